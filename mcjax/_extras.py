@@ -1,0 +1,15 @@
+"""Importing optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which package is missing and which extra of mcjax brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}, from mcjax's '{extra}' extra: pip install {package}"
+        ) from error

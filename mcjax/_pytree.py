@@ -1,0 +1,47 @@
+"""The base of every value in mcjax: a frozen dataclass that JAX can flatten."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that fixes shapes or control flow, so JAX never traces it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Pytree:
+    """Subclasses become frozen dataclasses and are registered with JAX.
+
+    A subclass may define `__init__` to check its arguments and store them with `_set`. JAX
+    rebuilds values without calling it, since transformations put placeholders in the leaves.
+    """
+
+    def __init_subclass__(cls) -> None:
+        own = vars(cls)
+        own_repr = cls.__repr__ is not object.__repr__
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=not own_repr)(
+            cls
+        )
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(value, name)) for name in traced]
+            return children, tuple(getattr(value, name) for name in fixed)
+
+        def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
+            values = dict(zip(fixed + traced, (*constants, *children), strict=True))
+            return object.__new__(cls)._set(**values)
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _set(self, **values: Any) -> Self:
+        vars(self).update(values)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return object.__new__(type(self))._set(**{**vars(self), **changes})

@@ -1,0 +1,202 @@
+"""Multi-coset sampling patterns."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
+
+from mcjax._checks import as_samples, is_traced, numbers_of, whole
+from mcjax._pytree import Pytree, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
+
+
+class Pattern(Pytree):
+    """A sampler whose channel `i` keeps the Nyquist samples `n * period + offsets[i]`.
+
+    The offsets keep the order given. Patterns of one size stack, for `vmap`.
+    """
+
+    period: int = static()
+    offsets: Int[Array, "channels"]
+
+    def __init__(self, period: int, offsets: Sequence[int] | ArrayLike) -> None:
+        period = whole("period", period, most=MAX_PERIOD)
+        values = numbers_of("offsets", offsets, ndim=1, real=True)
+        if is_traced(values):
+            # An offset that cannot be refused is marked, and turns every result into NaN.
+            valid = (values % 1 == 0) & (values >= 0) & (values < period)
+            self._set(period=period, offsets=jnp.where(valid, values, -1).astype(jnp.int32))
+            return
+        if (bad := values[values % 1 != 0]).size:
+            raise ValueError(f"offsets must be whole numbers, but these are fractional: {bad}")
+        if (bad := values[(values < 0) | (values >= period)]).size:
+            raise ValueError(
+                f"offsets must lie in the range 0 to period - 1 = {period - 1}, not {_listed(bad)}"
+            )
+        distinct, counts = np.unique(values, return_counts=True)
+        if (bad := distinct[counts > 1]).size:
+            raise ValueError(f"offsets must be distinct, but these are repeated: {_listed(bad)}")
+        values = values.astype(np.int32)
+        values.flags.writeable = False
+        self._set(period=period, offsets=values)
+
+    @property
+    def channels(self) -> int:
+        return self.offsets.shape[-1]
+
+    @property
+    def lags(self) -> Int[Array, "channels channels"]:
+        """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels."""
+        offsets = self.offsets if is_traced(self) else np.asarray(self.offsets)
+        return (offsets[..., :, None] - offsets[..., None, :]) % self.period  # type: ignore
+
+    @property
+    def lag_counts(self) -> Int[Array, "period"]:
+        """How many ordered pairs of channels see each lag."""
+        if is_traced(self) or self.offsets.ndim > 1:
+            count = partial(jnp.bincount, length=self.period)
+            pairs = self.lags.reshape(*self.offsets.shape[:-1], -1)
+            return jnp.vectorize(count, signature="(pairs)->(period)")(pairs)
+        return np.bincount(self.lags.ravel(), minlength=self.period)  # type: ignore[return-value]
+
+    @property
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the offsets are distinct and in range. Only traced ones can fail this."""
+        in_range = ((self.offsets >= 0) & (self.offsets < self.period)).all(-1)
+        return in_range & (self.lag_counts[..., 0] == self.channels)
+
+    @property
+    def is_identifiable(self) -> Bool[Array, ""]:
+        """Whether every lag is seen, which is when the paper's system has full rank."""
+        covers = self.is_valid & (self.lag_counts > 0).all(-1)
+        return covers if is_traced(covers) or covers.ndim else bool(covers)  # type: ignore
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance."""
+        with np.errstate(divide="ignore"):
+            return (1 / self.lag_counts[..., 1:]).sum(-1)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the lag counts."""
+        from mcjax import plot
+
+        return plot.pattern(self, ax)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pattern):
+            return NotImplemented
+        return self.period == other.period and np.array_equal(self.offsets, other.offsets)
+
+    def __hash__(self) -> int:
+        return hash((self.period, *np.ravel(self.offsets).tolist()))
+
+    def __repr__(self) -> str:
+        concrete = hasattr(self.offsets, "tolist") and not is_traced(self)
+        offsets = self.offsets.tolist() if concrete else self.offsets
+        return f"Pattern(period={self.period}, offsets={offsets})"
+
+
+def _listed(values: np.ndarray, most: int = 20) -> str:
+    shown = ", ".join(f"{value:.0f}" for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
+
+
+def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
+    """Raise unless `pattern` is one pattern that, if asked, is known to miss no lag."""
+    if not isinstance(pattern, Pattern):
+        raise ValueError(f"pattern must be a Pattern(period, offsets), not {pattern!r}")
+    if pattern.offsets.ndim != 1:
+        raise ValueError("this is a stack of patterns: map over it with jax.vmap")
+    if identifiable and not is_traced(pattern) and not pattern.is_identifiable:
+        missing = np.flatnonzero(pattern.lag_counts == 0)
+        raise ValueError(
+            f"the pattern is not identifiable: it misses lags {_listed(missing)}. Add channels or "
+            "use optimize_pattern; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+        )
+
+
+def fewest_channels(period: int) -> int:
+    """The counting bound: q channels make q(q - 1)/2 pairs, for `period // 2` distances."""
+    return math.ceil((1 + math.sqrt(1 + 8 * (period // 2))) / 2)
+
+
+def steering(pattern: Pattern, dtype: Any = complex) -> Complex[Array, "channels period"]:
+    """The phase at which each aligned channel sees each segment, in ascending frequency."""
+    period = pattern.period
+    roots = jnp.asarray(np.exp(2j * np.pi * np.arange(period) / period), dtype)
+    segments = jnp.arange(period, dtype=jnp.int32) - period // 2
+    return roots[pattern.offsets[:, None] * segments % period]
+
+
+def random_pattern(
+    key: PRNGKeyArray, period: int, channels: int, *, tries: int = 100_000
+) -> Pattern:
+    """Draw offsets uniformly until they are identifiable, as the paper does.
+
+    `optimize_pattern` gives a better pattern, and finds one where random draws rarely do. With a
+    traced key, running out of tries gives a pattern that is not identifiable, and so NaN spectra.
+    """
+    period = whole("period", period, most=MAX_PERIOD)
+    channels = whole("channels", channels, most=period)
+    tries = whole("tries", tries, most=2**31 - 1)
+    if channels < fewest_channels(period):
+        raise ValueError(
+            f"period {period} with {channels} channels is infeasible: "
+            f"seeing every lag takes at least {fewest_channels(period)} channels"
+        )
+    pattern = Pattern(period, _draw_until_identifiable(key, period, channels, tries))
+    if not is_traced(pattern) and not pattern.is_identifiable:
+        raise ValueError(
+            f"no identifiable pattern of period {period} with {channels} channels came up in "
+            f"{tries:,} tries: raise tries, add channels or use optimize_pattern"
+        )
+    return pattern
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _draw_until_identifiable(
+    key: PRNGKeyArray, period: int, channels: int, tries: int
+) -> Int[Array, "channels"]:
+    def draw(attempt: Int[Array, ""]) -> Int[Array, "channels"]:
+        scores = jax.random.uniform(jax.random.fold_in(key, attempt), (period,), jnp.float32)
+        return jax.lax.top_k(scores, channels)[1]
+
+    def failed(attempt: Int[Array, ""]) -> Bool[Array, ""]:
+        return (attempt < tries - 1) & ~Pattern(period, draw(attempt)).is_identifiable
+
+    return jnp.sort(draw(jax.lax.while_loop(failed, lambda attempt: attempt + 1, jnp.int32(0))))
+
+
+def sample(x: ArrayLike, pattern: Pattern) -> Inexact[Array, "*batch channels length"]:
+    """Keep the samples that `pattern` takes from Nyquist-rate records `x`, shaped (..., samples).
+
+    Row `i` belongs to `offsets[i]`. A last, incomplete period is dropped. Integers become floats.
+    """
+    check_pattern(pattern, identifiable=False)
+    x = as_samples(x)
+    if x.ndim == 0 or x.shape[-1] < pattern.period:
+        raise ValueError(
+            f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
+            f"hold at least one period of {pattern.period} samples"
+        )
+    return _sample(x, pattern)
+
+
+@jax.jit
+def _sample(
+    x: Inexact[Array, "*batch samples"], pattern: Pattern
+) -> Inexact[Array, "*batch channels length"]:
+    length = x.shape[-1] // pattern.period
+    periods = x[..., : length * pattern.period].reshape(*x.shape[:-1], length, pattern.period)
+    kept = jnp.swapaxes(periods[..., pattern.offsets], -1, -2)
+    return jnp.where(pattern.is_valid, kept, jnp.nan)

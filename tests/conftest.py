@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision, for one test."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def recordings():
+    if "MCJAX_RECORDINGS" not in os.environ:
+        pytest.skip("MCJAX_RECORDINGS is not set")
+    return Path(os.environ["MCJAX_RECORDINGS"])
