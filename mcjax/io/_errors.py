@@ -1,0 +1,41 @@
+"""The wording of errors, which serves the command line and Python alike."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+COPY_AGAIN = "copy or save it again"
+
+
+def option(name: str) -> str:
+    return f"--{name} ({name}={'True' if name == 'iq' else ''} in Python)"
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Make each ValueError one line that starts with the file's name."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {' '.join(str(error).split())}") from error
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Report a library's failure to parse. Damaged input makes parsers raise nearly anything."""
+    try:
+        yield
+    except (MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        detail = str(error)[:120] or type(error).__name__
+        raise ValueError(
+            f"the file is truncated, damaged or not {kind} ({detail}): {COPY_AGAIN}, "
+            f"or name its format with {option('format')}"
+        ) from error

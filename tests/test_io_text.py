@@ -1,0 +1,163 @@
+"""Tables as instruments, spreadsheets and scripts write them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from mcjax.io import open_recording, read
+
+X = [0.5, -1.25, 2.0, 0.125, -0.75, 1.5]
+Y = [1.0, 0.25, -3.5, 0.0, 2.25, -0.5]
+
+
+def rows(template):
+    """One line a sample, from its index n, its time t at 1 kHz, and its values x and y."""
+    samples = enumerate(zip(X, Y, strict=True))
+    return "".join(template.format(n=n, t=n / 1000, x=x, y=y) + "\n" for n, (x, y) in samples)
+
+
+def commas(text):
+    return text.replace(".", ",")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(saved, encoding, newline):
+    text = "Time (µs),Température\n" + rows("{n},{x}")
+    x, fs = read(saved(text.replace("\n", newline), encoding), channel="température")
+    assert (x.tolist(), fs) == (X, 1e6)
+
+
+TABLES = {
+    "bare": (rows("{x}"), None),
+    "bare decimal commas": (commas(rows("{x:.3f}")), None),
+    "semicolons": (commas("Zeit [s];U\n" + rows("{t};{x}")), 1e3),
+    "tabs": (commas("time\tU\n" + rows("{t}\t{x}")), 1e3),
+    "spaces": ("Time (ms)   Voltage (V)\n" + rows("  {n}   {x}"), 1e3),
+    "spaces and decimal commas": (commas("t U\n" + rows("{t} {x}")), 1e3),
+    "quoted decimal commas": (commas('"t","U"\n' + rows('"{t}","{x}"')), 1e3),
+    "title and blanks": ("Run 3, bench 2\n,\n\nt,U\n\n" + rows("{t},{x},\n,,") + "# end", 1e3),
+    "savetxt": ("# made today\n# time_s volts\n" + rows("{t:e} {x:e}"), 1e3),
+    "time last": ("U,time_ms\n" + rows("{x},{n}"), 1e3),
+    "index": ("nr,time,U\n" + rows("{n},{t},{x}"), 1e3),
+    "pandas": (",0\n" + rows("{n},{x}"), None),
+    "untitled time": (rows("{t},{x}"), None),
+    "time in unknown units": ("time,U\n" + rows("{n},{x}"), None),
+    "dates": ("date,U\n" + rows("2024-01-0{n} 10:00:00,{x}"), None),
+    "unit row": ("x-axis,1\nsecond,Volt\n" + rows("{t:+E},{x:+E}"), 1e3),
+    "rate comment": ("; Sample rate: 100 MHz\n" + rows("{x}"), 1e8),
+    "rate with its unit first": ("Sampling rate (kHz),2.5\nU\n" + rows("{x}"), 2500),
+    "rate with a decimal comma": (commas("# fs = 2.4 MS/s\n" + rows("{n};{x}")), 2.4e6),
+    "unclear rate": ("# Sample rate: 48,000 Hz\n" + rows("{x}"), None),
+    "interval": ("Model,MSO\nSample Interval,1e-3\nPoints,6\nTIME,CH1\n" + rows("{t},{x}"), 1e3),
+    "increment": ("X,CH1,Start,Increment,\nSequence,Volt,-6e-3,1e-5\n" + rows("{n},{x},"), 1e5),
+    "settings beside": (
+        rows(",,,{t},{x},").replace(",,,0.001", "Sample Interval,1.0e-03,,0.001"),
+        1e3,
+    ),
+    "signal called T": ("T\n" + rows("{x}"), None),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_one_signal(saved, name):
+    text, expected = TABLES[name]
+    x, fs = read(saved(text))
+    assert (x.tolist(), x.dtype, fs) == (X, np.float64, expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows("{x}{y:+}i"),
+        rows(" ({x:e}{y:+e}j)"),
+        rows("{x}{y:+}i").replace("+", " + "),
+        rows("{t},{x}+{y}j"),
+        commas(rows("{x}{y:+}i")),
+        commas(rows("{n};{x}{y:+}i")),
+    ],
+)
+def test_complex_values(saved, text):
+    assert_array_equal(read(saved(text))[0], np.add(X, np.multiply(Y, 1j)))
+
+
+def test_choosing_columns(saved):
+    path = saved("t,Q (V),I (V)\n" + rows("{t},{y},{x}"))
+    with pytest.raises(ValueError, match=r"0 'Q \(V\)', 1 'I \(V\)'.*--channel"):
+        read(path)
+    for channel in 1, "1", "i", "I (V)":
+        assert read(path, channel=channel)[0].tolist() == X
+    assert open_recording(path, channel=0).names == ("Q (V)",)
+    assert_array_equal(read(path, iq=True)[0], np.add(X, np.multiply(Y, 1j)))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_cosets(tmp_path, transposed):
+    y = np.random.default_rng(0).normal(size=(4, 30))
+    np.savetxt(path := tmp_path / "y.txt", y.T if transposed else y)
+    assert_array_equal(read(path, cosets=4)[0], y)
+    assert_array_equal(read(path, cosets=2, iq=True)[0], y[::2] + 1j * y[1::2])
+
+
+def test_the_decimal_mark_can_be_named(saved):
+    path = saved("1,5\n-2,25\n3,5\n")
+    with pytest.raises(ValueError, match="two columns or one"):
+        read(path)
+    assert read(path, format="csv-comma")[0].tolist() == [1.5, -2.25, 3.5]
+    assert read(path, format="csv-point", channel=1)[0].tolist() == [5, 25, 5]
+    assert read(path, iq=True)[0].tolist() == [1 + 5j, -2 + 25j, 3 + 5j]
+
+
+CLEAN = "t,U\n" + rows("{t},{x}")
+FAULTS = {
+    "gap": (CLEAN.replace("0.003,0.125\n", ""), "not evenly spaced.* line 5"),
+    "empty cell": (CLEAN.replace("2.0", ""), "line 4, column 2: the value is missing"),
+    "empty first cell": (CLEAN.replace("0.5", ""), "line 2, column 2"),
+    "word in the first row": (CLEAN.replace("0.5", "clipped"), "line 2, column 2"),
+    "spreadsheet error": (rows("{x}").replace("2.0", "#N/A"), "line 3"),
+    "nan": (CLEAN.replace("2.0", "NaN"), "line 4 holds NaN"),
+    "infinity": (CLEAN.replace("2.0", "-inf"), "line 4 holds NaN or infinity"),
+    "extra cell": (CLEAN.replace("2.0", "2,0"), "line 4 has 3 cells"),
+    "cut short": (CLEAN + "0.0", "line 8, column 2"),
+    "second table": (CLEAN + CLEAN, "line 8"),
+    "units in cells": ("a,b\n" + rows("{x} mV,{y}"), "'0.5 mV' is not a plain number"),
+    "column stops early": ("a,b\n1.5,2.5\n" + rows("{x},"), "line 3, column 2"),
+    "mixed marks": ("1,5;2\n1.5;3\n2,5;4\n", "line 2.*decimal mark"),
+    "thousands": ('U\n"1,234"\n987\n"-2,001"\n', "thousands separator"),
+    "two rates": ("# Sample rate: 2 kHz\n" + CLEAN, "two rates.*--fs"),
+    "times alone": ("time\n" + rows("{t}"), "every column"),
+    "titles alone": ("t,U\n", "no table"),
+    "blank": ("\n \n", "no table"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_faults_are_named(saved, name):
+    text, message = FAULTS[name]
+    with pytest.raises(ValueError, match=message):
+        read(saved(text))
+
+
+def test_a_given_rate_overrules_rounded_times(saved):
+    path = saved("t,U\n" + rows("{t:.4f},{x}").replace("0.0010", "0.0015"))
+    x, fs = read(path, fs="1k")
+    assert (x.tolist(), fs) == (X, 1e3)
+
+
+def test_public_oscilloscope_export(recordings):
+    path = recordings / "csvtest.csv"
+    expected = np.loadtxt(path, delimiter=",", skiprows=5, encoding="utf-8-sig")
+    y, fs = read(path, cosets=2)
+    assert fs == 1e8
+    assert_array_equal(y, expected.T)
