@@ -1,7 +1,12 @@
 """Power spectra from multi-coset (sub-Nyquist) samples, in JAX."""
 
+from mcjax.delay import FIR, Ideal, Lagrange, Sinc
+from mcjax.estimate.correlogram import correlogram
+from mcjax.estimate.solvers import ML, NNLS
+from mcjax.estimate.spectrum import Spectrum
+from mcjax.estimate.stream import CorrelogramStream
+from mcjax.estimate.welch import WelchStream, spectrogram, welch
 from mcjax.pattern import Pattern, random_pattern, sample
+from mcjax.signals import Bands, Filtered, Signal, Tones, White
 
 __version__ = "0.1.0"
-
-__all__ = ["Pattern", "random_pattern", "sample"]

@@ -20,11 +20,11 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        own = vars(cls)
-        own_repr = cls.__repr__ is not object.__repr__
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=not own_repr)(
-            cls
-        )
+        # Generate `__init__` and `__repr__` unless this class, or one above it, wrote its own.
+        written = getattr(cls, "_written", frozenset()) | ({"__init__", "__repr__"} & {*vars(cls)})
+        cls._written = written  # type: ignore[attr-defined]
+        generate = {name: f"__{name}__" not in written for name in ("init", "repr")}
+        dataclasses.dataclass(frozen=True, eq=False, **generate)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]

@@ -1,0 +1,115 @@
+"""Normal and gamma draws from Threefry, written as plain arithmetic that XLA can vectorise.
+
+The generator is JAX's own, Threefry-2x32 with all 20 rounds (Salmon, Moraes, Dror and Shaw,
+SC 2011). `jax.random.normal` spends one call of it and an inverse error function on each number;
+here one call and the Box-Muller transform give two.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+
+from mcjax._numerics import real_type
+
+Words = UInt32[Array, "..."]
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for step in range(20):
+        turn = _ROTATIONS[step % 8]
+        left = left + right
+        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+def _words(key: PRNGKeyArray, stream: Any, shape: tuple[int, ...]) -> tuple[Words, Words]:
+    if math.prod(shape) >= 2**32:
+        raise ValueError(f"one key gives fewer than 2³² draws, and shape {shape} needs more")
+    data = jax.random.key_data(key)
+    index = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    # JAX derives new keys from counters whose high word is zero, so stay clear of those.
+    return threefry((data[0], data[1]), (jnp.asarray(stream + 1, np.uint32), index))
+
+
+def _uniform_pair(
+    key: PRNGKeyArray, stream: Any, shape: tuple[int, ...], dtype: Any
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Two independent arrays, uniform on (0, 1]: 32 random bits each, or 64 in float64."""
+    coarse = _words(key, 2 * stream, shape)
+    fine: Any = (0.5, 0.5)
+    if dtype == np.float64:
+        fine = [(word.astype(dtype) + 0.5) / 2**32 for word in _words(key, 2 * stream + 1, shape)]
+    first, second = ((c.astype(dtype) + f) * 2.0**-32 for c, f in zip(coarse, fine, strict=True))
+    return first, second
+
+
+def _box_muller(
+    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"]
+) -> Complex[Array, "*shape"]:
+    # XLA's sine does not vectorise on CPUs. Half the angle lies within ±π/2, where a short
+    # Taylor series is exact to rounding, and squaring the phasor doubles it.
+    half = np.pi * (angular - 0.5)
+    cosine = sine = jnp.ones_like(half)
+    for order in range(22 if half.dtype == np.float64 else 12, 0, -2):
+        cosine = 1 - half * half * (1 / (order * (order - 1))) * cosine
+        sine = 1 - half * half * (1 / (order * (order + 1))) * sine
+    sine = half * sine
+    radius = jnp.sqrt(-jnp.log(radial))
+    return jax.lax.complex(radius * (cosine * cosine - sine * sine), radius * 2 * sine * cosine)
+
+
+def circular(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float, stream: Any = 0
+) -> Complex[Array, "..."]:
+    """Circular complex normals of unit power. Streams of one key are independent."""
+    return _box_muller(*_uniform_pair(key, stream, shape, real_type(dtype)))
+
+
+def normal(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float, stream: Any = 0
+) -> Float[Array, "..."]:
+    """Real standard normals."""
+    pairs = math.sqrt(2) * circular(key, (*shape[:-1], (shape[-1] + 1) // 2), dtype, stream)
+    return jnp.concatenate([pairs.real, pairs.imag], axis=-1)[..., : shape[-1]]
+
+
+def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], real: bool, dtype: Any = float) -> Array:
+    """Unit-power normals, real or circular."""
+    return normal(key, shape, dtype) if real else circular(key, shape, dtype)
+
+
+def gamma(key: PRNGKeyArray, shapes: Float[Array, "n"], stream: int) -> Float[Array, "n"]:
+    """Gamma variates by Marsaglia and Tsang's rejection (ACM TOMS 26, 2000).
+
+    Uses every stream of `key` from `stream` upwards.
+    """
+    small = shapes < 1  # drawn one higher, then scaled back by a uniform power
+    d = shapes + small - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, draws = state
+        x = math.sqrt(2) * circular(key, shapes.shape, shapes.dtype, stream).real
+        test, boost = _uniform_pair(key, stream + 1, shapes.shape, shapes.dtype)
+        t = x / jnp.sqrt(9 * d)
+        # The published test is log u < x²/2 + d(1 - v + log v), v = (1 + t)³, whose first three
+        # orders in t cancel. What is left is summed as a series where rounding would swamp it.
+        series = -sum((-t) ** order / order for order in range(4, 16))
+        remainder = jnp.where(abs(t) < 0.05, series, jnp.log1p(t) - t + t**2 / 2 - t**3 / 3)
+        accept = (draws < 0) & (t > -1) & (jnp.log(test) < 3 * d * remainder)
+        value = d * (1 + t) ** 3 * jnp.where(small, boost ** (1 / shapes), 1)
+        return stream + 2, jnp.where(accept, value, draws)
+
+    start = (jnp.uint32(stream), jnp.full_like(shapes, -1))
+    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]

@@ -1,0 +1,167 @@
+"""Fractional delays, which undo the time offset of each channel."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from scipy.special import gammaln
+
+from mcjax._checks import numbers_of, whole
+from mcjax._numerics import complex_type, phasor, real_type
+from mcjax._pytree import Pytree, static
+from mcjax.pattern import Pattern
+
+Channels = Inexact[Array, "*batch channels length"]
+
+
+class Delay(Pytree, ABC):
+    """A way to put all channels on one time grid."""
+
+    @abstractmethod
+    def align(self, y: Channels, pattern: Pattern) -> Channels:
+        """The aligned channels, in time or in frequency: their covariance is the same."""
+
+    @abstractmethod
+    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+        """The unitary DFT of the aligned channels."""
+
+    def check(self, pattern: Pattern, length: float) -> None:
+        """Raise unless this delay suits `length` samples from each channel of `pattern`."""
+
+
+class Ideal(Delay):
+    """An exact phase ramp on each channel's DFT. The best choice unless you model hardware."""
+
+    def align(self, y: Channels, pattern: Pattern) -> Channels:
+        return self.spectra(y, pattern)  # by Parseval, no inverse transform is needed
+
+    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+        length = y.shape[-1]
+        frequencies = jnp.asarray(np.fft.fftfreq(length), real_type(y.dtype))
+        return jnp.fft.fft(y) * (phase_ramp(pattern, frequencies) / length**0.5)
+
+
+def phase_ramp(
+    pattern: Pattern, frequencies: Float[Array, "bins"]
+) -> Complex[Array, "channels bins"]:
+    """The response of a perfect delay, at frequencies in cycles per channel sample."""
+    delays = jnp.asarray(pattern.offsets, frequencies.dtype) / pattern.period
+    return phasor(-delays[:, None] * frequencies)
+
+
+class Filter(Delay):
+    """A causal FIR filter on each channel, run from rest. A new kind need only give `bank`."""
+
+    @abstractmethod
+    def bank(self, pattern: Pattern) -> Inexact[Array, "channels taps"]:
+        """The impulse response of each channel's filter."""
+
+    def span(self, pattern: Pattern) -> int:
+        """The number of taps."""
+        return jax.eval_shape(type(self).bank, self, pattern).shape[-1]
+
+    def check(self, pattern: Pattern, length: float) -> None:
+        if length < (taps := self.span(pattern)):
+            raise ValueError(
+                f"the record is shorter than the delay filter: {length} samples a channel against "
+                f"{taps} taps. Use a longer record, fewer taps or Ideal()"
+            )
+
+    def align(self, y: Channels, pattern: Pattern) -> Channels:
+        bank = self.bank(pattern)
+        rest = [(0, 0)] * (y.ndim - 1) + [(bank.shape[-1] - 1, 0)]
+        return convolve(jnp.pad(y, rest), bank)
+
+    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+        return jnp.fft.fft(self.align(y, pattern), norm="ortho")
+
+
+def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
+    """Filter each channel, keeping only the outputs whose inputs all lie within `y`."""
+    taps, length = bank.shape[-1], y.shape[-1]
+    bank = bank.astype(complex_type(y.dtype) if jnp.iscomplexobj(bank) else real_type(y.dtype))
+    if taps > 64:
+        spectrum = jnp.fft.fft(y) * jnp.fft.fft(bank, length)
+        z = jnp.fft.ifft(spectrum)[..., taps - 1 :]
+        return z if jnp.iscomplexobj(y) or jnp.iscomplexobj(bank) else z.real
+
+    def shifted_sums(x: Array) -> Any:  # fuses into one loop, and beats XLA's convolution
+        return sum(bank[:, tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps))
+
+    if jnp.iscomplexobj(y) and not jnp.iscomplexobj(bank):
+        return jax.lax.complex(shifted_sums(y.real), shifted_sums(y.imag))
+    return shifted_sums(y)
+
+
+class _Interpolator(Filter):
+    """A tapered sinc that delays by `offset / period + (taps - 1) // 2`, at unit energy."""
+
+    taps: int = static()
+
+    def __init__(self, taps: int) -> None:
+        self._set(taps=whole("taps", taps))
+
+    @abstractmethod
+    def _taper(self) -> Float[np.ndarray, "taps"]: ...
+
+    def bank(self, pattern: Pattern) -> Float[Array, "channels taps"]:
+        fraction = jnp.asarray(pattern.offsets, float)[:, None] / pattern.period
+        shift = np.arange(self.taps) - (self.taps - 1) // 2
+        # sinc(shift - fraction) / sinc(fraction), which needs no sine
+        ratio = jnp.where(shift == 0, 1, fraction / jnp.where(shift == 0, 1, fraction - shift))
+        bank = ratio * ((-1.0) ** shift * self._taper())
+        return bank / jnp.linalg.norm(bank, axis=-1, keepdims=True)
+
+
+class Lagrange(_Interpolator):
+    """The paper's filter: Lagrange interpolation through `taps` samples, at unit energy.
+
+    It is best at a segment's centre and droops towards the edges, at any record length.
+    """
+
+    def _taper(self) -> Float[np.ndarray, "taps"]:
+        # Lagrange's weights are a sinc under a binomial window.
+        tap = np.arange(self.taps)
+        log_binomial = -gammaln(tap + 1) - gammaln(self.taps - tap)
+        return np.exp(log_binomial - log_binomial.max())
+
+
+class Sinc(_Interpolator):
+    """The ideal delay cut to `taps` samples, at unit energy.
+
+    It is the least-squares fit over a whole segment, so it usually biases less than `Lagrange`.
+    """
+
+    def _taper(self) -> Float[np.ndarray, "taps"]:
+        return np.ones(self.taps)
+
+
+class FIR(Filter):
+    """Your own filters, real or complex, used as given. Row `i` belongs to `offsets[i]`."""
+
+    coefficients: Inexact[Array, "channels taps"]
+
+    def __init__(self, coefficients: ArrayLike) -> None:
+        self._set(coefficients=numbers_of("coefficients", coefficients, ndim=2))
+
+    def bank(self, pattern: Pattern) -> Inexact[Array, "channels taps"]:
+        if self.coefficients.shape[0] != pattern.channels:
+            raise ValueError(
+                f"FIR coefficients have shape {self.coefficients.shape}, but the pattern has "
+                f"{pattern.channels} channels: give one row of taps for each channel"
+            )
+        return jnp.asarray(self.coefficients)
+
+    def __repr__(self) -> str:
+        return f"FIR(coefficients of shape {np.shape(self.coefficients)})"
+
+
+def check_delay(delay: Any, pattern: Pattern, length: float) -> None:
+    if not isinstance(delay, Delay):
+        raise ValueError(
+            f"delay must be Ideal(), Lagrange(taps), Sinc(taps) or FIR(coefficients), not {delay!r}"
+        )
+    delay.check(pattern, length)

@@ -1,0 +1,1 @@
+"""The estimator, in three stages: align the channels, take their covariance, solve."""

@@ -1,0 +1,75 @@
+"""The interface of a solver.
+
+Aligned channels have covariance R = A diag(psd) Aᴴ / period, with A the pattern's steering matrix
+and psd the density of each segment at fs = 1. A solver inverts this for an estimate of R.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from mcjax._numerics import einsum, map_batch, nonzero
+from mcjax._pytree import Pytree
+from mcjax.pattern import Pattern
+
+Covariance = Complex[Array, "*batch channels channels"]
+Solution = tuple[Float[Array, "*batch period"], Bool[Array, "*batch"]]
+
+
+class Readout(NamedTuple):
+    """A linear estimator, as `weights` on the power vᴴ R v that each of `probes` v picks up."""
+
+    probes: Complex[Array, "channels probes"]
+    weights: Float[Array, "period probes"]
+
+    def __call__(self, covariance: Covariance) -> Float[Array, "*batch period"]:
+        return einsum("lk,...k->...l", self.weights, probed(covariance, self.probes).real)
+
+
+def probed(
+    covariance: Covariance, probes: Complex[Array, "channels probes"]
+) -> Complex[Array, "*batch probes"]:
+    """vᴴ R v for each probe v."""
+    return (probes.conj() * einsum("...ab,bk->...ak", covariance, probes)).sum(-2)
+
+
+class Solver(Pytree, ABC):
+    needs_every_lag: ClassVar[bool] = True
+
+    @abstractmethod
+    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+        """The densities, and whether they converged, from an average of `count` snapshots."""
+
+    @abstractmethod
+    def linearize(
+        self, psd: Float[Array, "period"], pattern: Pattern
+    ) -> Readout:
+        """The linear estimator whose errors match this solver's, near a `psd` of mean one."""
+
+
+class Iterative(Solver):
+    """A solver that works on one covariance at a time, scaled to unit power."""
+
+    needs_every_lag: ClassVar[bool] = False
+
+    @abstractmethod
+    def _shares(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+        """Each segment's share of the power."""
+
+    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+        def solve_one(covariance: Covariance) -> Solution:
+            power = jax.lax.stop_gradient(jnp.diagonal(covariance).real.mean())
+            usable = pattern.is_valid & jnp.isfinite(covariance).all()
+            scaled = jax.lax.complex(
+                covariance.real / nonzero(power), covariance.imag / nonzero(power)
+            )
+            white = jnp.eye(pattern.channels, dtype=covariance.dtype)
+            shares, converged = self._shares(
+                jnp.where(usable & (power > 0), scaled, white), pattern, count
+            )
+            return jnp.where(usable, shares * pattern.period * power, jnp.nan), converged & usable
+
+        return map_batch(solve_one, covariance.shape[:-2], covariance)

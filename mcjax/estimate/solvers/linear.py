@@ -1,0 +1,70 @@
+"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT.
+
+This equals the paper's pseudoinverse (eq:Psduinv_est2), whose normal matrix is circulant.
+"""
+
+from abc import abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._numerics import complex_type
+from mcjax.estimate.solvers.base import Covariance, Readout, Solution, Solver
+from mcjax.pattern import Pattern, steering
+
+
+class Linear(Solver):
+    """Linear solvers differ only in how they average the diagonal, which is lag zero."""
+
+    @abstractmethod
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        """The weight of each channel's own power."""
+
+    def pair_weights(self, pattern: Pattern, dtype: type = float) -> Float[Array, "channels channels"]:
+        """The weight of each entry of the covariance in the average for its lag."""
+        weights = 1 / jnp.asarray(pattern.lag_counts, dtype)[pattern.lags]
+        own = jnp.diag(jnp.asarray(self.diagonal(pattern.channels), dtype))
+        weights = jnp.where(pattern.lags == 0, own, weights)
+        return jnp.where(pattern.is_identifiable, weights, jnp.nan)
+
+    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+        batch = covariance.shape[:-2]
+        weighted = covariance * self.pair_weights(pattern, covariance.real.dtype)
+        lags = jnp.zeros((*batch, pattern.period), covariance.dtype)
+        lags = lags.at[..., pattern.lags].add(weighted)
+        return jnp.fft.fftshift(jnp.fft.fft(lags).real, axes=-1), jnp.ones(batch, bool)
+
+    def readout(self, pattern: Pattern, dtype: type = float) -> Readout:
+        """The same estimator in the form that theory needs."""
+        period, channels = pattern.period, pattern.channels
+        # Steering vectors sum the pairs of each lag; a circulant divides by their number.
+        kernel = jnp.fft.ifft(1 / jnp.asarray(pattern.lag_counts, dtype)).real
+        weights = kernel[(jnp.arange(period)[:, None] - jnp.arange(period)) % period]
+        # That averages the diagonal evenly. Probes on single channels make up any difference.
+        excess = self.diagonal(channels) - self.diagonal(channels).min()
+        singled = np.flatnonzero(excess)
+        weights -= float(excess.sum()) / (period * channels)
+        units = np.eye(channels)[:, singled].astype(complex_type(dtype))
+        own = jnp.broadcast_to(jnp.asarray(excess[singled], dtype), (period, len(singled)))
+        return Readout(
+            jnp.hstack([steering(pattern, units.dtype), units]),
+            jnp.where(pattern.is_identifiable, jnp.hstack([weights, own]), jnp.nan),
+        )
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> Readout:
+        return self.readout(pattern, psd.dtype)
+
+
+class Classic(Linear):
+    """The paper's solver, which reads lag zero from the first channel alone."""
+
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        return np.eye(1, channels)[0]
+
+
+class LeastSquares(Linear):
+    """Least squares on the whole covariance. As fast as `Classic`, with a little less variance."""
+
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        return np.full(channels, 1 / channels)

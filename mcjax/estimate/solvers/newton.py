@@ -1,0 +1,88 @@
+"""Damped Newton descent with lower bounds, differentiable at its solution.
+
+The problems here are small, dense and badly scaled, and must run under `vmap`. Optax's first-order
+methods need thousands of steps on them, where this needs about ten.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+from mcjax._numerics import einsum
+
+Vector = Float[Array, "n"]
+
+
+class Model(NamedTuple):
+    """An objective near one point."""
+
+    value: Float[Array, ""]
+    gradient: Vector
+    curvature: Float[Array, "n n"]
+    scale: Vector  # a positive stand-in for the curvature's diagonal
+    value_noise: Float[Array, ""]  # a rise this small may be rounding
+    tolerance: Vector  # a gradient this small counts as zero
+
+
+class _State(NamedTuple):
+    point: Vector
+    model: Model
+    damping: Float[Array, ""]
+    step: Array
+
+
+def minimize(
+    model_at: Callable[[Vector], Model], start: Vector, lower: float, steps: int
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Return a local minimum over x >= `lower`, and whether `steps` were enough to reach it."""
+
+    def stationarity(point: Vector) -> Vector:
+        return jnp.where(point > lower, model_at(point).gradient, point)
+
+    def descend(_: Callable[..., Vector], start: Vector) -> tuple[Vector, Array]:
+        state = jax.lax.while_loop(
+            lambda state: (state.step < steps) & ~_settled(state, lower),
+            lambda state: _step(state, model_at, lower),
+            _State(start, model_at(start), jnp.asarray(1e-4, start.dtype), jnp.asarray(0)),
+        )
+        return state.point, _settled(state, lower).astype(start.dtype)
+
+    def solve_tangent(apply: Callable[[Vector], Vector], rhs: Vector) -> Vector:
+        jacobian = jax.jacfwd(apply)(rhs)
+        scale = abs(jnp.diagonal(jacobian)) ** -0.5
+        return scale * jnp.linalg.solve(scale[:, None] * jacobian * scale, scale * rhs)
+
+    start = jax.lax.stop_gradient(start)
+    point, settled = jax.lax.custom_root(stationarity, start, descend, solve_tangent, has_aux=True)
+    return point, settled > 0
+
+
+def _settled(state: _State, lower: float) -> Bool[Array, ""]:
+    gradient = state.model.gradient
+    slope = jnp.where(state.point > lower, abs(gradient), -gradient)
+    return (slope <= state.model.tolerance).all()
+
+
+def _step(state: _State, model_at: Callable[[Vector], Model], lower: float) -> _State:
+    point, model, damping, step = state
+    # Entries that a step of their own would take to the bound go there; the rest solve around them.
+    free = model.gradient < (point - lower) * model.scale * (1 + damping)
+    pinned = jnp.where(free, 0, lower - point)
+    slope = model.gradient + einsum("ij,j->i", model.curvature, pinned)
+    units = jnp.where(free, model.scale**-0.5, 0)
+    system = units[:, None] * model.curvature * units + jnp.diag(jnp.where(free, damping, 1))
+    move = -units * cho_solve((jnp.linalg.cholesky(system), True), units * slope)
+    trial = jnp.where(free, jnp.maximum(point + move, lower), lower)
+
+    found = model_at(trial)
+    better = found.value <= model.value + model.value_noise  # false for NaN: a failed Cholesky
+    point, model = jax.tree.map(
+        lambda new, old: jnp.where(better, new, old), (trial, found), (point, model)
+    )
+    least = len(point) * jnp.finfo(point.dtype).eps
+    damping = jnp.where(better, jnp.maximum(damping / 10, least), jnp.maximum(damping * 10, 1e-4))
+    return _State(point, model, damping, step + 1)

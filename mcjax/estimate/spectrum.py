@@ -1,0 +1,88 @@
+"""An estimated spectrum, and the inferences that it supports."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mcjax._checks import is_traced, positive, probability
+from mcjax._pytree import Pytree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Densities = Float[Array, "*batch bins"]
+
+
+class Spectrum(Pytree):
+    """Two-sided densities in ascending frequency. Unpacks as `freqs, psd`.
+
+    `converged` says, for each record, whether the solver met its tolerance. `stderr` and `skew`
+    describe each estimate's sampling error, and are None unless `uncertainty=True` asked for them.
+    """
+
+    freqs: Float[Array, "bins"]
+    psd: Densities
+    converged: Bool[Array, "*batch"]
+    stderr: Densities | None = None
+    skew: Densities | None = None
+
+    def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
+        """Lower and upper confidence limits on each density. They cover sampling error, not bias."""
+        z = ndtri((1 + probability("level", level)) / 2)
+        return jnp.maximum(self._limit(z), 0), jnp.maximum(self._limit(-z), 0)
+
+    def occupied(
+        self, false_alarm: float = 0.01, *, floor: ArrayLike | None = None
+    ) -> Bool[Array, "*batch bins"]:
+        """Which bins stand above the noise; one that does not is flagged at rate `false_alarm`.
+
+        `floor` is the noise density, if known. Otherwise the median of `psd` stands in for it,
+        which suits a spectrum that is mostly noise.
+        """
+        if floor is None:
+            floor = jnp.median(self.psd, axis=-1, keepdims=True)
+        else:
+            floor = positive("floor", floor, ndim=None, or_zero=True)
+        return self._limit(-ndtri(probability("false_alarm", false_alarm))) > floor
+
+    def _limit(self, z: ArrayLike) -> Densities:
+        """The true density that would put the estimate at the quantile of the normal deviate z."""
+        if self.stderr is None or self.skew is None:
+            raise ValueError("this spectrum has no standard errors: estimate it with uncertainty=True")
+        # Take the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles.
+        spread = jnp.clip(self.skew / 2, 1e-3, 1)
+        quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3
+        return (self.psd + self.stderr / spread * (1 / quantile - 1)).astype(self.psd.dtype)
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the spectrum in decibels; `mcjax.plot.spectrum` lists the options."""
+        from mcjax import plot
+
+        return plot.spectrum(self, ax, **options)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.freqs, self.psd))
+
+    def __getitem__(self, index: int) -> Array:
+        return (self.freqs, self.psd)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __repr__(self) -> str:
+        if is_traced(self) or jnp.ndim(self.psd) != 1:
+            return f"Spectrum(psd of shape {jnp.shape(self.psd)})"
+        peak = self.psd.argmax()
+        return (
+            f"Spectrum({len(self.freqs)} bins from {self.freqs[0]:.4g} to {self.freqs[-1]:.4g} Hz, "
+            f"peak {self.psd[peak]:.3g}/Hz at {self.freqs[peak]:.4g} Hz"
+            f"{'' if self.converged else ', NOT converged'})"
+        )
+
+
+def frequencies(bins: int, fs: ArrayLike, dtype: Any = float) -> Float[Array, "bins"]:
+    """`fftshift(fftfreq(bins, 1 / fs))`, for a rate that may be traced."""
+    return (jnp.arange(bins, dtype=dtype) - bins // 2) * (jnp.asarray(fs, dtype) / bins)

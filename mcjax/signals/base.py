@@ -1,0 +1,189 @@
+"""What every signal model offers, and sums of models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import fits_in_memory, is_traced, whole
+from mcjax._pytree import Pytree, static
+from mcjax.pattern import Pattern, sample
+
+# A pytree too, so that whatever it has precomputed passes through `jit` as data.
+Sampler = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
+Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
+
+
+class Signal(Pytree, ABC):
+    """A zero-mean stationary Gaussian process, real or circular complex. Models add with `+`.
+
+    A new model defines `_psd`, `_autocorrelation` and `_draw`, and says how its autocorrelation
+    ends: beyond lag `memory` it must be just what `lines` and `edges` account for.
+    """
+
+    real: bool = static()
+
+    def psd(self, bins: int) -> Float[Array, "bins"]:
+        """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
+        return _psd(self, whole("bins", bins))
+
+    def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
+        """E x(n + lag) x*(n), at whole lags."""
+        lags = jnp.asarray(lags)
+        if not is_traced(lags) and (lags % 1 != 0).any():
+            raise ValueError("lags must be whole numbers of Nyquist samples")
+        values = self._autocorrelation(lags.astype(int))
+        return values.real if self.real else values
+
+    def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        """A Nyquist-rate record, stationary from its first sample."""
+        samples = whole("samples", samples)
+        fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
+        return _draw(self, key, samples)
+
+    @abstractmethod
+    def _psd(self, bins: int) -> Float[Array, "bins"]: ...
+
+    @abstractmethod
+    def _autocorrelation(self, lags: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        """A function that draws `sample(self.draw(...), pattern)`, in law, as cheaply as it can."""
+        return Decimated(self, pattern, length)
+
+    def working_samples(self, pattern: Pattern, length: int) -> int:
+        """About how many samples that function holds at once."""
+        return pattern.channels * length
+
+    @property
+    def memory(self) -> int:
+        return 0
+
+    def lines(self) -> Spikes:
+        """The frequency and power of each spectral line."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def edges(self) -> Spikes:
+        """The frequency and size of each step in the density."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        """Whether the density is constant within each of `period` segments."""
+        return jnp.array(False)
+
+    @property
+    def parts(self) -> tuple["Signal", ...]:
+        return (self,)
+
+    def only(self, wanted: Callable[["Signal"], bool]) -> "Signal | None":
+        """The sum of the parts that are `wanted`, if any is."""
+        parts = tuple(filter(wanted, self.parts))
+        return Sum(parts) if parts else None
+
+    def __add__(self, other: "Signal") -> "Signal":
+        return Sum(self.parts + other.parts) if isinstance(other, Signal) else NotImplemented
+
+    def __radd__(self, other: int) -> "Signal":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+
+@partial(jax.jit, static_argnums=1)
+def _psd(signal: Signal, bins: int) -> Float[Array, "bins"]:
+    return signal._psd(bins)
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(signal: Signal, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+    return signal._draw(key, samples)
+
+
+class Sum(Signal):
+    """Independent signals, added. It is real only if all of them are."""
+
+    terms: tuple[Signal, ...]
+
+    def __init__(self, terms: tuple[Signal, ...]) -> None:
+        self._set(terms=terms, real=all(term.real for term in terms))
+
+    @property
+    def parts(self) -> tuple[Signal, ...]:
+        return self.terms
+
+    @property
+    def memory(self) -> int:
+        return max(term.memory for term in self.terms)
+
+    def _total(self, of: Callable[[Signal], Array]) -> Any:
+        return sum(map(of, self.terms))
+
+    def _joined(self, of: Callable[[Signal], Spikes]) -> Spikes:
+        frequencies, sizes = zip(*map(of, self.terms), strict=True)
+        return jnp.concatenate(frequencies), jnp.concatenate(sizes)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self._total(lambda term: term._psd(bins))
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self._total(lambda term: term.autocorrelation(lags))
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return _added([partial(term._draw, samples=samples) for term in self.terms], key)
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        return Partial(_added, [term.sampler(pattern, length) for term in self.terms])
+
+    def working_samples(self, pattern: Pattern, length: int) -> int:
+        return sum(term.working_samples(pattern, length) for term in self.terms)
+
+    def lines(self) -> Spikes:
+        return self._joined(lambda term: term.lines())
+
+    def edges(self) -> Spikes:
+        return self._joined(lambda term: term.edges())
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        return jnp.array([term.is_flat(period) for term in self.terms]).all()
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+def _added(draws: list[Any], key: PRNGKeyArray) -> Any:
+    return sum(draw(jax.random.fold_in(key, index)) for index, draw in enumerate(draws))
+
+
+class Decimated(Pytree):
+    """The sampler that suits any model: draw every Nyquist sample, and keep some."""
+
+    signal: Signal
+    pattern: Pattern
+    length: int = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        return sample(self.signal._draw(key, self.length * self.pattern.period), self.pattern)
+
+
+def brief(values: Any) -> str:
+    """A parameter as it appears in a model's repr."""
+    if is_traced(values) or not hasattr(values, "shape"):
+        return repr(values)
+    if values.ndim == 0:
+        return f"{values.item():g}"
+    if values.size > 8:
+        return f"<{values.size} values>"
+    return f"[{', '.join(map(brief, values))}]"
+
+
+def check_signal(signal: Any) -> None:
+    if not isinstance(signal, Signal):
+        raise ValueError(
+            f"signal must be White(), Filtered(...), Bands(...), Tones(...) or a sum, not {signal!r}"
+        )

@@ -1,0 +1,82 @@
+"""Drawing a coloured signal from its spectrum, without the samples that a pattern discards.
+
+A periodic record is a sum of independent DFT bins. Each bin of a channel's DFT mixes `period` of
+them, so across the channels it is one Gaussian vector of `channels` entries. Drawing that vector
+from a square factor of its covariance takes `channels` normals instead of `period`.
+"""
+
+import math
+from abc import abstractmethod
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
+
+from mcjax._numerics import einsum, map_batch, phasor
+from mcjax._pytree import Pytree, static
+from mcjax._random import circular
+from mcjax.pattern import Pattern, steering
+from mcjax.signals.base import Sampler, Signal
+
+_LARGEST_FACTOR = 2**25  # entries; fixed, so that a key draws the same record on any machine
+
+
+class Spectral(Signal):
+    """A model that is drawn as the start of a longer, periodic record."""
+
+    @abstractmethod
+    def _frames(self, length: int, period: int) -> int:
+        """How many periods the periodic record needs, for its first `length` to be right."""
+
+    @abstractmethod
+    def _response(self, bins: int) -> Inexact[Array, "bins"]:
+        """A square root of the density at each bin of a DFT, in the DFT's own order."""
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        response = self._response(self._frames(samples, 1))
+        bins = response * circular(key, response.shape, response.dtype)
+        return _record(bins, samples, self.real)
+
+    def _can_factor(self, pattern: Pattern, length: int) -> bool:
+        return self._frames(length, pattern.period) * pattern.channels**2 <= _LARGEST_FACTOR
+
+    def working_samples(self, pattern: Pattern, length: int) -> int:
+        rows = pattern.channels if self._can_factor(pattern, length) else pattern.period
+        return rows * self._frames(length, pattern.period)
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        if not self._can_factor(pattern, length):
+            return super().sampler(pattern, length)
+        period, frames = pattern.period, self._frames(length, pattern.period)
+        aliases = self._response(frames * period).reshape(period, frames)
+        aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(period)
+        phases = steering(pattern, jnp.result_type(aliases, 1j))
+        delays = jnp.asarray(pattern.offsets, aliases.real.dtype) / period
+        ramps = phasor(jnp.arange(frames, dtype=delays.dtype)[:, None] / frames * delays)
+
+        def factor(alias: Array, ramp: Array) -> Complex[Array, "channels channels"]:
+            return square_factor(ramp[:, None] * phases * alias)
+
+        return _Factored(map_batch(factor, (frames,), aliases, ramps), length, self.real)
+
+
+def square_factor(wide: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows rows"]:
+    """A triangular F with F Fᴴ = wide wideᴴ, accurate even where that product is singular."""
+    # Holding the basis fixed leaves the derivative of F Fᴴ intact, and QR's own is often infinite.
+    basis, _ = jnp.linalg.qr(jax.lax.stop_gradient(wide).conj().T)
+    return einsum("am,mb->ab", wide, basis)
+
+
+class _Factored(Pytree):
+    factors: Complex[Array, "frames channels channels"]
+    length: int = static()
+    real: bool = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        white = circular(key, self.factors.shape[:2], self.factors.dtype)
+        return _record(einsum("kab,kb->ak", self.factors, white), self.length, self.real)
+
+
+def _record(bins: Complex[Array, "... bins"], length: int, real: bool) -> Array:
+    x = jnp.fft.ifft(bins, norm="ortho")[..., :length]
+    return math.sqrt(2) * x.real if real else x

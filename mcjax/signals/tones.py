@@ -1,0 +1,100 @@
+"""Sinusoids of random amplitude."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
+
+from mcjax._checks import is_traced, numbers_of, positive
+from mcjax._numerics import einsum, phasor, root
+from mcjax._pytree import Pytree, static
+from mcjax._random import circular
+from mcjax.pattern import Pattern
+from mcjax.signals.base import Sampler, Signal, Spikes, brief
+
+
+class Tones(Signal):
+    """Sinusoids at `frequencies`, of mean power `powers`.
+
+    Each complex amplitude is circular Gaussian (Rayleigh magnitude, uniform phase), drawn once for
+    a record. That keeps the signal Gaussian, but a tone's power then varies between records however
+    long they are. For tones of fixed amplitude, give `simulate` a function of your own.
+    """
+
+    frequencies: Float[Array, "tones"]
+    powers: Float[Array, "tones"]
+
+    def __init__(
+        self,
+        frequencies: Sequence[float] | ArrayLike,
+        powers: Sequence[float] | ArrayLike = 1.0,
+        real: bool = False,
+    ) -> None:
+        where = numbers_of("frequencies", frequencies, ndim=1, real=True)
+        sizes = positive("powers", powers, ndim=1, or_zero=True)
+        if len(sizes) not in (1, len(where)):
+            raise ValueError(f"there are {len(where)} frequencies but {len(sizes)} powers")
+        valid = abs(where) <= 0.5
+        if is_traced(valid):
+            sizes = jnp.where(valid, sizes, jnp.nan)
+        elif not valid.all():
+            raise ValueError(
+                "frequencies must lie between -0.5 and 0.5 cycles per sample (divide hertz by fs), "
+                f"but one is {where[~valid][0]:g}"
+            )
+        self._set(frequencies=where, powers=sizes * np.ones(len(where), sizes.dtype))
+        self._set(real=bool(real))
+
+    def lines(self) -> Spikes:
+        frequencies, powers = jnp.asarray(self.frequencies), jnp.asarray(self.powers)
+        if not self.real:
+            return frequencies, powers
+        return jnp.append(frequencies, -frequencies), jnp.tile(powers / 2, 2)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        frequencies, powers = self.lines()
+        position = frequencies * bins + bins // 2
+        # A line on a boundary gives half its power to each side.
+        sides = jnp.stack([jnp.floor(position + 0.5), jnp.ceil(position - 0.5)]).astype(int)
+        return jnp.zeros(bins, powers.dtype).at[sides % bins].add(powers * bins / 2)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        frequencies, powers = self.lines()
+        return (powers * oscillation(frequencies, lags[..., None])).sum(-1)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.sampler(Pattern(1, [0]), samples)(key)[0]
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        frequencies = jnp.asarray(self.frequencies)[:, None]
+        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, pattern.offsets)
+        waves = oscillation(frequencies, jnp.arange(length) * pattern.period)
+        return _Waves(starts, waves, self.real)
+
+    def __repr__(self) -> str:
+        return (
+            f"Tones(frequencies={brief(self.frequencies)}, powers={brief(self.powers)}, "
+            f"real={self.real})"
+        )
+
+
+def oscillation(frequency: Float[Array, "..."], time: Int[Array, "..."]) -> Complex[Array, "..."]:
+    """exp(2πj·frequency·time), whose phase in float32 stays accurate however late the time."""
+    # Whole turns drop out exactly when the top 32 bits of the frequency wrap round in integers.
+    scaled = (frequency - jnp.floor(frequency + 0.5)) * 2.0**31
+    top = jnp.round(scaled)
+    wrapped = 2 * top.astype(jnp.int32) * jnp.asarray(time).astype(jnp.int32)
+    return phasor(wrapped.astype(top.dtype) * 2.0**-32 + (scaled - top) * 2.0**-31 * time)
+
+
+class _Waves(Pytree):
+    starts: Complex[Array, "tones channels"]
+    waves: Complex[Array, "tones length"]
+    real: bool = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        amplitudes = circular(key, (len(self.starts), 1), self.starts.dtype)
+        y = einsum("ta,tn->an", amplitudes * self.starts, self.waves)
+        return math.sqrt(2) * y.real if self.real else y

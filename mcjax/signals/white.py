@@ -1,0 +1,47 @@
+"""White noise."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import positive
+from mcjax._numerics import root
+from mcjax._pytree import Pytree, static
+from mcjax._random import gaussian
+from mcjax.pattern import Pattern
+from mcjax.signals.base import Sampler, Signal, brief
+
+
+class White(Signal):
+    """White Gaussian noise of the given power: circular complex, or real."""
+
+    power: Float[Array, ""]
+
+    def __init__(self, power: ArrayLike = 1.0, real: bool = False) -> None:
+        self._set(power=positive("power", power, or_zero=True), real=bool(real))
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return jnp.full(bins, self.power)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return jnp.where(lags == 0, self.power, 0)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return _Independent(self, (samples,))(key)
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        return _Independent(self, (pattern.channels, length))
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def __repr__(self) -> str:
+        return f"White(power={brief(self.power)}, real={self.real})"
+
+
+class _Independent(Pytree):
+    signal: White
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
+        scale = root(jnp.asarray(self.signal.power))
+        return scale * gaussian(key, self.shape, self.signal.real, scale.dtype)
