@@ -1,0 +1,1 @@
+"""Choosing a sampler: its offsets and its delay filters."""

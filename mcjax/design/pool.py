@@ -1,0 +1,72 @@
+"""The best patterns that a search has met so far."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from mcjax._checks import is_traced
+
+Offsets = Int[np.ndarray, "count channels"]
+Score = Callable[[Offsets], Float[np.ndarray, "count"]]
+
+KEPT = 64
+
+
+class Pool(NamedTuple):
+    """Distinct patterns, best first. Those that miss lags cost infinity and come last."""
+
+    period: int
+    offsets: Offsets
+    costs: Float[np.ndarray, "count"]
+    history: tuple[float, ...] = ()
+
+    @staticmethod
+    def empty(period: int, channels: int) -> "Pool":
+        return Pool(period, np.zeros((0, channels), int), np.zeros(0))
+
+    def merge(self, candidates: Offsets, score: Score | None = None) -> "Pool":
+        """Add candidates, priced by `score` or else `Pattern.cost`, and mark a checkpoint."""
+        known = len(self.offsets)
+        offsets, first = np.unique(
+            np.concatenate([self.offsets, np.sort(candidates)]), axis=0, return_index=True
+        )
+        counts = lag_counts(offsets, self.period)[:, 1:]
+        missing = (counts == 0).sum(1)
+        costs = np.concatenate([self.costs, np.full(len(candidates), np.inf)])[first]
+        if (new := (first >= known) & (missing == 0)).any():
+            costs[new] = (1 / counts[new]).sum(1) if score is None else score(offsets[new])
+        costs[~np.isfinite(costs)] = np.inf
+        order = np.lexsort((first, missing, costs))[:KEPT]
+        return Pool(self.period, offsets[order], costs[order], (*self.history, costs[order[0]]))
+
+    def leaders(self, count: int) -> Offsets:
+        """The best `count` patterns, repeated if there are too few."""
+        return self.offsets[np.arange(count) % len(self.offsets)]
+
+
+def lag_counts(offsets: Offsets, period: int) -> Int[np.ndarray, "count period"]:
+    spectra = np.fft.rfft(indicator(offsets, period))
+    return np.fft.irfft(np.abs(spectra) ** 2, period).round().astype(int)
+
+
+def indicator(offsets: Offsets, period: int) -> Float[np.ndarray, "count period"]:
+    """The 0/1 coset weights of each pattern."""
+    weights = np.zeros((len(offsets), period))
+    np.put_along_axis(weights, offsets, 1, axis=1)
+    return weights
+
+
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator seeded by `key`. Drawing on the host saves a third of the compilation."""
+    if is_traced(key):
+        raise ValueError("a design is a search that cannot be traced: call it outside jit and vmap")
+    try:
+        seed = np.asarray(jax.random.key_data(key))
+    except TypeError:
+        seed = np.zeros(())
+    if seed.ndim != 1:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
+    return np.random.default_rng(seed)
