@@ -10,3 +10,9 @@ from mcjax.pattern import Pattern, random_pattern, sample
 from mcjax.signals import Bands, Filtered, Signal, Tones, White
 
 __version__ = "0.1.0"
+from mcjax.montecarlo.simulate import simulate
+from mcjax.montecarlo.study import Study
+from mcjax.theory.bound import cramer_rao
+from mcjax.theory.moments import Moments, moments
+from mcjax.theory.planning import required_length
+from mcjax.theory.white import approximate_variance

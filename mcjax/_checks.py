@@ -71,17 +71,20 @@ def probability(name: str, value: float) -> float:
     return value
 
 
+def sample_type(dtype: Any) -> np.dtype:
+    """Samples are floats of at least 32 bits, so that no product of integers overflows."""
+    dtype = np.dtype(dtype)
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return jax.dtypes.canonicalize_dtype(np.promote_types(dtype, np.float32))
+    if jnp.issubdtype(dtype, jnp.integer) or dtype.kind == "b":
+        return jax.dtypes.canonicalize_dtype(float)
+    raise ValueError(f"samples must be numeric, not of type {dtype}")
+
+
 def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
-    """Return samples as floats of at least 32 bits, so that no product of integers overflows."""
     array = jnp.asarray(x) if is_traced(x) or isinstance(x, jax.Array) else np.asarray(x)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        dtype = np.promote_types(array.dtype, np.float32)
-    elif jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
-        dtype = np.dtype(float)
-    else:
-        raise ValueError(f"samples must be numeric, not of type {array.dtype}")
     # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
-    return jnp.asarray(array.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False))
+    return jnp.asarray(array.astype(sample_type(array.dtype), copy=False))
 
 
 def device_memory() -> int:

@@ -35,7 +35,7 @@ def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def complex_type(dtype: Any) -> Any:
-    return jnp.result_type(dtype, jnp.complex64)
+    return jnp.promote_types(real_type(dtype), jnp.complex64)
 
 
 def real_type(dtype: Any) -> Any:

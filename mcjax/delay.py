@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.special import gammaln
 
 from mcjax._checks import numbers_of, whole
-from mcjax._numerics import complex_type, phasor, real_type
+from mcjax._numerics import complex_type, einsum, phasor, real_type
 from mcjax._pytree import Pytree, static
 from mcjax.pattern import Pattern
 
@@ -28,6 +28,12 @@ class Delay(Pytree, ABC):
     def spectra(self, y: Channels, pattern: Pattern) -> Channels:
         """The unitary DFT of the aligned channels."""
 
+    @abstractmethod
+    def response(
+        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+    ) -> Complex[Array, "channels bins"]:
+        """Each channel's gain at frequencies from -1/2 to 1/2 cycle per channel sample."""
+
     def check(self, pattern: Pattern, length: float) -> None:
         """Raise unless this delay suits `length` samples from each channel of `pattern`."""
 
@@ -41,15 +47,13 @@ class Ideal(Delay):
     def spectra(self, y: Channels, pattern: Pattern) -> Channels:
         length = y.shape[-1]
         frequencies = jnp.asarray(np.fft.fftfreq(length), real_type(y.dtype))
-        return jnp.fft.fft(y) * (phase_ramp(pattern, frequencies) / length**0.5)
+        return jnp.fft.fft(y) * (self.response(pattern, frequencies) / length**0.5)
 
-
-def phase_ramp(
-    pattern: Pattern, frequencies: Float[Array, "bins"]
-) -> Complex[Array, "channels bins"]:
-    """The response of a perfect delay, at frequencies in cycles per channel sample."""
-    delays = jnp.asarray(pattern.offsets, frequencies.dtype) / pattern.period
-    return phasor(-delays[:, None] * frequencies)
+    def response(
+        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+    ) -> Complex[Array, "channels bins"]:
+        delays = jnp.asarray(pattern.offsets, frequencies.dtype) / pattern.period
+        return phasor(-delays[:, None] * frequencies)
 
 
 class Filter(Delay):
@@ -78,6 +82,12 @@ class Filter(Delay):
     def spectra(self, y: Channels, pattern: Pattern) -> Channels:
         return jnp.fft.fft(self.align(y, pattern), norm="ortho")
 
+    def response(
+        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+    ) -> Complex[Array, "channels bins"]:
+        bank = self.bank(pattern)
+        return einsum("at,tk->ak", bank, phasor(-jnp.arange(bank.shape[-1])[:, None] * frequencies))
+
 
 def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
     """Filter each channel, keeping only the outputs whose inputs all lie within `y`."""
@@ -89,7 +99,9 @@ def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
         return z if jnp.iscomplexobj(y) or jnp.iscomplexobj(bank) else z.real
 
     def shifted_sums(x: Array) -> Any:  # fuses into one loop, and beats XLA's convolution
-        return sum(bank[:, tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps))
+        return sum(
+            bank[:, tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps)
+        )
 
     if jnp.iscomplexobj(y) and not jnp.iscomplexobj(bank):
         return jax.lax.complex(shifted_sums(y.real), shifted_sums(y.imag))

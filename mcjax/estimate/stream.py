@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
-from mcjax._checks import is_traced, positive
+from mcjax._checks import is_traced, positive, sample_type
 from mcjax._numerics import complex_type, real_type
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Channels, Filter, convolve
@@ -70,14 +70,18 @@ class Stream(Pytree, ABC):
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block. `dtype` sets the precision; a real one is faster."""
-        dtype = jnp.result_type(dtype, jnp.float32)
+        dtype = sample_type(dtype)
         channels, (bins, zeros) = self.pattern.channels, self._layout()
         check_size(batch, 2 * bins, self.pattern, not self.solver.needs_every_lag)
         products = jnp.zeros((*batch, bins, channels, channels), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
         return StreamState(
-            Total(products, products), Total(frames, frames), recent, jnp.int32(zeros), jnp.array(True)
+            Total(products, products),
+            Total(frames, frames),
+            recent,
+            jnp.int32(zeros),
+            jnp.array(True),
         )
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from mcjax._checks import is_traced, numbers_of, positive, whole
 from mcjax._numerics import map_batch, real_type, squared
 from mcjax._pytree import static
-from mcjax.delay import Channels, phase_ramp
+from mcjax.delay import Channels, Ideal
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.spectrum import Spectrum, frequencies
@@ -135,7 +135,7 @@ class WelchStream(Stream):
         pattern, span, dtype = self.pattern, self.span, frames.dtype
         window, fs = self.window.astype(dtype), self.fs.astype(dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
-        ramps = phase_ramp(pattern, jnp.arange(span, dtype=dtype) / span).T
+        ramps = Ideal().response(pattern, jnp.arange(span, dtype=dtype) / span).T
         covariances = mean * ramps[:, :, None] * ramps[:, None, :].conj()
         count = self._independent(window, frames)
         psd, converged = self.solver.solve(covariances, pattern, count)
@@ -154,10 +154,12 @@ class WelchStream(Stream):
         doubled = (2 * np.arange(span) + span // 2) % span - span // 2
         overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
         turns = jnp.asarray((2 * np.arange(span) - doubled) // span, dtype)
-        mirror = real * overlap[:, None] * phase_ramp(pattern, turns).T
+        mirror = real * overlap[:, None] * Ideal().response(pattern, turns).T
         errors = partial(sampling_error, count=count, pattern=pattern, solver=self.solver)
         stderr, skew = map_batch(
-            lambda psd, covariance, mirror: errors(psd, covariance[None], jnp.ones(1, dtype), mirror),
+            lambda psd, covariance, mirror: errors(
+                psd, covariance[None], jnp.ones(1, dtype), mirror
+            ),
             psd.shape[:-1],
             psd,
             covariances,

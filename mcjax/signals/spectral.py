@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
 
-from mcjax._numerics import einsum, map_batch, phasor
+from mcjax._numerics import einsum, map_batch
 from mcjax._pytree import Pytree, static
 from mcjax._random import circular
+from mcjax.delay import Ideal
 from mcjax.pattern import Pattern, steering
 from mcjax.signals.base import Sampler, Signal
 
@@ -51,8 +52,7 @@ class Spectral(Signal):
         aliases = self._response(frames * period).reshape(period, frames)
         aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(period)
         phases = steering(pattern, jnp.result_type(aliases, 1j))
-        delays = jnp.asarray(pattern.offsets, aliases.real.dtype) / period
-        ramps = phasor(jnp.arange(frames, dtype=delays.dtype)[:, None] / frames * delays)
+        ramps = Ideal().response(pattern, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
 
         def factor(alias: Array, ramp: Array) -> Complex[Array, "channels channels"]:
             return square_factor(ramp[:, None] * phases * alias)

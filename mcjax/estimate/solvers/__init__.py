@@ -2,11 +2,16 @@
 
 from mcjax.estimate.solvers.base import Solver
 from mcjax.estimate.solvers.likelihood import ML
-from mcjax.estimate.solvers.linear import Classic, LeastSquares
+from mcjax.estimate.solvers.linear import Classic, LeastSquares, Linear
 from mcjax.estimate.solvers.nonnegative import NNLS
 from mcjax.pattern import Pattern, check_pattern
 
-SOLVERS: dict[str, Solver] = {"classic": Classic(), "ls": LeastSquares(), "nnls": NNLS(), "ml": ML()}
+SOLVERS: dict[str, Solver] = {
+    "classic": Classic(),
+    "ls": LeastSquares(),
+    "nnls": NNLS(),
+    "ml": ML(),
+}
 
 
 def solver_for(solver: str | Solver, pattern: Pattern) -> Solver:
@@ -15,4 +20,14 @@ def solver_for(solver: str | Solver, pattern: Pattern) -> Solver:
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
     check_pattern(pattern, identifiable=found.needs_every_lag)
+    return found
+
+
+def linear_solver(solver: str | Solver, pattern: Pattern) -> Linear:
+    found = solver_for(solver, pattern)
+    if not isinstance(found, Linear):
+        raise ValueError(
+            f"theory covers the linear solvers 'classic' and 'ls', not {solver!r}: "
+            "use simulate, or cramer_rao for 'ml'"
+        )
     return found

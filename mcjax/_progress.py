@@ -1,0 +1,12 @@
+"""Progress bars."""
+
+import warnings
+from typing import Any
+
+
+def progress_bar(total: float, unit: str, shown: bool, **options: Any) -> Any:
+    """A tqdm bar that suits a terminal or a notebook."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets tqdm complains, then works in text
+        from tqdm.auto import tqdm
+    return tqdm(total=total, unit=f" {unit}", unit_scale=True, disable=not shown, **options)

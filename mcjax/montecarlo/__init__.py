@@ -1,0 +1,1 @@
+"""Measuring an estimator by simulation."""

@@ -1,0 +1,126 @@
+"""Ways to draw one trial's channel covariance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+
+from mcjax import _random
+from mcjax._checks import as_samples, is_traced
+from mcjax._numerics import einsum, root, squared
+from mcjax._pytree import Pytree, static
+from mcjax.delay import Delay, Ideal
+from mcjax.estimate.correlogram import channel_covariance
+from mcjax.estimate.covariance import gram
+from mcjax.estimate.solvers.base import Covariance
+from mcjax.pattern import Pattern, sample, steering
+from mcjax.signals import Signal, White
+from mcjax.signals.base import Sampler
+from mcjax.signals.spectral import square_factor
+
+Source = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
+Drawn = tuple[Covariance, Float[Array, "period"] | None]
+
+
+class Engine(Pytree, ABC):
+    @abstractmethod
+    def __call__(self, key: PRNGKeyArray) -> Drawn:
+        """A channel covariance, and the record's true segment densities if no model gives them."""
+
+
+class Samples(Engine):
+    """Draw the kept samples of a model, and run the estimator on them."""
+
+    sampler: Sampler
+    pattern: Pattern
+    delay: Delay
+
+    def __call__(self, key: PRNGKeyArray) -> Drawn:
+        return channel_covariance(self.sampler(key), self.pattern, self.delay), None
+
+
+class Records(Engine):
+    """Sample the Nyquist-rate records that a user's function draws."""
+
+    source: Source
+    pattern: Pattern
+    delay: Delay
+    length: int = static()
+    measure: bool = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Drawn:
+        period, length = self.pattern.period, self.length
+        x = as_samples(self.source(key))
+        if x.ndim != 1 or len(x) < length * period:
+            raise ValueError(
+                f"the signal function must return a record of at least length × period = "
+                f"{length * period:,} samples, but its shape is {x.shape}"
+            )
+        x = x[: length * period]
+        covariance = channel_covariance(sample(x, self.pattern), self.pattern, self.delay)
+        if not self.measure:
+            return covariance, None
+        periodogram = jnp.roll(squared(jnp.fft.fft(x)), period // 2 * length + length // 2) / len(x)
+        return covariance, periodogram.reshape(period, length).mean(-1)
+
+
+class Wishart(Engine):
+    """Draw the covariance from its law, by Bartlett's decomposition, with no samples at all."""
+
+    factor: Inexact[Array, "channels channels"] | Float[Array, ""]
+    edge: Complex[Array, "channels"] | None
+    length: Float[Array, ""]
+    channels: int = static()
+    real: bool = static()
+
+    def __init__(
+        self, signal: Signal | Source, pattern: Pattern, length: int, delay: Delay
+    ) -> None:
+        if not isinstance(delay, Ideal):
+            raise ValueError(f"the Wishart law holds for the delay Ideal() only, not {delay!r}")
+        flat = isinstance(signal, Signal) and signal.is_flat(pattern.period)
+        if not isinstance(signal, Signal) or not (is_traced(flat) or flat):
+            raise ValueError(
+                "the Wishart law needs a spectrum that is flat within each segment, such as "
+                f"White() or Bands.from_segments(levels), not {signal!r}"
+            )
+        if any(part.real != signal.real for part in signal.parts):
+            raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
+        if isinstance(signal, White):
+            factor = root(jnp.asarray(signal.power))
+        else:
+            wide = steering(pattern) * root(signal.psd(pattern.period) / pattern.period)
+            factor = square_factor(jnp.hstack([wide.real, wide.imag]) if signal.real else wide)
+        # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
+        edge = None
+        if signal.real and length % 2 == 0:
+            edge = delay.response(pattern, jnp.array([-0.5]))[:, 0]
+        self._set(
+            factor=jnp.where(flat, factor, jnp.nan), edge=edge, length=jnp.asarray(float(length))
+        )
+        self._set(channels=pattern.channels, real=signal.real)
+
+    def __call__(self, key: PRNGKeyArray) -> Drawn:
+        q, dtype = self.channels, self.length.dtype
+        freedom = self.length - (self.edge is not None) - jnp.arange(q)
+        half = 2 if self.real else 1
+        chi = jnp.sqrt(half * _random.gamma(key, jnp.maximum(freedom, 1) / half, stream=1))
+        normals = _random.gaussian(key, (q, q), self.real, dtype)
+        bartlett = jnp.where(np.eye(q, dtype=bool), chi, jnp.tril(normals)) * (freedom > 0)
+        total = gram(self._coloured(bartlett))
+        if self.edge is not None:
+            spare = jnp.diagonal(normals)[:, None]  # the draws that chi replaced
+            total += gram(self.edge[:, None] * self._coloured(spare))
+        return total / self.length, None
+
+    def _coloured(self, white: Inexact[Array, "channels n"]) -> Inexact[Array, "channels n"]:
+        return einsum("ab,bn->an", self.factor, white) if self.factor.ndim else self.factor * white
+
+
+def as_pytree(function: Callable[..., Array]) -> jax.tree_util.Partial:
+    """A user's function, such that the arguments of a `jax.tree_util.Partial` stay data."""
+    already = isinstance(function, jax.tree_util.Partial)
+    return function if already else jax.tree_util.Partial(function)  # type: ignore[return-value]

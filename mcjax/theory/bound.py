@@ -1,0 +1,51 @@
+"""The Cramér-Rao bound."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._checks import fits_in_memory, is_traced, positive, whole
+from mcjax._numerics import einsum, squared
+from mcjax.pattern import Pattern, check_pattern, steering
+from mcjax.signals import Signal, check_signal
+
+
+def cramer_rao(
+    signal: Signal, pattern: Pattern, length: int, fs: ArrayLike = 1.0
+) -> Float[Array, "period"]:
+    """The least variance that an unbiased estimate of each segment's density can have.
+
+    The bound is for the model that "ml" fits: a Gaussian signal, flat within each segment at the
+    levels `signal.psd(period)`, seen in `length` independent snapshots. A real signal is known to
+    have a symmetric spectrum.
+    """
+    check_signal(signal)
+    check_pattern(pattern)
+    fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
+    length, fs = whole("length", length), positive("fs", fs)
+    deviation = _deviation(signal, pattern)
+    if not is_traced(deviation) and not jnp.isfinite(deviation).all():
+        raise ValueError(
+            "the channel covariance is singular at this precision, so the bound does not exist: "
+            "add a noise floor such as White(1e-3), or use float64"
+        )
+    return (deviation / fs) ** 2 / float(length)
+
+
+@jax.jit
+def _deviation(signal: Signal, pattern: Pattern) -> Float[Array, "period"]:
+    """The bound's square root for one snapshot."""
+    period = pattern.period
+    psd = signal.psd(period)
+    vectors, level = steering(pattern), psd.mean()
+    model = einsum("ak,bk->ab", vectors * (psd / level), vectors.conj())
+    spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
+    regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
+
+    fisher = squared(einsum("ak,al->kl", vectors.conj(), jnp.linalg.solve(model, vectors)))
+    scale = jnp.diagonal(fisher) ** -0.5
+    inverse = scale[:, None] * jnp.linalg.inv(scale[:, None] * fisher * scale) * scale
+    segment = jnp.arange(period)
+    mirror = (2 * (period // 2) - segment) % period
+    variance = inverse[segment, segment] + signal.real * inverse[segment, mirror]
+    return jnp.where(regular & pattern.is_identifiable, level * jnp.sqrt(variance), jnp.nan)

@@ -1,0 +1,55 @@
+"""Isserlis' theorem for the powers that probes pick up.
+
+With K(n, u) = E z(n) z(u)ᴴ, the powers at probes v and w have covariance Σ |vᴴ K w|² / N² over all
+n and u. A real signal adds the same sum over the pseudo-covariance E z(n) z(u)ᵀ, with w conjugated.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from mcjax._numerics import einsum, squared
+from mcjax.signals import Signal
+
+Blocks = Complex[Array, "terms channels channels"]
+Square = Float[Array, "probes probes"]
+
+
+class Pairing(NamedTuple):
+    signal: Signal
+    probes: Complex[Array, "channels probes"]
+    mirrored: bool  # the pseudo-covariance, in which the second factor is not conjugated
+
+    def between(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:
+        left = self.probes.conj()
+        right = left if self.mirrored else self.probes
+        return einsum("tak,am->tkm", einsum("tba,bk->tak", blocks, left), right)
+
+    def energy(self, blocks: Blocks, weights: Float[Array, "terms"]) -> Square:
+        return (weights[:, None, None] * squared(self.between(blocks))).sum(0)
+
+    def overlap(self, blocks: Blocks, partners: Blocks) -> Square:
+        return (self.between(blocks) * self.between(partners).conj()).real.sum(0)
+
+    def among_lines(self, beams: Callable[[Array], Complex[Array, "lines lines probes"]]) -> Square:
+        """The part between spectral lines, from the cross-power of unit tones at each probe."""
+        frequencies, powers = self.signal.lines()
+        own = beams(frequencies)
+        partner = beams(-frequencies) if self.mirrored else own.conj()
+        return einsum("ijk,ijm->km", own * (powers[:, None] * powers)[..., None], partner).real
+
+
+def pairings(signal: Signal, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
+    real = signal.only(lambda part: part.real)
+    return [Pairing(signal, probes, False), *([Pairing(real, probes, True)] if real else [])]
+
+
+def summed(term: Callable[..., Array], *arrays: Any) -> Array:
+    """Σ term(*row) over the rows of `arrays`, in the memory of one term, under `grad` too."""
+    shape = jax.eval_shape(term, *(array[0] for array in arrays))
+    term = jax.checkpoint(term, prevent_cse=False)
+    zero = jnp.zeros(shape.shape, shape.dtype)
+    return jax.lax.scan(lambda total, row: (total + term(*row), None), zero, arrays)[0]

@@ -1,0 +1,93 @@
+"""Slow, literal NumPy versions of the paper's formulas, which share no code with the library."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import block_diag, toeplitz
+from scipy.signal import lfilter
+
+GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
+OFFSETS_51 = [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48]
+
+
+def relative(actual, expected):
+    return np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max()
+
+
+def noise(seed, *shape):
+    generator = np.random.default_rng(seed)
+    return generator.normal(size=shape) + 1j * generator.normal(size=shape)
+
+
+def lagrange(period, offsets, taps):
+    bank = np.ones((len(offsets), taps))
+    for row, offset in enumerate(offsets):
+        delay = offset / period + (taps - 1) // 2
+        for n in range(taps):
+            bank[row, n] = np.prod([(delay - k) / (n - k) for k in range(taps) if k != n])
+    return bank / np.linalg.norm(bank, axis=1, keepdims=True)
+
+
+def system(period, offsets, solver):
+    """The pairs of channels used, and the real matrix that takes segment powers to their entries."""
+    q = len(offsets)
+    pairs = [(a, b) for a in range(q) for b in range(q)]
+    if solver == "classic":
+        pairs = [(0, 0)] + [(a, b) for a, b in pairs if a < b]
+    segments = np.arange(period) - period // 2
+    psi = np.array(
+        [np.exp(2j * np.pi * (offsets[a] - offsets[b]) * segments / period) for a, b in pairs]
+    )
+    return tuple(np.array(pairs).T), np.vstack([psi.real, psi.imag])
+
+
+def aligner(period, offset, length, taps):
+    """The matrix that delays one channel: by the filter `taps`, or ideally."""
+    if taps is not None:
+        return lfilter(taps, 1, np.eye(length), axis=0)
+    ramp = np.exp(-2j * np.pi * np.fft.fftfreq(length) * offset / period)
+    return np.fft.ifft(ramp[:, None] * np.fft.fft(np.eye(length), axis=0), axis=0)
+
+
+def aligners(period, offsets, length, bank):
+    rows = [None] * len(offsets) if bank is None else bank
+    return [aligner(period, c, length, taps) for c, taps in zip(offsets, rows, strict=True)]
+
+
+def covariance(y, period, offsets, bank=None):
+    matrices = aligners(period, offsets, y.shape[1], bank)
+    z = np.array([matrix @ row for matrix, row in zip(matrices, y, strict=True)])
+    return z @ z.conj().T / y.shape[1]
+
+
+def correlogram(y, period, offsets, bank=None, solver="ls"):
+    pairs, psi = system(period, offsets, solver)
+    u = covariance(y, period, offsets, bank)[pairs]
+    return period * np.linalg.pinv(psi) @ np.r_[u.real, u.imag]
+
+
+def moments(r, pseudo, period, offsets, length, bank=None, solver="ls"):
+    """Mean and covariance from dense matrices, given the autocorrelation and its unconjugated twin."""
+    q = len(offsets)
+    times = (np.array(offsets)[:, None] + period * np.arange(length)).ravel()
+    align = block_diag(*aligners(period, offsets, length, bank))
+    lags = np.arange(period * length)
+    k = align @ toeplitz(r(lags), r(-lags))[np.ix_(times, times)] @ align.conj().T
+    p = align @ toeplitz(pseudo(lags))[np.ix_(times, times)] @ align.T
+    pairs, psi = system(period, offsets, solver)
+    rows = period * np.linalg.pinv(psi)
+    forms = np.zeros((period, q, q), complex)  # each estimate is tr(form R)
+    forms[:, pairs[1], pairs[0]] = rows[:, : len(pairs[0])] - 1j * rows[:, len(pairs[0]) :]
+    forms = np.array([np.kron(m + m.conj().T, np.eye(length)) for m in forms]) / (2 * length)
+    mk, mp = forms @ k, forms @ p
+    cov = np.einsum("lab,mba->lm", mk, mk, optimize=True)
+    cov += np.einsum("lab,mba->lm", mp, forms.conj() @ p.conj(), optimize=True)
+    return np.trace(mk, axis1=1, axis2=2).real, cov.real
+
+
+def segment_powers(x, period):
+    """The mean density of each segment, from every Nyquist sample."""
+    x = x[: len(x) // period * period]
+    segment = np.floor(np.fft.fftfreq(len(x)) * period + 0.5 + 1e-9).astype(int) + period // 2
+    return np.bincount(segment % period, np.abs(np.fft.fft(x)) ** 2) * period / len(x) ** 2
