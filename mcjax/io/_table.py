@@ -12,17 +12,21 @@ from jaxtyping import Inexact
 from mcjax.io._errors import option
 
 _DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
-_NUMBER = re.compile(rf"\(?[+-]?{_DIGITS}(?:\*?[ij]|\s*[+-]+\s*{_DIGITS}\*?[ij])?\)?", re.I)
+_COMPLEX = rf"[+-]?{_DIGITS}(?:\s*[+-]+\s*{_DIGITS})?\*?[ij]"
+# Python brackets complex numbers. Brackets round a real one are a spreadsheet's minus sign.
+_NUMBER = re.compile(rf"[+-]?{_DIGITS}|{_COMPLEX}|\({_COMPLEX}\)", re.I)
 # A number dressed with a unit or thousands separators: it belongs to the table, and is refused.
 _DRESSED = re.compile(r"[-+(<>$€£']*\d[\d.,' ]*(e[+-]?\d+)?\s*[a-zµμ%$€£]{0,3}[-)]?", re.I)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})")
 _MISSING = re.compile(r"|-+|n/?a|null|none|#(N/A|[A-Z/0]+[!?])", re.I)
 # A semicolon that starts a row of numbers marks an empty cell, and "#N/A" is a missing value.
 _COMMENT = re.compile(r'^\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|;(?=\s*[^\W\d]))+')
-_BLANK = re.compile(r'[\s,;|"]*')
+_BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # "" is a missing value in a table of one column
 _GAP_IN_COMPLEX = re.compile(rf"(?<=\d)\s*([+-])\s*(?={_DIGITS}\*?[ij]\b)", re.I)
 _WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^\W\d]+[)\]])?')
 _SAMPLED_ROWS = 100
+# The typeset minus, the no-break space and the full-width forms of East Asian keyboards.
+_TO_ASCII = {0x2212: "-", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 
 
 class Table(NamedTuple):
@@ -36,7 +40,7 @@ class Table(NamedTuple):
 
 def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> Table:
     """Parse `text`. `paired` says that two columns are expected, which settles rows like `1,5`."""
-    lines = text.replace("\u2212", "-").replace("\xa0", " ").split("\n")
+    lines = text.translate(_TO_ASCII).split("\n")
     filled = [index for index, line in enumerate(lines) if not _BLANK.fullmatch(line)]
     content = [index for index in filled if not _COMMENT.match(lines[index])]
     # The end of a file is table, however long its preamble.
@@ -177,9 +181,10 @@ def _is_row(row: list[str], columns: list[int]) -> bool:
     if cells and all(map(_is_numeric, cells)):
         return True
     if not any(map(_NUMBER.fullmatch, cells)):
-        return any(cell.upper() == "#N/A" for cell in cells)
-    gapped = all(_is_numeric(cell) or _MISSING.fullmatch(cell) for cell in row)
-    return gapped or (_is_numeric(cells[0]) and columns[0] == 0 and not cells[0].isdigit())
+        return any(_MISSING.fullmatch(cell) for cell in cells if cell.strip("-"))
+    # A title such as "Channel 1" has no numbers beside it, and a setting's name ends in a word.
+    faulty = all(_MISSING.fullmatch(cell) or _is_numeric(cell.split()[-1]) for cell in row)
+    return faulty or (_is_numeric(cells[0]) and columns[0] == 0 and not cells[0].isdigit())
 
 
 def _is_pandas_heading(row: list[str], below: list[str]) -> bool:

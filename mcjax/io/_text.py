@@ -20,7 +20,7 @@ _PER_SECOND = {"": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6, "n": 1e9, "p":
 _PER_SECOND |= {"milli": 1e3, "micro": 1e6, "nano": 1e9, "pico": 1e12}
 _SECONDS = rf"({'|'.join(_PER_SECOND)})(?:s|secs?|seconds?)"
 _TIME = re.compile(r"(?:time(?:stamp)?|t|zeit|temps|tiempo)(?![^\W_])[\W_]*(?:in )?(.*?)\W*")
-_UNIT = re.compile(rf"\W*({_SECONDS}|[mkuµμ]?(v|volts?|a|amps?|w)|sequence)\W*", re.I)
+_UNIT = re.compile(rf"{_SECONDS}|[mkuµμ]?(v|volts?|a|amps?|w)|sequence|-+|[(\[].*[)\]]", re.I)
 _STATEMENT = re.compile(
     r"(?<![a-z])(?:(?P<rate>samp(?:le|ling)?[ _]?(?:rate|frequency)|fs)"
     r"|sampl(?:e|ing)[ _]?(?:interval|period)|x?increment|dt)"
