@@ -96,7 +96,7 @@ def methods(sizes, keys, seconds):
             # A run that meets the bound stops early, so time the slowest of a few.
             slowest = max(timed(run, seed)[1] for seed in range(min(keys, 2)))
             scale = min(seconds / slowest, 20)
-            if "polish" in options:  # longer descents help less than more of them
+            if "polish" in options:  # more descents help more than longer ones
                 results = [repeated(run, seed, seconds) for seed in range(keys)]
             else:
                 results = [timed(run, seed, budget=scale) for seed in range(keys)]

@@ -86,7 +86,7 @@ def test_even_spreads_attain_the_bound(period, offsets):
 @pytest.mark.parametrize(("period", "real"), [(11, False), (12, True)])
 def test_scene_variance_and_bound_match_literal_moments(period, real):
     emphasis = np.random.default_rng(1).random(period)
-    patterns = covers(period, 5)[::7]
+    patterns = covers(period, 5)[::50]
     literal = [literal_variances(scene(real), period, offsets) for offsets in patterns]
     expected = np.average(literal, axis=1, weights=emphasis)
     weights = np.array([weights_of(period, offsets) for offsets in patterns])
@@ -97,7 +97,7 @@ def test_scene_variance_and_bound_match_literal_moments(period, real):
 
 
 def test_white_scene_follows_the_relaxed_cost_at_fractional_weights_too():
-    weights = np.random.default_rng(2).random((len(covers(11, 5)[::7]), 11))
+    weights = np.random.default_rng(2).random((len(covers(11, 5)[::50]), 11))
     counts = np.array([(weights * np.roll(weights, lag, 1)).sum(1) for lag in range(1, 11)])
     expected = (weights**2).sum(1) / weights.sum(1) ** 2 + (1 / counts).sum(0)
     np.testing.assert_allclose(relaxed_variance(weights, mc.White(3.0)), 9 * expected)

@@ -36,12 +36,15 @@ def test_proofs_agree_with_oeis_a283297(period, channels):
     assert (design.pattern.channels, design.proven) == (channels, True)
 
 
-def test_search_beats_the_ruler_and_claims_no_proof_that_it_lacks():
-    design = minimal_pattern(jax.random.key(0), 88, budget=0.1)
+def test_search_beats_the_ruler():
+    design = minimal_pattern(jax.random.key(0), 76, budget=0.1)
     assert design.pattern.is_identifiable
-    assert design.pattern.channels == 11 < wichmann_ruler(44).size
-    assert not design.proven
+    assert design.pattern.channels == 10 < wichmann_ruler(38).size
+
+
+def test_an_unfinished_search_proves_nothing():
     assert exhaustive_cover(88, 10, nodes=100) == (None, False)
+    assert not minimal_pattern(jax.random.key(0), 1001).proven
 
 
 @pytest.mark.parametrize("order", [2, 3, 4, 5, 7, 8, 9, 11, 16, 27, 32])

@@ -65,7 +65,7 @@ def test_history_falls_through_descent_then_polish():
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1, momentum=0.9)])
 def test_descent_alone_finds_the_optimum(optimizer):
-    found = design(polish=False, optimizer=optimizer, budget=1)
+    found = design(polish=False, optimizer=optimizer, starts=32, steps=500)
     assert found.cost == pytest.approx(every_cover()[1].min())
     assert found.polish_start == found.history.size
 
@@ -122,7 +122,7 @@ def test_rotation_fits_a_pattern_to_the_constraints():
 
 
 def test_a_fruitless_search_is_an_error():
-    required = [0, 17, 18, 19]
+    required = [0, 1, 2, 3, 5]
     assert not every_cover()[0][:, required].all(1).any()
     with pytest.raises(ValueError, match="no identifiable pattern"):
         design(required=required)

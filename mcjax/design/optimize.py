@@ -81,9 +81,9 @@ def optimize_pattern(
     period, channels = constraints.period, constraints.channels
     budget = float(positive("budget", budget))
     goal = _goal(period, channels, signal, weights, objective)
-    work = DESCENT_WORK if goal.exact is None else GENERAL_WORK
-    gradients = work / (3 * goal.effort)
-    starts = whole("starts", np.clip(gradients // 300, 2, 32) if starts is None else starts)
+    share = 1 if polish else 4  # on its own, the descent gets the work of the polish too
+    gradients = share * (DESCENT_WORK if goal.exact is None else GENERAL_WORK) / (3 * goal.effort)
+    starts = whole("starts", np.clip(gradients // 300, 2, 32 * share) if starts is None else starts)
     if steps is None:
         steps = math.ceil(budget * np.clip(gradients / starts, 20, 1000))
     steps = whole("steps", steps, least=0, most=2**31 - 1)
