@@ -24,7 +24,7 @@ class Model(NamedTuple):
     gradient: Vector
     curvature: Float[Array, "n n"]
     scale: Vector  # a positive stand-in for the curvature's diagonal
-    value_noise: Float[Array, ""]  # a rise this small may be rounding
+    value_noise: Float[Array, ""]  # a change this small may be rounding
     tolerance: Vector  # a gradient this small counts as zero
 
 
@@ -79,7 +79,10 @@ def _step(state: _State, model_at: Callable[[Vector], Model], lower: float) -> _
     trial = jnp.where(free, jnp.maximum(point + move, lower), lower)
 
     found = model_at(trial)
-    better = found.value <= model.value + model.value_noise  # false for NaN: a failed Cholesky
+    # Where rounding hides the change in value, the gradients at both ends still show it.
+    change = found.value - model.value
+    trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2
+    better = jnp.where(abs(change) <= model.value_noise, trapezoid, change) < 0  # never for NaN
     point, model = jax.tree.map(
         lambda new, old: jnp.where(better, new, old), (trial, found), (point, model)
     )

@@ -1,0 +1,29 @@
+"""Synthetic captures like a software radio's: bursts of modulated carriers over a shaped floor."""
+
+import numpy as np
+from scipy import signal
+
+
+def capture(seed: int) -> np.ndarray:
+    generator = np.random.default_rng(seed)
+    samples = int(10 ** generator.uniform(4.7, 5.7))
+    time = np.arange(samples)
+    noise = generator.normal(size=samples) + 1j * generator.normal(size=samples)
+    front_end = signal.firwin(15, generator.uniform(0.7, 0.98))
+    x = signal.lfilter(front_end, 1, noise) + 0.2 * noise[::-1] + generator.normal()
+
+    for _ in range(generator.integers(1, 4)):
+        width = int(10 ** generator.uniform(1.2, 2.7))  # samples a symbol
+        symbols = np.repeat(generator.integers(0, 2, samples // width + 1), width)[:samples]
+        shaping = signal.windows.hann(generator.integers(3, width))
+        symbols = signal.fftconvolve(symbols, shaping / shaping.sum(), "same")
+        deviation = generator.uniform(0.002, 0.03)
+        keyed = [
+            symbols,  # on-off
+            2 * symbols - 1,  # phase
+            np.exp(2j * np.pi * deviation * np.cumsum(2 * symbols - 1)),  # frequency
+        ][generator.integers(3)]
+        burst = (time / samples * generator.integers(1, 6)) % 1 < generator.uniform(0.2, 1)
+        carrier = np.exp(2j * np.pi * generator.uniform(-0.4, 0.4) * time)
+        x = x + 10 ** generator.uniform(0.5, 2) * burst * keyed * carrier
+    return x
