@@ -93,7 +93,8 @@ def test_multipliers_find_the_quartic_residue_difference_set():
 def test_scene_design_matches_exhaustive_search():
     signal = mc.Bands([(0.1, 0.2)], [50.0]) + mc.White()
     emphasis = np.arange(PERIOD) < 3
-    weights, costs = every_cover()
+    # Rotating a pattern changes no variance, so those that see lag 1 at offset 0 are enough.
+    weights, costs = (table[every_cover()[0][:, :2].all(1)] for table in every_cover())
     variances = np.asarray(relaxed_variance(weights, signal, emphasis))
     found = design(signal=signal, weights=emphasis)
     assert found.cost == pytest.approx(variances.min())
