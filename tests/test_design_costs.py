@@ -12,8 +12,6 @@ from mcjax.design.orbits import _promising_groups, orbit_cost
 from mcjax.design.scene import SLICES, Scene, relaxed_variance
 from mcjax.design.swaps import MISSING, LagCost, MissingLags
 
-COVER = [0, 1, 3, 4, 8]  # identifiable at periods 11 and 12
-
 
 def weights_of(period, offsets):
     return np.isin(np.arange(period), offsets).astype(float)
