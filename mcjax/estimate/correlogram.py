@@ -5,10 +5,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._checks import positive
-from mcjax._numerics import map_batch
+from mcjax._numerics import map_batch, squared
 from mcjax.delay import Channels, Delay, Ideal, check_delay
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
@@ -54,6 +54,13 @@ def correlogram(
 def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
     """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
     return gram(delay.align(y, pattern)) / y.shape[-1]
+
+
+def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:
+    """What the correlogram would give with every channel, by one FFT of the Nyquist-rate record."""
+    length = len(x) // period
+    periodogram = squared(jnp.fft.fft(x[: length * period], norm="ortho"))
+    return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
 
 
 @partial(jax.jit, static_argnames="uncertainty")

@@ -10,10 +10,10 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax import _random
 from mcjax._checks import as_samples, is_traced
-from mcjax._numerics import einsum, root, squared
+from mcjax._numerics import einsum, root
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Delay, Ideal
-from mcjax.estimate.correlogram import channel_covariance
+from mcjax.estimate.correlogram import channel_covariance, segment_densities
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.pattern import Pattern, sample, steering
@@ -61,10 +61,7 @@ class Records(Engine):
             )
         x = x[: length * period]
         covariance = channel_covariance(sample(x, self.pattern), self.pattern, self.delay)
-        if not self.measure:
-            return covariance, None
-        periodogram = jnp.roll(squared(jnp.fft.fft(x)), period // 2 * length + length // 2) / len(x)
-        return covariance, periodogram.reshape(period, length).mean(-1)
+        return covariance, segment_densities(x, period) if self.measure else None
 
 
 class Wishart(Engine):

@@ -101,7 +101,7 @@ def simulate(
 
     totals, kept, done, saver = None, [], 0, None
     if checkpoint is not None:
-        from mcjax.io.studies import Checkpoint
+        from mcjax.io._studies import Checkpoint
 
         saver = Checkpoint(checkpoint)
         if (saved := saver.resume(recipe, keys, trials)) is not None:

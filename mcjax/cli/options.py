@@ -1,0 +1,150 @@
+"""Flags that several commands share."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from mcjax._checks import whole
+from mcjax._extras import require
+from mcjax._files import check_writable, replacing
+from mcjax.delay import Delay, Ideal, Lagrange, Sinc
+from mcjax.io import load_pattern, parse_rate
+from mcjax.pattern import Pattern, fewest_channels
+
+MAX_PERIOD, MAX_CHANNELS = 2048, 512
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e5."""
+    return whole("it", float(text), least=0)
+
+
+def integers(text: str) -> list[int]:
+    return [int(word) for word in text.strip("[]").replace(",", " ").split()]
+
+
+def rate(text: str) -> float:
+    try:
+        return parse_rate(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def delay(text: str) -> Delay:
+    name, _, taps = text.lower().partition(":")
+    if text.lower() == "ideal":
+        return Ideal()
+    if name in ("lagrange", "sinc") and taps.isdecimal() and int(taps):
+        return (Lagrange if name == "lagrange" else Sinc)(int(taps))
+    raise argparse.ArgumentTypeError(f"{text!r} is not ideal, lagrange:TAPS or sinc:TAPS")
+
+
+def add_common(parser: argparse.ArgumentParser, precision: str) -> None:
+    parser.add_argument("--seed", type=count, default=0, help="the random seed (default: 0)")
+    parser.add_argument(
+        "--precision",
+        choices=("float32", "float64"),
+        default=precision,
+        help="the arithmetic (default: %(default)s)",
+    )
+
+
+def add_plot(parser: argparse.ArgumentParser, name: str) -> None:
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        type=Path,
+        const=Path(f"mcjax-{name}.png"),
+        metavar="FILE",
+        help="draw the result to a .png, .pdf or .svg (default: %(const)s)",
+    )
+
+
+def add_size(parser: Any, period: int) -> None:
+    parser.add_argument(
+        "--period", type=count, help=f"Nyquist samples a period, L (default: {period})"
+    )
+    parser.add_argument("--channels", type=count, help="channels, q (default: about L/4)")
+    parser.set_defaults(default_period=period)
+
+
+def add_pattern(parser: argparse.ArgumentParser, period: int) -> None:
+    group = parser.add_argument_group("the sampler")
+    add_size(group, period)
+    group.add_argument("--offsets", type=integers, help="your own, such as 0,1,3,9, with --period")
+    group.add_argument("--pattern", type=Path, metavar="FILE", help="a file from mcjax design")
+
+
+def key(args: argparse.Namespace) -> jax.Array:
+    return jax.random.key(whole("--seed", args.seed, least=0, most=2**32 - 1))
+
+
+def size(args: argparse.Namespace) -> tuple[int, int]:
+    period = args.default_period if args.period is None else args.period
+    whole("--period", period, most=MAX_PERIOD)
+    usual = min(max(period // 4, fewest_channels(period) + 1), period)
+    channels = usual if args.channels is None else args.channels
+    return period, whole("--channels", channels, most=min(period, MAX_CHANNELS))
+
+
+def given_pattern(args: argparse.Namespace) -> Pattern | None:
+    """The pattern that --pattern or --offsets gives, if either does."""
+    if args.pattern is not None:
+        pattern = load_pattern(args.pattern)
+    elif args.offsets is None:
+        return None
+    elif args.period is None:
+        raise ValueError("--offsets needs --period too")
+    else:
+        pattern = Pattern(args.period, args.offsets)
+    actual = (pattern.period, pattern.channels, pattern.offsets.tolist())
+    for flag, value in zip(("period", "channels", "offsets"), actual, strict=True):
+        if vars(args)[flag] not in (None, value):
+            raise ValueError(f"the pattern has {flag} {value}, which --{flag} contradicts: drop it")
+    whole("the pattern's period", pattern.period, most=MAX_PERIOD)
+    whole("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
+    return pattern
+
+
+def check_outputs(
+    outputs: Iterable[Path | None], plot: Path | None, inputs: Iterable[Path | None] = ()
+) -> None:
+    """Refuse, before any work is done, what could not be written or would destroy another file."""
+    taken = [Path(path) for path in inputs if path is not None]
+    for path in filter(None, [*outputs, plot]):
+        check_writable(path)
+        if any(_same(path, other) for other in taken):
+            raise ValueError(f"will not write over {path}, which this command uses: choose another")
+        taken.append(path)
+    if plot is not None:
+        require("matplotlib", "plot")
+        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"--plot must end in .png, .pdf or .svg, not {plot}")
+
+
+def _same(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+@contextmanager
+def drawing(path: Path, panels: int = 1, width: float = 8) -> Iterator[Any]:
+    """Axes, side by side, that are saved to `path` once drawn."""
+    canvas = require("matplotlib.figure", "plot").Figure((width, 4.5), layout="constrained")
+    yield canvas.subplots(1, panels)
+    with replacing(path) as scratch:
+        canvas.savefig(scratch, dpi=120)
+
+
+def report(**rows: str) -> None:
+    for name, text in rows.items():
+        print(f"{name:<11}{text}")
+
+
+def is_interactive() -> bool:
+    """Whether a progress bar would be seen, and not just fill a log."""
+    return sys.stderr.isatty()

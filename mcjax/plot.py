@@ -1,0 +1,159 @@
+"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from mcjax._extras import require
+from mcjax.design.result import Design
+from mcjax.estimate.spectrum import Spectrum
+from mcjax.figures import Figure
+from mcjax.montecarlo.study import Study
+from mcjax.pattern import Pattern
+from mcjax.theory.accuracy import Accuracy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["design", "figure", "moments", "pattern", "spectrum"]
+
+
+def spectrum(
+    spectrum: Spectrum,
+    ax: "Axes | None" = None,
+    *,
+    label: str = "estimate",
+    reference: ArrayLike | None = None,
+    center: float = 0.0,
+    title: str | None = None,
+) -> "Axes":
+    """Decibels against frequency, with the 95% band if the spectrum has standard errors.
+
+    `reference` is a second density on the same bins, such as the full-rate one, and `center` is the
+    frequency that zero stands for. A density of zero or less runs off the bottom.
+    """
+    psd = _single(spectrum.psd)
+    ax, (freqs, unit) = _axes(ax), _hertz(np.asarray(spectrum.freqs, float) + center)
+    shown = psd if reference is None else np.append(psd, reference)
+    levels = 10 * np.log10(shown[shown > 0]) if (shown > 0).any() else np.zeros(1)
+    bottom, top = np.percentile(levels, 2) - 8, levels.max() + 5
+
+    def decibels(values: ArrayLike) -> Float[np.ndarray, "bins"]:
+        return 10 * np.log10(np.maximum(np.asarray(values, float), 1e-300))
+
+    style: Any = {"drawstyle": "steps-mid", "linewidth": 1.2 if len(psd) < 300 else 0.8}
+    if ax.lines:
+        bottom, top = min(bottom, ax.get_ylim()[0]), max(top, ax.get_ylim()[1])
+    if reference is not None:
+        ax.plot(freqs, decibels(reference), color="black", label="all samples", **style)
+    (line,) = ax.plot(freqs, decibels(psd), label=_plain(label), **style)
+    if spectrum.stderr is not None:
+        low, high = map(decibels, spectrum.interval())
+        shade: Any = {"step": "mid", "color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        ax.fill_between(freqs, low, high, label="95% interval", **shade)
+    ax.set(xlabel=f"frequency ({unit})", ylabel="density (dB/Hz)", ylim=(bottom, top))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    if title is not None:
+        ax.set_title(_plain(title))
+    ax.legend()
+    return ax
+
+
+def moments(result: Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
+    """One of "mean", "bias", "variance" or "mse" against frequency.
+
+    Theory is a line, and a study is points with bars of two standard errors, so the two can share
+    axes. "mean" adds the truth, and a band of one trial's standard deviation.
+    """
+    units = {"mean": "1/Hz", "bias": "1/Hz", "variance": "1/Hz²", "mse": "1/Hz²"}
+    if quantity not in units:
+        raise ValueError(f"quantity must be one of {', '.join(units)}, not {quantity!r}")
+    values = _single(getattr(result, quantity))
+    ax, (freqs, unit) = _axes(ax), _hertz(np.asarray(result.freqs, float))
+    if quantity == "mean" and not ax.lines:
+        spread = np.sqrt(result.variance)
+        shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0, "label": "±1 deviation"}
+        ax.fill_between(freqs, values - spread, values + spread, **shade)
+        ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
+    if isinstance(result, Study):
+        stderr = getattr(result, f"{quantity.replace('bias', 'mean')}_stderr")
+        label = f"{result.trials:,} trials, ±2 standard errors"
+        ax.errorbar(freqs, values, 2 * np.asarray(stderr), fmt=".", linewidth=0.8, label=label)
+    else:
+        ax.plot(freqs, values, color="C1", label="theory", zorder=3)
+    ax.set(xlabel=f"frequency ({unit})", ylabel=f"{quantity} of the density ({units[quantity]})")
+    ax.legend()
+    return ax
+
+
+def pattern(pattern: Pattern, ax: "Axes | None" = None) -> "Axes":
+    """How many pairs of channels see each lag. The more even, the lower the variance."""
+    counts, ax = _single(pattern.lag_counts)[1:], _axes(ax)
+    lags = np.arange(1, pattern.period)
+    ax.bar(lags, counts, width=0.8 if pattern.period < 120 else 1)
+    if (counts == 0).any():
+        ax.plot(
+            lags[counts == 0], counts[counts == 0], "x", color="C3", label="missing", clip_on=False
+        )
+        ax.legend()
+    ax.locator_params(integer=True)
+    ax.set(xlabel="lag (Nyquist samples)", ylabel="pairs of channels")
+    ax.set_title(f"period {pattern.period}, {pattern.channels} channels")
+    return ax
+
+
+def design(design: Design, ax: "Axes | None" = None) -> "Axes":
+    """The best cost so far through descent and polish, above the bound."""
+    ax, history = _axes(ax), np.where(np.isfinite(design.history), design.history, np.nan)
+    steps, split = np.arange(len(history)), design.polish_start
+    for name, part in (("descent", slice(split)), ("polish", slice(split, None))):
+        if len(steps[part]):
+            ax.plot(steps[part], history[part], ".-", label=name)
+    if design.bound is not None:
+        ax.axhline(design.bound, color="black", linestyle="--", linewidth=1, label="bound")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="checkpoint", ylabel="best cost so far")
+    ax.legend()
+    return ax
+
+
+def figure(figure: Figure, ax: "Axes | None" = None) -> "Axes":
+    """One of the paper's figures, from `mcjax.figures`. Bars are two standard errors."""
+    ax, groups = _axes(ax), list(dict.fromkeys(curve.group for curve in figure.curves))
+    for curve in figure.curves:
+        style: Any = {"color": f"C{groups.index(curve.group)}", "label": _plain(curve.name)}
+        if curve.stderr is None:
+            ax.plot(curve.x, curve.y, "--" if curve.kind == "approximate" else "-", **style)
+        else:
+            ax.errorbar(curve.x, curve.y, 2 * curve.stderr, fmt="s", fillstyle="none", **style)
+    ax.set(xlabel=figure.xlabel, ylabel=figure.ylabel, title=figure.title, yscale="log")
+    ax.set_xscale("log" if figure.logarithmic else "linear")
+    ax.grid(alpha=0.3, which="both")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=(7, 3.8), layout="constrained")[1]
+
+
+def _single(values: ArrayLike) -> Float[np.ndarray, "n"]:
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"this is a batch of shape {np.shape(values)[:-1]}: plot one member at a time"
+        )
+    return np.asarray(values, float)
+
+
+def _hertz(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+    power = int(np.clip(np.log10(max(abs(freqs).max(), 1)) // 3, 0, 3))
+    return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
+
+
+def _plain(text: str) -> str:
+    """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
