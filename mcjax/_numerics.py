@@ -1,11 +1,14 @@
 """Small numerical idioms shared by every layer."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+CACHED_SAMPLES = 2**16  # about as many as a core's own cache holds, with their copies
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
@@ -22,6 +25,11 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 def squared(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|z|², which unlike `abs` has a gradient at zero."""
     return jnp.real(z) ** 2 + jnp.imag(z) ** 2
+
+
+def scaled(z: Complex[Array, "*shape"], factor: ArrayLike) -> Complex[Array, "*shape"]:
+    """z times a real factor, which JAX would promote and multiply as a complex one."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -42,14 +50,43 @@ def real_type(dtype: Any) -> Any:
     return jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
 
 
-def map_batch(function: Callable[..., Any], batch: tuple[int, ...], *arrays: Array) -> Any:
+def in_memory(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with its inputs and outputs really stored.
+
+    On a CPU, XLA fuses a producer into each of its consumers, and may so draw every random number
+    sixteen times over. It cannot fuse across a conditional whose outcome it does not know.
+    """
+    function = jax.jit(function)
+
+    def fenced(*arguments: Any) -> Any:
+        def never(*arguments: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
+
+    return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
+
+
+def map_batch(
+    function: Callable[..., Any], batch: tuple[int, ...], *arrays: Array, width: int = 1
+) -> Any:
     """Apply `function` across the leading axes `batch` of `arrays`.
 
-    A CPU takes one item at a time, which keeps it in cache and lets it stop iterating early.
+    A CPU takes `width` items at a time, which keeps them in cache and lets each stop iterating early.
     """
     if not batch:
         return function(*arrays)
-    flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
-    width = None if jax.default_backend() == "cpu" else 256
-    results = jax.lax.map(lambda item: function(*item), flat, batch_size=width)
+    size = math.prod(batch)
+    flat = [array.reshape(size, *array.shape[len(batch) :]) for array in arrays]
+    width = width if jax.default_backend() == "cpu" else 256 * width
+    if size <= width:
+        results = jax.vmap(function)(*flat)
+    else:
+        batch_size = width if width > 1 else None
+        results = jax.lax.map(lambda item: function(*item), flat, batch_size=batch_size)
     return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
+
+
+def power_of_two(size: float) -> int:
+    """The largest power of two up to `size`, and at least one."""
+    return 1 << max(int(size).bit_length() - 1, 0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
-from mcjax._numerics import real_type
+from mcjax._numerics import in_memory
 
 Words = UInt32[Array, "..."]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -56,7 +56,7 @@ def _uniform_pair(
 
 
 def _box_muller(
-    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"]
+    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: Any
 ) -> Complex[Array, "*shape"]:
     # XLA's sine does not vectorise on CPUs. Half the angle lies within ±π/2, where a short
     # Taylor series is exact to rounding, and squaring the phasor doubles it.
@@ -66,41 +66,41 @@ def _box_muller(
         cosine = 1 - half * half * (1 / (order * (order - 1))) * cosine
         sine = 1 - half * half * (1 / (order * (order + 1))) * sine
     sine = half * sine
-    radius = jnp.sqrt(-jnp.log(radial))
+    radius = scale * jnp.sqrt(-jnp.log(radial))
     return jax.lax.complex(radius * (cosine * cosine - sine * sine), radius * 2 * sine * cosine)
 
 
-def circular(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float, stream: Any = 0
-) -> Complex[Array, "..."]:
-    """Circular complex normals of unit power. Streams of one key are independent."""
-    return _box_muller(*_uniform_pair(key, stream, shape, real_type(dtype)))
+def circular(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Complex[Array, "..."]:
+    """Circular complex normals of power `scale`², in its precision."""
+
+    def draw(key: PRNGKeyArray, scale: Array) -> Complex[Array, "size"]:
+        return _box_muller(*_uniform_pair(key, 0, (math.prod(shape),), scale.dtype), scale)
+
+    # One flat loop with one output: XLA would otherwise run the generator once for each part.
+    return in_memory(draw, key, scale).reshape(shape)
 
 
-def normal(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float, stream: Any = 0
-) -> Float[Array, "..."]:
-    """Real standard normals."""
-    pairs = math.sqrt(2) * circular(key, (*shape[:-1], (shape[-1] + 1) // 2), dtype, stream)
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Float[Array, "..."]:
+    """Real normals of power `scale`², in its precision."""
+    pairs = circular(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)
     return jnp.concatenate([pairs.real, pairs.imag], axis=-1)[..., : shape[-1]]
 
 
-def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], real: bool, dtype: Any = float) -> Array:
-    """Unit-power normals, real or circular."""
-    return normal(key, shape, dtype) if real else circular(key, shape, dtype)
+def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, real: bool) -> Array:
+    return (normal if real else circular)(key, shape, scale)
 
 
-def gamma(key: PRNGKeyArray, shapes: Float[Array, "n"], stream: int) -> Float[Array, "n"]:
+def gamma(key: PRNGKeyArray, shapes: Float[Array, "n"]) -> Float[Array, "n"]:
     """Gamma variates by Marsaglia and Tsang's rejection (ACM TOMS 26, 2000).
 
-    Uses every stream of `key` from `stream` upwards.
+    They are independent of the normals that the same key gives.
     """
     small = shapes < 1  # drawn one higher, then scaled back by a uniform power
     d = shapes + small - 1 / 3
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, draws = state
-        x = math.sqrt(2) * circular(key, shapes.shape, shapes.dtype, stream).real
+        x = _box_muller(*_uniform_pair(key, stream, shapes.shape, shapes.dtype), math.sqrt(2)).real
         test, boost = _uniform_pair(key, stream + 1, shapes.shape, shapes.dtype)
         t = x / jnp.sqrt(9 * d)
         # The published test is log u < x²/2 + d(1 - v + log v), v = (1 + t)³, whose first three
@@ -111,5 +111,5 @@ def gamma(key: PRNGKeyArray, shapes: Float[Array, "n"], stream: int) -> Float[Ar
         value = d * (1 + t) ** 3 * jnp.where(small, boost ** (1 / shapes), 1)
         return stream + 2, jnp.where(accept, value, draws)
 
-    start = (jnp.uint32(stream), jnp.full_like(shapes, -1))
+    start = (jnp.uint32(1), jnp.full_like(shapes, -1))
     return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
             engine=args.engine, checkpoint=args.checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
         seconds, compiling = time.time() - start, _covered(spans)
-    linear = SOLVERS[args.solver].needs_every_lag
+    linear = SOLVERS[args.solver].is_linear
     exact = moments(signal, pattern, length, *estimator, covariance=False) if linear else None
 
     devices = jax.devices()

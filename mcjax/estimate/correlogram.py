@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._checks import positive
-from mcjax._numerics import map_batch, squared
+from mcjax._numerics import CACHED_SAMPLES, map_batch, power_of_two, scaled, squared
 from mcjax.delay import Channels, Delay, Ideal, check_delay
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
@@ -47,13 +47,16 @@ def correlogram(
     if y.shape[-1] == 0:
         raise ValueError(f"the record is empty: y has shape {y.shape}")
     check_delay(delay, pattern, y.shape[-1])
-    check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.needs_every_lag)
+    check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
     return checked(_correlogram(y, pattern, positive("fs", fs), delay, solver, uncertainty), y)
 
 
 def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
     """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
-    return gram(delay.align(y, pattern)) / y.shape[-1]
+    channels, length = y.shape[-2:]
+    width = power_of_two(CACHED_SAMPLES / (channels * length))
+    products = map_batch(lambda y: gram(delay.align(y, pattern)), y.shape[:-2], y, width=width)
+    return scaled(products, 1 / length)
 
 
 def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:

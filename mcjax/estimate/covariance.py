@@ -10,13 +10,14 @@ from mcjax._numerics import complex_type, einsum
 def gram(z: Inexact[Array, "*batch channels length"]) -> Complex[Array, "*batch channels channels"]:
     """The sum over samples of z zᴴ."""
     if not jnp.iscomplexobj(z):
-        return einsum("...an,...bn->...ab", z, z).astype(complex_type(z.dtype))
-    # One real product of the stacked parts is several times as fast as XLA's complex one.
-    channels = z.shape[-2]
-    parts = jnp.concatenate([z.real, z.imag], axis=-2)
-    products = einsum("...an,...bn->...ab", parts, parts)
-    real, imag = slice(channels), slice(channels, None)
-    return jax.lax.complex(
-        products[..., real, real] + products[..., imag, imag],
-        products[..., imag, real] - products[..., real, imag],
-    )
+        return _products(z, z).astype(complex_type(z.dtype))
+    # The result is Hermitian, so two real products do the work of the four in a complex one.
+    real, imag = z.real, z.imag
+    mixed = _products(imag, real)
+    transposed = mixed.swapaxes(-1, -2)
+    both = _products(real + imag, real + imag)
+    return jax.lax.complex(both - (mixed + transposed), mixed - transposed)
+
+
+def _products(a: Array, b: Array) -> Array:
+    return einsum("...an,...bn->...ab", a, b)

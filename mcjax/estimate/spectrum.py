@@ -51,7 +51,9 @@ class Spectrum(Pytree):
     def _limit(self, z: ArrayLike) -> Densities:
         """The true density that would put the estimate at the quantile of the normal deviate z."""
         if self.stderr is None or self.skew is None:
-            raise ValueError("this spectrum has no standard errors: estimate it with uncertainty=True")
+            raise ValueError(
+                "this spectrum has no standard errors: estimate it with uncertainty=True"
+            )
         # Take the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles.
         spread = jnp.clip(self.skew / 2, 1e-3, 1)
         quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3

@@ -72,7 +72,7 @@ class Stream(Pytree, ABC):
         """The state before any block. `dtype` sets the precision; a real one is faster."""
         dtype = sample_type(dtype)
         channels, (bins, zeros) = self.pattern.channels, self._layout()
-        check_size(batch, 2 * bins, self.pattern, not self.solver.needs_every_lag)
+        check_size(batch, 2 * bins, self.pattern, not self.solver.is_linear)
         products = jnp.zeros((*batch, bins, channels, channels), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)

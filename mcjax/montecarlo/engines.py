@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax import _random
 from mcjax._checks import as_samples, is_traced
-from mcjax._numerics import einsum, root
+from mcjax._numerics import einsum, root, scaled
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate.correlogram import channel_covariance, segment_densities
@@ -22,13 +22,13 @@ from mcjax.signals.base import Sampler
 from mcjax.signals.spectral import square_factor
 
 Source = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
-Drawn = tuple[Covariance, Float[Array, "period"] | None]
+Drawn = tuple[Covariance, Float[Array, "trials period"] | None]
 
 
 class Engine(Pytree, ABC):
     @abstractmethod
-    def __call__(self, key: PRNGKeyArray) -> Drawn:
-        """A channel covariance, and the record's true segment densities if no model gives them."""
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        """For each key a covariance, and its record's true densities if no model gives them."""
 
 
 class Samples(Engine):
@@ -38,8 +38,8 @@ class Samples(Engine):
     pattern: Pattern
     delay: Delay
 
-    def __call__(self, key: PRNGKeyArray) -> Drawn:
-        return channel_covariance(self.sampler(key), self.pattern, self.delay), None
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return channel_covariance(jax.vmap(self.sampler)(keys), self.pattern, self.delay), None
 
 
 class Records(Engine):
@@ -51,7 +51,10 @@ class Records(Engine):
     length: int = static()
     measure: bool = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Drawn:
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return jax.vmap(self._trial)(keys)
+
+    def _trial(self, key: PRNGKeyArray) -> Drawn:
         period, length = self.pattern.period, self.length
         x = as_samples(self.source(key))
         if x.ndim != 1 or len(x) < length * period:
@@ -100,21 +103,26 @@ class Wishart(Engine):
         )
         self._set(channels=pattern.channels, real=signal.real)
 
-    def __call__(self, key: PRNGKeyArray) -> Drawn:
-        q, dtype = self.channels, self.length.dtype
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return jax.vmap(self._trial)(keys), None
+
+    def _trial(self, key: PRNGKeyArray) -> Covariance:
+        q, unit = self.channels, self.length**-0.5
         freedom = self.length - (self.edge is not None) - jnp.arange(q)
         half = 2 if self.real else 1
-        chi = jnp.sqrt(half * _random.gamma(key, jnp.maximum(freedom, 1) / half, stream=1))
-        normals = _random.gaussian(key, (q, q), self.real, dtype)
-        bartlett = jnp.where(np.eye(q, dtype=bool), chi, jnp.tril(normals)) * (freedom > 0)
-        total = gram(self._coloured(bartlett))
+        chi = unit * jnp.sqrt(half * _random.gamma(key, jnp.maximum(freedom, 1) / half))
+        normals = _random.gaussian(key, (q, q), unit, self.real)
+        bartlett = jnp.where(np.eye(q, dtype=bool), chi, jnp.tril(normals))
+        total = gram(self._coloured(jnp.where(freedom > 0, bartlett, 0)))
         if self.edge is not None:
             spare = jnp.diagonal(normals)[:, None]  # the draws that chi replaced
             total += gram(self.edge[:, None] * self._coloured(spare))
-        return total / self.length, None
+        return total
 
     def _coloured(self, white: Inexact[Array, "channels n"]) -> Inexact[Array, "channels n"]:
-        return einsum("ab,bn->an", self.factor, white) if self.factor.ndim else self.factor * white
+        if self.factor.ndim:
+            return einsum("ab,bn->an", self.factor, white)
+        return white * self.factor if self.real else scaled(white, self.factor)
 
 
 def as_pytree(function: Callable[..., Array]) -> jax.tree_util.Partial:

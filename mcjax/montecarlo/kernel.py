@@ -15,7 +15,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mcjax._checks import as_samples
+from mcjax._checks import as_samples, device_memory, is_traced
+from mcjax._numerics import CACHED_SAMPLES, power_of_two
 from mcjax.estimate.solvers import Solver
 from mcjax.montecarlo.engines import Engine
 from mcjax.montecarlo.tally import Tally, tally
@@ -60,26 +61,26 @@ class Plan(NamedTuple):
         return self.block * self.blocks * len(self.devices)
 
 
-def plan(
-    samples: int, effort: int, trials: int, devices: tuple[Any, ...], memory: int, chunk: int | None
+def make_plan(
+    experiment: Experiment, samples: int, trials: int, devices: tuple[Any, ...], chunk: int | None
 ) -> Plan:
-    """Sizes for trials that each hold `samples`, and take as long as drawing `effort` would.
+    """Sizes for trials that each hold `samples`.
 
     Beyond one block they do not depend on the number of trials, so neither does the program.
     """
-
-    def power_of_two(size: float) -> int:
-        return 1 << max(int(size).bit_length() - 1, 0)
-
     enough = power_of_two(2 * -(-trials // len(devices)) - 1)
+    room = power_of_two(device_memory() / 4 / (BYTES_PER_SAMPLE * samples))
     if devices[0].platform == "cpu":
-        block = min(power_of_two(2**21 / effort), 1024, enough)
-        chunk = chunk or min(power_of_two(2**17 / samples), block)
+        # Stay in cache, unless the trials share a table so large that reading it is the main cost.
+        shared = sum(np.size(leaf) for leaf in jax.tree.leaves(experiment.engine))
+        usual = power_of_two(max(CACHED_SAMPLES / samples, shared / samples / 5))
+        solving = experiment.pattern.period**2 * (0 if experiment.solver.is_linear else 128)
+        block = min(power_of_two(2**21 / (samples + solving)), 1024)
+        usual = min(usual, room, block if solving else 1024)
     else:
-        block = min(power_of_two(memory / 4 / (BYTES_PER_SAMPLE * samples)), 2**14, enough)
-        chunk = chunk or block
-    chunk = min(chunk, enough)
-    return Plan(chunk, -(-block // chunk) * chunk, _BLOCKS, devices)
+        usual = block = min(room, 2**14)
+    chunk = min(chunk or usual, enough)
+    return Plan(chunk, -(-min(block, enough) // chunk) * chunk, _BLOCKS, devices)
 
 
 def _block(
@@ -88,7 +89,7 @@ def _block(
     engine, pattern, solver, length, fs, statistic = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index).reshape(-1, plan.chunk)
-    drawn = jax.lax.map(jax.checkpoint(jax.vmap(engine), prevent_cse=False), keys)
+    drawn = jax.lax.map(jax.checkpoint(engine.__call__, prevent_cse=False), keys)
     covariance, truth = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
     psd, converged = solver.solve(covariance, pattern, length)
     psd = jnp.where(pattern.is_valid, psd / fs.astype(psd.dtype), jnp.nan)
@@ -110,11 +111,19 @@ def _values(statistic: Callable[[Array], Any], psd: Array) -> Float[Array, "bloc
     return as_samples(values)
 
 
-@partial(jax.jit, static_argnames=("plan", "keep"))
 def run_round(
     experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan, keep: bool
 ) -> tuple[Totals, Float[Array, "round period"] | None]:
     """Run the trials from `first`, for one round or until `stop`."""
+    # Only an outermost jit may set compiler options; inside another, even a constant is traced.
+    outermost = not is_traced((experiment, key, jnp.zeros(()) + 0))
+    kernel = _cpu_round if outermost and plan.devices[0].platform == "cpu" else _plain_round
+    return kernel(experiment, key, first, stop, plan, keep)
+
+
+def _round(
+    experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan, keep: bool
+) -> tuple[Totals, Float[Array, "round period"] | None]:
     count = len(plan.devices)
 
     def on_device(experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array) -> Any:
@@ -146,4 +155,12 @@ def run_round(
     return on_device(experiment, key, first, stop)
 
 
+_plain_round = jax.jit(_round, static_argnames=("plan", "keep"))
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
+    # A chunk is too small to share between threads; the devices supply the parallelism.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_cpu_round = jax.jit(_round, static_argnames=("plan", "keep"), compiler_options=_CPU_OPTIONS)
 merge = jax.jit(Totals.merge)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mcjax._checks import device_memory, fits_in_memory, is_traced, numbers_of, positive, whole
+from mcjax._checks import fits_in_memory, is_traced, numbers_of, positive, whole
 from mcjax._progress import progress_bar
 from mcjax.delay import Delay, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, solver_for
@@ -73,18 +73,16 @@ def simulate(
     period = pattern.period
     expected = _truth(signal, period, fs, truth)
     samples, build = _engine(engine, signal, pattern, length, delay, measure=expected is None)
-    effort = samples + period**2 * (1 if solver.needs_every_lag else 8000) // 64
     chunk = None if chunk is None else whole("chunk", chunk)
-    plan = kernel.plan(samples, effort, trials, devices, device_memory(), chunk)
-    held = (
-        kernel.BYTES_PER_SAMPLE * (plan.chunk * samples + period**2) + 16 * keep * trials * period
-    )
-    fits_in_memory("this study", held, "use a shorter record, a smaller chunk or keep=False")
+    held = kernel.BYTES_PER_SAMPLE * (min(chunk or 1, trials) * samples + period**2)
+    cure = "use a shorter record, a smaller chunk or keep=False"
+    fits_in_memory("this study", held + 16 * keep * trials * period, cure)
 
     statistic = None if statistic is None else as_pytree(statistic)
     experiment = kernel.Experiment(
         build(), pattern, solver, np.asarray(float(length)), fs, statistic
     )
+    plan = kernel.make_plan(experiment, samples, trials, devices, chunk)
     recipe = None
     if not is_traced((key, experiment, expected, signal)):
         recipe = _recipe(

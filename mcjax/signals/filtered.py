@@ -19,7 +19,9 @@ class Filtered(Spectral):
 
     def __init__(self, taps: ArrayLike, power: ArrayLike = 1.0, real: bool = False) -> None:
         self._set(
-            taps=numbers_of("the taps of a real signal" if real else "taps", taps, ndim=1, real=real),
+            taps=numbers_of(
+                "the taps of a real signal" if real else "taps", taps, ndim=1, real=real
+            ),
             power=positive("power", power, or_zero=True),
             real=bool(real),
         )

@@ -10,7 +10,7 @@ from abc import abstractmethod
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._numerics import einsum, map_batch
 from mcjax._pytree import Pytree, static
@@ -19,7 +19,7 @@ from mcjax.delay import Ideal
 from mcjax.pattern import Pattern, steering
 from mcjax.signals.base import Sampler, Signal
 
-_LARGEST_FACTOR = 2**25  # entries; fixed, so that a key draws the same record on any machine
+_LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
 
 
 class Spectral(Signal):
@@ -34,8 +34,8 @@ class Spectral(Signal):
         """A square root of the density at each bin of a DFT, in the DFT's own order."""
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        response = self._response(self._frames(samples, 1))
-        bins = response * circular(key, response.shape, response.dtype)
+        response = self._response(frames := self._frames(samples, 1))
+        bins = response * circular(key, (frames,), _scale(frames, response, self.real))
         return _record(bins, samples, self.real)
 
     def _can_factor(self, pattern: Pattern, length: int) -> bool:
@@ -54,8 +54,9 @@ class Spectral(Signal):
         phases = steering(pattern, jnp.result_type(aliases, 1j))
         ramps = Ideal().response(pattern, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
 
-        def factor(alias: Array, ramp: Array) -> Complex[Array, "channels channels"]:
-            return square_factor(ramp[:, None] * phases * alias)
+        def factor(alias: Array, ramp: Array) -> Float[Array, "2*channels 2*channels"]:
+            f = square_factor(ramp[:, None] * phases * alias).T
+            return jnp.block([[f.real, f.imag], [-f.imag, f.real]])  # real products are faster
 
         return _Factored(map_batch(factor, (frames,), aliases, ramps), length, self.real)
 
@@ -68,15 +69,22 @@ def square_factor(wide: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows 
 
 
 class _Factored(Pytree):
-    factors: Complex[Array, "frames channels channels"]
+    factors: Float[Array, "frames 2*channels 2*channels"]
     length: int = static()
     real: bool = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        white = circular(key, self.factors.shape[:2], self.factors.dtype)
-        return _record(einsum("kab,kb->ak", self.factors, white), self.length, self.real)
+        frames, parts, _ = self.factors.shape
+        white = circular(key, (frames, parts // 2), _scale(frames, self.factors, self.real))
+        mixed = einsum("kb,kba->ka", jnp.hstack([white.real, white.imag]), self.factors)
+        return _record(jax.lax.complex(*jnp.split(mixed.T, 2)), self.length, self.real)
+
+
+def _scale(frames: int, like: Array, real: bool) -> Float[Array, ""]:
+    """Makes up for the inverse FFT's division, and for the power of a dropped imaginary part."""
+    return jnp.asarray(math.sqrt((1 + real) * frames), like.real.dtype)
 
 
 def _record(bins: Complex[Array, "... bins"], length: int, real: bool) -> Array:
-    x = jnp.fft.ifft(bins, norm="ortho")[..., :length]
-    return math.sqrt(2) * x.real if real else x
+    x = jnp.fft.ifft(bins)[..., :length]
+    return x.real if real else x

@@ -95,6 +95,6 @@ class _Waves(Pytree):
     real: bool = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        amplitudes = circular(key, (len(self.starts), 1), self.starts.dtype)
+        amplitudes = circular(key, (len(self.starts), 1), jnp.ones((), self.starts.real.dtype))
         y = einsum("ta,tn->an", amplitudes * self.starts, self.waves)
         return math.sqrt(2) * y.real if self.real else y

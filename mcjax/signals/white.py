@@ -43,5 +43,4 @@ class _Independent(Pytree):
     shape: tuple[int, ...] = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
-        scale = root(jnp.asarray(self.signal.power))
-        return scale * gaussian(key, self.shape, self.signal.real, scale.dtype)
+        return gaussian(key, self.shape, root(jnp.asarray(self.signal.power)), self.signal.real)

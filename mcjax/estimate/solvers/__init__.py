@@ -19,7 +19,7 @@ def solver_for(solver: str | Solver, pattern: Pattern) -> Solver:
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
-    check_pattern(pattern, identifiable=found.needs_every_lag)
+    check_pattern(pattern, identifiable=found.is_linear)
     return found
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._numerics import einsum, map_batch, nonzero
+from mcjax._numerics import einsum, map_batch, nonzero, scaled
 from mcjax._pytree import Pytree
 from mcjax.pattern import Pattern
 
@@ -37,23 +37,21 @@ def probed(
 
 
 class Solver(Pytree, ABC):
-    needs_every_lag: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
 
     @abstractmethod
     def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
         """The densities, and whether they converged, from an average of `count` snapshots."""
 
     @abstractmethod
-    def linearize(
-        self, psd: Float[Array, "period"], pattern: Pattern
-    ) -> Readout:
+    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> Readout:
         """The linear estimator whose errors match this solver's, near a `psd` of mean one."""
 
 
 class Iterative(Solver):
     """A solver that works on one covariance at a time, scaled to unit power."""
 
-    needs_every_lag: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
 
     @abstractmethod
     def _shares(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
@@ -63,12 +61,11 @@ class Iterative(Solver):
         def solve_one(covariance: Covariance) -> Solution:
             power = jax.lax.stop_gradient(jnp.diagonal(covariance).real.mean())
             usable = pattern.is_valid & jnp.isfinite(covariance).all()
-            scaled = jax.lax.complex(
-                covariance.real / nonzero(power), covariance.imag / nonzero(power)
-            )
             white = jnp.eye(pattern.channels, dtype=covariance.dtype)
             shares, converged = self._shares(
-                jnp.where(usable & (power > 0), scaled, white), pattern, count
+                jnp.where(usable & (power > 0), scaled(covariance, 1 / nonzero(power)), white),
+                pattern,
+                count,
             )
             return jnp.where(usable, shares * pattern.period * power, jnp.nan), converged & usable
 

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._numerics import complex_type
+from mcjax._numerics import complex_type, einsum
 from mcjax.estimate.solvers.base import Covariance, Readout, Solution, Solver
 from mcjax.pattern import Pattern, steering
+
+_DENSE = 2**18  # entries up to which one matrix product beats a scatter and an FFT
 
 
 class Linear(Solver):
@@ -21,7 +23,9 @@ class Linear(Solver):
     def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
         """The weight of each channel's own power."""
 
-    def pair_weights(self, pattern: Pattern, dtype: type = float) -> Float[Array, "channels channels"]:
+    def pair_weights(
+        self, pattern: Pattern, dtype: type = float
+    ) -> Float[Array, "channels channels"]:
         """The weight of each entry of the covariance in the average for its lag."""
         weights = 1 / jnp.asarray(pattern.lag_counts, dtype)[pattern.lags]
         own = jnp.diag(jnp.asarray(self.diagonal(pattern.channels), dtype))
@@ -29,11 +33,23 @@ class Linear(Solver):
         return jnp.where(pattern.is_identifiable, weights, jnp.nan)
 
     def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
-        batch = covariance.shape[:-2]
-        weighted = covariance * self.pair_weights(pattern, covariance.real.dtype)
-        lags = jnp.zeros((*batch, pattern.period), covariance.dtype)
-        lags = lags.at[..., pattern.lags].add(weighted)
-        return jnp.fft.fftshift(jnp.fft.fft(lags).real, axes=-1), jnp.ones(batch, bool)
+        batch, period = covariance.shape[:-2], pattern.period
+        # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
+        entries = (covariance.real + covariance.imag).reshape(*batch, -1)
+        weights, lags = self.pair_weights(pattern, entries.dtype).ravel(), pattern.lags.ravel()
+        if max(len(lags), period) * period <= _DENSE:
+            turns = 2 * np.pi * np.arange(period) / period
+            cas = jnp.asarray(np.cos(turns) + np.sin(turns), entries.dtype)
+            segments = np.arange(period, dtype=np.int32) - period // 2
+            kernel = cas[np.arange(period)[:, None] * segments % period][lags] * weights[:, None]
+            psd = einsum("...p,pl->...l", entries, kernel)
+        else:
+            averages = (
+                jnp.zeros((*batch, period), entries.dtype).at[..., lags].add(entries * weights)
+            )
+            transform = jnp.fft.fftshift(jnp.fft.fft(averages), axes=-1)
+            psd = transform.real - transform.imag
+        return psd, jnp.ones(batch, bool)
 
     def readout(self, pattern: Pattern, dtype: type = float) -> Readout:
         """The same estimator in the form that theory needs."""

@@ -1,0 +1,198 @@
+"""Other implementations of the same studies, each as fast as its tools allow.
+
+A peer takes a `Workload` and returns a function from a number of trials to their mean and variance.
+"""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+class Workload(NamedTuple):
+    period: int
+    offsets: np.ndarray
+    length: int
+    taps: np.ndarray | None  # of the signal's filter; None for white noise
+    bank: np.ndarray | None  # the delay filters; None for the ideal delay
+    given: np.ndarray | None  # records to estimate from, in place of draws
+
+
+def pseudoinverse(work):
+    """The paper's pairs of channels, and the matrix from their products to the densities."""
+    a, b = (np.r_[0, index] for index in np.triu_indices(len(work.offsets), 1))
+    segments = np.arange(work.period) - work.period // 2
+    psi = np.exp(2j * np.pi * np.outer(work.offsets[a] - work.offsets[b], segments) / work.period)
+    return a, b, work.period * np.linalg.pinv(np.vstack([psi.real, psi.imag]))
+
+
+def ramp(work):
+    return np.exp(-2j * np.pi * np.outer(work.offsets / work.period, np.fft.fftfreq(work.length)))
+
+
+def plain_numpy(work):
+    """As the paper reads: float64, every Nyquist sample, a filter a channel, the pseudoinverse."""
+    a, b, inverse = pseudoinverse(work)
+    generator, phases, samples = np.random.default_rng(0), ramp(work), work.length * work.period
+
+    def record(trial):
+        if work.given is not None:
+            return work.given[trial]
+        size = samples + (0 if work.taps is None else len(work.taps) - 1)
+        x = (generator.standard_normal(size) + 1j * generator.standard_normal(size)) / np.sqrt(2)
+        x = x if work.taps is None else scipy.signal.oaconvolve(x, work.taps, "valid")
+        return [x[offset :: work.period] for offset in work.offsets]
+
+    def estimate(y):
+        if work.bank is None:
+            z = np.fft.ifft(np.fft.fft(y) * phases)
+        else:
+            z = np.array([scipy.signal.lfilter(h, 1, x) for h, x in zip(work.bank, y, strict=True)])
+        u = (z @ z.conj().T)[a, b] / work.length
+        return inverse @ np.r_[u.real, u.imag]
+
+    def run(trials):
+        estimates = np.array([estimate(record(trial)) for trial in range(trials)])
+        return estimates.mean(0), estimates.var(0, ddof=1)
+
+    return run
+
+
+def naive_jax(work):
+    """The same in float32 JAX, under `jit` and `vmap`, in batches that fit in memory."""
+    import jax
+    import jax.numpy as jnp
+
+    a, b, inverse = pseudoinverse(work)
+    samples = work.length * work.period
+
+    def record(key):
+        size = samples + (0 if work.taps is None else len(work.taps) - 1)
+        x = jax.random.normal(key, (size,), jnp.complex64)
+        x = x if work.taps is None else jax.scipy.signal.fftconvolve(x, work.taps, "valid")
+        return x.reshape(-1, work.period).T[work.offsets]
+
+    def estimate(y):
+        if work.bank is None:
+            z = jnp.fft.ifft(jnp.fft.fft(y) * ramp(work))
+        else:
+            z = jax.vmap(jnp.convolve)(y, work.bank)[:, : work.length]
+        u = (z @ z.conj().T)[a, b] / work.length
+        return inverse @ jnp.concatenate([u.real, u.imag])
+
+    @jax.jit
+    def study(inputs):
+        trial = estimate if work.given is not None else lambda key: estimate(record(key))
+        estimates = jax.lax.map(trial, inputs, batch_size=16)
+        return estimates.mean(0), estimates.var(0, ddof=1)
+
+    given = None if work.given is None else jnp.asarray(work.given)
+    return lambda n: study(jax.random.split(jax.random.key(0), n) if given is None else given[:n])
+
+
+class Tuned:
+    """Float32, only the kept samples, cache-sized batches and half-size products.
+
+    Coloured signals are drawn from a factor of each DFT bin's covariance, as mcjax draws them.
+    """
+
+    def __init__(self, work):
+        self.work, (q, n) = work, (len(work.offsets), work.length)
+        self.batch = 16 if work.taps is not None else max(1, 2**15 // (q * n))
+        # With parts A and B, R follows from (A + B)(A + B)ᵀ and B Aᵀ; one matrix does the rest.
+        a, b, inverse = pseudoinverse(work)
+        real, imag = np.split(inverse.T / n, 2)
+        weights = np.zeros((2, q, q, work.period))
+        weights[0, a, b] = real
+        weights[1, a, b] += imag - real
+        weights[1, b, a] -= imag + real
+        self.weights = weights.reshape(-1, work.period).astype("f4")
+        self.weights *= 1 if work.given is not None else 0.5  # each drawn part has unit power
+        self.ramp = (ramp(work) / np.sqrt(n)).astype("c8")
+        self.bank = None if work.bank is None else np.tile(work.bank, (2, 1)).astype("f4")
+        if work.taps is not None:
+            frames = scipy.fft.next_fast_len(n + len(work.taps) // work.period + 1, real=True)
+            bins = np.arange(frames * work.period).reshape(work.period, frames).T
+            wide = np.exp(2j * np.pi * work.offsets[:, None] * bins[:, None] / bins.size)
+            wide *= np.fft.fft(work.taps, bins.size)[bins][:, None] / np.sqrt(work.period)
+            self.factors = np.linalg.qr(wide.conj().swapaxes(1, 2), "r").conj().astype("c8")
+
+    def normals(self, generator, shape):
+        return generator.standard_normal(shape, dtype="f4")
+
+    def filtered(self, planes):
+        taps = self.bank.shape[1]
+        padded = np.pad(planes, ((0, 0), (0, 0), (taps - 1, 0)))
+        z, term = planes * self.bank[:, :1], np.empty_like(planes)
+        for tap in range(1, taps):
+            z += np.multiply(padded[..., taps - 1 - tap : -tap], self.bank[:, tap, None], out=term)
+        return z
+
+    def aligned(self, generator, first, count):
+        work, (q, n) = self.work, (len(self.work.offsets), self.work.length)
+        if work.given is not None:
+            y = work.given[first : first + count]
+        elif work.taps is not None:
+            white = self.normals(generator, (len(self.factors), count, 2 * q)).view("c8")
+            y = scipy.fft.ifft((white @ self.factors).transpose(1, 2, 0), norm="ortho")[..., :n]
+        elif self.bank is not None:
+            return self.filtered(self.normals(generator, (count, 2 * q, n)))
+        else:
+            y = self.normals(generator, (count, q, 2 * n)).view("c8")
+        if self.bank is not None:
+            return self.filtered(np.concatenate([y.real, y.imag], axis=1))
+        z = scipy.fft.fft(y)
+        z *= self.ramp
+        return np.concatenate([z.real, z.imag], axis=1)
+
+    def share(self, seed, trials):
+        generator, q = np.random.Generator(np.random.SFC64(seed)), len(self.work.offsets)
+        products = np.empty((self.batch * max(64 // self.batch, 1), 2, q, q), "f4")
+        total = np.zeros((2, self.work.period))
+        for start in trials[:: len(products)]:
+            block = products[: trials.stop - start]
+            for first in range(0, len(block), self.batch):
+                out = block[first : first + self.batch]
+                z = self.aligned(generator, start + first, len(out))
+                both = z[:, :q] + z[:, q:]
+                np.matmul(z[:, q:], z[:, :q].swapaxes(1, 2), out=out[:, 1])
+                z[:, :q] = both  # from two buffers NumPy calls GEMM, faster here than SYRK
+                np.matmul(both, z[:, :q].swapaxes(1, 2), out=out[:, 0])
+            psd = (block.reshape(len(block), -1) @ self.weights).astype(float)
+            total += psd.sum(0), (psd**2).sum(0)
+        return total
+
+
+_worker = None
+
+
+def _start(kind, work):
+    from threadpoolctl import threadpool_limits
+
+    global _worker
+    threadpool_limits(1)
+    _worker = kind(work)
+
+
+def _share(seed, trials):
+    return _worker.share(seed, trials)
+
+
+def on_all_cores(kind, work):
+    """A process a core, since threads would queue for the interpreter between short calls."""
+    context = multiprocessing.get_context("spawn")
+    pools = [ProcessPoolExecutor(1, context, _start, (kind, work)) for _ in range(CORES)]
+
+    def run(trials):
+        shares = [range(trials * i // CORES, trials * (i + 1) // CORES) for i in range(CORES)]
+        jobs = [pool.submit(_share, i, shares[i]) for i, pool in enumerate(pools)]
+        mean, square = sum(job.result() for job in jobs) / trials
+        return mean, (square - mean**2) * trials / (trials - 1)
+
+    return run
