@@ -4,9 +4,8 @@ import numpy as np
 from scipy import signal
 
 
-def capture(seed: int) -> np.ndarray:
+def capture(seed: int, samples: int) -> np.ndarray:
     generator = np.random.default_rng(seed)
-    samples = int(10 ** generator.uniform(4.7, 5.7))
     time = np.arange(samples)
     noise = generator.normal(size=samples) + 1j * generator.normal(size=samples)
     front_end = signal.firwin(15, generator.uniform(0.7, 0.98))

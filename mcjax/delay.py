@@ -123,6 +123,7 @@ class _Interpolator(Filter):
     @abstractmethod
     def _taper(self) -> Float[np.ndarray, "taps"]: ...
 
+    @jax.jit
     def bank(self, pattern: Pattern) -> Float[Array, "channels taps"]:
         fraction = jnp.asarray(pattern.offsets, float)[:, None] / pattern.period
         shift = np.arange(self.taps) - (self.taps - 1) // 2

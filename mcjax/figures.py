@@ -31,7 +31,7 @@ _ESTIMATOR = (_FS, Lagrange(8), "classic")
 _PAIRS = ((51, 12), (101, 25), (201, 50))
 _RECORDS = np.geomspace(1e4, 1e6, 17)
 _SIMULATED = (1e4, 3e4, 1e5, 3e5)
-_PERIODS = (51, 101, 151, 201)
+_PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 32, 38, 45)
 
 
 class Curve(NamedTuple):
@@ -115,19 +115,17 @@ def paper_figures(key: PRNGKeyArray, trials: int = 4000) -> Iterator[Figure]:
 
     samples, period, channels = "Nyquist samples Nx", "segments L", "channels q"
     by_pair = {f"L={L} q={q}": over_samples(white, (L, q), _RECORDS) for L, q in _PAIRS}
-    middle, simulated = "L=101 q=25", over_samples(white, _PAIRS[1], _SIMULATED)
+    middle, simulated = "L={} q={}".format(*_PAIRS[1]), over_samples(white, _PAIRS[1], _SIMULATED)
 
     curves = [_curve(group, "exact", _Point.shortfall, sweep) for group, sweep in by_pair.items()]
     curves.append(_curve(middle, "Monte Carlo", _Point.measured_shortfall, simulated))
     yield Figure("1. Bias against signal length", samples, "−bias (1/Hz)", True, curves)
 
     variance = "variance (1/Hz²)"
-    sweeps = {
-        f"L={L}": over_pairs(white, [(L, q) for q in (25, 35, 45)], 1) for L in (51, 101, 201)
-    }
+    sweeps = {f"L={L}": over_pairs(white, [(L, q) for q in _CHANNELS], 1) for L in _PERIODS}
     yield Figure("2. Variance against channels", channels, variance, False, variances(sweeps))
 
-    sweeps = {f"q={q}": over_pairs(white, [(L, q) for L in _PERIODS], 0) for q in (25, 35, 45)}
+    sweeps = {f"q={q}": over_pairs(white, [(L, q) for L in _PERIODS], 0) for q in _CHANNELS}
     yield Figure("3. Variance against resolution", period, variance, False, variances(sweeps))
 
     curves = [
@@ -137,10 +135,16 @@ def paper_figures(key: PRNGKeyArray, trials: int = 4000) -> Iterator[Figure]:
     yield Figure("4. Variance against signal length", samples, variance, True, curves)
 
     def resolutions(signal: Signal) -> _Sweep:
-        return over_pairs(signal, [(L, 45) for L in _PERIODS], 0)
+        return over_pairs(signal, [(L, _CHANNELS[-1]) for L in _PERIODS], 0)
 
     curves = filtered(resolutions, resolutions(coloured))
-    yield Figure("5. A filtered signal against resolution (q=45)", period, variance, False, curves)
+    yield Figure(
+        f"5. A filtered signal against resolution (q={_CHANNELS[-1]})",
+        period,
+        variance,
+        False,
+        curves,
+    )
 
     curves = filtered(
         lambda signal: over_samples(signal, _PAIRS[1], _RECORDS),

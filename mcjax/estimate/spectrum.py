@@ -1,11 +1,13 @@
 """An estimated spectrum, and the inferences that it supports."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy.special import ndtri
 
 from mcjax._checks import is_traced, positive, probability
 from mcjax._pytree import Pytree
@@ -54,10 +56,7 @@ class Spectrum(Pytree):
             raise ValueError(
                 "this spectrum has no standard errors: estimate it with uncertainty=True"
             )
-        # Take the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles.
-        spread = jnp.clip(self.skew / 2, 1e-3, 1)
-        quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3
-        return (self.psd + self.stderr / spread * (1 / quantile - 1)).astype(self.psd.dtype)
+        return _gamma_limit(self.psd, self.stderr, self.skew, z)
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the spectrum in decibels; `mcjax.plot.spectrum` lists the options."""
@@ -85,6 +84,15 @@ class Spectrum(Pytree):
         )
 
 
+@jax.jit
+def _gamma_limit(psd: Densities, stderr: Densities, skew: Densities, z: ArrayLike) -> Densities:
+    """Takes the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles."""
+    spread = jnp.clip(skew / 2, 1e-3, 1)
+    quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3
+    return (psd + stderr / spread * (1 / quantile - 1)).astype(psd.dtype)
+
+
+@partial(jax.jit, static_argnames=("bins", "dtype"))
 def frequencies(bins: int, fs: ArrayLike, dtype: Any = float) -> Float[Array, "bins"]:
     """`fftshift(fftfreq(bins, 1 / fs))`, for a rate that may be traced."""
     return (jnp.arange(bins, dtype=dtype) - bins // 2) * (jnp.asarray(fs, dtype) / bins)

@@ -3,7 +3,7 @@
 import math
 import warnings
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from mcjax._checks import as_samples, fits_in_memory, is_traced
@@ -34,10 +34,10 @@ def check_size(batch: tuple[int, ...], bins: int, pattern: Pattern, dense: bool)
 
 
 def check_samples(y: Array) -> None:
-    if not is_traced(y) and not is_traced(bad := ~jnp.isfinite(y)) and bad.any():
-        first = tuple(int(index[0]) for index in jnp.nonzero(bad, size=1))
+    if not is_traced(y) and not (finite := np.isfinite(y)).all():
+        first = tuple(map(int, np.unravel_index(finite.argmin(), y.shape)))
         raise ValueError(
-            f"samples must be finite, but {int(bad.sum()):,} are NaN or infinite, the first at "
+            f"samples must be finite, but {(~finite).sum():,} are NaN or infinite, the first at "
             f"index {first}: remove or fill them"
         )
 
@@ -47,14 +47,14 @@ def checked(spectrum: Spectrum, y: Array | None = None) -> Spectrum:
     if is_traced(spectrum):
         return spectrum
     # Bad samples always reach the result, so good ones need never be read a second time.
-    if not jnp.isfinite(spectrum.psd).all():
+    if not np.isfinite(spectrum.psd).all():
         if y is not None:
             check_samples(y)
         raise ValueError(
             f"the spectrum is NaN or beyond the range of {spectrum.psd.dtype}: "
             "check the samples and scale them down, or use float64"
         )
-    if not spectrum.converged.all():
+    if not np.asarray(spectrum.converged).all():
         warnings.warn(
             "the solver did not converge (see Spectrum.converged): give it more steps or float64",
             RuntimeWarning,

@@ -116,7 +116,7 @@ def run_round(
 ) -> tuple[Totals, Float[Array, "round period"] | None]:
     """Run the trials from `first`, for one round or until `stop`."""
     # Only an outermost jit may set compiler options; inside another, even a constant is traced.
-    outermost = not is_traced((experiment, key, jnp.zeros(()) + 0))
+    outermost = not is_traced((experiment, key, jax.lax.optimization_barrier(0)))
     kernel = _cpu_round if outermost and plan.devices[0].platform == "cpu" else _plain_round
     return kernel(experiment, key, first, stop, plan, keep)
 

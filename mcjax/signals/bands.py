@@ -1,6 +1,7 @@
 """Noise whose density is constant over bands."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -91,6 +92,7 @@ class Bands(Spectral):
         low, high, levels = self._two_sided()
         return jnp.append(low, high), jnp.append(levels, -levels)
 
+    @partial(jax.jit, static_argnums=1)
     def is_flat(self, period: int) -> Bool[Array, ""]:
         frequencies, steps = self.edges()
         slack = 8 * jnp.finfo(frequencies.dtype).eps

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
@@ -34,11 +35,9 @@ class Signal(Pytree, ABC):
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
         """E x(n + lag) x*(n), at whole lags."""
-        lags = jnp.asarray(lags)
-        if not is_traced(lags) and (lags % 1 != 0).any():
+        if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
             raise ValueError("lags must be whole numbers of Nyquist samples")
-        values = self._autocorrelation(lags.astype(int))
-        return values.real if self.real else values
+        return _autocorrelation(self, lags)
 
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record, stationary from its first sample."""
@@ -98,6 +97,12 @@ class Signal(Pytree, ABC):
 @partial(jax.jit, static_argnums=1)
 def _psd(signal: Signal, bins: int) -> Float[Array, "bins"]:
     return signal._psd(bins)
+
+
+@jax.jit
+def _autocorrelation(signal: Signal, lags: Array) -> Inexact[Array, "..."]:
+    values = signal._autocorrelation(lags.astype(int))
+    return values.real if signal.real else values
 
 
 @partial(jax.jit, static_argnums=2)

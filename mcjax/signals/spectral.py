@@ -61,6 +61,7 @@ class Spectral(Signal):
         return _Factored(map_batch(factor, (frames,), aliases, ramps), length, self.real)
 
 
+@jax.jit
 def square_factor(wide: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows rows"]:
     """A triangular F with F Fᴴ = wide wideᴴ, accurate even where that product is singular."""
     # Holding the basis fixed leaves the derivative of F Fᴴ intact, and QR's own is often infinite.

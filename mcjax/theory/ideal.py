@@ -7,6 +7,7 @@ is a smooth function of frequency, so sums over the N bins are Gauss quadratures
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -40,7 +41,7 @@ def bins(length: int, reach: int) -> Bins:
     couplings = k / 2 * np.sqrt((1 - (k / length) ** 2) / (4 * k**2 - 1))
     nyquist = (1 - length % 2) / length
     nodes, vectors = eigh_tridiagonal(np.full(size, -nyquist / 2), couplings)
-    return Bins(*map(jnp.asarray, (nodes, vectors[0] ** 2, np.arange(-reach, reach + 1), nyquist)))
+    return Bins(*jax.device_put((nodes, vectors[0] ** 2, np.arange(-reach, reach + 1), nyquist)))
 
 
 def _blocks(

@@ -21,8 +21,6 @@ from mcjax.theory import endless, fir, ideal, limit, tail, white
 from mcjax.theory.accuracy import Accuracy, Segments
 from mcjax.theory.pairing import Square, pairings
 
-Triple = tuple[Segments, Segments, Float[Array, "period period"] | None]
-
 _SHORT = 64  # up to this length, endless memory is affordable as a finite one
 
 
@@ -65,17 +63,10 @@ def moments(
 
     if isinstance(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * wanted * pattern.period**2, "pass covariance=False")
-        mean, variance, full = _white(signal, pattern, float(length), delay, linear, wanted)
+        result = _white(signal, pattern, float(length), fs, delay, linear, wanted)
     else:
         theory = _choose(signal, pattern, length, delay)
-        mean, variance, full = _general(theory, signal, pattern, linear, wanted)
-    result = Moments(
-        frequencies(pattern.period, fs),
-        signal.psd(pattern.period) / fs,
-        mean / fs,
-        variance / fs / fs,
-        None if full is None else full / fs / fs,
-    )
+        result = _general(theory, signal, pattern, fs, linear, wanted)
     result.check_range()
     return result
 
@@ -118,23 +109,40 @@ def _check_size(entries: int) -> None:
 
 @partial(jax.jit, static_argnames="covariance")
 def _general(
-    theory: Theory, signal: Signal, pattern: Pattern, solver: Linear, covariance: bool
-) -> Triple:
+    theory: Theory, signal: Signal, pattern: Pattern, fs: Array, solver: Linear, covariance: bool
+) -> Moments:
     expected = theory[0](signal, pattern)
     mean, _ = solver.solve(expected.astype(complex_type(expected.dtype)), pattern, 1)
     probes, weights = solver.readout(pattern)
     powers = sum(theory[1](pairing, pattern) for pairing in pairings(signal, probes))
     half = einsum("lk,km->lm", weights, powers)
     variance = jnp.maximum((half * weights).sum(-1), 0)  # rounding may dip below an exact zero
-    return mean, variance, einsum("lm,km->lk", half, weights) if covariance else None
+    full = einsum("lm,km->lk", half, weights) if covariance else None
+    return _per_hertz(signal, mean, variance, full, fs)
 
 
 @partial(jax.jit, static_argnames="covariance")
 def _white(
-    signal: White, pattern: Pattern, length: Array, delay: Delay, solver: Linear, covariance: bool
-) -> Triple:
+    signal: White,
+    pattern: Pattern,
+    length: Array,
+    fs: Array,
+    delay: Delay,
+    solver: Linear,
+    covariance: bool,
+) -> Moments:
     gain, spread = white.mean_and_autocovariance(pattern, length, delay, solver)
     spread *= signal.power**2
     segment = jnp.arange(pattern.period)
     full = spread[abs(segment[:, None] - segment)] if covariance else None
-    return jnp.full(len(segment), signal.power * gain), jnp.full(len(segment), spread[0]), full
+    mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, spread[0]))
+    return _per_hertz(signal, mean, variance, full, fs)
+
+
+def _per_hertz(
+    signal: Signal, mean: Segments, variance: Segments, full: Array | None, fs: Array
+) -> Moments:
+    freqs, truth = frequencies(len(mean), fs), signal.psd(len(mean)) / fs
+    return Moments(
+        freqs, truth, mean / fs, variance / fs / fs, None if full is None else full / fs / fs
+    )

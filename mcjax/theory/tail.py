@@ -5,6 +5,7 @@ is one mode with p = 0. An edge decays as 1/lag, whose series in k/tL gives mode
 Sums of products of r over t then need only the sums of products of modes, which have closed forms.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -20,7 +21,8 @@ _ORDERS = 11  # 6⁻¹¹ of a tail that is itself small is below float64's round
 
 
 def modes(signal: Signal) -> int:
-    return len(signal.lines()[0]) + _ORDERS * len(signal.edges()[0])
+    lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
+    return len(lines[0]) + _ORDERS * len(edges[0])
 
 
 def expand(

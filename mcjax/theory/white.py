@@ -27,6 +27,7 @@ class Constants(NamedTuple):
     variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
 
 
+@jax.jit
 def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(pattern) if isinstance(delay, Filter) else jnp.ones((pattern.channels, 1))
@@ -92,6 +93,6 @@ def approximate_variance(
     factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
-    entry = jax.jit(constants)(delay, pattern, float(length)).variance[0, 0]
+    entry = constants(delay, pattern, float(length)).variance[0, 0]
     variance = (signal.power / positive("fs", fs)) ** 2 * entry * factor
     return jnp.where(pattern.is_identifiable, variance, jnp.nan)

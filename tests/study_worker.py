@@ -1,0 +1,38 @@
+"""One study in a process of its own: study_worker.py FILE DEVICES TRIALS [PORT RANK]."""
+
+import sys
+from functools import partial
+
+import jax
+
+import mcjax as mc
+
+
+def study(trials, **options):
+    pattern = mc.Pattern(7, [0, 1, 3])
+    return mc.simulate(jax.random.key(3), mc.White(), pattern, 16, trials, **options)
+
+
+def join(port, rank):
+    from jaxlib import xla_client
+
+    # JAX has no setting for the address that its collectives use, and this must stay on loopback.
+    runtime = xla_client._xla
+    runtime.make_gloo_tcp_collectives = partial(
+        runtime.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )  # fmt: skip
+
+
+if __name__ == "__main__":
+    path, (devices, trials, *cluster) = sys.argv[1], map(int, sys.argv[2:])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+    if cluster:
+        join(*cluster)
+    assert jax.device_count() == devices * (2 if cluster else 1)
+    study(trials, keep=trials < 10_000, checkpoint=path)

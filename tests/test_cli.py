@@ -1,0 +1,154 @@
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+import soundfile
+from reference import relative
+from scipy import io, signal
+
+import mcjax as mc
+from mcjax import cli
+from mcjax.cli import capture
+
+SAMPLER = "--period 7 --offsets 3,0,1"
+X = 0.05 * reference.noise(0, 7003) + 0.5 * np.exp(2j * np.pi * 0.25 * np.arange(7003))
+PARTS = X.view(float).reshape(-1, 2)
+
+
+@pytest.fixture
+def mcjax(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return what it prints."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_use_every_core", lambda: None)
+    np.save("x.npy", X)
+
+    def run(line, fails=False):
+        try:
+            status = cli.main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        return err if fails else out
+
+    return run
+
+
+def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
+    (PARTS * 128 + 128).round().astype("u1").tofile("x.cu8")
+    (PARTS * 2**15).round().astype("<i2").tofile("x.sigmf-data")
+    meta = {"core:datatype": "ci16_le", "core:sample_rate": 2400, "core:version": "1.2.0"}
+    tuning = {"core:sample_start": 0, "core:frequency": 1e6}
+    document = {"global": meta, "captures": [tuning], "annotations": []}
+    (tmp_path / "x.sigmf-meta").write_text(json.dumps(document))
+    X.astype("c8").tofile("x.cf32")
+    soundfile.write("x.wav", PARTS, 2400, "PCM_24")
+    io.savemat("x.mat", {"x": X, "fs": 2400})
+    np.savez("x.npz", x=X, fs=2400)
+    np.savetxt("x.csv", X)
+
+    def estimate(arguments):
+        out = mcjax(f"estimate {arguments} {SAMPLER} --out out.json")
+        assert "42.9% of the samples" in out
+        return mc.io.load_table("out.json")
+
+    clean, settings = estimate("x.npy --fs 2.4k --plot out.png")
+    full = signal.welch(X[:7000], 2400, nperseg=112, detrend=False, return_onesided=False)[1]
+    assert relative(clean["full_rate"], np.fft.fftshift(full)) < 1e-9
+    assert relative(clean["psd"], clean["full_rate"]) < 0.03
+    assert clean["frequency"][clean["psd"].argmax()] == pytest.approx(600)
+    assert (settings["offsets"], settings["solver"], settings["fs"]) == ([3, 0, 1], "ml", 2400)
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    for arguments, bits in [
+        ("x.cu8 --fs 2400", 8), ("x.cf32 --fs 2400", 20), ("x.wav --iq", 20), ("x.mat", 30),
+        ("x.npz", 30), ("x.csv --fs 2400", 30), ("x.sigmf-meta", 15),
+    ]:  # fmt: skip
+        columns, _ = estimate(arguments)
+        assert relative(columns["psd"], clean["psd"]) < 2.0**-bits
+    np.testing.assert_allclose(columns["frequency"], clean["frequency"] + 1e6)
+
+
+def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
+    y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
+    np.savez("rows.npz", y=y, fs=100)
+    np.savez("columns.npz", y=y.T, fs=100)
+    monkeypatch.setattr(capture, "_BLOCK", 7 * 250)
+    expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
+    for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
+        mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")
+        assert relative(mc.io.load_table("out.csv")[0]["psd"], expected) < 1e-10
+    assert "--cosets" in mcjax(f"estimate rows.npz {SAMPLER}", fails=True)
+
+
+def test_one_bin_a_segment_is_the_correlogram(mcjax):
+    mcjax(f"estimate x.npy --fs 1 {SAMPLER} --delay lagrange:4 --solver classic --out out.npz")
+    columns, y = mc.io.load_table("out.npz")[0], X[:7000].reshape(-1, 7).T[[3, 0, 1]]
+    bank = reference.lagrange(7, [3, 0, 1], 4)
+    assert relative(columns["psd"], reference.correlogram(y, 7, [3, 0, 1], bank, "classic")) < 1e-9
+    assert relative(columns["full_rate"], reference.segment_powers(X, 7)) < 1e-9
+
+
+def test_a_design_feeds_a_simulation(mcjax, tmp_path):
+    assert "proven least" in mcjax("design --period 13 --minimal --out p.json --plot")
+    assert mc.io.load_pattern("p.json").lag_counts.tolist() == [4] + [1] * 12
+    out = mcjax("simulate --pattern p.json --length 50 --trials 3e3 --out s.npz --plot s.svg")
+    assert "trials a second" in out
+    gaps = re.search(r"differ by (\S+) \(bias\) and (\S+) ", out).groups()
+    assert all(0.3 < float(gap) < 1.8 for gap in gaps)
+    assert mc.io.load_study("s.npz").trials == 3000
+    assert {"mcjax-design.png", "s.svg"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("estimate missing.wav", "missing.wav"),
+        ("estimate empty.cf32 --fs 1", "empty"),
+        ("estimate x.npy", "--fs"),
+        ("estimate x.npy --fs fast", "--fs"),
+        (f"estimate nan.npy --fs 1 {SAMPLER}", "NaN"),
+        ("estimate x.npy --fs 1 --period 400", "smaller --period"),
+        ("estimate x.npy --fs 1 --period 1e6", "at most 2,048"),
+        ("estimate x.npy --fs 1 --nperseg 1e9", "--nperseg must be at most"),
+        ("estimate x.npy --fs 1 --offsets 0,1", "--period"),
+        ("estimate x.npy --fs 1 --cosets 3", "--offsets"),
+        (f"estimate x.npy --fs 1 {SAMPLER} --window nonsense", "window"),
+        (f"estimate x.npy --fs 1 {SAMPLER} --channels 4", "contradicts"),
+        ("estimate x.npy --fs 1 --out link.npz", "will not write over"),
+        ("estimate x.npy --fs 1 --out out.xls", ".csv, .json or .npz"),
+        ("estimate x.npy --fs 1 --out nowhere/out.csv", "does not exist"),
+        ("simulate --period 7 --offsets 0,1", "misses lags"),
+        ("simulate --delay cubic", "lagrange:TAPS"),
+        ("design --period 51 --channels 5", "channels"),
+        ("design --spacing 2", "lag 1"),
+    ],
+)
+def test_bad_input_gets_one_line(mcjax, tmp_path, line, cause):
+    (tmp_path / "empty.cf32").touch()
+    (tmp_path / "link.npz").symlink_to("x.npy")
+    np.save("nan.npy", np.where(np.arange(7003) == 99, np.nan, X))
+    message = mcjax(line, fails=True)
+    assert cause in message
+    assert message.count("\n") == 1
+
+
+def test_a_missing_extra_is_named(mcjax, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "'plot' extra" in mcjax("estimate x.npy --fs 1 --plot", fails=True)
+
+
+def test_importing_loads_no_plotting_or_file_library_and_starts_no_device():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import mcjax
+assert not {"matplotlib", "h5py", "soundfile", "sigmf", "mcjax.io", "scipy.io"} & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+jax.config.update("jax_num_cpu_devices", 3)
+print(jax.device_count())
+"""
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"

@@ -1,0 +1,189 @@
+import jax
+import numpy as np
+import pytest
+import reference
+from reference import GOLDEN, relative
+
+import mcjax as mc
+from mcjax.theory.white import constants
+
+PATTERN = mc.Pattern(13, GOLDEN["offsets"])
+EVEN = mc.Pattern(8, [4, 0, 1, 2])
+PAPER = (1000.0, mc.Lagrange(4), "classic")
+ENDLESS = mc.Bands([(0.1, 0.23)], real=True) + mc.Tones([0.11, 0.112, 1 / 16], 0.02)
+
+
+def dense(signal, pattern, length, bank=None, solver="ls"):
+    real = signal.only(lambda part: part.real)
+
+    def pseudo(lags):
+        return np.asarray(real.autocorrelation(lags)) if real else np.zeros(len(lags))
+
+    def r(lags):
+        return np.asarray(signal.autocorrelation(lags))
+
+    return reference.moments(r, pseudo, pattern.period, pattern.offsets, length, bank, solver)
+
+
+@pytest.mark.parametrize("case", GOLDEN["moments_lagrange4_classic"])
+def test_golden_moments(case):
+    taps, power, real = case["signal_taps"], case["power"], case["real"]
+    signal = mc.White(power, real) if len(taps) == 1 else mc.Filtered(taps, power, real)
+    exact = mc.moments(signal, PATTERN, 25, *PAPER)
+    assert relative(exact.mean, case["mean"]) < 1e-9
+    assert relative(exact.covariance, case["covariance"]) < 1e-9
+    assert relative(exact.variance, np.diag(case["covariance"])) < 1e-9
+
+
+def test_golden_white_moments_in_float32(float32):
+    case, exact = (
+        GOLDEN["moments_lagrange4_classic"][0],
+        mc.moments(mc.White(2), PATTERN, 25, *PAPER),
+    )
+    assert relative(exact.mean, case["mean"]) < 1e-4
+    assert relative(exact.covariance, case["covariance"]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda seed: mc.White(seed),
+        lambda seed: mc.Filtered(reference.noise(seed, 20)),
+        lambda seed: mc.Filtered(reference.noise(seed, 11).real, real=True),
+        lambda seed: ENDLESS,
+    ],
+)
+@pytest.mark.parametrize("ideal", [False, True])
+def test_equals_dense_brute_force(make, ideal):
+    for seed, length in enumerate([36, 37] if ideal else [4, 5, 6, 7, 45], 1):
+        if ideal and make(seed) is ENDLESS and seed > 1:
+            continue  # each length would compile anew
+        pattern = mc.Pattern(8, np.random.default_rng(seed).permutation((EVEN.offsets + seed) % 8))
+        bank = None if ideal else reference.noise(seed, 4, 4)
+        delay, solver = (mc.Ideal(), "classic") if ideal else (mc.FIR(bank), "ls")
+        exact = mc.moments(make(seed), pattern, length, 1.0, delay, solver)
+        mean, covariance = dense(make(seed), pattern, length, bank, solver)
+        assert relative(exact.mean, mean) < 1e-10
+        assert relative(exact.covariance, covariance) < 1e-10
+
+
+def test_long_ideal_records_of_bands_err_by_log_length_over_length():
+    signal, pattern = mc.Bands([(0.1, 0.23)], real=True), mc.Pattern(4, [0, 1, 2])
+    for length in (66, 263):
+        exact, (mean, covariance) = (
+            mc.moments(signal, pattern, length),
+            dense(signal, pattern, length),
+        )
+        assert relative(exact.mean, mean) < 1e-10
+        assert relative(exact.covariance, covariance) < np.log(length) / length
+
+
+def test_long_ideal_records_of_tones_in_white_noise_are_exact():
+    signal = mc.Tones([0.11, 0.112, 1 / 16], real=True) + mc.White()
+    assert relative(mc.moments(signal, EVEN, 70).covariance, dense(signal, EVEN, 70)[1]) < 1e-10
+
+
+def test_infinite_length_is_the_limit():
+    delay = mc.FIR(reference.noise(1, 4, 4))
+    limit, long = (mc.moments(ENDLESS, EVEN, length, delay=delay) for length in (np.inf, 10**12))
+    assert relative(limit.mean, long.mean) < 1e-9
+    assert relative(limit.covariance, long.covariance) < 1e-8
+    assert abs(mc.moments(ENDLESS, EVEN, np.inf).bias).max() < 1e-12
+
+
+def test_lagrange_filters_droop_at_any_length():
+    pattern = mc.Pattern(51, reference.OFFSETS_51)
+    gains = [
+        mc.moments(mc.Tones(at / 51), pattern, np.inf, delay=mc.Lagrange(8)).mean[25] / 51
+        for at in (0, 0.45)
+    ]
+    np.testing.assert_allclose(gains, [1.19, 0.43], atol=0.02)
+
+
+def test_the_papers_constants_and_closed_form():
+    length, taps, bank = 30, 4, reference.lagrange(13, PATTERN.offsets, 4)
+    matrices = reference.aligners(13, PATTERN.offsets, length, bank)
+    k = np.array([matrix @ matrix.T for matrix in matrices])
+    rows = np.einsum("anu,bnu->nab", k, k)  # the paper's S(n)
+    H, G, sigma, _ = constants(mc.Lagrange(taps), PATTERN, length)
+    assert relative(H, np.trace(k, axis1=1, axis2=2) / length) < 1e-12
+    assert relative(G, rows[length // 2]) < 1e-12
+    assert relative(sigma, rows[: taps - 1].sum(0) + rows[1 - taps :].sum(0)) < 1e-12
+
+    samples, setting = 13 * length, (mc.White(2), PATTERN, length, *PAPER)
+    edges = (samples - 2 * taps * 13 + 2 * 13) * G[0, 0] + 13 * sigma[0, 0]
+    closed = 4 / (2 * 1000**2 * samples**2) * (13**3 / 11 + 13) * edges
+    assert relative(mc.approximate_variance(*setting, form="paper"), closed) < 1e-12
+    psi = reference.system(13, PATTERN.offsets, "classic")[1]
+    gamma, phi = 4 * rows[:, 0, 0].sum() / (2 * length**2), np.linalg.inv(psi.T @ psi)[0, 0]
+    kept = (13 / 1000) ** 2 * gamma * (phi + 1 / 13**2)
+    assert relative(mc.approximate_variance(*setting), kept) < 1e-12
+    ideal = mc.White(), PATTERN, length
+    assert relative(mc.approximate_variance(*ideal), dense(*ideal)[1][0, 0]) < 1e-12
+
+
+def test_the_papers_laws():
+    scaled_bias, scaled_variance = [], []
+    for period, channels in [(51, 12), (101, 25), (201, 50)]:
+        pattern = mc.random_pattern(jax.random.key(0), period, channels)
+        results = [
+            mc.moments(mc.White(), pattern, n, 1.0, mc.Lagrange(8), "classic")
+            for n in (1000, 10**5)
+        ]
+        for result, samples in zip(results, (1000 * period, 10**5 * period), strict=True):
+            scaled_bias.append(result.bias[0] * samples / period)
+            law = (period**3 / (channels * (channels - 1) / 2 + 1) + period) / samples
+            scaled_variance.append(result.variance[0] / law)
+        assert relative(100 * results[1].covariance, results[0].covariance) < 0.01
+        assert (
+            abs(results[1].covariance[0, 1:] / results[1].variance[0]).max() > 0.02
+        )  # correlated still
+    np.testing.assert_allclose(scaled_bias, -3.1, atol=0.3)  # minus the filter's mean delay
+    assert max(scaled_variance) < 1.35 * min(scaled_variance)
+
+
+def test_gradients_in_levels_and_coefficients():
+    bank, direction = reference.noise(0, 4, 2).real, reference.noise(1, 4, 2).real
+
+    def signal(level):
+        return mc.Bands([(0.1, 0.23)], level)
+
+    def loss(level, bank):
+        exact = mc.moments(signal(level), EVEN, 20, delay=mc.FIR(bank), covariance=False)
+        return (exact.mean + exact.variance).sum()
+
+    def literal(step_level, step_bank):
+        mean, covariance = dense(signal(2 + step_level), EVEN, 20, bank + step_bank * direction)
+        return mean.sum() + np.trace(covariance)
+
+    by_level, by_tap = jax.jit(jax.grad(loss, (0, 1)))(2.0, bank)
+    expected = [(literal(*step) - literal(*-step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose([by_level, (by_tap * direction).sum()], expected, 1e-6)
+
+
+def test_required_length_is_the_least_that_will_do():
+    assert mc.required_length(mc.White(), PATTERN, 0.07) == np.ceil(
+        (1 / 5 + PATTERN.cost) / 0.07**2
+    )
+    signal, mask = mc.Filtered([1, 0.6, -0.3], 2), np.arange(13) > 2
+    length = mc.required_length(signal, PATTERN, 0.2, *PAPER[1:], weights=mask)
+    errors = [
+        mc.moments(signal, PATTERN, n, *PAPER, covariance=False) for n in (length - 1, length)
+    ]
+    short, enough = (np.sqrt(mask @ e.mse / (mask @ e.truth**2)) for e in errors)
+    assert short > 0.2 >= enough
+    with pytest.raises(ValueError, match="bias of the delay filters"):
+        mc.required_length(signal, PATTERN, 1e-3, *PAPER[1:])
+    with pytest.raises(ValueError, match="random amplitudes"):
+        mc.required_length(ENDLESS, EVEN, 0.01)
+
+
+def test_refusals(float32):
+    with pytest.raises(ValueError, match="linear solvers"):
+        mc.moments(mc.White(), PATTERN, 25, solver="ml")
+    with pytest.raises(ValueError, match="complex White"):
+        mc.approximate_variance(mc.White(real=True), PATTERN, 25)
+    with pytest.raises(ValueError, match="shorter than"):
+        mc.moments(mc.White(), PATTERN, 3, *PAPER)
+    with pytest.raises(ValueError, match="range of float32"):
+        mc.moments(mc.White(1e-20), PATTERN, 25, *PAPER)

@@ -1,0 +1,52 @@
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import mcjax as mc
+from mcjax import figures
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_a_spectrum_is_drawn_in_decibels_with_units_and_plain_text(ax):
+    psd = np.array([1e-3, 10, -1])
+    spectrum = mc.Spectrum(np.array([-1e3, 0, 1e3]), psd, np.array(True), abs(psd) / 9, psd * 0)
+    assert spectrum.plot(ax, center=433e6, title=r"$\oops$.wav", label="_x") is ax
+    np.testing.assert_allclose(ax.lines[0].get_xydata()[:2], [[432.999, -30], [433, 10]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("frequency (MHz)", "density (dB/Hz)")
+    assert len(ax.get_legend().get_texts()) == 2
+    ax.figure.draw_without_rendering()  # mathematics in the title would fail here
+    assert "peak 10/Hz at 0 Hz" in repr(spectrum)
+    with pytest.raises(ValueError, match="batch"):
+        jax.tree.map(lambda leaf: leaf[None], spectrum).plot(ax)
+
+
+def test_a_pattern_shows_its_missing_lags(ax):
+    mc.Pattern(7, [0, 1, 2]).plot(ax)
+    assert [bar.get_height() for bar in ax.patches] == [2, 1, 0, 0, 1, 2]
+    assert ax.lines[0].get_xdata().tolist() == [3, 4]
+
+
+def test_the_band_pass_signal_follows_the_gain_rule():
+    freqs, psd = np.fft.fftshift(np.fft.fftfreq(9999)), figures.band_pass(3).psd(9999)
+    assert (psd**2).mean() == pytest.approx(9, rel=1e-4)
+    assert psd[abs(abs(freqs) - 0.15) > 0.06].max() < 1e-4 * psd.max()
+
+
+def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
+    from mcjax.cli import main
+
+    small = {"_PAIRS": ((7, 4),) * 3, "_PERIODS": (7,), "_CHANNELS": (4,), "_SAMPLES": 700}
+    for name, value in (small | {"_RECORDS": (700, 1400), "_SIMULATED": (700,)}).items():
+        monkeypatch.setattr(figures, name, value)
+    monkeypatch.setattr("mcjax.cli._use_every_core", lambda: None)
+    assert main(["figures", "--out", str(tmp_path / "new"), "--trials", "2000"]) == 0
+    assert len(list((tmp_path / "new").glob("*.png"))) == 6
+    for number, group in [(1, "L=7 q=4"), (4, "L=7 q=4"), (5, "band-pass"), (6, "band-pass")]:
+        columns, _ = mc.io.load_table(tmp_path / "new" / f"figure{number}.csv")
+        gap = columns[f"{group} Monte Carlo"][0] - columns[f"{group} exact"][0]
+        assert abs(gap) < 4 * columns[f"{group} Monte Carlo stderr"][0]

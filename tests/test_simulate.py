@@ -1,0 +1,159 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from reference import relative
+from scipy import stats
+
+import mcjax as mc
+
+KEY = jax.random.key(0)
+SMALL = mc.Pattern(8, [4, 0, 1, 2])
+
+
+def check_agreement(study, exact, limit=4.8):
+    """4.8 standard errors is passed by chance once in a million."""
+    assert (abs(study.mean - exact.mean) < limit * study.mean_stderr).all()
+    assert (abs(study.variance - exact.variance) < limit * study.variance_stderr).all()
+    assert (abs(study.covariance - exact.covariance) < limit * study.covariance_stderr).all()
+
+
+def noise(key):
+    return jax.random.normal(key, (8 * 12 + 3,))
+
+
+def peak(psd):
+    return jnp.stack([psd.max(), psd[2] > 1])
+
+
+@pytest.mark.parametrize(("period", "channels"), [(51, 12), (101, 25), (201, 50)])
+def test_the_papers_sizes_agree_with_theory(float32, optimized, period, channels):
+    setting = mc.White(1000), mc.random_pattern(KEY, period, channels), 100_000 // period
+    estimator = 1000, mc.Lagrange(8), "classic"
+    study, exact = mc.simulate(KEY, *setting, 4000, *estimator), mc.moments(*setting, *estimator)
+    check_agreement(study, exact, limit=5.5)  # there are 20,000 covariances
+    assert study.variance.mean() == pytest.approx(exact.variance[0], rel=0.01)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("kind", ["filtered", "bands", "tones"])
+def test_each_kind_of_signal_agrees_with_theory(float32, kind, real):
+    signal, delay = {
+        "filtered": (mc.Filtered([1, 0.5, 0, 0, 0, 0, 0, -0.4, 0.3, 0.8], 2, real), mc.Sinc(3)),
+        "bands": (mc.Bands([(0.1, 0.2), (0.15, 0.4)], [3, 1], real), mc.Ideal()),
+        "tones": (mc.Tones([0.11, 0.3], [1, 0.2], real) + mc.White(0.5, real), mc.Lagrange(2)),
+    }[kind]
+    study = mc.simulate(KEY, signal, SMALL, 12, 40_000, delay=delay)
+    check_agreement(study, mc.moments(signal, SMALL, 12, delay=delay))
+
+
+def test_every_figure_is_that_of_the_trials_themselves():
+    study = mc.simulate(KEY, noise, SMALL, 12, 2500, 2.0, keep=True, statistic=peak)
+    records = np.asarray(jax.vmap(lambda i: noise(jax.random.fold_in(KEY, i)))(np.arange(2500)))
+    for index in (0, 1234, 2499):
+        y = records[index, :96].reshape(-1, 8).T[SMALL.offsets]
+        assert (
+            relative(study.estimates[index], reference.correlogram(y, 8, SMALL.offsets) / 2) < 1e-10
+        )
+    p, truth = (
+        np.asarray(study.estimates),
+        np.mean([reference.segment_powers(x, 8) for x in records], 0) / 2,
+    )
+    assert study.trials == len(p) == 2500
+    assert relative(study.truth, truth) < 1e-10
+    assert relative(study.mean, p.mean(0)) < 1e-10
+    assert relative(study.covariance, np.cov(p.T)) < 1e-10
+    assert relative(study.mean_stderr, stats.sem(p)) < 1e-10
+    assert relative(study.variance_stderr, stats.sem((p - p.mean(0)) ** 2)) < 1e-3
+    assert relative(study.mse_stderr, stats.sem((p - truth) ** 2)) < 1e-10
+    assert relative(study.statistic.mean, [p.max(1).mean(), np.mean(p[:, 2] > 1)]) < 1e-10
+
+    other = mc.simulate(jax.random.key(1), noise, SMALL, 12, 1500, 2.0, keep=True, statistic=peak)
+    both = study.merge(other)
+    assert both.trials == len(both.estimates) == 4000
+    assert relative(both.covariance, np.cov(both.estimates.T)) < 1e-10
+    assert (
+        relative(both.totals.estimate.kurtosis, stats.kurtosis(both.estimates, fisher=False))
+        < 1e-10
+    )
+    with pytest.raises(ValueError, match="share a key"):
+        both.merge(other)
+    with pytest.raises(ValueError, match=r"fs is 2\.0 against 3\.0"):
+        study.merge(
+            mc.simulate(jax.random.key(1), noise, SMALL, 12, 1500, 3.0, keep=True, statistic=peak)
+        )
+
+
+def test_a_trial_depends_only_on_the_key_and_its_index(capsys):
+    a = mc.simulate(KEY, mc.White(), SMALL, 12, 70_000, keep=True, progress=True)
+    b = mc.simulate(jax.random.PRNGKey(0), mc.White(), SMALL, 12, 100, keep=True, chunk=7)
+    assert relative(a.estimates[:100], b.estimates) < 1e-12
+    assert len(np.unique(a.estimates[:, 0])) == 70_000
+    assert "100%" in capsys.readouterr().err
+
+
+def test_sweeps_compile_once(caplog):
+    mc.simulate(KEY, mc.White(), SMALL, 12, 2000, delay=mc.FIR(np.ones((4, 2))))
+    with jax.log_compiles():
+        study = mc.simulate(
+            KEY, mc.White(3), mc.Pattern(8, [5, 1, 2, 3]), 12, 3000, 2, mc.FIR(np.eye(4, 2))
+        )
+    assert "Compiling" not in caplog.text
+    assert study.truth[0] == 1.5
+
+
+def test_vmap_over_patterns_and_grad_in_power():
+    def total(power, offsets):
+        return mc.simulate(KEY, mc.White(power), mc.Pattern(8, offsets), 12, 64).mean.sum()
+
+    offsets = jnp.array([[4, 0, 1, 2], [0, 1, 2, 3]])
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(total), (None, 0)))(2.0, offsets)
+    assert value[0] == pytest.approx(total(2.0, offsets[0]))
+    assert slope[0] == pytest.approx(value[0] / 2)  # the estimate is proportional to the power
+    assert jnp.isnan(value[1])  # it misses a lag
+
+
+@pytest.mark.parametrize(("real", "length"), [(False, 3), (True, 12)])
+def test_wishart_and_sample_engines_agree_in_distribution(real, length):
+    setting = mc.White(2, real), SMALL, length, 20_000
+    drawn = mc.simulate(KEY, *setting, keep=True, engine="wishart")
+    sampled = mc.simulate(jax.random.key(1), *setting, keep=True)
+    check_agreement(drawn, mc.moments(*setting[:3]))
+    for a, b in zip(drawn.estimates.T, sampled.estimates.T, strict=True):
+        assert stats.ks_2samp(a, b).pvalue > 1e-4
+
+
+def test_wishart_engine_on_a_segmentwise_flat_spectrum():
+    levels = np.array([0, 0, 5, 0, 0, 1, 2, 0.0])
+    study = mc.simulate(KEY, mc.Bands.from_segments(levels), SMALL, 10**9, 20_000, engine="wishart")
+    # Under the periodic model the snapshots are independent, so one of them gives the covariance.
+    a = np.exp(2j * np.pi * np.outer(np.arange(32), np.arange(8) - 4) / 8)
+    r = a @ levels / 8
+    _, one = reference.moments(lambda k: r[k % 8], lambda k: 0.0 * k, 8, SMALL.offsets, 1)
+    check_agreement(study, mc.Moments(study.freqs, levels, levels, np.diag(one) / 1e9, one / 1e9))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"length": 10**13}, "memory"),
+        ({"trials": 2 * 10**9, "keep": True, "pattern": mc.Pattern(400, range(201))}, "memory"),
+        ({"trials": 0}, "trials must be at least 1"),
+        ({"key": 0}, "random key"),
+        ({"signal": mc.White}, "must be a model"),
+        ({"signal": noise, "length": 13}, "at least length × period = 104"),
+        ({"signal": lambda key: jnp.nan * noise(key)}, "NaN"),
+        ({"truth": np.ones(8)}, "its own truth"),
+        ({"statistic": lambda psd: (psd, psd)}, "one real array"),
+        ({"engine": "fast"}, "unknown engine"),
+        ({"engine": "wishart", "delay": mc.Sinc(4)}, "Ideal"),
+        ({"engine": "wishart", "signal": mc.Bands([(0.1, 0.2)])}, "flat within each segment"),
+        ({"engine": "wishart", "signal": noise}, "flat within each segment"),
+        ({"engine": "wishart", "signal": mc.White() + mc.White(real=True)}, "real and complex"),
+    ],
+)
+def test_bad_studies_name_the_cause(change, cause):
+    usual = {"key": KEY, "signal": mc.White(), "pattern": SMALL, "length": 12, "trials": 4}
+    with pytest.raises(ValueError, match=cause):
+        mc.simulate(**usual | change)
