@@ -52,11 +52,16 @@ def within_3_db(x, delay=mc.Ideal(), solver="ls"):
     return ((ratio > 0.5) & (ratio < 2)).mean(-1)
 
 
-def floor_error(decibels, delay=mc.Ideal(), solver="ml", trials=100):
-    signal = mc.Bands.from_segments(np.where(FLOOR, 1, 10 ** (decibels / 10)))
-    y = jax.lax.map(signal.sampler(PATTERN, 2000), jax.random.split(KEY, trials))
-    run = partial(mc.correlogram, y, PATTERN, 1.0, delay, solver)
-    return np.sqrt(((run().psd[:, FLOOR] - 1) ** 2).mean()), run, signal
+def spiky(decibels, trials, dtype=complex):
+    """Three strong segments over a floor of one, in periodic records, which do not leak."""
+    generator, length = np.random.default_rng(0), 2000
+    white = generator.normal(size=(trials, 51 * length, 2)).view(complex)[..., 0] / np.sqrt(2)
+    gain = np.fft.ifftshift(np.repeat(np.where(FLOOR, 1, 10 ** (decibels / 20)), length))
+    return mc.sample(np.fft.ifft(white * gain, norm="ortho").astype(dtype), PATTERN)
+
+
+def floor_error(spectrum):
+    return f"{np.sqrt(((spectrum.psd[:, FLOOR] - 1) ** 2).mean()):.3g}"
 
 
 def choice():
@@ -66,14 +71,15 @@ def choice():
     row("delay", "solver", "floor error at 40 dB", "recordings within 3 dB", "Msamples/s")
     settings = [(mc.Lagrange(8), "classic"), (mc.Sinc(32), "ml")]
     with jax.enable_x64(True):
+        y, signal = spiky(40, 100), mc.Bands.from_segments(np.where(FLOOR, 1, 1e4))
         for delay, name in settings + [(mc.Ideal(), name) for name in list(SOLVERS)[1:]]:
-            error, run, signal = floor_error(40, delay, SOLVERS[name])
+            run = partial(mc.correlogram, y, PATTERN, 1.0, delay, SOLVERS[name])
             shares = [float(within_3_db(x, delay, SOLVERS[name])) for x in recordings]
             speed = 100 * 51 * 2000 / seconds(run)[0] / 1e6
             row(
                 delay,
                 name,
-                f"{error:.3g}",
+                floor_error(run()),
                 f"{np.mean(shares):.0%}" if shares else "",
                 f"{speed:.0f}",
             )
@@ -90,20 +96,18 @@ def smoothing():
 
 
 def dynamic_range():
-    """Records are made in float64 and exactly periodic, so that only the arithmetic limits them."""
-    generator, length = np.random.default_rng(0), 2001
-    white = generator.normal(size=(20, 51 * length, 2)).view(complex)[..., 0] / np.sqrt(2)
-    for dtype, spans in (
-        ("complex64", (40, 60, 65, 70, 80)),
-        ("complex128", (40, 120, 140, 150, 160)),
-    ):
-        for span in spans:
-            gain = np.fft.ifftshift(np.repeat(np.where(FLOOR, 1, 10 ** (span / 20)), length))
-            with jax.enable_x64(True):
-                y = mc.sample(np.fft.ifft(white * gain, norm="ortho").astype(dtype), PATTERN)
-                result = jax.jit(partial(mc.correlogram, solver="ml"))(y, PATTERN)
-                error = np.sqrt(((result.psd[:, FLOOR] - 1) ** 2).mean())
-                row(dtype, f"{span} dB", f"{error:.3g}", f"{result.converged.mean():.0%} converged")
+    spans = {"complex64": (40, 60, 65, 70, 80), "complex128": (40, 120, 140, 150, 160)}
+    estimate = jax.jit(partial(mc.correlogram, solver="ml"))
+    with jax.enable_x64(True):
+        for dtype in spans:
+            for span in spans[dtype]:
+                result = estimate(spiky(span, 20, dtype), PATTERN)
+                row(
+                    dtype,
+                    f"{span} dB",
+                    floor_error(result),
+                    f"{result.converged.mean():.0%} converged",
+                )
 
 
 def stream():

@@ -9,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 # Nearly all the time goes on compiling programs that then run once, so compile them hastily.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # the older code generator, while it lasts, is quicker still
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")
 

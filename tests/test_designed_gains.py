@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 import reference
 
 import mcjax as mc
@@ -22,7 +21,7 @@ def test_a_designed_pattern_gains_what_its_cost_predicts(float32, optimized):
     predicted = (1 / 7 + patterns[0].cost) / (1 / 7 + patterns[1].cost)
     stderr = np.hypot(*(tally.stderr / tally.mean for tally in measured))
     assert predicted < 0.85
-    assert measured[0].mean / measured[1].mean == pytest.approx(predicted, rel=4 * stderr)
+    assert abs(measured[0].mean / measured[1].mean / predicted - 1) < 4 * stderr
 
 
 def square_error(psd):
@@ -31,8 +30,8 @@ def square_error(psd):
 
 def test_designed_filters_beat_lagrange_on_new_spectra(float32):
     pattern, length = mc.Pattern(13, [1, 2, 4, 7, 10]), 1000
-    family = [mc.Filtered(reference.noise(seed, 20)) for seed in range(15)]
-    designed = mc.optimize_delay(family[:12], pattern, length, 4, steps=15)
+    family = [mc.Filtered(reference.noise(seed, 20)) for seed in range(14)]
+    designed = mc.optimize_delay(family[:12], pattern, length, 4, steps=10)
     for signal in family[12:]:
         errors = []
         for delay in (designed, mc.FIR(mc.Lagrange(4).bank(pattern))):

@@ -93,11 +93,16 @@ def test_infinite_length_is_the_limit():
 
 def test_lagrange_filters_droop_at_any_length():
     pattern = mc.Pattern(51, reference.OFFSETS_51)
-    gains = [
-        mc.moments(mc.Tones(at / 51), pattern, np.inf, delay=mc.Lagrange(8)).mean[25] / 51
-        for at in (0, 0.45)
-    ]
-    np.testing.assert_allclose(gains, [1.19, 0.43], atol=0.02)
+    bank, gains = reference.lagrange(51, pattern.offsets, 8), []
+    for place in (0, 0.45):
+        gains.append(
+            mc.moments(mc.Tones(place / 51), pattern, np.inf, delay=mc.Lagrange(8)).mean[25]
+        )
+        y = np.exp(2j * np.pi * place * (np.arange(600) + pattern.offsets[:, None] / 51))
+        literal = reference.correlogram(y, 51, pattern.offsets, bank)[25]
+        np.testing.assert_allclose(gains[-1], literal, rtol=8 / 600)
+    assert gains[0] > 1.15 * 51
+    assert gains[1] < 0.5 * 51
 
 
 def test_the_papers_constants_and_closed_form():

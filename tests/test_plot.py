@@ -33,7 +33,7 @@ def test_a_pattern_shows_its_missing_lags(ax):
 
 def test_the_band_pass_signal_follows_the_gain_rule():
     freqs, psd = np.fft.fftshift(np.fft.fftfreq(9999)), figures.band_pass(3).psd(9999)
-    assert (psd**2).mean() == pytest.approx(9, rel=1e-4)
+    assert float((psd**2).mean()) == pytest.approx(9, rel=1e-4)
     assert psd[abs(abs(freqs) - 0.15) > 0.06].max() < 1e-4 * psd.max()
 
 

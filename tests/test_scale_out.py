@@ -44,7 +44,7 @@ def test_two_processes_give_the_result_of_one(tmp_path):
     check_same(mc.io.load_study(tmp_path / "two.npz"), study(5003, keep=True), 1e-11)
 
 
-def test_a_killed_study_resumes_to_the_same_result(tmp_path):
+def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path):
     path = tmp_path / "long.npz"
     with worker(path, 1, 10**9) as process:
         while not path.exists():

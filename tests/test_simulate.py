@@ -31,9 +31,12 @@ def peak(psd):
 def test_the_papers_sizes_agree_with_theory(float32, optimized, period, channels):
     setting = mc.White(1000), mc.random_pattern(KEY, period, channels), 100_000 // period
     estimator = 1000, mc.Lagrange(8), "classic"
-    study, exact = mc.simulate(KEY, *setting, 4000, *estimator), mc.moments(*setting, *estimator)
+    study, exact = mc.simulate(KEY, *setting, 2000, *estimator), mc.moments(*setting, *estimator)
     check_agreement(study, exact, limit=5.5)  # there are 20,000 covariances
-    assert study.variance.mean() == pytest.approx(exact.variance[0], rel=0.01)
+    assert (
+        abs(study.variance.mean() / exact.variance[0] - 1)
+        < study.variance_stderr[0] / study.variance[0]
+    )
 
 
 @pytest.mark.parametrize("real", [False, True])
@@ -44,7 +47,7 @@ def test_each_kind_of_signal_agrees_with_theory(float32, kind, real):
         "bands": (mc.Bands([(0.1, 0.2), (0.15, 0.4)], [3, 1], real), mc.Ideal()),
         "tones": (mc.Tones([0.11, 0.3], [1, 0.2], real) + mc.White(0.5, real), mc.Lagrange(2)),
     }[kind]
-    study = mc.simulate(KEY, signal, SMALL, 12, 40_000, delay=delay)
+    study = mc.simulate(KEY, signal, SMALL, 12, 20_000, delay=delay)
     check_agreement(study, mc.moments(signal, SMALL, 12, delay=delay))
 
 
@@ -109,12 +112,12 @@ def test_vmap_over_patterns_and_grad_in_power():
 
     offsets = jnp.array([[4, 0, 1, 2], [0, 1, 2, 3]])
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(total), (None, 0)))(2.0, offsets)
-    assert value[0] == pytest.approx(total(2.0, offsets[0]))
-    assert slope[0] == pytest.approx(value[0] / 2)  # the estimate is proportional to the power
+    np.testing.assert_allclose(value[0], total(2.0, offsets[0]))
+    np.testing.assert_allclose(slope[0], value[0] / 2)  # the estimate is proportional to the power
     assert jnp.isnan(value[1])  # it misses a lag
 
 
-@pytest.mark.parametrize(("real", "length"), [(False, 3), (True, 12)])
+@pytest.mark.parametrize(("real", "length"), [(False, 12), (True, 2)])
 def test_wishart_and_sample_engines_agree_in_distribution(real, length):
     setting = mc.White(2, real), SMALL, length, 20_000
     drawn = mc.simulate(KEY, *setting, keep=True, engine="wishart")

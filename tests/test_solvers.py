@@ -88,7 +88,7 @@ def test_awkward_inputs_in_float32(float32, solver):
 @pytest.mark.parametrize("solver", ["nnls", "ml"])
 def test_a_sparse_spectrum_survives_missing_lags(solver):
     holes = mc.Pattern(13, [0, 1, 2, 3, 4])
-    psd = mc.correlogram(scene(holes, spiky(0), 25), holes, solver=solver).psd
+    psd = mc.correlogram(scene(holes, spiky(0), 2500), holes, solver=solver).psd
     assert sorted(np.argsort(psd)[-2:].tolist()) == [3, 9]
     assert np.delete(psd, [3, 9]).sum() < 0.1
     with pytest.raises(ValueError, match="misses lags"):
@@ -103,17 +103,14 @@ def test_running_out_of_steps_is_reported():
 
 def test_ml_reaches_the_bound_on_a_floor_40_db_down(optimized):
     floor = ~np.isin(np.arange(51), [7, 20, 41])
-    signal = mc.Bands.from_segments(np.where(floor, 1, 1e4))
+    levels = np.where(floor, 1, 1e4)
+    signal, y = mc.Bands.from_segments(levels), [scene(DESIGN, levels, 2000, i) for i in range(60)]
 
     def error(solver):
-        return np.sqrt(
-            mc.simulate(jax.random.key(0), signal, DESIGN, 2000, 200, solver=solver)
-            .mse[floor]
-            .mean()
-        )
+        return np.sqrt(np.mean((mc.correlogram(y, DESIGN, solver=solver).psd[:, floor] - 1) ** 2))
 
     bound, likelihood = np.sqrt(mc.cramer_rao(signal, DESIGN, 2000)[floor].mean()), error("ml")
-    assert likelihood == pytest.approx(bound, rel=0.1)
+    assert abs(likelihood / bound - 1) < 0.1
     assert error("ls") > 100 * likelihood
 
 

@@ -12,8 +12,8 @@ from mcjax._numerics import CACHED_SAMPLES, map_batch, power_of_two, scaled, squ
 from mcjax.delay import Channels, Delay, Ideal, check_delay
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.estimate.spectrum import Spectrum, frequencies
+from mcjax.estimate.solvers.base import Covariance, Solution
+from mcjax.estimate.spectrum import Errors, Spectrum, per_hertz
 from mcjax.estimate.uncertainty import sampling_error
 from mcjax.estimate.validate import as_channels, check_size, checked
 from mcjax.pattern import Pattern, check_pattern
@@ -48,9 +48,16 @@ def correlogram(
         raise ValueError(f"the record is empty: y has shape {y.shape}")
     check_delay(delay, pattern, y.shape[-1])
     check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
-    return checked(_correlogram(y, pattern, positive("fs", fs), delay, solver, uncertainty), y)
+    fs = positive("fs", fs)
+    # Stages compile apart, so that a new length does not compile the solver again.
+    psd, converged = _solve(
+        solver, channel_covariance(y, pattern, delay), pattern, float(y.shape[-1])
+    )
+    errors = _errors(y, psd, pattern, delay, solver) if uncertainty else None
+    return checked(per_hertz(psd, converged, errors, fs), y)
 
 
+@jax.jit
 def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
     """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
     channels, length = y.shape[-2:]
@@ -66,23 +73,19 @@ def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array,
     return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
 
 
-@partial(jax.jit, static_argnames="uncertainty")
-def _correlogram(
-    y: Channels, pattern: Pattern, fs: Array, delay: Delay, solver: Solver, uncertainty: bool
-) -> Spectrum:
-    psd, converged = solver.solve(channel_covariance(y, pattern, delay), pattern, y.shape[-1])
-    fs = fs.astype(psd.dtype)
-    spectrum = Spectrum(frequencies(pattern.period, fs, psd.dtype), psd / fs, converged)
-    if not uncertainty:
-        return spectrum
-    errors = partial(_errors, pattern=pattern, delay=delay, solver=solver)
-    stderr, skew = map_batch(errors, y.shape[:-2], y, psd)
-    return spectrum._replace(stderr=stderr / fs, skew=skew)
+@jax.jit
+def _solve(solver: Solver, covariance: Covariance, pattern: Pattern, count: Array) -> Solution:
+    return solver.solve(covariance, pattern, count)
 
 
-def _errors(
-    y: Channels, psd: Float[Array, "period"], pattern: Pattern, delay: Delay, solver: Solver
-) -> tuple[Float[Array, "period"], Float[Array, "period"]]:
+@jax.jit
+def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Solver) -> Errors:
+    return map_batch(partial(_errors_of_one, pattern, delay, solver), y.shape[:-2], y, psd)
+
+
+def _errors_of_one(
+    pattern: Pattern, delay: Delay, solver: Solver, y: Channels, psd: Float[Array, "period"]
+) -> Errors:
     channels, length = y.shape
     # Sub-bands of at least 32 bins, or their own noise would pass for structure.
     bands = int(np.clip(length // 32, 1, 128))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Densities = Float[Array, "*batch bins"]
+Errors = tuple[Densities, Densities]  # standard error and skewness
 
 
 class Spectrum(Pytree):
@@ -82,6 +83,14 @@ class Spectrum(Pytree):
             f"peak {self.psd[peak]:.3g}/Hz at {self.freqs[peak]:.4g} Hz"
             f"{'' if self.converged else ', NOT converged'})"
         )
+
+
+@jax.jit
+def per_hertz(psd: Densities, converged: Array, errors: Errors | None, fs: Array) -> Spectrum:
+    """The spectrum at rate `fs`, from densities and errors at a rate of one."""
+    fs = fs.astype(psd.dtype)
+    stderr, skew = (None, None) if errors is None else (errors[0] / fs, errors[1])
+    return Spectrum(frequencies(psd.shape[-1], fs, psd.dtype), psd / fs, converged, stderr, skew)
 
 
 @jax.jit

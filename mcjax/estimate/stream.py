@@ -13,7 +13,7 @@ from mcjax._pytree import Pytree, static
 from mcjax.delay import Channels, Filter, convolve
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.spectrum import Spectrum, frequencies
+from mcjax.estimate.spectrum import Spectrum, per_hertz
 from mcjax.estimate.validate import as_channels, check_samples, check_size, checked
 from mcjax.pattern import Pattern
 
@@ -169,5 +169,4 @@ class CorrelogramStream(Stream):
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Spectrum:
         psd, converged = self.solver.solve(mean[..., 0, :, :], self.pattern, frames)
-        fs = self.fs.astype(psd.dtype)
-        return Spectrum(frequencies(self.pattern.period, fs, psd.dtype), psd / fs, converged)
+        return per_hertz(psd, converged, None, self.fs)

@@ -19,7 +19,7 @@ from mcjax.delay import Channels, Ideal
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.spectrum import Spectrum, frequencies
-from mcjax.estimate.stream import Stream, advance, conclude
+from mcjax.estimate.stream import Stream, StreamState, advance, conclude
 from mcjax.estimate.uncertainty import sampling_error
 from mcjax.estimate.validate import as_channels, check_size, checked
 from mcjax.pattern import Pattern, check_pattern
@@ -62,12 +62,12 @@ def welch(
         noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
     )  # fmt: skip
     check_size(y.shape[:-2], 2 * stream.span, pattern, False)
-    return checked(_at_once(stream, y), y)
+    return checked(conclude(stream, _at_once(stream, y)), y)
 
 
 @jax.jit
-def _at_once(stream: Stream, y: Channels) -> Spectrum:
-    return conclude(stream, advance(stream, stream.init(y.dtype, y.shape[:-2]), y))
+def _at_once(stream: Stream, y: Channels) -> StreamState:
+    return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
 def spectrogram(

@@ -102,7 +102,7 @@ class Bands(Spectral):
         return (on_boundary | cancelled).all()
 
     def _frames(self, length: int, period: int) -> int:
-        return next_fast_len(max(2 * length, 2**14 // period), real=True)
+        return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
 
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
         return root(jnp.fft.ifftshift(self._psd(bins)))
