@@ -211,12 +211,10 @@ def main():
             continue
         field = contest(make())
         for name, one in field.items():
-            median = np.median(one.times)
-            print(
-                f"| {title} | {name} | {median:,.1f} | {min(one.times):,.0f}–{max(one.times):,.0f} | "
-                f"{median / np.median(field['mcjax'].times):.3g} | {one.compile:.1f} | {one.memory:.2f} |",
-                flush=True,
-            )
+            median, mine = np.median(one.times), np.median(field["mcjax"].times)
+            cells = [title, name, f"{median:,.1f}", f"{min(one.times):,.0f}–{max(one.times):,.0f}"]
+            cells += [f"{median / mine:.3g}", f"{one.compile:.1f}", f"{one.memory:.2f}"]
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

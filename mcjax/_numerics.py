@@ -72,7 +72,7 @@ def map_batch(
 ) -> Any:
     """Apply `function` across the leading axes `batch` of `arrays`.
 
-    A CPU takes `width` items at a time, which keeps them in cache and lets each stop iterating early.
+    A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
     """
     if not batch:
         return function(*arrays)

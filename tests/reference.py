@@ -30,7 +30,7 @@ def lagrange(period, offsets, taps):
 
 
 def system(period, offsets, solver):
-    """The pairs of channels used, and the real matrix that takes segment powers to their entries."""
+    """The pairs of channels used, and the real matrix from segment powers to their entries."""
     q = len(offsets)
     pairs = [(a, b) for a in range(q) for b in range(q)]
     if solver == "classic":
@@ -68,7 +68,7 @@ def correlogram(y, period, offsets, bank=None, solver="ls"):
 
 
 def moments(r, pseudo, period, offsets, length, bank=None, solver="ls"):
-    """Mean and covariance from dense matrices, given the autocorrelation and its unconjugated twin."""
+    """Mean and covariance from dense matrices, given the correlation and pseudo-correlation."""
     q = len(offsets)
     times = (np.array(offsets)[:, None] + period * np.arange(length)).ravel()
     align = block_diag(*aligners(period, offsets, length, bank))

@@ -1,7 +1,7 @@
 """Running the estimator over a recording, a block at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -49,7 +49,7 @@ def estimate_capture(
     step = max(_BLOCK // period, nperseg) * (1 if cosets else period)
     for block in _blocks(recording, step):
         if cosets:
-            inputs = [block]
+            inputs: list[Any] = [block]
         elif whole_periods := block.shape[-1] // period * period:
             inputs = [sample(block[0], pattern), block[:, :whole_periods]]
         else:

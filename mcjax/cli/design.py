@@ -64,4 +64,5 @@ def _against_random(pattern: Pattern, seed: int) -> str:
     if not usable:
         return f"none of {_DRAWS:,} random patterns is usable"
     gain = 1 - (pattern.cost + 1 / size[1]) / (np.median(usable) + 1 / size[1])
-    return f"{len(usable) / _DRAWS:.1%} are usable; this has {gain:.1%} less variance than their median"
+    share = len(usable) / _DRAWS
+    return f"{share:.1%} are usable; this has {gain:.1%} less variance than their median"

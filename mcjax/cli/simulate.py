@@ -126,9 +126,9 @@ def _compiling() -> Iterator[list[tuple[float, float]]]:
     """Collect the spans of time in which JAX traces or compiles."""
     spans: list[tuple[float, float]] = []
 
-    def listen(event: str, start: float, end: float, **_: object) -> None:
+    def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
         if event.startswith("/jax/core/compile"):
-            spans.append((start, end))
+            spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
     try:

@@ -33,7 +33,7 @@ class Spectrum(Pytree):
     skew: Densities | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
-        """Lower and upper confidence limits on each density. They cover sampling error, not bias."""
+        """Confidence limits on each density. They cover sampling error, not bias."""
         z = ndtri((1 + probability("level", level)) / 2)
         return jnp.maximum(self._limit(z), 0), jnp.maximum(self._limit(-z), 0)
 

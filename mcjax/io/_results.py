@@ -53,7 +53,7 @@ def save_table(
 
 
 def _one_cell(value: Any) -> str:
-    """JSON in which no text can start a new cell, where a spreadsheet might take it for a formula."""
+    """JSON in which no text can start a new cell, which a spreadsheet might run as a formula."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_one_cell, value))}]"
     if isinstance(value, dict):

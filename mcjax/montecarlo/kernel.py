@@ -30,7 +30,7 @@ class Experiment(NamedTuple):
     engine: Engine
     pattern: Pattern
     solver: Solver
-    length: Float[Array, ""]
+    length: float
     fs: Float[Array, ""]
     statistic: Callable[[Array], Any] | None
 
@@ -112,13 +112,13 @@ def _values(statistic: Callable[[Array], Any], psd: Array) -> Float[Array, "bloc
 
 
 def run_round(
-    experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan, keep: bool
+    experiment: Experiment, key: PRNGKeyArray, first: int, stop: int, plan: Plan, keep: bool
 ) -> tuple[Totals, Float[Array, "round period"] | None]:
     """Run the trials from `first`, for one round or until `stop`."""
     # Only an outermost jit may set compiler options; inside another, even a constant is traced.
     outermost = not is_traced((experiment, key, jax.lax.optimization_barrier(0)))
     kernel = _cpu_round if outermost and plan.devices[0].platform == "cpu" else _plain_round
-    return kernel(experiment, key, first, stop, plan, keep)
+    return kernel(experiment, key, np.uint32(first), np.uint32(stop), plan, keep)
 
 
 def _round(

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from mcjax._checks import is_traced
 
@@ -19,7 +19,7 @@ def describe(value: Any) -> str:
     return f"{value!r} #{_digest('', leaves)}" if leaves else repr(value)
 
 
-def describe_function(function: Callable[..., Any], argument: Array) -> str | None:
+def describe_function(function: Callable[..., Any], argument: Any) -> str | None:
     """A digest of what a function computes, or None if that depends on traced values."""
     program = jax.make_jaxpr(lambda x: function(x))(argument)
     if is_traced(program.consts):

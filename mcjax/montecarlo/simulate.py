@@ -79,9 +79,7 @@ def simulate(
     fits_in_memory("this study", held + 16 * keep * trials * period, cure)
 
     statistic = None if statistic is None else as_pytree(statistic)
-    experiment = kernel.Experiment(
-        build(), pattern, solver, np.asarray(float(length)), fs, statistic
-    )
+    experiment = kernel.Experiment(build(), pattern, solver, float(length), fs, statistic)
     plan = kernel.make_plan(experiment, samples, trials, devices, chunk)
     recipe = None
     if not is_traced((key, experiment, expected, signal)):
@@ -97,7 +95,8 @@ def simulate(
         estimates = jnp.concatenate(kept) if keep else None
         return Study(frequencies(period, fs), actual, totals, estimates, done, keys, recipe)
 
-    totals, kept, done, saver = None, [], 0, None
+    kept: list[Any] = []
+    totals, done, saver = None, 0, None
     if checkpoint is not None:
         from mcjax.io._studies import Checkpoint
 
@@ -108,8 +107,9 @@ def simulate(
     with progress_bar(trials, "trials", progress and recipe is not None, initial=done) as bar:
         for first in range(done, trials, plan.round):
             done = min(first + plan.round, trials)
-            bounds = np.uint32(first), np.uint32(done)
-            new, estimates = _local(kernel.run_round(experiment, key, *bounds, plan, bool(keep)))
+            new, estimates = _local(
+                kernel.run_round(experiment, key, first, done, plan, bool(keep))
+            )
             totals = new if totals is None else kernel.merge(totals, new)
             kept += [estimates[: done - first]] if keep else []
             if not is_traced(totals) and not np.isfinite(totals.estimate.mean).all():

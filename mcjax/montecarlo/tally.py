@@ -15,7 +15,7 @@ class Tally(NamedTuple):
     """Central moments, each divided by the count. The third and fourth are also standardised,
     since raw fourth powers of a density soon leave float32's range."""
 
-    count: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]
     mean: Values
     second: Values
     skewness: Values

@@ -16,7 +16,7 @@ from mcjax.signals.spectral import Spectral
 
 
 class Bands(Spectral):
-    """Gaussian noise of density `levels[i]` from `edges[i][0]` to `edges[i][1]`, and zero elsewhere.
+    """Gaussian noise of density `levels[i]` over each `(low, high)` in `edges`, else zero.
 
     Levels are two-sided densities at fs = 1, so `Bands([(-0.5, 0.5)], [1])` is `White(1)`. Bands
     may overlap, and then add. For a real signal give positive frequencies, which are mirrored.

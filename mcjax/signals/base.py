@@ -189,6 +189,4 @@ def brief(values: Any) -> str:
 
 def check_signal(signal: Any) -> None:
     if not isinstance(signal, Signal):
-        raise ValueError(
-            f"signal must be White(), Filtered(...), Bands(...), Tones(...) or a sum, not {signal!r}"
-        )
+        raise ValueError(f"signal must be a model such as White() or Bands(...), not {signal!r}")

@@ -25,8 +25,8 @@ def required_length(
 ) -> int:
     """The samples a channel that bring the relative error of `correlogram` down to `error`.
 
-    The error is sqrt(Σ weights·mse / Σ weights·truth²) over the segments, all equal by default; give
-    a mask to plan for some of them. The length is the least that will do, to one part in 10,000.
+    The error is sqrt(Σ weights·mse / Σ weights·truth²) over the segments, all equal by default;
+    a mask plans for some of them. The length is the least that will do, to one part in 10,000.
 
     Raises:
         ValueError: If no length is enough, because of the filters' bias or the tones' randomness.

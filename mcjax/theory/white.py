@@ -77,7 +77,7 @@ def approximate_variance(
     """The variance of any one segment for complex white noise, by the paper's approximations.
 
     Both forms give every pair of channels the first channel's filter. "pattern" stops there
-    (eq:cov_p_apprx): the variance is proportional to `pattern.cost` plus a term for lag zero, and is
+    (eq:cov_p_apprx): the variance goes as `pattern.cost` plus a term for lag zero, and is
     exact with the ideal delay. "paper" goes on to the closed form eq:var_apprx, which depends only
     on the period and the number of channels, is derived for "classic", and reads low.
     """

@@ -4,6 +4,7 @@ This equals the paper's pseudoinverse (eq:Psduinv_est2), whose normal matrix is 
 """
 
 from abc import abstractmethod
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ class Linear(Solver):
         """The weight of each channel's own power."""
 
     def pair_weights(
-        self, pattern: Pattern, dtype: type = float
+        self, pattern: Pattern, dtype: Any = float
     ) -> Float[Array, "channels channels"]:
         """The weight of each entry of the covariance in the average for its lag."""
         weights = 1 / jnp.asarray(pattern.lag_counts, dtype)[pattern.lags]
@@ -51,7 +52,7 @@ class Linear(Solver):
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)
 
-    def readout(self, pattern: Pattern, dtype: type = float) -> Readout:
+    def readout(self, pattern: Pattern, dtype: Any = float) -> Readout:
         """The same estimator in the form that theory needs."""
         period, channels = pattern.period, pattern.channels
         # Steering vectors sum the pairs of each lag; a circulant divides by their number.
