@@ -91,6 +91,12 @@ def test_infinite_length_is_the_limit():
     assert abs(mc.moments(ENDLESS, EVEN, np.inf).bias).max() < 1e-12
 
 
+def test_without_tones_infinite_length_leaves_no_variance(float32):
+    pattern = mc.Pattern(101, range(51))
+    for _ in range(3):  # again, now that the result may land in used memory
+        assert not mc.moments(mc.Filtered([30, 9]), pattern, np.inf).covariance.any()
+
+
 def test_lagrange_filters_droop_at_any_length():
     pattern = mc.Pattern(51, reference.OFFSETS_51)
     bank, gains = reference.lagrange(51, pattern.offsets, 8), []

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._checks import fits_in_memory, is_traced, positive, whole
-from mcjax._numerics import complex_type, einsum
+from mcjax._numerics import complex_type, einsum, in_memory
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.estimate.solvers.base import Covariance
@@ -115,7 +115,9 @@ def _general(
     mean, _ = solver.solve(expected.astype(complex_type(expected.dtype)), pattern, 1)
     probes, weights = solver.readout(pattern)
     powers = sum(theory[1](pairing, pattern) for pairing in pairings(signal, probes))
-    half = einsum("lk,km->lm", weights, powers)
+    # Fenced, since jaxlib 0.10 reads stray memory when it fuses a product by a constant matrix
+    # with a sum, and at infinite length this one is all zeros.
+    half = in_memory(partial(einsum, "lk,km->lm"), weights, powers)
     variance = jnp.maximum((half * weights).sum(-1), 0)  # rounding may dip below an exact zero
     full = einsum("lm,km->lk", half, weights) if covariance else None
     return _per_hertz(signal, mean, variance, full, fs)
