@@ -37,8 +37,7 @@ def workloads():
         for pair in PAIRS:
             for delay in ("Lagrange", "ideal") if pair == (101, 25) else ("Lagrange",):
                 yield f"{pair} {colour}, {delay}", partial(make, *pair, colour, delay)
-    for delay in ("Lagrange", "ideal"):
-        yield f"(101, 25) given data, {delay}", partial(make, 101, 25, "white", delay, given=512)
+    yield "(101, 25) given data, Lagrange", partial(make, 101, 25, "white", "Lagrange", given=512)
     yield "(101, 25) short record, N = 20", partial(make, 101, 25, "white", "Lagrange", 20)
 
 

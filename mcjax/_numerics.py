@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-CACHED_SAMPLES = 2**16  # about as many as a core's own cache holds, with their copies
+CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
@@ -65,6 +65,11 @@ def in_memory(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
 
     return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
+
+
+def stored(*arrays: Array) -> tuple[Array, ...]:
+    """The same arrays, computed once and kept in memory, not anew inside each consumer."""
+    return in_memory(lambda *arrays: arrays, *arrays)
 
 
 def map_batch(

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.special import gammaln
 
 from mcjax._checks import numbers_of, whole
-from mcjax._numerics import complex_type, einsum, in_memory, phasor, real_type
+from mcjax._numerics import complex_type, einsum, phasor, real_type, stored
 from mcjax._pytree import Pytree, static
 from mcjax.pattern import Pattern
 
@@ -78,9 +78,9 @@ class Filter(Delay):
         bank = self.bank(pattern)
         rest = [(0, 0)] * (y.ndim - 1) + [(bank.shape[-1] - 1, 0)]
         if not jnp.iscomplexobj(y):
-            return convolve(in_memory(lambda y: jnp.pad(y, rest), y), bank)
+            return convolve(stored(jnp.pad(y, rest))[0], bank)
         # Parted first, so that the filters read contiguous memory.
-        parts = in_memory(lambda y: (jnp.pad(y.real, rest), jnp.pad(y.imag, rest)), y)
+        parts = stored(jnp.pad(y.real, rest), jnp.pad(y.imag, rest))
         return convolve(jax.lax.complex(*parts), bank)
 
     def spectra(self, y: Channels, pattern: Pattern) -> Channels:

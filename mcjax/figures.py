@@ -30,8 +30,8 @@ _FS, _SAMPLES = 1000.0, 100_000
 _ESTIMATOR = (_FS, Lagrange(8), "classic")
 _PAIRS = ((51, 12), (101, 25), (201, 50))
 _RECORDS = np.geomspace(1e4, 1e6, 17)
-_SIMULATED = (1e4, 3e4, 1e5, 3e5)
-_PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 32, 38, 45)
+_SIMULATED = (1e4, 4e4, 1.6e5)
+_PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 35, 45)
 
 
 class Curve(NamedTuple):
@@ -81,7 +81,7 @@ def band_pass(power: float = 1.0, real: bool = False) -> Filtered:
     return Filtered(taps / (np.correlate(taps, taps, "full") ** 2).sum() ** 0.25, power, real)
 
 
-def paper_figures(key: PRNGKeyArray, trials: int = 4000) -> Iterator[Figure]:
+def paper_figures(key: PRNGKeyArray, trials: int = 2000) -> Iterator[Figure]:
     """Compute the six figures in turn, with `trials` behind each Monte Carlo point."""
     white, coloured = White(_FS), band_pass(_FS)
     pattern_key, trial_key = jax.random.split(key)
@@ -134,10 +134,10 @@ def paper_figures(key: PRNGKeyArray, trials: int = 4000) -> Iterator[Figure]:
     ]
     yield Figure("4. Variance against signal length", samples, variance, True, curves)
 
-    def resolutions(signal: Signal) -> _Sweep:
-        return over_pairs(signal, [(L, _CHANNELS[-1]) for L in _PERIODS], 0)
+    def resolutions(signal: Signal, periods: Sequence[int] = _PERIODS) -> _Sweep:
+        return over_pairs(signal, [(L, _CHANNELS[-1]) for L in periods], 0)
 
-    curves = filtered(resolutions, resolutions(coloured))
+    curves = filtered(resolutions, resolutions(coloured, _PERIODS[:3]))
     yield Figure(
         f"5. A filtered signal against resolution (q={_CHANNELS[-1]})",
         period,

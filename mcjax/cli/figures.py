@@ -14,7 +14,7 @@ from mcjax.io import save_table
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=Path("figures"), metavar="DIR", help="(default: figures)")
-    add("--trials", type=options.count, default=4000, help="for each point (default: 4,000)")
+    add("--trials", type=options.count, default=2000, help="for each point (default: 2,000)")
     options.add_common(parser, precision="float32")
 
 

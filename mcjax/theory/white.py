@@ -27,7 +27,6 @@ class Constants(NamedTuple):
     variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
 
 
-@jax.jit
 def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(pattern) if isinstance(delay, Filter) else jnp.ones((pattern.channels, 1))
@@ -93,6 +92,11 @@ def approximate_variance(
     factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
-    entry = constants(delay, pattern, float(length)).variance[0, 0]
-    variance = (signal.power / positive("fs", fs)) ** 2 * entry * factor
+    scale = (signal.power / positive("fs", fs)) ** 2 * factor
+    return _first_entry(delay, pattern, float(length), scale)
+
+
+@jax.jit
+def _first_entry(delay: Delay, pattern: Pattern, length: Array, scale: Array) -> Float[Array, ""]:
+    variance = scale * constants(delay, pattern, length).variance[0, 0]
     return jnp.where(pattern.is_identifiable, variance, jnp.nan)
