@@ -56,8 +56,12 @@ class Pattern(Pytree):
     @property
     def lags(self) -> Int[Array, "channels channels"]:
         """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels."""
-        offsets = self.offsets if is_traced(self) else np.asarray(self.offsets)
-        return (offsets[..., :, None] - offsets[..., None, :]) % self.period  # type: ignore
+        return (self._values[..., :, None] - self._values[..., None, :]) % self.period
+
+    @property
+    def _values(self) -> Any:
+        """The offsets, in NumPy if they are concrete, so that checks stay concrete inside `jit`."""
+        return self.offsets if is_traced(self) else np.asarray(self.offsets)
 
     @property
     def lag_counts(self) -> Int[Array, "period"]:
@@ -71,7 +75,7 @@ class Pattern(Pytree):
     @property
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the offsets are distinct and in range. Only traced ones can fail this."""
-        in_range = ((self.offsets >= 0) & (self.offsets < self.period)).all(-1)
+        in_range = ((self._values >= 0) & (self._values < self.period)).all(-1)
         return in_range & (self.lag_counts[..., 0] == self.channels)
 
     @property

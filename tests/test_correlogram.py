@@ -128,6 +128,12 @@ def test_bad_input_names_the_cause(change, cause):
         mc.correlogram(**{"y": Y, "pattern": PATTERN} | change)
 
 
+def test_a_pattern_of_device_arrays_can_be_closed_over():
+    pattern = jax.device_put(PATTERN)
+    psd = jax.jit(lambda y: mc.correlogram(y, pattern, 1000.0).psd)(Y)
+    assert relative(psd, GOLDEN["psd_ideal_ls"]) < 1e-9
+
+
 def test_a_traced_bad_rate_gives_nan():
     assert jnp.isnan(jax.jit(lambda fs: mc.correlogram(Y, PATTERN, fs).psd)(-1.0)).all()
 

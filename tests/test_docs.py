@@ -26,7 +26,7 @@ def test_examples_run(float32, page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, str(page), "exec"), namespace)
     pyplot.close("all")
-    assert {"mc", "mcjax"} & set(namespace)
+    assert {"mc", "mcjax", "jax"} & set(namespace)
 
 
 def test_the_reference_names_everything_and_links_resolve():

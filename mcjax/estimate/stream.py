@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
 from mcjax._checks import is_traced, positive, sample_type
@@ -102,7 +103,7 @@ class Stream(Pytree, ABC):
 
     def finish(self, state: StreamState) -> Spectrum:
         """The spectrum of the blocks so far. The state can go on being updated."""
-        if not is_traced(state) and (state.frames.value <= self._layout()[1]).any():
+        if not is_traced(state) and np.max(np.asarray(state.frames.value)) <= self._layout()[1]:
             raise ValueError(
                 f"the record is too short: it needs at least {self.span} samples a channel"
             )

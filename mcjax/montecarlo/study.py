@@ -41,7 +41,7 @@ class Study(Accuracy):
 
     @property
     def covariance(self) -> Float[Array, "period period"]:
-        return jnp.asarray(self.totals.estimate.cross) * self.trials / (self.trials - 1)
+        return jnp.asarray(self.totals.estimate.cross) * float(self.trials) / (self.trials - 1.0)
 
     @property
     def statistic(self) -> Tally | None:
