@@ -24,5 +24,5 @@ if __name__ == "__main__":
             _, status, usage = os.wait4(process.pid, 0)
             seconds = time.perf_counter() - start
             print(
-                f"{0.004 * blocks:g} GB: {seconds:.1f} s, {usage.ru_maxrss / 1e6:.2f} GB, exit {status}"
+                f"{4 * blocks} MB: {seconds:.1f} s, {usage.ru_maxrss / 1e6:.2f} GB, exit {status}"
             )
