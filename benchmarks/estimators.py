@@ -19,6 +19,7 @@ import scipy.signal
 
 import mcjax as mc
 
+jax.config.update("jax_num_cpu_devices", os.cpu_count())
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
 EVERY = mc.Pattern(51, range(51))
@@ -176,7 +177,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     tables = {"scaling": scaling, "theory": theory, "choice": choice, "smoothing": smoothing}
     tables |= {"range": dynamic_range, "stream": stream}
     for name in sys.argv[1:] or tables:
