@@ -1,7 +1,10 @@
 """Checks of arguments. Concrete values raise; traced ones are left for the caller to poison."""
 
 import numbers
-import os
+import sys
+import traceback
+import warnings
+from itertools import takewhile
 from typing import Any
 
 import jax
@@ -14,11 +17,28 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key)
+
+
+def unmasked(name: str, value: Any) -> Any:
+    """Refuse masked entries, whose hidden values NumPy would hand over as data."""
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        for row in value:
+            unmasked(name, row)
+    elif np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has {np.ma.count_masked(value):,} masked entries, and mcjax cannot skip "
+            "them: cut them out, or choose values for them with .filled(...)"
+        )
+    return value
+
+
 def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """Return `value` as an int. Floats such as 1e5 pass when they are whole."""
     if is_traced(value):
         raise ValueError(f"{name} fixes a shape, so it cannot be traced: make it a static argument")
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = unmasked(name, value).item() if getattr(value, "shape", None) == () else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     count = int(number)  # type: ignore[call-overload]
@@ -34,7 +54,7 @@ def numbers_of(name: str, value: Any, *, ndim: int | None = None, real: bool = F
 
     Concrete values stay in NumPy, at full precision, until a computation picks its own.
     """
-    array = jnp.asarray(value) if is_traced(value) else np.array(value)
+    array = jnp.asarray(value) if is_traced(value) else np.array(unmasked(name, value))
     if not jnp.issubdtype(array.dtype, jnp.number):
         raise ValueError(f"{name} must be numeric, not {value!r}")
     if real and jnp.iscomplexobj(array):
@@ -82,25 +102,52 @@ def sample_type(dtype: Any) -> np.dtype:
 
 
 def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
-    array = jnp.asarray(x) if is_traced(x) or isinstance(x, jax.Array) else np.asarray(x)
+    if is_traced(x) or isinstance(x, jax.Array):
+        array = jnp.asarray(x)
+        return array.astype(sample_type(array.dtype))
     # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
-    return jnp.asarray(array.astype(sample_type(array.dtype), copy=False))
+    host = np.asarray(unmasked("the array of samples", x))
+    check_narrowing("samples", host, dtype := sample_type(host.dtype))
+    return jnp.asarray(host.astype(dtype, copy=False))
 
 
-def device_memory() -> int:
-    """Bytes of memory on one device: its own limit, or else the host's."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return int(stats["bytes_limit"])
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 << 30  # Windows has no sysconf
+def precision_cure(dtype: Any) -> str:
+    """The end of a sentence that offers cures for range or rounding."""
+    return ', or use float64: jax.config.update("jax_enable_x64", True)' * (
+        jnp.finfo(dtype).bits < 64
+    )
 
 
-def fits_in_memory(what: str, size: float, cure: str) -> None:
-    """Refuse a job of `size` bytes before the operating system kills it."""
-    if size > (limit := device_memory()):
+def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
+    """Speak up if conversion to `dtype` would turn a row of `array` into infinities or zeros."""
+    limits = jnp.finfo(dtype)
+    if array.dtype.kind not in "fc" or np.finfo(array.dtype).bits <= limits.bits or not array.size:
+        return
+    peaks = np.abs(array).max(-1 if array.ndim else None)
+    problem = f"are beyond the range of {limits.dtype}: rescale them{precision_cure(dtype)}"
+    if (huge := peaks[np.isfinite(peaks) & (peaks > limits.max)]).size:
+        raise ValueError(f"{name} near {huge.max():.0e} {problem}")
+    if (faint := peaks[(peaks > 0) & (peaks < limits.tiny)]).size:
+        warn(f"{name} near {faint.max():.0e} become zero, as they {problem}")
+
+
+def in_range(name: str, values: Any, nonzero: Any) -> Any:
+    """Results that overflowed, or fell to zero though known to be `nonzero`, raise or turn NaN."""
+    lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
+    if is_traced(lost):
+        return jnp.where(lost, jnp.nan, values)
+    if lost.any():
         raise ValueError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, "
-            f"and the device has {limit / 1e9:,.1f} GB: {cure}"
+            f"{name} is beyond the range of {values.dtype}: "
+            f"rescale the power or fs{precision_cure(values.dtype)}"
         )
+    return values
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep in mcjax the trouble was found."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = takewhile(
+        lambda frame: frame.f_globals.get("__name__", "").startswith("mcjax."), frames
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + len([*inside]))

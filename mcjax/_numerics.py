@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from mcjax import _devices
+
 CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
-    return jnp.einsum(subscripts, *operands, precision="highest")
+    # JAX 0.8 warns in the gradient of a product of real and complex operands, unless they are cast.
+    dtype = jnp.result_type(*operands)
+    return jnp.einsum(subscripts, *(x.astype(dtype) for x in operands), precision="highest")
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -73,9 +77,13 @@ def stored(*arrays: Array) -> tuple[Array, ...]:
 
 
 def map_batch(
-    function: Callable[..., Any], batch: tuple[int, ...], *arrays: Array, width: int = 1
+    function: Callable[..., Any],
+    batch: tuple[int, ...],
+    *arrays: Array,
+    memory: int,
+    width: int = 1,
 ) -> Any:
-    """Apply `function` across the leading axes `batch` of `arrays`.
+    """Apply `function` across the leading axes `batch` of `arrays`, in `memory` bytes an item.
 
     A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
     """
@@ -83,13 +91,19 @@ def map_batch(
         return function(*arrays)
     size = math.prod(batch)
     flat = [array.reshape(size, *array.shape[len(batch) :]) for array in arrays]
-    width = width if jax.default_backend() == "cpu" else 256 * width
+    width = batch_width(memory, width)
     if size <= width:
         results = jax.vmap(function)(*flat)
     else:
         batch_size = width if width > 1 else None
         results = jax.lax.map(lambda item: function(*item), flat, batch_size=batch_size)
     return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
+
+
+def batch_width(memory: int, width: int = 1) -> int:
+    """An accelerator takes many more items than a CPU, in up to a quarter of its memory."""
+    is_cpu, available = _devices.capacity()
+    return width if is_cpu else min(256 * width, power_of_two(available / 4 / memory))
 
 
 def power_of_two(size: float) -> int:

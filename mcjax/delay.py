@@ -47,13 +47,14 @@ class Ideal(Delay):
     def spectra(self, y: Channels, pattern: Pattern) -> Channels:
         length = y.shape[-1]
         frequencies = jnp.asarray(np.fft.fftfreq(length), real_type(y.dtype))
-        return jnp.fft.fft(y) * (self.response(pattern, frequencies) / length**0.5)
+        ramps = self.response(pattern, frequencies) / length**0.5
+        return jnp.fft.fft(y) * jax.lax.broadcast_to_rank(ramps, y.ndim)
 
     def response(
         self, pattern: Pattern, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         delays = jnp.asarray(pattern.offsets, frequencies.dtype) / pattern.period
-        return phasor(-delays[:, None] * frequencies)
+        return phasor(-jnp.outer(delays, frequencies))
 
 
 class Filter(Delay):
@@ -90,13 +91,16 @@ class Filter(Delay):
         self, pattern: Pattern, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         bank = self.bank(pattern)
-        return einsum("at,tk->ak", bank, phasor(-jnp.arange(bank.shape[-1])[:, None] * frequencies))
+        return einsum(
+            "at,tk->ak", bank, phasor(-jnp.outer(jnp.arange(bank.shape[-1]), frequencies))
+        )
 
 
 def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
     """Filter each channel, keeping only the outputs whose inputs all lie within `y`."""
     taps, length = bank.shape[-1], y.shape[-1]
     bank = bank.astype(complex_type(y.dtype) if jnp.iscomplexobj(bank) else real_type(y.dtype))
+    bank = jax.lax.broadcast_to_rank(bank, y.ndim)
     if taps > 64:
         spectrum = jnp.fft.fft(y) * jnp.fft.fft(bank, length)
         z = jnp.fft.ifft(spectrum)[..., taps - 1 :]
@@ -104,7 +108,7 @@ def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
 
     def shifted_sums(x: Array) -> Any:  # fuses into one loop, and beats XLA's convolution
         return sum(
-            bank[:, tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps)
+            bank[..., tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps)
         )
 
     if jnp.iscomplexobj(y) and not jnp.iscomplexobj(bank):
@@ -126,7 +130,7 @@ class _Interpolator(Filter):
     @jax.jit
     def bank(self, pattern: Pattern) -> Float[Array, "channels taps"]:
         fraction = jnp.asarray(pattern.offsets, float)[:, None] / pattern.period
-        shift = np.arange(self.taps) - (self.taps - 1) // 2
+        shift = np.arange(self.taps)[None] - (self.taps - 1) // 2
         # sinc(shift - fraction) / sinc(fraction), which needs no sine
         ratio = jnp.where(shift == 0, 1, fraction / jnp.where(shift == 0, 1, fraction - shift))
         bank = ratio * ((-1.0) ** shift * self._taper())

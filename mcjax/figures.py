@@ -192,7 +192,7 @@ _Sweep = tuple[Sequence[float], list[_Point]]
 
 
 def _errors(weights: Array, truth: Array, mean: Array, psd: Array) -> Float[Array, "2"]:
-    return (weights * jax.numpy.stack([truth - psd, (psd - mean) ** 2])).sum(-1)
+    return (weights[None] * jax.numpy.stack([truth - psd, (psd - mean) ** 2])).sum(-1)
 
 
 def _curve(group: str, kind: str, value: Callable[[_Point], Any], sweep: _Sweep) -> Curve:

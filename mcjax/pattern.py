@@ -139,7 +139,7 @@ def steering(pattern: Pattern, dtype: Any = complex) -> Complex[Array, "channels
     period = pattern.period
     roots = jnp.asarray(np.exp(2j * np.pi * np.arange(period) / period), dtype)
     segments = jnp.arange(period, dtype=jnp.int32) - period // 2
-    return roots[pattern.offsets[:, None] * segments % period]
+    return roots[pattern.offsets[:, None] * segments[None] % period]
 
 
 def random_pattern(

@@ -35,6 +35,7 @@ def spectrum(
     """
     psd = _single(spectrum.psd)
     ax, (freqs, unit) = _axes(ax), _hertz(np.asarray(spectrum.freqs, float) + center)
+    reference = None if reference is None else np.ma.asarray(reference, float).filled(np.nan)
     shown = psd if reference is None else np.append(psd, reference)
     levels = 10 * np.log10(shown[shown > 0]) if (shown > 0).any() else np.zeros(1)
     bottom, top = np.percentile(levels, 2) - 8, levels.max() + 5

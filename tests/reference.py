@@ -15,6 +15,11 @@ def relative(actual, expected):
     return np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max()
 
 
+def decibels(actual, expected):
+    """The largest error of any bin, in dB of that bin, so that a peak cannot hide the floor."""
+    return np.abs(10 * np.log10(np.asarray(actual, float) / np.asarray(expected, float))).max()
+
+
 def noise(seed, *shape):
     generator = np.random.default_rng(seed)
     return generator.normal(size=shape) + 1j * generator.normal(size=shape)
@@ -84,6 +89,26 @@ def moments(r, pseudo, period, offsets, length, bank=None, solver="ls"):
     cov = np.einsum("lab,mba->lm", mk, mk, optimize=True)
     cov += np.einsum("lab,mba->lm", mp, forms.conj() @ p.conj(), optimize=True)
     return np.trace(mk, axis1=1, axis2=2).real, cov.real
+
+
+def variances(r, pseudo, period, offsets, length):
+    """The same sum for the ideal delay and "ls", block by block, which affords longer records."""
+    times, q = np.array(offsets)[:, None] + period * np.arange(length), len(offsets)
+    lags = times[:, None, :, None] - times[None, :, None, :]
+    span = np.arange(1 - period * length, period * length)
+    align = np.array(aligners(period, offsets, length, None))
+    k = align[:, None] @ r(span)[lags - span[0]] @ align.conj().swapaxes(1, 2)
+    p = align[:, None] @ pseudo(span)[lags - span[0]] @ align.swapaxes(1, 2)
+    psi = system(period, offsets, "ls")[1]
+    rows = period * np.linalg.pinv(psi)
+    forms = (rows[:, : q * q] - 1j * rows[:, q * q :]).reshape(period, q, q).swapaxes(1, 2)
+    forms = (forms + forms.conj().swapaxes(1, 2)) / (2 * length)
+    kk, pp = (
+        (x.reshape(q * q, -1) @ x.reshape(q * q, -1).conj().T).reshape((q,) * 4) for x in (k, p)
+    )
+    variance = np.einsum("lab,lcd,bcad->l", forms, forms, kk)
+    variance += np.einsum("lab,lcd,bcad->l", forms, forms.conj(), pp)
+    return np.einsum("lab,bann->l", forms, k).real, variance.real
 
 
 def segment_powers(x, period):

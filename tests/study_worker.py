@@ -6,6 +6,7 @@ from functools import partial
 import jax
 
 import mcjax as mc
+from mcjax import _devices
 
 
 def study(trials, **options):
@@ -32,7 +33,10 @@ if __name__ == "__main__":
     path, (devices, trials, *cluster) = sys.argv[1], map(int, sys.argv[2:])
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
     if cluster:
         join(*cluster)
+        # The hosts differ in memory, enough to change the plan of one that thought only of itself.
+        _devices.capacity = lambda *_: _devices.Capacity(False, (10**7, 10**11)[cluster[1]])
     assert jax.device_count() == devices * (2 if cluster else 1)
     study(trials, keep=trials < 10_000, checkpoint=path)

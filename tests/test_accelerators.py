@@ -1,7 +1,7 @@
 """What can be shown of GPUs and TPUs without one."""
 
+import os
 import re
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax.montecarlo import kernel
+from mcjax import _devices
+from mcjax.estimate import validate
+from mcjax.estimate.stream import conclude
+from mcjax.montecarlo import plan
 
 PATTERN, KEY = mc.Pattern(7, [0, 1, 3]), jax.random.key(0)
+PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
 
 
 def channels(level):
@@ -56,14 +60,91 @@ def test_kernels_lower_at_full_precision_without_the_host(float32, name):
     function = jax.jit(lambda level: jax.tree.leaves(KERNELS[name](level)))
     text = jax.export.export(function, platforms=["cuda", "tpu"])(np.float32(1)).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)", text)
-    for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
-        assert "HIGHEST" in product
+    products = re.findall(PRODUCT, text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
 
 
-def test_chunks_follow_the_memory_of_an_accelerator(monkeypatch):
+def test_the_check_on_precision_would_see_a_careless_product(float32):
+    careless = jax.jit(lambda a: a @ a)
+    text = jax.export.export(careless, platforms=["cuda", "tpu"])(
+        np.eye(2, dtype="f4")
+    ).mlir_module()
+    assert {"HIGHEST" in product for product in re.findall(PRODUCT, text)} == {False}
+
+
+def accelerator(gigabytes):
+    return _devices.Capacity(False, gigabytes * 10**9)
+
+
+PAPER = plan.Load(samples=25_000, shared=0, solving=0)
+
+
+def test_chunks_follow_the_memory_of_an_accelerator():
     def chunk(gigabytes):
-        monkeypatch.setattr(kernel, "device_memory", lambda: gigabytes << 30)
-        return kernel.make_plan(None, 25_000, 10**6, (SimpleNamespace(platform="gpu"),), None).chunk
+        return plan.make_plan(PAPER, 2**20, 1, accelerator(gigabytes), None, False).chunk
 
     assert chunk(64) == 8 * chunk(8)
-    assert 2**29 < chunk(8) * 25_000 * kernel.BYTES_PER_SAMPLE <= 2**31
+    assert 2**29 < chunk(8) * 25_000 * plan.BYTES_PER_SAMPLE <= 2**31
+
+
+@pytest.mark.parametrize("devices", [1, 3, 8])
+@pytest.mark.parametrize("load", [plan.Load(100, 0, 0), PAPER])
+def test_an_accelerator_pads_few_trials(load, devices):
+    for trials in (1000, 10_000, 16_385, 100_000):
+        made = plan.make_plan(load, trials, devices, accelerator(80), None, False)
+        blocks = -(-trials // (made.block * devices))
+        assert made.block * devices * blocks < 1.07 * trials
+
+
+@pytest.mark.parametrize("solving", [0, 128 * 101**2])
+@pytest.mark.parametrize("capacity", [accelerator(80), _devices.Capacity(True, 10**11)])
+def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
+    for samples in (25_000, 10**7):
+        load = plan.Load(samples, 0, solving)
+        made = plan.make_plan(load, 10**9, 1, capacity, None, False)
+        assert made.round * load.work < (2**27 if capacity.is_cpu else 2**35)
+
+
+@pytest.mark.parametrize("gigabytes", [8, 16, 80])
+def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
+    monkeypatch.setattr(_devices, "capacity", lambda *_: accelerator(gigabytes))
+    jax.clear_caches()
+    pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
+    stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)
+    memory = conclude.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
+    jax.clear_caches()
+
+    # The guard knows of this much too.
+    monkeypatch.setattr(validate, "fits_in_memory", lambda _, size, __: expected.append(size))
+    expected = []
+    validate.check_size((), 512, pattern, True)
+    assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9
+
+
+@pytest.mark.parametrize(
+    ("listing", "files", "limit"),
+    [
+        ("0::/job/step", {"job/memory.max": 2**28, "job/step/memory.max": "max"}, 2**28),
+        ("4:memory:/box\n0::/", {"memory/box/memory.limit_in_bytes": 2**27}, 2**27),
+        ("4:memory:/on/the/host", {"memory/memory.limit_in_bytes": 2**26}, 2**26),
+    ],
+)
+@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="Windows has no control groups")
+def test_the_memory_of_a_host_is_that_of_its_control_group(tmp_path, listing, files, limit):
+    named = {f"sys/fs/cgroup/{name}": value for name, value in files.items()}
+    for name, value in (named | {"proc/self/cgroup": listing}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{value}\n")
+    assert _devices.host_memory(tmp_path) == limit
+
+
+def test_a_stream_leaves_its_blocks_on_the_device(monkeypatch):
+    stream, block, read = mc.WelchStream(PATTERN), channels(1), []
+    isfinite = np.isfinite
+    monkeypatch.setattr(np, "isfinite", lambda x: read.append(np.size(x)) or isfinite(x))
+    stream.update(stream.init(), block)
+    assert block.size not in read
+    with pytest.raises(ValueError, match="NaN"):
+        stream.update(stream.init(), block.at[1, 2].set(np.nan))
+    assert block.size in read

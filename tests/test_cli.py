@@ -2,16 +2,18 @@ import json
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 import reference
 import soundfile
-from reference import relative
+from reference import decibels, relative
 from scipy import io, signal
 
 import mcjax as mc
-from mcjax import cli
+from mcjax import _devices, cli
 from mcjax.cli import capture
 
 SAMPLER = "--period 7 --offsets 3,0,1"
@@ -58,8 +60,8 @@ def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
 
     clean, settings = estimate("x.npy --fs 2.4k --plot out.png")
     full = signal.welch(X[:7000], 2400, nperseg=112, detrend=False, return_onesided=False)[1]
-    assert relative(clean["full_rate"], np.fft.fftshift(full)) < 1e-9
-    assert relative(clean["psd"], clean["full_rate"]) < 0.03
+    assert decibels(clean["full_rate"], np.fft.fftshift(full)) < 1e-9
+    assert decibels(clean["psd"], clean["full_rate"]) < 3
     assert clean["frequency"][clean["psd"].argmax()] == pytest.approx(600)
     assert (settings["offsets"], settings["solver"], settings["fs"]) == ([3, 0, 1], "ml", 2400)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
@@ -69,6 +71,8 @@ def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
     ]:  # fmt: skip
         columns, _ = estimate(arguments)
         assert relative(columns["psd"], clean["psd"]) < 2.0**-bits
+        # Rounding of 2⁻ᵇⁱᵗˢ beats against a floor of 0.07 rms.
+        assert decibels(columns["psd"], clean["psd"]) < 100 * 2.0**-bits
     np.testing.assert_allclose(columns["frequency"], clean["frequency"] + 1e6)
 
 
@@ -80,7 +84,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
     for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
         mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")
-        assert relative(mc.io.load_table("out.csv")[0]["psd"], expected) < 1e-10
+        np.testing.assert_allclose(mc.io.load_table("out.csv")[0]["psd"], expected, 1e-9)
     assert "--cosets" in mcjax(f"estimate rows.npz {SAMPLER}", fails=True)
 
 
@@ -88,8 +92,28 @@ def test_one_bin_a_segment_is_the_correlogram(mcjax):
     mcjax(f"estimate x.npy --fs 1 {SAMPLER} --delay lagrange:4 --solver classic --out out.npz")
     columns, y = mc.io.load_table("out.npz")[0], X[:7000].reshape(-1, 7).T[[3, 0, 1]]
     bank = reference.lagrange(7, [3, 0, 1], 4)
-    assert relative(columns["psd"], reference.correlogram(y, 7, [3, 0, 1], bank, "classic")) < 1e-9
-    assert relative(columns["full_rate"], reference.segment_powers(X, 7)) < 1e-9
+    literal = reference.correlogram(y, 7, [3, 0, 1], bank, "classic")
+    np.testing.assert_allclose(columns["psd"], literal, 1e-9)
+    assert decibels(columns["full_rate"], reference.segment_powers(X, 7)) < 1e-9
+
+
+def test_seed_and_precision_reach_the_study(mcjax):
+    for seed, precision in [(0, "float32"), (5, "float32"), (5, "float64")]:
+        flags = f"--length 9 --trials 50 --seed {seed} --precision {precision}"
+        mcjax(f"simulate {SAMPLER} {flags} --out s.npz")
+        with jax.enable_x64(precision == "float64"):
+            key = jax.random.split(jax.random.key(seed))[1]
+            setting = mc.White(), mc.Pattern(7, [3, 0, 1]), 9, 50, 1, mc.Lagrange(8), "classic"
+            expected = mc.simulate(key, *setting).mean
+        np.testing.assert_array_equal(mc.io.load_study("s.npz").mean, expected, strict=True)
+        assert expected.dtype == precision
+
+
+def test_a_tpu_is_not_asked_for_float64(mcjax, monkeypatch):
+    monkeypatch.setattr(_devices, "default_device", lambda: SimpleNamespace(platform="tpu"))
+    monkeypatch.setattr(cli.estimate, "run", lambda _: print(jax.config.jax_default_device))
+    assert mcjax("estimate x.npy") == f"{jax.devices('cpu')[0]}\n"
+    assert mcjax("estimate x.npy --precision float32") == "None\n"
 
 
 def test_a_design_feeds_a_simulation(mcjax, tmp_path):

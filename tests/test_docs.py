@@ -1,6 +1,7 @@
 """The code in the README, the manual and the notebooks runs."""
 
 import re
+import sys
 from pathlib import Path
 
 import nbformat
@@ -12,7 +13,17 @@ import mcjax as mc
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+STATED = re.compile(r"print\(.*\)  # ([^:]+)(:.*)?")  # what it prints, then any remark
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def check_printed(values, words):
+    """Numbers must agree to the digits shown."""
+    for value, word in zip(values, words, strict=True):
+        if re.fullmatch(r"[-\d.]+", word):
+            assert f"{float(value):.{len(word.partition('.')[2])}f}" == word
+        else:
+            assert str(value) == word
 
 
 def name(path):
@@ -20,11 +31,15 @@ def name(path):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
-def test_examples_run(float32, page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    printed = {}
+    namespace = {"print": lambda *values: printed.update({sys._getframe(1).f_lineno: values})}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, str(page), "exec"), namespace)
+        for number, line in enumerate(block.splitlines(), 1):
+            if stated := STATED.fullmatch(line):
+                check_printed(printed[number], stated[1].split())
     pyplot.close("all")
     assert {"mc", "mcjax", "jax"} & set(namespace)
 

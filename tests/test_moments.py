@@ -2,18 +2,20 @@ import jax
 import numpy as np
 import pytest
 import reference
-from reference import GOLDEN, relative
+from reference import GOLDEN, decibels, relative
 
 import mcjax as mc
+from mcjax.theory import planning
 from mcjax.theory.white import constants
 
 PATTERN = mc.Pattern(13, GOLDEN["offsets"])
 EVEN = mc.Pattern(8, [4, 0, 1, 2])
+LEAKY = mc.Pattern(8, [0, 1, 3, 7])  # with a band in segment 5, only leakage disturbs segment 6
 PAPER = (1000.0, mc.Lagrange(4), "classic")
 ENDLESS = mc.Bands([(0.1, 0.23)], real=True) + mc.Tones([0.11, 0.112, 1 / 16], 0.02)
 
 
-def dense(signal, pattern, length, bank=None, solver="ls"):
+def correlations(signal):
     real = signal.only(lambda part: part.real)
 
     def pseudo(lags):
@@ -22,7 +24,12 @@ def dense(signal, pattern, length, bank=None, solver="ls"):
     def r(lags):
         return np.asarray(signal.autocorrelation(lags))
 
-    return reference.moments(r, pseudo, pattern.period, pattern.offsets, length, bank, solver)
+    return r, pseudo
+
+
+def dense(signal, pattern, length, bank=None, solver="ls"):
+    setting = pattern.period, pattern.offsets, length
+    return reference.moments(*correlations(signal), *setting, bank, solver)
 
 
 @pytest.mark.parametrize("case", GOLDEN["moments_lagrange4_classic"])
@@ -67,15 +74,75 @@ def test_equals_dense_brute_force(make, ideal):
         assert relative(exact.covariance, covariance) < 1e-10
 
 
-def test_long_ideal_records_of_bands_err_by_log_length_over_length():
-    signal, pattern = mc.Bands([(0.1, 0.23)], real=True), mc.Pattern(4, [0, 1, 2])
-    for length in (66, 263):
-        exact, (mean, covariance) = (
-            mc.moments(signal, pattern, length),
-            dense(signal, pattern, length),
-        )
-        assert relative(exact.mean, mean) < 1e-10
-        assert relative(exact.covariance, covariance) < np.log(length) / length
+def scenes(level, real):
+    """Bands with edges on segment boundaries and off them, and tones likewise, over a floor."""
+    floor = mc.White(real=real)
+    return {
+        "bands": [floor + mc.Bands([e], level, real) for e in [(1 / 16, 3 / 16), (0.1, 0.23)]],
+        "tones": [floor + mc.Tones(f, level, real) for f in ([1 / 16, 0.25], [0.11, 0.112])],
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "real", "length"),
+    [
+        ("bands", False, 65), ("bands", False, 300), ("bands", True, 66), ("bands", True, 263),
+        ("tones", False, 300), ("tones", True, 101), ("tones", True, 300),
+    ],
+)  # fmt: skip
+def test_ideal_moments_of_bands_and_tones_hold_over_60_db(kind, real, length):
+    for level in (1, 1e6):
+        for signal in scenes(level, real)[kind]:
+            exact = mc.moments(signal, LEAKY, length)
+            mean, variance = reference.variances(*correlations(signal), 8, LEAKY.offsets, length)
+            np.testing.assert_allclose(exact.mean, mean, 1e-6)
+            assert decibels(exact.variance, variance) < 1e-3
+
+
+def test_long_ideal_records_keep_their_covariances():
+    signal, pattern = (
+        mc.Bands([(0.1, 0.23)], real=True) + mc.Filtered([1, 2j]),
+        mc.Pattern(4, [0, 1, 2]),
+    )
+    exact, (mean, covariance) = mc.moments(signal, pattern, 400), dense(signal, pattern, 400)
+    np.testing.assert_allclose(exact.mean, mean, 1e-10)
+    np.testing.assert_allclose(exact.covariance, covariance, 1e-4)
+
+
+def test_the_graded_rule_equals_the_sum_over_every_bin():
+    """Traced edges cannot be graded towards, so under jit every bin is summed."""
+    signal = scenes(1e6, True)["bands"][0] + mc.Tones(0.1003, 1e3) + mc.Filtered(np.ones(20))
+    every = jax.jit(lambda signal: mc.moments(signal, LEAKY, 20_000))(signal)
+    assert decibels(mc.moments(signal, LEAKY, 20_000).variance, every.variance) < 1e-3
+
+
+def test_leakage_from_a_strong_band_agrees_with_monte_carlo(optimized):
+    signal = scenes(1e4, False)["bands"][0]
+    study = mc.simulate(jax.random.key(0), signal, LEAKY, 1000, 20_000)
+    exact = mc.moments(signal, LEAKY, 1000)
+    assert (abs(study.mean - exact.mean) < 4.5 * study.mean_stderr).all()
+    assert (abs(study.variance - exact.variance) < 4.5 * study.variance_stderr).all()
+    assert study.variance_stderr[6] < 0.03 * study.variance[6]
+
+
+def test_required_length_counts_the_leakage():
+    signal, mask = scenes(1e4, False)["bands"][0], np.arange(8) == 6
+    length = mc.required_length(signal, LEAKY, 25.0, weights=mask)
+    errors = []
+    for n in (length - 1, length):
+        mean, variance = reference.variances(*correlations(signal), 8, LEAKY.offsets, n)
+        errors.append(np.sqrt((mean[6] - 1) ** 2 + variance[6]))
+    assert errors[0] > 25 >= errors[1]
+
+
+def test_required_length_extrapolates_only_where_the_law_holds(monkeypatch):
+    monkeypatch.setattr(planning, "_PROBES", (8 * 1000,))
+    mild, strong = (scenes(level, False)["bands"][0] for level in (0.5, 1e4))
+    length = mc.required_length(mild, LEAKY, 0.01)
+    exact = mc.moments(mild, LEAKY, length)
+    assert exact.mse.sum() / (exact.truth**2).sum() == pytest.approx(0.01**2, rel=0.01)
+    with pytest.raises(ValueError, match="rules out extrapolating"):
+        mc.required_length(strong, LEAKY, 1.0, weights=np.arange(8) == 6)
 
 
 def test_long_ideal_records_of_tones_in_white_noise_are_exact():

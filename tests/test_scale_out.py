@@ -1,8 +1,10 @@
+import os
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -59,3 +61,17 @@ def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path):
     with pytest.raises(ValueError, match="already holds"):
         study(10, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_what_needs_several_devices():
+    flags = (
+        "--xla_force_host_platform_device_count=8",
+        "--xla_cpu_collective_call_warn_stuck_timeout_seconds=2",
+        "--xla_cpu_collective_call_terminate_timeout_seconds=4",
+    )
+    tests = Path(__file__).with_name("several_devices.py")
+    subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider", tests],
+        env=os.environ | {"XLA_FLAGS": " ".join([os.environ.get("XLA_FLAGS", ""), *flags])},
+        check=True,
+    )

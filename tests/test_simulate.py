@@ -104,6 +104,18 @@ def test_sweeps_compile_once(caplog):
         )
     assert "Compiling" not in caplog.text
     assert study.truth[0] == 1.5
+    with jax.log_compiles():  # the control: a new length is a new program, and the log shows it
+        mc.simulate(KEY, mc.White(), SMALL, 11, 2000, delay=mc.FIR(np.ones((4, 2))))
+    assert "Compiling" in caplog.text
+
+
+def test_a_given_truth_replaces_the_measured_one():
+    study = mc.simulate(KEY, noise, SMALL, 12, 100, 2.0, truth=np.arange(8))
+    np.testing.assert_array_equal(study.truth, np.arange(8))
+    np.testing.assert_allclose(study.bias, study.mean - np.arange(8))
+    assert study.settings["truth"] == list(range(8))
+    with pytest.raises(ValueError, match="one density for each of 8"):
+        mc.simulate(KEY, noise, SMALL, 12, 100, truth=np.ones(7))
 
 
 def test_vmap_over_patterns_and_grad_in_power():
@@ -115,6 +127,14 @@ def test_vmap_over_patterns_and_grad_in_power():
     np.testing.assert_allclose(value[0], total(2.0, offsets[0]))
     np.testing.assert_allclose(slope[0], value[0] / 2)  # the estimate is proportional to the power
     assert jnp.isnan(value[1])  # it misses a lag
+
+
+def test_grad_outside_jit():
+    """JAX before 0.10.2 cannot differentiate a conditional inside the loop over blocks."""
+    value, slope = jax.value_and_grad(
+        lambda a: mc.simulate(KEY, mc.White(a), SMALL, 12, 64).mean.sum()
+    )(2.0)
+    np.testing.assert_allclose(slope, value / 2)
 
 
 @pytest.mark.parametrize(("real", "length"), [(False, 12), (True, 2)])
@@ -143,6 +163,9 @@ def test_wishart_engine_on_a_segmentwise_flat_spectrum():
         ({"length": 10**13}, "memory"),
         ({"trials": 2 * 10**9, "keep": True, "pattern": mc.Pattern(400, range(201))}, "memory"),
         ({"trials": 0}, "trials must be at least 1"),
+        ({"devices": []}, "devices is empty"),
+        ({"devices": [0]}, "jax.devices"),
+        ({"devices": jax.devices()[:1] * 2}, "distinct"),
         ({"key": 0}, "random key"),
         ({"signal": mc.White}, "must be a model"),
         ({"signal": noise, "length": 13}, "at least length × period = 104"),

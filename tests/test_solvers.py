@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from reference import relative
+from reference import decibels, relative
 from scipy import optimize
 
 import mcjax as mc
@@ -55,6 +55,28 @@ def test_ml_minimises_the_likelihood(seed):
     psd = np.asarray(mc.correlogram(y, SMALL, solver="ml").psd)
     assert objective(psd) <= best.fun + 1e-10
     assert relative(psd, best.x) < 1e-4
+
+
+@pytest.mark.parametrize(("smoothing", "burst"), [(1, 1), (4, 1), (1, 30)])
+def test_smoothed_ml_minimises_the_posterior_in_the_manual(smoothing, burst):
+    y, a = scene(SMALL, spiky(1e-4), 25, 1), steering(SMALL)
+    y[2] += np.sqrt(1e-5 * (burst - 1)) * reference.noise(3, 25)  # noise that the model cannot fit
+    data = reference.covariance(y, 13, SMALL.offsets)
+
+    def seen(psd):
+        return np.linalg.solve(a * psd @ a.conj().T / 13, data)
+
+    residual = seen(np.asarray(mc.correlogram(y, SMALL, solver="ml").psd)) - np.eye(5)
+    dispersion = max(np.trace(residual @ residual).real / (25 - 13), 1 / 25)
+
+    def posterior(logs):
+        prior = np.hypot(logs - np.roll(logs, 1), 0.3).sum()
+        ratio = seen(np.exp(logs))
+        return np.trace(ratio).real - np.linalg.slogdet(ratio)[1] + smoothing * dispersion * prior
+
+    best = optimize.minimize(posterior, np.log(spiky(1e-4)), jac="3-point", tol=1e-9)
+    psd = mc.correlogram(y, SMALL, solver=mc.ML(smoothing=smoothing)).psd
+    assert decibels(psd, np.exp(best.x)) < 0.01
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -23,7 +23,7 @@ def check_rate(flags, rate):
 @pytest.mark.parametrize("signal", [mc.White(), COLOURED], ids=["white", "coloured"])
 def test_intervals_cover_and_false_alarms_are_as_asked(signal, solver):
     result = mc.correlogram(records(signal, 600), PATTERN, 2.0, solver=solver, uncertainty=True)
-    truth, (low, high) = signal.psd(21) / 2, result.interval()
+    truth, (low, high) = signal.psd(21)[None] / 2, result.interval()
     assert 0.93 < np.mean((low <= truth) & (truth <= high)) < 0.97
     for rate in (0.05, 0.01):
         check_rate(result.occupied(rate, floor=truth), rate)

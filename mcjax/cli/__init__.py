@@ -11,6 +11,7 @@ from typing import NoReturn
 import jax
 
 from mcjax import __version__
+from mcjax._devices import float64
 from mcjax.cli import design, estimate, figures, simulate
 
 
@@ -31,8 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.command in ("simulate", "figures"):
         _use_every_core()
+    precision = float64() if args.precision == "float64" else jax.enable_x64(False)
     try:
-        with warnings.catch_warnings(), jax.enable_x64(args.precision == "float64"):
+        with warnings.catch_warnings(), precision:
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             args.run(args)
     except (ValueError, OSError, ImportError, MemoryError) as error:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from mcjax._checks import fits_in_memory
+from mcjax._devices import fits_in_memory
 from mcjax._progress import progress_bar
 from mcjax.cli.options import is_interactive
 from mcjax.delay import Delay

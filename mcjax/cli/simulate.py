@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax import plot
 from mcjax._checks import whole
+from mcjax._devices import default_device
 from mcjax.cli import options
 from mcjax.estimate.solvers import SOLVERS
 from mcjax.figures import band_pass
@@ -72,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     linear = SOLVERS[args.solver].is_linear
     exact = moments(signal, pattern, length, *estimator, covariance=False) if linear else None
 
-    devices = jax.devices()
+    devices = jax.devices(default_device().platform)
     options.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",

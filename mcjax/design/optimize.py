@@ -12,7 +12,9 @@ import optax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mcjax._checks import fits_in_memory, positive, whole
+from mcjax._checks import positive, whole
+from mcjax._devices import fits_in_memory
+from mcjax._program import Program, trace
 from mcjax.design import polish as stages
 from mcjax.design.constraints import Constraints, check_constraints
 from mcjax.design.cost import autocorrelation, cost_bound, reciprocal
@@ -164,11 +166,18 @@ def _goal(
         return Goal(smooth, scene, scene.bound(channels), effort, float(scene.peak) ** 2)
     if objective is not None:
         probe = jax.ShapeDtypeStruct((period,), jnp.float32)
-        value = jax.eval_shape(objective, probe) if callable(objective) else objective
+        value = jax.eval_shape(lambda x: objective(x), probe) if callable(objective) else objective
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
             raise ValueError(f"objective must map coset weights to one real number, not {value}")
+        # The descent is in float32, and patterns are scored at JAX's own precision.
+        types = {"float32", jnp.result_type(float).name}
+        programs = {
+            name: trace(objective, jax.ShapeDtypeStruct((period,), name), derivatives=True)
+            for name in types
+        }
+        current = Partial(_by_precision, programs)
         # Its effort is unknown, so assume that of a scene.
-        return Goal(Partial(objective), Partial(objective), None, 5000 + 40 * period**2)
+        return Goal(current, current, None, 5000 + 40 * period**2)
     return _white(period, channels)
 
 
@@ -206,6 +215,12 @@ def _polish_white(
 
 def _soft_cost(weights: Float[Array, "period"]) -> Float[Array, ""]:
     return reciprocal(autocorrelation(weights)[1:], SOFT_FLOOR).sum()
+
+
+def _by_precision(
+    programs: dict[str, Program], weights: Float[Array, "period"]
+) -> Float[Array, ""]:
+    return programs[weights.dtype.name](weights)
 
 
 def _logarithm(scene: Scene, weights: Float[Array, "period"]) -> Float[Array, ""]:

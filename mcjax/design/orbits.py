@@ -46,8 +46,8 @@ class OrbitCost(Pytree):
         allowed: Bool[Array, "chosen orbits"],
     ) -> Float[Array, "chosen orbits"]:
         own = tally[members]
-        without = (own + self.within[members]).sum(0) / 2 - own
-        counts = without[:, None] + tally - self.between[members]
+        without = (own + self.within[members]).sum(0, keepdims=True) / 2 - own
+        counts = without[:, None] + tally[None] - self.between[members]
         return jnp.matmul(price(counts), self.lags, precision="highest")
 
 

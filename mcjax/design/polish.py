@@ -92,7 +92,7 @@ class Shortlisted(Pytree):
         allowed &= MissingLags(self.period).swaps(members, None, allowed) == 0
         weights = jnp.zeros(self.period, jnp.float32).at[members].set(1)
         slopes = jnp.nan_to_num(jax.grad(self.objective)(weights), posinf=1e30, neginf=-1e30)
-        promise = jnp.where(allowed, slopes[members, None] - slopes, -jnp.inf)
+        promise = jnp.where(allowed, slopes[members, None] - slopes[None], -jnp.inf)
         picks = jax.lax.top_k(promise.ravel(), min(SHORTLIST, promise.size))[1]
         slots, entering = jnp.divmod(picks, self.period)
 

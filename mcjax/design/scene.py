@@ -14,9 +14,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._checks import fits_in_memory, is_traced, positive
+from mcjax._checks import in_range, is_traced, positive
+from mcjax._devices import fits_in_memory
 from mcjax._pytree import Pytree, static
 from mcjax.design.cost import FLOOR, autocorrelation, coset_weights, cost_bound, reciprocal
 from mcjax.signals import Signal
@@ -35,15 +36,17 @@ def relaxed_variance(
     complex white noise of power 1 it comes to `1 / channels + pattern.cost`.
     """
     weights = coset_weights(weights)
-    return _relaxed_variance(weights, Scene.of(signal, weights.shape[-1], segment_weights))
+    scene = Scene.of(signal, weights.shape[-1], segment_weights)
+    return in_range("this variance", *_relaxed_variance(weights, scene))
 
 
 @jax.jit
 def _relaxed_variance(
     weights: Float[Array, "*batch period"], scene: "Scene"
-) -> Float[Array, "*batch"]:
+) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
+    """The variance, and where it is not zero."""
     variance = jnp.vectorize(scene.__call__, signature="(period)->()")(weights)
-    return variance * scene.peak.astype(weights.dtype) ** 2
+    return variance * scene.peak.astype(weights.dtype) ** 2, variance != 0
 
 
 class Scene(Pytree):
@@ -81,7 +84,7 @@ class Scene(Pytree):
         period = weights.size
         counts = autocorrelation(weights).at[0].set(weights.sum())
         gains = _circulant(reciprocal(counts, self.floor))
-        rows = jnp.fft.fft(gains * weights) / period
+        rows = jnp.fft.fft(gains * weights[None]) / period
         omega = jnp.fft.ifft(weights[:, None] * rows, axis=0) * period
         variance = (scene.kernel * _power(omega)).sum()
         if self.real:
@@ -90,8 +93,8 @@ class Scene(Pytree):
         # ones. So let a channel of weight w carry white noise too, of 1 / w - 1 times the power.
         noise = weights * (1 - weights) * scene.levels.mean()
         heard = _shifted_sum(scene.levels.mean(1), scene.emphasis)
-        variance += 2 * period * (noise[:, None] * _power(rows) * heard).sum()
-        return variance + (noise[:, None] * gains**2 * noise).sum()
+        variance += 2 * period * (noise[:, None] * _power(rows) * heard[None]).sum()
+        return variance + (noise[:, None] * gains**2 * noise[None]).sum()
 
     def _mirrored(self, omega: Complex[Array, "period period"]) -> Float[Array, ""]:
         """The extra term of a real signal, which has no kernel and takes a pass a segment."""
@@ -103,7 +106,7 @@ class Scene(Pytree):
 
         @jax.checkpoint  # keeps the gradient's memory to period², not period³
         def term(segment: Array) -> Float[Array, ""]:
-            return (self.products * shifted(segment) * shifted(period - segment)).sum()
+            return (self.products[None] * shifted(segment) * shifted(period - segment)).sum()
 
         # Segments l and -l have the same term.
         segments = np.arange(period // 2 + 1, dtype=np.int32)
@@ -139,8 +142,8 @@ def _tabulate(psd: Float[Array, "bins"], emphasis: Float[Array, "period"], real:
     products = jnp.matmul(levels, levels.T, precision="highest") / SLICES
     # Shifting both indices moves along a diagonal, so turn the diagonals into columns and back.
     index = jnp.arange(emphasis.size)
-    diagonals = products[index[:, None], (index[:, None] + index) % index.size]
-    kernel = _shifted_sum(diagonals, emphasis)[index[:, None], index - index[:, None]]
+    diagonals = products[index[:, None], (index[:, None] + index[None]) % index.size]
+    kernel = _shifted_sum(diagonals, emphasis)[index[:, None], index[None] - index[:, None]]
     return Scene(peak, levels, emphasis, products, kernel, real)
 
 
@@ -153,7 +156,7 @@ def _shifted_sum(
 
 def _circulant(column: Float[Array, "period"]) -> Float[Array, "period period"]:
     index = jnp.arange(column.size, dtype=jnp.int32)
-    return column[index[:, None] - index]
+    return column[index[:, None] - index[None]]
 
 
 def _power(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -17,9 +17,9 @@ def price(counts: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 1 / jnp.maximum(counts, 1 / MISSING)
 
 
-def distances_from(offsets: Int[Array, "*shape"], period: int) -> Int[Array, "*shape period"]:
+def distances_from(offsets: Int[Array, "count"], period: int) -> Int[Array, "count period"]:
     """How far round the circle each coset lies from each offset."""
-    gap = jnp.abs(offsets[..., None] - jnp.arange(period, dtype=jnp.int32))
+    gap = jnp.abs(offsets[:, None] - jnp.arange(period, dtype=jnp.int32)[None])
     return jnp.minimum(gap, period - gap)
 
 
@@ -38,7 +38,9 @@ class LagCost(Pytree):
 
     def paired_with(self, offset: Int[Array, ""]) -> Float[Array, "distances period"]:
         distances = self.distances[:, None]
-        return (distances_from(offset, self.period) == distances) * (2 / self.lags_at(distances))
+        return (distances_from(offset[None], self.period) == distances) * (
+            2 / self.lags_at(distances)
+        )
 
     def tally(self, members: Int[Array, "channels"]) -> Float[Array, "distances period"]:
         empty = jnp.zeros((self.period // 2, self.period), jnp.float32)
@@ -59,10 +61,10 @@ class LagCost(Pytree):
         allowed: Bool[Array, "channels period"],
     ) -> Float[Array, "channels period"]:
         own = tally.at[:, members].get(mode="promise_in_bounds").T
-        without = own.sum(0) / 2 - own
+        without = own.sum(0, keepdims=True) / 2 - own
         # A newcomer adds 0, 1 or 2 to each count, so a parabola through those three prices is
         # exact, and the sum over distances becomes two matrix products.
-        none, one, two = (self.lags_at(self.distances) * price(without + n) for n in range(3))
+        none, one, two = (self.lags_at(self.distances)[None] * price(without + n) for n in range(3))
         bend = (two - 2 * one + none) / 2
         costs = (
             none.sum(1, keepdims=True)
@@ -96,8 +98,8 @@ class MissingLags(Pytree):
         reached = jnp.bitwise_or.reduce(bits, axis=1, keepdims=True)
         lone = jnp.bitwise_xor.reduce(bits, axis=1, keepdims=True)
         gained = reached & ~(lone & bits)
-        others = members[:, None] != members
-        kept = jnp.bitwise_or.reduce(gained[:, :, members] * others, axis=2, keepdims=True)
+        others = members[:, None] != members[None]
+        kept = jnp.bitwise_or.reduce(gained[:, :, members] * others[None], axis=2, keepdims=True)
         seen = jax.lax.population_count(kept | gained).astype(jnp.float32)
         return self.period // 2 - sum(seen, jnp.float32(0))
 
@@ -107,4 +109,4 @@ class MissingLags(Pytree):
         """Each distance as a set of one, and distance 0 as the empty set."""
         words = jnp.arange((self.period // 2 + 31) // 32, dtype=jnp.int32)[:, None, None]
         word, bit = (distances - 1) >> 5, (distances - 1) & 31
-        return (word == words).astype(jnp.uint32) << bit.astype(jnp.uint32)
+        return (word[None] == words).astype(jnp.uint32) << bit.astype(jnp.uint32)[None]

@@ -78,8 +78,8 @@ def _walk(
     def move(step: Int[Array, ""], state: tuple[Walker, Any]) -> tuple[Walker, Any]:
         (members, frozen, best, best_cost), tally = state
         free = jnp.where(frozen > 0, 0, kinds)
-        vacant = (members[:, None] != items).all(0) & (free > 0)
-        allowed = vacant & (free[members, None] == free)
+        vacant = (members[:, None] != items[None]).all(0) & (free > 0)
+        allowed = vacant[None] & (free[members, None] == free[None])
         costs = jnp.where(allowed, landscape.swaps(members, tally, allowed), jnp.inf)
         ranks = costs * jitter  # breaks ties
         slot = ranks.min(1).argmin()

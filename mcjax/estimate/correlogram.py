@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._checks import positive
+from mcjax._devices import beside
 from mcjax._numerics import CACHED_SAMPLES, map_batch, power_of_two, scaled, squared
 from mcjax.delay import Channels, Delay, Ideal, check_delay
 from mcjax.estimate.covariance import gram
+from mcjax.estimate.result import checked, draft
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Covariance, Solution
-from mcjax.estimate.spectrum import Errors, Spectrum, per_hertz
+from mcjax.estimate.solvers.base import Covariance, Solution, dense_memory
+from mcjax.estimate.spectrum import Errors, Spectrum
 from mcjax.estimate.uncertainty import sampling_error
-from mcjax.estimate.validate import as_channels, check_size, checked
+from mcjax.estimate.validate import as_channels, check_size, has_enough
 from mcjax.pattern import Pattern, check_pattern
 
 
@@ -47,14 +49,14 @@ def correlogram(
     if y.shape[-1] == 0:
         raise ValueError(f"the record is empty: y has shape {y.shape}")
     check_delay(delay, pattern, y.shape[-1])
-    check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
-    fs = positive("fs", fs)
-    # Stages compile apart, so that a new length does not compile the solver again.
-    psd, converged = _solve(
-        solver, channel_covariance(y, pattern, delay), pattern, float(y.shape[-1])
-    )
-    errors = _errors(y, psd, pattern, delay, solver) if uncertainty else None
-    return checked(per_hertz(psd, converged, errors, fs), y)
+    fs, length = positive("fs", fs), float(y.shape[-1])
+    with beside(y):
+        check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
+        # Stages compile apart, so that a new length does not compile the solver again.
+        psd, converged = _solve(solver, channel_covariance(y, pattern, delay), pattern, length)
+        errors = _errors(y, psd, pattern, delay, solver) if uncertainty else None
+        sound = has_enough(length, pattern, solver, uncertainty)
+        return checked(draft(psd, converged, errors, fs, pattern, solver), pattern, y, sound=sound)
 
 
 @jax.jit
@@ -62,7 +64,13 @@ def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covarianc
     """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
-    products = map_batch(lambda y: gram(delay.align(y, pattern)), y.shape[:-2], y, width=width)
+    products = map_batch(
+        lambda y: gram(delay.align(y, pattern)),
+        y.shape[:-2],
+        y,
+        memory=96 * channels * (length + channels),
+        width=width,
+    )
     return scaled(products, 1 / length)
 
 
@@ -80,7 +88,9 @@ def _solve(solver: Solver, covariance: Covariance, pattern: Pattern, count: Arra
 
 @jax.jit
 def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Solver) -> Errors:
-    return map_batch(partial(_errors_of_one, pattern, delay, solver), y.shape[:-2], y, psd)
+    memory = dense_memory(pattern) + 96 * y.shape[-2] * (y.shape[-1] + 128 * y.shape[-2])
+    one = partial(_errors_of_one, pattern, delay, solver)
+    return map_batch(one, y.shape[:-2], y, psd, memory=memory)
 
 
 def _errors_of_one(
@@ -91,7 +101,7 @@ def _errors_of_one(
     bands = int(np.clip(length // 32, 1, 128))
     sizes = length // bands + (np.arange(bands) < length % bands)
     within = np.arange(sizes.max())
-    members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within
+    members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within[None]
     spectra = jnp.fft.fftshift(delay.spectra(y, pattern), axes=-1)
     grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
     counts = jnp.asarray(sizes, psd.dtype)

@@ -24,6 +24,7 @@ class Spectrum(Pytree):
 
     `converged` says, for each record, whether the solver met its tolerance. `stderr` and `skew`
     describe each estimate's sampling error, and are None unless `uncertainty=True` asked for them.
+    `resolved` is false for a record whose weakest bins are lost to the arithmetic's rounding.
     """
 
     freqs: Float[Array, "bins"]
@@ -31,6 +32,7 @@ class Spectrum(Pytree):
     converged: Bool[Array, "*batch"]
     stderr: Densities | None = None
     skew: Densities | None = None
+    resolved: Bool[Array, "*batch"] | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
         """Confidence limits on each density. They cover sampling error, not bias."""
@@ -49,7 +51,8 @@ class Spectrum(Pytree):
             floor = jnp.median(self.psd, axis=-1, keepdims=True)
         else:
             floor = positive("floor", floor, ndim=None, or_zero=True)
-        return self._limit(-ndtri(probability("false_alarm", false_alarm))) > floor
+        least = self._limit(-ndtri(probability("false_alarm", false_alarm)))
+        return jnp.greater(*jnp.broadcast_arrays(least, floor))
 
     def _limit(self, z: ArrayLike) -> Densities:
         """The true density that would put the estimate at the quantile of the normal deviate z."""
@@ -83,14 +86,6 @@ class Spectrum(Pytree):
             f"peak {self.psd[peak]:.3g}/Hz at {self.freqs[peak]:.4g} Hz"
             f"{'' if self.converged else ', NOT converged'})"
         )
-
-
-@jax.jit
-def per_hertz(psd: Densities, converged: Array, errors: Errors | None, fs: Array) -> Spectrum:
-    """The spectrum at rate `fs`, from densities and errors at a rate of one."""
-    fs = fs.astype(psd.dtype)
-    stderr, skew = (None, None) if errors is None else (errors[0] / fs, errors[1])
-    return Spectrum(frequencies(psd.shape[-1], fs, psd.dtype), psd / fs, converged, stderr, skew)
 
 
 @jax.jit

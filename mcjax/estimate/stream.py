@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
 from mcjax._checks import is_traced, positive, sample_type
+from mcjax._devices import beside
 from mcjax._numerics import complex_type, real_type
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Channels, Filter, convolve
 from mcjax.estimate.covariance import gram
+from mcjax.estimate.result import Draft, checked, draft
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.spectrum import Spectrum, per_hertz
-from mcjax.estimate.validate import as_channels, check_samples, check_size, checked
+from mcjax.estimate.spectrum import Spectrum
+from mcjax.estimate.validate import as_channels, check_samples, check_size, has_enough
 from mcjax.pattern import Pattern
 
 _PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
@@ -41,6 +43,7 @@ class StreamState(NamedTuple):
     recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
     pending: Int[Array, ""]  # how many of them belong to the next frame
     real: Bool[Array, ""]  # whether every block so far was
+    heard: Bool[Array, "*batch"]  # whether any sample so far was not zero
 
 
 class Stream(Pytree, ABC):
@@ -67,7 +70,11 @@ class Stream(Pytree, ABC):
         """The sum over the wanted frames of `piece`."""
 
     @abstractmethod
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Spectrum: ...
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft: ...
+
+    @abstractmethod
+    def _has_enough(self, frames: Any) -> bool:
+        """Warn if these frames are too few."""
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block. `dtype` sets the precision; a real one is faster."""
@@ -83,6 +90,7 @@ class Stream(Pytree, ABC):
             recent,
             jnp.int32(zeros),
             jnp.array(True),
+            jnp.zeros(batch, bool),
         )
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
@@ -107,7 +115,9 @@ class Stream(Pytree, ABC):
             raise ValueError(
                 f"the record is too short: it needs at least {self.span} samples a channel"
             )
-        return checked(conclude(self, state))
+        with beside(state.recent):
+            found, sound = conclude(self, state), self._has_enough(state.frames.value)
+            return checked(found, self.pattern, None, state.heard, sound)
 
 
 @jax.jit
@@ -133,11 +143,12 @@ def advance(stream: Stream, state: StreamState, block: Channels) -> StreamState:
         record[..., length : length + span - 1],
         state.pending + length - frames * hop,
         state.real & (not jnp.iscomplexobj(block)),
+        state.heard | (block != 0).any((-2, -1)),
     )
 
 
 @jax.jit
-def conclude(stream: Stream, state: StreamState) -> Spectrum:
+def conclude(stream: Stream, state: StreamState) -> Draft:
     frames = jnp.where(state.frames.value > stream._layout()[1], state.frames.value, jnp.nan)
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
 
@@ -168,6 +179,9 @@ class CorrelogramStream(Stream):
         aligned = convolve(piece, self.delay.bank(self.pattern))
         return gram(jnp.where(wanted, aligned, 0))[..., None, :, :]
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Spectrum:
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
         psd, converged = self.solver.solve(mean[..., 0, :, :], self.pattern, frames)
-        return per_hertz(psd, converged, None, self.fs)
+        return draft(psd, converged, None, self.fs, self.pattern, self.solver)
+
+    def _has_enough(self, frames: Any) -> bool:
+        return has_enough(frames, self.pattern, self.solver, False)

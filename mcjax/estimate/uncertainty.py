@@ -38,12 +38,12 @@ def sampling_error(
 
     def add(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
         share, covariance = band
-        pairings = [between(covariance, probes), between(covariance * mirror, probes.conj())]
+        pairings = [between(covariance, probes), between(covariance * mirror[None], probes.conj())]
         return total + share * squared(jnp.stack(pairings)), None
 
     size = probes.shape[1]
     total, _ = jax.lax.scan(add, jnp.zeros((2, size, size), psd.dtype), (shares, covariances))
-    circular, mirrored = (einsum("lk,pkm->plm", weights, total) * weights).sum(-1)
+    circular, mirrored = (einsum("lk,pkm->plm", weights, total) * weights[None]).sum(-1)
     error = root(jnp.maximum(circular + mirrored, 0) / count).astype(psd.dtype)
 
     # A gamma variate's skewness is twice the rate at which its deviation grows with its mean.

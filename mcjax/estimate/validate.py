@@ -1,13 +1,16 @@
-"""Checks on what goes into an estimator and what comes out."""
+"""Checks on what goes into an estimator."""
 
 import math
-import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from mcjax._checks import as_samples, fits_in_memory, is_traced
-from mcjax.estimate.spectrum import Spectrum
+from mcjax._checks import as_samples, is_traced, warn
+from mcjax._devices import fits_in_memory
+from mcjax._numerics import batch_width
+from mcjax.estimate.solvers.base import Solver, dense_memory
 from mcjax.pattern import Pattern
 
 
@@ -29,35 +32,41 @@ def as_channels(y: ArrayLike, pattern: Pattern) -> Inexact[Array, "*batch channe
 
 def check_size(batch: tuple[int, ...], bins: int, pattern: Pattern, dense: bool) -> None:
     """Refuse covariances, or `dense` period-by-period matrices, that cannot fit in memory."""
-    entries = math.prod(batch) * bins * pattern.channels**2 + dense * 2 * pattern.period**2
-    fits_in_memory("this estimate", 48 * entries, "use fewer records, bins or channels at once")
+    problems, each = math.prod(batch) * bins, dense_memory(pattern)
+    size = 48 * problems * pattern.channels**2 + dense * each * min(problems, batch_width(each))
+    fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
 
 
 def check_samples(y: Array) -> None:
-    if not is_traced(y) and not (finite := np.isfinite(y)).all():
-        first = tuple(map(int, np.unravel_index(finite.argmin(), y.shape)))
-        raise ValueError(
-            f"samples must be finite, but {(~finite).sum():,} are NaN or infinite, the first at "
-            f"index {first}: remove or fill them"
-        )
+    # Only the verdict leaves the device, unless there is something to report.
+    if is_traced(verdict := _all_finite(y)) or jax.device_get(verdict):
+        return
+    finite = np.isfinite(y)
+    first = tuple(map(int, np.unravel_index(finite.argmin(), y.shape)))
+    raise ValueError(
+        f"samples must be finite, but {(~finite).sum():,} are NaN or infinite, the first at "
+        f"index {first}: remove or fill them"
+    )
 
 
-def checked(spectrum: Spectrum, y: Array | None = None) -> Spectrum:
-    """Explain a concrete result that is not finite, and warn of one that did not converge."""
-    if is_traced(spectrum):
-        return spectrum
-    # Bad samples always reach the result, so good ones need never be read a second time.
-    if not np.isfinite(spectrum.psd).all():
-        if y is not None:
-            check_samples(y)
-        raise ValueError(
-            f"the spectrum is NaN or beyond the range of {spectrum.psd.dtype}: "
-            "check the samples and scale them down, or use float64"
-        )
-    if not np.asarray(spectrum.converged).all():
-        warnings.warn(
-            "the solver did not converge (see Spectrum.converged): give it more steps or float64",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return spectrum
+@jax.jit
+def _all_finite(y: Array) -> Array:
+    return jnp.isfinite(y).all()
+
+
+def has_enough(count: ArrayLike, pattern: Pattern, solver: Solver, uncertainty: bool) -> bool:
+    """Warn if each covariance rests on too few independent snapshots for what is asked of it.
+
+    Under twice the channels it is far from its mean (Reed, Mallett and Brennan, 1974), and under
+    once it is singular. A linear estimate is then noisy, but still right on average.
+    """
+    exact = solver.is_linear or pattern.channels == pattern.period
+    if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * pattern.channels:
+        return True
+    spoiled = "the standard errors are unreliable" if exact else "many bins will fall to zero"
+    warn(
+        f"too few frames: each covariance rests on {np.min(count):.3g} independent ones, and "
+        f"{pattern.channels} channels need {2 * pattern.channels} or more, so {spoiled}. "
+        "Use a longer record or, with welch, a smaller nperseg"
+    )
+    return False

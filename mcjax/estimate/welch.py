@@ -13,15 +13,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._checks import is_traced, numbers_of, positive, whole
-from mcjax._numerics import map_batch, real_type, squared
+from mcjax._devices import beside
+from mcjax._numerics import map_batch, real_type
 from mcjax._pytree import static
 from mcjax.delay import Channels, Ideal
 from mcjax.estimate.covariance import gram
+from mcjax.estimate.result import Draft, checked, draft
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.spectrum import Spectrum, frequencies
+from mcjax.estimate.solvers.base import dense_memory
+from mcjax.estimate.spectrum import Spectrum
 from mcjax.estimate.stream import Stream, StreamState, advance, conclude
 from mcjax.estimate.uncertainty import sampling_error
-from mcjax.estimate.validate import as_channels, check_size, checked
+from mcjax.estimate.validate import as_channels, check_size, has_enough
 from mcjax.pattern import Pattern, check_pattern
 
 Window = str | tuple[Any, ...] | ArrayLike
@@ -57,12 +60,16 @@ def welch(
         raise ValueError(
             f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
         )
-    stream = WelchStream(
-        pattern, fs, nperseg, window, solver,
-        noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
-    )  # fmt: skip
-    check_size(y.shape[:-2], 2 * stream.span, pattern, False)
-    return checked(conclude(stream, _at_once(stream, y)), y)
+    with beside(y):
+        stream = WelchStream(
+            pattern, fs, nperseg, window, solver,
+            noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
+        )  # fmt: skip
+        check_size(
+            y.shape[:-2], 2 * stream.span, pattern, uncertainty or not stream.solver.is_linear
+        )
+        sound = stream._has_enough((y.shape[-1] - stream.span) // stream.hop + 1)
+        return checked(conclude(stream, _at_once(stream, y)), pattern, y, sound=sound)
 
 
 @jax.jit
@@ -110,7 +117,7 @@ class WelchStream(Stream):
         solver = solver_for(solver, pattern)
         check_pattern(pattern, identifiable=uncertainty)
         span = whole("nperseg", nperseg)
-        check_size((), 2 * span, pattern, uncertainty)
+        check_size((), 2 * span, pattern, uncertainty or not solver.is_linear)
         overlap = span // 2 if noverlap is None else whole("noverlap", noverlap, 0, span - 1)
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
@@ -128,28 +135,38 @@ class WelchStream(Stream):
         window = window * jnp.sqrt(self.pattern.period / (window**2).sum())
         weights = window.reshape(self.span, -1).T[self.pattern.offsets]
         frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
-        spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights[:, None, :], 0))
+        weights = jax.lax.broadcast_to_rank(weights[:, None, :], frames.ndim)
+        spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights, 0))
         return gram(jnp.moveaxis(spectra, -1, -3))
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Spectrum:
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
         pattern, span, dtype = self.pattern, self.span, frames.dtype
-        window, fs = self.window.astype(dtype), self.fs.astype(dtype)
+        window = self.window.astype(dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = Ideal().response(pattern, jnp.arange(span, dtype=dtype) / span).T
-        covariances = mean * ramps[:, :, None] * ramps[:, None, :].conj()
-        count = self._independent(window, frames)
+        ramps = jax.lax.broadcast_to_rank(ramps, mean.ndim - 1)
+        covariances = mean * ramps[..., :, None] * ramps[..., None, :].conj()
+        count = self._independent(frames).astype(dtype)
         psd, converged = self.solver.solve(covariances, pattern, count)
 
         bins = span * pattern.period
-        scale = 1 / fs if self.density else (window**2).sum() / window.sum() ** 2
+        scale = None if self.density else (window**2).sum() / window.sum() ** 2
 
         def ascending(values: Float[Array, "*batch span period"]) -> Float[Array, "*batch bins"]:
             interleaved = values.swapaxes(-1, -2).reshape(*values.shape[:-2], bins)
             return jnp.roll(interleaved, bins // 2 - pattern.period // 2 * span, axis=-1)
 
-        spectrum = Spectrum(frequencies(bins, fs, dtype), ascending(psd) * scale, converged.all(-1))
+        result = partial(
+            draft,
+            ascending(psd),
+            converged.all(-1),
+            fs=self.fs,
+            pattern=pattern,
+            solver=self.solver,
+            scale=scale,
+        )
         if not self.uncertainty:
-            return spectrum
+            return result(None)
         # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
         doubled = (2 * np.arange(span) + span // 2) % span - span // 2
         overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
@@ -164,16 +181,21 @@ class WelchStream(Stream):
             psd,
             covariances,
             jnp.broadcast_to(mirror, covariances.shape[:-1]),
+            memory=dense_memory(pattern),
         )
-        return spectrum._replace(stderr=ascending(stderr) * scale, skew=ascending(skew))
+        return result((ascending(stderr), ascending(skew)))
 
-    def _independent(self, window: Array, frames: Array) -> Float[Array, ""]:
+    def _has_enough(self, frames: Any) -> bool:
+        return has_enough(self._independent(frames), self.pattern, self.solver, self.uncertainty)
+
+    def _independent(self, frames: Any) -> Any:
         """How many independent frames the overlapping ones are worth (Welch, 1967)."""
-        apart = np.arange(1, -(-self.span // self.hop))
-        correlation = jnp.fft.irfft(squared(jnp.fft.rfft(window, 2 * len(window))))
+        xp: Any = jnp if is_traced((self.window, frames)) else np  # known counts stay known in jit
+        apart, frames = np.arange(1, -(-self.span // self.hop)), xp.asarray(frames)
+        spectrum = xp.fft.rfft(xp.asarray(self.window), 2 * len(self.window))
+        correlation = xp.fft.irfft(spectrum * spectrum.conj())
         shared = (correlation[apart * self.hop * self.pattern.period] / correlation[0]) ** 2
-        pairs = jnp.maximum(1 - jnp.asarray(apart, frames.dtype) / frames, 0)
-        return frames / (1 + 2 * (pairs * shared).sum())
+        return frames / (1 + 2 * (xp.maximum(1 - apart / xp.min(frames), 0) * shared).sum())
 
 
 def _window(window: Window, span: int, pattern: Pattern) -> Float[Array, "points"]:

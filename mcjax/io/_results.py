@@ -28,7 +28,9 @@ def save_table(
 ) -> None:
     """Write columns of one length, whole or not at all. NaN marks a missing value."""
     suffix = table_suffix(path)
-    values = np.stack([np.asarray(column, float) for column in columns.values()])
+    values: np.ndarray = np.stack(
+        [np.ma.asarray(column, float).filled(np.nan) for column in columns.values()]
+    )
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
     if strange := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
         raise ValueError(

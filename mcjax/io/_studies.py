@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._checks import is_traced
+from mcjax._checks import is_traced, warn
 from mcjax._files import replacing
 from mcjax.montecarlo.kernel import Totals
 from mcjax.montecarlo.settings import check_same
@@ -67,6 +67,12 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
         return Tally(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
 
     totals = Totals(tally("estimate"), tally("truth"), tally("statistic"), arrays["unconverged"])
+    limits, peak = jnp.finfo(jnp.result_type(float)), totals.estimate.second.max()
+    if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
+        warn(
+            f"this study's variances are beyond the range of {limits.dtype}, so its standard "
+            'errors and merges will be wrong without jax.config.update("jax_enable_x64", True)'
+        )
     recipe = json.dumps(header["settings"]) if header["settings"] else None
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
     return Study(arrays["freqs"], arrays["truth"], totals, estimates, trials, keys, recipe)

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax import _random
-from mcjax._checks import as_samples, is_traced
+from mcjax._checks import is_traced
 from mcjax._numerics import einsum, root, scaled
+from mcjax._program import Program
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate.correlogram import channel_covariance, segment_densities
 from mcjax.estimate.covariance import gram
 from mcjax.estimate.solvers.base import Covariance
+from mcjax.montecarlo.keys import each
 from mcjax.pattern import Pattern, sample, steering
 from mcjax.signals import Signal, White
 from mcjax.signals.base import Sampler
@@ -45,24 +47,16 @@ class Samples(Engine):
 class Records(Engine):
     """Sample the Nyquist-rate records that a user's function draws."""
 
-    source: Source
+    source: Program
     pattern: Pattern
     delay: Delay
-    length: int = static()
     measure: bool = static()
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        return jax.vmap(self._trial)(keys)
+        return jax.vmap(self._trial)(each(self.source, keys, keys))
 
-    def _trial(self, key: PRNGKeyArray) -> Drawn:
-        period, length = self.pattern.period, self.length
-        x = as_samples(self.source(key))
-        if x.ndim != 1 or len(x) < length * period:
-            raise ValueError(
-                f"the signal function must return a record of at least length × period = "
-                f"{length * period:,} samples, but its shape is {x.shape}"
-            )
-        x = x[: length * period]
+    def _trial(self, x: Inexact[Array, "samples"]) -> Drawn:
+        period = self.pattern.period
         covariance = channel_covariance(sample(x, self.pattern), self.pattern, self.delay)
         return covariance, segment_densities(x, period) if self.measure else None
 
@@ -77,22 +71,23 @@ class Wishart(Engine):
     real: bool = static()
 
     def __init__(
-        self, signal: Signal | Source, pattern: Pattern, length: int, delay: Delay
+        self, signal: Signal | Program, pattern: Pattern, length: int, delay: Delay
     ) -> None:
         if not isinstance(delay, Ideal):
             raise ValueError(f"the Wishart law holds for the delay Ideal() only, not {delay!r}")
         flat = isinstance(signal, Signal) and signal.is_flat(pattern.period)
         if not isinstance(signal, Signal) or not (is_traced(flat) or flat):
+            shown = repr(signal) if isinstance(signal, Signal) else "a function"
             raise ValueError(
                 "the Wishart law needs a spectrum that is flat within each segment, such as "
-                f"White() or Bands.from_segments(levels), not {signal!r}"
+                f"White() or Bands.from_segments(levels), not {shown}"
             )
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
         if isinstance(signal, White):
             factor = root(jnp.asarray(signal.power))
         else:
-            wide = steering(pattern) * root(signal.psd(pattern.period) / pattern.period)
+            wide = steering(pattern) * root(signal.psd(pattern.period) / pattern.period)[None]
             factor = square_factor(jnp.hstack([wide.real, wide.imag]) if signal.real else wide)
         # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
         edge = None
@@ -123,9 +118,3 @@ class Wishart(Engine):
         if self.factor.ndim:
             return einsum("ab,bn->an", self.factor, white)
         return white * self.factor if self.real else scaled(white, self.factor)
-
-
-def as_pytree(function: Callable[..., Array]) -> jax.tree_util.Partial:
-    """A user's function, such that the arguments of a `jax.tree_util.Partial` stay data."""
-    already = isinstance(function, jax.tree_util.Partial)
-    return function if already else jax.tree_util.Partial(function)  # type: ignore[return-value]

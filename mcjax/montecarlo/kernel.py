@@ -1,29 +1,23 @@
-"""The compiled loop over trials.
+"""The compiled loop over trials."""
 
-A *chunk* of trials is drawn at once, and is sized to the cache of a CPU or the memory of an
-accelerator. A *block* of chunks is solved and tallied at once. A *round* of blocks is one call,
-dealt out across the devices; between rounds the host may show progress or save.
-"""
-
-from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mcjax._checks import as_samples, device_memory, is_traced
-from mcjax._numerics import CACHED_SAMPLES, power_of_two
+from mcjax._program import Program
 from mcjax.estimate.solvers import Solver
 from mcjax.montecarlo.engines import Engine
+from mcjax.montecarlo.keys import trial_keys
+from mcjax.montecarlo.plan import Plan
 from mcjax.montecarlo.tally import Tally, tally
+from mcjax.montecarlo.team import Team
 from mcjax.pattern import Pattern
-
-BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a trial holds
-_BLOCKS = 64
 
 
 class Experiment(NamedTuple):
@@ -32,7 +26,7 @@ class Experiment(NamedTuple):
     solver: Solver
     length: float
     fs: Float[Array, ""]
-    statistic: Callable[[Array], Any] | None
+    statistic: Program | None
 
 
 class Totals(NamedTuple):
@@ -50,37 +44,7 @@ class Totals(NamedTuple):
         return jax.tree.map(both, self, other, is_leaf=lambda node: isinstance(node, Tally))
 
 
-class Plan(NamedTuple):
-    chunk: int
-    block: int
-    blocks: int
-    devices: tuple[Any, ...]
-
-    @property
-    def round(self) -> int:
-        return self.block * self.blocks * len(self.devices)
-
-
-def make_plan(
-    experiment: Experiment, samples: int, trials: int, devices: tuple[Any, ...], chunk: int | None
-) -> Plan:
-    """Sizes for trials that each hold `samples`.
-
-    Beyond one block they do not depend on the number of trials, so neither does the program.
-    """
-    enough = power_of_two(2 * -(-trials // len(devices)) - 1)
-    room = power_of_two(device_memory() / 4 / (BYTES_PER_SAMPLE * samples))
-    if devices[0].platform == "cpu":
-        # Stay in cache, unless the trials share a table so large that reading it is the main cost.
-        shared = sum(np.size(leaf) for leaf in jax.tree.leaves(experiment.engine))
-        usual = power_of_two(max(CACHED_SAMPLES / samples, shared / samples / 5))
-        solving = experiment.pattern.period**2 * (0 if experiment.solver.is_linear else 128)
-        block = min(power_of_two(2**21 / (samples + solving)), 1024)
-        usual = min(usual, room, block if solving else 1024)
-    else:
-        usual = block = min(room, 2**14)
-    chunk = min(chunk or usual, enough)
-    return Plan(chunk, -(-min(block, enough) // chunk) * chunk, _BLOCKS, devices)
+Batch = tuple[Totals, Float[Array, "trials period"] | None]
 
 
 def _block(
@@ -88,7 +52,7 @@ def _block(
 ) -> tuple[Totals, Float[Array, "block period"]]:
     engine, pattern, solver, length, fs, statistic = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, index).reshape(-1, plan.chunk)
+    keys = trial_keys(key, index).reshape(-1, plan.chunk)
     drawn = jax.lax.map(jax.checkpoint(engine.__call__, prevent_cse=False), keys)
     covariance, truth = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
     psd, converged = solver.solve(covariance, pattern, length)
@@ -98,69 +62,91 @@ def _block(
     totals = Totals(
         tally(psd, wanted, cross=True),
         None if truth is None else tally(truth / fs.astype(psd.dtype), wanted, cross=False),
-        None if statistic is None else tally(_values(statistic, psd), wanted, cross=False),
+        None if statistic is None else tally(jax.vmap(statistic)(psd), wanted, cross=False),
         (wanted & ~converged).sum(dtype=jnp.int32),
     )
     return totals, psd
 
 
-def _values(statistic: Callable[[Array], Any], psd: Array) -> Float[Array, "block *shape"]:
-    values = jax.vmap(statistic)(psd)
-    if not isinstance(values, jax.Array) or jnp.iscomplexobj(values):
-        raise ValueError("the statistic must return one real array: stack several with jnp.stack")
-    return as_samples(values)
-
-
 def run_round(
-    experiment: Experiment, key: PRNGKeyArray, first: int, stop: int, plan: Plan, keep: bool
-) -> tuple[Totals, Float[Array, "round period"] | None]:
-    """Run the trials from `first`, for one round or until `stop`."""
-    # Only an outermost jit may set compiler options; inside another, even a constant is traced.
-    outermost = not is_traced((experiment, key, jax.lax.optimization_barrier(0)))
-    kernel = _cpu_round if outermost and plan.devices[0].platform == "cpu" else _plain_round
-    return kernel(experiment, key, np.uint32(first), np.uint32(stop), plan, keep)
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    first: int,
+    stop: int,
+    plan: Plan,
+    team: Team,
+    keep: bool,
+) -> Batch:
+    """Run the trials from `first` to `stop`, which are at most one round."""
+    # Only an outermost jit may set compiler options.
+    kernel = _cpu_round if team.home.platform == "cpu" and not team.traced else _plain_round
+    found = kernel(experiment, key, np.uint32(first), np.uint32(stop), plan, team, keep)
+    totals, estimates = found if team.traced else team.collect(found)
+    if not team.traced:
+        parts = (jax.tree.map(itemgetter(device), totals) for device in range(plan.devices))
+        totals = reduce(merge, parts)
+    if estimates is not None:
+        estimates = estimates.swapaxes(0, 1).reshape(plan.round, -1)[: stop - first]
+    return totals, estimates
 
 
 def _round(
-    experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan, keep: bool
-) -> tuple[Totals, Float[Array, "round period"] | None]:
-    count = len(plan.devices)
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    first: Array,
+    stop: Array,
+    plan: Plan,
+    team: Team,
+    keep: bool,
+) -> tuple[Totals, Float[Array, "devices blocks block period"] | None]:
+    """Each device's totals, or their sum if the study is traced.
+
+    A CPU device that waits a minute in a collective aborts the process. So devices never meet, and
+    the host pools their work. Without a host, none is ever idle, and they meet after each block.
+    """
+    axes = () if team.mesh is None else team.mesh.axis_names
 
     def on_device(experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array) -> Any:
-        work = jax.jit(partial(_block, plan=plan))
-        shapes = work.eval_shape(experiment, key, first, stop)
-        nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        work = partial(jax.jit(partial(_block, plan=plan)), experiment, key, stop=stop)
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, first))
 
-        @partial(jax.checkpoint, prevent_cse=False)
-        def step(totals: Totals, start: Array) -> tuple[Totals, Array | None]:
-            new, psd = jax.lax.cond(
-                start < stop, lambda: work(experiment, key, start, stop), lambda: nothing
-            )
+        def alone(totals: Totals, start: Array) -> tuple[Totals, Array | None]:
+            new, psd = jax.lax.cond(start < stop, work, lambda _: nothing, start)
             return totals.merge(new), psd if keep else None
 
-        place = jax.lax.axis_index("device") if count > 1 else 0
-        turns = (jnp.arange(plan.blocks) * count + place).astype(first.dtype)
-        totals, estimates = jax.lax.scan(step, nothing[0], first + turns * plan.block)
-        if count > 1:
-            parts = jax.lax.all_gather(totals, "device")
-            totals, _ = jax.lax.scan(lambda a, b: (a.merge(b), None), nothing[0], parts)
-            estimates = jax.lax.all_gather(estimates, "device", axis=1) if keep else None
-        return totals, estimates.reshape(plan.round, -1) if keep else None
+        @partial(jax.checkpoint, prevent_cse=False)
+        def together(totals: Totals, start: Array) -> tuple[Totals, Array | None]:
+            new, psd = work(start)
+            parts = jax.tree.map(gathered, (new, psd if keep else None))
+            return jax.lax.scan(lambda a, b: (a.merge(b), None), totals, parts[0])[0], parts[1]
 
-    if count > 1:
-        mesh, everywhere = Mesh(np.array(plan.devices), ("device",)), PartitionSpec()
+        def gathered(leaf: Array) -> Array:
+            # Tiled, as JAX cannot vmap the gradient of the other kind.
+            return jax.lax.all_gather(leaf[None], axes, tiled=True) if axes else leaf[None]
+
+        place = jax.lax.axis_index(axes) if axes else 0
+        turns = (jnp.arange(plan.blocks) * plan.devices + place).astype(first.dtype)
+        step = together if team.traced else alone
+        totals, estimates = jax.lax.scan(step, nothing[0], first + turns * plan.block)
+        if team.traced:
+            return totals, None if estimates is None else estimates.swapaxes(0, 1)
+        return jax.tree.map(lambda leaf: leaf[None], (totals, estimates))
+
+    if team.mesh is not None:
+        results = PartitionSpec() if team.traced else PartitionSpec(axes)
         on_device = jax.shard_map(
-            on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+            on_device, mesh=team.mesh, in_specs=PartitionSpec(), out_specs=results, check_vma=False
         )
     return on_device(experiment, key, first, stop)
 
 
-_plain_round = jax.jit(_round, static_argnames=("plan", "keep"))
+_STATIC = ("plan", "team", "keep")
+_plain_round = jax.jit(_round, static_argnames=_STATIC)
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
     # A chunk is too small to share between threads; the devices supply the parallelism.
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_cpu_round = jax.jit(_round, static_argnames=("plan", "keep"), compiler_options=_CPU_OPTIONS)
+_cpu_round = jax.jit(_round, static_argnames=_STATIC, compiler_options=_CPU_OPTIONS)
 merge = jax.jit(Totals.merge)

@@ -1,8 +1,6 @@
 """Monte Carlo studies of the estimator."""
 
-import json
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mcjax._checks import fits_in_memory, is_traced, numbers_of, positive, whole
+from mcjax._checks import is_traced, numbers_of, positive, whole
+from mcjax._devices import fits_in_memory
+from mcjax._program import Program
 from mcjax._progress import progress_bar
 from mcjax.delay import Delay, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, solver_for
+from mcjax.estimate.solvers.base import dense_memory
 from mcjax.estimate.spectrum import frequencies
 from mcjax.montecarlo import kernel
-from mcjax.montecarlo.engines import Engine, Records, Samples, Source, Wishart, as_pytree
-from mcjax.montecarlo.settings import describe, describe_function, describe_key
+from mcjax.montecarlo.engines import Engine, Records, Samples, Source, Wishart
+from mcjax.montecarlo.functions import source_program, statistic_program
+from mcjax.montecarlo.keys import as_key, describe_key, for_models
+from mcjax.montecarlo.plan import BYTES_PER_SAMPLE, Load, make_plan
+from mcjax.montecarlo.result import checked
+from mcjax.montecarlo.settings import describe_study
 from mcjax.montecarlo.study import Study
+from mcjax.montecarlo.team import Team, released
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
@@ -58,81 +64,82 @@ def simulate(
             samples of its records, at the cost of an FFT a trial.
         engine: "samples", or "wishart" to draw the covariance from its law at a cost free of the
             length. That needs `Ideal()` and a spectrum that is flat within each segment.
-        chunk: Trials drawn at once on a device; by default, what suits it.
+        chunk: Trials drawn at once on a device; by default, what suits it. Under `jit`, `vmap`
+            or `grad` the default leaves room for 256 studies side by side.
         devices: Where to run; by default every device of every process.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
     """
-    solver, fs = solver_for(solver, pattern), positive("fs", fs)
-    length, trials = whole("length", length), whole("trials", trials, most=2**31 - 1)
-    check_delay(delay, pattern, length)
-    key = _as_key(key)
-    devices = tuple(jax.devices() if devices is None else devices)
-    if not devices:
-        raise ValueError("devices is empty: give at least one, or None for all")
-    period = pattern.period
-    expected = _truth(signal, period, fs, truth)
-    samples, build = _engine(engine, signal, pattern, length, delay, measure=expected is None)
-    chunk = None if chunk is None else whole("chunk", chunk)
-    held = kernel.BYTES_PER_SAMPLE * (min(chunk or 1, trials) * samples + period**2)
-    cure = "use a shorter record, a smaller chunk or keep=False"
-    fits_in_memory("this study", held + 16 * keep * trials * period, cure)
+    given = (key, signal, pattern, fs, delay, solver, statistic, truth)
+    # Inside jit, even a constant is traced.
+    team = Team.of(devices, is_traced((given, jax.lax.optimization_barrier(0))))
+    with team.at_home():
+        key, signal, pattern, fs, delay, solver, statistic, truth = released(given)
+        solver, fs = solver_for(solver, pattern), positive("fs", fs)
+        length, trials = whole("length", length), whole("trials", trials, most=2**31 - 1)
+        check_delay(delay, pattern, length)
+        key, keep, period = as_key(key), bool(keep), pattern.period
+        chunk = None if chunk is None else whole("chunk", chunk)
+        expected = _truth(signal, period, fs, truth)
 
-    statistic = None if statistic is None else as_pytree(statistic)
-    experiment = kernel.Experiment(build(), pattern, solver, float(length), fs, statistic)
-    plan = kernel.make_plan(experiment, samples, trials, devices, chunk)
-    recipe = None
-    if not is_traced((key, experiment, expected, signal)):
-        recipe = _recipe(
-            signal, delay, experiment, engine, keep, None if truth is None else expected
+        capacity, measure = team.capacity(), expected is None
+
+        source: Signal | Program
+        if isinstance(signal, Signal):
+            source, draws = signal, for_models(key)
+        else:
+            source, draws = source_program(signal, key, length * period, team.traced), key
+        samples, build = _engine(engine, source, pattern, length, delay, measure)
+        held = BYTES_PER_SAMPLE * (min(chunk or 1, trials) * samples + period**2)
+        cure = "use a shorter record, a smaller chunk or keep=False"
+        fits_in_memory("this study", held + 16 * keep * trials * period, cure, capacity.memory)
+        program = None if statistic is None else statistic_program(statistic, period, team.traced)
+        experiment = kernel.Experiment(build(), pattern, solver, float(length), fs, program)
+
+        if is_traced(experiment):  # a function may close over what vmap or grad is tracing
+            team = Team.of(devices, traced=True)
+        plan = make_plan(
+            _load(experiment, samples), trials, team.size, capacity, chunk, team.traced
         )
-    if recipe is None:  # traced: the host has nothing to do between rounds, so make one
-        plan = plan._replace(blocks=-(-trials // (plan.block * len(devices))))
-    keys = (describe_key(key),) if recipe else ()
+        recipe, keys = None, tuple[str, ...]()
+        if not team.traced:
+            stated = None if truth is None else expected
+            recipe = describe_study(signal, delay, statistic, experiment, engine, keep, stated)
+            keys = (describe_key(key),)
 
-    def study(totals: kernel.Totals, kept: list[Array], done: int) -> Study:
-        actual = expected if totals.truth is None else totals.truth.mean
-        estimates = jnp.concatenate(kept) if keep else None
-        return Study(frequencies(period, fs), actual, totals, estimates, done, keys, recipe)
-
-    kept: list[Any] = []
-    totals, done, saver = None, 0, None
-    if checkpoint is not None:
-        from mcjax.io._studies import Checkpoint
-
-        saver = Checkpoint(checkpoint)
-        if (saved := saver.resume(recipe, keys, trials)) is not None:
-            totals, kept, done = saved.totals, [saved.estimates], saved.trials
-
-    with progress_bar(trials, "trials", progress and recipe is not None, initial=done) as bar:
-        for first in range(done, trials, plan.round):
-            done = min(first + plan.round, trials)
-            new, estimates = _local(
-                kernel.run_round(experiment, key, first, done, plan, bool(keep))
+        def study(totals: kernel.Totals, kept: list[Any], done: int) -> Study:
+            actual = expected if totals.truth is None else totals.truth.mean
+            estimates = (
+                jnp.asarray(kept[0] if len(kept) == 1 else np.concatenate(kept)) if keep else None
             )
-            totals = new if totals is None else kernel.merge(totals, new)
-            kept += [estimates[: done - first]] if keep else []
-            if not is_traced(totals) and not np.isfinite(totals.estimate.mean).all():
-                break
-            if saver is not None and (saver.is_due() or done == trials):
-                saver.save(study(totals, kept, done))
-            bar.update(done - first)
+            return Study(frequencies(period, fs), actual, totals, estimates, done, keys, recipe)
 
-    assert totals is not None
-    result = study(totals, kept, done)
-    result.check_range()
-    if not is_traced(result) and result.unconverged:
-        message = f"the solver did not converge in {result.unconverged} of {trials} trials"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return result
+        kept: list[Any] = []
+        totals, done, saver = None, 0, None
+        if checkpoint is not None:
+            from mcjax.io._studies import Checkpoint
 
+            saver = Checkpoint(checkpoint)
+            if (saved := saver.resume(recipe, keys, trials)) is not None:
+                totals, kept, done = saved.totals, [saved.estimates], saved.trials
 
-def _as_key(key: Any) -> PRNGKeyArray:
-    if getattr(key, "dtype", None) == np.uint32:
-        key = jax.random.wrap_key_data(key)
-    if not jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key) or key.shape:
-        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
-    return key
+        sent, draws = team.send((experiment, draws))
+        with progress_bar(trials, "trials", progress and not team.traced, initial=done) as bar:
+            for first in range(done, trials, plan.round):
+                done = min(first + plan.round, trials)
+                new, estimates = kernel.run_round(sent, draws, first, done, plan, team, keep)
+                totals = (
+                    jax.tree.map(jnp.asarray, new) if totals is None else kernel.merge(totals, new)
+                )
+                kept += [estimates] if keep else []
+                if not team.traced and not np.isfinite(totals.estimate.mean).all():
+                    break
+                if saver is not None and (saver.is_due() or done == trials):
+                    saver.save(study(totals, kept, done))
+                bar.update(done - first)
+
+        assert totals is not None
+        return checked(study(totals, kept, done), experiment, source, key)
 
 
 def _truth(signal: Signal | Source, period: int, fs: Array, truth: ArrayLike | None) -> Any:
@@ -148,7 +155,7 @@ def _truth(signal: Signal | Source, period: int, fs: Array, truth: ArrayLike | N
 
 
 def _engine(
-    name: str, signal: Signal | Source, pattern: Pattern, length: int, delay: Delay, measure: bool
+    name: str, signal: Signal | Program, pattern: Pattern, length: int, delay: Delay, measure: bool
 ) -> tuple[int, Callable[[], Engine]]:
     """The samples that a trial holds, and how to build the engine once they are known to fit."""
     squares = pattern.channels**2
@@ -157,8 +164,7 @@ def _engine(
     if name != "samples":
         raise ValueError(f"unknown engine {name!r}: choose 'samples' or 'wishart'")
     if not isinstance(signal, Signal):
-        records = partial(Records, as_pytree(signal), pattern, delay, length, measure)
-        return length * pattern.period + squares, records
+        return length * pattern.period + squares, partial(Records, signal, pattern, delay, measure)
     samples = signal.working_samples(pattern, length) + squares
     return samples, lambda: Samples(_sampler(signal, pattern, length), pattern, delay)
 
@@ -168,30 +174,10 @@ def _sampler(signal: Signal, pattern: Pattern, length: int) -> Any:
     return signal.sampler(pattern, length)
 
 
-def _recipe(
-    signal: Any, delay: Delay, experiment: kernel.Experiment, engine: str, keep: bool, truth: Any
-) -> str | None:
-    pattern, model = experiment.pattern, isinstance(signal, Signal)
-    key = jax.eval_shape(jax.random.key, 0)
-    psd = jax.ShapeDtypeStruct((pattern.period,), jnp.result_type(float))
-    statistic = experiment.statistic
-    settings = {
-        "signal": describe(signal) if model else describe_function(signal, key),
-        "period": pattern.period,
-        "offsets": np.asarray(pattern.offsets).tolist(),
-        "length": int(experiment.length),
-        "fs": float(experiment.fs),
-        "delay": describe(delay),
-        "solver": describe(experiment.solver),
-        "engine": engine,
-        "precision": psd.dtype.name,
-        "keep": bool(keep),
-        "statistic": "none" if statistic is None else describe_function(statistic, psd),
-        "truth": "own" if truth is None else np.asarray(truth).tolist(),
-    }
-    return None if None in settings.values() else json.dumps(settings)
-
-
-def _local(tree: Any) -> Any:
-    """Every device holds the whole result: keep this process's copy."""
-    return tree if is_traced(tree) else jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
+def _load(experiment: kernel.Experiment, samples: int) -> Load:
+    nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
+    return Load(
+        max([samples, *(node.largest_array for node in nodes if isinstance(node, Program))]),
+        sum(np.size(leaf) for leaf in jax.tree.leaves(experiment.engine)),
+        0 if experiment.solver.is_linear else dense_memory(experiment.pattern),
+    )

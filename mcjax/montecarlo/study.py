@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from mcjax._numerics import nonzero
 from mcjax._pytree import static
 from mcjax.montecarlo.kernel import Totals, merge
+from mcjax.montecarlo.keys import share_trials
 from mcjax.montecarlo.settings import check_same
 from mcjax.montecarlo.tally import Tally
 from mcjax.theory.accuracy import Accuracy, Segments
@@ -83,9 +84,9 @@ class Study(Accuracy):
     def merge(self, other: "Study") -> "Study":
         """Pool two studies that have the same settings and different keys."""
         check_same(self.recipe, other.recipe, "merge these studies")
-        if set(self.keys) & set(other.keys):
+        if share_trials(self.keys, other.keys):
             raise ValueError(
-                "cannot merge studies that share a key: their trials would count twice"
+                "cannot merge studies that share a key, or a seed: their trials would count twice"
             )
         totals = merge(self.totals, other.totals)
         return Study(

@@ -68,9 +68,9 @@ def tally(
     count = wanted.sum(dtype=values.dtype)
     wanted, share = Tally._each(wanted, values), 1 / nonzero(count)
     mean = jnp.where(wanted, values, 0).sum(0) * share
-    centred = jnp.where(wanted, values - mean, 0)
+    centred = jnp.where(wanted, values - mean[None], 0)
     second = (centred**2).sum(0) * share
-    standard = jax.lax.stop_gradient(centred / nonzero(root(second)))
+    standard = jax.lax.stop_gradient(centred / nonzero(root(second))[None])
     products = einsum("tl,tm->lm", centred, centred) * share if cross else None
     skewness, kurtosis = ((standard**order).sum(0) * share for order in (3, 4))
     return Tally(count, mean, second, skewness, kurtosis, products)

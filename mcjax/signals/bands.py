@@ -84,7 +84,7 @@ class Bands(Spectral):
         return total[:-1].at[0].add(total[-1])
 
     def _autocorrelation(self, lags: Array) -> Array:
-        low, high, levels = self._two_sided()
+        low, high, levels = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self._two_sided())
         lags, width = lags[..., None], high - low
         return (levels * width * jnp.sinc(width * lags) * phasor((low + high) / 2 * lags)).sum(-1)
 
@@ -97,8 +97,8 @@ class Bands(Spectral):
         frequencies, steps = self.edges()
         slack = 8 * jnp.finfo(frequencies.dtype).eps
         on_boundary = abs(frequencies * period % 1 - 0.5) < slack * period
-        coincide = abs(phasor(frequencies[:, None] - frequencies) - 1) < 2 * jnp.pi * slack
-        cancelled = abs((coincide * steps).sum(-1)) <= slack * abs(steps)
+        coincide = abs(phasor(frequencies[:, None] - frequencies[None]) - 1) < 2 * jnp.pi * slack
+        cancelled = abs((coincide * steps[None]).sum(-1)) <= slack * abs(steps)
         return (on_boundary | cancelled).all()
 
     def _frames(self, length: int, period: int) -> int:

@@ -11,7 +11,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import fits_in_memory, is_traced, whole
+from mcjax._checks import check_narrowing, is_traced, whole
+from mcjax._devices import fits_in_memory, float64
 from mcjax._pytree import Pytree, static
 from mcjax.pattern import Pattern, sample
 
@@ -31,18 +32,21 @@ class Signal(Pytree, ABC):
 
     def psd(self, bins: int) -> Float[Array, "bins"]:
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
+        check_signal(self)
         return _psd(self, whole("bins", bins))
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
         """E x(n + lag) x*(n), at whole lags."""
         if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
             raise ValueError("lags must be whole numbers of Nyquist samples")
+        check_signal(self)
         return _autocorrelation(self, lags)
 
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record, stationary from its first sample."""
         samples = whole("samples", samples)
         fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
+        check_signal(self)
         return _draw(self, key, samples)
 
     @abstractmethod
@@ -190,3 +194,15 @@ def brief(values: Any) -> str:
 def check_signal(signal: Any) -> None:
     if not isinstance(signal, Signal):
         raise ValueError(f"signal must be a model such as White() or Bands(...), not {signal!r}")
+    for leaf in jax.tree.leaves(signal):
+        if isinstance(leaf, np.ndarray):
+            check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
+
+
+def has_power(signal: Signal) -> Any:
+    """Whether the signal is not silent, even if its power is too faint for float32."""
+    power = _psd(signal, 1)[0]
+    if is_traced(power) or power > 0:
+        return power > 0
+    with float64():
+        return bool(_psd(signal, 1)[0] > 0)

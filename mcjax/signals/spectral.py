@@ -55,10 +55,11 @@ class Spectral(Signal):
         ramps = Ideal().response(pattern, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
 
         def factor(alias: Array, ramp: Array) -> Float[Array, "2*channels 2*channels"]:
-            f = square_factor(ramp[:, None] * phases * alias).T
+            f = square_factor(ramp[:, None] * phases * alias[None]).T
             return jnp.block([[f.real, f.imag], [-f.imag, f.real]])  # real products are faster
 
-        return _Factored(map_batch(factor, (frames,), aliases, ramps), length, self.real)
+        factors = map_batch(factor, (frames,), aliases, ramps, memory=96 * phases.size)
+        return _Factored(factors, length, self.real)
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
@@ -61,7 +62,7 @@ class Tones(Signal):
         return jnp.zeros(bins, powers.dtype).at[sides % bins].add(powers * bins / 2)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        frequencies, powers = self.lines()
+        frequencies, powers = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self.lines())
         return (powers * oscillation(frequencies, lags[..., None])).sum(-1)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
@@ -80,6 +81,7 @@ class Tones(Signal):
         )
 
 
+@jax.numpy_rank_promotion("allow")  # its arguments broadcast, as a ufunc's do
 def oscillation(frequency: Float[Array, "..."], time: Int[Array, "..."]) -> Complex[Array, "..."]:
     """exp(2πj·frequency·time), whose phase in float32 stays accurate however late the time."""
     # Whole turns drop out exactly when the top 32 bits of the frequency wrap round in integers.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mcjax._checks import is_traced
+from mcjax._checks import is_traced, precision_cure
 from mcjax._pytree import Pytree
 
 if TYPE_CHECKING:
@@ -39,17 +39,26 @@ class Accuracy(Pytree):
 
         return plot.moments(self, ax, **options)
 
-    def check_range(self) -> None:
-        """Refuse densities whose squares would overflow, or round to zero unnoticed."""
+    def beyond_range(self, sounding: Any) -> Any:
+        """Whether variances would overflow, or round to zero although the signal is `sounding`."""
+        xp: Any = jnp if is_traced(self) else np
+        peak, limits = xp.abs(xp.asarray(self.mean)).max(), jnp.finfo(self.mean.dtype)
+        inside = (1e4 * limits.tiny**0.5 < peak) & (peak < 1e-3 * limits.max**0.5)
+        return ~inside & (sounding | (peak > 0))
+
+    def check_range(self, sounding: Any = False) -> None:
+        """Refuse a concrete result that is `beyond_range`."""
         if is_traced(self):
             return
-        peak, limits = float(np.abs(self.mean).max()), jnp.finfo(self.mean.dtype)
-        if not np.isfinite(peak):
-            raise ValueError("the estimates are NaN or infinite: check the signal's samples")
-        if peak and not 1e4 * limits.tiny**0.5 < peak < 1e-3 * limits.max**0.5:
+        if np.isnan(peak := float(np.abs(self.mean).max())):
             raise ValueError(
-                f"densities near {peak:.1e} have variances beyond the range of {limits.dtype}: "
-                "rescale the power or fs, or use float64"
+                "the estimates are NaN: check that the signal's samples are finite, and their "
+                f"squares within the range of {self.mean.dtype}"
+            )
+        if self.beyond_range(sounding):
+            raise ValueError(
+                f"densities near {peak:.1e} have variances beyond the range of {self.mean.dtype}: "
+                f"rescale the power or fs{precision_cure(self.mean.dtype)}"
             )
 
     def _summary(self) -> str:

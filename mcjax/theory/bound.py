@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._checks import fits_in_memory, is_traced, positive, whole
+from mcjax._checks import in_range, is_traced, positive, precision_cure, whole
+from mcjax._devices import fits_in_memory
 from mcjax._numerics import einsum, squared
 from mcjax.pattern import Pattern, check_pattern, steering
 from mcjax.signals import Signal, check_signal
@@ -27,9 +28,9 @@ def cramer_rao(
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
-            "add a noise floor such as White(1e-3), or use float64"
+            f"add a noise floor such as White(1e-3){precision_cure(deviation.dtype)}"
         )
-    return (deviation / fs) ** 2 / float(length)
+    return in_range("this bound", (deviation / fs) ** 2 / float(length), deviation > 0)
 
 
 @jax.jit
@@ -38,13 +39,13 @@ def _deviation(signal: Signal, pattern: Pattern) -> Float[Array, "period"]:
     period = pattern.period
     psd = signal.psd(period)
     vectors, level = steering(pattern), psd.mean()
-    model = einsum("ak,bk->ab", vectors * (psd / level), vectors.conj())
+    model = einsum("ak,bk->ab", vectors * (psd / level)[None], vectors.conj())
     spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
     regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
 
     fisher = squared(einsum("ak,al->kl", vectors.conj(), jnp.linalg.solve(model, vectors)))
     scale = jnp.diagonal(fisher) ** -0.5
-    inverse = scale[:, None] * jnp.linalg.inv(scale[:, None] * fisher * scale) * scale
+    inverse = scale[:, None] * jnp.linalg.inv(scale[:, None] * fisher * scale[None]) * scale[None]
     segment = jnp.arange(period)
     mirror = (2 * (period // 2) - segment) % period
     variance = inverse[segment, segment] + signal.real * inverse[segment, mirror]

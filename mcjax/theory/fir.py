@@ -35,7 +35,7 @@ def _blocks(table: Inexact[Array, "lags"], pattern: Pattern, left: Bank, right: 
     """K between one row on the left and each on the right, from an autocorrelation on `_lags`."""
     taps, offsets = left.shape[-1], pattern.offsets
     shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period
-    samples = table[len(table) // 2 + shifts + offsets[:, None] - offsets]
+    samples = table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
     toeplitz = np.arange(taps)[:, None] - np.arange(taps) + taps - 1
     spread = jnp.zeros((len(offsets), taps, 2 * taps - 1), left.dtype)
     spread = spread.at[:, np.arange(taps), toeplitz].set(left[:, :, None])
@@ -47,7 +47,7 @@ def mean(signal: Signal, pattern: Pattern, bank: Bank, length: Float[Array, ""])
     taps, offsets = bank.shape[-1], pattern.offsets
     tap = np.arange(taps)
     shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period
-    samples = signal.autocorrelation(shifts + offsets[:, None] - offsets)
+    samples = signal.autocorrelation(shifts + offsets[None, :, None] - offsets[None, None])
 
     def term(first: Array) -> Covariance:
         present = 1 - jnp.maximum(first, tap) / length

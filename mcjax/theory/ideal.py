@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy.linalg import eigh_tridiagonal
 
 from mcjax._numerics import einsum, phasor
 from mcjax.delay import Ideal
@@ -19,6 +18,7 @@ from mcjax.estimate.solvers.base import Covariance
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 from mcjax.theory.pairing import Blocks, Pairing, Square, summed
+from mcjax.theory.quadrature import gauss
 
 Frequencies = Float[Array, "nodes"]
 
@@ -37,11 +37,9 @@ def bins(length: int, reach: int) -> Bins:
     reach = min(reach, length - 1)
     phase = 2 * math.pi * (reach + 1)  # of the fastest oscillation, from mid-band to an edge
     size = min(length, math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 2)
-    k = np.arange(1.0, size)  # the recurrence of the discrete Chebyshev polynomials
-    couplings = k / 2 * np.sqrt((1 - (k / length) ** 2) / (4 * k**2 - 1))
-    nyquist = (1 - length % 2) / length
-    nodes, vectors = eigh_tridiagonal(np.full(size, -nyquist / 2), couplings)
-    return Bins(*jax.device_put((nodes, vectors[0] ** 2, np.arange(-reach, reach + 1), nyquist)))
+    places, weights = gauss(length, size)
+    nodes, nyquist = (places - length // 2) / length, (1 - length % 2) / length
+    return Bins(*jax.device_put((nodes, weights, np.arange(-reach, reach + 1), nyquist)))
 
 
 def _blocks(
@@ -55,17 +53,17 @@ def _blocks(
     """Weighted transforms of the channels' cross-correlation, aligned at `left` and `right`."""
     offsets = pattern.offsets
     table = signal.autocorrelation(
-        shifts[:, None] * pattern.period + jnp.arange(1 - pattern.period, pattern.period)
+        shifts[:, None] * pattern.period + jnp.arange(1 - pattern.period, pattern.period)[None]
     )
-    spectra = einsum("kt,td->kd", weights * phasor(-left[:, None] * shifts), table)
-    blocks = spectra[:, offsets[:, None] - offsets + pattern.period - 1]
+    spectra = einsum("kt,td->kd", weights * phasor(-left[:, None] * shifts[None]), table)
+    blocks = spectra[:, offsets[:, None] - offsets[None] + pattern.period - 1]
     ramp, other = Ideal().response(pattern, left).T, Ideal().response(pattern, right).T
     return ramp[:, :, None] * blocks * other.conj()[:, None, :]
 
 
 def _ends(shifts: Array, apart: Frequencies) -> Complex[Array, "nodes shifts"]:
     """Minus the products at each shift that a periodic record has and a finite one lacks."""
-    apart = (apart - jnp.round(apart))[:, None]
+    apart, shifts = (apart - jnp.round(apart))[:, None], shifts[None]
     dirichlet = abs(shifts) * jnp.sinc(apart * shifts) / jnp.sinc(apart)
     return -dirichlet * phasor(apart * (shifts + 1) / 2)
 

@@ -16,7 +16,8 @@ def ideal_mean(signal: Signal, pattern: Pattern) -> Covariance:
     """The covariance of perfectly aligned channels (eq:base_cov_elmnt)."""
     vectors = steering(pattern)
     return (
-        einsum("ak,bk->ab", vectors * signal.psd(pattern.period), vectors.conj()) / pattern.period
+        einsum("ak,bk->ab", vectors * signal.psd(pattern.period)[None], vectors.conj())
+        / pattern.period
     )
 
 
@@ -31,7 +32,7 @@ def covariance(pairing: Pairing, pattern: Pattern, delay: Delay) -> Square:
         aligned = jnp.stack([phases * delay.response(pattern, alias) for alias in aliases])
         seen = einsum("sai,ak->sik", aligned, pairing.probes.conj())
         # Only lines that alias to one frequency never average apart.
-        beat = position[:, None] - position
+        beat = position[:, None] - position[None]
         together = abs(beat - jnp.round(beat)) <= 4 * pattern.period * jnp.finfo(beat.dtype).eps
         return together[..., None] * einsum("sik,sjk->ijk", seen, seen.conj()) / 2
 

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mcjax._checks import fits_in_memory, is_traced, positive, whole
+from mcjax._checks import is_traced, positive, warn, whole
+from mcjax._devices import fits_in_memory, float64
 from mcjax._numerics import complex_type, einsum, in_memory
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, linear_solver
@@ -17,19 +20,22 @@ from mcjax.estimate.solvers.linear import Linear
 from mcjax.estimate.spectrum import frequencies
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal, White, check_signal
+from mcjax.signals.base import has_power
 from mcjax.theory import endless, fir, ideal, limit, tail, white
 from mcjax.theory.accuracy import Accuracy, Segments
 from mcjax.theory.pairing import Square, pairings
 
-_SHORT = 64  # up to this length, endless memory is affordable as a finite one
-
 
 class Moments(Accuracy):
-    """The predicted distribution of an estimate."""
+    """The predicted distribution of an estimate.
+
+    `resolved` is false for a segment whose figures rounding may have spoiled.
+    """
 
     mean: Segments
     variance: Segments
     covariance: Float[Array, "period period"] | None
+    resolved: Bool[Array, "period"] | None = None
 
     def __repr__(self) -> str:
         return f"Moments({self._summary()})"
@@ -47,28 +53,78 @@ def moments(
 ) -> Moments:
     """The exact bias and covariance of `correlogram` on `length` samples a channel of `signal`.
 
-    The result is differentiable in the signal's levels and the filters' coefficients, and its cost
-    does not grow with the length. `length=math.inf` gives the bias that the filters leave.
-    `covariance=False` returns the variance without forming the covariance matrix.
+    The result is differentiable in the signal's levels and the filters' coefficients.
+    `length=math.inf` gives the bias that the filters leave. `covariance=False` returns the variance
+    without forming the covariance matrix.
 
-    One case differs: `Ideal()` with `Bands` or `Tones`, beyond 64 samples a channel. There the cost
-    grows with the length, and the covariance errs by a fraction of order log(length) / length.
+    The cost is free of the length, except for `Ideal()` with `Bands` or `Tones`, which takes FFTs
+    as long as the record. Where float32 would round weak segments away, a concrete call works in
+    float64; a traced one cannot, and marks them in `Moments.resolved`.
     """
+    setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance)
+    result = predict(*setting)
+    if is_traced(result) or np.all(result.resolved):  # type: ignore[arg-type]
+        return result
+    if result.mean.dtype != np.float64:
+        with float64():
+            wide = predict(*jax.tree.map(widened, setting))
+        result = jax.tree.map(lambda x, like: jnp.asarray(np.asarray(x, like.dtype)), wide, result)
+    if spoiled := np.count_nonzero(~np.asarray(result.resolved)):
+        warn(
+            f"even float64 rounds away the moments of the {spoiled} weakest segments (see "
+            "Moments.resolved): narrow the signal's dynamic range"
+        )
+    return result
+
+
+def widened(leaf: Any) -> Any:
+    inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
+
+
+def predict(
+    signal: Signal,
+    pattern: Pattern,
+    length: float,
+    fs: Any,
+    delay: Delay,
+    solver: str | Solver,
+    covariance: bool,
+) -> Moments:
+    """`moments` at the precision in force, and without its warning."""
     check_signal(signal)
     linear = linear_solver(solver, pattern)
     if is_traced(length) or length != math.inf:
         length = whole("length", length)
     check_delay(delay, pattern, length)
-    fs, wanted = positive("fs", fs), bool(covariance)
 
     if isinstance(signal, White) and not signal.real and length < math.inf:
-        fits_in_memory("this", 8 * wanted * pattern.period**2, "pass covariance=False")
-        result = _white(signal, pattern, float(length), fs, delay, linear, wanted)
+        fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
+        unit = _white(signal, pattern, float(length), delay, linear, covariance)
     else:
-        theory = _choose(signal, pattern, length, delay)
-        result = _general(theory, signal, pattern, fs, linear, wanted)
-    result.check_range()
+        unit = _general(
+            _choose(signal, pattern, length, delay), signal, pattern, linear, covariance
+        )
+    sounding = has_power(signal)
+    result = _per_hertz(unit, fs, sounding, length == math.inf)
+    unit.check_range(sounding)
+    result.check_range(sounding)
     return result
+
+
+def _resolved(result: Moments, endless: Array) -> Bool[Array, "period"]:
+    """Where rounding stays under a hundredth of the variance, and a tenth of the estimate's size.
+
+    A weak segment's figures are small differences of terms as large as the strongest segment's.
+    The factors on eps are measured, against float64.
+    """
+    eps, variance = jnp.finfo(result.mean.dtype).eps, result.variance
+    size = jnp.maximum(jnp.maximum(result.truth, abs(result.mean)), variance**0.5)
+    # At infinite length zero is the usual variance, so it is judged beside the size.
+    spoiled = eps / 2 * variance.max() > jnp.where(endless, size**2, variance) / 100
+    spoiled |= 2 * eps * abs(result.mean).max() > size / 10
+    # An empty segment's figures can be exactly zero, which no precision would show.
+    return ~spoiled | ((result.truth == 0) & (endless | (eps < 1e-10)))
 
 
 def grows_with_length(signal: Signal, delay: Delay) -> bool:
@@ -92,13 +148,13 @@ def _choose(signal: Signal, pattern: Pattern, length: float, delay: Delay) -> Th
         _check_size((1 + len(signal.lines()[0])) * period**2)
         return bind(limit.ideal_mean), bind(limit.covariance, delay=delay)
     length = int(length)
-    if tail.modes(signal) and length > _SHORT:
+    if tail.modes(signal):
         whole("length × period, for Bands or Tones with Ideal(),", length * period, most=2**31 - 1)
-        lines = len(signal.lines()[0]) * pattern.channels
-        _check_size(period**2 + lines * (length + len(signal.lines()[0]) * period))
-        record = endless.Record(length)
-        return bind(endless.mean, record=record), bind(endless.covariance, record=record)
-    rule = ideal.bins(length, length if tail.modes(signal) else -(-signal.memory // period))
+        _check_size(3 * length)
+        bins = endless.rule(signal, period, length)
+        _check_size(period**2 + 4 * pattern.channels * period * len(bins.bins))
+        return bind(endless.mean, rule=bins), bind(endless.covariance, rule=bins)
+    rule = ideal.bins(length, -(-signal.memory // period))
     _check_size(len(rule.nodes) * period**2)
     return bind(ideal.mean, rule=rule, length=size), bind(ideal.covariance, rule=rule, length=size)
 
@@ -109,7 +165,7 @@ def _check_size(entries: int) -> None:
 
 @partial(jax.jit, static_argnames="covariance")
 def _general(
-    theory: Theory, signal: Signal, pattern: Pattern, fs: Array, solver: Linear, covariance: bool
+    theory: Theory, signal: Signal, pattern: Pattern, solver: Linear, covariance: bool
 ) -> Moments:
     expected = theory[0](signal, pattern)
     mean, _ = solver.solve(expected.astype(complex_type(expected.dtype)), pattern, 1)
@@ -120,7 +176,9 @@ def _general(
     half = in_memory(partial(einsum, "lk,km->lm"), weights, powers)
     variance = jnp.maximum((half * weights).sum(-1), 0)  # rounding may dip below an exact zero
     full = einsum("lm,km->lk", half, weights) if covariance else None
-    return _per_hertz(signal, mean, variance, full, fs)
+    return Moments(
+        frequencies(pattern.period, 1.0), signal.psd(pattern.period), mean, variance, full
+    )
 
 
 @partial(jax.jit, static_argnames="covariance")
@@ -128,7 +186,6 @@ def _white(
     signal: White,
     pattern: Pattern,
     length: Array,
-    fs: Array,
     delay: Delay,
     solver: Linear,
     covariance: bool,
@@ -136,15 +193,22 @@ def _white(
     gain, spread = white.mean_and_autocovariance(pattern, length, delay, solver)
     spread *= signal.power**2
     segment = jnp.arange(pattern.period)
-    full = spread[abs(segment[:, None] - segment)] if covariance else None
+    full = spread[abs(segment[:, None] - segment[None])] if covariance else None
     mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, spread[0]))
-    return _per_hertz(signal, mean, variance, full, fs)
-
-
-def _per_hertz(
-    signal: Signal, mean: Segments, variance: Segments, full: Array | None, fs: Array
-) -> Moments:
-    freqs, truth = frequencies(len(mean), fs), signal.psd(len(mean)) / fs
     return Moments(
-        freqs, truth, mean / fs, variance / fs / fs, None if full is None else full / fs / fs
+        frequencies(pattern.period, 1.0), signal.psd(pattern.period), mean, variance, full
+    )
+
+
+@jax.jit
+def _per_hertz(unit: Moments, fs: Array, sounding: Array, endless: Array) -> Moments:
+    """From a rate of one to `fs`. Variances that are out of range at either become NaN."""
+    result = unit._replace(
+        freqs=frequencies(len(unit.freqs), fs), truth=unit.truth / fs, mean=unit.mean / fs
+    )
+    lost = unit.beyond_range(sounding) | result.beyond_range(sounding)
+    second = unit.variance, unit.covariance
+    variance, covariance = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x / fs / fs), second)
+    return result._replace(
+        variance=variance, covariance=covariance, resolved=_resolved(unit, endless)
     )

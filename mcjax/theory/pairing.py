@@ -23,9 +23,13 @@ class Pairing(NamedTuple):
     probes: Complex[Array, "channels probes"]
     mirrored: bool  # the pseudo-covariance, in which the second factor is not conjugated
 
+    @property
+    def sides(self) -> tuple[Complex[Array, "channels probes"], Complex[Array, "channels probes"]]:
+        """What multiplies K on its left and on its right."""
+        return self.probes.conj(), self.probes.conj() if self.mirrored else self.probes
+
     def between(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:
-        left = self.probes.conj()
-        right = left if self.mirrored else self.probes
+        left, right = self.sides
         return einsum("tak,am->tkm", einsum("tba,bk->tak", blocks, left), right)
 
     def energy(self, blocks: Blocks, weights: Float[Array, "terms"]) -> Square:
@@ -39,7 +43,7 @@ class Pairing(NamedTuple):
         frequencies, powers = self.signal.lines()
         own = beams(frequencies)
         partner = beams(-frequencies) if self.mirrored else own.conj()
-        return einsum("ijk,ijm->km", own * (powers[:, None] * powers)[..., None], partner).real
+        return einsum("ijk,ijm->km", own * jnp.outer(powers, powers)[..., None], partner).real
 
 
 def pairings(signal: Signal, probes: Complex[Array, "channels probes"]) -> list[Pairing]:

@@ -49,7 +49,7 @@ def expand(
     tables = sizes[:, None] * oscillation(frequencies[:, None], lags)
     tables = tables[source] * series[np.maximum(order - 1, 0)]
 
-    beat = (frequencies[:, None] - frequencies) * period
+    beat = (frequencies[:, None] - frequencies[None]) * period
     sums = _mode_sums(beat - jnp.round(beat), start, stop, length, 2 * int(order.max()))
     products = sums[:, order[:, None] + order, source[:, None], source]
     return tables, einsum("wmn,nk->mwk", products.conj(), tables)
@@ -77,7 +77,10 @@ def _mode_sums(
 
     def geometric(rate: Array, weight: Array) -> Complex[Array, "orders f f"]:
         exponent = 1j * angle - rate
-        return weight[:, None, None] * first * jnp.expm1(count * exponent) / jnp.expm1(exponent)
+        return (
+            weight[:, None, None]
+            * (first * jnp.expm1(count * exponent) / jnp.expm1(exponent))[None]
+        )
 
     rates = jnp.asarray(np.exp(logs) / start, beat.dtype)
     once = jnp.append(plain[None], summed(geometric, rates, jnp.asarray(weights, beat.dtype)), 0)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from mcjax._checks import positive, whole
+from mcjax._checks import in_range, positive, whole
 from mcjax._numerics import einsum, squared
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.estimate.solvers.linear import Linear
 from mcjax.pattern import Pattern
-from mcjax.signals import Signal, White
+from mcjax.signals import Signal, White, check_signal
 
 Pairs = Float[Array, "channels channels"]
 
@@ -35,10 +35,11 @@ def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     # K[n, a, s] = E z(n + s) z*(n) in channel a; rows from taps - 1 on repeat the last.
     later = jnp.pad(bank, ((0, 0), (0, taps)))[:, tap[:, None] + tap]
     overlaps = jnp.cumsum(later * bank.conj()[:, :, None], axis=1).swapaxes(0, 1)
-    twice = np.where(tap == 0, 1, 2)  # both signs of s
+    twice = np.where(tap == 0, 1, 2)[None, None]  # both signs of s
 
     def total(overlaps: Inexact[Array, "rows channels taps"], counts: ArrayLike) -> Pairs:
-        return einsum("nas,nbs->ab", overlaps * twice * counts, overlaps.conj()).real
+        weights = jnp.broadcast_to(counts, overlaps.shape) * twice
+        return einsum("nas,nbs->ab", overlaps * weights, overlaps.conj()).real
 
     G = total(overlaps[-1:], 1)
     sigma = total(overlaps[:-1], 1) + total(overlaps[-1:], taps - 1 - tap)
@@ -46,7 +47,7 @@ def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
     short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
     variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
-    H = (squared(bank) * (1 - tap / length)).sum(-1)
+    H = (squared(bank) * (1 - tap[None] / length)).sum(-1)
     return Constants(H, G, sigma, variance)
 
 
@@ -92,11 +93,14 @@ def approximate_variance(
     factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
-    scale = (signal.power / positive("fs", fs)) ** 2 * factor
-    return _first_entry(delay, pattern, float(length), scale)
+    check_signal(signal)
+    variance = _first_entry(delay, pattern, float(length), signal.power, positive("fs", fs), factor)
+    return in_range("this variance", variance, signal.power > 0)
 
 
 @jax.jit
-def _first_entry(delay: Delay, pattern: Pattern, length: Array, scale: Array) -> Float[Array, ""]:
-    variance = scale * constants(delay, pattern, length).variance[0, 0]
+def _first_entry(
+    delay: Delay, pattern: Pattern, length: Array, power: Array, fs: Array, factor: Array
+) -> Float[Array, ""]:
+    variance = (power / fs) ** 2 * factor * constants(delay, pattern, length).variance[0, 0]
     return jnp.where(pattern.is_identifiable, variance, jnp.nan)

@@ -36,8 +36,14 @@ def probed(
     return (probes.conj() * einsum("...ab,bk->...ak", covariance, probes)).sum(-2)
 
 
+def dense_memory(pattern: Pattern) -> int:
+    """Bytes for the period-by-period matrices of one Newton descent, or one set of error bars."""
+    return 128 * pattern.period**2
+
+
 class Solver(Pytree, ABC):
     is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
+    sees_floor: ClassVar[bool] = False  # so free of leakage that rounding limits its dynamic range
 
     @abstractmethod
     def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
@@ -69,4 +75,4 @@ class Iterative(Solver):
             )
             return jnp.where(usable, shares * pattern.period * power, jnp.nan), converged & usable
 
-        return map_batch(solve_one, covariance.shape[:-2], covariance)
+        return map_batch(solve_one, covariance.shape[:-2], covariance, memory=dense_memory(pattern))

@@ -1,7 +1,7 @@
 """The Gaussian maximum-likelihood solver."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class ML(Iterative):
     `steps` limits the Newton steps.
     """
 
+    sees_floor: ClassVar[bool] = True
     smoothing: Float[Array, ""] | None
     steps: int = static()
 
@@ -70,7 +71,7 @@ class ML(Iterative):
         vectors = steering(pattern, jnp.result_type(psd, 1j))
         white = _whiten(psd / pattern.period, vectors)
         norms = squared(white.vectors).sum(0)
-        unit = white.vectors / jnp.sqrt(norms)
+        unit = white.vectors / jnp.sqrt(norms)[None]
         fisher = squared(einsum("ak,al->kl", unit.conj(), unit))
         weights = pattern.period * jnp.linalg.inv(fisher) / norms[:, None]
         return Readout(
@@ -95,7 +96,9 @@ def _loading(vectors: Steering) -> float:
 
 def _whiten(shares: Shares, vectors: Steering) -> _Whitened:
     identity = jnp.eye(len(vectors), dtype=vectors.dtype)
-    model = einsum("ak,bk->ab", vectors * shares, vectors.conj()) + _loading(vectors) * identity
+    model = (
+        einsum("ak,bk->ab", vectors * shares[None], vectors.conj()) + _loading(vectors) * identity
+    )
     matrix = solve_triangular(jnp.linalg.cholesky(model), identity, lower=True)
     return _Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
 
@@ -147,7 +150,7 @@ def _posterior(data: Covariance, vectors: Steering, weight: Array, logs: Shares)
     """The likelihood and the prior, as a function of the log of each share."""
     shares = jnp.exp(logs)
     model, hessian = _expand(data, vectors, shares)
-    slope, outer = shares * model.gradient, shares[:, None] * shares
+    slope, outer = shares * model.gradient, shares[:, None] * shares[None]
 
     jumps = logs - jnp.roll(logs, 1)
     size = jnp.hypot(jumps, _ROUNDING)

@@ -6,6 +6,7 @@ This equals the paper's pseudoinverse (eq:Psduinv_est2), whose normal matrix is 
 from abc import abstractmethod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -45,9 +46,8 @@ class Linear(Solver):
             kernel = cas[np.arange(period)[:, None] * segments % period][lags] * weights[:, None]
             psd = einsum("...p,pl->...l", entries, kernel)
         else:
-            averages = (
-                jnp.zeros((*batch, period), entries.dtype).at[..., lags].add(entries * weights)
-            )
+            terms = entries * jax.lax.broadcast_to_rank(weights, entries.ndim)
+            averages = jnp.zeros((*batch, period), entries.dtype).at[..., lags].add(terms)
             transform = jnp.fft.fftshift(jnp.fft.fft(averages), axes=-1)
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)
@@ -57,7 +57,7 @@ class Linear(Solver):
         period, channels = pattern.period, pattern.channels
         # Steering vectors sum the pairs of each lag; a circulant divides by their number.
         kernel = jnp.fft.ifft(1 / jnp.asarray(pattern.lag_counts, dtype)).real
-        weights = kernel[(jnp.arange(period)[:, None] - jnp.arange(period)) % period]
+        weights = kernel[(jnp.arange(period)[:, None] - jnp.arange(period)[None]) % period]
         # That averages the diagonal evenly. Probes on single channels make up any difference.
         excess = self.diagonal(channels) - self.diagonal(channels).min()
         singled = np.flatnonzero(excess)

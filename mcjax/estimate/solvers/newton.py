@@ -54,7 +54,7 @@ def minimize(
     def solve_tangent(apply: Callable[[Vector], Vector], rhs: Vector) -> Vector:
         jacobian = jax.jacfwd(apply)(rhs)
         scale = abs(jnp.diagonal(jacobian)) ** -0.5
-        return scale * jnp.linalg.solve(scale[:, None] * jacobian * scale, scale * rhs)
+        return scale * jnp.linalg.solve(scale[:, None] * jacobian * scale[None], scale * rhs)
 
     start = jax.lax.stop_gradient(start)
     point, settled = jax.lax.custom_root(stationarity, start, descend, solve_tangent, has_aux=True)
@@ -74,7 +74,7 @@ def _step(state: _State, model_at: Callable[[Vector], Model], lower: float) -> _
     pinned = jnp.where(free, 0, lower - point)
     slope = model.gradient + einsum("ij,j->i", model.curvature, pinned)
     units = jnp.where(free, model.scale**-0.5, 0)
-    system = units[:, None] * model.curvature * units + jnp.diag(jnp.where(free, damping, 1))
+    system = units[:, None] * model.curvature * units[None] + jnp.diag(jnp.where(free, damping, 1))
     move = -units * cho_solve((jnp.linalg.cholesky(system), True), units * slope)
     trial = jnp.where(free, jnp.maximum(point + move, lower), lower)
 

@@ -1,0 +1,140 @@
+"""A user's function as a value: what it computes now, with its numbers as data.
+
+`jit` knows a function by its identity, so it misses a change in a global, a closure, an attribute
+or an array. A `Program` is traced afresh, and `jit` knows it by its operations alone.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from mcjax._checks import is_key, is_traced
+from mcjax._pytree import Pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    form: Hashable = dataclasses.field(repr=False)
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+
+
+class Program(Pytree):
+    """A function from one array to another. Make it with `trace`."""
+
+    data: list[Any]
+    code: _Code = static()
+
+    def __call__(self, argument: Array) -> Array:
+        if not is_key(argument):
+            argument = argument.astype(self.code.jaxpr.invars[-1].aval.dtype)  # type: ignore[attr-defined]
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, argument)[0]
+
+    @property
+    def reads_argument(self) -> bool:
+        return dce_jaxpr(self.code.jaxpr, [True])[1][-1]
+
+    @property
+    def largest_array(self) -> int:
+        results = (var for step in equations(self.code.jaxpr) for var in step.outvars)
+        return max((getattr(var.aval, "size", 0) for var in results), default=0)
+
+    def differs_from(self, other: "Program") -> bool:
+        """Whether two programs of one form hold different numbers, as far as can be seen."""
+        return len(self.data) == len(other.data) and not all(
+            a is b or is_traced((a, b)) or content(a) == content(b)
+            for a, b in zip(self.data, other.data, strict=True)
+        )
+
+
+def trace(function: Callable[[Array], Array], argument: Any, *, derivatives: bool) -> Program:
+    """`function` as it stands, for arguments like this one.
+
+    Unless `derivatives` may be taken, custom derivative rules do not tell two programs apart.
+    """
+    bound = as_pytree(function)
+    closed = jax.make_jaxpr(lambda bound, x: bound(x))(bound, argument)
+    jaxpr, literals = closed.jaxpr, {}
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        literals[var := Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return var
+
+    steps = [step.replace(invars=[*map(lifted, step.invars)]) for step in jaxpr.eqns]
+    inputs: list[Any] = [*literals, *jaxpr.constvars, *jaxpr.invars]
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=steps)
+    values = [*literals.values(), *closed.consts, *jax.tree.leaves(bound)]
+    data = [
+        value if isinstance(value, jax.Array) else np.array(value, var.aval.dtype)
+        for value, var in zip(values, inputs[:-1], strict=True)
+    ]
+    return Program(data, _Code(_form(jaxpr, derivatives or is_traced(data)), jaxpr))
+
+
+def as_pytree(function: Callable[..., Array]) -> Partial:
+    """What a Partial binds is data even inside the function's own loops, where nothing else is."""
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _form(value: Any, derivatives: bool) -> Hashable:
+    """Something that is equal for two jaxprs, or two of their parameters, only if they are."""
+    if isinstance(value, tuple | list):
+        return tuple(_form(item, derivatives) for item in value)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return (type(value), value) if isinstance(value, Hashable) else object()  # type: ignore[return-value]
+    jaxpr, numbers = getattr(value, "jaxpr", value), dict[Var, int]()
+
+    def named(atoms: Any) -> Hashable:
+        return tuple(
+            (
+                a.aval,
+                content(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)),
+            )
+            for a in atoms
+        )
+
+    def parameters(step: JaxprEqn) -> Any:
+        # A rule is a new object in each trace, and would compile each time.
+        if not derivatives and step.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            return step.params["call_jaxpr"]
+        return sorted(step.params.items())
+
+    return (
+        tuple(map(content, getattr(value, "consts", ()))),
+        named([*jaxpr.constvars, *jaxpr.invars]),
+        *(
+            (
+                step.primitive,
+                named([*step.invars, *step.outvars]),
+                _form(parameters(step), derivatives),
+            )
+            for step in jaxpr.eqns
+        ),
+        named(jaxpr.outvars),
+    )
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every operation, with those inside loops and calls."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in nested(step):
+            yield from equations(inner)
+
+
+def nested(step: JaxprEqn) -> list[Any]:
+    return [p for p in jax.tree.leaves(step.params) if isinstance(p, Jaxpr | ClosedJaxpr)]
+
+
+def content(array: Any) -> Hashable:
+    if is_traced(array):
+        return object()
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()

@@ -1,0 +1,48 @@
+"""The key of each trial, whichever of JAX's generators it belongs to."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from mcjax._checks import is_key
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if getattr(key, "dtype", None) == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not is_key(key) or key.shape:
+        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
+def _is_rbg(key: PRNGKeyArray) -> bool:
+    """Under `vmap` these generators draw a whole batch from its first key."""
+    return "rbg" in str(jax.random.key_impl(key))
+
+
+def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Models draw by Threefry from a key's first two words, which an rbg key folds as it would."""
+    if not _is_rbg(key):
+        return key
+    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="threefry2x32")
+
+
+def each(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
+    """`vmap`, or one item at a time if that would change what keys like `key` draw."""
+    return jax.lax.map(function, items) if _is_rbg(key) else jax.vmap(function)(items)
+
+
+def trial_keys(key: PRNGKeyArray, index: Int[Array, "trials"]) -> PRNGKeyArray:
+    return each(lambda trial: jax.random.fold_in(key, trial), index, key)
+
+
+def describe_key(key: PRNGKeyArray) -> str:
+    return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))
+
+
+def share_trials(mine: tuple[str, ...], theirs: tuple[str, ...]) -> bool:
+    """Whether any two described keys agree in the two words that models draw from."""
+    return bool({key[:16] for key in mine} & {key[:16] for key in theirs})

@@ -1,0 +1,76 @@
+"""How many trials run at once.
+
+A *chunk* of trials is drawn at once, and is sized to the cache of a CPU or the memory of an
+accelerator. A *block* of chunks is solved and tallied at once. A *round* is some blocks on each
+device, in one call; between rounds the host may show progress or save.
+"""
+
+from typing import NamedTuple
+
+from mcjax._devices import Capacity
+from mcjax._numerics import CACHED_SAMPLES, power_of_two
+
+BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a trial holds
+_STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leaves room for these
+
+
+class Load(NamedTuple):
+    """The size of one trial."""
+
+    samples: int  # held while it is drawn
+    shared: int  # entries of the tables that all trials read
+    solving: int  # bytes that its solver holds
+
+    @property
+    def memory(self) -> int:
+        return BYTES_PER_SAMPLE * self.samples + self.solving
+
+    @property
+    def work(self) -> int:
+        """A solver spends about as long on a byte as a draw does on a sample."""
+        return self.samples + self.solving
+
+
+class Plan(NamedTuple):
+    chunk: int
+    block: int
+    blocks: int
+    devices: int
+
+    @property
+    def round(self) -> int:
+        return self.block * self.blocks * self.devices
+
+
+def make_plan(
+    load: Load, trials: int, devices: int, capacity: Capacity, chunk: int | None, traced: bool
+) -> Plan:
+    """Sizes that keep within memory, and a round to about a second. A `traced` study has one."""
+    each = -(-trials // devices)
+    sharers = (_STACKED if traced else 4) * (devices if capacity.is_cpu else 1)
+    room = power_of_two(capacity.memory / sharers / load.memory)
+    if capacity.is_cpu:
+        # Beyond one block these do not depend on the number of trials, so neither does the program.
+        enough = power_of_two(2 * each - 1)
+        block = min(power_of_two(2**21 / load.work), 1024, enough)
+        # Stay in cache, unless the trials share a table so large that reading it is the main cost.
+        usual = power_of_two(max(CACHED_SAMPLES, load.shared / 5) / load.samples)
+        chunk = min(chunk or min(usual, room, block if load.solving else 1024), enough)
+    else:
+        block = _even(each, min(room, 2**14))
+        chunk = min(chunk or block, _even(each, 2**31))
+        block = block if chunk >= block else block // chunk * chunk
+    block = -(-block // chunk) * chunk
+    needed = -(-each // block)
+    if capacity.is_cpu:
+        blocks = min(power_of_two(2**27 / (block * load.work)), 64)
+    else:
+        blocks = min(power_of_two(2**31 / (block * load.work)), 64, power_of_two(2 * needed - 1))
+    return Plan(chunk, block, needed if traced else blocks, devices)
+
+
+def _even(trials: int, most: int) -> int:
+    """A block of up to `most` that pads the trials by under a sixteenth, yet has few values."""
+    size = -(-trials // -(-trials // most))
+    grain = power_of_two(size / 16)
+    return -(-size // grain) * grain
