@@ -15,3 +15,12 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+  lower-bounds:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: .ci/lower-bounds
