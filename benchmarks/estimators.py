@@ -1,6 +1,6 @@
 """Accuracy, speed and peak memory (as Linux counts it) of the estimators and the theory.
 
-    python benchmarks/estimators.py [scaling] [theory] [choice] [smoothing] [range] [stream]
+    python benchmarks/estimators.py [scaling theory leakage choice smoothing range stream]
 
 With MCJAX_RECORDINGS set, `choice` also scores the three IQ recordings in that folder.
 """
@@ -97,7 +97,7 @@ def smoothing():
 
 
 def dynamic_range():
-    spans = {"complex64": (40, 60, 65, 70, 80), "complex128": (40, 120, 140, 150, 160)}
+    spans = {"complex64": (40, 50, 55, 60, 70), "complex128": (40, 135, 140, 150, 160)}
     estimate = jax.jit(partial(mc.correlogram, solver="ml"))
     with jax.enable_x64(True):
         for dtype in spans:
@@ -108,6 +108,7 @@ def dynamic_range():
                     f"{span} dB",
                     floor_error(result),
                     f"{result.converged.mean():.0%} converged",
+                    f"{result.resolved.mean():.0%} resolved",
                 )
 
 
@@ -166,6 +167,23 @@ def theory():
     row("20,000 trials at (101, 25)", f"{time.perf_counter() - start:.1f} s")
 
 
+def leakage():
+    """The theory of the default delay for signals of endless memory."""
+    pattern, edges = mc.random_pattern(KEY, 101, 25), [(0.24, 0.31), (0.1, 0.13), (0.35, 0.39)]
+    scenes = {
+        "one band": mc.White() + mc.Bands(edges[:1], 1e4),
+        "three bands": mc.White() + mc.Bands(edges, [30, 1000, 5]),
+        "three real bands, two tones": mc.White(real=True)
+        + mc.Bands(edges, [30, 1000, 5], real=True)
+        + mc.Tones([0.11, 0.4], real=True),
+    }
+    for name, signal in scenes.items():
+        for length, wide in ((990, False), (990, True), (99_000, False)):
+            with jax.enable_x64(wide):
+                took, first = seconds(partial(mc.moments, signal, pattern, length), 2)
+            row(name, length, f"float{32 << wide}", f"{took:.2f} s", f"first call {first:.1f} s")
+
+
 def scaling():
     for length, trials in ((200, 10**4), (2000, 10**4), (200, 10**5), (200, 10**6)):
         study = partial(mc.simulate, KEY, mc.White(), PATTERN, length, delay=mc.Lagrange(8))
@@ -178,7 +196,7 @@ def scaling():
 
 if __name__ == "__main__":
     tables = {"scaling": scaling, "theory": theory, "choice": choice, "smoothing": smoothing}
-    tables |= {"range": dynamic_range, "stream": stream}
+    tables |= {"leakage": leakage, "range": dynamic_range, "stream": stream}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")
         tables[name]()
