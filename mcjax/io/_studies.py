@@ -67,7 +67,7 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
         return Tally(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
 
     totals = Totals(tally("estimate"), tally("truth"), tally("statistic"), arrays["unconverged"])
-    limits, peak = jnp.finfo(jnp.result_type(float)), totals.estimate.second.max()
+    limits, peak = jnp.finfo(jnp.result_type(float)), float(totals.estimate.second.max())
     if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
         warn(
             f"this study's variances are beyond the range of {limits.dtype}, so its standard "
