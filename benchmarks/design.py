@@ -10,9 +10,9 @@ from functools import partial
 import jax
 import numpy as np
 
-from mcjax.design.cost import cost_bound
-from mcjax.design.minimal import minimal_pattern
-from mcjax.design.optimize import optimize_pattern
+from mcjax._design.cost import cost_bound
+from mcjax._design.minimal import minimal_pattern
+from mcjax._design.optimize import optimize_pattern
 
 TARGETS = {
     (51, 12): 1.0,

@@ -4,26 +4,26 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from mcjax._design.cost import cost_bound, relaxed_cost
+from mcjax._design.filters import optimize_delay
+from mcjax._design.minimal import minimal_pattern
+from mcjax._design.optimize import optimize_pattern
+from mcjax._design.result import Design
+from mcjax._design.scene import relaxed_variance
+from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.study import Study
+from mcjax._theory.cramer_rao import cramer_rao
+from mcjax._theory.moments import Moments, moments
+from mcjax._theory.required_length import required_length
+from mcjax._theory.white import approximate_variance
 from mcjax.delay import FIR, Ideal, Lagrange, Sinc
-from mcjax.design.cost import cost_bound, relaxed_cost
-from mcjax.design.filters import optimize_delay
-from mcjax.design.minimal import minimal_pattern
-from mcjax.design.optimize import optimize_pattern
-from mcjax.design.result import Design
-from mcjax.design.scene import relaxed_variance
-from mcjax.estimate.correlogram import correlogram
+from mcjax.estimate._correlogram import correlogram
+from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._stream import CorrelogramStream
+from mcjax.estimate._welch import WelchStream, spectrogram, welch
 from mcjax.estimate.solvers import ML, NNLS
-from mcjax.estimate.spectrum import Spectrum
-from mcjax.estimate.stream import CorrelogramStream
-from mcjax.estimate.welch import WelchStream, spectrogram, welch
-from mcjax.montecarlo.simulate import simulate
-from mcjax.montecarlo.study import Study
 from mcjax.pattern import Pattern, random_pattern, sample
 from mcjax.signals import Bands, Filtered, Signal, Tones, White
-from mcjax.theory.bound import cramer_rao
-from mcjax.theory.moments import Moments, moments
-from mcjax.theory.planning import required_length
-from mcjax.theory.white import approximate_variance
 
 if TYPE_CHECKING:
     from mcjax import figures as figures

@@ -14,12 +14,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mcjax._montecarlo.simulate import simulate
+from mcjax._theory.moments import moments
+from mcjax._theory.white import approximate_variance
 from mcjax.delay import Lagrange
-from mcjax.montecarlo.simulate import simulate
 from mcjax.pattern import Pattern, random_pattern
 from mcjax.signals import Filtered, Signal, White
-from mcjax.theory.moments import moments
-from mcjax.theory.white import approximate_variance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

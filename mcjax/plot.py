@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from mcjax._design.result import Design
 from mcjax._extras import require
-from mcjax.design.result import Design
-from mcjax.estimate.spectrum import Spectrum
+from mcjax._montecarlo.study import Study
+from mcjax._theory.accuracy import Accuracy
+from mcjax.estimate._spectrum import Spectrum
 from mcjax.figures import Figure
-from mcjax.montecarlo.study import Study
 from mcjax.pattern import Pattern
-from mcjax.theory.accuracy import Accuracy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

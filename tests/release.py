@@ -63,7 +63,7 @@ def interface():
 def flags():
     found = {}
     for command in ("simulate", "estimate", "design", "figures"):
-        getattr(cli, command).add_arguments(parser := argparse.ArgumentParser())
+        getattr(cli, f"_{command}").add_arguments(parser := argparse.ArgumentParser())
         for action in parser._actions:
             name = (action.option_strings or [action.dest])[-1]
             found[f"{command} {name}"] = [

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 import mcjax as mc
 from mcjax import _devices
-from mcjax.montecarlo import kernel
+from mcjax._montecarlo import kernel
 
 KEY, PATTERN, DEVICES = jax.random.key(0), mc.Pattern(7, [0, 1, 3]), jax.devices()
 

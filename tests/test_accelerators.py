@@ -10,9 +10,9 @@ import pytest
 
 import mcjax as mc
 from mcjax import _devices
-from mcjax.estimate import validate
-from mcjax.estimate.stream import conclude
-from mcjax.montecarlo import plan
+from mcjax._montecarlo import plan
+from mcjax.estimate import _validate
+from mcjax.estimate._stream import conclude
 
 PATTERN, KEY = mc.Pattern(7, [0, 1, 3]), jax.random.key(0)
 PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
@@ -116,9 +116,9 @@ def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabyt
     jax.clear_caches()
 
     # The guard knows of this much too.
-    monkeypatch.setattr(validate, "fits_in_memory", lambda _, size, __: expected.append(size))
+    monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))
     expected = []
-    validate.check_size((), 512, pattern, True)
+    _validate.check_size((), 512, pattern, True)
     assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9
 
 

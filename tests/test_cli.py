@@ -14,7 +14,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import _devices, cli
-from mcjax.cli import capture
+from mcjax.cli import _capture
 
 SAMPLER = "--period 7 --offsets 3,0,1"
 X = 0.05 * reference.noise(0, 7003) + 0.5 * np.exp(2j * np.pi * 0.25 * np.arange(7003))
@@ -80,7 +80,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
     np.savez("rows.npz", y=y, fs=100)
     np.savez("columns.npz", y=y.T, fs=100)
-    monkeypatch.setattr(capture, "_BLOCK", 7 * 250)
+    monkeypatch.setattr(_capture, "_BLOCK", 7 * 250)
     expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
     for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
         mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")
@@ -111,7 +111,7 @@ def test_seed_and_precision_reach_the_study(mcjax):
 
 def test_a_tpu_is_not_asked_for_float64(mcjax, monkeypatch):
     monkeypatch.setattr(_devices, "default_device", lambda: SimpleNamespace(platform="tpu"))
-    monkeypatch.setattr(cli.estimate, "run", lambda _: print(jax.config.jax_default_device))
+    monkeypatch.setattr(cli._estimate, "run", lambda _: print(jax.config.jax_default_device))
     assert mcjax("estimate x.npy") == f"{jax.devices('cpu')[0]}\n"
     assert mcjax("estimate x.npy --precision float32") == "None\n"
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax.design.cost import cost_bound, relaxed_cost
-from mcjax.design.orbits import _promising_groups, orbit_cost
-from mcjax.design.scene import SLICES, Scene, relaxed_variance
-from mcjax.design.swaps import MISSING, LagCost, MissingLags
+from mcjax._design.cost import cost_bound, relaxed_cost
+from mcjax._design.orbits import _promising_groups, orbit_cost
+from mcjax._design.scene import SLICES, Scene, relaxed_variance
+from mcjax._design.swaps import MISSING, LagCost, MissingLags
 
 
 def weights_of(period, offsets):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax.design.constructions import singer_set, wichmann_ruler
-from mcjax.design.exhaustive import exhaustive_cover
-from mcjax.design.minimal import minimal_pattern
+from mcjax._design.constructions import singer_set, wichmann_ruler
+from mcjax._design.exhaustive import exhaustive_cover
+from mcjax._design.minimal import minimal_pattern
 
 
 def has_cover(period, channels):

@@ -10,10 +10,10 @@ import optax
 import pytest
 
 import mcjax as mc
-from mcjax.design.constraints import check_constraints
-from mcjax.design.optimize import optimize_pattern
-from mcjax.design.orbits import symmetric_patterns
-from mcjax.design.scene import relaxed_variance
+from mcjax._design.constraints import check_constraints
+from mcjax._design.optimize import optimize_pattern
+from mcjax._design.orbits import symmetric_patterns
+from mcjax._design.scene import relaxed_variance
 
 PERIOD, CHANNELS = 20, 6
 

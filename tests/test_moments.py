@@ -5,8 +5,8 @@ import reference
 from reference import GOLDEN, decibels, relative
 
 import mcjax as mc
-from mcjax.theory import planning
-from mcjax.theory.white import constants
+from mcjax._theory import required_length
+from mcjax._theory.white import constants
 
 PATTERN = mc.Pattern(13, GOLDEN["offsets"])
 EVEN = mc.Pattern(8, [4, 0, 1, 2])
@@ -136,7 +136,7 @@ def test_required_length_counts_the_leakage():
 
 
 def test_required_length_extrapolates_only_where_the_law_holds(monkeypatch):
-    monkeypatch.setattr(planning, "_PROBES", (8 * 1000,))
+    monkeypatch.setattr(required_length, "_PROBES", (8 * 1000,))
     mild, strong = (scenes(level, False)["bands"][0] for level in (0.5, 1e4))
     length = mc.required_length(mild, LEAKY, 0.01)
     exact = mc.moments(mild, LEAKY, length)

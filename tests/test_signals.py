@@ -6,7 +6,7 @@ from reference import relative
 from scipy.integrate import quad
 
 import mcjax as mc
-from mcjax.signals.tones import oscillation
+from mcjax.signals._tones import oscillation
 
 TAPS = np.array([1, 0.6j, -0.3, 0.2, 0.1, 0.4, -0.5])
 

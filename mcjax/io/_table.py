@@ -1,226 +1,95 @@
-"""Finding the table of numbers in a text file: its delimiter, decimal mark, titles and rows."""
+"""Results as named columns of numbers with their settings, in CSV, JSON or NPZ."""
 
 import csv
-import re
-from collections import Counter
-from collections.abc import Iterator
-from typing import NamedTuple
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import ArrayLike, Float
 
-from mcjax.io._errors import option
+from mcjax._files import replacing
 
-_DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
-_COMPLEX = rf"[+-]?{_DIGITS}(?:\s*[+-]+\s*{_DIGITS})?\*?[ij]"
-# Python brackets complex numbers. Brackets round a real one are a spreadsheet's minus sign.
-_NUMBER = re.compile(rf"[+-]?{_DIGITS}|{_COMPLEX}|\({_COMPLEX}\)", re.I)
-# A number dressed with a unit or thousands separators: it belongs to the table, and is refused.
-_DRESSED = re.compile(r"[-+(<>$€£']*\d[\d.,' ]*(e[+-]?\d+)?\s*[a-zµμ%$€£]{0,3}[-)]?", re.I)
-_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})")
-_MISSING = re.compile(r"|-+|n/?a|null|none|#(N/A|[A-Z/0]+[!?])", re.I)
-# A semicolon that starts a row of numbers marks an empty cell, and "#N/A" is a missing value.
-_COMMENT = re.compile(r'^\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|;(?=\s*[^\W\d]))+')
-_BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # "" is a missing value in a table of one column
-_GAP_IN_COMPLEX = re.compile(rf"(?<=\d)\s*([+-])\s*(?={_DIGITS}\*?[ij]\b)", re.I)
-_WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^\W\d]+[)\]])?')
-_SAMPLED_ROWS = 100
-# The typeset minus, the no-break space and the full-width forms of East Asian keyboards.
-_TO_ASCII = {0x2212: "-", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+_FORMAT, _VERSION = "mcjax-table", 1
+Columns = dict[str, Float[np.ndarray, "rows"]]
 
 
-class Table(NamedTuple):
-    values: Inexact[np.ndarray, "rows columns"]
-    lines: list[int]  # where each row is in the file, counting from 1
-    columns: list[int]  # which cell of a row each column is
-    headings: list[list[str]]  # the cells of the rows above that could title the columns
-    preamble: list[str]  # the text that could state a rate
-    decimal: str
+def table_suffix(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json", ".npz"):
+        raise ValueError(f"cannot tell what to write to {path}: end it in .csv, .json or .npz")
+    return suffix
 
 
-def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> Table:
-    """Parse `text`. `paired` says that two columns are expected, which settles rows like `1,5`."""
-    lines = text.translate(_TO_ASCII).split("\n")
-    filled = [index for index, line in enumerate(lines) if not _BLANK.fullmatch(line)]
-    content = [index for index in filled if not _COMMENT.match(lines[index])]
-    # The end of a file is table, however long its preamble.
-    tail = [lines[index] for index in content[len(content) // 2 :][-_SAMPLED_ROWS:]]
-    delimiter = _delimiter(tail)
-    if delimiter == "," and _commas_are_decimal([lines[i] for i in content], decimal, paired):
-        delimiter, decimal = " ", ","
-
-    def cells(index: int) -> list[str]:
-        return _split(lines[index], delimiter)
-
-    sample = [_split(line, delimiter) for line in tail]
-    counts = Counter(i for row in sample for i, cell in enumerate(row) if _is_numeric(cell))
-    columns = sorted(column for column, count in counts.items() if 2 * count >= len(sample))
-    start = next((n for n, index in enumerate(content) if _is_row(cells(index), columns)), None)
-    if not columns or start is None:
+def save_table(
+    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], settings: Mapping[str, Any]
+) -> None:
+    """Write columns of one length, whole or not at all. NaN marks a missing value."""
+    suffix = table_suffix(path)
+    values: np.ndarray = np.stack(
+        [np.ma.asarray(column, float).filled(np.nan) for column in columns.values()]
+    )
+    header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
+    if strange := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
         raise ValueError(
-            f"found no table of numbers: if this is not text, name it with {option('format')}"
+            f"names must start with a letter, or a spreadsheet may run them: {strange}"
         )
-    if start + 1 < len(content) and _is_pandas_heading(*map(cells, content[start : start + 2])):
-        start += 1
-    body = content[start:]
-    above = [index for index in filled if index < body[0]]
-    headings = [
-        row
-        for index in above
-        if len(row := _split(_uncommented(lines[index], delimiter), delimiter)) > columns[-1]
-        and (len(row) == len(sample[-1]) or index in content[:start])
-    ]
-    if headings:
-        # A titled column that stops early has missing values, and must not just vanish.
-        started = zip(headings[-1], cells(body[0]), strict=False)
-        titled = (i for i, (title, cell) in enumerate(started) if title and _is_numeric(cell))
-        columns = sorted({*columns, *titled})
-
-    width = max(columns[-1] + 1, Counter(map(len, sample)).most_common(1)[0][0])
-    decimal = decimal or _decimal_mark((cells(index) for index in body), columns, delimiter)
-    numbers = (
-        number
-        for index in body
-        for number in _parse_row(cells(index), columns, width, decimal, index + 1)
-    )
-    values = np.fromiter(numbers, complex, len(body) * len(columns)).reshape(len(body), -1)
-    if not (finite := np.isfinite(values).all(axis=1)).all():
-        line = body[finite.argmin()] + 1
-        raise ValueError(f"line {line} holds NaN or infinity: replace the value or cut it out")
-    # Some Tektronix oscilloscopes put their settings beside the first rows.
-    beside = body[:_SAMPLED_ROWS] if columns[0] > 1 else []
-    return Table(
-        values if values.imag.any() else values.real.copy(),
-        [index + 1 for index in body],
-        columns,
-        headings,
-        [lines[index] for index in above + beside],
-        decimal,
-    )
+    with replacing(path) as scratch:
+        if suffix == ".npz":
+            with scratch.open("wb") as archive:
+                arrays: Any = dict(zip(columns, values, strict=True))
+                np.savez(archive, header=json.dumps(header), **arrays)
+        elif suffix == ".json":
+            lists = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+            document = header | {"columns": dict(zip(columns, lists, strict=True))}
+            scratch.write_text(json.dumps(document) + "\n", encoding="utf-8")
+        else:
+            with scratch.open("w", encoding="utf-8", newline="") as file:
+                for name, value in {"format": _FORMAT, "version": _VERSION, **settings}.items():
+                    file.write(f"# {name}: {_one_cell(value)}\n")
+                writer = csv.writer(file, lineterminator="\n")
+                writer.writerow(columns)
+                writer.writerows(np.where(np.isnan(values), None, values).T.tolist())  # type: ignore[call-overload]
 
 
-def _delimiter(lines: list[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
-    for delimiter in ";\t|,":
-        # A tab beside a comma only pads it.
-        pattern = r"(?<!,)\t" if delimiter == "\t" else re.escape(delimiter)
-        if 2 * sum(bool(re.search(pattern, line)) for line in unquoted) >= max(len(lines), 1):
-            return delimiter
-    return " "
+def _one_cell(value: Any) -> str:
+    """JSON in which no text can start a new cell, which a spreadsheet might run as a formula."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_one_cell, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_one_cell(str(k))}: {_one_cell(v)}' for k, v in value.items())}}}"
+    return json.dumps(value).replace(",", r"\u002c").replace(";", r"\u003b")
 
 
-def _uncommented(line: str, delimiter: str) -> str:
-    return line if delimiter == ";" == line[0] else _COMMENT.sub("", line)
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    """Return the cells of a line, without the empty ones at its end."""
-    if delimiter == " ":
-        line = _GAP_IN_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line
-        row = [word.strip('"') for word in _WORD.findall(line)]
-    elif '"' in line:
-        try:
-            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            row = [line]
-    else:
-        row = line.split(delimiter)
-    row = [cell.strip() for cell in row]
-    while row and not row[-1]:
-        row.pop()
-    return row
-
-
-def _commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> bool:
-    """Whether rows such as `1,5` or `1,5 2,25` hold decimal commas and not columns."""
-    number = r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?"
-    row = re.compile(rf"\s*{number}([+-]{number}[ij])?(\s+{number}([+-]{number}[ij])?)*\s*")
-    start = next((n for n, line in enumerate(lines) if re.match(r"\s*[+-]?\d+(,|$)", line)), 0)
-    heading, body = lines[:start][-1:], lines[start:]
-    if decimal == "." or not all(map(row.fullmatch, body)):
-        return False
-    # No whole number is written 05 or -0, and two columns would have a comma in every row.
-    telling = re.compile(r",0\d|^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]")
-    if decimal == "," or any(map(telling.search, body)):
-        return True
-    if paired or (heading and re.search(r",\S", heading[0])):
-        return False
-    if sum("," not in line for line in body) > 1:
-        return True
-    raise _ambiguous(f"{body[0].strip()!r} could be two columns or one with a decimal comma")
-
-
-def _decimal_mark(rows: Iterator[list[str]], columns: list[int], delimiter: str) -> str:
-    """Return the first mark that cannot be a thousands separator."""
-    usual = {";": ",", "\t": ".", "|": ".", ",": ".", " ": "."}[delimiter]
-    doubtful = None
-    for row in rows:
-        for cell in (row[column] for column in columns if column < len(row)):
-            if mark := re.search(r"[.,](?=\d*$)|[.,](?!.*[.,])", cell):
-                if mark[0] == usual or not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell):
-                    return mark[0]
-                doubtful = doubtful or cell
-    if doubtful:
-        raise _ambiguous(f"{doubtful!r} could hold a decimal mark or a thousands separator")
-    return usual
-
-
-def _ambiguous(cause: str) -> ValueError:
-    return ValueError(
-        f"{cause}: name the decimal mark by setting {option('format')} to csv-point or csv-comma"
-    )
-
-
-def _is_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or (_DRESSED.fullmatch(cell) and not _DATE.fullmatch(cell)))
-
-
-def _is_row(row: list[str], columns: list[int]) -> bool:
-    """Whether a row belongs to the table, even as a faulty one, rather than above it."""
-    cells = [row[column] if column < len(row) else "" for column in columns]
-    if cells and all(map(_is_numeric, cells)):
-        return True
-    if not any(map(_NUMBER.fullmatch, cells)):
-        return any(_MISSING.fullmatch(cell) for cell in cells if cell.strip("-"))
-    # A title such as "Channel 1" has no numbers beside it, and a setting's name ends in a word.
-    faulty = all(_MISSING.fullmatch(cell) or _is_numeric(cell.split()[-1]) for cell in row)
-    return faulty or (_is_numeric(cells[0]) and columns[0] == 0 and not cells[0].isdigit())
-
-
-def _is_pandas_heading(row: list[str], below: list[str]) -> bool:
-    """pandas titles unnamed columns 0, 1, 2 and so on, after a blank for its index."""
-    titles = row[1:] if row[0] == "" else row
-    counts = titles == [str(index) for index in range(len(titles))]
-    return counts and (row[0] == "" or (len(row) > 2 and not all(map(str.isdigit, below))))
-
-
-def _parse_row(
-    row: list[str], columns: list[int], width: int, decimal: str, line: int
-) -> list[complex]:
-    if len(row) > width and any(map(_is_numeric, row[width:])):
-        raise ValueError(f"line {line} has {len(row)} cells where others have {width}: correct it")
-    numbers = []
-    for column in columns:
-        cell = row[column] if column < len(row) else ""
-        try:
-            numbers.append(_parse_number(cell, decimal))
-        except ValueError:
-            fault = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
-            if _NUMBER.fullmatch(cell):
-                fault = f"{cell!r} does not use the table's decimal mark, {decimal!r}"
-            raise ValueError(
-                f"line {line}, column {column + 1}: {fault}; correct or remove that line"
-            ) from None
-    return numbers
-
-
-def _parse_number(cell: str, decimal: str) -> complex:
-    plain = cell if decimal == "." else cell.replace(".", "?").replace(",", ".")
+def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
+    """Read back `columns, settings` from a file of `mcjax estimate --out` or `mcjax figures`."""
+    suffix = table_suffix(path)
     try:
-        return float(plain)
-    except ValueError:
-        if not _NUMBER.fullmatch(cell):
-            raise
-    # Python's own spelling, from MATLAB's "1 + 2i", NumPy's "1+-2j" and Fortran's "1D3".
-    plain = re.sub(r"[\s*]", "", plain.lower()).replace("+-", "-").replace("d", "e")
-    return complex(re.sub(r"i(?!n)", "j", plain))
+        if suffix == ".npz":
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+                columns = dict(archive)
+            header = json.loads(columns.pop("header").item())
+        elif suffix == ".json":
+            header = json.loads(Path(path).read_bytes())
+            columns = header["columns"]
+        else:
+            header, columns = _read_csv(Path(path).read_text(encoding="utf-8-sig").splitlines())
+        kind, version = header["format"], header["version"]
+        if (kind, version) == (_FORMAT, _VERSION):
+            return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is not a table that mcjax saved, or is damaged") from error
+    raise ValueError(
+        f"{path} is {kind!r} version {version}, and this mcjax reads {_FORMAT!r} version "
+        f"{_VERSION}: upgrade mcjax"
+    )
+
+
+def _read_csv(lines: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
+    entries = [(name, json.loads(value)) for name, value in notes]
+    names, *rows = csv.reader(lines[len(notes) :])
+    cells = zip(*([cell or None for cell in row] for row in rows), strict=True)
+    return dict(entries[:2], settings=dict(entries[2:])), dict(zip(names, cells, strict=True))

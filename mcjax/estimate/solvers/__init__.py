@@ -1,9 +1,9 @@
 """Solvers, which turn the covariance of the aligned channels into segment densities."""
 
+from mcjax.estimate.solvers._likelihood import ML
+from mcjax.estimate.solvers._linear import Classic, LeastSquares, Linear
+from mcjax.estimate.solvers._nonnegative import NNLS
 from mcjax.estimate.solvers.base import Solver
-from mcjax.estimate.solvers.likelihood import ML
-from mcjax.estimate.solvers.linear import Classic, LeastSquares, Linear
-from mcjax.estimate.solvers.nonnegative import NNLS
 from mcjax.pattern import Pattern, check_pattern
 
 SOLVERS: dict[str, Solver] = {

@@ -1,0 +1,88 @@
+"""Delay filters fitted to a family of spectra."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from mcjax._checks import is_traced, whole
+from mcjax._theory.moments import moments
+from mcjax.delay import FIR, Sinc, check_delay
+from mcjax.estimate.solvers import Solver, linear_solver
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal, check_signal
+
+Bank = Float[Array, "channels taps"]
+_LBFGS = optax.lbfgs()
+
+
+def optimize_delay(
+    signals: Signal | Sequence[Signal],
+    pattern: Pattern,
+    length: int,
+    taps: int,
+    solver: str | Solver = "ls",
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 30,
+) -> FIR:
+    """Real FIR delays that minimise the exact mean squared error over a family of signals.
+
+    The loss is the mean over `signals` of Σ mse / Σ truth², from `moments`. Descent starts at
+    `Sinc(taps)`, by L-BFGS unless given another Optax optimiser, and returns the best filters met.
+    The filters learn whatever the family has in common, so make it as varied as the real signals.
+    """
+    family = [signals] if isinstance(signals, Signal) else list(signals)
+    if not family:
+        raise ValueError("signals is empty: give at least one signal model")
+    linear, length = linear_solver(solver, pattern), whole("length", length)
+    check_delay(start := Sinc(taps), pattern, length)
+    # Signals of one form stack, and then compile once.
+    forms = defaultdict(list)
+    for signal in family:
+        check_signal(signal)
+        if not is_traced(power := signal.psd(1)) and not power > 0:
+            raise ValueError(f"{signal!r} has no power, so its relative error is undefined")
+        leaves, structure = jax.tree.flatten(signal)
+        forms[structure, *map(jnp.shape, leaves)].append(signal)
+    stacks = [jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in forms.values()]
+    rule = optimizer or _LBFGS
+    return FIR(
+        _fit(start.bank(pattern), stacks, pattern, linear, length, rule, whole("steps", steps))
+    )
+
+
+@partial(jax.jit, static_argnames=("length", "optimizer", "steps"))
+def _fit(
+    start: Bank,
+    stacks: list[Signal],
+    pattern: Pattern,
+    solver: Solver,
+    length: int,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> Bank:
+    rule = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def loss(bank: Bank) -> Float[Array, ""]:
+        def error(signal: Signal) -> Float[Array, ""]:
+            exact = moments(signal, pattern, length, 1.0, FIR(bank), solver, covariance=False)
+            return exact.mse.sum() / (exact.truth**2).sum()
+
+        # The logarithm gives the gradient the same size however small the error.
+        return jnp.log(jnp.concatenate([jax.lax.map(error, stack) for stack in stacks]).mean())
+
+    def step(carry: tuple[Bank, Any], _: None) -> tuple[tuple[Bank, Any], tuple[Array, Bank]]:
+        bank, state = carry
+        value, slope = jax.value_and_grad(loss)(bank)
+        change, state = rule.update(slope, state, bank, value=value, grad=slope, value_fn=loss)
+        return (bank + change, state), (value, bank)
+
+    _, (values, banks) = jax.lax.scan(step, (start, rule.init(start)), length=steps + 1)
+    return banks[jnp.nanargmin(values)]

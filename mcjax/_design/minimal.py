@@ -1,0 +1,53 @@
+"""The fewest channels for a period."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mcjax._checks import positive, whole
+from mcjax._design.constraints import check_constraints
+from mcjax._design.constructions import constructed_cover
+from mcjax._design.cost import cost_bound
+from mcjax._design.exhaustive import exhaustive_cover
+from mcjax._design.polish import fill_lags
+from mcjax._design.pool import generator, lag_counts
+from mcjax._design.result import Design
+from mcjax.pattern import MAX_PERIOD, Pattern, fewest_channels
+
+NODES = 3e7  # partial patterns that a proof may visit, for each channel count
+WORK = 5e9  # for the search at each channel count
+LONGEST_SEARCH = 256  # beyond this period, a search does not catch up with the constructions
+
+
+def minimal_pattern(key: PRNGKeyArray, period: int, *, budget: float = 1.0) -> Design:
+    """An identifiable pattern with as few channels as can be found.
+
+    Starts from a Singer difference set or a Wichmann ruler. Exhaustive search then rules out
+    channel counts from below, and tabu search removes channels from above. `Design.proven` says
+    whether the two met. `budget` multiplies the work of both.
+
+    The cost is not minimised: `optimize_pattern` may lower it at the same channel count.
+    """
+    rng = generator(key)
+    period = whole("period", period, most=MAX_PERIOD)
+    budget = float(positive("budget", budget))
+    offsets, least = constructed_cover(period), fewest_channels(period)
+
+    while least < offsets.size:
+        verdict = exhaustive_cover(period, least, budget * NODES)
+        if verdict.offsets is not None:
+            offsets = verdict.offsets
+        elif verdict.complete:
+            least += 1
+        else:
+            break
+
+    while least < offsets.size and period <= LONGEST_SEARCH:
+        batches = fill_lags(rng, check_constraints(period, offsets.size - 1), budget * WORK)
+        covers = (cover for batch in batches for cover in batch[lag_counts(batch, period).all(1)])
+        if (smaller := next(covers, None)) is None:
+            break
+        offsets = smaller
+
+    pattern = Pattern(period, np.sort(offsets))
+    cost, bound = float(pattern.cost), cost_bound(period, pattern.channels)
+    return Design(pattern, cost, bound, np.array([cost]), 0, proven=pattern.channels == least)

@@ -1,0 +1,163 @@
+"""The predicted variance for a known signal, as a differentiable function of coset weights.
+
+With the ideal delay and solver "ls", a Gaussian signal whose segments have levels s gives
+
+    length · Var p[l] = Σ s[m] s[n] |Ω[m - l, n - l]|² / L²,
+    Ω[i, j] = Σ exp(2πj (i c[a] - j c[b]) / L) / λ[c[a] - c[b]],
+
+summed over segments m, n and channels a, b. Isserlis' theorem gives a real signal a second term,
+with the conjugate of Ω[m + l, n + l] in place of that of Ω[m - l, n - l].
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from mcjax._checks import in_range, is_traced, positive
+from mcjax._design.cost import FLOOR, autocorrelation, coset_weights, cost_bound, reciprocal
+from mcjax._devices import fits_in_memory
+from mcjax._pytree import Pytree, static
+from mcjax.signals import Signal
+
+SLICES = 15  # parts of a segment in which the spectrum counts as flat; odd, to centre them
+
+
+def relaxed_variance(
+    weights: ArrayLike, signal: Signal, segment_weights: ArrayLike | None = None
+) -> Float[Array, "*batch"]:
+    """The variance for `signal` as a differentiable function of coset weights, (..., period).
+
+    At the 0/1 weights of an identifiable pattern, this is `length` times the variance of the
+    correlogram with the ideal delay, solver "ls" and `fs=1`, in the limit of long records. It is
+    averaged over the segments with `segment_weights`, which are in ascending frequency. For
+    complex white noise of power 1 it comes to `1 / channels + pattern.cost`.
+    """
+    weights = coset_weights(weights)
+    scene = Scene.of(signal, weights.shape[-1], segment_weights)
+    return in_range("this variance", *_relaxed_variance(weights, scene))
+
+
+@jax.jit
+def _relaxed_variance(
+    weights: Float[Array, "*batch period"], scene: "Scene"
+) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
+    """The variance, and where it is not zero."""
+    variance = jnp.vectorize(scene.__call__, signature="(period)->()")(weights)
+    return variance * scene.peak.astype(weights.dtype) ** 2, variance != 0
+
+
+class Scene(Pytree):
+    """A spectrum and the segments that matter, both in FFT order. Call it on coset weights.
+
+    Levels are relative to `peak`, so that their squares stay within single precision.
+    """
+
+    peak: Float[Array, ""]
+    levels: Float[Array, "period slices"]
+    emphasis: Float[Array, "period"]  # sums to 1
+    products: Float[Array, "period period"]  # s[m] s[n], averaged over the slices
+    kernel: Float[Array, "period period"]  # the same, summed over shifts l with their emphasis
+    real: bool = static()
+    floor: float = static(default=FLOOR)
+
+    @staticmethod
+    def of(signal: Signal, period: int, emphasis: ArrayLike | None) -> "Scene":
+        if not isinstance(signal, Signal):
+            raise ValueError(
+                f"signal must be a model such as White() or Bands(...), not {signal!r}"
+            )
+        fits_in_memory(f"a scene of period {period}", 200 * period**2, "use a shorter period")
+        emphasis = np.ones(period) if emphasis is None else emphasis
+        emphasis = np.asarray(emphasis) if isinstance(emphasis, list | tuple) else emphasis
+        shares = positive("the segments' weights", 1.0 * emphasis, ndim=1, or_zero=True)
+        if shares.size != period:
+            raise ValueError(f"give one weight for each of {period} segments, not {shares.size}")
+        if not is_traced(shares) and not shares.any():
+            raise ValueError("the segments' weights are all zero: make at least one positive")
+        return _tabulate(signal.psd(SLICES * period), shares / shares.sum(), bool(signal.real))
+
+    def __call__(self, weights: Float[Array, "period"]) -> Float[Array, ""]:
+        scene = jax.tree.map(lambda table: table.astype(weights.dtype), self)
+        period = weights.size
+        counts = autocorrelation(weights).at[0].set(weights.sum())
+        gains = _circulant(reciprocal(counts, self.floor))
+        rows = jnp.fft.fft(gains * weights[None]) / period
+        omega = jnp.fft.ifft(weights[:, None] * rows, axis=0) * period
+        variance = (scene.kernel * _power(omega)).sum()
+        if self.real:
+            variance += scene._mirrored(omega)
+        # So far, scaling all the weights changes nothing, and faint channels are as good as whole
+        # ones. So let a channel of weight w carry white noise too, of 1 / w - 1 times the power.
+        noise = weights * (1 - weights) * scene.levels.mean()
+        heard = _shifted_sum(scene.levels.mean(1), scene.emphasis)
+        variance += 2 * period * (noise[:, None] * _power(rows) * heard[None]).sum()
+        return variance + (noise[:, None] * gains**2 * noise[None]).sum()
+
+    def _mirrored(self, omega: Complex[Array, "period period"]) -> Float[Array, ""]:
+        """The extra term of a real signal, which has no kernel and takes a pass a segment."""
+        period = len(omega)
+        tiled = jnp.tile(jnp.stack([omega.real, omega.imag]), (1, 2, 2))
+
+        def shifted(by: Array) -> Float[Array, "2 period period"]:
+            return jax.lax.dynamic_slice(tiled, (0 * by, by, by), (2, period, period))
+
+        @jax.checkpoint  # keeps the gradient's memory to period², not period³
+        def term(segment: Array) -> Float[Array, ""]:
+            return (self.products[None] * shifted(segment) * shifted(period - segment)).sum()
+
+        # Segments l and -l have the same term.
+        segments = np.arange(period // 2 + 1, dtype=np.int32)
+        shares = self.emphasis[segments] + self.emphasis[-segments] * (2 * segments % period != 0)
+        return (shares * jax.lax.map(term, segments)).sum()
+
+    def bound(self, channels: int) -> float:
+        """A value that no pattern goes below, tight only for a nearly flat spectrum.
+
+        Every pattern has Ω[0, 0] = L and no other entry on the diagonal. The rest of the variance
+        is at least that of white noise at the lowest level that enters the sum.
+        """
+        period = self.emphasis.size
+        kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))
+        apart = ~np.eye(period, dtype=bool)
+        if not self.real:
+            white = 1 / channels + cost_bound(period, channels)
+            return float(kernel[0, 0] + kernel.min(where=apart, initial=1) * (white - 1))
+        # Real white noise has variance Σ (1 + cos(4π l d / L)) / λ[d]: apply Cauchy-Schwarz.
+        lags = np.arange(period)
+        shares = 1 + np.cos(4 * np.pi * np.outer(lags, lags[1:]) / period)
+        whites = 2 / channels + np.sqrt(shares).sum(1) ** 2 / max(1, channels * (channels - 1))
+        own = 1 + (2 * lags % period == 0)
+        rest = products.min(where=apart, initial=1) * np.maximum(whites - own, 0)
+        return float((emphasis * (own * products.diagonal() + rest)).sum())
+
+
+@partial(jax.jit, static_argnums=2)
+def _tabulate(psd: Float[Array, "bins"], emphasis: Float[Array, "period"], real: bool) -> Scene:
+    peak = jnp.where(psd.max() > 0, psd.max(), 1)
+    levels = jnp.roll(jnp.fft.ifftshift(psd / peak), SLICES // 2).reshape(-1, SLICES)
+    emphasis = jnp.fft.ifftshift(emphasis).astype(levels.dtype)
+    products = jnp.matmul(levels, levels.T, precision="highest") / SLICES
+    # Shifting both indices moves along a diagonal, so turn the diagonals into columns and back.
+    index = jnp.arange(emphasis.size)
+    diagonals = products[index[:, None], (index[:, None] + index[None]) % index.size]
+    kernel = _shifted_sum(diagonals, emphasis)[index[:, None], index[None] - index[:, None]]
+    return Scene(peak, levels, emphasis, products, kernel, real)
+
+
+def _shifted_sum(
+    values: Float[Array, "period ..."], emphasis: Float[Array, "period"]
+) -> Float[Array, "period ..."]:
+    """Σ emphasis[l] values[i + l]. An FFT would drown weak levels in the rounding of strong."""
+    return jnp.matmul(_circulant(emphasis).T, values, precision="highest")
+
+
+def _circulant(column: Float[Array, "period"]) -> Float[Array, "period period"]:
+    index = jnp.arange(column.size, dtype=jnp.int32)
+    return column[index[:, None] - index[None]]
+
+
+def _power(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return values.real**2 + values.imag**2

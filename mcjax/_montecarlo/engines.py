@@ -1,0 +1,120 @@
+"""Ways to draw one trial's channel covariance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+
+from mcjax import _random
+from mcjax._checks import is_traced
+from mcjax._montecarlo.keys import each
+from mcjax._numerics import einsum, root, scaled
+from mcjax._program import Program
+from mcjax._pytree import Pytree, static
+from mcjax.delay import Delay, Ideal
+from mcjax.estimate._correlogram import channel_covariance, segment_densities
+from mcjax.estimate._covariance import gram
+from mcjax.estimate.solvers.base import Covariance
+from mcjax.pattern import Pattern, sample, steering
+from mcjax.signals import Signal, White
+from mcjax.signals._spectral import square_factor
+from mcjax.signals.base import Sampler
+
+Source = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
+Drawn = tuple[Covariance, Float[Array, "trials period"] | None]
+
+
+class Engine(Pytree, ABC):
+    @abstractmethod
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        """For each key a covariance, and its record's true densities if no model gives them."""
+
+
+class Samples(Engine):
+    """Draw the kept samples of a model, and run the estimator on them."""
+
+    sampler: Sampler
+    pattern: Pattern
+    delay: Delay
+
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return channel_covariance(jax.vmap(self.sampler)(keys), self.pattern, self.delay), None
+
+
+class Records(Engine):
+    """Sample the Nyquist-rate records that a user's function draws."""
+
+    source: Program
+    pattern: Pattern
+    delay: Delay
+    measure: bool = static()
+
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return jax.vmap(self._trial)(each(self.source, keys, keys))
+
+    def _trial(self, x: Inexact[Array, "samples"]) -> Drawn:
+        period = self.pattern.period
+        covariance = channel_covariance(sample(x, self.pattern), self.pattern, self.delay)
+        return covariance, segment_densities(x, period) if self.measure else None
+
+
+class Wishart(Engine):
+    """Draw the covariance from its law, by Bartlett's decomposition, with no samples at all."""
+
+    factor: Inexact[Array, "channels channels"] | Float[Array, ""]
+    edge: Complex[Array, "channels"] | None
+    length: Float[Array, ""]
+    channels: int = static()
+    real: bool = static()
+
+    def __init__(
+        self, signal: Signal | Program, pattern: Pattern, length: int, delay: Delay
+    ) -> None:
+        if not isinstance(delay, Ideal):
+            raise ValueError(f"the Wishart law holds for the delay Ideal() only, not {delay!r}")
+        flat = isinstance(signal, Signal) and signal.is_flat(pattern.period)
+        if not isinstance(signal, Signal) or not (is_traced(flat) or flat):
+            shown = repr(signal) if isinstance(signal, Signal) else "a function"
+            raise ValueError(
+                "the Wishart law needs a spectrum that is flat within each segment, such as "
+                f"White() or Bands.from_segments(levels), not {shown}"
+            )
+        if any(part.real != signal.real for part in signal.parts):
+            raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
+        if isinstance(signal, White):
+            factor = root(jnp.asarray(signal.power))
+        else:
+            wide = steering(pattern) * root(signal.psd(pattern.period) / pattern.period)[None]
+            factor = square_factor(jnp.hstack([wide.real, wide.imag]) if signal.real else wide)
+        # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
+        edge = None
+        if signal.real and length % 2 == 0:
+            edge = delay.response(pattern, jnp.array([-0.5]))[:, 0]
+        self._set(
+            factor=jnp.where(flat, factor, jnp.nan), edge=edge, length=jnp.asarray(float(length))
+        )
+        self._set(channels=pattern.channels, real=signal.real)
+
+    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+        return jax.vmap(self._trial)(keys), None
+
+    def _trial(self, key: PRNGKeyArray) -> Covariance:
+        q, unit = self.channels, self.length**-0.5
+        freedom = self.length - (self.edge is not None) - jnp.arange(q)
+        half = 2 if self.real else 1
+        chi = unit * jnp.sqrt(half * _random.gamma(key, jnp.maximum(freedom, 1) / half))
+        normals = _random.gaussian(key, (q, q), unit, self.real)
+        bartlett = jnp.where(np.eye(q, dtype=bool), chi, jnp.tril(normals))
+        total = gram(self._coloured(jnp.where(freedom > 0, bartlett, 0)))
+        if self.edge is not None:
+            spare = jnp.diagonal(normals)[:, None]  # the draws that chi replaced
+            total += gram(self.edge[:, None] * self._coloured(spare))
+        return total
+
+    def _coloured(self, white: Inexact[Array, "channels n"]) -> Inexact[Array, "channels n"]:
+        if self.factor.ndim:
+            return einsum("ab,bn->an", self.factor, white)
+        return white * self.factor if self.real else scaled(white, self.factor)

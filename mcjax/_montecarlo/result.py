@@ -1,0 +1,43 @@
+"""Checks on what comes out of a study."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mcjax._checks import is_traced, precision_cure, warn
+from mcjax._montecarlo.kernel import Experiment
+from mcjax._montecarlo.study import Study
+from mcjax._program import Program
+from mcjax.estimate._result import rounding_level
+from mcjax.signals import Signal
+from mcjax.signals.base import has_power
+
+
+def checked(
+    study: Study, experiment: Experiment, source: Signal | Program, key: PRNGKeyArray
+) -> Study:
+    """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
+    if is_traced(study):
+        lost = study.beyond_range(has_power(source) if isinstance(source, Signal) else False)
+        spoil = partial(jax.tree.map, lambda figure: jnp.where(lost, jnp.nan, figure))
+        return study._replace(totals=study.totals._replace(estimate=spoil(study.totals.estimate)))
+    silent = not np.any(study.mean)
+    study.check_range(
+        silent and np.any(has_power(source) if isinstance(source, Signal) else source(key))
+    )
+    if study.unconverged:
+        warn(f"the solver did not converge in {study.unconverged} of {study.trials} trials")
+    pattern, truth = experiment.pattern, np.asarray(study.truth)
+    # A measured truth has rounding of its own, so its zeros are only nearly so.
+    level = rounding_level(truth)
+    lost = (truth < level) & (truth > (0 if isinstance(source, Signal) else 1e-24 * truth.sum()))
+    leakless = experiment.solver.sees_floor or pattern.channels == pattern.period
+    if leakless and lost.any() and (truth >= level).sum() < pattern.channels:
+        warn(
+            f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
+            f"measure rounding: narrow the signal's dynamic range{precision_cure(study.mean.dtype)}"
+        )
+    return study

@@ -1,0 +1,111 @@
+"""Saved studies: an .npz archive of plain arrays, with a JSON header."""
+
+import json
+import math
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._checks import is_traced, warn
+from mcjax._files import replacing
+from mcjax._montecarlo.kernel import Totals
+from mcjax._montecarlo.settings import check_same
+from mcjax._montecarlo.study import Study
+from mcjax._montecarlo.tally import Tally
+
+_FORMAT, _VERSION = "mcjax-study", 1
+_TALLIES = ("estimate", "truth", "statistic")
+
+
+def save_study(path: str | os.PathLike[str], study: Study) -> None:
+    """Write a study with its settings, whole or not at all."""
+    if is_traced(study):
+        raise ValueError("cannot save a study inside jit, vmap or grad: return it first")
+    header = {"format": _FORMAT, "version": _VERSION, "trials": study.trials, "keys": study.keys}
+    arrays: dict[str, Any] = {
+        "header": json.dumps(header | {"settings": study.settings}),
+        "freqs": study.freqs,
+        "truth": study.truth,
+        "estimates": study.estimates,
+        "unconverged": study.unconverged,
+    }
+    for name in _TALLIES:
+        if (tally := getattr(study.totals, name)) is not None:
+            arrays |= {f"{name}.{field}": value for field, value in tally._asdict().items()}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study that `save_study` or a checkpoint wrote, at the precision it was saved in."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].item())
+        kind, version = header["format"], header["version"]
+        if (kind, version) == (_FORMAT, _VERSION):
+            return _study(header, arrays)
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is not a saved study, or is damaged") from error
+    raise ValueError(
+        f"{path} is {kind!r} version {version}, and this mcjax reads {_FORMAT!r} version "
+        f"{_VERSION}: upgrade mcjax"
+    )
+
+
+def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
+    def tally(name: str) -> Any:
+        if name != "estimate" and f"{name}.count" not in arrays:
+            return None
+        moments = [arrays[f"{name}.{field}"] for field in Tally._fields[:-1]]
+        return Tally(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
+
+    totals = Totals(tally("estimate"), tally("truth"), tally("statistic"), arrays["unconverged"])
+    limits, peak = jnp.finfo(jnp.result_type(float)), float(totals.estimate.second.max())
+    if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
+        warn(
+            f"this study's variances are beyond the range of {limits.dtype}, so its standard "
+            'errors and merges will be wrong without jax.config.update("jax_enable_x64", True)'
+        )
+    recipe = json.dumps(header["settings"]) if header["settings"] else None
+    trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
+    return Study(arrays["freqs"], arrays["truth"], totals, estimates, trials, keys, recipe)
+
+
+class Checkpoint:
+    """The file behind a running study."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self.due = Path(path), -math.inf
+
+    def resume(self, recipe: str | None, keys: tuple[str, ...], trials: int) -> Study | None:
+        """The study so far, if there is one. A file that holds anything else is left alone."""
+        check_same(recipe, recipe, "keep a checkpoint")
+        if not self.path.exists():
+            return None
+        saved = load_study(self.path)
+        check_same(recipe, saved.recipe, f"resume from {self.path}")
+        if saved.keys != keys:
+            raise ValueError(f"cannot resume from {self.path}: it was run with a different key")
+        if saved.trials > trials:
+            raise ValueError(
+                f"{self.path} already holds {saved.trials:,} trials, more than the {trials:,} "
+                "asked for: read it with load_study"
+            )
+        return jax.tree.map(jnp.asarray, saved)
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self.due
+
+    def save(self, study: Study) -> None:
+        start = time.monotonic()
+        if jax.process_index() == 0:
+            save_study(self.path, study)
+        # Every ten seconds, or less often if saving would take over a twentieth of the time.
+        self.due = start + max(10, 20 * (time.monotonic() - start))

@@ -1,0 +1,103 @@
+"""The result of a simulation."""
+
+import json
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mcjax._montecarlo.kernel import Totals, merge
+from mcjax._montecarlo.keys import share_trials
+from mcjax._montecarlo.settings import check_same
+from mcjax._montecarlo.tally import Tally
+from mcjax._numerics import nonzero
+from mcjax._pytree import static
+from mcjax._theory.accuracy import Accuracy, Segments
+
+
+class Study(Accuracy):
+    """The measured distribution of an estimate, with the standard error of each figure.
+
+    `estimates` holds each trial's spectrum if `keep=True` asked for it.
+    """
+
+    totals: Totals
+    estimates: Float[Array, "trials period"] | None
+    trials: int = static()
+    keys: tuple[str, ...] = static()
+    recipe: str | None = static()  # the settings, as JSON so that they can be static
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was run. Empty for a study run under `jit`, `vmap` or `grad`."""
+        return json.loads(self.recipe or "{}")
+
+    @property
+    def mean(self) -> Segments:
+        return self.totals.estimate.mean
+
+    @property
+    def variance(self) -> Segments:
+        return self.totals.estimate.variance
+
+    @property
+    def covariance(self) -> Float[Array, "period period"]:
+        return jnp.asarray(self.totals.estimate.cross) * float(self.trials) / (self.trials - 1.0)
+
+    @property
+    def statistic(self) -> Tally | None:
+        """The `mean`, `variance` and `stderr` over the trials of the user's own statistic."""
+        return self.totals.statistic
+
+    @property
+    def unconverged(self) -> Int[Array, ""]:
+        """How many trials the solver left short of its tolerance. They count in every figure."""
+        return self.totals.unconverged
+
+    @property
+    def mean_stderr(self) -> Segments:
+        """The standard error of `mean`, and so of `bias` about a known truth."""
+        return self.totals.estimate.stderr
+
+    @property
+    def variance_stderr(self) -> Segments:
+        n = jnp.asarray(float(self.trials))
+        return self.variance * jnp.sqrt((self.totals.estimate.kurtosis - (n - 3) / (n - 1)) / n)
+
+    @property
+    def covariance_stderr(self) -> Float[Array, "period period"]:
+        """Approximate: it takes each pair of segments to have an elliptical distribution."""
+        deviation = jnp.sqrt(self.variance)
+        tails = jnp.sqrt(self.totals.estimate.kurtosis / 3)
+        scale, weight = (v[..., :, None] * v[..., None, :] for v in (deviation, tails))
+        correlation = self.covariance / nonzero(scale)
+        spread = weight * (1 + 2 * correlation**2) - correlation**2
+        return scale * jnp.sqrt(jnp.maximum(spread, 0) / (self.trials - 1.0))
+
+    @property
+    def mse_stderr(self) -> Segments:
+        _, _, second, skewness, kurtosis, _ = self.totals.estimate
+        deviation = jnp.sqrt(second)
+        spread = second * (kurtosis - 1) + 4 * self.bias * (deviation * skewness + self.bias)
+        return deviation * jnp.sqrt(jnp.maximum(spread, 0) / (self.trials - 1.0))
+
+    def merge(self, other: "Study") -> "Study":
+        """Pool two studies that have the same settings and different keys."""
+        check_same(self.recipe, other.recipe, "merge these studies")
+        if share_trials(self.keys, other.keys):
+            raise ValueError(
+                "cannot merge studies that share a key, or a seed: their trials would count twice"
+            )
+        totals = merge(self.totals, other.totals)
+        return Study(
+            self.freqs,
+            self.truth if totals.truth is None else totals.truth.mean,
+            totals,
+            None if self.estimates is None else jnp.vstack([self.estimates, other.estimates]),  # type: ignore[list-item]
+            self.trials + other.trials,
+            self.keys + other.keys,
+            self.recipe,
+        )
+
+    def __repr__(self) -> str:
+        return f"Study({self.trials:,} trials; {self._summary()})"

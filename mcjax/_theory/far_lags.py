@@ -1,0 +1,97 @@
+"""Summing the endless autocorrelation of lines and sharp edges, at a cost free of the length.
+
+Far from lag zero, r(tL + k) = Σ φ(t) ρ(k) over a few modes φ(t) = exp(2πj·f·L·t) (start/t)^p. A
+line is one mode, with p = 0. An edge decays as 1/lag, whose series in k/tL gives p = 1, 2, ...
+Sums of products of r over t then need only the sums of products of modes, which have closed forms.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+from scipy.special import gammaln
+
+from mcjax._numerics import einsum, phasor
+from mcjax._theory.isserlis import summed
+from mcjax.signals import Signal
+from mcjax.signals._tones import oscillation
+
+MARGIN = 6  # the series starts where t is this many times k/L, so its ratio is below 1/6
+_ORDERS = 11  # 6⁻¹¹ of a tail that is itself small is below float64's rounding of the whole
+
+
+def modes(signal: Signal) -> int:
+    lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
+    return len(lines[0]) + _ORDERS * len(edges[0])
+
+
+def expand(
+    signal: Signal,
+    period: int,
+    lags: Int[Array, "lags"],
+    start: int,
+    stop: Float[Array, ""],
+    length: Float[Array, ""],
+) -> tuple[Complex[Array, "modes lags"], Complex[Array, "modes 2 lags"]]:
+    """Each mode's ρ, and partners such that Σ ρ(k) partner(k')* = Σ w(t) r(tL + k) r(tL + k')*.
+
+    t runs from `start` up to `stop`. The two partners have w = 1 and w = stop - t, over length².
+    """
+    (lines, powers), (edges, steps) = signal.lines(), signal.edges()
+    frequencies = jnp.append(lines, edges)
+    source = np.append(
+        np.arange(len(lines)), np.repeat(len(lines) + np.arange(len(edges)), _ORDERS)
+    )
+    order = np.append(np.zeros(len(lines), int), np.tile(np.arange(1, _ORDERS + 1), len(edges)))
+
+    sizes = jnp.append(powers, 1j * steps / (2 * np.pi * period * start))
+    series = jnp.vander(-lags / (period * start), _ORDERS, increasing=True).T
+    tables = sizes[:, None] * oscillation(frequencies[:, None], lags)
+    tables = tables[source] * series[np.maximum(order - 1, 0)]
+
+    beat = (frequencies[:, None] - frequencies[None]) * period
+    sums = _mode_sums(beat - jnp.round(beat), start, stop, length, 2 * int(order.max()))
+    products = sums[:, order[:, None] + order, source[:, None], source]
+    return tables, einsum("wmn,nk->mwk", products.conj(), tables)
+
+
+def _mode_sums(
+    beat: Float[Array, "f f"], start: int, stop: Array, length: Array, highest: int
+) -> Complex[Array, "2 orders f f"]:
+    """Σ w(t) exp(2πj·beat·t) (start/t)^p for both weights, and p from 0 to `highest`."""
+    count = jnp.maximum(stop - start, 0)
+    angle, first = 2 * np.pi * beat, phasor(beat * start)
+    # p = 0: the kernels of Dirichlet and Fejér
+    plain = first * phasor(beat * (count - 1) / 2) * count * jnp.sinc(beat * count) / jnp.sinc(beat)
+    ramped = (
+        first * count * (_excess(-angle) + count * _excess(count * angle)) / jnp.sinc(beat) ** 2
+    )
+    if not highest:
+        return jnp.stack([plain[None], ramped[None]]) / length / length
+
+    # p > 0: t⁻ᵖ is a mixture of decaying exponentials, each a geometric series. The mixture is an
+    # integral over the log of the rate, which the trapezoidal rule gives to rounding.
+    step, orders = 0.3, np.arange(1, highest + 1)
+    logs = np.arange(np.log(jnp.finfo(beat.dtype).eps * 1e-9), 4.5, step)
+    weights = step * np.exp(logs[:, None] * orders - np.exp(logs)[:, None] - gammaln(orders))
+
+    def geometric(rate: Array, weight: Array) -> Complex[Array, "orders f f"]:
+        exponent = 1j * angle - rate
+        return (
+            weight[:, None, None]
+            * (first * jnp.expm1(count * exponent) / jnp.expm1(exponent))[None]
+        )
+
+    rates = jnp.asarray(np.exp(logs) / start, beat.dtype)
+    once = jnp.append(plain[None], summed(geometric, rates, jnp.asarray(weights, beat.dtype)), 0)
+    repeated = jnp.append(ramped[None], stop * once[1:] - start * once[:-1], 0)
+    return jnp.stack([once, repeated]) / length / length
+
+
+def _excess(angle: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """(eˣ - 1 - x) / x² at x = j·angle, without cancellation."""
+    small = abs(angle) < 0.1
+    near, far = jnp.where(small, angle, 0), jnp.where(small, 1, angle)
+    series = near / 6 * (1 - near**2 / 20 * (1 - near**2 / 42 * (1 - near**2 / 72)))
+    odd = jnp.where(small, series, (1 - jnp.sin(far) / far) / far)
+    return jnp.sinc(angle / (2 * np.pi)) ** 2 / 2 + 1j * odd

@@ -1,0 +1,127 @@
+"""Exact moments with the ideal delay for `Bands` and `Tones`, whose memory is endless.
+
+The DFT turns the channels' Toeplitz covariance into a Cauchy-like one. A bin with itself has D(k),
+and two unequal bins have (G(k) - G(m)) / (N (1 - ω^(m - k))), which carries a strong band's
+leakage. D and G are two FFTs of the autocorrelation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from mcjax._checks import is_traced
+from mcjax._numerics import einsum, phasor
+from mcjax._pytree import Pytree, static
+from mcjax._theory.isserlis import Pairing, Square, summed
+from mcjax._theory.quadrature import graded
+from mcjax.delay import Ideal
+from mcjax.estimate.solvers.base import Covariance
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal
+
+Transform = Complex[Array, "length"]
+
+
+class Rule(Pytree):
+    """The bins that stand for all `length` of them."""
+
+    bins: Int[Array, "nodes"]
+    weights: Float[Array, "nodes"]
+    coupling: Float[Array, "nodes nodes"] | None  # None if the nodes are all the bins
+    length: int = static()
+
+    def couple(self, values: Float[Array, "... nodes"]) -> Float[Array, "... nodes"]:
+        """At each bin k, the sum over other bins m of values(m) / |N (1 - ω^(m - k))|²."""
+        if self.coupling is not None:
+            return einsum("km,...m->...k", self.coupling.astype(values.dtype), values)
+        time = jnp.arange(self.length // 2 + 1, dtype=values.dtype) / self.length
+        kernel = (1 - self.length**-2) / 12 - time * (1 - time) / 2  # that weight's DFT
+        spectra = jnp.fft.rfft(values)
+        return jnp.fft.irfft(spectra * jnp.broadcast_to(kernel, spectra.shape), self.length)
+
+
+def rule(signal: Signal, period: int, length: int) -> Rule:
+    """A few bins, graded towards the aliases of lines and edges, where that is the cheaper."""
+    with jax.ensure_compile_time_eval():  # traced levels leave the frequencies known
+        spikes = signal.lines()[0], signal.edges()[0]
+    few = None
+    if not is_traced(spikes):
+        aliases = np.concatenate(spikes, dtype=float) * period
+        # The product of two blocks swings twice for each period of memory, and twice for the ramps.
+        cycles = 4 * (1 + signal.memory / period)
+        few = graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096))
+    if few is None:
+        return Rule(jnp.arange(length) - length // 2, jnp.ones(length), None, length)
+    apart = few.bins[:, None] - few.bins + np.eye(len(few.bins))
+    coupling = few.pair_weights / (2 * length * np.sin(np.pi * apart / length)) ** 2
+    return Rule(*jax.device_put((few.bins, few.weights, coupling)), length)  # type: ignore[call-arg]
+
+
+def mean(signal: Signal, pattern: Pattern, rule: Rule) -> Covariance:
+    """E R̂: the mean over all the bins of D, aligned."""
+    frequencies = jnp.fft.fftfreq(rule.length)
+
+    def aligned(apart: Array, own: Transform, _: Transform) -> Complex[Array, ""]:
+        return (own * phasor(-frequencies * (apart / pattern.period))).mean()
+
+    return _by_pair(_transforms(aligned, signal, pattern.period, rule.length), pattern, 1)
+
+
+def covariance(pairing: Pairing, pattern: Pattern, rule: Rule) -> Square:
+    """One pairing's part of the covariance between the powers at the probes."""
+    own, signed = _transforms(
+        lambda _, *both: [transform[rule.bins] for transform in both],
+        pairing.signal, pattern.period, rule.length,
+    )  # fmt: skip
+    own, signed = _by_pair(own, pattern, 1), _by_pair(signed, pattern, -1)
+    frequencies = others = rule.bins / rule.length
+    if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
+        others = jnp.where(2 * rule.bins == -rule.length, 0.5, frequencies)
+    ramp, other = Ideal().response(pattern, frequencies), Ideal().response(pattern, others).conj()
+
+    blocks = jnp.moveaxis(ramp[:, None] * own * other[None], -1, 0)
+    equal = summed(pairing.energy, blocks[:, None], rule.weights[:, None])
+
+    # vᴴ (G(k) - G(m)) w is Σ α(v, k) β(w, m) over 2q factors, so its square is a sum of products
+    # too, and each of them is a convolution over the bins.
+    left, right = (
+        p[:, :, None] * r[:, None] for p, r in zip(pairing.sides, (ramp, other), strict=True)
+    )
+    alphas = jnp.concatenate([einsum("avk,abk->bvk", left, signed), left])
+    betas = jnp.concatenate([right, -einsum("abm,bwm->awm", signed, right)])
+
+    def unequal(alpha: Complex[Array, "probes nodes"], beta: Array) -> Square:
+        # Over all pairs of factors both products are Hermitian, so real numbers hold them.
+        first, second = alpha[None] * alphas.conj(), beta[None] * betas.conj()
+        coupled = rule.couple(second.real - second.imag)
+        return einsum("ivk,iwk->vw", first.real + first.imag, coupled)
+
+    return (equal + summed(unequal, alphas, betas)) / rule.length / rule.length
+
+
+def _transforms(
+    reduce: Callable[[Array, Transform, Transform], Any], signal: Signal, period: int, length: int
+) -> Any:
+    """`reduce(apart, D, G)` for channels that are 0, 1, ... period - 1 samples apart."""
+    shift = jnp.arange(length)
+
+    def one(apart: Array) -> Any:
+        later, earlier = (
+            signal.autocorrelation(t * period + apart) for t in (shift, shift - length)
+        )
+        own = later + (earlier - later) * (shift / length)
+        return reduce(apart, jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0)))
+
+    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(period))
+
+
+def _by_pair(
+    table: Complex[Array, "period *shape"], pattern: Pattern, parity: int
+) -> Complex[Array, "channels channels *shape"]:
+    """The entry for each pair of channels. Reversing a pair conjugates D, and also negates G."""
+    both = jnp.concatenate([table, parity * table[:0:-1].conj()])
+    return both[pattern.offsets[:, None] - pattern.offsets[None]]

@@ -1,0 +1,101 @@
+"""Exact moments of the channel covariance with the ideal delay, for a signal of finite memory.
+
+The DFT would diagonalise the signal's covariance if the record were periodic. What its two ends add
+is a smooth function of frequency, so sums over the N bins are Gauss quadratures of a few nodes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from mcjax._numerics import einsum, phasor
+from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
+from mcjax._theory.quadrature import gauss
+from mcjax.delay import Ideal
+from mcjax.estimate.solvers.base import Covariance
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal
+
+Frequencies = Float[Array, "nodes"]
+
+
+class Bins(NamedTuple):
+    """A rule that averages over the DFT's bins, and the channel lags at which it is exact."""
+
+    nodes: Frequencies
+    weights: Float[Array, "nodes"]
+    shifts: Array
+    nyquist: Float[Array, ""]  # the share of the bin at -1/2, which only an even length has
+
+
+def bins(length: int, reach: int) -> Bins:
+    """The Gauss rule for the uniform measure on `fftfreq(length)`, for lags up to `reach`."""
+    reach = min(reach, length - 1)
+    phase = 2 * math.pi * (reach + 1)  # of the fastest oscillation, from mid-band to an edge
+    size = min(length, math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 2)
+    places, weights = gauss(length, size)
+    nodes, nyquist = (places - length // 2) / length, (1 - length % 2) / length
+    return Bins(*jax.device_put((nodes, weights, np.arange(-reach, reach + 1), nyquist)))
+
+
+def _blocks(
+    signal: Signal,
+    pattern: Pattern,
+    shifts: Array,
+    left: Frequencies,
+    right: Frequencies,
+    weights: Complex[Array, "nodes shifts"],
+) -> Blocks:
+    """Weighted transforms of the channels' cross-correlation, aligned at `left` and `right`."""
+    offsets = pattern.offsets
+    table = signal.autocorrelation(
+        shifts[:, None] * pattern.period + jnp.arange(1 - pattern.period, pattern.period)[None]
+    )
+    spectra = einsum("kt,td->kd", weights * phasor(-left[:, None] * shifts[None]), table)
+    blocks = spectra[:, offsets[:, None] - offsets[None] + pattern.period - 1]
+    ramp, other = Ideal().response(pattern, left).T, Ideal().response(pattern, right).T
+    return ramp[:, :, None] * blocks * other.conj()[:, None, :]
+
+
+def _ends(shifts: Array, apart: Frequencies) -> Complex[Array, "nodes shifts"]:
+    """Minus the products at each shift that a periodic record has and a finite one lacks."""
+    apart, shifts = (apart - jnp.round(apart))[:, None], shifts[None]
+    dirichlet = abs(shifts) * jnp.sinc(apart * shifts) / jnp.sinc(apart)
+    return -dirichlet * phasor(apart * (shifts + 1) / 2)
+
+
+def mean(signal: Signal, pattern: Pattern, rule: Bins, length: Array) -> Covariance:
+    present = (1 - abs(rule.shifts) / length)[None]
+    blocks = _blocks(signal, pattern, rule.shifts, rule.nodes, rule.nodes, present)
+    return (rule.weights[:, None, None] * blocks).sum(0)
+
+
+def covariance(pairing: Pairing, pattern: Pattern, rule: Bins, length: Array) -> Square:
+    """One pairing's part of the covariance between the powers at the probes."""
+    nodes, weights, shifts, nyquist = rule
+    others = -nodes if pairing.mirrored else nodes
+
+    def energy(left: Array, right: Array, terms: Array, weights: Array) -> Square:
+        return pairing.energy(_blocks(pairing.signal, pattern, shifts, left, right, terms), weights)
+
+    def ends(node: Array, weight: Array) -> Square:
+        left = jnp.full_like(others, node)
+        return energy(left, others, _ends(shifts, left - others), weight * weights)
+
+    def own(left: Array, right: Array, weight: Array) -> Square:
+        """A bin with itself: the whole term, in place of the part that `ends` counts."""
+        lost = -abs(shifts) / length
+        signs = jnp.array([1, -1])
+        return energy(
+            jnp.full(2, left), jnp.full(2, right), jnp.stack([1 + lost, lost]), weight * signs
+        )
+
+    diagonal = (nodes, nodes, weights)
+    if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
+        extra = ([-0.5, -0.5], [0.5, -0.5], [nyquist, -nyquist])
+        diagonal = tuple(jnp.append(a, jnp.array(b)) for a, b in zip(diagonal, extra, strict=True))  # type: ignore[assignment]
+    return (summed(own, *diagonal) + summed(ends, nodes, weights) / length) / length

@@ -1,0 +1,106 @@
+"""How long a record must be."""
+
+import math
+from functools import cache, partial
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from mcjax._checks import positive, unmasked
+from mcjax._devices import float64
+from mcjax._theory.moments import grows_with_length, predict, widened
+from mcjax.delay import Delay, Filter, Ideal
+from mcjax.estimate.solvers import Solver
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal
+
+_PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
+
+
+@float64()  # the result is a whole number, so nothing is gained by less
+def required_length(
+    signal: Signal,
+    pattern: Pattern,
+    error: float,
+    delay: Delay = Ideal(),
+    solver: str | Solver = "ls",
+    *,
+    weights: ArrayLike | None = None,
+) -> int:
+    """The samples a channel that bring the relative error of `correlogram` down to `error`.
+
+    The error is sqrt(Σ weights·mse / Σ weights·truth²) over the segments, all equal by default;
+    a mask plans for some of them. The length is the least that will do, to one part in 10,000.
+    The leakage of a tone or a sharp edge swings with the length, so with `Ideal()` a lucky shorter
+    record may do too, and an unlucky longer one may not.
+
+    Raises:
+        ValueError: If no length is enough, because of the filters' bias or the tones' randomness.
+    """
+    target = float(positive("error", error)) ** 2
+    signal, delay = jax.tree.map(widened, (signal, delay))
+    at = cache(
+        partial(predict, signal, pattern, fs=1.0, delay=delay, solver=solver, covariance=False)
+    )
+    endless = at(math.inf)
+    mask = (
+        np.ones(pattern.period)
+        if weights is None
+        else np.asarray(unmasked("weights", weights), float)
+    )
+    if positive("weights", mask, ndim=1, or_zero=True).shape != (pattern.period,):
+        raise ValueError(f"weights needs one entry for each of {pattern.period} segments")
+    if not (scale := mask @ np.square(np.asarray(endless.truth, float))) > 0:
+        raise ValueError("the signal has no power in the weighted segments, so no relative error")
+
+    def squared_error(length: float) -> float:
+        found = at(length)
+        rounding = np.finfo(float).eps * mask.sum() * float(found.variance.max())
+        if rounding > max(total := float(mask @ found.mse), target * scale) / 100:
+            raise ValueError(
+                f"rounding hides a relative error of {error:g} in these segments: "
+                "ask for less, or narrow the signal's dynamic range"
+            )
+        return total / scale
+
+    floor = squared_error(math.inf)
+    if floor >= target:
+        bias = math.sqrt(mask @ endless.bias**2 / scale)
+        cause = (
+            f"the bias of the delay filters is {bias:.3g}: use Ideal() or more taps"
+            if bias**2 >= target
+            else f"with the tones' random amplitudes it stays above {math.sqrt(floor):.3g}"
+        )
+        raise ValueError(f"no length reaches a relative error of {error:g}, since {cause}")
+
+    def exact(length: int) -> float:
+        """The error that a longer record would remove, as a multiple of what is allowed."""
+        return (squared_error(length) - floor) / (target - floor)
+
+    def excess(length: int) -> float:
+        """The same. Where theory gets dear, it is extrapolated once it falls as 1 / length."""
+        if not grows_with_length(signal, delay):
+            return exact(length)
+        for samples in _PROBES:
+            if length <= (known := samples // pattern.period):
+                return exact(length)
+            if math.isclose(exact(known // 4) / 4, exact(known), rel_tol=0.01):
+                return exact(known) * known / length
+        if exact(known) <= 1:
+            return exact(known) * known / length
+        raise ValueError(
+            f"this takes over {known:,} samples a channel, where leakage still rules out "
+            "extrapolating: try lengths with moments, or use solver 'ml' and cramer_rao"
+        )
+
+    short, enough = delay.span(pattern) - 1 if isinstance(delay, Filter) else 0, math.inf
+    guess, step = short + 1000, 0
+    while enough - short > max(1, short // 10_000):
+        short, enough = (guess, enough) if excess(guess) > 1 else (short, guess)
+        # The 1/length law usually lands at once. Bisection takes over where it does not.
+        step += 1
+        aim = math.ceil(guess * excess(guess)) if step < 6 else min(2 * short, (short + enough) / 2)
+        margin = max(1, short // 10_000)
+        guess = int(max(min(aim, enough - margin), short + margin))
+    return int(enough)

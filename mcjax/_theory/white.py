@@ -1,0 +1,106 @@
+"""The paper's closed forms, for circular complex white noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from mcjax._checks import in_range, positive, whole
+from mcjax._numerics import einsum, squared
+from mcjax.delay import Delay, Filter, Ideal, check_delay
+from mcjax.estimate.solvers import Solver, linear_solver
+from mcjax.estimate.solvers._linear import Linear
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal, White, check_signal
+
+Pairs = Float[Array, "channels channels"]
+
+
+class Constants(NamedTuple):
+    """What the delay filters do to white noise, in the paper's terms."""
+
+    H: Float[Array, "channels"]  # the share of its power that each channel keeps (eq:Ha_def)
+    G: Pairs  # each full row's part in the variance of an entry of R̂
+    sigma: Pairs  # the part of the rows near either end, Σ
+    variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
+
+
+def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
+    # The ideal delay is unitary, so to white noise it is the same as no filter.
+    bank = delay.bank(pattern) if isinstance(delay, Filter) else jnp.ones((pattern.channels, 1))
+    taps = bank.shape[-1]
+    tap = np.arange(taps)
+    # K[n, a, s] = E z(n + s) z*(n) in channel a; rows from taps - 1 on repeat the last.
+    later = jnp.pad(bank, ((0, 0), (0, taps)))[:, tap[:, None] + tap]
+    overlaps = jnp.cumsum(later * bank.conj()[:, :, None], axis=1).swapaxes(0, 1)
+    twice = np.where(tap == 0, 1, 2)[None, None]  # both signs of s
+
+    def total(overlaps: Inexact[Array, "rows channels taps"], counts: ArrayLike) -> Pairs:
+        weights = jnp.broadcast_to(counts, overlaps.shape) * twice
+        return einsum("nas,nbs->ab", overlaps * weights, overlaps.conj()).real
+
+    G = total(overlaps[-1:], 1)
+    sigma = total(overlaps[:-1], 1) + total(overlaps[-1:], taps - 1 - tap)
+    # A record under 2·taps - 2 long has no room for some pairs that the formula counts.
+    short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
+    short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
+    variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
+    H = (squared(bank) * (1 - tap[None] / length)).sum(-1)
+    return Constants(H, G, sigma, variance)
+
+
+def mean_and_autocovariance(
+    pattern: Pattern, length: Array, delay: Delay, solver: Linear
+) -> tuple[Float[Array, ""], Float[Array, "period"]]:
+    """At unit power: every segment's mean, and the covariance of segments k apart.
+
+    The entries of R̂ are uncorrelated (eq:Ukk3), so the covariance matrix is circulant.
+    """
+    H, _, _, variance = constants(delay, pattern, length)
+    weights = solver.pair_weights(pattern)
+    lags = jnp.zeros(pattern.period).at[pattern.lags].add(weights**2 * variance)
+    return (jnp.diagonal(weights) * H).sum(), jnp.fft.fft(lags).real
+
+
+def approximate_variance(
+    signal: Signal,
+    pattern: Pattern,
+    length: int,
+    fs: ArrayLike = 1.0,
+    delay: Delay = Ideal(),
+    solver: str | Solver = "ls",
+    *,
+    form: str = "pattern",
+) -> Float[Array, ""]:
+    """The variance of any one segment for complex white noise, by the paper's approximations.
+
+    Both forms give every pair of channels the first channel's filter. "pattern" stops there
+    (eq:cov_p_apprx): the variance goes as `pattern.cost` plus a term for lag zero, and is
+    exact with the ideal delay. "paper" goes on to the closed form eq:var_apprx, which depends only
+    on the period and the number of channels, is derived for "classic", and reads low.
+    """
+    if not isinstance(signal, White) or signal.real:
+        raise ValueError(
+            f"the approximation is for complex White noise: use moments for {signal!r}"
+        )
+    if form not in ("pattern", "paper"):
+        raise ValueError(f"form must be 'pattern' or 'paper', not {form!r}")
+    linear = linear_solver(solver, pattern)
+    check_delay(delay, pattern, whole("length", length))
+    period, pairs = pattern.period, pattern.channels * (pattern.channels - 1) // 2 + 1
+    factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
+    if form == "paper":
+        factor = (period**2 / pairs + 1) / 2
+    check_signal(signal)
+    variance = _first_entry(delay, pattern, float(length), signal.power, positive("fs", fs), factor)
+    return in_range("this variance", variance, signal.power > 0)
+
+
+@jax.jit
+def _first_entry(
+    delay: Delay, pattern: Pattern, length: Array, power: Array, fs: Array, factor: Array
+) -> Float[Array, ""]:
+    variance = (power / fs) ** 2 * factor * constants(delay, pattern, length).variance[0, 0]
+    return jnp.where(pattern.is_identifiable, variance, jnp.nan)

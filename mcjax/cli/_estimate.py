@@ -1,0 +1,161 @@
+"""Estimate the spectrum of a recording from multi-coset samples of it."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcjax import __version__, plot
+from mcjax._checks import whole
+from mcjax._design.optimize import optimize_pattern
+from mcjax.cli import _options as options
+from mcjax.cli._capture import Method, estimate_capture
+from mcjax.delay import Ideal
+from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate.solvers import ML, SOLVERS
+from mcjax.io import Recording, open_recording, save_table
+from mcjax.io._table import table_suffix
+from mcjax.pattern import Pattern
+
+MAX_BINS, MAX_ENTRIES = 2**18, 2**24
+_READING = ("format", "variable", "channel", "iq", "cosets", "layout")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat or text")
+    add = parser.add_argument_group("the recording").add_argument
+    add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
+    add("--center", type=options.rate, help="the frequency tuned to (default: from the file)")
+    add("--format", help="such as cu8, wav or csv (default: from the extension)")
+    add("--variable", help="which array of a .mat or .npz file")
+    add("--channel", help="which channel or column, by index from 0 or by title")
+    add("--iq", action="store_true", help="take two channels as I and Q")
+    add(
+        "--cosets",
+        type=options.count,
+        metavar="Q",
+        help="the file is Q channels of a multi-coset sampler",
+    )
+    add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
+    options.add_pattern(parser, period=51)
+    add = parser.add_argument_group("the estimator").add_argument
+    add("--solver", choices=SOLVERS, default="ml", help="(default: ml)")
+    add("--smoothing", type=float, default=1.0, help="of ml; 0 for none (default: 1)")
+    add(
+        "--nperseg", type=options.count, help="bins a segment (default: up to 16, as length allows)"
+    )
+    add("--window", default="hann", help="SciPy's name for it (default: hann)")
+    add(
+        "--delay",
+        type=options.delay,
+        help="ideal, sinc:TAPS or lagrange:TAPS, for one bin a segment",
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
+    options.add_plot(parser, "estimate")
+    options.add_common(parser, precision="float64")
+
+
+def run(args: argparse.Namespace) -> None:
+    pattern = options.given_pattern(args)
+    period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
+    if args.cosets is not None and pattern is None:
+        raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
+    if args.cosets not in (None, channels):
+        raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
+    reading = {name: vars(args)[name] for name in _READING}
+    recording = open_recording(args.file, fs=args.fs, **reading)
+    options.check_outputs([args.out], args.plot, [args.file, args.pattern, *recording.sources])
+    if args.out is not None:
+        table_suffix(args.out)
+    if recording.fs is None:
+        raise ValueError(
+            f"{args.file} does not state its sample rate: give --fs, such as --fs 2.4M"
+        )
+    # A file of cosets states the rate of one channel.
+    fs = args.fs or recording.fs * (period if args.cosets else 1)
+    center = args.center or recording.center or 0.0
+
+    length = recording.samples // (1 if args.cosets else period)
+    method = _method(args, recording, length, period, channels)
+    pattern = pattern or optimize_pattern(options.key(args), period, channels, budget=0.3).pattern
+    spectrum, reference = estimate_capture(recording, pattern, fs, method, bool(args.cosets))
+
+    _summarize(args, recording, pattern, fs, center, spectrum, reference)
+    if args.out is not None:
+        settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": fs}
+        settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
+        settings |= {
+            name: vars(args)[name] for name in ("solver", "smoothing", "window", "precision")
+        }
+        settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": length}
+        settings["input_format"] = settings.pop("format")
+        save_table(args.out, _columns(spectrum, reference, center), settings)
+        print(f"wrote {args.out}")
+    if args.plot is not None:
+        label = f"{channels} of every {period} samples"
+        with options.drawing(args.plot, width=9) as ax:
+            title = args.file.name
+            plot.spectrum(
+                spectrum, ax, label=label, reference=reference, center=center, title=title
+            )
+        print(f"wrote {args.plot}")
+
+
+def _method(
+    args: argparse.Namespace, recording: Recording, length: int, period: int, channels: int
+) -> Method:
+    if length < channels:
+        cure = "a longer capture" if args.cosets else "a smaller --period"
+        raise ValueError(
+            f"the record is too short for the pattern: {recording.samples:,} samples give "
+            f"{length} a channel, and {channels} channels need at least {channels}. Use {cure}"
+        )
+    most = min(MAX_BINS // period, MAX_ENTRIES // channels**2, length)
+    nperseg = args.nperseg
+    if nperseg is None:
+        # Each bin's covariance should rest on several times as many frames as there are channels.
+        fitting = [n for n in (16, 8, 4) if n <= min(most, length / (4 * channels))]
+        nperseg = fitting[0] if fitting and args.delay is None else 1
+    if whole("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
+        raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
+    solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
+    return Method(nperseg, args.window, args.delay or Ideal(), solver)
+
+
+def _summarize(
+    args: argparse.Namespace,
+    recording: Recording,
+    pattern: Pattern,
+    fs: float,
+    center: float,
+    spectrum: Spectrum,
+    reference: np.ndarray | None,
+) -> None:
+    freqs, psd = map(np.asarray, spectrum)
+    kind = "complex" if recording.is_complex else "real"
+    held = f"{recording.samples:,} {kind} samples" + (" a channel" if args.cosets else "")
+    named = f" ({', '.join(recording.names)})" if recording.names else ""
+    # Of a real signal's two equal peaks, name the positive one.
+    peak = np.where((freqs >= 0) | recording.is_complex, psd, -np.inf).argmax()
+    height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
+    options.report(
+        recording=f"{held}{named}, Nyquist rate {fs:,.10g} Hz",
+        sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
+        f"{pattern.channels / pattern.period:.1%} of the samples",
+        spectrum=f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}; "
+        f"peak {height} at {center + freqs[peak]:,.10g} Hz",
+    )
+    if reference is not None and reference.any():
+        error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
+        close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
+        options.report(error=f"{error:.1%} (relative L2) from the full-rate spectrum; "
+        f"{close:.0%} of bins within 3 dB")  # fmt: skip
+
+
+def _columns(spectrum: Spectrum, reference: np.ndarray | None, center: float) -> dict[str, Any]:
+    columns = {"frequency": np.asarray(spectrum.freqs, float) + center, "psd": spectrum.psd}
+    if spectrum.stderr is not None:
+        lower, upper = spectrum.interval()
+        columns |= {"stderr": spectrum.stderr, "lower": lower, "upper": upper}
+    return columns if reference is None else columns | {"full_rate": reference}

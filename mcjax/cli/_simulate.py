@@ -1,0 +1,145 @@
+"""Run a Monte Carlo study, and set it beside the theory."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from mcjax import plot
+from mcjax._checks import whole
+from mcjax._devices import default_device
+from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.study import Study
+from mcjax._theory.moments import Moments, moments
+from mcjax.cli import _options as options
+from mcjax.estimate.solvers import SOLVERS
+from mcjax.figures import band_pass
+from mcjax.io import load_study, save_study
+from mcjax.pattern import random_pattern
+from mcjax.signals import White
+
+_SIGNALS = {"white": White, "bandpass": band_pass}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_pattern(parser, period=101)
+    add = parser.add_argument
+    add("--signal", choices=_SIGNALS, default="white", help="the paper's two (default: white)")
+    add("--real", action="store_true", help="a real signal, not a circular complex one")
+    add("--power", type=float, default=1.0, help="of the white noise (default: 1)")
+    add("--fs", type=options.rate, default=1.0, help="the Nyquist rate (default: 1)")
+    add("--length", type=options.count, help="samples a channel (default: 100,000 / L)")
+    add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
+    add(
+        "--delay",
+        type=options.delay,
+        help="ideal, sinc:TAPS or lagrange:TAPS (default: lagrange:8)",
+    )
+    add("--solver", choices=SOLVERS, default="classic", help="(default: classic)")
+    add("--engine", choices=("samples", "wishart"), default="samples", help="(default: samples)")
+    add(
+        "--checkpoint", type=Path, metavar="FILE", help="save here on the way, and resume from here"
+    )
+    add("--out", type=Path, metavar="FILE", help="save the study as .npz")
+    options.add_plot(parser, "simulate")
+    options.add_common(parser, precision="float32")
+
+
+def run(args: argparse.Namespace) -> None:
+    options.check_outputs([args.out, args.checkpoint], args.plot, [args.pattern])
+    if args.out is not None and args.out.suffix.lower() != ".npz":
+        raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
+    pattern_key, key = jax.random.split(options.key(args))
+    pattern = options.given_pattern(args) or random_pattern(pattern_key, *options.size(args))
+    signal = _SIGNALS[args.signal](args.power, args.real)
+    length = 100_000 // pattern.period if args.length is None else args.length
+    delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
+    estimator, trials = (args.fs, delay, args.solver), whole("--trials", args.trials, least=2)
+    resumed = (
+        load_study(args.checkpoint).trials if args.checkpoint and args.checkpoint.exists() else 0
+    )
+
+    with _compiling() as spans:
+        start = time.time()
+        study = simulate(
+            key, signal, pattern, length, trials, *estimator,
+            engine=args.engine, checkpoint=args.checkpoint, progress=options.is_interactive(),
+        )  # fmt: skip
+        seconds, compiling = time.time() - start, _covered(spans)
+    linear = SOLVERS[args.solver].is_linear
+    exact = moments(signal, pattern, length, *estimator, covariance=False) if linear else None
+
+    devices = jax.devices(default_device().platform)
+    options.report(
+        sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
+        signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
+        estimator=f"{delay!r}, solver {args.solver}",
+        speed=f"{trials:,} trials at {(trials - resumed) / (seconds - compiling):,.0f} trials a "
+        f"second on {len(devices)} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
+    )
+    _compare(jax.device_get(study), jax.device_get(exact))
+    if args.out is not None:
+        save_study(args.out, study)
+    if args.plot is not None:
+        with options.drawing(args.plot, panels=2, width=11) as axes:
+            for ax, quantity in zip(axes, ("bias", "variance"), strict=True):
+                for result in filter(None, (study, exact)):
+                    plot.moments(result, ax, quantity=quantity)
+        print(f"wrote {args.plot}")
+
+
+def _compare(study: Study, exact: Moments | None) -> None:
+    """A few segments in full, then the agreement of all."""
+    unknown = np.full_like(study.mean, np.nan)
+    quantities = {
+        "bias": (study.bias, study.mean_stderr, exact.bias if exact else unknown),
+        "variance": (study.variance, study.variance_stderr, exact.variance if exact else unknown),
+    }
+    print(
+        f"\n{'frequency':>10}"
+        + "".join(f"{'measured ' + name:>25}{'predicted':>12}" for name in quantities)
+    )
+    for row in np.unique(np.linspace(0, len(study.freqs) - 1, 7).astype(int)):
+        cells = (
+            f"{f'{value[row]:.3e} ± {stderr[row]:.1e}':>25}{predicted[row]:>12.3e}".replace(
+                "nan", "  -"
+            )
+            for value, stderr, predicted in quantities.values()
+        )
+        print(f"{study.freqs[row]:>10.4g}" + "".join(cells))
+    if exact is None:
+        print("\nThere is no exact theory for this solver.")
+        return
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gaps = [np.sqrt(np.mean(((a - c) / b) ** 2)) for a, b, c in quantities.values()]
+    print(
+        f"\nOver all {len(study.freqs)} segments, measured and predicted differ by {gaps[0]:.2f} "
+        f"(bias) and {gaps[1]:.2f} (variance)\nstandard errors rms; chance alone gives about 1."
+    )
+
+
+@contextmanager
+def _compiling() -> Iterator[list[tuple[float, float]]]:
+    """Collect the spans of time in which JAX traces or compiles."""
+    spans: list[tuple[float, float]] = []
+
+    def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if event.startswith("/jax/core/compile"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield spans
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total

@@ -1,0 +1,110 @@
+"""The correlogram for undersampled data."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from mcjax._checks import positive
+from mcjax._devices import beside
+from mcjax._numerics import CACHED_SAMPLES, map_batch, power_of_two, scaled, squared
+from mcjax.delay import Channels, Delay, Ideal, check_delay
+from mcjax.estimate._covariance import gram
+from mcjax.estimate._result import checked, draft
+from mcjax.estimate._spectrum import Errors, Spectrum
+from mcjax.estimate._uncertainty import sampling_error
+from mcjax.estimate._validate import as_channels, check_size, has_enough
+from mcjax.estimate.solvers import Solver, solver_for
+from mcjax.estimate.solvers.base import Covariance, Solution, dense_memory
+from mcjax.pattern import Pattern, check_pattern
+
+
+def correlogram(
+    y: ArrayLike,
+    pattern: Pattern,
+    fs: ArrayLike = 1.0,
+    delay: Delay = Ideal(),
+    solver: str | Solver = "ls",
+    *,
+    uncertainty: bool = False,
+) -> Spectrum:
+    """Estimate the mean density in each of `pattern.period` segments from multi-coset samples.
+
+    Args:
+        y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`.
+        pattern: The sampler that took them.
+        fs: The Nyquist rate, which is `period` times the rate of one channel.
+        delay: How to align the channels. The paper's estimator has `Lagrange(8)` and "classic".
+        solver: "classic", "ls", "nnls" or "ml", or an `NNLS` or `ML` with settings of its own.
+        uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`.
+
+    Returns:
+        A `Spectrum`, which unpacks as `freqs, psd`: two-sided densities in ascending frequency.
+    """
+    solver = solver_for(solver, pattern)
+    check_pattern(pattern, identifiable=uncertainty)
+    y = as_channels(y, pattern)
+    if y.shape[-1] == 0:
+        raise ValueError(f"the record is empty: y has shape {y.shape}")
+    check_delay(delay, pattern, y.shape[-1])
+    fs, length = positive("fs", fs), float(y.shape[-1])
+    with beside(y):
+        check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
+        # Stages compile apart, so that a new length does not compile the solver again.
+        psd, converged = _solve(solver, channel_covariance(y, pattern, delay), pattern, length)
+        errors = _errors(y, psd, pattern, delay, solver) if uncertainty else None
+        sound = has_enough(length, pattern, solver, uncertainty)
+        return checked(draft(psd, converged, errors, fs, pattern, solver), pattern, y, sound=sound)
+
+
+@jax.jit
+def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
+    """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
+    channels, length = y.shape[-2:]
+    width = power_of_two(CACHED_SAMPLES / (channels * length))
+    products = map_batch(
+        lambda y: gram(delay.align(y, pattern)),
+        y.shape[:-2],
+        y,
+        memory=96 * channels * (length + channels),
+        width=width,
+    )
+    return scaled(products, 1 / length)
+
+
+def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:
+    """What the correlogram would give with every channel, by one FFT of the Nyquist-rate record."""
+    length = len(x) // period
+    periodogram = squared(jnp.fft.fft(x[: length * period], norm="ortho"))
+    return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
+
+
+@jax.jit
+def _solve(solver: Solver, covariance: Covariance, pattern: Pattern, count: Array) -> Solution:
+    return solver.solve(covariance, pattern, count)
+
+
+@jax.jit
+def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Solver) -> Errors:
+    memory = dense_memory(pattern) + 96 * y.shape[-2] * (y.shape[-1] + 128 * y.shape[-2])
+    one = partial(_errors_of_one, pattern, delay, solver)
+    return map_batch(one, y.shape[:-2], y, psd, memory=memory)
+
+
+def _errors_of_one(
+    pattern: Pattern, delay: Delay, solver: Solver, y: Channels, psd: Float[Array, "period"]
+) -> Errors:
+    channels, length = y.shape
+    # Sub-bands of at least 32 bins, or their own noise would pass for structure.
+    bands = int(np.clip(length // 32, 1, 128))
+    sizes = length // bands + (np.arange(bands) < length % bands)
+    within = np.arange(sizes.max())
+    members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within[None]
+    spectra = jnp.fft.fftshift(delay.spectra(y, pattern), axes=-1)
+    grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
+    counts = jnp.asarray(sizes, psd.dtype)
+    covariances = gram(grouped.swapaxes(0, 1)) / counts[:, None, None]
+    mirror = jnp.full(channels, not jnp.iscomplexobj(y), covariances.dtype)
+    return sampling_error(psd, covariances, counts / length, mirror, length, pattern, solver)

@@ -1,0 +1,116 @@
+"""From a solver's densities to a `Spectrum` that range and rounding have not spoiled unseen."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mcjax._checks import is_traced, precision_cure, warn
+from mcjax.delay import Channels
+from mcjax.estimate._spectrum import Densities, Errors, Spectrum, frequencies
+from mcjax.estimate._validate import check_samples
+from mcjax.estimate.solvers import Solver
+from mcjax.pattern import Pattern
+
+_MARGIN = 16  # measured: float32 departs from float64 by a few eps of the total power
+
+
+class Draft(NamedTuple):
+    spectrum: Spectrum
+    faint: Bool[Array, "*batch"]  # underflow has spoiled it, unless the record is all zeros
+
+
+@jax.jit
+def draft(
+    psd: Densities,
+    converged: Bool[Array, "*batch"],
+    errors: Errors | None,
+    fs: Array,
+    pattern: Pattern,
+    solver: Solver,
+    scale: Array | None = None,
+) -> Draft:
+    """From densities and errors at a rate of one. `scale` multiplies them; by default, 1 / fs."""
+    fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
+    scale = 1 / fs if scale is None else scale
+    # Bins a segment apart share a covariance, and so its rounding.
+    problems = abs(psd).reshape(*psd.shape[:-1], pattern.period, -1).swapaxes(-1, -2)
+    visible = problems >= rounding_level(problems)
+    flushed = (visible & (problems > 0) & (problems * scale < tiny)).any((-2, -1))
+    if errors is not None:
+        flushed |= ((errors[0] > 0) & (errors[0] * scale < tiny)).any(-1)
+    faint = flushed | (abs(psd).mean(-1) < 1e3 * tiny)  # or else the samples' squares were
+    # With fewer visible segments than channels, the covariance is singular to rounding. Leakage
+    # hides the floor from other solvers long before, but an offset is worth naming for them too.
+    buried = (visible.sum(-1) < pattern.channels).any(-1)
+    if not solver.sees_floor and pattern.channels < pattern.period:
+        buried &= psd.argmax(-1) == psd.shape[-1] // 2
+    stderr, skew = (None, None) if errors is None else (errors[0] * scale, errors[1])
+    freqs = frequencies(psd.shape[-1], fs, psd.dtype)
+    return Draft(Spectrum(freqs, psd * scale, converged, stderr, skew, ~buried), faint)
+
+
+def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
+    """The density under which rounding moves the likelihood's floor by a fifth or more."""
+    return _MARGIN * jnp.finfo(psd.dtype).eps * psd.sum(-1, keepdims=True)
+
+
+def checked(
+    draft: Draft, pattern: Pattern, y: Channels | None, heard: Any = None, sound: bool = True
+) -> Spectrum:
+    """Explain or warn of whatever spoiled a concrete result. A traced one that underflowed is NaN.
+
+    A stream has no `y`, but knows which records it has `heard` anything in. A result that is not
+    `sound` has had a warning that accounts for its zeros.
+    """
+    spectrum, faint = draft
+    flagged: Any = spectrum
+    if is_traced(draft) or np.any(faint):
+        faint = faint & heard if y is None else _and_heard(faint, y)
+        flagged = spectrum._replace(
+            converged=flagged.converged & ~faint, resolved=flagged.resolved & ~faint
+        )
+    if is_traced(flagged):
+        return flagged._replace(psd=jnp.where(faint[..., None], jnp.nan, spectrum.psd))
+
+    dtype = spectrum.psd.dtype
+    cure = precision_cure(dtype)
+    # Bad samples always reach the result, so good ones need never be read a second time.
+    if not np.isfinite(spectrum.psd).all():
+        if y is not None:
+            check_samples(y)
+        raise ValueError(
+            f"the spectrum is NaN or beyond the range of {dtype}: "
+            f"check the samples and scale them down{cure}"
+        )
+    buried = ~np.asarray(spectrum.resolved)
+    if np.any(faint):
+        warn(f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}")
+    elif sound and buried.any() and not _noiseless(y, buried, pattern):
+        span = -10 * np.log10(_MARGIN * jnp.finfo(dtype).eps)
+        warn(
+            f"the weakest bins are rounding noise, as {dtype} resolves only {span:.0f} dB below "
+            "the total power (see Spectrum.resolved): subtract any constant offset from the "
+            f"samples{cure}"
+        )
+    if not np.asarray(spectrum.converged).all():
+        warn("the solver did not converge (see Spectrum.converged): give it more steps or float64")
+    return flagged
+
+
+@jax.jit
+def _and_heard(faint: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch"]:
+    return jax.lax.cond(faint.any(), lambda: faint & (y != 0).any((-2, -1)), lambda: faint)
+
+
+def _noiseless(y: Channels | None, which: Bool[np.ndarray, "*batch"], pattern: Pattern) -> bool:
+    """Whether these float64 records have no floor to lose. Amplitudes show one far deeper than a
+    covariance does; in float32 they too may have lost it."""
+    if y is None or jnp.finfo(y.dtype).bits < 64:
+        return False
+    delays = np.asarray(pattern.offsets) / pattern.period
+    ramps = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(y.shape[-1])))
+    amplitudes = np.linalg.svdvals(np.fft.fft(np.asarray(y)[which]) * ramps)
+    return bool((amplitudes[:, -1] < 1e-12 * amplitudes[:, 0]).all())

@@ -1,0 +1,187 @@
+"""Estimating from a record that arrives in blocks, in constant memory."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
+
+from mcjax._checks import is_traced, positive, sample_type
+from mcjax._devices import beside
+from mcjax._numerics import complex_type, real_type
+from mcjax._pytree import Pytree, static
+from mcjax.delay import Channels, Filter, convolve
+from mcjax.estimate._covariance import gram
+from mcjax.estimate._result import Draft, checked, draft
+from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._validate import as_channels, check_samples, check_size, has_enough
+from mcjax.estimate.solvers import Solver, solver_for
+from mcjax.pattern import Pattern
+
+_PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
+
+
+class Total(NamedTuple):
+    """A sum that keeps what rounding drops (Kahan), so that its error does not grow."""
+
+    value: Array
+    lost: Array
+
+    def add(self, term: Array) -> "Total":
+        term = term + self.lost
+        value = self.value + term
+        return Total(value, term - (value - self.value))
+
+
+class StreamState(NamedTuple):
+    """All that a stream remembers."""
+
+    products: Total
+    frames: Total
+    recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
+    pending: Int[Array, ""]  # how many of them belong to the next frame
+    real: Bool[Array, ""]  # whether every block so far was
+    heard: Bool[Array, "*batch"]  # whether any sample so far was not zero
+
+
+class Stream(Pytree, ABC):
+    """Pure `init`, `update` and `finish` functions, which compose with `jit` and `scan`.
+
+    The record is seen as frames of `span` samples a channel, `hop` apart. Whatever the sizes of the
+    blocks, the result is that of the whole record at once.
+    """
+
+    pattern: Pattern
+    fs: Array
+    solver: Solver
+    span: int = static()
+    hop: int = static()
+
+    @abstractmethod
+    def _layout(self) -> tuple[int, int]:
+        """How many covariances it keeps, and how many zeros stand before the record."""
+
+    @abstractmethod
+    def _products(
+        self, piece: Channels, wanted: Bool[Array, "frames"]
+    ) -> Complex[Array, "*batch bins channels channels"]:
+        """The sum over the wanted frames of `piece`."""
+
+    @abstractmethod
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft: ...
+
+    @abstractmethod
+    def _has_enough(self, frames: Any) -> bool:
+        """Warn if these frames are too few."""
+
+    def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
+        """The state before any block. `dtype` sets the precision; a real one is faster."""
+        dtype = sample_type(dtype)
+        channels, (bins, zeros) = self.pattern.channels, self._layout()
+        check_size(batch, 2 * bins, self.pattern, not self.solver.is_linear)
+        products = jnp.zeros((*batch, bins, channels, channels), complex_type(dtype))
+        frames = jnp.zeros((), real_type(dtype))
+        recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
+        return StreamState(
+            Total(products, products),
+            Total(frames, frames),
+            recent,
+            jnp.int32(zeros),
+            jnp.array(True),
+            jnp.zeros(batch, bool),
+        )
+
+    def update(self, state: StreamState, block: ArrayLike) -> StreamState:
+        """Take in the next samples, shaped (..., channels, any length).
+
+        Each new length compiles once, so blocks of one size are fastest.
+        """
+        block = as_channels(block, self.pattern)
+        if block.shape[:-1] != state.recent.shape[:-1]:
+            raise ValueError(
+                f"a block of shape {block.shape} does not fit a state for blocks of shape "
+                f"{(*state.recent.shape[:-1], ...)}: pass its leading axes to init as batch"
+            )
+        if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
+            raise ValueError("the block is complex but the state is real: use init(complex)")
+        check_samples(block)
+        return advance(self, state, block) if block.shape[-1] else state
+
+    def finish(self, state: StreamState) -> Spectrum:
+        """The spectrum of the blocks so far. The state can go on being updated."""
+        if not is_traced(state) and np.max(np.asarray(state.frames.value)) <= self._layout()[1]:
+            raise ValueError(
+                f"the record is too short: it needs at least {self.span} samples a channel"
+            )
+        with beside(state.recent):
+            found, sound = conclude(self, state), self._has_enough(state.frames.value)
+            return checked(found, self.pattern, None, state.heard, sound)
+
+
+@jax.jit
+def advance(stream: Stream, state: StreamState, block: Channels) -> StreamState:
+    span, hop, length = stream.span, stream.hop, block.shape[-1]
+    frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
+    most = -(-length // hop)
+    pieces = -(-most // max(_PIECE // hop, 32))
+    each = -(-most // pieces)
+
+    spare = jnp.zeros((*block.shape[:-1], pieces * each * hop - length + span), state.recent.dtype)
+    record = jnp.concatenate([state.recent, block.astype(spare.dtype), spare], axis=-1)
+
+    def add(products: Total, first: Array) -> tuple[Total, None]:
+        start = span - 1 - state.pending + first * hop
+        piece = jax.lax.dynamic_slice_in_dim(record, start, (each - 1) * hop + span, axis=-1)
+        return products.add(stream._products(piece, first + jnp.arange(each) < frames)), None
+
+    products, _ = jax.lax.scan(add, state.products, each * jnp.arange(pieces, dtype=jnp.int32))
+    return StreamState(
+        products,
+        state.frames.add(frames.astype(state.frames.value.dtype)),
+        record[..., length : length + span - 1],
+        state.pending + length - frames * hop,
+        state.real & (not jnp.iscomplexobj(block)),
+        state.heard | (block != 0).any((-2, -1)),
+    )
+
+
+@jax.jit
+def conclude(stream: Stream, state: StreamState) -> Draft:
+    frames = jnp.where(state.frames.value > stream._layout()[1], state.frames.value, jnp.nan)
+    return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
+
+
+class CorrelogramStream(Stream):
+    """`correlogram` over blocks. The delay must be an FIR filter, as `Ideal` needs every sample."""
+
+    delay: Filter
+
+    def __init__(
+        self, pattern: Pattern, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
+    ) -> None:
+        solver = solver_for(solver, pattern)
+        if not isinstance(delay, Filter):
+            raise ValueError(
+                f"a stream needs an FIR delay such as Sinc(32), not {delay!r}. "
+                "WelchStream aligns exactly, frame by frame"
+            )
+        self._set(pattern=pattern, fs=positive("fs", fs), solver=solver, delay=delay)
+        self._set(span=delay.span(pattern), hop=1)
+
+    def _layout(self) -> tuple[int, int]:
+        return 1, self.span - 1  # the filters start from rest
+
+    def _products(
+        self, piece: Channels, wanted: Bool[Array, "frames"]
+    ) -> Complex[Array, "*batch bins channels channels"]:
+        aligned = convolve(piece, self.delay.bank(self.pattern))
+        return gram(jnp.where(wanted, aligned, 0))[..., None, :, :]
+
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
+        psd, converged = self.solver.solve(mean[..., 0, :, :], self.pattern, frames)
+        return draft(psd, converged, None, self.fs, self.pattern, self.solver)
+
+    def _has_enough(self, frames: Any) -> bool:
+        return has_enough(frames, self.pattern, self.solver, False)

@@ -1,0 +1,71 @@
+"""Samples that lie as plain bytes in a stream.
+
+They are read, not mapped: the pages of a memory map count as resident once they are touched.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import IO, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Num
+
+from mcjax.io._recordings.source import Fetch
+
+Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+class Extent(NamedTuple):
+    """From `sample` up to the next extent, samples follow one another from `byte` on."""
+
+    sample: int
+    byte: int
+
+
+def plain_file(path: Path) -> Opener:
+    return lambda: path.open("rb")
+
+
+@contextmanager
+def interleaved(
+    opener: Opener, dtype: np.dtype, channels: int, extents: Sequence[Extent]
+) -> Iterator[Fetch]:
+    """Read a stream that holds the first sample of every channel, then the second, and so on."""
+    firsts = [extent.sample for extent in extents]
+
+    def fetch(start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
+        frames = np.empty((stop - start, channels), dtype)
+        for index in range(bisect.bisect(firsts, start) - 1, bisect.bisect_left(firsts, stop)):
+            sample, byte = extents[index]
+            first = max(sample, start)
+            last = firsts[index + 1] if index + 1 < len(firsts) else stop
+            stream.seek(byte + (first - sample) * channels * dtype.itemsize)
+            _fill(frames[first - start : last - start], stream)
+        return frames.swapaxes(0, 1)
+
+    with opener() as stream:
+        yield fetch
+
+
+@contextmanager
+def planar(
+    opener: Opener, dtype: np.dtype, channels: int, samples: int, offset: int
+) -> Iterator[Fetch]:
+    """Read a stream that holds the whole of one channel, then the whole of the next."""
+
+    def fetch(start: int, stop: int) -> Num[np.ndarray, "channels samples"]:
+        rows = np.empty((channels, stop - start), dtype)
+        for channel, row in enumerate(rows):
+            stream.seek(offset + (channel * samples + start) * dtype.itemsize)
+            _fill(row, stream)
+        return rows
+
+    with opener() as stream:
+        yield fetch
+
+
+def _fill(array: Num[np.ndarray, "..."], stream: IO[bytes]) -> None:
+    if stream.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:  # type: ignore[attr-defined]
+        raise EOFError("the samples end early")

@@ -1,0 +1,119 @@
+"""NumPy's .npy and .npz. Only headers and plain numbers are read, so no pickle can be loaded."""
+
+import math
+import shutil
+import struct
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from mcjax.io._errors import COPY_AGAIN, parsing
+from mcjax.io._recordings.arrays import Shape, choose_array, orient, stated_frequencies
+from mcjax.io._recordings.binary import Extent, Opener, interleaved, plain_file, planar
+from mcjax.io._recordings.source import Request, Source
+
+_NUMERIC_KINDS = "iufc"
+
+
+class _Header(NamedTuple):
+    shape: Shape
+    fortran_order: bool
+    dtype: np.dtype
+    size: int
+
+
+def open_npy(path: Path, request: Request) -> Source:
+    with parsing(".npy"), path.open("rb") as file:
+        header = _read_header(file)
+    if header.dtype.kind not in _NUMERIC_KINDS:
+        held = "pickled objects, which are never loaded" if header.dtype.hasobject else header.dtype
+        raise ValueError(f"the array holds {held}: save the samples as a plain numeric array")
+    _check_size(header, path.stat().st_size)
+    return _source(plain_file(path), 0, header, request)
+
+
+def open_npz(path: Path, request: Request) -> Source:
+    members, headers = {}, {}
+    with parsing(".npz"), zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as file:
+                header = _read_header(file)
+            if header.dtype.kind in _NUMERIC_KINDS:
+                name = member.filename.removesuffix(".npy")
+                members[name], headers[name] = member, header
+
+    def load(name: str) -> np.ndarray:
+        with parsing(".npz"), _inflating(path, members[name]) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    shapes = {name: header.shape for name, header in headers.items()}
+    name = choose_array(shapes, request)
+    member, header = members[name], headers[name]
+    _check_size(header, member.file_size)
+    if member.compress_type == zipfile.ZIP_STORED:
+        source = _source(plain_file(path), _member_offset(path, member), header, request)
+    else:
+        source = _source(partial(_inflating, path, member), 0, header, request, compressed=True)
+    return replace(source, **stated_frequencies(shapes, load, request))
+
+
+def _read_header(file: IO[bytes]) -> _Header:
+    npy = np.lib.format
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    return _Header(*read(file), size=file.tell())
+
+
+def _check_size(header: _Header, size: int) -> None:
+    if size < (needed := header.size + math.prod(header.shape) * header.dtype.itemsize):
+        raise ValueError(
+            f"the file is truncated: an array of shape {header.shape} takes {needed:,} bytes, "
+            f"and there are {size:,}; {COPY_AGAIN}"
+        )
+
+
+def _source(
+    opener: Opener, offset: int, header: _Header, request: Request, compressed: bool = False
+) -> Source:
+    is_complex = header.dtype.kind == "c"
+    channels, samples, channels_first = orient(header.shape, is_complex, request)
+    offset += header.size
+    if channels == 1 or channels_first == header.fortran_order:
+        reader = partial(interleaved, opener, header.dtype, channels, [Extent(0, offset)])
+    else:
+        # Each block takes a step back, for which a compressed stream would start again.
+        seekable = partial(_on_disk, opener) if compressed else opener
+        reader = partial(planar, seekable, header.dtype, channels, samples, offset)
+    return Source(reader, channels, samples, is_complex)
+
+
+def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:
+    """Where an uncompressed member starts. Before Python 3.12, zipfile seeks by reading."""
+    with path.open("rb") as file:
+        file.seek(member.header_offset)
+        name_size, extra_size = struct.unpack("<26xHH", file.read(30))
+        return file.tell() + name_size + extra_size
+
+
+@contextmanager
+def _inflating(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        yield file
+
+
+@contextmanager
+def _on_disk(opener: Opener) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile() as copy:
+        with parsing(".npz"), opener() as file:
+            shutil.copyfileobj(file, copy)
+        yield copy

@@ -1,0 +1,59 @@
+"""Headerless captures, as software radios write them."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mcjax.io._errors import option
+from mcjax.io._recordings.binary import Extent, interleaved, plain_file
+from mcjax.io._recordings.source import Request, Source
+
+# SigMF's names for sample types, with the s for "signed" that rtl_433 and SoapySDR use.
+_DATATYPE = re.compile(r"([cr]?)(f32|f64|[isu](?:8|16|32))(_le|_be)?")
+_ALIASES = {
+    # GNU Radio and Gqrx
+    "cfile": "cf32",
+    # Universal Radio Hacker counts the bits of I and Q together.
+    "complex": "cf32",
+    "complex16s": "ci8",
+    "complex16u": "cu8",
+    "complex32s": "ci16",
+    "complex32u": "cu16",
+    # UHD
+    "fc32": "cf32",
+    "fc64": "cf64",
+    "sc8": "ci8",
+    "sc16": "ci16",
+    # PortaPack
+    "c8": "ci8",
+    "c16": "ci16",
+}
+
+
+def sample_type(name: str) -> np.dtype | None:
+    """The type of one sample in the raw format `name`: a number, or a pair of them for I and Q."""
+    if not (match := _DATATYPE.fullmatch(_ALIASES.get(name, name))):
+        return None
+    field, number, order = match.groups()
+    kind = number[0].replace("s", "i")
+    part = np.dtype(f"{'>' if order == '_be' else '<'}{kind}{int(number[1:]) // 8}")
+    return np.dtype((part, (2,))) if field == "c" else part
+
+
+def open_raw(path: Path, request: Request) -> Source:
+    dtype = sample_type(request.format)
+    assert dtype is not None
+    is_complex = bool(dtype.shape)
+    channels = request.stored_channels(is_complex)
+    size, frame = path.stat().st_size, channels * dtype.itemsize
+    if size % frame:
+        each = f" in each of {channels} channels" if channels > 1 else ""
+        raise ValueError(
+            f"{size:,} bytes is not a whole number of {request.format} samples{each}: if the file "
+            f"is truncated, cut it to {size - size % frame:,} bytes; "
+            f"otherwise correct {option('format')}"
+        )
+    reader = partial(interleaved, plain_file(path), dtype, channels, [Extent(0, 0)])
+    return Source(reader, channels, size // frame, is_complex)

@@ -1,0 +1,111 @@
+"""Noise whose density is constant over bands."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from scipy.fft import next_fast_len
+
+from mcjax._checks import is_traced, numbers_of, positive
+from mcjax._numerics import phasor, root
+from mcjax.signals._spectral import Spectral
+from mcjax.signals.base import Spikes, brief
+
+
+class Bands(Spectral):
+    """Gaussian noise of density `levels[i]` over each `(low, high)` in `edges`, else zero.
+
+    Levels are two-sided densities at fs = 1, so `Bands([(-0.5, 0.5)], [1])` is `White(1)`. Bands
+    may overlap, and then add. For a real signal give positive frequencies, which are mirrored.
+
+    Perfectly sharp edges have endless memory, which no finite draw can hold. Records are cut from
+    a periodic one at least twice as long, each of whose DFT bins has exactly its share of power.
+    """
+
+    limits: Float[Array, "bands 2"]
+    levels: Float[Array, "bands"]
+
+    def __init__(
+        self,
+        edges: Sequence[Sequence[float]] | ArrayLike,
+        levels: Sequence[float] | ArrayLike = 1.0,
+        real: bool = False,
+    ) -> None:
+        limits = numbers_of("edges", edges, real=True)
+        limits = limits[None] if limits.ndim == 1 else limits
+        if limits.ndim != 2 or limits.shape[1] != 2 or not limits.size:
+            raise ValueError(f"edges must be (low, high) pairs, but have shape {np.shape(edges)}")
+        heights = positive("levels", levels, ndim=1, or_zero=True)
+        if len(heights) not in (1, len(limits)):
+            raise ValueError(f"there are {len(limits)} bands but {len(heights)} levels")
+        lowest = 0 if real else -0.5
+        low, high = limits.T
+        valid = (lowest <= low) & (low < high) & (high <= 0.5)
+        if is_traced(valid):
+            heights = jnp.where(valid, heights, jnp.nan)
+        elif not valid.all():
+            raise ValueError(
+                f"each band needs {lowest} <= low < high <= 0.5, in cycles per sample (divide "
+                f"hertz by fs), but one is {limits[~valid][0].tolist()}"
+            )
+        self._set(limits=limits, levels=heights * np.ones(len(limits), heights.dtype))
+        self._set(real=bool(real))
+
+    @classmethod
+    def from_segments(cls, levels: ArrayLike) -> "Bands":
+        """The complex signal that is flat over each of `len(levels)` ascending segments."""
+        heights = positive("levels", levels, ndim=1, or_zero=True)
+        period = len(heights)
+        bounds = np.clip((np.arange(period + 1) - period // 2 - 0.5) / period, -0.5, 0.5)
+        segments = np.arange(period)
+        if period % 2 == 0:  # the first segment wraps round
+            bounds, segments = np.append(bounds, 0.5), np.append(segments, 0)
+        return cls(np.stack([bounds[:-1], bounds[1:]], axis=-1), heights[segments])
+
+    def _two_sided(self) -> tuple[Float[Array, "bands"], ...]:
+        (low, high), levels = jnp.asarray(self.limits).T, jnp.asarray(self.levels)
+        if not self.real:
+            return low, high, levels
+        return jnp.append(low, -high), jnp.append(high, -low), jnp.tile(levels, 2)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        # One more bin than asked: with an even number, +1/2 belongs to the first.
+        centres = jnp.arange(bins + 1) - bins // 2
+
+        def add(total: Array, band: tuple[Array, ...]) -> tuple[Array, None]:
+            low, high = (jnp.clip(edge * bins - centres, -0.5, 0.5) for edge in band[:2])
+            return total + band[2] * (high - low), None
+
+        bands = self._two_sided()
+        total, _ = jax.lax.scan(add, jnp.zeros(bins + 1, jnp.result_type(*bands)), bands)
+        return total[:-1].at[0].add(total[-1])
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        low, high, levels = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self._two_sided())
+        lags, width = lags[..., None], high - low
+        return (levels * width * jnp.sinc(width * lags) * phasor((low + high) / 2 * lags)).sum(-1)
+
+    def edges(self) -> Spikes:
+        low, high, levels = self._two_sided()
+        return jnp.append(low, high), jnp.append(levels, -levels)
+
+    @partial(jax.jit, static_argnums=1)
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        frequencies, steps = self.edges()
+        slack = 8 * jnp.finfo(frequencies.dtype).eps
+        on_boundary = abs(frequencies * period % 1 - 0.5) < slack * period
+        coincide = abs(phasor(frequencies[:, None] - frequencies[None]) - 1) < 2 * jnp.pi * slack
+        cancelled = abs((coincide * steps[None]).sum(-1)) <= slack * abs(steps)
+        return (on_boundary | cancelled).all()
+
+    def _frames(self, length: int, period: int) -> int:
+        return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
+
+    def _response(self, bins: int) -> Inexact[Array, "bins"]:
+        return root(jnp.fft.ifftshift(self._psd(bins)))
+
+    def __repr__(self) -> str:
+        return f"Bands(edges={brief(self.limits)}, levels={brief(self.levels)}, real={self.real})"

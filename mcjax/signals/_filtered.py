@@ -1,0 +1,58 @@
+"""White noise through an FIR filter."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+from scipy.fft import next_fast_len
+
+from mcjax._checks import numbers_of, positive
+from mcjax._numerics import root
+from mcjax.signals._spectral import Spectral
+from mcjax.signals.base import brief
+
+
+class Filtered(Spectral):
+    """White Gaussian noise of `power` through the FIR filter `taps`, at the Nyquist rate."""
+
+    taps: Inexact[Array, "taps"]
+    power: Float[Array, ""]
+
+    def __init__(self, taps: ArrayLike, power: ArrayLike = 1.0, real: bool = False) -> None:
+        self._set(
+            taps=numbers_of(
+                "the taps of a real signal" if real else "taps", taps, ndim=1, real=real
+            ),
+            power=positive("power", power, or_zero=True),
+            real=bool(real),
+        )
+
+    @property
+    def memory(self) -> int:
+        return self.taps.shape[-1] - 1
+
+    def _correlation(self) -> Inexact[Array, "lags"]:
+        """The autocorrelation from lag -memory to memory."""
+        taps = jnp.asarray(self.taps)
+        return self.power * jnp.correlate(taps, taps, "full", precision="highest")
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        values = self._correlation()[jnp.clip(lags + self.memory, 0, 2 * self.memory)]
+        return jnp.where(abs(lags) <= self.memory, values, 0)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        # Averaging the density over a segment multiplies the autocorrelation by a sinc.
+        lags = np.arange(-self.memory, self.memory + 1)
+        correlation = self._correlation()
+        tapered = correlation * np.sinc(lags / bins).astype(correlation.real.dtype)
+        folded = jnp.zeros(bins, tapered.dtype).at[lags % bins].add(tapered)
+        return jnp.maximum(jnp.fft.fftshift(jnp.fft.fft(folded).real), 0)
+
+    def _frames(self, length: int, period: int) -> int:
+        # The wrap-round is then beyond the filter's reach, so the law is exact.
+        return next_fast_len(length - (-self.memory // period), real=True)
+
+    def _response(self, bins: int) -> Inexact[Array, "bins"]:
+        return root(jnp.asarray(self.power)) * jnp.fft.fft(self.taps, bins)
+
+    def __repr__(self) -> str:
+        return f"Filtered(taps={brief(self.taps)}, power={brief(self.power)}, real={self.real})"
