@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from mcjax import plot as plot
 from mcjax._design.cost import cost_bound, relaxed_cost
 from mcjax._design.filters import optimize_delay
 from mcjax._design.minimal import minimal_pattern
@@ -16,19 +17,18 @@ from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import Moments, moments
 from mcjax._theory.required_length import required_length
 from mcjax._theory.white import approximate_variance
-from mcjax.delay import FIR, Ideal, Lagrange, Sinc
+from mcjax.delay import FIR, Filter, Ideal, Lagrange, Sinc
 from mcjax.estimate._correlogram import correlogram
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._stream import CorrelogramStream
 from mcjax.estimate._welch import WelchStream, spectrogram, welch
-from mcjax.estimate.solvers import ML, NNLS
+from mcjax.estimate.solvers import ML, NNLS, Solver
 from mcjax.pattern import Pattern, random_pattern, sample
 from mcjax.signals import Bands, Filtered, Signal, Tones, White
 
 if TYPE_CHECKING:
     from mcjax import figures as figures
     from mcjax import io as io
-    from mcjax import plot as plot
 
 __version__ = "0.1.0"
 
@@ -39,6 +39,7 @@ __all__ = [
     "Bands",
     "CorrelogramStream",
     "Design",
+    "Filter",
     "Filtered",
     "Ideal",
     "Lagrange",
@@ -46,6 +47,7 @@ __all__ = [
     "Pattern",
     "Signal",
     "Sinc",
+    "Solver",
     "Spectrum",
     "Study",
     "Tones",
@@ -71,7 +73,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`mcjax.figures`, `mcjax.io` and `mcjax.plot` load on first use."""
-    if name in ("figures", "io", "plot"):
+    """`mcjax.figures` and `mcjax.io` load on first use."""
+    if name in ("figures", "io"):
         return importlib.import_module(f"mcjax.{name}")
     raise AttributeError(f"module 'mcjax' has no attribute {name!r}")

@@ -2,15 +2,17 @@
 
 import numbers
 import sys
-import traceback
 import warnings
-from itertools import takewhile
+from collections.abc import Iterable
+from traceback import walk_stack
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
+
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
 def is_traced(tree: Any) -> bool:
@@ -85,6 +87,13 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
     return array
 
 
+def listed(items: Iterable[Any], most: int = 20) -> str:
+    """The first few names or whole numbers, for a message."""
+    words = [item if isinstance(item, str) else f"{item:.0f}" for item in items]
+    shown = ", ".join(words[:most])
+    return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
+
+
 def probability(name: str, value: float) -> float:
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
@@ -103,8 +112,7 @@ def sample_type(dtype: Any) -> np.dtype:
 
 def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
     if is_traced(x) or isinstance(x, jax.Array):
-        array = jnp.asarray(x)
-        return array.astype(sample_type(array.dtype))
+        return (array := jnp.asarray(x)).astype(sample_type(array.dtype))
     # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
     host = np.asarray(unmasked("the array of samples", x))
     check_narrowing("samples", host, dtype := sample_type(host.dtype))
@@ -113,9 +121,7 @@ def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
 
 def precision_cure(dtype: Any) -> str:
     """The end of a sentence that offers cures for range or rounding."""
-    return ', or use float64: jax.config.update("jax_enable_x64", True)' * (
-        jnp.finfo(dtype).bits < 64
-    )
+    return f", or use float64: {ENABLE_X64}" if jnp.finfo(dtype).bits < 64 else ""
 
 
 def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
@@ -146,8 +152,6 @@ def in_range(name: str, values: Any, nonzero: Any) -> Any:
 
 def warn(message: str) -> None:
     """Warn at the caller's line, however deep in mcjax the trouble was found."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    inside = takewhile(
-        lambda frame: frame.f_globals.get("__name__", "").startswith("mcjax."), frames
-    )
-    warnings.warn(message, RuntimeWarning, stacklevel=1 + len([*inside]))
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + depth)

@@ -1,10 +1,15 @@
-"""Writing a file whole or not at all."""
+"""mcjax's own files: written whole or not at all, and read only at a known version."""
 
+import json
 import os
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -28,3 +33,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+    """The JSON header of an .npz archive, and its other arrays."""
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    return json.loads(arrays.pop("header").item()), arrays
+
+
+def load(path: Any, what: str, known: tuple[str, int], read: Callable, build: Callable) -> Any:
+    """`build(*read(path))`, if the header that comes first has the `known` format and version."""
+    try:
+        header, content = read(path)
+        if (found := (header["format"], header["version"])) == known:
+            return build(header, content)
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is not {what}, or is damaged") from error
+    theirs, ours = (f"{name!r} version {version}" for name, version in (found, known))
+    raise ValueError(f"{path} is {theirs}, and this mcjax reads {ours}: upgrade mcjax")

@@ -1,7 +1,7 @@
 """Small numerical idioms shared by every layer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from mcjax import _devices
+from mcjax._xla import promoted
 
+BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a step holds
 CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
-    # JAX 0.8 warns in the gradient of a product of real and complex operands, unless they are cast.
-    dtype = jnp.result_type(*operands)
-    return jnp.einsum(subscripts, *(x.astype(dtype) for x in operands), precision="highest")
+    return jnp.einsum(subscripts, *promoted(*operands), precision="highest")
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -54,34 +54,8 @@ def real_type(dtype: Any) -> Any:
     return jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
 
 
-def in_memory(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with its inputs and outputs really stored.
-
-    On a CPU, XLA fuses a producer into each of its consumers, and may so draw every random number
-    sixteen times over. It cannot fuse across a conditional whose outcome it does not know.
-    """
-    function = jax.jit(function)
-
-    def fenced(*arguments: Any) -> Any:
-        def never(*arguments: Any) -> Any:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
-
-        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
-
-    return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
-
-
-def stored(*arrays: Array) -> tuple[Array, ...]:
-    """The same arrays, computed once and kept in memory, not anew inside each consumer."""
-    return in_memory(lambda *arrays: arrays, *arrays)
-
-
 def map_batch(
-    function: Callable[..., Any],
-    batch: tuple[int, ...],
-    *arrays: Array,
-    memory: int,
-    width: int = 1,
+    function: Callable[..., Any], batch: Sequence[int], *arrays: Array, memory: int, width: int = 1
 ) -> Any:
     """Apply `function` across the leading axes `batch` of `arrays`, in `memory` bytes an item.
 

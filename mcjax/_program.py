@@ -89,37 +89,22 @@ def _form(value: Any, derivatives: bool) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_form(item, derivatives) for item in value)
     if not isinstance(value, Jaxpr | ClosedJaxpr):
-        return (type(value), value) if isinstance(value, Hashable) else object()  # type: ignore[return-value]
+        return (type(value), value) if isinstance(value, Hashable) else object()
     jaxpr, numbers = getattr(value, "jaxpr", value), dict[Var, int]()
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
 
-    def named(atoms: Any) -> Hashable:
-        return tuple(
-            (
-                a.aval,
-                content(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)),
-            )
-            for a in atoms
-        )
+    def name(atom: Any) -> Hashable:
+        literal = isinstance(atom, Literal)
+        return atom.aval, content(atom.val) if literal else numbers.setdefault(atom, len(numbers))
 
-    def parameters(step: JaxprEqn) -> Any:
-        # A rule is a new object in each trace, and would compile each time.
-        if not derivatives and step.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            return step.params["call_jaxpr"]
-        return sorted(step.params.items())
-
-    return (
-        tuple(map(content, getattr(value, "consts", ()))),
-        named([*jaxpr.constvars, *jaxpr.invars]),
-        *(
-            (
-                step.primitive,
-                named([*step.invars, *step.outvars]),
-                _form(parameters(step), derivatives),
-            )
-            for step in jaxpr.eqns
-        ),
-        named(jaxpr.outvars),
-    )
+    form = [*map(content, getattr(value, "consts", ())), *map(name, inputs)]
+    for step in jaxpr.eqns:
+        # A derivative's rule is a new object in each trace, and would compile each time.
+        plain = not derivatives and step.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        parameters = step.params["call_jaxpr"] if plain else sorted(step.params.items())
+        form += [step.primitive, *map(name, [*step.invars, *step.outvars])]
+        form += [_form(parameters, derivatives)]
+    return (*form, *map(name, jaxpr.outvars))
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:

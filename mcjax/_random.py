@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
-from mcjax._numerics import in_memory
+from mcjax._xla import unfused
 
 Words = UInt32[Array, "..."]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -77,7 +77,7 @@ def circular(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Complex
         return _box_muller(*_uniform_pair(key, 0, (math.prod(shape),), scale.dtype), scale)
 
     # One flat loop with one output: XLA would otherwise run the generator once for each part.
-    return in_memory(draw, key, scale).reshape(shape)
+    return unfused(draw, key, scale).reshape(shape)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Float[Array, "..."]:

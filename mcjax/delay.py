@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.special import gammaln
 
 from mcjax._checks import numbers_of, whole
-from mcjax._numerics import complex_type, einsum, phasor, real_type, stored
+from mcjax._numerics import complex_type, einsum, phasor, real_type
 from mcjax._pytree import Pytree, static
+from mcjax._xla import stored
 from mcjax.pattern import Pattern
 
 Channels = Inexact[Array, "*batch channels length"]
@@ -58,7 +59,11 @@ class Ideal(Delay):
 
 
 class Filter(Delay):
-    """A causal FIR filter on each channel, run from rest. A new kind need only give `bank`."""
+    """A causal FIR filter on each channel, run from rest.
+
+    Subclass it for a family of filters that depends on the pattern, and define `bank`. For fixed
+    coefficients `FIR` is enough. docs/extending.md has an example.
+    """
 
     @abstractmethod
     def bank(self, pattern: Pattern) -> Inexact[Array, "channels taps"]:
@@ -91,9 +96,8 @@ class Filter(Delay):
         self, pattern: Pattern, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         bank = self.bank(pattern)
-        return einsum(
-            "at,tk->ak", bank, phasor(-jnp.outer(jnp.arange(bank.shape[-1]), frequencies))
-        )
+        turns = jnp.outer(jnp.arange(bank.shape[-1]), frequencies)
+        return einsum("at,tk->ak", bank, phasor(-turns))
 
 
 def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
@@ -107,9 +111,8 @@ def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
         return z if jnp.iscomplexobj(y) or jnp.iscomplexobj(bank) else z.real
 
     def shifted_sums(x: Array) -> Any:  # fuses into one loop, and beats XLA's convolution
-        return sum(
-            bank[..., tap, None] * x[..., taps - 1 - tap : length - tap] for tap in range(taps)
-        )
+        shifted = (x[..., taps - 1 - tap : length - tap] for tap in range(taps))
+        return sum(bank[..., tap, None] * part for tap, part in enumerate(shifted))
 
     if jnp.iscomplexobj(y) and not jnp.iscomplexobj(bank):
         return jax.lax.complex(shifted_sums(y.real), shifted_sums(y.imag))

@@ -6,23 +6,21 @@ laws, not its pixels.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mcjax import plot as drawing
 from mcjax._montecarlo.simulate import simulate
 from mcjax._theory.moments import moments
 from mcjax._theory.white import approximate_variance
 from mcjax.delay import Lagrange
 from mcjax.pattern import Pattern, random_pattern
 from mcjax.signals import Filtered, Signal, White
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 __all__ = ["Curve", "Figure", "band_pass", "paper_figures"]
 
@@ -32,6 +30,7 @@ _PAIRS = ((51, 12), (101, 25), (201, 50))
 _RECORDS = np.geomspace(1e4, 1e6, 17)
 _SIMULATED = (1e4, 4e4, 1.6e5)
 _PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 35, 45)
+_NX, _L, _VARIANCE = "Nyquist samples Nx", "segments L", "variance (1/Hz²)"
 
 
 class Curve(NamedTuple):
@@ -64,10 +63,8 @@ class Figure(NamedTuple):
                     table[name][np.searchsorted(x, curve.x)] = values
         return table
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from mcjax import plot
-
-        return plot.figure(self, ax)
+    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
+        return drawing.figure(self, ax)
 
 
 def band_pass(power: float = 1.0, real: bool = False) -> Filtered:
@@ -83,74 +80,84 @@ def band_pass(power: float = 1.0, real: bool = False) -> Filtered:
 
 def paper_figures(key: PRNGKeyArray, trials: int = 2000) -> Iterator[Figure]:
     """Compute the six figures in turn, with `trials` behind each Monte Carlo point."""
-    white, coloured = White(_FS), band_pass(_FS)
-    pattern_key, trial_key = jax.random.split(key)
+    lab, white = _Lab(key, trials), (_bias, _by_channels, _by_period, _by_length)
+    for figure in (*white, _filtered_by_period, _filtered_by_length):
+        yield figure(lab)
 
-    @cache
-    def pattern(period: int, channels: int) -> Pattern:
-        return random_pattern(pattern_key, period, channels)
 
-    @cache
-    def point(signal: Signal, period: int, channels: int, samples: float) -> _Point:
-        own_key = jax.random.fold_in(jax.random.fold_in(trial_key, period), int(samples))
-        return _Point(signal, pattern(period, channels), int(samples // period), own_key, trials)
+def _bias(lab: "_Lab") -> Figure:
+    sweeps = {_named(pair): lab.lengths(pair, _RECORDS) for pair in _PAIRS}
+    curves = [_curve(group, "exact", _Point.shortfall, sweep) for group, sweep in sweeps.items()]
+    simulated = lab.lengths(_PAIRS[1], _SIMULATED)
+    curves.append(_curve(_named(_PAIRS[1]), "Monte Carlo", _Point.measured_shortfall, simulated))
+    return Figure("1. Bias against signal length", _NX, "−bias (1/Hz)", True, curves)
 
-    def over_samples(signal: Signal, pair: tuple[int, int], records: Any) -> _Sweep:
-        points = [point(signal, *pair, samples) for samples in records]
-        return [p.length * pair[0] for p in points], points
 
-    def over_pairs(signal: Signal, pairs: list[tuple[int, int]], axis: int) -> _Sweep:
-        return [pair[axis] for pair in pairs], [point(signal, *pair, _SAMPLES) for pair in pairs]
+def _by_channels(lab: "_Lab") -> Figure:
+    points = {L: [lab.point(L, q, _SAMPLES, False) for q in _CHANNELS] for L in _PERIODS}
+    sweeps: dict[str, _Sweep] = {f"L={L}": (_CHANNELS, points[L]) for L in _PERIODS}
+    return Figure("2. Variance against channels", "channels q", _VARIANCE, False, _both(sweeps))
 
-    def variances(sweeps: dict[str, _Sweep]) -> list[Curve]:
-        kinds = (("exact", _Point.variance), ("approximate", _Point.approximate))
-        return [_curve(group, *kind, sweep) for group, sweep in sweeps.items() for kind in kinds]
 
-    def filtered(sweep: Callable[[Signal], _Sweep], simulated: _Sweep) -> list[Curve]:
-        return [
-            _curve("white", "exact", _Point.variance, sweep(white)),
-            _curve("band-pass", "exact", _Point.variance, sweep(coloured)),
-            _curve("band-pass", "Monte Carlo", _Point.measured_variance, simulated),
-        ]
+def _by_period(lab: "_Lab") -> Figure:
+    sweeps = {f"q={q}": lab.periods(q, _PERIODS) for q in _CHANNELS}
+    return Figure("3. Variance against resolution", _L, _VARIANCE, False, _both(sweeps))
 
-    samples, period, channels = "Nyquist samples Nx", "segments L", "channels q"
-    by_pair = {f"L={L} q={q}": over_samples(white, (L, q), _RECORDS) for L, q in _PAIRS}
-    middle, simulated = "L={} q={}".format(*_PAIRS[1]), over_samples(white, _PAIRS[1], _SIMULATED)
 
-    curves = [_curve(group, "exact", _Point.shortfall, sweep) for group, sweep in by_pair.items()]
-    curves.append(_curve(middle, "Monte Carlo", _Point.measured_shortfall, simulated))
-    yield Figure("1. Bias against signal length", samples, "−bias (1/Hz)", True, curves)
+def _by_length(lab: "_Lab") -> Figure:
+    curves = _both({_named(pair): lab.lengths(pair, _RECORDS) for pair in _PAIRS})
+    simulated = lab.lengths(_PAIRS[1], _SIMULATED)
+    curves.append(_curve(_named(_PAIRS[1]), "Monte Carlo", _Point.measured_variance, simulated))
+    return Figure("4. Variance against signal length", _NX, _VARIANCE, True, curves)
 
-    variance = "variance (1/Hz²)"
-    sweeps = {f"L={L}": over_pairs(white, [(L, q) for q in _CHANNELS], 1) for L in _PERIODS}
-    yield Figure("2. Variance against channels", channels, variance, False, variances(sweeps))
 
-    sweeps = {f"q={q}": over_pairs(white, [(L, q) for L in _PERIODS], 0) for q in _CHANNELS}
-    yield Figure("3. Variance against resolution", period, variance, False, variances(sweeps))
+def _filtered_by_period(lab: "_Lab") -> Figure:
+    curves = _white_and_filtered(partial(lab.periods, _CHANNELS[-1]), _PERIODS, _PERIODS[:3])
+    title = f"5. A filtered signal against resolution (q={_CHANNELS[-1]})"
+    return Figure(title, _L, _VARIANCE, False, curves)
 
-    curves = [
-        *variances(by_pair),
-        _curve(middle, "Monte Carlo", _Point.measured_variance, simulated),
+
+def _filtered_by_length(lab: "_Lab") -> Figure:
+    curves = _white_and_filtered(partial(lab.lengths, _PAIRS[1]), _RECORDS, _SIMULATED)
+    title = f"6. A filtered signal against length ({_named(_PAIRS[1])})"
+    return Figure(title, _NX, _VARIANCE, True, curves)
+
+
+def _named(pair: tuple[int, int]) -> str:
+    return "L={} q={}".format(*pair)
+
+
+def _both(sweeps: "dict[str, _Sweep]") -> list[Curve]:
+    kinds = (("exact", _Point.variance), ("approximate", _Point.approximate))
+    return [_curve(group, *kind, sweep) for group, sweep in sweeps.items() for kind in kinds]
+
+
+def _white_and_filtered(sweep: Callable[..., Any], exact: Any, simulated: Any) -> list[Curve]:
+    return [
+        _curve("white", "exact", _Point.variance, sweep(exact)),
+        _curve("band-pass", "exact", _Point.variance, sweep(exact, True)),
+        _curve("band-pass", "Monte Carlo", _Point.measured_variance, sweep(simulated, True)),
     ]
-    yield Figure("4. Variance against signal length", samples, variance, True, curves)
 
-    def resolutions(signal: Signal, periods: Sequence[int] = _PERIODS) -> _Sweep:
-        return over_pairs(signal, [(L, _CHANNELS[-1]) for L in periods], 0)
 
-    curves = filtered(resolutions, resolutions(coloured, _PERIODS[:3]))
-    yield Figure(
-        f"5. A filtered signal against resolution (q={_CHANNELS[-1]})",
-        period,
-        variance,
-        False,
-        curves,
-    )
+class _Lab:
+    """The points of all the figures, each computed once."""
 
-    curves = filtered(
-        lambda signal: over_samples(signal, _PAIRS[1], _RECORDS),
-        over_samples(coloured, _PAIRS[1], _SIMULATED),
-    )
-    yield Figure(f"6. A filtered signal against length ({middle})", samples, variance, True, curves)
+    def __init__(self, key: PRNGKeyArray, trials: int) -> None:
+        (pattern_key, self.trial_key), self.trials = jax.random.split(key), trials
+        self.point, self.pattern = cache(self._point), cache(partial(random_pattern, pattern_key))
+
+    def _point(self, period: int, channels: int, samples: float, filtered: bool) -> "_Point":
+        key = jax.random.fold_in(jax.random.fold_in(self.trial_key, period), int(samples))
+        signal, length = (band_pass if filtered else White)(_FS), int(samples // period)
+        return _Point(signal, self.pattern(period, channels), length, key, self.trials)
+
+    def lengths(self, pair: tuple[int, int], records: Any, filtered: bool = False) -> "_Sweep":
+        points = [self.point(*pair, samples, filtered) for samples in records]
+        return [point.length * pair[0] for point in points], points
+
+    def periods(self, channels: int, periods: Sequence[int], filtered: bool = False) -> "_Sweep":
+        return periods, [self.point(period, channels, _SAMPLES, filtered) for period in periods]
 
 
 class _Point:

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from mcjax._checks import as_samples, is_traced, numbers_of, whole
+from mcjax import plot as drawing
+from mcjax._checks import as_samples, is_traced, listed, numbers_of, whole
 from mcjax._pytree import Pytree, static
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
 
@@ -40,11 +38,11 @@ class Pattern(Pytree):
             raise ValueError(f"offsets must be whole numbers, but these are fractional: {bad}")
         if (bad := values[(values < 0) | (values >= period)]).size:
             raise ValueError(
-                f"offsets must lie in the range 0 to period - 1 = {period - 1}, not {_listed(bad)}"
+                f"offsets must lie in the range 0 to period - 1 = {period - 1}, not {listed(bad)}"
             )
         distinct, counts = np.unique(values, return_counts=True)
         if (bad := distinct[counts > 1]).size:
-            raise ValueError(f"offsets must be distinct, but these are repeated: {_listed(bad)}")
+            raise ValueError(f"offsets must be distinct, but these are repeated: {listed(bad)}")
         values = values.astype(np.int32)
         values.flags.writeable = False
         self._set(period=period, offsets=values)
@@ -90,11 +88,9 @@ class Pattern(Pytree):
         with np.errstate(divide="ignore"):
             return (1 / self.lag_counts[..., 1:]).sum(-1)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
         """Draw the lag counts."""
-        from mcjax import plot
-
-        return plot.pattern(self, ax)
+        return drawing.pattern(self, ax)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Pattern):
@@ -110,11 +106,6 @@ class Pattern(Pytree):
         return f"Pattern(period={self.period}, offsets={offsets})"
 
 
-def _listed(values: np.ndarray, most: int = 20) -> str:
-    shown = ", ".join(f"{value:.0f}" for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
-
-
 def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
     """Raise unless `pattern` is one pattern that, if asked, is known to miss no lag."""
     if not isinstance(pattern, Pattern):
@@ -124,7 +115,7 @@ def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
     if identifiable and not is_traced(pattern) and not pattern.is_identifiable:
         missing = np.flatnonzero(pattern.lag_counts == 0)
         raise ValueError(
-            f"the pattern is not identifiable: it misses lags {_listed(missing)}. Add channels or "
+            f"the pattern is not identifiable: it misses lags {listed(missing)}. Add channels or "
             "use optimize_pattern; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
         )
 
@@ -132,6 +123,16 @@ def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
 def fewest_channels(period: int) -> int:
     """The counting bound: q channels make q(q - 1)/2 pairs, for `period // 2` distances."""
     return math.ceil((1 + math.sqrt(1 + 8 * (period // 2))) / 2)
+
+
+def feasible_size(period: int, channels: int) -> tuple[int, int]:
+    period = whole("period", period, most=MAX_PERIOD)
+    if (channels := whole("channels", channels, most=period)) < fewest_channels(period):
+        raise ValueError(
+            f"period {period} with {channels} channels is infeasible: "
+            f"seeing every lag takes at least {fewest_channels(period)} channels"
+        )
+    return period, channels
 
 
 def steering(pattern: Pattern, dtype: Any = complex) -> Complex[Array, "channels period"]:
@@ -150,14 +151,8 @@ def random_pattern(
     `optimize_pattern` gives a better pattern, and finds one where random draws rarely do. With a
     traced key, running out of tries gives a pattern that is not identifiable, and so NaN spectra.
     """
-    period = whole("period", period, most=MAX_PERIOD)
-    channels = whole("channels", channels, most=period)
+    period, channels = feasible_size(period, channels)
     tries = whole("tries", tries, most=2**31 - 1)
-    if channels < fewest_channels(period):
-        raise ValueError(
-            f"period {period} with {channels} channels is infeasible: "
-            f"seeing every lag takes at least {fewest_channels(period)} channels"
-        )
     pattern = Pattern(period, _draw_until_identifiable(key, period, channels, tries))
     if not is_traced(pattern) and not pattern.is_identifiable:
         raise ValueError(

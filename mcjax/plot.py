@@ -1,26 +1,66 @@
-"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them."""
+"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them.
 
-from typing import TYPE_CHECKING, Any
+This module knows no class of mcjax: each protocol lists the fields that a picture reads.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
-from mcjax._design.result import Design
 from mcjax._extras import require
-from mcjax._montecarlo.study import Study
-from mcjax._theory.accuracy import Accuracy
-from mcjax.estimate._spectrum import Spectrum
-from mcjax.figures import Figure
-from mcjax.pattern import Pattern
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import matplotlib.axes
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
 
 __all__ = ["design", "figure", "moments", "pattern", "spectrum"]
 
 
+class _Estimate(Protocol):
+    @property
+    def freqs(self) -> Float[ArrayLike, "bins"]: ...
+    @property
+    def psd(self) -> Float[ArrayLike, "bins"]: ...
+    @property
+    def stderr(self) -> Float[ArrayLike, "bins"] | None: ...
+    def interval(self) -> tuple[ArrayLike, ArrayLike]: ...
+
+
+class _Accuracy(Protocol):
+    """With `bias`, `mse` and `mean` too. A measured one adds `trials`, and a `_stderr` of each."""
+
+    @property
+    def freqs(self) -> Float[ArrayLike, "period"]: ...
+    @property
+    def truth(self) -> Float[ArrayLike, "period"]: ...
+    @property
+    def variance(self) -> Float[ArrayLike, "period"]: ...
+
+
+class _Sampler(Protocol):
+    @property
+    def lag_counts(self) -> Int[ArrayLike, "period"]: ...
+
+
+class _Search(Protocol):
+    @property
+    def history(self) -> Float[np.ndarray, "checkpoints"]: ...
+    @property
+    def polish_start(self) -> int: ...
+    @property
+    def bound(self) -> float | None: ...
+
+
+class _Chart(Protocol):
+    def __iter__(self) -> Iterator[Any]:
+        """Its title, x label, y label, whether x is logarithmic, and its curves."""
+
+
 def spectrum(
-    spectrum: Spectrum,
+    spectrum: _Estimate,
     ax: "Axes | None" = None,
     *,
     label: str = "estimate",
@@ -61,7 +101,7 @@ def spectrum(
     return ax
 
 
-def moments(result: Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
+def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
     """One of "mean", "bias", "variance" or "mse" against frequency.
 
     Theory is a line, and a study is points with bars of two standard errors, so the two can share
@@ -77,9 +117,9 @@ def moments(result: Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean
         shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0, "label": "±1 deviation"}
         ax.fill_between(freqs, values - spread, values + spread, **shade)
         ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
-    if isinstance(result, Study):
+    if trials := getattr(result, "trials", None):
         stderr = getattr(result, f"{quantity.replace('bias', 'mean')}_stderr")
-        label = f"{result.trials:,} trials, ±2 standard errors"
+        label = f"{trials:,} trials, ±2 standard errors"
         ax.errorbar(freqs, values, 2 * np.asarray(stderr), fmt=".", linewidth=0.8, label=label)
     else:
         ax.plot(freqs, values, color="C1", label="theory", zorder=3)
@@ -88,11 +128,11 @@ def moments(result: Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean
     return ax
 
 
-def pattern(pattern: Pattern, ax: "Axes | None" = None) -> "Axes":
+def pattern(pattern: _Sampler, ax: "Axes | None" = None) -> "Axes":
     """How many pairs of channels see each lag. The more even, the lower the variance."""
-    counts, ax = _single(pattern.lag_counts)[1:], _axes(ax)
-    lags = np.arange(1, pattern.period)
-    ax.bar(lags, counts, width=0.8 if pattern.period < 120 else 1)
+    every, ax = _single(pattern.lag_counts), _axes(ax)
+    lags, counts = np.arange(1, len(every)), every[1:]
+    ax.bar(lags, counts, width=0.8 if len(every) < 120 else 1)
     if (counts == 0).any():
         ax.plot(
             lags[counts == 0], counts[counts == 0], "x", color="C3", label="missing", clip_on=False
@@ -100,11 +140,11 @@ def pattern(pattern: Pattern, ax: "Axes | None" = None) -> "Axes":
         ax.legend()
     ax.locator_params(integer=True)
     ax.set(xlabel="lag (Nyquist samples)", ylabel="pairs of channels")
-    ax.set_title(f"period {pattern.period}, {pattern.channels} channels")
+    ax.set_title(f"period {len(every)}, {every[0]:.0f} channels")
     return ax
 
 
-def design(design: Design, ax: "Axes | None" = None) -> "Axes":
+def design(design: _Search, ax: "Axes | None" = None) -> "Axes":
     """The best cost so far through descent and polish, above the bound."""
     ax, history = _axes(ax), np.where(np.isfinite(design.history), design.history, np.nan)
     steps, split = np.arange(len(history)), design.polish_start
@@ -119,17 +159,18 @@ def design(design: Design, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def figure(figure: Figure, ax: "Axes | None" = None) -> "Axes":
+def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
     """One of the paper's figures, from `mcjax.figures`. Bars are two standard errors."""
-    ax, groups = _axes(ax), list(dict.fromkeys(curve.group for curve in figure.curves))
-    for curve in figure.curves:
+    title, xlabel, ylabel, logarithmic, curves = figure
+    ax, groups = _axes(ax), list(dict.fromkeys(curve.group for curve in curves))
+    for curve in curves:
         style: Any = {"color": f"C{groups.index(curve.group)}", "label": _plain(curve.name)}
         if curve.stderr is None:
             ax.plot(curve.x, curve.y, "--" if curve.kind == "approximate" else "-", **style)
         else:
             ax.errorbar(curve.x, curve.y, 2 * curve.stderr, fmt="s", fillstyle="none", **style)
-    ax.set(xlabel=figure.xlabel, ylabel=figure.ylabel, title=figure.title, yscale="log")
-    ax.set_xscale("log" if figure.logarithmic else "linear")
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title, yscale="log")
+    ax.set_xscale("log" if logarithmic else "linear")
     ax.grid(alpha=0.3, which="both")
     ax.legend(fontsize="small")
     return ax

@@ -14,6 +14,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import _devices, cli
+from mcjax._montecarlo import storage
 from mcjax.cli import _capture
 
 SAMPLER = "--period 7 --offsets 3,0,1"
@@ -107,6 +108,14 @@ def test_seed_and_precision_reach_the_study(mcjax):
             expected = mc.simulate(key, *setting).mean
         np.testing.assert_array_equal(mc.io.load_study("s.npz").mean, expected, strict=True)
         assert expected.dtype == precision
+
+
+def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
+    line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], storage.load_study
+    monkeypatch.setattr(storage, "load_study", lambda path: reads.append(path) or load(path))
+    mcjax(f"{line} --trials 50")
+    assert "50 trials at 0 trials a second" in mcjax(f"{line} --trials 50")
+    assert len(reads) == 1
 
 
 def test_a_tpu_is_not_asked_for_float64(mcjax, monkeypatch):

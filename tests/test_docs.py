@@ -67,3 +67,16 @@ def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_source_points_to_sections_and_tests_that_exist():
+    source = " ".join(
+        " ".join(p.read_text("utf-8").split()) for p in (ROOT / "mcjax").rglob("*.py")
+    )
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").glob("*.py"))
+    sections = re.findall(r'See "([^"]+)" in docs/(\w+\.md)', source)
+    assert len(sections) > 5
+    for title, page in sections:
+        assert f"# {title}\n" in (ROOT / "docs" / page).read_text("utf-8")
+    for test in re.findall(r"\btest_\w+", source):
+        assert f"def {test}(" in tests

@@ -160,8 +160,12 @@ def test_infinite_length_is_the_limit():
 
 def test_without_tones_infinite_length_leaves_no_variance(float32):
     pattern = mc.Pattern(101, range(51))
+    alone = jax.jit(lambda signal: mc.moments(signal, pattern, np.inf, covariance=False).variance)
     for _ in range(3):  # again, now that the result may land in used memory
         assert not mc.moments(mc.Filtered([30, 9]), pattern, np.inf).covariance.any()
+        # Only a product that nothing else uses is fused, and so needs `product_before_sum`. Under
+        # jit no second attempt in float64 can hide the fault.
+        assert not alone(mc.Filtered([30, 9])).any()
 
 
 def test_lagrange_filters_droop_at_any_length():
@@ -237,6 +241,19 @@ def test_gradients_in_levels_and_coefficients():
     by_level, by_tap = jax.jit(jax.grad(loss, (0, 1)))(2.0, bank)
     expected = [(literal(*step) - literal(*-step)) / 2e-5 for step in 1e-5 * np.eye(2)]
     np.testing.assert_allclose([by_level, (by_tap * direction).sum()], expected, 1e-6)
+
+
+def test_gradients_in_the_levels_and_edges_of_bands_with_the_ideal_delay():
+    def signal(level, edge):
+        return mc.White() + mc.Bands(jax.numpy.array([[0.1, edge]]), level)
+
+    def literal(point):
+        return reference.variances(*correlations(signal(*point)), 8, LEAKY.offsets, 70)[1][6]
+
+    point = np.array([2.0, 0.23])
+    slopes = jax.jit(jax.grad(lambda x: mc.moments(signal(*x), LEAKY, 70).variance[6]))(point)
+    expected = [(literal(point + step) - literal(point - step)) / 2e-7 for step in 1e-7 * np.eye(2)]
+    np.testing.assert_allclose(slopes, expected, 1e-5)
 
 
 def test_required_length_is_the_least_that_will_do():

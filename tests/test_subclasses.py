@@ -54,10 +54,40 @@ class ReleasedSignal(mc.Signal):
         return white[1:] + self.echo * white[:-1]
 
 
+class OwnSolver(mc.Solver):
+    """The same three, from exported names alone and with no underscore."""
+
+    gain: float
+    solve = ReleasedSolver.solve
+
+
+class OwnFilter(mc.Filter):
+    bank = ReleasedFilter.bank
+
+
+class OwnSignal(mc.Signal):
+    echo: float
+    memory = 1
+
+    def psd(self, bins):
+        angles = 2 * jnp.pi * (jnp.arange(bins) - bins // 2) / bins
+        return 1 + self.echo**2 + 2 * self.echo * jnp.cos(angles) * jnp.sinc(1 / bins)
+
+    def autocorrelation(self, lags):
+        return (lags == 0) * (1 + self.echo**2) + (abs(lags) == 1) * self.echo
+
+    def draw(self, key, count):
+        white = jax.random.normal(key, (count + 1,))
+        return white[1:] + self.echo * white[:-1]
+
+
 KINDS = pytest.mark.parametrize(
     ("solver", "delay", "signal"),
-    [(ReleasedSolver(0.5), ReleasedFilter(), ReleasedSignal(True, 0.6))],
-    ids=["released"],
+    [
+        (ReleasedSolver(0.5), ReleasedFilter(), ReleasedSignal(True, 0.6)),
+        (OwnSolver(0.5), OwnFilter(), OwnSignal(True, 0.6)),
+    ],
+    ids=["released", "exported"],
 )
 BANK = np.stack([1 - PATTERN.offsets / 7, PATTERN.offsets / 7], axis=-1)
 
@@ -82,3 +112,20 @@ def test_they_have_exact_theory(solver, delay, signal):
         )
         for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
             np.testing.assert_allclose(a, b, 1e-9)
+
+
+@KINDS
+def test_a_signal_of_ones_own_adds_to_others(solver, delay, signal):
+    own, white = (jax.random.fold_in(KEY, index) for index in range(2))
+    expected = signal.draw(own, 9) + mc.White().draw(white, 9)
+    np.testing.assert_allclose((signal + mc.White()).draw(KEY, 9), expected)
+    assert signal.working_samples(PATTERN, 10) == 70  # it draws every Nyquist sample
+
+
+def test_what_a_subclass_leaves_out_is_named():
+    with pytest.raises(TypeError, match="draw"):
+        type("Mute", (mc.Signal,), {"psd": OwnSignal.psd})(True)
+    with pytest.raises(ValueError, match="OwnSolver has no linearize"):
+        mc.correlogram(np.eye(3, 12), PATTERN, solver=OwnSolver(1.0), uncertainty=True)
+    with pytest.warns(RuntimeWarning, match="Forgetful.memory is too short"):
+        mc.moments(type("Forgetful", (OwnSignal,), {"memory": 0})(True, 0.6), PATTERN, 12)

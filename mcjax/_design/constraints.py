@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from mcjax._checks import whole
-from mcjax.pattern import MAX_PERIOD, _listed, fewest_channels
+from mcjax._checks import listed, whole
+from mcjax._design.cost import autocorrelation
+from mcjax.pattern import feasible_size
 
 
 class Constraints(NamedTuple):
@@ -59,13 +60,7 @@ def check_constraints(
     spacing: int = 1,
 ) -> Constraints:
     """Gather a request, and refuse it if a simple count shows that no pattern can meet it."""
-    period = whole("period", period, most=MAX_PERIOD)
-    channels = whole("channels", channels, most=period)
-    if channels < fewest_channels(period):
-        raise ValueError(
-            f"period {period} with {channels} channels is infeasible: "
-            f"seeing every lag takes at least {fewest_channels(period)} channels"
-        )
+    period, channels = feasible_size(period, channels)
     if whole("spacing", spacing) > 1 and period > 1:
         raise ValueError(
             f"spacing {spacing} is infeasible: only channels at adjacent offsets see lag 1, so "
@@ -74,7 +69,7 @@ def check_constraints(
         )
     needed, banned = _mask("required", required, period), _mask("forbidden", forbidden, period)
     if (both := np.flatnonzero(needed & banned)).size:
-        raise ValueError(f"offsets {_listed(both)} are both required and forbidden: choose one")
+        raise ValueError(f"offsets {listed(both)} are both required and forbidden: choose one")
     if (fixed := needed.sum()) > channels:
         raise ValueError(
             f"{fixed} offsets are required, but there are only {channels} channels: "
@@ -88,7 +83,7 @@ def check_constraints(
     if (unseen := _unseen_distances(~banned)).size:
         raise ValueError(
             f"the request is infeasible: no two offsets that are not forbidden see lags "
-            f"{_listed(unseen)}. Forbid fewer"
+            f"{listed(unseen)}. Forbid fewer"
         )
     pairs = math.comb(channels, 2) - math.comb(fixed, 2)
     if (unseen := _unseen_distances(needed)).size > pairs:
@@ -102,10 +97,9 @@ def check_constraints(
 def _mask(name: str, offsets: Iterable[int], period: int) -> Bool[np.ndarray, "period"]:
     if not np.iterable(offsets):
         raise ValueError(f"{name} must be a list of offsets, not {offsets!r}")
-    listed = [whole(f"each {name} offset", offset, 0, period - 1) for offset in offsets]
-    return np.isin(np.arange(period), listed)
+    checked = [whole(f"each {name} offset", offset, 0, period - 1) for offset in offsets]
+    return np.isin(np.arange(period), checked)
 
 
 def _unseen_distances(taken: Bool[np.ndarray, "period"]) -> Int[np.ndarray, "unseen"]:
-    counts = np.fft.irfft(np.abs(np.fft.rfft(taken)) ** 2, taken.size)
-    return np.flatnonzero(counts[1 : taken.size // 2 + 1] < 0.5) + 1
+    return np.flatnonzero(autocorrelation(taken)[1 : taken.size // 2 + 1] < 0.5) + 1

@@ -1,8 +1,10 @@
 """The white-noise cost of a pattern: its relaxation, and how low it can go."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._checks import as_samples, is_traced, numbers_of, whole
@@ -63,10 +65,11 @@ def coset_weights(weights: ArrayLike) -> Float[Array, "*batch period"]:
     return array
 
 
-def autocorrelation(weights: Float[Array, "*batch period"]) -> Float[Array, "*batch period"]:
-    """The lag counts of fractional channels."""
-    spectrum = jnp.fft.rfft(weights)
-    return jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2, weights.shape[-1])
+def autocorrelation(weights: Float[Array | np.ndarray, "*batch period"]) -> Any:
+    """The lag counts of fractional channels. NumPy weights stay in NumPy, and compile nothing."""
+    fft: Any = np.fft if isinstance(weights, np.ndarray) else jnp.fft
+    spectrum = fft.rfft(weights)
+    return fft.irfft(spectrum.real**2 + spectrum.imag**2, weights.shape[-1])
 
 
 def reciprocal(counts: Float[Array, "*shape"], floor: float = FLOOR) -> Float[Array, "*shape"]:

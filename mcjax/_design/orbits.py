@@ -13,15 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mcjax._design.swaps import price
-from mcjax._design.tabu import tabu_search
-from mcjax._pytree import Pytree
+from mcjax._design.tabu import Landscape, tabu_search
 
 GROUPS = 5  # the most multiplier groups to search
 WALKERS = 8
 LARGEST_TABLE = 4_000_000
 
 
-class OrbitCost(Pytree):
+class OrbitCost(Landscape):
     """`Pattern.cost` of a union of orbits, over one lag from each class of equal counts."""
 
     within: Float[Array, "orbits classes"]  # the lag counts of each orbit alone

@@ -18,7 +18,7 @@ from mcjax._design.orbits import symmetric_patterns
 from mcjax._design.pool import Offsets, Pool, indicator
 from mcjax._design.swaps import LagCost, MissingLags
 from mcjax._design.tabu import Landscape, tabu_search
-from mcjax._pytree import Pytree, static
+from mcjax._pytree import static
 
 ROUNDS = 25  # checkpoints in each stage
 SHORTLIST = 16  # swaps on which a general objective is evaluated at each step
@@ -74,17 +74,11 @@ def refine(
     return _search(rng, landscape, constraints, pool.leaders(4), evaluations / (SHORTLIST + 3))
 
 
-class Shortlisted(Pytree):
+class Shortlisted(Landscape):
     """Any objective, evaluated on the swaps that its gradient favours and that lose no lag."""
 
     objective: Objective
     period: int = static()
-
-    def tally(self, members: Int[Array, "channels"]) -> None:
-        return None
-
-    def update(self, tally: None, leaving: Int[Array, ""], entering: Int[Array, ""]) -> None:
-        return None
 
     def swaps(
         self, members: Int[Array, "channels"], tally: None, allowed: Bool[Array, "channels period"]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from mcjax._checks import is_traced
+from mcjax._design.cost import autocorrelation
 
 Offsets = Int[np.ndarray, "count channels"]
 Score = Callable[[Offsets], Float[np.ndarray, "count"]]
@@ -48,8 +49,7 @@ class Pool(NamedTuple):
 
 
 def lag_counts(offsets: Offsets, period: int) -> Int[np.ndarray, "count period"]:
-    spectra = np.fft.rfft(indicator(offsets, period))
-    return np.fft.irfft(np.abs(spectra) ** 2, period).round().astype(int)
+    return autocorrelation(indicator(offsets, period)).round().astype(int)
 
 
 def indicator(offsets: Offsets, period: int) -> Float[np.ndarray, "count period"]:

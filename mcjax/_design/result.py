@@ -1,15 +1,11 @@
 """The outcome of a design."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Float
 
+from mcjax import plot as drawing
 from mcjax._pytree import Pytree, static
 from mcjax.pattern import Pattern
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Design(Pytree):
@@ -31,11 +27,9 @@ class Design(Pytree):
     polish_start: int = static()
     proven: bool = static()
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
         """Draw the history against the bound."""
-        from mcjax import plot
-
-        return plot.design(self, ax)
+        return drawing.design(self, ax)
 
     def __repr__(self) -> str:
         cost, bound = (f"{x:.6g}" if isinstance(x, float) else x for x in (self.cost, self.bound))

@@ -19,8 +19,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from mcjax._checks import in_range, is_traced, positive
 from mcjax._design.cost import FLOOR, autocorrelation, coset_weights, cost_bound, reciprocal
 from mcjax._devices import fits_in_memory
+from mcjax._numerics import squared
 from mcjax._pytree import Pytree, static
-from mcjax.signals import Signal
+from mcjax.signals import Signal, check_signal
 
 SLICES = 15  # parts of a segment in which the spectrum counts as flat; odd, to centre them
 
@@ -65,10 +66,7 @@ class Scene(Pytree):
 
     @staticmethod
     def of(signal: Signal, period: int, emphasis: ArrayLike | None) -> "Scene":
-        if not isinstance(signal, Signal):
-            raise ValueError(
-                f"signal must be a model such as White() or Bands(...), not {signal!r}"
-            )
+        check_signal(signal)
         fits_in_memory(f"a scene of period {period}", 200 * period**2, "use a shorter period")
         emphasis = np.ones(period) if emphasis is None else emphasis
         emphasis = np.asarray(emphasis) if isinstance(emphasis, list | tuple) else emphasis
@@ -86,14 +84,14 @@ class Scene(Pytree):
         gains = _circulant(reciprocal(counts, self.floor))
         rows = jnp.fft.fft(gains * weights[None]) / period
         omega = jnp.fft.ifft(weights[:, None] * rows, axis=0) * period
-        variance = (scene.kernel * _power(omega)).sum()
+        variance = (scene.kernel * squared(omega)).sum()
         if self.real:
             variance += scene._mirrored(omega)
         # So far, scaling all the weights changes nothing, and faint channels are as good as whole
         # ones. So let a channel of weight w carry white noise too, of 1 / w - 1 times the power.
         noise = weights * (1 - weights) * scene.levels.mean()
         heard = _shifted_sum(scene.levels.mean(1), scene.emphasis)
-        variance += 2 * period * (noise[:, None] * _power(rows) * heard[None]).sum()
+        variance += 2 * period * (noise[:, None] * squared(rows) * heard[None]).sum()
         return variance + (noise[:, None] * gains**2 * noise[None]).sum()
 
     def _mirrored(self, omega: Complex[Array, "period period"]) -> Float[Array, ""]:
@@ -117,7 +115,8 @@ class Scene(Pytree):
         """A value that no pattern goes below, tight only for a nearly flat spectrum.
 
         Every pattern has Ω[0, 0] = L and no other entry on the diagonal. The rest of the variance
-        is at least that of white noise at the lowest level that enters the sum.
+        is at least that of white noise at the lowest level that enters the sum. See "The bound for
+        a scene" in docs/derivations.md.
         """
         period = self.emphasis.size
         kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))
@@ -157,7 +156,3 @@ def _shifted_sum(
 def _circulant(column: Float[Array, "period"]) -> Float[Array, "period period"]:
     index = jnp.arange(column.size, dtype=jnp.int32)
     return column[index[:, None] - index[None]]
-
-
-def _power(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return values.real**2 + values.imag**2

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from mcjax._pytree import Pytree, static
+from mcjax._design.tabu import Landscape
+from mcjax._pytree import static
 
 MISSING = 2.5  # the price of an unseen lag: enough to repel a walker, too little to wall it in
 
@@ -23,7 +24,7 @@ def distances_from(offsets: Int[Array, "count"], period: int) -> Int[Array, "cou
     return jnp.minimum(gap, period - gap)
 
 
-class LagCost(Pytree):
+class LagCost(Landscape):
     """`Pattern.cost`. The tally holds what a channel at each coset adds to each lag count."""
 
     period: int = static()
@@ -38,9 +39,8 @@ class LagCost(Pytree):
 
     def paired_with(self, offset: Int[Array, ""]) -> Float[Array, "distances period"]:
         distances = self.distances[:, None]
-        return (distances_from(offset[None], self.period) == distances) * (
-            2 / self.lags_at(distances)
-        )
+        apart = distances_from(offset[None], self.period)
+        return (apart == distances) * (2 / self.lags_at(distances))
 
     def tally(self, members: Int[Array, "channels"]) -> Float[Array, "distances period"]:
         empty = jnp.zeros((self.period // 2, self.period), jnp.float32)
@@ -79,16 +79,10 @@ class LagCost(Pytree):
         return costs + lags * (price(counted - 2 / lags) - price(counted))
 
 
-class MissingLags(Pytree):
+class MissingLags(Landscape):
     """The number of distances that no pair sees, with sets of distances packed into bits."""
 
     period: int = static()
-
-    def tally(self, members: Int[Array, "channels"]) -> None:
-        return None
-
-    def update(self, tally: None, leaving: Int[Array, ""], entering: Int[Array, ""]) -> None:
-        return None
 
     def swaps(
         self, members: Int[Array, "channels"], tally: None, allowed: Bool[Array, "channels period"]

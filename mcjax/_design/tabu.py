@@ -1,26 +1,35 @@
-"""Tabu search over single swaps, for any way of pricing them."""
+"""Tabu search over single swaps, for any way of pricing them.
 
+F. Glover, "Tabu search, part I", ORSA Journal on Computing 1 (1989), 190-206.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mcjax._pytree import Pytree
+
 ROUND = 1024  # the most steps between two looks at the walkers
 TENURE = (1, 5)  # the longest that an item stays put after entering, and after leaving
 
 
-class Landscape(Protocol):
+class Landscape(Pytree, ABC):
     """Prices all the swaps in a choice of items, which are cosets or whole orbits of them."""
 
     def tally(self, members: Int[Array, "chosen"]) -> Any:
         """Whatever is cheaper to update after a swap than to compute again."""
+        return None
 
     def update(self, tally: Any, leaving: Int[Array, ""], entering: Int[Array, ""]) -> Any:
         """The tally after a swap."""
+        return tally
 
+    @abstractmethod
     def swaps(
         self, members: Int[Array, "chosen"], tally: Any, allowed: Bool[Array, "chosen items"]
     ) -> Float[Array, "chosen items"]:

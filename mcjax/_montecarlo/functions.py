@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
@@ -38,12 +37,8 @@ def source_program(source: Source, key: PRNGKeyArray, samples: int, traced: bool
 def statistic_program(statistic: Callable[[Array], Array], period: int, traced: bool) -> Program:
     def values(statistic: Callable[[Array], Array], psd: Array) -> Array:
         found = statistic(psd)
-        if not isinstance(
-            found, jax.Array | np.ndarray | np.number | float | int
-        ) or jnp.iscomplexobj(found):
-            raise ValueError(
-                "the statistic must return one real array: stack several with jnp.stack"
-            )
+        if isinstance(found, tuple | list | dict | None) or jnp.iscomplexobj(found):
+            raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return as_samples(found)
 
     psd = jax.ShapeDtypeStruct((period,), jnp.result_type(float))

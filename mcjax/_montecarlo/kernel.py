@@ -16,6 +16,7 @@ from mcjax._montecarlo.plan import Plan
 from mcjax._montecarlo.tally import Tally, tally
 from mcjax._montecarlo.team import Team
 from mcjax._program import Program
+from mcjax._xla import CPU_OPTIONS, gathered
 from mcjax.estimate.solvers import Solver
 from mcjax.pattern import Pattern
 
@@ -117,12 +118,8 @@ def _round(
         @partial(jax.checkpoint, prevent_cse=False)
         def together(totals: Totals, start: Array) -> tuple[Totals, Array | None]:
             new, psd = work(start)
-            parts = jax.tree.map(gathered, (new, psd if keep else None))
+            parts = jax.tree.map(partial(gathered, axes=axes), (new, psd if keep else None))
             return jax.lax.scan(lambda a, b: (a.merge(b), None), totals, parts[0])[0], parts[1]
-
-        def gathered(leaf: Array) -> Array:
-            # Tiled, as JAX cannot vmap the gradient of the other kind.
-            return jax.lax.all_gather(leaf[None], axes, tiled=True) if axes else leaf[None]
 
         place = jax.lax.axis_index(axes) if axes else 0
         turns = (jnp.arange(plan.blocks) * plan.devices + place).astype(first.dtype)
@@ -142,11 +139,5 @@ def _round(
 
 _STATIC = ("plan", "team", "keep")
 _plain_round = jax.jit(_round, static_argnames=_STATIC)
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
-    # A chunk is too small to share between threads; the devices supply the parallelism.
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-_cpu_round = jax.jit(_round, static_argnames=_STATIC, compiler_options=_CPU_OPTIONS)
+_cpu_round = jax.jit(_round, static_argnames=_STATIC, compiler_options=CPU_OPTIONS)
 merge = jax.jit(Totals.merge)

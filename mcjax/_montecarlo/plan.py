@@ -8,9 +8,8 @@ device, in one call; between rounds the host may show progress or save.
 from typing import NamedTuple
 
 from mcjax._devices import Capacity
-from mcjax._numerics import CACHED_SAMPLES, power_of_two
+from mcjax._numerics import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 
-BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a trial holds
 _STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leaves room for these
 
 

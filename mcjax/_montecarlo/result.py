@@ -1,6 +1,6 @@
 """Checks on what comes out of a study."""
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +20,19 @@ def checked(
     study: Study, experiment: Experiment, source: Signal | Program, key: PRNGKeyArray
 ) -> Study:
     """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
+    model = isinstance(source, Signal)
+    sounding: Any = has_power if model else lambda draw: not is_traced(study) and draw(key).any()
     if is_traced(study):
-        lost = study.beyond_range(has_power(source) if isinstance(source, Signal) else False)
-        spoil = partial(jax.tree.map, lambda figure: jnp.where(lost, jnp.nan, figure))
-        return study._replace(totals=study.totals._replace(estimate=spoil(study.totals.estimate)))
-    silent = not np.any(study.mean)
-    study.check_range(
-        silent and np.any(has_power(source) if isinstance(source, Signal) else source(key))
-    )
+        lost = study.beyond_range(sounding(source))
+        estimate = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), study.totals.estimate)
+        return study._replace(totals=study.totals._replace(estimate=estimate))
+    study.check_range(not np.any(study.mean) and sounding(source))
     if study.unconverged:
         warn(f"the solver did not converge in {study.unconverged} of {study.trials} trials")
     pattern, truth = experiment.pattern, np.asarray(study.truth)
     # A measured truth has rounding of its own, so its zeros are only nearly so.
     level = rounding_level(truth)
-    lost = (truth < level) & (truth > (0 if isinstance(source, Signal) else 1e-24 * truth.sum()))
+    lost = (truth < level) & (truth > (0 if model else 1e-24 * truth.sum()))
     leakless = experiment.solver.sees_floor or pattern.channels == pattern.period
     if leakless and lost.any() and (truth >= level).sum() < pattern.channels:
         warn(

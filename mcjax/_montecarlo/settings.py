@@ -18,13 +18,7 @@ from mcjax.signals import Signal
 
 
 def describe_study(
-    signal: Any,
-    delay: Delay,
-    statistic: Any,
-    experiment: Experiment,
-    engine: str,
-    keep: bool,
-    truth: Any,
+    experiment: Experiment, signal: Any, delay: Delay, statistic: Any, engine: str, **more: Any
 ) -> str:
     pattern, model = experiment.pattern, isinstance(signal, Signal)
     psd = np.linspace(1, 2, pattern.period, dtype=jnp.result_type(float))
@@ -38,11 +32,9 @@ def describe_study(
         "solver": describe(experiment.solver),
         "engine": engine,
         "precision": psd.dtype.name,
-        "keep": keep,
         "statistic": "none" if statistic is None else describe_function(statistic, psd),
-        "truth": "own" if truth is None else np.asarray(truth).tolist(),
     }
-    return json.dumps(settings)
+    return json.dumps(settings | more)
 
 
 def describe(value: Any) -> str:

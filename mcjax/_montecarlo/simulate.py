@@ -16,13 +16,16 @@ from mcjax._montecarlo import kernel
 from mcjax._montecarlo.engines import Engine, Records, Samples, Source, Wishart
 from mcjax._montecarlo.functions import source_program, statistic_program
 from mcjax._montecarlo.keys import as_key, describe_key, for_models
-from mcjax._montecarlo.plan import BYTES_PER_SAMPLE, Load, make_plan
+from mcjax._montecarlo.plan import Load, make_plan
 from mcjax._montecarlo.result import checked
 from mcjax._montecarlo.settings import describe_study
+from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.team import Team, released
+from mcjax._numerics import BYTES_PER_SAMPLE
 from mcjax._program import Program
 from mcjax._progress import progress_bar
+from mcjax._xla import inside_jit
 from mcjax.delay import Delay, Ideal, check_delay
 from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers import Solver, solver_for
@@ -71,8 +74,7 @@ def simulate(
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
     """
     given = (key, signal, pattern, fs, delay, solver, statistic, truth)
-    # Inside jit, even a constant is traced.
-    team = Team.of(devices, is_traced((given, jax.lax.optimization_barrier(0))))
+    team = Team.of(devices, is_traced(given) or inside_jit())
     with team.at_home():
         key, signal, pattern, fs, delay, solver, statistic, truth = released(given)
         solver, fs = solver_for(solver, pattern), positive("fs", fs)
@@ -81,7 +83,6 @@ def simulate(
         key, keep, period = as_key(key), bool(keep), pattern.period
         chunk = None if chunk is None else whole("chunk", chunk)
         expected = _truth(signal, period, fs, truth)
-
         capacity, measure = team.capacity(), expected is None
 
         source: Signal | Program
@@ -98,43 +99,35 @@ def simulate(
 
         if is_traced(experiment):  # a function may close over what vmap or grad is tracing
             team = Team.of(devices, traced=True)
-        plan = make_plan(
-            _load(experiment, samples), trials, team.size, capacity, chunk, team.traced
-        )
+        load = _load(experiment, samples)
+        plan = make_plan(load, trials, team.size, capacity, chunk, team.traced)
         recipe, keys = None, tuple[str, ...]()
         if not team.traced:
-            stated = None if truth is None else expected
-            recipe = describe_study(signal, delay, statistic, experiment, engine, keep, stated)
+            stated = {"keep": keep, "truth": "own" if truth is None else expected.tolist()}
+            recipe = describe_study(experiment, signal, delay, statistic, engine, **stated)
             keys = (describe_key(key),)
 
         def study(totals: kernel.Totals, kept: list[Any], done: int) -> Study:
             actual = expected if totals.truth is None else totals.truth.mean
-            estimates = (
-                jnp.asarray(kept[0] if len(kept) == 1 else np.concatenate(kept)) if keep else None
-            )
+            join = jnp.concatenate if team.traced else np.concatenate
+            totals, estimates = jax.tree.map(jnp.asarray, (totals, join(kept) if keep else None))
             return Study(frequencies(period, fs), actual, totals, estimates, done, keys, recipe)
 
-        kept: list[Any] = []
-        totals, done, saver = None, 0, None
-        if checkpoint is not None:
-            from mcjax._montecarlo.storage import Checkpoint
-
-            saver = Checkpoint(checkpoint)
-            if (saved := saver.resume(recipe, keys, trials)) is not None:
-                totals, kept, done = saved.totals, [saved.estimates], saved.trials
-
+        ready = checkpoint is None or isinstance(checkpoint, Checkpoint)
+        saver: Any = checkpoint if ready else Checkpoint(checkpoint)  # type: ignore[arg-type]
+        saved = saver.resume(recipe, keys, trials) if saver else None
+        totals, done = (saved.totals, saved.trials) if saved else (None, 0)
+        kept = [saved.estimates] if saved else []
         sent, draws = team.send((experiment, draws))
         with progress_bar(trials, "trials", progress and not team.traced, initial=done) as bar:
             for first in range(done, trials, plan.round):
                 done = min(first + plan.round, trials)
                 new, estimates = kernel.run_round(sent, draws, first, done, plan, team, keep)
-                totals = (
-                    jax.tree.map(jnp.asarray, new) if totals is None else kernel.merge(totals, new)
-                )
+                totals = new if totals is None else kernel.merge(totals, new)
                 kept += [estimates] if keep else []
                 if not team.traced and not np.isfinite(totals.estimate.mean).all():
                     break
-                if saver is not None and (saver.is_due() or done == trials):
+                if saver and (saver.is_due() or done == trials):
                     saver.save(study(totals, kept, done))
                 bar.update(done - first)
 

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import time
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._checks import is_traced, warn
-from mcjax._files import replacing
+from mcjax._checks import ENABLE_X64, is_traced, warn
+from mcjax._files import load, read_archive, replacing
 from mcjax._montecarlo.kernel import Totals
 from mcjax._montecarlo.settings import check_same
 from mcjax._montecarlo.study import Study
@@ -44,19 +43,7 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study that `save_study` or a checkpoint wrote, at the precision it was saved in."""
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(arrays["header"].item())
-        kind, version = header["format"], header["version"]
-        if (kind, version) == (_FORMAT, _VERSION):
-            return _study(header, arrays)
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a saved study, or is damaged") from error
-    raise ValueError(
-        f"{path} is {kind!r} version {version}, and this mcjax reads {_FORMAT!r} version "
-        f"{_VERSION}: upgrade mcjax"
-    )
+    return load(path, "a saved study", (_FORMAT, _VERSION), read_archive, _study)
 
 
 def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
@@ -71,7 +58,7 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
     if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
         warn(
             f"this study's variances are beyond the range of {limits.dtype}, so its standard "
-            'errors and merges will be wrong without jax.config.update("jax_enable_x64", True)'
+            f"errors and merges will be wrong without {ENABLE_X64}"
         )
     recipe = json.dumps(header["settings"]) if header["settings"] else None
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
@@ -79,10 +66,14 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
 
 
 class Checkpoint:
-    """The file behind a running study."""
+    """The file behind a running study. Pass it as the path to learn how much was `resumed`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self.due = Path(path), -math.inf
+        self.resumed = 0  # the trials that the file held
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
 
     def resume(self, recipe: str | None, keys: tuple[str, ...], trials: int) -> Study | None:
         """The study so far, if there is one. A file that holds anything else is left alone."""
@@ -98,7 +89,8 @@ class Checkpoint:
                 f"{self.path} already holds {saved.trials:,} trials, more than the {trials:,} "
                 "asked for: read it with load_study"
             )
-        return jax.tree.map(jnp.asarray, saved)
+        self.resumed = saved.trials
+        return saved
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.due

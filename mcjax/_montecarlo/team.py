@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcjax import _devices
 from mcjax._checks import is_key, is_traced
+from mcjax._xla import no_mesh
 
 
 class Team(NamedTuple):
@@ -53,7 +54,7 @@ class Team(NamedTuple):
         if self.home != _devices.default_device():
             stack.enter_context(jax.default_device(self.home))
         if not self.traced and not jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            stack.enter_context(no_mesh())
         return stack
 
     def capacity(self) -> _devices.Capacity:

@@ -1,1 +1,1 @@
-"""Predicting an estimator without running it. docs/mathematics.md derives what is here."""
+"""Predicting an estimator without running it. docs/derivations.md derives what is here."""

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mcjax import plot as drawing
 from mcjax._checks import is_traced, precision_cure
 from mcjax._pytree import Pytree
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Segments = Float[Array, "period"]
 
@@ -33,11 +31,9 @@ class Accuracy(Pytree):
     def mse(self) -> Segments:
         return self.bias**2 + self.variance
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw the mean and spread beside the truth; `mcjax.plot.moments` lists the options."""
-        from mcjax import plot
-
-        return plot.moments(self, ax, **options)
+        return drawing.moments(self, ax, **options)
 
     def beyond_range(self, sounding: Any) -> Any:
         """Whether variances would overflow, or round to zero although the signal is `sounding`."""

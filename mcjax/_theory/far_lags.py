@@ -3,6 +3,7 @@
 Far from lag zero, r(tL + k) = Σ φ(t) ρ(k) over a few modes φ(t) = exp(2πj·f·L·t) (start/t)^p. A
 line is one mode, with p = 0. An edge decays as 1/lag, whose series in k/tL gives p = 1, 2, ...
 Sums of products of r over t then need only the sums of products of modes, which have closed forms.
+See "Far lags" in docs/derivations.md.
 """
 
 import jax
@@ -18,6 +19,9 @@ from mcjax.signals._tones import oscillation
 
 MARGIN = 6  # the series starts where t is this many times k/L, so its ratio is below 1/6
 _ORDERS = 11  # 6⁻¹¹ of a tail that is itself small is below float64's rounding of the whole
+_STEP = 0.3  # in the log of the rate; the trapezoidal rule errs by about exp(-π²/step)
+_FASTEST = 4.5  # the log of the last rate, whose weight is exp(-90)
+_LONGEST = 1e9  # terms, over which the rates below the first add up to less than rounding
 
 
 def modes(signal: Signal) -> int:
@@ -71,19 +75,18 @@ def _mode_sums(
 
     # p > 0: t⁻ᵖ is a mixture of decaying exponentials, each a geometric series. The mixture is an
     # integral over the log of the rate, which the trapezoidal rule gives to rounding.
-    step, orders = 0.3, np.arange(1, highest + 1)
-    logs = np.arange(np.log(jnp.finfo(beat.dtype).eps * 1e-9), 4.5, step)
-    weights = step * np.exp(logs[:, None] * orders - np.exp(logs)[:, None] - gammaln(orders))
+    orders = np.arange(1, highest + 1)
+    logs = np.arange(np.log(jnp.finfo(beat.dtype).eps / _LONGEST), _FASTEST, _STEP)
+    weights = _STEP * np.exp(logs[:, None] * orders - np.exp(logs)[:, None] - gammaln(orders))
 
     def geometric(rate: Array, weight: Array) -> Complex[Array, "orders f f"]:
         exponent = 1j * angle - rate
-        return (
-            weight[:, None, None]
-            * (first * jnp.expm1(count * exponent) / jnp.expm1(exponent))[None]
-        )
+        series = first * jnp.expm1(count * exponent) / jnp.expm1(exponent)
+        return weight[:, None, None] * series[None]
 
     rates = jnp.asarray(np.exp(logs) / start, beat.dtype)
     once = jnp.append(plain[None], summed(geometric, rates, jnp.asarray(weights, beat.dtype)), 0)
+    # (stop - t) (start/t)^p = stop (start/t)^p - start (start/t)^(p - 1)
     repeated = jnp.append(ramped[None], stop * once[1:] - start * once[:-1], 0)
     return jnp.stack([once, repeated]) / length / length
 

@@ -2,6 +2,7 @@
 
 A filter that starts from rest has `taps` kinds of output row: `taps - 1` short ones, then the full
 one over and over. So K(n, u) takes few distinct values, and the length enters only as their counts.
+See "FIR delays" in docs/derivations.md.
 """
 
 import jax
@@ -43,7 +44,7 @@ def _blocks(table: Inexact[Array, "lags"], pattern: Pattern, left: Bank, right: 
 
 
 def mean(signal: Signal, pattern: Pattern, bank: Bank, length: Float[Array, ""]) -> Covariance:
-    """E R̂ (eq:ERz01). The length may be infinite."""
+    """E R̂ (the paper's equation 23). The length may be infinite."""
     taps, offsets = bank.shape[-1], pattern.offsets
     tap = np.arange(taps)
     shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period

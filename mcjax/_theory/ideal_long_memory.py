@@ -1,8 +1,9 @@
-"""Exact moments with the ideal delay for `Bands` and `Tones`, whose memory is endless.
+"""Exact moments with the ideal delay for `Bands` and `Tones`, whose autocorrelation never ends.
 
 The DFT turns the channels' Toeplitz covariance into a Cauchy-like one. A bin with itself has D(k),
 and two unequal bins have (G(k) - G(m)) / (N (1 - ω^(m - k))), which carries a strong band's
-leakage. D and G are two FFTs of the autocorrelation.
+leakage. D and G are two FFTs of the autocorrelation. See "The ideal delay, long memory" in
+docs/derivations.md.
 """
 
 from collections.abc import Callable
@@ -88,9 +89,8 @@ def covariance(pairing: Pairing, pattern: Pattern, rule: Rule) -> Square:
 
     # vᴴ (G(k) - G(m)) w is Σ α(v, k) β(w, m) over 2q factors, so its square is a sum of products
     # too, and each of them is a convolution over the bins.
-    left, right = (
-        p[:, :, None] * r[:, None] for p, r in zip(pairing.sides, (ramp, other), strict=True)
-    )
+    left, right = pairing.sides
+    left, right = left[:, :, None] * ramp[:, None], right[:, :, None] * other[:, None]
     alphas = jnp.concatenate([einsum("avk,abk->bvk", left, signed), left])
     betas = jnp.concatenate([right, -einsum("abm,bwm->awm", signed, right)])
 
@@ -110,9 +110,8 @@ def _transforms(
     shift = jnp.arange(length)
 
     def one(apart: Array) -> Any:
-        later, earlier = (
-            signal.autocorrelation(t * period + apart) for t in (shift, shift - length)
-        )
+        later = signal.autocorrelation(shift * period + apart)
+        earlier = signal.autocorrelation((shift - length) * period + apart)
         own = later + (earlier - later) * (shift / length)
         return reduce(apart, jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0)))
 

@@ -2,6 +2,7 @@
 
 The DFT would diagonalise the signal's covariance if the record were periodic. What its two ends add
 is a smooth function of frequency, so sums over the N bins are Gauss quadratures of a few nodes.
+See "The ideal delay, short memory" in docs/derivations.md.
 """
 
 import math
@@ -36,6 +37,7 @@ def bins(length: int, reach: int) -> Bins:
     """The Gauss rule for the uniform measure on `fftfreq(length)`, for lags up to `reach`."""
     reach = min(reach, length - 1)
     phase = 2 * math.pi * (reach + 1)  # of the fastest oscillation, from mid-band to an edge
+    # exp(jφx) on [-1, 1] has degree φ, plus a transition of width φ^⅓; n nodes reach degree 2n.
     size = min(length, math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 2)
     places, weights = gauss(length, size)
     nodes, nyquist = (places - length // 2) / length, (1 - length % 2) / length
@@ -52,9 +54,8 @@ def _blocks(
 ) -> Blocks:
     """Weighted transforms of the channels' cross-correlation, aligned at `left` and `right`."""
     offsets = pattern.offsets
-    table = signal.autocorrelation(
-        shifts[:, None] * pattern.period + jnp.arange(1 - pattern.period, pattern.period)[None]
-    )
+    apart = jnp.arange(1 - pattern.period, pattern.period)
+    table = signal.autocorrelation(shifts[:, None] * pattern.period + apart[None])
     spectra = einsum("kt,td->kd", weights * phasor(-left[:, None] * shifts[None]), table)
     blocks = spectra[:, offsets[:, None] - offsets[None] + pattern.period - 1]
     ramp, other = Ideal().response(pattern, left).T, Ideal().response(pattern, right).T
@@ -75,7 +76,10 @@ def mean(signal: Signal, pattern: Pattern, rule: Bins, length: Array) -> Covaria
 
 
 def covariance(pairing: Pairing, pattern: Pattern, rule: Bins, length: Array) -> Square:
-    """One pairing's part of the covariance between the powers at the probes."""
+    """One pairing's part of the covariance between the powers at the probes.
+
+    Σ |K(k, m)|² is `ends` over all pairs of bins, plus `own` over the pairs with m = k.
+    """
     nodes, weights, shifts, nyquist = rule
     others = -nodes if pairing.mirrored else nodes
 

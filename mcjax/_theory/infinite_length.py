@@ -13,12 +13,9 @@ from mcjax.signals._tones import oscillation
 
 
 def ideal_mean(signal: Signal, pattern: Pattern) -> Covariance:
-    """The covariance of perfectly aligned channels (eq:base_cov_elmnt)."""
-    vectors = steering(pattern)
-    return (
-        einsum("ak,bk->ab", vectors * signal.psd(pattern.period)[None], vectors.conj())
-        / pattern.period
-    )
+    """The covariance of perfectly aligned channels (the paper's equation 1)."""
+    vectors, shares = steering(pattern), signal.psd(pattern.period) / pattern.period
+    return einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
 
 
 def covariance(pairing: Pairing, pattern: Pattern, delay: Delay) -> Square:

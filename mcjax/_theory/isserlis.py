@@ -2,6 +2,7 @@
 
 With K(n, u) = E z(n) z(u)ᴴ, the powers at probes v and w have covariance Σ |vᴴ K w|² / N² over all
 n and u. A real signal adds the same sum over the pseudo-covariance E z(n) z(u)ᵀ, with w conjugated.
+See "Isserlis' theorem" in docs/derivations.md; L. Isserlis, Biometrika 12 (1918), 134-139.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Rules that sum a function over all the bins of a DFT from its values at a few of them."""
+"""Rules that sum a function over all the bins of a DFT from its values at a few of them.
+
+See "Summing over bins" in docs/derivations.md.
+"""
 
 import math
 from typing import NamedTuple
@@ -48,9 +51,7 @@ def graded(
         bounds.append(min(start + width, first + length))
 
     panels = [_panel(width) for width in np.diff(bounds).tolist()]
-    bins = np.concatenate(
-        [start + nodes for start, (nodes, _) in zip(bounds, panels, strict=False)]
-    )
+    bins = np.concatenate([bounds[index] + nodes for index, (nodes, _) in enumerate(panels)])
     weights = np.concatenate([weights for _, weights in panels])
     pair_weights, start = np.outer(weights, weights), 0
     for nodes, own in panels:

@@ -1,7 +1,7 @@
 """How long a record must be."""
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import jax
 import numpy as np
@@ -9,7 +9,8 @@ from jaxtyping import ArrayLike
 
 from mcjax._checks import positive, unmasked
 from mcjax._devices import float64
-from mcjax._theory.moments import grows_with_length, predict, widened
+from mcjax._theory.methods import grows_with_length
+from mcjax._theory.moments import predict, widened
 from mcjax.delay import Delay, Filter, Ideal
 from mcjax.estimate.solvers import Solver
 from mcjax.pattern import Pattern
@@ -40,18 +41,13 @@ def required_length(
     """
     target = float(positive("error", error)) ** 2
     signal, delay = jax.tree.map(widened, (signal, delay))
-    at = cache(
-        partial(predict, signal, pattern, fs=1.0, delay=delay, solver=solver, covariance=False)
-    )
-    endless = at(math.inf)
-    mask = (
-        np.ones(pattern.period)
-        if weights is None
-        else np.asarray(unmasked("weights", weights), float)
-    )
+    at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
+    limit = at(math.inf)
+    weights = np.ones(pattern.period) if weights is None else unmasked("weights", weights)
+    mask = np.asarray(weights, float)
     if positive("weights", mask, ndim=1, or_zero=True).shape != (pattern.period,):
         raise ValueError(f"weights needs one entry for each of {pattern.period} segments")
-    if not (scale := mask @ np.square(np.asarray(endless.truth, float))) > 0:
+    if not (scale := mask @ np.square(np.asarray(limit.truth, float))) > 0:
         raise ValueError("the signal has no power in the weighted segments, so no relative error")
 
     def squared_error(length: float) -> float:
@@ -66,7 +62,7 @@ def required_length(
 
     floor = squared_error(math.inf)
     if floor >= target:
-        bias = math.sqrt(mask @ endless.bias**2 / scale)
+        bias = math.sqrt(mask @ limit.bias**2 / scale)
         cause = (
             f"the bias of the delay filters is {bias:.3g}: use Ideal() or more taps"
             if bias**2 >= target

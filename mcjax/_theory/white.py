@@ -21,7 +21,7 @@ Pairs = Float[Array, "channels channels"]
 class Constants(NamedTuple):
     """What the delay filters do to white noise, in the paper's terms."""
 
-    H: Float[Array, "channels"]  # the share of its power that each channel keeps (eq:Ha_def)
+    H: Float[Array, "channels"]  # the share of its power that each channel keeps (equation 42)
     G: Pairs  # each full row's part in the variance of an entry of R̂
     sigma: Pairs  # the part of the rows near either end, Σ
     variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
@@ -56,7 +56,7 @@ def mean_and_autocovariance(
 ) -> tuple[Float[Array, ""], Float[Array, "period"]]:
     """At unit power: every segment's mean, and the covariance of segments k apart.
 
-    The entries of R̂ are uncorrelated (eq:Ukk3), so the covariance matrix is circulant.
+    The entries of R̂ are uncorrelated (equation 35), so the covariance matrix is circulant.
     """
     H, _, _, variance = constants(delay, pattern, length)
     weights = solver.pair_weights(pattern)
@@ -77,9 +77,9 @@ def approximate_variance(
     """The variance of any one segment for complex white noise, by the paper's approximations.
 
     Both forms give every pair of channels the first channel's filter. "pattern" stops there
-    (eq:cov_p_apprx): the variance goes as `pattern.cost` plus a term for lag zero, and is
-    exact with the ideal delay. "paper" goes on to the closed form eq:var_apprx, which depends only
-    on the period and the number of channels, is derived for "classic", and reads low.
+    (equation 79): the variance goes as `pattern.cost` plus a term for lag zero, and is
+    exact with the ideal delay. "paper" goes on to the closed form, equation 36, which depends
+    only on the period and the number of channels, is derived for "classic", and reads low.
     """
     if not isinstance(signal, White) or signal.real:
         raise ValueError(

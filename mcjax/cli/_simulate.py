@@ -13,12 +13,12 @@ from mcjax import plot
 from mcjax._checks import whole
 from mcjax._devices import default_device
 from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.storage import Checkpoint, save_study
 from mcjax._montecarlo.study import Study
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.estimate.solvers import SOLVERS
 from mcjax.figures import band_pass
-from mcjax.io import load_study, save_study
 from mcjax.pattern import random_pattern
 from mcjax.signals import White
 
@@ -59,17 +59,16 @@ def run(args: argparse.Namespace) -> None:
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
     estimator, trials = (args.fs, delay, args.solver), whole("--trials", args.trials, least=2)
-    resumed = (
-        load_study(args.checkpoint).trials if args.checkpoint and args.checkpoint.exists() else 0
-    )
+    checkpoint = args.checkpoint and Checkpoint(args.checkpoint)
 
     with _compiling() as spans:
         start = time.time()
         study = simulate(
             key, signal, pattern, length, trials, *estimator,
-            engine=args.engine, checkpoint=args.checkpoint, progress=options.is_interactive(),
+            engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
         seconds, compiling = time.time() - start, _covered(spans)
+    resumed = checkpoint.resumed if checkpoint else 0
     linear = SOLVERS[args.solver].is_linear
     exact = moments(signal, pattern, length, *estimator, covariance=False) if linear else None
 

@@ -9,7 +9,14 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._checks import positive
 from mcjax._devices import beside
-from mcjax._numerics import CACHED_SAMPLES, map_batch, power_of_two, scaled, squared
+from mcjax._numerics import (
+    BYTES_PER_SAMPLE,
+    CACHED_SAMPLES,
+    map_batch,
+    power_of_two,
+    scaled,
+    squared,
+)
 from mcjax.delay import Channels, Delay, Ideal, check_delay
 from mcjax.estimate._covariance import gram
 from mcjax.estimate._result import checked, draft
@@ -61,17 +68,11 @@ def correlogram(
 
 @jax.jit
 def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
-    """The first two stages: the paper's estimate of R (eq:est_Rz_D)."""
+    """The first two stages: the paper's estimate of R (its equation 9)."""
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
-    products = map_batch(
-        lambda y: gram(delay.align(y, pattern)),
-        y.shape[:-2],
-        y,
-        memory=96 * channels * (length + channels),
-        width=width,
-    )
-    return scaled(products, 1 / length)
+    each = partial(map_batch, memory=BYTES_PER_SAMPLE * channels * (length + channels), width=width)
+    return scaled(each(lambda y: gram(delay.align(y, pattern)), y.shape[:-2], y), 1 / length)
 
 
 def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:
@@ -88,7 +89,8 @@ def _solve(solver: Solver, covariance: Covariance, pattern: Pattern, count: Arra
 
 @jax.jit
 def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Solver) -> Errors:
-    memory = dense_memory(pattern) + 96 * y.shape[-2] * (y.shape[-1] + 128 * y.shape[-2])
+    channels, length = y.shape[-2:]
+    memory = dense_memory(pattern) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
     one = partial(_errors_of_one, pattern, delay, solver)
     return map_batch(one, y.shape[:-2], y, psd, memory=memory)
 

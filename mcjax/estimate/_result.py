@@ -69,9 +69,8 @@ def checked(
     flagged: Any = spectrum
     if is_traced(draft) or np.any(faint):
         faint = faint & heard if y is None else _and_heard(faint, y)
-        flagged = spectrum._replace(
-            converged=flagged.converged & ~faint, resolved=flagged.resolved & ~faint
-        )
+        converged, resolved = flagged.converged & ~faint, flagged.resolved & ~faint
+        flagged = spectrum._replace(converged=converged, resolved=resolved)
     if is_traced(flagged):
         return flagged._replace(psd=jnp.where(faint[..., None], jnp.nan, spectrum.psd))
 

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri
 
+from mcjax import plot as drawing
 from mcjax._checks import is_traced, positive, probability
 from mcjax._pytree import Pytree
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Densities = Float[Array, "*batch bins"]
 Errors = tuple[Densities, Densities]  # standard error and skewness
@@ -62,11 +60,9 @@ class Spectrum(Pytree):
             )
         return _gamma_limit(self.psd, self.stderr, self.skew, z)
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw the spectrum in decibels; `mcjax.plot.spectrum` lists the options."""
-        from mcjax import plot
-
-        return plot.spectrum(self, ax, **options)
+        return drawing.spectrum(self, ax, **options)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.freqs, self.psd))

@@ -72,9 +72,8 @@ class Stream(Pytree, ABC):
     @abstractmethod
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft: ...
 
-    @abstractmethod
     def _has_enough(self, frames: Any) -> bool:
-        """Warn if these frames are too few."""
+        return has_enough(frames, self.pattern, self.solver, False)
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block. `dtype` sets the precision; a real one is faster."""
@@ -182,6 +181,3 @@ class CorrelogramStream(Stream):
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
         psd, converged = self.solver.solve(mean[..., 0, :, :], self.pattern, frames)
         return draft(psd, converged, None, self.fs, self.pattern, self.solver)
-
-    def _has_enough(self, frames: Any) -> bool:
-        return has_enough(frames, self.pattern, self.solver, False)

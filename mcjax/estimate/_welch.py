@@ -4,7 +4,6 @@ Each channel is windowed at the true times of its samples. Bin k of its DFT then
 `period` bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from mcjax._pytree import static
 from mcjax.delay import Channels, Ideal
 from mcjax.estimate._covariance import gram
 from mcjax.estimate._result import Draft, checked, draft
-from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._spectrum import Errors, Spectrum
 from mcjax.estimate._stream import Stream, StreamState, advance, conclude
 from mcjax.estimate._uncertainty import sampling_error
 from mcjax.estimate._validate import as_channels, check_size, has_enough
@@ -65,9 +64,8 @@ def welch(
             pattern, fs, nperseg, window, solver,
             noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
         )  # fmt: skip
-        check_size(
-            y.shape[:-2], 2 * stream.span, pattern, uncertainty or not stream.solver.is_linear
-        )
+        dense = uncertainty or not stream.solver.is_linear
+        check_size(y.shape[:-2], 2 * stream.span, pattern, dense)
         sound = stream._has_enough((y.shape[-1] - stream.span) // stream.hop + 1)
         return checked(conclude(stream, _at_once(stream, y)), pattern, y, sound=sound)
 
@@ -156,15 +154,10 @@ class WelchStream(Stream):
             interleaved = values.swapaxes(-1, -2).reshape(*values.shape[:-2], bins)
             return jnp.roll(interleaved, bins // 2 - pattern.period // 2 * span, axis=-1)
 
-        result = partial(
-            draft,
-            ascending(psd),
-            converged.all(-1),
-            fs=self.fs,
-            pattern=pattern,
-            solver=self.solver,
-            scale=scale,
-        )
+        def result(errors: Errors | None) -> Draft:
+            found = ascending(psd), converged.all(-1), errors
+            return draft(*found, self.fs, pattern, self.solver, scale)
+
         if not self.uncertainty:
             return result(None)
         # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
@@ -172,17 +165,13 @@ class WelchStream(Stream):
         overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
         turns = jnp.asarray((2 * np.arange(span) - doubled) // span, dtype)
         mirror = real * overlap[:, None] * Ideal().response(pattern, turns).T
-        errors = partial(sampling_error, count=count, pattern=pattern, solver=self.solver)
-        stderr, skew = map_batch(
-            lambda psd, covariance, mirror: errors(
-                psd, covariance[None], jnp.ones(1, dtype), mirror
-            ),
-            psd.shape[:-1],
-            psd,
-            covariances,
-            jnp.broadcast_to(mirror, covariances.shape[:-1]),
-            memory=dense_memory(pattern),
-        )
+
+        def errors(psd: Array, covariance: Array, mirror: Array) -> Errors:
+            whole_band = covariance[None], jnp.ones(1, dtype)
+            return sampling_error(psd, *whole_band, mirror, count, pattern, self.solver)
+
+        problems = psd, covariances, jnp.broadcast_to(mirror, covariances.shape[:-1])
+        stderr, skew = map_batch(errors, psd.shape[:-1], *problems, memory=dense_memory(pattern))
         return result((ascending(stderr), ascending(skew)))
 
     def _has_enough(self, frames: Any) -> bool:

@@ -1,6 +1,6 @@
 """The wording of errors, which serves the command line and Python alike."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,12 +9,6 @@ COPY_AGAIN = "copy or save it again"
 
 def option(name: str) -> str:
     return f"--{name} ({name}={'True' if name == 'iq' else ''} in Python)"
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    names = list(names)
-    shown = ", ".join(names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._files import replacing
+from mcjax._files import load, read_archive, replacing
 
 _FORMAT, _VERSION = "mcjax-table", 1
 Columns = dict[str, Float[np.ndarray, "rows"]]
@@ -28,9 +27,8 @@ def save_table(
 ) -> None:
     """Write columns of one length, whole or not at all. NaN marks a missing value."""
     suffix = table_suffix(path)
-    values: np.ndarray = np.stack(
-        [np.ma.asarray(column, float).filled(np.nan) for column in columns.values()]
-    )
+    rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
+    values: np.ndarray = np.stack(rows)
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
     if strange := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
         raise ValueError(
@@ -65,29 +63,21 @@ def _one_cell(value: Any) -> str:
 
 def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
     """Read back `columns, settings` from a file of `mcjax estimate --out` or `mcjax figures`."""
-    suffix = table_suffix(path)
-    try:
-        if suffix == ".npz":
-            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-                columns = dict(archive)
-            header = json.loads(columns.pop("header").item())
-        elif suffix == ".json":
-            header = json.loads(Path(path).read_bytes())
-            columns = header["columns"]
-        else:
-            header, columns = _read_csv(Path(path).read_text(encoding="utf-8-sig").splitlines())
-        kind, version = header["format"], header["version"]
-        if (kind, version) == (_FORMAT, _VERSION):
-            return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a table that mcjax saved, or is damaged") from error
-    raise ValueError(
-        f"{path} is {kind!r} version {version}, and this mcjax reads {_FORMAT!r} version "
-        f"{_VERSION}: upgrade mcjax"
-    )
+    read = {".npz": read_archive, ".json": _read_json, ".csv": _read_csv}[table_suffix(path)]
+    return load(path, "a table that mcjax saved", (_FORMAT, _VERSION), read, _table)
 
 
-def _read_csv(lines: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _table(header: dict[str, Any], columns: dict[str, Any]) -> tuple[Columns, dict[str, Any]]:
+    return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
+
+
+def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    document = json.loads(Path(path).read_bytes())
+    return document, document["columns"]
+
+
+def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
     notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
     entries = [(name, json.loads(value)) for name, value in notes]
     names, *rows = csv.reader(lines[len(notes) :])

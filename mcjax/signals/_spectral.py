@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._numerics import einsum, map_batch
+from mcjax._numerics import BYTES_PER_SAMPLE, einsum, map_batch
 from mcjax._pytree import Pytree, static
 from mcjax._random import circular
 from mcjax.delay import Ideal
@@ -58,7 +58,8 @@ class Spectral(Signal):
             f = square_factor(ramp[:, None] * phases * alias[None]).T
             return jnp.block([[f.real, f.imag], [-f.imag, f.real]])  # real products are faster
 
-        factors = map_batch(factor, (frames,), aliases, ramps, memory=96 * phases.size)
+        memory = BYTES_PER_SAMPLE * phases.size
+        factors = map_batch(factor, (frames,), aliases, ramps, memory=memory)
         return _Factored(factors, length, self.real)
 
 

@@ -24,11 +24,21 @@ Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
 class Signal(Pytree, ABC):
     """A zero-mean stationary Gaussian process, real or circular complex. Models add with `+`.
 
-    A new model defines `_psd`, `_autocorrelation` and `_draw`, and says how its autocorrelation
-    ends: beyond lag `memory` it must be just what `lines` and `edges` account for.
+    Subclass it for a model of your own, with its parameters as annotated fields. Define `psd`,
+    `autocorrelation` and `draw`, and say how the autocorrelation ends: beyond lag `memory` it must
+    be just what `lines` and `edges` account for. docs/extending.md has an example.
+
+    mcjax's own models define `_psd`, `_autocorrelation` and `_draw` instead. The public methods
+    then check their arguments and compile them.
     """
 
     real: bool = static()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"psd", "autocorrelation", "draw"} & {*vars(cls)}:
+            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
+                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
 
     def psd(self, bins: int) -> Float[Array, "bins"]:
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
@@ -64,7 +74,8 @@ class Signal(Pytree, ABC):
 
     def working_samples(self, pattern: Pattern, length: int) -> int:
         """About how many samples that function holds at once."""
-        return pattern.channels * length
+        cheap = type(self).sampler is not Signal.sampler
+        return (pattern.channels if cheap else pattern.period) * length
 
     @property
     def memory(self) -> int:
@@ -144,7 +155,7 @@ class Sum(Signal):
         return self._total(lambda term: term.autocorrelation(lags))
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return _added([partial(term._draw, samples=samples) for term in self.terms], key)
+        return _added([lambda key, term=term: term._draw(key, samples) for term in self.terms], key)
 
     def sampler(self, pattern: Pattern, length: int) -> Sampler:
         return Partial(_added, [term.sampler(pattern, length) for term in self.terms])

@@ -96,9 +96,8 @@ def _loading(vectors: Steering) -> float:
 
 def _whiten(shares: Shares, vectors: Steering) -> _Whitened:
     identity = jnp.eye(len(vectors), dtype=vectors.dtype)
-    model = (
-        einsum("ak,bk->ab", vectors * shares[None], vectors.conj()) + _loading(vectors) * identity
-    )
+    model = einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
+    model += _loading(vectors) * identity
     matrix = solve_triangular(jnp.linalg.cholesky(model), identity, lower=True)
     return _Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
 

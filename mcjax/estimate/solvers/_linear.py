@@ -1,6 +1,6 @@
 """The linear solvers: average the covariance over the pairs of each lag, then take a DFT.
 
-This equals the paper's pseudoinverse (eq:Psduinv_est2), whose normal matrix is circulant.
+This equals the paper's pseudoinverse (its equation 12), whose normal matrix is circulant.
 """
 
 from abc import abstractmethod

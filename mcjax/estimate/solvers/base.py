@@ -42,6 +42,12 @@ def dense_memory(pattern: Pattern) -> int:
 
 
 class Solver(Pytree, ABC):
+    """A way from the covariance of the aligned channels to the density of each segment.
+
+    Subclass it for a solver of your own, with its parameters as annotated fields. Define `solve`,
+    and `linearize` too if you want standard errors. docs/extending.md has an example.
+    """
+
     is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
     sees_floor: ClassVar[bool] = False  # so free of leakage that rounding limits its dynamic range
 
@@ -49,9 +55,13 @@ class Solver(Pytree, ABC):
     def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
         """The densities, and whether they converged, from an average of `count` snapshots."""
 
-    @abstractmethod
-    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> Readout:
-        """The linear estimator whose errors match this solver's, near a `psd` of mean one."""
+    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> tuple[Array, Array]:
+        """The linear estimator whose errors match this solver's, near a `psd` of mean one.
+
+        Returns `probes, weights`, such that segment l reads Σ weights[l, k] vᴴ R v over the columns
+        v = probes[:, k].
+        """
+        raise ValueError(f"{type(self).__name__} has no linearize method, which uncertainty needs")
 
 
 class Iterative(Solver):

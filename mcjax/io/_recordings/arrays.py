@@ -72,7 +72,7 @@ def orient(shape: Shape, is_complex: bool, request: Request) -> tuple[int, int, 
     return (rows, columns, True) if first else (columns, rows, False)
 
 
-def in_memory(array: Num[np.ndarray, "channels samples *parts"], **stated: Any) -> Source:
+def array_source(array: Num[np.ndarray, "channels samples *parts"], **stated: Any) -> Source:
     """The source for a format that has to be loaded whole."""
     return Source(
         lambda: nullcontext(lambda start, stop: array[:, start:stop]),

@@ -5,7 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Int
 
-from mcjax.io._errors import listed, option
+from mcjax._checks import listed
+from mcjax.io._errors import option
 from mcjax.io._recordings.source import Request, Source
 
 _IN_PHASE = re.compile(r"(?<![a-z])(i|re|real|in.?phase)(?![a-z])", re.I)
@@ -55,7 +56,7 @@ def _pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
 def _candidates(source: Source) -> str:
     if source.names:
         return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
-    return listed(map(str, range(source.channels)))
+    return listed(range(source.channels))
 
 
 def _mismatch(source: Source, request: Request, wanted: int) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Num
 
 from mcjax._extras import require
 from mcjax.io._errors import parsing
-from mcjax.io._recordings.arrays import choose_array, in_memory, orient, stated_frequencies
+from mcjax.io._recordings.arrays import array_source, choose_array, orient, stated_frequencies
 from mcjax.io._recordings.source import Fetch, Request, Source
 
 # NumPy knows each of these by the same name.
@@ -49,7 +49,7 @@ def _open_classic(path: Path, request: Request) -> Source:
         array = array.astype(dtype, copy=False)
     elif dtype.kind != "f":
         array = np.stack([array.real.astype(dtype), array.imag.astype(dtype)], axis=-1)
-    return in_memory(array, **stated_frequencies(shapes, load, request))
+    return array_source(array, **stated_frequencies(shapes, load, request))
 
 
 def _open_hdf5(path: Path, request: Request) -> Source:

@@ -9,7 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Num
 
-from mcjax.io._errors import listed, option
+from mcjax._checks import listed
+from mcjax.io._errors import option
 
 # Samples `start:stop` in their stored type. A last axis, if there is one, holds I and Q.
 Fetch: TypeAlias = Callable[[int, int], Num[np.ndarray, "channels samples *parts"]]

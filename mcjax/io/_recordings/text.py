@@ -10,7 +10,7 @@ from jaxtyping import Inexact
 
 from mcjax.io._decoding import decode
 from mcjax.io._errors import option
-from mcjax.io._recordings.arrays import in_memory, orient
+from mcjax.io._recordings.arrays import array_source, orient
 from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.source import Request, Source
 from mcjax.io._recordings.text_table import Table, parse_table
@@ -39,7 +39,7 @@ def open_text(path: Path, request: Request) -> Source:
     rates = _stated_rates(table)
 
     if _runs_across(table, titles, request):
-        return in_memory(values, fs=_agreed(rates, request))
+        return array_source(values, fs=_agreed(rates, request))
 
     signals = []
     for column, series in enumerate(values.T):
@@ -53,7 +53,7 @@ def open_text(path: Path, request: Request) -> Source:
     if not signals:
         raise ValueError("every column is a time or an index: export the signal with them")
     names = tuple(titles[column] for column in signals) if titles else ()
-    return in_memory(values.T[signals], fs=_agreed(rates, request), names=names)
+    return array_source(values.T[signals], fs=_agreed(rates, request), names=names)
 
 
 def _runs_across(table: Table, titles: list[str], request: Request) -> bool:

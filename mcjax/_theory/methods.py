@@ -1,0 +1,62 @@
+"""Which sum gives the moments for each delay and signal: the table in docs/mathematics.md."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from mcjax._checks import is_traced, warn, whole
+from mcjax._devices import fits_in_memory
+from mcjax._theory import far_lags, fir, ideal_long_memory, ideal_short_memory, infinite_length
+from mcjax._theory.isserlis import Pairing, Square
+from mcjax.delay import Delay, Filter
+from mcjax.estimate.solvers.base import Covariance
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal
+
+
+class Method(NamedTuple):
+    """Both are pytrees, so that a new length or filter is new data, not a new program."""
+
+    mean: Callable[[Signal, Pattern], Covariance]  # E R̂
+    covariance: Callable[[Pairing, Pattern], Square]  # of the powers at the probes
+
+
+def grows_with_length(signal: Signal, delay: Delay) -> bool:
+    return not isinstance(delay, Filter) and far_lags.modes(signal) > 0
+
+
+def method_for(signal: Signal, pattern: Pattern, length: float, delay: Delay) -> Method:
+    for part in signal.parts:
+        if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
+            sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
+            if not is_traced(sizes) and sizes[1:].max() > 1e-4 * sizes[0]:
+                warn(f"{type(part).__name__}.memory is too short, so these moments are wrong")
+    period, limit = pattern.period, Partial(infinite_length.covariance, delay=delay)
+    if isinstance(delay, Filter):
+        bank = delay.bank(pattern)
+        _check_size(bank.shape[-1] * period**2 + far_lags.modes(signal) ** 2)
+        method = _from_module(fir, bank=bank, length=float(length))
+        return method if length < math.inf else method._replace(covariance=limit)
+    if length == math.inf:
+        _check_size((1 + len(signal.lines()[0])) * period**2)
+        return Method(Partial(infinite_length.ideal_mean), limit)
+    if grows_with_length(signal, delay):
+        whole("length × period, for Bands or Tones with Ideal(),", length * period, most=2**31 - 1)
+        _check_size(3 * length)
+        graded = ideal_long_memory.rule(signal, period, int(length))
+        _check_size(period**2 + 4 * pattern.channels * period * len(graded.bins))
+        return _from_module(ideal_long_memory, rule=graded)
+    gauss = ideal_short_memory.bins(int(length), -(-signal.memory // period))
+    _check_size(len(gauss.nodes) * period**2)
+    return _from_module(ideal_short_memory, rule=gauss, length=float(length))
+
+
+def _from_module(module: Any, **settings: Any) -> Method:
+    return Method(Partial(module.mean, **settings), Partial(module.covariance, **settings))
+
+
+def _check_size(entries: float) -> None:
+    fits_in_memory("this theory", 64 * entries, "use a smaller period, filter or signal model")

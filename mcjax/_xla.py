@@ -1,0 +1,79 @@
+"""Every way in which mcjax works round JAX or XLA, with the versions and the evidence for each.
+
+Ratios are the time without a workaround over the time with it, from benchmarks/workarounds.py on
+jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version needs it.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# For an outermost jit on CPUs. Ratios: 1.4, 1.2 and 1.2.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
+    # A chunk is too small to share between threads; the devices supply the parallelism.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with its inputs and outputs really stored.
+
+    On a CPU, XLA fuses a producer into each of its consumers, and may so draw every random number
+    sixteen times over. It cannot fuse across a conditional whose outcome it does not know. Around
+    the draws, the ratios are 7.4, 7.1 and 9.1.
+    """
+    function = jax.jit(function)
+
+    def fenced(*arguments: Any) -> Any:
+        def never(*arguments: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
+
+    return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
+
+
+def stored(*arrays: Array) -> tuple[Array, ...]:
+    """The same arrays, computed once and not anew inside each tap of a filter. Ratios: 1.15,
+    0.97 and 1.08."""
+    return unfused(lambda *arrays: arrays, *arrays)
+
+
+def product_before_sum(left: Array, right: Array) -> Array:
+    """A matrix product whose result will be summed, and one of whose factors may be constant.
+
+    jaxlib 0.10 fuses the two on a CPU, and reads stray memory; 0.8.2 and 0.12.1 do not. See
+    test_without_tones_infinite_length_leaves_no_variance.
+    """
+    return unfused(lambda a, b: jnp.matmul(a, b, precision="highest"), left, right)
+
+
+def promoted(*operands: Any) -> list[Any]:
+    """The factors of a product, in one type. JAX 0.8.2 warns in the gradient of a real one times a
+    complex one, and 0.10.2 does not. See test_gradients_in_levels_and_coefficients."""
+    return [operand.astype(jnp.result_type(*operands)) for operand in operands]
+
+
+def gathered(leaf: Array, axes: tuple[str, ...]) -> Array:
+    """Every device's `leaf`, stacked. JAX 0.10.2 cannot vmap the gradient of a gather that is not
+    tiled. See test_transformations_on_several_devices."""
+    return jax.lax.all_gather(leaf[None], axes, tiled=True) if axes else leaf[None]
+
+
+def no_mesh() -> AbstractContextManager[Any]:
+    """`jax.set_mesh(None)`, which JAX 0.8.2 refuses and 0.10.2 takes. See
+    test_an_active_mesh_is_no_obstacle."""
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def inside_jit() -> bool:
+    """No version says so in public, but there even a constant is traced. See
+    test_transformations_on_several_devices."""
+    return isinstance(jax.lax.optimization_barrier(0), jax.core.Tracer)
