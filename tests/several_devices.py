@@ -125,7 +125,6 @@ def memory(request, monkeypatch, float32):
     """Plan as for accelerators of this many gigabytes."""
     limit = request.param * 10**9
     monkeypatch.setattr(_devices, "capacity", lambda *_: _devices.Capacity(False, limit))
-    jax.clear_caches()
     return limit
 
 

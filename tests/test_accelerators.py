@@ -109,11 +109,11 @@ def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
 @pytest.mark.parametrize("gigabytes", [8, 16, 80])
 def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
     monkeypatch.setattr(_devices, "capacity", lambda *_: accelerator(gigabytes))
-    jax.clear_caches()
+    conclude.clear_cache()
     pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
     stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)
     memory = conclude.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
-    jax.clear_caches()
+    conclude.clear_cache()
 
     # The guard knows of this much too.
     monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))
