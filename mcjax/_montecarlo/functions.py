@@ -1,9 +1,11 @@
 """A user's scene and statistic, checked and made into programs."""
 
 from collections.abc import Callable
+from numbers import Number
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
@@ -37,7 +39,7 @@ def source_program(source: Source, key: PRNGKeyArray, samples: int, traced: bool
 def statistic_program(statistic: Callable[[Array], Array], period: int, traced: bool) -> Program:
     def values(statistic: Callable[[Array], Array], psd: Array) -> Array:
         found = statistic(psd)
-        if isinstance(found, tuple | list | dict | None) or jnp.iscomplexobj(found):
+        if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return as_samples(found)
 

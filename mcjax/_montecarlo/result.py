@@ -1,7 +1,5 @@
 """Checks on what comes out of a study."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,19 +18,20 @@ def checked(
     study: Study, experiment: Experiment, source: Signal | Program, key: PRNGKeyArray
 ) -> Study:
     """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
-    model = isinstance(source, Signal)
-    sounding: Any = has_power if model else lambda draw: not is_traced(study) and draw(key).any()
     if is_traced(study):
-        lost = study.beyond_range(sounding(source))
+        lost = study.beyond_range(isinstance(source, Signal) and has_power(source))
         estimate = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), study.totals.estimate)
         return study._replace(totals=study.totals._replace(estimate=estimate))
-    study.check_range(not np.any(study.mean) and sounding(source))
+    sounding = False
+    if not np.any(study.mean):  # either silence, or underflow
+        sounding = has_power(source) if isinstance(source, Signal) else bool(source(key).any())
+    study.check_range(sounding)
     if study.unconverged:
         warn(f"the solver did not converge in {study.unconverged} of {study.trials} trials")
     pattern, truth = experiment.pattern, np.asarray(study.truth)
     # A measured truth has rounding of its own, so its zeros are only nearly so.
     level = rounding_level(truth)
-    lost = (truth < level) & (truth > (0 if model else 1e-24 * truth.sum()))
+    lost = (truth < level) & (truth > (0 if isinstance(source, Signal) else 1e-24 * truth.sum()))
     leakless = experiment.solver.sees_floor or pattern.channels == pattern.period
     if leakless and lost.any() and (truth >= level).sum() < pattern.channels:
         warn(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._checks import is_key
+from mcjax._montecarlo.engines import Wishart
 from mcjax._montecarlo.kernel import Experiment
 from mcjax._program import equations, nested
 from mcjax.delay import Delay
@@ -18,7 +19,7 @@ from mcjax.signals import Signal
 
 
 def describe_study(
-    experiment: Experiment, signal: Any, delay: Delay, statistic: Any, engine: str, **more: Any
+    experiment: Experiment, signal: Any, delay: Delay, statistic: Any, keep: bool, truth: Any
 ) -> str:
     pattern, model = experiment.pattern, isinstance(signal, Signal)
     psd = np.linspace(1, 2, pattern.period, dtype=jnp.result_type(float))
@@ -30,11 +31,13 @@ def describe_study(
         "fs": float(experiment.fs),
         "delay": describe(delay),
         "solver": describe(experiment.solver),
-        "engine": engine,
+        "engine": "wishart" if isinstance(experiment.engine, Wishart) else "samples",
         "precision": psd.dtype.name,
+        "keep": keep,
         "statistic": "none" if statistic is None else describe_function(statistic, psd),
+        "truth": "own" if truth is None else truth.tolist(),
     }
-    return json.dumps(settings | more)
+    return json.dumps(settings)
 
 
 def describe(value: Any) -> str:

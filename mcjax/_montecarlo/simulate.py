@@ -103,8 +103,8 @@ def simulate(
         plan = make_plan(load, trials, team.size, capacity, chunk, team.traced)
         recipe, keys = None, tuple[str, ...]()
         if not team.traced:
-            stated = {"keep": keep, "truth": "own" if truth is None else expected.tolist()}
-            recipe = describe_study(experiment, signal, delay, statistic, engine, **stated)
+            stated = None if truth is None else expected
+            recipe = describe_study(experiment, signal, delay, statistic, keep, stated)
             keys = (describe_key(key),)
 
         def study(totals: kernel.Totals, kept: list[Any], done: int) -> Study:
@@ -113,8 +113,7 @@ def simulate(
             totals, estimates = jax.tree.map(jnp.asarray, (totals, join(kept) if keep else None))
             return Study(frequencies(period, fs), actual, totals, estimates, done, keys, recipe)
 
-        ready = checkpoint is None or isinstance(checkpoint, Checkpoint)
-        saver: Any = checkpoint if ready else Checkpoint(checkpoint)  # type: ignore[arg-type]
+        saver = checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
         saved = saver.resume(recipe, keys, trials) if saver else None
         totals, done = (saved.totals, saved.trials) if saved else (None, 0)
         kept = [saved.estimates] if saved else []

@@ -29,11 +29,7 @@ def grows_with_length(signal: Signal, delay: Delay) -> bool:
 
 
 def method_for(signal: Signal, pattern: Pattern, length: float, delay: Delay) -> Method:
-    for part in signal.parts:
-        if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
-            sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
-            if not is_traced(sizes) and sizes[1:].max() > 1e-4 * sizes[0]:
-                warn(f"{type(part).__name__}.memory is too short, so these moments are wrong")
+    _check_memory(signal)
     period, limit = pattern.period, Partial(infinite_length.covariance, delay=delay)
     if isinstance(delay, Filter):
         bank = delay.bank(pattern)
@@ -60,3 +56,12 @@ def _from_module(module: Any, **settings: Any) -> Method:
 
 def _check_size(entries: float) -> None:
     fits_in_memory("this theory", 64 * entries, "use a smaller period, filter or signal model")
+
+
+def _check_memory(signal: Signal) -> None:
+    """Every sum trusts `memory`, which a user's own model may have left at zero."""
+    for part in signal.parts:
+        if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
+            sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
+            if not is_traced(sizes) and sizes[1:].max() > 1e-4 * sizes[0]:
+                warn(f"{type(part).__name__}.memory is too short, so these moments are wrong")
