@@ -101,10 +101,10 @@ def test_ideal_moments_of_bands_and_tones_hold_over_60_db(kind, real, length):
 
 def test_long_ideal_records_keep_their_covariances():
     signal, pattern = (
-        mc.Bands([(1 / 8, 3 / 8)], real=True) + mc.Filtered([1, 2j]),
+        mc.Bands([(0.1, 0.23)], real=True) + mc.Filtered([1, 2j]),
         mc.Pattern(4, [0, 1, 2]),
     )
-    exact, (mean, covariance) = mc.moments(signal, pattern, 200), dense(signal, pattern, 200)
+    exact, (mean, covariance) = mc.moments(signal, pattern, 400), dense(signal, pattern, 400)
     np.testing.assert_allclose(exact.mean, mean, 1e-10)
     np.testing.assert_allclose(exact.covariance, covariance, 1e-4)
 
@@ -118,7 +118,7 @@ def test_the_graded_rule_equals_the_sum_over_every_bin():
 
 def test_leakage_from_a_strong_band_agrees_with_monte_carlo(optimized):
     signal = scenes(1e4, False)["bands"][0]
-    study = mc.simulate(jax.random.key(0), signal, LEAKY, 1000, 10_000)
+    study = mc.simulate(jax.random.key(0), signal, LEAKY, 1000, 20_000)
     exact = mc.moments(signal, LEAKY, 1000)
     assert (abs(study.mean - exact.mean) < 4.5 * study.mean_stderr).all()
     assert (abs(study.variance - exact.variance) < 4.5 * study.variance_stderr).all()
