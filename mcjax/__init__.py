@@ -13,17 +13,21 @@ from mcjax._design.result import Design
 from mcjax._design.scene import relaxed_variance
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
+from mcjax._sampling import sample
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import Moments, moments
 from mcjax._theory.required_length import required_length
+from mcjax._theory.tolerances import tolerances
 from mcjax._theory.white import approximate_variance
 from mcjax.delay import FIR, Filter, Ideal, Lagrange, Sinc
+from mcjax.estimate._calibrate import Calibration, CalibrationStream, calibrate
 from mcjax.estimate._correlogram import correlogram
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._stream import CorrelogramStream
 from mcjax.estimate._welch import WelchStream, spectrogram, welch
 from mcjax.estimate.solvers import ML, NNLS, Solver
-from mcjax.pattern import Pattern, random_pattern, sample
+from mcjax.hardware import Hardware, Tolerances
+from mcjax.pattern import Pattern, random_pattern
 from mcjax.signals import Bands, Filtered, Signal, Tones, White
 
 if TYPE_CHECKING:
@@ -37,10 +41,13 @@ __all__ = [
     "ML",
     "NNLS",
     "Bands",
+    "Calibration",
+    "CalibrationStream",
     "CorrelogramStream",
     "Design",
     "Filter",
     "Filtered",
+    "Hardware",
     "Ideal",
     "Lagrange",
     "Moments",
@@ -50,10 +57,12 @@ __all__ = [
     "Solver",
     "Spectrum",
     "Study",
+    "Tolerances",
     "Tones",
     "WelchStream",
     "White",
     "approximate_variance",
+    "calibrate",
     "correlogram",
     "cost_bound",
     "cramer_rao",
@@ -68,6 +77,7 @@ __all__ = [
     "sample",
     "simulate",
     "spectrogram",
+    "tolerances",
     "welch",
 ]
 

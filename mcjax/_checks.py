@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -21,6 +21,14 @@ def is_traced(tree: Any) -> bool:
 
 def is_key(value: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if getattr(key, "dtype", None) == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not is_key(key) or key.shape:
+        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    return key
 
 
 def unmasked(name: str, value: Any) -> Any:
@@ -87,11 +95,30 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
     return array
 
 
+def segment_weights(weights: Any, period: int) -> np.ndarray:
+    """How much each segment matters; by default, all alike."""
+    mask = np.ones(period) if weights is None else np.asarray(unmasked("weights", weights), float)
+    if positive("weights", mask, ndim=1, or_zero=True).shape != (period,):
+        raise ValueError(f"weights needs one entry for each of {period} segments")
+    return mask
+
+
 def listed(items: Iterable[Any], most: int = 20) -> str:
     """The first few names or whole numbers, for a message."""
     words = [item if isinstance(item, str) else f"{item:.0f}" for item in items]
     shown = ", ".join(words[:most])
     return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
+
+
+def brief(values: Any) -> str:
+    """A parameter as it appears in a repr."""
+    if is_traced(values) or not hasattr(values, "shape"):
+        return repr(values)
+    if values.ndim == 0:
+        return f"{values.item():g}"
+    if values.size > 8:
+        return f"<{values.size} values>"
+    return f"[{', '.join(map(brief, values))}]"
 
 
 def probability(name: str, value: float) -> float:

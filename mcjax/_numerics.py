@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from mcjax import _devices
 from mcjax._xla import promoted
@@ -24,6 +25,16 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2πj·turns)."""
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+@jax.numpy_rank_promotion("allow")  # its arguments broadcast, as a ufunc's do
+def oscillation(frequency: Float[Array, "..."], time: Int[Array, "..."]) -> Complex[Array, "..."]:
+    """exp(2πj·frequency·time), whose phase in float32 stays accurate however late the time."""
+    # Whole turns drop out exactly when the top 32 bits of the frequency wrap round in integers.
+    scaled = (frequency - jnp.floor(frequency + 0.5)) * 2.0**31
+    top = jnp.round(scaled)
+    wrapped = 2 * top.astype(jnp.int32) * jnp.asarray(time).astype(jnp.int32)
+    return phasor(wrapped.astype(top.dtype) * 2.0**-32 + (scaled - top) * 2.0**-31 * time)
 
 
 def squared(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -46,12 +57,35 @@ def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 1, x)
 
 
+def chi_squared_limit(freedom: Any, deviations: float) -> Any:
+    """The χ² that is as rare as so many normal deviations, by Wilson and Hilferty's cube."""
+    spread = 2 / (9 * freedom)
+    return freedom * (1 - spread + deviations * spread**0.5) ** 3
+
+
 def complex_type(dtype: Any) -> Any:
     return jnp.promote_types(real_type(dtype), jnp.complex64)
 
 
 def real_type(dtype: Any) -> Any:
     return jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """Floating leaves at the precision of `dtype`, each still real or complex."""
+
+    def convert(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        return jnp.asarray(leaf, (complex_type if jnp.iscomplexobj(leaf) else real_type)(dtype))
+
+    return jax.tree.map(convert, tree)
+
+
+def widened(leaf: Any) -> Any:
+    """A floating leaf in double precision, on the host."""
+    inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
 
 
 def map_batch(

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.special import gammaln
 
 from mcjax._checks import numbers_of, whole
-from mcjax._numerics import complex_type, einsum, phasor, real_type
+from mcjax._numerics import complex_type, einsum, phasor, real_type, squared
 from mcjax._pytree import Pytree, static
+from mcjax._timing import Geometry
 from mcjax._xla import stored
-from mcjax.pattern import Pattern
 
 Channels = Inexact[Array, "*batch channels length"]
 
@@ -22,39 +22,43 @@ class Delay(Pytree, ABC):
     """A way to put all channels on one time grid."""
 
     @abstractmethod
-    def align(self, y: Channels, pattern: Pattern) -> Channels:
+    def align(self, y: Channels, pattern: Geometry) -> Channels:
         """The aligned channels, in time or in frequency: their covariance is the same."""
 
     @abstractmethod
-    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
         """The unitary DFT of the aligned channels."""
 
     @abstractmethod
     def response(
-        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+        self, pattern: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         """Each channel's gain at frequencies from -1/2 to 1/2 cycle per channel sample."""
 
-    def check(self, pattern: Pattern, length: float) -> None:
+    def noise_gain(self, pattern: Geometry, length: ArrayLike) -> Float[ArrayLike, "#channels"]:
+        """The share of white noise's power that each channel keeps, over `length` samples."""
+        return 1.0
+
+    def check(self, pattern: Geometry, length: float) -> None:
         """Raise unless this delay suits `length` samples from each channel of `pattern`."""
 
 
 class Ideal(Delay):
     """An exact phase ramp on each channel's DFT. The best choice unless you model hardware."""
 
-    def align(self, y: Channels, pattern: Pattern) -> Channels:
+    def align(self, y: Channels, pattern: Geometry) -> Channels:
         return self.spectra(y, pattern)  # by Parseval, no inverse transform is needed
 
-    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
         length = y.shape[-1]
         frequencies = jnp.asarray(np.fft.fftfreq(length), real_type(y.dtype))
         ramps = self.response(pattern, frequencies) / length**0.5
         return jnp.fft.fft(y) * jax.lax.broadcast_to_rank(ramps, y.ndim)
 
     def response(
-        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+        self, pattern: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
-        delays = jnp.asarray(pattern.offsets, frequencies.dtype) / pattern.period
+        delays = jnp.asarray(pattern.times, frequencies.dtype) / pattern.period
         return phasor(-jnp.outer(delays, frequencies))
 
 
@@ -66,21 +70,25 @@ class Filter(Delay):
     """
 
     @abstractmethod
-    def bank(self, pattern: Pattern) -> Inexact[Array, "channels taps"]:
+    def bank(self, pattern: Geometry) -> Inexact[Array, "channels taps"]:
         """The impulse response of each channel's filter."""
 
-    def span(self, pattern: Pattern) -> int:
+    def span(self, pattern: Geometry) -> int:
         """The number of taps."""
         return jax.eval_shape(type(self).bank, self, pattern).shape[-1]
 
-    def check(self, pattern: Pattern, length: float) -> None:
+    def noise_gain(self, pattern: Geometry, length: ArrayLike) -> Float[Array, "channels"]:
+        bank = self.bank(pattern)
+        return (squared(bank) * (1 - np.arange(bank.shape[-1])[None] / length)).sum(-1)
+
+    def check(self, pattern: Geometry, length: float) -> None:
         if length < (taps := self.span(pattern)):
             raise ValueError(
                 f"the record is shorter than the delay filter: {length} samples a channel against "
                 f"{taps} taps. Use a longer record, fewer taps or Ideal()"
             )
 
-    def align(self, y: Channels, pattern: Pattern) -> Channels:
+    def align(self, y: Channels, pattern: Geometry) -> Channels:
         bank = self.bank(pattern)
         rest = [(0, 0)] * (y.ndim - 1) + [(bank.shape[-1] - 1, 0)]
         if not jnp.iscomplexobj(y):
@@ -89,11 +97,11 @@ class Filter(Delay):
         parts = stored(jnp.pad(y.real, rest), jnp.pad(y.imag, rest))
         return convolve(jax.lax.complex(*parts), bank)
 
-    def spectra(self, y: Channels, pattern: Pattern) -> Channels:
+    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
         return jnp.fft.fft(self.align(y, pattern), norm="ortho")
 
     def response(
-        self, pattern: Pattern, frequencies: Float[Array, "bins"]
+        self, pattern: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         bank = self.bank(pattern)
         turns = jnp.outer(jnp.arange(bank.shape[-1]), frequencies)
@@ -131,12 +139,13 @@ class _Interpolator(Filter):
     def _taper(self) -> Float[np.ndarray, "taps"]: ...
 
     @jax.jit
-    def bank(self, pattern: Pattern) -> Float[Array, "channels taps"]:
-        fraction = jnp.asarray(pattern.offsets, float)[:, None] / pattern.period
-        shift = np.arange(self.taps)[None] - (self.taps - 1) // 2
+    def bank(self, pattern: Geometry) -> Float[Array, "channels taps"]:
+        delay = jnp.asarray(pattern.times, float)[:, None] / pattern.period
+        fraction = delay - (nearest := jnp.round(delay))
+        shift = np.arange(self.taps)[None] - (self.taps - 1) // 2 - nearest
         # sinc(shift - fraction) / sinc(fraction), which needs no sine
         ratio = jnp.where(shift == 0, 1, fraction / jnp.where(shift == 0, 1, fraction - shift))
-        bank = ratio * ((-1.0) ** shift * self._taper())
+        bank = ratio * (1 - 2 * (shift % 2)) * self._taper()[None]
         return bank / jnp.linalg.norm(bank, axis=-1, keepdims=True)
 
 
@@ -171,7 +180,7 @@ class FIR(Filter):
     def __init__(self, coefficients: ArrayLike) -> None:
         self._set(coefficients=numbers_of("coefficients", coefficients, ndim=2))
 
-    def bank(self, pattern: Pattern) -> Inexact[Array, "channels taps"]:
+    def bank(self, pattern: Geometry) -> Inexact[Array, "channels taps"]:
         if self.coefficients.shape[0] != pattern.channels:
             raise ValueError(
                 f"FIR coefficients have shape {self.coefficients.shape}, but the pattern has "
@@ -183,7 +192,7 @@ class FIR(Filter):
         return f"FIR(coefficients of shape {np.shape(self.coefficients)})"
 
 
-def check_delay(delay: Any, pattern: Pattern, length: float) -> None:
+def check_delay(delay: Any, pattern: Geometry, length: float) -> None:
     if not isinstance(delay, Delay):
         raise ValueError(
             f"delay must be Ideal(), Lagrange(taps), Sinc(taps) or FIR(coefficients), not {delay!r}"

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._checks import as_samples, is_traced, listed, numbers_of, whole
+from mcjax._checks import is_traced, listed, numbers_of, whole
 from mcjax._pytree import Pytree, static
 
 MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
@@ -52,6 +52,11 @@ class Pattern(Pytree):
         return self.offsets.shape[-1]
 
     @property
+    def times(self) -> Int[Array, "channels"]:
+        """When each channel samples, in Nyquist samples from the start of a period."""
+        return self.offsets
+
+    @property
     def lags(self) -> Int[Array, "channels channels"]:
         """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels."""
         return (self._values[..., :, None] - self._values[..., None, :]) % self.period
@@ -88,6 +93,12 @@ class Pattern(Pytree):
         with np.errstate(divide="ignore"):
             return (1 / self.lag_counts[..., 1:]).sum(-1)
 
+    def steering(self, dtype: Any = complex) -> Complex[Array, "channels period"]:
+        """The phase at which each aligned channel sees each segment, in ascending frequency."""
+        roots = jnp.asarray(np.exp(2j * np.pi * np.arange(self.period) / self.period), dtype)
+        segments = jnp.arange(self.period, dtype=jnp.int32) - self.period // 2
+        return roots[self.offsets[:, None] * segments[None] % self.period]
+
     def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
         """Draw the lag counts."""
         return drawing.pattern(self, ax)
@@ -109,7 +120,8 @@ class Pattern(Pytree):
 def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
     """Raise unless `pattern` is one pattern that, if asked, is known to miss no lag."""
     if not isinstance(pattern, Pattern):
-        raise ValueError(f"pattern must be a Pattern(period, offsets), not {pattern!r}")
+        cure = ": pass its .pattern" if hasattr(pattern, "pattern") else ""
+        raise ValueError(f"pattern must be a Pattern(period, offsets), not {pattern!r}{cure}")
     if pattern.offsets.ndim != 1:
         raise ValueError("this is a stack of patterns: map over it with jax.vmap")
     if identifiable and not is_traced(pattern) and not pattern.is_identifiable:
@@ -133,14 +145,6 @@ def feasible_size(period: int, channels: int) -> tuple[int, int]:
             f"seeing every lag takes at least {fewest_channels(period)} channels"
         )
     return period, channels
-
-
-def steering(pattern: Pattern, dtype: Any = complex) -> Complex[Array, "channels period"]:
-    """The phase at which each aligned channel sees each segment, in ascending frequency."""
-    period = pattern.period
-    roots = jnp.asarray(np.exp(2j * np.pi * np.arange(period) / period), dtype)
-    segments = jnp.arange(period, dtype=jnp.int32) - period // 2
-    return roots[pattern.offsets[:, None] * segments[None] % period]
 
 
 def random_pattern(
@@ -176,25 +180,11 @@ def _draw_until_identifiable(
     return jnp.sort(draw(jax.lax.while_loop(failed, lambda attempt: attempt + 1, jnp.int32(0))))
 
 
-def sample(x: ArrayLike, pattern: Pattern) -> Inexact[Array, "*batch channels length"]:
-    """Keep the samples that `pattern` takes from Nyquist-rate records `x`, shaped (..., samples).
-
-    Row `i` belongs to `offsets[i]`. A last, incomplete period is dropped. Integers become floats.
-    """
-    check_pattern(pattern, identifiable=False)
-    x = as_samples(x)
-    if x.ndim == 0 or x.shape[-1] < pattern.period:
-        raise ValueError(
-            f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
-            f"hold at least one period of {pattern.period} samples"
-        )
-    return _sample(x, pattern)
-
-
 @jax.jit
-def _sample(
+def decimate(
     x: Inexact[Array, "*batch samples"], pattern: Pattern
 ) -> Inexact[Array, "*batch channels length"]:
+    """The samples on the pattern's grid."""
     length = x.shape[-1] // pattern.period
     periods = x[..., : length * pattern.period].reshape(*x.shape[:-1], length, pattern.period)
     kept = jnp.swapaxes(periods[..., pattern.offsets], -1, -2)

@@ -1,6 +1,7 @@
 """Slow, literal NumPy versions of the paper's formulas, which share no code with the library."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -116,3 +117,40 @@ def segment_powers(x, period):
     x = x[: len(x) // period * period]
     segment = np.floor(np.fft.fftfreq(len(x)) * period + 0.5 + 1e-9).astype(int) + period // 2
     return np.bincount(segment % period, np.abs(np.fft.fft(x)) ** 2) * period / len(x) ** 2
+
+
+def board_forms(period, times, solver="ls"):
+    """Least squares at real times: the Hermitian F of each segment's estimate tr(F R)."""
+    q, segments = len(times), np.arange(period + 1 - period % 2) - period // 2
+    a = np.exp(2j * np.pi * np.outer(times, segments) / period)
+    atoms = np.einsum("ak,bk->abk", a, a.conj()).reshape(q * q, -1)
+    forms = period * np.linalg.pinv(atoms).reshape(-1, q, q).swapaxes(1, 2)
+    if solver == "classic":  # the first channel's power stands for every channel's
+        own = np.einsum("laa->l", forms)
+        forms = forms * (1 - np.eye(q)) + own[:, None, None] * np.diag(np.eye(q)[0])
+    if period % 2 == 0:  # the two halves of the first segment
+        forms[0] += forms[-1]
+    return forms[:period]
+
+
+def board_moments(r, real, period, board, assume, length, bank=None, solver="ls"):
+    """Mean and covariance from dense matrices. Boards are (times, gain, dc, noise), and `r` is the
+    autocorrelation at any real lag."""
+    (times, gain, dc, noise), (times_, gain_, dc_, noise_) = board, assume
+    instants = (times[:, None] + period * np.arange(length)).ravel()
+    each = partial(np.repeat, repeats=length)
+    filters = aligners(period, times_, length, bank)
+    align = block_diag(*filters) / each(gain_)
+    signal, g = r(instants[:, None] - instants), each(gain)
+    k = align @ (np.outer(g, g.conj()) * signal + np.diag(each(noise))) @ align.conj().T
+    p = real * align @ (np.outer(g, g) * signal + np.diag(each(noise))) @ align.T
+    mean = align @ each(dc - dc_)
+    small = board_forms(period, times_, solver)
+    forms = np.array([np.kron(form, np.eye(length)) for form in small]) / length
+    known = noise_ / abs(gain_) ** 2 * [np.sum(abs(f) ** 2) / length for f in filters]
+    first = np.einsum("lab,ba->l", forms, k + np.outer(mean, mean.conj()))
+    pulled = forms @ mean
+    cov = np.einsum("lab,mba->lm", forms @ k, forms @ k)
+    cov += np.einsum("lab,mba->lm", forms @ p, forms.conj() @ p.conj())
+    cov += 2 * (pulled.conj() @ k @ pulled.T + pulled.conj() @ p @ pulled.conj().T)
+    return (first - np.einsum("laa,a->l", small, known)).real, cov.real

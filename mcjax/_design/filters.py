@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 
 from mcjax._checks import is_traced, whole
 from mcjax._theory.moments import moments
-from mcjax.delay import FIR, Sinc, check_delay
+from mcjax._theory.outputs import gaussian
+from mcjax.delay import FIR, Sinc
+from mcjax.estimate._correction import for_correlogram
 from mcjax.estimate.solvers import Solver, linear_solver
-from mcjax.pattern import Pattern
+from mcjax.hardware import Board
 from mcjax.signals import Signal, check_signal
 
 Bank = Float[Array, "channels taps"]
@@ -23,7 +25,7 @@ _LBFGS = optax.lbfgs()
 
 def optimize_delay(
     signals: Signal | Sequence[Signal],
-    pattern: Pattern,
+    pattern: Board,
     length: int,
     taps: int,
     solver: str | Solver = "ls",
@@ -41,7 +43,13 @@ def optimize_delay(
     if not family:
         raise ValueError("signals is empty: give at least one signal model")
     linear, length = linear_solver(solver, pattern), whole("length", length)
-    check_delay(start := Sinc(taps), pattern, length)
+    gaussian(pattern)
+    correction = for_correlogram(pattern, length, Sinc(taps), linear)
+    if correction.room:
+        raise ValueError(
+            "the board's skews are whole periods apart: take those off the samples first"
+        )
+    start = Sinc(taps).bank(correction.geometry)
     # Signals of one form stack, and then compile once.
     forms = defaultdict(list)
     for signal in family:
@@ -52,16 +60,14 @@ def optimize_delay(
         forms[structure, *map(jnp.shape, leaves)].append(signal)
     stacks = [jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in forms.values()]
     rule = optimizer or _LBFGS
-    return FIR(
-        _fit(start.bank(pattern), stacks, pattern, linear, length, rule, whole("steps", steps))
-    )
+    return FIR(_fit(start, stacks, pattern, linear, length, rule, whole("steps", steps)))
 
 
 @partial(jax.jit, static_argnames=("length", "optimizer", "steps"))
 def _fit(
     start: Bank,
     stacks: list[Signal],
-    pattern: Pattern,
+    pattern: Board,
     solver: Solver,
     length: int,
     optimizer: optax.GradientTransformation,

@@ -10,15 +10,15 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax import _random
 from mcjax._checks import is_traced
-from mcjax._montecarlo.keys import each
+from mcjax._montecarlo.bench import Bench
+from mcjax._montecarlo.keys import each, for_models
 from mcjax._numerics import einsum, root, scaled
 from mcjax._program import Program
 from mcjax._pytree import Pytree, static
-from mcjax.delay import Delay, Ideal
-from mcjax.estimate._correlogram import channel_covariance, segment_densities
+from mcjax.delay import Ideal
+from mcjax.estimate._correlogram import segment_densities
 from mcjax.estimate._covariance import gram
 from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern, sample, steering
 from mcjax.signals import Signal, White
 from mcjax.signals._spectral import square_factor
 from mcjax.signals.base import Sampler
@@ -33,32 +33,40 @@ class Engine(Pytree, ABC):
         """For each key a covariance, and its record's true densities if no model gives them."""
 
 
-class Samples(Engine):
-    """Draw the kept samples of a model, and run the estimator on them."""
+class Excerpt(Pytree):
+    """Every Nyquist sample of a model, for a board that reads between them."""
 
-    sampler: Sampler
-    pattern: Pattern
-    delay: Delay
+    signal: Signal
+    samples: int = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
+        return self.signal._draw(key, self.samples)
+
+
+class Samples(Engine):
+    """Draw the samples of a model, and run the estimator on them."""
+
+    sampler: Sampler  # of the kept samples, or of an excerpt if the bench reads between samples
+    bench: Bench
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        return channel_covariance(jax.vmap(self.sampler)(keys), self.pattern, self.delay), None
+        y = jax.vmap(lambda key: self.bench.convert(self.sampler(key), key))(keys)
+        return self.bench.covariance(y), None
 
 
 class Records(Engine):
     """Sample the Nyquist-rate records that a user's function draws."""
 
     source: Program
-    pattern: Pattern
-    delay: Delay
+    bench: Bench
     measure: bool = static()
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        return jax.vmap(self._trial)(each(self.source, keys, keys))
+        return jax.vmap(self._trial)(each(self.source, keys, keys), for_models(keys))
 
-    def _trial(self, x: Inexact[Array, "samples"]) -> Drawn:
-        period = self.pattern.period
-        covariance = channel_covariance(sample(x, self.pattern), self.pattern, self.delay)
-        return covariance, segment_densities(x, period) if self.measure else None
+    def _trial(self, x: Inexact[Array, "samples"], key: PRNGKeyArray) -> Drawn:
+        covariance = self.bench.covariance(self.bench.sample(x, key))
+        return covariance, segment_densities(x, self.bench.pattern.period) if self.measure else None
 
 
 class Wishart(Engine):
@@ -70,9 +78,9 @@ class Wishart(Engine):
     channels: int = static()
     real: bool = static()
 
-    def __init__(
-        self, signal: Signal | Program, pattern: Pattern, length: int, delay: Delay
-    ) -> None:
+    def __init__(self, signal: Signal | Program, bench: Bench) -> None:
+        pattern, delay = bench.correction.geometry, bench.delay
+        length = bench.correction.length(bench.length)
         if not isinstance(delay, Ideal):
             raise ValueError(f"the Wishart law holds for the delay Ideal() only, not {delay!r}")
         flat = isinstance(signal, Signal) and signal.is_flat(pattern.period)
@@ -84,10 +92,13 @@ class Wishart(Engine):
             )
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
-        if isinstance(signal, White):
+        errors = bench.linear_errors(signal.real)
+        if isinstance(signal, White) and errors is None:
             factor = root(jnp.asarray(signal.power))
         else:
-            wide = steering(pattern) * root(signal.psd(pattern.period) / pattern.period)[None]
+            wide = pattern.steering() * root(signal.psd(pattern.period) / pattern.period)[None]
+            if errors is not None:
+                wide = jnp.hstack([errors[0][:, None] * wide, jnp.diag(errors[1])])
             factor = square_factor(jnp.hstack([wide.real, wide.imag]) if signal.real else wide)
         # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
         edge = None

@@ -16,14 +16,15 @@ from mcjax._montecarlo.plan import Plan
 from mcjax._montecarlo.tally import Tally, tally
 from mcjax._montecarlo.team import Team
 from mcjax._program import Program
+from mcjax._timing import Geometry, fold
 from mcjax._xla import CPU_OPTIONS, gathered
 from mcjax.estimate.solvers import Solver
-from mcjax.pattern import Pattern
+from mcjax.estimate.solvers.base import densities
 
 
 class Experiment(NamedTuple):
     engine: Engine
-    pattern: Pattern
+    pattern: Geometry
     solver: Solver
     length: float
     fs: Float[Array, ""]
@@ -56,8 +57,8 @@ def _block(
     keys = trial_keys(key, index).reshape(-1, plan.chunk)
     drawn = jax.lax.map(jax.checkpoint(engine.__call__, prevent_cse=False), keys)
     covariance, truth = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
-    psd, converged = solver.solve(covariance, pattern, length)
-    psd = jnp.where(pattern.is_valid, psd / fs.astype(psd.dtype), jnp.nan)
+    psd, converged = densities(solver, covariance, pattern, length)
+    psd = jnp.where(pattern.is_valid, fold(psd, pattern) / fs.astype(psd.dtype), jnp.nan)
 
     wanted = index < stop
     totals = Totals(

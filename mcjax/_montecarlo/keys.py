@@ -7,16 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from mcjax._checks import is_key
-
-
-def as_key(key: Any) -> PRNGKeyArray:
-    if getattr(key, "dtype", None) == np.uint32:
-        key = jax.random.wrap_key_data(key)
-    if not is_key(key) or key.shape:
-        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
-    return key
-
 
 def _is_rbg(key: PRNGKeyArray) -> bool:
     """Under `vmap` these generators draw a whole batch from its first key."""
@@ -27,7 +17,7 @@ def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
     """Models draw by Threefry from a key's first two words, which an rbg key folds as it would."""
     if not _is_rbg(key):
         return key
-    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.random.key_data(key)[..., :2], impl="threefry2x32")
 
 
 def each(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:

@@ -11,25 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._checks import is_key
+from mcjax._montecarlo.bench import Bench
 from mcjax._montecarlo.engines import Wishart
 from mcjax._montecarlo.kernel import Experiment
 from mcjax._program import equations, nested
-from mcjax.delay import Delay
+from mcjax.hardware import Board
 from mcjax.signals import Signal
 
 
 def describe_study(
-    experiment: Experiment, signal: Any, delay: Delay, statistic: Any, keep: bool, truth: Any
+    experiment: Experiment,
+    bench: Bench,
+    assume: Board,
+    signal: Any,
+    statistic: Any,
+    keep: bool,
+    truth: Any,
 ) -> str:
-    pattern, model = experiment.pattern, isinstance(signal, Signal)
+    pattern, model = bench.pattern, isinstance(signal, Signal)
     psd = np.linspace(1, 2, pattern.period, dtype=jnp.result_type(float))
     settings = {
         "signal": describe(signal) if model else describe_function(signal, jax.random.key(0)),
         "period": pattern.period,
         "offsets": np.asarray(pattern.offsets).tolist(),
-        "length": int(experiment.length),
+        "length": bench.length,
         "fs": float(experiment.fs),
-        "delay": describe(delay),
+        "delay": describe(bench.delay),
         "solver": describe(experiment.solver),
         "engine": "wishart" if isinstance(experiment.engine, Wishart) else "samples",
         "precision": psd.dtype.name,
@@ -37,6 +44,8 @@ def describe_study(
         "statistic": "none" if statistic is None else describe_function(statistic, psd),
         "truth": "own" if truth is None else truth.tolist(),
     }
+    if bench.board is not None:
+        settings |= {"board": describe(bench.board), "assume": describe(assume)}
     return json.dumps(settings)
 
 

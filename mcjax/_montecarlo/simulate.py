@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mcjax._checks import is_traced, numbers_of, positive, whole
+from mcjax._checks import as_key, is_traced, numbers_of, positive, whole
 from mcjax._devices import fits_in_memory
 from mcjax._montecarlo import kernel
-from mcjax._montecarlo.engines import Engine, Records, Samples, Source, Wishart
+from mcjax._montecarlo.bench import Bench
+from mcjax._montecarlo.engines import Engine, Excerpt, Records, Samples, Source, Wishart
 from mcjax._montecarlo.functions import source_program, statistic_program
-from mcjax._montecarlo.keys import as_key, describe_key, for_models
+from mcjax._montecarlo.keys import describe_key, for_models
 from mcjax._montecarlo.plan import Load, make_plan
 from mcjax._montecarlo.result import checked
 from mcjax._montecarlo.settings import describe_study
@@ -26,10 +27,11 @@ from mcjax._numerics import BYTES_PER_SAMPLE
 from mcjax._program import Program
 from mcjax._progress import progress_bar
 from mcjax._xla import inside_jit
-from mcjax.delay import Delay, Ideal, check_delay
+from mcjax.delay import Delay, Ideal
 from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.solvers.base import dense_memory
+from mcjax.hardware import Board, Tolerances, assumed
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
@@ -37,13 +39,14 @@ from mcjax.signals import Signal
 def simulate(
     key: PRNGKeyArray,
     signal: Signal | Source,
-    pattern: Pattern,
+    pattern: Board | Tolerances,
     length: int,
     trials: int,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
+    assume: Board | None = None,
     keep: bool = False,
     statistic: Callable[[Array], Array] | None = None,
     truth: ArrayLike | None = None,
@@ -59,8 +62,11 @@ def simulate(
 
     Args:
         signal: A model, or a function from a key to `length * period` Nyquist-rate samples.
+        pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
         length: Samples a channel in each record.
         fs, delay, solver: As for `correlogram`.
+        assume: The sampler that the estimator corrects for. By default it is the one that took the
+            samples or, for `Tolerances`, their nominal board.
         keep: Keep every trial's spectrum, in `Study.estimates`.
         statistic: A function of one spectrum, whose moments become `Study.statistic`.
         truth: A function's true segment densities. By default they are measured from all the
@@ -73,14 +79,15 @@ def simulate(
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
     """
-    given = (key, signal, pattern, fs, delay, solver, statistic, truth)
+    given = (key, signal, pattern, assume, fs, delay, solver, statistic, truth)
     team = Team.of(devices, is_traced(given) or inside_jit())
     with team.at_home():
-        key, signal, pattern, fs, delay, solver, statistic, truth = released(given)
-        solver, fs = solver_for(solver, pattern), positive("fs", fs)
+        key, signal, pattern, assume, fs, delay, solver, statistic, truth = released(given)
+        assume = assumed(pattern.nominal if isinstance(pattern, Tolerances) else pattern, assume)
+        solver, fs = solver_for(solver, assume), positive("fs", fs)
         length, trials = whole("length", length), whole("trials", trials, most=2**31 - 1)
-        check_delay(delay, pattern, length)
-        key, keep, period = as_key(key), bool(keep), pattern.period
+        bench = Bench(pattern, assume, length, delay, solver)
+        key, keep, period = as_key(key), bool(keep), assume.period
         chunk = None if chunk is None else whole("chunk", chunk)
         expected = _truth(signal, period, fs, truth)
         capacity, measure = team.capacity(), expected is None
@@ -90,12 +97,13 @@ def simulate(
             source, draws = signal, for_models(key)
         else:
             source, draws = source_program(signal, key, length * period, team.traced), key
-        samples, build = _engine(engine, source, pattern, length, delay, measure)
+        samples, build = _engine(engine, source, bench, measure)
         held = BYTES_PER_SAMPLE * (min(chunk or 1, trials) * samples + period**2)
         cure = "use a shorter record, a smaller chunk or keep=False"
         fits_in_memory("this study", held + 16 * keep * trials * period, cure, capacity.memory)
         program = None if statistic is None else statistic_program(statistic, period, team.traced)
-        experiment = kernel.Experiment(build(), pattern, solver, float(length), fs, program)
+        geometry, count = bench.correction.geometry, float(bench.correction.length(length))
+        experiment = kernel.Experiment(build(), geometry, solver, count, fs, program)
 
         if is_traced(experiment):  # a function may close over what vmap or grad is tracing
             team = Team.of(devices, traced=True)
@@ -104,7 +112,7 @@ def simulate(
         recipe, keys = None, tuple[str, ...]()
         if not team.traced:
             stated = None if truth is None else expected
-            recipe = describe_study(experiment, signal, delay, statistic, keep, stated)
+            recipe = describe_study(experiment, bench, assume, signal, statistic, keep, stated)
             keys = (describe_key(key),)
 
         def study(totals: kernel.Totals, kept: list[Any], done: int) -> Study:
@@ -147,18 +155,22 @@ def _truth(signal: Signal | Source, period: int, fs: Array, truth: ArrayLike | N
 
 
 def _engine(
-    name: str, signal: Signal | Program, pattern: Pattern, length: int, delay: Delay, measure: bool
+    name: str, signal: Signal | Program, bench: Bench, measure: bool
 ) -> tuple[int, Callable[[], Engine]]:
     """The samples that a trial holds, and how to build the engine once they are known to fit."""
+    pattern, length = bench.pattern, bench.length
     squares = pattern.channels**2
     if name == "wishart":
-        return 2 * squares, partial(Wishart, signal, pattern, length, delay)
+        return 2 * squares, partial(Wishart, signal, bench)
     if name != "samples":
         raise ValueError(f"unknown engine {name!r}: choose 'samples' or 'wishart'")
     if not isinstance(signal, Signal):
-        return length * pattern.period + squares, partial(Records, signal, pattern, delay, measure)
+        return length * pattern.period + squares, partial(Records, signal, bench, measure)
+    if bench.periods is not None:
+        excerpt = bench.periods * pattern.period
+        return 2 * excerpt + squares, partial(Samples, Excerpt(signal, excerpt), bench)
     samples = signal.working_samples(pattern, length) + squares
-    return samples, lambda: Samples(_sampler(signal, pattern, length), pattern, delay)
+    return samples, lambda: Samples(_sampler(signal, pattern, length), bench)
 
 
 @partial(jax.jit, static_argnums=2)

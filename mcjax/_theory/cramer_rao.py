@@ -7,24 +7,29 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._checks import in_range, is_traced, positive, precision_cure, whole
 from mcjax._devices import fits_in_memory
 from mcjax._numerics import einsum, squared
-from mcjax.pattern import Pattern, check_pattern, steering
+from mcjax._theory.outputs import gaussian
+from mcjax._timing import Geometry, is_split, own_noise
+from mcjax.estimate._correction import by_segment, correction_for
+from mcjax.estimate.solvers import ML
+from mcjax.hardware import Board, check_board
 from mcjax.signals import Signal, check_signal
 
 
 def cramer_rao(
-    signal: Signal, pattern: Pattern, length: int, fs: ArrayLike = 1.0
+    signal: Signal, pattern: Board, length: int, fs: ArrayLike = 1.0
 ) -> Float[Array, "period"]:
     """The least variance that an unbiased estimate of each segment's density can have.
 
     The bound is for the model that "ml" fits: a Gaussian signal, flat within each segment at the
     levels `signal.psd(period)`, seen in `length` independent snapshots. A real signal is known to
-    have a symmetric spectrum.
+    have a symmetric spectrum. A `Hardware` is known too, and may not have jitter or bits.
     """
     check_signal(signal)
-    check_pattern(pattern)
+    check_board(pattern)
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
-    length, fs = whole("length", length), positive("fs", fs)
-    deviation = _deviation(signal, pattern)
+    correction, exact = by_segment(correction_for(pattern), ML()), gaussian(pattern)
+    length, fs = correction.length(whole("length", length)), positive("fs", fs)
+    deviation = exact * _deviation(signal, correction.geometry)
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
@@ -34,16 +39,27 @@ def cramer_rao(
 
 
 @jax.jit
-def _deviation(signal: Signal, pattern: Pattern) -> Float[Array, "period"]:
+def _deviation(signal: Signal, pattern: Geometry) -> Float[Array, "period"]:
     """The bound's square root for one snapshot."""
     period = pattern.period
     psd = signal.psd(period)
-    vectors, level = steering(pattern), psd.mean()
-    model = einsum("ak,bk->ab", vectors * (psd / level)[None], vectors.conj())
-    spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
-    regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
+    level, vectors = psd.mean(), pattern.steering()
+    noise = jnp.diag(own_noise(pattern) * period / level)
 
-    fisher = squared(einsum("ak,al->kl", vectors.conj(), jnp.linalg.solve(model, vectors)))
+    def information(vectors: Array) -> tuple[Array, Array]:
+        model = einsum("ak,bk->ab", vectors * (psd / level)[None], vectors.conj()) + noise
+        spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
+        regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
+        return squared(
+            einsum("ak,al->kl", vectors.conj(), jnp.linalg.solve(model, vectors))
+        ), regular
+
+    if is_split(pattern):  # half of the snapshots see the first segment at each end of the band
+        halves = [vectors[:, :-1].at[:, 0].set(2**0.5 * vectors[:, end]) for end in (0, -1)]
+        fishers, both = jax.vmap(information)(jnp.stack(halves))
+        fisher, regular = fishers.mean(0), both.all()
+    else:
+        fisher, regular = information(vectors)
     scale = jnp.diagonal(fisher) ** -0.5
     inverse = scale[:, None] * jnp.linalg.inv(scale[:, None] * fisher * scale[None]) * scale[None]
     segment = jnp.arange(period)

@@ -5,6 +5,9 @@ one over and over. So K(n, u) takes few distinct values, and the length enters o
 See "FIR delays" in docs/derivations.md.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +16,13 @@ from jaxtyping import Array, Complex, Float, Inexact
 from mcjax._numerics import einsum
 from mcjax._theory import far_lags
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
+from mcjax._timing import Geometry
 from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]
+Samples = Inexact[Array, "2*taps-1 channels channels"]  # the channels' correlation, by shift
 
 
 def _output_rows(bank: Bank) -> Rows:
@@ -27,28 +31,37 @@ def _output_rows(bank: Bank) -> Rows:
     return jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
 
 
-def _lags(pattern: Pattern, taps: int) -> Array:
+def _lags(pattern: Geometry, taps: int) -> Array:
     """Every lag between two samples of the first `taps` periods."""
     return jnp.arange(1 - taps * pattern.period, taps * pattern.period)
 
 
-def _blocks(table: Inexact[Array, "lags"], pattern: Pattern, left: Bank, right: Rows) -> Blocks:
-    """K between one row on the left and each on the right, from an autocorrelation on `_lags`."""
-    taps, offsets = left.shape[-1], pattern.offsets
+def _by_pair(table: Inexact[Array, "lags"], pattern: Geometry, taps: int) -> Samples:
+    """From an autocorrelation on `_lags`."""
     shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period
-    samples = table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
+    offsets = pattern.offsets
+    return table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
+
+
+def _blocks(samples: Samples, left: Bank, right: Rows) -> Blocks:
+    """K between one row on the left and each on the right."""
+    channels, taps = left.shape
     toeplitz = np.arange(taps)[:, None] - np.arange(taps) + taps - 1
-    spread = jnp.zeros((len(offsets), taps, 2 * taps - 1), left.dtype)
+    spread = jnp.zeros((channels, taps, 2 * taps - 1), left.dtype)
     spread = spread.at[:, np.arange(taps), toeplitz].set(left[:, :, None])
     return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, samples))
 
 
-def mean(signal: Signal, pattern: Pattern, bank: Bank, length: Float[Array, ""]) -> Covariance:
+def mean(signal: Signal, pattern: Geometry, bank: Bank, length: Float[Array, ""]) -> Covariance:
+    taps = bank.shape[-1]
+    table = signal.autocorrelation(_lags(pattern, taps))
+    return filtered_mean(_by_pair(table, pattern, taps), bank, length)
+
+
+def filtered_mean(samples: Samples, bank: Bank, length: Float[Array, ""]) -> Covariance:
     """E R̂ (the paper's equation 23). The length may be infinite."""
-    taps, offsets = bank.shape[-1], pattern.offsets
+    taps = bank.shape[-1]
     tap = np.arange(taps)
-    shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period
-    samples = signal.autocorrelation(shifts + offsets[None, :, None] - offsets[None, None])
 
     def term(first: Array) -> Covariance:
         present = 1 - jnp.maximum(first, tap) / length
@@ -58,34 +71,51 @@ def mean(signal: Signal, pattern: Pattern, bank: Bank, length: Float[Array, ""])
     return summed(term, jnp.asarray(tap))
 
 
-def covariance(pairing: Pairing, pattern: Pattern, bank: Bank, length: Float[Array, ""]) -> Square:
+def covariance(pairing: Pairing, pattern: Geometry, bank: Bank, length: Float[Array, ""]) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
     signal, period, taps = pairing.signal, pattern.period, bank.shape[-1]
-    left = _output_rows(bank)
-    right = left.conj() if pairing.mirrored else left
-    lags = _lags(pattern, taps)
-    full = length - (taps - 1)  # how many rows are the full one
-    is_full = np.arange(taps) == taps - 1
+    lags, (left, right) = _lags(pattern, taps), _sides(pairing, bank)
 
-    # Only pairs with the left row the later are summed; the transpose supplies the others.
-    def near(row: Array, distance: Array) -> Square:
-        table = signal.autocorrelation(distance * period + lags)
-        repeats = jnp.where(is_full & (row == taps - 1), full - distance, 1)
-        counts = jnp.where(distance == 0, 0.5, distance < full) * repeats
-        return pairing.energy(_blocks(table, pattern, left[row], right), counts / length / length)
+    def samples(distance: Array) -> Samples:
+        return _by_pair(signal.autocorrelation(distance * period + lags), pattern, taps)
 
     reach = taps - (-signal.memory // period)
     if len(signal.edges()[0]):
         reach = max(reach, far_lags.MARGIN * taps)
-    rows = np.append(np.arange(taps - 1), np.full(reach, taps - 1))
-    half = summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
+    half = near_rows(pairing, samples, bank, length, reach)
 
     def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
-        blocks = jax.vmap(lambda table: _blocks(table, pattern, left[-1], right))
+        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, pattern, taps), left[-1], right))
         once, repeated = blocks(partners)
-        partner = jnp.where(is_full[:, None, None], repeated, once)
+        partner = jnp.where((np.arange(taps) == taps - 1)[:, None, None], repeated, once)
         return pairing.overlap(blocks(table[None])[0], partner)
 
     if far_lags.modes(signal):
+        full = length - (taps - 1)
         half += summed(far, *far_lags.expand(signal, period, lags, reach, full, length))
     return half + half.T
+
+
+def near_rows(
+    pairing: Pairing, samples: Callable[[Array], Samples], bank: Bank, length: Any, reach: int
+) -> Square:
+    """The sum over pairs of rows under `reach` apart, with the left one the later. The transpose
+    supplies the others."""
+    taps, (left, right) = bank.shape[-1], _sides(pairing, bank)
+    full = length - (taps - 1)  # how many rows are the full one
+    is_full = np.arange(taps) == taps - 1
+
+    def near(row: Array, distance: Array) -> Square:
+        repeats = jnp.where(is_full & (row == taps - 1), full - distance, 1)
+        counts = jnp.where(distance == 0, 0.5, distance < full) * repeats
+        return pairing.energy(
+            _blocks(samples(distance), left[row], right), counts / length / length
+        )
+
+    rows = np.append(np.arange(taps - 1), np.full(reach, taps - 1))
+    return summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
+
+
+def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
+    rows = _output_rows(bank)
+    return rows, rows.conj() if pairing.mirrored else rows

@@ -19,12 +19,14 @@ from mcjax._numerics import einsum, phasor
 from mcjax._pytree import Pytree, static
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.quadrature import graded
+from mcjax._timing import Geometry
 from mcjax.delay import Ideal
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
-Transform = Complex[Array, "length"]
+Transform = Complex[Array, "*pairs length"]
+Pairs = Complex[Array, "channels channels nodes"]
 
 
 class Rule(Pytree):
@@ -45,15 +47,18 @@ class Rule(Pytree):
         return jnp.fft.irfft(spectra * jnp.broadcast_to(kernel, spectra.shape), self.length)
 
 
-def rule(signal: Signal, period: int, length: int) -> Rule:
-    """A few bins, graded towards the aliases of lines and edges, where that is the cheaper."""
+def rule(signal: Signal, period: int, length: int, skew: Any = None) -> Rule:
+    """A few bins, graded towards the aliases of lines and edges, where that is the cheaper.
+
+    A board, whose times stray up to `skew` from the grid, adds an edge at 1/2 and a line at zero.
+    """
     with jax.ensure_compile_time_eval():  # traced levels leave the frequencies known
         spikes = signal.lines()[0], signal.edges()[0]
     few = None
-    if not is_traced(spikes):
-        aliases = np.concatenate(spikes, dtype=float) * period
+    if not is_traced((spikes, skew)):
+        aliases = np.concatenate([*spikes, [] if skew is None else [0, 0.5]], dtype=float) * period
         # The product of two blocks swings twice for each period of memory, and twice for the ramps.
-        cycles = 4 * (1 + signal.memory / period)
+        cycles = 4 * (1 + (signal.memory + 2 * (skew or 0)) / period)
         few = graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096))
     if few is None:
         return Rule(jnp.arange(length) - length // 2, jnp.ones(length), None, length)
@@ -79,6 +84,11 @@ def covariance(pairing: Pairing, pattern: Pattern, rule: Rule) -> Square:
         pairing.signal, pattern.period, rule.length,
     )  # fmt: skip
     own, signed = _by_pair(own, pattern, 1), _by_pair(signed, pattern, -1)
+    return over_bins(pairing, pattern, rule, own, signed)
+
+
+def over_bins(pairing: Pairing, pattern: Geometry, rule: Rule, own: Pairs, signed: Pairs) -> Square:
+    """The sum over all pairs of bins, from D and G at the rule's."""
     frequencies = others = rule.bins / rule.length
     if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
         others = jnp.where(2 * rule.bins == -rule.length, 0.5, frequencies)
@@ -103,6 +113,14 @@ def covariance(pairing: Pairing, pattern: Pattern, rule: Rule) -> Square:
     return (equal + summed(unequal, alphas, betas)) / rule.length / rule.length
 
 
+def transforms(earlier: Array, later: Array) -> tuple[Transform, Transform]:
+    """D and G, from a correlation at the shifts from -length to -1, and from 0 to length - 1."""
+    length = later.shape[-1]
+    shift = jax.lax.broadcast_to_rank(jnp.arange(length), later.ndim)
+    own = later + (earlier - later) * (shift / length)
+    return jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0))
+
+
 def _transforms(
     reduce: Callable[[Array, Transform, Transform], Any], signal: Signal, period: int, length: int
 ) -> Any:
@@ -112,8 +130,7 @@ def _transforms(
     def one(apart: Array) -> Any:
         later = signal.autocorrelation(shift * period + apart)
         earlier = signal.autocorrelation((shift - length) * period + apart)
-        own = later + (earlier - later) * (shift / length)
-        return reduce(apart, jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0)))
+        return reduce(apart, *transforms(earlier, later))
 
     return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(period))
 

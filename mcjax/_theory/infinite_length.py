@@ -1,29 +1,38 @@
 """Moments at infinite length, where only the random amplitudes of tones leave any covariance."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from mcjax._numerics import einsum
+from mcjax._numerics import einsum, oscillation
 from mcjax._theory.isserlis import Pairing, Square
+from mcjax._timing import Geometry
 from mcjax.delay import Delay
 from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern, steering
+from mcjax.pattern import Pattern
 from mcjax.signals import Signal
-from mcjax.signals._tones import oscillation
 
 
 def ideal_mean(signal: Signal, pattern: Pattern) -> Covariance:
     """The covariance of perfectly aligned channels (the paper's equation 1)."""
-    vectors, shares = steering(pattern), signal.psd(pattern.period) / pattern.period
+    vectors, shares = pattern.steering(), signal.psd(pattern.period) / pattern.period
     return einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
 
 
 def covariance(pairing: Pairing, pattern: Pattern, delay: Delay) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
+    return among_lines(pairing, pattern, delay, lambda f: oscillation(f, pattern.offsets[:, None]))
+
+
+def among_lines(
+    pairing: Pairing, pattern: Geometry, delay: Delay, phases_at: Callable[[Array], Array]
+) -> Square:
+    """The same, given what each channel makes of a unit tone at each line."""
 
     def beams(frequencies: Array) -> Complex[Array, "lines lines probes"]:
         position = frequencies * pattern.period
-        phases = oscillation(frequencies, pattern.offsets[:, None])
+        phases = phases_at(frequencies)
         # A line on a boundary falls half to each side.
         aliases = position - jnp.floor(position + 0.5), position - jnp.ceil(position - 0.5)
         aligned = jnp.stack([phases * delay.response(pattern, alias) for alias in aliases])

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from mcjax._numerics import einsum, squared
-from mcjax.signals import Signal
 
 Blocks = Complex[Array, "terms channels channels"]
 Square = Float[Array, "probes probes"]
 
 
 class Pairing(NamedTuple):
-    signal: Signal
+    signal: Any  # a Signal, or a board's Outputs
     probes: Complex[Array, "channels probes"]
     mirrored: bool  # the pseudo-covariance, in which the second factor is not conjugated
 
@@ -47,7 +46,7 @@ class Pairing(NamedTuple):
         return einsum("ijk,ijm->km", own * jnp.outer(powers, powers)[..., None], partner).real
 
 
-def pairings(signal: Signal, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
+def pairings(signal: Any, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
     real = signal.only(lambda part: part.real)
     return [Pairing(signal, probes, False), *([Pairing(real, probes, True)] if real else [])]
 

@@ -4,13 +4,23 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from mcjax._checks import is_traced, warn, whole
 from mcjax._devices import fits_in_memory
-from mcjax._theory import far_lags, fir, ideal_long_memory, ideal_short_memory, infinite_length
+from mcjax._theory import (
+    boards,
+    far_lags,
+    fir,
+    ideal_long_memory,
+    ideal_short_memory,
+    infinite_length,
+)
 from mcjax._theory.isserlis import Pairing, Square
+from mcjax._theory.outputs import Outputs
+from mcjax._timing import Geometry
 from mcjax.delay import Delay, Filter
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.pattern import Pattern
@@ -20,8 +30,8 @@ from mcjax.signals import Signal
 class Method(NamedTuple):
     """Both are pytrees, so that a new length or filter is new data, not a new program."""
 
-    mean: Callable[[Signal, Pattern], Covariance]  # E R̂
-    covariance: Callable[[Pairing, Pattern], Square]  # of the powers at the probes
+    mean: Callable[[Any, Geometry], Covariance]  # E R̂
+    covariance: Callable[[Pairing, Geometry], Square]  # of the powers at the probes
 
 
 def grows_with_length(signal: Signal, delay: Delay) -> bool:
@@ -48,6 +58,34 @@ def method_for(signal: Signal, pattern: Pattern, length: float, delay: Delay) ->
     gauss = ideal_short_memory.bins(int(length), -(-signal.memory // period))
     _check_size(len(gauss.nodes) * period**2)
     return _from_module(ideal_short_memory, rule=gauss, length=float(length))
+
+
+def method_for_board(outputs: Outputs, pattern: Geometry, length: float, delay: Delay) -> Method:
+    signal, period, channels = outputs.signal, pattern.period, pattern.channels
+    assert signal is not None
+    _check_memory(signal)
+    _check_size((1 + len(signal.lines()[0])) * period**2)
+    limit = Partial(boards.limit_covariance, delay=delay)
+    if length < math.inf:
+        whole("length × period, for a board,", length * period, most=2**30)
+    if isinstance(delay, Filter):
+        bank = delay.bank(pattern)
+        mean = Partial(boards.fir_mean, bank=bank, length=float(length))
+        if length == math.inf:
+            return Method(mean, limit)
+        _check_size(bank.shape[-1] * period**2 + length * channels**2)
+        return Method(mean, Partial(boards.fir_covariance, bank=bank, rows=np.arange(length)))
+    if length == math.inf:
+        return Method(Partial(boards.limit_mean), limit)
+    _check_size(6 * length * channels)
+    times = outputs.whole + outputs.fraction, pattern.times
+    xp: Any = jnp if is_traced(times) else np
+    stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
+    graded = ideal_long_memory.rule(signal, period, int(length), abs(stray))
+    _check_size(period**2 + 4 * channels * period * len(graded.bins))
+    return Method(
+        Partial(boards.ideal_mean, rule=graded), Partial(boards.ideal_covariance, rule=graded)
+    )
 
 
 def _from_module(module: Any, **settings: Any) -> Method:

@@ -11,16 +11,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._checks import is_traced, positive, warn, whole
 from mcjax._devices import fits_in_memory, float64
-from mcjax._numerics import complex_type, einsum
+from mcjax._numerics import complex_type, einsum, widened
 from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
-from mcjax._theory.methods import Method, method_for
+from mcjax._theory.methods import Method, method_for, method_for_board
+from mcjax._theory.outputs import Outputs
+from mcjax._timing import Geometry, fold, scale_noise
 from mcjax._xla import product_before_sum
-from mcjax.delay import Delay, Ideal, check_delay
+from mcjax.delay import Delay, Ideal
+from mcjax.estimate._correction import for_correlogram
 from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.estimate.solvers._linear import Linear
+from mcjax.estimate.solvers.base import densities
+from mcjax.hardware import Board, assumed, bare, is_perfect
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal, White, check_signal
 from mcjax.signals.base import has_power
@@ -43,13 +48,14 @@ class Moments(Accuracy):
 
 def moments(
     signal: Signal,
-    pattern: Pattern,
+    pattern: Board,
     length: float,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
     covariance: bool = True,
+    assume: Board | None = None,
 ) -> Moments:
     """The exact bias and covariance of `correlogram` on `length` samples a channel of `signal`.
 
@@ -60,8 +66,12 @@ def moments(
     The cost is free of the length, except for `Ideal()` with `Bands` or `Tones`, which takes FFTs
     as long as the record. Where float32 would round weak segments away, a concrete call works in
     float64; a traced one cannot, and marks them in `Moments.resolved`.
+
+    A `Hardware` may have gain, skew, dc and noise, in which the result is differentiable too; jitter
+    and bits are refused. The estimator corrects for `assume`, by default the board itself. With a
+    board the cost grows with the length.
     """
-    setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance)
+    setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance), assume
     result = predict(*setting)
     if is_traced(result) or np.all(result.resolved):
         return result
@@ -77,33 +87,34 @@ def moments(
     return result
 
 
-def widened(leaf: Any) -> Any:
-    inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
-
-
 def predict(
     signal: Signal,
-    pattern: Pattern,
+    pattern: Board,
     length: float,
     fs: Any,
     delay: Delay,
     solver: str | Solver,
     covariance: bool,
+    assume: Board | None = None,
 ) -> Moments:
     """`moments` at the precision in force, and without its warning."""
     check_signal(signal)
-    linear = linear_solver(solver, pattern)
+    assume = assumed(pattern, assume)
+    linear = linear_solver(solver, assume)
     if is_traced(length) or length != math.inf:
         length = whole("length", length)
-    check_delay(delay, pattern, length)
+    correction = for_correlogram(assume, length, delay, linear)
 
-    if isinstance(signal, White) and not signal.real and length < math.inf:
+    if not (is_perfect(pattern) and is_perfect(assume)):
+        outputs, geometry = Outputs.of(signal, pattern, correction), correction.geometry
+        method = method_for_board(outputs, geometry, correction.length(length), delay)  # type: ignore[arg-type]
+        unit = _of_board(method, outputs, geometry, linear, covariance)
+    elif isinstance(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
-        unit = _white(signal, pattern, float(length), delay, linear, covariance)
+        unit = _white(signal, bare(pattern), float(length), delay, linear, covariance)
     else:
-        method = method_for(signal, pattern, length, delay)
-        unit = _general(method, signal, pattern, linear, covariance)
+        method = method_for(signal, bare(pattern), length, delay)
+        unit = _general(method, signal, bare(pattern), linear, covariance)
     sounding = has_power(signal)
     result = _per_hertz(unit, fs, sounding, length == math.inf)
     unit.check_range(sounding)
@@ -130,14 +141,46 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
 def _general(
     method: Method, signal: Signal, pattern: Pattern, solver: Linear, covariance: bool
 ) -> Moments:
-    expected = method.mean(signal, pattern)
-    mean, _ = solver.solve(expected.astype(complex_type(expected.dtype)), pattern, 1)
-    probes, weights = solver.readout(pattern)
-    powers: Any = sum(method.covariance(pairing, pattern) for pairing in pairings(signal, probes))
-    half = product_before_sum(weights, powers)
-    variance = jnp.maximum((half * weights).sum(-1), 0)  # rounding may dip below an exact zero
-    full = einsum("lm,km->lk", half, weights) if covariance else None
+    mean = _mean(method, signal, pattern, solver)
+    variance, full = _spread(method, signal, pattern, solver, covariance)
+    variance = jnp.maximum(variance, 0)  # rounding may dip below an exact zero
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
+
+
+@partial(jax.jit, static_argnames="covariance")
+def _of_board(
+    method: Method, outputs: Outputs, pattern: Geometry, solver: Linear, covariance: bool
+) -> Moments:
+    signal, resolved = outputs.signal, None
+    assert signal is not None
+    mean = _mean(method, outputs, pattern, solver)
+    variance, full = _spread(method, outputs, pattern, solver, covariance)
+    if outputs.dc is not None:
+        # Each pairing has counted the dc's square as random.
+        ghost = _mean(method, outputs.dc_alone(), scale_noise(pattern, 0), solver)
+        count = 1 + any(part.real for part in signal.parts)
+        variance -= count * ghost**2
+        full = None if full is None else full - count * jnp.outer(ghost, ghost)
+        resolved = 4 * jnp.finfo(mean.dtype).eps * (ghost**2).max() <= variance / 100
+    truth, variance = signal.psd(len(mean)), jnp.maximum(variance, 0)
+    return Moments(frequencies(len(mean), 1.0), truth, mean, variance, full, resolved)
+
+
+def _mean(method: Method, source: Signal | Outputs, pattern: Geometry, solver: Linear) -> Segments:
+    expected = method.mean(source, pattern)
+    return fold(
+        densities(solver, expected.astype(complex_type(expected.dtype)), pattern, 1)[0], pattern
+    )
+
+
+def _spread(
+    method: Method, source: Signal | Outputs, pattern: Geometry, solver: Linear, covariance: bool
+) -> tuple[Segments, Float[Array, "period period"] | None]:
+    probes, weights = solver.readout(pattern)
+    weights = fold(weights.T, pattern).T
+    powers: Any = sum(method.covariance(pairing, pattern) for pairing in pairings(source, probes))
+    half = product_before_sum(weights, powers)
+    return (half * weights).sum(-1), einsum("lm,km->lk", half, weights) if covariance else None
 
 
 @partial(jax.jit, static_argnames="covariance")
@@ -160,4 +203,6 @@ def _per_hertz(unit: Moments, fs: Array, sounding: Array, infinite: Array) -> Mo
     lost = unit.beyond_range(sounding) | result.beyond_range(sounding)
     second = unit.variance, unit.covariance
     variance, covariance = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x / fs / fs), second)
+    if unit.resolved is not None:
+        resolved &= unit.resolved | infinite
     return result._replace(variance=variance, covariance=covariance, resolved=resolved)

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mcjax._checks import positive, unmasked
+from mcjax._checks import positive, segment_weights
 from mcjax._devices import float64
+from mcjax._numerics import widened
 from mcjax._theory.methods import grows_with_length
-from mcjax._theory.moments import predict, widened
+from mcjax._theory.moments import predict
 from mcjax.delay import Delay, Filter, Ideal
+from mcjax.estimate._correction import correction_for
 from mcjax.estimate.solvers import Solver
-from mcjax.pattern import Pattern
+from mcjax.hardware import Board, is_perfect
 from mcjax.signals import Signal
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
@@ -22,7 +24,7 @@ _PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
 @float64()  # the result is a whole number, so nothing is gained by less
 def required_length(
     signal: Signal,
-    pattern: Pattern,
+    pattern: Board,
     error: float,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
@@ -40,13 +42,10 @@ def required_length(
         ValueError: If no length is enough, because of the filters' bias or the tones' randomness.
     """
     target = float(positive("error", error)) ** 2
-    signal, delay = jax.tree.map(widened, (signal, delay))
+    signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
     at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
     limit = at(math.inf)
-    weights = np.ones(pattern.period) if weights is None else unmasked("weights", weights)
-    mask = np.asarray(weights, float)
-    if positive("weights", mask, ndim=1, or_zero=True).shape != (pattern.period,):
-        raise ValueError(f"weights needs one entry for each of {pattern.period} segments")
+    mask = segment_weights(weights, pattern.period)
     if not (scale := mask @ np.square(np.asarray(limit.truth, float))) > 0:
         raise ValueError("the signal has no power in the weighted segments, so no relative error")
 
@@ -76,7 +75,7 @@ def required_length(
 
     def excess(length: int) -> float:
         """The same. Where theory gets dear, it is extrapolated once it falls as 1 / length."""
-        if not grows_with_length(signal, delay):
+        if is_perfect(pattern) and not grows_with_length(signal, delay):
             return exact(length)
         for samples in _PROBES:
             if length <= (known := samples // pattern.period):
@@ -91,6 +90,7 @@ def required_length(
         )
 
     short, enough = delay.span(pattern) - 1 if isinstance(delay, Filter) else 0, math.inf
+    short += correction_for(pattern).room
     guess, step = short + 1000, 0
     while enough - short > max(1, short // 10_000):
         short, enough = (guess, enough) if excess(guess) > 1 else (short, guess)

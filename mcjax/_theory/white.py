@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._checks import in_range, positive, whole
-from mcjax._numerics import einsum, squared
+from mcjax._numerics import einsum
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.estimate.solvers._linear import Linear
-from mcjax.pattern import Pattern
+from mcjax.pattern import Pattern, check_pattern
 from mcjax.signals import Signal, White, check_signal
 
 Pairs = Float[Array, "channels channels"]
@@ -47,7 +47,7 @@ def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
     short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
     variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
-    H = (squared(bank) * (1 - tap[None] / length)).sum(-1)
+    H = jnp.broadcast_to(delay.noise_gain(pattern, length), pattern.channels)
     return Constants(H, G, sigma, variance)
 
 
@@ -87,6 +87,7 @@ def approximate_variance(
         )
     if form not in ("pattern", "paper"):
         raise ValueError(f"form must be 'pattern' or 'paper', not {form!r}")
+    check_pattern(pattern)
     linear = linear_solver(solver, pattern)
     check_delay(delay, pattern, whole("length", length))
     period, pairs = pattern.period, pattern.channels * (pattern.channels - 1) // 2 + 1

@@ -12,7 +12,7 @@ import jax
 
 from mcjax import __version__
 from mcjax._devices import float64
-from mcjax.cli import _design, _estimate, _figures, _simulate
+from mcjax.cli import _calibrate, _design, _estimate, _figures, _simulate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="mcjax", description="Power spectra from multi-coset samples.")
     parser.add_argument("--version", action="version", version=f"mcjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (_simulate, _estimate, _design, _figures):
+    for module in (_simulate, _estimate, _calibrate, _design, _figures):
         name, summary = module.__name__.rpartition("._")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

@@ -1,21 +1,20 @@
-"""Running the estimator over a recording, a block at a time."""
+"""Running the estimator or the calibration over a recording, a block at a time."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from mcjax._devices import fits_in_memory
-from mcjax._progress import progress_bar
-from mcjax.cli._options import is_interactive
+from mcjax.cli._source import Capture
 from mcjax.delay import Delay
+from mcjax.estimate._calibrate import Calibration, CalibrationStream
 from mcjax.estimate._correlogram import correlogram, segment_densities
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._welch import WelchStream
 from mcjax.estimate.solvers import Solver
-from mcjax.io import Recording
-from mcjax.pattern import Pattern, sample
+from mcjax.hardware import Board
+from mcjax.pattern import Pattern
 
 _BLOCK = 2**19  # samples read at once
 
@@ -28,39 +27,38 @@ class Method(NamedTuple):
 
 
 def estimate_capture(
-    recording: Recording, pattern: Pattern, fs: float, method: Method, cosets: bool
+    capture: Capture, pattern: Board, fs: float, method: Method
 ) -> tuple[Spectrum, Float[np.ndarray, "bins"] | None]:
-    """The estimate and, unless the file holds only `cosets`, the same bins from all samples."""
-    nperseg, window, delay, solver = method
+    """The estimate and, unless the file holds only cosets, the same bins from all samples."""
+    (nperseg, window, delay, solver), recording = method, capture.recording
     period, uncertainty = pattern.period, bool(pattern.is_identifiable)
     if nperseg == 1:
         size = 96 * recording.samples * recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
-        x = recording.read()
-        y = x if cosets else sample(x[0], pattern)
+        ((y, x),) = capture.blocks(capture.length)
         spectrum = correlogram(y, pattern, fs, delay, solver, uncertainty=uncertainty)
-        return spectrum, None if cosets else np.asarray(segment_densities(x[0], period)) / fs
+        return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
 
     streams = [WelchStream(pattern, fs, nperseg, window, solver, uncertainty=uncertainty)]
-    if not cosets:  # one channel that keeps everything, in the same frames
+    if capture.through is not None:  # one channel that keeps everything, in the same frames
         overlap = nperseg // 2 * period
         streams.append(WelchStream(Pattern(1, [0]), fs, nperseg * period, window, noverlap=overlap))
-    states = [stream.init(complex if recording.is_complex else float) for stream in streams]
-    step = max(_BLOCK // period, nperseg) * (1 if cosets else period)
-    for block in _blocks(recording, step):
-        if cosets:
-            inputs: list[Any] = [block]
-        elif whole_periods := block.shape[-1] // period * period:
-            inputs = [sample(block[0], pattern), block[:, :whole_periods]]
-        else:
-            break
-        states = list(map(WelchStream.update, streams, states, inputs))
-    spectrum, *full = map(WelchStream.finish, streams, states)
+    spectrum, *full = _streamed(capture, streams, nperseg)
     return spectrum, np.asarray(full[0].psd) if full else None
 
 
-def _blocks(recording: Recording, step: int) -> Iterator[Inexact[np.ndarray, "channels step"]]:
-    with progress_bar(recording.samples, "samples", is_interactive(), leave=False) as bar:
-        for block in recording.blocks(step):
-            yield block
-            bar.update(block.shape[-1])
+def calibrate_capture(capture: Capture, nperseg: int = 8, phase: bool | None = None) -> Calibration:
+    stream = CalibrationStream(capture.nominal, nperseg=nperseg, phase=phase)
+    return _streamed(capture, [stream], nperseg)[0]
+
+
+def _streamed(capture: Capture, streams: list[Any], least: int) -> list[Any]:
+    """Feed the first stream the channels, and any second one every sample."""
+    flaws = [getattr(capture.through, name, 0.0) for name in ("gain", "dc")]
+    is_complex = capture.recording.is_complex or any(map(np.iscomplexobj, flaws))
+    states = [stream.init(complex if is_complex else float) for stream in streams]
+    for blocks in capture.blocks(max(_BLOCK // capture.nominal.period, least)):
+        states = [
+            stream.update(*fed) for stream, *fed in zip(streams, states, blocks, strict=False)
+        ]
+    return [stream.finish(state) for stream, state in zip(streams, states, strict=True)]

@@ -8,43 +8,31 @@ import numpy as np
 
 from mcjax import __version__, plot
 from mcjax._checks import whole
-from mcjax._design.optimize import optimize_pattern
 from mcjax.cli import _options as options
-from mcjax.cli._capture import Method, estimate_capture
+from mcjax.cli import _source
+from mcjax.cli._capture import Method, calibrate_capture, estimate_capture
+from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
+from mcjax.estimate._calibrate import Calibration
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers import ML, SOLVERS
-from mcjax.io import Recording, open_recording, save_table
+from mcjax.hardware import Hardware
+from mcjax.io import Recording, save_table
+from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
-from mcjax.pattern import Pattern
 
 MAX_BINS, MAX_ENTRIES = 2**18, 2**24
-_READING = ("format", "variable", "channel", "iq", "cosets", "layout")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat or text")
-    add = parser.add_argument_group("the recording").add_argument
-    add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
-    add("--center", type=options.rate, help="the frequency tuned to (default: from the file)")
-    add("--format", help="such as cu8, wav or csv (default: from the extension)")
-    add("--variable", help="which array of a .mat or .npz file")
-    add("--channel", help="which channel or column, by index from 0 or by title")
-    add("--iq", action="store_true", help="take two channels as I and Q")
-    add(
-        "--cosets",
-        type=options.count,
-        metavar="Q",
-        help="the file is Q channels of a multi-coset sampler",
-    )
-    add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
-    options.add_pattern(parser, period=51)
+    _source.add_arguments(parser)
     add = parser.add_argument_group("the estimator").add_argument
     add("--solver", choices=SOLVERS, default="ml", help="(default: ml)")
     add("--smoothing", type=float, default=1.0, help="of ml; 0 for none (default: 1)")
     add(
         "--nperseg", type=options.count, help="bins a segment (default: up to 16, as length allows)"
     )
+    add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
     add("--window", default="hann", help="SciPy's name for it (default: hann)")
     add(
         "--delay",
@@ -57,15 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    pattern = options.given_pattern(args)
-    period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
-    if args.cosets is not None and pattern is None:
-        raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
-    if args.cosets not in (None, channels):
-        raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
-    reading = {name: vars(args)[name] for name in _READING}
-    recording = open_recording(args.file, fs=args.fs, **reading)
-    options.check_outputs([args.out], args.plot, [args.file, args.pattern, *recording.sources])
+    source = _source.open_source(args)
+    recording, period, channels = source.recording, source.period, source.channels
     if args.out is not None:
         table_suffix(args.out)
     if recording.fs is None:
@@ -78,17 +59,21 @@ def run(args: argparse.Namespace) -> None:
 
     length = recording.samples // (1 if args.cosets else period)
     method = _method(args, recording, length, period, channels)
-    pattern = pattern or optimize_pattern(options.key(args), period, channels, budget=0.3).pattern
-    spectrum, reference = estimate_capture(recording, pattern, fs, method, bool(args.cosets))
+    capture = source.capture(args)
+    fit = calibrate_capture(capture) if args.calibrate else None
+    pattern = capture.nominal if fit is None else fit.hardware
+    spectrum, reference = estimate_capture(capture, pattern, fs, method)
 
-    _summarize(args, recording, pattern, fs, center, spectrum, reference)
+    _summarize(args, capture, fit, fs, center, spectrum, reference)
     if args.out is not None:
-        settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": fs}
+        settings = {"mcjax": __version__, "file": args.file.name, **_source.reading(args), "fs": fs}
         settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
         settings |= {
             name: vars(args)[name] for name in ("solver", "smoothing", "window", "precision")
         }
         settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": length}
+        if isinstance(pattern, Hardware):
+            settings |= {"board": board_fields(pattern), "calibrated": args.calibrate}
         settings["input_format"] = settings.pop("format")
         save_table(args.out, _columns(spectrum, reference, center), settings)
         print(f"wrote {args.out}")
@@ -125,24 +110,21 @@ def _method(
 
 def _summarize(
     args: argparse.Namespace,
-    recording: Recording,
-    pattern: Pattern,
+    capture: Capture,
+    fit: Calibration | None,
     fs: float,
     center: float,
     spectrum: Spectrum,
     reference: np.ndarray | None,
 ) -> None:
     freqs, psd = map(np.asarray, spectrum)
-    kind = "complex" if recording.is_complex else "real"
-    held = f"{recording.samples:,} {kind} samples" + (" a channel" if args.cosets else "")
-    named = f" ({', '.join(recording.names)})" if recording.names else ""
     # Of a real signal's two equal peaks, name the positive one.
-    peak = np.where((freqs >= 0) | recording.is_complex, psd, -np.inf).argmax()
+    peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
     height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
+    _source.describe(capture, f", Nyquist rate {fs:,.10g} Hz")
+    if fit is not None:
+        options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
     options.report(
-        recording=f"{held}{named}, Nyquist rate {fs:,.10g} Hz",
-        sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
-        f"{pattern.channels / pattern.period:.1%} of the samples",
         spectrum=f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}; "
         f"peak {height} at {center + freqs[peak]:,.10g} Hz",
     )

@@ -13,6 +13,7 @@ from mcjax._checks import whole
 from mcjax._extras import require
 from mcjax._files import check_writable, replacing
 from mcjax.delay import Delay, Ideal, Lagrange, Sinc
+from mcjax.hardware import Board
 from mcjax.io import load_pattern, parse_rate
 from mcjax.pattern import Pattern, fewest_channels
 
@@ -77,7 +78,9 @@ def add_pattern(parser: argparse.ArgumentParser, period: int) -> None:
     group = parser.add_argument_group("the sampler")
     add_size(group, period)
     group.add_argument("--offsets", type=integers, help="your own, such as 0,1,3,9, with --period")
-    group.add_argument("--pattern", type=Path, metavar="FILE", help="a file from mcjax design")
+    group.add_argument(
+        "--pattern", type=Path, metavar="FILE", help="a file from mcjax design or mcjax calibrate"
+    )
 
 
 def key(args: argparse.Namespace) -> jax.Array:
@@ -92,7 +95,7 @@ def size(args: argparse.Namespace) -> tuple[int, int]:
     return period, whole("--channels", channels, most=min(period, MAX_CHANNELS))
 
 
-def given_pattern(args: argparse.Namespace) -> Pattern | None:
+def given_pattern(args: argparse.Namespace) -> Board | None:
     """The pattern that --pattern or --offsets gives, if either does."""
     if args.pattern is not None:
         pattern = load_pattern(args.pattern)

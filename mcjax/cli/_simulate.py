@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +20,8 @@ from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.estimate.solvers import SOLVERS
 from mcjax.figures import band_pass
-from mcjax.pattern import random_pattern
+from mcjax.hardware import Board, Tolerances, as_hardware, bare, has
+from mcjax.pattern import Pattern, random_pattern
 from mcjax.signals import White
 
 _SIGNALS = {"white": White, "bandpass": band_pass}
@@ -44,9 +46,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--checkpoint", type=Path, metavar="FILE", help="save here on the way, and resume from here"
     )
+    _add_impairments(parser)
     add("--out", type=Path, metavar="FILE", help="save the study as .npz")
     options.add_plot(parser, "simulate")
     options.add_common(parser, precision="float32")
+
+
+def _add_impairments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("impairments, added to those of --pattern").add_argument
+    add("--gain-error", type=float, metavar="RMS", help="between channels; 0.03 is 3%%")
+    add("--phase-error", type=float, metavar="RMS", help="between channels, in radians")
+    add("--skew", type=float, metavar="RMS", help="between channels, in Nyquist samples")
+    add("--dc", type=float, metavar="RMS", help="between channels")
+    add("--noise", type=float, metavar="POWER", help="that each channel adds")
+    add("--jitter", type=float, metavar="RMS", help="of each sample, in Nyquist samples")
+    add("--bits", type=options.count, help="of the quantiser")
+    add("--full-scale", type=float, help="where it clips (default: 1)")
+    add("--fresh-boards", action="store_true", help="draw a board for each trial, not one for all")
+    add(
+        "--assume",
+        choices=("given", "actual", "perfect"),
+        default="given",
+        help="what the estimator corrects for: --pattern as given, the board with these "
+        "impairments, or nothing (default: given)",
+    )
+
+
+def _impaired(
+    args: argparse.Namespace, given: Board, key: jax.Array
+) -> tuple[Board | Tolerances, Board]:
+    """The sampler, and what the estimator takes it for."""
+    fixed = {name: vars(args)[name] for name in ("noise", "jitter", "bits", "full_scale")}
+    fixed = {name: value for name, value in fixed.items() if value is not None}
+    spreads = (args.gain_error, args.skew, args.dc, args.phase_error)
+    board: Any = as_hardware(given).replace(**fixed) if fixed else given
+    if args.full_scale is not None and board.bits is None:
+        raise ValueError("--full-scale needs --bits")
+    if any(spread is not None for spread in spreads):
+        dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)
+        board = Tolerances(board, args.gain_error or 0.0, args.skew or 0.0, dc, args.phase_error)
+        board = board if args.fresh_boards else board.draw(key)
+    elif args.fresh_boards:
+        raise ValueError("--fresh-boards needs --gain-error, --phase-error, --skew or --dc")
+    if args.assume == "actual" and args.fresh_boards:
+        raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
+    return board, {"given": given, "actual": board, "perfect": bare(given)}[args.assume]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -55,6 +99,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
     pattern_key, key = jax.random.split(options.key(args))
     pattern = options.given_pattern(args) or random_pattern(pattern_key, *options.size(args))
+    board, assume = _impaired(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
@@ -64,13 +109,14 @@ def run(args: argparse.Namespace) -> None:
     with _compiling() as spans:
         start = time.time()
         study = simulate(
-            key, signal, pattern, length, trials, *estimator,
+            key, signal, board, length, trials, *estimator, assume=assume,
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
         seconds, compiling = time.time() - start, _covered(spans)
     resumed = checkpoint.resumed if checkpoint else 0
-    linear = SOLVERS[args.solver].is_linear
-    exact = moments(signal, pattern, length, *estimator, covariance=False) if linear else None
+    exact, lacking = None, _without_theory(board, args.solver)
+    if not lacking and not isinstance(board, Tolerances):
+        exact = moments(signal, board, length, *estimator, covariance=False, assume=assume)
 
     devices = jax.devices(default_device().platform)
     options.report(
@@ -80,7 +126,12 @@ def run(args: argparse.Namespace) -> None:
         speed=f"{trials:,} trials at {(trials - resumed) / (seconds - compiling):,.0f} trials a "
         f"second on {len(devices)} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
     )
+    if not isinstance(board, Pattern):
+        flaws = repr(board).replace(f"{bare(assume)!r}, ", "")
+        options.report(board=f"{flaws}; the estimator assumes the {args.assume} one")
     _compare(jax.device_get(study), jax.device_get(exact))
+    if lacking:
+        print(f"\nThere is no exact theory for {lacking}.")
     if args.out is not None:
         save_study(args.out, study)
     if args.plot is not None:
@@ -89,6 +140,14 @@ def run(args: argparse.Namespace) -> None:
                 for result in filter(None, (study, exact)):
                     plot.moments(result, ax, quantity=quantity)
         print(f"wrote {args.plot}")
+
+
+def _without_theory(board: Board | Tolerances, solver: str) -> str | None:
+    if not SOLVERS[solver].is_linear:
+        return "this solver"
+    if isinstance(board, Tolerances):
+        return "a new board in each trial"
+    return "jitter or bits" if has(board, "jitter") or getattr(board, "bits", None) else None
 
 
 def _compare(study: Study, exact: Moments | None) -> None:
@@ -111,7 +170,6 @@ def _compare(study: Study, exact: Moments | None) -> None:
         )
         print(f"{study.freqs[row]:>10.4g}" + "".join(cells))
     if exact is None:
-        print("\nThere is no exact theory for this solver.")
         return
     with np.errstate(invalid="ignore", divide="ignore"):
         gaps = [np.sqrt(np.mean(((a - c) / b) ** 2)) for a, b, c in quantities.values()]

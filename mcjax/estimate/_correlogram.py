@@ -17,20 +17,24 @@ from mcjax._numerics import (
     scaled,
     squared,
 )
-from mcjax.delay import Channels, Delay, Ideal, check_delay
+from mcjax._timing import Geometry, fold
+from mcjax.delay import Channels, Delay, Ideal
+from mcjax.estimate._correction import corrected, for_correlogram
 from mcjax.estimate._covariance import gram
+from mcjax.estimate._mismatch import judged
 from mcjax.estimate._result import checked, draft
 from mcjax.estimate._spectrum import Errors, Spectrum
 from mcjax.estimate._uncertainty import sampling_error
-from mcjax.estimate._validate import as_channels, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
+from mcjax.estimate._welch import evidence_in
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Covariance, Solution, dense_memory
-from mcjax.pattern import Pattern, check_pattern
+from mcjax.estimate.solvers.base import Covariance, dense_memory, densities
+from mcjax.hardware import Board, Hardware, check_board
 
 
 def correlogram(
     y: ArrayLike,
-    pattern: Pattern,
+    pattern: Board,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
@@ -41,33 +45,40 @@ def correlogram(
 
     Args:
         y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`.
-        pattern: The sampler that took them.
+        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
         fs: The Nyquist rate, which is `period` times the rate of one channel.
         delay: How to align the channels. The paper's estimator has `Lagrange(8)` and "classic".
         solver: "classic", "ls", "nnls" or "ml", or an `NNLS` or `ML` with settings of its own.
-        uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`.
+        uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`,
+            and warn if the channels are not as `pattern` says.
 
     Returns:
         A `Spectrum`, which unpacks as `freqs, psd`: two-sided densities in ascending frequency.
     """
     solver = solver_for(solver, pattern)
-    check_pattern(pattern, identifiable=uncertainty)
+    check_board(pattern, identifiable=uncertainty)
     y = as_channels(y, pattern)
     if y.shape[-1] == 0:
         raise ValueError(f"the record is empty: y has shape {y.shape}")
-    check_delay(delay, pattern, y.shape[-1])
-    fs, length = positive("fs", fs), float(y.shape[-1])
+    correction = for_correlogram(pattern, y.shape[-1], delay, solver)
+    fs, geometry, length = positive("fs", fs), correction.geometry, correction.length(y.shape[-1])
     with beside(y):
-        check_size(y.shape[:-2], 1, pattern, uncertainty or not solver.is_linear)
+        check_size(y.shape[:-2], 1, geometry, uncertainty or solver.is_dense(geometry))
+        check_clipping(y, pattern)
+        z = corrected(correction, y) if isinstance(pattern, Hardware) else y
         # Stages compile apart, so that a new length does not compile the solver again.
-        psd, converged = _solve(solver, channel_covariance(y, pattern, delay), pattern, length)
-        errors = _errors(y, psd, pattern, delay, solver) if uncertainty else None
-        sound = has_enough(length, pattern, solver, uncertainty)
-        return checked(draft(psd, converged, errors, fs, pattern, solver), pattern, y, sound=sound)
+        covariance = channel_covariance(z, geometry, delay)
+        psd, columns, converged = _solve(solver, covariance, geometry, float(length))
+        errors = _errors(z, columns, geometry, delay, solver) if uncertainty else None
+        sound = has_enough(length, geometry, solver, uncertainty)
+        spectrum = checked(
+            draft(psd, converged, errors, fs, geometry, solver), geometry, z, sound=sound
+        )
+        return judged(spectrum, evidence_in(y, pattern)) if uncertainty else spectrum
 
 
 @jax.jit
-def channel_covariance(y: Channels, pattern: Pattern, delay: Delay) -> Covariance:
+def channel_covariance(y: Channels, pattern: Geometry, delay: Delay) -> Covariance:
     """The first two stages: the paper's estimate of R (its equation 9)."""
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
@@ -83,12 +94,15 @@ def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array,
 
 
 @jax.jit
-def _solve(solver: Solver, covariance: Covariance, pattern: Pattern, count: Array) -> Solution:
-    return solver.solve(covariance, pattern, count)
+def _solve(
+    solver: Solver, covariance: Covariance, pattern: Geometry, count: Array
+) -> tuple[Array, ...]:
+    columns, converged = densities(solver, covariance, pattern, count)
+    return fold(columns, pattern), columns, converged
 
 
 @jax.jit
-def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Solver) -> Errors:
+def _errors(y: Channels, psd: Array, pattern: Geometry, delay: Delay, solver: Solver) -> Errors:
     channels, length = y.shape[-2:]
     memory = dense_memory(pattern) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
     one = partial(_errors_of_one, pattern, delay, solver)
@@ -96,7 +110,7 @@ def _errors(y: Channels, psd: Array, pattern: Pattern, delay: Delay, solver: Sol
 
 
 def _errors_of_one(
-    pattern: Pattern, delay: Delay, solver: Solver, y: Channels, psd: Float[Array, "period"]
+    pattern: Geometry, delay: Delay, solver: Solver, y: Channels, psd: Float[Array, "period"]
 ) -> Errors:
     channels, length = y.shape
     # Sub-bands of at least 32 bins, or their own noise would pass for structure.

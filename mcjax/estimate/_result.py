@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mcjax._checks import is_traced, precision_cure, warn
+from mcjax._timing import Geometry
 from mcjax.delay import Channels
 from mcjax.estimate._spectrum import Densities, Errors, Spectrum, frequencies
 from mcjax.estimate._validate import check_samples
 from mcjax.estimate.solvers import Solver
-from mcjax.pattern import Pattern
 
 _MARGIN = 16  # measured: float32 departs from float64 by a few eps of the total power
 
@@ -28,7 +28,7 @@ def draft(
     converged: Bool[Array, "*batch"],
     errors: Errors | None,
     fs: Array,
-    pattern: Pattern,
+    pattern: Geometry,
     solver: Solver,
     scale: Array | None = None,
 ) -> Draft:
@@ -58,7 +58,7 @@ def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
 
 
 def checked(
-    draft: Draft, pattern: Pattern, y: Channels | None, heard: Any = None, sound: bool = True
+    draft: Draft, pattern: Geometry, y: Channels | None, heard: Any = None, sound: bool = True
 ) -> Spectrum:
     """Explain or warn of whatever spoiled a concrete result. A traced one that underflowed is NaN.
 
@@ -104,12 +104,12 @@ def _and_heard(faint: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch
     return jax.lax.cond(faint.any(), lambda: faint & (y != 0).any((-2, -1)), lambda: faint)
 
 
-def _noiseless(y: Channels | None, which: Bool[np.ndarray, "*batch"], pattern: Pattern) -> bool:
+def _noiseless(y: Channels | None, which: Bool[np.ndarray, "*batch"], pattern: Geometry) -> bool:
     """Whether these float64 records have no floor to lose. Amplitudes show one far deeper than a
     covariance does; in float32 they too may have lost it."""
     if y is None or jnp.finfo(y.dtype).bits < 64:
         return False
-    delays = np.asarray(pattern.offsets) / pattern.period
+    delays = np.asarray(pattern.times) / pattern.period
     ramps = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(y.shape[-1])))
     amplitudes = np.linalg.svdvals(np.fft.fft(np.asarray(y)[which]) * ramps)
     return bool((amplitudes[:, -1] < 1e-12 * amplitudes[:, 0]).all())

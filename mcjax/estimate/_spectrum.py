@@ -23,6 +23,10 @@ class Spectrum(Pytree):
     `converged` says, for each record, whether the solver met its tolerance. `stderr` and `skew`
     describe each estimate's sampling error, and are None unless `uncertainty=True` asked for them.
     `resolved` is false for a record whose weakest bins are lost to the arithmetic's rounding.
+
+    `uncertainty=True` also tests the channels. `mismatch` is about 1 where they are as the pattern
+    or board says, and large where `calibrate` would explain the misfit; `matched` is the verdict.
+    A record too short to test has NaN, and passes.
     """
 
     freqs: Float[Array, "bins"]
@@ -31,6 +35,8 @@ class Spectrum(Pytree):
     stderr: Densities | None = None
     skew: Densities | None = None
     resolved: Bool[Array, "*batch"] | None = None
+    mismatch: Float[Array, "*batch"] | None = None
+    matched: Bool[Array, "*batch"] | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
         """Confidence limits on each density. They cover sampling error, not bias."""

@@ -12,13 +12,22 @@ from mcjax._checks import is_traced, positive, sample_type
 from mcjax._devices import beside
 from mcjax._numerics import complex_type, real_type
 from mcjax._pytree import Pytree, static
+from mcjax._timing import Geometry, fold, scale_noise
 from mcjax.delay import Channels, Filter, convolve
+from mcjax.estimate._correction import Correction, DelayLine, by_segment, correction_for
 from mcjax.estimate._covariance import gram
 from mcjax.estimate._result import Draft, checked, draft
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._validate import as_channels, check_samples, check_size, has_enough
+from mcjax.estimate._validate import (
+    as_channels,
+    check_clipping,
+    check_samples,
+    check_size,
+    has_enough,
+)
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.pattern import Pattern
+from mcjax.estimate.solvers.base import densities
+from mcjax.hardware import Board
 
 _PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
 
@@ -44,6 +53,13 @@ class StreamState(NamedTuple):
     pending: Int[Array, ""]  # how many of them belong to the next frame
     real: Bool[Array, ""]  # whether every block so far was
     heard: Bool[Array, "*batch"]  # whether any sample so far was not zero
+    line: DelayLine | None = None
+
+
+class Layout(NamedTuple):
+    bins: int  # how many matrices of products a stream keeps
+    rows: int  # their size
+    zeros: int  # how many stand before the record
 
 
 class Stream(Pytree, ABC):
@@ -53,15 +69,19 @@ class Stream(Pytree, ABC):
     blocks, the result is that of the whole record at once.
     """
 
-    pattern: Pattern
+    pattern: Board
+    correction: Correction
     fs: Array
     solver: Solver
     span: int = static()
     hop: int = static()
 
+    @property
+    def _geometry(self) -> Geometry:
+        return self.correction.geometry
+
     @abstractmethod
-    def _layout(self) -> tuple[int, int]:
-        """How many covariances it keeps, and how many zeros stand before the record."""
+    def _layout(self) -> Layout: ...
 
     @abstractmethod
     def _products(
@@ -73,23 +93,25 @@ class Stream(Pytree, ABC):
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft: ...
 
     def _has_enough(self, frames: Any) -> bool:
-        return has_enough(frames, self.pattern, self.solver, False)
+        return has_enough(frames, self._geometry, self.solver, False)
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block. `dtype` sets the precision; a real one is faster."""
-        dtype = sample_type(dtype)
-        channels, (bins, zeros) = self.pattern.channels, self._layout()
+        dtype = self.correction.result_type(sample_type(dtype))
+        channels, (bins, rows, zeros) = self.pattern.channels, self._layout()
         check_size(batch, 2 * bins, self.pattern, not self.solver.is_linear)
-        products = jnp.zeros((*batch, bins, channels, channels), complex_type(dtype))
+        products = jnp.zeros((*batch, bins, rows, rows), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
+        line = self.correction.delay_line(recent)
         return StreamState(
             Total(products, products),
             Total(frames, frames),
             recent,
-            jnp.int32(zeros),
+            jnp.int32(zeros) - (0 if line is None else line.early),
             jnp.array(True),
             jnp.zeros(batch, bool),
+            line,
         )
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
@@ -106,28 +128,35 @@ class Stream(Pytree, ABC):
         if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
             raise ValueError("the block is complex but the state is real: use init(complex)")
         check_samples(block)
+        check_clipping(block, self.pattern)
         return advance(self, state, block) if block.shape[-1] else state
 
     def finish(self, state: StreamState) -> Spectrum:
         """The spectrum of the blocks so far. The state can go on being updated."""
-        if not is_traced(state) and np.max(np.asarray(state.frames.value)) <= self._layout()[1]:
+        if not is_traced(state) and np.max(np.asarray(state.frames.value)) <= self._layout().zeros:
+            needed = self.span + self.correction.room
             raise ValueError(
-                f"the record is too short: it needs at least {self.span} samples a channel"
+                f"the record is too short: it needs at least {needed} samples a channel"
             )
         with beside(state.recent):
             found, sound = conclude(self, state), self._has_enough(state.frames.value)
-            return checked(found, self.pattern, None, state.heard, sound)
+            return checked(found, self._geometry, None, state.heard, sound)
 
 
 @jax.jit
 def advance(stream: Stream, state: StreamState, block: Channels) -> StreamState:
     span, hop, length = stream.span, stream.hop, block.shape[-1]
+    block, line = stream.correction.undo(block), state.line
+    real, heard = state.real & (not jnp.iscomplexobj(block)), (block != 0).any((-2, -1))
+    if line is not None:
+        block, line = stream.correction.realign(line, block.astype(state.recent.dtype))
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
     most = -(-length // hop)
     pieces = -(-most // max(_PIECE // hop, 32))
     each = -(-most // pieces)
 
-    spare = jnp.zeros((*block.shape[:-1], pieces * each * hop - length + span), state.recent.dtype)
+    padding = pieces * each * hop - length + span + stream.correction.room
+    spare = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
     record = jnp.concatenate([state.recent, block.astype(spare.dtype), spare], axis=-1)
 
     def add(products: Total, first: Array) -> tuple[Total, None]:
@@ -141,14 +170,15 @@ def advance(stream: Stream, state: StreamState, block: Channels) -> StreamState:
         state.frames.add(frames.astype(state.frames.value.dtype)),
         record[..., length : length + span - 1],
         state.pending + length - frames * hop,
-        state.real & (not jnp.iscomplexobj(block)),
-        state.heard | (block != 0).any((-2, -1)),
+        real,
+        state.heard | heard,
+        line,
     )
 
 
 @jax.jit
 def conclude(stream: Stream, state: StreamState) -> Draft:
-    frames = jnp.where(state.frames.value > stream._layout()[1], state.frames.value, jnp.nan)
+    frames = jnp.where(state.frames.value > stream._layout().zeros, state.frames.value, jnp.nan)
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
 
 
@@ -158,7 +188,7 @@ class CorrelogramStream(Stream):
     delay: Filter
 
     def __init__(
-        self, pattern: Pattern, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
+        self, pattern: Board, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
     ) -> None:
         solver = solver_for(solver, pattern)
         if not isinstance(delay, Filter):
@@ -167,17 +197,19 @@ class CorrelogramStream(Stream):
                 "WelchStream aligns exactly, frame by frame"
             )
         self._set(pattern=pattern, fs=positive("fs", fs), solver=solver, delay=delay)
-        self._set(span=delay.span(pattern), hop=1)
+        self._set(correction=by_segment(correction_for(pattern, streaming=True), solver))
+        self._set(span=delay.span(self._geometry), hop=1)
 
-    def _layout(self) -> tuple[int, int]:
-        return 1, self.span - 1  # the filters start from rest
+    def _layout(self) -> Layout:
+        return Layout(1, self.pattern.channels, self.span - 1)  # the filters start from rest
 
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
     ) -> Complex[Array, "*batch bins channels channels"]:
-        aligned = convolve(piece, self.delay.bank(self.pattern))
+        aligned = convolve(piece, self.delay.bank(self._geometry))
         return gram(jnp.where(wanted, aligned, 0))[..., None, :, :]
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
-        psd, converged = self.solver.solve(mean[..., 0, :, :], self.pattern, frames)
-        return draft(psd, converged, None, self.fs, self.pattern, self.solver)
+        pattern = scale_noise(self._geometry, self.delay.noise_gain(self._geometry, frames))
+        psd, converged = densities(self.solver, mean[..., 0, :, :], pattern, frames)
+        return draft(fold(psd, pattern), converged, None, self.fs, pattern, self.solver)

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._numerics import einsum, nonzero, root, squared
+from mcjax._timing import Geometry, fold, is_split, scale_noise
 from mcjax.estimate.solvers import Solver
-from mcjax.pattern import Pattern, steering
 
 
 def sampling_error(
-    psd: Float[Array, "period"],
+    psd: Float[Array, "columns"],
     covariances: Complex[Array, "bands channels channels"],
     shares: Float[Array, "bands"],
     mirror: Complex[Array, "channels"],
     count: ArrayLike,
-    pattern: Pattern,
+    pattern: Geometry,
     solver: Solver,
 ) -> tuple[Float[Array, "period"], Float[Array, "period"]]:
-    """The standard error and skewness of `psd`, which `solver` found from `count` snapshots.
+    """The standard error and skewness of each segment, as `solver` found from `count` snapshots.
 
     Each sub-band holds its share of them. `mirror` turns a covariance, column by column, into the
     pseudo-covariance: it is one for a real signal and zero for a circular one.
@@ -31,7 +31,10 @@ def sampling_error(
     pooled = (shares[:, None, None] * covariances).sum(0)
     power = jnp.diagonal(pooled).real.mean()
     unit = (1 / nonzero(power)).astype(psd.dtype)  # fourth powers would leave float32's range
-    probes, weights = solver.linearize(jnp.where(power > 0, psd * unit, 1), pattern)
+    probes, weights = solver.linearize(
+        jnp.where(power > 0, psd * unit, 1), scale_noise(pattern, unit)
+    )
+    weights = fold(jnp.asarray(weights).T, pattern).T
 
     def between(covariance: Array, right: Array) -> Complex[Array, "probes probes"]:
         return einsum("ak,ab,bm->km", probes.conj(), covariance * unit, right)
@@ -47,6 +50,7 @@ def sampling_error(
     error = root(jnp.maximum(circular + mirrored, 0) / count).astype(psd.dtype)
 
     # A gamma variate's skewness is twice the rate at which its deviation grows with its mean.
-    own = weights * einsum("ak,al->lk", probes.conj(), steering(pattern, probes.dtype))
+    whole = pattern._replace(spill=None) if is_split(pattern) else pattern
+    own = weights * einsum("ak,al->lk", probes.conj(), whole.steering(probes.dtype))
     growth = (einsum("lk,km->lm", own.conj(), between(pooled, probes)) * own).sum(-1).real
     return error * power, 2 * error * growth / (pattern.period * nonzero(circular))

@@ -10,11 +10,14 @@ from jaxtyping import Array, ArrayLike, Inexact
 from mcjax._checks import as_samples, is_traced, warn
 from mcjax._devices import fits_in_memory
 from mcjax._numerics import batch_width
+from mcjax._timing import Geometry
 from mcjax.estimate.solvers.base import Solver, dense_memory
-from mcjax.pattern import Pattern
+from mcjax.hardware import Board, Hardware
 
 
-def as_channels(y: ArrayLike, pattern: Pattern) -> Inexact[Array, "*batch channels length"]:
+def as_channels(
+    y: ArrayLike, pattern: Board | Geometry
+) -> Inexact[Array, "*batch channels length"]:
     y, channels = as_samples(y), pattern.channels
     if y.ndim < 2:
         raise ValueError(
@@ -30,7 +33,7 @@ def as_channels(y: ArrayLike, pattern: Pattern) -> Inexact[Array, "*batch channe
     return y
 
 
-def check_size(batch: tuple[int, ...], bins: int, pattern: Pattern, dense: bool) -> None:
+def check_size(batch: tuple[int, ...], bins: int, pattern: Board | Geometry, dense: bool) -> None:
     """Refuse covariances, or `dense` period-by-period matrices, that cannot fit in memory."""
     problems, each = math.prod(batch) * bins, dense_memory(pattern)
     size = 48 * problems * pattern.channels**2 + dense * each * min(problems, batch_width(each))
@@ -54,7 +57,25 @@ def _all_finite(y: Array) -> Array:
     return jnp.isfinite(y).all()
 
 
-def has_enough(count: ArrayLike, pattern: Pattern, solver: Solver, uncertainty: bool) -> bool:
+def check_clipping(y: Array, board: Board) -> None:
+    """No estimator undoes a quantiser, which distorts the spectrum once it is overdriven."""
+    if not isinstance(board, Hardware) or board.bits is None or is_traced((y, board)):
+        return
+    outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))
+    if not is_traced(share := _share_beyond(y, outermost)) and share > 0.01:
+        warn(
+            f"{share:.0%} of the samples are at the quantiser's outermost levels, so this is the "
+            "spectrum of a clipped signal, with a wrong scale and added noise: raise full_scale or bits"
+        )
+
+
+@jax.jit
+def _share_beyond(y: Array, limits: Array) -> Array:
+    parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y
+    return (abs(parts) >= jax.lax.broadcast_to_rank(limits[:, None], parts.ndim)).mean()
+
+
+def has_enough(count: ArrayLike, pattern: Geometry, solver: Solver, uncertainty: bool) -> bool:
     """Warn if each covariance rests on too few independent snapshots for what is asked of it.
 
     Under twice the channels it is far from its mean (Reed, Mallett and Brennan, 1974), and under

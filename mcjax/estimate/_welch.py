@@ -4,6 +4,7 @@ Each channel is windowed at the true times of its samples. Bin k of its DFT then
 `period` bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -15,23 +16,34 @@ from mcjax._checks import is_traced, numbers_of, positive, whole
 from mcjax._devices import beside
 from mcjax._numerics import map_batch, real_type
 from mcjax._pytree import static
+from mcjax._timing import Geometry, Timing, fold
 from mcjax.delay import Channels, Ideal
+from mcjax.estimate._bins import (
+    Bins,
+    independent_frames,
+    places,
+    redundancy,
+    split_bins,
+    weights_of,
+)
+from mcjax.estimate._correction import correction_for
 from mcjax.estimate._covariance import gram
+from mcjax.estimate._mismatch import Evidence, evidence, judged
 from mcjax.estimate._result import Draft, checked, draft
 from mcjax.estimate._spectrum import Errors, Spectrum
-from mcjax.estimate._stream import Stream, StreamState, advance, conclude
+from mcjax.estimate._stream import Layout, Stream, StreamState, advance, conclude
 from mcjax.estimate._uncertainty import sampling_error
-from mcjax.estimate._validate import as_channels, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import dense_memory
-from mcjax.pattern import Pattern, check_pattern
+from mcjax.estimate.solvers.base import Solution, dense_memory, densities
+from mcjax.hardware import Board, check_board
 
 Window = str | tuple[Any, ...] | ArrayLike
 
 
 def welch(
     y: ArrayLike,
-    pattern: Pattern,
+    pattern: Board,
     fs: ArrayLike = 1.0,
     nperseg: int = 16,
     window: Window = "hann",
@@ -53,37 +65,53 @@ def welch(
         noverlap: Samples a channel that frames share; `nperseg // 2` by default.
         scaling: "density" for power per hertz, or "spectrum" for a tone's power at its peak.
     """
-    check_pattern(pattern, identifiable=False)
+    check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)
-    if y.shape[-1] < whole("nperseg", nperseg):
-        raise ValueError(
-            f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
-        )
     with beside(y):
+        if y.shape[-1] < whole("nperseg", nperseg):
+            raise ValueError(
+                f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
+            )
         stream = WelchStream(
             pattern, fs, nperseg, window, solver,
             noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
         )  # fmt: skip
-        dense = uncertainty or not stream.solver.is_linear
+        geometry, length = stream._geometry, stream.correction.length(y.shape[-1], stream.span)
+        dense = uncertainty or stream.solver.is_dense(geometry)
         check_size(y.shape[:-2], 2 * stream.span, pattern, dense)
-        sound = stream._has_enough((y.shape[-1] - stream.span) // stream.hop + 1)
-        return checked(conclude(stream, _at_once(stream, y)), pattern, y, sound=sound)
+        check_clipping(y, pattern)
+        sound = stream._has_enough((length - stream.span) // stream.hop + 1)
+        state = at_once(stream, y)
+        return stream._judged(checked(conclude(stream, state), geometry, y, sound=sound), state)
 
 
 @jax.jit
-def _at_once(stream: Stream, y: Channels) -> StreamState:
+def at_once(stream: Stream, y: Channels) -> StreamState:
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
+def evidence_in(y: Channels, pattern: Board) -> Evidence:
+    """Whether the channels are as `pattern` says, for an estimator that has no frames of its own."""
+    span = 8 if y.shape[-1] >= 32 * pattern.channels else 4
+    stream = WelchStream(pattern, nperseg=span, uncertainty=True)
+    return evidence(bins_of(stream, at_once(stream, y)))
+
+
+@jax.jit
+def bins_of(stream: "WelchStream", state: StreamState) -> Bins:
+    frames = jnp.maximum(state.frames.value, 1)
+    return stream._bins(state.products.value * (1 / frames), frames, state.real)
+
+
 def spectrogram(
-    y: ArrayLike, pattern: Pattern, fs: ArrayLike = 1.0, *, length: int, **options: Any
+    y: ArrayLike, pattern: Board, fs: ArrayLike = 1.0, *, length: int, **options: Any
 ) -> tuple[Float[Array, "bins"], Float[Array, "times"], Float[Array, "*batch bins times"]]:
     """`welch` on each run of `length` samples a channel, with `options` passed on to it.
 
     Returns `freqs, times, psd`, as SciPy does. Times are the runs' centres, and a last, incomplete
     run is dropped.
     """
-    check_pattern(pattern, identifiable=False)
+    check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)
     length = whole("length", length, most=y.shape[-1])
     count = y.shape[-1] // length
@@ -102,7 +130,7 @@ class WelchStream(Stream):
 
     def __init__(
         self,
-        pattern: Pattern,
+        pattern: Board,
         fs: ArrayLike = 1.0,
         nperseg: int = 16,
         window: Window = "hann",
@@ -113,7 +141,7 @@ class WelchStream(Stream):
         uncertainty: bool = False,
     ) -> None:
         solver = solver_for(solver, pattern)
-        check_pattern(pattern, identifiable=uncertainty)
+        check_board(pattern, identifiable=uncertainty)
         span = whole("nperseg", nperseg)
         check_size((), 2 * span, pattern, uncertainty or not solver.is_linear)
         overlap = span // 2 if noverlap is None else whole("noverlap", noverlap, 0, span - 1)
@@ -121,73 +149,106 @@ class WelchStream(Stream):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
         self._set(pattern=pattern, fs=positive("fs", fs), solver=solver)
         self._set(span=span, hop=span - overlap, window=_window(window, span, pattern))
+        self._set(correction=correction_for(pattern, streaming=True, windowed=True))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
-    def _layout(self) -> tuple[int, int]:
-        return self.span, 0
+    def finish(self, state: StreamState) -> Spectrum:
+        return self._judged(super().finish(state), state)
+
+    def _judged(self, spectrum: Spectrum, state: StreamState) -> Spectrum:
+        if not self.uncertainty:
+            return spectrum
+        with beside(state.recent):
+            return judged(spectrum, evidence(bins_of(self, state)))
+
+    def _layout(self) -> Layout:
+        # A row of ones makes the same products give the frames' mean, which shows any dc.
+        return Layout(self.span, self.pattern.channels + self.uncertainty, 0)
 
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
-    ) -> Complex[Array, "*batch bins channels channels"]:
-        window = self.window.astype(real_type(piece.dtype))
-        window = window * jnp.sqrt(self.pattern.period / (window**2).sum())
-        weights = window.reshape(self.span, -1).T[self.pattern.offsets]
+    ) -> Complex[Array, "*batch bins rows rows"]:
+        weights = weights_of(self.window.astype(real_type(piece.dtype)), self._geometry)
         frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
         weights = jax.lax.broadcast_to_rank(weights[:, None, :], frames.ndim)
         spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights, 0))
+        if self.uncertainty:
+            ones = jnp.where(wanted[:, None], jnp.ones_like(spectra[..., :1, :, :]), 0)
+            spectra = jnp.concatenate([spectra, ones], axis=-3)
         return gram(jnp.moveaxis(spectra, -1, -3))
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
-        pattern, span, dtype = self.pattern, self.span, frames.dtype
-        window = self.window.astype(dtype)
+    def _bins(self, mean: Array, frames: Array, real: Array) -> Bins:
+        channels, window = self.pattern.channels, self.window.astype(frames.dtype)
+        geometry = split_bins(window, self._geometry, self.solver.splits)
+        centres = jnp.asarray(places(self.span, geometry), frames.dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
-        ramps = Ideal().response(pattern, jnp.arange(span, dtype=dtype) / span).T
-        ramps = jax.lax.broadcast_to_rank(ramps, mean.ndim - 1)
-        covariances = mean * ramps[..., :, None] * ramps[..., None, :].conj()
-        count = self._independent(frames).astype(dtype)
-        psd, converged = self.solver.solve(covariances, pattern, count)
+        ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
+        covariances = (
+            mean[..., :channels, :channels] * ramps[..., :, None] * ramps[..., None, :].conj()
+        )
+        means = mean[..., :channels, channels] * ramps if self.uncertainty else None
+        count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
+        overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
+        return Bins(covariances, means, geometry, centres, frames, count, overcount, real)
 
-        bins = span * pattern.period
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
+        bins, period, span = self._bins(mean, frames, real), self.pattern.period, self.span
+        window, memory = self.window.astype(frames.dtype), dense_memory(self._geometry)
+        pattern, centres = bins.geometry, places(span, bins.geometry)
+
+        def solve(covariance: Array, pattern: Geometry) -> tuple[Array, Solution]:
+            columns, converged = densities(self.solver, covariance, pattern, bins.count)
+            return columns, (fold(columns, pattern), converged)
+
+        if isinstance(pattern, Timing) and pattern.spill is not None:
+            # The bins no longer share one matrix, but the records still do.
+            found = map_batch(
+                lambda covariance, spill: solve(covariance, pattern._replace(spill=spill)),
+                (span,), jnp.moveaxis(bins.covariances, -3, 0), pattern.spill,
+                memory=memory * math.prod(mean.shape[:-3]),
+            )  # fmt: skip
+            columns, (psd, converged) = jax.tree.map(
+                lambda x: jnp.moveaxis(x, 0, mean.ndim - 3), found
+            )
+        else:
+            columns, (psd, converged) = solve(bins.covariances, pattern)
+
         scale = None if self.density else (window**2).sum() / window.sum() ** 2
+        # Column m of a bin is at (centre + m - period // 2) / period cycles a sample.
+        steps = np.round(centres * span).astype(int)[:, None] + span * (
+            np.arange(period) - period // 2
+        )
+        order = np.argsort((steps.ravel() + steps.size // 2) % steps.size)
 
         def ascending(values: Float[Array, "*batch span period"]) -> Float[Array, "*batch bins"]:
-            interleaved = values.swapaxes(-1, -2).reshape(*values.shape[:-2], bins)
-            return jnp.roll(interleaved, bins // 2 - pattern.period // 2 * span, axis=-1)
+            return values.reshape(*values.shape[:-2], -1)[..., order]
 
         def result(errors: Errors | None) -> Draft:
             found = ascending(psd), converged.all(-1), errors
-            return draft(*found, self.fs, pattern, self.solver, scale)
+            return draft(*found, self.fs, self._geometry, self.solver, scale)
 
         if not self.uncertainty:
             return result(None)
         # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
         doubled = (2 * np.arange(span) + span // 2) % span - span // 2
         overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
-        turns = jnp.asarray((2 * np.arange(span) - doubled) // span, dtype)
-        mirror = real * overlap[:, None] * Ideal().response(pattern, turns).T
+        turns = jnp.asarray(np.round(2 * centres - doubled / span), frames.dtype)
+        mirrors = real * overlap[:, None] * Ideal().response(pattern, turns).T
 
-        def errors(psd: Array, covariance: Array, mirror: Array) -> Errors:
-            whole_band = covariance[None], jnp.ones(1, dtype)
-            return sampling_error(psd, *whole_band, mirror, count, pattern, self.solver)
+        def errors(columns: Array, covariance: Array, index: Array) -> Errors:
+            whole_band = covariance[None], jnp.ones(1, frames.dtype), mirrors[index]
+            return sampling_error(columns, *whole_band, bins.count, bins.at(index), self.solver)
 
-        problems = psd, covariances, jnp.broadcast_to(mirror, covariances.shape[:-1])
-        stderr, skew = map_batch(errors, psd.shape[:-1], *problems, memory=dense_memory(pattern))
+        problems = columns, bins.covariances, jnp.broadcast_to(jnp.arange(span), psd.shape[:-1])
+        stderr, skew = map_batch(errors, psd.shape[:-1], *problems, memory=memory)
         return result((ascending(stderr), ascending(skew)))
 
     def _has_enough(self, frames: Any) -> bool:
-        return has_enough(self._independent(frames), self.pattern, self.solver, self.uncertainty)
-
-    def _independent(self, frames: Any) -> Any:
-        """How many independent frames the overlapping ones are worth (Welch, 1967)."""
-        xp: Any = jnp if is_traced((self.window, frames)) else np  # known counts stay known in jit
-        apart, frames = np.arange(1, -(-self.span // self.hop)), xp.asarray(frames)
-        spectrum = xp.fft.rfft(xp.asarray(self.window), 2 * len(self.window))
-        correlation = xp.fft.irfft(spectrum * spectrum.conj())
-        shared = (correlation[apart * self.hop * self.pattern.period] / correlation[0]) ** 2
-        return frames / (1 + 2 * (xp.maximum(1 - apart / xp.min(frames), 0) * shared).sum())
+        count = independent_frames(self.window, self.span, self.hop, frames)
+        return has_enough(count, self._geometry, self.solver, self.uncertainty)
 
 
-def _window(window: Window, span: int, pattern: Pattern) -> Float[Array, "points"]:
+def _window(window: Window, span: int, pattern: Board) -> Float[Array, "points"]:
     points = span * pattern.period
     if isinstance(window, str | tuple | float):
         from scipy.signal import get_window  # slow to import

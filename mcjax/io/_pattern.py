@@ -1,4 +1,4 @@
-"""Pattern files."""
+"""Pattern and board files."""
 
 import json
 import os
@@ -8,23 +8,27 @@ from typing import Any
 import numpy as np
 
 from mcjax._files import replacing
+from mcjax.hardware import PERFECT, Board, Hardware, check_board
 from mcjax.io._decoding import decode_json
 from mcjax.io._errors import about
-from mcjax.pattern import Pattern, check_pattern
+from mcjax.pattern import Pattern
 
-_FORMAT = "mcjax-pattern"
+# A board has a format of its own, since a reader of patterns ignores keys that it does not know.
+_PATTERN, _BOARD = "mcjax-pattern", "mcjax-hardware"
 _VERSION = 1
 _MOST_BYTES = 1 << 24  # far above any pattern, so that a recording named by mistake is not loaded
 
 
-def save_pattern(path: str | os.PathLike[str], pattern: Pattern, /, **notes: Any) -> None:
-    """Write `pattern` as JSON, whole or not at all. `notes` are kept for people to read."""
-    check_pattern(pattern, identifiable=False)
+def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) -> None:
+    """Write a `Pattern` or a `Hardware` as JSON, whole or not at all, with `notes` for people."""
+    check_board(pattern, identifiable=False)
+    flaws = board_fields(pattern) if isinstance(pattern, Hardware) else {}
     fields = {
-        "format": _FORMAT,
+        "format": _BOARD if flaws else _PATTERN,
         "version": _VERSION,
         "period": pattern.period,
         "offsets": pattern.offsets,
+        **flaws,
         "notes": notes,
     }
     try:
@@ -39,8 +43,12 @@ def save_pattern(path: str | os.PathLike[str], pattern: Pattern, /, **notes: Any
         scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def load_pattern(path: str | os.PathLike[str]) -> Pattern:
-    """Read a file that `save_pattern` wrote, or one typed in the same form."""
+def load_pattern(path: str | os.PathLike[str]) -> Any:
+    """Read the `Pattern` or `Hardware` that `save_pattern` wrote, or one typed in the same form."""
+    return load_with_notes(path)[0]
+
+
+def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
     path = Path(path)
     with about(path), path.open("rb") as file:
         data = file.read(_MOST_BYTES)
@@ -48,15 +56,60 @@ def load_pattern(path: str | os.PathLike[str]) -> Pattern:
             cause = "too large to be a pattern" if data else "empty"
             raise ValueError(f"the file is {cause}: name one that save_pattern wrote")
         fields = decode_json(data)
-        if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
-            raise ValueError(f'not a pattern file, which is an object with "format": "{_FORMAT}"')
+        if not isinstance(fields, dict) or fields.get("format") not in (_PATTERN, _BOARD):
+            raise ValueError(
+                f'not a pattern file, which is an object with "format": "{_PATTERN}" or "{_BOARD}"'
+            )
         if (version := _whole_number(fields, "version")) != _VERSION:
             cure = "upgrade mcjax" if version > _VERSION else "correct the version"
             raise ValueError(f"this is version {version}, and mcjax reads {_VERSION}: {cure}")
         offsets = fields.get("offsets")
         if not isinstance(offsets, list) or not all(map(_is_whole, offsets)):
             raise ValueError(_wrong(fields, "offsets", "a list of whole numbers"))
-        return Pattern(_whole_number(fields, "period"), offsets)
+        pattern = Pattern(_whole_number(fields, "period"), offsets)
+        return _board(pattern, fields) if fields["format"] == _BOARD else pattern, fields.get(
+            "notes"
+        )
+
+
+def _board(pattern: Pattern, fields: dict[str, Any]) -> Hardware:
+    # A misspelt flaw would otherwise leave the board perfect in that respect.
+    known = ("format", "version", "period", "offsets", *PERFECT, "bits", "notes")
+    if strange := [key for key in fields if key not in known]:
+        raise ValueError(f"a board has no {strange[0]!r:.80}: its keys are {', '.join(known)}")
+    flaws = {name: _read(fields, name) for name in (*PERFECT, "bits") if name in fields}
+    return Hardware(pattern, **flaws)
+
+
+def board_fields(board: Hardware) -> dict[str, Any]:
+    """Its flaws, as JSON can hold them."""
+
+    def written(values: np.ndarray) -> Any:
+        if np.iscomplexobj(values):
+            return {"real": values.real.tolist(), "imag": values.imag.tolist()}
+        return values.tolist()
+
+    return {name: written(np.asarray(getattr(board, name))) for name in PERFECT} | {
+        "bits": board.bits
+    }
+
+
+def _read(fields: dict[str, Any], key: str) -> Any:
+    def numbers(value: Any) -> np.ndarray:
+        if any(
+            type(x) not in (int, float) for x in (value if isinstance(value, list) else [value])
+        ):
+            raise ValueError(
+                _wrong(fields, key, 'a number, a list of them, or their "real" and "imag"')
+            )
+        return np.array(value, float)
+
+    value = fields[key]
+    if isinstance(value, dict) and set(value) == {"real", "imag"}:
+        real, imag = numbers(value["real"]), numbers(value["imag"])
+        if real.shape == imag.shape:
+            return real + 1j * imag
+    return None if key == "bits" and value is None else numbers(value)
 
 
 def _plain(value: Any) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._checks import is_traced, numbers_of, positive
+from mcjax._checks import brief, is_traced, numbers_of, positive
 from mcjax._numerics import phasor, root
 from mcjax.signals._spectral import Spectral
-from mcjax.signals.base import Spikes, brief
+from mcjax.signals.base import Spikes
 
 
 class Bands(Spectral):
@@ -87,6 +87,9 @@ class Bands(Spectral):
         low, high, levels = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self._two_sided())
         lags, width = lags[..., None], high - low
         return (levels * width * jnp.sinc(width * lags) * phasor((low + high) / 2 * lags)).sum(-1)
+
+    def _between(self, lags: Array, fraction: Array) -> Array:
+        return self._autocorrelation(lags + fraction)
 
     def edges(self) -> Spikes:
         low, high, levels = self._two_sided()

@@ -5,10 +5,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._checks import numbers_of, positive
+from mcjax._checks import brief, numbers_of, positive
 from mcjax._numerics import root
 from mcjax.signals._spectral import Spectral
-from mcjax.signals.base import brief
 
 
 class Filtered(Spectral):

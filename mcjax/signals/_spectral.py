@@ -16,7 +16,7 @@ from mcjax._numerics import BYTES_PER_SAMPLE, einsum, map_batch
 from mcjax._pytree import Pytree, static
 from mcjax._random import circular
 from mcjax.delay import Ideal
-from mcjax.pattern import Pattern, steering
+from mcjax.pattern import Pattern
 from mcjax.signals.base import Sampler, Signal
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
@@ -51,7 +51,7 @@ class Spectral(Signal):
         period, frames = pattern.period, self._frames(length, pattern.period)
         aliases = self._response(frames * period).reshape(period, frames)
         aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(period)
-        phases = steering(pattern, jnp.result_type(aliases, 1j))
+        phases = pattern.steering(jnp.result_type(aliases, 1j))
         ramps = Ideal().response(pattern, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
 
         def factor(alias: Array, ramp: Array) -> Float[Array, "2*channels 2*channels"]:

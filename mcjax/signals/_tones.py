@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import is_traced, numbers_of, positive
-from mcjax._numerics import einsum, phasor, root
+from mcjax._checks import brief, is_traced, numbers_of, positive
+from mcjax._numerics import einsum, oscillation, root
 from mcjax._pytree import Pytree, static
 from mcjax._random import circular
 from mcjax.pattern import Pattern
-from mcjax.signals.base import Sampler, Signal, Spikes, brief
+from mcjax.signals.base import Sampler, Signal, Spikes
 
 
 class Tones(Signal):
@@ -79,16 +79,6 @@ class Tones(Signal):
             f"Tones(frequencies={brief(self.frequencies)}, powers={brief(self.powers)}, "
             f"real={self.real})"
         )
-
-
-@jax.numpy_rank_promotion("allow")  # its arguments broadcast, as a ufunc's do
-def oscillation(frequency: Float[Array, "..."], time: Int[Array, "..."]) -> Complex[Array, "..."]:
-    """exp(2πj·frequency·time), whose phase in float32 stays accurate however late the time."""
-    # Whole turns drop out exactly when the top 32 bits of the frequency wrap round in integers.
-    scaled = (frequency - jnp.floor(frequency + 0.5)) * 2.0**31
-    top = jnp.round(scaled)
-    wrapped = 2 * top.astype(jnp.int32) * jnp.asarray(time).astype(jnp.int32)
-    return phasor(wrapped.astype(top.dtype) * 2.0**-32 + (scaled - top) * 2.0**-31 * time)
 
 
 class _Waves(Pytree):

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import positive
+from mcjax._checks import brief, positive
 from mcjax._numerics import root
 from mcjax._pytree import Pytree, static
 from mcjax._random import gaussian
 from mcjax.pattern import Pattern
-from mcjax.signals.base import Sampler, Signal, brief
+from mcjax.signals.base import Sampler, Signal
 
 
 class White(Signal):

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._checks import check_narrowing, is_traced, whole
 from mcjax._devices import fits_in_memory, float64
+from mcjax._numerics import oscillation, phasor
 from mcjax._pytree import Pytree, static
-from mcjax.pattern import Pattern, sample
+from mcjax.pattern import Pattern, decimate
 
 # A pytree too, so that whatever it has precomputed passes through `jit` as data.
 Sampler = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
@@ -67,6 +68,32 @@ class Signal(Pytree, ABC):
 
     @abstractmethod
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+
+    def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
+        """The autocorrelation at `lags + fraction`, of the signal that is band-limited to ±1/2."""
+        if len(self.edges()[0]):
+            raise ValueError(
+                f"{type(self).__name__} has edges, so a board has no theory: use simulate"
+            )
+        frequencies, powers = self.lines()
+
+        def tones(lags: Array, fraction: Any) -> Array:
+            at, each = lags[..., None], partial(jax.lax.broadcast_to_rank, rank=lags.ndim + 1)
+            late = phasor(each(frequencies) * each(jnp.asarray(fraction)[..., None]))
+            return (each(powers) * oscillation(frequencies, at) * late).sum(-1)
+
+        near = jnp.arange(-self.memory, self.memory + 1)
+        whole = lags + jnp.round(fraction).astype(lags.dtype)
+        rest = fraction - jnp.round(fraction)
+        centre, sine = jnp.sinc(rest), jnp.sin(jnp.pi * rest) / jnp.pi
+
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            apart = whole - term[0]  # sinc(apart + rest), with one sine for all the terms
+            far = (1 - 2 * (apart % 2)) * sine / jnp.where(apart == 0, 1, apart + rest)
+            return total + term[1] * jnp.where(apart == 0, centre, far), None
+
+        terms = near, self.autocorrelation(near) - tones(near, 0.0)
+        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), tones(lags, fraction), terms)[0]
 
     def sampler(self, pattern: Pattern, length: int) -> Sampler:
         """A function that draws `sample(self.draw(...), pattern)`, in law, as cheaply as it can."""
@@ -154,6 +181,9 @@ class Sum(Signal):
     def _autocorrelation(self, lags: Array) -> Array:
         return self._total(lambda term: term.autocorrelation(lags))
 
+    def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
+        return self._total(lambda term: term._between(lags, fraction))
+
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return _added([lambda key, term=term: term._draw(key, samples) for term in self.terms], key)
 
@@ -188,18 +218,7 @@ class Decimated(Pytree):
     length: int = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        return sample(self.signal._draw(key, self.length * self.pattern.period), self.pattern)
-
-
-def brief(values: Any) -> str:
-    """A parameter as it appears in a model's repr."""
-    if is_traced(values) or not hasattr(values, "shape"):
-        return repr(values)
-    if values.ndim == 0:
-        return f"{values.item():g}"
-    if values.size > 8:
-        return f"<{values.size} values>"
-    return f"[{', '.join(map(brief, values))}]"
+        return decimate(self.signal._draw(key, self.length * self.pattern.period), self.pattern)
 
 
 def check_signal(signal: Any) -> None:

@@ -4,7 +4,7 @@ from mcjax.estimate.solvers._likelihood import ML
 from mcjax.estimate.solvers._linear import Classic, LeastSquares, Linear
 from mcjax.estimate.solvers._nonnegative import NNLS
 from mcjax.estimate.solvers.base import Solver
-from mcjax.pattern import Pattern, check_pattern
+from mcjax.hardware import Board, check_board
 
 SOLVERS: dict[str, Solver] = {
     "classic": Classic(),
@@ -14,16 +14,16 @@ SOLVERS: dict[str, Solver] = {
 }
 
 
-def solver_for(solver: str | Solver, pattern: Pattern) -> Solver:
+def solver_for(solver: str | Solver, pattern: Board) -> Solver:
     """Look a solver up by name, and check that it can work with `pattern`."""
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
-    check_pattern(pattern, identifiable=found.is_linear)
+    check_board(pattern, identifiable=found.is_linear)
     return found
 
 
-def linear_solver(solver: str | Solver, pattern: Pattern) -> Linear:
+def linear_solver(solver: str | Solver, pattern: Board) -> Linear:
     found = solver_for(solver, pattern)
     if not isinstance(found, Linear):
         raise ValueError(

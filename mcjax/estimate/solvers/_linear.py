@@ -1,25 +1,29 @@
 """The linear solvers: average the covariance over the pairs of each lag, then take a DFT.
 
-This equals the paper's pseudoinverse (its equation 12), whose normal matrix is circulant.
+This equals the paper's pseudoinverse (its equation 12), whose normal matrix is circulant. Skew
+spoils that, and the normal equations are then solved as they stand.
 """
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._numerics import complex_type, einsum
+from mcjax._numerics import complex_type, einsum, squared
+from mcjax._timing import Geometry, Timing, tied
 from mcjax.estimate.solvers.base import Covariance, Readout, Solution, Solver
-from mcjax.pattern import Pattern, steering
+from mcjax.pattern import Pattern
 
 _DENSE = 2**18  # entries up to which one matrix product beats a scatter and an FFT
 
 
 class Linear(Solver):
     """Linear solvers differ only in how they average the diagonal, which is lag zero."""
+
+    splits: ClassVar[bool] = True
 
     @abstractmethod
     def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
@@ -34,8 +38,10 @@ class Linear(Solver):
         weights = jnp.where(pattern.lags == 0, own, weights)
         return jnp.where(pattern.is_identifiable, weights, jnp.nan)
 
-    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         batch, period = covariance.shape[:-2], pattern.period
+        if isinstance(pattern, Timing):
+            return self.readout(pattern, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
         # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
         entries = (covariance.real + covariance.imag).reshape(*batch, -1)
         weights, lags = self.pair_weights(pattern, entries.dtype).ravel(), pattern.lags.ravel()
@@ -52,8 +58,10 @@ class Linear(Solver):
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)
 
-    def readout(self, pattern: Pattern, dtype: Any = float) -> Readout:
+    def readout(self, pattern: Geometry, dtype: Any = float) -> Readout:
         """The same estimator in the form that theory needs."""
+        if isinstance(pattern, Timing):
+            return self._skewed_readout(pattern, dtype)
         period, channels = pattern.period, pattern.channels
         # Steering vectors sum the pairs of each lag; a circulant divides by their number.
         kernel = jnp.fft.ifft(1 / jnp.asarray(pattern.lag_counts, dtype)).real
@@ -65,11 +73,22 @@ class Linear(Solver):
         units = np.eye(channels)[:, singled].astype(complex_type(dtype))
         own = jnp.broadcast_to(jnp.asarray(excess[singled], dtype), (period, len(singled)))
         return Readout(
-            jnp.hstack([steering(pattern, units.dtype), units]),
+            jnp.hstack([pattern.steering(units.dtype), units]),
             jnp.where(pattern.is_identifiable, jnp.hstack([weights, own]), jnp.nan),
         )
 
-    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> Readout:
+    def _skewed_readout(self, timing: Timing, dtype: Any) -> Readout:
+        probes, channels = timing.steering(complex_type(dtype)), timing.channels
+        normal = squared(einsum("ak,al->kl", probes.conj(), probes))
+        weights = timing.period * jnp.linalg.inv(normal + tied(normal, timing))
+        # Moving weight along the diagonal leaves the normal matrix as it is.
+        if (excess := channels * self.diagonal(channels) - 1).max() > 0.5:
+            own = einsum("lk,ak->la", weights, squared(probes) * excess.astype(dtype)[:, None])
+            probes = jnp.hstack([probes, jnp.eye(channels, dtype=probes.dtype)])
+            weights = jnp.hstack([weights, own])
+        return Readout(probes, jnp.where(timing.is_identifiable, weights, jnp.nan))
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         return self.readout(pattern, psd.dtype)
 
 

@@ -6,10 +6,10 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._checks import whole
 from mcjax._numerics import einsum, squared
 from mcjax._pytree import static
+from mcjax._timing import Geometry, tied
 from mcjax.estimate.solvers._linear import LeastSquares
 from mcjax.estimate.solvers._newton import Model, minimize
 from mcjax.estimate.solvers.base import Covariance, Iterative, Readout, Solution, probed
-from mcjax.pattern import Pattern, steering
 
 
 class NNLS(Iterative):
@@ -24,9 +24,10 @@ class NNLS(Iterative):
     def __init__(self, *, steps: int = 200) -> None:
         self._set(steps=whole("steps", steps))
 
-    def _shares(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
-        vectors = steering(pattern, covariance.dtype) / pattern.channels**0.5
+    def _shares(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        vectors = pattern.steering(covariance.dtype) / pattern.channels**0.5
         overlap = squared(einsum("ak,al->kl", vectors.conj(), vectors))
+        overlap += tied(overlap, pattern)
         beams = probed(covariance, vectors).real / pattern.channels
         noise = 8 * jnp.finfo(beams.dtype).eps * beams.max()
 
@@ -34,10 +35,10 @@ class NNLS(Iterative):
             gradient = einsum("kl,l->k", overlap, shares) - beams
             value = (shares * (gradient - beams)).sum() / 2
             ones = jnp.ones_like(shares)
-            return Model(value, gradient, overlap, ones, noise, noise * ones)
+            return Model(value, gradient, overlap, jnp.diagonal(overlap), noise, noise * ones)
 
         return minimize(model_at, jnp.full_like(beams, 1 / pattern.period), 0.0, self.steps)
 
-    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> Readout:
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         # The constraint only ever removes error, so this is on the safe side.
         return LeastSquares().linearize(psd, pattern)

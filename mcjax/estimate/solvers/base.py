@@ -2,10 +2,11 @@
 
 Aligned channels have covariance R = A diag(psd) Aᴴ / period, with A the pattern's steering matrix
 and psd the density of each segment at fs = 1. A solver inverts this for an estimate of R.
+A board's gain, dc and noise have been taken out of that, and its skew is in A.
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._numerics import einsum, map_batch, nonzero, scaled
 from mcjax._pytree import Pytree
+from mcjax._timing import Geometry, own_noise, scale_noise
+from mcjax.hardware import Board
 from mcjax.pattern import Pattern
 
 Covariance = Complex[Array, "*batch channels channels"]
@@ -33,10 +36,11 @@ def probed(
     covariance: Covariance, probes: Complex[Array, "channels probes"]
 ) -> Complex[Array, "*batch probes"]:
     """vᴴ R v for each probe v."""
-    return (probes.conj() * einsum("...ab,bk->...ak", covariance, probes)).sum(-2)
+    seen = einsum("...ab,bk->...ak", covariance, probes)
+    return (jax.lax.broadcast_to_rank(probes.conj(), seen.ndim) * seen).sum(-2)
 
 
-def dense_memory(pattern: Pattern) -> int:
+def dense_memory(pattern: Geometry | Board) -> int:
     """Bytes for the period-by-period matrices of one Newton descent, or one set of error bars."""
     return 128 * pattern.period**2
 
@@ -50,12 +54,17 @@ class Solver(Pytree, ABC):
 
     is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
     sees_floor: ClassVar[bool] = False  # so free of leakage that rounding limits its dynamic range
+    splits: ClassVar[bool] = False  # it solves for every column of `pattern.steering()`
 
     @abstractmethod
-    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         """The densities, and whether they converged, from an average of `count` snapshots."""
 
-    def linearize(self, psd: Float[Array, "period"], pattern: Pattern) -> tuple[Array, Array]:
+    def is_dense(self, pattern: Geometry) -> bool:
+        """Whether it holds period-by-period matrices."""
+        return not (self.is_linear and isinstance(pattern, Pattern))
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         """The linear estimator whose errors match this solver's, near a `psd` of mean one.
 
         Returns `probes, weights`, such that segment l reads Σ weights[l, k] vᴴ R v over the columns
@@ -64,23 +73,35 @@ class Solver(Pytree, ABC):
         raise ValueError(f"{type(self).__name__} has no linearize method, which uncertainty needs")
 
 
+def densities(solver: Solver, covariance: Covariance, pattern: Geometry, count: Any) -> Solution:
+    """`solve`, for a covariance that still holds the channels' own noise. One entry a column."""
+    if isinstance(pattern, Pattern):
+        return solver.solve(covariance, pattern, count)
+    noise = jnp.diag(own_noise(pattern, covariance.dtype))
+    signal = covariance - jax.lax.broadcast_to_rank(noise, covariance.ndim)
+    psd, converged = solver.solve(signal, pattern, count)
+    return jnp.where(pattern.is_valid, psd, jnp.nan), converged
+
+
 class Iterative(Solver):
     """A solver that works on one covariance at a time, scaled to unit power."""
 
     is_linear: ClassVar[bool] = False
+    splits: ClassVar[bool] = True
 
     @abstractmethod
-    def _shares(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+    def _shares(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         """Each segment's share of the power."""
 
-    def solve(self, covariance: Covariance, pattern: Pattern, count: ArrayLike) -> Solution:
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         def solve_one(covariance: Covariance) -> Solution:
-            power = jax.lax.stop_gradient(jnp.diagonal(covariance).real.mean())
+            powers = jnp.diagonal(covariance).real + own_noise(pattern, covariance.dtype)
+            power = jax.lax.stop_gradient(powers.mean())
             usable = pattern.is_valid & jnp.isfinite(covariance).all()
             white = jnp.eye(pattern.channels, dtype=covariance.dtype)
             shares, converged = self._shares(
                 jnp.where(usable & (power > 0), scaled(covariance, 1 / nonzero(power)), white),
-                pattern,
+                scale_noise(pattern, 1 / nonzero(power)),
                 count,
             )
             return jnp.where(usable, shares * pattern.period * power, jnp.nan), converged & usable

@@ -1,0 +1,111 @@
+"""The statistics of a board's channels, once corrected for the board that is assumed.
+
+Their times are off the grid, so every pair of channels has a correlation of its own. A leftover dc
+is taken for a Gaussian of zero frequency, whose own variance `moments` takes out again.
+See "Boards" in docs/derivations.md.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from mcjax._checks import is_traced
+from mcjax._numerics import oscillation, phasor
+from mcjax._pytree import Pytree, static
+from mcjax.estimate._correction import Correction
+from mcjax.hardware import Board, as_hardware, has
+from mcjax.signals import Signal
+from mcjax.signals.base import Spikes
+
+
+class Outputs(Pytree):
+    """Channel a is gain[a] x(n * period + whole[a] + fraction[a]) + dc[a] + white noise."""
+
+    signal: Signal | None
+    whole: Int[Array, "channels"]
+    fraction: Float[Array, "channels"]
+    gain: Inexact[Array, "channels"]
+    dc: Inexact[Array, "channels"] | None
+    noise: Inexact[Array, "channels"]  # its power
+    pseudo_noise: Inexact[Array, "channels"]  # the mean of its square
+    period: int = static()
+    mirrored: bool = static(default=False)  # E z zᵀ, in place of E z zᴴ
+
+    @classmethod
+    def of(cls, signal: Signal, board: Board, correction: Correction) -> "Outputs":
+        board = as_hardware(board)
+        gain = 1.0 if correction.gain is None else correction.gain
+        dc = (board.dc - (0 if correction.dc is None else correction.dc)) / gain
+        skew = board.skew - (0 if correction.periods is None else correction.periods * board.period)
+        whole = skew.round()
+        real = signal.real and not any(map(jnp.iscomplexobj, (board.gain, board.dc)))
+        return cls(
+            signal,
+            board.offsets + whole.astype(np.int32),
+            skew - whole,
+            board.gain / gain * gaussian(board),
+            dc if is_traced(dc) or np.any(dc) else None,
+            board.noise / (gain * gain.conjugate()).real,
+            board.noise * real / gain**2,
+            board.period,
+        )
+
+    def only(self, wanted: Any) -> "Outputs | None":
+        """The pseudo-covariance, which the `wanted` parts of the signal have."""
+        if self.signal is None or (parts := self.signal.only(wanted)) is None:
+            return None
+        return self._replace(signal=parts, noise=self.pseudo_noise, mirrored=True)
+
+    def row(
+        self, a: Int[Array, ""], shifts: Int[Array, "shifts"]
+    ) -> Complex[Array, "channels shifts"]:
+        """The correlation of channel `a`, so many samples later, with each channel."""
+
+        def outer(values: Array) -> Array:
+            return (values[a] * (values if self.mirrored else values.conj()))[:, None]
+
+        own = (jnp.arange(len(self.gain)) == a)[:, None] & (shifts == 0)[None]
+        total = jnp.where(own, self.noise[a], 0j)
+        if self.signal is not None:
+            lags = (self.whole[a] - self.whole)[:, None] + shifts[None] * self.period
+            between = self.signal._between(lags, (self.fraction[a] - self.fraction)[:, None])
+            total += outer(self.gain) * (between.real if self.signal.real else between)
+        return total if self.dc is None else total + outer(self.dc)
+
+    def table(self, shifts: Int[Array, "shifts"]) -> Complex[Array, "shifts channels channels"]:
+        row = jax.checkpoint(lambda a: self.row(a, shifts), prevent_cse=False)
+        return jnp.moveaxis(jax.lax.map(row, jnp.arange(len(self.gain))), -1, 0)
+
+    def lines(self) -> Spikes:
+        """As for a signal, and then the dc."""
+        frequencies, powers = self.signal.lines() if self.signal else (jnp.zeros(0), jnp.zeros(0))
+        return jnp.append(frequencies, 0), jnp.append(powers, 1)
+
+    def line_phases(self, frequencies: Float[Array, "lines"]) -> Complex[Array, "channels lines"]:
+        return self.phases(frequencies).at[:, -1].set(0 if self.dc is None else self.dc)
+
+    def phases(self, frequencies: Float[Array, "n"]) -> Complex[Array, "channels n"]:
+        """What each channel makes of a unit tone in the first period."""
+        whole = oscillation(frequencies, self.whole[:, None])
+        return self.gain[:, None] * whole * phasor(jnp.outer(self.fraction, frequencies))
+
+    def dc_alone(self) -> "Outputs":
+        return self._replace(signal=None, noise=0 * self.noise)
+
+
+def gaussian(board: Board) -> Any:
+    """One, for a board that keeps a signal Gaussian. Others are refused or, if traced, give NaN."""
+    jitter = getattr(board, "jitter", 0.0)
+    for name, present in (
+        ("quantisation", getattr(board, "bits", None) is not None),
+        ("jitter", has(board, "jitter") and not is_traced(jitter)),
+    ):
+        if present:
+            raise ValueError(
+                f"there is no exact theory for {name}: use simulate or tolerances, or stand in "
+                "for it with Hardware(noise=...)"
+            )
+    return jnp.where(jnp.any(jitter), jnp.nan, 1) if is_traced(jitter) else 1.0

@@ -1,0 +1,174 @@
+"""How well the channels of a sampler must match."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.optimize import brentq
+
+from mcjax._checks import positive, segment_weights
+from mcjax._devices import fits_in_memory, float64
+from mcjax._numerics import map_batch, widened
+from mcjax._theory.boards import limit_mean
+from mcjax._theory.outputs import Outputs
+from mcjax._timing import fold
+from mcjax.estimate._correction import Correction, by_segment, correction_for
+from mcjax.estimate.solvers import Solver, solver_for
+from mcjax.estimate.solvers.base import dense_memory, densities
+from mcjax.hardware import Board, Hardware, Tolerances, as_hardware, has
+from mcjax.signals import Signal, check_signal
+
+EFFECTS = ("gain", "skew", "jitter", "bits")
+_LOOSEST, _TIGHTEST = 0.3, 1e-12  # rms; beyond the first, a board is not the one designed
+_BOARDS = 128
+_FINE = 9  # bins a segment, which is enough for an error that is wanted to a few percent
+
+
+@float64()  # the errors are small differences
+def tolerances(
+    signal: Signal,
+    pattern: Board,
+    error: float = 0.1,
+    solver: str | Solver = "ls",
+    *,
+    weights: ArrayLike | None = None,
+    effects: str | Sequence[str] = EFFECTS,
+) -> Tolerances:
+    """The rms gain error, skew and jitter, and the bits, that together add `error` to an estimate.
+
+    The added error is the change in `correlogram` on a long record, uncalibrated, relative to each
+    segment's own density. It is an rms over random boards and over the segments, by their `weights`.
+    The `effects` share it about equally; name one to give it the whole. None is allowed past 0.3.
+
+    Jitter and rounding are taken for white noise, and the quantiser's `full_scale` is set so that it
+    all but never clips. See "Tolerances" in docs/hardware.md.
+
+    Returns:
+        `Tolerances`, with `.gain`, `.skew`, `.jitter` and `.bits`, which `simulate` accepts.
+    """
+    check_signal(signal)
+    solver, target = solver_for(solver, pattern), float(positive("error", error))
+    effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
+    if not effects or not set(effects) <= set(EFFECTS):
+        raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
+    signal, nominal = jax.tree.map(widened, (signal, as_hardware(pattern)))
+    if has(nominal, "jitter") or nominal.bits is not None:
+        raise ValueError("tolerances chooses the jitter and bits, so the board must have none")
+    fits_in_memory("these tolerances", dense_memory(nominal.pattern), "use a smaller period")
+    mask, truth = segment_weights(weights, nominal.period), np.asarray(signal.psd(nominal.period))
+    if not (mask.any() and (truth[mask > 0] > 0).all()):
+        raise ValueError(
+            "a weighted segment has no power, so no relative error: add a noise floor to the "
+            "signal, or give that segment no weight"
+        )
+    correction = by_segment(correction_for(nominal), solver)
+    # The power of each part of a sample, for the quantiser
+    parts = 1 if signal.real and not np.iscomplexobj(nominal.gain) else 2
+    power = (truth.mean() * abs(nominal.gain) ** 2 + nominal.noise) / parts
+
+    def full_scale(bits: float) -> np.ndarray:
+        """Clipping then adds under a hundredth of the noise that rounding does."""
+        return np.sqrt(power * max(bits * math.log(16), 12)) + abs(nominal.dc)
+
+    def estimates(
+        gain: float = 0, skew: float = 0, jitter: float = 0, bits: float = 0
+    ) -> np.ndarray:
+        rounding = parts * (full_scale(bits) * 2.0**-bits) ** 2 / 3 * bool(bits)
+        sizes = jnp.array([gain, skew, jitter], float)
+        boards = _BOARDS if gain or skew else 1
+        return np.asarray(_estimates(signal, nominal, correction, solver, sizes, rounding, boards))
+
+    matched = estimates()
+
+    @cache
+    def added(**sizes: float) -> float:
+        relative = (estimates(**sizes) - matched) / np.where(mask > 0, truth, 1)
+        return math.sqrt((relative**2 @ mask).mean() / mask.sum())
+
+    share, fixed = target / math.sqrt(len(effects)), {}
+    smooth = [name for name in effects if name != "bits"]
+    if "bits" in effects:
+        fixed["bits"] = next((bits for bits in range(3, 33) if added(bits=bits) <= share), 0)
+        if not fixed["bits"]:
+            raise ValueError(f"not even 32 bits keep the added error within {target:g}")
+
+    def single(name: str, size: float) -> float:
+        return added(**{name: size})
+
+    alone = {name: _largest(partial(single, name), share) for name in smooth}
+
+    def scaled(loosest: float) -> dict[str, float]:
+        return {name: size * loosest / max(alone.values()) for name, size in alone.items()}
+
+    # Errors that all raise the floor add up faster than in quadrature, so they are tried together.
+    if smooth and len(effects) > 1:
+        alone = scaled(
+            _largest(lambda size: added(**scaled(size), **fixed), target, max(alone.values()))
+        )
+    bits = fixed.get("bits")
+    board = nominal.replace(jitter=alone.get("jitter", 0.0), bits=bits)
+    board = board.replace(full_scale=full_scale(bits)) if bits else board
+    return Tolerances(board, alone.get("gain", 0.0), alone.get("skew", 0.0))
+
+
+def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1e-3) -> float:
+    """The size at which an error that grows with it reaches `allowed`, to about 1%."""
+
+    @cache
+    def excess(log: float) -> float:
+        return math.log(max(error_at(math.exp(log)), 1e-300) / allowed)
+
+    here, limits = math.log(size), (math.log(_TIGHTEST), math.log(_LOOSEST))
+    while True:
+        # Errors grow at least in proportion, so this step is meant to overshoot.
+        step = -excess(here) - math.copysign(0.05, excess(here))
+        there = float(np.clip(here + np.clip(step, -5, 5), *limits))
+        if excess(here) * excess(there) <= 0:
+            return math.exp(brentq(excess, here, there, xtol=0.01))
+        if there == limits[1]:
+            return _LOOSEST
+        if there == limits[0]:
+            raise ValueError(f"no tolerance keeps the added error within {allowed:g}: allow more")
+        here = there
+
+
+@partial(jax.jit, static_argnames="boards")
+def _estimates(
+    signal: Signal,
+    nominal: Hardware,
+    correction: Correction,
+    solver: Solver,
+    sizes: Float[Array, "3"],
+    rounding: Float[Array, "channels"],
+    boards: int,
+) -> Float[Array, "boards period"]:
+    """What an endless record gives on each of the same few boards, scaled to these `sizes`."""
+    (gain, skew, jitter), geometry = sizes, correction.geometry
+    exact = Outputs.of(signal, nominal.replace(noise=nominal.noise + rounding), correction)
+
+    def estimate(errors: Float[Array, "2 channels"]) -> Float[Array, "period"]:
+        outputs = exact._replace(
+            gain=jnp.exp(gain * errors[0]), fraction=exact.fraction + skew * errors[1]
+        )
+        covariance = limit_mean(outputs, geometry, _FINE, jitter)
+        return fold(densities(solver, covariance, geometry, 1e12)[0], geometry)
+
+    return map_batch(
+        estimate,
+        (boards,),
+        jnp.asarray(_errors(nominal.channels)[:boards]),
+        memory=dense_memory(geometry),
+    )
+
+
+def _errors(channels: int) -> Float[np.ndarray, "boards 2 channels"]:
+    """Normals whose mean and covariance are exactly right, so that few boards are enough."""
+    half = np.random.default_rng(0).normal(size=(_BOARDS // 2, 2 * channels))
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    white = left @ right
+    white /= np.sqrt((white**2).mean())
+    return np.concatenate([white, -white]).reshape(_BOARDS, 2, channels)

@@ -1,0 +1,86 @@
+"""Find the gain, skew and dc of each channel from a recording, with no test tone."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from mcjax._checks import whole
+from mcjax.cli import _options as options
+from mcjax.cli import _source
+from mcjax.cli._capture import calibrate_capture
+from mcjax.estimate._calibrate import Calibration
+from mcjax.io import save_pattern
+from mcjax.pattern import Pattern
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _source.add_arguments(parser)
+    add = parser.add_argument
+    add("--nperseg", type=options.count, default=8, help="bins a segment (default: 8)")
+    add(
+        "--phase",
+        action=argparse.BooleanOptionalAction,
+        help="fit complex gains (default: if the data call for it)",
+    )
+    add("--out", type=Path, metavar="FILE", help="save the board as JSON, for --pattern")
+    options.add_plot(parser, "calibrate")
+    options.add_common(parser, precision="float64")
+
+
+def run(args: argparse.Namespace) -> None:
+    nperseg = whole("--nperseg", args.nperseg, least=3, most=1024)
+    capture = _source.open_source(args).capture(args)
+    fit = calibrate_capture(capture, nperseg, args.phase)
+    names = [
+        "gain",
+        *["phase"] * (capture.recording.is_complex and args.phase is not False),
+        "skew",
+        "dc",
+    ]
+
+    _source.describe(capture)
+    options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
+    _tabulate(fit, names)
+    if args.out is not None:
+        notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
+        notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
+        notes[_source.INTERLEAVED] = isinstance(capture.through, Pattern)
+        save_pattern(args.out, fit.hardware, **notes)
+        print(f"wrote {args.out}")
+    if args.plot is not None:
+        with options.drawing(args.plot, panels=len(names), width=3.6 * len(names)) as axes:
+            for ax, name in zip(axes, names, strict=True):
+                fit.plot(ax, quantity=name)
+        print(f"wrote {args.plot}")
+
+
+def _tabulate(fit: Calibration, names: list[str]) -> None:
+    board = fit.hardware
+    values = {
+        "gain": abs(board.gain),
+        "phase": np.angle(board.gain),
+        "skew": board.skew,
+        "dc": board.dc,
+    }
+    titles = {"phase": "phase, rad", "skew": "skew, samples"}
+    columns = [["channel", *map(str, range(board.channels))], ["offset", *map(str, board.offsets)]]
+    for name in names:
+        form = "+.3g" if name == "dc" else ".5f" if name == "gain" else "+.5f"
+        rows = zip(values[name], getattr(fit, f"{name}_stderr"), fit.determined[name], strict=True)
+        cells = [
+            f"{value:{form}} ± {stderr:.1e}" if known else "undetermined"
+            for value, stderr, known in rows
+        ]
+        columns.append([titles.get(name, name), *cells])
+    print()
+    for row in zip(*columns, strict=True):
+        print(
+            "".join(
+                cell.rjust(max(map(len, column)) + 3)
+                for cell, column in zip(row, columns, strict=True)
+            )[3:]
+        )
+    print(
+        "\n± is one standard error. What is undetermined, or within chance of nominal, stays nominal."
+    )

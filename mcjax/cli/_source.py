@@ -1,0 +1,146 @@
+"""A recording and its sampler, as the flags name them, and the samples that come of the two."""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from mcjax._design.optimize import optimize_pattern
+from mcjax._progress import progress_bar
+from mcjax._sampling import Converter, excerpt_size, sample
+from mcjax.cli import _options as options
+from mcjax.hardware import Board, Hardware, bare, has
+from mcjax.io import Recording, open_recording
+from mcjax.io._pattern import load_with_notes
+
+_READING = ("format", "variable", "channel", "iq", "cosets", "layout")
+INTERLEAVED = (
+    "interleaved"  # the note on a board whose flaws are in a Nyquist-rate recording already
+)
+Block = Inexact[np.ndarray, "rows samples"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat or text")
+    add = parser.add_argument_group("the recording").add_argument
+    add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
+    add("--center", type=options.rate, help="the frequency tuned to (default: from the file)")
+    add("--format", help="such as cu8, wav or csv (default: from the extension)")
+    add("--variable", help="which array of a .mat or .npz file")
+    add("--channel", help="which channel or column, by index from 0 or by title")
+    add("--iq", action="store_true", help="take two channels as I and Q")
+    add(
+        "--cosets",
+        type=options.count,
+        metavar="Q",
+        help="the file is Q channels of a multi-coset sampler",
+    )
+    add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
+    options.add_pattern(parser, period=51)
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: vars(args)[name] for name in _READING}
+
+
+class Capture(NamedTuple):
+    recording: Recording
+    nominal: Board  # what the estimator is told
+    through: Board | None  # what samples a Nyquist-rate recording; None for a file of cosets
+    key: jax.Array
+
+    @property
+    def length(self) -> int:
+        return self.recording.samples // (1 if self.through is None else self.nominal.period)
+
+    def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
+        """`length` samples a channel at a time, each with the Nyquist-rate ones behind them."""
+        step = length * (1 if self.through is None else self.nominal.period)
+        with progress_bar(
+            self.recording.samples, "samples", options.is_interactive(), leave=False
+        ) as bar:
+            for index, block in enumerate(self.recording.blocks(step)):
+                if self.through is None:
+                    yield block, None
+                elif whole := block.shape[-1] // self.nominal.period * self.nominal.period:
+                    yield self._sampled(block[0, :whole], index * step), block[:, :whole]
+                bar.update(block.shape[-1])
+
+    def _sampled(self, x: np.ndarray, start: int) -> Any:
+        board, key = (
+            self.through,
+            jax.random.fold_in(self.key, start // self.nominal.period % 2**31),
+        )
+        if not isinstance(board, Hardware) or not (has(board, "skew") or has(board, "jitter")):
+            return sample(x, board, key=key)  # type: ignore[arg-type]
+        # To read between samples takes their neighbours in the blocks on either side.
+        length = len(x) // board.period
+        guard, periods = excerpt_size(
+            board.period, length, np.max(abs(board.skew) + 6 * board.jitter)
+        )
+        first = start - guard * board.period
+        found = self.recording.read(max(first, 0), first + periods * board.period)[0]
+        excerpt = np.pad(
+            found, (max(-first, 0), periods * board.period - len(found) - max(-first, 0))
+        )
+        return _converted(Converter.of(board), excerpt, key, guard, length)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _converted(
+    converter: Converter, excerpt: jax.Array, key: jax.Array, guard: int, length: int
+) -> jax.Array:
+    return converter.digitise(converter.read_excerpt(excerpt, key, guard, length), key)
+
+
+class Source(NamedTuple):
+    """All that can be checked before a pattern is searched for."""
+
+    recording: Recording
+    given: Board | None
+    period: int
+    channels: int
+
+    def capture(self, args: argparse.Namespace) -> Capture:
+        key, board = options.key(args), self.given
+        board = board or optimize_pattern(key, self.period, self.channels, budget=0.3).pattern
+        notes = load_with_notes(args.pattern)[1] if args.pattern else None
+        recorded = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
+        return Capture(
+            self.recording, board, None if args.cosets else bare(board) if recorded else board, key
+        )
+
+
+def open_source(args: argparse.Namespace) -> Source:
+    pattern = options.given_pattern(args)
+    period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
+    if args.cosets is not None and pattern is None:
+        raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
+    if args.cosets not in (None, channels):
+        raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
+    recording = open_recording(args.file, fs=args.fs, **reading(args))
+    options.check_outputs([args.out], args.plot, [args.file, args.pattern, *recording.sources])
+    return Source(recording, pattern, period, channels)
+
+
+def describe(capture: Capture, more: str = "") -> None:
+    recording, pattern = capture.recording, capture.nominal
+    kind = "complex" if recording.is_complex else "real"
+    held = f"{recording.samples:,} {kind} samples" + (
+        " a channel" if capture.through is None else ""
+    )
+    named = f" ({', '.join(recording.names)})" if recording.names else ""
+    options.report(
+        recording=f"{held}{named}{more}",
+        sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
+        f"{pattern.channels / pattern.period:.1%} of the samples",
+    )
+    if isinstance(capture.through, Hardware):
+        options.report(board="its flaws are put into the samples, and then corrected for")
+    elif isinstance(pattern, Hardware):
+        options.report(board="its flaws are taken to be in the recording, and corrected for")

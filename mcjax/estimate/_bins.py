@@ -1,0 +1,102 @@
+"""The problems into which Welch's frames split the band, and what the window does to them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from mcjax._checks import is_traced
+from mcjax._interpolation import on_cosets
+from mcjax._timing import Geometry, Timing, is_split, scale_noise
+
+Window = Float[Array, "span*period"]
+
+
+class Bins(NamedTuple):
+    """The aligned channels in each bin of a frame's DFT, averaged over the frames."""
+
+    covariances: Complex[Array, "*batch span channels channels"]
+    means: Complex[Array, "*batch span channels"] | None
+    geometry: Geometry  # with a `spill` for each bin, if it has any
+    centres: Float[Array, "span"]  # in cycles per sample of a channel
+    frames: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]  # how many independent ones they are worth
+    redundancy: Float[Array, ""]  # how many times over the bins, taken together, count the data
+    real: Bool[Array, ""]
+
+    def at(self, index: Int[Array, ""]) -> Geometry:
+        """The geometry of one bin."""
+        whole = self.geometry
+        return whole._replace(spill=whole.spill[index]) if is_split(whole) else whole  # type: ignore[index]
+
+    def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
+        """Those that one bin mixes, in cycles per Nyquist sample."""
+        period = self.geometry.period
+        segments = jnp.arange(period + is_split(self.geometry), dtype=self.centres.dtype)
+        found = (self.centres[index] + segments - period // 2) / period
+        return found if isinstance(self.geometry, Timing) else found - (found >= 0.5)
+
+
+def places(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
+    """The frequency at which to align each bin, which a DFT gives only up to a whole number.
+
+    Skew makes the choice matter. This one puts every bin's columns where their aliases truly are,
+    so that all bins share one steering matrix.
+    """
+    lowest = -(geometry.period % 2 + is_split(geometry)) / 2 if isinstance(geometry, Timing) else 0
+    steps = np.arange(span)
+    return (steps - span * (steps >= (lowest + 1) * span)) / span
+
+
+def weights_of(window: Window, geometry: Geometry) -> Float[Array, "channels span"]:
+    """The window at each channel's times, scaled so that a channel keeps its power."""
+    window = window * jnp.sqrt(geometry.period / (window**2).sum())
+    if not isinstance(geometry, Timing):
+        return window.reshape(-1, geometry.period).T[geometry.offsets]
+    skew = jnp.asarray(geometry.skew, window.dtype)
+    return on_cosets(window, geometry.pattern, jnp.zeros(len(skew), jnp.int32), skew)
+
+
+def split_bins(window: Window, geometry: Geometry, split: bool) -> Geometry:
+    """The geometry behind a window, which lets the bins near ±1/2 see both ends of the band."""
+    geometry = scale_noise(geometry, (weights_of(window, geometry) ** 2).sum(-1))
+    if not isinstance(geometry, Timing) or not split:
+        return geometry
+    points, period = len(window), geometry.period
+    # The last column is this many half bins above 1/2, and hears only what is below.
+    centres = places(points // period, geometry._replace(spill=0.5))
+    above = np.round(2 * points / period * (centres + period % 2 / 2)).astype(int)
+    lags = jnp.arange(points, dtype=window.dtype)
+    terms = _correlation(window)[:points] / (np.pi * jnp.maximum(lags, 1))
+    return geometry._replace(spill=0.5 + jnp.fft.fft(terms, 2 * points).imag[above])
+
+
+def independent_frames(window: Window, span: int, hop: int, frames: Any) -> Any:
+    """How many independent frames the overlapping ones are worth (Welch, 1967)."""
+    return frames / _overlap(_correlation(window) ** 2, span, hop, frames)
+
+
+def redundancy(window: Window, span: int, hop: int, frames: Array) -> Float[Array, ""]:
+    """Neighbouring bins overlap too, so a sum over all of them varies this many times more than
+    it would if they were independent."""
+    power = window**2
+    flatness = len(window) * (power**2).sum() / power.sum() ** 2
+    together = _overlap(_correlation(power), span, hop, frames)
+    alone = _overlap(_correlation(window) ** 2, span, hop, frames)
+    return (flatness * together / alone).astype(window.dtype)
+
+
+def _correlation(window: Window) -> Any:
+    xp: Any = jnp if is_traced(window) else np  # known counts stay known in jit
+    spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
+    correlation = xp.fft.irfft(spectrum * spectrum.conj())
+    return correlation / correlation[0]
+
+
+def _overlap(shared: Any, span: int, hop: int, frames: Any) -> Any:
+    """The sum over all frames of what they have `shared` with one, by their distance from it."""
+    xp: Any = jnp if is_traced((shared, frames)) else np
+    apart, period = np.arange(1, -(-span // hop)), len(shared) // (2 * span)
+    pairs = xp.maximum(1 - apart / xp.min(xp.asarray(frames)), 0)
+    return 1 + 2 * (pairs * shared[apart * hop * period]).sum()

@@ -1,0 +1,208 @@
+"""Each channel's errors and every bin's densities, fitted together by damped Fisher scoring.
+
+The bins meet only in the errors, so a step costs one small factorisation a bin. See "Calibration"
+in docs/derivations.md.
+"""
+
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, cho_solve
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from mcjax._numerics import chi_squared_limit, einsum, nonzero
+from mcjax.estimate._sensitivity import (
+    PRIOR,
+    Errors,
+    Sensitivity,
+    eliminate,
+    sensitivity,
+    with_errors,
+)
+from mcjax.estimate.solvers._gaussian import Problem
+
+_DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
+# Added white noise hides the floor, and so widens the basin. It is taken away round by round.
+_VEILS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
+_NEGLIGIBLE = 0.01  # radians
+_STEPS = 60  # in each round
+
+
+class Observations(NamedTuple):
+    """The bins of all records, along the first axis."""
+
+    problem: Problem
+    frequencies: Float[Array, "bins columns"]
+    count: Float[Array, "bins"]  # type: ignore[assignment]
+    redundancy: Float[Array, "bins"]
+    record: Int[Array, "bins"]
+
+
+class Fit(NamedTuple):
+    errors: Errors
+    stderr: Errors
+    determined: Bool[Array, "3 channels"]
+    misfit: Float[Array, ""]  # Pearson's χ² a degree of freedom
+    converged: Bool[Array, ""]
+
+
+class _Point(NamedTuple):
+    errors: Errors
+    logs: Float[Array, "bins columns"]
+
+
+class _Expansion(NamedTuple):
+    value: Float[Array, ""]
+    noise: Float[Array, ""]
+    gradient: Float[Array, "bins columns"]
+    curvature: Float[Array, "bins columns columns"]
+    sensitivity: Sensitivity
+
+
+@partial(jax.jit, static_argnames="period")
+def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, period: int) -> Fit:
+    """Fit levels, skews and perhaps `angles`, starting from the channels' relative rms `levels`.
+
+    What the data cannot determine, or do not call for, then goes back to zero. Angles go first if
+    they are `doubted`: a board seldom has any, and they blur the skews.
+    """
+    shape, dtype = (3, len(levels)), levels.dtype
+
+    def one_round(state: tuple, stage: tuple[Array, Array]) -> tuple[tuple, Fit]:
+        (point, free), (veil, judged) = state, stage
+        basis = _zero_mean(free, dtype)
+        veiled = seen._replace(problem=_veiled(seen.problem, veil))
+        misfits = _misfits(veiled, point)
+        point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
+        point, covariance, converged = _descend(veiled, misfits, basis, point)
+
+        stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)).reshape(shape)
+        determined = free & (stderr < _DETERMINED * PRIOR[:, None])
+        determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
+        blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
+        needed = jax.vmap(_stand_out)(point.errors, blocks) | jnp.array([False, ~doubted, False])
+        free = jnp.where(judged[:, None], determined & needed[:, None], free)
+        return (point, free), Fit(
+            point.errors, stderr, determined, (misfits * seen.count).mean(), converged
+        )
+
+    errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
+    first = jax.vmap(partial(with_errors, errors=errors))(
+        _veiled(seen.problem, _VEILS[0]), frequencies=seen.frequencies
+    )
+    logs = jnp.log(jax.vmap(lambda problem: problem.warm_up(period))(first) + _VEILS[0] / period)
+    judged = np.zeros((len(_VEILS), 3), bool)
+    judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
+    start = _Point(errors, logs), jnp.ones(shape, bool).at[1].set(angles)
+    fits = jax.lax.scan(one_round, start, (jnp.asarray(_VEILS, dtype), jnp.asarray(judged)))[1]
+    loose, tight, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
+    # Angles that were dropped still blur the rest, unless they are known to be all but zero.
+    stderr = jnp.where(loose.stderr[1].max() < _NEGLIGIBLE, tight.stderr, loose.stderr)
+    stderr, determined = (
+        stderr.at[1].set(loose.stderr[1]),
+        tight.determined.at[1].set(loose.determined[1]),
+    )
+    return last._replace(stderr=stderr, determined=determined)
+
+
+def _veiled(problem: Problem, veil: ArrayLike) -> Problem:
+    identity = jnp.eye(problem.data.shape[-1], dtype=problem.data.dtype)[None]
+    return problem._replace(data=problem.data + veil * identity, noise=problem.noise + veil)
+
+
+def _stand_out(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
+    """Wald's test of errors that sum to zero, at a level of about 0.1%."""
+    common = nonzero(jnp.diagonal(covariance).mean())
+    regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
+    return (errors * jnp.linalg.solve(regular, errors)).sum() > chi_squared_limit(
+        max(len(errors) - 1, 1), 3.1
+    )
+
+
+def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
+    """The projection onto errors that are `free` and sum to zero, as a common one cannot be seen."""
+    masks = free.astype(dtype)
+    return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / nonzero(m.sum()) for m in masks))
+
+
+def _misfits(seen: Observations, point: _Point) -> Float[Array, "bins"]:
+    """Each bin's misfit, drawn towards its record's where it rests on few entries."""
+
+    def one(problem: Problem, frequencies: Array, count: Array, logs: Array) -> Array:
+        return with_errors(problem, point.errors, frequencies).misfit(jnp.exp(logs), count)
+
+    each = jax.vmap(one)(seen.problem, seen.frequencies, seen.count, point.logs)
+    total = partial(jax.ops.segment_sum, segment_ids=seen.record, num_segments=len(each))
+    mean = total(each)[seen.record] / total(jnp.ones_like(each))[seen.record]
+    channels, columns = seen.problem.vectors.shape[1:]
+    spare = max(channels**2 - columns, 0)
+    return (spare * each + 10 * mean) / (spare + 10)
+
+
+def _descend(
+    seen: Observations, misfits: Array, basis: Array, start: _Point
+) -> tuple[_Point, Float[Array, "errors errors"], Bool[Array, ""]]:
+    """The posterior's peak, the errors' covariance there, and whether the steps were enough."""
+    dtype, shape = basis.dtype, start.errors.shape
+    weights = 1 / (misfits * seen.redundancy)  # the snapshots that each bin is worth
+    stiffness = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
+
+    def expand(point: _Point) -> _Expansion:
+        def one(
+            problem: Problem, frequencies: Array, logs: Array, misfit: Array, weight: Array
+        ) -> _Expansion:
+            problem = with_errors(problem, point.errors, frequencies)
+            model, _ = problem.posterior(misfit, logs)
+            found = sensitivity(problem, jnp.exp(logs), frequencies)
+            parts = _Expansion(
+                model.value, model.value_noise, model.gradient, model.curvature, found
+            )
+            return jax.tree.map(lambda part: weight * part, parts)
+
+        each = jax.vmap(one)(seen.problem, seen.frequencies, point.logs, misfits, weights)
+        prior = (stiffness * point.errors.ravel() ** 2).sum() / 2
+        return each._replace(value=each.value.sum() + prior, noise=each.noise.sum())
+
+    def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
+        """A step, the fall that it promises, and the inverse of the errors' curvature."""
+        reduce = jax.vmap(partial(eliminate, damping=damping))
+        reduced, own = reduce(at.sensitivity, at.gradient, at.curvature)
+        pull = stiffness * point.errors.ravel()
+        size = jnp.diagonal(at.sensitivity.fisher.sum(0))
+        curvature = reduced.fisher.sum(0) + jnp.diag(stiffness + damping * size)
+        outside = (jnp.eye(len(basis), dtype=dtype) - basis) * jnp.diagonal(curvature).mean()
+        system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
+        inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))
+        errors = -einsum("ij,j->i", inverse, reduced.gradient.sum(0) + pull)
+        logs = own - einsum("bki,i->bk", reduced.coupling, errors)
+        fall = (
+            -((at.gradient * logs).sum() + ((at.sensitivity.gradient.sum(0) + pull) * errors).sum())
+            / 2
+        )
+        return _Point(errors.reshape(shape), logs), fall, inverse
+
+    least = 100 * float(jnp.finfo(dtype).eps)
+
+    def advance(state: tuple) -> tuple:
+        point, at, damping, step, _, _ = state
+        move, fall, inverse = solve(point, at, damping)
+        trial = jax.tree.map(jnp.add, point, move._replace(logs=jnp.clip(move.logs, -3, 3)))
+        found = expand(trial)
+        better = found.value < at.value + at.noise  # never for NaN
+        # Within a few hundredths of a standard error, and not just held back by the damping
+        settled = (fall < jnp.maximum(0.01, at.noise)) & (damping < 1e3 * least**0.75)
+        point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
+        damping = jnp.where(
+            better, jnp.maximum(damping / 10, least), jnp.maximum(10 * damping, 1e-6)
+        )
+        return point, at, damping, step + 1, settled, inverse
+
+    state = start, expand(start), jnp.asarray(1e-4, dtype), 0, jnp.array(False), basis
+    point, *_, settled, inverse = jax.lax.while_loop(
+        lambda s: (s[3] < _STEPS) & ~s[4], advance, state
+    )
+    return point, inverse, settled

@@ -1,0 +1,287 @@
+"""Samplers as they are built, and the scatter of a batch of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+
+from mcjax import plot as drawing
+from mcjax._checks import as_key, brief, is_traced, listed, numbers_of, positive, whole
+from mcjax._devices import fits_in_memory
+from mcjax._pytree import Pytree, static
+from mcjax._timing import Timing
+from mcjax.pattern import Pattern, check_pattern
+
+PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
+
+
+class Hardware(Pytree):
+    """A real sampler, which goes wherever a `Pattern` goes.
+
+    Channel `a` gives `gain[a] * x(n * period + offsets[a] + skew[a] + jitter) + dc[a] + noise`, and
+    then quantises. Estimators correct for its gain, skew, dc and noise. Boards of one size and the
+    same `bits` stack, for `vmap`, and `jax.grad` takes a whole board.
+
+    Args:
+        pattern: The sampler that was intended. Each other argument is one number, or one a channel.
+        gain, dc: Real or complex.
+        skew: Lateness in Nyquist samples, of any size.
+        noise: The power of white Gaussian noise that the channel adds.
+        jitter: The rms of a Gaussian timing error, new in each sample, in Nyquist samples.
+        bits, full_scale: 2**bits levels, in the middles of equal steps from -full_scale to
+            full_scale, for the real and imaginary parts apart. None neither rounds nor clips.
+    """
+
+    period: int = static()
+    grid: Float[Array, "channels"]  # the offsets, as floats because `grad` refuses integers
+    gain: Inexact[Array, "channels"]
+    skew: Float[Array, "channels"]
+    dc: Inexact[Array, "channels"]
+    noise: Float[Array, "channels"]
+    jitter: Float[Array, "channels"]
+    bits: int | tuple[int, ...] | None = static()
+    full_scale: Float[Array, "channels"]
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        gain: ArrayLike = 1.0,
+        skew: ArrayLike = 0.0,
+        dc: ArrayLike = 0.0,
+        noise: ArrayLike = 0.0,
+        jitter: ArrayLike = 0.0,
+        bits: Any = None,
+        full_scale: ArrayLike = 1.0,
+    ) -> None:
+        check_pattern(pattern, identifiable=False)
+        values = {
+            "gain": numbers_of("gain", gain),
+            "skew": numbers_of("skew", skew, real=True),
+            "dc": numbers_of("dc", dc),
+            "noise": positive("noise", noise, ndim=None, or_zero=True),
+            "jitter": positive("jitter", jitter, ndim=None, or_zero=True),
+            "full_scale": positive("full_scale", full_scale, ndim=None),
+        }
+        values = {name: _each(name, value, pattern.channels) for name, value in values.items()}
+        if is_traced(gain := values["gain"]):
+            values["gain"] = jnp.where((gain != 0) & jnp.isfinite(gain), gain, jnp.nan)
+        elif (dead := np.flatnonzero(gain == 0)).size:
+            raise ValueError(
+                f"gain is zero in channel {listed(dead)}: leave a dead channel out of the pattern"
+            )
+        if not is_traced(skew := values["skew"]) and abs(skew).max() >= 2**30:
+            raise ValueError(
+                f"skew is in Nyquist samples, and {abs(skew).max():g} is past any record"
+            )
+        self._set(period=pattern.period, grid=pattern.offsets.astype(float), **values)
+        self._set(bits=None if bits is None else _depths(bits, pattern.channels))
+
+    @property
+    def offsets(self) -> Int[Array, "channels"]:
+        return self.grid.astype(np.int32)
+
+    @property
+    def pattern(self) -> Pattern:
+        return object.__new__(Pattern)._set(period=self.period, offsets=self.offsets)
+
+    @property
+    def channels(self) -> int:
+        return self.grid.shape[-1]
+
+    @property
+    def times(self) -> Float[Array, "channels"]:
+        """When each channel samples, in Nyquist samples from the start of a period."""
+        return self.offsets + self.skew
+
+    @property
+    def lag_counts(self) -> Float[Array, "period"]:
+        """As for a pattern. A pair of channels between two lags is shared among those around it."""
+        return self._timing.lag_counts
+
+    @property
+    def is_identifiable(self) -> Bool[Array, ""]:
+        """Whether its times determine every segment."""
+        return self._timing.is_identifiable
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """`Pattern.cost`, for times off the grid."""
+        return self._timing.cost
+
+    @property
+    def _timing(self) -> Timing:
+        return Timing(self.pattern, self.skew, self.noise)
+
+    def replace(self, **changes: Any) -> "Hardware":
+        """A copy with some of the constructor's arguments changed."""
+        settings = {name: getattr(self, name) for name in ("pattern", "bits", *PERFECT)}
+        return Hardware(**settings | changes)
+
+    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
+        """Draw each channel's errors; `mcjax.plot.hardware` lists the options."""
+        return drawing.hardware(self, ax, **options)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Hardware):
+            return NotImplemented
+        alike = (np.array_equal(getattr(self, name), getattr(other, name)) for name in PERFECT)
+        return (self.pattern, self.bits) == (other.pattern, other.bits) and all(alike)
+
+    def __hash__(self) -> int:
+        return hash((self.pattern, self.bits))
+
+    def __repr__(self) -> str:
+        if not hasattr(self.grid, "astype"):
+            return f"Hardware(period={self.period})"
+        flaws = [f", {name}={_shown(getattr(self, name))}" for name in PERFECT if has(self, name)]
+        bits = "" if self.bits is None else f", bits={self.bits}"
+        return f"Hardware({self.pattern!r}{''.join(flaws)}{bits})"
+
+
+Board = Pattern | Hardware
+
+
+class Tolerances(Pytree):
+    """Boards that scatter about `nominal`, by independent Gaussian errors in each channel.
+
+    `simulate` takes this in place of a board, and draws a new one in each trial. Noise, jitter and
+    bits are those of `nominal`. Each other argument is an rms: one number, or one a channel.
+
+    Args:
+        gain: Of the logarithm of the gain, so 0.03 is 3%.
+        skew: In Nyquist samples.
+        dc: A complex number gives that of the real and of the imaginary part.
+        phase: Of the gain's angle, in radians.
+    """
+
+    nominal: Hardware
+    gain: Float[Array, ""]
+    skew: Float[Array, ""]
+    dc: Inexact[Array, ""]
+    phase: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        nominal: Board,
+        gain: ArrayLike = 0.0,
+        skew: ArrayLike = 0.0,
+        dc: ArrayLike = 0.0,
+        phase: ArrayLike | None = None,
+    ) -> None:
+        check_board(nominal, identifiable=False)
+        self._set(nominal=as_hardware(nominal), phase=None)
+        given = {"gain": gain, "skew": skew, "dc": dc} | ({} if phase is None else {"phase": phase})
+        for name, value in given.items():
+            rms = numbers_of(name, value, real=name != "dc")
+            _each(name, rms, nominal.channels)
+            real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
+            self._set(**{name: real + 1j * imag if jnp.iscomplexobj(rms) else real})
+
+    @property
+    def jitter(self) -> Float[Array, ""]:
+        """The largest of any channel."""
+        return self.nominal.jitter.max(-1)
+
+    @property
+    def bits(self) -> int | tuple[int, ...] | None:
+        return self.nominal.bits
+
+    def draw(self, key: PRNGKeyArray) -> Hardware:
+        """One board. `vmap` over keys gives a stack of them."""
+        nominal = self.nominal
+        level, late, real, imag, angle = jax.random.normal(as_key(key), (5, nominal.channels))
+        gain, dc = nominal.gain * jnp.exp(self.gain * level), nominal.dc + self.dc.real * real
+        # Times that are known to be right stay so, which lets a study draw only the kept samples.
+        exact = not is_traced(self.skew) and not np.any(self.skew)
+        return nominal.replace(
+            gain=gain if self.phase is None else gain * jnp.exp(1j * self.phase * angle),
+            skew=nominal.skew if exact else nominal.skew + self.skew * late,
+            dc=dc + 1j * self.dc.imag * imag if jnp.iscomplexobj(self.dc) else dc,
+        )
+
+    def __repr__(self) -> str:
+        spreads = {name: getattr(self, name) for name in ("gain", "skew", "dc", "phase")}
+        shown = [f", {name}={brief(rms)}" for name, rms in spreads.items() if rms is not None]
+        return f"Tolerances({self.nominal!r}{''.join(shown)})"
+
+
+def as_hardware(board: Board) -> Hardware:
+    return board if isinstance(board, Hardware) else Hardware(board)
+
+
+def bare(board: Board) -> Pattern:
+    return board.pattern if isinstance(board, Hardware) else board
+
+
+def is_perfect(board: Board) -> bool:
+    flaws = (has(board, flaw) for flaw in PERFECT if flaw != "full_scale")
+    return getattr(board, "bits", None) is None and not any(flaws)
+
+
+def assumed(board: Board, assume: Board | None) -> Board:
+    """What an estimator believes of `board`, which must have the same offsets."""
+    check_board(board, identifiable=False)
+    if assume is None:
+        return board
+    check_board(assume, identifiable=False)
+    mine, theirs = bare(board), bare(assume)
+    sizes = [(pattern.period, pattern.channels) for pattern in (mine, theirs)]
+    if sizes[0] != sizes[1] or (not is_traced((mine, theirs)) and mine != theirs):
+        raise ValueError(
+            f"assume has {theirs!r}, but the sampler has {mine!r}: give both one pattern, and "
+            "put any difference of times in skew"
+        )
+    return assume
+
+
+def has(board: Board, flaw: str) -> bool:
+    """Whether the board may have this flaw. A traced value cannot be ruled out."""
+    value = getattr(board, flaw, PERFECT[flaw])
+    return is_traced(value) or bool(np.any(np.asarray(value) != PERFECT[flaw]))
+
+
+def check_board(board: Any, *, identifiable: bool = True) -> None:
+    """Raise unless this is one pattern or board that, if asked, is known to miss no lag."""
+    if isinstance(board, Tolerances):
+        raise ValueError("Tolerances describe many boards: draw one with .draw(key)")
+    if not isinstance(board, Hardware):
+        return check_pattern(board, identifiable=identifiable)
+    if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(board)):
+        raise ValueError("this is a stack of boards: map over it with jax.vmap")
+    if not has(board, "skew"):
+        return check_pattern(board.pattern, identifiable=identifiable)
+    if not identifiable or is_traced((board.grid, board.skew)):
+        return None
+    fits_in_memory("a skewed board", 64 * board.period**2, "use a smaller period")
+    if not board.is_identifiable:
+        times = np.asarray(board.offsets) + np.asarray(board.skew)
+        apart = (times[:, None] - times + 0.01) % board.period
+        twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(apart < 0.02, 1))]
+        cause = f"channels {listed(twins)} coincide" if twins else "they leave a lag unseen"
+        raise ValueError(
+            f"the board's times, offsets + skew, make the system singular: {cause}. Move or add a "
+            "channel; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+        )
+    return None
+
+
+def _each(name: str, value: Any, channels: int) -> Any:
+    if value.shape not in ((), (channels,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of {channels} channels, "
+            f"but has shape {value.shape}"
+        )
+    return (jnp if is_traced(value) else np).broadcast_to(value, (channels,))
+
+
+def _shown(values: Any) -> str:
+    shared = np.ndim(values) == 1 and not is_traced(values) and len(np.unique(values)) == 1
+    return brief(values[0] if shared else values)
+
+
+def _depths(bits: Any, channels: int) -> int | tuple[int, ...]:
+    given = _each("bits", numbers_of("bits", bits, real=True), channels)
+    depths = tuple(whole("bits", depth, most=32) for depth in given)
+    return depths[0] if len(set(depths)) == 1 else depths
