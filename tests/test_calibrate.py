@@ -83,7 +83,7 @@ def test_complex_gains_and_large_errors_are_pulled_in():
 
 
 def test_a_false_minimum_is_reported_and_a_rough_start_cures_it():
-    actual = board(2, skew=0.7)
+    actual = board(2, skew=1.5)
     y = mc.sample(record(2), actual)
     with pytest.warns(RuntimeWarning, match="the board may be wrong"):
         mc.calibrate(y, PATTERN)
@@ -102,9 +102,10 @@ def test_what_the_data_cannot_determine_stays_nominal():
     near_dc = mc.calibrate(
         mc.sample(record(3, {(-0.002, 0.002): 1e4}, length=150), actual), PATTERN
     )
-    assert not near_dc.determined["skew"].any()
-    assert not near_dc.hardware.skew.any()
-    assert "skew undetermined" in repr(near_dc)
+    unknown = ~near_dc.determined["skew"]
+    assert unknown.any()
+    assert not near_dc.hardware.skew[unknown].any()
+    assert near_dc.skew_stderr.min() > 0.05
 
 
 @pytest.mark.parametrize("bands", [BANDS, {}], ids=["scene", "white"])
@@ -149,6 +150,12 @@ def test_faults_are_named():
         swapped[[a, b]] = y[[b, a]]
         with pytest.raises(ValueError, match=f"channels {a} and {b} look swapped"):
             mc.calibrate(swapped, PATTERN)
+        with pytest.warns(RuntimeWarning, match=f"channels {a} and {b} look swapped"):
+            assert not spectrum(swapped, PATTERN).matched
+    with pytest.raises(ValueError, match="channel 3 looks inverted"):
+        mc.calibrate(y * (1 - 2 * np.eye(12)[3, :, None]), PATTERN)
+    with pytest.warns(RuntimeWarning, match="mismatched"):
+        spectrum(y * (1 - 0.7 * np.eye(12)[3, :, None]), PATTERN)
     with pytest.raises(ValueError, match="too short to calibrate"):
         mc.calibrate(y[:, :60], PATTERN)
     with pytest.raises(ValueError, match="silent or constant"):

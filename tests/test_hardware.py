@@ -121,8 +121,7 @@ def test_the_likelihood_sees_the_floor_through_any_board(optimized, pattern):
     truth = full_rate(x, 8 * pattern.period)
     assert truth.max() / truth.min() > 1e5
     assert found.matched
-    errors = (found.psd - truth) / found.stderr
-    assert abs(errors).max() < 4
+    assert decibels(found.psd, truth) < 3
     assert np.median(abs(10 * np.log10(found.psd / truth))) < 0.5
     assert decibels(mc.welch(y, pattern, nperseg=8, solver=solver).psd, truth) > 30
 

@@ -17,7 +17,7 @@ from mcjax._numerics import in_precision, widened
 from mcjax._pytree import Pytree, static
 from mcjax.delay import Ideal
 from mcjax.estimate._bins import Bins, independent_frames, weights_of
-from mcjax.estimate._faults import check_alive, check_order
+from mcjax.estimate._faults import check_alive, wiring_fault
 from mcjax.estimate._joint_fit import Fit, Observations, joint_fit
 from mcjax.estimate._mismatch import problem_of, relative_levels
 from mcjax.estimate._offsets import offsets
@@ -181,9 +181,10 @@ class CalibrationStream(Pytree):
         with nullcontext() if traced else float64():
             if not traced:
                 found, stream = jax.tree.map(widened, (found, stream))
-            seen, levels, means, spread = _observed(stream, found, faint)
+            seen, centred, means, spread = _observed(stream, found, faint)
+            levels = jax.jit(relative_levels)(centred)
             if not traced:
-                _check(stream, found, seen, np.asarray(levels), faint)
+                _check(found, centred, np.asarray(levels))
             phase = self.phase is not False and not real
             angles = phase & ~jnp.stack([part.real for part, _ in found]).all()
             fit = joint_fit(seen, levels, angles, jnp.array(self.phase is None), nominal.period)
@@ -208,8 +209,8 @@ class CalibrationStream(Pytree):
 @jax.jit
 def _observed(
     stream: WelchStream, found: list[tuple[Bins, Array]], faint: Array
-) -> tuple[Observations, PerChannel, Inexact[Array, "records channels"], Array]:
-    """The bins without their dc; the channels' levels; each record's means, and their covariance."""
+) -> tuple[Observations, Array, Inexact[Array, "records channels"], Array]:
+    """The bins without their dc, at unit power and as they are; each record's means, and their covariance."""
     parts, first, span = [], 0, stream.span
     for bins, taken in found:
         assert bins.means is not None
@@ -239,26 +240,16 @@ def _observed(
         parts.append((seen, centred.reshape(-1, channels, channels), dc, blur))
         first += records
     seen, centred, dc, blur = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
-    return seen, relative_levels(centred), dc, blur
+    return seen, centred, dc, blur
 
 
-def _check(
-    stream: WelchStream,
-    found: list[tuple[Bins, Array]],
-    seen: Observations,
-    levels: np.ndarray,
-    faint: float,
-) -> None:
-    bins = found[0][0]
-    if not np.isfinite(seen.problem.data).all():
+def _check(found: list[tuple[Bins, Array]], centred: Array, levels: np.ndarray) -> None:
+    if not np.isfinite(centred).all():
         raise ValueError("the samples' squares are beyond the range of their type: rescale them")
     check_alive(levels)
-    centres = np.resize(bins.centres, len(seen.count))
-    pooled = np.asarray(seen.problem.data)
-    geometry = stream._geometry
-    check_order(
-        pooled, centres, np.asarray(geometry.times), geometry.period, float(seen.count.min())
-    )
+    first = found[0][0]
+    if fault := wiring_fault(first, centred[: len(first.centres)]):
+        raise ValueError(fault)
 
 
 @partial(jax.jit, static_argnames=("real", "phase"))

@@ -26,7 +26,7 @@ from mcjax.estimate._result import checked, draft
 from mcjax.estimate._spectrum import Errors, Spectrum
 from mcjax.estimate._uncertainty import sampling_error
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
-from mcjax.estimate._welch import evidence_in
+from mcjax.estimate._welch import binned
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.solvers.base import Covariance, dense_memory, densities
 from mcjax.hardware import Board, Hardware, check_board
@@ -74,7 +74,7 @@ def correlogram(
         spectrum = checked(
             draft(psd, converged, errors, fs, geometry, solver), geometry, z, sound=sound
         )
-        return judged(spectrum, evidence_in(y, pattern)) if uncertainty else spectrum
+        return judged(spectrum, binned(y, pattern)) if uncertainty else spectrum
 
 
 @jax.jit

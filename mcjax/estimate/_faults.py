@@ -3,11 +3,13 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from mcjax._checks import listed
-from mcjax.estimate._mismatch import DEAD
+from mcjax.estimate._bins import Bins
+from mcjax.estimate.solvers.base import Covariance
 
+DEAD = 0.1  # of the median channel's rms
 _SUSPECTS = 6  # the channels that fit worst, whose pairs are tried
 
 
@@ -23,38 +25,35 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
         )
 
 
-def check_order(
-    covariances: Complex[np.ndarray, "bins channels channels"],
-    centres: Float[np.ndarray, "bins"],
-    times: Float[np.ndarray, "channels"],
-    period: int,
-    count: float,
-) -> None:
-    """Refuse channels whose exchange removes most of what least squares cannot fit."""
+def wiring_fault(bins: Bins, covariances: Covariance) -> str | None:
+    """Name two swapped channels, or an inverted one, if that is most of what least squares cannot
+    fit in one record's `covariances`."""
+    times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
     steering = np.exp(2j * np.pi * np.outer(times, np.arange(period) - period // 2) / period)
     inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, hermitian=True)
-    ramps = np.exp(2j * np.pi * np.outer(centres, times) / period)
-    turned = ramps[:, :, None] * ramps.conj()[:, None]
-    levels = np.sqrt(np.einsum("kaa->a", covariances).real)
-    raw = covariances * turned / np.outer(levels, levels)
+    ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
+    turned, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
+    levels = np.sqrt(np.einsum("kaa->a", wide).real)
+    raw = wide * turned / np.outer(levels, levels)
 
-    def unfitted(order: np.ndarray) -> Float[np.ndarray, "channels"]:
-        aligned = raw[:, order][:, :, order] * turned.conj()
+    def unfitted(wiring: Float[np.ndarray, "channels channels"]) -> Float[np.ndarray, "channels"]:
+        aligned = wiring @ raw @ wiring.T * turned.conj()
         shares = (steering.conj() * (aligned @ steering)).sum(1).real @ inverse
         return (abs(aligned - (steering * shares[:, None]) @ steering.conj().T) ** 2).sum((0, 2))
 
-    given = unfitted(order := np.arange(len(times)))
-    chance = (np.einsum("kaa->k", raw).real ** 2).sum() / count
-    if given.sum() < 4 * chance:
-        return
-    pairs = list(itertools.combinations(np.sort(np.argsort(given)[-_SUSPECTS:]), 2))
-    left = [
-        unfitted(np.where(order == a, b, np.where(order == b, a, order))).sum() for a, b in pairs
-    ]
-    if min(left) < given.sum() / 3:
-        a, b = pairs[np.argmin(left)]
-        raise ValueError(
-            f"channels {a} and {b} look swapped: exchanging them removes "
-            f"{1 - min(left) / given.sum():.0%} of the misfit. Row i of the samples must belong to "
-            "offsets[i]"
-        )
+    given = unfitted(straight := np.eye(len(times)))
+    chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)
+    if not given.sum() > 4 * chance:
+        return None
+    # Each mends by a reflection: across a channel's axis, or the plane between two.
+    suspects = np.sort(np.argsort(given)[-_SUSPECTS:])
+    mirrors = {f"channel {a} looks inverted": 2**0.5 * straight[a] for a in suspects}
+    for a, b in itertools.combinations(suspects, 2):
+        mirrors[f"channels {a} and {b} look swapped"] = straight[a] - straight[b]
+    left = {name: unfitted(straight - np.outer(v, v)).sum() for name, v in mirrors.items()}
+    if (best := min(left.values())) > given.sum() / 3:
+        return None
+    return (
+        f"{min(left, key=left.__getitem__)}: undoing that removes {1 - best / given.sum():.0%} of "
+        "the misfit. Row i of the samples must belong to offsets[i], with the sign of gain[i]"
+    )

@@ -157,7 +157,8 @@ def _descend(
         ) -> _Expansion:
             problem = with_errors(problem, point.errors, frequencies)
             model, _ = problem.posterior(misfit, logs)
-            found = sensitivity(problem, jnp.exp(logs), frequencies)
+            found = sensitivity(problem, shares := jnp.exp(logs), frequencies)
+            found = found._replace(coupling=found.coupling * shares[:, None])
             parts = _Expansion(
                 model.value, model.value_noise, model.gradient, model.curvature, found
             )
@@ -168,38 +169,35 @@ def _descend(
         return each._replace(value=each.value.sum() + prior, noise=each.noise.sum())
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
-        """A step, the fall that it promises, and the inverse of the errors' curvature."""
+        """A step, what its two parts promise, and the inverse of the errors' curvature."""
         reduce = jax.vmap(partial(eliminate, damping=damping))
         reduced, own = reduce(at.sensitivity, at.gradient, at.curvature)
-        pull = stiffness * point.errors.ravel()
+        slope = reduced.gradient.sum(0) + stiffness * point.errors.ravel()
         size = jnp.diagonal(at.sensitivity.fisher.sum(0))
         curvature = reduced.fisher.sum(0) + jnp.diag(stiffness + damping * size)
         outside = (jnp.eye(len(basis), dtype=dtype) - basis) * jnp.diagonal(curvature).mean()
         system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
         inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))
-        errors = -einsum("ij,j->i", inverse, reduced.gradient.sum(0) + pull)
+        errors = -einsum("ij,j->i", inverse, slope)
         logs = own - einsum("bki,i->bk", reduced.coupling, errors)
-        fall = (
-            -((at.gradient * logs).sum() + ((at.sensitivity.gradient.sum(0) + pull) * errors).sum())
-            / 2
-        )
-        return _Point(errors.reshape(shape), logs), fall, inverse
+        falls = -(errors * slope).sum() / 2, -(own * at.gradient).sum() / 2
+        return _Point(errors.reshape(shape), logs), jnp.stack(falls), inverse
 
     least = 100 * float(jnp.finfo(dtype).eps)
+    # The errors to a tenth of a standard error. The densities matter only as they move those.
+    slack = jnp.asarray([0.005, 0.05 * len(weights)], dtype)
 
     def advance(state: tuple) -> tuple:
         point, at, damping, step, _, _ = state
-        move, fall, inverse = solve(point, at, damping)
-        trial = jax.tree.map(jnp.add, point, move._replace(logs=jnp.clip(move.logs, -3, 3)))
+        # Damping shrinks a step, so an undamped one must say how far there is to go.
+        moves, falls, inverses = jax.vmap(partial(solve, point, at))(jnp.array([least, damping]))
+        trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         found = expand(trial)
         better = found.value < at.value + at.noise  # never for NaN
-        # Within a few hundredths of a standard error, and not just held back by the damping
-        settled = (fall < jnp.maximum(0.01, at.noise)) & (damping < 1e3 * least**0.75)
+        settled = (falls[0] < jnp.maximum(slack, at.noise)).all()
         point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
-        damping = jnp.where(
-            better, jnp.maximum(damping / 10, least), jnp.maximum(10 * damping, 1e-6)
-        )
-        return point, at, damping, step + 1, settled, inverse
+        damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-6))
+        return point, at, jnp.maximum(damping, least), step + 1, settled, inverses[0]
 
     state = start, expand(start), jnp.asarray(1e-4, dtype), 0, jnp.array(False), basis
     point, *_, settled, inverse = jax.lax.while_loop(

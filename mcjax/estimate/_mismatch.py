@@ -10,16 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._checks import is_traced, listed, warn
-from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero, scaled, squared
+from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero, scaled
 from mcjax._timing import own_noise, scale_noise
 from mcjax.estimate._bins import Bins
+from mcjax.estimate._faults import DEAD, wiring_fault
 from mcjax.estimate._sensitivity import (
     PRIOR,
     Errors,
-    Sensitivity,
     eliminate,
     sensitivity,
     with_errors,
@@ -28,7 +28,7 @@ from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers._gaussian import Problem
 from mcjax.estimate.solvers.base import Covariance, dense_memory
 
-DEAD = 0.1  # of the median channel's rms
+_GROSS = 5  # a misfit that is worth a look at the wiring
 _DEVIATIONS = 4.5  # that chance must be exceeded by
 _LEAST = 3.0  # twice the ratio that real captures reach on a perfect sampler
 _Progress = tuple[Array, Errors, Array, Array]  # steps, errors, and χ² at the start and at best
@@ -37,37 +37,51 @@ _Progress = tuple[Array, Errors, Array, Array]  # steps, errors, and χ² at the
 class Evidence(NamedTuple):
     ratio: Float[Array, "*batch"]  # what calibration explains, over what chance would let it
     matched: Bool[Array, "*batch"]
-    levels: Float[Array, "*batch channels"]  # each channel's rms over the median one's
+    misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom that is left
+    dead: Bool[Array, "*batch channels"]
 
 
-def judged(spectrum: Spectrum, found: Evidence) -> Spectrum:
+def judged(spectrum: Spectrum, bins: Bins) -> Spectrum:
     """Put the evidence in the result and, where it can be read, warn."""
-    if not is_traced(found) and (failed := ~np.asarray(found.matched)).any():
-        dead = np.flatnonzero((np.asarray(found.levels)[failed] < DEAD).any(0))
-        cure = f"channel {listed(dead)} looks dead, so leave it out of the pattern"
-        if not dead.size:
-            cure = "pass calibrate(y, pattern).hardware in place of the pattern (--calibrate)"
+    found = _evidence(bins)
+    spectrum = spectrum._replace(mismatch=found.ratio, matched=found.matched)
+    if is_traced(found) or not found.misfit.size:
+        return spectrum
+    ratio, matched, misfit, dead = jax.device_get(found)
+    worst = np.unravel_index(np.nan_to_num(misfit).argmax(), misfit.shape)
+    if (silent := np.flatnonzero(dead[~matched].any(0))).size:
         warn(
-            "the channels are mismatched, so weak bins and their intervals are wrong: errors of gain, "
-            f"skew or dc explain {np.asarray(found.ratio)[failed].max():,.0f} times more of the "
-            f"misfit than chance would (see Spectrum.mismatch); {cure}"
+            f"channel {listed(silent)} looks dead, which spoils every bin: leave it out of the pattern"
         )
-    return spectrum._replace(mismatch=found.ratio, matched=found.matched)
+    elif misfit[worst] > _GROSS and (fault := wiring_fault(bins, bins.covariances[worst])):
+        warn(fault)
+        return spectrum._replace(matched=found.matched & (found.misfit <= _GROSS))
+    elif not matched.all():
+        warn(
+            "the channels are mismatched, so weak bins and their intervals are wrong: errors of "
+            f"gain, skew or dc explain {ratio[~matched].max():,.0f} times more misfit than chance "
+            "would (see Spectrum.mismatch). Pass calibrate(y, pattern).hardware in place of the "
+            "pattern, or --calibrate to the command"
+        )
+    return spectrum
 
 
 @jax.jit
-def evidence(bins: Bins) -> Evidence:
+def _evidence(bins: Bins) -> Evidence:
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
     batch, memory = bins.covariances.shape[:-3], len(bins.centres) * _memory(bins)
     return map_batch(partial(_test, bins), batch, bins.covariances, bins.means, memory=memory)
 
 
-def relative_levels(
-    covariances: Complex[Array, "bins channels channels"],
-) -> Float[Array, "channels"]:
-    powers = jnp.maximum(jnp.diagonal(covariances, axis1=1, axis2=2).real.sum(0), 0)
+def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
+    """Each channel's rms over all the bins, over the median channel's."""
+    powers = jnp.maximum(einsum("kaa->a", covariances).real, 0)
     return jnp.sqrt(powers / nonzero(jnp.median(powers)))
+
+
+def _power(covariances: Covariance) -> Float[Array, ""]:
+    return jnp.median(einsum("kaa->a", covariances).real)
 
 
 def problem_of(bins: Bins, covariance: Covariance, index: Array) -> Problem:
@@ -81,47 +95,54 @@ def problem_of(bins: Bins, covariance: Covariance, index: Array) -> Problem:
 def _test(bins: Bins, covariances: Covariance, means: Complex[Array, "span channels"]) -> Evidence:
     (span, channels), period, dtype = means.shape, bins.geometry.period, bins.count.dtype
     # A real signal's bins come in conjugate pairs, and its gains have no angle.
-    unknowns = ((3 - bins.real) * (channels - 1) + 1).astype(dtype)
+    unknowns = ((3 - bins.real) * (channels - 1)).astype(dtype) + 1
     spare = jnp.maximum(span * (channels**2 - period) - unknowns * bins.redundancy, 1)
-    least, index = 1 / bins.count, jnp.arange(span)
-    # The dc is last, and has no prior.
-    stiffness = (
-        jnp.asarray(np.append(np.repeat(PRIOR**-2.0, channels), 1), dtype) * bins.redundancy * least
-    )
+    least, eps = 1 / bins.count, float(jnp.finfo(dtype).eps)
+    stiffness = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
 
-    def ratio(before: Array, after: Array) -> Array:
-        return (before - after) / (unknowns * bins.redundancy * jnp.maximum(after / spare, least))
+    # Calibration takes out the dc, so the bins that it reaches come twice: without it, then with.
+    near = np.unique(np.array([-1, 0, 1]) % span)
+    dc = means[near, :, None] * means[near, None].conj()
+    centred, index = covariances.at[near].add(-dc), np.append(np.arange(span), near)
+    problems = jnp.concatenate([centred, covariances[near]]), jnp.asarray(index)
+
+    # Gains that are far out show in the channels' levels, and no linear step would reach them.
+    levels, varying = relative_levels(centred), _power(centred) > eps**0.5 * _power(covariances)
+    logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
+    dead, uneven = varying & (levels < DEAD), varying & (abs(logs).max() > 0.4)
+
+    def ratio(before: Array, after: Array, doubt: ArrayLike = 1) -> Array:
+        chance = unknowns * bins.redundancy * jnp.maximum(doubt * after / spare, least)
+        return jnp.maximum(before - after, 0) / chance
 
     def step(state: _Progress) -> _Progress:
         count, errors, before, after = state
-        near_dc = (count > 0) & (abs((index + 1) % span - 1) <= 1)
-        centred = covariances - near_dc[:, None, None] * means[:, :, None] * means.conj()[:, None]
-        parts = map_batch(
-            partial(_scores, bins, errors), (span,), centred, means, index, memory=_memory(bins)
+        scores = partial(_scores, bins, errors)
+        misfits, *parts = map_batch(scores, index.shape, *problems, memory=_memory(bins))
+        gradient, fisher, size = (part[:span].sum(0) for part in parts)
+        move = -jnp.linalg.solve(fisher + jnp.diag(stiffness + eps**0.75 * size), gradient)
+        left = jnp.maximum(misfits[:span].sum() + (move * gradient).sum(), 0)
+        before = jnp.where(count, before, misfits.sum() - misfits[near].sum())
+        errors = jnp.where(
+            (count == 0) & uneven, errors.at[0].set(logs), errors + move.reshape(errors.shape)
         )
-        misfit, gradient, fisher, size = (part.sum(0) for part in parts)
-        ridge = jnp.diag(stiffness + float(jnp.finfo(dtype).eps) ** 0.75 * size)
-        move = -jnp.linalg.solve(fisher + ridge, gradient)
-        left = jnp.maximum(misfit + (move * gradient).sum(), 0)
-        errors += move[:-1].reshape(errors.shape)
-        return count + 1, errors, jnp.where(count, before, misfit), jnp.fmin(after, left)
+        return count + 1, errors, before, jnp.fmin(after, left)
 
     def unsettled(state: _Progress) -> Array:
         """One step understates a large mismatch, so a hint of one earns a few more."""
-        return (state[0] == 0) | ((state[0] < 4) & (ratio(*state[2:]) > 1.5))
+        return (state[0] == 0) | ((state[0] < 4) & (uneven | (ratio(*state[2:]) > 1.5)))
 
     nothing = jnp.asarray(jnp.nan, dtype)
     start = jnp.int32(0), jnp.zeros((3, channels), dtype), nothing, nothing
     *_, before, after = jax.lax.while_loop(unsettled, step, start)
 
     # Leave room for chance in both parts of the ratio, as few entries may be spare.
-    chance = chi_squared_limit(unknowns, _DEVIATIONS) / unknowns
-    cautious = ratio(before, after) * jnp.maximum(after / spare, least)
-    cautious /= jnp.maximum(after / spare * (1 + 2 * jnp.sqrt(2 * bins.redundancy / spare)), least)
+    limit = jnp.maximum(chi_squared_limit(unknowns, _DEVIATIONS) / unknowns, _LEAST)
+    failed = ratio(before, after, 1 + 2 * jnp.sqrt(2 * bins.redundancy / spare)) > limit
     enough = bins.count >= 2 * channels
-    failed = enough & (cautious > jnp.maximum(chance, _LEAST))
+    found = jnp.where(enough, ratio(before, after), nothing)
     return Evidence(
-        jnp.where(enough, ratio(before, after), nothing), ~failed, relative_levels(covariances)
+        found, ~(enough & (failed | dead.any())), jnp.where(enough, after / spare / least, 0), dead
     )
 
 
@@ -129,34 +150,17 @@ def _memory(bins: Bins) -> int:
     return dense_memory(bins.geometry) + 1024 * bins.geometry.channels**2
 
 
-def _scores(
-    bins: Bins, errors: Errors, covariance: Covariance, mean: Array, index: Array
-) -> tuple[Array, ...]:
-    """Pearson's χ² at the best densities, its gradient in the errors, and their Fisher matrix before
-    and after the densities follow them. The last error is a dc of the shape that the mean has."""
-    problem = with_errors(problem_of(bins, covariance, index), errors, bins.frequencies(index))
+def _scores(bins: Bins, errors: Errors, covariance: Covariance, index: Array) -> tuple[Array, ...]:
+    """Pearson's χ² at the best densities, its gradient in the errors, their Fisher matrix once the
+    densities follow them, and its diagonal before."""
+    frequencies = bins.frequencies(index)
+    problem = with_errors(problem_of(bins, covariance, index), errors, frequencies)
     shares = problem.warm_up(bins.geometry.period)
-    model, _ = problem.expand(shares)
-    found = sensitivity(problem, shares, bins.frequencies(index))
-
-    white = problem.whiten(shares)
-    residual = jnp.eye(len(mean), dtype=mean.dtype) - white.apply(problem.data)
-    offset = einsum("ab,b->a", white.matrix, mean * (index == 0))
-    offset = scaled(offset, nonzero(squared(offset).sum()) ** -0.5)
-    found = Sensitivity(
-        jnp.append(found.gradient, einsum("a,ab,b->", offset.conj(), residual, offset).real),
-        jax.scipy.linalg.block_diag(found.fisher, squared(offset).sum()),
-        jnp.column_stack(
-            [found.coupling, squared(einsum("a,ak->k", offset.conj(), white.vectors)) * shares]
-        ),
-    )
-    # The warm-up stops short of the best densities, and this step makes up the rest.
-    own = jnp.diagonal(model.curvature) ** -0.5
-    scaled_found = found._replace(coupling=found.coupling * (own / shares)[:, None])
-    slope = own * model.gradient
-    ridge = jnp.asarray(jnp.finfo(own.dtype).eps ** 0.5, own.dtype)
-    reduced, step = eliminate(
-        scaled_found, slope, own[:, None] * model.curvature * own[None], ridge
-    )
-    misfit = squared(residual).sum() + (slope * step).sum()
+    (model, _), found = problem.expand(shares), sensitivity(problem, shares, frequencies)
+    # The warm-up stops short of the best densities, and one linear step makes up the rest.
+    units = model.scale**-0.5
+    slope, curvature = units * model.gradient, units[:, None] * model.curvature * units[None]
+    coupled = found._replace(coupling=found.coupling * units[:, None])
+    reduced, step = eliminate(coupled, slope, curvature, float(jnp.finfo(units.dtype).eps) ** 0.5)
+    misfit = problem.pearson(shares) + (slope * step).sum()
     return misfit, reduced.gradient, reduced.fisher, jnp.diagonal(found.fisher)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._numerics import einsum, phasor
 from mcjax.estimate.solvers._gaussian import Problem, Shares
@@ -25,7 +25,7 @@ class Sensitivity(NamedTuple):
 
     gradient: Float[Array, "errors"]
     fisher: Float[Array, "errors errors"]
-    coupling: Float[Array, "columns errors"]  # with the log of each share
+    coupling: Float[Array, "columns errors"]  # with each share
 
 
 def with_errors(problem: Problem, errors: Errors, frequencies: Frequencies) -> Problem:
@@ -46,14 +46,17 @@ def sensitivity(problem: Problem, shares: Shares, frequencies: Frequencies) -> S
     return Sensitivity(
         2 * (b.conj() * einsum("ab,bi->ai", residual, e)).real.sum(0),
         2 * (mixed * mixed.T + _inner(b, b) * _inner(e, e).T).real,
-        2 * (_inner(white.vectors, e) * _inner(white.vectors, b).conj()).real * shares[:, None],
+        2 * (_inner(white.vectors, e) * _inner(white.vectors, b).conj()).real,
     )
 
 
 def eliminate(
-    found: Sensitivity, gradient: Shares, curvature: Float[Array, "columns columns"], damping: Array
+    found: Sensitivity,
+    gradient: Shares,
+    curvature: Float[Array, "columns columns"],
+    damping: ArrayLike,
 ) -> tuple[Sensitivity, Shares]:
-    """Let the log shares follow the errors, by a Schur complement.
+    """Let the shares follow the errors, by a Schur complement.
 
     The shares' own Newton step comes second. For a step d in the errors, take `coupling` d from it.
     """

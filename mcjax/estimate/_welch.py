@@ -28,7 +28,7 @@ from mcjax.estimate._bins import (
 )
 from mcjax.estimate._correction import correction_for
 from mcjax.estimate._covariance import gram
-from mcjax.estimate._mismatch import Evidence, evidence, judged
+from mcjax.estimate._mismatch import judged
 from mcjax.estimate._result import Draft, checked, draft
 from mcjax.estimate._spectrum import Errors, Spectrum
 from mcjax.estimate._stream import Layout, Stream, StreamState, advance, conclude
@@ -90,11 +90,11 @@ def at_once(stream: Stream, y: Channels) -> StreamState:
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
-def evidence_in(y: Channels, pattern: Board) -> Evidence:
-    """Whether the channels are as `pattern` says, for an estimator that has no frames of its own."""
+def binned(y: Channels, pattern: Board) -> Bins:
+    """What the test of the channels needs, for an estimator that has no frames of its own."""
     span = 8 if y.shape[-1] >= 32 * pattern.channels else 4
     stream = WelchStream(pattern, nperseg=span, uncertainty=True)
-    return evidence(bins_of(stream, at_once(stream, y)))
+    return bins_of(stream, at_once(stream, y))
 
 
 @jax.jit
@@ -159,7 +159,7 @@ class WelchStream(Stream):
         if not self.uncertainty:
             return spectrum
         with beside(state.recent):
-            return judged(spectrum, evidence(bins_of(self, state)))
+            return judged(spectrum, bins_of(self, state))
 
     def _layout(self) -> Layout:
         # A row of ones makes the same products give the frames' mean, which shows any dc.

@@ -86,6 +86,11 @@ class Problem(NamedTuple):
         hessian = 2 * (expected * observed.conj()).real - fisher
         return Model(value, gradient, fisher, norms**2, value_noise, tolerance), hessian
 
+    def pearson(self, shares: Shares) -> Float[Array, ""]:
+        """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
+        identity = jnp.eye(len(self.data), dtype=self.data.dtype)
+        return squared(self.whiten(shares).apply(self.data) - identity).sum()
+
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
         """One over the number of snapshots that the data are worth, judged by Pearson's χ².
 
@@ -93,8 +98,7 @@ class Problem(NamedTuple):
         they count for less, so the prior does not vanish on a long record that the model cannot fit.
         """
         channels, period = self.vectors.shape
-        residual = self.whiten(shares).apply(self.data) - jnp.eye(channels, dtype=self.data.dtype)
-        return jnp.maximum(squared(residual).sum() / max(channels**2 - period, channels), 1 / count)
+        return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)
 
     def posterior(self, weight: Array, logs: Shares) -> tuple[Model, Array]:
         """`expand` with the prior, as a function of the log of each share."""
