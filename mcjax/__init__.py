@@ -20,7 +20,8 @@ from mcjax._theory.required_length import required_length
 from mcjax._theory.tolerances import tolerances
 from mcjax._theory.white import approximate_variance
 from mcjax.delay import FIR, Filter, Ideal, Lagrange, Sinc
-from mcjax.estimate._calibrate import Calibration, CalibrationStream, calibrate
+from mcjax.estimate._calibration.calibrate import CalibrationStream, calibrate
+from mcjax.estimate._calibration.result import Calibration
 from mcjax.estimate._correlogram import correlogram
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._stream import CorrelogramStream

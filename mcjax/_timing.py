@@ -20,7 +20,8 @@ class Timing(Pytree):
 
     On the grid, frequencies -1/2 and +1/2 look alike, so a bin may straddle them. Skew tells them
     apart. Such a bin has a column for each end of the band, the first and one past the last, and
-    `spill` is the share of its width that lies in the latter. See "Steering" in docs/derivations.md.
+    `spill` is the share of its width that lies in the latter.
+    See "Steering" in docs/derivations.md.
     """
 
     pattern: Pattern

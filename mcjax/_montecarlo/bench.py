@@ -91,7 +91,7 @@ class Bench(Pytree):
         return channel_covariance(y, self.correction.geometry, self.delay)
 
     def linear_errors(self, real: bool) -> tuple[Array, Array] | None:
-        """The gain and the rms noise left in each corrected channel, where the Wishart law holds."""
+        """The gain and rms noise left in each corrected channel, if the Wishart law holds."""
         if self.converter is None:
             return None
         board, correction = self.converter.board, self.correction

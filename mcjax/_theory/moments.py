@@ -67,9 +67,9 @@ def moments(
     as long as the record. Where float32 would round weak segments away, a concrete call works in
     float64; a traced one cannot, and marks them in `Moments.resolved`.
 
-    A `Hardware` may have gain, skew, dc and noise, in which the result is differentiable too; jitter
-    and bits are refused. The estimator corrects for `assume`, by default the board itself. With a
-    board the cost grows with the length.
+    A `Hardware` may have gain, skew, dc and noise, in which the result is differentiable too.
+    Jitter and bits are refused. The estimator corrects for `assume`, by default the board itself.
+    With a board the cost grows with the length.
     """
     setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance), assume
     result = predict(*setting)

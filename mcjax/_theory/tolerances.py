@@ -41,11 +41,11 @@ def tolerances(
     """The rms gain error, skew and jitter, and the bits, that together add `error` to an estimate.
 
     The added error is the change in `correlogram` on a long record, uncalibrated, relative to each
-    segment's own density. It is an rms over random boards and over the segments, by their `weights`.
-    The `effects` share it about equally; name one to give it the whole. None is allowed past 0.3.
+    segment's own density. It is an rms over random boards, and over segments by their `weights`.
+    The `effects` share it about equally; name one to give it the whole. No rms exceeds 0.3.
 
-    Jitter and rounding are taken for white noise, and the quantiser's `full_scale` is set so that it
-    all but never clips. See "Tolerances" in docs/hardware.md.
+    Jitter and rounding are taken for white noise, and the quantiser's `full_scale` is set so that
+    it all but never clips. See "Tolerances" in docs/hardware.md.
 
     Returns:
         `Tolerances`, with `.gain`, `.skew`, `.jitter` and `.bits`, which `simulate` accepts.

@@ -9,7 +9,7 @@ from mcjax._checks import whole
 from mcjax.cli import _options as options
 from mcjax.cli import _source
 from mcjax.cli._capture import calibrate_capture
-from mcjax.estimate._calibrate import Calibration
+from mcjax.estimate._calibration.result import Calibration
 from mcjax.io import save_pattern
 from mcjax.pattern import Pattern
 
@@ -81,6 +81,4 @@ def _tabulate(fit: Calibration, names: list[str]) -> None:
                 for cell, column in zip(row, columns, strict=True)
             )[3:]
         )
-    print(
-        "\n± is one standard error. What is undetermined, or within chance of nominal, stays nominal."
-    )
+    print("\n± is one standard error. Whatever is undetermined or within chance stays nominal.")

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from mcjax._devices import fits_in_memory
 from mcjax.cli._source import Capture
 from mcjax.delay import Delay
-from mcjax.estimate._calibrate import Calibration, CalibrationStream
+from mcjax.estimate._calibration.calibrate import CalibrationStream
+from mcjax.estimate._calibration.result import Calibration
 from mcjax.estimate._correlogram import correlogram, segment_densities
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._welch import WelchStream

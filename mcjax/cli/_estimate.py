@@ -13,7 +13,7 @@ from mcjax.cli import _source
 from mcjax.cli._capture import Method, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
-from mcjax.estimate._calibrate import Calibration
+from mcjax.estimate._calibration.result import Calibration
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers import ML, SOLVERS
 from mcjax.hardware import Hardware

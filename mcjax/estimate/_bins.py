@@ -49,6 +49,18 @@ def places(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
     return (steps - span * (steps >= (lowest + 1) * span)) / span
 
 
+def ascending(
+    values: Float[Array, "*batch span period"], geometry: Geometry
+) -> Float[Array, "*batch span*period"]:
+    """From the segments of each bin to one spectrum."""
+    *batch, span, period = values.shape
+    centres = np.round(places(span, geometry) * span).astype(int)
+    steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
+    return values.reshape(*batch, len(steps))[
+        ..., np.argsort((steps + len(steps) // 2) % len(steps))
+    ]
+
+
 def weights_of(window: Window, geometry: Geometry) -> Float[Array, "channels span"]:
     """The window at each channel's times, scaled so that a channel keeps its power."""
     window = window * jnp.sqrt(geometry.period / (window**2).sum())

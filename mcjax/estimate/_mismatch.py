@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._checks import is_traced, listed, warn
 from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero, scaled
-from mcjax._timing import own_noise, scale_noise
+from mcjax._timing import Geometry, own_noise, scale_noise
 from mcjax.estimate._bins import Bins
 from mcjax.estimate._faults import DEAD, wiring_fault
 from mcjax.estimate._sensitivity import (
@@ -51,7 +51,7 @@ def judged(spectrum: Spectrum, bins: Bins) -> Spectrum:
     worst = np.unravel_index(np.nan_to_num(misfit).argmax(), misfit.shape)
     if (silent := np.flatnonzero(dead[~matched].any(0))).size:
         warn(
-            f"channel {listed(silent)} looks dead, which spoils every bin: leave it out of the pattern"
+            f"channel {listed(silent)} looks dead, and spoils every bin: take it out of the pattern"
         )
     elif misfit[worst] > _GROSS and (fault := wiring_fault(bins, bins.covariances[worst])):
         warn(fault)
@@ -70,7 +70,7 @@ def judged(spectrum: Spectrum, bins: Bins) -> Spectrum:
 def _evidence(bins: Bins) -> Evidence:
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
-    batch, memory = bins.covariances.shape[:-3], len(bins.centres) * _memory(bins)
+    batch, memory = bins.covariances.shape[:-3], len(bins.centres) * memory_of_bin(bins.geometry)
     return map_batch(partial(_test, bins), batch, bins.covariances, bins.means, memory=memory)
 
 
@@ -118,7 +118,9 @@ def _test(bins: Bins, covariances: Covariance, means: Complex[Array, "span chann
     def step(state: _Progress) -> _Progress:
         count, errors, before, after = state
         scores = partial(_scores, bins, errors)
-        misfits, *parts = map_batch(scores, index.shape, *problems, memory=_memory(bins))
+        misfits, *parts = map_batch(
+            scores, index.shape, *problems, memory=memory_of_bin(bins.geometry)
+        )
         gradient, fisher, size = (part[:span].sum(0) for part in parts)
         move = -jnp.linalg.solve(fisher + jnp.diag(stiffness + eps**0.75 * size), gradient)
         left = jnp.maximum(misfits[:span].sum() + (move * gradient).sum(), 0)
@@ -146,8 +148,8 @@ def _test(bins: Bins, covariances: Covariance, means: Complex[Array, "span chann
     )
 
 
-def _memory(bins: Bins) -> int:
-    return dense_memory(bins.geometry) + 1024 * bins.geometry.channels**2
+def memory_of_bin(geometry: Geometry) -> int:
+    return dense_memory(geometry) + 1024 * geometry.channels**2
 
 
 def _scores(bins: Bins, errors: Errors, covariance: Covariance, index: Array) -> tuple[Array, ...]:

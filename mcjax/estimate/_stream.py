@@ -99,7 +99,7 @@ class Stream(Pytree, ABC):
         """The state before any block. `dtype` sets the precision; a real one is faster."""
         dtype = self.correction.result_type(sample_type(dtype))
         channels, (bins, rows, zeros) = self.pattern.channels, self._layout()
-        check_size(batch, 2 * bins, self.pattern, not self.solver.is_linear)
+        check_size(batch, 2 * bins, self.pattern, self.solver.is_dense(self._geometry))
         products = jnp.zeros((*batch, bins, rows, rows), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)

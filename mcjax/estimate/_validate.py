@@ -65,7 +65,8 @@ def check_clipping(y: Array, board: Board) -> None:
     if not is_traced(share := _share_beyond(y, outermost)) and share > 0.01:
         warn(
             f"{share:.0%} of the samples are at the quantiser's outermost levels, so this is the "
-            "spectrum of a clipped signal, with a wrong scale and added noise: raise full_scale or bits"
+            "spectrum of a clipped signal, at a wrong scale and with added noise: "
+            "raise full_scale or bits"
         )
 
 

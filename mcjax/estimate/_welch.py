@@ -5,6 +5,7 @@ Each channel is windowed at the true times of its samples. Bin k of its DFT then
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,10 +17,11 @@ from mcjax._checks import is_traced, numbers_of, positive, whole
 from mcjax._devices import beside
 from mcjax._numerics import map_batch, real_type
 from mcjax._pytree import static
-from mcjax._timing import Geometry, Timing, fold
+from mcjax._timing import Geometry, fold, is_split
 from mcjax.delay import Channels, Ideal
 from mcjax.estimate._bins import (
     Bins,
+    ascending,
     independent_frames,
     places,
     redundancy,
@@ -35,7 +37,7 @@ from mcjax.estimate._stream import Layout, Stream, StreamState, advance, conclud
 from mcjax.estimate._uncertainty import sampling_error
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Solution, dense_memory, densities
+from mcjax.estimate.solvers.base import dense_memory, densities
 from mcjax.hardware import Board, check_board
 
 Window = str | tuple[Any, ...] | ArrayLike
@@ -67,11 +69,11 @@ def welch(
     """
     check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)
+    if y.shape[-1] < whole("nperseg", nperseg):
+        raise ValueError(
+            f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
+        )
     with beside(y):
-        if y.shape[-1] < whole("nperseg", nperseg):
-            raise ValueError(
-                f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
-            )
         stream = WelchStream(
             pattern, fs, nperseg, window, solver,
             noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
@@ -143,7 +145,7 @@ class WelchStream(Stream):
         solver = solver_for(solver, pattern)
         check_board(pattern, identifiable=uncertainty)
         span = whole("nperseg", nperseg)
-        check_size((), 2 * span, pattern, uncertainty or not solver.is_linear)
+        check_size((), 2 * span, pattern, uncertainty or solver.is_dense(pattern))
         overlap = span // 2 if noverlap is None else whole("noverlap", noverlap, 0, span - 1)
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
@@ -184,7 +186,7 @@ class WelchStream(Stream):
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
         covariances = (
-            mean[..., :channels, :channels] * ramps[..., :, None] * ramps[..., None, :].conj()
+            mean[..., :channels, :channels] * ramps[..., None] * ramps[..., None, :].conj()
         )
         means = mean[..., :channels, channels] * ramps if self.uncertainty else None
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
@@ -192,60 +194,51 @@ class WelchStream(Stream):
         return Bins(covariances, means, geometry, centres, frames, count, overcount, real)
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
-        bins, period, span = self._bins(mean, frames, real), self.pattern.period, self.span
-        window, memory = self.window.astype(frames.dtype), dense_memory(self._geometry)
-        pattern, centres = bins.geometry, places(span, bins.geometry)
-
-        def solve(covariance: Array, pattern: Geometry) -> tuple[Array, Solution]:
-            columns, converged = densities(self.solver, covariance, pattern, bins.count)
-            return columns, (fold(columns, pattern), converged)
-
-        if isinstance(pattern, Timing) and pattern.spill is not None:
-            # The bins no longer share one matrix, but the records still do.
-            found = map_batch(
-                lambda covariance, spill: solve(covariance, pattern._replace(spill=spill)),
-                (span,), jnp.moveaxis(bins.covariances, -3, 0), pattern.spill,
-                memory=memory * math.prod(mean.shape[:-3]),
-            )  # fmt: skip
-            columns, (psd, converged) = jax.tree.map(
-                lambda x: jnp.moveaxis(x, 0, mean.ndim - 3), found
-            )
-        else:
-            columns, (psd, converged) = solve(bins.covariances, pattern)
-
+        bins, window = self._bins(mean, frames, real), self.window.astype(frames.dtype)
+        columns, psd, converged = _solved(bins, self.solver)
+        errors = _errors(bins, columns, window, self.solver) if self.uncertainty else None
+        psd, errors = jax.tree.map(partial(ascending, geometry=bins.geometry), (psd, errors))
         scale = None if self.density else (window**2).sum() / window.sum() ** 2
-        # Column m of a bin is at (centre + m - period // 2) / period cycles a sample.
-        steps = np.round(centres * span).astype(int)[:, None] + span * (
-            np.arange(period) - period // 2
-        )
-        order = np.argsort((steps.ravel() + steps.size // 2) % steps.size)
-
-        def ascending(values: Float[Array, "*batch span period"]) -> Float[Array, "*batch bins"]:
-            return values.reshape(*values.shape[:-2], -1)[..., order]
-
-        def result(errors: Errors | None) -> Draft:
-            found = ascending(psd), converged.all(-1), errors
-            return draft(*found, self.fs, self._geometry, self.solver, scale)
-
-        if not self.uncertainty:
-            return result(None)
-        # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
-        doubled = (2 * np.arange(span) + span // 2) % span - span // 2
-        overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
-        turns = jnp.asarray(np.round(2 * centres - doubled / span), frames.dtype)
-        mirrors = real * overlap[:, None] * Ideal().response(pattern, turns).T
-
-        def errors(columns: Array, covariance: Array, index: Array) -> Errors:
-            whole_band = covariance[None], jnp.ones(1, frames.dtype), mirrors[index]
-            return sampling_error(columns, *whole_band, bins.count, bins.at(index), self.solver)
-
-        problems = columns, bins.covariances, jnp.broadcast_to(jnp.arange(span), psd.shape[:-1])
-        stderr, skew = map_batch(errors, psd.shape[:-1], *problems, memory=memory)
-        return result((ascending(stderr), ascending(skew)))
+        return draft(psd, converged.all(-1), errors, self.fs, self._geometry, self.solver, scale)
 
     def _has_enough(self, frames: Any) -> bool:
         count = independent_frames(self.window, self.span, self.hop, frames)
         return has_enough(count, self._geometry, self.solver, self.uncertainty)
+
+
+def _solved(bins: Bins, solver: Solver) -> tuple[Array, Array, Array]:
+    """For each bin, the densities of its columns and of its segments, and whether they converged."""
+
+    def solve(covariances: Array, geometry: Geometry) -> tuple[Array, Array, Array]:
+        columns, converged = densities(solver, covariances, geometry, bins.count)
+        return columns, fold(columns, geometry), converged
+
+    if not is_split(bins.geometry):
+        return solve(bins.covariances, bins.geometry)
+    # The bins no longer share one matrix, but the records still do.
+    *batch, span = bins.covariances.shape[:-2]
+    by_bin = jnp.moveaxis(bins.covariances, -3, 0), jnp.arange(span)
+    memory = dense_memory(bins.geometry) * math.prod(batch)
+    found = map_batch(
+        lambda own, index: solve(own, bins.at(index)), (span,), *by_bin, memory=memory
+    )
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, len(batch)), found)
+
+
+def _errors(bins: Bins, columns: Array, window: Array, solver: Solver) -> Errors:
+    batch, span = columns.shape[:-1], len(bins.centres)
+    # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
+    doubled = (2 * np.arange(span) + span // 2) % span - span // 2
+    overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
+    turns = np.round(2 * places(span, bins.geometry) - doubled / span).astype(window.dtype)
+    mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
+
+    def one(columns: Array, covariance: Array, index: Array) -> Errors:
+        whole_band = covariance[None], jnp.ones(1, window.dtype), mirrors[index]
+        return sampling_error(columns, *whole_band, bins.count, bins.at(index), solver)
+
+    problems = columns, bins.covariances, jnp.broadcast_to(jnp.arange(span), batch)
+    return map_batch(one, batch, *problems, memory=dense_memory(bins.geometry))
 
 
 def _window(window: Window, span: int, pattern: Board) -> Float[Array, "points"]:

@@ -48,6 +48,11 @@ class Problem(NamedTuple):
         noise = own_noise(pattern, covariance.dtype) + rounding(covariance)
         return cls(covariance + jnp.diag(noise), pattern.steering(covariance.dtype), noise)
 
+    def loaded(self, power: ArrayLike) -> "Problem":
+        """With more white noise in both data and model."""
+        identity = jnp.eye(len(self.data), dtype=self.data.dtype)
+        return self._replace(data=self.data + power * identity, noise=self.noise + power)
+
     def whiten(self, shares: Shares) -> Whitened:
         vectors = self.vectors
         model = einsum("ak,bk->ab", vectors * shares[None], vectors.conj()) + jnp.diag(self.noise)
@@ -95,7 +100,7 @@ class Problem(NamedTuple):
         """One over the number of snapshots that the data are worth, judged by Pearson's χ².
 
         Bursts and tones fit the model worse than sampling error explains. As in quasi-likelihood,
-        they count for less, so the prior does not vanish on a long record that the model cannot fit.
+        they count for less, so the prior does not vanish on a long record that fits badly.
         """
         channels, period = self.vectors.shape
         return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)

@@ -60,7 +60,7 @@ class Solver(Pytree, ABC):
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         """The densities, and whether they converged, from an average of `count` snapshots."""
 
-    def is_dense(self, pattern: Geometry) -> bool:
+    def is_dense(self, pattern: Geometry | Board) -> bool:
         """Whether it holds period-by-period matrices."""
         return not (self.is_linear and isinstance(pattern, Pattern))
 

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from mcjax._numerics import chi_squared_limit, einsum, nonzero, squared
+from mcjax.hardware import Hardware
 
 
 def offsets(
@@ -12,7 +14,7 @@ def offsets(
     blur: Complex[Array, "records channels channels"],
     gain: Inexact[Array, "channels"],
     gain_variance: Float[Array, "channels"],
-    real: Array,
+    real: bool,
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"]]:
     """The dc and its rms error. `blur` is the covariance that the signal gives the means.
 
@@ -36,3 +38,22 @@ def offsets(
     ridge = float(jnp.finfo(blur.dtype).eps) ** 0.75 * nonzero(variance.sum()) * identity
     wald = parts * (dc.conj() * jnp.linalg.solve(covariance + ridge, dc)).real.sum()
     return jnp.where(wald > chi_squared_limit(parts * len(gain), 3.1), dc, 0), jnp.sqrt(variance)
+
+
+def tone_in(dc: Inexact[np.ndarray, "channels"], board: Hardware) -> float | None:
+    """The frequency of a tone that would give this dc, if chance could hardly have made it so.
+
+    At a multiple of the channels' own rate, a tone is constant in each of them.
+    """
+    period, real, gain = board.period, not np.iscomplexobj(dc), np.asarray(board.gain)
+    frequencies = np.fft.fftfreq(period)[1 : period // 2 + 1 if real else None]
+    waves = np.exp(2j * np.pi * np.outer(frequencies, board.times))
+    shapes = [waves.real, waves.imag] if real else [waves]
+    # Each is fitted beside a dc that all channels share.
+    bases = np.stack([np.ones(waves.shape), *shapes], axis=-1) * gain[:, None]
+    total = np.sum(abs(dc - gain * np.vdot(gain, dc) / np.vdot(gain, gain)) ** 2)
+    if not len(frequencies) or (spare := len(dc) - bases.shape[-1]) < 1 or not total:
+        return None
+    left = np.sum(abs(dc - bases @ np.linalg.pinv(bases) @ dc) ** 2, axis=-1) / total
+    chance = len(frequencies) * left.min() ** (spare / (1 + real))
+    return float(frequencies[left.argmin()]) if chance < 1e-4 and left.min() < 0.1 else None

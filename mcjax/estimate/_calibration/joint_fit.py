@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from mcjax._numerics import chi_squared_limit, einsum, nonzero
+from mcjax.estimate._calibration.observations import Observations
 from mcjax.estimate._sensitivity import (
     PRIOR,
     Errors,
@@ -30,16 +31,6 @@ _DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
 _VEILS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
 _NEGLIGIBLE = 0.01  # radians
 _STEPS = 60  # in each round
-
-
-class Observations(NamedTuple):
-    """The bins of all records, along the first axis."""
-
-    problem: Problem
-    frequencies: Float[Array, "bins columns"]
-    count: Float[Array, "bins"]  # type: ignore[assignment]
-    redundancy: Float[Array, "bins"]
-    record: Int[Array, "bins"]
 
 
 class Fit(NamedTuple):
@@ -75,7 +66,7 @@ def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, 
     def one_round(state: tuple, stage: tuple[Array, Array]) -> tuple[tuple, Fit]:
         (point, free), (veil, judged) = state, stage
         basis = _zero_mean(free, dtype)
-        veiled = seen._replace(problem=_veiled(seen.problem, veil))
+        veiled = seen._replace(problem=jax.vmap(Problem.loaded, (0, None))(seen.problem, veil))
         misfits = _misfits(veiled, point)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
         point, covariance, converged = _descend(veiled, misfits, basis, point)
@@ -91,10 +82,12 @@ def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, 
         )
 
     errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
-    first = jax.vmap(partial(with_errors, errors=errors))(
-        _veiled(seen.problem, _VEILS[0]), frequencies=seen.frequencies
-    )
-    logs = jnp.log(jax.vmap(lambda problem: problem.warm_up(period))(first) + _VEILS[0] / period)
+
+    def warm(problem: Problem, frequencies: Array) -> Array:
+        shares = with_errors(problem.loaded(_VEILS[0]), errors, frequencies).warm_up(period)
+        return jnp.log(shares + _VEILS[0] / period)
+
+    logs = jax.vmap(warm)(seen.problem, seen.frequencies)
     judged = np.zeros((len(_VEILS), 3), bool)
     judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
     start = _Point(errors, logs), jnp.ones(shape, bool).at[1].set(angles)
@@ -109,11 +102,6 @@ def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, 
     return last._replace(stderr=stderr, determined=determined)
 
 
-def _veiled(problem: Problem, veil: ArrayLike) -> Problem:
-    identity = jnp.eye(problem.data.shape[-1], dtype=problem.data.dtype)[None]
-    return problem._replace(data=problem.data + veil * identity, noise=problem.noise + veil)
-
-
 def _stand_out(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
     """Wald's test of errors that sum to zero, at a level of about 0.1%."""
     common = nonzero(jnp.diagonal(covariance).mean())
@@ -124,7 +112,7 @@ def _stand_out(errors: Float[Array, "channels"], covariance: Array) -> Bool[Arra
 
 
 def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
-    """The projection onto errors that are `free` and sum to zero, as a common one cannot be seen."""
+    """The projection onto `free` errors that sum to zero, as a common one cannot be seen."""
     masks = free.astype(dtype)
     return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / nonzero(m.sum()) for m in masks))
 

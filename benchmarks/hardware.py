@@ -1,0 +1,246 @@
+"""The figures of docs/hardware.md, in float64.
+
+    python benchmarks/hardware.py [scene coverage pull-in alarms recordings tolerances]
+
+`recordings` takes its folder from MCJAX_RECORDINGS.
+"""
+
+import os
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from estimators import PATTERN, row, seconds
+
+import mcjax as mc
+
+jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", RuntimeWarning)  # the verdicts are read from the results
+EDGES, LEVELS = [(-0.41, -0.37), (-0.2, -0.18), (0.1, 0.13), (0.3, 0.34)], [1e4, 10, 1e3, 5]
+SCENE, LENGTH = mc.White() + mc.Bands(EDGES, LEVELS), 10_000
+estimate = partial(mc.welch, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
+
+
+def record(seed, signal=SCENE):
+    return signal.draw(jax.random.key(seed), 51 * LENGTH)
+
+
+def board(seed, gain=0.03, skew=0.05, dc=1.0, phase=0.0):
+    """Errors of exactly these rms sizes, and of mean zero, as a common one cannot be seen."""
+    errors = np.random.default_rng(seed).normal(size=(5, 12))
+    level, late, real, imag, angle = (errors - errors.mean(1)[:, None]) / errors.std(1)[:, None]
+    gains = np.exp(gain * level) * (np.exp(1j * phase * angle) if phase else 1)
+    return mc.Hardware(PATTERN, gains, skew * late, dc * (real + 1j * imag) / 2**0.5)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.abs(np.asarray(values)) ** 2))
+
+
+def span(values, form=".2f"):
+    return f"{np.min(values):{form}} to {np.max(values):{form}}"
+
+
+def full_rate(x):
+    return mc.welch(x[None], mc.Pattern(1, [0]), nperseg=408).psd
+
+
+def decibels(spectrum, truth):
+    return 10 * np.log10(spectrum.psd / truth)
+
+
+def scene():
+    results = {}
+    for seed in range(10):
+        x, actual = record(seed), board(seed)
+        y, truth = mc.sample(x, actual), full_rate(x)
+        fit = mc.calibrate(y, PATTERN)
+        cases = {"matched": (mc.sample(x, PATTERN), PATTERN), "ignored": (y, PATTERN)}
+        for name, case in (cases | {"known": (y, actual), "calibrated": (y, fit.hardware)}).items():
+            found = estimate(*case)
+            (low, high), errors = found.interval(), decibels(found, truth)
+            figures = np.mean(abs(errors) < 3), np.mean((low <= truth) & (truth <= high))
+            results.setdefault(name, []).append((*figures, rms(errors), found.mismatch))
+    row("board", "bins within 3 dB", "intervals that cover", "rms error, dB", "mismatch")
+    for name, figures in results.items():
+        row(name, *map(span, np.transpose(figures), (".1%", ".1%", ".2f", ".1f")))
+    took, _ = seconds(partial(mc.calibrate, y, PATTERN))
+    print(f"calibrate takes {took:.2f} s")
+
+
+def coverage():
+    row("angles, rad", "boards", "parameter", "rms error", "worst board", "95% intervals cover")
+    for phase, boards in ((0, 200), (0.03, 50)):
+        errors, stderrs = [], []
+        for seed in range(boards):
+            actual = board(seed, phase=phase)
+            fit = mc.calibrate(mc.sample(record(seed), actual), PATTERN)
+            found = fit.hardware
+            size, angle = abs(found.gain) - abs(actual.gain), np.angle(found.gain / actual.gain)
+            # The real part of a complex dc has half the error's power.
+            errors.append(
+                [size, angle, found.skew - actual.skew, 2**0.5 * (found.dc - actual.dc).real]
+            )
+            stderrs.append([fit.gain_stderr, fit.phase_stderr, fit.skew_stderr, fit.dc_stderr])
+        each = zip(
+            ("gain", "phase", "skew", "dc"),
+            np.swapaxes(errors, 0, 1),
+            np.swapaxes(stderrs, 0, 1),
+            strict=True,
+        )
+        for name, error, stderr in each:
+            covered = np.mean(abs(error) < 1.96 * stderr)
+            row(
+                phase,
+                boards,
+                name,
+                f"{rms(error):.1e}",
+                f"{max(map(rms, error)):.1e}",
+                f"{covered:.1%}",
+            )
+
+
+def pull_in():
+    row("rms gain", "rms skew", "found, of 20", "wrong, and said so", "wrong in silence")
+    for gain, skew in ((0.03, 0.2), (0.5, 0.2), (0.03, 0.3), (0.03, 0.4), (0.03, 0.5), (0.03, 0.7)):
+        outcomes = []
+        for seed in range(20):
+            actual = board(seed, gain, skew)
+            with warnings.catch_warnings(action="error"):
+                try:
+                    found = mc.calibrate(mc.sample(record(seed), actual), PATTERN).hardware
+                    outcomes.append(0 if rms(found.skew - actual.skew) < 1e-3 else 2)
+                except (RuntimeWarning, ValueError):
+                    outcomes.append(1)
+        row(gain, skew, *np.bincount(outcomes, minlength=3))
+
+
+def alarms():
+    row("pattern", "signal", "length", "trials", "alarms", "largest mismatch")
+    real = mc.White(real=True) + mc.Bands(np.sort(np.abs(EDGES)), LEVELS, real=True)
+    signals = {
+        "scene": SCENE,
+        "real scene": real,
+        "white": mc.White(),
+        "tones": mc.White() + mc.Tones([0.11, -0.3], 100),
+    }
+    for pattern, length, trials in (
+        (PATTERN, 10_000, 400),
+        (PATTERN, 300, 1000),
+        (mc.Pattern(13, [1, 2, 4, 7, 10]), 300, 1000),
+    ):
+        for name, signal in signals.items():
+            draw = partial(
+                jax.jit(lambda sampler, key: sampler(key)), signal.sampler(pattern, length)
+            )
+            keys = jax.random.split(jax.random.key(0), trials)
+            found = [mc.welch(draw(key), pattern, nperseg=8, uncertainty=True) for key in keys]
+            size = pattern.period, pattern.channels
+            row(
+                size,
+                name,
+                length,
+                trials,
+                sum(not s.matched for s in found),
+                f"{max(s.mismatch for s in found):.1f}",
+            )
+    for flaws in ((0.001, 0, 0), (0.003, 0, 0), (0, 0.0003, 0), (0, 0.001, 0), (0.03, 0.05, 0)):
+        found = (
+            estimate(mc.sample(record(seed), board(seed, *flaws)), PATTERN) for seed in range(20)
+        )
+        row(f"gain, skew and dc of {flaws}", f"{sum(not s.matched for s in found)} alarms in 20")
+
+
+def recordings():
+    folder = Path(os.environ["MCJAX_RECORDINGS"])
+    row(
+        "recording",
+        "mismatch",
+        "matched error, dB",
+        "calibrating it adds",
+        "a board adds",
+        "calibrated",
+        "alarms",
+    )
+    for name in (
+        "fsk.complex",
+        "pwm.complex16s",
+        "homematic.complex32s",
+        "lte.cs8",
+        "wifi.cs16",
+        "ao73.wav",
+        "lilacsat1.wav",
+        "white",
+    ):
+        x = record(0, mc.White()) if name == "white" else mc.io.read(folder / name)[0]
+        x = x[: len(x) // 51 * 51]
+        mismatch = estimate(mc.sample(x, PATTERN), PATTERN).mismatch
+        x = x * np.exp(0.6j * np.pi * np.arange(len(x)))
+        truth, added = full_rate(x), []
+        for actual in (PATTERN, *(board(seed, dc=0.05 * x.std()) for seed in range(10))):
+            y = mc.sample(x, actual)
+            found = [
+                estimate(y, sampler) for sampler in (PATTERN, mc.calibrate(y, PATTERN).hardware)
+            ]
+            added.append([*(rms(decibels(one, truth)) for one in found), not found[0].matched])
+        (matched, recalibrated, _), (ignored, calibrated, fired) = added[0], np.transpose(added[1:])
+        row(
+            name,
+            f"{mismatch:.2f}",
+            f"{matched:.2f}",
+            f"{recalibrated - matched:.2f}",
+            span(ignored - matched),
+            span(calibrated - matched),
+            f"{fired.sum():.0f} of 10",
+        )
+    pattern = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
+    x = np.fromfile(folder / "scope_interleaved.rf32", "<f4").astype(float)
+    gain = mc.calibrate(mc.sample(x, pattern), pattern).hardware.gain
+    cores = np.array([gain[pattern.offsets % 4 == core].mean() for core in range(4)])
+    print("the oscilloscope's cores, %:", np.round(100 * (cores / cores.mean() - 1), 2))
+
+
+def tolerances():
+    """Each trial has a board of its own, and is set beside the same record on a perfect one."""
+    length, trials = 20_000, 100
+    truth, shape = SCENE.psd(51), np.sqrt(np.fft.ifftshift(SCENE.psd(51 * length)))
+    floor = np.asarray(truth < 1.001)
+
+    def periodic(key):
+        return jax.numpy.fft.ifft(mc.White().draw(key, len(shape)) * shape, norm="ortho")
+
+    row("solver", "effects", "gain", "skew", "jitter", "bits", "seconds", "measured ÷ allowed")
+    for solver, error in (("ls", 1.0), ("ml", 0.25)):
+
+        def estimates(sampler, solver=solver):
+            options = {"solver": solver, "keep": True, "truth": truth, "assume": PATTERN}
+            return mc.simulate(
+                jax.random.key(0), periodic, sampler, length, trials, **options
+            ).estimates
+
+        matched = estimates(PATTERN)
+        for effects in (("gain", "skew", "jitter", "bits"), "gain", "skew", "jitter", "bits"):
+            budget = partial(
+                mc.tolerances, SCENE, PATTERN, error, solver, weights=floor, effects=effects
+            )
+            found, took = budget(), seconds(budget, 1)[0]
+            sizes = (f"{size:.2g}" for size in (found.gain, found.skew, found.jitter))
+            row(
+                solver,
+                effects,
+                *sizes,
+                found.bits,
+                f"{took:.1f}",
+                f"{rms((estimates(found) - matched)[:, floor]) / error:.2f}",
+            )
+
+
+if __name__ == "__main__":
+    tables = {"scene": scene, "coverage": coverage, "pull-in": pull_in, "alarms": alarms}
+    tables |= {"recordings": recordings, "tolerances": tolerances}
+    for name in sys.argv[1:] or tables:
+        print(f"\n{name}")
+        tables[name]()

@@ -1,0 +1,1 @@
+"""Blind calibration: a board's gains, skews and dc from its samples alone."""
