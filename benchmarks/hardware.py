@@ -224,7 +224,14 @@ def tolerances():
         matched = estimates(PATTERN)
         for effects in (("gain", "skew", "jitter", "bits"), "gain", "skew", "jitter", "bits"):
             budget = partial(
-                mc.tolerances, SCENE, PATTERN, error, solver, weights=floor, effects=effects
+                mc.tolerances,
+                SCENE,
+                PATTERN,
+                error,
+                solver,
+                length=length,
+                weights=floor,
+                effects=effects,
             )
             found, took = budget(), seconds(budget, 1)[0]
             sizes = (f"{size:.2g}" for size in (found.gain, found.skew, found.jitter))

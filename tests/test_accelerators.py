@@ -15,6 +15,7 @@ from mcjax.estimate import _validate
 from mcjax.estimate._stream import conclude
 
 PATTERN, KEY = mc.Pattern(7, [0, 1, 3]), jax.random.key(0)
+BOARD = mc.Hardware(PATTERN, skew=[0, 0.1, -0.2], dc=0.1, noise=0.1)
 PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
 
 
@@ -47,6 +48,11 @@ KERNELS = {
     "closed forms": lambda a: (
         mc.cramer_rao(scene(a), PATTERN, 9),
         mc.approximate_variance(mc.White(a), PATTERN, 9),
+    ),
+    "board": lambda a: (
+        mc.simulate(KEY, mc.White(a), mc.Tolerances(BOARD.replace(jitter=0.1, bits=8), a), 16, 10),
+        mc.moments(scene(a), BOARD, 9, assume=PATTERN),
+        mc.calibrate(channels(a), BOARD),
     ),
     "relaxations": lambda a: (
         mc.relaxed_cost(jnp.full(7, a)),

@@ -143,6 +143,23 @@ def test_it_works_traced_and_in_float32(float32):
         )
 
 
+def test_a_lone_tone_cannot_tell_skew_from_phase():
+    actual, tone = board(0), 300 * np.exp(2j * np.pi * 162_501 / 510_000 * np.arange(510_000))
+    fit = mc.calibrate(mc.sample(record(0, {}) + tone, actual), PATTERN)
+    assert not fit.determined["phase"].any()
+    assert rms(fit.hardware.skew - actual.skew) < 1e-3 < 0.05 < fit.skew_stderr.min()
+    actual = board(0, phase=0.05)  # near zero it is the skew that cannot be seen
+    fit = mc.calibrate(mc.sample(record(0, {(0.002, 0.003): 1e7}), actual), PATTERN)
+    assert not fit.determined["skew"].any()
+    assert rms(np.angle(fit.hardware.gain / actual.gain)) < 2e-3
+
+
+def test_a_tone_that_passes_for_dc_is_named():
+    x = record(8) + 5 * np.exp(2j * np.pi * 10 / 51 * np.arange(51 * LENGTH))
+    with pytest.warns(RuntimeWarning, match="a tone at 0.1961 fs"):
+        mc.calibrate(mc.sample(x, PATTERN), PATTERN)
+
+
 def test_faults_are_named():
     y = np.array(mc.sample(record(8), board(8)))
     for a, b in ((1, 2), (0, 7)):

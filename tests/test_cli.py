@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -15,7 +16,7 @@ from scipy import io, signal
 import mcjax as mc
 from mcjax import _devices, cli
 from mcjax._montecarlo import storage
-from mcjax.cli import _capture
+from mcjax.cli import _capture, _source
 
 SAMPLER = "--period 7 --offsets 3,0,1"
 X = 0.05 * reference.noise(0, 7003) + 0.5 * np.exp(2j * np.pi * 0.25 * np.arange(7003))
@@ -185,3 +186,58 @@ jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count())
 """
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
+
+
+def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys, tmp_path):
+    pattern, sampler = mc.Pattern(13, [1, 2, 4, 7, 10]), "--period 13 --offsets 1,2,4,7,10"
+    board = mc.Hardware(pattern, [1.04, 1, 0.96, 1, 1], [0, 0.06, 0, -0.06, 0], [1, 0, 0, 0, -1])
+    scene = mc.White() + mc.Bands([(0.3, 0.34), (-0.13, -0.1)], 1e3)
+    x = np.asarray(scene.draw(jax.random.key(0), 13 * 4000))
+    np.save("x.npy", x)
+    np.save("y.npy", mc.sample(x, board))
+    truth = np.fft.fftshift(
+        signal.welch(x, 1, nperseg=104, detrend=False, return_onesided=False)[1]
+    )
+
+    def estimate(arguments):
+        mcjax(f"estimate {arguments} --fs 1 --nperseg 8 --out out.csv")
+        return mc.io.load_table("out.csv")[0]["psd"]
+
+    with warnings.catch_warnings(action="default"):
+        assert cli.main(f"estimate y.npy --cosets 5 {sampler} --fs 1 --nperseg 8".split()) == 0
+    assert "warning: the channels are mismatched" in capsys.readouterr().err
+    out = mcjax(f"calibrate y.npy --cosets 5 {sampler} --out board.json --plot board.png")
+    assert re.search(r"1 +2 +(1\.00|0\.99)\d+ ± \S+ +\S+ ± \S+ +\+0\.0(59|60)", out)
+    assert (tmp_path / "board.png").read_bytes().startswith(b"\x89PNG")
+    saved = estimate("y.npy --cosets 5 --pattern board.json")
+    assert decibels(saved, truth) < 3
+    assert decibels(estimate(f"y.npy --cosets 5 {sampler} --calibrate"), saved) < 1e-9
+    assert decibels(estimate("x.npy --pattern board.json"), truth) < 3  # as that board would see it
+
+    # An interleaved converter's flaws are in its record already, and must not go in twice.
+    flawed = x.reshape(-1, 13).copy()
+    flawed[:, pattern.offsets] = np.load("y.npy").T
+    np.save("flawed.npy", flawed.ravel())
+    mcjax(f"calibrate flawed.npy {sampler} --out own.json")
+    assert decibels(estimate("flawed.npy --pattern own.json"), saved) < 1e-9
+
+
+def test_a_board_reads_across_the_blocks_of_a_recording(mcjax):
+    board = mc.Hardware(mc.Pattern(7, [3, 0, 1]), skew=[0.4, -20.3, 0.1])
+    np.save("tone.npy", np.exp(0.8j * np.pi * np.arange(7003)))
+    capture = _source.Capture(mc.io.open_recording("tone.npy"), board, board, jax.random.key(0))
+    y = np.hstack([kept for kept, _ in capture.blocks(250)])
+    expected = np.exp(0.8j * np.pi * (board.times[:, None] + 7 * np.arange(1000)))
+    np.testing.assert_allclose(y[:, 200:800], expected[:, 200:800], atol=1e-6)
+
+
+def test_simulate_takes_impairments(mcjax):
+    study = f"simulate {SAMPLER} --length 50 --trials 2000 --delay ideal"
+    study += " --gain-error 0.3 --skew 0.1 --dc 0.3"
+    out = mcjax(f"{study} --noise 0.5 --out study.npz")
+    assert max(map(float, re.findall(r"([\d.]+) \((?:bias|variance)", out))) < 2
+    saved = mc.io.load_study("study.npz")
+    assert "noise=0.5" in saved.settings["board"]
+    assert saved.bias.mean() > 0.3
+    assert "needs --bits" in mcjax(f"{study} --full-scale 2", fails=True)
+    assert "cannot know" in mcjax(f"{study} --fresh-boards --assume actual", fails=True)

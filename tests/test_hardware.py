@@ -181,7 +181,8 @@ def test_a_users_solver_is_given_the_true_times():
     tone = np.exp(2j * np.pi * (25 / 52) * np.arange(13 * 32))
     y = mc.sample(tone, board(ODD))
     assert mc.correlogram(y, board(ODD), solver=Beams()).psd[12] == pytest.approx(1)
-    found = mc.welch(y, board(ODD), nperseg=4, window="boxcar", solver=Beams())
+    with pytest.warns(RuntimeWarning, match="does not fall to zero"):
+        found = mc.welch(y, board(ODD), nperseg=4, window="boxcar", solver=Beams())
     assert (found.psd[51], found.freqs[51]) == pytest.approx((4, 25 / 52))
     with pytest.raises(ValueError, match="two steering vectors, and Beams"):
         mc.correlogram(y, board(EVEN), solver=Beams())

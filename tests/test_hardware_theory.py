@@ -193,5 +193,7 @@ def test_monte_carlo_over_random_boards_confirms_tolerances(optimized, solver):
 
     matched = estimates(pattern)
     for effects in (["gain", "skew", "jitter", "bits"], "skew", "jitter"):
-        found = mc.tolerances(signal, pattern, 1.0, solver, weights=floor, effects=effects)
+        found = mc.tolerances(
+            signal, pattern, 1.0, solver, length=length, weights=floor, effects=effects
+        )
         assert np.sqrt(((estimates(found) - matched) ** 2).mean()) == pytest.approx(1, rel=0.25)

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import pytest
 
-from mcjax import Pattern
+from mcjax import Hardware, Pattern
 from mcjax.io import load_pattern, parse_rate, save_pattern
 
 VERSION_1 = (Path(__file__).parent / "fixtures" / "pattern-v1.json").read_text()
@@ -52,6 +52,39 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
 def test_faulty_files(tmp_path, old, new, message):
     (path := tmp_path / "p.json").write_text(VERSION_1.replace(old, new))
     with pytest.raises(ValueError, match=f"p.json: .*{message}"):
+        load_pattern(path)
+
+
+BOARD_1 = (Path(__file__).parent / "fixtures" / "hardware-v1.json").read_text()
+BOARD = Hardware(PATTERN, [1, 0.9j, 1.1, -1], [0.1, 0, -30.25, 0], 0.5, 0.01, 0.02, [8, 8, 8, 1], 2)
+
+
+def test_a_board_has_a_format_that_a_reader_of_patterns_refuses(tmp_path):
+    save_pattern(path := tmp_path / "b.json", BOARD, board="rev B")
+    assert json.loads(path.read_text()) == json.loads(BOARD_1)
+    assert json.loads(BOARD_1)["format"] != json.loads(VERSION_1)["format"]
+    path.write_text(BOARD_1)
+    assert load_pattern(path) == BOARD != BOARD.replace(dc=0)
+    path.write_text(VERSION_1.replace('pattern",', 'hardware", "skew": 0.5,'))
+    assert load_pattern(path) == Hardware(PATTERN, skew=0.5)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"skew"', '"skews"', "a board has no 'skews'"),
+        ("-30.25, ", "", "skew must be one number, or one for each of 4"),
+        ("-30.25", '"late"', '"skew" must be a number'),
+        ("-30.25", "1" + "0" * 400, "skew"),
+        ("-30.25", "NaN", "skew must be finite"),
+        ('"imag"', '"im"', '"gain" must be a number'),
+        ('"version": 1', '"version": 2', "upgrade mcjax"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_faulty_boards(tmp_path, old, new, message):
+    (path := tmp_path / "b.json").write_text(BOARD_1.replace(old, new))
+    with pytest.raises(ValueError, match=f"b.json: .*{message}"):
         load_pattern(path)
 
 

@@ -50,3 +50,11 @@ def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
         columns, _ = mc.io.load_table(tmp_path / "new" / f"figure{number}.csv")
         gap = columns[f"{group} Monte Carlo"][0] - columns[f"{group} exact"][0]
         assert abs(gap) < 4 * columns[f"{group} Monte Carlo stderr"][0]
+
+
+def test_a_board_is_drawn_by_channel(ax):
+    board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), [1.02, 1, 0.97], [0, 0.1, -0.3], [1, 2j, 0])
+    gain, skew = (bars.lines[0].get_ydata().astype(float) for bars in board.plot(ax).containers)
+    np.testing.assert_allclose([gain, skew], [[2, 0, -3], [0, 10, -30]])
+    assert len(board.plot(Figure().subplots(), quantity="dc").containers) == 2
+    assert mc.plot.pattern(board, ax).get_title() == "period 7, 3 channels"

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.optimize import brentq
 
-from mcjax._checks import positive, segment_weights
+from mcjax._checks import positive, segment_weights, whole
 from mcjax._devices import fits_in_memory, float64
-from mcjax._numerics import map_batch, widened
+from mcjax._numerics import einsum, map_batch, widened
 from mcjax._theory.boards import limit_mean
 from mcjax._theory.outputs import Outputs
 from mcjax._timing import fold
 from mcjax.estimate._correction import Correction, by_segment, correction_for
+from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.solvers.base import dense_memory, densities
 from mcjax.hardware import Board, Hardware, Tolerances, as_hardware, has
@@ -35,14 +36,16 @@ def tolerances(
     error: float = 0.1,
     solver: str | Solver = "ls",
     *,
+    length: float = math.inf,
     weights: ArrayLike | None = None,
     effects: str | Sequence[str] = EFFECTS,
 ) -> Tolerances:
     """The rms gain error, skew and jitter, and the bits, that together add `error` to an estimate.
 
-    The added error is the change in `correlogram` on a long record, uncalibrated, relative to each
+    The added error is the change in an uncalibrated `correlogram`, relative to each
     segment's own density. It is an rms over random boards, and over segments by their `weights`.
     The `effects` share it about equally; name one to give it the whole. No rms exceeds 0.3.
+    A finite `length` tightens jitter and bits, whose noise then beats with the signal.
 
     Jitter and rounding are taken for white noise, and the quantiser's `full_scale` is set so that
     it all but never clips. See "Tolerances" in docs/hardware.md.
@@ -52,6 +55,7 @@ def tolerances(
     """
     check_signal(signal)
     solver, target = solver_for(solver, pattern), float(positive("error", error))
+    length = length if length == math.inf else whole("length", length, least=2 * pattern.channels)
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
     if not effects or not set(effects) <= set(EFFECTS):
         raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
@@ -78,8 +82,8 @@ def tolerances(
         gain: float = 0, skew: float = 0, jitter: float = 0, bits: float = 0
     ) -> np.ndarray:
         rounding = parts * (full_scale(bits) * 2.0**-bits) ** 2 / 3 * bool(bits)
-        sizes = jnp.array([gain, skew, jitter], float)
-        boards = _BOARDS if gain or skew else 1
+        sizes = jnp.array([gain, skew, jitter, length**-0.5], float)
+        boards = _BOARDS if gain or skew or length < math.inf else 1
         return np.asarray(_estimates(signal, nominal, correction, solver, sizes, rounding, boards))
 
     matched = estimates()
@@ -142,27 +146,34 @@ def _estimates(
     nominal: Hardware,
     correction: Correction,
     solver: Solver,
-    sizes: Float[Array, "3"],
+    sizes: Float[Array, "4"],
     rounding: Float[Array, "channels"],
     boards: int,
 ) -> Float[Array, "boards period"]:
-    """What an endless record gives on each of the same few boards, scaled to these `sizes`."""
-    (gain, skew, jitter), geometry = sizes, correction.geometry
+    """What one record gives on each of the same few boards, whose errors are scaled to `sizes`."""
+    (gain, skew, jitter, scatter), geometry = sizes, correction.geometry
     exact = Outputs.of(signal, nominal.replace(noise=nominal.noise + rounding), correction)
+    psd = signal.psd(geometry.period * _FINE)
+    lost = psd * -jnp.expm1(-((2 * jnp.pi * jitter * frequencies(len(psd), 1.0)) ** 2))
+    noise = jnp.sqrt(lost.mean() + rounding / abs(nominal.gain) ** 2)
 
-    def estimate(errors: Float[Array, "2 channels"]) -> Float[Array, "period"]:
-        outputs = exact._replace(
-            gain=jnp.exp(gain * errors[0]), fraction=exact.fraction + skew * errors[1]
-        )
+    def estimate(errors: Float[Array, "2 channels"], key: Array) -> Float[Array, "period"]:
+        fraction = exact.fraction + skew * errors[1]
+        outputs = exact._replace(gain=jnp.exp(gain * errors[0]), fraction=fraction)
         covariance = limit_mean(outputs, geometry, _FINE, jitter)
-        return fold(densities(solver, covariance, geometry, 1e12)[0], geometry)
+        # In a finite record the new noise does not quite average out against the signal.
+        powers, axes = jnp.linalg.eigh(covariance.real if signal.real else covariance)
+        chance = jax.random.normal(key, axes.shape, axes.dtype) * noise[None]
+        beat = scatter * einsum("ak,kb->ab", axes * jnp.sqrt(abs(powers))[None], chance)
+        return fold(
+            densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)[0], geometry
+        )
 
-    return map_batch(
-        estimate,
-        (boards,),
+    draws = (
         jnp.asarray(_errors(nominal.channels)[:boards]),
-        memory=dense_memory(geometry),
+        jax.random.split(jax.random.key(0), boards),
     )
+    return map_batch(estimate, (boards,), *draws, memory=dense_memory(geometry))
 
 
 def _errors(channels: int) -> Float[np.ndarray, "boards 2 channels"]:

@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_impairments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("impairments, added to those of --pattern").add_argument
+    add = parser.add_argument_group("impairments, on top of --pattern").add_argument
     add("--gain-error", type=float, metavar="RMS", help="between channels; 0.03 is 3%%")
     add("--phase-error", type=float, metavar="RMS", help="between channels, in radians")
     add("--skew", type=float, metavar="RMS", help="between channels, in Nyquist samples")

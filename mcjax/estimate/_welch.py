@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._checks import is_traced, numbers_of, positive, whole
+from mcjax._checks import is_traced, numbers_of, positive, warn, whole
 from mcjax._devices import beside
 from mcjax._numerics import map_batch, real_type
 from mcjax._pytree import static
@@ -185,9 +185,8 @@ class WelchStream(Stream):
         centres = jnp.asarray(places(self.span, geometry), frames.dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
-        covariances = (
-            mean[..., :channels, :channels] * ramps[..., None] * ramps[..., None, :].conj()
-        )
+        turned = ramps[..., :, None] * ramps[..., None, :].conj()
+        covariances = mean[..., :channels, :channels] * turned
         means = mean[..., :channels, channels] * ramps if self.uncertainty else None
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
@@ -241,6 +240,15 @@ def _errors(bins: Bins, columns: Array, window: Array, solver: Solver) -> Errors
     return map_batch(one, batch, *problems, memory=dense_memory(bins.geometry))
 
 
+def _check_taper(window: Float[np.ndarray, "points"]) -> None:
+    """On the grid, what leaks past one end of the band is the same as what is at the other."""
+    if abs(window[0]) > abs(window).max() / 10:
+        warn(
+            "with skew, a window that does not fall to zero leaks strong bins into all the others: "
+            "use window='hann', or correlogram"
+        )
+
+
 def _window(window: Window, span: int, pattern: Board) -> Float[Array, "points"]:
     points = span * pattern.period
     if isinstance(window, str | tuple | float):
@@ -254,6 +262,8 @@ def _window(window: Window, span: int, pattern: Board) -> Float[Array, "points"]
     energy = (values.reshape(span, -1) ** 2).sum(0)
     slack = 0.02 if pattern.channels < pattern.period else np.inf
     even = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
+    if not is_traced((values, skew := getattr(pattern, "skew", 0))) and np.ptp(np.mod(skew, 1)):
+        _check_taper(values)
     if is_traced(even):
         return jnp.where(even, values, jnp.nan)
     if not even:

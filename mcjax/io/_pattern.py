@@ -102,7 +102,7 @@ def _read(fields: dict[str, Any], key: str) -> Any:
             raise ValueError(
                 _wrong(fields, key, 'a number, a list of them, or their "real" and "imag"')
             )
-        return np.array(value, float)
+        return np.array(value, str).astype(float)  # a huge whole number would overflow
 
     value = fields[key]
     if isinstance(value, dict) and set(value) == {"real", "imag"}:

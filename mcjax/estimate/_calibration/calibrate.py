@@ -25,9 +25,11 @@ from mcjax.estimate._stream import StreamState
 from mcjax.estimate._validate import as_channels, check_clipping, check_samples
 from mcjax.estimate._welch import WelchStream, at_once, bins_of
 from mcjax.estimate.solvers._gaussian import rounding
-from mcjax.hardware import Board, Hardware, as_hardware, check_board
+from mcjax.hardware import Board, as_hardware, check_board
 
-_WORST_MISFIT = 40  # bursty captures reach 4, periodic ones 30, and a false minimum 70 or more
+# Bursty captures reach a misfit of 4 and periodic ones 30. A false minimum is mostly far worse, but
+# may be as good as 25 if it pairs half a sample of skew or more with as large an angle.
+_WORST_MISFIT, _WORST_FAR_OUT, _FAR = 40, 8, 0.5
 
 
 def calibrate(
@@ -51,19 +53,17 @@ def calibrate(
         phase: Whether the gains of complex samples are complex. By default they are if the data
             call for it, as angles that are fitted needlessly make the skews less precise.
     """
-    stream = CalibrationStream(pattern, nperseg=nperseg, phase=phase)
     parts: Any = y if isinstance(y, list | tuple) and y and np.ndim(y[0]) >= 2 else [y]
-    frames, groups = stream.frames, []
-    for part in parts:
-        if not (records := as_channels(part, pattern)).size:
-            raise ValueError(f"the record is empty: y has shape {records.shape}")
-        length = frames.correction.length(records.shape[-1])
-        stream._check_length((length - frames.span) // frames.hop + 1)
-        check_samples(records)
-        check_clipping(records, pattern)
-        with beside(records):
-            groups.append(_centred(frames, records))
-    return stream._fitted(groups)
+
+    def starting_at(board: Board) -> Calibration:
+        stream = CalibrationStream(board, nperseg=nperseg, phase=phase)
+        return stream._fitted([stream._records(part) for part in parts])
+
+    result = starting_at(pattern)
+    if not is_traced(result) and _misfits(result, pattern) and result.hardware.is_identifiable:
+        # The window fell at the nominal times, which shows at 80 dB, or at the end of the band.
+        result = min(result, starting_at(result.hardware), key=lambda fit: fit.misfit)
+    return _checked(result, pattern)
 
 
 @jax.jit
@@ -101,7 +101,18 @@ class CalibrationStream(Pytree):
         """The calibration from the blocks so far. The state can go on being updated."""
         self._check_length(state.frames.value)
         nothing = jnp.zeros_like(state.recent[..., 0])
-        return self._fitted([Records(bins_of(self.frames, state), nothing)])
+        result = self._fitted([Records(bins_of(self.frames, state), nothing)])
+        return _checked(result, self.frames.pattern)
+
+    def _records(self, y: ArrayLike) -> Records:
+        frames = self.frames
+        if not (y := as_channels(y, frames.pattern)).size:
+            raise ValueError(f"the record is empty: y has shape {y.shape}")
+        self._check_length((frames.correction.length(y.shape[-1]) - frames.span) // frames.hop + 1)
+        check_samples(y)
+        check_clipping(y, frames.pattern)
+        with beside(y):
+            return _centred(frames, y)
 
     def _check_length(self, frames: Any) -> None:
         stream, channels = self.frames, self.frames.pattern.channels
@@ -137,29 +148,37 @@ class CalibrationStream(Pytree):
             fit = joint_fit(summary.seen, summary.levels, angles, doubted, nominal.period)
             phase = phase and (traced or bool(fit.errors[1].any()))
             result = calibration(nominal, fit, summary.means, summary.blur, real, phase)
-        return result if traced else _checked(jax.device_get(result), nominal)
+        return result if traced else jax.device_get(result)
 
 
 def _check_channels(summary: Summary, first: Records, dtype: Any) -> None:
     if not np.isfinite(summary.covariances).all():
         raise ValueError(
-            f"the samples' squares are beyond the range of {dtype}: rescale them{precision_cure(dtype)}"
+            f"the samples' squares overflow {dtype}: scale them down{precision_cure(dtype)}"
         )
     check_alive(np.asarray(summary.levels))
     if fault := wiring_fault(first.bins, summary.covariances[: len(first.bins.centres)]):
         raise ValueError(fault)
 
 
-def _checked(result: Calibration, nominal: Hardware) -> Calibration:
+def _misfits(result: Calibration, pattern: Board) -> bool:
+    board, nominal = result.hardware, as_hardware(pattern)
+    furthest = abs(np.append(board.skew - nominal.skew, np.angle(board.gain / nominal.gain))).max()
+    return not result.misfit < (_WORST_MISFIT if furthest < _FAR else _WORST_FAR_OUT)
+
+
+def _checked(result: Calibration, pattern: Board) -> Calibration:
+    if is_traced(result):
+        return result
     trouble = None if result.converged else "did not converge"
-    if not result.misfit < _WORST_MISFIT:
+    if _misfits(result, pattern):
         trouble = f"misfits {result.misfit:,.0f} times more than chance"
     if trouble:
         warn(
-            f"the calibration {trouble}, so the board may be wrong: check the pattern and the order "
-            "of the channels, or start from a Hardware with a rough guess of the skews"
+            f"the calibration {trouble}, so the board may be wrong: check the pattern and the "
+            "order of the channels, or start again from this board or a rough guess at the skews"
         )
-    if frequency := tone_in(np.asarray(result.hardware.dc - nominal.dc), result.hardware):
+    if frequency := tone_in(result.hardware.dc - as_hardware(pattern).dc, result.hardware):
         warn(
             f"the channels' dc has the shape of a tone at {frequency:.4g} fs, which correcting would "
             "remove: if the signal has one, use .hardware.replace(dc=0)"

@@ -40,7 +40,7 @@ def offsets(
     return jnp.where(wald > chi_squared_limit(parts * len(gain), 3.1), dc, 0), jnp.sqrt(variance)
 
 
-def tone_in(dc: Inexact[np.ndarray, "channels"], board: Hardware) -> float | None:
+def tone_in(dc: Inexact[Array | np.ndarray, "channels"], board: Hardware) -> float | None:
     """The frequency of a tone that would give this dc, if chance could hardly have made it so.
 
     At a multiple of the channels' own rate, a tone is constant in each of them.

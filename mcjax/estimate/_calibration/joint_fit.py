@@ -30,6 +30,7 @@ _DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
 # Added white noise hides the floor, and so widens the basin. It is taken away round by round.
 _VEILS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
 _NEGLIGIBLE = 0.01  # radians
+_LEVER = 2  # bins
 _STEPS = 60  # in each round
 
 
@@ -62,44 +63,62 @@ def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, 
     they are `doubted`: a board seldom has any, and they blur the skews.
     """
     shape, dtype = (3, len(levels)), levels.dtype
+    resolution = 1 / (period * (seen.record == 0).sum())  # the width of a bin
 
     def one_round(state: tuple, stage: tuple[Array, Array]) -> tuple[tuple, Fit]:
         (point, free), (veil, judged) = state, stage
         basis = _zero_mean(free, dtype)
         veiled = seen._replace(problem=jax.vmap(Problem.loaded, (0, None))(seen.problem, veil))
+        # Wrong errors can drive a density so low that no gradient brings it back.
+        point = jax.lax.cond(veil > 0, partial(_warmed, veiled, period), lambda same: same, point)
         misfits = _misfits(veiled, point)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
         point, covariance, converged = _descend(veiled, misfits, basis, point)
 
         stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)).reshape(shape)
+        stderr = _discounted(stderr, resolution)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
         needed = jax.vmap(_stand_out)(point.errors, blocks) | jnp.array([False, ~doubted, False])
         free = jnp.where(judged[:, None], determined & needed[:, None], free)
-        return (point, free), Fit(
-            point.errors, stderr, determined, (misfits * seen.count).mean(), converged
-        )
+        misfit = (misfits * seen.count).mean()
+        return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
 
     errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
-
-    def warm(problem: Problem, frequencies: Array) -> Array:
-        shares = with_errors(problem.loaded(_VEILS[0]), errors, frequencies).warm_up(period)
-        return jnp.log(shares + _VEILS[0] / period)
-
-    logs = jax.vmap(warm)(seen.problem, seen.frequencies)
-    judged = np.zeros((len(_VEILS), 3), bool)
+    judged = np.zeros((len(_VEILS), 3), bool)  # after which rounds each kind of error may go
     judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
-    start = _Point(errors, logs), jnp.ones(shape, bool).at[1].set(angles)
+    start = (
+        _Point(errors, jnp.zeros_like(seen.frequencies)),
+        jnp.ones(shape, bool).at[1].set(angles),
+    )
     fits = jax.lax.scan(one_round, start, (jnp.asarray(_VEILS, dtype), jnp.asarray(judged)))[1]
     loose, tight, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
     # Angles that were dropped still blur the rest, unless they are known to be all but zero.
     stderr = jnp.where(loose.stderr[1].max() < _NEGLIGIBLE, tight.stderr, loose.stderr)
-    stderr, determined = (
-        stderr.at[1].set(loose.stderr[1]),
-        tight.determined.at[1].set(loose.determined[1]),
-    )
-    return last._replace(stderr=stderr, determined=determined)
+    determined = tight.determined.at[1].set(loose.determined[1])
+    return last._replace(stderr=stderr.at[1].set(loose.stderr[1]), determined=determined)
+
+
+def _discounted(stderr: Errors, resolution: Array) -> Errors:
+    """Skew shows in how the phase changes with frequency. Across a bin or two that change is the
+    window's own, so a lone tone shows only its phase, which the prior shares out."""
+    level, angle, skew = jnp.median(stderr, axis=-1)
+    apparent = level < _LEVER * resolution * 2 * jnp.pi * skew
+    slope = angle / nonzero(skew)  # 2π times the tone's frequency, if angles are free
+    shared = (PRIOR[2] ** -2 + (slope / PRIOR[1]) ** 2) ** -0.5
+    least = (shared * jnp.array([0, slope, 1])).astype(stderr.dtype)
+    return jnp.where(apparent, jnp.maximum(stderr, least[:, None]), stderr)
+
+
+def _warmed(seen: Observations, period: int, point: _Point) -> _Point:
+    """The same errors, with densities found afresh."""
+
+    def one(problem: Problem, frequencies: Array) -> Array:
+        shares = with_errors(problem, point.errors, frequencies).warm_up(period)
+        return jnp.log(shares + problem.noise.min() / period)
+
+    return point._replace(logs=jax.vmap(one)(seen.problem, seen.frequencies))
 
 
 def _stand_out(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:

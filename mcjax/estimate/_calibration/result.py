@@ -24,8 +24,8 @@ class Calibration(Pytree):
 
     A gain, phase, delay or dc that all channels share cannot be told from the signal's own, so the
     mean error of each is zero. `determined` maps "gain", "phase", "skew" and "dc" to whether the
-    data determined it in each channel. Where not, `hardware` keeps the nominal value. So it does for
-    a kind of error that is within chance of zero in all channels. `misfit` is about 1 for a
+    data determined it in each channel. Where not, `hardware` keeps the nominal value. So it does
+    for a kind of error that is within chance of zero in all channels. `misfit` is about 1 for a
     stationary Gaussian signal.
     """
 
