@@ -10,7 +10,6 @@ from scipy import signal as scipy_signal
 
 import mcjax as mc
 
-pytestmark = pytest.mark.usefixtures("optimized")
 PATTERN, LENGTH = mc.Pattern(51, reference.OFFSETS_51), 10_000
 BANDS = {(-0.41, -0.37): 1e4, (-0.2, -0.18): 10, (0.1, 0.13): 1e3, (0.3, 0.34): 5}
 SOLVER = mc.ML(smoothing=1)

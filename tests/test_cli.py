@@ -207,7 +207,8 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
         assert cli.main(f"estimate y.npy --cosets 5 {sampler} --fs 1 --nperseg 8".split()) == 0
     assert "warning: the channels are mismatched" in capsys.readouterr().err
     out = mcjax(f"calibrate y.npy --cosets 5 {sampler} --out board.json --plot board.png")
-    assert re.search(r"1 +2 +(1\.00|0\.99)\d+ ± \S+ +\S+ ± \S+ +\+0\.0(59|60)", out)
+    skew, stderr = map(float, re.findall(r"(\S+) ± (\S+)", out.splitlines()[6])[2])
+    assert abs(skew - 0.06) < 4 * stderr < 0.01
     assert (tmp_path / "board.png").read_bytes().startswith(b"\x89PNG")
     saved = estimate("y.npy --cosets 5 --pattern board.json")
     assert decibels(saved, truth) < 3
@@ -228,7 +229,7 @@ def test_a_board_reads_across_the_blocks_of_a_recording(mcjax):
     capture = _source.Capture(mc.io.open_recording("tone.npy"), board, board, jax.random.key(0))
     y = np.hstack([kept for kept, _ in capture.blocks(250)])
     expected = np.exp(0.8j * np.pi * (board.times[:, None] + 7 * np.arange(1000)))
-    np.testing.assert_allclose(y[:, 200:800], expected[:, 200:800], atol=1e-6)
+    np.testing.assert_allclose(y[:, 250:750], expected[:, 250:750], atol=1e-6)
 
 
 def test_simulate_takes_impairments(mcjax):

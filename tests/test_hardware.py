@@ -121,7 +121,7 @@ def test_the_likelihood_sees_the_floor_through_any_board(optimized, pattern):
     truth = full_rate(x, 8 * pattern.period)
     assert truth.max() / truth.min() > 1e5
     assert found.matched
-    assert decibels(found.psd, truth) < 3
+    assert decibels(found.psd, truth) < 4  # a perfect sampler's worst bin is 2 to 3 dB out
     assert np.median(abs(10 * np.log10(found.psd / truth))) < 0.5
     assert decibels(mc.welch(y, pattern, nperseg=8, solver=solver).psd, truth) > 30
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mcjax._checks import listed
+from mcjax._timing import is_split
 from mcjax.estimate._bins import Bins
 from mcjax.estimate.solvers.base import Covariance
 
@@ -29,8 +30,9 @@ def wiring_fault(bins: Bins, covariances: Covariance) -> str | None:
     """Name two swapped channels, or an inverted one, if that is most of what least squares cannot
     fit in one record's `covariances`."""
     times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
-    steering = np.exp(2j * np.pi * np.outer(times, np.arange(period) - period // 2) / period)
-    inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, hermitian=True)
+    segments = np.arange(period + is_split(bins.geometry)) - period // 2
+    steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
+    inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
     turned, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
     levels = np.sqrt(np.einsum("kaa->a", wide).real)

@@ -206,7 +206,7 @@ class WelchStream(Stream):
 
 
 def _solved(bins: Bins, solver: Solver) -> tuple[Array, Array, Array]:
-    """For each bin, the densities of its columns and of its segments, and whether they converged."""
+    """For each bin, the densities of its columns and segments, and whether they converged."""
 
     def solve(covariances: Array, geometry: Geometry) -> tuple[Array, Array, Array]:
         columns, converged = densities(solver, covariances, geometry, bins.count)

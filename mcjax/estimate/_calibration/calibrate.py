@@ -29,7 +29,7 @@ from mcjax.hardware import Board, as_hardware, check_board
 
 # Bursty captures reach a misfit of 4 and periodic ones 30. A false minimum is mostly far worse, but
 # may be as good as 25 if it pairs half a sample of skew or more with as large an angle.
-_WORST_MISFIT, _WORST_FAR_OUT, _FAR = 40, 8, 0.5
+_GOOD_MISFIT, _WORST_FAR_OUT, _WORST_MISFIT = 2.5, 8, 40
 
 
 def calibrate(
@@ -142,29 +142,39 @@ class CalibrationStream(Pytree):
                 real = not any(jnp.iscomplexobj(group.taken) for group in groups)
             else:
                 real = bool(summary.real)
-                _check_channels(summary, groups[0], dtype)
+                _check_levels(summary, dtype)
             phase = self.phase is not False and not real
             angles, doubted = phase & ~summary.real, jnp.array(self.phase is None)
             fit = joint_fit(summary.seen, summary.levels, angles, doubted, nominal.period)
             phase = phase and (traced or bool(fit.errors[1].any()))
             result = calibration(nominal, fit, summary.means, summary.blur, real, phase)
-        return result if traced else jax.device_get(result)
+        if traced:
+            return result
+        result, first = jax.device_get((result, summary.covariances[: stream.span]))
+        # If small errors explain the record, its wiring is right, whatever else would explain it.
+        explained = result.misfit < _GOOD_MISFIT and not _far_out(result, nominal)
+        if not explained and (fault := wiring_fault(groups[0].bins, first)):
+            raise ValueError(fault)
+        return result
 
 
-def _check_channels(summary: Summary, first: Records, dtype: Any) -> None:
+def _check_levels(summary: Summary, dtype: Any) -> None:
     if not np.isfinite(summary.covariances).all():
         raise ValueError(
             f"the samples' squares overflow {dtype}: scale them down{precision_cure(dtype)}"
         )
     check_alive(np.asarray(summary.levels))
-    if fault := wiring_fault(first.bins, summary.covariances[: len(first.bins.centres)]):
-        raise ValueError(fault)
+
+
+def _far_out(result: Calibration, pattern: Board) -> bool:
+    board, nominal = result.hardware, as_hardware(pattern)
+    return (
+        abs(np.append(board.skew - nominal.skew, np.angle(board.gain / nominal.gain))).max() > 0.5
+    )
 
 
 def _misfits(result: Calibration, pattern: Board) -> bool:
-    board, nominal = result.hardware, as_hardware(pattern)
-    furthest = abs(np.append(board.skew - nominal.skew, np.angle(board.gain / nominal.gain))).max()
-    return not result.misfit < (_WORST_MISFIT if furthest < _FAR else _WORST_FAR_OUT)
+    return not result.misfit < (_WORST_FAR_OUT if _far_out(result, pattern) else _WORST_MISFIT)
 
 
 def _checked(result: Calibration, pattern: Board) -> Calibration:
@@ -180,7 +190,7 @@ def _checked(result: Calibration, pattern: Board) -> Calibration:
         )
     if frequency := tone_in(result.hardware.dc - as_hardware(pattern).dc, result.hardware):
         warn(
-            f"the channels' dc has the shape of a tone at {frequency:.4g} fs, which correcting would "
-            "remove: if the signal has one, use .hardware.replace(dc=0)"
+            f"the channels' dc has the shape of a tone at {frequency:.4g} fs, which correcting "
+            "would remove: if the signal has one, use .hardware.replace(dc=0)"
         )
     return result
