@@ -119,6 +119,11 @@ class Converter(Pytree):
         return jnp.where(drawn[:, None], y, jnp.nan)
 
 
+def stray(skew: ArrayLike, jitter: ArrayLike, scatter: ArrayLike = 0.0) -> float:
+    """How far from the grid a board may read, if its skews also `scatter` by this rms."""
+    return float(np.max(np.abs(skew) + 6 * np.hypot(jitter, scatter)))
+
+
 def excerpt_size(period: int, length: int, reach: float) -> tuple[int, int]:
     """The periods before `length` of them, and in all, for times up to `reach` samples astray."""
     guard = math.ceil((2 * GUARD + reach) / period)

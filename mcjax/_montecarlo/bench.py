@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 from mcjax._checks import is_traced
 from mcjax._numerics import root
 from mcjax._pytree import Pytree, static
-from mcjax._sampling import Converter, Kept, excerpt_size
+from mcjax._sampling import Converter, Kept, excerpt_size, stray
 from mcjax._timing import is_split
 from mcjax.delay import Channels, Delay
 from mcjax.estimate._correction import Correction, corrected, for_correlogram
@@ -51,12 +51,9 @@ class Bench(Pytree):
         if converter.skewed or converter.jittery:
             # Skews of under a period all get one size, so that they share their draws.
             times = converter.board.skew, converter.board.jitter, scatter
-            stray = (
-                0
-                if is_traced(times)
-                else np.max(abs(np.asarray(times[0])) + 6 * np.hypot(*times[1:]))
+            reach = nominal.period * (
+                1 + (0 if is_traced(times) else stray(*times) // nominal.period)
             )
-            reach = (1 + stray // nominal.period) * nominal.period
             guard, periods = excerpt_size(nominal.period, length, reach)
             self._set(guard=guard, periods=periods)
 
@@ -67,9 +64,8 @@ class Bench(Pytree):
         if not isinstance(self.board, Tolerances):
             return self.converter, key
         drawn = Converter.of(self.board.draw(jax.random.fold_in(key, 2)))
-        return self.converter._replace(
-            board=drawn.board, whole=drawn.whole, fraction=drawn.fraction
-        ), key
+        values = {"board": drawn.board, "whole": drawn.whole, "fraction": drawn.fraction}
+        return self.converter._replace(**values), key  # with the stages that were decided before
 
     def convert(self, drawn: Inexact[Array, "..."], key: PRNGKeyArray) -> Kept:
         """The board's output, from a model's kept samples or its excerpt."""

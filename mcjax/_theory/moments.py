@@ -107,7 +107,7 @@ def predict(
 
     if not (is_perfect(pattern) and is_perfect(assume)):
         outputs, geometry = Outputs.of(signal, pattern, correction), correction.geometry
-        method = method_for_board(outputs, geometry, correction.length(length), delay)  # type: ignore[arg-type]
+        method = method_for_board(outputs, geometry, correction.length(length), delay)
         unit = _of_board(method, outputs, geometry, linear, covariance)
     elif isinstance(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
@@ -168,9 +168,8 @@ def _of_board(
 
 def _mean(method: Method, source: Signal | Outputs, pattern: Geometry, solver: Linear) -> Segments:
     expected = method.mean(source, pattern)
-    return fold(
-        densities(solver, expected.astype(complex_type(expected.dtype)), pattern, 1)[0], pattern
-    )
+    columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), pattern, 1)
+    return fold(columns, pattern)
 
 
 def _spread(

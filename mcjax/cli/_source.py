@@ -12,7 +12,7 @@ from jaxtyping import Inexact
 
 from mcjax._design.optimize import optimize_pattern
 from mcjax._progress import progress_bar
-from mcjax._sampling import Converter, excerpt_size, sample
+from mcjax._sampling import Converter, excerpt_size, sample, stray
 from mcjax.cli import _options as options
 from mcjax.hardware import Board, Hardware, bare, has
 from mcjax.io import Recording, open_recording
@@ -80,9 +80,7 @@ class Capture(NamedTuple):
             return sample(x, board, key=key)  # type: ignore[arg-type]
         # To read between samples takes their neighbours in the blocks on either side.
         length = len(x) // board.period
-        guard, periods = excerpt_size(
-            board.period, length, np.max(abs(board.skew) + 6 * board.jitter)
-        )
+        guard, periods = excerpt_size(board.period, length, stray(board.skew, board.jitter))
         first = start - guard * board.period
         found = self.recording.read(max(first, 0), first + periods * board.period)[0]
         excerpt = np.pad(

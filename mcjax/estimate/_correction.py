@@ -49,7 +49,7 @@ class Correction(Pytree):
             1 / gain, y.ndim
         )
 
-    def length(self, length: int, least: int = 1) -> int:
+    def length(self, length: Any, least: int = 1) -> Any:
         """How many of `length` samples the channels have in common, as far as can be seen."""
         lost = 0 if self.periods is None or is_traced(self.periods) else self.room
         if length - lost < least:
@@ -83,19 +83,15 @@ def correction_for(board: Board, *, streaming: bool = False, windowed: bool = Fa
         return Correction(board.pattern, board.gain, board.dc)
     xp: Any = jnp if is_traced((board.grid, board.skew)) else np
     skew, period = xp.asarray(board.skew), board.period
-    periods = (
-        xp.floor((xp.asarray(board.offsets) + skew + 0.5) / period)
-        if windowed
-        else xp.trunc(skew / period)
-    )
-    periods = periods.astype(np.int32)
+    if windowed:
+        periods = xp.floor((xp.asarray(board.offsets) + skew + 0.5) / period).astype(np.int32)
+    else:
+        periods = xp.trunc(skew / period).astype(np.int32)
     skew, spread = skew - periods * period, xp.ptp(periods)
     room = TRACED_ROOM * streaming if is_traced(spread) else int(spread)
     skew = xp.where(spread <= room, skew, np.nan)
-    power = (board.gain * board.gain.conj()).real
-    return Correction(
-        Timing(board.pattern, skew, board.noise / power), board.gain, board.dc, periods, room
-    )
+    timing = Timing(board.pattern, skew, board.noise / (board.gain * board.gain.conj()).real)
+    return Correction(timing, board.gain, board.dc, periods, room)
 
 
 def by_segment(correction: Correction, solver: Solver) -> Correction:
@@ -116,7 +112,7 @@ def by_segment(correction: Correction, solver: Solver) -> Correction:
 def for_correlogram(board: Board, length: float, delay: Delay, solver: Solver) -> Correction:
     """The correction for a whole record, with the noise that will be left after the delay."""
     correction = by_segment(correction_for(board), solver)
-    geometry, length = correction.geometry, correction.length(length)  # type: ignore[arg-type]
+    geometry, length = correction.geometry, correction.length(length)
     check_delay(delay, geometry, length)
     if isinstance(geometry, Timing):
         geometry = scale_noise(geometry, delay.noise_gain(geometry, length))

@@ -143,9 +143,8 @@ def _test(bins: Bins, covariances: Covariance, means: Complex[Array, "span chann
     failed = ratio(before, after, 1 + 2 * jnp.sqrt(2 * bins.redundancy / spare)) > limit
     enough = bins.count >= 2 * channels
     found = jnp.where(enough, ratio(before, after), nothing)
-    return Evidence(
-        found, ~(enough & (failed | dead.any())), jnp.where(enough, after / spare / least, 0), dead
-    )
+    misfit = jnp.where(enough, after / spare / least, 0)
+    return Evidence(found, ~(enough & (failed | dead.any())), misfit, dead)
 
 
 def memory_of_bin(geometry: Geometry) -> int:
