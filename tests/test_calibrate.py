@@ -69,6 +69,7 @@ def test_intervals_cover(real):
     found = np.array(list(map(deviations, fits, boards)))
     # 132 free errors of each kind give their rms to 6%.
     np.testing.assert_allclose(np.sqrt((found**2).mean((0, 2))), 1, atol=4 * 0.062)
+    assert rms(found[:, :2]) < 1.05  # those of gain and skew err on the wide side
     assert not any(np.iscomplexobj(fit.hardware.gain) for fit in fits)
     assert np.iscomplexobj(fits[0].hardware.dc) != real
 
