@@ -47,7 +47,7 @@ class Calibration(Pytree):
             return f"Calibration(of shape {np.shape(self.skew_stderr)})"
         board, known = self.hardware, self.determined
         kinds = {
-            "gain": (np.log(abs(board.gain)), self.gain_stderr),
+            "gain": (np.log(abs(board.gain)).round(12), self.gain_stderr),
             "phase": (np.angle(board.gain), self.phase_stderr),
             "skew": (board.skew, self.skew_stderr),
             "dc": (board.dc, self.dc_stderr),
