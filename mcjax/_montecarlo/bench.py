@@ -1,7 +1,5 @@
 """One trial's way from a signal to a covariance: through the board, then the estimator."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,13 +89,8 @@ class Bench(Pytree):
         if self.converter is None:
             return None
         board, correction = self.converter.board, self.correction
-        gain: Any = 1.0 if correction.gain is None else correction.gain
-        whole = 0 if correction.periods is None else correction.periods * board.period
-        left = (
-            board.skew - whole - getattr(correction.geometry, "skew", 0),
-            board.dc - (0 if correction.dc is None else correction.dc),
-            board.jitter,
-        )
+        gain, skew, dc = correction.left_of(board)
+        left = skew - getattr(correction.geometry, "skew", 0), dc, board.jitter
         known = all(not np.any(error) for error in left if not is_traced(error))
         circular = real and any(map(jnp.iscomplexobj, (board.gain, board.dc, gain)))
         if isinstance(self.board, Tolerances) or board.bits or not known or circular:

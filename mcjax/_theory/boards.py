@@ -7,7 +7,7 @@ length. See "Boards" in docs/derivations.md.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._numerics import einsum, nonzero, squared
 from mcjax._theory import fir, ideal_long_memory, infinite_length
@@ -60,6 +60,11 @@ def _transforms(outputs: Outputs, a: Array, length: int) -> tuple[Array, Array]:
     return ideal_long_memory.transforms(earlier, later)
 
 
+def lost_to_jitter(jitter: ArrayLike, frequencies: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The share of each frequency's power that Gaussian jitter of this rms turns into noise."""
+    return -jnp.expm1(-((2 * jnp.pi * jitter * frequencies) ** 2))
+
+
 def limit_mean(
     outputs: Outputs, pattern: Geometry, fine: int = _FINE, jitter: ArrayLike = 0.0
 ) -> Covariance:
@@ -83,7 +88,7 @@ def limit_mean(
 
     def term(frequencies: Array, aliases: Array, powers: Array) -> Covariance:
         seen = outputs.phases(frequencies) * Ideal().response(pattern, aliases)
-        lost = -powers * jnp.expm1(-((2 * jnp.pi * jitter * frequencies) ** 2))
+        lost = powers * lost_to_jitter(jitter, frequencies)
         noise = jnp.diag(lost.sum() * squared(outputs.gain))
         return einsum("ak,bk->ab", seen * (powers - lost)[None], seen.conj()) + noise
 

@@ -37,9 +37,7 @@ class Outputs(Pytree):
     @classmethod
     def of(cls, signal: Signal, board: Board, correction: Correction) -> "Outputs":
         board = as_hardware(board)
-        gain = 1.0 if correction.gain is None else correction.gain
-        dc = (board.dc - (0 if correction.dc is None else correction.dc)) / gain
-        skew = board.skew - (0 if correction.periods is None else correction.periods * board.period)
+        gain, skew, dc = correction.left_of(board)
         whole = skew.round()
         real = signal.real and not any(map(jnp.iscomplexobj, (board.gain, board.dc)))
         return cls(

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from mcjax._checks import positive, segment_weights, whole
 from mcjax._devices import fits_in_memory, float64
 from mcjax._numerics import einsum, map_batch, widened
-from mcjax._theory.boards import limit_mean
+from mcjax._theory.boards import limit_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
 from mcjax._timing import fold
 from mcjax.estimate._correction import Correction, by_segment, correction_for
@@ -154,7 +154,7 @@ def _estimates(
     (gain, skew, jitter, scatter), geometry = sizes, correction.geometry
     exact = Outputs.of(signal, nominal.replace(noise=nominal.noise + rounding), correction)
     psd = signal.psd(geometry.period * _FINE)
-    lost = psd * -jnp.expm1(-((2 * jnp.pi * jitter * frequencies(len(psd), 1.0)) ** 2))
+    lost = psd * lost_to_jitter(jitter, frequencies(len(psd), 1.0))
     noise = jnp.sqrt(lost.mean() + rounding / abs(nominal.gain) ** 2)
 
     def estimate(errors: Float[Array, "2 channels"], key: Array) -> Float[Array, "period"]:

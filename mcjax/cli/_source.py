@@ -19,9 +19,8 @@ from mcjax.io import Recording, open_recording
 from mcjax.io._pattern import load_with_notes
 
 _READING = ("format", "variable", "channel", "iq", "cosets", "layout")
-INTERLEAVED = (
-    "interleaved"  # the note on a board whose flaws are in a Nyquist-rate recording already
-)
+# The note on a board whose flaws are in a Nyquist-rate recording already
+INTERLEAVED = "interleaved"
 Block = Inexact[np.ndarray, "rows samples"]
 
 

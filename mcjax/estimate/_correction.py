@@ -49,6 +49,12 @@ class Correction(Pytree):
             1 / gain, y.ndim
         )
 
+    def left_of(self, board: Hardware) -> tuple[Any, Any, Any]:
+        """The factor that `board`'s samples are divided by, and the skew and dc still in them."""
+        gain = 1.0 if self.gain is None else self.gain
+        skew = board.skew - (0 if self.periods is None else self.periods * board.period)
+        return gain, skew, (board.dc - (0 if self.dc is None else self.dc)) / gain
+
     def length(self, length: Any, least: int = 1) -> Any:
         """How many of `length` samples the channels have in common, as far as can be seen."""
         lost = 0 if self.periods is None or is_traced(self.periods) else self.room
