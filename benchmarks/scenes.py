@@ -26,3 +26,19 @@ def capture(seed: int, samples: int) -> np.ndarray:
         carrier = np.exp(2j * np.pi * generator.uniform(-0.4, 0.4) * time)
         x = x + 10 ** generator.uniform(0.5, 2) * burst * keyed * carrier
     return x
+
+
+def lines(seed: int, samples: int) -> np.ndarray:
+    """Narrow tones 0 to 30 dB above the floor in a bin of 1/816, and a few sharp-edged bands."""
+    generator = np.random.default_rng(seed)
+    time, frequencies = np.arange(samples), np.fft.fftfreq(samples)
+    density = np.ones(samples)
+    for _ in range(generator.integers(0, 4)):
+        centre, width = generator.uniform(-0.45, 0.45), 10 ** generator.uniform(-2.5, -1.3)
+        density[abs(frequencies - centre) < width / 2] += 10 ** generator.uniform(0.3, 4)
+    noise = generator.normal(size=(samples, 2)).view(complex)[:, 0] / np.sqrt(2)
+    x = np.fft.ifft(noise * np.sqrt(density), norm="ortho")
+    for _ in range(generator.integers(3, 25)):
+        power, turns = 10 ** generator.uniform(0, 3) * 1.5 / 816, generator.uniform(-0.5, 0.5, 2)
+        x += np.sqrt(power) * np.exp(2j * np.pi * (turns[0] * time + turns[1]))
+    return x

@@ -23,9 +23,11 @@ from mcjax.delay import FIR, Filter, Ideal, Lagrange, Sinc
 from mcjax.estimate._calibration.calibrate import CalibrationStream, calibrate
 from mcjax.estimate._calibration.result import Calibration
 from mcjax.estimate._correlogram import correlogram
+from mcjax.estimate._reconstruction.reconstruct import Reconstruction, reconstruct
+from mcjax.estimate._spectrogram import Spectrogram, spectrogram
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._stream import CorrelogramStream
-from mcjax.estimate._welch import WelchStream, spectrogram, welch
+from mcjax.estimate._welch import WelchStream, welch
 from mcjax.estimate.solvers import ML, NNLS, Solver
 from mcjax.hardware import Hardware, Tolerances
 from mcjax.pattern import Pattern, random_pattern
@@ -53,9 +55,11 @@ __all__ = [
     "Lagrange",
     "Moments",
     "Pattern",
+    "Reconstruction",
     "Signal",
     "Sinc",
     "Solver",
+    "Spectrogram",
     "Spectrum",
     "Study",
     "Tolerances",
@@ -72,6 +76,7 @@ __all__ = [
     "optimize_delay",
     "optimize_pattern",
     "random_pattern",
+    "reconstruct",
     "relaxed_cost",
     "relaxed_variance",
     "required_length",

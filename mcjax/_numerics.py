@@ -89,16 +89,16 @@ def widened(leaf: Any) -> Any:
 
 
 def map_batch(
-    function: Callable[..., Any], batch: Sequence[int], *arrays: Array, memory: int, width: int = 1
+    function: Callable[..., Any], batch: Sequence[int], *arrays: Any, memory: int, width: int = 1
 ) -> Any:
-    """Apply `function` across the leading axes `batch` of `arrays`, in `memory` bytes an item.
+    """Apply `function` across the leading axes `batch` of pytrees, in `memory` bytes an item.
 
     A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
     """
     if not batch:
         return function(*arrays)
     size = math.prod(batch)
-    flat = [array.reshape(size, *array.shape[len(batch) :]) for array in arrays]
+    flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), arrays)
     width = batch_width(memory, width)
     if size <= width:
         results = jax.vmap(function)(*flat)

@@ -108,6 +108,13 @@ def is_split(geometry: Geometry) -> TypeGuard[Timing]:
     return isinstance(geometry, Timing) and geometry.spill is not None
 
 
+def at_bin(geometry: Geometry, index: Array) -> Geometry:
+    """One bin's own, from a geometry that may have a `spill` for each."""
+    if not is_split(geometry):
+        return geometry
+    return geometry._replace(spill=jnp.atleast_1d(jnp.asarray(geometry.spill))[index])
+
+
 def fold(
     values: Float[Array, "*batch columns"], geometry: Geometry
 ) -> Float[Array, "*batch period"]:

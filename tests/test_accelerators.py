@@ -124,7 +124,7 @@ def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabyt
     # The guard knows of this much too.
     monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))
     expected = []
-    _validate.check_size((), 512, pattern, True)
+    _validate.check_size((), 256, pattern, mc.ML())
     assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9
 
 

@@ -82,7 +82,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
     np.savez("rows.npz", y=y, fs=100)
     np.savez("columns.npz", y=y.T, fs=100)
-    monkeypatch.setattr(_capture, "_BLOCK", 7 * 250)
+    monkeypatch.setattr(_capture, "BLOCK", 7 * 250)
     expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
     for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
         mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")

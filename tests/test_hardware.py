@@ -106,7 +106,8 @@ def test_correlogram_equals_the_literal_pseudoinverse(pattern, solver):
     expected = np.einsum(
         "lab,ba->l", reference.board_forms(pattern.period, times, solver), covariance
     )
-    found = mc.correlogram(y, board(pattern, noise=0.5), solver=solver)
+    with pytest.warns(RuntimeWarning, match="does not fit"):  # no such board took these samples
+        found = mc.correlogram(y, board(pattern, noise=0.5), solver=solver)
     np.testing.assert_allclose(found.psd, expected.real, atol=1e-4)
 
 
@@ -123,7 +124,8 @@ def test_the_likelihood_sees_the_floor_through_any_board(optimized, pattern):
     assert found.matched
     assert decibels(found.psd, truth) < 4  # a perfect sampler's worst bin is 2 to 3 dB out
     assert np.median(abs(10 * np.log10(found.psd / truth))) < 0.5
-    assert decibels(mc.welch(y, pattern, nperseg=8, solver=solver).psd, truth) > 30
+    with pytest.warns(RuntimeWarning, match="does not fit.*calibrate"):
+        assert decibels(mc.welch(y, pattern, nperseg=8, solver=solver).psd, truth) > 30
 
 
 @pytest.mark.parametrize("solver", ["ls", "nnls", "ml"])

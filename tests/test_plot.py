@@ -18,7 +18,8 @@ def test_a_spectrum_is_drawn_in_decibels_with_units_and_plain_text(ax):
     assert spectrum.plot(ax, center=433e6, title=r"$\oops$.wav", label="_x") is ax
     np.testing.assert_allclose(ax.lines[0].get_xydata()[:2], [[432.999, -30], [433, 10]])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("frequency (MHz)", "density (dB/Hz)")
-    assert len(ax.get_legend().get_texts()) == 2
+    assert len(ax.get_legend().get_texts()) == 3
+    assert ax.collections[1].get_offsets()[:, 0].tolist() == [433.001]  # only an upper limit
     ax.figure.draw_without_rendering()  # mathematics in the title would fail here
     assert "peak 10/Hz at 0 Hz" in repr(spectrum)
     with pytest.raises(ValueError, match="batch"):

@@ -17,7 +17,7 @@ from mcjax.estimate.solvers import Solver
 from mcjax.hardware import Board
 from mcjax.pattern import Pattern
 
-_BLOCK = 2**19  # samples read at once
+BLOCK = 2**19  # samples read at once
 
 
 class Method(NamedTuple):
@@ -55,10 +55,8 @@ def calibrate_capture(capture: Capture, nperseg: int = 8, phase: bool | None = N
 
 def _streamed(capture: Capture, streams: list[Any], least: int) -> list[Any]:
     """Feed the first stream the channels, and any second one every sample."""
-    flaws = [getattr(capture.through, name, 0.0) for name in ("gain", "dc")]
-    is_complex = capture.recording.is_complex or any(map(np.iscomplexobj, flaws))
-    states = [stream.init(complex if is_complex else float) for stream in streams]
-    for blocks in capture.blocks(max(_BLOCK // capture.nominal.period, least)):
+    states = [stream.init(complex if capture.is_complex else float) for stream in streams]
+    for blocks in capture.blocks(max(BLOCK // capture.nominal.period, least)):
         states = [
             stream.update(*fed) for stream, *fed in zip(streams, states, blocks, strict=False)
         ]

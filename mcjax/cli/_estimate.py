@@ -9,13 +9,15 @@ import numpy as np
 from mcjax import __version__, plot
 from mcjax._checks import whole
 from mcjax.cli import _options as options
-from mcjax.cli import _source
+from mcjax.cli import _source, _waveform
 from mcjax.cli._capture import Method, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
 from mcjax.estimate._calibration.result import Calibration
 from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._welch import usual_nperseg
 from mcjax.estimate.solvers import ML, SOLVERS
+from mcjax.estimate.solvers._likelihood import is_smoothed
 from mcjax.hardware import Hardware
 from mcjax.io import Recording, save_table
 from mcjax.io._pattern import board_fields
@@ -40,12 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="ideal, sinc:TAPS or lagrange:TAPS, for one bin a segment",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
+    _waveform.add_arguments(parser)
     options.add_plot(parser, "estimate")
     options.add_common(parser, precision="float64")
 
 
 def run(args: argparse.Namespace) -> None:
-    source = _source.open_source(args)
+    source = _source.open_source(args, *_waveform.outputs(args))
     recording, period, channels = source.recording, source.period, source.channels
     if args.out is not None:
         table_suffix(args.out)
@@ -60,6 +63,7 @@ def run(args: argparse.Namespace) -> None:
     length = recording.samples // (1 if args.cosets else period)
     method = _method(args, recording, length, period, channels)
     capture = source.capture(args)
+    band = _waveform.band_of(args, capture, fs, center)
     fit = calibrate_capture(capture) if args.calibrate else None
     pattern = capture.nominal if fit is None else fit.hardware
     spectrum, reference = estimate_capture(capture, pattern, fs, method)
@@ -85,6 +89,11 @@ def run(args: argparse.Namespace) -> None:
                 spectrum, ax, label=label, reference=reference, center=center, title=title
             )
         print(f"wrote {args.plot}")
+    if args.waveform is not None:
+        if not is_smoothed(method.solver):  # a density of zero or less would pass for a certainty
+            method = method._replace(delay=Ideal(), solver=ML(smoothing=1))
+            spectrum, _ = estimate_capture(capture, pattern, fs, method)
+        _waveform.write(args.waveform, capture, pattern, spectrum, fs, center, band)
 
 
 def _method(
@@ -99,9 +108,7 @@ def _method(
     most = min(MAX_BINS // period, MAX_ENTRIES // channels**2, length)
     nperseg = args.nperseg
     if nperseg is None:
-        # Each bin's covariance should rest on several times as many frames as there are channels.
-        fitting = [n for n in (16, 8, 4) if n <= min(most, length / (4 * channels))]
-        nperseg = fitting[0] if fitting and args.delay is None else 1
+        nperseg = usual_nperseg(length, channels, min(most, 16)) if args.delay is None else 1
     if whole("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
     solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
@@ -128,11 +135,26 @@ def _summarize(
         spectrum=f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}; "
         f"peak {height} at {center + freqs[peak]:,.10g} Hz",
     )
+    if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
+        options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
+    if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
+        options.report(limits=_limits(limited, center + freqs.astype(float)))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
         close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
         options.report(error=f"{error:.1%} (relative L2) from the full-rate spectrum; "
         f"{close:.0%} of bins within 3 dB")  # fmt: skip
+
+
+def _limits(limited: np.ndarray, freqs: np.ndarray) -> str:
+    """How many bins are only upper limits, and their longest runs."""
+    runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
+    longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
+    where = ", ".join(f"{freqs[a]:,.7g} to {freqs[b - 1]:,.7g}" for a, b in longest)
+    return (
+        f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where} Hz"
+        f"{' and elsewhere' if len(runs) > 3 else ''}"
+    )
 
 
 def _columns(spectrum: Spectrum, reference: np.ndarray | None, center: float) -> dict[str, Any]:

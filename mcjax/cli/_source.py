@@ -57,6 +57,11 @@ class Capture(NamedTuple):
     def length(self) -> int:
         return self.recording.samples // (1 if self.through is None else self.nominal.period)
 
+    @property
+    def is_complex(self) -> bool:
+        flaws = [getattr(self.nominal, name, 0.0) for name in ("gain", "dc")]
+        return self.recording.is_complex or any(map(np.iscomplexobj, flaws))
+
     def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
         """`length` samples a channel at a time, each with the Nyquist-rate ones behind them."""
         step = length * (1 if self.through is None else self.nominal.period)
@@ -113,7 +118,7 @@ class Source(NamedTuple):
         )
 
 
-def open_source(args: argparse.Namespace) -> Source:
+def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
     pattern = options.given_pattern(args)
     period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
     if args.cosets is not None and pattern is None:
@@ -121,7 +126,8 @@ def open_source(args: argparse.Namespace) -> Source:
     if args.cosets not in (None, channels):
         raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
     recording = open_recording(args.file, fs=args.fs, **reading(args))
-    options.check_outputs([args.out], args.plot, [args.file, args.pattern, *recording.sources])
+    inputs = [args.file, args.pattern, *recording.sources]
+    options.check_outputs([args.out, *outputs], args.plot, inputs)
     return Source(recording, pattern, period, channels)
 
 

@@ -8,7 +8,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from mcjax._checks import is_traced
 from mcjax._interpolation import on_cosets
-from mcjax._timing import Geometry, Timing, is_split, scale_noise
+from mcjax._timing import Geometry, Timing, at_bin, is_split, scale_noise
+from mcjax.estimate.solvers._gaussian import Problem
+from mcjax.estimate.solvers.base import Covariance, at_unit_power, signal_of
 
 Window = Float[Array, "span*period"]
 
@@ -25,10 +27,30 @@ class Bins(NamedTuple):
     redundancy: Float[Array, ""]  # how many times over the bins, taken together, count the data
     real: Bool[Array, ""]
 
+    @classmethod
+    def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> "Bins":
+        """The correlogram's: one that spans a whole segment, with a snapshot for each sample."""
+        count = jnp.asarray(count, covariance.real.dtype)
+        centres, real = jnp.zeros(1, count.dtype), jnp.asarray(real)
+        overcount = jnp.ones_like(count) + real
+        return cls(
+            covariance[..., None, :, :], None, geometry, centres, count, count, overcount, real
+        )
+
+    @property
+    def lowest(self) -> int:
+        """The bin that comes first in frequency. The others follow it cyclically."""
+        return int(places(len(self.centres), self.geometry).argmin())
+
     def at(self, index: Int[Array, ""]) -> Geometry:
         """The geometry of one bin."""
-        whole = self.geometry
-        return whole._replace(spill=whole.spill[index]) if is_split(whole) else whole  # type: ignore[index]
+        return at_bin(self.geometry, index)
+
+    def problem(self, covariance: Covariance, index: Int[Array, ""]) -> tuple[Problem, Array]:
+        """The likelihood of one bin at unit power, and its power."""
+        geometry = self.at(index)
+        signal, geometry, power = at_unit_power(signal_of(covariance, geometry), geometry)
+        return Problem.of(signal, geometry), power
 
     def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
         """Those that one bin mixes, in cycles per Nyquist sample."""

@@ -17,18 +17,20 @@ from mcjax._numerics import (
     scaled,
     squared,
 )
-from mcjax._timing import Geometry, fold
+from mcjax._timing import Geometry
 from mcjax.delay import Channels, Delay, Ideal
+from mcjax.estimate._bins import Bins
 from mcjax.estimate._correction import corrected, for_correlogram
 from mcjax.estimate._covariance import gram
-from mcjax.estimate._mismatch import judged
-from mcjax.estimate._result import checked, draft
-from mcjax.estimate._spectrum import Errors, Spectrum
-from mcjax.estimate._uncertainty import sampling_error
+from mcjax.estimate._result import Solution, checked, draft, solution
+from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._uncertainty import leakage
+from mcjax.estimate._uncertainty.errors import Errors, errors_of
+from mcjax.estimate._uncertainty.sampling import SubBands
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
 from mcjax.estimate._welch import binned
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Covariance, dense_memory, densities
+from mcjax.estimate.solvers.base import Covariance, dense_memory
 from mcjax.hardware import Board, Hardware, check_board
 
 
@@ -63,18 +65,24 @@ def correlogram(
     correction = for_correlogram(pattern, y.shape[-1], delay, solver)
     fs, geometry, length = positive("fs", fs), correction.geometry, correction.length(y.shape[-1])
     with beside(y):
-        check_size(y.shape[:-2], 1, geometry, uncertainty or solver.is_dense(geometry))
+        check_size(y.shape[:-2], 1, geometry, solver, uncertainty)
         check_clipping(y, pattern)
         z = corrected(correction, y) if isinstance(pattern, Hardware) else y
         # Stages compile apart, so that a new length does not compile the solver again.
         covariance = channel_covariance(z, geometry, delay)
-        psd, columns, converged = _solve(solver, covariance, geometry, float(length))
-        errors = _errors(z, columns, geometry, delay, solver) if uncertainty else None
-        sound = has_enough(length, geometry, solver, uncertainty)
-        spectrum = checked(
-            draft(psd, converged, errors, fs, geometry, solver), geometry, z, sound=sound
+        bins = _as_bins(covariance, geometry, float(length), not jnp.iscomplexobj(z))
+        found = solution(bins, solver, bool(uncertainty))
+        errors = _errors(z, bins, found, delay, solver) if uncertainty else None
+        return checked(
+            draft(bins, found, errors, fs, solver),
+            solver,
+            z,
+            sound=has_enough(length, geometry, solver, uncertainty),
+            to_test=binned(y, pattern) if uncertainty else None,
         )
-        return judged(spectrum, binned(y, pattern)) if uncertainty else spectrum
+
+
+_as_bins = jax.jit(Bins.single)
 
 
 @jax.jit
@@ -94,24 +102,19 @@ def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array,
 
 
 @jax.jit
-def _solve(
-    solver: Solver, covariance: Covariance, pattern: Geometry, count: Array
-) -> tuple[Array, ...]:
-    columns, converged = densities(solver, covariance, pattern, count)
-    return fold(columns, pattern), columns, converged
+def _errors(y: Channels, bins: Bins, found: Solution, delay: Delay, solver: Solver) -> Errors:
+    (channels, length), pattern = y.shape[-2:], bins.geometry
+    kernel = leakage.of_record(pattern.period, length, bins.count.dtype)
 
+    def one(y: Channels, covariance: Covariance, found: Solution) -> Errors:
+        own, bands = bins._replace(covariances=covariance), _sub_bands(y, pattern, delay)
+        return errors_of(own, found.columns, found.misfits, bands, kernel, solver)
 
-@jax.jit
-def _errors(y: Channels, psd: Array, pattern: Geometry, delay: Delay, solver: Solver) -> Errors:
-    channels, length = y.shape[-2:]
     memory = dense_memory(pattern) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
-    one = partial(_errors_of_one, pattern, delay, solver)
-    return map_batch(one, y.shape[:-2], y, psd, memory=memory)
+    return map_batch(one, y.shape[:-2], y, bins.covariances, found, memory=memory)
 
 
-def _errors_of_one(
-    pattern: Geometry, delay: Delay, solver: Solver, y: Channels, psd: Float[Array, "period"]
-) -> Errors:
+def _sub_bands(y: Channels, pattern: Geometry, delay: Delay) -> SubBands:
     channels, length = y.shape
     # Sub-bands of at least 32 bins, or their own noise would pass for structure.
     bands = int(np.clip(length // 32, 1, 128))
@@ -120,7 +123,7 @@ def _errors_of_one(
     members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within[None]
     spectra = jnp.fft.fftshift(delay.spectra(y, pattern), axes=-1)
     grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
-    counts = jnp.asarray(sizes, psd.dtype)
+    counts = jnp.asarray(sizes, spectra.real.dtype)
     covariances = gram(grouped.swapaxes(0, 1)) / counts[:, None, None]
     mirror = jnp.full(channels, not jnp.iscomplexobj(y), covariances.dtype)
-    return sampling_error(psd, covariances, counts / length, mirror, length, pattern, solver)
+    return SubBands(covariances[None], counts[None] / length, mirror[None])

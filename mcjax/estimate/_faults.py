@@ -1,12 +1,13 @@
 """Faults in the wiring, which no small error of gain or skew explains."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
 from mcjax._checks import listed
-from mcjax._timing import is_split
+from mcjax._timing import Geometry, is_split
 from mcjax.estimate._bins import Bins
 from mcjax.estimate.solvers.base import Covariance
 
@@ -26,22 +27,32 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
         )
 
 
+def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from the covariances of some bins to what no densities explain, on the host."""
+    times, period = np.asarray(geometry.times, float), geometry.period
+    segments = np.arange(period + is_split(geometry)) - period // 2
+    steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
+    inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
+
+    def residual(covariances: np.ndarray) -> np.ndarray:
+        shares = (steering.conj() * (covariances @ steering)).sum(1).real @ inverse
+        return covariances - (steering * shares[:, None]) @ steering.conj().T
+
+    return residual
+
+
 def wiring_fault(bins: Bins, covariances: Covariance) -> str | None:
     """Name two swapped channels, or an inverted one, if that is most of what least squares cannot
     fit in one record's `covariances`."""
     times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
-    segments = np.arange(period + is_split(bins.geometry)) - period // 2
-    steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
-    inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
+    residual = least_squares_residual(bins.geometry)
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
     turned, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
     levels = np.sqrt(np.einsum("kaa->a", wide).real)
     raw = wide * turned / np.outer(levels, levels)
 
     def unfitted(wiring: Float[np.ndarray, "channels channels"]) -> Float[np.ndarray, "channels"]:
-        aligned = wiring @ raw @ wiring.T * turned.conj()
-        shares = (steering.conj() * (aligned @ steering)).sum(1).real @ inverse
-        return (abs(aligned - (steering * shares[:, None]) @ steering.conj().T) ** 2).sum((0, 2))
+        return (abs(residual(wiring @ raw @ wiring.T * turned.conj())) ** 2).sum((0, 2))
 
     given = unfitted(straight := np.eye(len(times)))
     chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)

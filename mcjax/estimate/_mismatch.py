@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._checks import is_traced, listed, warn
-from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero, scaled
-from mcjax._timing import Geometry, own_noise, scale_noise
+from mcjax._checks import is_traced, listed
+from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero
+from mcjax._timing import Geometry
 from mcjax.estimate._bins import Bins
 from mcjax.estimate._faults import DEAD, wiring_fault
+from mcjax.estimate._misfit import GROSS
 from mcjax.estimate._sensitivity import (
     PRIOR,
     Errors,
@@ -25,10 +26,8 @@ from mcjax.estimate._sensitivity import (
     with_errors,
 )
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate.solvers._gaussian import Problem
 from mcjax.estimate.solvers.base import Covariance, dense_memory
 
-_GROSS = 5  # a misfit that is worth a look at the wiring
 _DEVIATIONS = 4.5  # that chance must be exceeded by
 _LEAST = 3.0  # twice the ratio that real captures reach on a perfect sampler
 _Progress = tuple[Array, Errors, Array, Array]  # steps, errors, and χ² at the start and at best
@@ -41,29 +40,29 @@ class Evidence(NamedTuple):
     dead: Bool[Array, "*batch channels"]
 
 
-def judged(spectrum: Spectrum, bins: Bins) -> Spectrum:
-    """Put the evidence in the result and, where it can be read, warn."""
+def judged(spectrum: Spectrum, bins: Bins, failure: str | None) -> tuple[Spectrum, str | None]:
+    """Put the evidence in the result and, where it can be read, into words. A `failure` of the
+    model stands unless the channels explain it."""
     found = _evidence(bins)
     spectrum = spectrum._replace(mismatch=found.ratio, matched=found.matched)
     if is_traced(found) or not found.misfit.size:
-        return spectrum
+        return spectrum, failure
     ratio, matched, misfit, dead = jax.device_get(found)
     worst = np.unravel_index(np.nan_to_num(misfit).argmax(), misfit.shape)
     if (silent := np.flatnonzero(dead[~matched].any(0))).size:
-        warn(
+        return spectrum, (
             f"channel {listed(silent)} looks dead, and spoils every bin: take it out of the pattern"
         )
-    elif misfit[worst] > _GROSS and (fault := wiring_fault(bins, bins.covariances[worst])):
-        warn(fault)
-        return spectrum._replace(matched=found.matched & (found.misfit <= _GROSS))
-    elif not matched.all():
-        warn(
-            "the channels are mismatched, so weak bins and their intervals are wrong: errors of "
-            f"gain, skew or dc explain {ratio[~matched].max():,.0f} times more misfit than chance "
-            "would (see Spectrum.mismatch). Pass calibrate(y, pattern).hardware in place of the "
-            "pattern, or --calibrate to the command"
-        )
-    return spectrum
+    if misfit[worst] > GROSS and (fault := wiring_fault(bins, bins.covariances[worst])):
+        return spectrum._replace(matched=found.matched & (found.misfit <= GROSS)), fault
+    if matched.all() or (failure and misfit[worst] > max(GROSS, ratio[worst])):
+        return spectrum, failure
+    return spectrum, (
+        "the channels are mismatched, so weak bins and their intervals are wrong: errors of "
+        f"gain, skew or dc explain {ratio[~matched].max():,.0f} times more misfit than chance "
+        "would (see Spectrum.mismatch). Pass calibrate(y, pattern).hardware in place of the "
+        "pattern, or --calibrate to the command"
+    )
 
 
 @jax.jit
@@ -82,14 +81,6 @@ def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
 
 def _power(covariances: Covariance) -> Float[Array, ""]:
     return jnp.median(einsum("kaa->a", covariances).real)
-
-
-def problem_of(bins: Bins, covariance: Covariance, index: Array) -> Problem:
-    """One bin's, at unit power."""
-    unit = 1 / nonzero(jnp.diagonal(covariance).real.mean())
-    geometry = scale_noise(bins.at(index), unit)
-    noise = jnp.diag(own_noise(geometry, covariance.dtype))
-    return Problem.of(scaled(covariance, unit) - noise, geometry)
 
 
 def _test(bins: Bins, covariances: Covariance, means: Complex[Array, "span channels"]) -> Evidence:
@@ -155,7 +146,7 @@ def _scores(bins: Bins, errors: Errors, covariance: Covariance, index: Array) ->
     """Pearson's χ² at the best densities, its gradient in the errors, their Fisher matrix once the
     densities follow them, and its diagonal before."""
     frequencies = bins.frequencies(index)
-    problem = with_errors(problem_of(bins, covariance, index), errors, frequencies)
+    problem = with_errors(bins.problem(covariance, index)[0], errors, frequencies)
     shares = problem.warm_up(bins.geometry.period)
     (model, _), found = problem.expand(shares), sensitivity(problem, shares, frequencies)
     # The warm-up stops short of the best densities, and one linear step makes up the rest.

@@ -1,5 +1,6 @@
 """From a solver's densities to a `Spectrum` that range and rounding have not spoiled unseen."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,29 +11,49 @@ from jaxtyping import Array, Bool, Float
 from mcjax._checks import is_traced, precision_cure, warn
 from mcjax._timing import Geometry
 from mcjax.delay import Channels
-from mcjax.estimate._spectrum import Densities, Errors, Spectrum, frequencies
+from mcjax.estimate._bins import Bins, ascending
+from mcjax.estimate._misfit import Misfits, failure, misfits_of
+from mcjax.estimate._mismatch import judged
+from mcjax.estimate._solve import Columns, segments_of, solved
+from mcjax.estimate._spectrum import Spectrum, frequencies
+from mcjax.estimate._uncertainty.errors import Errors
 from mcjax.estimate._validate import check_samples
 from mcjax.estimate.solvers import Solver
 
 _MARGIN = 16  # measured: float32 departs from float64 by a few eps of the total power
 
 
+class Solution(NamedTuple):
+    columns: Columns
+    converged: Bool[Array, "*batch"]
+    misfits: Misfits
+
+
 class Draft(NamedTuple):
     spectrum: Spectrum
     faint: Bool[Array, "*batch"]  # underflow has spoiled it, unless the record is all zeros
+    bins: Bins
+    misfits: Misfits
+
+
+@partial(jax.jit, static_argnames="uncertainty")
+def solution(bins: Bins, solver: Solver, uncertainty: bool = False) -> Solution:
+    columns, converged = solved(bins, solver)
+    return Solution(columns, converged, misfits_of(bins, columns, solver, uncertainty))
 
 
 @jax.jit
 def draft(
-    psd: Densities,
-    converged: Bool[Array, "*batch"],
+    bins: Bins,
+    found: Solution,
     errors: Errors | None,
     fs: Array,
-    pattern: Geometry,
     solver: Solver,
     scale: Array | None = None,
 ) -> Draft:
     """From densities and errors at a rate of one. `scale` multiplies them; by default, 1 / fs."""
+    pattern = bins.geometry
+    psd = ascending(segments_of(found.columns, bins), pattern)
     fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
     scale = 1 / fs if scale is None else scale
     # Bins a segment apart share a covariance, and so its rounding.
@@ -40,16 +61,19 @@ def draft(
     visible = problems >= rounding_level(problems)
     flushed = (visible & (problems > 0) & (problems * scale < tiny)).any((-2, -1))
     if errors is not None:
-        flushed |= ((errors[0] > 0) & (errors[0] * scale < tiny)).any(-1)
+        flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
     faint = flushed | (abs(psd).mean(-1) < 1e3 * tiny)  # or else the samples' squares were
     # With fewer visible segments than channels, the covariance is singular to rounding. Leakage
     # hides the floor from other solvers long before, but an offset is worth naming for them too.
     buried = (visible.sum(-1) < pattern.channels).any(-1)
     if not solver.sees_floor and pattern.channels < pattern.period:
         buried &= psd.argmax(-1) == psd.shape[-1] // 2
-    stderr, skew = (None, None) if errors is None else (errors[0] * scale, errors[1])
-    freqs = frequencies(psd.shape[-1], fs, psd.dtype)
-    return Draft(Spectrum(freqs, psd * scale, converged, stderr, skew, ~buried), faint)
+    freqs, misfit = frequencies(psd.shape[-1], fs, psd.dtype), found.misfits.mean(-1)
+    spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~buried, misfit=misfit)
+    if errors is not None:
+        stderr, skew, hidden = errors
+        spectrum = spectrum._replace(stderr=stderr * scale, skew=skew, hidden=hidden)
+    return Draft(spectrum, faint, bins, found.misfits)
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
@@ -58,14 +82,32 @@ def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
 
 
 def checked(
-    draft: Draft, pattern: Geometry, y: Channels | None, heard: Any = None, sound: bool = True
+    draft: Draft,
+    solver: Solver,
+    y: Channels | None,
+    *,
+    heard: Any = None,
+    sound: bool = True,
+    to_test: Bins | None = None,
 ) -> Spectrum:
     """Explain or warn of whatever spoiled a concrete result. A traced one that underflowed is NaN.
 
     A stream has no `y`, but knows which records it has `heard` anything in. A result that is not
-    `sound` has had a warning that accounts for its zeros.
+    `sound` has had a warning that accounts for its zeros. The channels are tested in `to_test`.
     """
-    spectrum, faint = draft
+    spectrum, trouble = _within_range(draft, y, heard, sound), None
+    if not is_traced(draft):
+        resolved, misfits = jax.device_get((spectrum.resolved, draft.misfits))
+        trouble = failure(draft.bins, np.where(resolved[..., None], misfits, 0), solver)
+    if to_test is not None:
+        spectrum, trouble = judged(spectrum, to_test, trouble)
+    if trouble:
+        warn(trouble)
+    return spectrum
+
+
+def _within_range(draft: Draft, y: Channels | None, heard: Any, sound: bool) -> Spectrum:
+    spectrum, faint, pattern = draft.spectrum, draft.faint, draft.bins.geometry
     flagged: Any = spectrum
     if is_traced(draft) or np.any(faint):
         faint = faint & heard if y is None else _and_heard(faint, y)

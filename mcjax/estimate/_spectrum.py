@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri
 
@@ -14,15 +15,18 @@ from mcjax._checks import is_traced, positive, probability
 from mcjax._pytree import Pytree
 
 Densities = Float[Array, "*batch bins"]
-Errors = tuple[Densities, Densities]  # standard error and skewness
 
 
 class Spectrum(Pytree):
-    """Two-sided densities in ascending frequency. Unpacks as `freqs, psd`.
+    """Densities in ascending frequency, two-sided unless asked otherwise. Unpacks as `freqs, psd`.
 
-    `converged` says, for each record, whether the solver met its tolerance. `stderr` and `skew`
-    describe each estimate's sampling error, and are None unless `uncertainty=True` asked for them.
-    `resolved` is false for a record whose weakest bins are lost to the arithmetic's rounding.
+    `converged` says, for each record, whether the solver met its tolerance. `resolved` is false
+    for a record whose weakest bins are lost to the arithmetic's rounding. `misfit` is what the
+    densities leave unexplained, over what chance would: about 1 where the model holds.
+
+    The rest are None unless `uncertainty=True` asked for them. `stderr` and `skew` describe each
+    estimate's error. `hidden` marks bins that stronger ones cover, whose level is only the prior's
+    guess: see `upper_limit`.
 
     `uncertainty=True` also tests the channels. `mismatch` is about 1 where they are as the pattern
     or board says, and large where `calibrate` would explain the misfit; `matched` is the verdict.
@@ -37,11 +41,19 @@ class Spectrum(Pytree):
     resolved: Bool[Array, "*batch"] | None = None
     mismatch: Float[Array, "*batch"] | None = None
     matched: Bool[Array, "*batch"] | None = None
+    misfit: Float[Array, "*batch"] | None = None
+    hidden: Bool[Array, "*batch bins"] | None = None
+
+    @property
+    def upper_limit(self) -> Bool[Array, "*batch bins"]:
+        """Which bins the record cannot tell from empty, so that only the top of their interval
+        says anything."""
+        return self.interval()[0] <= 0
 
     def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
-        """Confidence limits on each density. They cover sampling error, not bias."""
+        """Confidence limits on each density. They leave out the bias of an FIR delay."""
         z = ndtri((1 + probability("level", level)) / 2)
-        return jnp.maximum(self._limit(z), 0), jnp.maximum(self._limit(-z), 0)
+        return self._least(z), jnp.maximum(self._limit(-z), 0)
 
     def occupied(
         self, false_alarm: float = 0.01, *, floor: ArrayLike | None = None
@@ -55,8 +67,12 @@ class Spectrum(Pytree):
             floor = jnp.median(self.psd, axis=-1, keepdims=True)
         else:
             floor = positive("floor", floor, ndim=None, or_zero=True)
-        least = self._limit(-ndtri(probability("false_alarm", false_alarm)))
+        least = self._least(-ndtri(probability("false_alarm", false_alarm)))
         return jnp.greater(*jnp.broadcast_arrays(least, floor))
+
+    def _least(self, z: ArrayLike) -> Densities:
+        least = jnp.maximum(self._limit(z), 0)
+        return least if self.hidden is None else jnp.where(self.hidden, 0, least)
 
     def _limit(self, z: ArrayLike) -> Densities:
         """The true density that would put the estimate at the quantile of the normal deviate z."""
@@ -88,6 +104,22 @@ class Spectrum(Pytree):
             f"peak {self.psd[peak]:.3g}/Hz at {self.freqs[peak]:.4g} Hz"
             f"{'' if self.converged else ', NOT converged'})"
         )
+
+
+def one_sided(spectrum: Spectrum) -> Spectrum:
+    """A real signal's, from 0 to fs/2. Each bin takes in its mirror image, unless it is its own."""
+    bins = len(spectrum.freqs)
+    steps = np.arange(bins // 2 + 1)
+    index, twice = (bins // 2 + steps) % bins, 2 * steps % bins > 0
+
+    def half(name: str) -> Any:
+        if (values := getattr(spectrum, name)) is None:
+            return None
+        values = values[..., index]
+        return jnp.where(twice, 2 * values, values) if name in ("psd", "stderr") else values
+
+    halves = {name: half(name) for name in ("psd", "stderr", "skew", "hidden")}
+    return spectrum._replace(freqs=abs(spectrum.freqs[index]), **halves)
 
 
 @jax.jit

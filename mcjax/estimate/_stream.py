@@ -12,11 +12,12 @@ from mcjax._checks import is_traced, positive, sample_type
 from mcjax._devices import beside
 from mcjax._numerics import complex_type, real_type
 from mcjax._pytree import Pytree, static
-from mcjax._timing import Geometry, fold, scale_noise
+from mcjax._timing import Geometry, scale_noise
 from mcjax.delay import Channels, Filter, convolve
+from mcjax.estimate._bins import Bins
 from mcjax.estimate._correction import Correction, DelayLine, by_segment, correction_for
 from mcjax.estimate._covariance import gram
-from mcjax.estimate._result import Draft, checked, draft
+from mcjax.estimate._result import Draft, checked, draft, solution
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._validate import (
     as_channels,
@@ -26,7 +27,6 @@ from mcjax.estimate._validate import (
     has_enough,
 )
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import densities
 from mcjax.hardware import Board
 
 _PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
@@ -99,7 +99,7 @@ class Stream(Pytree, ABC):
         """The state before any block. `dtype` sets the precision; a real one is faster."""
         dtype = self.correction.result_type(sample_type(dtype))
         channels, (bins, rows, zeros) = self.pattern.channels, self._layout()
-        check_size(batch, 2 * bins, self.pattern, self.solver.is_dense(self._geometry))
+        check_size(batch, bins, self._geometry, self.solver)
         products = jnp.zeros((*batch, bins, rows, rows), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
@@ -139,8 +139,12 @@ class Stream(Pytree, ABC):
                 f"the record is too short: it needs at least {needed} samples a channel"
             )
         with beside(state.recent):
-            found, sound = conclude(self, state), self._has_enough(state.frames.value)
-            return checked(found, self._geometry, None, state.heard, sound)
+            return self._finish(state, None, self._has_enough(state.frames.value))
+
+    def _finish(self, state: StreamState, y: Channels | None, sound: bool) -> Spectrum:
+        found = conclude(self, state)
+        to_test = None if found.spectrum.stderr is None else found.bins
+        return checked(found, self.solver, y, heard=state.heard, sound=sound, to_test=to_test)
 
 
 @jax.jit
@@ -211,5 +215,5 @@ class CorrelogramStream(Stream):
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
         pattern = scale_noise(self._geometry, self.delay.noise_gain(self._geometry, frames))
-        psd, converged = densities(self.solver, mean[..., 0, :, :], pattern, frames)
-        return draft(fold(psd, pattern), converged, None, self.fs, pattern, self.solver)
+        bins = Bins.single(mean[..., 0, :, :], pattern, frames, real)
+        return draft(bins, solution(bins, self.solver), None, self.fs, self.solver)

@@ -11,6 +11,7 @@ from mcjax._checks import as_samples, is_traced, warn
 from mcjax._devices import fits_in_memory
 from mcjax._numerics import batch_width
 from mcjax._timing import Geometry
+from mcjax.estimate.solvers._likelihood import is_smoothed
 from mcjax.estimate.solvers.base import Solver, dense_memory
 from mcjax.hardware import Board, Hardware
 
@@ -33,10 +34,21 @@ def as_channels(
     return y
 
 
-def check_size(batch: tuple[int, ...], bins: int, pattern: Board | Geometry, dense: bool) -> None:
-    """Refuse covariances, or `dense` period-by-period matrices, that cannot fit in memory."""
+def check_size(
+    batch: tuple[int, ...],
+    bins: int,
+    pattern: Board | Geometry,
+    solver: Solver,
+    uncertainty: bool = False,
+) -> None:
+    """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
     problems, each = math.prod(batch) * bins, dense_memory(pattern)
-    size = 48 * problems * pattern.channels**2 + dense * each * min(problems, batch_width(each))
+    # One prior over a record's bins needs the matrices of all of them at once.
+    held = min(problems, max(batch_width(each), bins * is_smoothed(solver)))
+    size = (
+        96 * problems * pattern.channels**2
+        + (uncertainty or solver.is_dense(pattern)) * each * held
+    )
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
 
 

@@ -4,8 +4,6 @@ Each channel is windowed at the true times of its samples. Bin k of its DFT then
 `period` bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own.
 """
 
-import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._checks import is_traced, numbers_of, positive, warn, whole
+from mcjax._checks import is_traced, positive, warn, whole
 from mcjax._devices import beside
-from mcjax._numerics import map_batch, real_type
+from mcjax._numerics import map_batch, power_of_two, real_type
 from mcjax._pytree import static
-from mcjax._timing import Geometry, fold, is_split
 from mcjax.delay import Channels, Ideal
+from mcjax.estimate import _trend
 from mcjax.estimate._bins import (
     Bins,
-    ascending,
     independent_frames,
     places,
     redundancy,
@@ -30,17 +27,17 @@ from mcjax.estimate._bins import (
 )
 from mcjax.estimate._correction import correction_for
 from mcjax.estimate._covariance import gram
-from mcjax.estimate._mismatch import judged
-from mcjax.estimate._result import Draft, checked, draft
-from mcjax.estimate._spectrum import Errors, Spectrum
-from mcjax.estimate._stream import Layout, Stream, StreamState, advance, conclude
-from mcjax.estimate._uncertainty import sampling_error
+from mcjax.estimate._result import Draft, Solution, draft, solution
+from mcjax.estimate._spectrum import Spectrum, one_sided
+from mcjax.estimate._stream import Layout, Stream, StreamState, advance
+from mcjax.estimate._uncertainty import leakage
+from mcjax.estimate._uncertainty.errors import Errors, errors_of
+from mcjax.estimate._uncertainty.sampling import SubBands
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
+from mcjax.estimate._window import Window, window_for
 from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import dense_memory, densities
+from mcjax.estimate.solvers.base import dense_memory
 from mcjax.hardware import Board, check_board
-
-Window = str | tuple[Any, ...] | ArrayLike
 
 
 def welch(
@@ -53,12 +50,14 @@ def welch(
     *,
     noverlap: int | None = None,
     scaling: str = "density",
+    detrend: str | bool | None = False,
+    return_onesided: bool = False,
     uncertainty: bool = False,
 ) -> Spectrum:
     """Estimate the spectrum in `nperseg * period` bins.
 
-    With all channels this is `scipy.signal.welch`, two-sided, undetrended and in ascending order,
-    with `nperseg` and `noverlap` each multiplied by the period.
+    With all channels this is `scipy.signal.welch` in ascending order, with `nperseg` and `noverlap`
+    each multiplied by the period. Unlike SciPy's, it is two-sided and undetrended by default.
 
     Args:
         y, pattern, fs, solver, uncertainty: As for `correlogram`.
@@ -66,6 +65,9 @@ def welch(
         window: Anything that `scipy.signal.get_window` takes, or `nperseg * period` values.
         noverlap: Samples a channel that frames share; `nperseg // 2` by default.
         scaling: "density" for power per hertz, or "spectrum" for a tone's power at its peak.
+        detrend: "constant" or "linear". With all channels each frame loses its own trend. With
+            fewer, that cannot be told from its aliases, and the whole record's is removed.
+        return_onesided: For real samples, fold the negative frequencies onto the positive.
     """
     check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)
@@ -73,18 +75,25 @@ def welch(
         raise ValueError(
             f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
         )
+    by_frame, terms = pattern.channels == pattern.period, _trend.terms_of(detrend)
     with beside(y):
         stream = WelchStream(
             pattern, fs, nperseg, window, solver,
-            noverlap=noverlap, scaling=scaling, uncertainty=uncertainty,
+            noverlap=noverlap, scaling=scaling, detrend=by_frame and detrend,
+            return_onesided=return_onesided, uncertainty=uncertainty,
         )  # fmt: skip
-        geometry, length = stream._geometry, stream.correction.length(y.shape[-1], stream.span)
-        dense = uncertainty or stream.solver.is_dense(geometry)
-        check_size(y.shape[:-2], 2 * stream.span, pattern, dense)
+        length = stream.correction.length(y.shape[-1], stream.span)
+        check_size(y.shape[:-2], stream.span, stream._geometry, stream.solver, uncertainty)
         check_clipping(y, pattern)
         sound = stream._has_enough((length - stream.span) // stream.hop + 1)
-        state = at_once(stream, y)
-        return stream._judged(checked(conclude(stream, state), geometry, y, sound=sound), state)
+        level = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)
+        return stream._finish(at_once(stream, level), y, sound)
+
+
+def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
+    """Each bin's covariance should rest on several times as many frames as there are channels."""
+    fitting = power_of_two(min(most, length / (4 * channels)))
+    return fitting if fitting >= 4 else 1
 
 
 @jax.jit
@@ -105,29 +114,13 @@ def bins_of(stream: "WelchStream", state: StreamState) -> Bins:
     return stream._bins(state.products.value * (1 / frames), frames, state.real)
 
 
-def spectrogram(
-    y: ArrayLike, pattern: Board, fs: ArrayLike = 1.0, *, length: int, **options: Any
-) -> tuple[Float[Array, "bins"], Float[Array, "times"], Float[Array, "*batch bins times"]]:
-    """`welch` on each run of `length` samples a channel, with `options` passed on to it.
-
-    Returns `freqs, times, psd`, as SciPy does. Times are the runs' centres, and a last, incomplete
-    run is dropped.
-    """
-    check_board(pattern, identifiable=False)
-    y = as_channels(y, pattern)
-    length = whole("length", length, most=y.shape[-1])
-    count = y.shape[-1] // length
-    runs = y[..., : count * length].reshape(*y.shape[:-1], count, length).swapaxes(-2, -3)
-    freqs, psd = welch(runs, pattern, fs, **options)
-    times = (jnp.arange(count, dtype=psd.dtype) + 0.5) * (length * pattern.period / fs)
-    return freqs, times, psd.swapaxes(-1, -2)
-
-
 class WelchStream(Stream):
     """`welch` over blocks, with the same arguments."""
 
     window: Float[Array, "nperseg*period"]
     density: bool = static()
+    terms: int = static()  # of the trend that each frame loses
+    one_sided: bool = static()
     uncertainty: bool = static()
 
     def __init__(
@@ -140,28 +133,36 @@ class WelchStream(Stream):
         *,
         noverlap: int | None = None,
         scaling: str = "density",
+        detrend: str | bool | None = False,
+        return_onesided: bool = False,
         uncertainty: bool = False,
     ) -> None:
         solver = solver_for(solver, pattern)
         check_board(pattern, identifiable=uncertainty)
         span = whole("nperseg", nperseg)
-        check_size((), 2 * span, pattern, uncertainty or solver.is_dense(pattern))
+        check_size((), span, pattern, solver, uncertainty)
         overlap = span // 2 if noverlap is None else whole("noverlap", noverlap, 0, span - 1)
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
+        if (terms := _trend.terms_of(detrend)) and pattern.channels < pattern.period:
+            raise ValueError(
+                "with channels missing only the whole record's trend can be removed, which a "
+                "stream does not know: use welch, or Hardware(pattern, dc=...) for a known offset"
+            )
+        self._set(terms=terms, one_sided=bool(return_onesided))
         self._set(pattern=pattern, fs=positive("fs", fs), solver=solver)
-        self._set(span=span, hop=span - overlap, window=_window(window, span, pattern))
+        self._set(span=span, hop=span - overlap, window=window_for(window, span, pattern))
         self._set(correction=correction_for(pattern, streaming=True, windowed=True))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
-    def finish(self, state: StreamState) -> Spectrum:
-        return self._judged(super().finish(state), state)
-
-    def _judged(self, spectrum: Spectrum, state: StreamState) -> Spectrum:
-        if not self.uncertainty:
+    def _finish(self, state: StreamState, y: Channels | None, sound: bool) -> Spectrum:
+        spectrum = super()._finish(state, y, sound)
+        if not self.one_sided:
             return spectrum
-        with beside(state.recent):
-            return judged(spectrum, bins_of(self, state))
+        if not jnp.iscomplexobj(state.recent) or (not is_traced(state.real) and state.real):
+            return one_sided(spectrum)
+        warn("the samples are complex, so the spectrum stays two-sided despite return_onesided")
+        return spectrum
 
     def _layout(self) -> Layout:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
@@ -172,6 +173,7 @@ class WelchStream(Stream):
     ) -> Complex[Array, "*batch bins rows rows"]:
         weights = weights_of(self.window.astype(real_type(piece.dtype)), self._geometry)
         frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
+        frames = _trend.from_frames(frames, self._geometry, self.terms)
         weights = jax.lax.broadcast_to_rank(weights[:, None, :], frames.ndim)
         spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights, 0))
         if self.uncertainty:
@@ -194,81 +196,28 @@ class WelchStream(Stream):
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
         bins, window = self._bins(mean, frames, real), self.window.astype(frames.dtype)
-        columns, psd, converged = _solved(bins, self.solver)
-        errors = _errors(bins, columns, window, self.solver) if self.uncertainty else None
-        psd, errors = jax.tree.map(partial(ascending, geometry=bins.geometry), (psd, errors))
+        found = solution(bins, self.solver, self.uncertainty)
+        errors = _errors(bins, found, window, self.solver) if self.uncertainty else None
         scale = None if self.density else (window**2).sum() / window.sum() ** 2
-        return draft(psd, converged.all(-1), errors, self.fs, self._geometry, self.solver, scale)
+        return draft(bins, found, errors, self.fs, self.solver, scale)
 
     def _has_enough(self, frames: Any) -> bool:
         count = independent_frames(self.window, self.span, self.hop, frames)
         return has_enough(count, self._geometry, self.solver, self.uncertainty)
 
 
-def _solved(bins: Bins, solver: Solver) -> tuple[Array, Array, Array]:
-    """For each bin, the densities of its columns and segments, and whether they converged."""
-
-    def solve(covariances: Array, geometry: Geometry) -> tuple[Array, Array, Array]:
-        columns, converged = densities(solver, covariances, geometry, bins.count)
-        return columns, fold(columns, geometry), converged
-
-    if not is_split(bins.geometry):
-        return solve(bins.covariances, bins.geometry)
-    # The bins no longer share one matrix, but the records still do.
-    *batch, span = bins.covariances.shape[:-2]
-    by_bin = jnp.moveaxis(bins.covariances, -3, 0), jnp.arange(span)
-    memory = dense_memory(bins.geometry) * math.prod(batch)
-    found = map_batch(
-        lambda own, index: solve(own, bins.at(index)), (span,), *by_bin, memory=memory
-    )
-    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, len(batch)), found)
-
-
-def _errors(bins: Bins, columns: Array, window: Array, solver: Solver) -> Errors:
-    batch, span = columns.shape[:-1], len(bins.centres)
+def _errors(bins: Bins, found: Solution, window: Array, solver: Solver) -> Errors:
+    span, kernel = len(bins.centres), leakage.of_window(window)
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
     doubled = (2 * np.arange(span) + span // 2) % span - span // 2
     overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
     turns = np.round(2 * places(span, bins.geometry) - doubled / span).astype(window.dtype)
     mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
 
-    def one(columns: Array, covariance: Array, index: Array) -> Errors:
-        whole_band = covariance[None], jnp.ones(1, window.dtype), mirrors[index]
-        return sampling_error(columns, *whole_band, bins.count, bins.at(index), solver)
+    def one(covariances: Array, found: Solution) -> Errors:
+        bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)
+        own = bins._replace(covariances=covariances, means=None)
+        return errors_of(own, found.columns, found.misfits, bands, kernel, solver)
 
-    problems = columns, bins.covariances, jnp.broadcast_to(jnp.arange(span), batch)
-    return map_batch(one, batch, *problems, memory=dense_memory(bins.geometry))
-
-
-def _check_taper(window: Float[np.ndarray, "points"]) -> None:
-    """On the grid, what leaks past one end of the band is the same as what is at the other."""
-    if abs(window[0]) > abs(window).max() / 10:
-        warn(
-            "with skew, a window that does not fall to zero leaks strong bins into all the others: "
-            "use window='hann', or correlogram"
-        )
-
-
-def _window(window: Window, span: int, pattern: Board) -> Float[Array, "points"]:
-    points = span * pattern.period
-    if isinstance(window, str | tuple | float):
-        from scipy.signal import get_window  # slow to import
-
-        window = get_window(window, points)
-    values = numbers_of("window", window, ndim=1, real=True)
-    if len(values) != points:
-        raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")
-    # The solvers take every channel to see the same energy. Only a full set needs no model.
-    energy = (values.reshape(span, -1) ** 2).sum(0)
-    slack = 0.02 if pattern.channels < pattern.period else np.inf
-    even = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
-    if not is_traced((values, skew := getattr(pattern, "skew", 0))) and np.ptp(np.mod(skew, 1)):
-        _check_taper(values)
-    if is_traced(even):
-        return jnp.where(even, values, jnp.nan)
-    if not even:
-        raise ValueError(
-            f"with nperseg={span} this window weighs the channels unevenly, which would bias the "
-            "spectrum: raise nperseg or use window='boxcar'"
-        )
-    return values
+    memory = span * dense_memory(bins.geometry)
+    return map_batch(one, found.converged.shape, bins.covariances, found, memory=memory)

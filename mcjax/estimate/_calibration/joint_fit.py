@@ -25,6 +25,7 @@ from mcjax.estimate._sensitivity import (
     with_errors,
 )
 from mcjax.estimate.solvers._gaussian import Problem
+from mcjax.estimate.solvers._posterior import prior
 
 _DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
 # Added white noise hides the floor, and so widens the basin. It is taken away round by round.
@@ -163,17 +164,21 @@ def _descend(
             problem: Problem, frequencies: Array, logs: Array, misfit: Array, weight: Array
         ) -> _Expansion:
             problem = with_errors(problem, point.errors, frequencies)
-            model, _ = problem.posterior(misfit, logs)
+            (model, _), belief = problem.in_logs(logs), prior(logs[None], misfit)
             found = sensitivity(problem, shares := jnp.exp(logs), frequencies)
             found = found._replace(coupling=found.coupling * shares[:, None])
             parts = _Expansion(
-                model.value, model.value_noise, model.gradient, model.curvature, found
+                model.value + belief.value,
+                model.value_noise,
+                model.gradient + belief.gradient[0],
+                model.curvature + belief.bound.blocks[0],
+                found,
             )
             return jax.tree.map(lambda part: weight * part, parts)
 
         each = jax.vmap(one)(seen.problem, seen.frequencies, point.logs, misfits, weights)
-        prior = (stiffness * point.errors.ravel() ** 2).sum() / 2
-        return each._replace(value=each.value.sum() + prior, noise=each.noise.sum())
+        doubt = (stiffness * point.errors.ravel() ** 2).sum() / 2
+        return each._replace(value=each.value.sum() + doubt, noise=each.noise.sum())
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         """A step, what its two parts promise, and the inverse of the errors' curvature."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from mcjax._numerics import einsum, nonzero
 from mcjax.delay import Ideal
 from mcjax.estimate._bins import Bins, weights_of
-from mcjax.estimate._mismatch import problem_of, relative_levels
+from mcjax.estimate._mismatch import relative_levels
 from mcjax.estimate._welch import WelchStream
 from mcjax.estimate.solvers._gaussian import Problem
 
@@ -61,7 +61,7 @@ def _summary(stream: WelchStream, group: Records, rounding: ArrayLike) -> Summar
     centred = whole - means[:, :, None] * means.conj()[:, None, :]
     index = jnp.arange(len(means)) % span
 
-    problem = jax.vmap(partial(problem_of, bins))(centred, index)
+    problem, _ = jax.vmap(bins.problem)(centred, index)
     # The sums were rounded with the dc still in them.
     lift = rounding * einsum("kaa->k", whole).real / nonzero(abs(einsum("kaa->k", centred)))
     problem = jax.vmap(Problem.loaded)(problem, lift)

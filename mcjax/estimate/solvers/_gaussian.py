@@ -1,4 +1,4 @@
-"""The Gaussian likelihood of one covariance, its smoothing prior, and their derivatives."""
+"""The Gaussian likelihood of one covariance, and its derivatives."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,6 @@ Shares = Float[Array, "period"]
 Steering = Complex[Array, "channels period"]
 
 _WARM_UP = 20  # multiplicative updates, which cross decades faster than Newton's method
-_CORNER = 0.3  # nepers (1.3 dB) below which the prior's corner is rounded off
 
 
 class Whitened(NamedTuple):
@@ -105,27 +104,25 @@ class Problem(NamedTuple):
         channels, period = self.vectors.shape
         return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)
 
-    def posterior(self, weight: Array, logs: Shares) -> tuple[Model, Array]:
-        """`expand` with the prior, as a function of the log of each share."""
+    def least_pearson(self, shares: Shares) -> Float[Array, ""]:
+        """What is left of `pearson` after one linear step from `shares`, to any sign."""
+        model, _ = self.expand(shares)
+        units, ridge = model.scale**-0.5, float(jnp.finfo(shares.dtype).eps) ** 0.5
+        system = units[:, None] * model.curvature * units[None] + jnp.diag(
+            jnp.full_like(units, ridge)
+        )
+        fitted = solve_triangular(jnp.linalg.cholesky(system), units * model.gradient, lower=True)
+        return jnp.maximum(self.pearson(shares) - (fitted**2).sum(), 0)
+
+    def in_logs(self, logs: Shares) -> tuple[Model, Array]:
+        """`expand`, as a function of the log of each share."""
         shares = jnp.exp(logs)
         model, hessian = self.expand(shares)
         slope, outer = shares * model.gradient, shares[:, None] * shares[None]
-
-        jumps = logs - jnp.roll(logs, 1)
-        size = jnp.hypot(jumps, _CORNER)
-        pull = weight * jumps / size
-
-        def prior_curvature(stiffness: Shares) -> Float[Array, "period period"]:
-            rows = jnp.diag(stiffness) - jnp.roll(jnp.diag(stiffness), -1, axis=1)
-            return weight * (rows - jnp.roll(rows, -1, axis=0))
-
-        curvature = outer * model.curvature + prior_curvature(1 / size)  # a bound on the true one
-        model = Model(
-            model.value + weight * size.sum(),
-            slope + pull - jnp.roll(pull, -1),
-            curvature,
-            jnp.diagonal(curvature),
-            model.value_noise,
-            shares * model.tolerance + jnp.finfo(logs.dtype).eps ** 0.5 * weight,
+        model = model._replace(
+            gradient=slope,
+            curvature=outer * model.curvature,
+            scale=shares**2 * model.scale,
+            tolerance=shares * model.tolerance,
         )
-        return model, outer * hessian + jnp.diag(slope) + prior_curvature(_CORNER**2 / size**3)
+        return model, outer * hessian + jnp.diag(slope)

@@ -1,18 +1,27 @@
 """The Gaussian maximum-likelihood solver."""
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._checks import is_traced, positive, whole
-from mcjax._numerics import einsum, squared
+from mcjax._numerics import einsum, map_batch, squared
 from mcjax._pytree import static
-from mcjax._timing import Geometry, is_split, tied
+from mcjax._timing import Geometry, at_bin, is_split, tied
 from mcjax.estimate.solvers._gaussian import Problem, Shares, rounding
 from mcjax.estimate.solvers._newton import Model, minimize
-from mcjax.estimate.solvers.base import Covariance, Iterative, Readout, Solution
+from mcjax.estimate.solvers._posterior import Posterior
+from mcjax.estimate.solvers.base import (
+    Covariance,
+    Iterative,
+    Readout,
+    Solution,
+    Solver,
+    at_unit_power,
+    dense_memory,
+)
 
 
 class ML(Iterative):
@@ -23,8 +32,9 @@ class ML(Iterative):
 
     With `smoothing` above zero the estimate maximises a posterior instead. The prior is Laplace on
     the step in log density between neighbouring segments, with a mean step of 1/smoothing nepers.
-    It keeps sharp edges, and stops poorly seen segments from falling to zero. 1 suits recordings.
-    `steps` limits the Newton steps.
+    It keeps sharp edges, and stops poorly seen segments from falling to zero. In `welch` it joins
+    all the bins, each to its neighbours as well. 1 suits recordings. `steps` limits the Newton
+    steps.
     """
 
     sees_floor: ClassVar[bool] = True
@@ -36,24 +46,37 @@ class ML(Iterative):
         self._set(smoothing=weight if is_traced(weight) or weight > 0 else None)
         self._set(steps=whole("steps", steps))
 
-    def _shares(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+    def _shares(self, covariance: Covariance, pattern: Geometry) -> Solution:
         problem = Problem.of(covariance, pattern)
-        start, spring = problem.warm_up(pattern.period), None
-        if is_split(pattern):
-            spring = tied(problem.expand(start)[0].curvature, pattern)
-        shares, converged = minimize(partial(_likelihood, problem, spring), start, 0.0, self.steps)
-        if self.smoothing is None:
-            return shares, converged
+        return _maximum(problem, problem.warm_up(pattern.period), pattern, self.steps)
 
-        weight = jnp.asarray(self.smoothing * problem.misfit(shares, count), start.dtype)
-        start = jnp.log(start + rounding(problem.data) / pattern.period)
-        logs, converged = minimize(
-            partial(_posterior, problem, weight), start, -jnp.inf, self.steps
+    def _solve_one(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        if self.smoothing is None:
+            return super()._solve_one(covariance, pattern, count)
+        columns, converged = self._solve_together(covariance[None], pattern, count)
+        return columns[0], converged
+
+    def _solve_together(self, bins: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        """The peak of the posterior, for one record's `bins` in ascending frequency."""
+
+        def alone(covariance: Covariance, index: Array) -> tuple[Problem, Array, Array, Array]:
+            covariance, geometry, power = at_unit_power(covariance, at_bin(pattern, index))
+            problem = Problem.of(covariance, geometry)
+            start = problem.warm_up(pattern.period)
+            misfit = problem.misfit(_maximum(problem, start, geometry, self.steps)[0], count)
+            return problem, jnp.log(start + rounding(covariance) / pattern.period), misfit, power
+
+        span, memory = len(bins), dense_memory(pattern)
+        problems, start, misfits, powers = map_batch(
+            alone, (span,), bins, jnp.arange(span), memory=memory
         )
-        return jnp.exp(logs), converged
+        worth, weight = (jnp.asarray(value, start.dtype) for value in (1 / misfits, self.smoothing))
+        posterior = Posterior(problems, log_levels(powers), worth, weight)
+        logs, converged = posterior.peak(start, self.steps)
+        columns = jnp.exp(logs) * pattern.period * powers[:, None]
+        return columns, converged & ~jnp.isnan(powers).any()
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
-        # The prior is left out: it trades variance for a bias that error bars should cover.
         nothing = jnp.zeros((pattern.channels,) * 2, jnp.result_type(psd, 1j))
         white = Problem.of(nothing, pattern).whiten(psd / pattern.period)
         norms = squared(white.vectors).sum(0)
@@ -69,10 +92,19 @@ class ML(Iterative):
         )
 
 
-def _switch(model: Model, hessian: Array, slope: Shares) -> Model:
-    """Fisher scoring is the safer far from the minimum, and Newton's method the faster near it."""
-    near = (slope**2 < 0.01 * model.scale).all()
-    return model._replace(curvature=jnp.where(near, hessian, model.curvature))
+def is_smoothed(solver: Solver) -> TypeGuard[ML]:
+    return isinstance(solver, ML) and solver.smoothing is not None
+
+
+def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
+    """Relative to the strongest. A bin of zeros is as far down as rounding can tell."""
+    relative = jnp.nan_to_num(powers / powers.max())
+    return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
+
+
+def _maximum(problem: Problem, start: Shares, pattern: Geometry, steps: int) -> Solution:
+    spring = tied(problem.expand(start)[0].curvature, pattern) if is_split(pattern) else None
+    return minimize(partial(_likelihood, problem, spring), start, 0.0, steps)
 
 
 def _likelihood(problem: Problem, spring: Array | None, shares: Shares) -> Model:
@@ -89,9 +121,4 @@ def _likelihood(problem: Problem, spring: Array | None, shares: Shares) -> Model
             model.tolerance + slack,
         )
     slope = jnp.where(shares > 0, model.gradient, jnp.minimum(model.gradient, 0))
-    return _switch(model, hessian, slope)
-
-
-def _posterior(problem: Problem, weight: Array, logs: Shares) -> Model:
-    model, hessian = problem.posterior(weight, logs)
-    return _switch(model, hessian, model.gradient)
+    return model.switched(hessian, slope, within=0.1)

@@ -1,7 +1,7 @@
 """Least squares with no negative density."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from mcjax._checks import whole
 from mcjax._numerics import einsum, squared
@@ -24,7 +24,7 @@ class NNLS(Iterative):
     def __init__(self, *, steps: int = 200) -> None:
         self._set(steps=whole("steps", steps))
 
-    def _shares(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+    def _shares(self, covariance: Covariance, pattern: Geometry) -> Solution:
         vectors = pattern.steering(covariance.dtype) / pattern.channels**0.5
         overlap = squared(einsum("ak,al->kl", vectors.conj(), vectors))
         overlap += tied(overlap, pattern)
@@ -40,5 +40,4 @@ class NNLS(Iterative):
         return minimize(model_at, jnp.full_like(beams, 1 / pattern.period), 0.0, self.steps)
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
-        # The constraint only ever removes error, so this is on the safe side.
         return LeastSquares().linearize(psd, pattern)

@@ -6,6 +6,7 @@ A board's gain, dc and noise have been taken out of that, and its skew is in A.
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -75,35 +76,49 @@ class Solver(Pytree, ABC):
 
 def densities(solver: Solver, covariance: Covariance, pattern: Geometry, count: Any) -> Solution:
     """`solve`, for a covariance that still holds the channels' own noise. One entry a column."""
+    psd, converged = solver.solve(signal_of(covariance, pattern), pattern, count)
     if isinstance(pattern, Pattern):
-        return solver.solve(covariance, pattern, count)
-    noise = jnp.diag(own_noise(pattern, covariance.dtype))
-    signal = covariance - jax.lax.broadcast_to_rank(noise, covariance.ndim)
-    psd, converged = solver.solve(signal, pattern, count)
+        return psd, converged
     return jnp.where(pattern.is_valid, psd, jnp.nan), converged
 
 
+def signal_of(covariance: Covariance, pattern: Geometry) -> Covariance:
+    """Without the channels' own noise."""
+    if isinstance(pattern, Pattern):
+        return covariance
+    noise = jnp.diag(own_noise(pattern, covariance.dtype))
+    return covariance - jax.lax.broadcast_to_rank(noise, covariance.ndim)
+
+
+def at_unit_power(signal: Covariance, pattern: Geometry) -> tuple[Covariance, Geometry, Array]:
+    """One problem over its power, and that power: NaN if it is unusable. White noise stands in for
+    such a covariance, and for one of zeros."""
+    powers = jnp.diagonal(signal).real + own_noise(pattern, signal.dtype)
+    power = jax.lax.stop_gradient(powers.mean())
+    usable = pattern.is_valid & jnp.isfinite(signal).all()
+    white = jnp.eye(pattern.channels, dtype=signal.dtype)
+    return (
+        jnp.where(usable & (power > 0), scaled(signal, 1 / nonzero(power)), white),
+        scale_noise(pattern, 1 / nonzero(power)),
+        jnp.where(usable, power, jnp.nan),
+    )
+
+
 class Iterative(Solver):
-    """A solver that works on one covariance at a time, scaled to unit power."""
+    """A solver that works on one covariance at a time, and gives no negative density."""
 
     is_linear: ClassVar[bool] = False
     splits: ClassVar[bool] = True
 
     @abstractmethod
-    def _shares(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        """Each segment's share of the power."""
+    def _shares(self, covariance: Covariance, pattern: Geometry) -> Solution:
+        """Each segment's share of a covariance of unit power."""
+
+    def _solve_one(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        covariance, pattern, power = at_unit_power(covariance, pattern)
+        shares, converged = self._shares(covariance, pattern)
+        return shares * pattern.period * power, converged & ~jnp.isnan(power)
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        def solve_one(covariance: Covariance) -> Solution:
-            powers = jnp.diagonal(covariance).real + own_noise(pattern, covariance.dtype)
-            power = jax.lax.stop_gradient(powers.mean())
-            usable = pattern.is_valid & jnp.isfinite(covariance).all()
-            white = jnp.eye(pattern.channels, dtype=covariance.dtype)
-            shares, converged = self._shares(
-                jnp.where(usable & (power > 0), scaled(covariance, 1 / nonzero(power)), white),
-                scale_noise(pattern, 1 / nonzero(power)),
-                count,
-            )
-            return jnp.where(usable, shares * pattern.period * power, jnp.nan), converged & usable
-
-        return map_batch(solve_one, covariance.shape[:-2], covariance, memory=dense_memory(pattern))
+        one = partial(self._solve_one, pattern=pattern, count=count)
+        return map_batch(one, covariance.shape[:-2], covariance, memory=dense_memory(pattern))

@@ -1,0 +1,114 @@
+"""Does the model fit? It takes the frequencies that alias together to be uncorrelated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._numerics import chi_squared_limit, einsum, map_batch, nonzero, scaled, squared
+from mcjax._timing import Geometry, Timing
+from mcjax.estimate._bins import Bins
+from mcjax.estimate._faults import least_squares_residual
+from mcjax.estimate._solve import Columns
+from mcjax.estimate.solvers import Solver
+from mcjax.estimate.solvers.base import Covariance, dense_memory, signal_of
+from mcjax.pattern import Pattern
+
+Misfits = Float[Array, "*batch span"]
+
+GROSS = 5  # real captures reach 4
+_GHOSTLY = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
+_FLOORLESS = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
+_FAINT = 1e-6  # of the power; below this, windows and delays leak what no model fits
+_LARGEST = 1024  # period at which a suspicion is worth a dense fit
+
+
+def misfits_of(bins: Bins, columns: Columns, solver: Solver, uncertainty: bool) -> Misfits:
+    """The residual of each bin over what sampling error would leave, or NaN if none is spare.
+
+    Pearson's χ² takes period-by-period matrices. Least squares has none, so it weighs all entries
+    alike, and then sees only what the strong segments do.
+    """
+    if uncertainty or solver.is_dense(bins.geometry):
+        return _pearson(bins, columns if solver.sees_floor else None, 0.0)
+    assert isinstance(bins.geometry, Pattern)
+    residual, expected = _unweighted(bins.covariances, bins.geometry)
+    return jnp.where(_spare(bins.geometry) > 0, residual * bins.count / nonzero(expected), jnp.nan)
+
+
+def beyond_chance(misfits: Float[Array, "span"], bins: Bins) -> Float[Array, "span"]:
+    """How many times less each bin is worth than its count. It borrows from the others, and is one
+    unless the misfit is well above what chance gives."""
+    spare, span = jnp.maximum(_spare(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    chance = jnp.sqrt(2 * bins.redundancy / spare)
+    return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
+
+
+def _spare(geometry: Geometry) -> Array:
+    pattern = geometry.pattern if isinstance(geometry, Timing) else geometry
+    return pattern.channels**2 - (jnp.asarray(pattern.lag_counts) > 0).sum()
+
+
+@jax.jit
+def _pearson(bins: Bins, columns: Columns | None, veil: ArrayLike) -> Misfits:
+    """From `columns` that are near the likelihood's best, if any are known."""
+    period, shape = bins.geometry.period, bins.covariances.shape[:-2]
+
+    def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
+        problem, power = bins.problem(covariance, index)
+        problem = problem.loaded(veil / nonzero(power))
+        shares = problem.warm_up(period) if columns is None else columns / (period * power)
+        return jnp.where(power == 0, 0, problem.least_pearson(jnp.nan_to_num(shares)))
+
+    each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
+    found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry))
+    spare = _spare(bins.geometry).astype(found.dtype)
+    return jnp.where(spare > 0, found * bins.count / nonzero(spare), jnp.nan)
+
+
+def _unweighted(covariances: Covariance, pattern: Pattern) -> tuple[Array, Array]:
+    """How much pairs of channels with one lag differ, and how much they would in one snapshot."""
+    channels, period, dtype = pattern.channels, pattern.period, covariances.real.dtype
+    power = einsum("...aa->...", covariances).real / channels
+    unit = scaled(covariances, 1 / nonzero(power)[..., None, None])
+    weights = 1 / jnp.asarray(pattern.lag_counts, dtype)[pattern.lags]
+    # Pairs (a, b) and (c, d) of one lag have covariance |R[a, c]|², and d follows from the rest.
+    kept = jnp.zeros(period, dtype).at[pattern.offsets].set(1)
+    shifted = kept[(jnp.asarray(pattern.offsets)[:, None] - jnp.arange(period)[None]) % period]
+    shared = jnp.take_along_axis(einsum("ab,bm->am", weights, shifted), pattern.lags, axis=1)
+    expected = channels**2 - einsum("...ac,ac->...", squared(unit), shared)
+
+    entries = (unit.real + unit.imag).reshape(*power.shape, -1)
+    lags, weights = pattern.lags.ravel(), jax.lax.broadcast_to_rank(weights.ravel(), entries.ndim)
+    means = jnp.zeros((*power.shape, period), dtype).at[..., lags].add(entries * weights)
+    least = 1e-4 * channels**2  # a lone tone leaves neither, and rounding must not set their ratio
+    return ((entries - means[..., lags]) ** 2).sum(-1), jnp.maximum(expected, least)
+
+
+def failure(bins: Bins, misfits: Float[np.ndarray, "*batch span"], solver: Solver) -> str | None:
+    """Words for a misfit that is beyond chance, and large enough to spoil the worst record."""
+    geometry = bins.geometry
+    if not (misfits > GROSS).any() or geometry.channels == geometry.period:
+        return None
+    typical = np.nan_to_num(misfits).mean(-1)
+    worst = np.unravel_index(typical.argmax(), typical.shape)
+    bins = bins._replace(covariances=bins.covariances[worst], means=None)
+    covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
+    power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
+    if geometry.period > _LARGEST or bins.count < 2 * geometry.channels or not power > 0:
+        return None
+    each = np.asarray(_pearson(bins, None, jnp.asarray(_FAINT * power, bins.count.dtype)))
+    freedom = float(_spare(geometry)) / (1 + bool(bins.real))
+    failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
+    left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
+    ghostly = left > _GHOSTLY**2 * (abs(covariances / power) ** 2).sum()
+    if not (ghostly or (solver.sees_floor and failed.any() and each.mean() > _FLOORLESS)):
+        return None
+    ends = "" if len(each) > 1 else ", or a strong band leaks past the delay: use welch"
+    return (
+        f"the model does not fit, by up to {each.max():,.0f} times more than chance (see "
+        "Spectrum.misfit), so peaks may be ghosts and weak bins wrong. Frequencies a multiple of "
+        f"fs/{geometry.period} apart may be correlated, as when a symbol rate or the spacing of "
+        "tones is such a multiple: use another period. Or the channels are not as the pattern "
+        f"says: check their order, and calibrate{ends}"
+    )

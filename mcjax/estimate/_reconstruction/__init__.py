@@ -1,0 +1,1 @@
+"""The Nyquist-rate record behind multi-coset samples, by the Wiener estimate."""

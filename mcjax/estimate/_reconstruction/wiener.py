@@ -1,0 +1,128 @@
+"""The best linear estimate of a frame's Nyquist-rate DFT from the DFTs of its channels.
+
+See "Reconstruction" in docs/derivations.md.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._numerics import complex_type, einsum, map_batch, nonzero, root, squared
+from mcjax._timing import Geometry, own_noise
+from mcjax.delay import Ideal
+from mcjax.estimate._bins import ascending, places
+from mcjax.estimate.solvers._gaussian import Problem, rounding
+from mcjax.pattern import Pattern
+
+Frames = Complex[Array, "frames channels span"]
+_STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then
+
+
+class Wiener(NamedTuple):
+    """For each bin of a frame. All is relative to the bin's own power."""
+
+    geometry: Geometry
+    steering: Complex[Array, "channels period"]
+    ramps: Complex[Array, "span channels"]
+    shares: Float[Array, "span period"]
+    noise: Float[Array, "span channels"]
+    whitening: Complex[Array, "span channels channels"]
+    powers: Float[Array, "span"]
+    passed: Bool[Array, "span period"]
+
+    @classmethod
+    def of(
+        cls,
+        psd: Float[Array, "bins"],
+        geometry: Geometry,
+        span: int,
+        band: Float[Array, "2"],
+        real: bool,
+    ) -> "Wiener":
+        """From densities at a rate of one, for frames of `span` periods. It passes frequencies from
+        `band[0]` up to `band[1]`, and their mirror images if the signal is `real`."""
+        period, dtype = geometry.period, psd.dtype
+        centres = places(span, geometry)
+        exact = (centres[:, None] + np.arange(period) - period // 2) / period
+        frequencies = jnp.asarray((exact + 0.5) % 1 - 0.5, dtype)
+        height = abs(frequencies) if real else frequencies
+        passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
+
+        # Between bins, amplitudes make a better guess than powers, which would widen every peak.
+        known = (jnp.arange(len(psd), dtype=dtype) - len(psd) // 2) / len(psd)
+        shares = jnp.interp(frequencies, known, root(psd), period=1.0) ** 2 / period
+        steering, noise = geometry.steering(complex_type(dtype)), own_noise(geometry, dtype)
+        powers = shares.sum(-1) + noise.mean()
+        faint = rounding(steering.T) / period
+        shares = shares / nonzero(powers)[:, None] + faint
+        noise = noise[None] / nonzero(powers)[:, None]
+
+        def whitening(shares: Array, noise: Array) -> Array:
+            return Problem(steering, steering, noise).whiten(shares).matrix
+
+        matrices = map_batch(whitening, (span,), shares, noise, memory=64 * steering.size, width=8)
+        ramps = Ideal().response(geometry, jnp.asarray(centres, dtype)).T
+        return cls(geometry, steering, ramps, shares, noise, matrices, powers, passed)
+
+    @property
+    def _is_complete(self) -> bool:
+        """Then the estimate is the samples themselves, whatever the spectrum."""
+        return isinstance(self.geometry, Pattern) and len(self.steering) == self.geometry.period
+
+    def error(self) -> Float[Array, ""]:
+        """The rms error over the rms of what is passed."""
+
+        def lost(whitening: Array, shares: Array) -> Array:
+            seen = squared(einsum("ab,bk->ak", whitening, self.steering)).sum(0)
+            return shares * jnp.maximum(1 - shares * seen, 0)
+
+        if self._is_complete:
+            return jnp.zeros((), self.shares.dtype)
+        each, memory = (self.whitening, self.shares), 64 * self.steering.size
+        left = map_batch(lost, self.powers.shape, *each, memory=memory, width=8)
+        weights = self.passed * (self.powers / nonzero(self.powers.max()))[:, None]
+        return root((weights * left).sum() / nonzero((weights * self.shares).sum()))
+
+    def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
+        aligned, period = self._aligned(frames), self.geometry.period
+        if self._is_complete:
+            aliases = einsum("al,kaf->fkl", self.steering.conj(), aligned)
+        else:
+            beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
+            aliases = beams * (period * self.shares)[None]
+        spectra = ascending(jnp.where(self.passed[None], aliases, 0), self.geometry)
+        return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
+
+    def completed(self, frames: Frames, known: Bool[Array, "frames channels span"]) -> Frames:
+        """Fill in the samples that are not `known` with their prediction from those that are."""
+        weights = (self.powers / nonzero(self.powers.max()))[:, None, None]
+        weights += jnp.finfo(weights.dtype).eps
+
+        def covariance(values: Frames) -> Frames:
+            aligned = self._aligned(values)
+            beams = einsum("al,kaf->klf", self.steering.conj(), aligned) * self.shares[..., None]
+            mixed = einsum("al,klf->kaf", self.steering, beams) + self.noise[..., None] * aligned
+            return self._unaligned(mixed * weights)
+
+        def inverse(values: Frames) -> Frames:
+            return known * self._unaligned(self._solved(self._aligned(values)) / weights)
+
+        size = jax.lax.stop_gradient(nonzero(abs(frames).max()))
+        found, _ = jax.scipy.sparse.linalg.cg(
+            lambda values: known * covariance(values), known * frames / size, M=inverse,
+            tol=1e-6, maxiter=_STEPS,
+        )  # fmt: skip
+        return jnp.where(known, frames, size * covariance(found))
+
+    def _aligned(self, frames: Frames) -> Complex[Array, "span channels frames"]:
+        return jnp.fft.fft(frames).T * self.ramps[..., None]
+
+    def _unaligned(self, aligned: Complex[Array, "span channels frames"]) -> Frames:
+        return jnp.fft.ifft((aligned * self.ramps.conj()[..., None]).T)
+
+    def _solved(self, aligned: Array) -> Complex[Array, "span channels frames"]:
+        white = einsum("kab,kbf->kaf", self.whitening, aligned)
+        return einsum("kba,kbf->kaf", self.whitening.conj(), white)

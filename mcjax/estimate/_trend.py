@@ -1,0 +1,86 @@
+"""Taking an offset or a straight line out of multi-coset samples.
+
+With channels missing, a frame's mean holds some of every frequency that aliases to zero. To
+subtract it would put ghosts of them all into the spectrum, so only the whole record's trend goes.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from mcjax._numerics import complex_type, einsum, in_precision, map_batch, nonzero, real_type
+from mcjax._timing import Geometry
+from mcjax.delay import Channels
+from mcjax.estimate._correction import Correction
+from mcjax.estimate.solvers._gaussian import Problem, rounding
+
+
+def terms_of(detrend: Any) -> int:
+    """How many powers of time SciPy's `detrend` argument names."""
+    if detrend is None or detrend is False:
+        return 0
+    if not isinstance(detrend, str) or detrend not in ("constant", "c", "linear", "l"):
+        raise ValueError(f"detrend must be 'constant', 'linear' or False, not {detrend!r}")
+    return 1 if detrend.startswith("c") else 2
+
+
+def _times(geometry: Geometry, length: int, dtype: Any) -> Float[Array, "channels length"]:
+    """When each sample was taken, in lengths from the middle."""
+    within = jnp.asarray(geometry.times, dtype) / geometry.period
+    periods = jnp.arange(length, dtype=dtype) - (length - 1) / 2
+    return (periods[None] + (within - within.mean())[:, None]) / length
+
+
+def from_frames(
+    frames: Inexact[Array, "*batch channels frames span"], geometry: Geometry, terms: int
+) -> Inexact[Array, "*batch channels frames span"]:
+    """SciPy's own rule, which needs all the channels."""
+    if terms:
+        frames -= frames.mean((-3, -1), keepdims=True)
+    if terms == 2:
+        times = _times(geometry, frames.shape[-1], real_type(frames.dtype))
+        slopes = einsum("...afn,an->...f", frames, times) / nonzero((times**2).sum())
+        frames -= einsum("...f,an->...afn", slopes, times)
+    return frames
+
+
+@partial(jax.jit, static_argnames="terms")
+def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
+    """A board's samples, as they would be had the signal no trend."""
+    geometry, (channels, length) = correction.geometry, y.shape[-2:]
+    times = _times(geometry, length, real_type(y.dtype))
+    if correction.periods is not None:
+        times += (correction.periods / length).astype(times.dtype)[:, None]
+    gain = 1 if correction.gain is None else in_precision(correction.gain, y.dtype)[:, None]
+
+    def one(y: Channels) -> Channels:
+        rest = correction.undo(y)
+        trend = jnp.zeros_like(rest)
+        if terms == 2:
+            centred = times - times.mean(-1, keepdims=True)
+            varying = rest - rest.mean(-1, keepdims=True)
+            slopes = (varying * centred).sum(-1) / nonzero((centred**2).sum(-1))
+            trend += _common(slopes, geometry) * times
+        return y - gain * (trend + _common((rest - trend).mean(-1), geometry))
+
+    return map_batch(one, y.shape[:-2], y, memory=96 * channels * length)
+
+
+def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[Array, ""]:
+    """The part that frequency zero puts in every channel. A tone at a multiple of the channels'
+    rate adds to their mean too, and shows itself in how they differ."""
+    steering = jnp.delete(geometry.steering(complex_type(values.dtype)), geometry.period // 2, 1)
+    vectors: Complex[Array, "channels aliases"] = steering - steering.mean(0, keepdims=True)
+    apart = (values - values.mean()).astype(vectors.dtype)
+    unit = apart / nonzero(abs(apart).max())
+    noise = jnp.full(len(values), np.sqrt(rounding(vectors.T)), real_type(values.dtype))
+    problem = Problem(jnp.outer(unit, unit.conj()) + jnp.diag(noise), vectors, noise)
+    shares = jnp.nan_to_num(problem.warm_up(geometry.period))
+    white = problem.whiten(shares)
+    tones = shares * einsum("ak,ab,b->k", white.vectors.conj(), white.matrix, apart)
+    common = values.mean() - (steering.mean(0) * tones).sum()
+    return common if jnp.iscomplexobj(values) else common.real

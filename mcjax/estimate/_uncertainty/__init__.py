@@ -1,0 +1,1 @@
+"""How far each density may be from the truth, judged from the record alone."""

@@ -1,0 +1,39 @@
+"""What a finite record spills from strong bins into weak ones, even with every sample kept."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._numerics import squared
+
+Kernel = Float[Array, "bins"]  # the share of a flat bin that lands so many bins away
+
+
+def of_window(window: Float[Array, "points"]) -> Kernel:
+    """Two bins on each side are left out: that blur is the resolution, not an error."""
+    points, fine = len(window), 4
+    response = squared(jnp.fft.fft(window, fine * points))
+    edges = (response + jnp.roll(response, -1)) / (2 * response.sum())
+    shares = jnp.roll(edges, fine // 2).reshape(points, fine).sum(-1)
+    return jnp.where(abs(np.fft.fftfreq(points, 1 / points)) > 2.5, shares, 0)
+
+
+def of_record(period: int, length: ArrayLike, dtype: jnp.dtype) -> Kernel:
+    """The tails of Fejér's kernel, averaged over a segment at each end."""
+    apart = np.arange(period)
+    # Far ones follow 1 / sin², and the edge that neighbours share adds a logarithm.
+    far = np.where(
+        apart > 0, (np.pi / period / np.sin(np.pi * np.maximum(apart, 0.5) / period)) ** 2, 0
+    )
+    edges = (apart == 1) * 1.0 + (apart == period - 1) * (period > 1)
+    shares = jnp.asarray(far, dtype) + jnp.asarray(edges, dtype) * jnp.log(5.6 * length).astype(
+        dtype
+    )
+    return (shares / (2 * np.pi**2 * length)).astype(dtype)
+
+
+def leaked(psd: Float[Array, "*batch bins"], kernel: Kernel) -> Float[Array, "*batch bins"]:
+    """The mean of what each bin gains, beyond what it loses."""
+    gain = jax.lax.broadcast_to_rank(jnp.fft.rfft(kernel) - kernel.sum(), psd.ndim)
+    return jnp.maximum(jnp.fft.irfft(jnp.fft.rfft(psd) * gain, len(kernel)), 0)
