@@ -9,6 +9,7 @@ from scipy.linalg import block_diag, toeplitz
 from scipy.signal import lfilter
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
+CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s"
 OFFSETS_51 = [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48]
 
 

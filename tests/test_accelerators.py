@@ -37,7 +37,11 @@ KERNELS = {
     "likelihood": lambda a: mc.correlogram(
         channels(a), PATTERN, solver=mc.ML(smoothing=1), uncertainty=True
     ),
-    "welch": lambda a: mc.welch(channels(a), PATTERN, nperseg=4, uncertainty=True),
+    "welch": lambda a: [
+        mc.welch(channels(a), PATTERN, 1, 4, solver=solver, detrend="linear", uncertainty=True)
+        for solver in ("nnls", mc.ML(smoothing=1))
+    ],
+    "reconstruct": lambda a: mc.reconstruct(channels(a), BOARD, spectrum=np.ones(7)),
     "stream": streamed,
     "simulate": lambda a: mc.simulate(KEY, scene(a), PATTERN, 16, 100, delay=mc.Lagrange(4)),
     "wishart": lambda a: mc.simulate(KEY, mc.White(a), PATTERN, 16, 100, engine="wishart"),

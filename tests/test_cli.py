@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+import sigmf
 import soundfile
 from reference import decibels, relative
 from scipy import io, signal
@@ -16,7 +17,7 @@ from scipy import io, signal
 import mcjax as mc
 from mcjax import _devices, cli
 from mcjax._montecarlo import storage
-from mcjax.cli import _capture, _source
+from mcjax.cli import _capture, _source, _waveform
 
 SAMPLER = "--period 7 --offsets 3,0,1"
 X = 0.05 * reference.noise(0, 7003) + 0.5 * np.exp(2j * np.pi * 0.25 * np.arange(7003))
@@ -242,3 +243,47 @@ def test_simulate_takes_impairments(mcjax):
     assert saved.bias.mean() > 0.3
     assert "needs --bits" in mcjax(f"{study} --full-scale 2", fails=True)
     assert "cannot know" in mcjax(f"{study} --fresh-boards --assume actual", fails=True)
+
+
+def test_the_waveform_is_written_in_blocks_without_a_seam(mcjax, monkeypatch):
+    x = np.tile(X[:7000], 3)
+    np.save("long.npy", x)
+    monkeypatch.setattr(_waveform, "BLOCK", 7)
+    line = f"estimate long.npy --fs 2.4k --center 1M {SAMPLER} --waveform out.sigmf-meta"
+    out = mcjax(f"{line} --out out.json")
+    written, pattern = sigmf.sigmffile.fromfile("out.sigmf-meta"), mc.Pattern(7, [3, 0, 1])
+    written.validate()
+    assert written.get_global_field("core:sample_rate") == 2400
+    assert written.get_captures()[0]["core:frequency"] == 1e6
+    psd = mc.io.load_table("out.json")[0]["psd"]
+    whole = mc.reconstruct(mc.sample(x, pattern), pattern, 2400, spectrum=psd)
+    assert abs(written.read_samples() - whole.samples).max() < 2e-3  # the floor is 0.07 rms
+    measured = np.linalg.norm(whole.samples - x) / np.linalg.norm(x)
+    assert f"{whole.error:.1%} predicted, and {measured:.1%} measured" in out
+
+    mcjax(f"{line} --band 999k:1M --solver ls")  # the tone is 600 Hz above the centre
+    assert abs(mc.io.read("out.sigmf-meta")[0]).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--waveform out.wav", "must end in .sigmf-meta"),
+        ("--band 0:0.1", "add --waveform"),
+        ("--waveform out.sigmf-meta --band 0.1", "LOW:HIGH"),
+        ("--waveform out.sigmf-meta --band=-0.7:0", "within -0.5 to 0.5 Hz.*from -0.7 to 0"),
+        ("--waveform in.sigmf-meta", "will not write over"),
+    ],
+)
+def test_a_bad_waveform_is_refused_before_any_work(mcjax, tmp_path, arguments, cause):
+    X.astype("c8").tofile("in.sigmf-data")
+    line = f"estimate in.sigmf-data --format cf32 --fs 1 {SAMPLER} {arguments}"
+    assert re.search(cause, mcjax(line, fails=True))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.sigmf-data", "x.npy"]
+
+
+def test_the_summary_names_the_bins_that_are_only_upper_limits(mcjax):
+    band = abs(np.fft.fftfreq(7003)) < 0.3
+    np.save("wide.npy", np.fft.ifft(reference.noise(1, 7003) * (band + 1e-3)))
+    out = mcjax(f"estimate wide.npy --fs 112 {SAMPLER}")
+    assert re.search(r"only upper limits: -56 to -3[456], 3[456] to 55 Hz\n", out)

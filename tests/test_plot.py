@@ -59,3 +59,17 @@ def test_a_board_is_drawn_by_channel(ax):
     np.testing.assert_allclose([gain, skew], [[2, 0, -3], [0, 10, -30]])
     assert len(board.plot(Figure().subplots(), quantity="dc").containers) == 2
     assert mc.plot.pattern(board, ax).get_title() == "period 7, 3 channels"
+
+
+def test_a_spectrogram_has_time_across_and_greys_its_upper_limits(ax):
+    psd = np.array([[1, 10, 100], [-1, 1000, 1.0]])
+    runs = mc.Spectrum(np.array([-1e3, 0, 1e3]), psd, np.ones(2, bool), abs(psd) / 9, 0 * psd)
+    picture = mc.Spectrogram(np.array([0.5, 1.5]), runs)
+    assert picture.plot(ax, center=1e6, title=r"$\oops$") is ax
+    levels, grey = ax.images
+    np.testing.assert_allclose(levels.get_array(), [[0, 0], [10, 30], [20, 0]], atol=1e-9)
+    np.testing.assert_allclose(levels.get_extent(), [0, 2, 0.9985, 1.0015])
+    assert np.argwhere(grey.get_array()[..., 3]).tolist() == [[0, 1]]
+    ax.figure.draw_without_rendering()
+    with pytest.raises(ValueError, match="batch"):
+        picture._replace(runs=runs._replace(psd=psd[None])).plot(ax)

@@ -94,6 +94,7 @@ def test_spectrogram_follows_a_hop():
         ({"window": np.ones(16)}, "208 points"),
         ({"noverlap": 16}, "at most 15"),
         ({"scaling": "power"}, "scaling"),
+        ({"detrend": "quadratic"}, "detrend must be"),
     ],
 )
 def test_bad_options_name_the_cause(options, cause):
@@ -104,7 +105,60 @@ def test_bad_options_name_the_cause(options, cause):
 def test_streams_refuse_what_they_cannot_take():
     with pytest.raises(ValueError, match="FIR delay"):
         mc.CorrelogramStream(PATTERN, delay=mc.Ideal())
+    with pytest.raises(ValueError, match="whole record's trend"):
+        mc.WelchStream(PATTERN, detrend="constant")
     stream = mc.WelchStream(PATTERN)
     for block, cause in [(1j, "complex"), (jnp.nan, "NaN"), (np.ones((2, 1, 1)), "batch")]:
         with pytest.raises(ValueError, match=cause):
             stream.update(stream.init(float), block * np.ones((5, 9)))
+
+
+@pytest.mark.parametrize("detrend", ["constant", "linear"])
+@pytest.mark.parametrize(("period", "nperseg", "real"), [(5, 7, True), (6, 4, True), (5, 4, False)])
+def test_with_all_channels_trends_and_sides_are_scipys(period, nperseg, real, detrend):
+    x = reference.noise(0, 2, 90 * period).cumsum(-1) + 300 + np.arange(90 * period)
+    x, pattern = x.real if real else x, mc.Pattern(period, np.roll(np.arange(period), 2))
+    options = {"window": ("kaiser", 6.0), "detrend": detrend, "return_onesided": real}
+    found = mc.welch(mc.sample(x, pattern), pattern, 3.0, nperseg, **options)
+    sizes = {"nperseg": nperseg * period, "noverlap": nperseg // 2 * period}
+    freqs, psd = signal.welch(x, 3.0, **sizes, **options)
+    np.testing.assert_allclose(found.freqs, np.sort(freqs), atol=1e-12)
+    np.testing.assert_allclose(found.psd, psd[:, np.argsort(freqs)], 1e-9)
+
+
+@pytest.mark.parametrize(("detrend", "slope"), [("constant", 0), ("linear", 0.01)])
+def test_with_few_channels_the_trend_goes_and_leaves_no_ghost(detrend, slope):
+    time = np.arange(13 * 1000)
+    x = reference.noise(0, len(time)) + 100 * np.exp(2j * np.pi * 3 / 13 * time)  # aliases to zero
+    board = mc.Hardware(PATTERN, gain=[1, 2, 1, 0.5, 1j], dc=[3, 0, -1, 0, 2])
+    trended = mc.sample(x + 500 - 300j + slope * time, board)
+    found = mc.welch(trended, board, solver=mc.ML(smoothing=1), detrend=detrend)
+    expected = mc.welch(mc.sample(x, board), board, solver=mc.ML(smoothing=1)).psd
+    assert reference.decibels(found.psd, expected) < 0.5
+
+
+def test_one_side_keeps_the_power_and_the_error_bars():
+    y, options = reference.noise(0, 5, 400), {"nperseg": 8, "uncertainty": True}
+    stream = mc.WelchStream(PATTERN, return_onesided=True, **options)
+    both, one = (
+        mc.welch(y.real, PATTERN, **options),
+        stream.finish(stream.update(stream.init(), y.real)),
+    )
+    assert float(one.psd.sum()) == pytest.approx(float(both.psd.sum()))
+    np.testing.assert_allclose(one.interval()[1][1:-1], 2 * both.interval()[1][53:])
+    with pytest.warns(RuntimeWarning, match="complex.*two-sided"):
+        assert len(stream.finish(stream.update(stream.init(), y)).psd) == 104
+
+
+def test_spectrogram_keeps_the_error_bars_of_each_run():
+    y, options = reference.noise(0, 5, 800).real, {"nperseg": 8, "uncertainty": True}
+    found = mc.spectrogram(y, PATTERN, length=400, **options)
+    last = mc.welch(y[:, 400:], PATTERN, **options)
+    np.testing.assert_allclose(found.stderr[:, 1], last.stderr)
+    np.testing.assert_allclose(found.interval(0.9)[0][:, 1], last.interval(0.9)[0])
+    floor = np.linspace(0, 1, 208).reshape(104, 2)
+    np.testing.assert_array_equal(
+        found.occupied(floor=floor)[:, 1], last.occupied(floor=floor[:, 1])
+    )
+    assert len(found) == 3
+    assert found[2].shape == found.upper_limit.shape == (104, 2)

@@ -19,7 +19,7 @@ Misfits = Float[Array, "*batch span"]
 GROSS = 5  # real captures reach 4
 _GHOSTLY = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
 _FLOORLESS = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
-_FAINT = 1e-6  # of the power; below this, windows and delays leak what no model fits
+_FAINT = 1e-4  # of the power; below this, windows and delays leak what no model fits
 _LARGEST = 1024  # period at which a suspicion is worth a dense fit
 
 
@@ -63,6 +63,8 @@ def _pearson(bins: Bins, columns: Columns | None, veil: ArrayLike) -> Misfits:
     each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
     found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry))
     spare = _spare(bins.geometry).astype(found.dtype)
+    if shape[-1] == 1:  # a real signal's covariance is then real, and has a few more to spare
+        spare += bins.real * (bins.geometry.channels - 2 + period % 2)
     return jnp.where(spare > 0, found * bins.count / nonzero(spare), jnp.nan)
 
 
@@ -109,6 +111,6 @@ def failure(bins: Bins, misfits: Float[np.ndarray, "*batch span"], solver: Solve
         f"the model does not fit, by up to {each.max():,.0f} times more than chance (see "
         "Spectrum.misfit), so peaks may be ghosts and weak bins wrong. Frequencies a multiple of "
         f"fs/{geometry.period} apart may be correlated, as when a symbol rate or the spacing of "
-        "tones is such a multiple: use another period. Or the channels are not as the pattern "
-        f"says: check their order, and calibrate{ends}"
+        "tones is such a multiple: use another period. Or the channels are mismatched: check "
+        f"their order, and calibrate{ends}"
     )

@@ -55,13 +55,17 @@ def judged(spectrum: Spectrum, bins: Bins, failure: str | None) -> tuple[Spectru
         )
     if misfit[worst] > GROSS and (fault := wiring_fault(bins, bins.covariances[worst])):
         return spectrum._replace(matched=found.matched & (found.misfit <= GROSS)), fault
-    if matched.all() or (failure and misfit[worst] > max(GROSS, ratio[worst])):
+    if matched.all() or (failure and misfit[worst] > GROSS):
         return spectrum, failure
+    otherwise = (
+        f". If they do match, the model does not fit: a symbol rate that is a multiple of "
+        f"fs/{bins.geometry.period} looks the same"
+    )
     return spectrum, (
         "the channels are mismatched, so weak bins and their intervals are wrong: errors of "
         f"gain, skew or dc explain {ratio[~matched].max():,.0f} times more misfit than chance "
         "would (see Spectrum.mismatch). Pass calibrate(y, pattern).hardware in place of the "
-        "pattern, or --calibrate to the command"
+        f"pattern, or --calibrate to the command{otherwise if failure else ''}"
     )
 
 

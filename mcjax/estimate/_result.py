@@ -20,7 +20,7 @@ from mcjax.estimate._uncertainty.errors import Errors
 from mcjax.estimate._validate import check_samples
 from mcjax.estimate.solvers import Solver
 
-_MARGIN = 16  # measured: float32 departs from float64 by a few eps of the total power
+_MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
 
 
 class Solution(NamedTuple):

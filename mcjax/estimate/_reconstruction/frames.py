@@ -4,18 +4,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from mcjax._numerics import CACHED_SAMPLES, complex_type, map_batch, real_type
 from mcjax.delay import Channels
 from mcjax.estimate._correction import Correction
-from mcjax.estimate._reconstruction.wiener import Wiener
-
-
-def _window(place: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """From 0 to 1 across a frame. Its squares half a frame apart sum to one. It hardly leaks."""
-    return jnp.sin(np.pi / 2 * jnp.sin(np.pi * place) ** 2)
+from mcjax.estimate._reconstruction.wiener import Wiener, window
 
 
 @partial(jax.jit, static_argnames=("span", "real"))
@@ -50,7 +44,7 @@ def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
     ends = [jnp.stack([part[:, :span], part[:, -span:]]) for part in (z, known)]
     filled = wiener.completed(ends[0].astype(complex_type(z.dtype)), ends[1])
     filled = filled if jnp.iscomplexobj(z) else filled.real
-    fade = _window(jnp.minimum(jnp.arange(span, dtype=real_type(z.dtype)) / hop, 0.5))[None]
+    fade = window(jnp.minimum(jnp.arange(span, dtype=real_type(z.dtype)) / hop, 0.5))[None]
     return z.at[:, :span].set(filled[0] * fade).at[:, -span:].set(filled[1] * fade[:, ::-1])
 
 
@@ -64,8 +58,8 @@ def _along(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Arra
     z = jnp.pad(z, [(0, 0), (0, max((pieces * each + 1) * hop - z.shape[-1], 0))])
 
     within = jnp.asarray(geometry.times, dtype)[:, None] / period
-    before = _window((within + jnp.arange(span, dtype=dtype)[None]) / span)[None]
-    after = _window(jnp.arange(span * period, dtype=dtype) / (span * period))[None]
+    before = window((within + jnp.arange(span, dtype=dtype)[None]) / span)[None]
+    after = window(jnp.arange(span * period, dtype=dtype) / (span * period))[None]
 
     def piece(tail: Array, first: Array) -> tuple[Array, Array]:
         halves = jax.lax.dynamic_slice_in_dim(z, first * hop, (each + 1) * hop, axis=-1)

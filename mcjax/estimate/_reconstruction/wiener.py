@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._numerics import complex_type, einsum, map_batch, nonzero, root, squared
-from mcjax._timing import Geometry, own_noise
+from mcjax._timing import Geometry, is_split, own_noise
 from mcjax.delay import Ideal
-from mcjax.estimate._bins import ascending, places
+from mcjax.estimate._bins import ascending, places, split_bins
 from mcjax.estimate.solvers._gaussian import Problem, rounding
 from mcjax.pattern import Pattern
 
@@ -21,13 +21,22 @@ Frames = Complex[Array, "frames channels span"]
 _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then
 
 
+def window(place: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From 0 to 1 across a frame. Its squares half a frame apart sum to one. It hardly leaks."""
+    return jnp.sin(np.pi / 2 * jnp.sin(np.pi * place) ** 2)
+
+
 class Wiener(NamedTuple):
-    """For each bin of a frame. All is relative to the bin's own power."""
+    """For each bin of a frame. All is relative to the bin's own power.
+
+    With skew the window carries a little past each end of the band, so a bin has a column for each
+    end, as in `welch`. Their sum is its first segment.
+    """
 
     geometry: Geometry
-    steering: Complex[Array, "channels period"]
+    steering: Complex[Array, "channels columns"]
     ramps: Complex[Array, "span channels"]
-    shares: Float[Array, "span period"]
+    shares: Float[Array, "span columns"]
     noise: Float[Array, "span channels"]
     whitening: Complex[Array, "span channels channels"]
     powers: Float[Array, "span"]
@@ -45,19 +54,26 @@ class Wiener(NamedTuple):
         """From densities at a rate of one, for frames of `span` periods. It passes frequencies from
         `band[0]` up to `band[1]`, and their mirror images if the signal is `real`."""
         period, dtype = geometry.period, psd.dtype
-        centres = places(span, geometry)
-        exact = (centres[:, None] + np.arange(period) - period // 2) / period
-        frequencies = jnp.asarray((exact + 0.5) % 1 - 0.5, dtype)
-        height = abs(frequencies) if real else frequencies
+        taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
+        geometry = split_bins(taper, geometry, True)
+        centres, split = places(span, geometry), is_split(geometry)
+        frequencies = (centres[:, None] + np.arange(period + split) - period // 2) / period
+        wrapped = jnp.asarray((frequencies[:, :period] + 0.5) % 1 - 0.5, dtype)
+        height = abs(wrapped) if real else wrapped
         passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
 
         # Between bins, amplitudes make a better guess than powers, which would widen every peak.
         known = (jnp.arange(len(psd), dtype=dtype) - len(psd) // 2) / len(psd)
-        shares = jnp.interp(frequencies, known, root(psd), period=1.0) ** 2 / period
+        cycle = None if split else 1.0
+        shares = jnp.interp(frequencies.astype(dtype), known, root(psd), period=cycle) ** 2 / period
+        if is_split(geometry):
+            spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
+            shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))
+            geometry = geometry._replace(spill=0.5)
         steering, noise = geometry.steering(complex_type(dtype)), own_noise(geometry, dtype)
+        steering /= abs(steering)
         powers = shares.sum(-1) + noise.mean()
-        faint = rounding(steering.T) / period
-        shares = shares / nonzero(powers)[:, None] + faint
+        shares = shares / nonzero(powers)[:, None] + rounding(steering.T) / period
         noise = noise[None] / nonzero(powers)[:, None]
 
         def whitening(shares: Array, noise: Array) -> Array:
@@ -72,19 +88,25 @@ class Wiener(NamedTuple):
         """Then the estimate is the samples themselves, whatever the spectrum."""
         return isinstance(self.geometry, Pattern) and len(self.steering) == self.geometry.period
 
+    def _segments(self, values: Array) -> Array:
+        if not is_split(self.geometry):
+            return values
+        return values[..., :-1].at[..., 0].add(values[..., -1])
+
     def error(self) -> Float[Array, ""]:
         """The rms error over the rms of what is passed."""
 
-        def lost(whitening: Array, shares: Array) -> Array:
-            seen = squared(einsum("ab,bk->ak", whitening, self.steering)).sum(0)
-            return shares * jnp.maximum(1 - shares * seen, 0)
+        def found(whitening: Array, shares: Array) -> Array:
+            gains = self._segments(self.steering * shares[None])
+            return squared(einsum("ab,bk->ak", whitening, gains)).sum(0)
 
         if self._is_complete:
             return jnp.zeros((), self.shares.dtype)
         each, memory = (self.whitening, self.shares), 64 * self.steering.size
-        left = map_batch(lost, self.powers.shape, *each, memory=memory, width=8)
+        whole = self._segments(self.shares)
+        lost = whole - map_batch(found, self.powers.shape, *each, memory=memory, width=8)
         weights = self.passed * (self.powers / nonzero(self.powers.max()))[:, None]
-        return root((weights * left).sum() / nonzero((weights * self.shares).sum()))
+        return root((weights * jnp.maximum(lost, 0)).sum() / nonzero((weights * whole).sum()))
 
     def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
         aligned, period = self._aligned(frames), self.geometry.period
@@ -92,7 +114,7 @@ class Wiener(NamedTuple):
             aliases = einsum("al,kaf->fkl", self.steering.conj(), aligned)
         else:
             beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
-            aliases = beams * (period * self.shares)[None]
+            aliases = self._segments(beams * (period * self.shares)[None])
         spectra = ascending(jnp.where(self.passed[None], aliases, 0), self.geometry)
         return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
 

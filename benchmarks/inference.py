@@ -1,0 +1,163 @@
+"""How sharp the smoothed spectrum is, how honest the error bars are, and how much is rebuilt.
+
+    python benchmarks/inference.py [prior captures quiet tone cost errors]
+
+`captures` and `quiet` read the folder MCJAX_RECORDINGS. All is in float64.
+"""
+
+import os
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import scenes
+import scipy.signal
+from estimators import KEY, PATTERN, SOLVERS, row, seconds
+
+import mcjax as mc
+from mcjax.estimate._welch import WelchStream, at_once, bins_of
+from mcjax.estimate.solvers import _posterior
+
+SMOOTHED = mc.ML(smoothing=1)
+CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
+HIDING = "wifi.cs16", "ao73.wav"
+
+
+def read(name):
+    x = np.asarray(mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / name)[0])
+    return x[: len(x) // 51 * 51].astype(np.result_type(x, float))
+
+
+def full_rate(x):
+    psd = scipy.signal.welch(x, nperseg=816, detrend=False, return_onesided=False)[1]
+    return np.fft.fftshift(psd, axes=-1)
+
+
+def decibels(ratio):
+    return 10 * np.log10(np.maximum(ratio, 1e-300))
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values), axis=-1))
+
+
+def prior():
+    """The weights were chosen here, on synthetic scenes alone."""
+    kinds = [
+        np.array([draw(seed, 102_000) for seed in range(20)])
+        for draw in (scenes.capture, scenes.lines)
+    ]
+    truths, chosen = [full_rate(x) for x in kinds], _posterior.NEIGHBOURS
+    tones = truths[1] / np.median(truths[1], axis=-1, keepdims=True)
+    weak = (tones > np.roll(tones, 1, -1)) & (tones > np.roll(tones, -1, -1))
+    weak &= (tones > 2) & (tones < 30)
+    row("to the next bin", "to the next segment", "bursts, dB rms", "lines", "weak peaks lose")
+    for near, far in ((0, 1), (1, 1), (3, 1), (5, 1), (3, 0.5), (3, 2), (3, 0.1)):
+        _posterior.NEIGHBOURS = near / far
+        jax.clear_caches()
+        found = [
+            mc.welch(mc.sample(x, PATTERN), PATTERN, solver=mc.ML(smoothing=far)) for x in kinds
+        ]
+        errors = [decibels(one.psd / truth) for one, truth in zip(found, truths, strict=True)]
+        row(near, far, *(f"{rms(e).mean():.2f}" for e in errors), f"{-errors[1][weak].mean():.2f}")
+    _posterior.NEIGHBOURS = chosen
+    jax.clear_caches()
+
+
+def captures():
+    row("", "dB rms", "half-width", "cover", "upper limits", "misfit", "rebuilt, dB", "predicted")
+    for name in CAPTURES + HIDING:
+        truth, y = full_rate(x := read(name)), mc.sample(x, PATTERN)
+        found = mc.welch(y, PATTERN, solver=SMOOTHED, uncertainty=True)
+        (low, high), rebuilt = found.interval(), mc.reconstruct(y, PATTERN)
+        errors, limited = decibels(found.psd / truth), np.asarray(found.upper_limit)
+        row(
+            name,
+            f"{rms(errors):.2f} ({rms(errors[~limited]):.2f} unmarked)",
+            f"{np.median(decibels(high / low)) / 2:.2f}",
+            f"{((low <= truth) & (truth <= high)).mean():.0%}",
+            f"{limited.mean():.0%}",
+            f"{found.misfit:.1f}",
+            f"{2 * decibels(np.linalg.norm(x) / np.linalg.norm(rebuilt.samples - x)):.1f}",
+            f"{-2 * decibels(rebuilt.error):.1f}",
+        )
+
+
+def quiet():
+    """What mcjax does not do: estimate the quiet frames and the loud ones apart, and add them."""
+    stream = WelchStream(PATTERN, solver=SMOOTHED)
+    each = jax.jit(jax.vmap(lambda frame: bins_of(stream, at_once(stream, frame))))
+    solve = jax.jit(SMOOTHED._solve_together)
+    synthetic = [(f"synthetic {seed}", scenes.capture(seed, 102_000)) for seed in range(10)]
+    for name, x in [(name, read(name)) for name in CAPTURES[:3]] + synthetic:
+        y = np.asarray(mc.sample(x, PATTERN))
+        frames = np.lib.stride_tricks.sliding_window_view(y, 16, axis=-1)[:, ::8].swapaxes(0, 1)
+        covariances = np.asarray(each(frames).covariances)
+        levels = np.log(np.einsum("fkaa->f", covariances).real)
+        loud = levels > np.percentile(levels, [5, 95]).mean()
+        errors = []
+        for groups in ([loud | ~loud], [loud, ~loud]):
+            psd = sum(
+                group.mean() * solve(covariances[group].mean(0), PATTERN, 0.947 * group.sum())[0]
+                for group in groups
+            )
+            errors.append(f"{rms(decibels(np.roll(psd.T.ravel(), 8) / full_rate(x))):.2f}")
+        row(name, f"{loud.mean():.0%} loud", *errors)
+
+
+def tone():
+    """10 dB above the floor in its own bin, at 10,000 samples a channel."""
+    generator, time = np.random.default_rng(0), np.arange(510_000)
+    losses = []
+    for index in generator.integers(816, size=20):
+        noise = generator.normal(size=(len(time), 2)).view(complex)[:, 0] / np.sqrt(2)
+        x = noise + np.sqrt(9 * 1.5 / 816) * np.exp(2j * np.pi * (index - 408) / 816 * time)
+        psd = mc.welch(mc.sample(x, PATTERN), PATTERN, solver=SMOOTHED).psd
+        losses.append(-decibels(psd[index] / full_rate(x)[index]))
+    row(f"loses {np.mean(losses):.2f} dB", f"from {min(losses):.2f} to {max(losses):.2f}")
+
+
+def cost():
+    x = scenes.capture(1, 51 * 32_768)
+    for nperseg in (16, 64, 256, 1024):
+        stream = mc.WelchStream(PATTERN, nperseg=nperseg, solver=SMOOTHED)
+        state = stream.update(stream.init(), mc.sample(x, PATTERN))
+        took, first = seconds(partial(stream.finish, state))
+        row(nperseg, f"{1e3 * took / nperseg:.2f} ms for each", f"first call {first:.1f} s")
+
+
+def errors():
+    """A floor of one, and a band 0, 30 or 40 dB above it, at 2,000 samples a channel."""
+    pattern = mc.Pattern(13, [1, 2, 4, 7, 10])
+
+    def records(level, more=()):
+        signal = sum(more, mc.White() + mc.Bands([(0.2, 0.26)], level))
+        return jax.lax.map(signal.sampler(pattern, 2000), jax.random.split(KEY, 2000))
+
+    ys = [records(level) for level in (1, 1e3, 1e4)]
+    row("", "", "stderr over rms error at 0, 30, 40 dB", "false alarms where 0.001 is asked")
+    for name, solver in SOLVERS.items():
+        for estimate, trials, margin in ((mc.correlogram, 2000, 0), (mc.welch, 200, 2 / 208)):
+            ratios, alarms = [], []
+            for y in ys:
+                found = estimate(y[:trials], pattern, solver=solver, uncertainty=True)
+                empty = np.asarray(abs(found.freqs - 0.23) > 0.03 + margin)
+                ratio = np.median(found.stderr, axis=0) / rms((found.psd - 1).T)
+                ratios.append(f"{np.median(ratio[empty]):.2f}")
+                alarms.append(f"{found.occupied(1e-3, floor=1)[:, empty].mean():.4f}")
+            row(name, estimate.__name__, ", ".join(ratios), ", ".join(alarms))
+    y = records(1e4, [mc.Bands.from_segments(np.eye(13)[3])])
+    found = mc.correlogram(y, pattern, solver=SMOOTHED, uncertainty=True)
+    row("a carrier that doubles segment 3", f"{found.occupied(1e-3, floor=1)[:, 3].mean():.1%}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.showwarning = lambda message, *_: print(f"warning: {str(message)[:60]}")
+    tables = {table.__name__: table for table in (prior, captures, quiet, tone, cost, errors)}
+    for name in sys.argv[1:] or tables:
+        print(f"\n{name}")
+        tables[name]()
