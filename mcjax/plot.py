@@ -136,6 +136,8 @@ def spectrogram(
     step = freqs[1] - freqs[0] if len(freqs) > 1 else 1.0
     extent = 0, times[0] + times[-1], freqs[0] - step / 2, freqs[-1] + step / 2
     layout: Any = {"origin": "lower", "aspect": "auto", "extent": extent}
+    if max(psd.shape) < 300:  # each cell has pixels of its own, so none need be blended
+        layout["interpolation"] = "nearest"
     decibels = 10 * np.log10(np.maximum(psd, 10 ** (levels.min() / 10)))
     image = ax.imshow(decibels, vmin=np.percentile(levels, 2), vmax=levels.max(), **layout)
     label = "density (dB/Hz)"

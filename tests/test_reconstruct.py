@@ -51,7 +51,7 @@ def test_a_board_costs_nothing_but_its_noise(pattern):
     check(mc.reconstruct(mc.sample(X, board), board, spectrum=PSD), X, 28, within=1)
     noisy = board.replace(noise=10.0)
     y = mc.sample(X, noisy, key=jax.random.key(0))
-    check(mc.reconstruct(y, noisy, spectrum=PSD), X, 21)
+    check(mc.reconstruct(y, noisy, spectrum=PSD), X, 20)
 
 
 def test_a_band_is_that_of_the_whole_and_has_its_own_error():

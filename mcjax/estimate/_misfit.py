@@ -112,5 +112,5 @@ def failure(bins: Bins, misfits: Float[np.ndarray, "*batch span"], solver: Solve
         "Spectrum.misfit), so peaks may be ghosts and weak bins wrong. Frequencies a multiple of "
         f"fs/{geometry.period} apart may be correlated, as when a symbol rate or the spacing of "
         "tones is such a multiple: use another period. Or the channels are mismatched: check "
-        f"their order, and calibrate{ends}"
+        f"their order, and calibrate{ends}. One brief burst can misfit as much"
     )
