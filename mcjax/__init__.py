@@ -11,8 +11,11 @@ from mcjax._design.minimal import minimal_pattern
 from mcjax._design.optimize import optimize_pattern
 from mcjax._design.result import Design
 from mcjax._design.scene import relaxed_variance
+from mcjax._montecarlo.detection import detection
+from mcjax._montecarlo.roc import Detection
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
+from mcjax._montecarlo.sweep import Sweep, sweep
 from mcjax._sampling import sample
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import Moments, moments
@@ -28,10 +31,10 @@ from mcjax.estimate._spectrogram import Spectrogram, spectrogram
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._stream import CorrelogramStream
 from mcjax.estimate._welch import WelchStream, welch
-from mcjax.estimate.solvers import ML, NNLS, Solver
+from mcjax.estimate.solvers import ML, MUSIC, NNLS, SOMP, Solver
 from mcjax.hardware import Hardware, Tolerances
 from mcjax.pattern import Pattern, random_pattern
-from mcjax.signals import Bands, Filtered, Signal, Tones, White
+from mcjax.signals import OFDM, PSK, QAM, Bands, Bursts, Filtered, RandomBands, Signal, Tones, White
 
 if TYPE_CHECKING:
     from mcjax import figures as figures
@@ -42,12 +45,19 @@ __version__ = "0.1.0"
 __all__ = [
     "FIR",
     "ML",
+    "MUSIC",
     "NNLS",
+    "OFDM",
+    "PSK",
+    "QAM",
+    "SOMP",
     "Bands",
+    "Bursts",
     "Calibration",
     "CalibrationStream",
     "CorrelogramStream",
     "Design",
+    "Detection",
     "Filter",
     "Filtered",
     "Hardware",
@@ -55,6 +65,7 @@ __all__ = [
     "Lagrange",
     "Moments",
     "Pattern",
+    "RandomBands",
     "Reconstruction",
     "Signal",
     "Sinc",
@@ -62,6 +73,7 @@ __all__ = [
     "Spectrogram",
     "Spectrum",
     "Study",
+    "Sweep",
     "Tolerances",
     "Tones",
     "WelchStream",
@@ -71,6 +83,7 @@ __all__ = [
     "correlogram",
     "cost_bound",
     "cramer_rao",
+    "detection",
     "minimal_pattern",
     "moments",
     "optimize_delay",
@@ -83,6 +96,7 @@ __all__ = [
     "sample",
     "simulate",
     "spectrogram",
+    "sweep",
     "tolerances",
     "welch",
 ]

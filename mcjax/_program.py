@@ -9,11 +9,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
-from jaxtyping import Array
 
 from mcjax._checks import is_key, is_traced
 from mcjax._pytree import Pytree, static
@@ -23,22 +23,44 @@ from mcjax._pytree import Pytree, static
 class _Code:
     form: Hashable = dataclasses.field(repr=False)
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    argument: Any = dataclasses.field(repr=False)  # the trees of arrays that go in and come out
+    result: Any = dataclasses.field(repr=False)
 
 
 class Program(Pytree):
-    """A function from one array to another. Make it with `trace`."""
+    """A function from one pytree of arrays to another. Make it with `trace`."""
 
     data: list[Any]
     code: _Code = static()
 
-    def __call__(self, argument: Array) -> Array:
-        if not is_key(argument):
-            argument = argument.astype(self.code.jaxpr.invars[-1].aval.dtype)  # type: ignore[attr-defined]
-        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, argument)[0]
+    def __call__(self, argument: Any) -> Any:
+        leaves = [
+            leaf if is_key(leaf) else jnp.asarray(leaf, var.aval.dtype)  # type: ignore[attr-defined]
+            for leaf, var in zip(jax.tree.leaves(argument), self._inputs, strict=True)
+        ]
+        return self.code.result.unflatten(
+            jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, *leaves)
+        )
+
+    @property
+    def _inputs(self) -> list[Var]:
+        return self.code.jaxpr.invars[len(self.data) :]
+
+    def zeros(self) -> Any:
+        """An argument that it takes."""
+        shapes: Any = [var.aval for var in self._inputs]
+        return self.code.argument.unflatten([jnp.zeros(a.shape, a.dtype) for a in shapes])
+
+    @property
+    def result(self) -> Any:
+        """The shapes and types of what it returns."""
+        shapes: Any = [var.aval for var in self.code.jaxpr.outvars]
+        return self.code.result.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes])
 
     @property
     def reads_argument(self) -> bool:
-        return dce_jaxpr(self.code.jaxpr, [True])[1][-1]
+        jaxpr = self.code.jaxpr
+        return any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][len(self.data) :])
 
     @property
     def largest_array(self) -> int:
@@ -53,13 +75,13 @@ class Program(Pytree):
         )
 
 
-def trace(function: Callable[[Array], Array], argument: Any, *, derivatives: bool) -> Program:
+def trace(function: Callable[[Any], Any], argument: Any, *, derivatives: bool) -> Program:
     """`function` as it stands, for arguments like this one.
 
     Unless `derivatives` may be taken, custom derivative rules do not tell two programs apart.
     """
     bound = as_pytree(function)
-    closed = jax.make_jaxpr(lambda bound, x: bound(x))(bound, argument)
+    closed, result = jax.make_jaxpr(lambda bound, x: bound(x), return_shape=True)(bound, argument)
     jaxpr, literals = closed.jaxpr, {}
 
     def lifted(atom: Any) -> Any:
@@ -74,12 +96,13 @@ def trace(function: Callable[[Array], Array], argument: Any, *, derivatives: boo
     values = [*literals.values(), *closed.consts, *jax.tree.leaves(bound)]
     data = [
         value if isinstance(value, jax.Array) else np.array(value, var.aval.dtype)
-        for value, var in zip(values, inputs[:-1], strict=True)
+        for value, var in zip(values, inputs, strict=False)
     ]
-    return Program(data, _Code(_form(jaxpr, derivatives or is_traced(data)), jaxpr))
+    trees = map(jax.tree.structure, (argument, result))
+    return Program(data, _Code(_form(jaxpr, derivatives or is_traced(data)), jaxpr, *trees))
 
 
-def as_pytree(function: Callable[..., Array]) -> Partial:
+def as_pytree(function: Callable[..., Any]) -> Partial:
     """What a Partial binds is data even inside the function's own loops, where nothing else is."""
     return function if isinstance(function, Partial) else Partial(function)
 

@@ -3,7 +3,7 @@
 This module knows no class of mcjax: each protocol lists the fields that a picture reads.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
 
-__all__ = ["design", "figure", "hardware", "moments", "pattern", "spectrogram", "spectrum"]
+__all__ = [
+    "design",
+    "detection",
+    "figure",
+    "hardware",
+    "moments",
+    "pattern",
+    "spectrogram",
+    "spectrum",
+    "sweep",
+]
 
 
 class _Estimate(Protocol):
@@ -43,6 +53,17 @@ class _Accuracy(Protocol):
     def truth(self) -> Float[ArrayLike, "period"]: ...
     @property
     def variance(self) -> Float[ArrayLike, "period"]: ...
+
+
+class _Detection(Protocol):
+    @property
+    def levels(self) -> Float[np.ndarray, "levels"]: ...
+    @property
+    def false_alarm(self) -> float: ...
+    @property
+    def table(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def roc(self) -> Mapping[str, np.ndarray]: ...
 
 
 class _Sampler(Protocol):
@@ -178,6 +199,81 @@ def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mea
     ax.set(xlabel=f"frequency ({unit})", ylabel=f"{quantity} of the density ({units[quantity]})")
     ax.legend()
     return ax
+
+
+def sweep(
+    table: Mapping[str, np.ndarray],
+    ax: "Axes | None" = None,
+    *,
+    x: str | None = None,
+    y: str = "nmse",
+) -> "Axes":
+    """The column `y`, with bars of two standard errors, and a curve for each of the other settings.
+
+    `x` is "level", "length", "pattern" or "solver"; by default, the first of them that varies.
+    """
+    settings = ("level", "length", "pattern", "solver")
+    figures = [name for name in table if f"{name}_stderr" in table]
+    if x not in (None, *settings) or y not in figures:
+        raise ValueError(
+            f"x must be one of {', '.join(settings)}, and y one of {', '.join(figures)}"
+        )
+    varied = [name for name in settings if len(set(table[name])) > 1]
+    ax, x = _axes(ax), x or (*varied, "level")[0]
+    others = [name for name in varied if name != x]
+    words = {"level": "level {:.3g}", "length": "length {:,}"}
+    labels = np.array([
+        ", ".join(words.get(name, "{}").format(table[name][row]) for name in others)
+        for row in range(len(table[x]))
+    ])  # fmt: skip
+    places, title = table[x], "samples a channel"
+    if x == "level":
+        places, title = _level_axis(places)
+    elif x != "length":
+        names, title = list(dict.fromkeys(places)), x
+        ax.set_xticks(range(len(names)), map(_plain, names))
+        places = np.array([names.index(name) for name in places])
+    for label in dict.fromkeys(labels):
+        rows = np.flatnonzero(labels == label)[np.argsort(places[labels == label])]
+        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": _plain(label)}
+        ax.errorbar(places[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
+    ax.set(xlabel=title, ylabel=_plain(y), yscale="log" if y == "nmse" else "linear")
+    if x == "length":
+        ax.set_xscale("log")
+    if others:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
+    """Detection against level at the false-alarm rate that was asked for, with its 95% band.
+
+    With `roc`, which is one of the levels, it is drawn against the false-alarm rate instead.
+    """
+    table, levels = result.table if roc is None else result.roc, result.levels
+    if roc is not None and not np.isclose(levels, roc, atol=0).any():
+        raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
+    ax, (places, title) = _axes(ax), _level_axis(table["level"])
+    shown = np.ones(len(places), bool)
+    if roc is not None:
+        places, title = table["false_alarm"], "false-alarm rate"
+        shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (places > 0)
+        ax.set_xscale("log")
+    for name in dict.fromkeys(table["detector"]):
+        rows = np.flatnonzero(shown & (table["detector"] == name))
+        rows, marker = rows[np.argsort(places[rows])], "o" if roc is None else ""
+        style: Any = {"marker": marker, "markersize": 4, "label": _plain(name)}
+        (line,) = ax.plot(places[rows], table["detection"][rows], **style)
+        shade: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(places[rows], table["lower"][rows], table["upper"][rows], **shade)
+    fixed = f"a false-alarm rate of {result.false_alarm:g}" if roc is None else f"level {roc:.3g}"
+    ax.set(xlabel=title, ylabel=f"detection at {fixed}", ylim=(0, 1.02))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
+    return (10 * np.log10(levels), "level (dB)") if levels.all() else (levels, "level")
 
 
 def pattern(pattern: _Sampler, ax: "Axes | None" = None) -> "Axes":

@@ -1,5 +1,6 @@
 """One study in a process of its own: study_worker.py FILE DEVICES TRIALS [PORT RANK]."""
 
+import os
 import sys
 from functools import partial
 
@@ -11,6 +12,9 @@ from mcjax import _devices
 
 def study(trials, **options):
     pattern = mc.Pattern(7, [0, 1, 3])
+    if os.environ.get("WELCH"):
+        options["estimator"] = lambda y: mc.welch(y, pattern, nperseg=4)
+        options["statistic"] = lambda spectrum, truth: (spectrum.psd > truth).mean()
     return mc.simulate(jax.random.key(3), mc.White(), pattern, 16, trials, **options)
 
 

@@ -31,7 +31,12 @@ def check_same(actual, expected, tolerance):
         np.testing.assert_allclose(a, b, tolerance, tolerance)
 
 
-def test_four_devices_give_the_result_of_one(tmp_path):
+@pytest.fixture(params=["", "welch"], ids=["correlogram", "welch"])
+def either_estimator(request, monkeypatch):
+    monkeypatch.setenv("WELCH", request.param)
+
+
+def test_four_devices_give_the_result_of_one(tmp_path, either_estimator):
     with worker(tmp_path / "four.npz", 4, 5003) as process:
         expected = study(5003, keep=True)
         assert process.wait(180) == 0
@@ -46,7 +51,7 @@ def test_two_processes_give_the_result_of_one(tmp_path):
     check_same(mc.io.load_study(tmp_path / "two.npz"), study(5003, keep=True), 1e-11)
 
 
-def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path):
+def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path, either_estimator):
     path = tmp_path / "long.npz"
     with worker(path, 1, 10**9) as process:
         while not path.exists():
@@ -56,7 +61,7 @@ def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path):
     check_same(study(trials, checkpoint=path), study(trials), 0)
 
     before = path.read_bytes()
-    with pytest.raises(ValueError, match=r"fs is 2\.0 against 1\.0"):
+    with pytest.raises(ValueError, match=r"fs is 2(\.0 against 1\.0|, but the estimator's)"):
         study(trials, fs=2, checkpoint=path)
     with pytest.raises(ValueError, match="already holds"):
         study(10, checkpoint=path)

@@ -17,7 +17,7 @@ from mcjax.delay import FIR, Sinc
 from mcjax.estimate._correction import for_correlogram
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.hardware import Board
-from mcjax.signals import Signal, check_signal
+from mcjax.signals import Signal, check_gaussian
 
 Bank = Float[Array, "channels taps"]
 _LBFGS = optax.lbfgs()
@@ -53,7 +53,7 @@ def optimize_delay(
     # Signals of one form stack, and then compile once.
     forms = defaultdict(list)
     for signal in family:
-        check_signal(signal)
+        check_gaussian(signal)
         if not is_traced(power := signal.psd(1)) and not power > 0:
             raise ValueError(f"{signal!r} has no power, so its relative error is undefined")
         leaves, structure = jax.tree.flatten(signal)

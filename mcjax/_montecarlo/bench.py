@@ -1,4 +1,4 @@
-"""One trial's way from a signal to a covariance: through the board, then the estimator."""
+"""One trial's way from a signal to an estimate: through the board, then the estimator."""
 
 import jax
 import jax.numpy as jnp
@@ -7,12 +7,14 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from mcjax._checks import is_traced
 from mcjax._numerics import root
+from mcjax._program import Program
 from mcjax._pytree import Pytree, static
 from mcjax._sampling import Converter, Kept, excerpt_size, stray
 from mcjax._timing import is_split
 from mcjax.delay import Channels, Delay
 from mcjax.estimate._correction import Correction, corrected, for_correlogram
 from mcjax.estimate._correlogram import channel_covariance
+from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers import Solver
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.hardware import Board, Tolerances, as_hardware, bare, has, is_perfect
@@ -27,6 +29,7 @@ class Bench(Pytree):
     converter: Converter | None
     correction: Correction
     delay: Delay
+    estimator: Program | None  # the user's own, which takes the board's samples as they are
     length: int = static()
     guard: int = static()
     periods: int | None = static()  # in an excerpt, if the board reads between samples
@@ -36,6 +39,7 @@ class Bench(Pytree):
     ) -> None:
         nominal = board.nominal if isinstance(board, Tolerances) else board
         self._set(pattern=bare(nominal), delay=delay, length=length, guard=0, periods=None)
+        self._set(estimator=None)
         if nominal is board and is_perfect(nominal) and is_perfect(assume):
             self._set(board=None, converter=None)
             self._set(correction=for_correlogram(bare(assume), length, delay, solver))
@@ -80,7 +84,10 @@ class Bench(Pytree):
         converter, key = self._converter(key)
         return converter(x, key)
 
-    def covariance(self, y: Channels) -> Covariance:
+    def observe(self, y: Channels) -> Covariance | Spectrum:
+        """Each trial's spectrum by the user's estimator, or else the covariance for a solver."""
+        if self.estimator is not None:
+            return jax.vmap(self.estimator)(y)
         y = y if self.converter is None else corrected(self.correction, y)
         return channel_covariance(y, self.correction.geometry, self.delay)
 

@@ -1,7 +1,7 @@
-"""Ways to draw one trial's channel covariance."""
+"""Ways to draw one trial's channel covariance, or its spectrum."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,19 @@ from mcjax._pytree import Pytree, static
 from mcjax.delay import Ideal
 from mcjax.estimate._correlogram import segment_densities
 from mcjax.estimate._covariance import gram
+from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.signals import Signal, White
 from mcjax.signals._spectral import square_factor
 from mcjax.signals.base import Sampler
 
-Source = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
-Drawn = tuple[Covariance, Float[Array, "trials period"] | None]
+Drawn = tuple[Covariance | Spectrum, Float[Array, "trials bins"] | None]
 
 
 class Engine(Pytree, ABC):
     @abstractmethod
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        """For each key a covariance, and its record's true densities if no model gives them."""
+        """For each key a covariance or a spectrum, and its true densities if they are its own."""
 
 
 class Excerpt(Pytree):
@@ -48,10 +48,14 @@ class Samples(Engine):
 
     sampler: Sampler  # of the kept samples, or of an excerpt if the bench reads between samples
     bench: Bench
+    varying: Signal | None  # the model, if each trial has a truth of its own
+    bins: int = static()
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
         y = jax.vmap(lambda key: self.bench.convert(self.sampler(key), key))(keys)
-        return self.bench.covariance(y), None
+        if (signal := self.varying) is None:
+            return self.bench.observe(y), None
+        return self.bench.observe(y), jax.vmap(lambda key: signal.scene(key)._psd(self.bins))(keys)
 
 
 class Records(Engine):
@@ -59,14 +63,14 @@ class Records(Engine):
 
     source: Program
     bench: Bench
-    measure: bool = static()
+    bins: int | None = static()  # in which to measure each record's truth, if it is not known
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        return jax.vmap(self._trial)(each(self.source, keys, keys), for_models(keys))
-
-    def _trial(self, x: Inexact[Array, "samples"], key: PRNGKeyArray) -> Drawn:
-        covariance = self.bench.covariance(self.bench.sample(x, key))
-        return covariance, segment_densities(x, self.bench.pattern.period) if self.measure else None
+        x = each(self.source, keys, keys)
+        found = self.bench.observe(jax.vmap(self.bench.sample)(x, for_models(keys)))
+        if self.bins is None:
+            return found, None
+        return found, jax.vmap(partial(segment_densities, period=self.bins))(x)
 
 
 class Wishart(Engine):

@@ -1,7 +1,9 @@
-"""A user's scene and statistic, checked and made into programs."""
+"""A user's scene, estimator and statistic, checked and made into programs."""
 
+import inspect
 from collections.abc import Callable
 from numbers import Number
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +11,32 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from mcjax._checks import as_samples, warn
-from mcjax._montecarlo.engines import Source
+from mcjax._checks import as_samples, is_traced, warn
 from mcjax._program import Program, as_pytree, trace
+from mcjax.estimate._spectrum import Spectrum, frequencies
+from mcjax.signals import Signal
+
+Estimator = Callable[..., Any]
+Statistic = Callable[..., Any]
 
 
-def source_program(source: Source, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
-    """A user's scene as it stands now, cut to `samples`."""
+def takes_two(function: Callable[..., Any]) -> bool:
+    """Whether it needs two arguments. `jnp.max`, which merely allows more, does not."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(p.kind in kinds and p.default is p.empty for p in parameters) == 2
 
-    def record(source: Source, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
-        x = as_samples(source(key))
-        if x.ndim != 1 or len(x) < samples:
-            raise ValueError(
-                f"the signal function must return a record of at least length × period = "
-                f"{samples:,} samples, but its shape is {x.shape}"
-            )
-        return x[:samples]
 
-    wrapped = Partial(record, as_pytree(source))
-    program, again = (trace(wrapped, key, derivatives=traced) for _ in range(2))
+def source_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
+    """A scene with a user's function in it, as that stands now."""
+
+    def record(signal: Signal, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
+        return signal._draw(key, samples)
+
+    program, again = (trace(Partial(record, signal), key, derivatives=traced) for _ in range(2))
     cure = "It runs once, not once a trial, so draw with jax.random from the key"
     if not program.reads_argument:
         warn(f"the signal function ignores its key, so every trial has the same record. {cure}")
@@ -36,12 +45,66 @@ def source_program(source: Source, key: PRNGKeyArray, samples: int, traced: bool
     return program
 
 
-def statistic_program(statistic: Callable[[Array], Array], period: int, traced: bool) -> Program:
-    def values(statistic: Callable[[Array], Array], psd: Array) -> Array:
-        found = statistic(psd)
+def estimator_program(estimator: Estimator, pattern: Any, y: Any, traced: bool) -> Program:
+    """From samples like `y` to a `Spectrum`. An estimator of two arguments gets the pattern too."""
+    if not callable(estimator) or isinstance(estimator, type):
+        raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")
+    more = (pattern,) if takes_two(estimator) else ()
+
+    def spectrum(estimator: Estimator, y: Array) -> Spectrum:
+        found = estimator(y, *more)
+        if isinstance(found, tuple) and len(found) == 2:
+            found = Spectrum(*found, jnp.array(True))  # type: ignore[call-arg]
+        if not isinstance(found, Spectrum):
+            raise ValueError("the estimator must return a Spectrum, or a pair of freqs and psd")
+        shapes = jnp.shape(found.freqs), jnp.shape(found.psd)
+        if len(shapes[0]) != 1 or shapes[0] != shapes[1] or jnp.iscomplexobj(found.psd):
+            raise ValueError(
+                "the estimator must give one real density for each frequency, but their shapes "
+                f"are {shapes[1]} and {shapes[0]}"
+            )
+        if not found.is_density:
+            raise ValueError("the truth is a density, so the estimator needs scaling='density'")
+        return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
+
+    return trace(Partial(spectrum, as_pytree(estimator)), y, derivatives=traced)
+
+
+def rate_of(estimator: Program, fs: Any) -> Any:
+    """The Nyquist rate that the estimator's frequencies imply. Traced, it is NaN if they do not."""
+    rate, even = _rate(estimator, fs)
+    agrees = (fs == 1) | (abs(rate - fs) < 1e-4 * fs)
+    if is_traced((even, agrees)):
+        return jnp.where(even & agrees, rate, jnp.nan)
+    if not even:
+        raise ValueError(
+            "the estimator's frequencies must be those of a two-sided spectrum, "
+            "fftshift(fftfreq(bins, 1 / fs)), so that the truth can be put on them"
+        )
+    if not agrees:
+        raise ValueError(f"fs is {fs:g}, but the estimator's frequencies are for {rate:g}")
+    return fs if abs(rate - fs) < 1e-4 * fs else np.asarray(rate)
+
+
+@jax.jit
+def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
+    """The compiler keeps only what the frequencies need, so this costs next to nothing."""
+    freqs = jnp.asarray(estimator(estimator.zeros()).freqs, float)
+    bins = len(freqs)
+    rate = jnp.asarray(fs, float) if bins == 1 else -freqs[0] * bins / (bins // 2)
+    return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()
+
+
+def statistic_program(statistic: Statistic, spectrum: Spectrum, traced: bool) -> Program:
+    """From a trial's spectrum, which is like this one, and its truth to an array."""
+    whole = takes_two(statistic)
+
+    def values(statistic: Statistic, trial: tuple[Spectrum, Array]) -> Array:
+        found: Any = statistic(*trial) if whole else statistic(trial[0].psd)
         if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
-        return as_samples(found)
+        return jnp.asarray(found).astype(float)
 
-    psd = jax.ShapeDtypeStruct((period,), jnp.result_type(float))
-    return trace(Partial(values, as_pytree(statistic)), psd, derivatives=traced)
+    return trace(
+        Partial(values, as_pytree(statistic)), (spectrum, spectrum.psd), derivatives=traced
+    )

@@ -18,6 +18,7 @@ from mcjax._montecarlo.team import Team
 from mcjax._program import Program
 from mcjax._timing import Geometry, fold
 from mcjax._xla import CPU_OPTIONS, gathered
+from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate.solvers import Solver
 from mcjax.estimate.solvers.base import densities
 
@@ -29,6 +30,7 @@ class Experiment(NamedTuple):
     length: float
     fs: Float[Array, ""]
     statistic: Program | None
+    expected: Float[Array, "bins"] | None  # the truth, or its mean over the trials, if it is known
 
 
 class Totals(NamedTuple):
@@ -46,26 +48,40 @@ class Totals(NamedTuple):
         return jax.tree.map(both, self, other, is_leaf=lambda node: isinstance(node, Tally))
 
 
+MOST_COVARIANCES = 1024  # bins of a user's estimator, between all pairs of which they are kept
 Batch = tuple[Totals, Float[Array, "trials period"] | None]
 
 
 def _block(
     experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan
 ) -> tuple[Totals, Float[Array, "block period"]]:
-    engine, pattern, solver, length, fs, statistic = experiment
+    engine, pattern, solver, length, fs, statistic, expected = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     keys = trial_keys(key, index).reshape(-1, plan.chunk)
     drawn = jax.lax.map(jax.checkpoint(engine.__call__, prevent_cse=False), keys)
-    covariance, truth = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
-    psd, converged = densities(solver, covariance, pattern, length)
-    psd = jnp.where(pattern.is_valid, fold(psd, pattern) / fs.astype(psd.dtype), jnp.nan)
+    found, truth = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
+    if not isinstance(found, Spectrum):
+        psd, converged = densities(solver, found, pattern, length)
+        freqs = jnp.broadcast_to(
+            frequencies(pattern.period, fs, psd.dtype), (len(psd), pattern.period)
+        )
+        found = Spectrum(freqs, fold(psd, pattern) / fs.astype(psd.dtype), converged)
+    psd = jnp.where(pattern.is_valid & ~jnp.isnan(fs), found.psd, jnp.nan)
+    truth = None if truth is None else (truth / fs).astype(psd.dtype)
 
-    wanted = index < stop
+    # Where the scene changes from trial to trial, its own changes are no part of the error.
+    steady = (
+        psd if truth is None or expected is None else psd - truth + expected[None].astype(psd.dtype)
+    )
+    wanted, values = index < stop, None
+    if statistic is not None:
+        own = jnp.broadcast_to(expected, psd.shape) if truth is None else truth  # type: ignore[arg-type]
+        values = tally(jax.vmap(statistic)((found._replace(psd=psd), own)), wanted, cross=False)
     totals = Totals(
-        tally(psd, wanted, cross=True),
-        None if truth is None else tally(truth / fs.astype(psd.dtype), wanted, cross=False),
-        None if statistic is None else tally(jax.vmap(statistic)(psd), wanted, cross=False),
-        (wanted & ~converged).sum(dtype=jnp.int32),
+        tally(steady, wanted, cross=psd.shape[1] <= max(pattern.period, MOST_COVARIANCES)),
+        tally(truth, wanted, cross=False) if truth is not None and expected is None else None,
+        values,
+        (wanted & ~found.converged).sum(dtype=jnp.int32),
     )
     return totals, psd
 

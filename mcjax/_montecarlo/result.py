@@ -1,5 +1,7 @@
 """Checks on what comes out of a study."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +20,15 @@ def checked(
     study: Study, experiment: Experiment, source: Signal | Program, key: PRNGKeyArray
 ) -> Study:
     """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
+    # An estimator may find nothing at all, and that is no underflow if the truth is in range.
+    xp: Any = jnp if is_traced(study) else np
+    faint = xp.max(xp.asarray(study.truth)) < 1e4 * jnp.finfo(study.mean.dtype).tiny ** 0.5
     if is_traced(study):
-        lost = study.beyond_range(isinstance(source, Signal) and has_power(source))
+        lost = study.beyond_range(isinstance(source, Signal) and has_power(source) & faint)
         estimate = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), study.totals.estimate)
         return study._replace(totals=study.totals._replace(estimate=estimate))
     sounding = False
-    if not np.any(study.mean):  # either silence, or underflow
+    if faint and not np.any(study.mean):  # either silence, or underflow
         sounding = has_power(source) if isinstance(source, Signal) else bool(source(key).any())
     study.check_range(sounding)
     if study.unconverged:

@@ -12,7 +12,8 @@ import numpy as np
 
 from mcjax._checks import is_key
 from mcjax._montecarlo.bench import Bench
-from mcjax._montecarlo.engines import Wishart
+from mcjax._montecarlo.engines import Records, Wishart
+from mcjax._montecarlo.functions import takes_two
 from mcjax._montecarlo.kernel import Experiment
 from mcjax._program import equations, nested
 from mcjax.hardware import Board
@@ -28,10 +29,23 @@ def describe_study(
     keep: bool,
     truth: Any,
 ) -> str:
-    pattern, model = bench.pattern, isinstance(signal, Signal)
-    psd = np.linspace(1, 2, pattern.period, dtype=jnp.result_type(float))
+    pattern, estimator = bench.pattern, bench.estimator
+    bins = pattern.period if estimator is None else estimator.result.psd.shape[0]
+    psd = np.linspace(1, 2, bins, dtype=jnp.result_type(float))
+    if not isinstance(signal, Signal):
+        scene = describe_function(signal, jax.random.key(0))
+    elif isinstance(engine := experiment.engine, Records):
+        scene = describe_function(engine.source, jax.random.key(0))
+    else:
+        scene = describe(signal)
+    if (program := experiment.statistic) is None:
+        figure = "none"
+    elif takes_two(statistic):
+        figure = describe_function(program, program.zeros())
+    else:
+        figure = describe_function(statistic, psd)
     settings = {
-        "signal": describe(signal) if model else describe_function(signal, jax.random.key(0)),
+        "signal": scene,
         "period": pattern.period,
         "offsets": np.asarray(pattern.offsets).tolist(),
         "length": bench.length,
@@ -41,9 +55,12 @@ def describe_study(
         "engine": "wishart" if isinstance(experiment.engine, Wishart) else "samples",
         "precision": psd.dtype.name,
         "keep": keep,
-        "statistic": "none" if statistic is None else describe_function(statistic, psd),
+        "statistic": figure,
         "truth": "own" if truth is None else truth.tolist(),
     }
+    if estimator is not None:
+        del settings["delay"], settings["solver"]
+        settings["estimator"] = describe_function(estimator, estimator.zeros())
     if bench.board is not None:
         settings |= {"board": describe(bench.board), "assume": describe(assume)}
     return json.dumps(settings)
@@ -63,8 +80,8 @@ def describe_function(function: Callable[..., Any], argument: Any) -> str:
     hidden = [c for step in steps for inner in nested(step) for c in getattr(inner, "consts", ())]
     if any(step.primitive.name.endswith(("pure_callback", "io_callback")) for step in steps):
         # Python code that the program calls can only be known by what it returns.
-        first, second = function(argument), function(argument)
-        hidden += [first] if np.array_equal(first, second) else []
+        first, second = (jax.tree.leaves(function(argument)) for _ in range(2))
+        hidden += first if all(map(np.array_equal, first, second)) else []
     return f"{text} #{_digest('', hidden)}" if hidden else text
 
 

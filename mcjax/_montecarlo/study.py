@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mcjax._montecarlo.kernel import Totals, merge
+from mcjax._montecarlo.kernel import MOST_COVARIANCES, Totals, merge
 from mcjax._montecarlo.keys import share_trials
 from mcjax._montecarlo.settings import check_same
 from mcjax._montecarlo.tally import Tally
@@ -18,7 +18,9 @@ from mcjax._theory.accuracy import Accuracy, Segments
 class Study(Accuracy):
     """The measured distribution of an estimate, with the standard error of each figure.
 
-    `estimates` holds each trial's spectrum if `keep=True` asked for it.
+    `estimates` holds each trial's spectrum if `keep=True` asked for it. If the scene is drawn
+    afresh in each trial, `truth` is its mean, and the other figures describe each trial's error
+    from its own truth: they leave out how the scenes differ.
     """
 
     totals: Totals
@@ -42,6 +44,11 @@ class Study(Accuracy):
 
     @property
     def covariance(self) -> Float[Array, "period period"]:
+        if self.totals.estimate.cross is None:
+            raise ValueError(
+                f"a study of more than {MOST_COVARIANCES:,} bins keeps no covariances: "
+                "find them from the estimates of keep=True"
+            )
         return jnp.asarray(self.totals.estimate.cross) * float(self.trials) / (self.trials - 1.0)
 
     @property

@@ -12,7 +12,7 @@ from mcjax._timing import Geometry, is_split, own_noise
 from mcjax.estimate._correction import by_segment, correction_for
 from mcjax.estimate.solvers import ML
 from mcjax.hardware import Board, check_board
-from mcjax.signals import Signal, check_signal
+from mcjax.signals import Signal, check_gaussian
 
 
 def cramer_rao(
@@ -24,7 +24,7 @@ def cramer_rao(
     levels `signal.psd(period)`, seen in `length` independent snapshots. A real signal is known to
     have a symmetric spectrum. A `Hardware` is known too, and may not have jitter or bits.
     """
-    check_signal(signal)
+    check_gaussian(signal)
     check_board(pattern)
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
     correction, exact = by_segment(correction_for(pattern), ML()), gaussian(pattern)

@@ -27,7 +27,7 @@ from mcjax.estimate.solvers._linear import Linear
 from mcjax.estimate.solvers.base import densities
 from mcjax.hardware import Board, assumed, bare, is_perfect
 from mcjax.pattern import Pattern
-from mcjax.signals import Signal, White, check_signal
+from mcjax.signals import Signal, White, check_gaussian
 from mcjax.signals.base import has_power
 
 
@@ -98,7 +98,7 @@ def predict(
     assume: Board | None = None,
 ) -> Moments:
     """`moments` at the precision in force, and without its warning."""
-    check_signal(signal)
+    check_gaussian(signal)
     assume = assumed(pattern, assume)
     linear = linear_solver(solver, assume)
     if is_traced(length) or length != math.inf:

@@ -21,7 +21,7 @@ from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers import Solver, solver_for
 from mcjax.estimate.solvers.base import dense_memory, densities
 from mcjax.hardware import Board, Hardware, Tolerances, as_hardware, has
-from mcjax.signals import Signal, check_signal
+from mcjax.signals import Signal, check_gaussian
 
 EFFECTS = ("gain", "skew", "jitter", "bits")
 _LOOSEST, _TIGHTEST = 0.3, 1e-12  # rms; beyond the first, a board is not the one designed
@@ -53,7 +53,7 @@ def tolerances(
     Returns:
         `Tolerances`, with `.gain`, `.skew`, `.jitter` and `.bits`, which `simulate` accepts.
     """
-    check_signal(signal)
+    check_gaussian(signal)
     solver, target = solver_for(solver, pattern), float(positive("error", error))
     length = length if length == math.inf else whole("length", length, least=2 * pattern.channels)
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))

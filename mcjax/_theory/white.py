@@ -13,7 +13,7 @@ from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.estimate.solvers import Solver, linear_solver
 from mcjax.estimate.solvers._linear import Linear
 from mcjax.pattern import Pattern, check_pattern
-from mcjax.signals import Signal, White, check_signal
+from mcjax.signals import Signal, White, check_gaussian
 
 Pairs = Float[Array, "channels channels"]
 
@@ -94,7 +94,7 @@ def approximate_variance(
     factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
-    check_signal(signal)
+    check_gaussian(signal)
     variance = _first_entry(delay, pattern, float(length), signal.power, positive("fs", fs), factor)
     return in_range("this variance", variance, signal.power > 0)
 

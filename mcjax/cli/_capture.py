@@ -14,6 +14,7 @@ from mcjax.estimate._correlogram import correlogram, segment_densities
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._welch import WelchStream
 from mcjax.estimate.solvers import Solver
+from mcjax.estimate.solvers._sparse import Sparse
 from mcjax.hardware import Board
 from mcjax.pattern import Pattern
 
@@ -32,7 +33,8 @@ def estimate_capture(
 ) -> tuple[Spectrum, Float[np.ndarray, "bins"] | None]:
     """The estimate and, unless the file holds only cosets, the same bins from all samples."""
     (nperseg, window, delay, solver), recording = method, capture.recording
-    period, uncertainty = pattern.period, bool(pattern.is_identifiable)
+    period = pattern.period
+    uncertainty = bool(pattern.is_identifiable) and not isinstance(solver, Sparse)
     if nperseg == 1:
         size = 96 * recording.samples * recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")

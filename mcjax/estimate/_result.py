@@ -19,6 +19,7 @@ from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate._uncertainty.errors import Errors
 from mcjax.estimate._validate import check_samples
 from mcjax.estimate.solvers import Solver
+from mcjax.estimate.solvers._sparse import Sparse
 
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
 
@@ -55,21 +56,24 @@ def draft(
     pattern = bins.geometry
     psd = ascending(segments_of(found.columns, bins), pattern)
     fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
-    scale = 1 / fs if scale is None else scale
+    is_density, scale = scale is None, 1 / fs if scale is None else scale
     # Bins a segment apart share a covariance, and so its rounding.
     problems = abs(psd).reshape(*psd.shape[:-1], pattern.period, -1).swapaxes(-1, -2)
     visible = problems >= rounding_level(problems)
     flushed = (visible & (problems > 0) & (problems * scale < tiny)).any((-2, -1))
     if errors is not None:
         flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
-    faint = flushed | (abs(psd).mean(-1) < 1e3 * tiny)  # or else the samples' squares were
+    power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
+    faint = flushed | (power < 1e3 * tiny)  # or else the samples' squares were
     # With fewer visible segments than channels, the covariance is singular to rounding. Leakage
     # hides the floor from other solvers long before, but an offset is worth naming for them too.
     buried = (visible.sum(-1) < pattern.channels).any(-1)
     if not solver.sees_floor and pattern.channels < pattern.period:
         buried &= psd.argmax(-1) == psd.shape[-1] // 2
+    buried &= not isinstance(solver, Sparse)  # whose zeros are its choice
     freqs, misfit = frequencies(psd.shape[-1], fs, psd.dtype), found.misfits.mean(-1)
     spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~buried, misfit=misfit)
+    spectrum = spectrum._replace(is_density=is_density)
     if errors is not None:
         stderr, skew, hidden = errors
         spectrum = spectrum._replace(stderr=stderr * scale, skew=skew, hidden=hidden)

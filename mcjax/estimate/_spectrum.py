@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from mcjax import plot as drawing
 from mcjax._checks import is_traced, positive, probability
-from mcjax._pytree import Pytree
+from mcjax._pytree import Pytree, static
 
 Densities = Float[Array, "*batch bins"]
 
@@ -43,6 +43,7 @@ class Spectrum(Pytree):
     matched: Bool[Array, "*batch"] | None = None
     misfit: Float[Array, "*batch"] | None = None
     hidden: Bool[Array, "*batch bins"] | None = None
+    is_density: bool = static(default=True)  # false for `scaling="spectrum"`
 
     @property
     def upper_limit(self) -> Bool[Array, "*batch bins"]:

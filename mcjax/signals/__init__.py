@@ -1,9 +1,26 @@
-"""Stationary Gaussian signal models. Frequencies are in cycles per Nyquist sample."""
+"""Signal models. Frequencies are in cycles per Nyquist sample."""
 
 from mcjax.signals._bands import Bands
+from mcjax.signals._bursts import Bursts
+from mcjax.signals._carriers import PSK, QAM
 from mcjax.signals._filtered import Filtered
+from mcjax.signals._ofdm import OFDM
+from mcjax.signals._random_bands import RandomBands
 from mcjax.signals._tones import Tones
 from mcjax.signals._white import White
-from mcjax.signals.base import Signal, check_signal
+from mcjax.signals.base import Signal, check_gaussian, check_signal
 
-__all__ = ["Bands", "Filtered", "Signal", "Tones", "White", "check_signal"]
+__all__ = [
+    "OFDM",
+    "PSK",
+    "QAM",
+    "Bands",
+    "Bursts",
+    "Filtered",
+    "RandomBands",
+    "Signal",
+    "Tones",
+    "White",
+    "check_gaussian",
+    "check_signal",
+]

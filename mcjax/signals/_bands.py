@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ class Bands(Spectral):
     a periodic one at least twice as long, each of whose DFT bins has exactly its share of power.
     """
 
+    _power: ClassVar[str] = "levels"
     limits: Float[Array, "bands 2"]
     levels: Float[Array, "bands"]
 

@@ -1,18 +1,20 @@
 """White noise through an FIR filter."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._checks import brief, numbers_of, positive
 from mcjax._numerics import root
-from mcjax.signals._spectral import Spectral
+from mcjax.signals._spectral import Spectral, segment_means
 
 
 class Filtered(Spectral):
     """White Gaussian noise of `power` through the FIR filter `taps`, at the Nyquist rate."""
 
+    _power: ClassVar[str] = "power"
     taps: Inexact[Array, "taps"]
     power: Float[Array, ""]
 
@@ -39,12 +41,7 @@ class Filtered(Spectral):
         return jnp.where(abs(lags) <= self.memory, values, 0)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        # Averaging the density over a segment multiplies the autocorrelation by a sinc.
-        lags = np.arange(-self.memory, self.memory + 1)
-        correlation = self._correlation()
-        tapered = correlation * np.sinc(lags / bins).astype(correlation.real.dtype)
-        folded = jnp.zeros(bins, tapered.dtype).at[lags % bins].add(tapered)
-        return jnp.maximum(jnp.fft.fftshift(jnp.fft.fft(folded).real), 0)
+        return segment_means(self._correlation(), bins)
 
     def _frames(self, length: int, period: int) -> int:
         # The wrap-round is then beyond the filter's reach, so the law is exact.

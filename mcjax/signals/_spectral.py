@@ -10,6 +10,7 @@ from abc import abstractmethod
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._numerics import BYTES_PER_SAMPLE, einsum, map_batch
@@ -61,6 +62,15 @@ class Spectral(Signal):
         memory = BYTES_PER_SAMPLE * phases.size
         factors = map_batch(factor, (frames,), aliases, ramps, memory=memory)
         return _Factored(factors, length, self.real)
+
+
+def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array, "bins"]:
+    """The densities of an autocorrelation that is given from lag -m to m, and is zero beyond."""
+    # Averaging the density over a segment multiplies the autocorrelation by a sinc.
+    lags = np.arange(len(correlation)) - len(correlation) // 2
+    tapered = correlation * np.sinc(lags / bins).astype(correlation.real.dtype)
+    folded = jnp.zeros(bins, tapered.dtype).at[lags % bins].add(tapered)
+    return jnp.maximum(jnp.fft.fftshift(jnp.fft.fft(folded).real), 0)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ class Tones(Signal):
     long they are. For tones of fixed amplitude, give `simulate` a function of your own.
     """
 
+    _power: ClassVar[str] = "powers"
     frequencies: Float[Array, "tones"]
     powers: Float[Array, "tones"]
 

@@ -1,5 +1,7 @@
 """White noise."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
@@ -14,6 +16,7 @@ from mcjax.signals.base import Sampler, Signal
 class White(Signal):
     """White Gaussian noise of the given power: circular complex, or real."""
 
+    _power: ClassVar[str] = "power"
     power: Float[Array, ""]
 
     def __init__(self, power: ArrayLike = 1.0, real: bool = False) -> None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +11,38 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import check_narrowing, is_traced, whole
+from mcjax._checks import as_samples, brief, check_narrowing, is_traced, positive, whole
 from mcjax._devices import fits_in_memory, float64
-from mcjax._numerics import oscillation, phasor
+from mcjax._numerics import oscillation, phasor, root
+from mcjax._program import as_pytree
 from mcjax._pytree import Pytree, static
 from mcjax.pattern import Pattern, decimate
 
 # A pytree too, so that whatever it has precomputed passes through `jit` as data.
 Sampler = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
+Source = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
 Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
 
 
 class Signal(Pytree, ABC):
-    """A zero-mean stationary Gaussian process, real or circular complex. Models add with `+`.
+    """A zero-mean stationary process, real or circular complex.
+
+    Models add with `+`, to each other and to a function from a key to a record. The terms are
+    independent. A number times a model multiplies its power, so `2 * White()` is `White(2)`.
 
     Subclass it for a model of your own, with its parameters as annotated fields. Define `psd`,
     `autocorrelation` and `draw`, and say how the autocorrelation ends: beyond lag `memory` it must
-    be just what `lines` and `edges` account for. docs/extending.md has an example.
+    be just what `lines` and `edges` account for. docs/extending.md has an example. Set
+    `gaussian = False` if it is not, and the theory will refuse it.
 
     mcjax's own models define `_psd`, `_autocorrelation` and `_draw` instead. The public methods
     then check their arguments and compile them.
     """
 
     real: bool = static()
+    gaussian: ClassVar[bool] = True
+    _power: ClassVar[str | None] = None  # the field that the power is proportional to
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy number leaves `*` to the model
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -58,7 +67,17 @@ class Signal(Pytree, ABC):
         samples = whole("samples", samples)
         fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
         check_signal(self)
-        return _draw(self, key, samples)
+        # `jit` would remember a user's function as it first saw it.
+        return self._draw(key, samples) if has_function(self) else _draw(self, key, samples)
+
+    @property
+    def varies(self) -> bool:
+        """Whether each record has a spectrum of its own, which `scene` gives."""
+        return False
+
+    def scene(self, key: PRNGKeyArray) -> "Signal":
+        """A model with the true spectrum of the record that `key` draws."""
+        return self
 
     @abstractmethod
     def _psd(self, bins: int) -> Float[Array, "bins"]: ...
@@ -129,11 +148,30 @@ class Signal(Pytree, ABC):
         parts = tuple(filter(wanted, self.parts))
         return Sum(parts) if parts else None
 
-    def __add__(self, other: "Signal") -> "Signal":
-        return Sum(self.parts + other.parts) if isinstance(other, Signal) else NotImplemented
+    def __add__(self, other: "Signal | Source") -> "Signal":
+        if not isinstance(other, Signal) and (not callable(other) or isinstance(other, type)):
+            return NotImplemented
+        return Sum(self.parts + as_signal(other).parts)
 
-    def __radd__(self, other: int) -> "Signal":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+    def __radd__(self, other: "Source | int") -> "Signal":
+        if isinstance(other, int) and other == 0:  # for sum()
+            return self
+        return as_signal(other) + self if callable(other) else NotImplemented
+
+    def __mul__(self, factor: ArrayLike) -> "Signal":
+        if isinstance(factor, Signal):
+            return NotImplemented
+        return self._scaled(positive("a factor on a signal's power", factor, or_zero=True))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Signal":
+        return self * (1 / positive("a divisor of a signal's power", divisor))
+
+    def _scaled(self, factor: ArrayLike) -> "Signal":
+        if self._power is None:
+            return Scaled(self.real, self, factor)  # type: ignore[arg-type]
+        return self._replace(**{self._power: getattr(self, self._power) * factor})
 
 
 @partial(jax.jit, static_argnums=1)
@@ -167,6 +205,17 @@ class Sum(Signal):
     @property
     def memory(self) -> int:
         return max(term.memory for term in self.terms)
+
+    @property
+    def varies(self) -> bool:
+        return any(term.varies for term in self.terms)
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        each = (term.scene(jax.random.fold_in(key, i)) for i, term in enumerate(self.terms))
+        return Sum(tuple(each)) if self.varies else self
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return Sum(tuple(term._scaled(factor) for term in self.terms))
 
     def _total(self, of: Callable[[Signal], Array]) -> Any:
         return sum(map(of, self.terms))
@@ -210,6 +259,100 @@ def _added(draws: list[Any], key: PRNGKeyArray) -> Any:
     return sum(draw(jax.random.fold_in(key, index)) for index, draw in enumerate(draws))
 
 
+class Wrapper(Signal):
+    """A signal that is made from another, with the same key."""
+
+    signal: Signal
+
+    @property
+    def varies(self) -> bool:
+        return self.signal.varies
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        return self._replace(signal=self.signal.scene(key))
+
+
+class Scaled(Wrapper):
+    """For a model whose fields mcjax does not know."""
+
+    factor: Float[Array, ""]
+
+    @property
+    def gaussian(self) -> bool:  # type: ignore[override]
+        return self.signal.gaussian
+
+    @property
+    def memory(self) -> int:
+        return self.signal.memory
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return self._replace(factor=self.factor * factor)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self.factor * self.signal._psd(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.factor * self.signal._autocorrelation(lags)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return root(jnp.asarray(self.factor)) * self.signal._draw(key, samples)
+
+    def lines(self) -> Spikes:
+        frequencies, powers = self.signal.lines()
+        return frequencies, self.factor * powers
+
+    def edges(self) -> Spikes:
+        frequencies, steps = self.signal.edges()
+        return frequencies, self.factor * steps
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        return self.signal.is_flat(period)
+
+    def __repr__(self) -> str:
+        return f"{brief(self.factor)} * {self.signal!r}"
+
+
+class Function(Signal):
+    """A user's function from a key to a record, as a term of a sum. Its spectrum is unknown."""
+
+    gaussian: ClassVar[bool] = False
+    function: Partial
+
+    def _psd(self, bins: int) -> Any:
+        raise ValueError(
+            "this signal holds a function, whose spectrum is unknown: simulate measures it, or "
+            "takes it as truth="
+        )
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self._psd(1)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        x = as_samples(self.function(key))
+        if x.ndim != 1 or len(x) < samples:
+            raise ValueError(
+                f"the signal function must return a record of at least length × period = "
+                f"{samples:,} samples, but its shape is {x.shape}"
+            )
+        return x[:samples]
+
+    def __repr__(self) -> str:
+        return getattr(self.function.func, "__name__", "a function")
+
+
+def as_signal(source: Signal | Source) -> Signal:
+    if isinstance(source, Signal):
+        return source
+    if not callable(source) or isinstance(source, type):
+        raise ValueError(f"signal must be a model such as White(), or a function, not {source!r}")
+    return Function(False, as_pytree(source))
+
+
+def has_function(signal: Signal) -> bool:
+    nodes = jax.tree.leaves(signal, is_leaf=lambda node: isinstance(node, Function))
+    return any(isinstance(node, Function) for node in nodes)
+
+
 class Decimated(Pytree):
     """The sampler that suits any model: draw every Nyquist sample, and keep some."""
 
@@ -227,6 +370,14 @@ def check_signal(signal: Any) -> None:
     for leaf in jax.tree.leaves(signal):
         if isinstance(leaf, np.ndarray):
             check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
+
+
+def check_gaussian(signal: Any) -> None:
+    """Theory takes the fourth moments from the second, which holds for nothing else."""
+    check_signal(signal)
+    for part in signal.parts:
+        if not part.gaussian:
+            raise ValueError(f"theory needs a Gaussian signal, and {part!r} is not: use simulate")
 
 
 def has_power(signal: Signal) -> Any:

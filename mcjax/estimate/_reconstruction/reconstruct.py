@@ -136,6 +136,8 @@ def _densities(spectrum: Spectrum | ArrayLike, fs: Any, y: Array) -> Float[Array
     if isinstance(spectrum, Spectrum):
         freqs, psd = spectrum
         bins = len(freqs)
+        if not spectrum.is_density:
+            raise ValueError("the spectrum must be a density: estimate it with scaling='density'")
         if not is_traced((freqs, fs)) and not np.isclose(freqs[0] / fs, -(bins // 2) / bins, 1e-4):
             raise ValueError(
                 f"the spectrum must be two-sided and estimated at fs={fs:g}, but it runs from "

@@ -2,7 +2,9 @@
 
 from mcjax.estimate.solvers._likelihood import ML
 from mcjax.estimate.solvers._linear import Classic, LeastSquares, Linear
+from mcjax.estimate.solvers._music import MUSIC
 from mcjax.estimate.solvers._nonnegative import NNLS
+from mcjax.estimate.solvers._somp import SOMP
 from mcjax.estimate.solvers.base import Solver
 from mcjax.hardware import Board, check_board
 
@@ -11,6 +13,8 @@ SOLVERS: dict[str, Solver] = {
     "ls": LeastSquares(),
     "nnls": NNLS(),
     "ml": ML(),
+    "somp": SOMP(),
+    "music": MUSIC(),
 }
 
 
@@ -20,6 +24,7 @@ def solver_for(solver: str | Solver, pattern: Board) -> Solver:
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
     check_board(pattern, identifiable=found.is_linear)
+    found._check(pattern)
     return found
 
 

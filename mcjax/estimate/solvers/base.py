@@ -65,6 +65,9 @@ class Solver(Pytree, ABC):
         """Whether it holds period-by-period matrices."""
         return not (self.is_linear and isinstance(pattern, Pattern))
 
+    def _check(self, pattern: Board) -> None:
+        """Say, before any work, if it cannot do with `pattern` what it was asked to."""
+
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         """The linear estimator whose errors match this solver's, near a `psd` of mean one.
 

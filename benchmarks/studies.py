@@ -1,0 +1,63 @@
+"""The studies that papers on sub-Nyquist sensing report.
+
+python benchmarks/studies.py [support detection]
+"""
+
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+from estimators import KEY, PATTERN, row
+
+import mcjax as mc
+
+
+def support():
+    """How often exactly the occupied segments are found, in 200 trials at a noise power of one."""
+    pattern, amplitudes = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31]), np.linspace(0.5, 1, 101)
+    decibels = np.array([-10, -5, 0, 10])
+    warnings.filterwarnings("ignore", "(SOMP|MUSIC) finds at most")
+
+    def likelihood(y):
+        return mc.correlogram(y, pattern, solver="ml", uncertainty=True)
+
+    def exact(spectrum, truth):
+        found = spectrum.psd > 0 if spectrum.stderr is None else spectrum.occupied(1e-5, floor=1)
+        return (found == (truth > 1.01)).all()
+
+    row("occupied", "solver", *(f"{snr} dB" for snr in decibels))
+    for count in (2, 4, 6, 8, 16):
+        scene = mc.RandomBands(count, 1 / 40, amplitudes**2, power=1, on_grid=True)
+        solvers = {"ml": likelihood, "SOMP": mc.SOMP(count), "MUSIC": mc.MUSIC(count)}
+        solvers |= {"SOMP, MDL": "somp", "MUSIC, MDL": "music"}
+        options = {"levels": 10 ** (decibels / 10), "solver": solvers, "statistic": exact}
+        table = mc.sweep(KEY, scene, pattern, 2400, 200, noise=mc.White(), **options)
+        for name in solvers:
+            row(count, name, *(f"{p:.0%}" for p in table["statistic"][table["solver"] == name]))
+
+
+def detection():
+    """Three solvers and the full-rate detector, at (51, 12) with 1,000 trials at each of 8 levels."""
+    start, decibels = time.perf_counter(), np.arange(-30, -14, 2)
+    found = mc.detection(
+        KEY,
+        mc.PSK(frequency=0.2, symbol_rate=0.05),
+        PATTERN,
+        length=1000,
+        trials=1000,
+        noise=mc.White() + mc.PSK(frequency=-0.3, symbol_rate=0.03, power=10),
+        levels=10 ** (decibels / 10),
+        solver=["ls", "nnls", "ml"],
+    )
+    row("SNR, dB", *decibels)
+    for name, rates in zip(found.detectors, found.table["detection"].reshape(4, -1), strict=True):
+        row(name, *(f"{rate:.0%}" for rate in rates))
+    print(f"{time.perf_counter() - start:.0f} s with compiling, on {jax.device_count()} devices")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("support", "detection"):
+        print(f"\n{name}")
+        {"support": support, "detection": detection}[name]()

@@ -1,0 +1,133 @@
+"""How often a signal is found, and how often noise is taken for it."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from mcjax._checks import as_key, numbers_of, probability, whole
+from mcjax._montecarlo.roc import Detection
+from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
+from mcjax._progress import progress_bar
+from mcjax.estimate._correlogram import segment_densities
+from mcjax.estimate._spectrum import Spectrum, frequencies
+from mcjax.estimate.solvers import solver_for
+from mcjax.hardware import Board, Tolerances, assumed
+from mcjax.pattern import Pattern
+from mcjax.signals.base import Signal, Source, as_signal, check_signal, has_function
+
+FULL_RATE = "full rate"
+# In deviations of the full-rate detector: 0.015 apart near zero, and 1.5% apart far from it.
+_THRESHOLDS = np.sinh(np.linspace(-12, 18, 2048))
+_ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
+
+
+def detection(
+    key: PRNGKeyArray,
+    signal: Signal | Source,
+    pattern: Board | Tolerances,
+    length: int,
+    trials: int,
+    *,
+    noise: Signal,
+    levels: ArrayLike = 1.0,
+    solver: Any = "ls",
+    false_alarm: float = 0.01,
+    band: tuple[float, float] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Detection:
+    """Tell `level * signal + noise` from `noise`, by the estimated power in the signal's band.
+
+    Each detector's threshold is set on records of noise alone, so all have the same false-alarm
+    rate. One more, "full rate", is the energy detector on every Nyquist sample. Only counts are
+    kept, so memory does not grow with the trials.
+
+    Args:
+        trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`.
+        noise: All that is there without the signal, interferers too.
+        levels, solver: As for `sweep`.
+        band: The lowest and highest centre of the bins that are summed, in cycles per Nyquist
+            sample. By default they are those where the signal has a tenth of its peak or more.
+        options: Passed on to `simulate`.
+    """
+    signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
+    check_signal(noise)
+    board = assumed(
+        pattern.nominal if isinstance(pattern, Tolerances) else pattern, options.get("assume")
+    )
+    length, trials = whole("length", length), whole("trials", trials)
+    quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
+    if taken := {"checkpoint", "estimator", "statistic", "truth", "keep"} & {*options}:
+        raise ValueError(f"detection does not take {min(taken)}=; estimators go in solver=")
+    if FULL_RATE in solvers:
+        raise ValueError(f"the name {FULL_RATE!r} is that of the energy detector: choose another")
+    for method in map(as_method, solvers.values()):
+        solver_for(method.get("solver", "ml"), board)
+    samples, period = length * board.period, board.period
+    edges = _band(band, signal, noise, period)
+    statistic = Partial(_exceeded, signal if band is None else None, noise, edges, float(samples))
+
+    def counts(name: str, key: PRNGKeyArray, level: float, trials: int) -> np.ndarray:
+        scene = level * signal + noise
+        if name == FULL_RATE:
+            extra: Any = {name: options[name] for name in ("chunk", "devices") if name in options}
+            extra |= {"estimator": partial(_periodogram, period), "statistic": statistic}
+            scene = Whole(scene.real, scene, samples)
+            study = simulate(key, scene, Pattern(1, [0]), samples, trials, **extra)
+        else:
+            extra = as_method(solvers[name]) | options | {"statistic": statistic}
+            study = simulate(key, scene, pattern, length, trials, **extra)
+        assert study.statistic is not None
+        bar.update(trials)
+        return np.rint(trials * np.asarray(study.statistic.mean, float))
+
+    names, (absent, present) = (*solvers, FULL_RATE), jax.random.split(as_key(key))
+    with progress_bar(len(names) * (quiet + len(levels) * trials), "trials", progress) as bar:
+        # At a level of zero the same program runs, so nothing compiles twice.
+        alarms = np.array([counts(name, absent, 0.0, quiet) for name in names])
+        if alarms[:, -1].any():
+            raise ValueError("noise alone passes every threshold: check the estimator's scale")
+        hits = np.array([[counts(name, present, one, trials) for one in levels] for name in names])
+    return Detection(names, levels, false_alarm, alarms, quiet, hits, trials)
+
+
+def _band(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
+    if band is None and has_function(signal):
+        raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
+    edges = np.array([-1.0, 1.0]) if band is None else numbers_of("band", band, real=True)
+    if edges.shape != (2,):
+        raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
+    watched = _watched(signal if band is None else None, edges, period)
+    if not (noise.psd(period) * watched).any():
+        cause = "the noise has no power in the band" if watched.any() else "the band is empty"
+        raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
+    return edges
+
+
+def _watched(signal: Signal | None, edges: ArrayLike, bins: int) -> Bool[Array, "bins"]:
+    if signal is None:
+        centres, edges = frequencies(bins, 1.0), jnp.asarray(edges)
+        return (edges[0] <= centres) & (centres <= edges[1])
+    psd = signal.psd(bins)
+    return psd > psd.max() / 10
+
+
+def _exceeded(
+    signal: Signal | None, noise: Signal, edges: Array, samples: Array, spectrum: Spectrum, _: Array
+) -> Bool[Array, "thresholds"]:
+    bins = len(spectrum.psd)
+    watched = _watched(signal, edges, bins)
+    rate = (spectrum.freqs[1] - spectrum.freqs[0]) * bins if bins > 1 else 1
+    excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
+    return excess * jnp.sqrt(samples * watched.mean()) > _THRESHOLDS.astype(excess.dtype)
+
+
+def _periodogram(period: int, y: Array) -> tuple[Array, Array]:
+    return frequencies(period, 1.0), segment_densities(y[0], period)

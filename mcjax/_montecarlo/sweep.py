@@ -1,0 +1,128 @@
+"""Studies over a grid of settings, as one table."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mcjax import plot as drawing
+from mcjax._checks import whole
+from mcjax._montecarlo.functions import Statistic, takes_two
+from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.study import Study
+from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
+from mcjax._progress import progress_bar
+from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate.solvers import solver_for
+from mcjax.hardware import Tolerances, assumed
+from mcjax.signals.base import Signal, Source, as_signal
+
+_SETTINGS = ("level", "length", "pattern", "solver")
+
+
+class Sweep(dict[str, np.ndarray]):
+    """Columns with a row for each setting, which `pandas.DataFrame` takes as they are.
+
+    They are `level`, `length`, `pattern`, `solver` and `trials`; then `nmse` and each statistic,
+    with a `_stderr` for each. `nmse` is the mean over the trials of Σ(psd - truth)² / Σtruth².
+    `studies` holds each row's `Study`.
+    """
+
+    def __init__(self, columns: Any = (), studies: Sequence[Study] = ()) -> None:
+        super().__init__(columns)
+        self.studies = tuple(studies)
+
+    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
+        """Draw one column against a setting; `mcjax.plot.sweep` lists the options."""
+        return drawing.sweep(self, ax, **options)
+
+
+def sweep(
+    key: PRNGKeyArray,
+    signal: Signal | Source,
+    pattern: Any,
+    length: int | Sequence[int],
+    trials: int,
+    *,
+    levels: ArrayLike = 1.0,
+    noise: Signal | Source | None = None,
+    solver: Any = "ls",
+    statistic: Statistic | Mapping[str, Statistic] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Sweep:
+    """`simulate` on `level * signal + noise`, for every level, length, pattern and solver.
+
+    All rows share their random numbers, so their differences are sharper than their error bars.
+    Several patterns or lengths take their samples from the same Nyquist-rate records.
+
+    Args:
+        pattern: One, a list, or a dict that names them.
+        length: One, or a list. Each compiles anew, as does each size of pattern and kind of solver.
+        levels: Factors on the signal's power.
+        solver: One, a list or a dict, of solvers or of functions as for `simulate(estimator=...)`.
+        statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
+        options: Passed on to `simulate`.
+    """
+    patterns, solvers = named("pattern", pattern), named("solver", solver)
+    lengths = [whole("length", each) for each in np.atleast_1d(length)]
+    signal, figures = as_signal(signal), _figures(statistic)
+    nominal = [p.nominal if isinstance(p, Tolerances) else p for p in patterns.values()]
+    if not lengths or {"checkpoint", "estimator"} & {*options}:
+        raise ValueError(
+            "a sweep needs a length, keeps no checkpoint, and takes estimators as solver"
+        )
+    for board, method in itertools.product(nominal, map(as_method, solvers.values())):
+        believed = assumed(board, options.get("assume"))  # so that no row fails after others ran
+        solver_for(method.get("solver", "ml"), believed)
+    shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
+    samples = max(lengths) * max(board.period for board in nominal)
+    measure = Partial(_measure, tuple(map(_of_a_trial, figures.values())))
+
+    rows, studies = list(itertools.product(as_levels(levels), lengths, patterns, solvers)), []
+    with progress_bar(len(rows), "studies", progress) as bar:
+        for level, count, sampler, method in rows:
+            scene = level * signal if noise is None else level * signal + noise
+            scene = Whole(scene.real, scene, samples) if shared else scene
+            extra: Any = as_method(solvers[method]) | options | {"statistic": measure}
+            studies += [simulate(key, scene, patterns[sampler], count, trials, **extra)]
+            bar.update(1)
+
+    table = Sweep(zip(_SETTINGS, map(np.array, zip(*rows, strict=True)), strict=True), studies)
+    table["trials"] = np.array([study.trials for study in studies])
+    means, errors = np.stack([(s.statistic.mean, s.statistic.stderr) for s in studies], 2)  # type: ignore[union-attr]
+    for name, mean, error in zip(figures, means, errors, strict=True):
+        table[name], table[f"{name}_stderr"] = mean, error
+    return table
+
+
+def _figures(statistic: Statistic | Mapping[str, Statistic] | None) -> dict[str, Statistic]:
+    own = statistic if isinstance(statistic, Mapping) else {"statistic": statistic}
+    figures = {str(name): function for name, function in own.items() if function is not None}
+    if taken := [
+        n for n in figures if n in (*_SETTINGS, "trials", "nmse") or n.endswith("_stderr")
+    ]:
+        raise ValueError(f"the table has its own use for the name {taken[0]!r}: choose another")
+    return {"nmse": _nmse, **figures}
+
+
+def _nmse(spectrum: Spectrum, truth: Array) -> Array:
+    scale = truth.max()
+    return (((spectrum.psd - truth) / scale) ** 2).sum() / ((truth / scale) ** 2).sum()
+
+
+def _of_a_trial(statistic: Statistic) -> Partial:
+    if takes_two(statistic):
+        return statistic if isinstance(statistic, Partial) else Partial(statistic)
+    return Partial(lambda spectrum, _: statistic(spectrum.psd))
+
+
+def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> Array:
+    values = [jnp.asarray(figure(spectrum, truth)) for figure in figures]
+    if any(value.size != 1 for value in values):
+        raise ValueError("each statistic of a sweep must give one number: pass a dict of several")
+    return jnp.stack([value.reshape(()) + jnp.zeros((), truth.dtype) for value in values])

@@ -1,0 +1,70 @@
+"""The settings that a sweep or a detection study runs through, each with a name for its table."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import brief, positive
+from mcjax._pytree import static
+from mcjax.estimate.solvers import ML, Solver
+from mcjax.hardware import Tolerances
+from mcjax.signals.base import Wrapper
+
+
+def named(what: str, given: Any) -> dict[str, Any]:
+    """From one pattern or solver, a list of them, or a dict that names them."""
+    if isinstance(given, Mapping):
+        names, values = list(map(str, given)), list(given.values())
+    else:
+        values = list(given) if isinstance(given, list | tuple) else [given]
+        names = list(map(_name, values))
+    if not values:
+        raise ValueError(f"{what} is empty: give at least one")
+    uses = Counter(names)
+    unique = (name if uses[name] == 1 else f"{name} #{i}" for i, name in enumerate(names))
+    return dict(zip(unique, values, strict=True))
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, ML):
+        return "ml" if value.smoothing is None else f"ML(smoothing={brief(value.smoothing)})"
+    if isinstance(value, Solver):
+        bands = getattr(value, "bands", None)
+        return type(value).__name__ + ("" if bands is None else f"({brief(bands)})")
+    board = value.nominal if isinstance(value, Tolerances) else value
+    if hasattr(board, "offsets"):
+        return f"{board.channels} of {board.period}"
+    return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
+
+
+def as_method(solver: Any) -> dict[str, Any]:
+    """The argument of `simulate` that takes it."""
+    is_function = callable(solver) and not isinstance(solver, Solver | type)
+    return {"estimator" if is_function else "solver": solver}
+
+
+def as_levels(levels: Any) -> Float[np.ndarray, "levels"]:
+    return np.asarray(positive("levels", levels, ndim=1, or_zero=True), float)
+
+
+class Whole(Wrapper):
+    """Draws every one of `samples` Nyquist samples, so all patterns and lengths see one record."""
+
+    samples: int = static()
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self.signal._psd(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.signal._autocorrelation(lags)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.signal._draw(key, max(samples, self.samples))[:samples]
+
+    def working_samples(self, pattern: Any, length: int) -> int:
+        return self.samples

@@ -1,0 +1,68 @@
+"""Any signal, switched on and off."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import brief, is_traced, positive, whole
+from mcjax._pytree import static
+from mcjax.signals._spectral import segment_means
+from mcjax.signals.base import Signal, Wrapper, check_signal
+
+
+class Bursts(Wrapper):
+    """`signal`, heard in slots of `duration` Nyquist samples, each on with probability `duty`.
+
+    Its mean power is `duty` times the signal's. The switching is abrupt, and widens the spectrum.
+    """
+
+    gaussian: ClassVar[bool] = False
+    duty: Float[Array, ""]
+    duration: int = static()
+
+    def __init__(self, signal: Signal, duration: int, duty: ArrayLike = 0.5) -> None:
+        check_signal(signal)
+        duty = positive("duty", duty, or_zero=True)
+        if is_traced(duty):
+            duty = jnp.where(duty <= 1, duty, jnp.nan)
+        elif duty > 1:
+            raise ValueError(f"duty is a share of the time, so at most 1, not {duty:g}")
+        self._set(signal=signal, real=signal.real, duty=duty)
+        self._set(duration=whole("duration", duration, most=2**24))
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return self._replace(signal=self.signal._scaled(factor))
+
+    def _flicker(self, lags: Array) -> Array:
+        """The covariance of the switch."""
+        return self.duty * (1 - self.duty) * jnp.maximum(1 - abs(lags) / self.duration, 0)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.signal.autocorrelation(lags) * (self.duty**2 + self._flicker(lags))
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        lags = jnp.asarray(np.arange(1 - self.duration, self.duration))
+        spread = segment_means(self.signal.autocorrelation(lags) * self._flicker(lags), bins)
+        return self.duty**2 * self.signal._psd(bins) + spread
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        # The signal keeps the key, so that its scene is the same with and without the bursts.
+        slots, timing = jax.random.split(jax.random.fold_in(key, np.uint32(2**30 + self._depth)))
+        on = jax.random.uniform(slots, (samples // self.duration + 2,), jnp.float32) < self.duty
+        start = jax.random.randint(timing, (), 0, self.duration, jnp.int32)
+        x = jnp.where(
+            on[(start + jnp.arange(samples)) // self.duration], self.signal._draw(key, samples), 0
+        )
+        return jnp.where(jnp.isnan(self.duty), jnp.nan, x)
+
+    @property
+    def _depth(self) -> int:
+        """Bursts within bursts must switch independently."""
+        inner = self.signal
+        return 1 + inner._depth if isinstance(inner, Bursts) else 0
+
+    def __repr__(self) -> str:
+        return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"

@@ -1,0 +1,184 @@
+"""Single carriers, keyed by symbols through a root-raised-cosine pulse."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
+from scipy.fft import next_fast_len
+
+from mcjax._checks import brief, is_traced, numbers_of, positive
+from mcjax._numerics import oscillation, phasor, root
+from mcjax._pytree import Pytree, static
+from mcjax.pattern import Pattern
+from mcjax.signals import _symbols
+from mcjax.signals.base import Sampler, Signal
+
+_FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
+_NODES = np.arange(-2, 4)
+_GUARD = 64  # symbols beyond the record, which keep its two ends apart
+
+
+class Carrier(Signal):
+    """Its timing and phase are drawn for each record, so over records it is stationary."""
+
+    gaussian: ClassVar[bool] = False
+    _power: ClassVar[str] = "power"
+    frequency: Float[Array, ""]
+    symbol_rate: Float[Array, ""]
+    rolloff: Float[Array, ""]
+    power: Float[Array, ""]
+    order: int = static()
+    fastest: float = static()  # a power of two over the symbol rate, which sets the shapes
+
+    def __init__(
+        self,
+        frequency: ArrayLike,
+        symbol_rate: ArrayLike,
+        power: ArrayLike = 1.0,
+        order: int = 4,
+        rolloff: ArrayLike = 0.35,
+        real: bool = False,
+    ) -> None:
+        centre = numbers_of("frequency", frequency, ndim=0, real=True)
+        rate, power = positive("symbol_rate", symbol_rate), positive("power", power, or_zero=True)
+        rolloff = positive("rolloff", rolloff, or_zero=True)
+        if not is_traced(rolloff) and rolloff > 1:
+            raise ValueError(f"rolloff must lie between 0 and 1, not {rolloff:g}")
+        power = _symbols.within_band(power, centre, rate * (1 + rolloff), real, rolloff <= 1)
+        fastest = 1.0 if is_traced(rate) else 2.0 ** math.ceil(math.log2(rate))
+        self._set(frequency=centre, symbol_rate=rate, rolloff=rolloff, power=power)
+        self._set(order=len(self._constellation(order)), fastest=fastest, real=bool(real))
+
+    @staticmethod
+    @abstractmethod
+    def _constellation(order: int) -> Complex[np.ndarray, "order"]: ...
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        rate, rolloff = jnp.asarray(self.symbol_rate), jnp.asarray(self.rolloff)
+
+        def beyond(offset: Array) -> Array:
+            """The share of the power above `offset` symbol rates, which is not negative."""
+            skirt = jnp.clip((1 + rolloff) / 2 - offset, 0, rolloff)
+            curved = skirt * (1 - jnp.sinc(skirt / jnp.where(rolloff > 0, rolloff, 1))) / 2
+            return curved + jnp.maximum((1 - rolloff) / 2 - offset, 0)
+
+        # One more bin than asked: with an even number, +1/2 belongs to the first.
+        edges = ((jnp.arange(bins + 2) - bins // 2 - 0.5) / bins - self.frequency) / rate
+        # Each side is counted from its own end, so that a faint skirt keeps its digits.
+        sides = jnp.diff(beyond(jnp.maximum(-edges, 0))) - jnp.diff(beyond(jnp.maximum(edges, 0)))
+        shares = jnp.maximum(sides[:-1].at[0].add(sides[-1]), 0)
+        if self.real:
+            shares = (shares + shares[(2 * (bins // 2) - np.arange(bins)) % bins]) / 2
+        return self.power * bins * shares
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        symbols = self.symbol_rate * lags
+        skirts = jnp.sinc(self.rolloff * symbols + 0.5) + jnp.sinc(self.rolloff * symbols - 0.5)
+        turning = oscillation(jnp.asarray(self.frequency), lags)
+        return self.power * jnp.sinc(symbols) * np.pi / 4 * skirts * turning
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.sampler(Pattern(1, [0]), samples)(key)[0]
+
+    def working_samples(self, pattern: Pattern, length: int) -> int:
+        return pattern.channels * length + _FINE * self._symbols(pattern.period * length)
+
+    def _symbols(self, samples: int) -> int:
+        return next_fast_len(math.ceil(self.fastest * samples) + _GUARD)
+
+    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+        """A periodic train of pulses is exact on a fine grid, and is read at the kept times."""
+        count, rolloff = self._symbols(pattern.period * length), jnp.asarray(self.rolloff)
+        offsets = jnp.asarray(np.arange(-count, count) / count, rolloff.dtype)
+        skirt = (abs(offsets) - 0.5) / jnp.maximum(rolloff, 1e-9)
+        pulse = jnp.sin(np.pi / 2 * jnp.clip(0.5 - skirt, 0, 1))
+
+        times = jnp.asarray(pattern.offsets)[:, None] + pattern.period * jnp.arange(length)[None]
+        index, fraction = _grid_places(jnp.asarray(self.symbol_rate), times)
+        size = _FINE * root((1 + self.real) * jnp.asarray(self.power))
+        carrier = size * oscillation(jnp.asarray(self.frequency), times)
+        weights = [
+            math.prod(
+                (fraction - other) / (node - other) for other in _NODES.tolist() if other != node
+            )
+            for node in _NODES.tolist()
+        ]
+        points = jnp.asarray(self._constellation(self.order), carrier.dtype)
+        return _Keyed(points, pulse, index, jnp.stack(weights), carrier, self.real)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(frequency={brief(self.frequency)}, "
+            f"symbol_rate={brief(self.symbol_rate)}, power={brief(self.power)}, "
+            f"order={self.order}, rolloff={brief(self.rolloff)}, real={self.real})"
+        )
+
+
+class PSK(Carrier):
+    """A phase-keyed carrier of `order` points, with root-raised-cosine pulses: QPSK by default.
+
+    `frequency` and `symbol_rate` are in cycles and symbols per Nyquist sample, and it fills
+    `symbol_rate * (1 + rolloff)` of the band.
+    """
+
+    _constellation = staticmethod(_symbols.circle)
+
+
+class QAM(Carrier):
+    """As `PSK`, on a square of `order` points: 16 by default."""
+
+    _constellation = staticmethod(_symbols.square)
+
+    def __init__(
+        self,
+        frequency: ArrayLike,
+        symbol_rate: ArrayLike,
+        power: ArrayLike = 1.0,
+        order: int = 16,
+        rolloff: ArrayLike = 0.35,
+        real: bool = False,
+    ) -> None:
+        super().__init__(frequency, symbol_rate, power, order, rolloff, real)
+
+
+def _grid_places(rate: Float[Array, ""], times: Int[Array, "*shape"]) -> tuple[Array, Array]:
+    """The whole and the fraction of `_FINE * rate * times`. The product is taken in 64 bits of
+    fixed point, as float32 would put timing noise on a long record."""
+    step = jnp.clip(jnp.round(rate * 2.0**32), 0, 2.0**32 - 256).astype(jnp.uint32)
+
+    def halves(word: UInt32[Array, "..."]) -> tuple[Array, Array]:
+        return word >> 16, word & 0xFFFF
+
+    (a, b), (c, d) = halves(step), halves(times := times.astype(jnp.uint32))
+    carry = sum(halves(part)[1] for part in (a * d, b * c)) + (b * d >> 16)
+    symbols, within = a * c + (a * d >> 16) + (b * c >> 16) + (carry >> 16), step * times
+    bits = 32 - int(math.log2(_FINE))
+    fraction = (within & (2**bits - 1)).astype(rate.dtype) / 2**bits
+    return (_FINE * symbols + (within >> bits)).astype(jnp.int32), fraction
+
+
+class _Keyed(Pytree):
+    points: Complex[Array, "order"]
+    pulse: Float[Array, "2*symbols"]  # its spectrum, from minus the symbol rate to plus
+    index: Int[Array, "channels length"]
+    weights: Float[Array, "nodes channels length"]
+    carrier: Complex[Array, "channels length"]
+    real: bool = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        count, (data, start) = len(self.pulse) // 2, jax.random.split(key)
+        timing, phase = jax.random.uniform(start, (2,), self.pulse.dtype)
+        turns = timing * jnp.arange(-count, count, dtype=self.pulse.dtype) / count + phase
+        symbols = jnp.fft.fft(_symbols.draw(data, self.points, (count,)))
+        below, above = jnp.split(jnp.tile(symbols, 2) * self.pulse * phasor(turns), 2)
+        nothing = jnp.zeros((_FINE - 2) * count, above.dtype)
+        fine = jnp.fft.ifft(jnp.concatenate([above, nothing, below]))
+        y = self.carrier * sum(
+            weight * fine.at[self.index + place].get(mode="promise_in_bounds")
+            for place, weight in enumerate(self.weights)
+        )
+        return y.real if self.real else y

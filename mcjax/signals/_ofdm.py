@@ -1,0 +1,92 @@
+"""Many subcarriers, keyed together."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import brief, numbers_of, positive, whole
+from mcjax._numerics import oscillation, phasor, root
+from mcjax._pytree import static
+from mcjax.signals import _symbols
+from mcjax.signals._spectral import segment_means
+from mcjax.signals.base import Signal
+
+
+class OFDM(Signal):
+    """`subcarriers` of QAM about `frequency`, each 1 / `symbol_length` from the next.
+
+    Lengths are in Nyquist samples. Each symbol has a cyclic `prefix`, a quarter of its length by
+    default, and no window, so the spectrum has a sinc's sidelobes. Timing and phase are drawn for
+    each record.
+    """
+
+    gaussian: ClassVar[bool] = False
+    _power: ClassVar[str] = "power"
+    frequency: Float[Array, ""]
+    power: Float[Array, ""]
+    subcarriers: int = static()
+    symbol_length: int = static()
+    prefix: int = static()
+    order: int = static()
+
+    def __init__(
+        self,
+        frequency: ArrayLike,
+        subcarriers: int,
+        symbol_length: int,
+        power: ArrayLike = 1.0,
+        prefix: int | None = None,
+        order: int = 4,
+        real: bool = False,
+    ) -> None:
+        size = whole("symbol_length", symbol_length, most=2**24)
+        count = whole("subcarriers", subcarriers, most=size)
+        prefix = size // 4 if prefix is None else whole("prefix", prefix, 0, size)
+        centre = numbers_of("frequency", frequency, ndim=0, real=True)
+        power = positive("power", power, or_zero=True)
+        self._set(frequency=centre, power=_symbols.within_band(power, centre, count / size, real))
+        self._set(subcarriers=count, symbol_length=size, prefix=prefix, real=bool(real))
+        self._set(order=len(_symbols.square(order)))
+
+    @property
+    def memory(self) -> int:
+        return self.symbol_length + self.prefix - 1
+
+    def _lowest(self, times: Array) -> Array:
+        """The first subcarrier."""
+        offset = (self.subcarriers - 1) / (2 * self.symbol_length)
+        return oscillation(jnp.asarray(self.frequency) - offset, times)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        size, used = self.symbol_length, np.arange(self.symbol_length) < self.subcarriers
+        comb = jnp.asarray(np.fft.ifft(used) * size / self.subcarriers)[lags % size]
+        shared = jnp.maximum(1 - abs(lags) / (self.memory + 1), 0)
+        return self.power * shared * comb * self._lowest(lags)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return segment_means(self.autocorrelation(np.arange(-self.memory, self.memory + 1)), bins)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        size, each = self.symbol_length, self.memory + 1
+        data, timing, phase = jax.random.split(key, 3)
+        carrier = self._lowest(jnp.arange(samples))
+        points = jnp.asarray(_symbols.square(self.order), carrier.dtype)
+        values = _symbols.draw(data, points, (samples // each + 2, self.subcarriers))
+        bodies = jnp.fft.ifft(values, size) * (size / self.subcarriers**0.5)
+        train = jnp.concatenate([bodies[:, size - self.prefix :], bodies], axis=1).ravel()
+        x = jax.lax.dynamic_slice_in_dim(
+            train, jax.random.randint(timing, (), 0, each, jnp.int32), samples
+        )
+        turn = phasor(jax.random.uniform(phase, dtype=carrier.real.dtype))
+        x *= carrier * turn * root((1 + self.real) * jnp.asarray(self.power))
+        return x.real if self.real else x
+
+    def __repr__(self) -> str:
+        return (
+            f"OFDM(frequency={brief(self.frequency)}, subcarriers={self.subcarriers}, "
+            f"symbol_length={self.symbol_length}, power={brief(self.power)}, "
+            f"prefix={self.prefix}, order={self.order}, real={self.real})"
+        )

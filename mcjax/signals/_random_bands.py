@@ -1,0 +1,110 @@
+"""A scene that is drawn afresh for each record."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from mcjax._checks import brief, is_traced, positive, whole
+from mcjax._numerics import nonzero
+from mcjax._pytree import static
+from mcjax.signals._bands import Bands
+from mcjax.signals.base import Signal
+
+_SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
+
+
+class RandomBands(Signal):
+    """`count` Gaussian bands of one `width`, at random places that do not overlap.
+
+    Each band's density is drawn from `levels`, so `np.logspace(1, 3)` is even in decibels from 10
+    to 30. With `power`, each scene is then scaled to that total. With `on_grid`, the bands are
+    whole segments of a period of 1 / `width`. A band may wrap round ±1/2, and then has two parts.
+
+    `scene(key)` is the `Bands` that `draw(key, ...)` draws from. `psd` is the mean over scenes.
+    """
+
+    gaussian: ClassVar[bool] = False
+    width: Float[Array, ""]
+    levels: Float[Array, "choices"]
+    power: Float[Array, ""] | None
+    count: int = static()
+    slots: int | None = static()
+
+    def __init__(
+        self,
+        count: int,
+        width: ArrayLike,
+        levels: ArrayLike = 1.0,
+        *,
+        power: ArrayLike | None = None,
+        on_grid: bool = False,
+        real: bool = False,
+    ) -> None:
+        count, width, slots = whole("count", count, most=2**16), positive("width", width), None
+        levels = positive("levels", levels, ndim=1)
+        fits = count * width * (1 + bool(real)) <= 1 + 1e-7
+        if is_traced(fits):
+            levels = jnp.where(fits, levels, jnp.nan)
+        elif not fits:
+            kind = "and their mirror images " * bool(real)
+            raise ValueError(f"{count} bands {kind}of width {width:g} do not fit in a band of 1")
+        if on_grid:
+            if real or is_traced(width) or abs(round(1 / width) * width - 1) > 1e-6:
+                raise ValueError("on_grid needs a complex signal, and a fixed width of 1 / period")
+            slots = round(1 / width)
+        power = None if power is None else positive("power", power, or_zero=True)
+        self._set(count=count, width=width, levels=levels, power=power, slots=slots)
+        self._set(real=bool(real))
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        name = "levels" if self.power is None else "power"
+        return self._replace(**{name: getattr(self, name) * factor})
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        places, turn, heights = jax.random.split(jax.random.fold_in(key, _SCENE), 3)
+        width, (bottom, span) = jnp.asarray(self.width), (0.0, 0.5) if self.real else (-0.5, 1.0)
+        if self.slots is None:
+            # Spread the free room at random between the bands, and turn them all round the circle.
+            gaps = jax.random.uniform(places, (self.count,), jnp.float32).at[0].set(0).sort()
+            starts = gaps * (span - self.count * width) + width * jnp.arange(self.count)
+            starts += span * jax.random.uniform(turn, dtype=jnp.float32)
+        else:
+            chosen = jax.random.permutation(places, self.slots)[: self.count]
+            starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
+        low = (starts % span).astype(width.dtype)
+        inside = jnp.stack([low, jnp.minimum(low + width, span)], axis=1)
+        wrapped = jnp.stack([0 * low, jnp.maximum(low + width - span, 0)], axis=1)
+
+        picks = jax.random.randint(heights, (self.count,), 0, len(self.levels), jnp.int32)
+        levels = jnp.asarray(self.levels)[picks]
+        if self.power is not None:
+            levels *= self.power / nonzero((1 + self.real) * width * levels.sum())
+        # The constructor would refuse the parts that are empty.
+        parts = {"limits": bottom + jnp.vstack([inside, wrapped]), "levels": jnp.tile(levels, 2)}
+        return Bands([(0, 0.5)], real=self.real)._replace(**parts)
+
+    def _mean_power(self) -> Float[Array, ""]:
+        each = (1 + self.real) * self.width * jnp.mean(self.levels)
+        return self.count * each if self.power is None else self.power + 0 * each
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return jnp.full(bins, self._mean_power())
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return jnp.where(lags == 0, self._mean_power(), 0)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.scene(key)._draw(key, samples)
+
+    def __repr__(self) -> str:
+        return (
+            f"RandomBands({self.count}, width={brief(self.width)}, levels={brief(self.levels)}, "
+            f"power={brief(self.power)}, on_grid={self.slots is not None}, real={self.real})"
+        )

@@ -1,0 +1,44 @@
+"""Constellations of unit power, and what else modulated signals share."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, PRNGKeyArray
+
+from mcjax._checks import is_traced, whole
+
+Points = Complex[np.ndarray, "order"]
+
+
+def circle(order: int) -> Points:
+    order = whole("order", order, least=2, most=2**16)
+    return np.exp(2j * np.pi * np.arange(order) / order)
+
+
+def square(order: int) -> Points:
+    side = math.isqrt(whole("order", order, least=4, most=2**16))
+    if side**2 != order:
+        raise ValueError(f"order must be a square, such as 4, 16 or 64, not {order}")
+    steps = np.arange(side) - (side - 1) / 2
+    return (steps[:, None] + 1j * steps).ravel() / np.sqrt(2 * steps.var())
+
+
+def draw(key: PRNGKeyArray, points: Array, shape: tuple[int, ...]) -> Complex[Array, "..."]:
+    return points[jax.random.randint(key, shape, 0, len(points), jnp.int32)]
+
+
+def within_band(power: Any, centre: Any, width: Any, real: bool, valid: Any = True) -> Any:
+    """`power`, if a signal so wide lies in the band. If not it raises or, when traced, is NaN."""
+    lowest, slack = 0 if real else -0.5, 1e-7
+    valid = valid & (centre - width / 2 >= lowest - slack) & (centre + width / 2 <= 0.5 + slack)
+    if is_traced(valid):
+        return jnp.where(valid, power, jnp.nan)
+    if not valid:
+        raise ValueError(
+            f"the signal runs from {centre - width / 2:g} to {centre + width / 2:g}, and must lie "
+            f"between {lowest} and 0.5 cycles per sample (divide hertz by fs)"
+        )
+    return power
