@@ -32,6 +32,7 @@ def support():
         scene = mc.RandomBands(count, 1 / 40, amplitudes**2, power=1, on_grid=True)
         solvers = {"ml": likelihood, "SOMP": mc.SOMP(count), "MUSIC": mc.MUSIC(count)}
         solvers |= {"SOMP, MDL": "somp", "MUSIC, MDL": "music"}
+        solvers["plain SOMP"] = mc.SOMP(count, recursive=False)
         options = {"levels": 10 ** (decibels / 10), "solver": solvers, "statistic": exact}
         table = mc.sweep(KEY, scene, pattern, 2400, 200, noise=mc.White(), **options)
         for name in solvers:
@@ -39,8 +40,8 @@ def support():
 
 
 def detection():
-    """Three solvers and the full-rate detector, at (51, 12) with 1,000 trials at each of 8 levels."""
-    start, decibels = time.perf_counter(), np.arange(-30, -14, 2)
+    """Three solvers and the full-rate detector, with 1,000 trials at each of 8 levels."""
+    start, decibels = time.perf_counter(), np.arange(-26, -10, 2)
     found = mc.detection(
         KEY,
         mc.PSK(frequency=0.2, symbol_rate=0.05),

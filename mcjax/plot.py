@@ -221,7 +221,7 @@ def sweep(
     varied = [name for name in settings if len(set(table[name])) > 1]
     ax, x = _axes(ax), x or (*varied, "level")[0]
     others = [name for name in varied if name != x]
-    words = {"level": "level {:.3g}", "length": "length {:,}"}
+    words = {"level": "level {:.4g}", "length": "length {:,}"}
     labels = np.array([
         ", ".join(words.get(name, "{}").format(table[name][row]) for name in others)
         for row in range(len(table[x]))

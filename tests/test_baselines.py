@@ -1,5 +1,7 @@
 """SOMP and MUSIC, against literal versions that work on the snapshots."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -24,6 +26,16 @@ def somp(z, a, bands):
     return support
 
 
+def recursive_somp(z, a, bands):
+    def residual(support):
+        return np.linalg.norm(z - a[:, support] @ np.linalg.lstsq(a[:, support], z)[0])
+
+    support = []
+    for _ in range(bands):
+        support.append(min(range(a.shape[1]), key=lambda segment: residual([*support, segment])))
+    return support
+
+
 def music(z, a, bands):
     noise = np.linalg.svd(z)[0][:, bands:]
     return list(np.linalg.norm(noise.conj().T @ a, axis=0).argsort()[:bands])
@@ -40,7 +52,10 @@ def mdl(z):
 
 
 @pytest.mark.parametrize("pattern", [FULL, GAPPY], ids=["all lags", "missing lags"])
-@pytest.mark.parametrize(("kind", "literal"), [(mc.SOMP, somp), (mc.MUSIC, music)])
+@pytest.mark.parametrize(
+    ("kind", "literal"),
+    [(mc.SOMP, recursive_somp), (partial(mc.SOMP, recursive=False), somp), (mc.MUSIC, music)],
+)
 def test_they_are_the_literal_ones(kind, literal, pattern):
     generator, orders = np.random.default_rng(0), set()
     for seed in range(12):

@@ -132,6 +132,20 @@ def test_the_full_rate_detector_is_chi_squared_and_beats_the_others(optimized):
     pyplot.close("all")
 
 
+def test_detectors_of_any_resolution_and_rate_share_their_samples():
+    def finer(y, pattern):
+        """The correlogram, with each segment said three times at another rate."""
+        return np.fft.fftshift(np.fft.fftfreq(21, 1 / 50)), jnp.repeat(
+            mc.correlogram(y, pattern).psd, 3
+        ) / 50
+
+    options = {"noise": mc.White(), "levels": 0.2, "false_alarm": 0.1, "band": (0.08, 0.21)}
+    found = mc.detection(KEY, CARRIER, PATTERN, 25, 200, solver=["ls", finer], **options)
+    assert found.detectors == ("ls", "finer", "full rate")
+    np.testing.assert_array_equal(found.hits[0], found.hits[1])
+    assert 0.3 < found.table["detection"][0] < found.table["detection"][2]
+
+
 def test_detection_intervals_cover_though_the_threshold_is_measured():
     generator, thresholds, covered = np.random.default_rng(0), np.linspace(-5, 8, 2000), []
     for _ in range(300):

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from mcjax._checks import as_key, numbers_of, probability, whole
+from mcjax._montecarlo.functions import Estimator, implied_rate, spectrum_by
 from mcjax._montecarlo.roc import Detection
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
 from mcjax._progress import progress_bar
-from mcjax.estimate._correlogram import segment_densities
+from mcjax.delay import Delay, Ideal
+from mcjax.estimate._correlogram import correlogram, segment_densities
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate.solvers import solver_for
 from mcjax.hardware import Board, Tolerances, assumed
@@ -38,6 +40,7 @@ def detection(
     noise: Signal,
     levels: ArrayLike = 1.0,
     solver: Any = "ls",
+    delay: Delay = Ideal(),
     false_alarm: float = 0.01,
     band: tuple[float, float] | None = None,
     progress: bool = False,
@@ -52,10 +55,10 @@ def detection(
     Args:
         trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`.
         noise: All that is there without the signal, interferers too.
-        levels, solver: As for `sweep`.
+        levels, solver: As for `sweep`. The solvers all see the same samples, through `delay`.
         band: The lowest and highest centre of the bins that are summed, in cycles per Nyquist
             sample. By default they are those where the signal has a tenth of its peak or more.
-        options: Passed on to `simulate`.
+        options: `assume`, `chunk` or `devices`, as for `simulate`.
     """
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise)
@@ -64,38 +67,60 @@ def detection(
     )
     length, trials = whole("length", length), whole("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
-    if taken := {"checkpoint", "estimator", "statistic", "truth", "keep"} & {*options}:
+    if taken := {*options} - {"assume", "chunk", "devices"}:
         raise ValueError(f"detection does not take {min(taken)}=; estimators go in solver=")
     if FULL_RATE in solvers:
         raise ValueError(f"the name {FULL_RATE!r} is that of the energy detector: choose another")
-    for method in map(as_method, solvers.values()):
-        solver_for(method.get("solver", "ml"), board)
     samples, period = length * board.period, board.period
     edges = _band(band, signal, noise, period)
     statistic = Partial(_exceeded, signal if band is None else None, noise, edges, float(samples))
+    estimators = [_estimator(solver, delay, board) for solver in solvers.values()]
 
-    def counts(name: str, key: PRNGKeyArray, level: float, trials: int) -> np.ndarray:
+    def counts(
+        key: PRNGKeyArray, level: float, trials: int
+    ) -> Float[np.ndarray, "detectors thresholds"]:
         scene = level * signal + noise
-        if name == FULL_RATE:
-            extra: Any = {name: options[name] for name in ("chunk", "devices") if name in options}
-            extra |= {"estimator": partial(_periodogram, period), "statistic": statistic}
-            scene = Whole(scene.real, scene, samples)
-            study = simulate(key, scene, Pattern(1, [0]), samples, trials, **extra)
-        else:
-            extra = as_method(solvers[name]) | options | {"statistic": statistic}
-            study = simulate(key, scene, pattern, length, trials, **extra)
-        assert study.statistic is not None
+        own: Any = options | {"statistic": statistic}
+        few = simulate(
+            key, scene, pattern, length, trials, estimator=partial(_all_of, estimators), **own
+        )
+        own |= {"estimator": partial(_all_of, [partial(_periodogram, period)]), "assume": None}
+        every = simulate(
+            key, Whole(scene.real, scene, samples), Pattern(1, [0]), samples, trials, **own
+        )
         bar.update(trials)
-        return np.rint(trials * np.asarray(study.statistic.mean, float))
+        rates: Any = [study.statistic.mean for study in (few, every)]  # type: ignore[union-attr]
+        return np.rint(trials * np.vstack(rates, dtype=float))
 
-    names, (absent, present) = (*solvers, FULL_RATE), jax.random.split(as_key(key))
-    with progress_bar(len(names) * (quiet + len(levels) * trials), "trials", progress) as bar:
+    absent, present = jax.random.split(as_key(key))
+    with progress_bar(quiet + len(levels) * trials, "trials", progress) as bar:
         # At a level of zero the same program runs, so nothing compiles twice.
-        alarms = np.array([counts(name, absent, 0.0, quiet) for name in names])
-        if alarms[:, -1].any():
-            raise ValueError("noise alone passes every threshold: check the estimator's scale")
-        hits = np.array([[counts(name, present, one, trials) for one in levels] for name in names])
-    return Detection(names, levels, false_alarm, alarms, quiet, hits, trials)
+        if (alarms := counts(absent, 0.0, quiet))[:, -1].any():
+            raise ValueError(
+                "noise alone passes every threshold: each estimator must give two-sided "
+                "densities, with some bins in the band"
+            )
+        hits = np.stack([counts(present, level, trials) for level in levels], axis=1)
+    return Detection((*solvers, FULL_RATE), levels, false_alarm, alarms, quiet, hits, trials)
+
+
+class _Several(Spectrum):
+    """The first detector's spectrum, carrying them all, so that one draw serves every one."""
+
+    each: tuple[Spectrum, ...] = ()
+
+
+def _estimator(solver: Any, delay: Delay, board: Board) -> Estimator:
+    if "estimator" in as_method(solver):
+        return solver
+    return partial(correlogram, delay=delay, solver=solver_for(solver, board))
+
+
+def _all_of(estimators: list[Estimator], y: Array, pattern: Board) -> _Several:
+    each = tuple(spectrum_by(estimator, pattern, y) for estimator in estimators)
+    converged = jnp.stack([one.converged for one in each]).all()
+    finite = jnp.stack([jnp.isfinite(one.psd).all() for one in each]).all()
+    return _Several(each[0].freqs, jnp.where(finite, each[0].psd, jnp.nan), converged, each=each)
 
 
 def _band(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
@@ -120,13 +145,16 @@ def _watched(signal: Signal | None, edges: ArrayLike, bins: int) -> Bool[Array, 
 
 
 def _exceeded(
-    signal: Signal | None, noise: Signal, edges: Array, samples: Array, spectrum: Spectrum, _: Array
-) -> Bool[Array, "thresholds"]:
-    bins = len(spectrum.psd)
-    watched = _watched(signal, edges, bins)
-    rate = (spectrum.freqs[1] - spectrum.freqs[0]) * bins if bins > 1 else 1
-    excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
-    return excess * jnp.sqrt(samples * watched.mean()) > _THRESHOLDS.astype(excess.dtype)
+    signal: Signal | None, noise: Signal, edges: Array, samples: Array, found: _Several, _: Array
+) -> Bool[Array, "detectors thresholds"]:
+    def deviations(spectrum: Spectrum) -> Array:
+        bins = len(spectrum.psd)
+        watched, (rate, even) = _watched(signal, edges, bins), implied_rate(spectrum.freqs, 1.0)
+        excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
+        return jnp.where(even, excess * jnp.sqrt(samples * watched.mean()), jnp.nan)
+
+    scores = jnp.stack([deviations(spectrum) for spectrum in found.each])
+    return ~(scores[:, None] <= _THRESHOLDS.astype(scores.dtype)[None])  # NaN passes them all
 
 
 def _periodogram(period: int, y: Array) -> tuple[Array, Array]:

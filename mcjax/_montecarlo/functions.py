@@ -45,29 +45,33 @@ def source_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool
     return program
 
 
+def spectrum_by(estimator: Estimator, pattern: Any, y: Array) -> Spectrum:
+    """Run a user's estimator, which gets the pattern too if it needs two arguments."""
+    found = estimator(y, pattern) if takes_two(estimator) else estimator(y)
+    if isinstance(found, tuple) and len(found) == 2:
+        found = Spectrum(found[0], found[1], jnp.array(True))
+    if not isinstance(found, Spectrum):
+        raise ValueError("the estimator must return a Spectrum, or a pair of freqs and psd")
+    shapes = jnp.shape(found.freqs), jnp.shape(found.psd)
+    if len(shapes[0]) != 1 or shapes[0] != shapes[1] or jnp.iscomplexobj(found.psd):
+        raise ValueError(
+            "the estimator must give one real density for each frequency, but their shapes are "
+            f"{shapes[1]} and {shapes[0]}"
+        )
+    if not found.is_density:
+        raise ValueError("the truth is a density, so the estimator needs scaling='density'")
+    return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
+
+
 def estimator_program(estimator: Estimator, pattern: Any, y: Any, traced: bool) -> Program:
-    """From samples like `y` to a `Spectrum`. An estimator of two arguments gets the pattern too."""
+    """From samples like `y` to a `Spectrum`."""
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")
-    more = (pattern,) if takes_two(estimator) else ()
-
-    def spectrum(estimator: Estimator, y: Array) -> Spectrum:
-        found = estimator(y, *more)
-        if isinstance(found, tuple) and len(found) == 2:
-            found = Spectrum(*found, jnp.array(True))  # type: ignore[call-arg]
-        if not isinstance(found, Spectrum):
-            raise ValueError("the estimator must return a Spectrum, or a pair of freqs and psd")
-        shapes = jnp.shape(found.freqs), jnp.shape(found.psd)
-        if len(shapes[0]) != 1 or shapes[0] != shapes[1] or jnp.iscomplexobj(found.psd):
-            raise ValueError(
-                "the estimator must give one real density for each frequency, but their shapes "
-                f"are {shapes[1]} and {shapes[0]}"
-            )
-        if not found.is_density:
-            raise ValueError("the truth is a density, so the estimator needs scaling='density'")
-        return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
-
-    return trace(Partial(spectrum, as_pytree(estimator)), y, derivatives=traced)
+    if isinstance(estimator, Partial):  # what it binds stays data
+        bound = Partial(lambda own, y: spectrum_by(own, pattern, y), estimator)
+    else:
+        bound = Partial(lambda y: spectrum_by(estimator, pattern, y))
+    return trace(bound, y, derivatives=traced)
 
 
 def rate_of(estimator: Program, fs: Any) -> Any:
@@ -89,8 +93,12 @@ def rate_of(estimator: Program, fs: Any) -> Any:
 @jax.jit
 def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
     """The compiler keeps only what the frequencies need, so this costs next to nothing."""
-    freqs = jnp.asarray(estimator(estimator.zeros()).freqs, float)
-    bins = len(freqs)
+    return implied_rate(estimator(estimator.zeros()).freqs, fs)
+
+
+def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
+    """The Nyquist rate, and whether these are a two-sided spectrum's. One bin says nothing."""
+    freqs, bins = jnp.asarray(freqs, float), len(freqs)
     rate = jnp.asarray(fs, float) if bins == 1 else -freqs[0] * bins / (bins // 2)
     return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()
 

@@ -15,8 +15,8 @@ class MUSIC(Sparse):
     """Choose the segments that lie furthest from the covariance's noise subspace.
 
     This is the subspace baseline of the field (Schmidt, IEEE Trans. AP 34, 1986; Feng and Bresler,
-    ICASSP 1996). It finds fewer segments than there are channels, on any pattern. Its arguments
-    are those of `SOMP`.
+    ICASSP 1996). It finds fewer segments than there are channels, on any pattern. `bands` and
+    `floor` are as for `SOMP`.
     """
 
     _spare: ClassVar[int] = 1

@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
-from mcjax._numerics import einsum, nonzero, squared
+from mcjax._numerics import einsum, squared
+from mcjax._pytree import static
+from mcjax.estimate.solvers._gaussian import rounding
 from mcjax.estimate.solvers._sparse import Sparse, Vectors
 from mcjax.estimate.solvers.base import Covariance, probed
 
@@ -20,17 +22,29 @@ class SOMP(Sparse):
     Args:
         bands: How many segments are occupied. By default it is chosen by MDL.
         floor: Whether the other segments read the noise's density, rather than zero.
+        recursive: Whether each candidate is scaled by what the chosen ones leave of it, so that
+            the choice removes the most residual (Cotter, Rao, Engan and Kreutz-Delgado, IEEE
+            Trans. SP 53, 2005). Without that it is Tropp's own rule, which finds far fewer.
     """
 
     _spare: ClassVar[int] = 0
+    recursive: bool = static(default=True)
+
+    def __init__(
+        self, bands: ArrayLike | None = None, *, floor: bool = False, recursive: bool = True
+    ) -> None:
+        super().__init__(bands, floor=floor)
+        self._set(recursive=bool(recursive))
 
     def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
 
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
             left, taken = state  # what is left of each vector, at right angles to the chosen
-            best = jnp.where(taken, -jnp.inf, probed(covariance, left).real).argmax()
-            unit = left[:, best] / jnp.sqrt(nonzero(squared(left[:, best]).sum()))
+            sizes = jnp.maximum(squared(left).sum(0), rounding(covariance))
+            scores = probed(covariance, left).real / (sizes if self.recursive else 1)
+            best = jnp.where(taken, -jnp.inf, scores).argmax()
+            unit = left[:, best] / jnp.sqrt(sizes[best])
             left -= jnp.outer(unit, einsum("a,ak->k", unit.conj(), left))
             return (left, taken.at[best].set(True)), best
 
