@@ -75,6 +75,15 @@ def test_a_matched_filter_finds_the_constellation_late_in_a_long_record(
     assert abs(powers[..., None] - radii).min(-1).max(-1).min() < 0.02
 
 
+def test_a_carrier_is_differentiable_in_its_rate():
+    record = jax.jit(lambda rate: mc.PSK(0.1, rate).draw(KEY, 64))
+    slope, step = jax.jvp(record, (0.1,), (1.0,))[1], 2.0**-18
+    np.testing.assert_allclose(
+        slope, (record(0.1 + step) - record(0.1 - step)) / 2 / step, atol=0.1
+    )
+    assert abs(slope).max() > 20
+
+
 def test_a_carriers_kept_samples_are_those_of_its_record():
     model = SIGNALS["qpsk"]
     kept = model.sampler(PATTERN, 100)(KEY)

@@ -158,6 +158,7 @@ def _grid_places(rate: Float[Array, ""], times: Int[Array, "*shape"]) -> tuple[A
     symbols, within = a * c + (a * d >> 16) + (b * c >> 16) + (carry >> 16), step * times
     bits = 32 - int(math.log2(_FINE))
     fraction = (within & (2**bits - 1)).astype(rate.dtype) / 2**bits
+    fraction += _FINE * times * (rate - jax.lax.stop_gradient(rate))  # zero, but for its derivative
     return (_FINE * symbols + (within >> bits)).astype(jnp.int32), fraction
 
 
