@@ -9,6 +9,7 @@ import reference
 from test_solvers import scene, steering
 
 import mcjax as mc
+from mcjax.estimate.solvers._sparse import description_length
 
 FULL, GAPPY = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31]), mc.Pattern(40, range(8))
 
@@ -85,6 +86,13 @@ def test_they_find_a_sparse_scene_at_any_scale_and_can_read_its_floor(float32, n
     np.testing.assert_array_equal(found > 0, [occupied] * 3 + [0 * occupied])
     filled = mc.correlogram(y, FULL, solver=getattr(mc, name.upper())(3, floor=True)).psd
     assert reference.decibels(filled, 1 + 1e3 * occupied) < 0.3
+
+
+def test_mdl_is_wax_and_kailaths_near_its_decisions():
+    z = reference.noise(0, 200, 8, 50) * np.geomspace(1, 3, 8)[:, None]
+    found = jax.vmap(description_length, (0, None))(z @ z.conj().mT / 50, 50.0)
+    np.testing.assert_array_equal(found, [mdl(one) for one in z])
+    assert len(set(found.tolist())) > 2
 
 
 def test_a_study_in_which_they_find_nothing_is_no_underflow():

@@ -23,14 +23,10 @@ def of_record(period: int, length: ArrayLike, dtype: jnp.dtype) -> Kernel:
     """The tails of Fejér's kernel, averaged over a segment at each end."""
     apart = np.arange(period)
     # Far ones follow 1 / sin², and the edge that neighbours share adds a logarithm.
-    far = np.where(
-        apart > 0, (np.pi / period / np.sin(np.pi * np.maximum(apart, 0.5) / period)) ** 2, 0
-    )
-    edges = (apart == 1) * 1.0 + (apart == period - 1) * (period > 1)
-    shares = jnp.asarray(far, dtype) + jnp.asarray(edges, dtype) * jnp.log(5.6 * length).astype(
-        dtype
-    )
-    return (shares / (2 * np.pi**2 * length)).astype(dtype)
+    angles = np.pi / period * np.maximum(apart, 0.5)
+    far = jnp.asarray((apart > 0) * (np.pi / period / np.sin(angles)) ** 2, dtype)
+    edges = jnp.asarray((apart == 1) * 1.0 + (apart == period - 1) * (period > 1), dtype)
+    return ((far + edges * jnp.log(5.6 * length)) / (2 * np.pi**2 * length)).astype(dtype)
 
 
 def leaked(psd: Float[Array, "*batch bins"], kernel: Kernel) -> Float[Array, "*batch bins"]:

@@ -1,0 +1,21 @@
+"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them.
+
+This package knows no class of mcjax: each protocol lists the fields that a picture reads.
+"""
+
+from mcjax.plot._canvas import Axes as Axes
+from mcjax.plot._samplers import design, hardware, pattern
+from mcjax.plot._spectra import spectrogram, spectrum
+from mcjax.plot._studies import detection, figure, moments, sweep
+
+__all__ = [
+    "design",
+    "detection",
+    "figure",
+    "hardware",
+    "moments",
+    "pattern",
+    "spectrogram",
+    "spectrum",
+    "sweep",
+]

@@ -1,0 +1,38 @@
+"""What every picture needs."""
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from mcjax._extras import require
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=(7, 3.8), layout="constrained")[1]
+
+
+def single(values: ArrayLike) -> Float[np.ndarray, "n"]:
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"this is a batch of shape {np.shape(values)[:-1]}: plot one member at a time"
+        )
+    return np.asarray(values, float)
+
+
+def hertz(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+    power = int(np.clip(np.log10(max(abs(freqs).max(), 1)) // 3, 0, 3))
+    return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

@@ -1,0 +1,155 @@
+"""Pictures of theory and of simulations."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from mcjax.plot._canvas import Axes, axes_or_new, hertz, plain, single
+
+
+class _Accuracy(Protocol):
+    """With `bias`, `mse` and `mean` too. A measured one adds `trials`, and a `_stderr` of each."""
+
+    @property
+    def freqs(self) -> Float[ArrayLike, "period"]: ...
+    @property
+    def truth(self) -> Float[ArrayLike, "period"]: ...
+    @property
+    def variance(self) -> Float[ArrayLike, "period"]: ...
+
+
+class _Detection(Protocol):
+    @property
+    def levels(self) -> Float[np.ndarray, "levels"]: ...
+    @property
+    def false_alarm(self) -> float: ...
+    @property
+    def table(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def roc(self) -> Mapping[str, np.ndarray]: ...
+
+
+class _Chart(Protocol):
+    def __iter__(self) -> Iterator[Any]:
+        """Its title, x label, y label, whether x is logarithmic, and its curves."""
+
+
+def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
+    """One of "mean", "bias", "variance" or "mse" against frequency.
+
+    Theory is a line, and a study is points with bars of two standard errors, so the two can share
+    axes. "mean" adds the truth, and a band of one trial's standard deviation.
+    """
+    units = {"mean": "1/Hz", "bias": "1/Hz", "variance": "1/Hz²", "mse": "1/Hz²"}
+    if quantity not in units:
+        raise ValueError(f"quantity must be one of {', '.join(units)}, not {quantity!r}")
+    values = single(getattr(result, quantity))
+    ax, (freqs, unit) = axes_or_new(ax), hertz(np.asarray(result.freqs, float))
+    if quantity == "mean" and not ax.lines:
+        spread = np.sqrt(result.variance)
+        shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0, "label": "±1 deviation"}
+        ax.fill_between(freqs, values - spread, values + spread, **shade)
+        ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
+    if trials := getattr(result, "trials", None):
+        stderr = getattr(result, f"{quantity.replace('bias', 'mean')}_stderr")
+        label = f"{trials:,} trials, ±2 standard errors"
+        ax.errorbar(freqs, values, 2 * np.asarray(stderr), fmt=".", linewidth=0.8, label=label)
+    else:
+        ax.plot(freqs, values, color="C1", label="theory", zorder=3)
+    ax.set(xlabel=f"frequency ({unit})", ylabel=f"{quantity} of the density ({units[quantity]})")
+    ax.legend()
+    return ax
+
+
+def sweep(
+    table: Mapping[str, np.ndarray],
+    ax: "Axes | None" = None,
+    *,
+    x: str | None = None,
+    y: str = "nmse",
+) -> "Axes":
+    """The column `y`, with bars of two standard errors, and a curve for each of the other settings.
+
+    `x` is "level", "length", "pattern" or "solver"; by default, the first of them that varies.
+    """
+    settings = ("level", "length", "pattern", "solver")
+    figures = [name for name in table if f"{name}_stderr" in table]
+    if x not in (None, *settings) or y not in figures:
+        raise ValueError(
+            f"x must be one of {', '.join(settings)}, and y one of {', '.join(figures)}"
+        )
+    varied = [name for name in settings if len(set(table[name])) > 1]
+    ax, x = axes_or_new(ax), x or (*varied, "level")[0]
+    others = [name for name in varied if name != x]
+    words = {"level": "level {:.4g}", "length": "length {:,}"}
+    labels = np.array([
+        ", ".join(words.get(name, "{}").format(table[name][row]) for name in others)
+        for row in range(len(table[x]))
+    ])  # fmt: skip
+    places, title = table[x], "samples a channel"
+    if x == "level":
+        places, title = _level_axis(places)
+    elif x != "length":
+        names, title = list(dict.fromkeys(places)), x
+        ax.set_xticks(range(len(names)), map(_plain, names))
+        places = np.array([names.index(name) for name in places])
+    for label in dict.fromkeys(labels):
+        rows = np.flatnonzero(labels == label)[np.argsort(places[labels == label])]
+        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": plain(label)}
+        ax.errorbar(places[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
+    ax.set(xlabel=title, ylabel=plain(y), yscale="log" if y == "nmse" else "linear")
+    if x == "length":
+        ax.set_xscale("log")
+    if others:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
+    """Detection against level at the false-alarm rate that was asked for, with its 95% band.
+
+    With `roc`, which is one of the levels, it is drawn against the false-alarm rate instead.
+    """
+    table, levels = result.table if roc is None else result.roc, result.levels
+    if roc is not None and not np.isclose(levels, roc, atol=0).any():
+        raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
+    ax, (places, title) = axes_or_new(ax), _level_axis(table["level"])
+    shown = np.ones(len(places), bool)
+    if roc is not None:
+        places, title = table["false_alarm"], "false-alarm rate"
+        shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (places > 0)
+        ax.set_xscale("log")
+    for name in dict.fromkeys(table["detector"]):
+        rows = np.flatnonzero(shown & (table["detector"] == name))
+        rows, marker = rows[np.argsort(places[rows])], "o" if roc is None else ""
+        style: Any = {"marker": marker, "markersize": 4, "label": plain(name)}
+        (line,) = ax.plot(places[rows], table["detection"][rows], **style)
+        shade: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(places[rows], table["lower"][rows], table["upper"][rows], **shade)
+    fixed = f"a false-alarm rate of {result.false_alarm:g}" if roc is None else f"level {roc:.3g}"
+    ax.set(xlabel=title, ylabel=f"detection at {fixed}", ylim=(0, 1.02))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
+    return (10 * np.log10(levels), "level (dB)") if levels.all() else (levels, "level")
+
+
+def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
+    """One of the paper's figures, from `mcjax.figures`. Bars are two standard errors."""
+    title, xlabel, ylabel, logarithmic, curves = figure
+    ax, groups = axes_or_new(ax), list(dict.fromkeys(curve.group for curve in curves))
+    for curve in curves:
+        style: Any = {"color": f"C{groups.index(curve.group)}", "label": plain(curve.name)}
+        if curve.stderr is None:
+            ax.plot(curve.x, curve.y, "--" if curve.kind == "approximate" else "-", **style)
+        else:
+            ax.errorbar(curve.x, curve.y, 2 * curve.stderr, fmt="s", fillstyle="none", **style)
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title, yscale="log")
+    ax.set_xscale("log" if logarithmic else "linear")
+    ax.grid(alpha=0.3, which="both")
+    ax.legend(fontsize="small")
+    return ax
