@@ -1,10 +1,14 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
-os.environ.setdefault(
-    "OPENBLAS_NUM_THREADS", "1"
-)  # its idle threads spin on the other workers' cores
+# These must come before JAX loads. Workers and other child processes inherit them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the others' cores
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # what one process compiles, the rest can read
+    CACHE = tempfile.TemporaryDirectory(prefix="mcjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
 
 import jax
 import pytest
@@ -22,6 +26,11 @@ if jax.__version_info__ < (0, 11):  # the older code generator, while it lasts, 
 gc.set_threshold(200_000)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")
+
+
+def pytest_unconfigure():
+    if "CACHE" in globals():
+        CACHE.cleanup()
 
 
 @pytest.fixture

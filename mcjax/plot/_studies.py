@@ -93,7 +93,7 @@ def sweep(
         places, title = _level_axis(places)
     elif x != "length":
         names, title = list(dict.fromkeys(places)), x
-        ax.set_xticks(range(len(names)), map(_plain, names))
+        ax.set_xticks(range(len(names)), map(plain, names))
         places = np.array([names.index(name) for name in places])
     for label in dict.fromkeys(labels):
         rows = np.flatnonzero(labels == label)[np.argsort(places[labels == label])]
