@@ -285,3 +285,8 @@ def _depths(bits: Any, channels: int) -> int | tuple[int, ...]:
     given = _each("bits", numbers_of("bits", bits, real=True), channels)
     depths = tuple(whole("bits", depth, most=32) for depth in given)
     return depths[0] if len(set(depths)) == 1 else depths
+
+
+def nominal_of(board: Board | Tolerances) -> Board:
+    """The board itself, or the one about which tolerances scatter."""
+    return board.nominal if isinstance(board, Tolerances) else board

@@ -17,7 +17,7 @@ from mcjax.estimate._correlogram import channel_covariance
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers import Solver
 from mcjax.estimate.solvers.base import Covariance
-from mcjax.hardware import Board, Tolerances, as_hardware, bare, has, is_perfect
+from mcjax.hardware import Board, Tolerances, as_hardware, bare, has, is_perfect, nominal_of
 from mcjax.pattern import Pattern, decimate
 
 _OWN_STREAM = 2**31  # folded into a trial's key, clear of the small numbers that signals fold in
@@ -37,7 +37,7 @@ class Bench(Pytree):
     def __init__(
         self, board: Board | Tolerances, assume: Board, length: int, delay: Delay, solver: Solver
     ) -> None:
-        nominal = board.nominal if isinstance(board, Tolerances) else board
+        nominal = nominal_of(board)
         self._set(pattern=bare(nominal), delay=delay, length=length, guard=0, periods=None)
         self._set(estimator=None)
         if nominal is board and is_perfect(nominal) and is_perfect(assume):

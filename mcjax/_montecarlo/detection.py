@@ -20,7 +20,7 @@ from mcjax.delay import Delay, Ideal
 from mcjax.estimate._correlogram import correlogram, segment_densities
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate.solvers import solver_for
-from mcjax.hardware import Board, Tolerances, assumed
+from mcjax.hardware import Board, Tolerances, assumed, nominal_of
 from mcjax.pattern import Pattern
 from mcjax.signals.base import Signal, Source, as_signal, check_signal, has_function
 
@@ -62,9 +62,7 @@ def detection(
     """
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise)
-    board = assumed(
-        pattern.nominal if isinstance(pattern, Tolerances) else pattern, options.get("assume")
-    )
+    board = assumed(nominal_of(pattern), options.get("assume"))
     length, trials = whole("length", length), whole("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
     if taken := {*options} - {"assume", "chunk", "devices"}:

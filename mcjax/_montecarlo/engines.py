@@ -53,9 +53,10 @@ class Samples(Engine):
 
     def __call__(self, keys: PRNGKeyArray) -> Drawn:
         y = jax.vmap(lambda key: self.bench.convert(self.sampler(key), key))(keys)
+        found = self.bench.observe(y)
         if (signal := self.varying) is None:
-            return self.bench.observe(y), None
-        return self.bench.observe(y), jax.vmap(lambda key: signal.scene(key)._psd(self.bins))(keys)
+            return found, None
+        return found, jax.vmap(lambda key: signal.scene(key)._psd(self.bins))(keys)
 
 
 class Records(Engine):

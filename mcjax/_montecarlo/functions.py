@@ -103,16 +103,21 @@ def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
     return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()
 
 
+def of_a_trial(statistic: Statistic) -> Partial:
+    """Either kind of statistic, as a function of a trial's spectrum and its truth."""
+    if takes_two(statistic):
+        return as_pytree(statistic)
+    return Partial(lambda own, spectrum, _: own(spectrum.psd), as_pytree(statistic))
+
+
 def statistic_program(statistic: Statistic, spectrum: Spectrum, traced: bool) -> Program:
     """From a trial's spectrum, which is like this one, and its truth to an array."""
-    whole = takes_two(statistic)
 
     def values(statistic: Statistic, trial: tuple[Spectrum, Array]) -> Array:
-        found: Any = statistic(*trial) if whole else statistic(trial[0].psd)
+        found: Any = statistic(*trial)
         if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return jnp.asarray(found).astype(float)
 
-    return trace(
-        Partial(values, as_pytree(statistic)), (spectrum, spectrum.psd), derivatives=traced
-    )
+    bound = Partial(values, of_a_trial(statistic))
+    return trace(bound, (spectrum, spectrum.psd), derivatives=traced)

@@ -38,7 +38,7 @@ from mcjax.delay import Delay, Ideal
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate.solvers import ML, Solver, solver_for
 from mcjax.estimate.solvers.base import dense_memory
-from mcjax.hardware import Board, Tolerances, assumed
+from mcjax.hardware import Board, Tolerances, assumed, nominal_of
 from mcjax.pattern import Pattern
 from mcjax.signals.base import Signal, Source, as_signal, has_function
 
@@ -99,7 +99,7 @@ def simulate(
         )
         if estimator is not None:
             solver = _no_solver(estimator, delay, solver, assume, engine)
-        assume = assumed(pattern.nominal if isinstance(pattern, Tolerances) else pattern, assume)
+        assume = assumed(nominal_of(pattern), assume)
         solver, fs = solver_for(solver, assume), positive("fs", fs)
         length, trials = whole("length", length), whole("trials", trials, most=2**31 - 1)
         bench = Bench(pattern, assume, length, delay, solver)

@@ -11,14 +11,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
 from mcjax._checks import whole
-from mcjax._montecarlo.functions import Statistic, takes_two
+from mcjax._montecarlo.functions import Statistic, of_a_trial
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
 from mcjax._progress import progress_bar
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate.solvers import solver_for
-from mcjax.hardware import Tolerances, assumed
+from mcjax.hardware import assumed, nominal_of
 from mcjax.signals.base import Signal, Source, as_signal
 
 _SETTINGS = ("level", "length", "pattern", "solver")
@@ -71,7 +71,7 @@ def sweep(
     patterns, solvers = named("pattern", pattern), named("solver", solver)
     lengths = [whole("length", each) for each in np.atleast_1d(length)]
     signal, figures = as_signal(signal), _figures(statistic)
-    nominal = [p.nominal if isinstance(p, Tolerances) else p for p in patterns.values()]
+    nominal = [nominal_of(p) for p in patterns.values()]
     if not lengths or {"checkpoint", "estimator"} & {*options}:
         raise ValueError(
             "a sweep needs a length, keeps no checkpoint, and takes estimators as solver"
@@ -81,7 +81,7 @@ def sweep(
         solver_for(method.get("solver", "ml"), believed)
     shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
     samples = max(lengths) * max(board.period for board in nominal)
-    measure = Partial(_measure, tuple(map(_of_a_trial, figures.values())))
+    measure = Partial(_measure, tuple(map(of_a_trial, figures.values())))
 
     rows, studies = list(itertools.product(as_levels(levels), lengths, patterns, solvers)), []
     with progress_bar(len(rows), "studies", progress) as bar:
@@ -115,14 +115,8 @@ def _nmse(spectrum: Spectrum, truth: Array) -> Array:
     return (((spectrum.psd - truth) / scale) ** 2).sum() / ((truth / scale) ** 2).sum()
 
 
-def _of_a_trial(statistic: Statistic) -> Partial:
-    if takes_two(statistic):
-        return statistic if isinstance(statistic, Partial) else Partial(statistic)
-    return Partial(lambda spectrum, _: statistic(spectrum.psd))
-
-
 def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> Array:
     values = [jnp.asarray(figure(spectrum, truth)) for figure in figures]
     if any(value.size != 1 for value in values):
         raise ValueError("each statistic of a sweep must give one number: pass a dict of several")
-    return jnp.stack([value.reshape(()) + jnp.zeros((), truth.dtype) for value in values])
+    return jnp.stack([value.reshape(()) for value in values], dtype=truth.dtype)

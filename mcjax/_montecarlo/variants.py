@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 from mcjax._checks import brief, positive
 from mcjax._pytree import static
 from mcjax.estimate.solvers import ML, Solver
-from mcjax.hardware import Tolerances
+from mcjax.hardware import nominal_of
 from mcjax.signals.base import Wrapper
 
 
@@ -36,7 +36,7 @@ def _name(value: Any) -> str:
     if isinstance(value, Solver):
         bands = getattr(value, "bands", None)
         return type(value).__name__ + ("" if bands is None else f"({brief(bands)})")
-    board = value.nominal if isinstance(value, Tolerances) else value
+    board = nominal_of(value)
     if hasattr(board, "offsets"):
         return f"{board.channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")

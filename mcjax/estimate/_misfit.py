@@ -10,7 +10,7 @@ from mcjax._timing import Geometry, Timing
 from mcjax.estimate._bins import Bins
 from mcjax.estimate._faults import least_squares_residual
 from mcjax.estimate._solve import Columns
-from mcjax.estimate.solvers import Solver
+from mcjax.estimate.solvers import LeastSquares, Solver
 from mcjax.estimate.solvers.base import Covariance, dense_memory, signal_of
 from mcjax.pattern import Pattern
 
@@ -33,7 +33,7 @@ def misfits_of(bins: Bins, columns: Columns, solver: Solver, uncertainty: bool) 
         return _pearson(bins, columns if solver.sees_floor else None, 0.0)
     assert isinstance(bins.geometry, Pattern)
     residual, expected = _unweighted(bins.covariances, bins.geometry)
-    return jnp.where(_spare(bins.geometry) > 0, residual * bins.count / nonzero(expected), jnp.nan)
+    return jnp.where(_spare(bins.geometry) > 0, residual * bins.count / expected, jnp.nan)
 
 
 def beyond_chance(misfits: Float[Array, "span"], bins: Bins) -> Float[Array, "span"]:
@@ -73,7 +73,7 @@ def _unweighted(covariances: Covariance, pattern: Pattern) -> tuple[Array, Array
     channels, period, dtype = pattern.channels, pattern.period, covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / nonzero(power)[..., None, None])
-    weights = 1 / jnp.asarray(pattern.lag_counts, dtype)[pattern.lags]
+    weights = LeastSquares().pair_weights(pattern, dtype)
     # Pairs (a, b) and (c, d) of one lag have covariance |R[a, c]|², and d follows from the rest.
     kept = jnp.zeros(period, dtype).at[pattern.offsets].set(1)
     shifted = kept[(jnp.asarray(pattern.offsets)[:, None] - jnp.arange(period)[None]) % period]

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mcjax._numerics import complex_type, einsum, in_precision, map_batch, nonzero, real_type
+from mcjax._numerics import (
+    BYTES_PER_SAMPLE,
+    complex_type,
+    einsum,
+    in_precision,
+    map_batch,
+    nonzero,
+    real_type,
+)
 from mcjax._timing import Geometry
 from mcjax.delay import Channels
 from mcjax.estimate._correction import Correction
@@ -67,7 +75,7 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
             trend += _common(slopes, geometry) * times
         return y - gain * (trend + _common((rest - trend).mean(-1), geometry))
 
-    return map_batch(one, y.shape[:-2], y, memory=96 * channels * length)
+    return map_batch(one, y.shape[:-2], y, memory=BYTES_PER_SAMPLE * channels * length)
 
 
 def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[Array, ""]:

@@ -56,10 +56,11 @@ def spectrum(
         ax.plot(freqs, decibels(reference), color="black", label="all samples", **style)
     (line,) = ax.plot(freqs, decibels(psd), label=plain(label), **style)
     if spectrum.stderr is not None:
-        low, high = map(decibels, spectrum.interval())
+        least, most = spectrum.interval()
+        low, high = decibels(least), decibels(most)
         shade: Any = {"step": "mid", "color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(freqs, low, high, label="95% interval", **shade)
-        if (limited := np.asarray(spectrum.interval()[0]) <= 0).any():
+        if (limited := np.asarray(least) <= 0).any():
             marks: Any = {"marker": "v", "s": 12, "color": "C3", "linewidths": 0, "zorder": 3}
             ax.scatter(freqs[limited], high[limited], label="only an upper limit", **marks)
     ax.set(xlabel=f"frequency ({unit})", ylabel="density (dB/Hz)", ylim=(bottom, top))

@@ -63,9 +63,9 @@ class RandomBands(Signal):
     def varies(self) -> bool:
         return True
 
-    def _scaled(self, factor: ArrayLike) -> Signal:
-        name = "levels" if self.power is None else "power"
-        return self._replace(**{name: getattr(self, name) * factor})
+    @property
+    def _power(self) -> str:  # type: ignore[override]
+        return "levels" if self.power is None else "power"
 
     def scene(self, key: PRNGKeyArray) -> Signal:
         places, turn, heights = jax.random.split(jax.random.fold_in(key, _SCENE), 3)

@@ -14,6 +14,7 @@ from mcjax._numerics import complex_type, einsum, map_batch, nonzero, root, squa
 from mcjax._timing import Geometry, is_split, own_noise
 from mcjax.delay import Ideal
 from mcjax.estimate._bins import ascending, places, split_bins
+from mcjax.estimate._spectrum import frequencies
 from mcjax.estimate.solvers._gaussian import Problem, rounding
 from mcjax.pattern import Pattern
 
@@ -57,15 +58,15 @@ class Wiener(NamedTuple):
         taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
         geometry = split_bins(taper, geometry, True)
         centres, split = places(span, geometry), is_split(geometry)
-        frequencies = (centres[:, None] + np.arange(period + split) - period // 2) / period
-        wrapped = jnp.asarray((frequencies[:, :period] + 0.5) % 1 - 0.5, dtype)
+        aliases = (centres[:, None] + np.arange(period + split) - period // 2) / period
+        wrapped = jnp.asarray((aliases[:, :period] + 0.5) % 1 - 0.5, dtype)
         height = abs(wrapped) if real else wrapped
         passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
 
         # Between bins, amplitudes make a better guess than powers, which would widen every peak.
-        known = (jnp.arange(len(psd), dtype=dtype) - len(psd) // 2) / len(psd)
+        known = frequencies(len(psd), 1.0, dtype)
         cycle = None if split else 1.0
-        shares = jnp.interp(frequencies.astype(dtype), known, root(psd), period=cycle) ** 2 / period
+        shares = jnp.interp(aliases.astype(dtype), known, root(psd), period=cycle) ** 2 / period
         if is_split(geometry):
             spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
             shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))

@@ -12,8 +12,7 @@ from mcjax._numerics import einsum, map_batch, nonzero, scaled, squared
 from mcjax.estimate._bins import Bins
 from mcjax.estimate._uncertainty.sampling import SubBands
 from mcjax.estimate.solvers._gaussian import Shares, Whitened, rounding
-from mcjax.estimate.solvers._likelihood import log_levels
-from mcjax.estimate.solvers._posterior import prior
+from mcjax.estimate.solvers._posterior import log_levels, prior
 from mcjax.estimate.solvers._ring import Field, following, preceding
 from mcjax.estimate.solvers.base import Covariance, dense_memory, probed
 

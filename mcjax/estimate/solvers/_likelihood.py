@@ -12,7 +12,7 @@ from mcjax._pytree import static
 from mcjax._timing import Geometry, at_bin, is_split, tied
 from mcjax.estimate.solvers._gaussian import Problem, Shares, rounding
 from mcjax.estimate.solvers._newton import Model, minimize
-from mcjax.estimate.solvers._posterior import Posterior
+from mcjax.estimate.solvers._posterior import Posterior, log_levels
 from mcjax.estimate.solvers.base import (
     Covariance,
     Iterative,
@@ -94,12 +94,6 @@ class ML(Iterative):
 
 def is_smoothed(solver: Solver) -> TypeGuard[ML]:
     return isinstance(solver, ML) and solver.smoothing is not None
-
-
-def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
-    """Relative to the strongest. A bin of zeros is as far down as rounding can tell."""
-    relative = jnp.nan_to_num(powers / powers.max())
-    return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
 
 
 def _maximum(problem: Problem, start: Shares, pattern: Geometry, steps: int) -> Solution:

@@ -47,6 +47,12 @@ def prior(logs: Field, smoothing: ArrayLike) -> Prior:
     )
 
 
+def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
+    """Relative to the strongest. A bin of zeros is as far down as rounding can tell."""
+    relative = jnp.nan_to_num(powers / powers.max())
+    return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
+
+
 class Posterior(NamedTuple):
     """A function of the log of each column's share of its bin. Bins ascend in frequency."""
 
