@@ -20,7 +20,20 @@ MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, 
 class Pattern(Pytree):
     """A sampler whose channel `i` keeps the Nyquist samples `n * period + offsets[i]`.
 
-    The offsets keep the order given. Patterns of one size stack, for `vmap`.
+    Use it to describe an ideal sampler whose offsets you know; `optimize_pattern` chooses them, and
+    `Hardware` adds a real board's errors. The samples of one channel are also called a coset.
+    Patterns of one size stack, for `vmap`.
+
+    Args:
+        period: The Nyquist samples after which the pattern repeats, up to 32,768. It is also the
+            number of segments into which an estimate divides the band.
+        offsets: Distinct whole numbers from 0 to `period - 1`, one for each channel. They keep the
+            order given.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> pattern.channels, pattern.is_identifiable, float(pattern.cost)
+        (3, True, 6.0)
     """
 
     period: int = static()
@@ -49,16 +62,34 @@ class Pattern(Pytree):
 
     @property
     def channels(self) -> int:
+        """How many samples it keeps in each period.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).channels
+            3
+        """
         return self.offsets.shape[-1]
 
     @property
     def times(self) -> Int[Array, "channels"]:
-        """When each channel samples, in Nyquist samples from the start of a period."""
+        """When each channel samples, in Nyquist samples from the start of a period.
+
+        These are the offsets. Use this name in code that may also be given a `Hardware`.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).times.tolist()
+            [0, 1, 3]
+        """
         return self.offsets
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
-        """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels."""
+        """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).lags.tolist()
+            [[0, 6, 4], [1, 0, 5], [3, 2, 0]]
+        """
         return (self._values[..., :, None] - self._values[..., None, :]) % self.period
 
     @property
@@ -68,7 +99,12 @@ class Pattern(Pytree):
 
     @property
     def lag_counts(self) -> Int[Array, "period"]:
-        """How many ordered pairs of channels see each lag."""
+        """How many ordered pairs of channels see each lag. The more even, the lower the variance.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).lag_counts.tolist()
+            [3, 1, 1, 1, 1, 1, 1]
+        """
         if is_traced(self) or self.offsets.ndim > 1:
             count = partial(jnp.bincount, length=self.period)
             pairs = self.lags.reshape(*self.offsets.shape[:-1], -1)
@@ -77,31 +113,80 @@ class Pattern(Pytree):
 
     @property
     def is_valid(self) -> Bool[Array, ""]:
-        """Whether the offsets are distinct and in range. Only traced ones can fail this."""
+        """Whether the offsets are distinct and in range. Only traced ones can fail this.
+
+        Examples:
+            >>> bool(mc.Pattern(7, [0, 1, 3]).is_valid)
+            True
+        """
         in_range = ((self._values >= 0) & (self._values < self.period)).all(-1)
         return in_range & (self.lag_counts[..., 0] == self.channels)
 
     @property
     def is_identifiable(self) -> Bool[Array, ""]:
-        """Whether every lag is seen, which is when the paper's system has full rank."""
+        """Whether every lag is seen, which is when the paper's system has full rank.
+
+        The linear solvers and the error bars need this.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 2]).is_identifiable  # no pair is 3 apart
+            False
+        """
         covers = self.is_valid & (self.lag_counts > 0).all(-1)
         return covers if is_traced(covers) or covers.ndim else bool(covers)  # type: ignore
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance."""
+        """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance.
+
+        Use it to rank patterns of one size. It is infinite if a lag is missed.
+
+        Examples:
+            >>> float(mc.Pattern(7, [0, 1, 3]).cost)
+            6.0
+        """
         with np.errstate(divide="ignore"):
             return (1 / self.lag_counts[..., 1:]).sum(-1)
 
     def steering(self, dtype: Any = complex) -> Complex[Array, "channels period"]:
-        """The phase at which each aligned channel sees each segment, in ascending frequency."""
+        """The phase at which each aligned channel sees each segment.
+
+        Use it to write a solver of your own: column `k` is how segment `k` appears in the channels.
+
+        Args:
+            dtype: The complex type of the result. By default, that of JAX's precision.
+
+        Returns:
+            `exp(2πi * offset * segment / period)`, with a row for each channel, and the segments
+            from `-(period // 2)` upwards.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).steering().shape
+            (3, 7)
+        """
         roots = jnp.asarray(np.exp(2j * np.pi * np.arange(self.period) / self.period), dtype)
         segments = jnp.arange(self.period, dtype=jnp.int32) - self.period // 2
         return roots[self.offsets[:, None] * segments[None] % self.period]
 
-    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
-        """Draw the lag counts."""
-        return drawing.pattern(self, ax)
+    def plot(
+        self, ax: "drawing.Axes | None" = None, *, quantity: str = "lags", periods: int = 3
+    ) -> drawing.Axes:
+        """Draw how well it covers the lags, to judge it, or when it samples, to explain it.
+
+        Args:
+            ax: The axes to draw on. By default, those of a new figure.
+            quantity: "lags" for the pairs of channels that see each lag, or "times" for the Nyquist
+                instants that each channel keeps.
+            periods: How many periods "times" shows.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).plot(quantity="times").get_xlabel()
+            'time (Nyquist samples)'
+        """
+        return drawing.pattern(self, ax, quantity=quantity, periods=periods)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Pattern):
@@ -152,8 +237,26 @@ def random_pattern(
 ) -> Pattern:
     """Draw offsets uniformly until they are identifiable, as the paper does.
 
-    `optimize_pattern` gives a better pattern, and finds one where random draws rarely do. With a
-    traced key, running out of tries gives a pattern that is not identifiable, and so NaN spectra.
+    Use it to reproduce the paper, or as a baseline. `optimize_pattern` gives a better pattern, and
+    finds one where random draws rarely do.
+
+    Args:
+        key: A JAX random key. The same key gives the same pattern.
+        period: The Nyquist samples after which the pattern repeats.
+        channels: How many of them are kept.
+        tries: The most draws to make.
+
+    Returns:
+        A `Pattern`, with its offsets in ascending order. With a traced key, running out of tries
+        gives one that is not identifiable, and so NaN spectra.
+
+    Raises:
+        ValueError: If the channels are too few to see every lag, or the tries run out.
+
+    Examples:
+        >>> pattern = mc.random_pattern(jax.random.key(0), 7, 3)
+        >>> pattern.channels, pattern.is_identifiable
+        (3, True)
     """
     period, channels = feasible_size(period, channels)
     tries = whole("tries", tries, most=2**31 - 1)

@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import mcjax as mc
@@ -74,3 +77,143 @@ def test_a_spectrogram_has_time_across_and_greys_its_upper_limits(ax):
     ax.figure.draw_without_rendering()
     with pytest.raises(ValueError, match="batch"):
         picture._replace(runs=runs._replace(psd=psd[None])).plot(ax)
+
+
+PATTERN = mc.Pattern(7, [0, 1, 3])
+BOARD = mc.Hardware(PATTERN, [1.02, 1j, 0.97], [-0.25, 0.1, 0.5])
+RAMP = np.arange(1.0, 8)
+
+
+def spectra(ax):
+    psd = np.array([1e-3, 10, -1])
+    spectrum = mc.Spectrum(np.array([-1e3, 0, 1e3]), psd, np.array(True), abs(psd) / 9, psd * 0)
+    spectrum.plot(ax, reference=abs(psd), reference_label="_$truth", title="title")
+    return spectrum.plot(ax, label="another")
+
+
+def moments(ax):
+    exact = SimpleNamespace(freqs=RAMP, truth=RAMP, mean=RAMP, variance=RAMP)
+    mc.plot.moments(SimpleNamespace(**vars(exact), trials=9, mean_stderr=RAMP), ax)
+    return mc.plot.moments(exact, ax)
+
+
+def sweep(ax):
+    same = dict.fromkeys(["length", "pattern", "solver"], np.ones(7))
+    return mc.plot.sweep(same | {"level": RAMP, "nmse": RAMP, "nmse_stderr": RAMP / 9}, ax)
+
+
+def detection(ax):
+    alarms, hits = np.array([[99, 5, 0]] * 2), np.array([[[99, 40, 9], [99, 95, 70]]] * 2)
+    return mc.Detection(("ls", "_ml"), np.array([0.1, 1]), 0.06, alarms, 99, hits, 99).plot(ax)
+
+
+def calibration(ax):
+    known = dict.fromkeys(["gain", "phase", "skew"], np.array([True, False, True]))
+    return mc.Calibration(BOARD, *[np.full(3, 0.01)] * 4, known, 1.0, True).plot(ax)
+
+
+def paper(ax):
+    curves = [figures.Curve(f"L={n}", "exact", RAMP, n * RAMP) for n in range(1, 5)]
+    curves.append(figures.Curve("L=1", "Monte Carlo", RAMP, RAMP, RAMP / 9))
+    return figures.Figure("title", "x", "y", False, curves).plot(ax)
+
+
+PICTURES = {
+    **{draw.__name__: draw for draw in (spectra, moments, sweep, detection, calibration, paper)},
+    "lags": mc.Pattern(7, [0, 1, 2]).plot,
+    "times": lambda ax: PATTERN.plot(ax, quantity="times"),
+    "design": mc.Design(PATTERN, 6.0, 0.5, RAMP[::-1], 3, True).plot,
+    "comparison": mc.Comparison(1.0, 2.0, None, RAMP, RAMP, 2 * RAMP, 0, 0).plot,
+}
+
+
+def entries(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def check_legend_is_clear(ax):
+    """It is inside the figure, and touches no axes, title or x label."""
+    figure, box = ax.figure.figure, ax.get_legend().get_window_extent()
+    assert all(figure.bbox.contains(*corner) for corner in box.corners())
+    for other in figure.axes:
+        for part in (other, other.title, other.xaxis.label):
+            assert not box.overlaps(part.get_window_extent())
+
+
+@pytest.mark.parametrize("name", PICTURES)
+def test_the_legend_names_all_that_is_drawn_and_covers_none_of_it(ax, name):
+    assert PICTURES[name](ax) is ax
+    ax.figure.draw_without_rendering()
+    check_legend_is_clear(ax)
+    parts = {part for group in ax.containers for part in group.get_children()}
+    for drawn in {*ax.lines, *ax.collections, *ax.containers} - parts:
+        assert drawn.get_label() in entries(ax)
+    assert len(set(entries(ax))) == len(entries(ax))
+    if any(getattr(group, "has_yerr", False) for group in ax.containers):
+        assert "±2 standard errors" in str([*entries(ax), ax.get_legend().get_title()])
+
+
+@pytest.mark.parametrize("layout", ["none", "constrained", "tight", "tight later", "own grid"])
+def test_legends_stay_clear_among_subplots_at_another_resolution(layout):
+    figure = Figure((8, 7), layout=layout if layout in ("constrained", "tight") else None)
+    axes = figure.subplots(
+        2, 2, gridspec_kw={"hspace": 0.1} if layout == "own grid" else {}
+    ).ravel()
+    for ax, draw in zip(axes, (spectra, sweep, paper, detection), strict=True):
+        draw(ax).set_title("a later title")
+    place = axes[0].get_position().bounds
+    assert mc.plot.legend(axes[0]).get_position().bounds == pytest.approx(place)
+    if layout == "tight later":
+        figure.tight_layout()
+    figure.set_dpi(200)
+    figure.draw_without_rendering()
+    for ax in axes:
+        check_legend_is_clear(ax)
+    if layout != "own grid":  # a row stays level
+        assert axes[0].bbox.y0 == pytest.approx(axes[1].bbox.y0)
+
+
+def test_the_reference_is_named_by_the_caller(ax):
+    assert entries(spectra(ax))[:2] == [r" _\$truth", "estimate"]
+    spectrum = mc.Spectrum(RAMP, RAMP, np.array(True))
+    assert entries(spectrum.plot(Figure().subplots(), reference=RAMP))[0] == "reference"
+
+
+def test_a_new_figure_is_sharp_unless_the_user_chose_its_resolution():
+    assert PATTERN.plot().figure.dpi >= 150
+    with pyplot.rc_context({"figure.dpi": 72}):
+        assert PATTERN.plot().figure.dpi == 72
+    pyplot.close("all")
+
+
+def dots(ax, label):
+    """The times of the dots with this label, by the name of their row."""
+    x, y = np.vstack([line.get_xydata() for line in ax.lines if line.get_label() == label]).T
+    return {t.get_text(): sorted(x[y == t.get_position()[1]]) for t in ax.get_yticklabels()}
+
+
+def test_the_times_drawn_are_those_that_each_channel_keeps(ax):
+    mc.Pattern(7, [3, 0, 1]).plot(ax, quantity="times", periods=2)
+    assert dots(ax, "sample kept") == {
+        "all channels": [0, 1, 3, 7, 8, 10],
+        "channel 0, offset 3": [3, 10],
+        "channel 1, offset 0": [0, 7],
+        "channel 2, offset 1": [1, 8],
+    }
+    assert dots(ax, "Nyquist instant")["all channels"] == [*range(14)]
+    assert [line[0, 0] for line in ax.collections[0].get_segments()] == [0, 7]
+    for bad in ({"quantity": "time"}, {"quantity": "times", "periods": 0}):
+        with pytest.raises(ValueError, match=[*bad][-1]):
+            PATTERN.plot(ax, **bad)
+
+
+def test_samplers_off_the_grid_or_of_other_periods_share_a_time_axis(ax):
+    mc.plot.times({"board": BOARD, "short": mc.Pattern(3, [0, 2])}, ax)
+    assert dots(ax, "sample kept") == {"board": [1.1, 3.5, 6.75], "short": [0, 2, 3, 5, 6]}
+
+
+def test_only_a_search_on_the_grid_has_a_polish_and_a_bound(ax):
+    assert entries(PICTURES["design"](ax)) == ["descent", "polish", "bound"]
+    assert ax.lines[1].get_xdata().tolist() == [3, 4, 5, 6]
+    free = mc.TimingDesign(BOARD, 1.0, RAMP[::-1], None, None, "ls")
+    assert entries(free.plot(Figure().subplots())) == ["descent"]

@@ -157,10 +157,10 @@ def _same(a: Path, b: Path) -> bool:
 @contextmanager
 def drawing(path: Path, panels: int = 1, width: float = 8, **layout: Any) -> Iterator[Any]:
     """Axes that are saved to `path` once drawn. They are side by side unless `layout` says."""
-    canvas = require("matplotlib.figure", "plot").Figure((width, 4.5), layout="constrained")
+    canvas = require("matplotlib.figure", "plot").Figure((width, 5), layout="constrained")
     yield canvas.subplots(**{"ncols": panels} | layout)
     with replacing(path) as scratch:
-        canvas.savefig(scratch, dpi=120)
+        canvas.savefig(scratch, dpi=200)
 
 
 def report(**rows: str) -> None:

@@ -4,9 +4,11 @@ This package knows no class of mcjax: each protocol lists the fields that a pict
 """
 
 from mcjax.plot._canvas import Axes as Axes
-from mcjax.plot._samplers import comparison, design, hardware, pattern, times
+from mcjax.plot._legend import legend
+from mcjax.plot._samplers import comparison, design, hardware, pattern
 from mcjax.plot._spectra import spectrogram, spectrum
 from mcjax.plot._studies import detection, figure, moments, sweep
+from mcjax.plot._times import times
 
 __all__ = [
     "comparison",
@@ -14,6 +16,7 @@ __all__ = [
     "detection",
     "figure",
     "hardware",
+    "legend",
     "moments",
     "pattern",
     "spectrogram",

@@ -16,7 +16,10 @@ Axes: TypeAlias = "matplotlib.axes.Axes"
 def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return require("matplotlib.pyplot", "plot").subplots(figsize=(7, 3.8), layout="constrained")[1]
+    pyplot = require("matplotlib.pyplot", "plot")
+    # A plain `savefig` uses the figure's resolution, and Matplotlib's default is coarse for print.
+    dpi = 150 if pyplot.rcParams["figure.dpi"] == pyplot.rcParamsDefault["figure.dpi"] else None
+    return pyplot.subplots(figsize=(7, 4.2), dpi=dpi, layout="constrained")[1]
 
 
 def single(values: ArrayLike) -> Float[np.ndarray, "n"]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax.plot._canvas import Axes, axes_or_new, hertz, plain, single
+from mcjax.plot._legend import legend
 
 
 class _Estimate(Protocol):
@@ -30,14 +31,33 @@ def spectrum(
     *,
     label: str = "estimate",
     reference: ArrayLike | None = None,
+    reference_label: str = "reference",
     center: float = 0.0,
     title: str | None = None,
 ) -> "Axes":
-    """Decibels against frequency, with the 95% band if the spectrum has standard errors.
+    """Draw an estimate in decibels against frequency. Several can share axes.
 
-    `reference` is a second density on the same bins, such as the full-rate one, and `center` is the
-    frequency that zero stands for. A density of zero or less runs off the bottom. Triangles mark
-    the bins that are only upper limits.
+    If it has standard errors, a band shows the 95% interval, and triangles mark the bins that are
+    only upper limits. A density of zero or less runs off the bottom.
+
+    Args:
+        spectrum: One `Spectrum`, not a batch.
+        ax: The axes to draw on. By default, those of a new figure.
+        label: The estimate's name in the legend.
+        reference: A second density on the same bins, such as the true or the full-rate one.
+        reference_label: Its name in the legend.
+        center: The frequency that zero stands for, in hertz.
+        title: A title. Like the labels, it is shown as typed.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> y = jax.random.normal(jax.random.key(0), (3, 100), complex)
+        >>> spectrum = mc.correlogram(y, mc.Pattern(7, [0, 1, 3]))
+        >>> ax = mc.plot.spectrum(spectrum, reference=np.ones(7), reference_label="truth")
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['truth', 'estimate']
     """
     psd = single(spectrum.psd)
     ax, (freqs, unit) = axes_or_new(ax), hertz(np.asarray(spectrum.freqs, float) + center)
@@ -53,7 +73,7 @@ def spectrum(
     if ax.lines:
         bottom, top = min(bottom, ax.get_ylim()[0]), max(top, ax.get_ylim()[1])
     if reference is not None:
-        ax.plot(freqs, decibels(reference), color="black", label="all samples", **style)
+        ax.plot(freqs, decibels(reference), color="black", label=plain(reference_label), **style)
     (line,) = ax.plot(freqs, decibels(psd), label=plain(label), **style)
     if spectrum.stderr is not None:
         least, most = spectrum.interval()
@@ -67,17 +87,31 @@ def spectrum(
     ax.ticklabel_format(axis="x", useOffset=False)
     if title is not None:
         ax.set_title(plain(title))
-    ax.legend()
-    return ax
+    return legend(ax)
 
 
 def spectrogram(
     spectrogram: _Image, ax: "Axes | None" = None, *, center: float = 0.0, title: str | None = None
 ) -> "Axes":
-    """Decibels in colour, against time and frequency. `center` is as for `spectrum`.
+    """Draw decibels in colour against time and frequency, for signals that come and go.
 
     A density of zero or less has the lowest colour. If there are standard errors, the cells that
     are only upper limits are greyed.
+
+    Args:
+        spectrogram: One `Spectrogram`, not a batch.
+        ax: The axes to draw on. By default, those of a new figure.
+        center: The frequency that zero stands for, in hertz.
+        title: A title, shown as typed.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> y = jax.random.normal(jax.random.key(0), (3, 100), complex)
+        >>> picture = mc.spectrogram(y, mc.Pattern(7, [0, 1, 3]), length=50, nperseg=4)
+        >>> mc.plot.spectrogram(picture).get_xlabel()
+        'time (s)'
     """
     freqs, times, psd = (np.asarray(part, float) for part in spectrogram)
     single(psd[..., 0])

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax.plot._canvas import Axes, axes_or_new, hertz, plain, single
+from mcjax.plot._legend import BARS, legend
 
 
 class _Accuracy(Protocol):
@@ -37,10 +38,24 @@ class _Chart(Protocol):
 
 
 def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
-    """One of "mean", "bias", "variance" or "mse" against frequency.
+    """Draw an estimator's accuracy against frequency, to check a study against theory.
 
     Theory is a line, and a study is points with bars of two standard errors, so the two can share
-    axes. "mean" adds the truth, and a band of one trial's standard deviation.
+    axes.
+
+    Args:
+        result: A `Moments` or a `Study`.
+        ax: The axes to draw on. By default, those of a new figure.
+        quantity: "mean", "bias", "variance" or "mse". On empty axes, "mean" adds the truth, and a
+            band of one trial's standard deviation.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> exact = mc.moments(mc.White(), mc.Pattern(7, [0, 1, 3]), 100)
+        >>> mc.plot.moments(exact, quantity="variance").get_ylabel()
+        'variance of the density (1/Hz²)'
     """
     units = {"mean": "1/Hz", "bias": "1/Hz", "variance": "1/Hz²", "mse": "1/Hz²"}
     if quantity not in units:
@@ -49,7 +64,12 @@ def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mea
     ax, (freqs, unit) = axes_or_new(ax), hertz(np.asarray(result.freqs, float))
     if quantity == "mean" and not ax.lines:
         spread = np.sqrt(result.variance)
-        shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0, "label": "±1 deviation"}
+        shade: Any = {
+            "step": "mid",
+            "alpha": 0.2,
+            "linewidth": 0,
+            "label": "±1 deviation of one trial",
+        }
         ax.fill_between(freqs, values - spread, values + spread, **shade)
         ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
     if trials := getattr(result, "trials", None):
@@ -59,8 +79,7 @@ def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mea
     else:
         ax.plot(freqs, values, color="C1", label="theory", zorder=3)
     ax.set(xlabel=f"frequency ({unit})", ylabel=f"{quantity} of the density ({units[quantity]})")
-    ax.legend()
-    return ax
+    return legend(ax)
 
 
 def sweep(
@@ -70,9 +89,26 @@ def sweep(
     x: str | None = None,
     y: str = "nmse",
 ) -> "Axes":
-    """The column `y`, with bars of two standard errors, and a curve for each of the other settings.
+    """Draw one column of a sweep against one setting, with a curve for each value of the others.
 
-    `x` is "level", "length", "pattern" or "solver"; by default, the first of them that varies.
+    Use it to compare solvers or patterns as the level or the length changes. Bars are two standard
+    errors.
+
+    Args:
+        table: A `Sweep`, or a dict of the same columns.
+        ax: The axes to draw on. By default, those of a new figure.
+        x: "level", "length", "pattern" or "solver". By default, the first of them that varies.
+        y: "nmse", or the name of a statistic.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> row = {"level": 1, "pattern": "3 of 7", "solver": "ls", "nmse_stderr": 1e-3}
+        >>> table = {name: np.array([value] * 2) for name, value in row.items()}
+        >>> table |= {"length": np.array([100, 1000]), "nmse": np.array([0.06, 0.006])}
+        >>> mc.plot.sweep(table).get_xlabel()
+        'samples a channel'
     """
     settings = ("level", "length", "pattern", "solver")
     figures = [name for name in table if f"{name}_stderr" in table]
@@ -97,20 +133,33 @@ def sweep(
         places = np.array([names.index(name) for name in places])
     for label in dict.fromkeys(labels):
         rows = np.flatnonzero(labels == label)[np.argsort(places[labels == label])]
-        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": plain(label)}
+        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": plain(label or y)}
         ax.errorbar(places[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
-    ax.set(xlabel=title, ylabel=plain(y), yscale="log" if y == "nmse" else "linear")
+    ax.set(xlabel=title, ylabel=plain(y))
+    if y == "nmse":
+        ax.set(ylabel="normalised mean squared error", yscale="log")
     if x == "length":
         ax.set_xscale("log")
-    if others:
-        ax.legend(fontsize="small")
-    return ax
+    return legend(ax, title=BARS)
 
 
 def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
-    """Detection against level at the false-alarm rate that was asked for, with its 95% band.
+    """Draw each detector's detection rate with its 95% band, to see which finds a signal first.
 
-    With `roc`, which is one of the levels, it is drawn against the false-alarm rate instead.
+    Args:
+        result: A `Detection`.
+        ax: The axes to draw on. By default, those of a new figure.
+        roc: One of its levels, at which to draw the rate against the false-alarm rate. By default
+            it is drawn against the level, at the false-alarm rate that was asked for.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> alarms, hits = np.array([[100, 5, 0]]), np.array([[[100, 40, 9], [100, 95, 70]]])
+        >>> found = mc.Detection(("ls",), np.array([0.1, 1]), 0.05, alarms, 100, hits, 100)
+        >>> mc.plot.detection(found).get_xlabel()  # in practice, `mc.detection` makes `found`
+        'level (dB)'
     """
     table, levels = result.table if roc is None else result.roc, result.levels
     if roc is not None and not np.isclose(levels, roc, atol=0).any():
@@ -121,17 +170,21 @@ def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None
         places, title = table["false_alarm"], "false-alarm rate"
         shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (places > 0)
         ax.set_xscale("log")
+    bands = []
     for name in dict.fromkeys(table["detector"]):
         rows = np.flatnonzero(shown & (table["detector"] == name))
         rows, marker = rows[np.argsort(places[rows])], "o" if roc is None else ""
         style: Any = {"marker": marker, "markersize": 4, "label": plain(name)}
         (line,) = ax.plot(places[rows], table["detection"][rows], **style)
-        shade: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        bands.append((rows, line.get_color()))
+    for rows, colour in bands:  # after the lines, to come last in the legend
+        shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "label": "95% interval"}
         ax.fill_between(places[rows], table["lower"][rows], table["upper"][rows], **shade)
-    fixed = f"a false-alarm rate of {result.false_alarm:g}" if roc is None else f"level {roc:.3g}"
-    ax.set(xlabel=title, ylabel=f"detection at {fixed}", ylim=(0, 1.02))
-    ax.legend(fontsize="small")
-    return ax
+    fixed = f"a false-alarm rate of {result.false_alarm:g}"
+    if roc is not None:
+        fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
+    ax.set(xlabel=title, ylabel=f"detection rate\nat {fixed}", ylim=(0, 1.02))
+    return legend(ax)
 
 
 def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
@@ -139,7 +192,24 @@ def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "r
 
 
 def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
-    """One of the paper's figures, from `mcjax.figures`. Bars are two standard errors."""
+    """Draw one of the paper's figures, or curves of your own in their style.
+
+    Each group has a colour. Exact curves are solid and approximate ones dashed, and measured points
+    are squares with bars of two standard errors.
+
+    Args:
+        figure: A `figures.Figure`, as `figures.paper_figures` gives.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> curve = mc.figures.Curve("L=7 q=3", "exact", np.array([10, 100]), np.array([0.6, 0.06]))
+        >>> chart = mc.figures.Figure("Variance", "length", "variance (1/Hz²)", True, [curve])
+        >>> mc.plot.figure(chart).get_xscale()
+        'log'
+    """
     title, xlabel, ylabel, logarithmic, curves = figure
     ax, groups = axes_or_new(ax), list(dict.fromkeys(curve.group for curve in curves))
     for curve in curves:
@@ -151,5 +221,4 @@ def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel, title=title, yscale="log")
     ax.set_xscale("log" if logarithmic else "linear")
     ax.grid(alpha=0.3, which="both")
-    ax.legend(fontsize="small")
-    return ax
+    return legend(ax, title=BARS if any(curve.stderr is not None for curve in curves) else None)
