@@ -1,4 +1,14 @@
-"""Power spectra from multi-coset (sub-Nyquist) samples, in JAX."""
+"""Power spectra from multi-coset (sub-Nyquist) samples, in JAX.
+
+- `period` is in Nyquist samples, `length` in samples a channel, and `fs` is the Nyquist rate.
+- Samples are shaped (..., channels, length), and row `i` belongs to `offsets[i]`.
+- Spectra are by default two-sided densities in ascending frequency, so white noise of power 1
+  reads `1 / fs`. A segment is one of `period` equal parts of the band.
+- Values are immutable pytrees. Array functions compose with `jit`, `vmap` and `grad`; the searches,
+  `required_length`, `tolerances`, `sweep` and `detection` return concrete results and do not.
+- Bad concrete input raises `ValueError`. Bad traced input gives NaN. A result that range, rounding,
+  too little data or a failure of the model has spoiled comes with a `RuntimeWarning`.
+"""
 
 import importlib
 import importlib.util

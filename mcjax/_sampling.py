@@ -22,13 +22,27 @@ Kept = Inexact[Array, "channels length"]
 def sample(
     x: ArrayLike, pattern: Board, *, key: PRNGKeyArray | None = None
 ) -> Inexact[Array, "*batch channels length"]:
-    """Keep the samples that `pattern` takes from Nyquist-rate records `x`, shaped (..., samples).
+    """Keep the samples that a sampler would take from Nyquist-rate records.
 
-    Row `i` belongs to `offsets[i]`. A last, incomplete period is dropped. Integers become floats.
+    Use it to try a sampler on a simulated signal or a full-rate recording.
 
     A `Hardware` reads between the samples, taking each record for one period of a band-limited
-    signal. It needs `key` if it has noise or jitter. Derivatives pass through its quantiser's
-    rounding, but not its clipping.
+    signal. Derivatives pass through its quantiser's rounding, but not its clipping.
+
+    Args:
+        x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
+            floats.
+        pattern: The sampler: a `Pattern`, or a `Hardware` with its flaws.
+        key: A JAX random key, which a board with noise or jitter needs.
+
+    Returns:
+        The samples, shaped (..., channels, length). Row `i` belongs to `offsets[i]`.
+
+    Examples:
+        >>> print(mc.sample(np.arange(21), mc.Pattern(7, [0, 1, 3])))
+        [[ 0.  7. 14.]
+         [ 1.  8. 15.]
+         [ 3. 10. 17.]]
     """
     check_board(pattern, identifiable=False)
     x = as_samples(x)

@@ -44,7 +44,20 @@ class Delay(Pytree, ABC):
 
 
 class Ideal(Delay):
-    """An exact phase ramp on each channel's DFT. The best choice unless you model hardware."""
+    """The exact delay: a phase ramp on each channel's DFT.
+
+    It is the default, and the best choice unless you model hardware filters, with `Sinc` or `FIR`,
+    or reproduce the paper, with `Lagrange`. It needs the whole record, so `CorrelogramStream`
+    cannot use it.
+
+    Examples:
+        It leaves white noise unbiased:
+
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> exact = mc.moments(mc.White(), pattern, 100, delay=mc.Ideal())
+        >>> print(f"{exact.mean[0]:.3f}")
+        1.000
+    """
 
     def align(self, y: Channels, pattern: Geometry) -> Channels:
         return self.spectra(y, pattern)  # by Parseval, no inverse transform is needed
@@ -63,15 +76,28 @@ class Ideal(Delay):
 
 
 class Filter(Delay):
-    """A causal FIR filter on each channel, run from rest.
+    """The base of delays that run a causal FIR filter on each channel, from rest.
 
-    Subclass it for a family of filters that depends on the pattern, and define `bank`. For fixed
-    coefficients `FIR` is enough. docs/extending.md has an example.
+    Subclass it for a family of filters that depends on the pattern, with its parameters as
+    annotated fields, and define `bank`. For fixed coefficients `FIR` is enough.
+    See "A filter" in docs/extending.md.
+
+    Examples:
+        >>> class Linear(mc.Filter):
+        ...     def bank(self, pattern):
+        ...         fraction = pattern.times / pattern.period
+        ...         return jnp.stack([1 - fraction, fraction], axis=-1)
+        >>> print(Linear().bank(mc.Pattern(4, [0, 1, 2]))[1])
+        [0.75 0.25]
     """
 
     @abstractmethod
     def bank(self, pattern: Geometry) -> Inexact[Array, "channels taps"]:
-        """The impulse response of each channel's filter."""
+        """The impulse response of each channel's filter, shaped (channels, taps).
+
+        Row `a` should delay by `pattern.times[a] / pattern.period` of a sample, plus any whole
+        delay that all rows share.
+        """
 
     def span(self, pattern: Geometry) -> int:
         """The number of taps."""
@@ -149,6 +175,7 @@ class _Interpolator(Filter):
 
     @jax.jit
     def bank(self, pattern: Geometry) -> Float[Array, "channels taps"]:
+        """Its coefficients for `pattern`, shaped (channels, taps)."""
         delay = jnp.asarray(pattern.times, float)[:, None] / pattern.period
         fraction = delay - (nearest := jnp.round(delay))
         shift = np.arange(self.taps)[None] - (self.taps - 1) // 2 - nearest
@@ -159,9 +186,17 @@ class _Interpolator(Filter):
 
 
 class Lagrange(_Interpolator):
-    """The paper's filter: Lagrange interpolation through `taps` samples, at unit energy.
+    """The paper's delay: Lagrange interpolation, at unit energy.
 
-    It is best at a segment's centre and droops towards the edges, at any record length.
+    Choose `Lagrange(8)`, with solver "classic", to reproduce the paper. It is best at a segment's
+    centre and droops towards the edges, at any record length. `Ideal` has no such bias.
+
+    Args:
+        taps: How many of a channel's samples the polynomial passes through.
+
+    Examples:
+        >>> print(mc.Lagrange(4).bank(mc.Pattern(7, [0, 1, 3])).shape)
+        (3, 4)
     """
 
     def _taper(self) -> Float[np.ndarray, "taps"]:
@@ -172,9 +207,18 @@ class Lagrange(_Interpolator):
 
 
 class Sinc(_Interpolator):
-    """The ideal delay cut to `taps` samples, at unit energy.
+    """The ideal delay cut to a few samples, at unit energy.
 
-    It is the least-squares fit over a whole segment, so it usually biases less than `Lagrange`.
+    Choose it to model hardware filters, or for `CorrelogramStream`. It is the least-squares fit
+    over a whole segment, so it usually biases less than `Lagrange`.
+
+    Args:
+        taps: The length of each channel's filter.
+
+    Examples:
+        >>> bank = mc.Sinc(4).bank(mc.Pattern(7, [0, 1, 3]))
+        >>> print(bank.shape, np.allclose(np.linalg.norm(bank, axis=1), 1))
+        (3, 4) True
     """
 
     def _taper(self) -> Float[np.ndarray, "taps"]:
@@ -182,7 +226,22 @@ class Sinc(_Interpolator):
 
 
 class FIR(Filter):
-    """Your own filters, real or complex, used as given. Row `i` belongs to `offsets[i]`."""
+    """Your own delay filters, used as given.
+
+    Choose it for the coefficients in your hardware. `optimize_delay` fits some to your signals.
+
+    Args:
+        coefficients: Causal taps, real or complex, shaped (channels, taps). Row `i` belongs to
+            `offsets[i]`.
+
+    Examples:
+        Filters of twice unit gain make white noise read four times too high:
+
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> delay = mc.FIR(np.full((3, 1), 2.0))
+        >>> print(f"{mc.moments(mc.White(), pattern, 100, delay=delay).mean[0]:.2f}")
+        4.00
+    """
 
     coefficients: Inexact[Array, "channels taps"]
 
@@ -190,6 +249,7 @@ class FIR(Filter):
         self._set(coefficients=numbers_of("coefficients", coefficients, ndim=2))
 
     def bank(self, pattern: Geometry) -> Inexact[Array, "channels taps"]:
+        """The coefficients, which must have a row for each channel of `pattern`."""
         if self.coefficients.shape[0] != pattern.channels:
             raise ValueError(
                 f"FIR coefficients have shape {self.coefficients.shape}, but the pattern has "

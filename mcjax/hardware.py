@@ -18,20 +18,36 @@ PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "fu
 
 
 class Hardware(Pytree):
-    """A real sampler, which goes wherever a `Pattern` goes.
+    """A real sampler, whose channels are not matched.
+
+    It goes wherever a `Pattern` goes, except in `approximate_variance`. Build one to simulate a
+    board, or to correct for one that you have measured; `calibrate` finds one from the samples.
 
     Channel `a` gives `gain[a] * x(n * period + offsets[a] + skew[a] + jitter) + dc[a] + noise`, and
     then quantises. Estimators correct for its gain, skew, dc and noise. Boards of one size and the
     same `bits` stack, for `vmap`, and `jax.grad` takes a whole board.
 
+    Each argument after `pattern` is one number, or one a channel. Each is also a field, which but
+    for `pattern` and `bits` is shaped (channels,).
+
     Args:
-        pattern: The sampler that was intended. Each other argument is one number, or one a channel.
-        gain, dc: Real or complex.
+        pattern: The sampler that was intended.
+        gain: A factor on the amplitude, real or complex, and not zero.
         skew: Lateness in Nyquist samples, of any size.
+        dc: A constant that the channel adds, real or complex.
         noise: The power of white Gaussian noise that the channel adds.
         jitter: The rms of a Gaussian timing error, new in each sample, in Nyquist samples.
-        bits, full_scale: 2**bits levels, in the middles of equal steps from -full_scale to
-            full_scale, for the real and imaginary parts apart. None neither rounds nor clips.
+        bits: The quantiser has `2**bits` levels, in the middles of equal steps, for the real and
+            imaginary parts apart. None neither rounds nor clips.
+        full_scale: Those steps run from `-full_scale` to `full_scale`.
+
+    Attributes:
+        period: The pattern's period, in Nyquist samples.
+
+    Examples:
+        >>> board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), gain=1.1, skew=[0, 0.25, -0.5], bits=8)
+        >>> print(board.times.tolist())
+        [0.0, 1.25, 2.5]
     """
 
     period: int = static()
@@ -80,14 +96,17 @@ class Hardware(Pytree):
 
     @property
     def offsets(self) -> Int[Array, "channels"]:
+        """The pattern's offsets, without the skew."""
         return self.grid.astype(np.int32)
 
     @property
     def pattern(self) -> Pattern:
+        """The sampler that was intended."""
         return object.__new__(Pattern)._set(period=self.period, offsets=self.offsets)
 
     @property
     def channels(self) -> int:
+        """The number of channels."""
         return self.grid.shape[-1]
 
     @property
@@ -115,7 +134,7 @@ class Hardware(Pytree):
         return Timing(self.pattern, self.skew, self.noise)
 
     def replace(self, **changes: Any) -> "Hardware":
-        """A copy with some of the constructor's arguments changed."""
+        """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""
         settings = {name: getattr(self, name) for name in ("pattern", "bits", *PERFECT)}
         return Hardware(**settings | changes)
 
@@ -144,16 +163,27 @@ Board = Pattern | Hardware
 
 
 class Tolerances(Pytree):
-    """Boards that scatter about `nominal`, by independent Gaussian errors in each channel.
+    """Boards that scatter about a nominal one, by independent Gaussian errors in each channel.
 
-    `simulate` takes this in place of a board, and draws a new one in each trial. Noise, jitter and
-    bits are those of `nominal`. Each other argument is an rms: one number, or one a channel.
+    Use it to see what a batch of uncalibrated boards would do: `simulate` takes it in place of a
+    board, and draws a new one in each trial. `tolerances` finds those that a given error allows.
+
+    Each argument after `nominal` is an rms: one number, or one a channel. Each is also a field.
 
     Args:
+        nominal: A `Pattern` or a `Hardware`, whose noise, jitter and bits all the boards have. The
+            field is always a `Hardware`.
         gain: Of the logarithm of the gain, so 0.03 is 3%.
         skew: In Nyquist samples.
-        dc: A complex number gives that of the real and of the imaginary part.
-        phase: Of the gain's angle, in radians.
+        dc: In the samples' units. A complex number gives that of the real and of the imaginary
+            part.
+        phase: Of the gain's angle, in radians. With None, real gains stay real.
+
+    Examples:
+        >>> batch = mc.Tolerances(mc.Pattern(7, [0, 1, 3]), gain=0.03)
+        >>> board = batch.draw(jax.random.key(0))
+        >>> print(board.gain.shape, np.allclose(board.gain, 1, atol=0.15))
+        (3,) True
     """
 
     nominal: Hardware
@@ -181,11 +211,12 @@ class Tolerances(Pytree):
 
     @property
     def jitter(self) -> Float[Array, ""]:
-        """The largest of any channel."""
+        """The nominal board's rms jitter, in Nyquist samples: the largest of any channel."""
         return self.nominal.jitter.max(-1)
 
     @property
     def bits(self) -> int | tuple[int, ...] | None:
+        """The nominal board's bits, or None if it does not quantise."""
         return self.nominal.bits
 
     def draw(self, key: PRNGKeyArray) -> Hardware:

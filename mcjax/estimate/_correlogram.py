@@ -45,17 +45,40 @@ def correlogram(
 ) -> Spectrum:
     """Estimate the mean density in each of `pattern.period` segments from multi-coset samples.
 
+    This is the paper's estimator, and the one that `moments` predicts exactly. Choose `welch` for
+    finer bins, or where a strong band would leak into its neighbours.
+
     Args:
         y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`.
         pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
-        fs: The Nyquist rate, which is `period` times the rate of one channel.
-        delay: How to align the channels. The paper's estimator has `Lagrange(8)` and "classic".
-        solver: "classic", "ls", "nnls" or "ml", or an `NNLS` or `ML` with settings of its own.
+        fs: The Nyquist rate in hertz, which is `period` times the rate of one channel.
+        delay: How to align the channels: `Ideal`, `Lagrange`, `Sinc`, `FIR` or your own `Filter`.
+            The paper's estimator has `Lagrange(8)` and solver "classic".
+        solver: How to find the densities from the channels' covariance. A `Solver`, or a name:
+
+            - "ls": least squares, for a spectrum within about 15 dB of flat. It is linear, so it
+              needs an identifiable pattern, and may give negative densities.
+            - "classic": the paper's, also linear. It reads lag zero from the first channel alone,
+              and so varies a little more.
+            - "nnls": `NNLS()`, for a mostly empty spectrum.
+            - "ml": `ML()`, for weak signals beside strong ones. On recordings pass
+              `ML(smoothing=1)`.
+            - "somp" and "music": the sparse baselines, `SOMP()` and `MUSIC()`.
+
         uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`,
             and warn if the channels are not as `pattern` says.
 
     Returns:
-        A `Spectrum`, which unpacks as `freqs, psd`: two-sided densities in ascending frequency.
+        A `Spectrum`, which unpacks as `freqs, psd`: two-sided densities in ascending frequency,
+            shaped (..., period).
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> freqs, psd = mc.correlogram(y, pattern, fs=700)
+        >>> print(psd.shape, f"peak at {freqs[psd.argmax()]:.0f} Hz")
+        (7,) peak at 100 Hz
     """
     solver = solver_for(solver, pattern)
     check_board(pattern, identifiable=uncertainty)

@@ -19,11 +19,15 @@ Marks = Bool[Array, "*batch bins times"]
 
 
 class Spectrogram(Pytree):
-    """Unpacks as `freqs, times, psd`, with time along the last axis as in SciPy.
+    """A spectrum for each run of a record, from `spectrogram`.
 
-    `stderr`, `upper_limit`, `interval` and `occupied` are those of `Spectrum`, laid out like `psd`.
-    `runs` is the `Spectrum` of all the runs, with time as its last batch axis: it has each one's
-    `misfit`, `converged` and the rest.
+    It unpacks as `freqs, times, psd`, with time along the last axis as in SciPy. `stderr`,
+    `upper_limit`, `interval` and `occupied` are those of `Spectrum`, laid out like `psd`.
+
+    Attributes:
+        times: The centre of each run, in seconds from the start of the record.
+        runs: The `Spectrum` of all the runs, with time as its last batch axis. It has each one's
+            `misfit`, `converged` and the rest.
     """
 
     times: Float[Array, "times"]
@@ -31,26 +35,37 @@ class Spectrogram(Pytree):
 
     @property
     def freqs(self) -> Float[Array, "bins"]:
+        """The centre of each bin, in hertz."""
         return self.runs.freqs
 
     @property
     def psd(self) -> Image:
+        """The densities, shaped (..., bins, times)."""
         return self.runs.psd.mT
 
     @property
     def stderr(self) -> Image | None:
+        """The standard error of each density, or None without `uncertainty=True`."""
         return None if self.runs.stderr is None else self.runs.stderr.mT
 
     @property
     def upper_limit(self) -> Marks:
+        """Which bins of each run cannot be told from empty; see `Spectrum.upper_limit`."""
         return self.runs.upper_limit.mT
 
     def interval(self, level: float = 0.95) -> tuple[Image, Image]:
+        """The lower and upper limits on each density, at the confidence `level`."""
         low, high = self.runs.interval(level)
         return low.mT, high.mT
 
     def occupied(self, false_alarm: float = 0.01, *, floor: ArrayLike | None = None) -> Marks:
-        """An array for `floor` has one value a bin, or the shape of `psd`."""
+        """Which bins of each run stand above the noise; see `Spectrum.occupied`.
+
+        Args:
+            false_alarm: The chance that a bin of noise alone is flagged.
+            floor: The noise density: a number, one value a bin, or an array shaped like `psd`. By
+                default it is each run's median.
+        """
         if floor is not None and jnp.ndim(floor) > 1:
             floor = jnp.asarray(floor).mT
         return self.runs.occupied(false_alarm, floor=floor).mT
@@ -75,9 +90,27 @@ class Spectrogram(Pytree):
 def spectrogram(
     y: ArrayLike, pattern: Board, fs: ArrayLike = 1.0, *, length: int, **options: Any
 ) -> Spectrogram:
-    """`welch` on each run of `length` samples a channel, with `options` passed on to it.
+    """Estimate how the spectrum changes, by `welch` on each run of a record.
 
-    Times are the runs' centres, and a last, incomplete run is dropped.
+    Choose it for bursts and hops, which one spectrum of the whole record would average.
+
+    Args:
+        y: Samples, shaped (..., channels, any length). A last, incomplete run is dropped.
+        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        length: Samples a channel in each run. Runs do not overlap.
+        **options: Passed on to `welch`, such as `nperseg`, `solver` and `uncertainty`.
+
+    Returns:
+        A `Spectrogram`, which unpacks as `freqs, times, psd`. Times are the runs' centres, and
+            `psd` is shaped (..., bins, times).
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> y = mc.sample(mc.White().draw(jax.random.key(0), 7000), pattern)
+        >>> freqs, times, psd = mc.spectrogram(y, pattern, length=250, nperseg=8)
+        >>> print(psd.shape, times)
+        (56, 4) [ 875. 2625. 4375. 6125.]
     """
     check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)

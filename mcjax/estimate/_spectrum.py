@@ -18,19 +18,34 @@ Densities = Float[Array, "*batch bins"]
 
 
 class Spectrum(Pytree):
-    """Densities in ascending frequency, two-sided unless asked otherwise. Unpacks as `freqs, psd`.
+    """An estimated spectrum, from `correlogram`, `welch` or a stream. It unpacks as `freqs, psd`.
 
-    `converged` says, for each record, whether the solver met its tolerance. `resolved` is false
-    for a record whose weakest bins are lost to the arithmetic's rounding. `misfit` is what the
-    densities leave unexplained, over what chance would: about 1 where the model holds.
+    `stderr`, `skew`, `hidden`, `mismatch` and `matched` are None unless `uncertainty=True` asked
+    for them. `interval`, `upper_limit` and `occupied` need it too.
 
-    The rest are None unless `uncertainty=True` asked for them. `stderr` and `skew` describe each
-    estimate's error. `hidden` marks bins that stronger ones cover, whose level is only the prior's
-    guess: see `upper_limit`.
+    Attributes:
+        freqs: The centre of each bin, in hertz, ascending. Two-sided unless asked otherwise.
+        psd: The density in each bin, as power per hertz, shaped (..., bins).
+        is_density: False after `scaling="spectrum"`, when `psd` holds powers instead.
+        converged: For each record, whether the solver met its tolerance.
+        resolved: False for a record whose weakest bins are lost to the arithmetic's rounding.
+        misfit: For each record, what the densities leave unexplained, over what chance would. It is
+            about 1 where the model holds. See "Misfit" in docs/uncertainty.md.
+        stderr: The standard error of each density.
+        skew: The skewness of each density's error, which makes its interval lopsided.
+        hidden: Which bins stronger ones cover, so that their level is only the prior's guess. Each
+            is an `upper_limit`, and is never `occupied`. Only `ML` with smoothing marks any.
+        mismatch: For each record, about 1 where the channels are as the pattern or board says, and
+            large where `calibrate` would explain the misfit. A record too short to test has NaN.
+        matched: The verdict on `mismatch`. A record too short to test passes.
 
-    `uncertainty=True` also tests the channels. `mismatch` is about 1 where they are as the pattern
-    or board says, and large where `calibrate` would explain the misfit; `matched` is the verdict.
-    A record too short to test has NaN, and passes.
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> spectrum = mc.correlogram(y, pattern, uncertainty=True)
+        >>> print(spectrum.occupied(false_alarm=1e-4, floor=1))
+        [False False False False  True False False]
     """
 
     freqs: Float[Array, "bins"]
@@ -47,12 +62,21 @@ class Spectrum(Pytree):
 
     @property
     def upper_limit(self) -> Bool[Array, "*batch bins"]:
-        """Which bins the record cannot tell from empty, so that only the top of their interval
-        says anything."""
+        """Which bins the record cannot tell from empty.
+
+        Their 95% interval reaches zero, so only its top says anything.
+        """
         return self.interval()[0] <= 0
 
     def interval(self, level: float = 0.95) -> tuple[Densities, Densities]:
-        """Confidence limits on each density. They leave out the bias of an FIR delay."""
+        """Confidence limits on each density. They leave out the bias of an FIR delay.
+
+        Args:
+            level: The chance that a bin's interval holds its true density.
+
+        Returns:
+            The lower and the upper limits, each shaped like `psd`, and never negative.
+        """
         return self._interval(ndtri((1 + probability("level", level)) / 2))
 
     @jax.jit
@@ -62,10 +86,16 @@ class Spectrum(Pytree):
     def occupied(
         self, false_alarm: float = 0.01, *, floor: ArrayLike | None = None
     ) -> Bool[Array, "*batch bins"]:
-        """Which bins stand above the noise; one that does not is flagged at rate `false_alarm`.
+        """Which bins stand above the noise.
 
-        `floor` is the noise density, if known. Otherwise the median of `psd` stands in for it,
-        which suits a spectrum that is mostly noise.
+        Args:
+            false_alarm: The chance that a bin of noise alone is flagged.
+            floor: The noise density, if known: a number, or an array that broadcasts against `psd`.
+                Otherwise the median of `psd` stands in, which suits a spectrum that is mostly
+                noise.
+
+        Returns:
+            A mask, shaped like `psd`.
         """
         if floor is None:
             floor = jnp.median(self.psd, axis=-1, keepdims=True)

@@ -97,7 +97,12 @@ class Stream(Pytree, ABC):
         return has_enough(frames, self._geometry, self.solver, False)
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
-        """The state before any block. `dtype` sets the precision; a real one is faster."""
+        """The state before any block.
+
+        Args:
+            dtype: The samples' type, which sets the precision. A real one is faster.
+            batch: The blocks' leading axes, for several records side by side.
+        """
         dtype = self.correction.result_type(sample_type(dtype))
         check_size(batch, self._layout().bins, self._geometry, self.solver)
         return self._empty(np.dtype(dtype), tuple(batch))
@@ -120,7 +125,7 @@ class Stream(Pytree, ABC):
         )
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
-        """Take in the next samples, shaped (..., channels, any length).
+        """The state after taking in `block`, the next samples, shaped (..., channels, any length).
 
         Each new length compiles once, so blocks of one size are fastest.
         """
@@ -204,7 +209,29 @@ def conclude(stream: Stream, state: StreamState) -> Draft:
 
 
 class CorrelogramStream(Stream):
-    """`correlogram` over blocks. The delay must be an FIR filter, as `Ideal` needs every sample."""
+    """`correlogram` over blocks, in constant memory.
+
+    Choose it to model hardware that filters as the samples arrive. Otherwise `WelchStream` is
+    better, as it aligns the channels exactly and can give standard errors.
+
+    `init` makes a state, `update` adds a block to it, and `finish` gives the `Spectrum` of the
+    whole record, whatever the sizes of the blocks. All three are pure, and compose with `jit` and
+    `scan`.
+
+    Args:
+        pattern: The sampler: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        delay: A `Filter`, such as `Sinc(32)`. `Ideal` is refused, as it needs every sample.
+        solver: A `Solver` or its name, as for `correlogram`.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> y = mc.sample(mc.White().draw(jax.random.key(0), 7000), pattern)
+        >>> stream = mc.CorrelogramStream(pattern, delay=mc.Sinc(4))
+        >>> state = stream.update(stream.update(stream.init(), y[:, :500]), y[:, 500:])
+        >>> print(stream.finish(state).psd.round())
+        [1. 1. 1. 1. 1. 1. 1.]
+    """
 
     delay: Filter
 

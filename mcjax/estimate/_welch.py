@@ -54,20 +54,40 @@ def welch(
     return_onesided: bool = False,
     uncertainty: bool = False,
 ) -> Spectrum:
-    """Estimate the spectrum in `nperseg * period` bins.
+    """Estimate the spectrum in `nperseg * period` bins, by Welch's method.
+
+    Choose it over `correlogram` for finer bins, and for recordings: its window confines a strong
+    band's leakage to the nearest bins. `WelchStream` takes the record in blocks.
 
     With all channels this is `scipy.signal.welch` in ascending order, with `nperseg` and `noverlap`
     each multiplied by the period. Unlike SciPy's, it is two-sided and undetrended by default.
 
     Args:
-        y, pattern, fs, solver, uncertainty: As for `correlogram`.
-        nperseg: Samples a channel in each frame, and so bins in each segment.
+        y: Samples, shaped (..., channels, length).
+        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        nperseg: Samples a channel in each frame, and so bins in each segment. Keep
+            `2 * length / nperseg` several times the number of channels.
         window: Anything that `scipy.signal.get_window` takes, or `nperseg * period` values.
+        solver: A `Solver` or its name, as for `correlogram`.
         noverlap: Samples a channel that frames share; `nperseg // 2` by default.
         scaling: "density" for power per hertz, or "spectrum" for a tone's power at its peak.
         detrend: "constant" or "linear". With all channels each frame loses its own trend. With
             fewer, that cannot be told from its aliases, and the whole record's is removed.
         return_onesided: For real samples, fold the negative frequencies onto the positive.
+        uncertainty: Also find standard errors, and test the channels, as for `correlogram`.
+
+    Returns:
+        A `Spectrum`, which unpacks as `freqs, psd`. `psd` is shaped (..., bins), with
+            `nperseg * period` bins, or `nperseg * period // 2 + 1` if one-sided.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> freqs, psd = mc.welch(y, pattern, nperseg=8)
+        >>> print(psd.shape, 0.1 < freqs[psd.argmax()] < 0.2)
+        (56,) True
     """
     check_board(pattern, identifiable=False)
     y = as_channels(y, pattern)
@@ -115,7 +135,32 @@ def bins_of(stream: "WelchStream", state: StreamState) -> Bins:
 
 
 class WelchStream(Stream):
-    """`welch` over blocks, with the same arguments."""
+    """`welch` over blocks, in constant memory.
+
+    Choose it for a record that is live, or too long to hold. `init` makes a state, `update` adds a
+    block to it, and `finish` gives the `Spectrum` of the whole record, whatever the sizes of the
+    blocks. All three are pure, and compose with `jit` and `scan`.
+
+    Args:
+        pattern: The sampler: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        nperseg: Samples a channel in each frame, and so bins in each segment.
+        window: Anything that `scipy.signal.get_window` takes, or `nperseg * period` values.
+        solver: A `Solver` or its name, as for `correlogram`.
+        noverlap: Samples a channel that frames share; `nperseg // 2` by default.
+        scaling: "density" or "spectrum", as for `welch`.
+        detrend: "constant" or "linear", for each frame. It is refused if channels are missing.
+        return_onesided: For real samples, fold the negative frequencies onto the positive.
+        uncertainty: Also find standard errors, and test the channels, as for `correlogram`.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> y = mc.sample(mc.White().draw(jax.random.key(0), 7000), pattern)
+        >>> stream = mc.WelchStream(pattern, nperseg=8)
+        >>> state = stream.update(stream.update(stream.init(), y[:, :500]), y[:, 500:])
+        >>> np.allclose(stream.finish(state).psd, mc.welch(y, pattern, nperseg=8).psd, atol=1e-4)
+        True
+    """
 
     window: Float[Array, "nperseg*period"]
     density: bool = static()

@@ -41,17 +41,34 @@ def calibrate(
 ) -> Calibration:
     """Find each channel's gain, skew and dc from ordinary samples, with no test tone.
 
-    It fits them together with the spectrum, by the likelihood of Welch's covariances. The more the
-    spectrum varies, and the further its strong parts are from zero, the better it finds the skews.
-    A tone at a multiple of the channels' own rate is taken for dc.
+    Use it on samples from a real board, above all if `Spectrum.matched` is false, and pass the
+    result's `hardware` in place of the pattern. `CalibrationStream` takes the record in blocks.
+
+    It fits the errors together with the spectrum, by the likelihood of Welch's covariances. The
+    more the spectrum varies, and the further its strong parts are from zero, the better it finds
+    the skews. A tone at a multiple of the channels' own rate is taken for dc.
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the
             records give one board, and each may have its own spectrum. `vmap` gives one apiece.
         pattern: The nominal sampler. A `Hardware` is the starting point, and its noise is known.
-        nperseg: Bins a segment.
+            The skews should be within about 0.3 samples rms of it.
+        nperseg: Bins a segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default they are if the data
             call for it, as angles that are fitted needlessly make the skews less precise.
+
+    Returns:
+        A `Calibration`: the board, and the standard error of each of its parameters.
+
+    Raises:
+        ValueError: If the record is too short, or a channel is dead, inverted or swapped.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> x = (mc.White() + mc.Bands([(0.1, 0.2)], 100)).draw(jax.random.key(0), 7000)
+        >>> y = mc.sample(x, mc.Hardware(pattern, gain=[1.1, 1, 0.9]))
+        >>> print(mc.calibrate(y, pattern).hardware.gain.round(1))
+        [1.1 1.  0.9]
     """
     parts: Any = y if isinstance(y, list | tuple) and y and np.ndim(y[0]) >= 2 else [y]
 
@@ -76,7 +93,23 @@ def _centred(frames: WelchStream, y: Channels) -> Records:
 
 
 class CalibrationStream(Pytree):
-    """`calibrate` over blocks, with the same arguments, in constant memory."""
+    """`calibrate` over blocks, in constant memory.
+
+    Choose it for a record that is live, or too long to hold.
+
+    Args:
+        pattern: The nominal sampler. A `Hardware` is the starting point, and its noise is known.
+        nperseg: Bins a segment, and at least 3.
+        phase: Whether the gains of complex samples are complex. By default the data decide.
+
+    Examples:
+        >>> board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), gain=[1.1, 1, 0.9])
+        >>> x = (mc.White() + mc.Bands([(0.1, 0.2)], 100)).draw(jax.random.key(0), 7000)
+        >>> y, stream = mc.sample(x, board), mc.CalibrationStream(board.pattern)
+        >>> state = stream.update(stream.update(stream.init(), y[:, :500]), y[:, 500:])
+        >>> print(stream.finish(state).hardware.gain.round(1))
+        [1.1 1.  0.9]
+    """
 
     frames: WelchStream
     phase: bool | None = static()
@@ -90,11 +123,16 @@ class CalibrationStream(Pytree):
         )
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
-        """The state before any block. `batch` is for several records side by side."""
+        """The state before any block.
+
+        Args:
+            dtype: The samples' type, which sets the precision.
+            batch: The blocks' leading axes, for several records side by side. They give one board.
+        """
         return self.frames.init(dtype, batch)
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
-        """Take in the next samples, shaped (..., channels, any length)."""
+        """The state after taking in `block`, the next samples: (..., channels, any length)."""
         return self._update(state, block)
 
     def _update(self, state: StreamState, block: Any, size: int | None = None) -> StreamState:

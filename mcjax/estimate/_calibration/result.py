@@ -20,13 +20,24 @@ PerChannel = Float[Array, "channels"]
 
 
 class Calibration(Pytree):
-    """The board that best explains some samples, and how well they determine it.
+    """The board that best explains some samples, and how well they determine it, from `calibrate`.
 
     A gain, phase, delay or dc that all channels share cannot be told from the signal's own, so the
-    mean error of each is zero. `determined` maps "gain", "phase", "skew" and "dc" to whether the
-    data determined it in each channel. Where not, `hardware` keeps the nominal value. So it does
-    for a kind of error that is within chance of zero in all channels. `misfit` is about 1 for a
-    stationary Gaussian signal.
+    mean error of each is zero. Each standard error is shaped (channels,).
+
+    Attributes:
+        hardware: The board, to pass in place of the pattern. It keeps the nominal value of whatever
+            is not `determined`, and of a kind of error that is within chance of zero in all
+            channels.
+        gain_stderr: The standard error of each gain's size.
+        phase_stderr: That of each gain's angle, in radians.
+        skew_stderr: That of each skew, in Nyquist samples.
+        dc_stderr: The rms error of each dc, of its real and imaginary parts together.
+        determined: Maps "gain", "phase", "skew" and "dc" to whether the data determined it in each
+            channel.
+        misfit: What the fit leaves unexplained, over what chance would: about 1 for a stationary
+            Gaussian signal.
+        converged: Whether the fit met its tolerance.
     """
 
     hardware: Hardware

@@ -26,9 +26,16 @@ Band = tuple[float, float] | ArrayLike | None
 
 
 class Reconstruction(Pytree):
-    """`samples[n]` estimates the signal at Nyquist sample n. `error` is the predicted norm of the
-    difference, over that of the signal, so -20 log10 of it is a signal-to-error ratio in dB. Both
-    follow from the densities `psd`."""
+    """A rebuilt record and its predicted error, from `reconstruct`.
+
+    Attributes:
+        samples: The estimate, shaped (..., length * period). `samples[n]` stands for Nyquist sample
+            n, and is real if the samples and the board are.
+        error: For each record, the predicted norm of the error over that of the signal, or of the
+            band. So -20 log10 of it is a signal-to-error ratio in dB.
+        psd: The densities from which both follow, shaped (..., bins). They can be passed back as
+            `spectrum`.
+    """
 
     samples: Inexact[Array, "*batch length*period"]
     error: Float[Array, "*batch"]
@@ -50,15 +57,29 @@ def reconstruct(
 ) -> Reconstruction:
     """Estimate the Nyquist-rate record, or one band of it, with the least mean squared error.
 
+    Use it when you need the waveform, to demodulate it for instance, and not only its spectrum.
     It needs no support and no number of bands. What stands well above the floor comes back, if it
     fills less of the band than the channels do of the period. The floor itself mostly cannot.
 
     Args:
-        y, pattern, fs: As for `correlogram`.
-        band: The lowest and highest frequency to keep. For real samples, from 0 to fs/2.
+        y: Samples, shaped (..., channels, length).
+        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        band: The lowest and highest frequency to keep, in hertz. For real samples, from 0 to fs/2.
         spectrum: A two-sided `Spectrum`, or densities laid out like one, in any number of bins. By
             default it is estimated by `welch` with `ML(smoothing=1)`. Pass one to rebuild a record
             too long for memory in pieces, or one too short to estimate from.
+
+    Returns:
+        A `Reconstruction`, with `length * period` samples a record and their predicted error.
+
+    Examples:
+        >>> pattern, signal = mc.Pattern(7, [0, 1, 3]), mc.White() + mc.Bands([(0.1, 0.2)], 1000)
+        >>> x = signal.draw(jax.random.key(0), 7000)
+        >>> rebuilt = mc.reconstruct(mc.sample(x, pattern), pattern, spectrum=signal.psd(7))
+        >>> measured = np.linalg.norm(rebuilt.samples - x) / np.linalg.norm(x)
+        >>> print(f"{rebuilt.error:.1f} {measured:.1f}")
+        0.1 0.1
     """
     check_board(pattern, identifiable=False)
     y, fs = as_channels(y, pattern), positive("fs", fs)

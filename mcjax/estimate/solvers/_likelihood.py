@@ -25,16 +25,29 @@ from mcjax.estimate.solvers.base import (
 
 
 class ML(Iterative):
-    """Minimise log det R + tr(R⁻¹R̂) over non-negative densities.
+    """The maximum-likelihood solver: minimise log det R + tr(R⁻¹R̂) over non-negative densities.
 
     Choose it when the spectrum spans more than about 15 dB: it all but removes the leakage of
-    strong segments into weak ones, and on long records attains `cramer_rao`.
+    strong segments into weak ones, and on long records attains `cramer_rao`. It needs exact
+    alignment, so keep the `Ideal` delay. The name "ml" stands for `ML()`.
 
     With `smoothing` above zero the estimate maximises a posterior instead. The prior is Laplace on
-    the step in log density between neighbouring segments, with a mean step of 1/smoothing nepers.
-    It keeps sharp edges, and stops poorly seen segments from falling to zero. In `welch` it joins
-    all the bins, each to its neighbours as well. 1 suits recordings. `steps` limits the Newton
-    steps.
+    the step in log density between neighbouring segments. It keeps sharp edges, and stops poorly
+    seen segments from falling to zero. In `welch` it joins all the bins, each to its neighbours as
+    well.
+
+    Args:
+        smoothing: The prior's weight: its mean step is 1 / `smoothing` nepers. 1 suits recordings.
+        steps: The most Newton steps to take.
+
+    Examples:
+        It finds a floor of 1 beside a band 20 dB up:
+
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> x = (mc.White() + mc.Bands([(0.1, 0.2)], 100)).draw(jax.random.key(0), 7000)
+        >>> psd = mc.correlogram(mc.sample(x, pattern), pattern, solver=mc.ML()).psd
+        >>> print(f"{np.median(psd):.0f}")
+        1
     """
 
     sees_floor: ClassVar[bool] = True

@@ -12,11 +12,23 @@ from mcjax.estimate.solvers.base import Covariance
 
 
 class MUSIC(Sparse):
-    """Choose the segments that lie furthest from the covariance's noise subspace.
+    """Multiple signal classification, a sparse solver to compare with.
 
-    This is the subspace baseline of the field (Schmidt, IEEE Trans. AP 34, 1986; Feng and Bresler,
-    ICASSP 1996). It finds fewer segments than there are channels, on any pattern. `bands` and
-    `floor` are as for `SOMP`.
+    It chooses the segments that lie furthest from the covariance's noise subspace. This is the
+    subspace baseline of the field (Schmidt, IEEE Trans. AP 34, 1986; Feng and Bresler, ICASSP
+    1996). It finds fewer segments than there are channels, on any pattern, and reads their
+    densities as `SOMP` does. The name "music" stands for `MUSIC()`.
+
+    Args:
+        bands: How many segments are occupied. By default it is chosen by MDL.
+        floor: Whether the other segments read the noise's density, rather than zero.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> print(np.flatnonzero(mc.correlogram(y, pattern, solver=mc.MUSIC(1)).psd))
+        [4]
     """
 
     _spare: ClassVar[int] = 1

@@ -14,10 +14,22 @@ from mcjax.estimate.solvers.base import Covariance, Iterative, Readout, Solution
 
 
 class NNLS(Iterative):
-    """The non-negative densities that best fit the covariance, in Frobenius norm.
+    """The solver for the non-negative densities that best fit the covariance, in Frobenius norm.
 
-    Choose it for a spectrum that is mostly empty. It equals `scipy.optimize.nnls` on the real and
-    imaginary parts of the whole covariance. `steps` limits the Newton steps.
+    Choose it for a spectrum that is mostly empty; `ML` is slower, but sees a weak floor better.
+    It equals `scipy.optimize.nnls` on the real and imaginary parts of the whole covariance. The
+    name "nnls" stands for `NNLS()`.
+
+    Args:
+        steps: The most Newton steps to take.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> psd = mc.correlogram(y, pattern, solver=mc.NNLS()).psd
+        >>> print(psd.argmax(), psd.min() >= 0)
+        4 True
     """
 
     steps: int = static()

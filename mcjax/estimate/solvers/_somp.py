@@ -14,10 +14,13 @@ from mcjax.estimate.solvers.base import Covariance, probed
 
 
 class SOMP(Sparse):
-    """Choose, one at a time, the segment that sees most of what the chosen ones leave.
+    """Simultaneous orthogonal matching pursuit, a sparse solver to compare with.
 
-    This is the greedy baseline of the field (Tropp, Gilbert and Strauss, Signal Processing 86,
-    2006). It finds at most as many segments as there are channels, on any pattern.
+    It chooses, one at a time, the segment that sees most of what the chosen ones leave. This is the
+    greedy baseline of the field (Tropp, Gilbert and Strauss, Signal Processing 86, 2006). It finds
+    at most as many segments as there are channels, on any pattern; `ML` can find more. The chosen
+    segments read their least-squares density, corrected for noise, and have no error bars. The
+    name "somp" stands for `SOMP()`.
 
     Args:
         bands: How many segments are occupied. By default it is chosen by MDL.
@@ -25,6 +28,13 @@ class SOMP(Sparse):
         recursive: Whether each candidate is scaled by what the chosen ones leave of it, so that
             the choice removes the most residual (Cotter, Rao, Engan and Kreutz-Delgado, IEEE
             Trans. SP 53, 2005). Without that it is Tropp's own rule, which finds far fewer.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> print(np.flatnonzero(mc.correlogram(y, pattern, solver=mc.SOMP(1)).psd))
+        [4]
     """
 
     _spare: ClassVar[int] = 0

@@ -47,10 +47,24 @@ def dense_memory(pattern: Geometry | Board) -> int:
 
 
 class Solver(Pytree, ABC):
-    """A way from the covariance of the aligned channels to the density of each segment.
+    """The base of solvers, which turn the aligned channels' covariance into segment densities.
 
     Subclass it for a solver of your own, with its parameters as annotated fields. Define `solve`,
-    and `linearize` too if you want standard errors. docs/extending.md has an example.
+    and `linearize` too if you want standard errors. See "A solver" in docs/extending.md.
+
+    Attributes:
+        is_linear: Set it false to accept patterns that miss lags.
+        splits: Set it true if `solve` gives a density for every column of `pattern.steering()`,
+            which for a skewed board may have one more than the period.
+
+    Examples:
+        >>> class Beamformer(mc.Solver):
+        ...     def solve(self, covariance, pattern, count):
+        ...         steering = pattern.steering()
+        ...         power = jnp.einsum("ak,...ab,bk->...k", steering.conj(), covariance, steering)
+        ...         return power.real / pattern.channels, jnp.ones(power.shape[:-1], bool)
+        >>> print(Beamformer().solve(np.eye(3), mc.Pattern(7, [0, 1, 3]), 100)[0].round(3))
+        [1. 1. 1. 1. 1. 1. 1.]
     """
 
     is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
@@ -59,7 +73,18 @@ class Solver(Pytree, ABC):
 
     @abstractmethod
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        """The densities, and whether they converged, from an average of `count` snapshots."""
+        """Find the densities p, at `fs=1`, for which the covariance is A diag(p) Aᴴ / period.
+
+        Args:
+            covariance: That of the aligned channels, shaped (..., channels, channels). A board's
+                gain, dc and noise are already out of it.
+            pattern: The sampler. A is `pattern.steering()`.
+            count: How many snapshots the covariance averages.
+
+        Returns:
+            The densities in ascending frequency, shaped (..., period), and whether each
+                covariance's solution converged, shaped (...).
+        """
 
     def is_dense(self, pattern: Geometry | Board) -> bool:
         """Whether it holds period-by-period matrices."""
@@ -71,8 +96,9 @@ class Solver(Pytree, ABC):
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         """The linear estimator whose errors match this solver's, near a `psd` of mean one.
 
-        Returns `probes, weights`, such that segment l reads Σ weights[l, k] vᴴ R v over the columns
-        v = probes[:, k].
+        Returns:
+            `probes, weights`, such that segment `l` reads the sum of `weights[l, k]` vᴴ R v over
+                the columns v = `probes[:, k]`, where R is the covariance.
         """
         raise ValueError(f"{type(self).__name__} has no linearize method, which uncertainty needs")
 
