@@ -48,17 +48,38 @@ def detection(
 ) -> Detection:
     """Tell `level * signal + noise` from `noise`, by the estimated power in the signal's band.
 
+    Use it for curves of detection against level, and ROCs; `sweep` measures the error instead.
+
     Each detector's threshold is set on records of noise alone, so all have the same false-alarm
     rate. One more, "full rate", is the energy detector on every Nyquist sample. Only counts are
-    kept, so memory does not grow with the trials.
+    kept, so memory does not grow with the trials. It cannot run under `jit`, `vmap` or `grad`.
 
     Args:
+        key: A JAX random key.
+        signal: What to look for: a model or a function, as for `simulate`.
+        pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
+        length: Samples a channel in each record.
         trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`.
-        noise: All that is there without the signal, interferers too.
-        levels, solver: As for `sweep`. The solvers all see the same samples, through `delay`.
+        noise: A model of all that is there without the signal, interferers too.
+        levels: Factors on the signal's power.
+        solver: One, a list or a dict, as for `sweep`. Each is a detector, and all see the same
+            samples.
+        delay: How the channels are aligned for the solvers, as for `correlogram`.
+        false_alarm: The share of records of noise alone that may pass a threshold.
         band: The lowest and highest centre of the bins that are summed, in cycles per Nyquist
-            sample. By default they are those where the signal has a tenth of its peak or more.
-        options: `assume`, `chunk` or `devices`, as for `simulate`.
+            sample. By default they are those where the signal has over a tenth of its peak, so a
+            function needs it given.
+        progress: Show a progress bar.
+        **options: `assume`, `chunk` or `devices`, as for `simulate`.
+
+    Returns:
+        A `Detection`, with the rates in its `table` and `roc`.
+
+    Examples:
+        >>> key, pattern, white = jax.random.key(0), mc.Pattern(7, [0, 1, 3]), mc.White()
+        >>> found = mc.detection(key, white, pattern, 100, 200, noise=white, false_alarm=0.1)
+        >>> print(found.table["detector"], found.table["detection"])
+        ['ls' 'full rate'] [1. 1.]
     """
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise)

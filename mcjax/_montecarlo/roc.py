@@ -14,10 +14,16 @@ Columns = dict[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Detection:
-    """How many trials passed each of a rising series of thresholds, for each detector.
+    """How often each detector found the signal, and mistook noise for it, from `detection`.
 
-    `table` and `roc` are dicts of columns, which `pandas.DataFrame` takes as they are. Both have
+    It counts the trials that passed each of a rising series of thresholds. `table` and `roc` give
+    them as rates, in dicts of columns that `pandas.DataFrame` takes as they are. Both have
     `detector`, `level`, `false_alarm`, `detection`, and `lower` and `upper`, its 95% interval.
+
+    Attributes:
+        detectors: Their names: one for each solver, and then "full rate".
+        levels: The factors on the signal's power.
+        false_alarm: The rate that was asked for. The column of that name has the rate reached.
     """
 
     detectors: tuple[str, ...]
@@ -36,7 +42,7 @@ class Detection:
 
     @property
     def roc(self) -> Columns:
-        """The same, at every false-alarm rate that the trials reached."""
+        """Each detector at each level, at every false-alarm rate that the trials reached."""
         return self._rows([np.unique(row, return_index=True)[1] for row in self.alarms])
 
     def _rows(self, thresholds: list[np.ndarray]) -> Columns:

@@ -67,14 +67,20 @@ def simulate(
 ) -> Study:
     """Run `correlogram` on `trials` independent records, in memory that does not grow with them.
 
-    Trial `i` depends on `jax.random.fold_in(key, i)` alone, whatever the chunks and devices.
+    Choose it where `moments` has no answer: for an iterative solver, a signal that is not Gaussian,
+    jitter and bits, or an estimator of your own. `sweep` runs it over a grid of settings.
 
     Args:
+        key: A JAX random key. Trial `i` depends on `jax.random.fold_in(key, i)` alone, whatever the
+            chunks and devices.
         signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
             sum of both.
         pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
         length: Samples a channel in each record.
-        fs, delay, solver: As for `correlogram`.
+        trials: How many records to draw.
+        fs: The Nyquist rate, in hertz.
+        delay: How the channels are aligned, as for `correlogram`.
+        solver: A `Solver` or its name, as for `correlogram`.
         estimator: Run this instead of `correlogram`: a JAX function from a trial's samples, and
             the pattern if it needs two arguments, to a two-sided `Spectrum` of any number of bins.
         assume: The sampler that the estimator corrects for. By default it is the one that took the
@@ -92,6 +98,16 @@ def simulate(
         devices: Where to run; by default every device of every process.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
+
+    Returns:
+        A `Study`: the estimate's bias, variance and covariance, each with its standard error.
+
+    Examples:
+        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> study = mc.simulate(key, mc.White(), pattern, length=100, trials=1000)
+        >>> exact = mc.moments(mc.White(), pattern, length=100)
+        >>> print(np.all(abs(study.variance - exact.variance) < 4 * study.variance_stderr))
+        True
     """
     given = (key, signal, pattern, assume, fs, delay, solver, estimator, statistic, truth)
     team = Team.of(devices, is_traced(given) or inside_jit())

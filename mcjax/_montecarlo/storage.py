@@ -23,7 +23,21 @@ _TALLIES = ("estimate", "truth", "statistic")
 
 
 def save_study(path: str | os.PathLike[str], study: Study) -> None:
-    """Write a study with its settings, whole or not at all."""
+    """Write a study with its settings, whole or not at all.
+
+    Use it to keep a finished or merged study. `simulate(checkpoint=...)` writes the same file as
+    it runs. See "Checkpoints and saved studies" in docs/simulation.md.
+
+    Args:
+        path: The file, an `.npz` archive of plain arrays. One that exists is replaced.
+        study: A concrete `Study`.
+
+    Examples:
+        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> mc.io.save_study("study.npz", mc.simulate(key, mc.White(), pattern, 100, 1000))
+        >>> mc.io.load_study("study.npz").settings["offsets"]
+        [0, 1, 3]
+    """
     if is_traced(study):
         raise ValueError("cannot save a study inside jit, vmap or grad: return it first")
     header = {"format": _FORMAT, "version": _VERSION, "trials": study.trials, "keys": study.keys}
@@ -42,7 +56,20 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study that `save_study` or a checkpoint wrote, at the precision it was saved in."""
+    """Read a saved study, to look at it or to `merge` it with another.
+
+    Args:
+        path: A file that `save_study` or a checkpoint wrote.
+
+    Returns:
+        The `Study`, at the precision it was saved in.
+
+    Examples:
+        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> study = mc.simulate(key, mc.White(), pattern, 100, 1000, checkpoint="checkpoint.npz")
+        >>> mc.io.load_study("checkpoint.npz").trials
+        1000
+    """
     return load(path, "a saved study", (_FORMAT, _VERSION), read_archive, _study)
 
 

@@ -16,11 +16,22 @@ from mcjax._theory.accuracy import Accuracy, Segments
 
 
 class Study(Accuracy):
-    """The measured distribution of an estimate, with the standard error of each figure.
+    """The measured distribution of an estimate, with standard errors, from `simulate`.
 
-    `estimates` holds each trial's spectrum if `keep=True` asked for it. If the scene is drawn
-    afresh in each trial, `truth` is its mean, and the other figures describe each trial's error
-    from its own truth: they leave out how the scenes differ.
+    It has the figures of `Moments`, but for `resolved`, and the same `plot`. Each array has one
+    entry a segment, or a bin of your own estimator, in ascending frequency.
+
+    If the scene is drawn afresh in each trial, `truth` is its mean, and the other figures describe
+    each trial's error from its own truth: they leave out how the scenes differ.
+
+    Attributes:
+        freqs: The centre of each bin, in hertz.
+        truth: The signal's mean density over each bin.
+        bias: `mean - truth`.
+        mse: The mean squared error, `bias**2 + variance`.
+        trials: How many were run.
+        estimates: Each trial's densities, shaped (trials, bins), if `keep=True` asked for them.
+            Otherwise None.
     """
 
     totals: Totals
@@ -36,14 +47,17 @@ class Study(Accuracy):
 
     @property
     def mean(self) -> Segments:
+        """The mean of the estimates."""
         return self.totals.estimate.mean
 
     @property
     def variance(self) -> Segments:
+        """The sample variance of the estimates."""
         return self.totals.estimate.variance
 
     @property
     def covariance(self) -> Float[Array, "period period"]:
+        """Their sample covariance, shaped (bins, bins). Past 1,024 bins a study keeps none."""
         if self.totals.estimate.cross is None:
             raise ValueError(
                 f"a study of more than {MOST_COVARIANCES:,} bins keeps no covariances: "
@@ -53,7 +67,7 @@ class Study(Accuracy):
 
     @property
     def statistic(self) -> Tally | None:
-        """The `mean`, `variance` and `stderr` over the trials of the user's own statistic."""
+        """The `mean`, `variance` and `stderr` over the trials of your own statistic, or None."""
         return self.totals.statistic
 
     @property
@@ -68,12 +82,16 @@ class Study(Accuracy):
 
     @property
     def variance_stderr(self) -> Segments:
+        """The standard error of `variance`."""
         n = jnp.asarray(float(self.trials))
         return self.variance * jnp.sqrt((self.totals.estimate.kurtosis - (n - 3) / (n - 1)) / n)
 
     @property
     def covariance_stderr(self) -> Float[Array, "period period"]:
-        """Approximate: it takes each pair of segments to have an elliptical distribution."""
+        """The standard error of `covariance`.
+
+        It is approximate, as it takes each pair of segments to have an elliptical distribution.
+        """
         deviation = jnp.sqrt(self.variance)
         tails = jnp.sqrt(self.totals.estimate.kurtosis / 3)
         scale, weight = (v[..., :, None] * v[..., None, :] for v in (deviation, tails))
@@ -83,13 +101,14 @@ class Study(Accuracy):
 
     @property
     def mse_stderr(self) -> Segments:
+        """The standard error of `mse`."""
         _, _, second, skewness, kurtosis, _ = self.totals.estimate
         deviation = jnp.sqrt(second)
         spread = second * (kurtosis - 1) + 4 * self.bias * (deviation * skewness + self.bias)
         return deviation * jnp.sqrt(jnp.maximum(spread, 0) / (self.trials - 1.0))
 
     def merge(self, other: "Study") -> "Study":
-        """Pool two studies that have the same settings and different keys."""
+        """A new study that pools this and `other`, which has the same settings and another key."""
         check_same(self.recipe, other.recipe, "merge these studies")
         if share_trials(self.keys, other.keys):
             raise ValueError(

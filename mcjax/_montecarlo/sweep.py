@@ -25,11 +25,14 @@ _SETTINGS = ("level", "length", "pattern", "solver")
 
 
 class Sweep(dict[str, np.ndarray]):
-    """Columns with a row for each setting, which `pandas.DataFrame` takes as they are.
+    """A dict of columns with a row for each setting, from `sweep`.
 
-    They are `level`, `length`, `pattern`, `solver` and `trials`; then `nmse` and each statistic,
-    with a `_stderr` for each. `nmse` is the mean over the trials of Σ(psd - truth)² / Σtruth².
-    `studies` holds each row's `Study`.
+    `pandas.DataFrame` takes it as it is. The columns are `level`, `length`, `pattern`, `solver` and
+    `trials`; then `nmse` and each statistic, with a `_stderr` for each. `nmse` is the mean over the
+    trials of Σ(psd - truth)² / Σtruth².
+
+    Attributes:
+        studies: Each row's `Study`.
     """
 
     def __init__(self, columns: Any = (), studies: Sequence[Study] = ()) -> None:
@@ -57,16 +60,33 @@ def sweep(
 ) -> Sweep:
     """`simulate` on `level * signal + noise`, for every level, length, pattern and solver.
 
-    All rows share their random numbers, so their differences are sharper than their error bars.
-    Several patterns or lengths take their samples from the same Nyquist-rate records.
+    Use it for curves of error against SNR or length, or to compare solvers. All rows share their
+    random numbers, so their differences are sharper than their error bars. Several patterns or
+    lengths take their samples from the same Nyquist-rate records. It cannot run under `jit`, `vmap`
+    or `grad`.
 
     Args:
-        pattern: One, a list, or a dict that names them.
-        length: One, or a list. Each compiles anew, as does each size of pattern and kind of solver.
+        key: A JAX random key.
+        signal: A model or a function, as for `simulate`.
+        pattern: A sampler as for `simulate`, a list of them, or a dict that names them.
+        length: Samples a channel: one number, or a list. Each compiles anew, as does each size of
+            pattern and kind of solver.
+        trials: In each row.
         levels: Factors on the signal's power.
+        noise: A model or a function, which is added unscaled.
         solver: One, a list or a dict, of solvers or of functions as for `simulate(estimator=...)`.
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
-        options: Passed on to `simulate`.
+        progress: Show a progress bar.
+        **options: Passed on to `simulate`, but for `estimator` and `checkpoint`, which are refused.
+
+    Returns:
+        A `Sweep`, with a row for each combination.
+
+    Examples:
+        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> table = mc.sweep(key, mc.White(), pattern, length=100, trials=1000, levels=[1, 10])
+        >>> print(table["level"], table["nmse"].round(2))  # a relative error ignores the scale
+        [ 1. 10.] [0.06 0.06]
     """
     patterns, solvers = named("pattern", pattern), named("solver", solver)
     lengths = [whole("length", each) for each in np.atleast_1d(length)]

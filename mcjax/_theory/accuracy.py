@@ -25,10 +25,12 @@ class Accuracy(Pytree):
 
     @property
     def bias(self) -> Segments:
+        """`mean - truth`."""
         return self.mean - self.truth
 
     @property
     def mse(self) -> Segments:
+        """The mean squared error of each segment, `bias**2 + variance`."""
         return self.bias**2 + self.variance
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:

@@ -23,9 +23,28 @@ def cramer_rao(
 ) -> Float[Array, "period"]:
     """The least variance that an unbiased estimate of each segment's density can have.
 
+    Use it to predict solver "ml", which attains it on long records, or to see how much a linear
+    solver's `moments` fall short.
+
     The bound is for the model that "ml" fits: a Gaussian signal, flat within each segment at the
     levels `signal.psd(period)`, seen in `length` independent snapshots. A real signal is known to
-    have a symmetric spectrum. A `Hardware` is known too, and may not have jitter or bits.
+    have a symmetric spectrum.
+
+    Args:
+        signal: A Gaussian model.
+        pattern: The sampler. A `Hardware` is taken as known, and may not have jitter or bits.
+        length: Samples a channel.
+        fs: The Nyquist rate, in hertz.
+
+    Returns:
+        The variances in ascending frequency, shaped (period,).
+
+    Raises:
+        ValueError: If the channels' covariance is singular. A noise floor cures that.
+
+    Examples:
+        >>> print(f"{mc.cramer_rao(mc.White(), mc.Pattern(7, [0, 1, 3]), length=100)[0]:.4f}")
+        0.0633
     """
     check_gaussian(signal)
     check_board(pattern)

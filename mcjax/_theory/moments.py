@@ -32,9 +32,19 @@ from mcjax.signals.base import has_power
 
 
 class Moments(Accuracy):
-    """The predicted distribution of an estimate.
+    """The predicted distribution of an estimate, from `moments`.
 
-    `resolved` is false for a segment whose figures rounding may have spoiled.
+    Each array has one entry a segment, in ascending frequency. `plot` draws them.
+
+    Attributes:
+        freqs: The centre of each segment, in hertz.
+        truth: The signal's mean density over each segment.
+        mean: The estimate's expected value.
+        bias: `mean - truth`.
+        variance: The estimate's variance.
+        mse: Its mean squared error, `bias**2 + variance`.
+        covariance: That between segments, shaped (period, period); None with `covariance=False`.
+        resolved: False for a segment whose figures rounding may have spoiled.
     """
 
     mean: Segments
@@ -57,19 +67,36 @@ def moments(
     covariance: bool = True,
     assume: Board | None = None,
 ) -> Moments:
-    """The exact bias and covariance of `correlogram` on `length` samples a channel of `signal`.
+    """The exact bias and covariance of `correlogram`, for a Gaussian signal and a linear solver.
 
-    The result is differentiable in the signal's levels and the filters' coefficients.
-    `length=math.inf` gives the bias that the filters leave. `covariance=False` returns the variance
-    without forming the covariance matrix.
+    It needs no trials, and is differentiable in the signal's levels and the filters' coefficients.
+    For other signals and solvers use `simulate`, or `cramer_rao` for "ml".
 
-    The cost is free of the length, except for `Ideal()` with `Bands` or `Tones`, which takes FFTs
-    as long as the record. Where float32 would round weak segments away, a concrete call works in
-    float64; a traced one cannot, and marks them in `Moments.resolved`.
+    The cost is free of the length, except with a board, and for `Ideal()` with `Bands` or `Tones`,
+    which takes FFTs as long as the record. Where float32 would round weak segments away, a concrete
+    call works in float64; a traced one cannot, and marks them in `Moments.resolved`.
 
-    A `Hardware` may have gain, skew, dc and noise, in which the result is differentiable too.
-    Jitter and bits are refused. The estimator corrects for `assume`, by default the board itself.
-    With a board the cost grows with the length.
+    Args:
+        signal: A Gaussian model.
+        pattern: The sampler. A `Hardware` may have gain, skew, dc and noise, in which the result is
+            differentiable too. Jitter and bits are refused.
+        length: Samples a channel. `math.inf` gives the bias that the filters leave.
+        fs: The Nyquist rate, in hertz.
+        delay: How the channels are aligned, as for `correlogram`.
+        solver: "ls" or "classic".
+        covariance: False gives the variance without forming the covariance matrix.
+        assume: The sampler that the estimator corrects for; by default, `pattern` itself.
+
+    Returns:
+        The `Moments` of each segment's estimate.
+
+    Examples:
+        For white noise the variance is `(1 / channels + cost) / length`:
+
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> exact = mc.moments(mc.White(), pattern, length=100)
+        >>> print(f"{exact.variance[0]:.4f} {(1 / 3 + pattern.cost) / 100:.4f}")
+        0.0633 0.0633
     """
     setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance), assume
     result = predict(*setting)

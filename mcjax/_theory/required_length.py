@@ -35,16 +35,30 @@ def required_length(
 ) -> int:
     """The samples a channel that bring the relative error of `correlogram` down to `error`.
 
-    The error is sqrt(Σ weights·mse / Σ weights·truth²) over the segments, all equal by default;
-    a mask plans for some of them, and "relative" is 1 / truth². For solver "ml" the mse is
-    `cramer_rao`, which it attains on long records.
+    Use it to plan a capture. The length is the least that will do, to one part in 10,000. The
+    leakage of a tone or a sharp edge swings with the length, so with `Ideal()` a lucky shorter
+    record may do too, and an unlucky longer one may not. It cannot run under `jit`, `vmap` or
+    `grad`.
 
-    The length is the least that will do, to one part in 10,000.
-    The leakage of a tone or a sharp edge swings with the length, so with `Ideal()` a lucky shorter
-    record may do too, and an unlucky longer one may not.
+    Args:
+        signal: A Gaussian model.
+        pattern: The sampler: a `Pattern`, or a `Hardware` without jitter or bits.
+        error: The target for sqrt(Σ weights·mse / Σ weights·truth²), summed over the segments.
+        delay: How the channels are aligned, as for `correlogram`.
+        solver: "ls" or "classic", whose mse is that of `moments`; or "ml", with `Ideal()` and no
+            smoothing, whose mse is `cramer_rao`, which it attains on long records.
+        weights: One a segment, in ascending frequency, and all equal by default. A mask plans for
+            some of them, and "relative" is 1 / truth².
+
+    Returns:
+        The length, in samples a channel.
 
     Raises:
         ValueError: If no length is enough, because of the filters' bias or the tones' randomness.
+
+    Examples:
+        >>> mc.required_length(mc.White(), mc.Pattern(7, [0, 1, 3]), error=0.1)
+        634
     """
     target = float(positive("error", error)) ** 2
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))

@@ -41,16 +41,29 @@ def tolerances(
 ) -> Tolerances:
     """The rms gain error, skew and jitter, and the bits, that together add `error` to an estimate.
 
-    The added error is the change in an uncalibrated `correlogram`, relative to each
-    segment's own density. It is an rms over random boards, and over segments by their `weights`.
-    The `effects` share it about equally; name one to give it the whole. No rms exceeds 0.3.
-    A finite `length` tightens jitter and bits, whose noise then beats with the signal.
+    Use it to specify a board that will not be calibrated. Jitter and rounding are taken for white
+    noise, and the quantiser's `full_scale` is set so that it all but never clips. No rms exceeds
+    0.3. It cannot run under `jit`, `vmap` or `grad`. See "Tolerances" in docs/hardware.md.
 
-    Jitter and rounding are taken for white noise, and the quantiser's `full_scale` is set so that
-    it all but never clips. See "Tolerances" in docs/hardware.md.
+    Args:
+        signal: A Gaussian model, with power in every weighted segment.
+        pattern: The nominal sampler: a `Pattern`, or a `Hardware` without jitter or bits.
+        error: The change allowed in an uncalibrated `correlogram`, relative to each segment's own
+            density. It is an rms over random boards, and over the segments.
+        solver: Any `Solver` or its name, as for `correlogram`.
+        length: Samples a channel. A finite one tightens jitter and bits, whose noise then beats
+            with the signal.
+        weights: How much each segment counts, in ascending frequency; all equal by default.
+        effects: Some of "gain", "skew", "jitter" and "bits". They share the error about equally;
+            name one to give it the whole.
 
     Returns:
         `Tolerances`, with `.gain`, `.skew`, `.jitter` and `.bits`, which `simulate` accepts.
+
+    Examples:
+        >>> allowed = mc.tolerances(mc.White(), mc.Pattern(7, [0, 1, 3]), 0.01, effects="gain")
+        >>> print(f"{allowed.gain:.1%}")
+        0.9%
     """
     check_gaussian(signal)
     solver, target = solver_for(solver, pattern), float(positive("error", error))

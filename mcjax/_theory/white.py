@@ -76,10 +76,28 @@ def approximate_variance(
 ) -> Float[Array, ""]:
     """The variance of any one segment for complex white noise, by the paper's approximations.
 
-    Both forms give every pair of channels the first channel's filter. "pattern" stops there
-    (equation 79): the variance goes as `pattern.cost` plus a term for lag zero, and is
-    exact with the ideal delay. "paper" goes on to the closed form, equation 36, which depends
-    only on the period and the number of channels, is derived for "classic", and reads low.
+    Use it to compare with the paper. `moments` is exact, and takes any Gaussian signal.
+
+    Args:
+        signal: A complex `White`.
+        pattern: A `Pattern`. A `Hardware` is refused.
+        length: Samples a channel.
+        fs: The Nyquist rate, in hertz.
+        delay: How the channels are aligned, as for `correlogram`.
+        solver: "ls" or "classic".
+        form: Both forms give every pair of channels the first channel's filter. "pattern" stops
+            there (equation 79): the variance goes as `pattern.cost` plus a term for lag zero, and
+            is exact with the ideal delay. "paper" goes on to the closed form, equation 36, which
+            depends only on the period and the number of channels, is derived for "classic", and
+            reads low.
+
+    Returns:
+        The variance, as a scalar.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> print(f"{mc.approximate_variance(mc.White(), pattern, length=100):.4f}")
+        0.0633
     """
     if not isinstance(signal, White) or signal.real:
         raise ValueError(

@@ -17,13 +17,26 @@ from mcjax.signals.base import Spikes
 
 
 class Bands(Spectral):
-    """Gaussian noise of density `levels[i]` over each `(low, high)` in `edges`, else zero.
+    """Gaussian noise whose density is constant over each of some bands, and zero elsewhere.
 
-    Levels are two-sided densities at fs = 1, so `Bands([(-0.5, 0.5)], [1])` is `White(1)`. Bands
-    may overlap, and then add. For a real signal give positive frequencies, which are mirrored.
+    It is the usual model of occupied channels, for which the theory is exact. Add `White` for a
+    floor.
 
     Perfectly sharp edges have endless memory, which no finite draw can hold. Records are cut from
     a periodic one at least twice as long, each of whose DFT bins has exactly its share of power.
+
+    Args:
+        edges: A `(low, high)` for each band, in cycles per Nyquist sample, from -0.5 to 0.5. Bands
+            may overlap, and then add.
+        levels: One density, or one a band. They are two-sided, at `fs=1`, so
+            `Bands([(-0.5, 0.5)], 1)` is `White(1)`.
+        real: Whether it is real. If so give frequencies from 0 to 0.5, which are mirrored.
+
+    Examples:
+        The band fills 70% of the segment about 1/7:
+
+        >>> print(mc.Bands([(0.1, 0.2)], 10).psd(7).round(2))
+        [0. 0. 0. 0. 7. 0. 0.]
     """
 
     _power: ClassVar[str] = "levels"
@@ -58,7 +71,12 @@ class Bands(Spectral):
 
     @classmethod
     def from_segments(cls, levels: ArrayLike) -> "Bands":
-        """The complex signal that is flat over each of `len(levels)` ascending segments."""
+        """The complex signal that is flat over each segment.
+
+        Args:
+            levels: The density of each segment at `fs=1`, in ascending frequency. Their number is
+                the period.
+        """
         heights = positive("levels", levels, ndim=1, or_zero=True)
         period = len(heights)
         bounds = np.clip((np.arange(period + 1) - period // 2 - 0.5) / period, -0.5, 0.5)

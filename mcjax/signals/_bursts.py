@@ -14,9 +14,20 @@ from mcjax.signals.base import Signal, Wrapper, check_signal
 
 
 class Bursts(Wrapper):
-    """`signal`, heard in slots of `duration` Nyquist samples, each on with probability `duty`.
+    """Any signal, switched on and off at random.
 
-    Its mean power is `duty` times the signal's. The switching is abrupt, and widens the spectrum.
+    Choose it for packets, which most recordings hold. Its mean power is `duty` times the signal's.
+    The switching is abrupt, and widens the spectrum. It is not Gaussian, so the theory refuses it:
+    use `simulate`.
+
+    Args:
+        signal: The model that is heard while it is on.
+        duration: Nyquist samples in a slot. Each slot is on or off as a whole, independently.
+        duty: The probability that a slot is on.
+
+    Examples:
+        >>> print(mc.Bursts(mc.White(4), duration=50, duty=0.25).psd(7).round(2))
+        [1. 1. 1. 1. 1. 1. 1.]
     """
 
     gaussian: ClassVar[bool] = False

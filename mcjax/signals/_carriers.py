@@ -119,17 +119,46 @@ class Carrier(Signal):
 
 
 class PSK(Carrier):
-    """A phase-keyed carrier of `order` points, with root-raised-cosine pulses: QPSK by default.
+    """A phase-keyed carrier, with root-raised-cosine pulses: QPSK by default.
 
-    `frequency` and `symbol_rate` are in cycles and symbols per Nyquist sample, and it fills
-    `symbol_rate * (1 + rolloff)` of the band.
+    Choose it, or `QAM` or `OFDM`, to try an estimator on a signal like a radio's. It is not
+    Gaussian, so the theory refuses it: use `simulate`. Timing and phase are drawn for each record.
+
+    Args:
+        frequency: The centre, in cycles per Nyquist sample.
+        symbol_rate: Symbols per Nyquist sample. The carrier is `symbol_rate * (1 + rolloff)` wide,
+            and must lie within -0.5 to 0.5.
+        power: The mean square of a sample.
+        order: Points in the constellation.
+        rolloff: The pulse's excess bandwidth, from 0 to 1.
+        real: Whether it is real. If so it must lie within 0 to 0.5, and is mirrored.
+
+    Examples:
+        >>> print(mc.PSK(frequency=2 / 7, symbol_rate=0.1).psd(7).round(2))
+        [0. 0. 0. 0. 0. 7. 0.]
     """
 
     _constellation = staticmethod(_symbols.circle)
 
 
 class QAM(Carrier):
-    """As `PSK`, on a square of `order` points: 16 by default."""
+    """A carrier like `PSK`, keyed on a square constellation: 16-QAM by default.
+
+    It has the same spectrum, but its symbols vary in amplitude too.
+
+    Args:
+        frequency: The centre, in cycles per Nyquist sample.
+        symbol_rate: Symbols per Nyquist sample. The carrier is `symbol_rate * (1 + rolloff)` wide,
+            and must lie within -0.5 to 0.5.
+        power: The mean square of a sample.
+        order: Points in the constellation: a square, such as 4, 16 or 64.
+        rolloff: The pulse's excess bandwidth, from 0 to 1.
+        real: Whether it is real. If so it must lie within 0 to 0.5, and is mirrored.
+
+    Examples:
+        >>> print(mc.QAM(frequency=2 / 7, symbol_rate=0.1, power=2, order=64).psd(7).round(2))
+        [ 0.  0.  0.  0.  0. 14.  0.]
+    """
 
     _constellation = staticmethod(_symbols.square)
 

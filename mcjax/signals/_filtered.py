@@ -12,7 +12,20 @@ from mcjax.signals._spectral import Spectral, segment_means
 
 
 class Filtered(Spectral):
-    """White Gaussian noise of `power` through the FIR filter `taps`, at the Nyquist rate."""
+    """White Gaussian noise through an FIR filter, at the Nyquist rate.
+
+    Choose it for a smooth spectrum, and `Bands` for sharp edges. Its records have exactly the
+    stated law, and the cost of `moments` with a `Pattern` is free of their length.
+
+    Args:
+        taps: The filter's impulse response, used as given. It may be complex unless `real`.
+        power: That of the noise before the filter.
+        real: Whether the noise is real, rather than circular complex.
+
+    Examples:
+        >>> print(mc.Filtered([1, 0.5], real=True).autocorrelation([0, 1, 2]))
+        [1.25 0.5  0.  ]
+    """
 
     _power: ClassVar[str] = "power"
     taps: Inexact[Array, "taps"]

@@ -16,11 +16,26 @@ from mcjax.signals.base import Signal
 
 
 class OFDM(Signal):
-    """`subcarriers` of QAM about `frequency`, each 1 / `symbol_length` from the next.
+    """Many subcarriers of QAM, keyed together, as in Wi-Fi and LTE.
 
-    Lengths are in Nyquist samples. Each symbol has a cyclic `prefix`, a quarter of its length by
-    default, and no window, so the spectrum has a sinc's sidelobes. Timing and phase are drawn for
-    each record.
+    Each symbol has a cyclic prefix and no window, so the spectrum has a sinc's sidelobes. Timing
+    and phase are drawn for each record. It is not Gaussian, so the theory refuses it: use
+    `simulate`.
+
+    Args:
+        frequency: The centre, in cycles per Nyquist sample.
+        subcarriers: How many there are. They span `subcarriers / symbol_length`, which must lie
+            within -0.5 to 0.5.
+        symbol_length: Nyquist samples in a symbol, without its prefix. Subcarriers are
+            1 / `symbol_length` apart.
+        power: The mean square of a sample.
+        prefix: Nyquist samples in the cyclic prefix; `symbol_length // 4` by default.
+        order: Points in each subcarrier's constellation: a square, such as 4, 16 or 64.
+        real: Whether it is real. If so it must lie within 0 to 0.5, and is mirrored.
+
+    Examples:
+        >>> print(mc.OFDM(frequency=2 / 7, subcarriers=8, symbol_length=64).psd(7).round(1))
+        [0.  0.  0.  0.  0.1 6.8 0.1]
     """
 
     gaussian: ClassVar[bool] = False

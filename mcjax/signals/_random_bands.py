@@ -17,13 +17,27 @@ _SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts 
 
 
 class RandomBands(Signal):
-    """`count` Gaussian bands of one `width`, at random places that do not overlap.
+    """Gaussian bands of one width, at new random places in each record.
 
-    Each band's density is drawn from `levels`, so `np.logspace(1, 3)` is even in decibels from 10
-    to 30. With `power`, each scene is then scaled to that total. With `on_grid`, the bands are
-    whole segments of a period of 1 / `width`. A band may wrap round ±1/2, and then has two parts.
+    Choose it to study or design a sampler when the bands may be anywhere. They never overlap. A
+    band may wrap round ±1/2, and then has two parts.
 
-    `scene(key)` is the `Bands` that `draw(key, ...)` draws from. `psd` is the mean over scenes.
+    `scene(key)` is the `Bands` that `draw(key, ...)` draws from, and `psd` is the mean over scenes.
+    The theory takes one scene, but refuses their mixture, which is not Gaussian.
+
+    Args:
+        count: How many bands there are.
+        width: That of each band, in cycles per Nyquist sample.
+        levels: The densities from which each band draws its own, so `np.logspace(1, 3)` is even in
+            decibels from 10 to 30.
+        power: If given, each scene is then scaled to this total power.
+        on_grid: Whether the bands are whole segments of a period of 1 / `width`. Not with `real`.
+        real: Whether it is real, with `count` bands from 0 to 0.5, and their mirror images.
+
+    Examples:
+        >>> signal = mc.RandomBands(2, width=1 / 7, levels=10, on_grid=True)
+        >>> print(np.sort(signal.scene(jax.random.key(0)).psd(7)).round(2))
+        [ 0.  0.  0.  0.  0. 10. 10.]
     """
 
     gaussian: ClassVar[bool] = False

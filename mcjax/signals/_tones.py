@@ -18,11 +18,20 @@ from mcjax.signals.base import Sampler, Signal, Spikes
 
 
 class Tones(Signal):
-    """Sinusoids at `frequencies`, of mean power `powers`.
+    """Sinusoids of random amplitude and phase.
 
     Each complex amplitude is circular Gaussian (Rayleigh magnitude, uniform phase), drawn once for
     a record. That keeps the signal Gaussian, but a tone's power then varies between records however
     long they are. For tones of fixed amplitude, give `simulate` a function of your own.
+
+    Args:
+        frequencies: One or more, in cycles per Nyquist sample, from -0.5 to 0.5.
+        powers: The mean power of every tone, or of each.
+        real: Whether they are real, with half of each one's power at its mirror image.
+
+    Examples:
+        >>> print(mc.Tones([-1 / 7, 2 / 7], [1, 2]).psd(7))
+        [ 0.  0.  7.  0.  0. 14.  0.]
     """
 
     _power: ClassVar[str] = "powers"

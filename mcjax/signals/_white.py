@@ -14,7 +14,17 @@ from mcjax.signals.base import Sampler, Signal
 
 
 class White(Signal):
-    """White Gaussian noise of the given power: circular complex, or real."""
+    """White Gaussian noise: the usual floor, and the signal of the paper's closed forms.
+
+    Args:
+        power: The mean square of a sample, which is also the density at `fs=1`.
+        real: Whether it is real, rather than circular complex.
+
+    Examples:
+        >>> x = mc.White(4).draw(jax.random.key(0), 7000)
+        >>> print(x.dtype, f"{np.mean(np.abs(x) ** 2):.0f}")
+        complex64 4
+    """
 
     _power: ClassVar[str] = "power"
     power: Float[Array, ""]

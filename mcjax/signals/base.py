@@ -25,18 +25,31 @@ Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
 
 
 class Signal(Pytree, ABC):
-    """A zero-mean stationary process, real or circular complex.
+    """The base of signal models: a zero-mean stationary process, real or circular complex.
+
+    Frequencies are in cycles per Nyquist sample, and densities are two-sided, at `fs=1`.
 
     Models add with `+`, to each other and to a function from a key to a record. The terms are
     independent. A number times a model multiplies its power, so `2 * White()` is `White(2)`.
 
     Subclass it for a model of your own, with its parameters as annotated fields. Define `psd`,
     `autocorrelation` and `draw`, and say how the autocorrelation ends: beyond lag `memory` it must
-    be just what `lines` and `edges` account for. docs/extending.md has an example. Set
-    `gaussian = False` if it is not, and the theory will refuse it.
+    be just what `lines` and `edges` account for. See "A signal" in docs/extending.md.
 
     mcjax's own models define `_psd`, `_autocorrelation` and `_draw` instead. The public methods
     then check their arguments and compile them.
+
+    Attributes:
+        real: Whether records are real, rather than circular complex. A sum is if all its terms are.
+        gaussian: Set it false in a model that is not Gaussian, and the theory will refuse it, alone
+            or in a sum.
+
+    Examples:
+        >>> signal = mc.White() + 10 * mc.Bands([(0.1, 0.2)])
+        >>> print(signal.psd(7).round(2))
+        [1. 1. 1. 1. 8. 1. 1.]
+        >>> signal.draw(jax.random.key(0), 7000).shape
+        (7000,)
     """
 
     real: bool = static()
@@ -56,14 +69,14 @@ class Signal(Pytree, ABC):
         return _psd(self, whole("bins", bins))
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
-        """E x(n + lag) x*(n), at whole lags."""
+        """`E x(n + lag) x*(n)`, for `lags` in whole Nyquist samples, of any shape."""
         if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
             raise ValueError("lags must be whole numbers of Nyquist samples")
         check_signal(self)
         return _autocorrelation(self, lags)
 
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        """A Nyquist-rate record, stationary from its first sample."""
+        """A Nyquist-rate record of `samples` samples, stationary from the first."""
         samples = whole("samples", samples)
         fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
         check_signal(self)
@@ -125,6 +138,7 @@ class Signal(Pytree, ABC):
 
     @property
     def memory(self) -> int:
+        """The lag beyond which `lines` and `edges` account for all of the autocorrelation."""
         return 0
 
     def lines(self) -> Spikes:
