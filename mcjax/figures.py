@@ -34,6 +34,16 @@ _NX, _L, _VARIANCE = "Nyquist samples Nx", "segments L", "variance (1/Hz²)"
 
 
 class Curve(NamedTuple):
+    """One line, or one set of points, in a `Figure`.
+
+    Attributes:
+        group: The setting that it belongs to, such as "L=101 q=25".
+        kind: "exact", "approximate" or "Monte Carlo".
+        x: The abscissae, shaped (points,).
+        y: The value at each.
+        stderr: The standard error of each value for "Monte Carlo", and otherwise None.
+    """
+
     group: str
     kind: str  # "exact", "approximate" or "Monte Carlo"
     x: Float[np.ndarray, "points"]
@@ -42,10 +52,21 @@ class Curve(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The group and the kind, which title its column in `Figure.columns`."""
         return f"{self.group} {self.kind}"
 
 
 class Figure(NamedTuple):
+    """One of the paper's figures as numbers, from `paper_figures`.
+
+    Attributes:
+        title: Its number and subject.
+        xlabel: The quantity along x.
+        ylabel: The quantity along y, with its unit.
+        logarithmic: Whether the x axis is logarithmic. The y axis always is.
+        curves: Each `Curve` in it.
+    """
+
     title: str
     xlabel: str
     ylabel: str
@@ -64,13 +85,26 @@ class Figure(NamedTuple):
         return table
 
     def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
+        """Draw the curves, with `mcjax.plot.figure`."""
         return drawing.figure(self, ax)
 
 
 def band_pass(power: float = 1.0, real: bool = False) -> Filtered:
-    """The paper's coloured signal: `White(power)` through a filter from fs/10 to fs/5.
+    """The paper's coloured signal: white noise through a filter from fs/10 to fs/5.
 
-    Its gain keeps the mean of the squared density. The filter has 201 taps and a Hamming window.
+    The filter has 201 real taps and a Hamming window, so it passes the mirror image too. Its gain
+    keeps the mean of the squared density.
+
+    Args:
+        power: That of the noise before the filter.
+        real: Whether the noise is real, rather than circular complex.
+
+    Returns:
+        The model, a `Filtered`.
+
+    Examples:
+        >>> print(np.flatnonzero(mc.figures.band_pass().psd(7) > 0.01) - 3)  # in units of fs/7
+        [-1  1]
     """
     from scipy.signal import firwin  # slow to import
 
@@ -79,7 +113,20 @@ def band_pass(power: float = 1.0, real: bool = False) -> Filtered:
 
 
 def paper_figures(key: PRNGKeyArray, trials: int = 2000) -> Iterator[Figure]:
-    """Compute the six figures in turn, with `trials` behind each Monte Carlo point."""
+    """Compute the paper's six figures in turn, as `mcjax figures` does.
+
+    Args:
+        key: A JAX random key, for the patterns and the trials.
+        trials: How many stand behind each Monte Carlo point.
+
+    Yields:
+        Each `Figure`, computed only when it is asked for.
+
+    Examples:
+        >>> figure = next(mc.figures.paper_figures(jax.random.key(0), trials=10))
+        >>> print(figure.title, "in", len(figure.curves), "curves")
+        1. Bias against signal length in 4 curves
+    """
     lab, white = _Lab(key, trials), (_bias, _by_channels, _by_period, _by_length)
     for figure in (*white, _filtered_by_period, _filtered_by_length):
         yield figure(lab)

@@ -14,22 +14,46 @@ FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
 
 
 def relaxed_cost(weights: ArrayLike) -> Float[Array, "*batch"]:
-    """`Pattern.cost` as a differentiable function of coset weights in [0, 1], (..., period).
+    """`Pattern.cost` as a differentiable function of coset weights.
+
+    Use it in an `objective` for `optimize_pattern`, or in a descent of your own. It is the cost for
+    white noise, whose variance is proportional to `1 / channels + cost`; `relaxed_variance` is that
+    for a scene.
 
     The lag counts become the circular autocorrelation of the weights, so the two agree at the 0/1
     weights of an identifiable pattern. A missing lag costs 200, not infinity, which leaves a
-    gradient to fill it. For white noise the variance is proportional to `1 / channels + cost`.
+    gradient to fill it. At a given sum, equal weights are the minimum: in a descent of your own,
+    add a penalty on `weights * (1 - weights)`.
 
-    At a given sum, equal weights are the minimum: add a penalty on `weights * (1 - weights)`.
+    Args:
+        weights: How far each offset is used, from 0 to 1, shaped (..., period).
+
+    Returns:
+        The cost, shaped (...).
+
+    Examples:
+        >>> print(f"{mc.relaxed_cost([1, 1, 0, 1, 0, 0, 0]):.2f}", mc.Pattern(7, [0, 1, 3]).cost)
+        6.00 6.0
     """
     return reciprocal(autocorrelation(coset_weights(weights))[..., 1:]).sum(-1)
 
 
 def cost_bound(period: int, channels: int) -> float:
-    """A cost that no pattern of this size goes below; infinite if none can be identifiable.
+    """A `Pattern.cost` that no pattern of this size goes below.
 
-    It is the cost of spreading the pairs of channels over the lags as evenly as whole numbers
-    allow. Cyclic difference sets attain it.
+    Use it to see how much a search could still gain. It is the cost of spreading the pairs of
+    channels over the lags as evenly as whole numbers allow. Cyclic difference sets attain it.
+
+    Args:
+        period: The period of the sampler, in Nyquist samples.
+        channels: The number of channels.
+
+    Returns:
+        The bound, which is infinite if the channels have too few pairs to see every lag.
+
+    Examples:
+        >>> mc.cost_bound(7, 3), mc.cost_bound(7, 2)
+        (6.0, inf)
     """
     period = whole("period", period, most=MAX_PERIOD)
     channels = whole("channels", channels, most=period)

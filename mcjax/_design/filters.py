@@ -34,11 +34,30 @@ def optimize_delay(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 30,
 ) -> FIR:
-    """Real FIR delays that minimise the exact mean squared error over a family of signals.
+    """Find real FIR delays that minimise the exact mean squared error over a family of signals.
 
-    The loss is the mean over `signals` of Σ mse / Σ truth², from `moments`. Descent starts at
-    `Sinc(taps)`, by L-BFGS unless given another Optax optimiser, and returns the best filters met.
-    The filters learn whatever the family has in common, so make it as varied as the real signals.
+    Choose it when hardware allows only a few taps; in software use `Ideal`. The loss is the mean
+    over `signals` of Σ mse / Σ truth², from `moments`, and descent starts at `Sinc(taps)`. The
+    filters learn whatever the family has in common, so make it as varied as the real signals.
+
+    Args:
+        signals: A Gaussian model, or a list of them.
+        pattern: The sampler: a `Pattern`, or a `Hardware` without jitter or bits.
+        length: Samples a channel in a record.
+        taps: The length of each channel's filter.
+        solver: "ls" or "classic".
+        optimizer: An Optax optimiser. The default is L-BFGS.
+        steps: The length of the descent.
+
+    Returns:
+        The best `FIR` met, with coefficients shaped (channels, taps).
+
+    Examples:
+        >>> pattern, white = mc.Pattern(7, [0, 1, 3]), mc.White()
+        >>> fitted = mc.optimize_delay(white, pattern, length=100, taps=4, steps=3)
+        >>> mse = [mc.moments(white, pattern, 100, delay=d).mse.sum() for d in (fitted, mc.Sinc(4))]
+        >>> print(mse[0] < mse[1])
+        True
     """
     family = [signals] if isinstance(signals, Signal) else list(signals)
     if not family:

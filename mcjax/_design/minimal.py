@@ -19,13 +19,27 @@ LONGEST_SEARCH = 256  # beyond this period, a search does not catch up with the 
 
 
 def minimal_pattern(key: PRNGKeyArray, period: int, *, budget: float = 1.0) -> Design:
-    """An identifiable pattern with as few channels as can be found.
+    """Find an identifiable pattern with as few channels as possible.
 
-    Starts from a Singer difference set or a Wichmann ruler. Exhaustive search then rules out
-    channel counts from below, and tabu search removes channels from above. `Design.proven` says
-    whether the two met. `budget` multiplies the work of both.
+    Choose it when channels are what you pay for. The cost is not minimised: `optimize_pattern` may
+    lower it at the same channel count.
 
-    The cost is not minimised: `optimize_pattern` may lower it at the same channel count.
+    It starts from a Singer difference set or a Wichmann ruler. Exhaustive search then rules out
+    channel counts from below, and tabu search removes channels from above. It cannot run under
+    `jit`, `vmap` or `grad`.
+
+    Args:
+        key: A JAX random key.
+        period: The period of the sampler, in Nyquist samples.
+        budget: Multiplies the work of both searches.
+
+    Returns:
+        A `Design`, whose `proven` says whether the two searches met.
+
+    Examples:
+        >>> design = mc.minimal_pattern(jax.random.key(0), period=57)
+        >>> design.pattern.channels, design.proven
+        (8, True)
     """
     rng = generator(key)
     period = whole("period", period, most=MAX_PERIOD)

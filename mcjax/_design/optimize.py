@@ -48,11 +48,14 @@ def optimize_pattern(
 ) -> Design:
     """Find offsets of low variance: gradient descent on coset weights, then a discrete polish.
 
-    Minimises `Pattern.cost`, the variance for white noise, unless given a signal or an objective.
-    The search stops early if it meets the bound. The same key gives the same design.
+    This is the usual way to choose a pattern. `minimal_pattern` finds the fewest channels instead,
+    and `optimize_timing` leaves the Nyquist grid.
+
+    It minimises `Pattern.cost`, the variance for white noise, unless given a signal or an
+    objective, and stops early if it meets the bound. It cannot run under `jit`, `vmap` or `grad`.
 
     Args:
-        key: A JAX random key.
+        key: A JAX random key. The same key gives the same design.
         period: The period of the sampler, in Nyquist samples.
         channels: How many offsets to choose.
         required: Offsets that must be used.
@@ -75,8 +78,16 @@ def optimize_pattern(
         polish: Whether constructions and tabu search follow the descent.
         budget: Multiplies the work of every stage, which is counted in steps and never timed.
 
+    Returns:
+        A `Design`, whose `pattern` is identifiable.
+
     Raises:
         ValueError: If the request is impossible, or no identifiable pattern is found.
+
+    Examples:
+        >>> design = mc.optimize_pattern(jax.random.key(0), period=57, channels=8, steps=0)
+        >>> print(f"{design.cost:.1f} against a bound of {design.bound:.1f}")
+        56.0 against a bound of 56.0
     """
     rng = generator(key)
     constraints = check_constraints(period, channels, required, forbidden, spacing)

@@ -12,15 +12,21 @@ from mcjax.pattern import Pattern
 
 
 class Comparison(Pytree):
-    """A design for a scene, beside one for white noise.
+    """A design for a scene beside one for white noise, as a design's `comparison`.
+
+    Use it to judge what knowing the scene has gained. A search flatters the cases that it saw, so
+    the figures are for fresh ones where there are any.
 
     Attributes:
-        cost, white_cost: Those of the two, on the same scenes and boards.
-        white: The design for white noise, on the grid. If none was found, its figures are NaN.
-        psd: The mean of the scenes.
-        rms, white_rms: Each segment's rms error, times the square root of the length.
-        fresh_scenes, fresh_boards: How many there were that the search had not seen. With no
-            fresh scenes, the figures are for its own.
+        cost: The design's cost.
+        white_cost: That of the design for white noise, on the same scenes and boards.
+        white: That design's `Pattern`. If none was found it is None, and its figures are NaN.
+        psd: The mean density of the scenes, at `fs=1`, shaped (period,).
+        rms: The design's rms error in each segment, times the square root of the length.
+        white_rms: The same for the design for white noise.
+        fresh_scenes: How many scenes there were that the search had not seen. With none, the
+            figures are for its own.
+        fresh_boards: How many skewed boards there were, all unseen; 0 without `skew`.
     """
 
     cost: float
@@ -33,7 +39,7 @@ class Comparison(Pytree):
     fresh_boards: int = static()
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
-        """Draw the error by segment; `mcjax.plot.comparison` lists the options."""
+        """Draw the error by segment; `mcjax.plot.comparison` lists `length` and the rest."""
         return drawing.comparison(self, ax, **options)
 
     def __repr__(self) -> str:
@@ -46,17 +52,19 @@ class Comparison(Pytree):
 
 
 class Design(Pytree):
-    """An identifiable pattern, how good it is, and how it was found.
+    """An identifiable pattern and how good it is, from `optimize_pattern` or `minimal_pattern`.
 
     Attributes:
         pattern: The sampler, with its offsets in ascending order.
-        cost: The value minimised: `pattern.cost`, a scene's variance, or the user's objective.
-        bound: A cost that no pattern of this size goes below, or None for a user's objective.
+        cost: The value minimised: `pattern.cost`, a scene's variance, or your own objective.
+        bound: A cost that no pattern of this size goes below. It ignores constraints, and may be
+            out of reach. None for a scene with "ml", and for your own objective.
         history: The best cost so far at each checkpoint; infinite until a pattern is identifiable.
         polish_start: The index in `history` where descent ends and the polish starts.
         proven: Whether fewer channels are proven too few for this period.
-        solver: The one that it is for, "ls" or "ml"; None for a user's objective.
-        comparison: For a scene, how it fares beside a design for white noise.
+        solver: The one that it is for, "ls" or "ml". None for your own objective, and from
+            `minimal_pattern`.
+        comparison: For a scene, its `Comparison` with a design for white noise. Otherwise None.
     """
 
     pattern: Pattern
@@ -78,14 +86,16 @@ class Design(Pytree):
 
 
 class TimingDesign(Pytree):
-    """Sampling times off the grid, how good they are, and how they were found.
+    """Sampling times off the grid and how good they are, from `optimize_timing`.
 
     Attributes:
         hardware: The sampler: the nearest offsets, in order of time, with the rest as skew.
         cost: The value minimised.
         history: The best cost so far after each round of descents, and each step of rounding.
-        cost_without_gap: What the same search reaches with no least gap, if one was asked for.
-        comparison, solver: As for a `Design`.
+        cost_without_gap: What the same search reaches without `gap`, or None if none was asked for.
+        comparison: Its `Comparison` with a design for white noise on the grid. None for your own
+            objective.
+        solver: The one that it is for, "ls" or "ml". None for your own objective.
     """
 
     hardware: Hardware

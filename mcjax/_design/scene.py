@@ -35,13 +35,28 @@ def relaxed_variance(
     *,
     solver: str | Solver = "ls",
 ) -> Float[Array, "*batch"]:
-    """The variance for `signal` as a differentiable function of coset weights, (..., period).
+    """The variance for a known scene, as a differentiable function of coset weights.
+
+    Use it in an `objective` for `optimize_pattern`, or in a descent of your own. For white noise
+    `relaxed_cost` is cheaper.
 
     At the 0/1 weights of an identifiable pattern, this is `length` times the variance of the
-    correlogram with the ideal delay and `fs=1`, in the limit of long records. For solver "ml" that
-    is `cramer_rao`. It is averaged over the segments with `segment_weights`, which are as the
-    `weights` of `optimize_pattern`, and over the signals if there are several. For complex white
+    correlogram with the ideal delay and `fs=1`, in the limit of long records. For complex white
     noise of power 1 it comes to `1 / channels + pattern.cost`.
+
+    Args:
+        weights: How far each offset is used, from 0 to 1, shaped (..., period).
+        signal: A model, or a list of them to average over.
+        segment_weights: How much each segment counts in the mean, as the `weights` of
+            `optimize_pattern`; all equal by default.
+        solver: "ls", or "ml" for the variance of `cramer_rao`.
+
+    Returns:
+        The mean variance, shaped (...).
+
+    Examples:
+        >>> print(f"{mc.relaxed_variance([1, 1, 0, 1, 0, 0, 0], mc.White()):.2f}")
+        6.33
     """
     weights, name = coset_weights(weights), solver_name(solver)
     # The bound loses twice the digits of the scene's range. A traced call keeps its precision.

@@ -56,21 +56,30 @@ def optimize_timing(
     """Find sampling times off the Nyquist grid, by gradient descent from many starts.
 
     Choose it for a known scene, if the hardware can delay a channel by part of a sample. For white
-    noise it gains next to nothing over `optimize_pattern`. The same key gives the same design.
-    Skew that the estimator does not know of undoes the gain, so `calibrate` each board.
+    noise it gains next to nothing over `optimize_pattern`. Skew that the estimator does not know of
+    undoes the gain, so `calibrate` each board. All times are in Nyquist samples. It cannot run
+    under `jit`, `vmap` or `grad`.
 
     Args:
-        key, period, channels: As for `optimize_pattern`.
-        signal, weights, solver, scenes, unseen, worst: Likewise, but a signal that varies always
-            gives scenes. The default is white noise.
+        key: A JAX random key. The same key gives the same design.
+        period: The period of the sampler, in Nyquist samples.
+        channels: How many times to choose.
+        signal: Minimise the variance for this signal model, or for a list of them. The default is
+            white noise.
+        weights: How much each segment matters, or "relative", as for `optimize_pattern`.
+        solver: "ls" or "ml": the one that the design is for.
         objective: Instead, minimise this differentiable JAX function of the `channels` times,
             which ascend from 0 to below the period.
+        scenes: How many to draw from a signal that varies; 64 by default, for either solver.
+        unseen: Signals that the search does not see, for `TimingDesign.comparison`. The default is
+            new draws from any signal that varies.
+        worst: Minimise the worst scene's cost, in place of their mean.
         skew: The rms by which each channel of a board misses its time. The cost is then the mean
             over boards, each of which is calibrated.
-        length: If boards will not be calibrated, the samples a channel in a record. The cost then
-            counts the bias that their skew leaves.
-        gap: The least time between two channels, round the period, and at least 0.25. Times are
-            in Nyquist samples.
+        length: With `skew`, if boards will not be calibrated, the samples a channel in a record.
+            The cost then counts the bias that their skew leaves.
+        gap: The least time between two channels, round the period. Whatever it is, they keep 0.25
+            apart, unless `fixed` ones are nearer.
         fixed: Times at which channels must sample.
         step: The other times are whole multiples of this.
         optimizer: An Optax optimiser. The default is Adam at rate 0.25. Its moves are tapered off.
@@ -83,6 +92,12 @@ def optimize_timing(
 
     Raises:
         ValueError: If the request is impossible, or no identifiable times are found.
+
+    Examples:
+        >>> key, scene = jax.random.key(0), mc.White() + mc.Bands([(0.1, 0.2)], 100)
+        >>> design = mc.optimize_timing(key, 7, 4, signal=scene, starts=4, budget=0.1)
+        >>> print(design.times.shape, design.cost < design.comparison.white_cost)
+        (4,) True
     """
     rng, clock = generator(key), check_clock(period, channels, gap, fixed, step)
     optimizer, steps = rule.checked(optimizer, ADAM), whole("steps", steps, most=2**31 - 1)

@@ -20,7 +20,21 @@ _MOST_BYTES = 1 << 24  # far above any pattern, so that a recording named by mis
 
 
 def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) -> None:
-    """Write a `Pattern` or a `Hardware` as JSON, whole or not at all, with `notes` for people."""
+    """Write a sampler as JSON, whole or not at all.
+
+    Use it to keep a design or a calibration, or to hand one to the command line.
+    See "Pattern files" in docs/files.md.
+
+    Args:
+        path: The file. One that exists is replaced.
+        pattern: A `Pattern` or a `Hardware`.
+        **notes: Text, finite numbers or lists of them, for people. `load_pattern` ignores them.
+
+    Examples:
+        >>> mc.io.save_pattern("pattern.json", mc.Pattern(7, [0, 1, 3]), board="rev B")
+        >>> mc.io.load_pattern("pattern.json")
+        Pattern(period=7, offsets=[0, 1, 3])
+    """
     check_board(pattern, identifiable=False)
     flaws = board_fields(pattern) if isinstance(pattern, Hardware) else {}
     fields = {
@@ -44,7 +58,20 @@ def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) 
 
 
 def load_pattern(path: str | os.PathLike[str]) -> Any:
-    """Read the `Pattern` or `Hardware` that `save_pattern` wrote, or one typed in the same form."""
+    """Read a sampler from a JSON file.
+
+    Args:
+        path: A file that `save_pattern` wrote, or one typed in the same form.
+
+    Returns:
+        The `Pattern` or `Hardware`, whichever was saved.
+
+    Examples:
+        >>> board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), skew=[0, 0.25, 0], bits=8)
+        >>> mc.io.save_pattern("board.json", board)
+        >>> mc.io.load_pattern("board.json") == board
+        True
+    """
     return load_with_notes(path)[0]
 
 

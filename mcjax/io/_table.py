@@ -25,7 +25,22 @@ def table_suffix(path: str | os.PathLike[str]) -> str:
 def save_table(
     path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], settings: Mapping[str, Any]
 ) -> None:
-    """Write columns of one length, whole or not at all. NaN marks a missing value."""
+    """Write columns of numbers with their settings, whole or not at all.
+
+    Use it to hand a spectrum or a figure to other programs, in the form that the command line
+    writes. See "Saved tables" in docs/command-line.md.
+
+    Args:
+        path: The file, ending in `.csv`, `.json` or `.npz`. One that exists is replaced.
+        columns: Real arrays of one length, by name. NaN marks a missing value.
+        settings: Values that JSON can hold, by name. Names, here and in `columns`, must start with
+            a letter.
+
+    Examples:
+        >>> mc.io.save_table("table.csv", {"frequency": [0, 100], "psd": [1, 8]}, {"fs": 700})
+        >>> print(mc.io.load_table("table.csv")[0]["psd"])
+        [1. 8.]
+    """
     suffix = table_suffix(path)
     rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
     values: np.ndarray = np.stack(rows)
@@ -62,7 +77,20 @@ def _one_cell(value: Any) -> str:
 
 
 def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
-    """Read back `columns, settings` from a file of `mcjax estimate --out` or `mcjax figures`."""
+    """Read back a table of numbers with its settings.
+
+    Args:
+        path: A file from `save_table`, `mcjax estimate --out` or `mcjax figures`.
+
+    Returns:
+        `columns, settings`, two dicts. Each column is a float64 NumPy array, with NaN for a missing
+            value.
+
+    Examples:
+        >>> mc.io.save_table("table.json", {"psd": [1, np.nan]}, {"fs": 700})
+        >>> mc.io.load_table("table.json")
+        ({'psd': array([ 1., nan])}, {'fs': 700})
+    """
     read = {".npz": read_archive, ".json": _read_json, ".csv": _read_csv}[table_suffix(path)]
     return load(path, "a table that mcjax saved", (_FORMAT, _VERSION), read, _table)
 
