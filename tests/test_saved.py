@@ -41,6 +41,17 @@ def test_version_1_tables_open_whole_and_round_trip(tmp_path, suffix):
         np.testing.assert_equal(mc.io.load_table(path), (columns, settings))
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_table_may_be_empty_and_have_a_version_of_its_own(tmp_path, suffix):
+    table = {"psd": []}, {"version": 7, "format": "cu8"}
+    mc.io.save_table(path := tmp_path / f"table.{suffix}", *table)
+    np.testing.assert_equal(mc.io.load_table(path), table)
+    with pytest.raises(ValueError, match="real numbers"):
+        mc.io.save_table(path, {"psd": [1j]}, {})
+    with pytest.raises(ValueError, match="rename"):
+        mc.io.save_table(tmp_path / "table.npz", {"header": [1]}, {})
+
+
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_text_cannot_become_a_spreadsheet_formula(tmp_path, delimiter):
     settings = {"file": "a,=1+1;@b\t+c\n=d", "list": ["=e", "=f"]}

@@ -42,6 +42,10 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
+    if unreal := [name for name, column in columns.items() if np.iscomplexobj(column)]:
+        raise ValueError(f"a table holds real numbers: save each part of {unreal} as a column")
+    if suffix == ".npz" and (taken := sorted({"header", "file", "allow_pickle"} & set(columns))):
+        raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
     rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
     values: np.ndarray = np.stack(rows)
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
@@ -60,7 +64,7 @@ def save_table(
             scratch.write_text(json.dumps(document) + "\n", encoding="utf-8")
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
-                for name, value in {"format": _FORMAT, "version": _VERSION, **settings}.items():
+                for name, value in [("format", _FORMAT), ("version", _VERSION), *settings.items()]:
                     file.write(f"# {name}: {_one_cell(value)}\n")
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(columns)
@@ -109,5 +113,6 @@ def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, A
     notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
     entries = [(name, json.loads(value)) for name, value in notes]
     names, *rows = csv.reader(lines[len(notes) :])
-    cells = zip(*([cell or None for cell in row] for row in rows), strict=True)
+    filled = ([cell or None for cell in row] for row in rows)
+    cells = zip(*filled, strict=True) if rows else [()] * len(names)
     return dict(entries[:2], settings=dict(entries[2:])), dict(zip(names, cells, strict=True))
