@@ -80,6 +80,23 @@ def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
     np.testing.assert_allclose(columns["frequency"], clean["frequency"] + 1e6)
 
 
+def test_the_summary_says_what_it_assumed_and_on_whose_word(mcjax):
+    def summary(flags):
+        out = mcjax(f"estimate g001_433.92M_2.4k.c16 {SAMPLER} {flags}")
+        return {line[:11].strip(): line[11:] for line in out.splitlines()}
+
+    (PARTS * 2**11).round().astype("<i2").tofile("g001_433.92M_2.4k.c16")
+    rows = summary("")
+    assert rows["stored as"] == "int16 pairs; format from the extension"
+    assert rows["rate"] == "2,400 Hz, from the file's name"
+    assert rows["centre"] == "433,920,000 Hz, from the file's name"
+    assert rows["spectrum"].endswith("at 433,920,600 Hz")
+    rows = summary("--fs 4.8k --center 0 --bits 12 --format cs16")
+    assert rows["stored as"] == "12 bits in int16 pairs; format from --format, bits from --bits"
+    assert (rows["rate"], rows["centre"]) == ("4,800 Hz, from --fs", "0 Hz, from --center")
+    assert rows["spectrum"].endswith("at 1,200 Hz")
+
+
 def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
     np.savez("rows.npz", y=y, fs=100)

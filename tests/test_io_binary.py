@@ -1,7 +1,6 @@
 """Binary formats, written by NumPy, SciPy, soundfile, h5py, sigmf or the standard library."""
 
 import io
-import json
 import struct
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import tracemalloc
 import wave
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -18,68 +16,21 @@ import scipy.io.wavfile
 import sigmf
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
+from recorders import (
+    CONTAINERS,
+    COSETS,
+    FS,
+    PAIRS,
+    SIGNAL,
+    quantise,
+    refusal,
+    save_mat73,
+    save_sigmf,
+    streamed,
+    tolerance,
+)
 
 from mcjax.io import open_recording, read
-
-FS = 48_000.0
-PAIRS = np.random.default_rng(0).uniform(-0.9, 0.9, (240, 2))
-SIGNAL = PAIRS @ [1, 1j]
-COSETS = SIGNAL.reshape(3, 80)
-
-
-def quantise(values, dtype):
-    dtype = np.dtype(dtype)
-    if dtype.kind == "f":
-        return values.astype(dtype)
-    limits = np.iinfo(dtype)
-    half = (limits.max - limits.min + 1) // 2
-    return (np.round(values * half) + (limits.min + half)).astype(dtype)
-
-
-def tolerance(dtype):
-    """Half a step, in I and Q together."""
-    dtype = np.dtype(dtype)
-    return np.finfo(dtype).eps if dtype.kind == "f" else 1.42 / 256**dtype.itemsize
-
-
-def save_sigmf(path, data, datatype, captures=(), annotations=(), **fields):
-    def core(fields):
-        return {f"core:{name}": value for name, value in fields.items()}
-
-    metadata = {
-        "global": core({"datatype": datatype, "version": "1.2.0", "sample_rate": FS} | fields),
-        "captures": list(map(core, captures)),
-        "annotations": list(map(core, annotations)),
-    }
-    path.with_name(fields.get("dataset", f"{path.stem}.sigmf-data")).write_bytes(bytes(data))
-    path.write_text(json.dumps(metadata))
-    return path
-
-
-def save_mat73(path, **variables):
-    """Lay out variables as MATLAB's -v7.3 does: transposed, behind a 512-byte header."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            part = value.dtype[0] if value.dtype.names else value.dtype
-            file.create_dataset(name, data=value, compression="gzip")
-            matlab_class = {"float64": "double", "float32": "single"}.get(part.name, part.name)
-            file[name].attrs["MATLAB_class"] = np.bytes_(matlab_class)
-        file["label"] = np.frombuffer("bench".encode("utf-16-le"), "u2")
-        file["label"].attrs["MATLAB_class"] = np.bytes_("char")
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-CONTAINERS = {
-    "stored.npz": np.savez,
-    "deflated.npz": np.savez_compressed,
-    "v5.mat": lambda path, **variables: scipy.io.savemat(path, variables),
-    "v7.mat": lambda path, **variables: scipy.io.savemat(path, variables, do_compression=True),
-    "v73.mat": save_mat73,
-}
 
 
 @pytest.fixture(params=CONTAINERS)
@@ -89,17 +40,6 @@ def container(request, tmp_path):
         return tmp_path / request.param
 
     return save
-
-
-def streamed(recording, size=7):
-    return np.concatenate(list(recording.blocks(size)), axis=1)
-
-
-def refusal(path, **options):
-    with pytest.raises(ValueError, match=path.name) as caught:
-        read(path, **options)
-    assert "\n" not in str(caught.value)
-    return str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +74,8 @@ def test_raw_cosets_are_interleaved(tmp_path):
     COSETS.T.tofile(path := tmp_path / "y.cf64")
     assert_array_equal(streamed(open_recording(path, cosets=3)), COSETS)
     assert_array_equal(read(path, format="f64", cosets=3, iq=True)[0], COSETS)
-    assert "7 channels" in refusal(path, cosets=7)
+    with pytest.warns(RuntimeWarning, match="if it does hold cf64 in each of 7 channels"):
+        read(path, cosets=7)
     assert "--layout" in refusal(path, cosets=3, layout="channels-first")
 
 
@@ -169,7 +110,7 @@ def test_missing_empty_and_shrunken_files(tmp_path):
         recording.read()
 
 
-@pytest.mark.parametrize("format", ["wav", "npy", "npz", "mat", "sigmf", "csv"])
+@pytest.mark.parametrize("format", ["wav", "npy", "npz", "mat", "h5", "sigmf", "csv"])
 def test_other_bytes_are_refused(tmp_path, format):
     SIGNAL.tofile(path := tmp_path / "x.bin")
     assert "format" in refusal(path, format=format)
@@ -186,7 +127,14 @@ def test_wav(tmp_path, format, subtype, bits):
     assert (recording.fs, recording.samples, recording.is_complex) == (FS, 240, True)
     assert_allclose(streamed(recording)[0], SIGNAL, rtol=0, atol=3 / 2**bits)
     path.write_bytes(path.read_bytes()[:-48])
-    assert "truncated" in refusal(path, iq=True)
+    with pytest.warns(RuntimeWarning, match="cut short"):
+        x, _ = read(path, iq=True)
+    assert_allclose(
+        x,
+        SIGNAL[: -192 // {"FLOAT": 32, "DOUBLE": 64}.get(subtype, bits)],
+        rtol=0,
+        atol=3 / 2**bits,
+    )
 
 
 def test_stereo_needs_a_choice(tmp_path):
@@ -358,10 +306,9 @@ def test_sigmf_headers_and_retuning(tmp_path):
     ("changes", "message"),
     [
         ({"datatype": "cf16_le"}, "core:datatype"),
-        ({"num_channels": "2"}, "core:num_channels"),
-        ({"num_channels": 7}, "within a sample"),
-        ({"sample_rate": "fast"}, "core:sample_rate"),
-        ({"annotations": [{"sample_start": 200, "sample_count": 50}]}, "240 of 250"),
+        ({"num_channels": "two"}, "core:num_channels"),
+        ({"sample_rate": "fast"}, "a rate of 'fast'"),
+        ({"sample_rate": True}, "a rate of True"),
         ({"captures": [{"sample_start": 9}, {"sample_start": 0}]}, "out of order"),
     ],
 )
@@ -381,7 +328,7 @@ def test_half_a_sigmf_pair(tmp_path):
 
 @pytest.mark.parametrize("name", ["y.f64", "y.wav", "stored.npz", "deflated.npz", "v73.mat"])
 def test_blocks_do_not_load_the_file(tmp_path, name):
-    y, path = np.ones((2, 500_000)), tmp_path / name
+    y, path = np.resize([0.5, 0.5, -0.5, 0.0], (2, 500_000)), tmp_path / name
     if name in CONTAINERS:
         CONTAINERS[name](path, y=y)
     elif name == "y.wav":
@@ -394,14 +341,14 @@ def test_blocks_do_not_load_the_file(tmp_path, name):
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert total == pytest.approx(y.size, rel=1e-4)
+    assert total == pytest.approx(y.size / 8, rel=1e-4)
     assert peak < y.nbytes / 4
 
 
 def test_extras_are_loaded_late(tmp_path, monkeypatch):
     script = "import sys, mcjax.io; print({'h5py', 'sigmf', 'soundfile'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
-    scipy.io.wavfile.write(path := tmp_path / "x.wav", 8000, PAIRS)
+    soundfile.write(path := tmp_path / "x.wav", PAIRS, 8000, "ULAW")
     monkeypatch.setitem(sys.modules, "soundfile", None)
     with pytest.raises(ImportError, match="soundfile"):
         read(path)

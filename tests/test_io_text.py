@@ -125,7 +125,7 @@ CLEAN = "t,U\n" + rows("{t},{x}")
 FAULTS = {
     "gap": (CLEAN.replace("0.003,0.125\n", ""), "not evenly spaced.* line 5"),
     "empty cell": (CLEAN.replace("2.0", ""), "line 4, column 2: the value is missing"),
-    "empty first cell": (CLEAN.replace("0.5", ""), "line 2, column 2"),
+    "empty second cell": (CLEAN.replace("-1.25", ""), "line 3, column 2"),
     "word in the first row": (CLEAN.replace("0.5", "clipped"), "line 2, column 2"),
     "remark in the first row": (rows("{x},{y}").replace("0.5,", "about 0.5,"), "line 1, column 1"),
     "minus as brackets": (CLEAN.replace("-1.25", "(1.25)"), "line 3, column 2"),
@@ -135,7 +135,7 @@ FAULTS = {
     "nan": (CLEAN.replace("2.0", "NaN"), "line 4 holds NaN"),
     "infinity": (CLEAN.replace("2.0", "-inf"), "line 4 holds NaN or infinity"),
     "extra cell": (CLEAN.replace("2.0", "2,0"), "line 4 has 3 cells"),
-    "cut short": (CLEAN + "0.0", "line 8, column 2"),
+    "cut short": (CLEAN + "0.0\n", "line 8, column 2"),
     "second table": (CLEAN + CLEAN, "line 8"),
     "units in cells": ("a,b\n" + rows("{x} mV,{y}"), "'0.5 mV' is not a plain number"),
     "column stops early": ("a,b\n1.5,2.5\n" + rows("{x},"), "line 3, column 2"),

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         "dc",
     ]
 
-    _source.describe(capture)
+    _source.describe(args, capture)
     options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
     _tabulate(fit, names)
     if args.out is not None:

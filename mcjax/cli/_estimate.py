@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         )
     # A file of cosets states the rate of one channel.
     fs = args.fs or recording.fs * (period if args.cosets else 1)
-    center = args.center or recording.center or 0.0
+    center = _source.center_of(args, recording)
 
     length = recording.samples // (1 if args.cosets else period)
     method = _method(args, recording, length, period, channels)
@@ -128,7 +128,7 @@ def _summarize(
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
     height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
-    _source.describe(capture, f", Nyquist rate {fs:,.10g} Hz")
+    _source.describe(args, capture, f", Nyquist rate {fs:,.10g} Hz")
     if fit is not None:
         options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
     options.report(
@@ -150,7 +150,8 @@ def _limits(limited: np.ndarray, freqs: np.ndarray) -> str:
     """How many bins are only upper limits, and their longest runs."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
-    where = ", ".join(f"{freqs[a]:,.7g} to {freqs[b - 1]:,.7g}" for a, b in longest)
+    ends = [[float(f"{freqs[index]:.7g}") for index in (a, b - 1)] for a, b in longest]
+    where = ", ".join(f"{low:,.12g} to {high:,.12g}" for low, high in ends)
     return (
         f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where} Hz"
         f"{' and elsewhere' if len(runs) > 3 else ''}"

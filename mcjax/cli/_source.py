@@ -21,7 +21,7 @@ from mcjax.io import Recording, open_recording
 from mcjax.io._pattern import load_with_notes
 from mcjax.pattern import Pattern
 
-_READING = ("format", "variable", "channel", "iq", "cosets", "layout")
+_READING = ("format", "variable", "channel", "iq", "cosets", "layout", "bits", "zero")
 # The note on a board whose flaws are in a Nyquist-rate recording already
 INTERLEAVED = "interleaved"
 USUAL = Pattern(51, [2, 3, 7, 19, 21, 22, 27, 29, 30, 32, 36, 42])  # `searched`, from seed 0
@@ -29,12 +29,14 @@ Block = Inexact[np.ndarray, "rows samples"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat or text")
+    parser.add_argument(
+        "file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat, HDF5 or text"
+    )
     add = parser.add_argument_group("the recording").add_argument
     add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
-    add("--center", type=options.rate, help="the frequency tuned to (default: from the file)")
+    add("--center", type=options.frequency, help="the frequency tuned to (default: from the file)")
     add("--format", help="such as cu8, wav or csv (default: from the extension)")
-    add("--variable", help="which array of a .mat or .npz file")
+    add("--variable", help="which array, such as x or capture.x, or which SigMF capture")
     add("--channel", help="which channel or column, by index from 0 or by title")
     add("--iq", action="store_true", help="take two channels as I and Q")
     add(
@@ -44,6 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the file is Q channels of a multi-coset sampler",
     )
     add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
+    add("--bits", type=options.count, help="in use in each stored integer, such as 12 of 16")
+    add("--zero", type=float, help="the stored integer that means 0: 127.5 for an RTL-SDR")
     options.add_pattern(parser, period=USUAL.period)
 
 
@@ -156,7 +160,28 @@ def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
     return Source(recording, pattern, period, channels)
 
 
-def describe(capture: Capture, more: str = "") -> None:
+def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:
+    """What was taken for the file's type, rate and centre, and on whose word."""
+    origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
+    stored = (
+        f"{recording.sample_type}{' pairs' * recording.is_complex}; format from {origins['format']}"
+    )
+    if "bits" in origins:
+        stored += f", bits from {origins['bits']}"
+    rows = {"stored as": stored + ("" if args.zero is None else f", zero at {args.zero:g}")}
+    if recording.fs is not None:
+        each = " a channel" if args.cosets and args.fs is None else ""
+        rows["rate"] = f"{recording.fs:,.10g} Hz{each}, from {origins['fs']}"
+    if "center" in origins:
+        rows["centre"] = f"{center_of(args, recording):,.10g} Hz, from {origins['center']}"
+    return rows
+
+
+def center_of(args: argparse.Namespace, recording: Recording) -> float:
+    return (recording.center or 0.0) if args.center is None else args.center
+
+
+def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
     recording, pattern = capture.recording, capture.nominal
     kind = "complex" if recording.is_complex else "real"
     held = f"{recording.samples:,} {kind} samples" + (
@@ -165,6 +190,7 @@ def describe(capture: Capture, more: str = "") -> None:
     named = f" ({', '.join(recording.names)})" if recording.names else ""
     options.report(
         recording=f"{held}{named}{more}",
+        **_provenance(args, recording),
         sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
         f"{pattern.channels / pattern.period:.1%} of the samples",
     )

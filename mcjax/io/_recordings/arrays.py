@@ -1,6 +1,7 @@
-"""What NumPy and MATLAB files share: named arrays whose axes carry no labels."""
+"""What NumPy, MATLAB and HDF5 files share: named arrays whose axes carry no labels."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from typing import Any, TypeAlias
@@ -9,46 +10,93 @@ import numpy as np
 from jaxtyping import Num
 
 from mcjax.io._errors import option
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.rates import rounded
+from mcjax.io._recordings.source import Fact, Request, Source
 
 Shape: TypeAlias = tuple[int, ...]
 
 _RATE_NAMES = {"fs", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
 _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
+# Not dt or Ts, which are as often a solver's step or a symbol's length.
+_INTERVAL_NAMES = {"tinterval", "xincrement", "xspacing"} | {
+    f"{start}{end}" for start in ("sample", "sampling") for end in ("interval", "period")
+}
 
 
-def choose_array(shapes: Mapping[str, Shape], request: Request) -> str:
-    """Return the name of the numeric array that holds the samples."""
-    candidates = [name for name, shape in shapes.items() if math.prod(shape) > 1]
-    if not candidates:
+def choose_array(shapes: Mapping[str, Shape], request: Request, outer_first: bool = False) -> str:
+    """Return the name of the numeric array that holds the samples.
+
+    With `outer_first`, the fields of structs are taken for settings unless one is the longest.
+    """
+    sizes = {name: size for name, shape in shapes.items() if (size := math.prod(shape)) > 1}
+    if not sizes:
         raise ValueError(
-            "the file holds no numeric array: save the samples as a variable of their own, "
-            "outside any struct, cell or pickled object"
+            "the file holds no numeric array: save the samples as a variable or a struct's field, "
+            "outside any cell, table, struct array or pickled object"
         )
-    return request.choose_variable(candidates, "numeric arrays")
+    if request.variable is not None and request.variable not in sizes:
+        alike = [name for name in sizes if _steps(name) == _steps(request.variable.lstrip("/"))]
+        if len(alike) == 1:
+            return alike[0]
+    outer = {name: size for name, size in sizes.items() if "." not in name}
+    if outer_first and request.variable is None and list(outer.values()) == [max(sizes.values())]:
+        sizes = outer
+    return request.choose_variable(sizes, "numeric arrays")
 
 
 def stated_frequencies(
-    shapes: Mapping[str, Shape], load: Callable[[str], Any], request: Request
+    array: str, shapes: Mapping[str, Shape], load: Callable[[str], Any], request: Request
 ) -> dict[str, Any]:
-    """Return `fs` and `center` as scalars with their usual names give them."""
+    """Return `fs` and `center`, from the scalars with their usual names nearest to `array`."""
+    home = _steps(array)
+    # The scalars of another array, or of the struct or group that holds it, are not this one's.
+    others = [_steps(name) for name, shape in shapes.items() if math.prod(shape) > 1]
+    taken = {group for steps in others for group in (steps, steps[:-1])} - {home[:-1]}
 
-    def scalars(names: Collection[str]) -> dict[str, Any]:
-        return {
-            name: np.asarray(load(name)).item()
-            for name, shape in shapes.items()
-            if math.prod(shape) == 1 and name.lower().replace("_", "") in names
-        }
+    def nearest(names: Collection[str]) -> list[Fact]:
+        found: dict[int, list[str]] = {}
+        for name, shape in shapes.items():
+            *group, word = _steps(name)
+            if math.prod(shape) == 1 and re.sub("[_ ]", "", word.lower()) in names:
+                if home[: len(group)] == tuple(group):
+                    found.setdefault(len(group), []).append(name)
+                elif not any(tuple(group[: n + 1]) in taken for n in range(len(group))):
+                    found.setdefault(-1, []).append(name)
+        depth = max(found, default=0)
+        facts = [Fact(np.asarray(load(name)).item(), name) for name in found.get(depth, ())]
+        return [] if depth < 0 and len({value for value, _ in facts}) > 1 else facts
 
-    rates, centers = scalars(_RATE_NAMES), set(scalars(_CENTER_NAMES).values())
-    if len(set(rates.values())) > 1 and request.fs is None:
-        stated = " and ".join(f"{name} = {rate}" for name, rate in rates.items())
+    rates = nearest(_RATE_NAMES) or [
+        Fact(rounded(1 / _as_written(step)), name)
+        for step, name in nearest(_INTERVAL_NAMES)
+        if isinstance(step, int | float) and 1e-30 < step < 1e30
+    ]
+    if len({rate for rate, _ in rates}) > 1 and request.fs is None:
+        stated = " and ".join(f"{name} = {rate}" for rate, name in rates)
         raise ValueError(f"the rates {stated} disagree: give the right one with {option('fs')}")
-    center = centers.pop() if len(centers) == 1 else None
+    centers = nearest(_CENTER_NAMES)
+    agree = len({center for center, _ in centers}) == 1
+    found = {"fs": rates, "center": centers * (agree and isinstance(centers[0].value, int | float))}
     return {
-        "fs": next(iter(rates.values()), None),
-        "center": float(center) if isinstance(center, int | float) else None,
+        key: Fact(facts[0].value, f"its scalar {facts[0].origin}")
+        for key, facts in found.items()
+        if facts
     }
+
+
+def _steps(name: str) -> tuple[str, ...]:
+    return tuple(re.split("[./]", name))
+
+
+def _as_written(value: float) -> float:
+    """The short decimal behind a number that was stored in single precision, if there is one."""
+    short = float(f"{value:.6g}")
+    return short if float(np.float32(short)) == value else value
+
+
+def part_name(dtype: np.dtype) -> str:
+    """The type of a real number, or of each part of a complex one."""
+    return (dtype[0] if dtype.names else np.empty(0, dtype).real.dtype).name
 
 
 def orient(shape: Shape, is_complex: bool, request: Request) -> tuple[int, int, bool]:
@@ -72,12 +120,15 @@ def orient(shape: Shape, is_complex: bool, request: Request) -> tuple[int, int, 
     return (rows, columns, True) if first else (columns, rows, False)
 
 
-def array_source(array: Num[np.ndarray, "channels samples *parts"], **stated: Any) -> Source:
+def array_source(
+    array: Num[np.ndarray, "channels samples *parts"], sample_type: str = "", **stated: Any
+) -> Source:
     """The source for a format that has to be loaded whole."""
     return Source(
         lambda: nullcontext(lambda start, stop: array[:, start:stop]),
         channels=array.shape[0],
         samples=array.shape[1],
         is_complex=array.ndim == 3 or np.iscomplexobj(array),
+        sample_type=sample_type or part_name(array.dtype),
         **stated,
     )

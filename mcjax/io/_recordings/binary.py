@@ -14,6 +14,8 @@ from jaxtyping import Num
 
 from mcjax.io._recordings.source import Fetch
 
+MOST_BYTES_TO_VERIFY = 1 << 28  # a checksum of these takes up to half a second
+
 Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
@@ -22,6 +24,11 @@ class Extent(NamedTuple):
 
     sample: int
     byte: int
+
+
+def cut_sample(spare: int) -> tuple[str, ...]:
+    """The repair, if bytes are left over after the last whole sample."""
+    return (f"dropped its last {spare} byte{'s' * (spare > 1)}, part of a sample",) if spare else ()
 
 
 def plain_file(path: Path) -> Opener:

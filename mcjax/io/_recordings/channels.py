@@ -30,9 +30,11 @@ def _find(source: Source, channel: int | str) -> int:
         found = [channel] if channel < source.channels else []
     else:
         # The exact title wins; failing that, neither case nor a unit in brackets matters.
-        found = [index for index, name in enumerate(source.names) if name == channel] or [
-            index for index, name in enumerate(source.names) if _bare(name) == _bare(channel)
-        ]
+        found = (
+            [index for index, name in enumerate(source.names) if name == channel]
+            or [index for index, name in enumerate(source.names) if _bare(name) == _bare(channel)]
+            or [index for index, name in enumerate(source.aliases) if _bare(name) == _bare(channel)]
+        )
     if len(found) == 1:
         return found[0]
     cause = f"several channels are called {channel!r}" if found else f"no channel {channel!r}"

@@ -15,8 +15,15 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from mcjax.io._errors import COPY_AGAIN, parsing
-from mcjax.io._recordings.arrays import Shape, choose_array, orient, stated_frequencies
-from mcjax.io._recordings.binary import Extent, Opener, interleaved, plain_file, planar
+from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
+from mcjax.io._recordings.binary import (
+    MOST_BYTES_TO_VERIFY,
+    Extent,
+    Opener,
+    interleaved,
+    plain_file,
+    planar,
+)
 from mcjax.io._recordings.source import Request, Source
 
 _NUMERIC_KINDS = "iufc"
@@ -60,10 +67,14 @@ def open_npz(path: Path, request: Request) -> Source:
     member, header = members[name], headers[name]
     _check_size(header, member.file_size)
     if member.compress_type == zipfile.ZIP_STORED:
+        if member.file_size <= MOST_BYTES_TO_VERIFY:  # zipfile does that as it reaches the end
+            with parsing(".npz"), _inflating(path, member) as file:
+                while file.read(1 << 18):
+                    pass
         source = _source(plain_file(path), _member_offset(path, member), header, request)
     else:
         source = _source(partial(_inflating, path, member), 0, header, request, compressed=True)
-    return replace(source, **stated_frequencies(shapes, load, request))
+    return replace(source, **stated_frequencies(name, shapes, load, request))
 
 
 def _read_header(file: IO[bytes]) -> _Header:
@@ -94,7 +105,7 @@ def _source(
         # Each block takes a step back, for which a compressed stream would start again.
         seekable = partial(_on_disk, opener) if compressed else opener
         reader = partial(planar, seekable, header.dtype, channels, samples, offset)
-    return Source(reader, channels, samples, is_complex)
+    return Source(reader, channels, samples, is_complex, part_name(header.dtype))
 
 
 def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:

@@ -4,22 +4,26 @@ import math
 import os
 import stat
 from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Inexact
 
-from mcjax._checks import whole
+from mcjax._checks import warn, whole
 from mcjax.io._errors import COPY_AGAIN, about, option
 from mcjax.io._recordings.channels import choose_channels
+from mcjax.io._recordings.file_names import facts_in_name
+from mcjax.io._recordings.hdf5 import open_hdf5
 from mcjax.io._recordings.matlab import open_mat
 from mcjax.io._recordings.npy import open_npy, open_npz
 from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.raw import open_raw, sample_type
 from mcjax.io._recordings.recording import Recording
+from mcjax.io._recordings.scale import choose_scale
 from mcjax.io._recordings.sigmf import open_sigmf
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import Fact, Request, Source, stated
 from mcjax.io._recordings.text import open_text
 from mcjax.io._recordings.wav import open_wav
 
@@ -27,12 +31,13 @@ _READERS: dict[str, Callable[[Path, Request], Source]] = {
     **dict.fromkeys(["sigmf", "sigmf-meta", "sigmf-data"], open_sigmf),
     **dict.fromkeys(["wav", "wave", "rf64"], open_wav),
     **dict.fromkeys(["csv", "tsv", "txt", "csv-point", "csv-comma"], open_text),
+    **dict.fromkeys(["h5", "hdf5", "hdf"], open_hdf5),
     "npy": open_npy,
     "npz": open_npz,
     "mat": open_mat,
 }
-_WITH_VARIABLES = (open_sigmf, open_npz, open_mat)
-_WITH_LAYOUTS = (open_npy, open_npz, open_mat, open_text)
+_WITH_VARIABLES = (open_sigmf, open_npz, open_mat, open_hdf5)
+_WITH_LAYOUTS = (open_npy, open_npz, open_mat, open_hdf5, open_text)
 
 
 def open_recording(
@@ -45,22 +50,40 @@ def open_recording(
     iq: bool = False,
     cosets: int | None = None,
     layout: Literal["channels-first", "channels-last"] | None = None,
+    bits: int | None = None,
+    zero: float | None = None,
 ) -> Recording:
-    """Open one signal, or with `cosets` the channels of a multi-coset sampler.
+    """Open a file to read in blocks, or to see what it states. `read` loads one whole.
 
-    Integers in binary files are divided by 2^(bits - 1), after unsigned ones lose that offset.
-    Where a file could be read in several ways, a `ValueError` lists them.
+    It gives one signal, or with `cosets` the channels of a multi-coset sampler. Integers in binary
+    files are divided by 2^(bits - 1), after unsigned ones lose that offset. Where a file could be
+    read in several ways, a `ValueError` lists them. One warning names all that was dropped or
+    repaired.
 
     Args:
-        path: A SigMF, WAV, raw IQ, NumPy, MATLAB or text file.
+        path: A SigMF, WAV, raw IQ, NumPy, MATLAB, HDF5 or text file.
         format: Replaces the file's extension, as `"cu8"`, `"ri16_be"` or `"csv"` do.
         fs: The rate of each channel, in place of the file's: `2.4e6` or `"2.4M"`.
-        variable: Which array of a .npz or .mat file, or which recording or tuning of SigMF.
+        variable: Which array, such as `"x"`, `"capture.x"` or `"group/x"`, or which recording or
+            tuning of SigMF.
         channel: Which channel, by its title or by its index from 0. Digits are always an index,
             and columns of times or row numbers are not counted.
         iq: Take each two real channels as I and Q.
         cosets: The number of channels in a multi-coset capture.
         layout: Which axis of an array holds the channels, where its shape does not show it.
+        bits: How many bits of each stored integer are in use, counting from its low end.
+        zero: The stored integer that stands for 0, such as 127.5 for an RTL-SDR.
+
+    Returns:
+        A `Recording`. Samples are read when it is asked for them.
+
+    Examples:
+        >>> np.full(2000, 128, np.uint8).tofile("g001_433.92M_250k.cu8")
+        >>> recording = mc.io.open_recording("g001_433.92M_250k.cu8")
+        >>> recording.fs, recording.center
+        (250000.0, 433920000.0)
+        >>> [block.shape for block in recording.blocks(600)]
+        [(1, 600), (1, 400)]
     """
     path = Path(path)
     if isinstance(channel, str) and channel.strip().isdecimal():
@@ -70,49 +93,87 @@ def open_recording(
         raise ValueError(f"{option('channel')} takes one channel and {other} takes all: drop one")
     if layout not in (None, "channels-first", "channels-last"):
         raise ValueError(f"layout must be channels-first or channels-last, not {layout!r}")
+    if zero is not None and not (isinstance(zero, Real) and math.isfinite(zero)):
+        raise ValueError(f"zero must be a finite number, not {zero!r}")
+    named = facts_in_name(path)
+    kind = Fact(format, "--format") if format else _format_of(path, named.get("format"))
     request = Request(
-        format=(format or _extension(path)).lower().lstrip("."),
+        format=kind.value.lower().lstrip("."),
         fs=None if fs is None else parse_rate(fs),
         variable=variable,
         channel=channel if isinstance(channel, str | None) else whole("channel", channel, least=0),
         iq=iq,
         cosets=None if cosets is None else whole("cosets", cosets),
         layout=layout,
+        bits=None if bits is None else whole("bits", bits, least=2, most=64),
+        zero=None if zero is None else float(zero),
     )
     with about(path):
         _check_file(path)
         source = _reader(request)(path, request)
         if source.samples == 0:
             raise ValueError(f"the file holds no samples: {COPY_AGAIN}")
-        rows = choose_channels(source, request)
-        return Recording(
-            fs=request.fs or _checked_rate(source.fs),
-            center=source.center,
-            samples=source.samples,
-            channels=len(rows),
-            is_complex=source.is_complex or rows.ndim == 2,
-            names=tuple(source.names[row] for row in rows.flat) if source.names else (),
-            sources=tuple(dict.fromkeys([path, *source.paths])),
-            _source=source,
-            _rows=rows,
-        )
+        recording = _assemble(path, source, request, {**named, "format": kind})
+    if source.repairs:
+        warn(f"{path}: {'; '.join(source.repairs)}")
+    return recording
 
 
 def read(
     path: str | os.PathLike[str], **options: Any
 ) -> tuple[Inexact[np.ndarray, "*channels samples"], float | None]:
-    """Return all the samples and their rate, with the options of `open_recording`.
+    """Load a recording that fits in memory. `open_recording` reads a larger one in blocks.
 
-    One signal has one axis. With `cosets` the shape is (channels, length), as estimators take it.
+    Args:
+        path: A SigMF, WAV, raw IQ, NumPy, MATLAB, HDF5 or text file.
+        **options: Those of `open_recording`.
+
+    Returns:
+        The samples, and their rate in Hz or None. One signal has one axis. With `cosets` the shape
+            is (channels, length), as estimators take it.
+
+    Examples:
+        >>> np.savez("capture.npz", x=np.exp(0.2j * np.arange(1000)), fs=48_000)
+        >>> x, fs = mc.io.read("capture.npz")
+        >>> x.shape, fs
+        ((1000,), 48000.0)
     """
     recording = open_recording(path, **options)
     samples = recording.read()
     return samples if options.get("cosets") else samples[0], recording.fs
 
 
-def _extension(path: Path) -> str:
+def _assemble(path: Path, source: Source, request: Request, named: dict[str, Fact]) -> Recording:
+    """The caller overrules the file's contents, and they overrule its name."""
+    rows, scale = choose_channels(source, request), choose_scale(source, request)
+    is_complex = source.is_complex or rows.ndim == 2
+    fs = stated(request.fs, "--fs") or source.fs or named.get("fs")
+    # Demodulated audio keeps the name of the frequency that it came from.
+    center = source.center or (named.get("center") if is_complex else None)
+    is_narrow = scale is not None and scale.bits < scale.width
+    bits = (stated(request.bits, "--bits") or source.bits) if is_narrow else None
+    facts = {"fs": fs, "center": center, "format": named["format"], "bits": bits}
+    return Recording(
+        fs=None if fs is None else _checked_rate(fs.value),
+        center=None if center is None else float(center.value),
+        samples=source.samples,
+        channels=len(rows),
+        is_complex=is_complex,
+        names=tuple(source.names[row] for row in rows.flat) if source.names else (),
+        sources=tuple(dict.fromkeys([path, *source.paths])),
+        sample_type=f"{bits.value} bits in {source.sample_type}" if bits else source.sample_type,
+        origins={name: fact.origin for name, fact in facts.items() if fact},
+        _scale=scale,
+        _source=source,
+        _rows=rows,
+    )
+
+
+def _format_of(path: Path, named: Fact | None) -> Fact:
     compressed = path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip"))
-    return "sigmf" if compressed else path.suffix
+    extension = "sigmf" if compressed else path.suffix[1:].lower()
+    is_known = extension in _READERS or sample_type(extension) is not None
+    return named if named and not is_known else Fact(extension, "the extension")
 
 
 def _check_file(path: Path) -> None:
@@ -129,7 +190,7 @@ def _reader(request: Request) -> Callable[[Path, Request], Source]:
     if reader is None:
         cause = f"the format {name!r} is unknown" if name else "the name has no extension"
         raise ValueError(
-            f"{cause}: set {option('format')} to sigmf, wav, npy, npz, mat, csv, "
+            f"{cause}: set {option('format')} to sigmf, wav, npy, npz, mat, h5, csv, "
             "or a raw type such as cu8, cs8, cs16, cf32 or ri16"
         )
     if request.variable is not None and reader not in _WITH_VARIABLES:
@@ -139,7 +200,7 @@ def _reader(request: Request) -> Callable[[Path, Request], Source]:
     return reader
 
 
-def _checked_rate(fs: Any) -> float | None:
-    if fs is not None and not (isinstance(fs, int | float) and 0 < fs < math.inf):
+def _checked_rate(fs: Any) -> float:
+    if not (isinstance(fs, int | float) and 0 < fs < math.inf):
         raise ValueError(f"the file states a rate of {fs}: give the right one with {option('fs')}")
-    return None if fs is None else float(fs)
+    return float(fs)

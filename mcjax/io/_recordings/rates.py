@@ -10,10 +10,24 @@ _RATE = re.compile(
 _PREFIXES = {"": 0, "K": 3, "M": 6, "G": 9}
 
 
-def parse_rate(rate: str | float) -> float:
-    """Return in Hz a rate such as `48000`, `"2.4M"`, `"100 MHz"` or `"1 GS/s"`.
+def rounded(rate: float) -> float:
+    """Drop the noise of binary fractions, so that steps of 1e-9 s give 1e9 Hz."""
+    return float(f"{rate:.12g}")
 
-    A small m is refused, since it could mean milli or mega.
+
+def parse_rate(rate: str | float) -> float:
+    """Read a rate as the commands and `open_recording` do, for flags or forms of your own.
+
+    Args:
+        rate: Such as `48000`, `"2.4M"`, `"100 MHz"` or `"1 GS/s"`. A small m is refused, since it
+            could mean milli or mega.
+
+    Returns:
+        The rate in Hz.
+
+    Examples:
+        >>> mc.io.parse_rate("2.4 MS/s")
+        2400000.0
     """
     if match := _RATE.fullmatch(str(rate).strip()):
         # Shifting the exponent is exact where multiplying is not: 4.1 * 1e6 != 4.1e6.

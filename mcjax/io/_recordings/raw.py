@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcjax.io._errors import option
-from mcjax.io._recordings.binary import Extent, interleaved, plain_file
+from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
 from mcjax.io._recordings.source import Request, Source
 
 # SigMF's names for sample types, with the s for "signed" that rtl_433 and SoapySDR use.
@@ -47,13 +46,9 @@ def open_raw(path: Path, request: Request) -> Source:
     assert dtype is not None
     is_complex = bool(dtype.shape)
     channels = request.stored_channels(is_complex)
-    size, frame = path.stat().st_size, channels * dtype.itemsize
-    if size % frame:
-        each = f" in each of {channels} channels" if channels > 1 else ""
-        raise ValueError(
-            f"{size:,} bytes is not a whole number of {request.format} samples{each}: if the file "
-            f"is truncated, cut it to {size - size % frame:,} bytes; "
-            f"otherwise correct {option('format')}"
-        )
+    samples, spare = divmod(path.stat().st_size, channels * dtype.itemsize)
+    each = f" in each of {channels} channels" if request.cosets else ""
+    cause = f"if it does hold {request.format}{each}"
     reader = partial(interleaved, plain_file(path), dtype, channels, [Extent(0, 0)])
-    return Source(reader, channels, size // frame, is_complex)
+    repairs = tuple(f"{repair}, {cause}" for repair in cut_sample(spare))
+    return Source(reader, channels, samples, is_complex, dtype.base.name, repairs=repairs)

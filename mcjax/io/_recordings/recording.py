@@ -1,14 +1,15 @@
 """A recording: chosen channels of a file, read on demand and scaled to full scale."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Inexact, Int, Num
+from jaxtyping import Inexact, Int
 
-from mcjax._checks import whole
-from mcjax.io._errors import about, parsing
+from mcjax._checks import warn, whole
+from mcjax.io._errors import about
+from mcjax.io._recordings.scale import Scale
 from mcjax.io._recordings.source import Fetch, Source
 
 _VALUES_A_FETCH = 1 << 20  # bounds the scratch memory, however many channels go unused
@@ -26,6 +27,9 @@ class Recording:
         is_complex: Whether they are complex128 rather than float64.
         names: The titles of the columns in use, if the file has titles.
         sources: Every file that is read.
+        sample_type: How each number is stored, such as `"int16"` or `"12 bits in uint16"`.
+        origins: In words, where each of `"fs"`, `"center"`, `"format"` and `"bits"` came from,
+            if it is known.
     """
 
     fs: float | None
@@ -35,6 +39,9 @@ class Recording:
     is_complex: bool
     names: tuple[str, ...]
     sources: tuple[Path, ...]
+    sample_type: str
+    origins: Mapping[str, str]
+    _scale: Scale | None = field(repr=False)
     _source: Source = field(repr=False)
     _rows: Int[np.ndarray, "channels *parts"] = field(repr=False)
 
@@ -43,41 +50,54 @@ class Recording:
     ) -> Inexact[np.ndarray, "channels samples"]:
         """Return samples `start:stop` of every channel. The bounds work as in a slice."""
         start, stop, _ = slice(start, stop).indices(self.samples)
-        with about(self.sources[0]), self._source.open() as fetch:
-            return self._block(fetch, start, max(start, stop))
+        with about(self.sources[0]), self._source.reading() as fetch:
+            block = self._block(fetch, start, max(start, stop))
+        if stop - start == self.samples:
+            self._check_scale(self._totals(block))
+        return block
 
     def blocks(self, size: int) -> Iterator[Inexact[np.ndarray, "channels size"]]:
         """Yield the whole recording, `size` samples at a time. The last block may be shorter."""
-        size = whole("size", size)
-        with about(self.sources[0]), self._source.open() as fetch:
+        size, totals = whole("size", size), np.zeros((2, self.channels))
+        with about(self.sources[0]), self._source.reading() as fetch:
             for start in range(0, self.samples, size):
-                yield self._block(fetch, start, min(start + size, self.samples))
+                block = self._block(fetch, start, min(start + size, self.samples))
+                totals = totals + self._totals(block)
+                yield block
+        self._check_scale(totals)
+
+    def _totals(
+        self, block: Inexact[np.ndarray, "channels size"]
+    ) -> Inexact[np.ndarray, "2 channels"]:
+        """The sum and the energy of each channel, where there is a scale for them to test."""
+        if self._scale is None:
+            return np.zeros((2, self.channels))
+        parts = block.view(float)
+        return np.array([block.sum(axis=1), np.einsum("cn,cn->c", parts, parts)])
+
+    def _check_scale(self, totals: Inexact[np.ndarray, "2 channels"]) -> None:
+        """Only a whole recording can tell: a receiver's DC may well rule a quiet stretch."""
+        means, powers = totals / self.samples
+        if self._scale and (doubt := self._scale.doubt(means, powers.real.mean(), self.samples)):
+            warn(f"{self.sources[0]}: {doubt}")
 
     def _block(self, fetch: Fetch, start: int, stop: int) -> Inexact[np.ndarray, "channels size"]:
         block = np.empty((self.channels, stop - start), complex if self.is_complex else float)
         step = max(1, _VALUES_A_FETCH // self._source.channels)
         for first in range(start, stop, step):
             last = min(first + step, stop)
-            with parsing("in the format expected"):
-                stored = fetch(first, last)
+            stored = fetch(first, last)
             target = block[:, first - start : last - start]
             chosen = np.moveaxis(stored[self._rows], self._rows.ndim, 1)
-            if chosen.ndim == 3:
-                _to_full_scale(chosen, target[..., None].view(float))
-            else:
-                _to_full_scale(chosen, target)
+            parts = target[..., None].view(float) if chosen.ndim == 3 else target
+            if self._scale is not None:
+                self._scale.apply(chosen, parts)
+                continue
+            # Bytes read in the wrong format hold signalling NaNs, which are reported next.
+            with np.errstate(invalid="ignore", over="ignore"):
+                parts[...] = chosen
             _check_finite(target, first)
         return block
-
-
-def _to_full_scale(stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
-    # Bytes read in the wrong format hold signalling NaNs, which are reported afterwards.
-    with np.errstate(invalid="ignore", over="ignore"):
-        out[...] = stored
-    if stored.dtype.kind in "iu":
-        out *= 2.0 ** (1 - 8 * stored.dtype.itemsize)
-    if stored.dtype.kind == "u":
-        out -= 1
 
 
 def _check_finite(block: Inexact[np.ndarray, "channels samples"], start: int) -> None:

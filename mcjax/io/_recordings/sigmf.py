@@ -1,7 +1,6 @@
 """SigMF pairs and archives.
 
-The sigmf package checks the metadata against the standard's schema. The samples are read here,
-since it would round them to float32 and unpack a compressed archive into memory.
+The sigmf package would round the samples to float32, and unpack a compressed archive into memory.
 """
 
 import hashlib
@@ -16,28 +15,22 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from mcjax._extras import require
-from mcjax.io._decoding import decode_json
 from mcjax.io._errors import COPY_AGAIN, parsing
-from mcjax.io._recordings.binary import Extent, Opener, interleaved, plain_file
+from mcjax.io._recordings.binary import (
+    MOST_BYTES_TO_VERIFY,
+    Extent,
+    Opener,
+    cut_sample,
+    interleaved,
+    plain_file,
+)
 from mcjax.io._recordings.raw import sample_type
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
+from mcjax.io._recordings.source import Request, Source, stated
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVE = "a SigMF archive"
-_MOST_BYTES_TO_HASH = 1 << 28  # about half a second
-
-# Only these are checked, so that a slip in some other field does not lock the samples away.
-_GLOBAL_FIELDS = [
-    "datatype",
-    "sample_rate",
-    "num_channels",
-    "dataset",
-    "trailing_bytes",
-    "offset",
-    "sha512",
-]
-_SEGMENT_FIELDS = ["sample_start", "sample_count", "frequency", "header_bytes"]
+_ORIGIN = "its metadata"
 
 
 class _Dataset(NamedTuple):
@@ -47,7 +40,6 @@ class _Dataset(NamedTuple):
 
 
 def open_sigmf(path: Path, request: Request) -> Source:
-    require("sigmf", "io")
     locate: Callable[[str], _Dataset]
     if path.suffix in (_META, _DATA):
         meta = path.with_suffix(_META)
@@ -60,92 +52,73 @@ def open_sigmf(path: Path, request: Request) -> Source:
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
-        fields, captures, annotations = _parse_metadata(document)
+        fields = (metadata := parse_metadata(document)).fields
         folder, stem = posixpath.split(name.removesuffix(_META))
         dataset = locate(posixpath.join(folder, fields.get("dataset", stem + _DATA)))
-        tunings = _tunings(fields, captures, annotations, dataset)
+        tunings = _tunings(metadata, dataset)
         label = name.removesuffix(_META) if len(documents) > 1 else stem
         for index, tuning in enumerate(tunings):
             key = f"{label}:{index}" if len(tunings) > 1 else label
             candidates[key] = tuning, dataset, fields.get("sha512")
 
-    centers = {source.center for source, _, _ in candidates.values()}
-    kind = "recordings" if len(centers) == 1 else "captures tuned to different frequencies"
+    candidates = {key: held for key, held in candidates.items() if held[0].samples} or candidates
+    kind = "recordings"
+    if len({source.center for source, _, _ in candidates.values()}) > 1:
+        kind = "captures tuned to different frequencies"
+    elif len({source.fs for source, _, _ in candidates.values()}) > 1:
+        kind = "captures at different rates"
     source, dataset, checksum = candidates[request.choose_variable(candidates, kind)]
-    if checksum and dataset.size <= _MOST_BYTES_TO_HASH:
+    if checksum and dataset.size <= MOST_BYTES_TO_VERIFY:
         _verify(dataset, checksum)
     return replace(source, paths=dataset.paths)
 
 
-def _parse_metadata(
-    document: bytes,
-) -> tuple[dict[str, Any], list[dict[str, Any]], list[dict[str, Any]]]:
-    """Return the global fields, captures and annotations, checked and without their prefix."""
-    metadata = decode_json(document)
-    schema = require("sigmf.schema", "io").get_schema()["properties"]
-
-    def core(section: Any, names: list[str], rules: Any) -> dict[str, Any]:
-        if not isinstance(section, dict):
-            raise ValueError("the metadata is not laid out as SigMF's: correct it")
-        fields = {}
-        for name in names:
-            if (key := f"core:{name}") in section and key in rules["properties"]:
-                rule, value = rules["properties"][key], section[key]
-                for error in validator(rule).iter_errors(value):
-                    raise ValueError(f"{key} is not valid ({error.message}): correct the metadata")
-                fields[name] = int(value) if rule.get("type") == "integer" else value
-        return fields
-
-    def segments(section: str) -> list[dict[str, Any]]:
-        items = metadata.get(section) or []
-        rules = schema[section]["items"]
-        rules = rules.get("anyOf", [rules])[0]
-        items = items if isinstance(items, list) else [None]
-        return [{"sample_start": 0} | core(item, _SEGMENT_FIELDS, rules) for item in items]
-
-    validator = require("jsonschema", "io").Draft7Validator
-    header = metadata.get("global") if isinstance(metadata, dict) else None
-    fields = core(header, _GLOBAL_FIELDS, schema["global"])
-    return fields, segments("captures") or [{"sample_start": 0}], segments("annotations")
-
-
-def _tunings(
-    fields: dict[str, Any],
-    captures: list[dict[str, Any]],
-    annotations: list[dict[str, Any]],
-    dataset: _Dataset,
-) -> list[Source]:
-    """Return a source for each run of captures that share a centre frequency."""
+def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
+    """Return a source, perhaps empty, for each run of captures with one centre and one rate."""
+    fields, captures = metadata.fields, metadata.captures
     if (dtype := sample_type(fields.get("datatype", ""))) is None:
         raise ValueError("core:datatype is missing or unknown: set it to a type such as cf32_le")
     channels = fields.get("num_channels", 1)
-    frame = channels * dtype.itemsize
-    headers = list(itertools.accumulate(capture.get("header_bytes", 0) for capture in captures))
-    samples, spare = divmod(dataset.size - headers[-1] - fields.get("trailing_bytes", 0), frame)
+    frame, end = channels * dtype.itemsize, dataset.size - fields.get("trailing_bytes", 0)
 
     # Writers differ on whether the indices of a split recording count from core:offset or from 0.
     origin = min(fields.get("offset", 0), captures[0]["sample_start"])
     starts = [capture["sample_start"] - origin for capture in captures]
     if starts != sorted(starts):
         raise ValueError("the captures are out of order: sort them by core:sample_start")
-    ends = (note["sample_start"] + note.get("sample_count", 0) for note in annotations)
-    described = max(starts[-1], max(ends, default=0) - fields.get("offset", 0))
-    if spare or samples < described:
-        cause = "ends within a sample" if spare else f"holds {samples:,} of {described:,} samples"
-        raise ValueError(f"the data is truncated: it {cause}; {COPY_AGAIN}")
+    starts[0] = 0
+    headers = itertools.accumulate(capture.get("header_bytes", 0) for capture in captures)
+    places = [header + start * frame for header, start in zip(headers, starts, strict=True)]
 
-    starts = [0, *starts[1:], samples]
+    # The specification says to ignore whatever describes samples that are not there.
+    present = max(1, sum(place <= end for place in places))
+    count, spare = divmod(max(end - places[present - 1], 0), frame)
+    samples = min([starts[present - 1] + count, *starts[present:]])
+    described = max(starts[-1], metadata.annotated - fields.get("offset", 0))
+    repairs = cut_sample(spare)
+    if samples < described:
+        repairs += (f"read the {samples:,} samples that it holds of {described:,} described",)
+    starts = [min(start, samples) for start in (*starts, samples)]
+
     sources = []
-    for center, group in itertools.groupby(
-        range(len(captures)), key=lambda index: captures[index].get("frequency")
+    for (center, fs), group in itertools.groupby(
+        range(len(captures)), key=lambda i: (captures[i].get("frequency"), captures[i]["fs"])
     ):
         run = list(group)
         first, last = starts[run[0]], starts[run[-1] + 1]
-        extents = [Extent(starts[i] - first, headers[i] + starts[i] * frame) for i in run]
-        reader = partial(interleaved, dataset.open, dtype, channels, extents)
-        center = None if center is None else float(center)
-        fs = fields.get("sample_rate")
-        sources.append(Source(reader, channels, last - first, bool(dtype.shape), fs, center))
+        extents = [Extent(starts[i] - first, places[i]) for i in run]
+        source = Source(
+            partial(interleaved, dataset.open, dtype, channels, extents),
+            channels,
+            last - first,
+            is_complex=bool(dtype.shape),
+            sample_type=dtype.base.name,
+            fs=stated(fs, _ORIGIN),
+            center=stated(center, _ORIGIN),
+            bits=stated(metadata.bits, _ORIGIN),
+            repairs=repairs,
+        )
+        sources.append(source)
     return sources
 
 
@@ -193,6 +166,8 @@ def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, Any]]:
                     members[member.name] = member  # type: ignore[assignment]
                     if is_metadata(member.name) and (file := tar.extractfile(member)):
                         documents[member.name] = file.read()
+                while tar.fileobj.read(1 << 18):  # a compressed stream ends in its checksum
+                    pass
         if not documents:
             raise ValueError(f"it holds no {_META} file")
     return documents, members

@@ -1,19 +1,30 @@
 """What the reader of a format is asked, and what it answers."""
 
-from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Num
 
 from mcjax._checks import listed
-from mcjax.io._errors import option
+from mcjax.io._errors import option, parsing
 
 # Samples `start:stop` in their stored type. A last axis, if there is one, holds I and Q.
 Fetch: TypeAlias = Callable[[int, int], Num[np.ndarray, "channels samples *parts"]]
+
+
+class Fact(NamedTuple):
+    """A value, and where it was stated, in words that follow "from"."""
+
+    value: Any
+    origin: str
+
+
+def stated(value: Any, origin: str) -> Fact | None:
+    return None if value is None else Fact(value, origin)
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,8 @@ class Request:
     iq: bool
     cosets: int | None
     layout: str | None
+    bits: int | None
+    zero: float | None
 
     def stored_channels(self, is_complex: bool) -> int:
         """How many channels a file holds if all of them are wanted."""
@@ -50,7 +63,19 @@ class Source:
     channels: int
     samples: int
     is_complex: bool
-    fs: float | None = None
-    center: float | None = None
+    sample_type: str  # of one stored number, such as "int16"
+    fs: Fact | None = None
+    center: Fact | None = None
+    bits: Fact | None = None
     names: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # a second name for each channel
+    repairs: tuple[str, ...] = ()  # what was dropped or put right, for one warning
     paths: tuple[Path, ...] = ()  # files read besides the one that was named
+
+    @contextmanager
+    def reading(self) -> Iterator[Fetch]:
+        """`open()`, with any failure to open or to fetch reported as damage."""
+        with ExitStack() as stack:
+            with parsing("in the format expected"):
+                fetch = stack.enter_context(self.open())
+            yield parsing("in the format expected")(fetch)

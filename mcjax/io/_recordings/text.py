@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from jaxtyping import Inexact
 from mcjax.io._decoding import decode
 from mcjax.io._errors import option
 from mcjax.io._recordings.arrays import array_source, orient
-from mcjax.io._recordings.rates import parse_rate
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.rates import parse_rate, rounded
+from mcjax.io._recordings.source import Fact, Request, Source
+from mcjax.io._recordings.text_ends import is_even
 from mcjax.io._recordings.text_table import Table, parse_table
 
 _DECIMAL_MARKS = {"csv-point": ".", "csv-comma": ","}
@@ -28,7 +30,8 @@ _STATEMENT = re.compile(
     r"(?P<value>\d+(?:[.,' ]\d+)*(?:e[+-]?\d+)?) *(?P<suffix>[^\W\d][\w/]*)?",
     re.I,
 )
-_JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
+_ABSCISSA = re.compile(r"x(?:[ _-]?axis)?(?![^\W_])[\W_]*(.*?)\W*")
+_SOURCE = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
 _FEWEST_FOR_A_RAMP = 5
 
 
@@ -36,24 +39,33 @@ def open_text(path: Path, request: Request) -> Source:
     paired = request.stored_channels(is_complex=False) == 2
     table = parse_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
     values, titles = table.values, _titles(table)
-    rates = _stated_rates(table)
+    rates = [Fact(rate, "its header") for rate in _stated_rates(table)]
+    source = partial(array_source, sample_type="text", repairs=table.repairs)
 
     if _runs_across(table, titles, request):
-        return array_source(values, fs=_agreed(rates, request))
+        return source(values, fs=_agreed(rates, request))
 
-    signals = []
+    signals, plotted = [], []
     for column, series in enumerate(values.T):
         title = titles[column].lower() if titles else ""
-        unit = _time_unit(title)
+        unit, abscissa = _time_unit(title), _ABSCISSA.fullmatch(title)
         if unit is not None and (len(values) == 1 or _rises(series)):
             if request.fs is None:
-                rates += _rate_from_times(series.real, unit, table.lines)
+                rates += _rate_from_times(series.real, unit, table.lines, titles[column])
+        elif abscissa and column == 0 and values.shape[1] > 1 and _only_rises(series):
+            if request.fs is None:
+                plotted = _rate_from_times(series.real, abscissa[1], table.lines, titles[column])
         elif not (values.shape[1] > 1 and _is_ramp(series)):
             signals.append(column)
     if not signals:
         raise ValueError("every column is a time or an index: export the signal with them")
+
     names = tuple(titles[column] for column in signals) if titles else ()
-    return array_source(values.T[signals], fs=_agreed(rates, request), names=names)
+    aliases = _stated_names(table, len(signals))
+    if aliases and not (names and table.is_titled):  # then the titles may be just another setting
+        names, aliases = aliases, names
+    fs = _agreed(rates or plotted, request)  # X is the time only if nothing else says so
+    return source(values.T[signals], fs=fs, names=names, aliases=aliases)
 
 
 def _runs_across(table: Table, titles: list[str], request: Request) -> bool:
@@ -72,8 +84,29 @@ def _titles(table: Table) -> list[str]:
     ]
     if len(rows) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[-1] if cell):
         pairs = zip(rows[-2], rows[-1], strict=True)
-        return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+        return [_with_unit(name, unit.strip("()[]")) for name, unit in pairs]
     return rows[-1] if rows else []
+
+
+def _with_unit(title: str, unit: str) -> str:
+    def symbol(word: str) -> str:
+        word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
+        return re.sub("^(micro|[µμ])", "u", word)
+
+    words = re.findall(r"[^\W_]+", title)
+    is_there = len(words) > 1 and symbol(words[-1]) == symbol(unit)
+    return f"{title} ({unit})" if unit and not is_there else title
+
+
+def _stated_names(table: Table, count: int) -> tuple[str, ...]:
+    """The channels' names from a line such as `Source,CH1`, if it has one for each."""
+    for line in table.preamble:
+        cells = [cell.strip(' "#%') for cell in re.split("[,;:=\t]", line)]
+        if _SOURCE.fullmatch(cells[0]):
+            names = [cell for cell in cells if re.match(r"[^\W\d]", cell) and cell != cells[0]]
+            if len(names) == count:
+                return tuple(names)
+    return ()
 
 
 def _time_unit(title: str) -> str | None:
@@ -91,22 +124,21 @@ def _rises(series: Inexact[np.ndarray, "rows"]) -> bool:
     return bool((steps > 0).sum() > 3 * (steps < 0).sum())
 
 
+def _only_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
+    return len(series) >= _FEWEST_FOR_A_RAMP and bool((np.diff(series.real) > 0).all())
+
+
 def _is_ramp(series: Inexact[np.ndarray, "rows"]) -> bool:
     """Whether a column counts evenly upwards, as an index or an untitled time does."""
-    return len(series) >= _FEWEST_FOR_A_RAMP and not series.imag.any() and _is_even(series.real)
-
-
-def _is_even(times: Inexact[np.ndarray, "rows"]) -> bool:
-    line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
-    return bool(np.abs(times - line).max() < _JITTER * step)
+    return len(series) >= _FEWEST_FOR_A_RAMP and not series.imag.any() and is_even(series.real)
 
 
 def _rate_from_times(
-    times: Inexact[np.ndarray, "rows"], unit: str, lines: list[int]
-) -> list[float]:
+    times: Inexact[np.ndarray, "rows"], unit: str, lines: list[int], title: str
+) -> list[Fact]:
     if len(times) < 2:
         return []
-    if not _is_even(times):
+    if not is_even(times):
         steps = np.diff(times)
         line = lines[np.abs(steps - np.median(steps)).argmax() + 1]
         raise ValueError(
@@ -116,7 +148,7 @@ def _rate_from_times(
     step = (times[-1] - times[0]) / (len(times) - 1)
     # Instruments leave out the unit when it is seconds, but whole numbers could count anything.
     match = re.fullmatch(_SECONDS, unit or ("s" if (times % 1).any() else ""))
-    return [_rounded(_PER_SECOND[match[1]] / step)] if match else []
+    return [Fact(rounded(_PER_SECOND[match[1]] / step), f"column {title!r}")] if match else []
 
 
 def _stated_rates(table: Table) -> list[float]:
@@ -137,20 +169,18 @@ def _stated_rates(table: Table) -> list[float]:
             if match["rate"]:
                 rates.append(parse_rate(value + unit))
             elif seconds := re.fullmatch(_SECONDS, unit.lower() or "s"):
-                rates.append(_rounded(_PER_SECOND[seconds[1]] / float(value)))
+                rates.append(rounded(_PER_SECOND[seconds[1]] / float(value)))
     return rates
 
 
-def _agreed(rates: list[float], request: Request) -> float | None:
+def _agreed(rates: list[Fact], request: Request) -> Fact | None:
     """The first rate: a stated one comes before, and is more exact than, one from times."""
-    if request.fs is None and rates and not math.isclose(min(rates), max(rates), rel_tol=0.01):
+    if not rates:
+        return None
+    low, high = min(rates).value, max(rates).value
+    if request.fs is None and not math.isclose(low, high, rel_tol=0.01):
         raise ValueError(
-            f"the file gives two rates, {min(rates):g} Hz and {max(rates):g} Hz: "
+            f"the file gives two rates, {low:g} Hz and {high:g} Hz: "
             f"give the right one with {option('fs')}"
         )
-    return rates[0] if rates else None
-
-
-def _rounded(rate: float) -> float:
-    """Drop the noise of binary fractions, so that steps of 1e-9 s give 1e9 Hz."""
-    return float(f"{rate:.12g}")
+    return rates[0]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax.io._errors import option
+from mcjax.io._recordings.text_ends import bare_rows, unfinished
 
 _DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
 _COMPLEX = rf"[+-]?{_DIGITS}(?:\s*[+-]+\s*{_DIGITS})?\*?[ij]"
@@ -36,6 +37,8 @@ class Table(NamedTuple):
     headings: list[list[str]]  # the cells of the rows above that could title the columns
     preamble: list[str]  # the text that could state a rate
     decimal: str
+    is_titled: bool  # whether the last of the headings stands right above the numbers
+    repairs: tuple[str, ...]
 
 
 def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> Table:
@@ -43,9 +46,8 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
     lines = text.translate(_TO_ASCII).split("\n")
     filled = [index for index, line in enumerate(lines) if not _BLANK.fullmatch(line)]
     content = [index for index in filled if not _COMMENT.match(lines[index])]
-    # The end of a file is table, however long its preamble.
-    tail = [lines[index] for index in content[len(content) // 2 :][-_SAMPLED_ROWS:]]
-    delimiter = _delimiter(tail)
+    tail = [lines[index] for index in _tail(content)]
+    delimiter, given = _delimiter(tail), decimal
     if delimiter == "," and _commas_are_decimal([lines[i] for i in content], decimal, paired):
         delimiter, decimal = " ", ","
 
@@ -53,6 +55,15 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         return _split(lines[index], delimiter)
 
     sample = [_split(line, delimiter) for line in tail]
+    if content and content[-1] == len(lines) - 1 and (cut := unfinished(tail, sample)):
+        table = parse_table(text.rstrip()[: -len(cut)] + "\n", given, paired)
+        part = "the last number of " if len(content) == 1 else ""
+        repair = f"dropped {part}line {len(lines)}, which is cut short"
+        return table._replace(repairs=(*table.repairs, repair))
+    # An oscilloscope writes a time for every place on its screen, even one that it did not sample.
+    if trailing := bare_rows(map(cells, reversed(content)), -1):
+        content = content[:-trailing]
+        sample = list(map(cells, _tail(content)))
     counts = Counter(i for row in sample for i, cell in enumerate(row) if _is_numeric(cell))
     columns = sorted(column for column, count in counts.items() if 2 * count >= len(sample))
     start = next((n for n, index in enumerate(content) if _is_row(cells(index), columns)), None)
@@ -62,17 +73,18 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         )
     if start + 1 < len(content) and _is_pandas_heading(*map(cells, content[start : start + 2])):
         start += 1
-    body = content[start:]
-    above = [index for index in filled if index < body[0]]
-    headings = [
-        row
+    leading = bare_rows(map(cells, content[start:]), 1)
+    body = content[start + leading :]
+    above = [index for index in filled if index < content[start]]
+    headings = {
+        index: row
         for index in above
         if len(row := _split(_uncommented(lines[index], delimiter), delimiter)) > columns[-1]
         and (len(row) == len(sample[-1]) or index in content[:start])
-    ]
+    }
     if headings:
         # A titled column that stops early has missing values, and must not just vanish.
-        started = zip(headings[-1], cells(body[0]), strict=False)
+        started = zip(headings[max(headings)], cells(body[0]), strict=False)
         titled = (i for i, (title, cell) in enumerate(started) if title and _is_numeric(cell))
         columns = sorted({*columns, *titled})
 
@@ -93,10 +105,21 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         values if values.imag.any() else values.real.copy(),
         [index + 1 for index in body],
         columns,
-        headings,
+        list(headings.values()),
         [lines[index] for index in above + beside],
         decimal,
+        is_titled=bool(above) and above[-1] in headings,
+        repairs=tuple(
+            f"dropped the {end} {count} row{'s' * (count > 1)}, with times but no values"
+            for end, count in (("first", leading), ("last", trailing))
+            if count
+        ),
     )
+
+
+def _tail(content: list[int]) -> list[int]:
+    """The end of a file is table, however long its preamble."""
+    return content[len(content) // 2 :][-_SAMPLED_ROWS:]
 
 
 def _delimiter(lines: list[str]) -> str:

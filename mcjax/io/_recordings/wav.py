@@ -1,63 +1,155 @@
-"""WAV and RF64, through libsndfile."""
+"""WAV and RF64. Plain samples are read as any others, and coded ones through libsndfile."""
 
-import os
+import re
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mcjax._extras import require
-from mcjax.io._errors import COPY_AGAIN, parsing
-from mcjax.io._recordings.source import Fetch, Request, Source
+from mcjax.io._errors import COPY_AGAIN
+from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
+from mcjax.io._recordings.riff import Layout, read_layout
+from mcjax.io._recordings.source import Fact, Fetch, Request, Source, stated
 
-# A program that writes to a pipe cannot know the length, and puts one of these in its place.
-_UNKNOWN_SIZES = {0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x80000000}
+_PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
+_HEADER, _AUXI = "its header", "its auxi chunk"
+
+
+class _Format(NamedTuple):
+    code: int
+    channels: int
+    fs: int
+    byte_rate: int
+    frame: int  # bytes for one sample of every channel
+    bits: int
 
 
 def open_wav(path: Path, request: Request) -> Source:
-    soundfile = require("soundfile", "io")
-    with parsing("WAV"):
-        info = soundfile.info(str(path))
-        promised, present = _data_sizes(path)
-    if promised > present and promised not in _UNKNOWN_SIZES:
+    with path.open("rb") as file:
+        layout = read_layout(file)
+    body = layout.chunks[b"fmt "].ljust(28, b"\0")
+    header = _Format(*struct.unpack_from(f"{layout.order}HHIIHH", body))
+    bits = header.bits
+    if header.code == _EXTENSIBLE:
+        bits, code = struct.unpack_from(f"{layout.order}H4xI", body, 18)
+        header = header._replace(code=code)
+    if not header.channels or (header.code in (_A_LAW, _MU_LAW) and header.frame > header.channels):
         raise ValueError(
-            f"the file is truncated: its header promises {promised:,} bytes of samples, "
-            f"and {present:,} follow; {COPY_AGAIN}"
+            f"its header is damaged, as it states {header.channels} channels of code "
+            f"{header.code} in frames of {header.frame} bytes: {COPY_AGAIN}"
         )
-    if present - promised >= 1 << 32:
-        raise ValueError("the samples overflow the 4 GB that WAV can count: convert it to RF64")
+
+    source = (_plain if header.code in (_PCM, _FLOAT) else _coded)(path, layout, header)
+    center, fs = _auxi(layout.chunks.get(b"auxi", b""))
+    return replace(
+        source,
+        # Some recorders put the converter's rate in `auxi`, from before they decimate.
+        fs=Fact(header.fs, _HEADER) if header.fs or not fs else Fact(fs, _AUXI),
+        center=stated(center or None, _AUXI) if request.iq else None,  # not of demodulated audio
+        bits=Fact(bits, _HEADER),
+    )
+
+
+def _plain(path: Path, layout: Layout, header: _Format) -> Source:
+    width, doubts = _width(header)
+    kind = "float" if header.code == _FLOAT else "uint" if width == 1 else "int"
+    if width not in ((4, 8) if kind == "float" else (1, 2, 3, 4, 8)):
+        raise ValueError(f"mcjax reads no WAV of {header.bits} bits a sample: convert it to 32")
+    frame, extents, samples, spare = header.channels * width, [], 0, 0
+    for start, size in layout.spans:
+        if spare:
+            raise ValueError(f"a chunk ends within sample {samples:,}: {COPY_AGAIN}")
+        extents.append(Extent(samples, start))
+        samples, spare = samples + size // frame, size % frame
+
+    dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
+    reader = partial(interleaved, plain_file(path), dtype, header.channels, extents)
+    return Source(
+        partial(_unpacked, reader, layout.order) if width == 3 else reader,
+        header.channels,
+        samples,
+        is_complex=False,
+        sample_type=f"{kind}{8 * width}",
+        repairs=(*layout.repairs, *cut_sample(spare), *doubts),
+    )
+
+
+def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
+    """Bytes a sample. The header says it three ways, and careless writers get one wrong."""
+    by_bits, (by_frame, rest) = -(-header.bits // 8), divmod(header.frame, header.channels)
+
+    def fits_rate(width: int) -> bool:
+        return header.byte_rate == header.fs * header.channels * width % (1 << 32)
+
+    if fits_rate(by_bits) and (header.fs or by_frame == by_bits):
+        return by_bits, ()
+    if fits_rate(by_frame) and by_frame > by_bits and not rest:
+        return by_frame, ()
+    told = f"{header.channels} × {header.bits} bits at {header.fs:,} Hz"
+    if header.frame not in (0, by_bits, header.channels * by_bits):
+        raise ValueError(
+            f"its header is damaged, as {told} do not make frames of {header.frame} bytes and "
+            f"{header.byte_rate:,} bytes a second: {COPY_AGAIN}"
+        )
+    return by_bits, (f"took it for {told}, though it states {header.byte_rate:,} bytes a second",)
+
+
+@contextmanager
+def _unpacked(reader: Callable[[], AbstractContextManager[Fetch]], order: str) -> Iterator[Fetch]:
+    """NumPy has no integer of three bytes."""
+
+    def fetch(start: int, stop: int) -> Int[np.ndarray, "channels samples"]:
+        triples = fetch_bytes(start, stop)
+        words = np.zeros((*triples.shape[:-1], 4), "u1")
+        words[..., 1:] = triples if order == "<" else triples[..., ::-1]
+        return words.view("<i4")[..., 0] >> 8
+
+    with reader() as fetch_bytes:
+        yield fetch
+
+
+def _coded(path: Path, layout: Layout, header: _Format) -> Source:
+    """µ-law, ADPCM and the like. libsndfile believes the sizes, so it may stop early."""
+    soundfile = require("soundfile", "io")
+    try:
+        info = soundfile.info(str(path))
+    except soundfile.LibsndfileError as error:
+        raise ValueError(
+            f"libsndfile cannot decode its samples, of WAV code {header.code:#06x} "
+            f"({error.error_string}): convert it to plain PCM"
+        ) from error
 
     @contextmanager
     def reader() -> Iterator[Fetch]:
         def fetch(start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-            file.seek(start)
-            # libsndfile scales integers by the same rule as the other readers.
+            if start != file.tell():
+                file.seek(start)
             frames = file.read(stop - start, dtype="float64", always_2d=True)
             if len(frames) < stop - start:
                 raise EOFError("the samples end early")
             return frames.T
 
-        with path.open("rb") as stream, soundfile.SoundFile(stream) as file:
+        with soundfile.SoundFile(str(path)) as file:
             yield fetch
 
-    return Source(reader, info.channels, info.frames, False, float(info.samplerate))
+    seconds = sum(size for _, size in layout.spans) / max(header.byte_rate, 1)
+    repairs: tuple[str, ...] = ()
+    if layout.repairs or len(layout.spans) > 1:
+        repairs = (f"its sizes are wrong, so read {info.duration:.3g} s of about {seconds:.3g}",)
+    return Source(reader, info.channels, info.frames, False, info.subtype_info, repairs=repairs)
 
 
-def _data_sizes(path: Path) -> tuple[int, int]:
-    """Bytes of samples promised and present, since libsndfile reads a short file in silence."""
-    with path.open("rb") as file:
-        order = {b"RIFF": "<", b"RF64": "<", b"RIFX": ">"}.get(file.read(12)[:4])
-        if order is None:
-            raise ValueError("it has no RIFF header")
-        long_size = None
-        while True:
-            name, size = struct.unpack(f"{order}4sI", file.read(8))
-            start = file.tell()
-            if name == b"ds64":
-                (long_size,) = struct.unpack("<8xQ", file.read(16))
-            elif name == b"data":
-                return long_size or size, file.seek(0, os.SEEK_END) - start
-            file.seek(start + size + size % 2)
+def _auxi(chunk: bytes) -> tuple[float, float]:
+    """The centre and the rate, or zeros. They follow two times of 16 bytes, or stand in XML."""
+    text = chunk.replace(b"\0", b"")  # UTF-16 or UTF-8
+    if b"<?xml" not in text[:8]:
+        return struct.unpack_from("<32xII", chunk.ljust(40, b"\0"))
+    center = re.search(rb'RadioCenterFreq="(\d+(?:\.\d+)?)"', text)
+    return float(center[1]) if center else 0, 0

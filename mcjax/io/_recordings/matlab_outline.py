@@ -1,0 +1,124 @@
+"""The names, shapes and classes of the arrays in a MAT file of version 5 to 7.
+
+SciPy reads the values. But its own listing fails on strings, dates and tables and cannot see into
+structs, and a damaged type code crashes the process, so its path is walked here first.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+_MATRIX, _COMPRESSED = 14, 15
+_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_DTYPES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
+_COMPLEX, _LOGICAL = 0x800, 0x200
+_HEADER_BYTES = 4096  # compressed, these hold any variable's header
+
+
+class Array(NamedTuple):
+    name: str  # with its structs, as in capture.x
+    shape: tuple[int, ...]
+    dtype: np.dtype  # of its class
+
+
+class _Header(NamedTuple):
+    kind: int
+    flags: int
+    shape: tuple[int, ...]
+    name: str
+
+
+def list_arrays(file: IO[bytes]) -> Iterator[Array]:
+    for at, header in _variables(file):
+        if header.kind == _STRUCT and header.shape == (1, 1):
+            yield from _Walk(file, at).matrix(header.name)
+        elif header.kind in _DTYPES and not header.flags & _LOGICAL:
+            yield Array(header.name, header.shape, np.dtype(_DTYPES[header.kind]))
+
+
+def check_variable(file: IO[bytes], name: str) -> None:
+    at = next(at for at, header in _variables(file) if header.name == name)
+    list(_Walk(file, at).matrix(name))
+
+
+def _variables(file: IO[bytes]) -> Iterator[tuple[int, _Header]]:
+    at, end = 128, file.seek(0, io.SEEK_END)
+    while at < end:
+        walk = _Walk(file, at, _HEADER_BYTES)
+        # Strings, dates and tables have no name here, nor has the store of bytes behind them.
+        if (header := walk.header()) and header.name:
+            yield at, header
+        at = walk.end
+
+
+class _Walk:
+    """One variable, read element by element."""
+
+    def __init__(self, file: IO[bytes], at: int, most: int | None = None) -> None:
+        file.seek(126)
+        self.order, self.stream = "<" if file.read(2) == b"IM" else ">", file
+        file.seek(at)
+        code, size = self.integers(file.read(8))
+        self.end = at + 8 + size
+        if code == _COMPRESSED:
+            self.stream = io.BytesIO(
+                zlib.decompressobj().decompress(file.read(most or size)[:size])
+            )
+        self.limit = self.stream.seek(0, io.SEEK_END)
+        self.stream.seek(0 if code == _COMPRESSED else at)
+
+    def integers(self, data: bytes) -> tuple[int, ...]:
+        return struct.unpack(f"{self.order}{len(data) // 4}I", data)
+
+    def element(self, keep: bool = True) -> bytes:
+        code, size = self.integers(tag := self.stream.read(8))
+        if code & 0xFFFF not in _NUMBER_TYPES:
+            raise ValueError(f"an element has the unknown type {code & 0xFFFF}")
+        if code >> 16:  # up to four bytes, within the tag
+            return tag[4 : 4 + (code >> 16)]
+        stop = self.stream.tell() + size + -size % 8
+        if stop - 8 >= self.limit:
+            raise EOFError("an element runs past the end")
+        data = self.stream.read(size) if keep else b""
+        self.stream.seek(stop)
+        return data
+
+    def header(self) -> _Header | None:
+        code, size = self.integers(self.stream.read(8))
+        if code != _MATRIX:
+            raise ValueError(f"an element of type {code} stands where an array should")
+        if not size:
+            return None
+        _, _, flags, _ = self.integers(self.stream.read(16))
+        if (kind := flags & 0xFF) == _OPAQUE:
+            return _Header(kind, flags, (), "")
+        return _Header(kind, flags, self.integers(self.element()), self.element().decode("latin1"))
+
+    def matrix(self, name: str | None) -> Iterator[Array]:
+        """Pass over an array, and yield the numeric ones in it, if they can be named."""
+        if (header := self.header()) is None:
+            return
+        kind, flags, shape, _ = header
+        fields, count = [""], math.prod(shape)
+        if kind in (*_DTYPES, _TEXT, _SPARSE):
+            for _ in range((3 if kind == _SPARSE else 1) + bool(flags & _COMPLEX)):
+                self.element(keep=False)
+            if name and kind in _DTYPES and not flags & _LOGICAL:
+                yield Array(name, shape, np.dtype(_DTYPES[kind]))
+            return
+        for _ in range({_OBJECT: 1, _OPAQUE: 3}.get(kind, 0)):
+            self.element()
+        if kind in (_STRUCT, _OBJECT):
+            (width,), names = self.integers(self.element()), self.element().decode("latin1")
+            fields = [names[n : n + width].split("\0")[0] for n in range(0, len(names), width or 1)]
+        elif kind not in (_CELL, _FUNCTION, _OPAQUE):
+            raise ValueError(f"an array has the unknown class {kind}")
+        is_named = name and kind == _STRUCT and count == 1
+        for index in range((1 if kind in (_FUNCTION, _OPAQUE) else count) * len(fields)):
+            yield from self.matrix(f"{name}.{fields[index]}" if is_named else None)

@@ -1,0 +1,86 @@
+"""Rows at the ends of a table that hold no sample: one left unfinished, or times alone."""
+
+import itertools
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Inexact
+
+_JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
+_NEIGHBOURS = 8  # rows of samples whose times a run of bare ones must continue
+_START_OF_A_NUMBER = re.compile(r'"?\(?[-+\d.,edij ]*', re.I)
+_NUMERIC = re.compile(r"\(?[-+.,]*\d[-+\d.,edij )]*", re.I)
+
+
+def is_even(times: Inexact[np.ndarray, "rows"]) -> bool:
+    line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    return bool(np.abs(times - line).max() < _JITTER * step)
+
+
+def unfinished(lines: list[str], rows: list[list[str]]) -> str:
+    """The text to drop from the last of these lines, which has no line end. Often none.
+
+    Many sound files lack their last line end, so it must also stop short of the others' form.
+    """
+    if len(rows) == 1 and len(cells := rows[0]) > _NEIGHBOURS:  # a signal written in one row
+        is_last = lines[0].rstrip().endswith(cells[-1])
+        return cells[-1] if is_last and _stops_short(cells, [[cell] for cell in cells]) else ""
+    return lines[-1].rstrip() if _stops_short(lines, rows) else ""
+
+
+def _stops_short(lines: list[str], rows: list[list[str]]) -> bool:
+    numeric = [n for n, row in enumerate(rows[:-1]) if any(map(_NUMERIC.fullmatch, row))]
+    above, last = [rows[n] for n in numeric], rows[-1]
+    if not above or not last or not _START_OF_A_NUMBER.fullmatch(last[-1]):
+        return False
+    # Such as a delimiter after each row, or the j of a complex number.
+    ending, *others = {re.sub(r"\d", "0", lines[n].strip()[-1]) for n in numeric}
+    lacks_ending = not others and ending != "0" and not lines[-1].strip().endswith(ending)
+    if lacks_ending or len(last) < min(map(len, above)):
+        return True
+    column = [row[len(last) - 1] for row in above if len(row) >= len(last)]
+    values = np.array([_value(cell) for cell in column])
+    if not column or not np.isfinite(values).all():
+        return False
+    if np.isnan(value := _value(last[-1])):
+        return not last[-1].endswith(("i", "j"))
+    has_exponents = any(re.search("[ed]", cell, re.I) for cell in column)
+    if has_exponents and abs(value) > 10 * np.abs(values).max():
+        return True
+    # A format of fixed length shows in a last zero that it did not need, or in being long.
+    forms, form = set(map(_form, column)), _form(last[-1])
+    usual = forms.pop()
+    is_fixed = not forms and (len(usual) > 3 or any(cell[-1] == "0" for cell in column))
+    return is_fixed and form != usual and usual.startswith(form)
+
+
+def bare_rows(rows: Iterable[list[str]], direction: int) -> int:
+    """How many rows from one end hold only times. `direction` is -1 from the last row."""
+    rows = iter(rows)
+    run = [[direction * _value(cell) for cell in next(rows, [])]]
+    width = len(run[0])
+    for row in rows:
+        times = [direction * _value(cell) for cell in row[:width]]
+        if not 0 < width <= len(row) or not all(a < b for a, b in zip(run[-1], times, strict=True)):
+            return 0
+        if len(row) > width:
+            inner = [row, *itertools.islice(rows, _NEIGHBOURS)]
+            if min(map(len, inner)) <= width or np.isnan(_value(row[width])):
+                return 0
+            later = [[direction * _value(cell) for cell in row[:width]] for row in inner]
+            return len(run) if all(map(is_even, np.transpose(run + later))) else 0
+        run.append(times)
+    return 0
+
+
+def _value(cell: str) -> float:
+    try:
+        return float(cell.lower().replace(",", ".").replace("d", "e"))
+    except ValueError:
+        return np.nan
+
+
+def _form(cell: str) -> str:
+    """What follows a number's whole part, with digits and signs made alike: `.000e+00`."""
+    return re.sub(r"\d", "0", cell.lstrip("+-0123456789").lower().replace("-", "+"))
