@@ -99,6 +99,14 @@ def test_wavs_of_gigabytes(saved, gibibytes, size):
     path.unlink()
 
 
+def test_silence_past_4_gibibytes_is_no_padding(saved):
+    with (path := saved("x.wav", wav(chunk(b"data", DATA)))).open("r+b") as file:
+        file.truncate(44 + len(DATA) + 2**32)
+    with one_line("past 4 GiB"):
+        assert open_recording(path, iq=True).samples == 240 + 2**30
+    path.unlink()
+
+
 def test_a_killed_rf64(tmp_path):
     soundfile.write(path := tmp_path / "x.wav", COUNTS, 8000, format="RF64")
     contents = bytearray(path.read_bytes())

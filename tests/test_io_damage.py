@@ -11,7 +11,16 @@ import numpy as np
 import pytest
 import scipy.io
 import soundfile
-from recorders import CONTAINERS, PAIRS, SIGNAL, add_matlab_string, kiwi, quantise, save_sigmf
+from recorders import (
+    CONTAINERS,
+    PAIRS,
+    SIGNAL,
+    add_matlab_string,
+    kiwi,
+    quantise,
+    refusal,
+    save_sigmf,
+)
 
 from mcjax.io import read
 
@@ -123,3 +132,21 @@ def test_a_corrupt_file_is_refused_where_it_can_show(tmp_path, name):
         elif name.endswith(("cs16", "wav", "sigmf-data")):  # the header's fields check each other
             assert wrong <= 1, place
             assert len(samples) <= len(truth), place
+
+
+def test_a_changed_sample_fails_the_checksum_of_a_long_npz(tmp_path):
+    np.savez(path := tmp_path / "x.npz", x=np.tile(SIGNAL, 10))
+    contents = bytearray(path.read_bytes())
+    contents[20_000] ^= 1
+    path.write_bytes(contents)
+    assert "CRC" in refusal(path)
+
+
+@pytest.mark.parametrize(("place", "value"), [(176, 0), (176, 14), (176, 99), (145, 8)])
+def test_mat_files_that_would_crash_scipy(tmp_path, place, value):
+    """A type that is no number's, or a flag that promises an imaginary part."""
+    scipy.io.savemat(path := tmp_path / "x.mat", {"x": SIGNAL.real, "fs": 1.0})
+    contents = bytearray(path.read_bytes())
+    contents[place] = value
+    path.write_bytes(contents)
+    assert "unknown type" in refusal(path)

@@ -4,6 +4,7 @@ import math
 import shutil
 import struct
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -82,7 +83,8 @@ def _read_header(file: IO[bytes]) -> _Header:
     read = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     )
-    return _Header(*read(file), size=file.tell())
+    with warnings.catch_warnings(action="ignore"):  # of the header's syntax, as Python source
+        return _Header(*read(file), size=file.tell())
 
 
 def _check_size(header: _Header, size: int) -> None:

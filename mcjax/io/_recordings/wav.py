@@ -93,7 +93,7 @@ def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
     if fits_rate(by_frame) and by_frame > by_bits and not rest:
         return by_frame, ()
     told = f"{header.channels} × {header.bits} bits at {header.fs:,} Hz"
-    if header.frame not in (0, by_bits, header.channels * by_bits):
+    if header.bits % 8 or header.frame not in (0, by_bits, header.channels * by_bits):
         raise ValueError(
             f"its header is damaged, as {told} do not make frames of {header.frame} bytes and "
             f"{header.byte_rate:,} bytes a second: {COPY_AGAIN}"
