@@ -164,6 +164,12 @@ def test_no_move_closes_a_gap(seed, gap, fixed):
     assert (moved[:, : len(fixed)] == np.array(fixed)[None]).all()
 
 
+def test_close_fixed_channels_do_not_narrow_the_gap_of_the_others():
+    clock = check_clock(PERIOD, 4, 0, [2, 2.05], None)
+    times = np.array([[2, 2.05, 5, 5.25], [2, 2.05, 5, 5.1], [2, 2.05, 1.9, 5]])
+    assert clock.obeyed(times).tolist() == [True, False, False]
+
+
 def test_a_design_for_skewed_boards_is_judged_on_fresh_ones(free):
     design = off_grid(skew=0.15)
     skews = 0.15 * np.random.default_rng(1).normal(size=(400, CHANNELS))

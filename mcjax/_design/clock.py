@@ -31,9 +31,8 @@ class Clock(NamedTuple):
 
     @property
     def least(self) -> float:
-        """The gap that is kept, whatever was asked. Fixed channels may be nearer."""
-        between = np.diff(self.fixed, append=self.fixed[:1] + self.period)
-        return max(self.gap, between.min(initial=_NEAREST))
+        """The gap that each free channel keeps, whatever was asked."""
+        return max(self.gap, _NEAREST)
 
     @property
     def room(self) -> float:
@@ -88,9 +87,9 @@ class Clock(NamedTuple):
         return self.rounded(times + np.vstack([moves, -moves]))
 
     def obeyed(self, times: Candidates) -> Bool[np.ndarray, "count"]:
-        ascending = np.sort(times % self.period)
-        gaps = np.diff(ascending, append=ascending[:, :1] + self.period)
-        return (gaps.min(1) >= self.least - _SLACK) | (self.channels == 1)
+        apart = self._distance(times[:, :, None] - times[:, None])
+        pairs = self.free[:, None] & ~np.eye(self.channels, dtype=bool)  # fixed ones may be nearer
+        return apart[:, pairs].min(1, initial=np.inf) >= self.least - _SLACK
 
     def hardware(self, times: Float[np.ndarray, "channels"]) -> Hardware:
         """The nearest distinct offsets, in order of time, with the rest as skew."""
