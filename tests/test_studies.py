@@ -157,6 +157,12 @@ def test_detection_intervals_cover_though_the_threshold_is_measured():
     assert 0.95 - 3 * 0.0126 < np.mean(covered) < 0.995
 
 
+def test_a_detector_that_mostly_reads_zero_keeps_a_narrow_interval():
+    alarms, hits = np.array([[2000, 100, 0]]), np.array([[[400, 80, 0]]])
+    row = Detection(("sparse",), np.ones(1), 0.05, alarms, 2000, hits, 400).table
+    assert row["upper"] == pytest.approx(stats.binomtest(80, 400).proportion_ci().high)
+
+
 @pytest.mark.parametrize(
     ("call", "options", "cause"),
     [

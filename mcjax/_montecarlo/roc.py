@@ -55,7 +55,8 @@ class Detection:
             # adds in quadrature to their own binomial one.
             least, most = binomial_interval(alarms, self.quiet_trials)
             strict = np.minimum(np.searchsorted(-most, -rates[at]), len(rates) - 1)
-            lax = np.maximum(np.searchsorted(-least, -rates[at], side="right") - 1, 0)
+            # Not one step further, which past a tie would detect everything.
+            lax = np.searchsorted(-least, -rates[at])
             low, high = binomial_interval(hits[:, at], self.trials)
             rate = found[:, at]
             columns = {

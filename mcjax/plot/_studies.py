@@ -165,21 +165,24 @@ def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None
     if roc is not None and not np.isclose(levels, roc, atol=0).any():
         raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
     ax, (places, title) = axes_or_new(ax), _level_axis(table["level"])
-    shown = np.ones(len(places), bool)
+    shown, step = np.ones(len(places), bool), None
+    style: Any = {"marker": "o", "markersize": 4}
     if roc is not None:
+        # In steps: a line across a tie would promise rates that no threshold gives.
+        style, step = {"drawstyle": "steps-post"}, "post"
         places, title = table["false_alarm"], "false-alarm rate"
         shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (places > 0)
         ax.set_xscale("log")
     bands = []
     for name in dict.fromkeys(table["detector"]):
         rows = np.flatnonzero(shown & (table["detector"] == name))
-        rows, marker = rows[np.argsort(places[rows])], "o" if roc is None else ""
-        style: Any = {"marker": marker, "markersize": 4, "label": plain(name)}
-        (line,) = ax.plot(places[rows], table["detection"][rows], **style)
+        rows = rows[np.argsort(places[rows])]
+        (line,) = ax.plot(places[rows], table["detection"][rows], label=plain(name), **style)
         bands.append((rows, line.get_color()))
     for rows, colour in bands:  # after the lines, to come last in the legend
-        shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "label": "95% interval"}
-        ax.fill_between(places[rows], table["lower"][rows], table["upper"][rows], **shade)
+        shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "step": step}
+        low, high = table["lower"][rows], table["upper"][rows]
+        ax.fill_between(places[rows], low, high, label="95% interval", **shade)
     fixed = f"a false-alarm rate of {result.false_alarm:g}"
     if roc is not None:
         fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
