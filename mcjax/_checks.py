@@ -95,12 +95,24 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
     return array
 
 
-def segment_weights(weights: Any, period: int) -> np.ndarray:
-    """How much each segment matters; by default, all alike."""
-    mask = np.ones(period) if weights is None else np.asarray(unmasked("weights", weights), float)
-    if positive("weights", mask, ndim=1, or_zero=True).shape != (period,):
-        raise ValueError(f"weights needs one entry for each of {period} segments")
-    return mask
+def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
+    """How much each segment matters, in all the scenes or in each; by default, all alike."""
+    weights = np.ones(period) if weights is None else unmasked("weights", weights)
+    weights = 1.0 * (jnp if is_traced(weights) else np).asarray(weights)  # a mask counts as 0 and 1
+    weights = positive("weights", weights, ndim=None, or_zero=True)
+    if (shape := weights.shape or (1,)) not in ((period,), (scenes, period)):
+        rows = f", or a row of them for each of {scenes} scenes" * (scenes > 1)
+        raise ValueError(f"give one weight for each of {period} segments{rows}, not shape {shape}")
+    if not is_traced(weights) and not weights.any(-1).all():
+        raise ValueError("the segments' weights are all zero: make at least one positive")
+    return weights.reshape(period) if weights.size == period else weights
+
+
+def is_relative(weights: Any) -> bool:
+    """Whether each segment is to count by one over its squared density."""
+    if isinstance(weights, str) and weights != "relative":
+        raise ValueError(f"weights must be numbers or 'relative', not {weights!r}")
+    return isinstance(weights, str)
 
 
 def listed(items: Iterable[Any], most: int = 20) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mcjax._checks import is_traced, positive
+from mcjax._checks import is_relative, is_traced, segment_weights
 from mcjax._devices import fits_in_memory
 from mcjax._pytree import Pytree, static
 from mcjax.estimate.solvers import ML, LeastSquares, Solver
@@ -71,7 +71,7 @@ class Family(Pytree):
                 for n, signal in enumerate(signals)
             ]
         )
-        shares = _shares(weights, len(psd), period)
+        shares = None if is_relative(weights) else segment_weights(weights, period, len(psd))
         family = _tabulate(psd, shares)._replace(real=kinds.pop(), solver=solver, worst=worst)
         if shares is None and not is_traced(family) and not np.isfinite(family.emphasis).all():
             raise ValueError("relative weights need power in every segment: add a White floor")
@@ -101,25 +101,6 @@ def _scenes(signal: Signal, seeds: Int[Array, "draws"], bins: int) -> Float[Arra
     return jax.vmap(lambda seed: signal.scene(jax.random.key(seed))._psd(bins))(seeds)
 
 
-def _shares(weights: Weights, scenes: int, period: int) -> Any:
-    if isinstance(weights, str):
-        if weights != "relative":
-            raise ValueError(f"weights must be numbers or 'relative', not {weights!r}")
-        return None
-    given: Any = np.ones(period) if weights is None else weights
-    given = np.asarray(given) if isinstance(given, list | tuple) else given
-    shares = positive("the segments' weights", 1.0 * given, ndim=None, or_zero=True)
-    shares = shares.reshape(-1) if shares.ndim == 0 else shares
-    if shares.shape not in ((period,), (scenes, period)):
-        rows = f", or a row of them for each of {scenes} scenes" * (scenes > 1)
-        raise ValueError(
-            f"give one weight for each of {period} segments{rows}, not shape {shares.shape}"
-        )
-    if not is_traced(shares) and not shares.any(-1).all():
-        raise ValueError("the segments' weights are all zero: make at least one positive")
-    return (shares / shares.sum(-1, keepdims=True)).reshape(-1, period)
-
-
 @jax.jit
 def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
     peaks = jnp.where(psd.max(1) > 0, psd.max(1), 1)
@@ -130,6 +111,6 @@ def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
     if shares is None:
         emphasis, unit = 1 / (period * levels.mean(-1) ** 2), jnp.ones((), psd.dtype)
     else:
-        unit = peaks.max()
+        unit, shares = peaks.max(), jnp.atleast_2d(shares / shares.sum(-1, keepdims=True))
         emphasis = shares.astype(psd.dtype) * (peaks / unit)[:, None] ** 2
     return Family(peaks, levels, emphasis, unit, False, "ls", False)

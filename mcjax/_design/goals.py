@@ -168,10 +168,17 @@ def _log_bound(family: Family, weights: Array) -> Float[Array, ""]:
 
 
 def _score(objective: Objective, period: int, offsets: Offsets) -> Float[np.ndarray, "count"]:
-    batches = np.resize(indicator(offsets, period), (-(len(offsets) // -BATCH), BATCH, period))
-    return np.concatenate([evaluate(objective, batch) for batch in batches])[: len(offsets)]
+    return evaluate(objective, indicator(offsets, period), BATCH)
+
+
+def evaluate(
+    objective: Objective, points: Float[np.ndarray, "count n"], batch: int
+) -> Float[np.ndarray, "count"]:
+    """In batches of one size, so that no count compiles."""
+    batches = np.resize(points, (-(len(points) // -batch), batch, points.shape[1]))
+    return np.concatenate([_each(objective, some) for some in batches])[: len(points)]
 
 
 @jax.jit
-def evaluate(objective: Objective, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
+def _each(objective: Objective, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
     return jax.lax.map(objective, points)

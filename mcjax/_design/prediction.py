@@ -15,8 +15,9 @@ from jaxtyping import Array, Complex, Float
 
 from mcjax._design.family import SLICES, Family
 from mcjax._numerics import BYTES_PER_SAMPLE, einsum, inverse_positive, map_batch, squared
-from mcjax._theory.cramer_rao import covariance_of, fisher_of, variances, views, whitened
+from mcjax._theory.cramer_rao import covariance_of, variances, views
 from mcjax._timing import Geometry, Timing, fold, tied
+from mcjax.estimate.solvers._gaussian import Whitened, fisher_of
 from mcjax.estimate.solvers.base import probed
 from mcjax.pattern import Pattern
 
@@ -74,7 +75,7 @@ def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments
     """The Cramér-Rao bound, and how the estimate follows a small change in the covariance."""
     seen = views(geometry)
     models = jax.vmap(covariance_of, (None, 0))(levels.mean(-1), seen)
-    matrices, vectors = jax.vmap(whitened)(models, seen)
+    matrices, vectors = jax.vmap(Whitened.of)(models, seen)
     covariance = inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
 
     def read(changes: Array) -> Segments:

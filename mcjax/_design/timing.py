@@ -79,7 +79,7 @@ def optimize_timing(
         length: With `skew`, if boards will not be calibrated, the samples a channel in a record.
             The cost then counts the bias that their skew leaves.
         gap: The least time between two channels, round the period. Whatever it is, they keep 0.25
-            apart, unless `fixed` ones are nearer.
+            apart, unless both are `fixed`.
         fixed: Times at which channels must sample.
         step: The other times are whole multiples of this.
         optimizer: An Optax optimiser. The default is Adam at rate 0.25. Its moves are tapered off.
@@ -199,8 +199,7 @@ def _search(
     """The best times, and the best cost after each round."""
 
     def ranked(times: Candidates) -> tuple[Candidates, np.ndarray]:
-        padded = np.resize(times, (-(len(times) // -starts), starts, clock.channels))
-        costs = np.concatenate([evaluate(goal.exact, batch) for batch in padded])[: len(times)]
+        costs = evaluate(goal.exact, times, starts)
         seen = [clock.hardware(each).is_identifiable for each in times]
         return times, np.where(clock.obeyed(times) & seen & np.isfinite(costs), costs, np.inf)
 

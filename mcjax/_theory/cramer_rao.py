@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._checks import in_range, is_traced, positive, precision_cure, whole
 from mcjax._devices import fits_in_memory
-from mcjax._numerics import einsum, inverse_factor, inverse_positive
+from mcjax._numerics import einsum, inverse_positive
 from mcjax._theory.outputs import gaussian
 from mcjax._timing import Geometry, is_split, own_noise
 from mcjax.estimate._correction import by_segment, correction_for
 from mcjax.estimate.solvers import ML
-from mcjax.estimate.solvers._gaussian import Steering
+from mcjax.estimate.solvers._gaussian import Steering, Whitened, fisher_of
 from mcjax.estimate.solvers.base import Covariance
 from mcjax.hardware import Board, check_board
 from mcjax.signals import Signal, check_gaussian
@@ -70,7 +70,7 @@ def _deviation(signal: Signal, pattern: Geometry) -> Float[Array, "period"]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
         spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
         regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
-        return fisher_of(whitened(model, vectors)[1]), regular
+        return fisher_of(Whitened.of(model, vectors).vectors), regular
 
     fishers, regular = jax.vmap(information)(views(pattern))
     variance = variances(inverse_positive(fishers.mean(0)), signal.real)
@@ -87,18 +87,6 @@ def views(pattern: Geometry) -> Complex[Array, "views channels period"]:
 
 def covariance_of(psd: Float[Array, "period"], vectors: Steering) -> Covariance:
     return einsum("ak,bk->ab", vectors * psd[None], vectors.conj())
-
-
-def whitened(covariance: Covariance, vectors: Steering) -> tuple[Covariance, Steering]:
-    matrix = inverse_factor(covariance)
-    return matrix, einsum("ab,bk->ak", matrix, vectors)
-
-
-def fisher_of(vectors: Steering) -> Float[Array, "period period"]:
-    """|WᴴW|², from one real product: see `_Curvature` in the likelihood."""
-    real, imag = vectors.real, vectors.imag
-    both = einsum("ak,al->kl", jnp.vstack([real, imag]), jnp.vstack([real + imag, imag - real]))
-    return (both**2 + both.T**2) / 2
 
 
 def variances(covariance: Float[Array, "period period"], real: bool) -> Float[Array, "period"]:

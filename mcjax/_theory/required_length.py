@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mcjax._checks import positive, segment_weights, warn
+from mcjax._checks import is_relative, positive, segment_weights, warn
 from mcjax._devices import float64
 from mcjax._numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
@@ -123,9 +123,9 @@ def required_length(
 
 def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.ndarray, float]:
     """Each segment's weight, and Σ weights·truth²."""
-    if isinstance(weights, str):
-        if weights != "relative" or not truth.all():
-            raise ValueError("weights must be numbers or, if no segment is empty, 'relative'")
+    if is_relative(weights):
+        if not truth.all():
+            raise ValueError("relative weights need power in every segment: add a White floor")
         weights = truth**-2
     mask = segment_weights(weights, len(truth))
     if not (scale := mask @ truth**2) > 0:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._checks import positive, segment_weights, whole
+from mcjax._checks import is_relative, positive, segment_weights, whole
 from mcjax._devices import fits_in_memory, float64
 from mcjax._numerics import einsum, map_batch, widened
 from mcjax._theory.boards import limit_mean, lost_to_jitter
@@ -75,8 +75,9 @@ def tolerances(
     if has(nominal, "jitter") or nominal.bits is not None:
         raise ValueError("tolerances chooses the jitter and bits, so the board must have none")
     fits_in_memory("these tolerances", dense_memory(nominal.pattern), "use a smaller period")
-    mask, truth = segment_weights(weights, nominal.period), np.asarray(signal.psd(nominal.period))
-    if not (mask.any() and (truth[mask > 0] > 0).all()):
+    mask = segment_weights(None if is_relative(weights) else weights, nominal.period)
+    truth = np.asarray(signal.psd(nominal.period))
+    if not (truth[mask > 0] > 0).all():
         raise ValueError(
             "a weighted segment has no power, so no relative error: add a noise floor to the "
             "signal, or give that segment no weight"

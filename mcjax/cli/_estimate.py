@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import __version__, plot
+from mcjax import __version__
 from mcjax._checks import whole
 from mcjax.cli import _options as options
 from mcjax.cli import _source, _waveform
@@ -82,12 +82,9 @@ def run(args: argparse.Namespace) -> None:
         save_table(args.out, _columns(spectrum, reference, center), settings)
         print(f"wrote {args.out}")
     if args.plot is not None:
-        label = f"{channels} of every {period} samples"
+        names = {"label": f"{channels} of every {period} samples", "reference_label": "all samples"}
         with options.drawing(args.plot, width=9) as ax:
-            title = args.file.name
-            plot.spectrum(
-                spectrum, ax, label=label, reference=reference, center=center, title=title
-            )
+            spectrum.plot(ax, reference=reference, center=center, title=args.file.name, **names)
         print(f"wrote {args.plot}")
     if args.waveform is not None:
         if not is_smoothed(method.solver):  # a density of zero or less would pass for a certainty
@@ -137,7 +134,7 @@ def _summarize(
     )
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
-    if spectrum.stderr is not None and (limited := np.asarray(spectrum.interval()[0]) <= 0).any():
+    if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
         options.report(limits=_limits(limited, center + freqs.astype(float)))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)

@@ -16,7 +16,8 @@ from mcjax._files import check_writable, replacing
 from mcjax._progress import progress_bar
 from mcjax.delay import Delay, Ideal, Lagrange, Sinc
 from mcjax.hardware import Board
-from mcjax.io import load_pattern, parse_rate
+from mcjax.io import parse_rate
+from mcjax.io._pattern import load_with_notes
 from mcjax.pattern import Pattern, fewest_channels
 
 MAX_PERIOD, MAX_CHANNELS = 2048, 512
@@ -28,11 +29,15 @@ def count(text: str) -> int:
 
 
 def integers(text: str) -> list[int]:
-    return [int(word) for word in text.strip("[]").replace(",", " ").split()]
+    return [int(word) for word in _words(text)]
 
 
 def reals(text: str) -> list[float]:
-    return [float(word) for word in text.strip("[]").replace(",", " ").split()]
+    return [float(word) for word in _words(text)]
+
+
+def _words(text: str) -> list[str]:
+    return text.strip("[]").replace(",", " ").split()
 
 
 def rate(text: str) -> float:
@@ -115,23 +120,23 @@ def size(args: argparse.Namespace) -> tuple[int, int]:
     return period, whole("--channels", channels, most=min(period, MAX_CHANNELS))
 
 
-def given_pattern(args: argparse.Namespace) -> Board | None:
-    """The pattern that --pattern or --offsets gives, if either does."""
+def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
+    """The pattern that --pattern or --offsets gives, if either does, and its file's notes."""
     if args.pattern is not None:
-        pattern = load_pattern(args.pattern)
+        pattern, notes = load_with_notes(args.pattern)
     elif args.offsets is None:
-        return None
+        return None, None
     elif args.period is None:
         raise ValueError("--offsets needs --period too")
     else:
-        pattern = Pattern(args.period, args.offsets)
+        pattern, notes = Pattern(args.period, args.offsets), None
     actual = (pattern.period, pattern.channels, pattern.offsets.tolist())
     for flag, value in zip(("period", "channels", "offsets"), actual, strict=True):
         if vars(args)[flag] not in (None, value):
             raise ValueError(f"the pattern has {flag} {value}, which --{flag} contradicts: drop it")
     whole("the pattern's period", pattern.period, most=MAX_PERIOD)
     whole("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
-    return pattern
+    return pattern, notes
 
 
 def check_outputs(

@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None and args.out.suffix.lower() != ".npz":
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
     pattern_key, key = jax.random.split(options.key(args))
-    pattern = options.given_pattern(args) or random_pattern(pattern_key, *options.size(args))
+    pattern = options.given_pattern(args)[0] or random_pattern(pattern_key, *options.size(args))
     board, assume = _impaired(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length

@@ -18,7 +18,6 @@ from mcjax._sampling import Converter, excerpt_size, sample, stray
 from mcjax.cli import _options as options
 from mcjax.hardware import Board, Hardware, bare, has
 from mcjax.io import Recording, open_recording
-from mcjax.io._pattern import load_with_notes
 from mcjax.pattern import Pattern
 
 _READING = ("format", "variable", "channel", "iq", "cosets", "layout", "bits", "zero")
@@ -115,14 +114,12 @@ class Source(NamedTuple):
     given: Board | None
     period: int
     channels: int
+    recorded: bool  # whether the given board's flaws are in the recording already
 
     def capture(self, args: argparse.Namespace) -> Capture:
         seed, board = options.seed(args), self.given or _designed(args, self.period, self.channels)
-        notes = load_with_notes(args.pattern)[1] if args.pattern else None
-        recorded = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
-        return Capture(
-            self.recording, board, None if args.cosets else bare(board) if recorded else board, seed
-        )
+        through = bare(board) if self.recorded else board
+        return Capture(self.recording, board, None if args.cosets else through, seed)
 
 
 def _designed(args: argparse.Namespace, period: int, channels: int) -> Pattern:
@@ -148,7 +145,7 @@ def searched(key: jax.Array, period: int, channels: int) -> Pattern:
 
 
 def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
-    pattern = options.given_pattern(args)
+    pattern, notes = options.given_pattern(args)
     period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
     if args.cosets is not None and pattern is None:
         raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
@@ -157,7 +154,8 @@ def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
     recording = open_recording(args.file, fs=args.fs, **reading(args))
     inputs = [args.file, args.pattern, *recording.sources]
     options.check_outputs([args.out, *outputs], args.plot, inputs)
-    return Source(recording, pattern, period, channels)
+    recorded = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
+    return Source(recording, pattern, period, channels, recorded)
 
 
 def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mcjax._numerics import einsum, map_batch, nonzero, scaled, squared
 from mcjax.estimate._bins import Bins
 from mcjax.estimate._uncertainty.sampling import SubBands
-from mcjax.estimate.solvers._gaussian import Shares, Whitened, rounding
+from mcjax.estimate.solvers._gaussian import Shares, Whitened, fisher_of, rounding
 from mcjax.estimate.solvers._posterior import log_levels, prior
 from mcjax.estimate.solvers._ring import Field, following, preceding
 from mcjax.estimate.solvers.base import Covariance, dense_memory, probed
@@ -36,8 +36,7 @@ def posterior_error(
         bands = bands._replace(covariances=scaled(bands.covariances, 1 / nonzero(power)))
         worth = bins.count / jnp.fmax(_scatter(bands, white), excess)
         vectors = white.vectors * jnp.sqrt(shares)[None]
-        overlaps = squared(einsum("ak,al->kl", vectors.conj(), vectors))
-        fisher = overlaps * jnp.sqrt(worth[:, None] * worth[None])
+        fisher = fisher_of(vectors) * jnp.sqrt(worth[:, None] * worth[None])
         score = worth * (probed(white.apply(problem.data), vectors).real - squared(vectors).sum(0))
         return fisher, jnp.log(shares), power, _evidence(fisher, score, shares)
 
@@ -49,9 +48,8 @@ def posterior_error(
     pooled = 2 * belief.near / (belief.diagonal() + einsum("bkk->bk", fisher))
     kept = (1 + (bins.redundancy / (1 + bins.real) - 1) * pooled) ** -0.5
     widths = jnp.sqrt(belief.plus(kept[:, :, None] * fisher * kept[:, None]).variances())
-    for _ in range(
-        2 * (span > 1)
-    ):  # each bin's evidence is out by one, and would speckle the marks
+    # Each bin's evidence is out by one, and would speckle the marks.
+    for _ in range(2 * (span > 1)):
         evidence = (preceding(evidence) + evidence + following(evidence)) / 3
     return jnp.roll(widths, bins.lowest, 0), jnp.roll(evidence < _SEEN, bins.lowest, 0)
 

@@ -27,8 +27,20 @@ class Whitened(NamedTuple):
     matrix: Complex[Array, "channels channels"]
     vectors: Steering
 
+    @staticmethod
+    def of(model: Covariance, vectors: Steering) -> "Whitened":
+        matrix = inverse_factor(model)
+        return Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
+
     def apply(self, covariance: Covariance) -> Covariance:
         return einsum("ab,bc,dc->ad", self.matrix, covariance, self.matrix.conj())
+
+
+def fisher_of(vectors: Steering) -> Float[Array, "period period"]:
+    """|WᴴW|², from one real product: see `_Curvature`."""
+    real, imag = vectors.real, vectors.imag
+    both = einsum("ak,al->kl", jnp.vstack([real, imag]), jnp.vstack([real + imag, imag - real]))
+    return (both**2 + both.T**2) / 2
 
 
 class _Curvature(NamedTuple):
@@ -119,8 +131,7 @@ class Problem(NamedTuple):
         return jax.lax.complex(both + both.T, both - both.T) / 2
 
     def whiten(self, shares: Shares) -> Whitened:
-        matrix = inverse_factor(self._model(shares))
-        return Whitened(matrix, einsum("ab,bk->ak", matrix, self.vectors))
+        return Whitened.of(self._model(shares), self.vectors)
 
     def _in_parts(self, shares: Shares) -> "_InParts":
         # Nearly all of these are summed next. See `product_before_sum`.

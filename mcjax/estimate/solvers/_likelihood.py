@@ -10,7 +10,7 @@ from mcjax._checks import is_traced, positive, whole
 from mcjax._numerics import einsum, map_batch, squared
 from mcjax._pytree import static
 from mcjax._timing import Geometry, at_bin, is_split, tied
-from mcjax.estimate.solvers._gaussian import Problem, Shares, rounding
+from mcjax.estimate.solvers._gaussian import Problem, Shares, fisher_of, rounding
 from mcjax.estimate.solvers._newton import Curvature, Model, minimize
 from mcjax.estimate.solvers._posterior import Posterior, log_levels
 from mcjax.estimate.solvers.base import (
@@ -94,7 +94,7 @@ class ML(Iterative):
         white = Problem.of(nothing, pattern).whiten(psd / pattern.period)
         norms = squared(white.vectors).sum(0)
         unit = white.vectors / jnp.sqrt(norms)[None]
-        fisher = squared(einsum("ak,al->kl", unit.conj(), unit))
+        fisher = fisher_of(unit)
         if is_split(pattern):
             outer = jnp.outer(norms, norms)
             fisher += tied(fisher * outer, pattern) / outer
