@@ -1,7 +1,8 @@
-"""The likelihood in Numba and LAPACK: mcjax's own steps and tolerances, a trial at a time.
+"""The likelihood in Numba and LAPACK: mcjax's algorithm and tolerances, a trial at a time.
 
-It has two advantages that batched code lacks. The model's covariance is gathered from its lags, and
-only the free entries are solved for.
+It lacks two of mcjax's guards against rounding: the damping by blur, and whitening only the
+residual. It also has two advantages that batched code lacks. The model's covariance is gathered
+from its lags, and only the free entries are solved for.
 """
 
 import ctypes

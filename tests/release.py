@@ -16,20 +16,33 @@ FIXTURES = Path(__file__).with_name("fixtures")
 KEY, PATTERN = 7, mc.Pattern(7, [0, 1, 3])
 # Public by docs/reference.md, though not all are found by looking at a class.
 MEMBERS = {
-    "Pattern": "period offsets channels lag_counts is_identifiable cost plot",
+    "Pattern": "period offsets channels lag_counts is_identifiable cost plot times steering",
     "WelchStream": "init update finish",
     "CorrelogramStream": "init update finish",
-    "Spectrum": "freqs psd converged stderr skew interval occupied plot",
+    "Spectrum": "freqs psd converged stderr skew interval occupied plot resolved is_density misfit "
+    "upper_limit hidden mismatch matched",
+    "Spectrogram": "freqs times psd runs stderr upper_limit interval occupied plot",
+    "Reconstruction": "samples error psd",
+    "Hardware": "pattern gain skew dc noise jitter bits full_scale period offsets channels times "
+    "lag_counts is_identifiable cost replace plot",
+    "CalibrationStream": "init update finish",
+    "Calibration": "hardware gain_stderr phase_stderr skew_stderr dc_stderr determined misfit "
+    "converged plot",
+    "Tolerances": "nominal gain skew dc phase jitter bits draw",
     "Lagrange": "bank",
     "Sinc": "bank",
     "FIR": "bank",
     "Bands": "from_segments",
-    "Signal": "real psd autocorrelation draw memory lines edges",
-    "Moments": "freqs truth mean bias variance covariance mse plot",
+    "Signal": "real psd autocorrelation draw memory lines edges gaussian varies scene",
+    "Moments": "freqs truth mean bias variance covariance mse plot resolved",
     "Study": "freqs truth mean bias variance covariance mse plot trials mean_stderr "
     "variance_stderr covariance_stderr mse_stderr estimates statistic unconverged "
     "settings merge",
-    "Design": "pattern cost bound history polish_start proven plot",
+    "Design": "pattern cost bound history polish_start proven plot solver comparison",
+    "TimingDesign": "hardware times cost history cost_without_gap solver comparison plot",
+    "Comparison": "cost white_cost white psd rms white_rms fresh_scenes fresh_boards plot",
+    "Detection": "table roc detectors levels false_alarm plot",
+    "Sweep": "plot",
     "io.Recording": "read blocks",
     "figures.Figure": "columns plot",
     "delay.Filter": "bank",
@@ -62,7 +75,7 @@ def interface():
 
 def flags():
     found = {}
-    for command in ("simulate", "estimate", "design", "figures"):
+    for command in ("simulate", "estimate", "calibrate", "design", "figures"):
         module = importlib.import_module(f"mcjax.cli._{command}")
         module.add_arguments(parser := argparse.ArgumentParser())
         for action in parser._actions:

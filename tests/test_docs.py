@@ -14,7 +14,7 @@ import mcjax as mc
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STATED = re.compile(r"print\(.*\)  # ([^:]+)(:.*)?")  # what it prints, then any remark
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def check_printed(values, words):
@@ -27,7 +27,7 @@ def check_printed(values, words):
 
 
 def name(path):
-    return path.stem
+    return f"guide-{path.stem}" if path.parent.name == "guides" else path.stem
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
@@ -45,12 +45,17 @@ def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypat
 
 
 def test_the_reference_names_everything_and_links_resolve():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    names = [*mc.__all__, *mc.io.__all__, *mc.plot.__all__, *mc.figures.__all__]
-    assert not [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)]
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    modules = mc, mc.io, mc.plot, mc.figures
+    names = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    assert sorted(re.findall(r"^::: (.*)", text, re.MULTILINE)) == sorted(names)
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {mc.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_tests_named_in_the_manual_exist():
@@ -65,6 +70,7 @@ def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
     notebook = nbformat.read(path, 4)
+    assert notebook.cells[-1].source.startswith("## Conclusion")
     options = {"resources": {"metadata": {"path": tmp_path}}, "shutdown_kernel": "immediate"}
     NotebookClient(notebook, timeout=300, **options).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working. That release wrote these fixtures."""
+"""A program written against a release keeps working. Each release wrote its own fixtures."""
 
 import json
 import shutil
@@ -10,12 +10,16 @@ import release
 
 import mcjax as mc
 
-PROMISED = json.loads((release.FIXTURES / "release-0.1.0.json").read_text())
+pytestmark = pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
 
 
-def test_names_keep_their_arguments_in_order_and_their_defaults():
+def promises(version):
+    return json.loads((release.FIXTURES / f"release-{version}.json").read_text())
+
+
+def test_names_keep_their_arguments_in_order_and_their_defaults(version):
     current = release.interface()
-    for name, promised in PROMISED["interface"].items():
+    for name, promised in promises(version)["interface"].items():
         positional = [p for p in promised if "POSITIONAL" in p]
         assert current[name][: len(positional)] == positional, name
         assert set(promised) <= set(current[name]), name
@@ -23,18 +27,18 @@ def test_names_keep_their_arguments_in_order_and_their_defaults():
         assert all(len(p.split()) > 2 or "VAR_" in p for p in added), f"{name} needs {added}"
 
 
-def test_flags_keep_their_defaults_and_choices():
+def test_flags_keep_their_defaults_and_choices(version):
     current = release.flags()
-    for name, promised in PROMISED["flags"].items():
+    for name, promised in promises(version)["flags"].items():
         assert set(promised) <= set(current[name]), name
 
 
 @pytest.mark.parametrize("kind", ["model", "function"])
-def test_its_checkpoints_resume_and_its_keys_draw_the_same(float32, tmp_path, kind):
-    path = shutil.copy(release.FIXTURES / f"checkpoint-{kind}-0.1.0.npz", tmp_path)
+def test_its_checkpoints_resume_and_its_keys_draw_the_same(float32, tmp_path, kind, version):
+    path = shutil.copy(release.FIXTURES / f"checkpoint-{kind}-{version}.npz", tmp_path)
     old, whole = mc.io.load_study(path), release.study(kind, 10)
     np.testing.assert_allclose(whole.estimates[:6], old.estimates, atol=1e-4)
-    if kind == "function" and jax.__version__ != PROMISED["jax"]:
+    if kind == "function" and jax.__version__ != promises(version)["jax"]:
         pytest.skip("another JAX may trace a function differently")
     resumed = release.study(kind, 10, checkpoint=path)
     np.testing.assert_array_equal(resumed.estimates[:6], old.estimates)

@@ -1,0 +1,72 @@
+"""Draws the pictures of the README and concepts.md: `./run python docs/_pictures.py`."""
+
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import mcjax as mc
+
+KEY, SMALL = jax.random.key(0), mc.Pattern(13, [1, 2, 4, 7, 10])
+SCENE = mc.White() + mc.Bands([(-0.33, -0.3), (0.135, 0.16), (0.385, 0.415)], [10, 3000, 100])
+
+
+def panels(columns: int, height: float, **layout: object) -> np.ndarray:
+    return plt.subplots(1, columns, figsize=(9, height), layout="constrained", **layout)[1]
+
+
+def overview() -> None:
+    """The README's example."""
+    pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
+    signal = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
+    y = mc.sample(signal.draw(KEY, 500_000), pattern)
+    spectrum = mc.welch(y, pattern, 1e6, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
+    left, right = panels(2, 4, width_ratios=(4, 5))
+    mc.plot.times({"the sampler": pattern}, left, periods=2, by_channel=True)
+    left.set_title("Keep 12 of every 51 samples")
+    spectrum.plot(right, reference=signal.psd(8 * 51) / 1e6, reference_label="true spectrum")
+    right.set_title("and see the whole band")
+
+
+def sampler() -> None:
+    mc.plot.times({"the sampler": SMALL}, panels(1, 3.2), periods=3, by_channel=True)
+
+
+def folding() -> None:
+    fine = 99
+    segments = np.asarray(SCENE.psd(13 * fine)).reshape(13, fine)
+    freqs = np.fft.fftshift(np.fft.fftfreq(13 * fine)).reshape(13, fine)
+    left, right = panels(2, 3.4, width_ratios=(3, 1), sharey=True)
+    left.plot(freqs.ravel(), 10 * np.log10(segments.ravel()), "k", linewidth=1, label="density")
+    left.vlines((np.arange(14) - 6.5) / 13, -3, 40, "0.8", linewidth=0.7, label="segments' edges")
+    right.plot(freqs[6], 10 * np.log10(segments.sum(0)), "k", linewidth=1)
+    for colour, index in enumerate(np.flatnonzero(segments.max(1) > 2)):
+        level = 10 * np.log10(segments[index])
+        style = {"color": f"C{colour}", "alpha": 0.6, "linewidth": 0}
+        left.fill_between(freqs[index], level, label=f"signal in segment {index}", **style)
+        right.fill_between(freqs[6], level, zorder=-level.max(), **style)
+    left.set(title="The band", xlabel="frequency / fs", ylabel="density (dB)", ylim=(-3, 40))
+    right.set(title="What one channel sees", xlabel="frequency / fs")
+    mc.plot.legend(left)
+
+
+def lags() -> None:
+    for ax, pattern in zip(panels(2, 3.4), [SMALL, mc.Pattern(13, range(5))], strict=True):
+        verdict = "identifiable" if pattern.is_identifiable else "not identifiable"
+        pattern.plot(ax).set_title(f"offsets {', '.join(map(str, pattern.offsets))}: {verdict}")
+
+
+def solvers() -> None:
+    y = mc.sample(SCENE.draw(KEY, 26_000), SMALL)
+    named = {"least squares": "ls", "ML(smoothing=1)": mc.ML(smoothing=1)}
+    for ax, (name, solver) in zip(panels(2, 3.8, sharey=True), named.items(), strict=True):
+        spectrum = mc.welch(y, SMALL, nperseg=8, solver=solver)
+        spectrum.plot(ax, reference=SCENE.psd(8 * 13), reference_label="true spectrum", title=name)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for draw in (overview, sampler, folding, lags, solvers):
+        draw()
+        plt.savefig(Path(__file__).with_name("pictures") / f"{draw.__name__}.png", dpi=180)

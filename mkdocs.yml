@@ -1,0 +1,90 @@
+site_name: mcjax
+site_description: Power spectra from multi-coset (sub-Nyquist) samples, in JAX
+use_directory_urls: false # so that the built site opens from a folder
+hooks: [docs/_site.py]
+extra_css: [site.css]
+exclude_docs: "_*"
+watch: [README.md, mcjax, notebooks]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # fetch nothing from elsewhere
+  features: [content.code.copy, navigation.footer, navigation.tabs, toc.follow]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { returns_multiple_items: false }
+            docstring_section_style: list
+            inherited_members: [__init__, init, update, finish, bank, plot, bias, mse]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_toc: true
+            # What mcjax's own parts call on one another is not promised.
+            filters:
+              - "!^_"
+              - "!^(sampler|working_samples|is_flat|parts|only|align|spectra|response|noise_gain)$"
+              - "!^(check|span|lags|is_valid|is_dense|beyond_range|check_range)$"
+
+nav:
+  - Start:
+      - index.md
+      - install.md
+      - concepts.md
+  - Guides:
+      - guides/recordings.md
+      - guides/studies.md
+      - guides/sensor.md
+      - extending.md
+  - Notebooks:
+      - notebooks/1-first-spectrum.md
+      - notebooks/2-the-paper.md
+      - notebooks/3-detection.md
+      - notebooks/4-sampler-design.md
+      - notebooks/5-weak-beside-strong.md
+      - notebooks/6-real-hardware.md
+  - Topics:
+      - estimators.md
+      - uncertainty.md
+      - reconstruction.md
+      - hardware.md
+      - simulation.md
+      - studies.md
+      - design.md
+      - command-line.md
+      - files.md
+      - performance.md
+  - Mathematics:
+      - mathematics.md
+      - derivations.md
+  - Reference:
+      - reference.md
+      - reference/estimating.md
+      - reference/hardware.md
+      - reference/signals.md
+      - reference/studies.md
+      - reference/design.md
+      - reference/files.md
+      - reference/pictures.md
+  - contributing.md
