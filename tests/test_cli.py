@@ -259,7 +259,8 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
         assert cli.main(f"estimate y.npy --cosets 5 {sampler} --fs 1 --nperseg 8".split()) == 0
     assert "warning: the channels are mismatched" in capsys.readouterr().err
     out = mcjax(f"calibrate y.npy --cosets 5 {sampler} --out board.json --plot board.png")
-    skew, stderr = map(float, re.findall(r"(\S+) ± (\S+)", out.splitlines()[6])[2])
+    rows = [found for line in out.splitlines() if (found := re.findall(r"(\S+) ± (\S+)", line))]
+    skew, stderr = map(float, rows[1][2])
     assert abs(skew - 0.06) < 4 * stderr < 0.01
     assert (tmp_path / "board.png").read_bytes().startswith(b"\x89PNG")
     saved = estimate("y.npy --cosets 5 --pattern board.json")

@@ -39,11 +39,11 @@ class Recording:
     is_complex: bool
     names: tuple[str, ...]
     sources: tuple[Path, ...]
-    sample_type: str
-    origins: Mapping[str, str]
-    _scale: Scale | None = field(repr=False)
     _source: Source = field(repr=False)
     _rows: Int[np.ndarray, "channels *parts"] = field(repr=False)
+    sample_type: str = "unknown"
+    origins: Mapping[str, str] = field(default_factory=dict)
+    _scale: Scale | None = field(default=None, repr=False)
 
     def read(
         self, start: int = 0, stop: int | None = None
