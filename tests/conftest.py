@@ -6,8 +6,10 @@ from pathlib import Path
 # These must come before JAX loads. Workers and other child processes inherit them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the others' cores
 # glibc would hand each large array back to the kernel, and the next would fault it in again.
-KEEP = ("mmap_max=0", "arena_max=1", "trim_threshold=1000000000")
-os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{each}" for each in KEEP))
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000",
+)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # what one process compiles, the rest can read
     CACHE = tempfile.TemporaryDirectory(prefix="mcjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
