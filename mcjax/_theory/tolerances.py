@@ -54,6 +54,7 @@ def tolerances(
         length: Samples a channel. A finite one tightens jitter and bits, whose noise then beats
             with the signal.
         weights: How much each segment counts, in ascending frequency; all equal by default.
+            "relative" means the same, as the error is relative already.
         effects: Some of "gain", "skew", "jitter" and "bits". They share the error about equally;
             name one to give it the whole.
 
