@@ -98,7 +98,8 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
 def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
     """How much each segment matters, in all the scenes or in each; by default, all alike."""
     weights = np.ones(period) if weights is None else unmasked("weights", weights)
-    weights = 1.0 * (jnp if is_traced(weights) else np).asarray(weights)  # a mask counts as 0 and 1
+    weights = (jnp if is_traced(weights) else np).asarray(weights)
+    weights = weights.astype(float) if weights.dtype == bool else weights
     weights = positive("weights", weights, ndim=None, or_zero=True)
     if (shape := weights.shape or (1,)) not in ((period,), (scenes, period)):
         rows = f", or a row of them for each of {scenes} scenes" * (scenes > 1)

@@ -39,6 +39,14 @@ def pytest_unconfigure():
         CACHE.cleanup()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Linux allows a process 65,530 mappings, and each compiled kernel holds a few."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def float32():
     """JAX's default precision, for one test."""

@@ -151,6 +151,7 @@ def test_a_fruitless_search_is_an_error():
         ({"signal": np.ones(20)}, "signal must be"),
         ({"signal": mc.White(), "weights": [1, 2]}, "each of 20 segments"),
         ({"signal": mc.White(), "weights": np.zeros(20)}, "all zero"),
+        ({"signal": mc.White(), "weights": ["high"] * 20}, "must be numeric"),
         ({"signal": mc.White(), "objective": jnp.sum}, "not both"),
         ({"objective": jnp.square}, "one real number"),
     ],
