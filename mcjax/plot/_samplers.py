@@ -208,7 +208,6 @@ def design(design: _Search, ax: "Axes | None" = None) -> "Axes":
             ax.plot(steps[part], history[part], ".-", label=name)
     if bound is not None:
         ax.axhline(bound, color="black", linestyle="--", linewidth=1, label="bound")
-    ax.locator_params(axis="x", integer=True)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="checkpoint", ylabel="best cost so far")
     return legend(ax)
