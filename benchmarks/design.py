@@ -10,10 +10,6 @@ from functools import partial
 import jax
 import numpy as np
 
-from mcjax._design.cost import cost_bound
-from mcjax._design.minimal import minimal_pattern
-from mcjax._design.optimize import optimize_pattern
-
 TARGETS = {
     (51, 12): 1.0,
     (101, 14): 1.023,
@@ -49,7 +45,7 @@ def timed(function, *args, **options):
 
 def ratio(seed, period, channels, **options):
     try:
-        design = optimize_pattern(jax.random.key(seed), period, channels, **options)
+        design = mc.optimize_pattern(jax.random.key(seed), period, channels, **options)
     except ValueError:  # nothing identifiable came up
         return np.inf
     return design.cost / design.bound
@@ -61,7 +57,7 @@ def best_of_random(seed, period, channels, seconds):
         taken = rng.permuted(np.tile(np.arange(period) < channels, (1024, 1)), axis=1)
         counts = np.fft.irfft(np.abs(np.fft.rfft(taken)) ** 2, period)[:, 1:].round()
         best = (1 / counts[counts.all(1)]).sum(1).min(initial=best)
-    return best / cost_bound(period, channels)
+    return best / mc.cost_bound(period, channels)
 
 
 def row(*cells):

@@ -18,8 +18,8 @@ import scipy.signal
 from estimators import KEY, PATTERN, SOLVERS, row, seconds
 
 import mcjax as mc
-from mcjax.estimate._welch import WelchStream, at_once, bins_of
-from mcjax.estimate.solvers import _posterior
+from mcjax._solvers import posterior
+from mcjax.estimate._welch import WelchStream, bins_of, state_of_record
 
 SMOOTHED = mc.ML(smoothing=1)
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
@@ -50,20 +50,20 @@ def prior():
         np.array([draw(seed, 102_000) for seed in range(20)])
         for draw in (scenes.capture, scenes.lines)
     ]
-    truths, chosen = [full_rate(x) for x in kinds], _posterior.NEIGHBOURS
+    truths, chosen = [full_rate(x) for x in kinds], posterior.NEIGHBOURS
     tones = truths[1] / np.median(truths[1], axis=-1, keepdims=True)
     weak = (tones > np.roll(tones, 1, -1)) & (tones > np.roll(tones, -1, -1))
     weak &= (tones > 2) & (tones < 30)
     row("to the next bin", "to the next segment", "bursts, dB rms", "lines", "weak peaks lose")
     for near, far in ((0, 1), (1, 1), (3, 1), (5, 1), (3, 0.5), (3, 2), (3, 0.1)):
-        _posterior.NEIGHBOURS = near / far
+        posterior.NEIGHBOURS = near / far
         jax.clear_caches()
         found = [
             mc.welch(mc.sample(x, PATTERN), PATTERN, solver=mc.ML(smoothing=far)) for x in kinds
         ]
         errors = [decibels(one.psd / truth) for one, truth in zip(found, truths, strict=True)]
         row(near, far, *(f"{rms(e).mean():.2f}" for e in errors), f"{-errors[1][weak].mean():.2f}")
-    _posterior.NEIGHBOURS = chosen
+    posterior.NEIGHBOURS = chosen
     jax.clear_caches()
 
 
@@ -89,7 +89,7 @@ def captures():
 def quiet():
     """What mcjax does not do: estimate the quiet frames and the loud ones apart, and add them."""
     stream = WelchStream(PATTERN, solver=SMOOTHED)
-    each = jax.jit(jax.vmap(lambda frame: bins_of(stream, at_once(stream, frame))))
+    each = jax.jit(jax.vmap(lambda frame: bins_of(stream, state_of_record(stream, frame))))
     solve = jax.jit(SMOOTHED._solve_together)
     synthetic = [(f"synthetic {seed}", scenes.capture(seed, 102_000)) for seed in range(10)]
     for name, x in [(name, read(name)) for name in CAPTURES[:3]] + synthetic:

@@ -15,17 +15,18 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 import mcjax as mc
-from mcjax import _numerics, _random, delay
+from mcjax import delay
 from mcjax._montecarlo import kernel
+from mcjax._support import numerics, random
 
 WITHOUT = {
     "CPU_OPTIONS": patch.object(kernel, "_cpu_round", kernel._plain_round),
-    "unfused": patch.object(_random, "unfused", lambda function, *arguments: function(*arguments)),
+    "unfused": patch.object(random, "unfused", lambda function, *arguments: function(*arguments)),
     "unfused filters": patch.object(
         delay, "unfused", lambda function, *arguments: function(*arguments)
     ),
     "unthreaded_inverse": patch.object(
-        _numerics,
+        numerics,
         "unthreaded_inverse",
         lambda lower: solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True),
     ),

@@ -32,7 +32,8 @@ else:
         ):
             return importlib.import_module(f"mcjax.{name}")
         public = importlib.import_module("mcjax._public")
-        globals().update({name: getattr(public, name) for name in (*public.__all__, "__all__")})
+        names = {name: value for name, value in vars(public).items() if not name.startswith("_")}
+        globals().update(names, __all__=sorted(names))
         if name not in globals():
             raise AttributeError(f"module 'mcjax' has no attribute {name!r}")
         return globals()[name]

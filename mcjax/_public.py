@@ -1,95 +1,62 @@
-"""The names that `mcjax` offers."""
+"""The names that `mcjax` offers. Type checkers take `x as x` for an export."""
 
-from mcjax._design.cost import cost_bound, relaxed_cost
-from mcjax._design.filters import optimize_delay
-from mcjax._design.minimal import minimal_pattern
-from mcjax._design.optimize import optimize_pattern
-from mcjax._design.result import Comparison, Design, TimingDesign
-from mcjax._design.scene import relaxed_variance
-from mcjax._design.timing import optimize_timing
-from mcjax._montecarlo.detection import detection
-from mcjax._montecarlo.roc import Detection
-from mcjax._montecarlo.simulate import simulate
-from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.sweep import Sweep, sweep
-from mcjax._sampling import sample
-from mcjax._theory.cramer_rao import cramer_rao
-from mcjax._theory.moments import Moments, moments
-from mcjax._theory.required_length import required_length
-from mcjax._theory.tolerances import tolerances
-from mcjax._theory.white import approximate_variance
-from mcjax.delay import FIR, Filter, Ideal, Lagrange, Sinc
-from mcjax.estimate._calibration.calibrate import CalibrationStream, calibrate
-from mcjax.estimate._calibration.result import Calibration
-from mcjax.estimate._correlogram import correlogram
-from mcjax.estimate._reconstruction.reconstruct import Reconstruction, reconstruct
-from mcjax.estimate._spectrogram import Spectrogram, spectrogram
-from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._stream import CorrelogramStream
-from mcjax.estimate._welch import WelchStream, welch
-from mcjax.estimate.solvers import ML, MUSIC, NNLS, SOMP, Solver
-from mcjax.hardware import Hardware, Tolerances
-from mcjax.pattern import Pattern, random_pattern
-from mcjax.signals import OFDM, PSK, QAM, Bands, Bursts, Filtered, RandomBands, Signal, Tones, White
-
-__all__ = [
-    "FIR",
-    "ML",
-    "MUSIC",
-    "NNLS",
-    "OFDM",
-    "PSK",
-    "QAM",
-    "SOMP",
-    "Bands",
-    "Bursts",
-    "Calibration",
-    "CalibrationStream",
-    "Comparison",
-    "CorrelogramStream",
-    "Design",
-    "Detection",
-    "Filter",
-    "Filtered",
-    "Hardware",
-    "Ideal",
-    "Lagrange",
-    "Moments",
-    "Pattern",
-    "RandomBands",
-    "Reconstruction",
-    "Signal",
-    "Sinc",
-    "Solver",
-    "Spectrogram",
-    "Spectrum",
-    "Study",
-    "Sweep",
-    "TimingDesign",
-    "Tolerances",
-    "Tones",
-    "WelchStream",
-    "White",
-    "approximate_variance",
-    "calibrate",
-    "correlogram",
-    "cost_bound",
-    "cramer_rao",
-    "detection",
-    "minimal_pattern",
-    "moments",
-    "optimize_delay",
-    "optimize_pattern",
-    "optimize_timing",
-    "random_pattern",
-    "reconstruct",
-    "relaxed_cost",
-    "relaxed_variance",
-    "required_length",
-    "sample",
-    "simulate",
-    "spectrogram",
-    "sweep",
-    "tolerances",
-    "welch",
-]
+from mcjax._calibration.calibrate import CalibrationStream as CalibrationStream
+from mcjax._calibration.calibrate import calibrate as calibrate
+from mcjax._calibration.result import Calibration as Calibration
+from mcjax._design.filters import optimize_delay as optimize_delay
+from mcjax._design.grid.minimal import minimal_pattern as minimal_pattern
+from mcjax._design.grid.optimize import optimize_pattern as optimize_pattern
+from mcjax._design.objectives.relaxed import relaxed_variance as relaxed_variance
+from mcjax._design.objectives.white import cost_bound as cost_bound
+from mcjax._design.objectives.white import relaxed_cost as relaxed_cost
+from mcjax._design.result import Comparison as Comparison
+from mcjax._design.result import Design as Design
+from mcjax._design.result import TimingDesign as TimingDesign
+from mcjax._design.timing.optimize import optimize_timing as optimize_timing
+from mcjax._montecarlo.detection import detection as detection
+from mcjax._montecarlo.roc import Detection as Detection
+from mcjax._montecarlo.simulate import simulate as simulate
+from mcjax._montecarlo.study import Study as Study
+from mcjax._montecarlo.sweep import Sweep as Sweep
+from mcjax._montecarlo.sweep import sweep as sweep
+from mcjax._reconstruction.reconstruct import Reconstruction as Reconstruction
+from mcjax._reconstruction.reconstruct import reconstruct as reconstruct
+from mcjax._sampler import Geometry as Geometry
+from mcjax._sampler import sample as sample
+from mcjax._solvers import ML as ML
+from mcjax._solvers import MUSIC as MUSIC
+from mcjax._solvers import NNLS as NNLS
+from mcjax._solvers import SOMP as SOMP
+from mcjax._solvers import Solver as Solver
+from mcjax._theory.cramer_rao import cramer_rao as cramer_rao
+from mcjax._theory.moments import Moments as Moments
+from mcjax._theory.moments import moments as moments
+from mcjax._theory.required_length import required_length as required_length
+from mcjax._theory.tolerances import tolerances as tolerances
+from mcjax._theory.white import approximate_variance as approximate_variance
+from mcjax.delay import FIR as FIR
+from mcjax.delay import Filter as Filter
+from mcjax.delay import Ideal as Ideal
+from mcjax.delay import Lagrange as Lagrange
+from mcjax.delay import Sinc as Sinc
+from mcjax.estimate import CorrelogramStream as CorrelogramStream
+from mcjax.estimate import Spectrogram as Spectrogram
+from mcjax.estimate import Spectrum as Spectrum
+from mcjax.estimate import WelchStream as WelchStream
+from mcjax.estimate import correlogram as correlogram
+from mcjax.estimate import spectrogram as spectrogram
+from mcjax.estimate import welch as welch
+from mcjax.hardware import Hardware as Hardware
+from mcjax.hardware import Tolerances as Tolerances
+from mcjax.pattern import Pattern as Pattern
+from mcjax.pattern import random_pattern as random_pattern
+from mcjax.signals import OFDM as OFDM
+from mcjax.signals import PSK as PSK
+from mcjax.signals import QAM as QAM
+from mcjax.signals import Bands as Bands
+from mcjax.signals import Bursts as Bursts
+from mcjax.signals import Filtered as Filtered
+from mcjax.signals import RandomBands as RandomBands
+from mcjax.signals import Signal as Signal
+from mcjax.signals import Tones as Tones
+from mcjax.signals import White as White

@@ -9,38 +9,36 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.special import gammaln
 
-from mcjax._checks import numbers_of, whole
-from mcjax._numerics import complex_type, einsum, phasor, real_type, squared
-from mcjax._pytree import Pytree, static
-from mcjax._timing import Geometry
-from mcjax._xla import unfused
-
-Channels = Inexact[Array, "*batch channels length"]
+from mcjax._sampler import Channels, Geometry
+from mcjax._support.checks import check_array, check_int
+from mcjax._support.numerics import complex_type, einsum, like_rank, phasor, real_type, squared
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.xla import unfused
 
 
 class Delay(Pytree, ABC):
     """A way to put all channels on one time grid."""
 
     @abstractmethod
-    def align(self, y: Channels, pattern: Geometry) -> Channels:
+    def align(self, y: Channels, geometry: Geometry) -> Channels:
         """The aligned channels, in time or in frequency: their covariance is the same."""
 
     @abstractmethod
-    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
+    def spectra(self, y: Channels, geometry: Geometry) -> Channels:
         """The unitary DFT of the aligned channels."""
 
     @abstractmethod
     def response(
-        self, pattern: Geometry, frequencies: Float[Array, "bins"]
+        self, geometry: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
         """Each channel's gain at frequencies from -1/2 to 1/2 cycle per channel sample."""
 
-    def noise_gain(self, pattern: Geometry, length: ArrayLike) -> Float[ArrayLike, "#channels"]:
+    def noise_gain(self, geometry: Geometry, length: ArrayLike) -> Float[ArrayLike, "#channels"]:
         """The share of white noise's power that each channel keeps, over `length` samples."""
         return 1.0
 
-    def check(self, pattern: Geometry, length: float) -> None:
-        """Raise unless this delay suits `length` samples from each channel of `pattern`."""
+    def check(self, geometry: Geometry, length: float) -> None:
+        """Raise unless this delay suits `length` samples from each channel of `geometry`."""
 
 
 class Ideal(Delay):
@@ -59,19 +57,19 @@ class Ideal(Delay):
         1.000
     """
 
-    def align(self, y: Channels, pattern: Geometry) -> Channels:
-        return self.spectra(y, pattern)  # by Parseval, no inverse transform is needed
+    def align(self, y: Channels, geometry: Geometry) -> Channels:
+        return self.spectra(y, geometry)  # by Parseval, no inverse transform is needed
 
-    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
+    def spectra(self, y: Channels, geometry: Geometry) -> Channels:
         length = y.shape[-1]
         frequencies = jnp.asarray(np.fft.fftfreq(length), real_type(y.dtype))
-        ramps = self.response(pattern, frequencies) / length**0.5
-        return jnp.fft.fft(y) * jax.lax.broadcast_to_rank(ramps, y.ndim)
+        ramps = self.response(geometry, frequencies) / length**0.5
+        return jnp.fft.fft(y) * like_rank(ramps, y)
 
     def response(
-        self, pattern: Geometry, frequencies: Float[Array, "bins"]
+        self, geometry: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
-        delays = jnp.asarray(pattern.times, frequencies.dtype) / pattern.period
+        delays = jnp.asarray(geometry.times, frequencies.dtype) / geometry.period
         return phasor(-jnp.outer(delays, frequencies))
 
 
@@ -99,23 +97,23 @@ class Filter(Delay):
         delay that all rows share.
         """
 
-    def span(self, pattern: Geometry) -> int:
+    def span(self, geometry: Geometry) -> int:
         """The number of taps."""
-        return jax.eval_shape(type(self).bank, self, pattern).shape[-1]
+        return jax.eval_shape(type(self).bank, self, geometry).shape[-1]
 
-    def noise_gain(self, pattern: Geometry, length: ArrayLike) -> Float[Array, "channels"]:
-        bank = self.bank(pattern)
+    def noise_gain(self, geometry: Geometry, length: ArrayLike) -> Float[Array, "channels"]:
+        bank = self.bank(geometry)
         return (squared(bank) * (1 - np.arange(bank.shape[-1])[None] / length)).sum(-1)
 
-    def check(self, pattern: Geometry, length: float) -> None:
-        if length < (taps := self.span(pattern)):
+    def check(self, geometry: Geometry, length: float) -> None:
+        if length < (taps := self.span(geometry)):
             raise ValueError(
                 f"the record is shorter than the delay filter: {length} samples a channel against "
                 f"{taps} taps. Use a longer record, fewer taps or Ideal()"
             )
 
-    def align(self, y: Channels, pattern: Geometry) -> Channels:
-        bank = self.bank(pattern)
+    def align(self, y: Channels, geometry: Geometry) -> Channels:
+        bank = self.bank(geometry)
         rest = [(0, 0)] * (y.ndim - 1) + [(bank.shape[-1] - 1, 0)]
 
         def padded(*parts: Array) -> list[Array]:
@@ -132,13 +130,13 @@ class Filter(Delay):
         # that nothing is computed anew for each tap or product that reads it.
         return jax.lax.complex(*unfused(filtered, *padded(y.real, y.imag), bank))
 
-    def spectra(self, y: Channels, pattern: Geometry) -> Channels:
-        return jnp.fft.fft(self.align(y, pattern), norm="ortho")
+    def spectra(self, y: Channels, geometry: Geometry) -> Channels:
+        return jnp.fft.fft(self.align(y, geometry), norm="ortho")
 
     def response(
-        self, pattern: Geometry, frequencies: Float[Array, "bins"]
+        self, geometry: Geometry, frequencies: Float[Array, "bins"]
     ) -> Complex[Array, "channels bins"]:
-        bank = self.bank(pattern)
+        bank = self.bank(geometry)
         turns = jnp.outer(jnp.arange(bank.shape[-1]), frequencies)
         return einsum("at,tk->ak", bank, phasor(-turns))
 
@@ -147,7 +145,7 @@ def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
     """Filter each channel, keeping only the outputs whose inputs all lie within `y`."""
     taps, length = bank.shape[-1], y.shape[-1]
     bank = bank.astype(complex_type(y.dtype) if jnp.iscomplexobj(bank) else real_type(y.dtype))
-    bank = jax.lax.broadcast_to_rank(bank, y.ndim)
+    bank = like_rank(bank, y)
     if taps > 64:
         spectrum = jnp.fft.fft(y) * jnp.fft.fft(bank, length)
         z = jnp.fft.ifft(spectrum)[..., taps - 1 :]
@@ -168,7 +166,7 @@ class _Interpolator(Filter):
     taps: int = static()
 
     def __init__(self, taps: int) -> None:
-        self._set(taps=whole("taps", taps))
+        self._set(taps=check_int("taps", taps))
 
     @abstractmethod
     def _taper(self) -> Float[np.ndarray, "taps"]: ...
@@ -246,7 +244,7 @@ class FIR(Filter):
     coefficients: Inexact[Array, "channels taps"]
 
     def __init__(self, coefficients: ArrayLike) -> None:
-        self._set(coefficients=numbers_of("coefficients", coefficients, ndim=2))
+        self._set(coefficients=check_array("coefficients", coefficients, ndim=2))
 
     def bank(self, pattern: Geometry) -> Inexact[Array, "channels taps"]:
         """The coefficients, which must have a row for each channel of `pattern`."""
@@ -261,9 +259,9 @@ class FIR(Filter):
         return f"FIR(coefficients of shape {np.shape(self.coefficients)})"
 
 
-def check_delay(delay: Any, pattern: Geometry, length: float) -> None:
+def check_delay(delay: Any, geometry: Geometry, length: float) -> None:
     if not isinstance(delay, Delay):
         raise ValueError(
             f"delay must be Ideal(), Lagrange(taps), Sinc(taps) or FIR(coefficients), not {delay!r}"
         )
-    delay.check(pattern, length)
+    delay.check(geometry, length)

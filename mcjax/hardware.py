@@ -5,19 +5,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._checks import as_key, brief, is_traced, listed, numbers_of, positive, whole
-from mcjax._devices import fits_in_memory
-from mcjax._pytree import Pytree, static
-from mcjax._timing import Timing
-from mcjax.pattern import Pattern, check_pattern
+from mcjax._sampler import PERFECT, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
+from mcjax._support.checks import (
+    array_module,
+    as_key,
+    brief,
+    check_array,
+    check_int,
+    is_traced,
+    listed,
+    positive,
+)
+from mcjax._support.pytree import Pytree, static
+from mcjax.pattern import Pattern, resolve_pattern
 
-PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
 
-
-class Hardware(Pytree):
+class Hardware(Sampler):
     """A real sampler, whose channels are not matched.
 
     It goes wherever a `Pattern` goes, except in `approximate_variance`. Build one to simulate a
@@ -50,7 +56,6 @@ class Hardware(Pytree):
         [0.0, 1.25, 2.5]
     """
 
-    period: int = static()
     grid: Float[Array, "channels"]  # the offsets, as floats because `grad` refuses integers
     gain: Inexact[Array, "channels"]
     skew: Float[Array, "channels"]
@@ -71,11 +76,11 @@ class Hardware(Pytree):
         bits: Any = None,
         full_scale: ArrayLike = 1.0,
     ) -> None:
-        check_pattern(pattern, identifiable=False)
+        resolve_pattern(pattern)
         values = {
-            "gain": numbers_of("gain", gain),
-            "skew": numbers_of("skew", skew, real=True),
-            "dc": numbers_of("dc", dc),
+            "gain": check_array("gain", gain),
+            "skew": check_array("skew", skew, real=True),
+            "dc": check_array("dc", dc),
             "noise": positive("noise", noise, ndim=None, or_zero=True),
             "jitter": positive("jitter", jitter, ndim=None, or_zero=True),
             "full_scale": positive("full_scale", full_scale, ndim=None),
@@ -105,33 +110,14 @@ class Hardware(Pytree):
         return object.__new__(Pattern)._set(period=self.period, offsets=self.offsets)
 
     @property
-    def channels(self) -> int:
-        """The number of channels."""
-        return self.grid.shape[-1]
+    def _geometry(self) -> Geometry:
+        return Geometry(self.period, self.offsets, self.skew, self.noise)
 
-    @property
-    def times(self) -> Float[Array, "channels"]:
-        """When each channel samples, in Nyquist samples from the start of a period."""
-        return self.offsets + self.skew
-
-    @property
-    def lag_counts(self) -> Float[Array, "period"]:
-        """As for a pattern. A pair of channels between two lags is shared among those around it."""
-        return self._timing.lag_counts
-
-    @property
-    def is_identifiable(self) -> Bool[Array, ""]:
-        """Whether its times determine every segment."""
-        return self._timing.is_identifiable
-
-    @property
-    def cost(self) -> Float[Array, ""]:
-        """`Pattern.cost`, for times off the grid."""
-        return self._timing.cost
-
-    @property
-    def _timing(self) -> Timing:
-        return Timing(self.pattern, self.skew, self.noise)
+    def _front_end(self) -> FrontEnd:
+        if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(self)):
+            raise ValueError("this is a stack of boards: map over it with jax.vmap")
+        values = {name: getattr(self, name) for name in PERFECT}
+        return FrontEnd(self.period, self.offsets, self.bits, **values)
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""
@@ -154,7 +140,8 @@ class Hardware(Pytree):
     def __repr__(self) -> str:
         if not hasattr(self.grid, "astype"):
             return f"Hardware(period={self.period})"
-        flaws = [f", {name}={_shown(getattr(self, name))}" for name in PERFECT if has(self, name)]
+        values = {name: getattr(self, name) for name in PERFECT}
+        flaws = [f", {name}={_shown(x)}" for name, x in values.items() if may_be_flawed(name, x)]
         bits = "" if self.bits is None else f", bits={self.bits}"
         return f"Hardware({self.pattern!r}{''.join(flaws)}{bits})"
 
@@ -194,17 +181,17 @@ class Tolerances(Pytree):
 
     def __init__(
         self,
-        nominal: Board,
+        nominal: Sampler,
         gain: ArrayLike = 0.0,
         skew: ArrayLike = 0.0,
         dc: ArrayLike = 0.0,
         phase: ArrayLike | None = None,
     ) -> None:
-        check_board(nominal, identifiable=False)
+        resolve(nominal)
         self._set(nominal=as_hardware(nominal), phase=None)
         given = {"gain": gain, "skew": skew, "dc": dc} | ({} if phase is None else {"phase": phase})
         for name, value in given.items():
-            rms = numbers_of(name, value, real=name != "dc")
+            rms = check_array(name, value, real=name != "dc")
             _each(name, rms, nominal.channels)
             real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
             self._set(**{name: real + 1j * imag if jnp.iscomplexobj(rms) else real})
@@ -218,6 +205,9 @@ class Tolerances(Pytree):
     def bits(self) -> int | tuple[int, ...] | None:
         """The nominal board's bits, or None if it does not quantise."""
         return self.nominal.bits
+
+    def _front_end(self) -> FrontEnd:
+        raise ValueError("Tolerances describe many boards: draw one with .draw(key)")
 
     def draw(self, key: PRNGKeyArray) -> Hardware:
         """One board. `vmap` over keys gives a stack of them."""
@@ -238,26 +228,21 @@ class Tolerances(Pytree):
         return f"Tolerances({self.nominal!r}{''.join(shown)})"
 
 
-def as_hardware(board: Board) -> Hardware:
-    return board if isinstance(board, Hardware) else Hardware(board)
+def as_hardware(sampler: Any) -> Hardware:
+    return sampler if isinstance(sampler, Hardware) else Hardware(sampler)
 
 
-def bare(board: Board) -> Pattern:
-    return board.pattern if isinstance(board, Hardware) else board
+def split_tolerances(sampler: Any) -> tuple[Board, Tolerances | None]:
+    """A study's nominal sampler, and how its boards scatter about that, if they do."""
+    return (sampler.nominal, sampler) if isinstance(sampler, Tolerances) else (sampler, None)
 
 
-def is_perfect(board: Board) -> bool:
-    flaws = (has(board, flaw) for flaw in PERFECT if flaw != "full_scale")
-    return getattr(board, "bits", None) is None and not any(flaws)
-
-
-def assumed(board: Board, assume: Board | None) -> Board:
-    """What an estimator believes of `board`, which must have the same offsets."""
-    check_board(board, identifiable=False)
+def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
+    """What an estimator takes `sampler` to be. `assume` must have the same offsets."""
+    actual = resolve(sampler)
     if assume is None:
-        return board
-    check_board(assume, identifiable=False)
-    mine, theirs = bare(board), bare(assume)
+        return sampler
+    mine, theirs = (Pattern(board.period, board.offsets) for board in (actual, resolve(assume)))
     sizes = [(pattern.period, pattern.channels) for pattern in (mine, theirs)]
     if sizes[0] != sizes[1] or (not is_traced((mine, theirs)) and mine != theirs):
         raise ValueError(
@@ -267,44 +252,13 @@ def assumed(board: Board, assume: Board | None) -> Board:
     return assume
 
 
-def has(board: Board, flaw: str) -> bool:
-    """Whether the board may have this flaw. A traced value cannot be ruled out."""
-    value = getattr(board, flaw, PERFECT[flaw])
-    return is_traced(value) or bool(np.any(np.asarray(value) != PERFECT[flaw]))
-
-
-def check_board(board: Any, *, identifiable: bool = True) -> None:
-    """Raise unless this is one pattern or board that, if asked, is known to miss no lag."""
-    if isinstance(board, Tolerances):
-        raise ValueError("Tolerances describe many boards: draw one with .draw(key)")
-    if not isinstance(board, Hardware):
-        return check_pattern(board, identifiable=identifiable)
-    if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(board)):
-        raise ValueError("this is a stack of boards: map over it with jax.vmap")
-    if not has(board, "skew"):
-        return check_pattern(board.pattern, identifiable=identifiable)
-    if not identifiable or is_traced((board.grid, board.skew)):
-        return None
-    fits_in_memory("a skewed board", 64 * board.period**2, "use a smaller period")
-    if not board.is_identifiable:
-        times = np.asarray(board.offsets) + np.asarray(board.skew)
-        apart = (times[:, None] - times + 0.01) % board.period
-        twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(apart < 0.02, 1))]
-        cause = f"channels {listed(twins)} coincide" if twins else "they leave a lag unseen"
-        raise ValueError(
-            f"the board's times, offsets + skew, make the system singular: {cause}. Move or add a "
-            "channel; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
-        )
-    return None
-
-
 def _each(name: str, value: Any, channels: int) -> Any:
     if value.shape not in ((), (channels,)):
         raise ValueError(
             f"{name} must be one number, or one for each of {channels} channels, "
             f"but has shape {value.shape}"
         )
-    return (jnp if is_traced(value) else np).broadcast_to(value, (channels,))
+    return array_module(value).broadcast_to(value, (channels,))
 
 
 def _shown(values: Any) -> str:
@@ -313,11 +267,6 @@ def _shown(values: Any) -> str:
 
 
 def _depths(bits: Any, channels: int) -> int | tuple[int, ...]:
-    given = _each("bits", numbers_of("bits", bits, real=True), channels)
-    depths = tuple(whole("bits", depth, most=32) for depth in given)
+    given = _each("bits", check_array("bits", bits, real=True), channels)
+    depths = tuple(check_int("bits", depth, most=32) for depth in given)
     return depths[0] if len(set(depths)) == 1 else depths
-
-
-def nominal_of(board: Board | Tolerances) -> Board:
-    """The board itself, or the one about which tolerances scatter."""
-    return board.nominal if isinstance(board, Tolerances) else board

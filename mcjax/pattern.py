@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Int, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._checks import is_traced, listed, numbers_of, whole
-from mcjax._pytree import Pytree, static
+from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
+from mcjax._support.checks import check_array, check_int, is_traced, listed
 
 MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
 
 
-class Pattern(Pytree):
+class Pattern(Sampler):
     """A sampler whose channel `i` keeps the Nyquist samples `n * period + offsets[i]`.
 
     Use it to describe an ideal sampler whose offsets you know; `optimize_pattern` chooses them, and
@@ -36,12 +36,11 @@ class Pattern(Pytree):
         (3, True, 6.0)
     """
 
-    period: int = static()
     offsets: Int[Array, "channels"]
 
     def __init__(self, period: int, offsets: Sequence[int] | ArrayLike) -> None:
-        period = whole("period", period, most=MAX_PERIOD)
-        values = numbers_of("offsets", offsets, ndim=1, real=True)
+        period = check_int("period", period, most=MAX_PERIOD)
+        values = check_array("offsets", offsets, ndim=1, real=True)
         if is_traced(values):
             # An offset that cannot be refused is marked, and turns every result into NaN.
             valid = (values % 1 == 0) & (values >= 0) & (values < period)
@@ -61,26 +60,13 @@ class Pattern(Pytree):
         self._set(period=period, offsets=values)
 
     @property
-    def channels(self) -> int:
-        """How many samples it keeps in each period.
+    def _geometry(self) -> Geometry:
+        return Geometry(self.period, self.offsets)
 
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).channels
-            3
-        """
-        return self.offsets.shape[-1]
-
-    @property
-    def times(self) -> Int[Array, "channels"]:
-        """When each channel samples, in Nyquist samples from the start of a period.
-
-        These are the offsets. Use this name in code that may also be given a `Hardware`.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).times.tolist()
-            [0, 1, 3]
-        """
-        return self.offsets
+    def _front_end(self) -> FrontEnd:
+        if self.offsets.ndim != 1:
+            raise ValueError("this is a stack of patterns: map over it with jax.vmap")
+        return FrontEnd(self.period, self.offsets)
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
@@ -90,26 +76,7 @@ class Pattern(Pytree):
             >>> mc.Pattern(7, [0, 1, 3]).lags.tolist()
             [[0, 6, 4], [1, 0, 5], [3, 2, 0]]
         """
-        return (self._values[..., :, None] - self._values[..., None, :]) % self.period
-
-    @property
-    def _values(self) -> Any:
-        """The offsets, in NumPy if they are concrete, so that checks stay concrete inside `jit`."""
-        return self.offsets if is_traced(self) else np.asarray(self.offsets)
-
-    @property
-    def lag_counts(self) -> Int[Array, "period"]:
-        """How many ordered pairs of channels see each lag. The more even, the lower the variance.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).lag_counts.tolist()
-            [3, 1, 1, 1, 1, 1, 1]
-        """
-        if is_traced(self) or self.offsets.ndim > 1:
-            count = partial(jnp.bincount, length=self.period)
-            pairs = self.lags.reshape(*self.offsets.shape[:-1], -1)
-            return jnp.vectorize(count, signature="(pairs)->(period)")(pairs)
-        return np.bincount(self.lags.ravel(), minlength=self.period)  # type: ignore[return-value]
+        return self._geometry.lags
 
     @property
     def is_valid(self) -> Bool[Array, ""]:
@@ -119,34 +86,7 @@ class Pattern(Pytree):
             >>> bool(mc.Pattern(7, [0, 1, 3]).is_valid)
             True
         """
-        in_range = ((self._values >= 0) & (self._values < self.period)).all(-1)
-        return in_range & (self.lag_counts[..., 0] == self.channels)
-
-    @property
-    def is_identifiable(self) -> Bool[Array, ""]:
-        """Whether every lag is seen, which is when the paper's system has full rank.
-
-        The linear solvers and the error bars need this.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 2]).is_identifiable  # no pair is 3 apart
-            False
-        """
-        covers = self.is_valid & (self.lag_counts > 0).all(-1)
-        return covers if is_traced(covers) or covers.ndim else bool(covers)  # type: ignore
-
-    @property
-    def cost(self) -> Float[Array, ""]:
-        """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance.
-
-        Use it to rank patterns of one size. It is infinite if a lag is missed.
-
-        Examples:
-            >>> float(mc.Pattern(7, [0, 1, 3]).cost)
-            6.0
-        """
-        with np.errstate(divide="ignore"):
-            return (1 / self.lag_counts[..., 1:]).sum(-1)
+        return self._geometry.is_valid
 
     def steering(self, dtype: Any = complex) -> Complex[Array, "channels period"]:
         """The phase at which each aligned channel sees each segment.
@@ -164,9 +104,7 @@ class Pattern(Pytree):
             >>> mc.Pattern(7, [0, 1, 3]).steering().shape
             (3, 7)
         """
-        roots = jnp.asarray(np.exp(2j * np.pi * np.arange(self.period) / self.period), dtype)
-        segments = jnp.arange(self.period, dtype=jnp.int32) - self.period // 2
-        return roots[self.offsets[:, None] * segments[None] % self.period]
+        return self._geometry.steering(dtype)
 
     def plot(
         self, ax: "drawing.Axes | None" = None, *, quantity: str = "lags", periods: int = 3
@@ -202,19 +140,14 @@ class Pattern(Pytree):
         return f"Pattern(period={self.period}, offsets={offsets})"
 
 
-def check_pattern(pattern: Any, *, identifiable: bool = True) -> None:
-    """Raise unless `pattern` is one pattern that, if asked, is known to miss no lag."""
-    if not isinstance(pattern, Pattern):
-        cure = ": pass its .pattern" if hasattr(pattern, "pattern") else ""
-        raise ValueError(f"pattern must be a Pattern(period, offsets), not {pattern!r}{cure}")
-    if pattern.offsets.ndim != 1:
-        raise ValueError("this is a stack of patterns: map over it with jax.vmap")
-    if identifiable and not is_traced(pattern) and not pattern.is_identifiable:
-        missing = np.flatnonzero(pattern.lag_counts == 0)
+def resolve_pattern(pattern: Any) -> FrontEnd:
+    """`resolve`, for a call that takes no board."""
+    board = resolve(pattern)
+    if hasattr(pattern, "pattern"):
         raise ValueError(
-            f"the pattern is not identifiable: it misses lags {listed(missing)}. Add channels or "
-            "use optimize_pattern; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+            f"pattern must be a Pattern(period, offsets), not {pattern!r}: pass its .pattern"
         )
+    return board
 
 
 def fewest_channels(period: int) -> int:
@@ -223,8 +156,8 @@ def fewest_channels(period: int) -> int:
 
 
 def feasible_size(period: int, channels: int) -> tuple[int, int]:
-    period = whole("period", period, most=MAX_PERIOD)
-    if (channels := whole("channels", channels, most=period)) < fewest_channels(period):
+    period = check_int("period", period, most=MAX_PERIOD)
+    if (channels := check_int("channels", channels, most=period)) < fewest_channels(period):
         raise ValueError(
             f"period {period} with {channels} channels is infeasible: "
             f"seeing every lag takes at least {fewest_channels(period)} channels"
@@ -259,7 +192,7 @@ def random_pattern(
         (3, True)
     """
     period, channels = feasible_size(period, channels)
-    tries = whole("tries", tries, most=2**31 - 1)
+    tries = check_int("tries", tries, most=2**31 - 1)
     pattern = Pattern(period, _draw_until_identifiable(key, period, channels, tries))
     if not is_traced(pattern) and not pattern.is_identifiable:
         raise ValueError(
@@ -281,14 +214,3 @@ def _draw_until_identifiable(
         return (attempt < tries - 1) & ~Pattern(period, draw(attempt)).is_identifiable
 
     return jnp.sort(draw(jax.lax.while_loop(failed, lambda attempt: attempt + 1, jnp.int32(0))))
-
-
-@jax.jit
-def decimate(
-    x: Inexact[Array, "*batch samples"], pattern: Pattern
-) -> Inexact[Array, "*batch channels length"]:
-    """The samples on the pattern's grid."""
-    length = x.shape[-1] // pattern.period
-    periods = x[..., : length * pattern.period].reshape(*x.shape[:-1], length, pattern.period)
-    kept = jnp.swapaxes(periods[..., pattern.offsets], -1, -2)
-    return jnp.where(pattern.is_valid, kept, jnp.nan)

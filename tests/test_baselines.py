@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 import reference
+from mcjax.estimate.solvers._sparse import description_length
 from test_solvers import scene, steering
 
 import mcjax as mc
-from mcjax.estimate.solvers._sparse import description_length
 
 FULL, GAPPY = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31]), mc.Pattern(40, range(8))
 

@@ -5,13 +5,13 @@ import itertools
 import jax
 import numpy as np
 import pytest
-
-import mcjax as mc
 from mcjax._design.cost import cost_bound, relaxed_cost
 from mcjax._design.family import SLICES, Family
 from mcjax._design.orbits import _promising_groups, orbit_cost
 from mcjax._design.scene import Scene, relaxed_variance
 from mcjax._design.swaps import MISSING, LagCost, MissingLags
+
+import mcjax as mc
 
 
 def weights_of(period, offsets):

@@ -5,11 +5,11 @@ import itertools
 import jax
 import numpy as np
 import pytest
-
-import mcjax as mc
 from mcjax._design.constructions import singer_set, wichmann_ruler
 from mcjax._design.exhaustive import exhaustive_cover
 from mcjax._design.minimal import minimal_pattern
+
+import mcjax as mc
 
 
 def has_cover(period, channels):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-
-import mcjax as mc
 from mcjax._design.constraints import check_constraints
 from mcjax._design.optimize import optimize_pattern
 from mcjax._design.orbits import symmetric_patterns
 from mcjax._design.scene import relaxed_variance
+
+import mcjax as mc
 
 PERIOD, CHANNELS = 20, 6
 

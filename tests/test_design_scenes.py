@@ -9,12 +9,12 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-import mcjax as mc
-from mcjax._design import prediction, rule
 from mcjax._design.clock import check_clock, limited
 from mcjax._design.family import Family
 from mcjax._design.request import Request
+
+import mcjax as mc
+from mcjax._design import prediction, rule
 
 KEY, PERIOD, CHANNELS = jax.random.key(0), 13, 5
 LEVELS = np.array([1, 1, 1e4, 1, 1, 1, 1, 1, 300, 1, 1, 1, 1.0])

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 import reference
+from mcjax.estimate.solvers._ring import Ring
 from reference import decibels
 from scipy import optimize, signal
 
 import mcjax as mc
-from mcjax.estimate.solvers._ring import Ring
 
 SMALL, DESIGN = mc.Pattern(7, [0, 1, 3, 5]), mc.Pattern(51, reference.OFFSETS_51)
 SMOOTHED = mc.ML(smoothing=1)

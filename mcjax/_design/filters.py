@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from mcjax._checks import is_traced, whole
-from mcjax._design import rule
+from mcjax._design.optimizer import check_optimizer, optimizer_step
+from mcjax._sampler import Sampler, resolve
+from mcjax._solvers import Solver, linear_solver
+from mcjax._support.checks import check_int, is_traced
 from mcjax._theory.moments import moments
-from mcjax._theory.outputs import gaussian
+from mcjax._theory.outputs import check_linear_board
 from mcjax.delay import FIR, Sinc
-from mcjax.estimate._correction import for_correlogram
-from mcjax.estimate.solvers import Solver, linear_solver
-from mcjax.hardware import Board
+from mcjax.estimate import correlogram_correction
 from mcjax.signals import Signal, check_gaussian
 
 Bank = Float[Array, "channels taps"]
@@ -26,7 +26,7 @@ _LBFGS = optax.lbfgs()
 
 def optimize_delay(
     signals: Signal | Sequence[Signal],
-    pattern: Board,
+    pattern: Sampler,
     length: int,
     taps: int,
     solver: str | Solver = "ls",
@@ -62,9 +62,10 @@ def optimize_delay(
     family = [signals] if isinstance(signals, Signal) else list(signals)
     if not family:
         raise ValueError("signals is empty: give at least one signal model")
-    linear, length = linear_solver(solver, pattern), whole("length", length)
-    gaussian(pattern)
-    correction = for_correlogram(pattern, length, Sinc(taps), linear)
+    board = resolve(pattern)
+    linear, length = linear_solver(solver, board), check_int("length", length)
+    check_linear_board(board)
+    correction = correlogram_correction(board, length, Sinc(taps), linear)
     if correction.room:
         raise ValueError(
             "the board's skews are whole periods apart: take those off the samples first"
@@ -79,15 +80,15 @@ def optimize_delay(
         leaves, structure = jax.tree.flatten(signal)
         forms[structure, *map(jnp.shape, leaves)].append(signal)
     stacks = [jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in forms.values()]
-    optimizer = rule.checked(optimizer, _LBFGS)
-    return FIR(_fit(start, stacks, pattern, linear, length, optimizer, whole("steps", steps)))
+    optimizer = check_optimizer(optimizer, _LBFGS)
+    return FIR(_fit(start, stacks, pattern, linear, length, optimizer, check_int("steps", steps)))
 
 
 @partial(jax.jit, static_argnames=("length", "optimizer", "steps"))
 def _fit(
     start: Bank,
     stacks: list[Signal],
-    pattern: Board,
+    pattern: Sampler,
     solver: Solver,
     length: int,
     optimizer: optax.GradientTransformation,
@@ -105,7 +106,7 @@ def _fit(
     def step(carry: tuple[Bank, Any], _: None) -> tuple[tuple[Bank, Any], tuple[Array, Bank]]:
         bank, state = carry
         value, slope = jax.value_and_grad(loss)(bank)
-        change, state = rule.step(optimizer, loss, bank, state, value, slope)
+        change, state = optimizer_step(optimizer, loss, bank, state, value, slope)
         return (bank + change, state), (value, bank)
 
     _, (values, banks) = jax.lax.scan(step, (start, optimizer.init(start)), length=steps + 1)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcjax import plot as drawing
-from mcjax._pytree import Pytree, static
+from mcjax._support.pytree import Pytree, static
 from mcjax.hardware import Hardware
 from mcjax.pattern import Pattern
 

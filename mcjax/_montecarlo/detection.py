@@ -10,21 +10,21 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from mcjax._checks import as_key, numbers_of, probability, whole
-from mcjax._montecarlo.functions import Estimator, implied_rate, spectrum_by
+from mcjax._montecarlo.functions import implied_rate
+from mcjax._montecarlo.job import run_studies
+from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.roc import Detection
-from mcjax._montecarlo.simulate import simulate
-from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
-from mcjax._progress import progress_bar
+from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
+from mcjax._sampler import Sampler
+from mcjax._support.checks import as_key, check_array, check_int, probability
+from mcjax._support.progress import progress_bar
 from mcjax.delay import Delay, Ideal
-from mcjax.estimate._correlogram import correlogram, segment_densities
-from mcjax.estimate._spectrum import Spectrum, frequencies
-from mcjax.estimate.solvers import solver_for
-from mcjax.hardware import Board, Tolerances, assumed, nominal_of
+from mcjax.estimate import Spectrum, frequencies, segment_densities
+from mcjax.hardware import Tolerances, assumed, split_tolerances
 from mcjax.pattern import Pattern
-from mcjax.signals.base import Signal, Source, as_signal, check_signal, has_function
+from mcjax.signals import Signal, SignalFunction, as_signal, check_signal, has_function
 
-FULL_RATE = "full rate"
+ENERGY_DETECTOR = "full rate"
 # In deviations of the full-rate detector: 0.015 apart near zero, and 1.5% apart far from it.
 _THRESHOLDS = np.sinh(np.linspace(-12, 18, 2048))
 _ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
@@ -32,8 +32,8 @@ _ALARMS = 20  # that noise alone should be expected to raise, for the threshold 
 
 def detection(
     key: PRNGKeyArray,
-    signal: Signal | Source,
-    pattern: Board | Tolerances,
+    signal: Signal | SignalFunction,
+    pattern: Sampler | Tolerances,
     length: int,
     trials: int,
     *,
@@ -83,33 +83,36 @@ def detection(
     """
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise)
-    board = assumed(nominal_of(pattern), options.get("assume"))
-    length, trials = whole("length", length), whole("trials", trials)
+    board = assumed(split_tolerances(pattern)[0], options.get("assume"))
+    length, trials = check_int("length", length), check_int("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
     if taken := {*options} - {"assume", "chunk", "devices"}:
         raise ValueError(f"detection does not take {min(taken)}=; estimators go in solver=")
-    if FULL_RATE in solvers:
-        raise ValueError(f"the name {FULL_RATE!r} is that of the energy detector: choose another")
+    if ENERGY_DETECTOR in solvers:
+        raise ValueError(
+            f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
+        )
     samples, period = length * board.period, board.period
     edges = _band(band, signal, noise, period)
     statistic = Partial(_exceeded, signal if band is None else None, noise, edges, float(samples))
-    estimators = [_estimator(solver, delay, board) for solver in solvers.values()]
+    methods = [Method(delay, **as_method(solver)) for solver in solvers.values()]
+    undersampled = StudyRequest(key, signal, pattern, length, trials, methods, **options)
+    full_rate = undersampled._replace(
+        pattern=Pattern(1, [0]), length=samples, assume=None,
+        methods=[Method(estimator=partial(_periodogram, period))],
+    )  # fmt: skip
 
     def counts(
         key: PRNGKeyArray, level: float, trials: int
     ) -> Float[np.ndarray, "detectors thresholds"]:
         scene = level * signal + noise
-        own: Any = options | {"statistic": statistic}
-        few = simulate(
-            key, scene, pattern, length, trials, estimator=partial(_all_of, estimators), **own
-        )
-        own |= {"estimator": partial(_all_of, [partial(_periodogram, period)]), "assume": None}
-        every = simulate(
-            key, Whole(scene.real, scene, samples), Pattern(1, [0]), samples, trials, **own
+        own: Any = {"key": key, "trials": trials, "statistic": statistic}
+        studies: Any = run_studies(undersampled._replace(signal=scene, **own))
+        studies += run_studies(
+            full_rate._replace(signal=FullRecord(scene.real, scene, samples), **own)
         )
         bar.update(trials)
-        rates: Any = [study.statistic.mean for study in (few, every)]  # type: ignore[union-attr]
-        return np.rint(trials * np.vstack(rates, dtype=float))
+        return np.rint(trials * np.array([study.statistic.mean for study in studies], float))
 
     absent, present = jax.random.split(as_key(key))
     with progress_bar(quiet + len(levels) * trials, "trials", progress) as bar:
@@ -120,32 +123,13 @@ def detection(
                 "densities, with some bins in the band"
             )
         hits = np.stack([counts(present, level, trials) for level in levels], axis=1)
-    return Detection((*solvers, FULL_RATE), levels, false_alarm, alarms, quiet, hits, trials)
-
-
-class _Several(Spectrum):
-    """The first detector's spectrum, carrying them all, so that one draw serves every one."""
-
-    each: tuple[Spectrum, ...] = ()
-
-
-def _estimator(solver: Any, delay: Delay, board: Board) -> Estimator:
-    if "estimator" in as_method(solver):
-        return solver
-    return partial(correlogram, delay=delay, solver=solver_for(solver, board))
-
-
-def _all_of(estimators: list[Estimator], y: Array, pattern: Board) -> _Several:
-    each = tuple(spectrum_by(estimator, pattern, y) for estimator in estimators)
-    converged = jnp.stack([one.converged for one in each]).all()
-    finite = jnp.stack([jnp.isfinite(one.psd).all() for one in each]).all()
-    return _Several(each[0].freqs, jnp.where(finite, each[0].psd, jnp.nan), converged, each=each)
+    return Detection((*solvers, ENERGY_DETECTOR), levels, false_alarm, alarms, quiet, hits, trials)
 
 
 def _band(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
     if band is None and has_function(signal):
         raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
-    edges = np.array([-1.0, 1.0]) if band is None else numbers_of("band", band, real=True)
+    edges = np.array([-1.0, 1.0]) if band is None else check_array("band", band, real=True)
     if edges.shape != (2,):
         raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
     watched = _watched(signal if band is None else None, edges, period)
@@ -164,16 +148,13 @@ def _watched(signal: Signal | None, edges: ArrayLike, bins: int) -> Bool[Array, 
 
 
 def _exceeded(
-    signal: Signal | None, noise: Signal, edges: Array, samples: Array, found: _Several, _: Array
-) -> Bool[Array, "detectors thresholds"]:
-    def deviations(spectrum: Spectrum) -> Array:
-        bins = len(spectrum.psd)
-        watched, (rate, even) = _watched(signal, edges, bins), implied_rate(spectrum.freqs, 1.0)
-        excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
-        return jnp.where(even, excess * jnp.sqrt(samples * watched.mean()), jnp.nan)
-
-    scores = jnp.stack([deviations(spectrum) for spectrum in found.each])
-    return ~(scores[:, None] <= _THRESHOLDS.astype(scores.dtype)[None])  # NaN passes them all
+    signal: Signal | None, noise: Signal, edges: Array, samples: Array, spectrum: Spectrum, _: Array
+) -> Bool[Array, "thresholds"]:
+    bins = len(spectrum.psd)
+    watched, (rate, even) = _watched(signal, edges, bins), implied_rate(spectrum.freqs, 1.0)
+    excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
+    score = jnp.where(even, excess * jnp.sqrt(samples * watched.mean()), jnp.nan)
+    return ~(score <= _THRESHOLDS.astype(score.dtype))  # NaN passes them all
 
 
 def _periodogram(period: int, y: Array) -> tuple[Array, Array]:

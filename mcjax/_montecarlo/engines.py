@@ -1,66 +1,71 @@
-"""Ways to draw one trial's channel covariance, or its spectrum."""
+"""The engines that draw samples. The one that draws none is in `wishart`."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from collections.abc import Sequence
+from typing import Any
 
 import jax
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcjax._montecarlo.bench import Bench
-from mcjax._montecarlo.keys import each, for_models
-from mcjax._program import Program
-from mcjax._pytree import Pytree, static
-from mcjax.estimate._correlogram import segment_densities
-from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.signals import Signal
-from mcjax.signals.base import Sampler
+from mcjax._montecarlo.estimators import Estimator
+from mcjax._montecarlo.keys import for_models, map_keys
+from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._sampler import Record
+from mcjax._support.program import Program
+from mcjax._support.pytree import Pytree, static
+from mcjax.estimate import segment_densities
+from mcjax.signals import KeptDraw, Signal
 
-Drawn = tuple[Covariance | Spectrum, Float[Array, "trials bins"] | None]
+# For each estimator: what it observed of each trial, and the trials' own true densities at a rate
+# of one, unless they all have the same.
+Drawn = list[tuple[Any, Float[Array, "trials bins"] | None]]
 
 
 class Engine(Pytree, ABC):
+    """Draws a chunk of trials, one for each key, and shows them to every estimator."""
+
     @abstractmethod
-    def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        """For each key a covariance or a spectrum, and its true densities if they are its own."""
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn: ...
 
 
-class Excerpt(Pytree):
+class FullRateDraw(Pytree):
     """Every Nyquist sample of a model, for a board that reads between them."""
 
     signal: Signal
     samples: int = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
+    def __call__(self, key: PRNGKeyArray) -> Record:
         return self.signal._draw(key, self.samples)
 
 
-class Samples(Engine):
-    """Draw the samples of a model, and run the estimator on them."""
+class ModelSamples(Engine):
+    """For a signal model."""
 
-    sampler: Sampler  # of the kept samples, or of an excerpt if the bench reads between samples
-    bench: Bench
-    varying: Signal | None  # the model, if each trial has a truth of its own
-    bins: int = static()
+    draw: KeptDraw  # of the kept samples, or of an excerpt if the pipeline needs one
+    pipeline: TrialPipeline
+    varying: Signal | None  # the model, if each trial has a scene of its own
 
-    def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        y = jax.vmap(lambda key: self.bench.convert(self.sampler(key), key))(keys)
-        found = self.bench.observe(y)
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
+        y = jax.vmap(lambda key: self.pipeline.convert(self.draw(key), key))(keys)
+        return [(each.observe(y), self._truths(keys, each.bins)) for each in estimators]
+
+    def _truths(self, keys: PRNGKeyArray, bins: int) -> Float[Array, "trials bins"] | None:
         if (signal := self.varying) is None:
-            return found, None
-        return found, jax.vmap(lambda key: signal.scene(key)._psd(self.bins))(keys)
+            return None
+        return jax.vmap(lambda key: signal.scene(key)._psd(bins))(keys)
 
 
-class Records(Engine):
-    """Sample the Nyquist-rate records that a user's function draws."""
+class FunctionSamples(Engine):
+    """For a user's function, which draws whole Nyquist-rate records."""
 
     source: Program
-    bench: Bench
-    bins: int | None = static()  # in which to measure each record's truth, if it is not known
+    pipeline: TrialPipeline
+    measure: bool = static()  # whether the truth is unknown, and is to be taken from the records
 
-    def __call__(self, keys: PRNGKeyArray) -> Drawn:
-        x = each(self.source, keys, keys)
-        found = self.bench.observe(jax.vmap(self.bench.sample)(x, for_models(keys)))
-        if self.bins is None:
-            return found, None
-        return found, jax.vmap(partial(segment_densities, period=self.bins))(x)
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
+        x = map_keys(self.source, keys, keys)
+        y = jax.vmap(self.pipeline.sample)(x, for_models(keys))
+        truths = jax.vmap(segment_densities, (0, None))
+        return [
+            (each.observe(y), truths(x, each.bins) if self.measure else None) for each in estimators
+        ]

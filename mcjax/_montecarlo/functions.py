@@ -11,12 +11,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
-from mcjax._checks import as_samples, is_traced, warn
-from mcjax._program import Program, as_pytree, trace
-from mcjax.estimate._spectrum import Spectrum, frequencies
+from mcjax._support.checks import as_samples, is_traced, warn
+from mcjax._support.program import Program, as_pytree, trace
+from mcjax.estimate import Spectrum, frequencies
 from mcjax.signals import Signal
 
-Estimator = Callable[..., Any]
+EstimatorFunction = Callable[..., Any]
 Statistic = Callable[..., Any]
 
 
@@ -45,7 +45,7 @@ def source_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool
     return program
 
 
-def spectrum_by(estimator: Estimator, pattern: Any, y: Array) -> Spectrum:
+def spectrum_by(estimator: EstimatorFunction, pattern: Any, y: Array) -> Spectrum:
     """Run a user's estimator, which gets the pattern too if it needs two arguments."""
     found = estimator(y, pattern) if takes_two(estimator) else estimator(y)
     if isinstance(found, tuple) and len(found) == 2:
@@ -63,7 +63,7 @@ def spectrum_by(estimator: Estimator, pattern: Any, y: Array) -> Spectrum:
     return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
 
 
-def estimator_program(estimator: Estimator, pattern: Any, y: Any, traced: bool) -> Program:
+def estimator_program(estimator: EstimatorFunction, pattern: Any, y: Any, traced: bool) -> Program:
     """From samples like `y` to a `Spectrum`."""
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")

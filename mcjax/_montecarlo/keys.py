@@ -20,13 +20,13 @@ def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.key_data(key)[..., :2], impl="threefry2x32")
 
 
-def each(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
+def map_keys(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
     """`vmap`, or one item at a time if that would change what keys like `key` draw."""
     return jax.lax.map(function, items) if _is_rbg(key) else jax.vmap(function)(items)
 
 
 def trial_keys(key: PRNGKeyArray, index: Int[Array, "trials"]) -> PRNGKeyArray:
-    return each(lambda trial: jax.random.fold_in(key, trial), index, key)
+    return map_keys(lambda trial: jax.random.fold_in(key, trial), index, key)
 
 
 def describe_key(key: PRNGKeyArray) -> str:

@@ -7,8 +7,8 @@ device, in one call; between rounds the host may show progress or save.
 
 from typing import NamedTuple
 
-from mcjax._devices import Capacity
-from mcjax._numerics import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
+from mcjax._support.devices import Capacity
+from mcjax._support.numerics import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 
 _STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leaves room for these
 

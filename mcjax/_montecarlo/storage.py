@@ -11,15 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._checks import ENABLE_X64, is_traced, warn
-from mcjax._files import load, read_archive, replacing
-from mcjax._montecarlo.kernel import Totals
-from mcjax._montecarlo.settings import check_same
+from mcjax._montecarlo.fingerprint import check_same
+from mcjax._montecarlo.running_moments import RunningMoments, Totals
 from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.tally import Tally
+from mcjax._support.checks import ENABLE_X64, is_traced, warn
+from mcjax._support.files import load, read_archive, replacing
 
 _FORMAT, _VERSION = "mcjax-study", 1
-_TALLIES = ("estimate", "truth", "statistic")
+_MOMENTS = ("estimate", "truth", "statistic")
 
 
 def save_study(path: str | os.PathLike[str], study: Study) -> None:
@@ -48,9 +47,9 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
         "estimates": study.estimates,
         "unconverged": study.unconverged,
     }
-    for name in _TALLIES:
-        if (tally := getattr(study.totals, name)) is not None:
-            arrays |= {f"{name}.{field}": value for field, value in tally._asdict().items()}
+    for name in _MOMENTS:
+        if (running := getattr(study.totals, name)) is not None:
+            arrays |= {f"{name}.{field}": value for field, value in running._asdict().items()}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
 
@@ -74,22 +73,24 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
 
 def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
-    def tally(name: str) -> Any:
+    def running(name: str) -> Any:
         if name != "estimate" and f"{name}.count" not in arrays:
             return None
-        moments = [arrays[f"{name}.{field}"] for field in Tally._fields[:-1]]
-        return Tally(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
+        moments = [arrays[f"{name}.{field}"] for field in RunningMoments._fields[:-1]]
+        return RunningMoments(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
 
-    totals = Totals(tally("estimate"), tally("truth"), tally("statistic"), arrays["unconverged"])
+    totals = Totals(
+        running("estimate"), running("truth"), running("statistic"), arrays["unconverged"]
+    )
     limits, peak = jnp.finfo(jnp.result_type(float)), float(totals.estimate.second.max())
     if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
         warn(
             f"this study's variances are beyond the range of {limits.dtype}, so its standard "
             f"errors and merges will be wrong without {ENABLE_X64}"
         )
-    recipe = json.dumps(header["settings"]) if header["settings"] else None
+    fingerprint = json.dumps(header["settings"]) if header["settings"] else None
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
-    return Study(arrays["freqs"], arrays["truth"], totals, estimates, trials, keys, recipe)
+    return Study(arrays["freqs"], arrays["truth"], totals, estimates, trials, keys, fingerprint)
 
 
 class Checkpoint:
@@ -102,13 +103,13 @@ class Checkpoint:
     def __fspath__(self) -> str:
         return os.fspath(self.path)
 
-    def resume(self, recipe: str | None, keys: tuple[str, ...], trials: int) -> Study | None:
+    def resume(self, fingerprint: str | None, keys: tuple[str, ...], trials: int) -> Study | None:
         """The study so far, if there is one. A file that holds anything else is left alone."""
-        check_same(recipe, recipe, "keep a checkpoint")
+        check_same(fingerprint, fingerprint, "keep a checkpoint")
         if not self.path.exists():
             return None
         saved = load_study(self.path)
-        check_same(recipe, saved.recipe, f"resume from {self.path}")
+        check_same(fingerprint, saved.recipe, f"resume from {self.path}")
         if saved.keys != keys:
             raise ValueError(f"cannot resume from {self.path}: it was run with a different key")
         if saved.trials > trials:

@@ -6,12 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mcjax._montecarlo.kernel import MOST_COVARIANCES, Totals, merge
+from mcjax._montecarlo.fingerprint import check_same
 from mcjax._montecarlo.keys import share_trials
-from mcjax._montecarlo.settings import check_same
-from mcjax._montecarlo.tally import Tally
-from mcjax._numerics import nonzero
-from mcjax._pytree import static
+from mcjax._montecarlo.running_moments import MOST_COVARIANCES, RunningMoments, Totals, merge
+from mcjax._support.numerics import or_one
+from mcjax._support.pytree import static
 from mcjax._theory.accuracy import Accuracy, Segments
 
 
@@ -38,7 +37,7 @@ class Study(Accuracy):
     estimates: Float[Array, "trials period"] | None
     trials: int = static()
     keys: tuple[str, ...] = static()
-    recipe: str | None = static()  # the settings, as JSON so that they can be static
+    recipe: str | None = static()  # the fingerprint of its settings, under its released name
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -66,7 +65,7 @@ class Study(Accuracy):
         return jnp.asarray(self.totals.estimate.cross) * float(self.trials) / (self.trials - 1.0)
 
     @property
-    def statistic(self) -> Tally | None:
+    def statistic(self) -> RunningMoments | None:
         """The `mean`, `variance` and `stderr` over the trials of your own statistic, or None."""
         return self.totals.statistic
 
@@ -95,7 +94,7 @@ class Study(Accuracy):
         deviation = jnp.sqrt(self.variance)
         tails = jnp.sqrt(self.totals.estimate.kurtosis / 3)
         scale, weight = (v[..., :, None] * v[..., None, :] for v in (deviation, tails))
-        correlation = self.covariance / nonzero(scale)
+        correlation = self.covariance / or_one(scale)
         spread = weight * (1 + 2 * correlation**2) - correlation**2
         return scale * jnp.sqrt(jnp.maximum(spread, 0) / (self.trials - 1.0))
 

@@ -10,16 +10,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._checks import whole
 from mcjax._montecarlo.functions import Statistic, of_a_trial
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.variants import Whole, as_levels, as_method, named
-from mcjax._progress import progress_bar
-from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate.solvers import solver_for
-from mcjax.hardware import assumed, nominal_of
-from mcjax.signals.base import Signal, Source, as_signal
+from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
+from mcjax._sampler import resolve
+from mcjax._solvers import solver_for
+from mcjax._support.checks import check_int
+from mcjax._support.progress import progress_bar
+from mcjax.estimate import Spectrum
+from mcjax.hardware import assumed, split_tolerances
+from mcjax.signals import Signal, SignalFunction, as_signal
 
 _SETTINGS = ("level", "length", "pattern", "solver")
 
@@ -46,13 +47,13 @@ class Sweep(dict[str, np.ndarray]):
 
 def sweep(
     key: PRNGKeyArray,
-    signal: Signal | Source,
+    signal: Signal | SignalFunction,
     pattern: Any,
     length: int | Sequence[int],
     trials: int,
     *,
     levels: ArrayLike = 1.0,
-    noise: Signal | Source | None = None,
+    noise: Signal | SignalFunction | None = None,
     solver: Any = "ls",
     statistic: Statistic | Mapping[str, Statistic] | None = None,
     progress: bool = False,
@@ -89,16 +90,17 @@ def sweep(
         [ 1. 10.] [0.06 0.06]
     """
     patterns, solvers = named("pattern", pattern), named("solver", solver)
-    lengths = [whole("length", each) for each in np.atleast_1d(length)]
+    lengths = [check_int("length", each) for each in np.atleast_1d(length)]
     signal, figures = as_signal(signal), _figures(statistic)
-    nominal = [nominal_of(p) for p in patterns.values()]
+    nominal = [split_tolerances(p)[0] for p in patterns.values()]
     if not lengths or {"checkpoint", "estimator"} & {*options}:
         raise ValueError(
             "a sweep needs a length, keeps no checkpoint, and takes estimators as solver"
         )
     for board, method in itertools.product(nominal, map(as_method, solvers.values())):
         believed = assumed(board, options.get("assume"))  # so that no row fails after others ran
-        solver_for(method.get("solver", "ml"), believed)
+        if "solver" in method:
+            solver_for(method["solver"], resolve(believed))
     shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
     samples = max(lengths) * max(board.period for board in nominal)
     measure = Partial(_measure, tuple(map(of_a_trial, figures.values())))
@@ -107,7 +109,7 @@ def sweep(
     with progress_bar(len(rows), "studies", progress) as bar:
         for level, count, sampler, method in rows:
             scene = level * signal if noise is None else level * signal + noise
-            scene = Whole(scene.real, scene, samples) if shared else scene
+            scene = FullRecord(scene.real, scene, samples) if shared else scene
             extra: Any = as_method(solvers[method]) | options | {"statistic": measure}
             studies += [simulate(key, scene, patterns[sampler], count, trials, **extra)]
             bar.update(1)

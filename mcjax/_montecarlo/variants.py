@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, positive
-from mcjax._pytree import static
-from mcjax.estimate.solvers import ML, Solver
-from mcjax.hardware import nominal_of
-from mcjax.signals.base import Wrapper
+from mcjax._sampler import Geometry, Sampler
+from mcjax._solvers import ML, Solver
+from mcjax._support.checks import brief, positive
+from mcjax._support.pytree import static
+from mcjax.hardware import split_tolerances
+from mcjax.signals import Wrapper
 
 
 def named(what: str, given: Any) -> dict[str, Any]:
@@ -36,8 +37,7 @@ def _name(value: Any) -> str:
     if isinstance(value, Solver):
         bands = getattr(value, "bands", None)
         return type(value).__name__ + ("" if bands is None else f"({brief(bands)})")
-    board = nominal_of(value)
-    if hasattr(board, "offsets"):
+    if isinstance(board := split_tolerances(value)[0], Sampler):
         return f"{board.channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
 
@@ -52,7 +52,7 @@ def as_levels(levels: Any) -> Float[np.ndarray, "levels"]:
     return np.asarray(positive("levels", levels, ndim=1, or_zero=True), float)
 
 
-class Whole(Wrapper):
+class FullRecord(Wrapper):
     """Draws every one of `samples` Nyquist samples, so all patterns and lengths see one record."""
 
     samples: int = static()
@@ -66,5 +66,5 @@ class Whole(Wrapper):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.signal._draw(key, max(samples, self.samples))[:samples]
 
-    def working_samples(self, pattern: Any, length: int) -> int:
+    def working_samples(self, geometry: Geometry, length: int) -> int:
         return self.samples

@@ -4,6 +4,7 @@ The DFT bins of a periodic record are independent. A run of bins whose aliases h
 densities therefore sums to one Wishart matrix. See "The Wishart engine" in docs/derivations.md.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,20 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from mcjax import _random
-from mcjax._checks import is_traced
-from mcjax._montecarlo.bench import Bench
 from mcjax._montecarlo.engines import Drawn, Engine
-from mcjax._numerics import einsum, nonzero, root, scaled
-from mcjax._program import Program
-from mcjax._pytree import Pytree, static
-from mcjax._timing import Geometry
-from mcjax._xla import in_every_lane
+from mcjax._montecarlo.estimators import Correlogram, Estimator
+from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._sampler import Correction, Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import einsum, gram, or_one, root, scaled
+from mcjax._support.program import Program
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular, gamma, gaussian
+from mcjax._support.xla import in_every_lane
 from mcjax.delay import Ideal
-from mcjax.estimate._covariance import gram
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.signals import Bands, Signal, White
-from mcjax.signals._spectral import square_factor
+from mcjax.signals import Bands, Signal, White, square_factor
 
 
 class Wishart(Engine):
@@ -33,14 +33,16 @@ class Wishart(Engine):
     cut: "_Cut | None"
     flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
 
-    def __init__(self, signal: Signal | Program, bench: Bench) -> None:
-        pattern, length = bench.correction.geometry, bench.correction.length(bench.length)
-        if not isinstance(bench.delay, Ideal):
+    def __init__(
+        self, signal: Signal | Program, pipeline: TrialPipeline, estimator: Correlogram
+    ) -> None:
+        geometry, length = estimator.geometry, int(estimator.snapshots)
+        if not isinstance(estimator.delay, Ideal):
             raise ValueError(
-                f"the Wishart law holds for the delay Ideal() only, not {bench.delay!r}"
+                f"the Wishart law holds for the delay Ideal() only, not {estimator.delay!r}"
             )
         others = signal.only(lambda part: not _is_cut(part)) if isinstance(signal, Signal) else None
-        steady = _is_flat(others, pattern.period)
+        steady = _is_flat(others, geometry.period)
         if not isinstance(signal, Signal) or not (is_traced(steady) or steady):
             shown = repr(others) if isinstance(signal, Signal) else "a function"
             raise ValueError(
@@ -50,22 +52,51 @@ class Wishart(Engine):
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
-        channels = _Channels(pattern, bench.linear_errors(signal.real), steady)
-        flat = _is_flat(signal, pattern.period) if any(map(_is_cut, signal.parts)) else True
+        channels = _Channels(
+            geometry, _channel_errors(pipeline, estimator.correction, signal.real), steady
+        )
+        flat = _is_flat(signal, geometry.period) if any(map(_is_cut, signal.parts)) else True
         whole = _Whole(signal, channels, length) if is_traced(flat) or flat else None
         cut = _Cut.of(signal, channels, length) if is_traced(flat) or not flat else None
         self._set(whole=whole, cut=cut, flat=jnp.asarray(flat))
 
-    def __call__(self, keys: PRNGKeyArray) -> Drawn:
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
         laws: Any = [law for law in (self.whole, self.cut) if law is not None]
         whole, cut = jax.vmap(laws[0]), jax.vmap(laws[-1])
-        if len(laws) == 1:
-            return whole(keys), None
 
         def either(keys: PRNGKeyArray) -> Covariance:
             return jnp.where(self.flat, whole(keys), cut(keys))
 
-        return jax.lax.cond(in_every_lane(self.flat), whole, either, keys), None
+        if len(laws) == 1:
+            return [(whole(keys), None)] * len(estimators)
+        return [(jax.lax.cond(in_every_lane(self.flat), whole, either, keys), None)] * len(
+            estimators
+        )
+
+
+def _channel_errors(
+    pipeline: TrialPipeline, correction: Correction, real: bool
+) -> tuple[Array, Array] | None:
+    """The gain and rms noise left in each corrected channel. Other errors break the law."""
+    board, geometry = pipeline.board, correction.geometry
+    if pipeline.is_ideal and geometry.on_grid and correction.gain is None:
+        return None
+    gain, skew, dc = correction.left_of(board)
+    left = skew - (0 if geometry.on_grid else geometry.skew), dc, board.jitter
+    known = all(not np.any(error) for error in left if not is_traced(error))
+    circular = real and (board.is_complex or jnp.iscomplexobj(gain))
+    if pipeline.tolerances is not None or board.bits or not known or circular:
+        raise ValueError(
+            "the Wishart law needs one board, with the skew and dc that are assumed, no jitter "
+            "or bits, and real gains for a real signal: use engine='samples'"
+        )
+    if geometry.is_split or (real and "skew" in board.flaws and pipeline.length % 2 == 0):
+        raise ValueError(
+            "with skew the Wishart law needs an odd period and, for a real signal, an odd "
+            "length: use engine='samples'"
+        )
+    exact = jnp.where(jnp.any(jnp.stack(left)), jnp.nan, 1)
+    return exact * board.gain / gain, root(board.noise) / gain
 
 
 def _is_cut(part: Signal) -> bool:
@@ -80,19 +111,19 @@ def _is_flat(signal: Signal | None, period: int) -> Bool[Array, ""]:
 class _Channels(NamedTuple):
     """How the aligned channels see the aliases of one bin."""
 
-    pattern: Geometry
+    geometry: Geometry
     errors: tuple[Array, Array] | None  # the gain and rms noise left in each
     valid: Bool[Array, ""]
 
     def factor(self, psd: Float[Array, "period"], real: bool = False) -> Array:
-        wide = self.pattern.steering() * root(psd / self.pattern.period)[None]
+        wide = self.geometry.steering() * root(psd / self.geometry.period)[None]
         if self.errors is not None:
             wide = jnp.hstack([self.errors[0][:, None] * wide, jnp.diag(self.errors[1])])
         factor = square_factor(jnp.hstack([wide.real, wide.imag]) if real else wide)
         return jnp.where(self.valid, factor, jnp.nan)
 
     def ramps(self, *frequencies: float) -> Complex[Array, "channels bins"]:
-        return Ideal().response(self.pattern, jnp.array(frequencies))
+        return Ideal().response(self.geometry, jnp.array(frequencies))
 
 
 def _bartlett(
@@ -100,8 +131,8 @@ def _bartlett(
 ) -> tuple[Inexact[Array, "channels channels"], Inexact[Array, "channels"]]:
     """A triangle with the Gram matrix, in law, of `count` white vectors; and one vector more."""
     freedom, half = count - jnp.arange(channels), 2 if real else 1
-    chi = unit * jnp.sqrt(half * _random.gamma(key, jnp.maximum(freedom, 1) / half))
-    normals = _random.gaussian(key, (channels, channels), unit, real)
+    chi = unit * jnp.sqrt(half * gamma(key, jnp.maximum(freedom, 1) / half))
+    normals = gaussian(key, (channels, channels), unit, real)
     triangle = jnp.where(np.eye(channels, dtype=bool), chi, jnp.tril(normals))
     return jnp.where(freedom > 0, triangle, 0), jnp.diagonal(normals)  # the draws that chi replaced
 
@@ -119,11 +150,11 @@ class _Whole(Pytree):
         if isinstance(signal, White) and channels.errors is None:
             factor = root(jnp.asarray(signal.power))
         else:
-            factor = channels.factor(signal.psd(channels.pattern.period), signal.real)
+            factor = channels.factor(signal.psd(channels.geometry.period), signal.real)
         # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
         edge = channels.ramps(-0.5) if signal.real and length % 2 == 0 else None
         self._set(factor=factor, edge=edge, length=jnp.asarray(float(length)))
-        self._set(channels=channels.pattern.channels, real=signal.real)
+        self._set(channels=channels.geometry.channels, real=signal.real)
 
     def __call__(self, key: PRNGKeyArray) -> Covariance:
         count = self.length - (self.edge is not None)
@@ -168,13 +199,13 @@ class _Cut(NamedTuple):
         if self.own_mirrors is None:
             return total
         factors, ramps = self.own_mirrors
-        z = einsum("rab,rb->ar", factors, _random.circular(key, factors.shape[:2], one))
+        z = einsum("rab,rb->ar", factors, circular(key, factors.shape[:2], one))
         return 2 * (total.real + gram(ramps * (z * ramps.conj()).real))
 
 
 @partial(jax.jit, static_argnums=2)
 def _cut(signal: Signal, channels: _Channels, length: int) -> _Cut:
-    period, rest = channels.pattern.period, signal.only(lambda part: not _is_cut(part))
+    period, rest = channels.geometry.period, signal.only(lambda part: not _is_cut(part))
     bands = [part._two_sided() for part in signal.parts if isinstance(part, Bands)]
     low, high, levels = map(jnp.concatenate, zip(*bands, strict=True))
 
@@ -188,7 +219,7 @@ def _cut(signal: Signal, channels: _Channels, length: int) -> _Cut:
 
     def factor(start: Array, count: Array) -> Complex[Array, "channels channels"]:
         below, above = jnp.clip(places - start, 0, count)
-        shares = (levels[:, None] * (above - below)).sum(0) / nonzero(count)
+        shares = (levels[:, None] * (above - below)).sum(0) / or_one(count)
         psd = shares[:-1].at[0].add(shares[-1]) + (0 if rest is None else rest._psd(period))
         return jnp.where(count > 0, channels.factor(psd), 0) / float(length) ** 0.5
 

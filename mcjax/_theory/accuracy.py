@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcjax import plot as drawing
-from mcjax._checks import is_traced, precision_cure
-from mcjax._pytree import Pytree
+from mcjax._support.checks import array_module, is_traced, precision_cure
+from mcjax._support.pytree import Pytree
 
 Segments = Float[Array, "period"]
 
@@ -37,14 +37,14 @@ class Accuracy(Pytree):
         """Draw the mean and spread beside the truth; `mcjax.plot.moments` lists the options."""
         return drawing.moments(self, ax, **options)
 
-    def beyond_range(self, sounding: Any) -> Any:
-        """Whether variances would overflow, or round to zero although the signal is `sounding`."""
-        xp: Any = jnp if is_traced(self) else np
+    def beyond_range(self, nonzero: Any) -> Any:
+        """Whether variances would overflow, or round to zero although the signal is `nonzero`."""
+        xp = array_module(self)
         peak, limits = xp.abs(xp.asarray(self.mean)).max(), jnp.finfo(self.mean.dtype)
         inside = (1e4 * limits.tiny**0.5 < peak) & (peak < 1e-3 * limits.max**0.5)
-        return ~inside & (sounding | (peak > 0))
+        return ~inside & (nonzero | (peak > 0))
 
-    def check_range(self, sounding: Any = False) -> None:
+    def check_range(self, nonzero: Any = False) -> None:
         """Refuse a concrete result that is `beyond_range`."""
         if is_traced(self):
             return
@@ -53,7 +53,7 @@ class Accuracy(Pytree):
                 "the estimates are NaN: check that the signal's samples are finite, and their "
                 f"squares within the range of {self.mean.dtype}"
             )
-        if self.beyond_range(sounding):
+        if self.beyond_range(nonzero):
             raise ValueError(
                 f"densities near {peak:.1e} have variances beyond the range of {self.mean.dtype}: "
                 f"rescale the power or fs{precision_cure(self.mean.dtype)}"

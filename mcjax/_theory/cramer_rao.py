@@ -5,21 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from mcjax._checks import in_range, is_traced, positive, precision_cure, whole
-from mcjax._devices import fits_in_memory
-from mcjax._numerics import einsum, inverse_positive
-from mcjax._theory.outputs import gaussian
-from mcjax._timing import Geometry, is_split, own_noise
-from mcjax.estimate._correction import by_segment, correction_for
-from mcjax.estimate.solvers import ML
-from mcjax.estimate.solvers._gaussian import Steering, Whitened, fisher_of
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.hardware import Board, check_board
+from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, resolve
+from mcjax._solvers import ML
+from mcjax._solvers.base import Covariance, whole_segments
+from mcjax._solvers.gaussian import Steering, Whitened, fisher_of
+from mcjax._support.checks import check_int, in_range, is_traced, positive, precision_cure
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.numerics import einsum, inverse_positive
+from mcjax._theory.outputs import check_linear_board
 from mcjax.signals import Signal, check_gaussian
 
 
 def cramer_rao(
-    signal: Signal, pattern: Board, length: int, fs: ArrayLike = 1.0
+    signal: Signal, pattern: Sampler, length: int, fs: ArrayLike = 1.0
 ) -> Float[Array, "period"]:
     """The least variance that an unbiased estimate of each segment's density can have.
 
@@ -47,11 +45,11 @@ def cramer_rao(
         0.0633
     """
     check_gaussian(signal)
-    check_board(pattern)
+    check_identifiable(board := resolve(pattern))
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
-    correction, exact = by_segment(correction_for(pattern), ML()), gaussian(pattern)
-    length, fs = correction.length(whole("length", length)), positive("fs", fs)
-    deviation = exact * _deviation(signal, correction.geometry)
+    correction, exact = Correction.of(board), check_linear_board(board)
+    length, fs = correction.length(check_int("length", length)), positive("fs", fs)
+    deviation = exact * _deviation(signal, whole_segments(correction.geometry, ML()))
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
@@ -61,10 +59,10 @@ def cramer_rao(
 
 
 @jax.jit
-def _deviation(signal: Signal, pattern: Geometry) -> Float[Array, "period"]:
+def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
     """The bound's square root for one snapshot."""
-    psd = signal.psd(pattern.period)
-    noise = own_noise(pattern) * pattern.period / (level := psd.mean())
+    psd = signal.psd(geometry.period)
+    noise = geometry.channel_noise() * geometry.period / (level := psd.mean())
 
     def information(vectors: Steering) -> tuple[Array, Array]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
@@ -72,15 +70,15 @@ def _deviation(signal: Signal, pattern: Geometry) -> Float[Array, "period"]:
         regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
         return fisher_of(Whitened.of(model, vectors).vectors), regular
 
-    fishers, regular = jax.vmap(information)(views(pattern))
-    variance = variances(inverse_positive(fishers.mean(0)), signal.real)
-    return jnp.where(regular.all() & pattern.is_identifiable, level * jnp.sqrt(variance), jnp.nan)
+    fishers, regular = jax.vmap(information)(edge_steerings(geometry))
+    variance = segment_variances(inverse_positive(fishers.mean(0)), signal.real)
+    return jnp.where(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance), jnp.nan)
 
 
-def views(pattern: Geometry) -> Complex[Array, "views channels period"]:
+def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"]:
     """If the first segment is split, half of the snapshots see it at each end of the band."""
-    vectors = pattern.steering()
-    if not is_split(pattern):
+    vectors = geometry.steering()
+    if not geometry.is_split:
         return vectors[None]
     return jnp.stack([vectors[:, :-1].at[:, 0].set(2**0.5 * vectors[:, end]) for end in (0, -1)])
 
@@ -89,7 +87,9 @@ def covariance_of(psd: Float[Array, "period"], vectors: Steering) -> Covariance:
     return einsum("ak,bk->ab", vectors * psd[None], vectors.conj())
 
 
-def variances(covariance: Float[Array, "period period"], real: bool) -> Float[Array, "period"]:
+def segment_variances(
+    covariance: Float[Array, "period period"], real: bool
+) -> Float[Array, "period"]:
     """A real signal's segments each vary with their mirror image too."""
     segment = np.arange(period := len(covariance))
     own = jnp.diagonal(covariance)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from scipy.special import gammaln
 
-from mcjax._numerics import einsum, oscillation, phasor
+from mcjax._support.numerics import einsum, oscillation, phasor
 from mcjax._theory.isserlis import summed
 from mcjax.signals import Signal
 

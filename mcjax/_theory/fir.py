@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mcjax._numerics import einsum
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.numerics import einsum
 from mcjax._theory import far_lags
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
-from mcjax._timing import Geometry
-from mcjax.estimate.solvers.base import Covariance
 from mcjax.signals import Signal
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]
-Samples = Inexact[Array, "2*taps-1 channels channels"]  # the channels' correlation, by shift
+Correlations = Inexact[Array, "2*taps-1 channels channels"]  # the channels' correlation, by shift
 
 
 def _output_rows(bank: Bank) -> Rows:
@@ -31,19 +31,19 @@ def _output_rows(bank: Bank) -> Rows:
     return jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
 
 
-def _lags(pattern: Geometry, taps: int) -> Array:
+def _lags(geometry: Geometry, taps: int) -> Array:
     """Every lag between two samples of the first `taps` periods."""
-    return jnp.arange(1 - taps * pattern.period, taps * pattern.period)
+    return jnp.arange(1 - taps * geometry.period, taps * geometry.period)
 
 
-def _by_pair(table: Inexact[Array, "lags"], pattern: Geometry, taps: int) -> Samples:
+def _by_pair(table: Inexact[Array, "lags"], geometry: Geometry, taps: int) -> Correlations:
     """From an autocorrelation on `_lags`."""
-    shifts = jnp.arange(1 - taps, taps)[:, None, None] * pattern.period
-    offsets = pattern.offsets
+    shifts = jnp.arange(1 - taps, taps)[:, None, None] * geometry.period
+    offsets = geometry.grid
     return table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
 
 
-def _blocks(samples: Samples, left: Bank, right: Rows) -> Blocks:
+def _blocks(samples: Correlations, left: Bank, right: Rows) -> Blocks:
     """K between one row on the left and each on the right."""
     channels, taps = left.shape
     toeplitz = np.arange(taps)[:, None] - np.arange(taps) + taps - 1
@@ -52,13 +52,13 @@ def _blocks(samples: Samples, left: Bank, right: Rows) -> Blocks:
     return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, samples))
 
 
-def mean(signal: Signal, pattern: Geometry, bank: Bank, length: Float[Array, ""]) -> Covariance:
+def mean(signal: Signal, geometry: Geometry, bank: Bank, length: Float[Array, ""]) -> Covariance:
     taps = bank.shape[-1]
-    table = signal.autocorrelation(_lags(pattern, taps))
-    return filtered_mean(_by_pair(table, pattern, taps), bank, length)
+    table = signal.autocorrelation(_lags(geometry, taps))
+    return filtered_mean(_by_pair(table, geometry, taps), bank, length)
 
 
-def filtered_mean(samples: Samples, bank: Bank, length: Float[Array, ""]) -> Covariance:
+def filtered_mean(samples: Correlations, bank: Bank, length: Float[Array, ""]) -> Covariance:
     """E R̂ (the paper's equation 23). The length may be infinite."""
     taps = bank.shape[-1]
     tap = np.arange(taps)
@@ -71,13 +71,15 @@ def filtered_mean(samples: Samples, bank: Bank, length: Float[Array, ""]) -> Cov
     return summed(term, jnp.asarray(tap))
 
 
-def covariance(pairing: Pairing, pattern: Geometry, bank: Bank, length: Float[Array, ""]) -> Square:
+def covariance(
+    pairing: Pairing, geometry: Geometry, bank: Bank, length: Float[Array, ""]
+) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
-    signal, period, taps = pairing.signal, pattern.period, bank.shape[-1]
-    lags, (left, right) = _lags(pattern, taps), _sides(pairing, bank)
+    signal, period, taps = pairing.signal, geometry.period, bank.shape[-1]
+    lags, (left, right) = _lags(geometry, taps), _sides(pairing, bank)
 
-    def samples(distance: Array) -> Samples:
-        return _by_pair(signal.autocorrelation(distance * period + lags), pattern, taps)
+    def samples(distance: Array) -> Correlations:
+        return _by_pair(signal.autocorrelation(distance * period + lags), geometry, taps)
 
     reach = taps - (-signal.memory // period)
     if len(signal.edges()[0]):
@@ -85,7 +87,7 @@ def covariance(pairing: Pairing, pattern: Geometry, bank: Bank, length: Float[Ar
     half = near_rows(pairing, samples, bank, length, reach)
 
     def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
-        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, pattern, taps), left[-1], right))
+        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, geometry, taps), left[-1], right))
         once, repeated = blocks(partners)
         partner = jnp.where((np.arange(taps) == taps - 1)[:, None, None], repeated, once)
         return pairing.overlap(blocks(table[None])[0], partner)
@@ -97,7 +99,7 @@ def covariance(pairing: Pairing, pattern: Geometry, bank: Bank, length: Float[Ar
 
 
 def near_rows(
-    pairing: Pairing, samples: Callable[[Array], Samples], bank: Bank, length: Any, reach: int
+    pairing: Pairing, samples: Callable[[Array], Correlations], bank: Bank, length: Any, reach: int
 ) -> Square:
     """The sum over pairs of rows under `reach` apart, with the left one the later. The transpose
     supplies the others."""

@@ -14,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from mcjax._checks import is_traced
-from mcjax._numerics import einsum, phasor
-from mcjax._pytree import Pytree, static
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import einsum, like_rank, phasor
+from mcjax._support.pytree import Pytree, static
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.quadrature import graded
-from mcjax._timing import Geometry
 from mcjax.delay import Ideal
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 Transform = Complex[Array, "*pairs length"]
@@ -67,32 +66,34 @@ def rule(signal: Signal, period: int, length: int, skew: Any = None) -> Rule:
     return Rule(*jax.device_put((few.bins, few.weights, coupling)), length)  # type: ignore[call-arg]
 
 
-def mean(signal: Signal, pattern: Pattern, rule: Rule) -> Covariance:
+def mean(signal: Signal, geometry: Geometry, rule: Rule) -> Covariance:
     """E R̂: the mean over all the bins of D, aligned."""
     frequencies = jnp.fft.fftfreq(rule.length)
 
     def aligned(apart: Array, own: Transform, _: Transform) -> Complex[Array, ""]:
-        return (own * phasor(-frequencies * (apart / pattern.period))).mean()
+        return (own * phasor(-frequencies * (apart / geometry.period))).mean()
 
-    return _by_pair(_transforms(aligned, signal, pattern.period, rule.length), pattern, 1)
+    return _by_pair(_transforms(aligned, signal, geometry.period, rule.length), geometry, 1)
 
 
-def covariance(pairing: Pairing, pattern: Pattern, rule: Rule) -> Square:
+def covariance(pairing: Pairing, geometry: Geometry, rule: Rule) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
     own, signed = _transforms(
         lambda _, *both: [transform[rule.bins] for transform in both],
-        pairing.signal, pattern.period, rule.length,
+        pairing.signal, geometry.period, rule.length,
     )  # fmt: skip
-    own, signed = _by_pair(own, pattern, 1), _by_pair(signed, pattern, -1)
-    return over_bins(pairing, pattern, rule, own, signed)
+    own, signed = _by_pair(own, geometry, 1), _by_pair(signed, geometry, -1)
+    return over_bins(pairing, geometry, rule, own, signed)
 
 
-def over_bins(pairing: Pairing, pattern: Geometry, rule: Rule, own: Pairs, signed: Pairs) -> Square:
+def over_bins(
+    pairing: Pairing, geometry: Geometry, rule: Rule, own: Pairs, signed: Pairs
+) -> Square:
     """The sum over all pairs of bins, from D and G at the rule's."""
     frequencies = others = rule.bins / rule.length
     if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
         others = jnp.where(2 * rule.bins == -rule.length, 0.5, frequencies)
-    ramp, other = Ideal().response(pattern, frequencies), Ideal().response(pattern, others).conj()
+    ramp, other = Ideal().response(geometry, frequencies), Ideal().response(geometry, others).conj()
 
     blocks = jnp.moveaxis(ramp[:, None] * own * other[None], -1, 0)
     equal = summed(pairing.energy, blocks[:, None], rule.weights[:, None])
@@ -116,7 +117,7 @@ def over_bins(pairing: Pairing, pattern: Geometry, rule: Rule, own: Pairs, signe
 def transforms(earlier: Array, later: Array) -> tuple[Transform, Transform]:
     """D and G, from a correlation at the shifts from -length to -1, and from 0 to length - 1."""
     length = later.shape[-1]
-    shift = jax.lax.broadcast_to_rank(jnp.arange(length), later.ndim)
+    shift = like_rank(jnp.arange(length), later)
     own = later + (earlier - later) * (shift / length)
     return jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0))
 
@@ -136,8 +137,8 @@ def _transforms(
 
 
 def _by_pair(
-    table: Complex[Array, "period *shape"], pattern: Pattern, parity: int
+    table: Complex[Array, "period *shape"], geometry: Geometry, parity: int
 ) -> Complex[Array, "channels channels *shape"]:
     """The entry for each pair of channels. Reversing a pair conjugates D, and also negates G."""
     both = jnp.concatenate([table, parity * table[:0:-1].conj()])
-    return both[pattern.offsets[:, None] - pattern.offsets[None]]
+    return both[geometry.grid[:, None] - geometry.grid[None]]

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from mcjax._numerics import einsum, phasor
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.numerics import einsum, phasor
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
 from mcjax._theory.quadrature import gauss
 from mcjax.delay import Ideal
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 Frequencies = Float[Array, "nodes"]
 
 
-class Bins(NamedTuple):
+class GaussRule(NamedTuple):
     """A rule that averages over the DFT's bins, and the channel lags at which it is exact."""
 
     nodes: Frequencies
@@ -33,7 +33,7 @@ class Bins(NamedTuple):
     nyquist: Float[Array, ""]  # the share of the bin at -1/2, which only an even length has
 
 
-def bins(length: int, reach: int) -> Bins:
+def rule(length: int, reach: int) -> GaussRule:
     """The Gauss rule for the uniform measure on `fftfreq(length)`, for lags up to `reach`."""
     reach = min(reach, length - 1)
     phase = 2 * math.pi * (reach + 1)  # of the fastest oscillation, from mid-band to an edge
@@ -41,24 +41,24 @@ def bins(length: int, reach: int) -> Bins:
     size = min(length, math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 2)
     places, weights = gauss(length, size)
     nodes, nyquist = (places - length // 2) / length, (1 - length % 2) / length
-    return Bins(*jax.device_put((nodes, weights, np.arange(-reach, reach + 1), nyquist)))
+    return GaussRule(*jax.device_put((nodes, weights, np.arange(-reach, reach + 1), nyquist)))
 
 
 def _blocks(
     signal: Signal,
-    pattern: Pattern,
+    geometry: Geometry,
     shifts: Array,
     left: Frequencies,
     right: Frequencies,
     weights: Complex[Array, "nodes shifts"],
 ) -> Blocks:
     """Weighted transforms of the channels' cross-correlation, aligned at `left` and `right`."""
-    offsets = pattern.offsets
-    apart = jnp.arange(1 - pattern.period, pattern.period)
-    table = signal.autocorrelation(shifts[:, None] * pattern.period + apart[None])
+    offsets = geometry.grid
+    apart = jnp.arange(1 - geometry.period, geometry.period)
+    table = signal.autocorrelation(shifts[:, None] * geometry.period + apart[None])
     spectra = einsum("kt,td->kd", weights * phasor(-left[:, None] * shifts[None]), table)
-    blocks = spectra[:, offsets[:, None] - offsets[None] + pattern.period - 1]
-    ramp, other = Ideal().response(pattern, left).T, Ideal().response(pattern, right).T
+    blocks = spectra[:, offsets[:, None] - offsets[None] + geometry.period - 1]
+    ramp, other = Ideal().response(geometry, left).T, Ideal().response(geometry, right).T
     return ramp[:, :, None] * blocks * other.conj()[:, None, :]
 
 
@@ -69,13 +69,13 @@ def _ends(shifts: Array, apart: Frequencies) -> Complex[Array, "nodes shifts"]:
     return -dirichlet * phasor(apart * (shifts + 1) / 2)
 
 
-def mean(signal: Signal, pattern: Pattern, rule: Bins, length: Array) -> Covariance:
+def mean(signal: Signal, geometry: Geometry, rule: GaussRule, length: Array) -> Covariance:
     present = (1 - abs(rule.shifts) / length)[None]
-    blocks = _blocks(signal, pattern, rule.shifts, rule.nodes, rule.nodes, present)
+    blocks = _blocks(signal, geometry, rule.shifts, rule.nodes, rule.nodes, present)
     return (rule.weights[:, None, None] * blocks).sum(0)
 
 
-def covariance(pairing: Pairing, pattern: Pattern, rule: Bins, length: Array) -> Square:
+def covariance(pairing: Pairing, geometry: Geometry, rule: GaussRule, length: Array) -> Square:
     """One pairing's part of the covariance between the powers at the probes.
 
     Σ |K(k, m)|² is `ends` over all pairs of bins, plus `own` over the pairs with m = k.
@@ -84,7 +84,9 @@ def covariance(pairing: Pairing, pattern: Pattern, rule: Bins, length: Array) ->
     others = -nodes if pairing.mirrored else nodes
 
     def energy(left: Array, right: Array, terms: Array, weights: Array) -> Square:
-        return pairing.energy(_blocks(pairing.signal, pattern, shifts, left, right, terms), weights)
+        return pairing.energy(
+            _blocks(pairing.signal, geometry, shifts, left, right, terms), weights
+        )
 
     def ends(node: Array, weight: Array) -> Square:
         left = jnp.full_like(others, node)

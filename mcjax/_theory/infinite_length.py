@@ -5,41 +5,40 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from mcjax._numerics import einsum, oscillation
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.numerics import einsum, oscillation
 from mcjax._theory.isserlis import Pairing, Square
-from mcjax._timing import Geometry
 from mcjax.delay import Delay
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 
-def ideal_mean(signal: Signal, pattern: Pattern) -> Covariance:
+def ideal_mean(signal: Signal, geometry: Geometry) -> Covariance:
     """The covariance of perfectly aligned channels (the paper's equation 1)."""
-    vectors, shares = pattern.steering(), signal.psd(pattern.period) / pattern.period
+    vectors, shares = geometry.steering(), signal.psd(geometry.period) / geometry.period
     return einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
 
 
-def covariance(pairing: Pairing, pattern: Pattern, delay: Delay) -> Square:
+def covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
-    return among_lines(pairing, pattern, delay, lambda f: oscillation(f, pattern.offsets[:, None]))
+    return among_lines(pairing, geometry, delay, lambda f: oscillation(f, geometry.grid[:, None]))
 
 
 def among_lines(
-    pairing: Pairing, pattern: Geometry, delay: Delay, phases_at: Callable[[Array], Array]
+    pairing: Pairing, geometry: Geometry, delay: Delay, phases_at: Callable[[Array], Array]
 ) -> Square:
     """The same, given what each channel makes of a unit tone at each line."""
 
     def beams(frequencies: Array) -> Complex[Array, "lines lines probes"]:
-        position = frequencies * pattern.period
+        position = frequencies * geometry.period
         phases = phases_at(frequencies)
         # A line on a boundary falls half to each side.
         aliases = position - jnp.floor(position + 0.5), position - jnp.ceil(position - 0.5)
-        aligned = jnp.stack([phases * delay.response(pattern, alias) for alias in aliases])
+        aligned = jnp.stack([phases * delay.response(geometry, alias) for alias in aliases])
         seen = einsum("sai,ak->sik", aligned, pairing.probes.conj())
         # Only lines that alias to one frequency never average apart.
         beat = position[:, None] - position[None]
-        together = abs(beat - jnp.round(beat)) <= 4 * pattern.period * jnp.finfo(beat.dtype).eps
+        together = abs(beat - jnp.round(beat)) <= 4 * geometry.period * jnp.finfo(beat.dtype).eps
         return together[..., None] * einsum("sik,sjk->ijk", seen, seen.conj()) / 2
 
     return pairing.among_lines(beams)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from mcjax._numerics import einsum, squared
+from mcjax._support.numerics import einsum, squared
 
 Blocks = Complex[Array, "terms channels channels"]
 Square = Float[Array, "probes probes"]

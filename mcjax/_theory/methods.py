@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from mcjax._checks import is_traced, warn, whole
-from mcjax._devices import fits_in_memory
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._support.checks import array_module, check_int, is_traced, warn
+from mcjax._support.devices import fits_in_memory
 from mcjax._theory import (
     boards,
     far_lags,
@@ -20,14 +21,11 @@ from mcjax._theory import (
 )
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
-from mcjax._timing import Geometry
 from mcjax.delay import Delay, Filter
-from mcjax.estimate.solvers.base import Covariance
-from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 
-class Method(NamedTuple):
+class MomentSums(NamedTuple):
     """Both are pytrees, so that a new length or filter is new data, not a new program."""
 
     mean: Callable[[Any, Geometry], Covariance]  # E R̂
@@ -38,58 +36,60 @@ def grows_with_length(signal: Signal, delay: Delay) -> bool:
     return not isinstance(delay, Filter) and far_lags.modes(signal) > 0
 
 
-def method_for(signal: Signal, pattern: Pattern, length: float, delay: Delay) -> Method:
+def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
     _check_memory(signal)
-    period, limit = pattern.period, Partial(infinite_length.covariance, delay=delay)
+    period, limit = geometry.period, Partial(infinite_length.covariance, delay=delay)
     if isinstance(delay, Filter):
-        bank = delay.bank(pattern)
+        bank = delay.bank(geometry)
         _check_size(bank.shape[-1] * period**2 + far_lags.modes(signal) ** 2)
-        method = _from_module(fir, bank=bank, length=float(length))
-        return method if length < math.inf else method._replace(covariance=limit)
+        sums = _from_module(fir, bank=bank, length=float(length))
+        return sums if length < math.inf else sums._replace(covariance=limit)
     if length == math.inf:
         _check_size((1 + len(signal.lines()[0])) * period**2)
-        return Method(Partial(infinite_length.ideal_mean), limit)
+        return MomentSums(Partial(infinite_length.ideal_mean), limit)
     if grows_with_length(signal, delay):
-        whole("length × period, for Bands or Tones with Ideal(),", length * period, most=2**31 - 1)
+        check_int(
+            "length × period, for Bands or Tones with Ideal(),", length * period, most=2**31 - 1
+        )
         _check_size(3 * length)
         graded = ideal_long_memory.rule(signal, period, int(length))
-        _check_size(period**2 + 4 * pattern.channels * period * len(graded.bins))
+        _check_size(period**2 + 4 * geometry.channels * period * len(graded.bins))
         return _from_module(ideal_long_memory, rule=graded)
-    gauss = ideal_short_memory.bins(int(length), -(-signal.memory // period))
+    gauss = ideal_short_memory.rule(int(length), -(-signal.memory // period))
     _check_size(len(gauss.nodes) * period**2)
     return _from_module(ideal_short_memory, rule=gauss, length=float(length))
 
 
-def method_for_board(outputs: Outputs, pattern: Geometry, length: float, delay: Delay) -> Method:
-    signal, period, channels = outputs.signal, pattern.period, pattern.channels
+def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
+    signal, period, channels = outputs.signal, geometry.period, geometry.channels
     assert signal is not None
     _check_memory(signal)
     _check_size((1 + len(signal.lines()[0])) * period**2)
     limit = Partial(boards.limit_covariance, delay=delay)
     if length < math.inf:
-        whole("length × period, for a board,", length * period, most=2**30)
+        check_int("length × period, for a board,", length * period, most=2**30)
     if isinstance(delay, Filter):
-        bank = delay.bank(pattern)
+        bank = delay.bank(geometry)
         mean = Partial(boards.fir_mean, bank=bank, length=float(length))
         if length == math.inf:
-            return Method(mean, limit)
+            return MomentSums(mean, limit)
         _check_size(bank.shape[-1] * period**2 + length * channels**2)
-        return Method(mean, Partial(boards.fir_covariance, bank=bank, rows=np.arange(length)))
+        return MomentSums(mean, Partial(boards.fir_covariance, bank=bank, rows=np.arange(length)))
     if length == math.inf:
-        return Method(Partial(boards.limit_mean), limit)
+        return MomentSums(Partial(boards.limit_mean), limit)
     _check_size(6 * length * channels)
-    times = outputs.whole + outputs.fraction, pattern.times
-    xp: Any = jnp if is_traced(times) else np
+    times = outputs.whole + outputs.fraction, geometry.times
+    xp = array_module(times)
     stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
     graded = ideal_long_memory.rule(signal, period, int(length), abs(stray))
     _check_size(period**2 + 4 * channels * period * len(graded.bins))
-    return Method(
+    return MomentSums(
         Partial(boards.ideal_mean, rule=graded), Partial(boards.ideal_covariance, rule=graded)
     )
 
 
-def _from_module(module: Any, **settings: Any) -> Method:
-    return Method(Partial(module.mean, **settings), Partial(module.covariance, **settings))
+def _from_module(module: Any, **settings: Any) -> MomentSums:
+    return MomentSums(Partial(module.mean, **settings), Partial(module.covariance, **settings))
 
 
 def _check_size(entries: float) -> None:

@@ -9,26 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mcjax._checks import is_traced, positive, warn, whole
-from mcjax._devices import fits_in_memory, float64
-from mcjax._numerics import complex_type, einsum, widened
+from mcjax._sampler import Geometry, Sampler, resolve
+from mcjax._solvers import Linear, Solver, linear_solver
+from mcjax._solvers.base import densities
+from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.devices import fits_in_memory, float64
+from mcjax._support.numerics import complex_type, einsum, widened
+from mcjax._support.xla import product_before_sum
 from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
-from mcjax._theory.methods import Method, method_for, method_for_board
+from mcjax._theory.methods import MomentSums, sums_for, sums_for_board
 from mcjax._theory.outputs import Outputs
-from mcjax._timing import Geometry, fold, scale_noise
-from mcjax._xla import product_before_sum
 from mcjax.delay import Delay, Ideal
-from mcjax.estimate._correction import for_correlogram
-from mcjax.estimate._spectrum import frequencies
-from mcjax.estimate.solvers import Solver, linear_solver
-from mcjax.estimate.solvers._linear import Linear
-from mcjax.estimate.solvers.base import densities
-from mcjax.hardware import Board, assumed, bare, is_perfect
-from mcjax.pattern import Pattern
-from mcjax.signals import Signal, White, check_gaussian
-from mcjax.signals.base import has_power
+from mcjax.estimate import correlogram_correction, frequencies
+from mcjax.hardware import assumed
+from mcjax.signals import Signal, White, check_gaussian, has_power
 
 
 class Moments(Accuracy):
@@ -58,14 +54,14 @@ class Moments(Accuracy):
 
 def moments(
     signal: Signal,
-    pattern: Board,
+    pattern: Sampler,
     length: float,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
     covariance: bool = True,
-    assume: Board | None = None,
+    assume: Sampler | None = None,
 ) -> Moments:
     """The exact bias and covariance of `correlogram`, for a Gaussian signal and a linear solver.
 
@@ -116,36 +112,36 @@ def moments(
 
 def predict(
     signal: Signal,
-    pattern: Board,
+    pattern: Sampler,
     length: float,
     fs: Any,
     delay: Delay,
     solver: str | Solver,
     covariance: bool,
-    assume: Board | None = None,
+    assume: Sampler | None = None,
 ) -> Moments:
     """`moments` at the precision in force, and without its warning."""
     check_gaussian(signal)
-    assume = assumed(pattern, assume)
-    linear = linear_solver(solver, assume)
+    board, believed = resolve(pattern), resolve(assumed(pattern, assume))
+    linear = linear_solver(solver, believed)
     if is_traced(length) or length != math.inf:
-        length = whole("length", length)
-    correction = for_correlogram(assume, length, delay, linear)
-
-    if not (is_perfect(pattern) and is_perfect(assume)):
-        outputs, geometry = Outputs.of(signal, pattern, correction), correction.geometry
-        method = method_for_board(outputs, geometry, correction.length(length), delay)
-        unit = _of_board(method, outputs, geometry, linear, covariance)
+        length = check_int("length", length)
+    correction = correlogram_correction(believed, length, delay, linear)
+    geometry = correction.geometry
+    if board.flaws or believed.flaws:
+        outputs = Outputs.of(signal, board, correction)
+        sums = sums_for_board(outputs, geometry, correction.length(length), delay)
+        unit = _of_board(sums, outputs, geometry, linear, covariance)
     elif isinstance(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
-        unit = _white(signal, bare(pattern), float(length), delay, linear, covariance)
+        unit = _white(signal, geometry, float(length), delay, linear, covariance)
     else:
-        method = method_for(signal, bare(pattern), length, delay)
-        unit = _general(method, signal, bare(pattern), linear, covariance)
-    sounding = has_power(signal)
-    result = _per_hertz(unit, fs, sounding, length == math.inf)
-    unit.check_range(sounding)
-    result.check_range(sounding)
+        sums = sums_for(signal, geometry, length, delay)
+        unit = _general(sums, signal, geometry, linear, covariance)
+    nonzero = has_power(signal)
+    result = _per_hertz(unit, fs, nonzero, length == math.inf)
+    unit.check_range(nonzero)
+    result.check_range(nonzero)
     return result
 
 
@@ -166,25 +162,25 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
 
 @partial(jax.jit, static_argnames="covariance")
 def _general(
-    method: Method, signal: Signal, pattern: Pattern, solver: Linear, covariance: bool
+    sums: MomentSums, signal: Signal, geometry: Geometry, solver: Linear, covariance: bool
 ) -> Moments:
-    mean = _mean(method, signal, pattern, solver)
-    variance, full = _spread(method, signal, pattern, solver, covariance)
+    mean = _mean(sums, signal, geometry, solver)
+    variance, full = _spread(sums, signal, geometry, solver, covariance)
     variance = jnp.maximum(variance, 0)  # rounding may dip below an exact zero
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
 
 
 @partial(jax.jit, static_argnames="covariance")
 def _of_board(
-    method: Method, outputs: Outputs, pattern: Geometry, solver: Linear, covariance: bool
+    sums: MomentSums, outputs: Outputs, geometry: Geometry, solver: Linear, covariance: bool
 ) -> Moments:
     signal, resolved = outputs.signal, None
     assert signal is not None
-    mean = _mean(method, outputs, pattern, solver)
-    variance, full = _spread(method, outputs, pattern, solver, covariance)
+    mean = _mean(sums, outputs, geometry, solver)
+    variance, full = _spread(sums, outputs, geometry, solver, covariance)
     if outputs.dc is not None:
         # Each pairing has counted the dc's square as random.
-        ghost = _mean(method, outputs.dc_alone(), scale_noise(pattern, 0), solver)
+        ghost = _mean(sums, outputs.dc_alone(), geometry.scale_noise(0), solver)
         count = 1 + any(part.real for part in signal.parts)
         variance -= count * ghost**2
         full = None if full is None else full - count * jnp.outer(ghost, ghost)
@@ -193,40 +189,46 @@ def _of_board(
     return Moments(frequencies(len(mean), 1.0), truth, mean, variance, full, resolved)
 
 
-def _mean(method: Method, source: Signal | Outputs, pattern: Geometry, solver: Linear) -> Segments:
-    expected = method.mean(source, pattern)
-    columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), pattern, 1)
-    return fold(columns, pattern)
+def _mean(
+    sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear
+) -> Segments:
+    expected = sums.mean(source, geometry)
+    columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), geometry, 1)
+    return geometry.fold(columns)
 
 
 def _spread(
-    method: Method, source: Signal | Outputs, pattern: Geometry, solver: Linear, covariance: bool
+    sums: MomentSums,
+    source: Signal | Outputs,
+    geometry: Geometry,
+    solver: Linear,
+    covariance: bool,
 ) -> tuple[Segments, Float[Array, "period period"] | None]:
-    probes, weights = solver.readout(pattern)
-    weights = fold(weights.T, pattern).T
-    powers: Any = sum(method.covariance(pairing, pattern) for pairing in pairings(source, probes))
+    probes, weights = solver.readout(geometry)
+    weights = geometry.fold(weights.T).T
+    powers: Any = sum(sums.covariance(pairing, geometry) for pairing in pairings(source, probes))
     half = product_before_sum(weights, powers)
     return (half * weights).sum(-1), einsum("lm,km->lk", half, weights) if covariance else None
 
 
 @partial(jax.jit, static_argnames="covariance")
 def _white(
-    signal: White, pattern: Pattern, length: Array, delay: Delay, solver: Linear, covariance: bool
+    signal: White, geometry: Geometry, length: Array, delay: Delay, solver: Linear, covariance: bool
 ) -> Moments:
-    gain, spread = white.mean_and_autocovariance(pattern, length, delay, solver)
+    gain, spread = white.mean_and_autocovariance(geometry, length, delay, solver)
     spread *= signal.power**2
-    segment = jnp.arange(pattern.period)
+    segment = jnp.arange(geometry.period)
     full = spread[abs(segment[:, None] - segment[None])] if covariance else None
     mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, spread[0]))
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
 
 
 @jax.jit
-def _per_hertz(unit: Moments, fs: Array, sounding: Array, infinite: Array) -> Moments:
+def _per_hertz(unit: Moments, fs: Array, nonzero: Array, infinite: Array) -> Moments:
     """From a rate of one to `fs`. Variances that are out of range at either become NaN."""
     freqs, resolved = frequencies(len(unit.freqs), fs), _resolved(unit, infinite)
     result = unit._replace(freqs=freqs, truth=unit.truth / fs, mean=unit.mean / fs)
-    lost = unit.beyond_range(sounding) | result.beyond_range(sounding)
+    lost = unit.beyond_range(nonzero) | result.beyond_range(nonzero)
     second = unit.variance, unit.covariance
     variance, covariance = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x / fs / fs), second)
     if unit.resolved is not None:

@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from mcjax._checks import is_traced
-from mcjax._numerics import oscillation, phasor
-from mcjax._pytree import Pytree, static
-from mcjax.estimate._correction import Correction
-from mcjax.hardware import Board, as_hardware, has
-from mcjax.signals import Signal
-from mcjax.signals.base import Spikes
+from mcjax._sampler import Correction, FrontEnd
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import oscillation, phasor
+from mcjax._support.pytree import Pytree, static
+from mcjax.signals import Signal, Spikes
 
 
 class Outputs(Pytree):
@@ -35,16 +33,15 @@ class Outputs(Pytree):
     mirrored: bool = static(default=False)  # E z zᵀ, in place of E z zᴴ
 
     @classmethod
-    def of(cls, signal: Signal, board: Board, correction: Correction) -> "Outputs":
-        board = as_hardware(board)
+    def of(cls, signal: Signal, board: FrontEnd, correction: Correction) -> "Outputs":
         gain, skew, dc = correction.left_of(board)
         whole = skew.round()
-        real = signal.real and not any(map(jnp.iscomplexobj, (board.gain, board.dc)))
+        real = signal.real and not board.is_complex
         return cls(
             signal,
             board.offsets + whole.astype(np.int32),
             skew - whole,
-            board.gain / gain * gaussian(board),
+            board.gain / gain * check_linear_board(board),
             dc if is_traced(dc) or np.any(dc) else None,
             board.noise / (gain * gain.conjugate()).real,
             board.noise * real / gain**2,
@@ -94,16 +91,15 @@ class Outputs(Pytree):
         return self._replace(signal=None, noise=0 * self.noise)
 
 
-def gaussian(board: Board) -> Any:
-    """One, for a board that keeps a signal Gaussian. Others are refused or, if traced, give NaN."""
-    jitter = getattr(board, "jitter", 0.0)
-    for name, present in (
-        ("quantisation", getattr(board, "bits", None) is not None),
-        ("jitter", has(board, "jitter") and not is_traced(jitter)),
-    ):
-        if present:
-            raise ValueError(
-                f"there is no exact theory for {name}: use simulate or tolerances, or stand in "
-                "for it with Hardware(noise=...)"
-            )
-    return jnp.where(jnp.any(jitter), jnp.nan, 1) if is_traced(jitter) else 1.0
+def check_linear_board(board: FrontEnd) -> Any:
+    """Refuse a board with bits or jitter, after which a Gaussian signal is no longer Gaussian.
+
+    Returns a factor for the result: one, or NaN if a traced jitter is not zero.
+    """
+    traced = is_traced(board.jitter)
+    if board.bits or ("jitter" in board.flaws and not traced):
+        raise ValueError(
+            f"there is no exact theory for {'quantisation' if board.bits else 'jitter'}: use "
+            "simulate or tolerances, or stand in for it with Hardware(noise=...)"
+        )
+    return jnp.where(jnp.any(board.jitter), jnp.nan, 1) if traced else 1.0

@@ -2,22 +2,22 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mcjax._checks import is_relative, positive, segment_weights, warn
-from mcjax._devices import float64
-from mcjax._numerics import widened
+from mcjax._sampler import Correction, Sampler, resolve
+from mcjax._solvers import ML, Solver, solver_for
+from mcjax._support.checks import is_relative, positive, segment_weights, warn
+from mcjax._support.devices import float64
+from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.edge_leakage import edge_leakage
 from mcjax._theory.methods import grows_with_length
 from mcjax._theory.moments import predict
 from mcjax.delay import Delay, Filter, Ideal
-from mcjax.estimate._correction import correction_for
-from mcjax.estimate.solvers import ML, Solver, solver_for
-from mcjax.hardware import Board, is_perfect
 from mcjax.signals import Signal
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
@@ -26,7 +26,7 @@ _PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
 @float64()  # the result is a whole number, so nothing is gained by less
 def required_length(
     signal: Signal,
-    pattern: Board,
+    pattern: Sampler,
     error: float,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
@@ -62,8 +62,13 @@ def required_length(
     """
     target = float(positive("error", error)) ** 2
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
-    if isinstance(found := solver_for(solver, pattern), ML):
-        return _by_the_bound(signal, pattern, target, delay, found, weights)
+    room = Correction.of(board := resolve(pattern)).room
+    if isinstance(found := solver_for(solver, board), ML):
+        if not isinstance(delay, Ideal) or found.smoothing is not None:
+            raise ValueError(
+                "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
+            )
+        return room + _length_by_bound(signal, pattern, target, weights, room)
     at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
     limit = at(math.inf)
     mask, scale = _weighted(weights, np.asarray(limit.truth, float))
@@ -94,7 +99,7 @@ def required_length(
 
     def excess(length: int) -> float:
         """The same. Where theory gets dear, it is extrapolated once it falls as 1 / length."""
-        if is_perfect(pattern) and not grows_with_length(signal, delay):
+        if not board.flaws and not grows_with_length(signal, delay):
             return exact(length)
         for samples in _PROBES:
             if length <= (known := samples // pattern.period):
@@ -108,9 +113,8 @@ def required_length(
             "extrapolating: try lengths with moments, or use solver 'ml'"
         )
 
-    short, enough = delay.span(pattern) - 1 if isinstance(delay, Filter) else 0, math.inf
-    short += correction_for(pattern).room
-    guess, step = short + 1000, 0
+    short = room + (delay.span(board.geometry) - 1 if isinstance(delay, Filter) else 0)
+    enough, guess, step = math.inf, short + 1000, 0
     while enough - short > max(1, short // 10_000):
         short, enough = (guess, enough) if excess(guess) > 1 else (short, guess)
         # The 1/length law usually lands at once. Bisection takes over where it does not.
@@ -133,19 +137,10 @@ def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.nd
     return mask, scale
 
 
-def _by_the_bound(
-    signal: Signal,
-    pattern: Board,
-    target: float,
-    delay: Delay,
-    solver: ML,
-    weights: ArrayLike | str | None,
+def _length_by_bound(
+    signal: Signal, pattern: Sampler, target: float, weights: Any, lost: int
 ) -> int:
-    if not isinstance(delay, Ideal) or solver.smoothing is not None:
-        raise ValueError(
-            "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
-        )
-    lost = correction_for(pattern).room
+    """By the Cramér-Rao bound, apart from the samples that are `lost` to whole periods of skew."""
     bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
     mask, scale = _weighted(weights, np.asarray(signal.psd(pattern.period)))
     length = math.ceil(mask @ bound / (scale * target))
@@ -159,4 +154,4 @@ def _by_the_bound(
             f"the bound leaves out leakage, which in {length:,} samples a channel is larger than "
             "the error asked for: use welch, or a longer record, and check with simulate"
         )
-    return length + lost
+    return length

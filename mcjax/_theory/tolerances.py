@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._checks import is_relative, positive, segment_weights, whole
-from mcjax._devices import fits_in_memory, float64
-from mcjax._numerics import einsum, map_batch, widened
+from mcjax._sampler import Correction, Sampler, resolve
+from mcjax._solvers import Solver, solver_for
+from mcjax._solvers.base import dense_memory, densities, whole_segments
+from mcjax._support.checks import check_int, is_relative, positive, segment_weights
+from mcjax._support.devices import fits_in_memory, float64
+from mcjax._support.numerics import einsum, map_batch, widened
 from mcjax._theory.boards import limit_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
-from mcjax._timing import fold
-from mcjax.estimate._correction import Correction, by_segment, correction_for
-from mcjax.estimate._spectrum import frequencies
-from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import dense_memory, densities
-from mcjax.hardware import Board, Hardware, Tolerances, as_hardware, has
+from mcjax.estimate import frequencies
+from mcjax.hardware import Hardware, Tolerances, as_hardware
 from mcjax.signals import Signal, check_gaussian
 
 EFFECTS = ("gain", "skew", "jitter", "bits")
@@ -31,7 +30,7 @@ _FINE = 9  # bins a segment, which is enough for an error that is wanted to a fe
 @float64()  # the errors are small differences
 def tolerances(
     signal: Signal,
-    pattern: Board,
+    pattern: Sampler,
     error: float = 0.1,
     solver: str | Solver = "ls",
     *,
@@ -67,15 +66,17 @@ def tolerances(
         0.9%
     """
     check_gaussian(signal)
-    solver, target = solver_for(solver, pattern), float(positive("error", error))
-    length = length if length == math.inf else whole("length", length, least=2 * pattern.channels)
+    solver, target = solver_for(solver, resolve(pattern)), float(positive("error", error))
+    length = (
+        length if length == math.inf else check_int("length", length, least=2 * pattern.channels)
+    )
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
     if not effects or not set(effects) <= set(EFFECTS):
         raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
     signal, nominal = jax.tree.map(widened, (signal, as_hardware(pattern)))
-    if has(nominal, "jitter") or nominal.bits is not None:
+    if resolve(nominal).flaws & {"jitter", "bits"}:
         raise ValueError("tolerances chooses the jitter and bits, so the board must have none")
-    fits_in_memory("these tolerances", dense_memory(nominal.pattern), "use a smaller period")
+    fits_in_memory("these tolerances", dense_memory(nominal.period), "use a smaller period")
     mask = segment_weights(None if is_relative(weights) else weights, nominal.period)
     truth = np.asarray(signal.psd(nominal.period))
     if not (truth[mask > 0] > 0).all():
@@ -83,7 +84,8 @@ def tolerances(
             "a weighted segment has no power, so no relative error: add a noise floor to the "
             "signal, or give that segment no weight"
         )
-    correction = by_segment(correction_for(nominal), solver)
+    correction = Correction.of(resolve(nominal))
+    correction = correction._replace(geometry=whole_segments(correction.geometry, solver))
     # The power of each part of a sample, for the quantiser
     parts = 1 if signal.real and not np.iscomplexobj(nominal.gain) else 2
     power = (truth.mean() * abs(nominal.gain) ** 2 + nominal.noise) / parts
@@ -167,7 +169,7 @@ def _estimates(
 ) -> Float[Array, "boards period"]:
     """What one record gives on each of the same few boards, whose errors are scaled to `sizes`."""
     (gain, skew, jitter, scatter), geometry = sizes, correction.geometry
-    exact = Outputs.of(signal, nominal.replace(noise=nominal.noise + rounding), correction)
+    exact = Outputs.of(signal, resolve(nominal.replace(noise=nominal.noise + rounding)), correction)
     psd = signal.psd(geometry.period * _FINE)
     lost = psd * lost_to_jitter(jitter, frequencies(len(psd), 1.0))
     noise = jnp.sqrt(lost.mean() + rounding / abs(nominal.gain) ** 2)
@@ -180,15 +182,15 @@ def _estimates(
         powers, axes = jnp.linalg.eigh(covariance.real if signal.real else covariance)
         chance = jax.random.normal(key, axes.shape, axes.dtype) * noise[None]
         beat = scatter * einsum("ak,kb->ab", axes * jnp.sqrt(abs(powers))[None], chance)
-        return fold(
-            densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)[0], geometry
+        return geometry.fold(
+            densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)[0]
         )
 
     draws = (
         jnp.asarray(_errors(nominal.channels)[:boards]),
         jax.random.split(jax.random.key(0), boards),
     )
-    return map_batch(estimate, (boards,), *draws, memory=dense_memory(geometry))
+    return map_batch(estimate, (boards,), *draws, memory=dense_memory(geometry.period))
 
 
 def _errors(channels: int) -> Float[np.ndarray, "boards 2 channels"]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from mcjax._checks import in_range, positive, whole
-from mcjax._numerics import einsum
+from mcjax._sampler import Geometry
+from mcjax._solvers import Linear, Solver, linear_solver
+from mcjax._support.checks import check_int, in_range, positive
+from mcjax._support.numerics import einsum
 from mcjax.delay import Delay, Filter, Ideal, check_delay
-from mcjax.estimate.solvers import Solver, linear_solver
-from mcjax.estimate.solvers._linear import Linear
-from mcjax.pattern import Pattern, check_pattern
+from mcjax.pattern import Pattern, resolve_pattern
 from mcjax.signals import Signal, White, check_gaussian
 
 Pairs = Float[Array, "channels channels"]
@@ -27,9 +27,9 @@ class Constants(NamedTuple):
     variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
 
 
-def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
+def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
     # The ideal delay is unitary, so to white noise it is the same as no filter.
-    bank = delay.bank(pattern) if isinstance(delay, Filter) else jnp.ones((pattern.channels, 1))
+    bank = delay.bank(geometry) if isinstance(delay, Filter) else jnp.ones((geometry.channels, 1))
     taps = bank.shape[-1]
     tap = np.arange(taps)
     # K[n, a, s] = E z(n + s) z*(n) in channel a; rows from taps - 1 on repeat the last.
@@ -47,20 +47,20 @@ def constants(delay: Delay, pattern: Pattern, length: ArrayLike) -> Constants:
     short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
     short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
     variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
-    H = jnp.broadcast_to(delay.noise_gain(pattern, length), pattern.channels)
+    H = jnp.broadcast_to(delay.noise_gain(geometry, length), geometry.channels)
     return Constants(H, G, sigma, variance)
 
 
 def mean_and_autocovariance(
-    pattern: Pattern, length: Array, delay: Delay, solver: Linear
+    geometry: Geometry, length: Array, delay: Delay, solver: Linear
 ) -> tuple[Float[Array, ""], Float[Array, "period"]]:
     """At unit power: every segment's mean, and the covariance of segments k apart.
 
     The entries of R̂ are uncorrelated (equation 35), so the covariance matrix is circulant.
     """
-    H, _, _, variance = constants(delay, pattern, length)
-    weights = solver.pair_weights(pattern)
-    lags = jnp.zeros(pattern.period).at[pattern.lags].add(weights**2 * variance)
+    H, _, _, variance = constants(delay, geometry, length)
+    weights = solver.pair_weights(geometry)
+    lags = jnp.zeros(geometry.period).at[geometry.lags].add(weights**2 * variance)
     return (jnp.diagonal(weights) * H).sum(), jnp.fft.fft(lags).real
 
 
@@ -80,7 +80,7 @@ def approximate_variance(
 
     Args:
         signal: A complex `White`.
-        pattern: A `Pattern`. A `Hardware` is refused.
+        pattern: A `Geometry`. A `Hardware` is refused.
         length: Samples a channel.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.
@@ -105,21 +105,23 @@ def approximate_variance(
         )
     if form not in ("pattern", "paper"):
         raise ValueError(f"form must be 'pattern' or 'paper', not {form!r}")
-    check_pattern(pattern)
-    linear = linear_solver(solver, pattern)
-    check_delay(delay, pattern, whole("length", length))
-    period, pairs = pattern.period, pattern.channels * (pattern.channels - 1) // 2 + 1
-    factor = (linear.diagonal(pattern.channels) ** 2).sum() + pattern.cost
+    board = resolve_pattern(pattern)
+    linear, geometry = linear_solver(solver, board), board.nominal
+    check_delay(delay, geometry, check_int("length", length))
+    period, pairs = geometry.period, geometry.channels * (geometry.channels - 1) // 2 + 1
+    factor = (linear.diagonal(geometry.channels) ** 2).sum() + geometry.cost
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
     check_gaussian(signal)
-    variance = _first_entry(delay, pattern, float(length), signal.power, positive("fs", fs), factor)
+    variance = _first_entry(
+        delay, geometry, float(length), signal.power, positive("fs", fs), factor
+    )
     return in_range("this variance", variance, signal.power > 0)
 
 
 @jax.jit
 def _first_entry(
-    delay: Delay, pattern: Pattern, length: Array, power: Array, fs: Array, factor: Array
+    delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:
-    variance = (power / fs) ** 2 * factor * constants(delay, pattern, length).variance[0, 0]
-    return jnp.where(pattern.is_identifiable, variance, jnp.nan)
+    variance = (power / fs) ** 2 * factor * constants(delay, geometry, length).variance[0, 0]
+    return jnp.where(geometry.is_identifiable, variance, jnp.nan)

@@ -18,7 +18,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from mcjax._files import replacing
+from mcjax._support.files import replacing
 from mcjax.cli._compiler import configured
 
 MOST_BYTES = 2**26

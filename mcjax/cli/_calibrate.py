@@ -5,13 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mcjax._checks import whole
+from mcjax._calibration.result import Calibration
+from mcjax._support.checks import check_int
 from mcjax.cli import _options as options
 from mcjax.cli import _source
 from mcjax.cli._capture import calibrate_capture
-from mcjax.estimate._calibration.result import Calibration
 from mcjax.io import save_pattern
-from mcjax.pattern import Pattern
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    nperseg = whole("--nperseg", args.nperseg, least=3, most=1024)
+    nperseg = check_int("--nperseg", args.nperseg, least=3, most=1024)
     capture = _source.open_source(args).capture(args)
     fit = calibrate_capture(capture, nperseg, args.phase)
     names = [
@@ -45,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
-        notes[_source.INTERLEAVED] = isinstance(capture.through, Pattern)
+        notes[_source.INTERLEAVED] = capture.through is not None and not capture.through.flaws
         save_pattern(args.out, fit.hardware, **notes)
         print(f"wrote {args.out}")
     if args.plot is not None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from mcjax._devices import default_device
+from mcjax._support.devices import default_device
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def configured(**settings: Any) -> Iterator[None]:
             jax.config.update(name, value)
 
 
-def hastily(wanted: bool) -> AbstractContextManager[None]:
+def unoptimized(wanted: bool) -> AbstractContextManager[None]:
     """For a small job on a CPU, where optimising a program takes longer than running it."""
     hasty = wanted and default_device().platform == "cpu"
     return configured(**{"jax_disable_most_optimizations": True} if hasty else {})

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mcjax import plot
-from mcjax._design.minimal import minimal_pattern
-from mcjax._design.optimize import optimize_pattern
+from mcjax._design.grid.minimal import minimal_pattern
+from mcjax._design.grid.optimize import optimize_pattern
 from mcjax._design.result import Comparison, Design, TimingDesign
-from mcjax._design.timing import optimize_timing
+from mcjax._design.timing.optimize import optimize_timing
 from mcjax.cli import _options as options
 from mcjax.cli import _scene
 from mcjax.hardware import Board

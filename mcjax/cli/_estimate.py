@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from mcjax import __version__
-from mcjax._checks import whole
+from mcjax._calibration.result import Calibration
+from mcjax._solvers import ML, SOLVERS
+from mcjax._solvers.likelihood import is_smoothed
+from mcjax._support.checks import check_int
 from mcjax.cli import _options as options
 from mcjax.cli import _source, _waveform
-from mcjax.cli._capture import Method, calibrate_capture, estimate_capture
+from mcjax.cli._capture import EstimatorSettings, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
-from mcjax.estimate._calibration.result import Calibration
-from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._welch import usual_nperseg
-from mcjax.estimate.solvers import ML, SOLVERS
-from mcjax.estimate.solvers._likelihood import is_smoothed
+from mcjax.estimate import Spectrum, usual_nperseg
 from mcjax.hardware import Hardware
 from mcjax.io import Recording, save_table
 from mcjax.io._pattern import board_fields
@@ -95,7 +94,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _method(
     args: argparse.Namespace, recording: Recording, length: int, period: int, channels: int
-) -> Method:
+) -> EstimatorSettings:
     if length < channels:
         cure = "a longer capture" if args.cosets else "a smaller --period"
         raise ValueError(
@@ -106,10 +105,10 @@ def _method(
     nperseg = args.nperseg
     if nperseg is None:
         nperseg = usual_nperseg(length, channels, min(most, 16)) if args.delay is None else 1
-    if whole("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
+    if check_int("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
     solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
-    return Method(nperseg, args.window, args.delay or Ideal(), solver)
+    return EstimatorSettings(nperseg, args.window, args.delay or Ideal(), solver)
 
 
 def _summarize(

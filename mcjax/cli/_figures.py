@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from mcjax._checks import whole
-from mcjax._extras import require
-from mcjax._progress import progress_bar
+from mcjax._support.checks import check_int
+from mcjax._support.extras import require
+from mcjax._support.progress import progress_bar
 from mcjax.cli import _options as options
 from mcjax.figures import paper_figures
 from mcjax.io import save_table
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     require("matplotlib", "plot")
-    trials = whole("--trials", args.trials, least=2)
+    trials = check_int("--trials", args.trials, least=2)
     args.out.mkdir(parents=True, exist_ok=True)
     with progress_bar(6, "figures", True, unit_scale=False) as bar:
         for number, figure in enumerate(paper_figures(options.key(args), trials), 1):

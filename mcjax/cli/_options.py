@@ -10,10 +10,10 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from mcjax._checks import whole
-from mcjax._extras import require
-from mcjax._files import check_writable, replacing
-from mcjax._progress import progress_bar
+from mcjax._support.checks import check_int
+from mcjax._support.extras import require
+from mcjax._support.files import check_writable, replacing
+from mcjax._support.progress import progress_bar
 from mcjax.delay import Delay, Ideal, Lagrange, Sinc
 from mcjax.hardware import Board
 from mcjax.io import parse_rate
@@ -25,7 +25,7 @@ MAX_PERIOD, MAX_CHANNELS = 2048, 512
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e5."""
-    return whole("it", float(text), least=0)
+    return check_int("it", float(text), least=0)
 
 
 def integers(text: str) -> list[int]:
@@ -105,7 +105,7 @@ def add_pattern(parser: argparse.ArgumentParser, period: int) -> None:
 
 
 def seed(args: argparse.Namespace) -> int:
-    return whole("--seed", args.seed, least=0, most=2**32 - 1)
+    return check_int("--seed", args.seed, least=0, most=2**32 - 1)
 
 
 def key(args: argparse.Namespace) -> jax.Array:
@@ -114,10 +114,10 @@ def key(args: argparse.Namespace) -> jax.Array:
 
 def size(args: argparse.Namespace) -> tuple[int, int]:
     period = args.default_period if args.period is None else args.period
-    whole("--period", period, most=MAX_PERIOD)
+    check_int("--period", period, most=MAX_PERIOD)
     usual = min(max(period // 4, fewest_channels(period) + 1), period)
     channels = usual if args.channels is None else args.channels
-    return period, whole("--channels", channels, most=min(period, MAX_CHANNELS))
+    return period, check_int("--channels", channels, most=min(period, MAX_CHANNELS))
 
 
 def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
@@ -134,8 +134,8 @@ def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
     for flag, value in zip(("period", "channels", "offsets"), actual, strict=True):
         if vars(args)[flag] not in (None, value):
             raise ValueError(f"the pattern has {flag} {value}, which --{flag} contradicts: drop it")
-    whole("the pattern's period", pattern.period, most=MAX_PERIOD)
-    whole("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
+    check_int("the pattern's period", pattern.period, most=MAX_PERIOD)
+    check_int("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
     return pattern, notes
 
 

@@ -11,16 +11,17 @@ import jax
 import numpy as np
 
 from mcjax import plot
-from mcjax._checks import whole
-from mcjax._devices import default_device
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.storage import Checkpoint, save_study
 from mcjax._montecarlo.study import Study
+from mcjax._sampler import FrontEnd, resolve
+from mcjax._solvers import SOLVERS
+from mcjax._support.checks import check_int
+from mcjax._support.devices import default_device
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
-from mcjax.estimate.solvers import SOLVERS
 from mcjax.figures import band_pass
-from mcjax.hardware import Board, Tolerances, as_hardware, bare, has
+from mcjax.hardware import Board, Tolerances, as_hardware, split_tolerances
 from mcjax.pattern import Pattern, random_pattern
 from mcjax.signals import White
 
@@ -90,7 +91,9 @@ def _impaired(
         raise ValueError("--fresh-boards needs --gain-error, --phase-error, --skew or --dc")
     if args.assume == "actual" and args.fresh_boards:
         raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
-    return board, {"given": given, "actual": board, "perfect": bare(given)}[args.assume]
+    return board, {"given": given, "actual": board, "perfect": as_hardware(given).pattern}[
+        args.assume
+    ]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -103,7 +106,7 @@ def run(args: argparse.Namespace) -> None:
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
-    estimator, trials = (args.fs, delay, args.solver), whole("--trials", args.trials, least=2)
+    estimator, trials = (args.fs, delay, args.solver), check_int("--trials", args.trials, least=2)
     checkpoint = args.checkpoint and Checkpoint(args.checkpoint)
 
     with _compiling() as spans, options.waiting("compiling, then simulating"):
@@ -114,10 +117,11 @@ def run(args: argparse.Namespace) -> None:
         )  # fmt: skip
         seconds, compiling = time.time() - start, _covered(spans)
     resumed = checkpoint.resumed if checkpoint else 0
-    exact, lacking = None, _without_theory(board, args.solver)
-    if not lacking and not isinstance(board, Tolerances):
+    nominal, scatter = split_tolerances(board)
+    exact, lacking = None, _without_theory(resolve(nominal), scatter, args.solver)
+    if not lacking:
         with options.waiting("working out the theory"):
-            exact = moments(signal, board, length, *estimator, covariance=False, assume=assume)
+            exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
     devices = jax.devices(default_device().platform)
     options.report(
@@ -128,7 +132,7 @@ def run(args: argparse.Namespace) -> None:
         f"second on {len(devices)} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
     )
     if not isinstance(board, Pattern):
-        flaws = repr(board).replace(f"{bare(assume)!r}, ", "")
+        flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
         options.report(board=f"{flaws}; the estimator assumes the {args.assume} one")
     _compare(jax.device_get(study), jax.device_get(exact))
     if lacking:
@@ -143,12 +147,12 @@ def run(args: argparse.Namespace) -> None:
         print(f"wrote {args.plot}")
 
 
-def _without_theory(board: Board | Tolerances, solver: str) -> str | None:
+def _without_theory(board: FrontEnd, scatter: Tolerances | None, solver: str) -> str | None:
     if not SOLVERS[solver].is_linear:
         return "this solver"
-    if isinstance(board, Tolerances):
+    if scatter is not None:
         return "a new board in each trial"
-    return "jitter or bits" if has(board, "jitter") or getattr(board, "bits", None) else None
+    return "jitter or bits" if board.flaws & {"jitter", "bits"} else None
 
 
 def _compare(study: Study, exact: Moments | None) -> None:

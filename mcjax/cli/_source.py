@@ -3,7 +3,6 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +11,11 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax import __version__
-from mcjax._files import replacing
-from mcjax._progress import progress_bar
-from mcjax._sampling import Converter, excerpt_size, sample, stray
+from mcjax._sampler import FrontEnd, resolve, sample_block
+from mcjax._support.files import replacing
+from mcjax._support.progress import progress_bar
 from mcjax.cli import _options as options
-from mcjax.hardware import Board, Hardware, bare, has
+from mcjax.hardware import Board, as_hardware
 from mcjax.io import Recording, open_recording
 from mcjax.pattern import Pattern
 
@@ -57,7 +56,7 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
 class Capture(NamedTuple):
     recording: Recording
     nominal: Board  # what the estimator is told
-    through: Board | None  # what samples a Nyquist-rate recording; None for a file of cosets
+    through: FrontEnd | None  # what samples a Nyquist-rate recording; None for a file of cosets
     seed: int
 
     @property
@@ -66,8 +65,10 @@ class Capture(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        flaws = [getattr(self.nominal, name, 0.0) for name in ("gain", "dc")]
-        return self.recording.is_complex or any(map(np.iscomplexobj, flaws))
+        return self.recording.is_complex or resolve(self.nominal).is_complex
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self.recording.read(start, stop)[0]
 
     def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
         """`length` samples a channel at a time, each with the Nyquist-rate ones behind them."""
@@ -79,35 +80,12 @@ class Capture(NamedTuple):
                 if self.through is None:
                     yield block, None
                 elif whole := block.shape[-1] // self.nominal.period * self.nominal.period:
-                    yield self._sampled(block[0, :whole], index * step), block[:, :whole]
+                    x = block[:, :whole]
+                    yield sample_block(self.through, self._read, x[0], index * step, self.seed), x
                 bar.update(block.shape[-1])
 
-    def _sampled(self, x: np.ndarray, start: int) -> Any:
-        if isinstance(board := self.through, Pattern):  # on the host, so that no length compiles
-            return x.reshape(-1, board.period).T[np.asarray(board.offsets)]
-        assert board is not None
-        key = jax.random.fold_in(jax.random.key(self.seed), start // board.period % 2**31)
-        if not (has(board, "skew") or has(board, "jitter")):
-            return sample(x, board, key=key)
-        # To read between samples takes their neighbours in the blocks on either side.
-        length = len(x) // board.period
-        guard, periods = excerpt_size(board.period, length, stray(board.skew, board.jitter))
-        first = start - guard * board.period
-        found = self.recording.read(max(first, 0), first + periods * board.period)[0]
-        excerpt = np.pad(
-            found, (max(-first, 0), periods * board.period - len(found) - max(-first, 0))
-        )
-        return _converted(Converter.of(board), excerpt, key, guard, length)
 
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _converted(
-    converter: Converter, excerpt: jax.Array, key: jax.Array, guard: int, length: int
-) -> jax.Array:
-    return converter.digitise(converter.read_excerpt(excerpt, key, guard, length), key)
-
-
-class Source(NamedTuple):
+class Input(NamedTuple):
     """All that can be checked before a pattern is searched for."""
 
     recording: Recording
@@ -118,7 +96,7 @@ class Source(NamedTuple):
 
     def capture(self, args: argparse.Namespace) -> Capture:
         seed, board = options.seed(args), self.given or _designed(args, self.period, self.channels)
-        through = bare(board) if self.recorded else board
+        through = resolve(as_hardware(board).pattern if self.recorded else board)
         return Capture(self.recording, board, None if args.cosets else through, seed)
 
 
@@ -144,7 +122,7 @@ def searched(key: jax.Array, period: int, channels: int) -> Pattern:
     return optimize_pattern(key, period, channels, budget=0.3).pattern
 
 
-def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
+def open_source(args: argparse.Namespace, *outputs: Path) -> Input:
     pattern, notes = options.given_pattern(args)
     period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
     if args.cosets is not None and pattern is None:
@@ -155,7 +133,7 @@ def open_source(args: argparse.Namespace, *outputs: Path) -> Source:
     inputs = [args.file, args.pattern, *recording.sources]
     options.check_outputs([args.out, *outputs], args.plot, inputs)
     recorded = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
-    return Source(recording, pattern, period, channels, recorded)
+    return Input(recording, pattern, period, channels, recorded)
 
 
 def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:
@@ -192,7 +170,7 @@ def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None
         sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
         f"{pattern.channels / pattern.period:.1%} of the samples",
     )
-    if isinstance(capture.through, Hardware):
+    if capture.through is not None and capture.through.flaws:
         options.report(board="its flaws are put into the samples, and then corrected for")
-    elif isinstance(pattern, Hardware):
+    elif resolve(pattern).flaws:
         options.report(board="its flaws are taken to be in the recording, and corrected for")

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from mcjax import __version__
+from mcjax._reconstruction.blocks import reconstruct_blocks
+from mcjax._reconstruction.reconstruct import Band, band_edges
+from mcjax._sampler import Channels
 from mcjax.cli import _options as options
 from mcjax.cli._capture import BLOCK
 from mcjax.cli._source import Capture
-from mcjax.estimate._correction import correction_for
-from mcjax.estimate._reconstruction.reconstruct import Band, band_edges, frame_span, reconstruct
-from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate import Spectrum
 from mcjax.hardware import Board
 from mcjax.io._waveform import save_waveform, sigmf_pair
 
@@ -57,25 +58,26 @@ def write(
     center: float,
     band: Band,
 ) -> None:
-    period, correction = pattern.period, correction_for(pattern, windowed=True)
-    edges = band_edges(band, fs, not capture.is_complex)
-    margin = frame_span(len(spectrum.psd), correction, capture.length, edges)
-    predicted, energies = np.nan, np.zeros(2)  # of the error, and of the recording
+    predicted, truth = np.nan, np.zeros(0)
+    energies = np.zeros(2)  # of the error, and of the recording
+
+    def read(least: int) -> Iterator[Channels]:
+        nonlocal truth
+        for y, x in capture.blocks(max(BLOCK // pattern.period, least)):
+            truth = truth if x is None or band is not None else np.append(truth, x)
+            yield y
 
     def blocks() -> Iterator[np.ndarray]:
-        """Each piece reaches a frame into its neighbours, so no seam shows."""
-        nonlocal predicted, energies
-        held, truth, start, left = np.zeros((pattern.channels, 0)), np.zeros(0), 0, capture.length
-        for y, x in capture.blocks(max(BLOCK // period, 8 * margin)):
-            held, left = np.hstack([held, y]), left - y.shape[-1]
-            rebuilt = reconstruct(held, pattern, fs, band=band, spectrum=spectrum)
-            stop = held.shape[-1] - (margin if left else 0)
-            yield (samples := np.asarray(rebuilt.samples)[start * period : stop * period])
-            predicted, held, start = float(rebuilt.error), held[:, -2 * margin :], margin
-            if x is not None and band is None:
-                wanted, truth = np.split(np.append(truth, x), [len(samples)])
+        nonlocal predicted, truth, energies
+        real = not capture.is_complex
+        for piece in reconstruct_blocks(read, capture.length, pattern, spectrum, fs, band, real):
+            yield (samples := np.asarray(piece.samples))
+            predicted = float(piece.error)
+            if len(truth):
+                wanted, truth = np.split(truth, [len(samples)])
                 energies += np.linalg.norm([samples - wanted, wanted], axis=-1) ** 2
 
+    kept = f"{pattern.channels} of every {pattern.period}"
     save_waveform(
         path,
         blocks(),
@@ -83,11 +85,11 @@ def write(
         fs=fs,
         center=center or None,
         recorder=f"mcjax {__version__}",
-        description=f"The Wiener estimate from {pattern.channels} of every {period} samples",
+        description=f"The Wiener estimate from {kept} samples",
     )
     measured = f", and {np.sqrt(energies[0] / energies[1]):.1%} measured" if energies[1] else ""
     options.report(
-        waveform=f"{capture.length * period:,} samples; "
+        waveform=f"{capture.length * pattern.period:,} samples; "
         f"error (relative L2) {predicted:.1%} predicted{measured}"
     )
     print(f"wrote {path}")

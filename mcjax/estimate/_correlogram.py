@@ -5,38 +5,35 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import ArrayLike
 
-from mcjax._checks import positive
-from mcjax._devices import beside
-from mcjax._numerics import (
+from mcjax._diagnostics.error_bars import ErrorBars, error_bars
+from mcjax._diagnostics.leakage import record_leakage
+from mcjax._diagnostics.sampling_error import SubBands
+from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, Sampler, resolve
+from mcjax._solvers import Solver, solver_for
+from mcjax._solvers.base import Covariance, dense_memory, whole_segments
+from mcjax._solvers.bins import BinCovariances
+from mcjax._support.checks import positive
+from mcjax._support.devices import beside
+from mcjax._support.numerics import (
     BYTES_PER_SAMPLE,
     CACHED_SAMPLES,
+    gram,
     map_batch,
     power_of_two,
     scaled,
-    squared,
 )
-from mcjax._timing import Geometry
-from mcjax.delay import Channels, Delay, Ideal
-from mcjax.estimate._bins import Bins
-from mcjax.estimate._correction import corrected, for_correlogram
-from mcjax.estimate._covariance import gram
-from mcjax.estimate._result import Solution, checked, draft, solution
+from mcjax.delay import Delay, Ideal, check_delay
+from mcjax.estimate._result import BinSolution, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._uncertainty import leakage
-from mcjax.estimate._uncertainty.errors import Errors, errors_of
-from mcjax.estimate._uncertainty.sampling import SubBands
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
-from mcjax.estimate._welch import binned
-from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import Covariance, dense_memory
-from mcjax.hardware import Board, Hardware, check_board
+from mcjax.estimate._welch import welch_bins
 
 
 def correlogram(
     y: ArrayLike,
-    pattern: Board,
+    pattern: Sampler,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
@@ -80,71 +77,74 @@ def correlogram(
         >>> print(psd.shape, f"peak at {freqs[psd.argmax()]:.0f} Hz")
         (7,) peak at 100 Hz
     """
-    solver = solver_for(solver, pattern)
-    check_board(pattern, identifiable=uncertainty)
-    y = as_channels(y, pattern)
+    board = resolve(pattern)
+    solver, y = solver_for(solver, board, uncertainty), as_channels(y, board)
     if y.shape[-1] == 0:
         raise ValueError(f"the record is empty: y has shape {y.shape}")
-    correction = for_correlogram(pattern, y.shape[-1], delay, solver)
+    correction = correlogram_correction(board, y.shape[-1], delay, solver)
     fs, geometry, length = positive("fs", fs), correction.geometry, correction.length(y.shape[-1])
     with beside(y):
         check_size(y.shape[:-2], 1, geometry, solver, uncertainty)
-        check_clipping(y, pattern)
-        z = corrected(correction, y) if isinstance(pattern, Hardware) else y
+        check_clipping(y, board)
+        z = correction.apply(y)
         # Stages compile apart, so that a new length does not compile the solver again.
         covariance = channel_covariance(z, geometry, delay)
         bins = _as_bins(covariance, geometry, float(length), not jnp.iscomplexobj(z))
-        found = solution(bins, solver, bool(uncertainty))
+        found = solve_and_score(bins, solver, bool(uncertainty))
         errors = _errors(z, bins, found, delay, solver) if uncertainty else None
-        return checked(
-            draft(bins, found, errors, fs, solver),
-            solver,
-            z,
-            sound=has_enough(length, geometry, solver, uncertainty),
-            to_test=binned(y, pattern) if uncertainty else None,
-        )
+        raw = raw_estimate(bins, found, errors, fs, solver)
+        enough = has_enough(length, geometry, solver, uncertainty)
+        to_test = welch_bins(y, board) if uncertainty else None
+        return check_estimate(raw, solver, z, enough_snapshots=enough, to_test=to_test)
 
 
-_as_bins = jax.jit(Bins.single)
+_as_bins = jax.jit(BinCovariances.single)
+
+
+def correlogram_correction(
+    board: FrontEnd, length: float, delay: Delay, solver: Solver
+) -> Correction:
+    """The correction for a whole record, with the noise that will be left after the delay."""
+    correction = Correction.of(board)
+    geometry, length = whole_segments(correction.geometry, solver), correction.length(length)
+    check_delay(delay, geometry, length)
+    if not geometry.on_grid:
+        geometry = geometry.scale_noise(delay.noise_gain(geometry, length))
+    return correction._replace(geometry=geometry)
 
 
 @jax.jit
-def channel_covariance(y: Channels, pattern: Geometry, delay: Delay) -> Covariance:
+def channel_covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
     """The first two stages: the paper's estimate of R (its equation 9)."""
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * channels * (length + channels), width=width)
-    return scaled(each(lambda y: gram(delay.align(y, pattern)), y.shape[:-2], y), 1 / length)
-
-
-def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:
-    """What the correlogram would give with every channel, by one FFT of the Nyquist-rate record."""
-    length = len(x) // period
-    periodogram = squared(jnp.fft.fft(x[: length * period], norm="ortho"))
-    return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
+    return scaled(each(lambda y: gram(delay.align(y, geometry)), y.shape[:-2], y), 1 / length)
 
 
 @jax.jit
-def _errors(y: Channels, bins: Bins, found: Solution, delay: Delay, solver: Solver) -> Errors:
-    (channels, length), pattern = y.shape[-2:], bins.geometry
-    kernel = leakage.of_record(pattern.period, length, bins.count.dtype)
+def _errors(
+    y: Channels, bins: BinCovariances, found: BinSolution, delay: Delay, solver: Solver
+) -> ErrorBars:
+    (channels, length), geometry = y.shape[-2:], bins.geometry
+    kernel = record_leakage(geometry.period, length, bins.count.dtype)
 
-    def one(y: Channels, covariance: Covariance, found: Solution) -> Errors:
-        own, bands = bins._replace(covariances=covariance), _sub_bands(y, pattern, delay)
-        return errors_of(own, found.columns, found.misfits, bands, kernel, solver)
+    def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
+        own, bands = bins._replace(covariances=covariance), _sub_bands(y, geometry, delay)
+        return error_bars(own, found.columns, found.misfits, bands, kernel, solver)
 
-    memory = dense_memory(pattern) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
+    memory = dense_memory(geometry.period) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
     return map_batch(one, y.shape[:-2], y, bins.covariances, found, memory=memory)
 
 
-def _sub_bands(y: Channels, pattern: Geometry, delay: Delay) -> SubBands:
+def _sub_bands(y: Channels, geometry: Geometry, delay: Delay) -> SubBands:
     channels, length = y.shape
     # Sub-bands of at least 32 bins, or their own noise would pass for structure.
     bands = int(np.clip(length // 32, 1, 128))
     sizes = length // bands + (np.arange(bands) < length % bands)
     within = np.arange(sizes.max())
     members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within[None]
-    spectra = jnp.fft.fftshift(delay.spectra(y, pattern), axes=-1)
+    spectra = jnp.fft.fftshift(delay.spectra(y, geometry), axes=-1)
     grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
     counts = jnp.asarray(sizes, spectra.real.dtype)
     covariances = gram(grouped.swapaxes(0, 1)) / counts[:, None, None]

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax import plot as drawing
-from mcjax._checks import whole
-from mcjax._pytree import Pytree
+from mcjax._sampler import Sampler, resolve
+from mcjax._support.checks import check_int
+from mcjax._support.pytree import Pytree
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._validate import as_channels
 from mcjax.estimate._welch import welch
-from mcjax.hardware import Board, check_board
 
 Image = Float[Array, "*batch bins times"]
 Marks = Bool[Array, "*batch bins times"]
@@ -88,7 +88,7 @@ class Spectrogram(Pytree):
 
 
 def spectrogram(
-    y: ArrayLike, pattern: Board, fs: ArrayLike = 1.0, *, length: int, **options: Any
+    y: ArrayLike, pattern: Sampler, fs: ArrayLike = 1.0, *, length: int, **options: Any
 ) -> Spectrogram:
     """Estimate how the spectrum changes, by `welch` on each run of a record.
 
@@ -112,9 +112,8 @@ def spectrogram(
         >>> print(psd.shape, times)
         (56, 4) [ 875. 2625. 4375. 6125.]
     """
-    check_board(pattern, identifiable=False)
-    y = as_channels(y, pattern)
-    length = whole("length", length, most=y.shape[-1])
+    y = as_channels(y, resolve(pattern))
+    length = check_int("length", length, most=y.shape[-1])
     count = y.shape[-1] // length
     pieces = y[..., : count * length].reshape(*y.shape[:-1], count, length).swapaxes(-2, -3)
     runs = welch(pieces, pattern, fs, **options)

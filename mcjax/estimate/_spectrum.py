@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri
 
 from mcjax import plot as drawing
-from mcjax._checks import is_traced, positive, probability
-from mcjax._pytree import Pytree, static
+from mcjax._support.checks import is_traced, positive, probability
+from mcjax._support.pytree import Pytree, static
 
 Densities = Float[Array, "*batch bins"]
 
@@ -20,8 +20,8 @@ Densities = Float[Array, "*batch bins"]
 class Spectrum(Pytree):
     """An estimated spectrum, from `correlogram`, `welch` or a stream. It unpacks as `freqs, psd`.
 
-    `stderr`, `skew`, `hidden`, `mismatch` and `matched` are None unless `uncertainty=True` asked
-    for them. `interval`, `upper_limit` and `occupied` need it too.
+    `stderr`, `skewness`, `hidden`, `mismatch` and `matched` are None unless `uncertainty=True`
+    asked for them. `interval`, `upper_limit` and `occupied` need it too.
 
     Attributes:
         freqs: The centre of each bin, in hertz, ascending. Two-sided unless asked otherwise.
@@ -32,7 +32,7 @@ class Spectrum(Pytree):
         misfit: For each record, what the densities leave unexplained, over what chance would. It is
             about 1 where the model holds. See "Misfit" in docs/uncertainty.md.
         stderr: The standard error of each density.
-        skew: The skewness of each density's error, which makes its interval lopsided.
+        skew: The released name of `skewness`. It has nothing to do with a channel's timing skew.
         hidden: Which bins stronger ones cover, so that their level is only the prior's guess. Each
             is an `upper_limit`, and is never `occupied`. Only `ML` with smoothing marks any.
         mismatch: For each record, about 1 where the channels are as the pattern or board says, and
@@ -59,6 +59,11 @@ class Spectrum(Pytree):
     misfit: Float[Array, "*batch"] | None = None
     hidden: Bool[Array, "*batch bins"] | None = None
     is_density: bool = static(default=True)  # false for `scaling="spectrum"`
+
+    @property
+    def skewness(self) -> Densities | None:
+        """The skewness of each density's error, which makes its interval asymmetric."""
+        return self.skew
 
     @property
     def upper_limit(self) -> Bool[Array, "*batch bins"]:
@@ -110,11 +115,11 @@ class Spectrum(Pytree):
 
     def _limit(self, z: ArrayLike) -> Densities:
         """The true density that would put the estimate at the quantile of the normal deviate z."""
-        if self.stderr is None or self.skew is None:
+        if self.stderr is None or self.skewness is None:
             raise ValueError(
                 "this spectrum has no standard errors: estimate it with uncertainty=True"
             )
-        return _gamma_limit(self.psd, self.stderr, self.skew, z)
+        return _gamma_limit(self.psd, self.stderr, self.skewness, z)
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw the spectrum in decibels; `mcjax.plot.spectrum` lists the options."""
@@ -157,9 +162,9 @@ def one_sided(spectrum: Spectrum) -> Spectrum:
 
 
 @jax.jit
-def _gamma_limit(psd: Densities, stderr: Densities, skew: Densities, z: ArrayLike) -> Densities:
+def _gamma_limit(psd: Densities, stderr: Densities, skewness: Densities, z: ArrayLike) -> Densities:
     """Takes the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles."""
-    spread = jnp.clip(skew / 2, 1e-3, 1)
+    spread = jnp.clip(skewness / 2, 1e-3, 1)
     quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3
     return (psd + stderr / spread * (1 / quantile - 1)).astype(psd.dtype)
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
-from mcjax._checks import is_traced, positive, sample_type
-from mcjax._devices import beside
-from mcjax._numerics import complex_type, real_type
-from mcjax._pytree import Pytree, static
-from mcjax._timing import Geometry, scale_noise
-from mcjax.delay import Channels, Filter, convolve
-from mcjax.estimate._bins import Bins
-from mcjax.estimate._correction import Correction, DelayLine, by_segment, correction_for
-from mcjax.estimate._covariance import gram
-from mcjax.estimate._result import Draft, checked, draft, solution
+from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd, Geometry, Sampler, resolve
+from mcjax._solvers import Solver, solver_for
+from mcjax._solvers.base import whole_segments
+from mcjax._solvers.bins import BinCovariances
+from mcjax._support.checks import is_traced, positive, sample_type
+from mcjax._support.devices import beside
+from mcjax._support.numerics import complex_type, gram, real_type
+from mcjax._support.pytree import Pytree, static
+from mcjax.delay import Filter, convolve
+from mcjax.estimate._result import RawEstimate, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._validate import (
     as_channels,
@@ -27,37 +27,35 @@ from mcjax.estimate._validate import (
     check_size,
     has_enough,
 )
-from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.hardware import Board
 
 _PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
 
 
-class Total(NamedTuple):
+class KahanSum(NamedTuple):
     """A sum that keeps what rounding drops (Kahan), so that its error does not grow."""
 
     value: Array
     lost: Array
 
-    def add(self, term: Array) -> "Total":
+    def add(self, term: Array) -> "KahanSum":
         term = term + self.lost
         value = self.value + term
-        return Total(value, term - (value - self.value))
+        return KahanSum(value, term - (value - self.value))
 
 
 class StreamState(NamedTuple):
     """All that a stream remembers."""
 
-    products: Total
-    frames: Total
+    products: KahanSum
+    frames: KahanSum
     recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
     pending: Int[Array, ""]  # how many of them belong to the next frame
     real: Bool[Array, ""]  # whether every block so far was
-    heard: Bool[Array, "*batch"]  # whether any sample so far was not zero
+    nonzero: Bool[Array, "*batch"]  # whether any sample so far was not zero
     line: DelayLine | None = None
 
 
-class Layout(NamedTuple):
+class ProductShape(NamedTuple):
     bins: int  # how many matrices of products a stream keeps
     rows: int  # their size
     zeros: int  # how many stand before the record
@@ -70,7 +68,7 @@ class Stream(Pytree, ABC):
     blocks, the result is that of the whole record at once.
     """
 
-    pattern: Board
+    board: FrontEnd
     correction: Correction
     fs: Array
     solver: Solver
@@ -82,7 +80,7 @@ class Stream(Pytree, ABC):
         return self.correction.geometry
 
     @abstractmethod
-    def _layout(self) -> Layout: ...
+    def _product_shape(self) -> ProductShape: ...
 
     @abstractmethod
     def _products(
@@ -91,7 +89,7 @@ class Stream(Pytree, ABC):
         """The sum over the wanted frames of `piece`."""
 
     @abstractmethod
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft: ...
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate: ...
 
     def _has_enough(self, frames: Any) -> bool:
         return has_enough(frames, self._geometry, self.solver, False)
@@ -103,20 +101,20 @@ class Stream(Pytree, ABC):
             dtype: The samples' type, which sets the precision. A real one is faster.
             batch: The blocks' leading axes, for several records side by side.
         """
-        dtype = self.correction.result_type(sample_type(dtype))
-        check_size(batch, self._layout().bins, self._geometry, self.solver)
+        dtype = (complex_type if self.board.is_complex else np.dtype)(sample_type(dtype))
+        check_size(batch, self._product_shape().bins, self._geometry, self.solver)
         return self._empty(np.dtype(dtype), tuple(batch))
 
     @partial(jax.jit, static_argnums=(1, 2))
     def _empty(self, dtype: Any, batch: tuple[int, ...]) -> StreamState:
-        channels, (bins, rows, zeros) = self.pattern.channels, self._layout()
+        channels, (bins, rows, zeros) = self.board.channels, self._product_shape()
         products = jnp.zeros((*batch, bins, rows, rows), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
         line = self.correction.delay_line(recent)
         return StreamState(
-            Total(products, products),
-            Total(frames, frames),
+            KahanSum(products, products),
+            KahanSum(frames, frames),
             recent,
             jnp.int32(zeros) - (0 if line is None else line.early),
             jnp.array(True),
@@ -129,14 +127,14 @@ class Stream(Pytree, ABC):
 
         Each new length compiles once, so blocks of one size are fastest.
         """
-        return self._update(state, block)
+        return self.update_padded(state, block, None)
 
-    def _update(self, state: StreamState, block: Any, size: int | None = None) -> StreamState:
-        """A shorter block is padded to `size` on the host, so that any length shares a program."""
+    def update_padded(self, state: StreamState, block: Any, size: int | None) -> StreamState:
+        """`update`, with a shorter block padded to `size`, so that one program serves."""
         length = np.shape(block)[-1] if size else None
         if size:
             block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
-        given, block = block, as_channels(block, self.pattern)
+        given, block = block, as_channels(block, self.board)
         if block.shape[:-1] != state.recent.shape[:-1]:
             raise ValueError(
                 f"a block of shape {block.shape} does not fit a state for blocks of shape "
@@ -145,13 +143,13 @@ class Stream(Pytree, ABC):
         if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
             raise ValueError("the block is complex but the state is real: use init(complex)")
         check_samples(given if isinstance(given, np.ndarray) else block)
-        check_clipping(block, self.pattern, length)
+        check_clipping(block, self.board, length)
         return advance(self, state, block, length) if block.shape[-1] else state
 
     def finish(self, state: StreamState) -> Spectrum:
         """The spectrum of the blocks so far. The state can go on being updated."""
         frames = state.frames.value if is_traced(state) else np.asarray(state.frames.value)
-        if not is_traced(state) and np.max(frames) <= self._layout().zeros:
+        if not is_traced(state) and np.max(frames) <= self._product_shape().zeros:
             needed = self.span + self.correction.room
             raise ValueError(
                 f"the record is too short: it needs at least {needed} samples a channel"
@@ -159,10 +157,17 @@ class Stream(Pytree, ABC):
         with beside(state.recent):
             return self._finish(state, None, self._has_enough(frames))
 
-    def _finish(self, state: StreamState, y: Channels | None, sound: bool) -> Spectrum:
-        found = conclude(self, state)
+    def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
+        found = finalize(self, state)
         to_test = None if found.spectrum.stderr is None else found.bins
-        return checked(found, self.solver, y, heard=state.heard, sound=sound, to_test=to_test)
+        return check_estimate(
+            found,
+            self.solver,
+            y,
+            nonzero=state.nonzero,
+            enough_snapshots=enough_snapshots,
+            to_test=to_test,
+        )
 
 
 @jax.jit
@@ -173,7 +178,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     if length is not None:
         block = jnp.where(jnp.arange(size) < length, block, 0)
     length = size if length is None else jnp.int32(length)
-    real, heard = state.real & (not jnp.iscomplexobj(block)), (block != 0).any((-2, -1))
+    real, nonzero = state.real & (not jnp.iscomplexobj(block)), (block != 0).any((-2, -1))
     if line is not None:
         block, line = stream.correction.realign(line, block.astype(state.recent.dtype), length)
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
@@ -185,7 +190,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     spare = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
     record = jnp.concatenate([state.recent, block.astype(spare.dtype), spare], axis=-1)
 
-    def add(products: Total, first: Array) -> tuple[Total, None]:
+    def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
         piece = jax.lax.dynamic_slice_in_dim(record, start, (each - 1) * hop + span, axis=-1)
         return products.add(stream._products(piece, first + jnp.arange(each) < frames)), None
@@ -197,14 +202,16 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
         jax.lax.dynamic_slice_in_dim(record, length, span - 1, axis=-1),
         state.pending + length - frames * hop,
         real,
-        state.heard | heard,
+        state.nonzero | nonzero,
         line,
     )
 
 
 @jax.jit
-def conclude(stream: Stream, state: StreamState) -> Draft:
-    frames = jnp.where(state.frames.value > stream._layout().zeros, state.frames.value, jnp.nan)
+def finalize(stream: Stream, state: StreamState) -> RawEstimate:
+    frames = jnp.where(
+        state.frames.value > stream._product_shape().zeros, state.frames.value, jnp.nan
+    )
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
 
 
@@ -236,20 +243,22 @@ class CorrelogramStream(Stream):
     delay: Filter
 
     def __init__(
-        self, pattern: Board, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
+        self, pattern: Sampler, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
     ) -> None:
-        solver = solver_for(solver, pattern)
+        solver = solver_for(solver, board := resolve(pattern))
         if not isinstance(delay, Filter):
             raise ValueError(
                 f"a stream needs an FIR delay such as Sinc(32), not {delay!r}. "
                 "WelchStream aligns exactly, frame by frame"
             )
-        self._set(pattern=pattern, fs=positive("fs", fs), solver=solver, delay=delay)
-        self._set(correction=by_segment(correction_for(pattern, streaming=True), solver))
-        self._set(span=delay.span(self._geometry), hop=1)
+        correction = Correction.of(board, streaming=True)
+        geometry = whole_segments(correction.geometry, solver)
+        self._set(board=board, fs=positive("fs", fs), solver=solver, delay=delay)
+        self._set(correction=correction._replace(geometry=geometry))
+        self._set(span=delay.span(geometry), hop=1)
 
-    def _layout(self) -> Layout:
-        return Layout(1, self.pattern.channels, self.span - 1)  # the filters start from rest
+    def _product_shape(self) -> ProductShape:
+        return ProductShape(1, self.board.channels, self.span - 1)  # the filters start from rest
 
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
@@ -257,7 +266,7 @@ class CorrelogramStream(Stream):
         aligned = convolve(piece, self.delay.bank(self._geometry))
         return gram(jnp.where(wanted, aligned, 0))[..., None, :, :]
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
-        pattern = scale_noise(self._geometry, self.delay.noise_gain(self._geometry, frames))
-        bins = Bins.single(mean[..., 0, :, :], pattern, frames, real)
-        return draft(bins, solution(bins, self.solver), None, self.fs, self.solver)
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
+        geometry = self._geometry.scale_noise(self.delay.noise_gain(self._geometry, frames))
+        bins = BinCovariances.single(mean[..., 0, :, :], geometry, frames, real)
+        return raw_estimate(bins, solve_and_score(bins, self.solver), None, self.fs, self.solver)

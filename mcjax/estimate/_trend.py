@@ -12,19 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mcjax._numerics import (
+from mcjax._sampler import Channels, Correction, Geometry
+from mcjax._solvers.gaussian import GaussianLikelihood, rounding
+from mcjax._support.numerics import (
     BYTES_PER_SAMPLE,
     complex_type,
     einsum,
     in_precision,
     map_batch,
-    nonzero,
+    or_one,
     real_type,
 )
-from mcjax._timing import Geometry
-from mcjax.delay import Channels
-from mcjax.estimate._correction import Correction
-from mcjax.estimate.solvers._gaussian import Problem, rounding
 
 
 def terms_of(detrend: Any) -> int:
@@ -51,7 +49,7 @@ def from_frames(
         frames -= frames.mean((-3, -1), keepdims=True)
     if terms == 2:
         times = _times(geometry, frames.shape[-1], real_type(frames.dtype))
-        slopes = einsum("...afn,an->...f", frames, times) / nonzero((times**2).sum())
+        slopes = einsum("...afn,an->...f", frames, times) / or_one((times**2).sum())
         frames -= einsum("...f,an->...afn", slopes, times)
     return frames
 
@@ -71,7 +69,7 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
         if terms == 2:
             centred = times - times.mean(-1, keepdims=True)
             varying = rest - rest.mean(-1, keepdims=True)
-            slopes = (varying * centred).sum(-1) / nonzero((centred**2).sum(-1))
+            slopes = (varying * centred).sum(-1) / or_one((centred**2).sum(-1))
             trend += _common(slopes, geometry) * times
         return y - gain * (trend + _common((rest - trend).mean(-1), geometry))
 
@@ -84,11 +82,11 @@ def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[A
     steering = jnp.delete(geometry.steering(complex_type(values.dtype)), geometry.period // 2, 1)
     vectors: Complex[Array, "channels aliases"] = steering - steering.mean(0, keepdims=True)
     apart = (values - values.mean()).astype(vectors.dtype)
-    unit = apart / nonzero(abs(apart).max())
+    unit = apart / or_one(abs(apart).max())
     noise = jnp.full(len(values), np.sqrt(rounding(vectors.T)), real_type(values.dtype))
-    problem = Problem(jnp.outer(unit, unit.conj()) + jnp.diag(noise), vectors, noise)
-    shares = jnp.nan_to_num(problem.warm_up(geometry.period))
-    white = problem.whiten(shares)
+    likelihood = GaussianLikelihood(jnp.outer(unit, unit.conj()) + jnp.diag(noise), vectors, noise)
+    shares = jnp.nan_to_num(likelihood.warm_up(geometry.period))
+    white = likelihood.whiten(shares)
     tones = shares * einsum("ak,ab,b->k", white.vectors.conj(), white.matrix, apart)
     common = values.mean() - (steering.mean(0) * tones).sum()
     return common if jnp.iscomplexobj(values) else common.real

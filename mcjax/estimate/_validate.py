@@ -7,19 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from mcjax._checks import as_samples, is_traced, warn
-from mcjax._devices import fits_in_memory
-from mcjax._numerics import batch_width
-from mcjax._timing import Geometry
-from mcjax.estimate.solvers._likelihood import is_smoothed
-from mcjax.estimate.solvers.base import Solver, dense_memory
-from mcjax.hardware import Board, Hardware
+from mcjax._sampler import FrontEnd, Geometry
+from mcjax._solvers import Solver
+from mcjax._solvers.base import dense_memory
+from mcjax._solvers.likelihood import is_smoothed
+from mcjax._support.checks import as_samples, is_traced, warn
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.numerics import batch_width, like_rank
 
 
-def as_channels(
-    y: ArrayLike, pattern: Board | Geometry
-) -> Inexact[Array, "*batch channels length"]:
-    y, channels = as_samples(y), pattern.channels
+def as_channels(y: ArrayLike, board: FrontEnd) -> Inexact[Array, "*batch channels length"]:
+    y, channels = as_samples(y), board.channels
     if y.ndim < 2:
         raise ValueError(
             f"y must have shape (..., channels, length), not {y.shape}. "
@@ -35,19 +33,14 @@ def as_channels(
 
 
 def check_size(
-    batch: tuple[int, ...],
-    bins: int,
-    pattern: Board | Geometry,
-    solver: Solver,
-    uncertainty: bool = False,
+    batch: tuple[int, ...], bins: int, geometry: Geometry, solver: Solver, uncertainty: bool = False
 ) -> None:
     """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
-    problems, each = math.prod(batch) * bins, dense_memory(pattern)
+    count, each = math.prod(batch) * bins, dense_memory(geometry.period)
     # One prior over a record's bins needs the matrices of all of them at once.
-    held = min(problems, max(batch_width(each), bins * is_smoothed(solver)))
+    held = min(count, max(batch_width(each), bins * is_smoothed(solver)))
     size = (
-        96 * problems * pattern.channels**2
-        + (uncertainty or solver.is_dense(pattern)) * each * held
+        96 * count * geometry.channels**2 + (uncertainty or solver.is_dense(geometry)) * each * held
     )
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
 
@@ -70,9 +63,9 @@ def _all_finite(y: Array) -> Array:
     return jnp.isfinite(y).all()
 
 
-def check_clipping(y: Array, board: Board, length: int | None = None) -> None:
+def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None:
     """No estimator undoes a quantiser, which distorts the spectrum once it is overdriven."""
-    if not isinstance(board, Hardware) or board.bits is None or is_traced((y, board)):
+    if board.bits is None or is_traced((y, board)):
         return
     outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))
     if not is_traced(share := _share_beyond(y[..., :length], outermost)) and share > 0.01:
@@ -86,22 +79,22 @@ def check_clipping(y: Array, board: Board, length: int | None = None) -> None:
 @jax.jit
 def _share_beyond(y: Array, limits: Array) -> Array:
     parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y
-    return (abs(parts) >= jax.lax.broadcast_to_rank(limits[:, None], parts.ndim)).mean()
+    return (abs(parts) >= like_rank(limits[:, None], parts)).mean()
 
 
-def has_enough(count: ArrayLike, pattern: Geometry, solver: Solver, uncertainty: bool) -> bool:
+def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:
     """Warn if each covariance rests on too few independent snapshots for what is asked of it.
 
     Under twice the channels it is far from its mean (Reed, Mallett and Brennan, 1974), and under
     once it is singular. A linear estimate is then noisy, but still right on average.
     """
-    exact = solver.is_linear or pattern.channels == pattern.period
-    if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * pattern.channels:
+    exact = solver.is_linear or geometry.channels == geometry.period
+    if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * geometry.channels:
         return True
     spoiled = "the standard errors are unreliable" if exact else "many bins will fall to zero"
     warn(
         f"too few frames: each covariance rests on {np.min(count):.3g} independent ones, and "
-        f"{pattern.channels} channels need {2 * pattern.channels} or more, so {spoiled}. "
+        f"{geometry.channels} channels need {2 * geometry.channels} or more, so {spoiled}. "
         "Use a longer record or, with welch, a smaller nperseg"
     )
     return False

@@ -11,38 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._checks import is_traced, positive, warn, whole
-from mcjax._devices import beside
-from mcjax._numerics import map_batch, power_of_two, real_type
-from mcjax._pytree import static
-from mcjax.delay import Channels, Ideal
+from mcjax._diagnostics.error_bars import ErrorBars, error_bars
+from mcjax._diagnostics.leakage import window_leakage
+from mcjax._diagnostics.sampling_error import SubBands
+from mcjax._sampler import Channels, Correction, Sampler, resolve
+from mcjax._solvers import Solver, solver_for
+from mcjax._solvers.base import dense_memory
+from mcjax._solvers.bins import BinCovariances, places
+from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.devices import beside
+from mcjax._support.numerics import gram, like_rank, map_batch, power_of_two, real_type
+from mcjax._support.pytree import static
+from mcjax.delay import Ideal
 from mcjax.estimate import _trend
-from mcjax.estimate._bins import (
-    Bins,
+from mcjax.estimate._result import BinSolution, RawEstimate, raw_estimate, solve_and_score
+from mcjax.estimate._spectrum import Spectrum, one_sided
+from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance
+from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
+from mcjax.estimate._window import (
+    Window,
     independent_frames,
-    places,
     redundancy,
     split_bins,
     weights_of,
+    window_for,
 )
-from mcjax.estimate._correction import correction_for
-from mcjax.estimate._covariance import gram
-from mcjax.estimate._result import Draft, Solution, draft, solution
-from mcjax.estimate._spectrum import Spectrum, one_sided
-from mcjax.estimate._stream import Layout, Stream, StreamState, advance
-from mcjax.estimate._uncertainty import leakage
-from mcjax.estimate._uncertainty.errors import Errors, errors_of
-from mcjax.estimate._uncertainty.sampling import SubBands
-from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
-from mcjax.estimate._window import Window, window_for
-from mcjax.estimate.solvers import Solver, solver_for
-from mcjax.estimate.solvers.base import dense_memory
-from mcjax.hardware import Board, check_board
 
 
 def welch(
     y: ArrayLike,
-    pattern: Board,
+    pattern: Sampler,
     fs: ArrayLike = 1.0,
     nperseg: int = 16,
     window: Window = "hann",
@@ -89,9 +87,8 @@ def welch(
         >>> print(psd.shape, 0.1 < freqs[psd.argmax()] < 0.2)
         (56,) True
     """
-    check_board(pattern, identifiable=False)
-    y = as_channels(y, pattern)
-    if y.shape[-1] < whole("nperseg", nperseg):
+    y = as_channels(y, board := resolve(pattern))
+    if y.shape[-1] < check_int("nperseg", nperseg):
         raise ValueError(
             f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
         )
@@ -104,10 +101,10 @@ def welch(
         )  # fmt: skip
         length = stream.correction.length(y.shape[-1], stream.span)
         check_size(y.shape[:-2], stream.span, stream._geometry, stream.solver, uncertainty)
-        check_clipping(y, pattern)
-        sound = stream._has_enough((length - stream.span) // stream.hop + 1)
-        level = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)
-        return stream._finish(at_once(stream, level), y, sound)
+        check_clipping(y, board)
+        enough_snapshots = stream._has_enough((length - stream.span) // stream.hop + 1)
+        detrended = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)
+        return stream._finish(state_of_record(stream, detrended), y, enough_snapshots)
 
 
 def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
@@ -117,19 +114,19 @@ def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
 
 
 @jax.jit
-def at_once(stream: Stream, y: Channels) -> StreamState:
+def state_of_record(stream: Stream, y: Channels) -> StreamState:
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
-def binned(y: Channels, pattern: Board) -> Bins:
+def welch_bins(y: Channels, board: Any) -> BinCovariances:
     """What the test of the channels needs, for an estimator that has no frames of its own."""
-    span = 8 if y.shape[-1] >= 32 * pattern.channels else 4
-    stream = WelchStream(pattern, nperseg=span, uncertainty=True)
-    return bins_of(stream, at_once(stream, y))
+    span = 8 if y.shape[-1] >= 32 * board.channels else 4
+    stream = WelchStream(board, nperseg=span, uncertainty=True)
+    return bins_of(stream, state_of_record(stream, y))
 
 
 @jax.jit
-def bins_of(stream: "WelchStream", state: StreamState) -> Bins:
+def bins_of(stream: "WelchStream", state: StreamState) -> BinCovariances:
     frames = jnp.maximum(state.frames.value, 1)
     return stream._bins(state.products.value * (1 / frames), frames, state.real)
 
@@ -170,7 +167,7 @@ class WelchStream(Stream):
 
     def __init__(
         self,
-        pattern: Board,
+        pattern: Sampler,
         fs: ArrayLike = 1.0,
         nperseg: int = 16,
         window: Window = "hann",
@@ -182,11 +179,10 @@ class WelchStream(Stream):
         return_onesided: bool = False,
         uncertainty: bool = False,
     ) -> None:
-        solver = solver_for(solver, pattern)
-        check_board(pattern, identifiable=uncertainty)
-        span = whole("nperseg", nperseg)
-        check_size((), span, pattern, solver, uncertainty)
-        overlap = span // 2 if noverlap is None else whole("noverlap", noverlap, 0, span - 1)
+        solver = solver_for(solver, board := resolve(pattern), uncertainty)
+        span = check_int("nperseg", nperseg)
+        check_size((), span, board.geometry, solver, uncertainty)
+        overlap = span // 2 if noverlap is None else check_int("noverlap", noverlap, 0, span - 1)
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
         if (terms := _trend.terms_of(detrend)) and pattern.channels < pattern.period:
@@ -195,13 +191,13 @@ class WelchStream(Stream):
                 "stream does not know: use welch, or Hardware(pattern, dc=...) for a known offset"
             )
         self._set(terms=terms, one_sided=bool(return_onesided))
-        self._set(pattern=pattern, fs=positive("fs", fs), solver=solver)
-        self._set(span=span, hop=span - overlap, window=window_for(window, span, pattern))
-        self._set(correction=correction_for(pattern, streaming=True, windowed=True))
+        self._set(board=board, fs=positive("fs", fs), solver=solver)
+        self._set(span=span, hop=span - overlap, window=window_for(window, span, board))
+        self._set(correction=Correction.of(board, streaming=True, windowed=True))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
-    def _finish(self, state: StreamState, y: Channels | None, sound: bool) -> Spectrum:
-        spectrum = super()._finish(state, y, sound)
+    def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
+        spectrum = super()._finish(state, y, enough_snapshots)
         if not self.one_sided:
             return spectrum
         if not jnp.iscomplexobj(state.recent) or (not is_traced(state.real) and state.real):
@@ -209,9 +205,9 @@ class WelchStream(Stream):
         warn("the samples are complex, so the spectrum stays two-sided despite return_onesided")
         return spectrum
 
-    def _layout(self) -> Layout:
+    def _product_shape(self) -> ProductShape:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
-        return Layout(self.span, self.pattern.channels + self.uncertainty, 0)
+        return ProductShape(self.span, self.board.channels + self.uncertainty, 0)
 
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
@@ -219,15 +215,15 @@ class WelchStream(Stream):
         weights = weights_of(self.window.astype(real_type(piece.dtype)), self._geometry)
         frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
         frames = _trend.from_frames(frames, self._geometry, self.terms)
-        weights = jax.lax.broadcast_to_rank(weights[:, None, :], frames.ndim)
+        weights = like_rank(weights[:, None, :], frames)
         spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights, 0))
         if self.uncertainty:
             ones = jnp.where(wanted[:, None], jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
         return gram(jnp.moveaxis(spectra, -1, -3))
 
-    def _bins(self, mean: Array, frames: Array, real: Array) -> Bins:
-        channels, window = self.pattern.channels, self.window.astype(frames.dtype)
+    def _bins(self, mean: Array, frames: Array, real: Array) -> BinCovariances:
+        channels, window = self.board.channels, self.window.astype(frames.dtype)
         geometry = split_bins(window, self._geometry, self.solver.splits)
         centres = jnp.asarray(places(self.span, geometry), frames.dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
@@ -237,32 +233,32 @@ class WelchStream(Stream):
         means = mean[..., :channels, channels] * ramps if self.uncertainty else None
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
-        return Bins(covariances, means, geometry, centres, frames, count, overcount, real)
+        return BinCovariances(covariances, means, geometry, centres, frames, count, overcount, real)
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> Draft:
+    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
         bins, window = self._bins(mean, frames, real), self.window.astype(frames.dtype)
-        found = solution(bins, self.solver, self.uncertainty)
+        found = solve_and_score(bins, self.solver, self.uncertainty)
         errors = _errors(bins, found, window, self.solver) if self.uncertainty else None
         scale = None if self.density else (window**2).sum() / window.sum() ** 2
-        return draft(bins, found, errors, self.fs, self.solver, scale)
+        return raw_estimate(bins, found, errors, self.fs, self.solver, scale)
 
     def _has_enough(self, frames: Any) -> bool:
         count = independent_frames(self.window, self.span, self.hop, frames)
         return has_enough(count, self._geometry, self.solver, self.uncertainty)
 
 
-def _errors(bins: Bins, found: Solution, window: Array, solver: Solver) -> Errors:
-    span, kernel = len(bins.centres), leakage.of_window(window)
+def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:
+    span, kernel = len(bins.centres), window_leakage(window)
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
     doubled = (2 * np.arange(span) + span // 2) % span - span // 2
     overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
     turns = np.round(2 * places(span, bins.geometry) - doubled / span).astype(window.dtype)
     mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
 
-    def one(covariances: Array, found: Solution) -> Errors:
+    def one(covariances: Array, found: BinSolution) -> ErrorBars:
         bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)
         own = bins._replace(covariances=covariances, means=None)
-        return errors_of(own, found.columns, found.misfits, bands, kernel, solver)
+        return error_bars(own, found.columns, found.misfits, bands, kernel, solver)
 
-    memory = span * dense_memory(bins.geometry)
+    memory = span * dense_memory(bins.geometry.period)
     return map_batch(one, found.converged.shape, bins.covariances, found, memory=memory)

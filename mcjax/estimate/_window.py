@@ -6,28 +6,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._checks import is_traced, numbers_of, warn
-from mcjax.hardware import Board
+from mcjax._sampler import FrontEnd, Geometry, on_cosets
+from mcjax._solvers.bins import places
+from mcjax._support.checks import array_module, check_array, is_traced, warn
 
 Window = str | tuple[Any, ...] | ArrayLike
+WindowValues = Float[Array, "span*period"]
 
 
-def window_for(window: Window, span: int, pattern: Board) -> Float[Array, "points"]:
-    points = span * pattern.period
+def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
+    points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
     elif isinstance(window, str | tuple | float):
         from scipy.signal import get_window
 
         window = get_window(window, points)
-    values = numbers_of("window", window, ndim=1, real=True)
+    values = check_array("window", window, ndim=1, real=True)
     if len(values) != points:
         raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")
     # The solvers take every channel to see the same energy. Only a full set needs no model.
     energy = (values.reshape(span, -1) ** 2).sum(0)
-    slack = 0.02 if pattern.channels < pattern.period else np.inf
+    slack = 0.02 if board.channels < board.period else np.inf
     even = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
-    if not is_traced((values, skew := getattr(pattern, "skew", 0))) and np.ptp(np.mod(skew, 1)):
+    if not is_traced((values, board.skew)) and np.ptp(np.mod(board.skew, 1)):
         _check_taper(values)
     if is_traced(even):
         return jnp.where(even, values, jnp.nan)
@@ -46,3 +48,56 @@ def _check_taper(window: Float[np.ndarray, "points"]) -> None:
             "with skew, a window that does not fall to zero leaks strong bins into all the others: "
             "use window='hann', or correlogram"
         )
+
+
+def weights_of(window: WindowValues, geometry: Geometry) -> Float[Array, "channels span"]:
+    """The window at each channel's times, scaled so that a channel keeps its power."""
+    window = window * jnp.sqrt(geometry.period / (window**2).sum())
+    if geometry.on_grid:
+        return window.reshape(-1, geometry.period).T[geometry.grid]
+    skew = jnp.asarray(geometry.skew, window.dtype)
+    return on_cosets(window, geometry, jnp.zeros(len(skew), jnp.int32), skew)
+
+
+def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:
+    """The geometry behind a window, which lets the bins near ±1/2 see both ends of the band."""
+    geometry = geometry.scale_noise((weights_of(window, geometry) ** 2).sum(-1))
+    if geometry.on_grid or not split:
+        return geometry
+    points, period = len(window), geometry.period
+    # The last column is this many half bins above 1/2, and hears only what is below.
+    centres = places(points // period, geometry._replace(spill=0.5))
+    above = np.round(2 * points / period * (centres + period % 2 / 2)).astype(int)
+    lags = jnp.arange(points, dtype=window.dtype)
+    terms = _correlation(window)[:points] / (np.pi * jnp.maximum(lags, 1))
+    return geometry._replace(spill=0.5 + jnp.fft.fft(terms, 2 * points).imag[above])
+
+
+def independent_frames(window: WindowValues, span: int, hop: int, frames: Any) -> Any:
+    """How many independent frames the overlapping ones are worth (Welch, 1967)."""
+    return frames / _overlap(_correlation(window) ** 2, span, hop, frames)
+
+
+def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Float[Array, ""]:
+    """Neighbouring bins overlap too, so a sum over all of them varies this many times more than
+    it would if they were independent."""
+    power = window**2
+    flatness = len(window) * (power**2).sum() / power.sum() ** 2
+    together = _overlap(_correlation(power), span, hop, frames)
+    alone = _overlap(_correlation(window) ** 2, span, hop, frames)
+    return (flatness * together / alone).astype(window.dtype)
+
+
+def _correlation(window: WindowValues) -> Any:
+    xp = array_module(window)  # known counts stay known in jit
+    spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
+    correlation = xp.fft.irfft(spectrum * spectrum.conj())
+    return correlation / correlation[0]
+
+
+def _overlap(shared: Any, span: int, hop: int, frames: Any) -> Any:
+    """The sum over all frames of what they have `shared` with one, by their distance from it."""
+    xp = array_module(shared, frames)
+    apart, period = np.arange(1, -(-span // hop)), len(shared) // (2 * span)
+    pairs = xp.maximum(1 - apart / xp.min(xp.asarray(frames)), 0)
+    return 1 + 2 * (pairs * shared[apart * hop * period]).sum()

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._files import replacing
-from mcjax.hardware import PERFECT, Board, Hardware, check_board
+from mcjax._sampler import PERFECT, resolve
+from mcjax._support.files import replacing
+from mcjax.hardware import Board, Hardware
 from mcjax.io._decoding import decode_json
 from mcjax.io._errors import about
 from mcjax.pattern import Pattern
@@ -35,7 +36,7 @@ def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) 
         >>> mc.io.load_pattern("pattern.json")
         Pattern(period=7, offsets=[0, 1, 3])
     """
-    check_board(pattern, identifiable=False)
+    resolve(pattern)
     flaws = board_fields(pattern) if isinstance(pattern, Hardware) else {}
     fields = {
         "format": _BOARD if flaws else _PATTERN,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._files import load, read_archive, replacing
+from mcjax._support.files import load, read_archive, replacing
 
 _FORMAT, _VERSION = "mcjax-table", 1
 Columns = dict[str, Float[np.ndarray, "rows"]]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from mcjax._checks import check_narrowing
-from mcjax._extras import require
-from mcjax._files import replacing
+from mcjax._support.checks import check_narrowing
+from mcjax._support.extras import require
+from mcjax._support.files import replacing
 
 
 def sigmf_pair(path: Path) -> tuple[Path, Path]:

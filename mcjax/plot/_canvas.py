@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._extras import require
+from mcjax._support.extras import require
 
 if TYPE_CHECKING:
     import matplotlib.axes

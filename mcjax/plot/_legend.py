@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mcjax._extras import require
+from mcjax._support.extras import require
 from mcjax.plot._canvas import Axes, plain
 
 BARS = "bars are ±2 standard errors"

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from mcjax._checks import whole
+from mcjax._support.checks import check_int
 from mcjax.plot._canvas import Axes, axes_or_new, plain, single
 from mcjax.plot._legend import legend
 
@@ -50,7 +50,7 @@ def times(
     if not samplers:
         raise ValueError("samplers is empty: name at least one pattern or board")
     longest = max(sampler.period for sampler in samplers.values())
-    span = whole("periods", periods) * longest
+    span = check_int("periods", periods) * longest
     each = {name: single(sampler.times) for name, sampler in samplers.items()}
     ax, names = axes_or_new(ax), dict[int, str]()
     size, row = float(np.clip(320 / span, 3.5, 7)), 0

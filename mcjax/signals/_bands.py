@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._checks import brief, is_traced, numbers_of, positive
-from mcjax._numerics import phasor, root
+from mcjax._support.checks import brief, check_array, is_traced, positive
+from mcjax._support.numerics import phasor, root
+from mcjax.signals._process import Spikes
 from mcjax.signals._spectral import Spectral
-from mcjax.signals.base import Spikes
 
 
 class Bands(Spectral):
@@ -49,7 +49,7 @@ class Bands(Spectral):
         levels: Sequence[float] | ArrayLike = 1.0,
         real: bool = False,
     ) -> None:
-        limits = numbers_of("edges", edges, real=True)
+        limits = check_array("edges", edges, real=True)
         limits = limits[None] if limits.ndim == 1 else limits
         if limits.ndim != 2 or limits.shape[1] != 2 or not limits.size:
             raise ValueError(f"edges must be (low, high) pairs, but have shape {np.shape(edges)}")

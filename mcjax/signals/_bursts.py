@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, is_traced, positive, whole
-from mcjax._pytree import static
+from mcjax._support.checks import brief, check_int, is_traced, positive
+from mcjax._support.pytree import static
+from mcjax.signals._process import check_signal
 from mcjax.signals._spectral import segment_means
-from mcjax.signals.base import Signal, Wrapper, check_signal
+from mcjax.signals.base import Signal, Wrapper
 
 
 class Bursts(Wrapper):
@@ -42,7 +43,7 @@ class Bursts(Wrapper):
         elif duty > 1:
             raise ValueError(f"duty is a share of the time, so at most 1, not {duty:g}")
         self._set(signal=signal, real=signal.real, duty=duty)
-        self._set(duration=whole("duration", duration, most=2**24))
+        self._set(duration=check_int("duration", duration, most=2**24))
 
     def _scaled(self, factor: ArrayLike) -> Signal:
         return self._replace(signal=self.signal._scaled(factor))

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 from scipy.fft import next_fast_len
 
-from mcjax._checks import brief, is_traced, numbers_of, positive
-from mcjax._numerics import oscillation, phasor, root
-from mcjax._pytree import Pytree, static
-from mcjax.pattern import Pattern
+from mcjax._sampler import FULL_RATE, Geometry
+from mcjax._support.checks import brief, check_array, is_traced, positive
+from mcjax._support.numerics import oscillation, phasor, root
+from mcjax._support.pytree import Pytree, static
 from mcjax.signals import _symbols
-from mcjax.signals.base import Sampler, Signal
+from mcjax.signals._process import KeptDraw
+from mcjax.signals.base import Signal
 
 _FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
 _NODES = np.arange(-2, 4)
@@ -43,7 +44,7 @@ class Carrier(Signal):
         rolloff: ArrayLike = 0.35,
         real: bool = False,
     ) -> None:
-        centre = numbers_of("frequency", frequency, ndim=0, real=True)
+        centre = check_array("frequency", frequency, ndim=0, real=True)
         rate, power = positive("symbol_rate", symbol_rate), positive("power", power, or_zero=True)
         rolloff = positive("rolloff", rolloff, or_zero=True)
         if not is_traced(rolloff) and rolloff > 1:
@@ -82,22 +83,22 @@ class Carrier(Signal):
         return self.power * jnp.sinc(symbols) * np.pi / 4 * skirts * turning
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.sampler(Pattern(1, [0]), samples)(key)[0]
+        return self.sampler(FULL_RATE, samples)(key)[0]
 
-    def working_samples(self, pattern: Pattern, length: int) -> int:
-        return pattern.channels * length + _FINE * self._symbols(pattern.period * length)
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        return geometry.channels * length + _FINE * self._symbols(geometry.period * length)
 
     def _symbols(self, samples: int) -> int:
         return next_fast_len(math.ceil(self.fastest * samples) + _GUARD)
 
-    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         """A periodic train of pulses is exact on a fine grid, and is read at the kept times."""
-        count, rolloff = self._symbols(pattern.period * length), jnp.asarray(self.rolloff)
+        count, rolloff = self._symbols(geometry.period * length), jnp.asarray(self.rolloff)
         offsets = jnp.asarray(np.arange(-count, count) / count, rolloff.dtype)
         skirt = (abs(offsets) - 0.5) / jnp.maximum(rolloff, 1e-9)
         pulse = jnp.sin(np.pi / 2 * jnp.clip(0.5 - skirt, 0, 1))
 
-        times = jnp.asarray(pattern.offsets)[:, None] + pattern.period * jnp.arange(length)[None]
+        times = jnp.asarray(geometry.times)[:, None] + geometry.period * jnp.arange(length)[None]
         index, fraction = _grid_places(jnp.asarray(self.symbol_rate), times)
         size = _FINE * root((1 + self.real) * jnp.asarray(self.power))
         carrier = size * oscillation(jnp.asarray(self.frequency), times)

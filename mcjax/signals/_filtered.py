@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._checks import brief, numbers_of, positive
-from mcjax._numerics import root
+from mcjax._support.checks import brief, check_array, positive
+from mcjax._support.numerics import root
 from mcjax.signals._spectral import Spectral, segment_means
 
 
@@ -15,7 +15,7 @@ class Filtered(Spectral):
     """White Gaussian noise through an FIR filter, at the Nyquist rate.
 
     Choose it for a smooth spectrum, and `Bands` for sharp edges. Its records have exactly the
-    stated law, and the cost of `moments` with a `Pattern` is free of their length.
+    stated law, and the cost of `moments` with a `Geometry` is free of their length.
 
     Args:
         taps: The filter's impulse response, used as given. It may be complex unless `real`.
@@ -33,7 +33,7 @@ class Filtered(Spectral):
 
     def __init__(self, taps: ArrayLike, power: ArrayLike = 1.0, real: bool = False) -> None:
         self._set(
-            taps=numbers_of(
+            taps=check_array(
                 "the taps of a real signal" if real else "taps", taps, ndim=1, real=real
             ),
             power=positive("power", power, or_zero=True),

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, numbers_of, positive, whole
-from mcjax._numerics import oscillation, phasor, root
-from mcjax._pytree import static
+from mcjax._support.checks import brief, check_array, check_int, positive
+from mcjax._support.numerics import oscillation, phasor, root
+from mcjax._support.pytree import static
 from mcjax.signals import _symbols
 from mcjax.signals._spectral import segment_means
 from mcjax.signals.base import Signal
@@ -57,10 +57,10 @@ class OFDM(Signal):
         order: int = 4,
         real: bool = False,
     ) -> None:
-        size = whole("symbol_length", symbol_length, most=2**24)
-        count = whole("subcarriers", subcarriers, most=size)
-        prefix = size // 4 if prefix is None else whole("prefix", prefix, 0, size)
-        centre = numbers_of("frequency", frequency, ndim=0, real=True)
+        size = check_int("symbol_length", symbol_length, most=2**24)
+        count = check_int("subcarriers", subcarriers, most=size)
+        prefix = size // 4 if prefix is None else check_int("prefix", prefix, 0, size)
+        centre = check_array("frequency", frequency, ndim=0, real=True)
         power = positive("power", power, or_zero=True)
         self._set(frequency=centre, power=_symbols.within_band(power, centre, count / size, real))
         self._set(subcarriers=count, symbol_length=size, prefix=prefix, real=bool(real))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, is_traced, positive, whole
-from mcjax._numerics import nonzero
-from mcjax._pytree import static
+from mcjax._support.checks import brief, check_int, is_traced, positive
+from mcjax._support.numerics import or_one
+from mcjax._support.pytree import static
 from mcjax.signals._bands import Bands
 from mcjax.signals.base import Signal
 
@@ -57,7 +57,7 @@ class RandomBands(Signal):
         on_grid: bool = False,
         real: bool = False,
     ) -> None:
-        count, width, slots = whole("count", count, most=2**16), positive("width", width), None
+        count, width, slots = check_int("count", count, most=2**16), positive("width", width), None
         levels = positive("levels", levels, ndim=1)
         fits = count * width * (1 + bool(real)) <= 1 + 1e-7
         if is_traced(fits):
@@ -99,7 +99,7 @@ class RandomBands(Signal):
         picks = jax.random.randint(heights, (self.count,), 0, len(self.levels), jnp.int32)
         levels = jnp.asarray(self.levels)[picks]
         if self.power is not None:
-            levels *= self.power / nonzero((1 + self.real) * width * levels.sum())
+            levels *= self.power / or_one((1 + self.real) * width * levels.sum())
         # The constructor would refuse the parts that are empty.
         parts = {"limits": bottom + jnp.vstack([inside, wrapped]), "levels": jnp.tile(levels, 2)}
         return Bands([(0, 0.5)], real=self.real)._replace(**parts)

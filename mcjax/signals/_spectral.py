@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._numerics import (
+from mcjax._sampler import Geometry
+from mcjax._support.numerics import (
     BYTES_PER_SAMPLE,
     batch_width,
     complex_type,
@@ -21,11 +22,11 @@ from mcjax._numerics import (
     map_batch,
     real_form,
 )
-from mcjax._pytree import Pytree, static
-from mcjax._random import circular, circular_run
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular, circular_run
 from mcjax.delay import Ideal
-from mcjax.pattern import Pattern
-from mcjax.signals.base import Sampler, Signal
+from mcjax.signals._process import KeptDraw
+from mcjax.signals.base import Signal
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
 _TILE = 1024  # normals of one trial that are mixed at once, so that a chunk stays in cache
@@ -47,28 +48,28 @@ class Spectral(Signal):
         bins = response * circular(key, (frames,), _scale(frames, response, self.real))
         return _record(bins, samples, self.real)
 
-    def _can_factor(self, pattern: Pattern, length: int) -> bool:
-        return self._frames(length, pattern.period) * pattern.channels**2 <= _LARGEST_FACTOR
+    def _can_factor(self, geometry: Geometry, length: int) -> bool:
+        return self._frames(length, geometry.period) * geometry.channels**2 <= _LARGEST_FACTOR
 
-    def working_samples(self, pattern: Pattern, length: int) -> int:
-        rows = pattern.channels if self._can_factor(pattern, length) else pattern.period
-        return rows * self._frames(length, pattern.period)
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        rows = geometry.channels if self._can_factor(geometry, length) else geometry.period
+        return rows * self._frames(length, geometry.period)
 
-    def sampler(self, pattern: Pattern, length: int) -> Sampler:
-        if not self._can_factor(pattern, length):
-            return super().sampler(pattern, length)
-        period, frames = pattern.period, self._frames(length, pattern.period)
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        if not self._can_factor(geometry, length):
+            return super().sampler(geometry, length)
+        period, frames = geometry.period, self._frames(length, geometry.period)
         aliases = self._response(frames * period).reshape(period, frames)
         aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(period)
-        phases = pattern.steering(jnp.result_type(aliases, 1j))
-        ramps = Ideal().response(pattern, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
+        phases = geometry.steering(jnp.result_type(aliases, 1j))
+        ramps = Ideal().response(geometry, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
 
         def factor(alias: Array, ramp: Array) -> Float[Array, "2*channels 2*channels"]:
             return real_form(square_factor(ramp[:, None] * phases * alias[None])).T
 
         memory = BYTES_PER_SAMPLE * phases.size
         factors = map_batch(factor, (frames,), aliases, ramps, memory=memory)
-        most = batch_width(memory // period, max(_TILE // pattern.channels, 1))
+        most = batch_width(memory // period, max(_TILE // geometry.channels, 1))
         width = next(n for n in range(min(most, frames), 0, -1) if frames % n == 0)
         return _Factored(factors.reshape(-1, width, *factors.shape[1:]), length, self.real)
 

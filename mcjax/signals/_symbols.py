@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from mcjax._checks import is_traced, whole
+from mcjax._support.checks import check_int, is_traced
 
 Points = Complex[np.ndarray, "order"]
 
 
 def circle(order: int) -> Points:
-    order = whole("order", order, least=2, most=2**16)
+    order = check_int("order", order, least=2, most=2**16)
     return np.exp(2j * np.pi * np.arange(order) / order)
 
 
 def square(order: int) -> Points:
-    side = math.isqrt(whole("order", order, least=4, most=2**16))
+    side = math.isqrt(check_int("order", order, least=4, most=2**16))
     if side**2 != order:
         raise ValueError(f"order must be a square, such as 4, 16 or 64, not {order}")
     steps = np.arange(side) - (side - 1) / 2

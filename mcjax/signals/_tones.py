@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, is_traced, numbers_of, positive
-from mcjax._numerics import einsum, oscillation, root
-from mcjax._pytree import Pytree, static
-from mcjax._random import circular
-from mcjax.pattern import Pattern
-from mcjax.signals.base import Sampler, Signal, Spikes
+from mcjax._sampler import FULL_RATE, Geometry
+from mcjax._support.checks import brief, check_array, is_traced, positive
+from mcjax._support.numerics import einsum, oscillation, root
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular
+from mcjax.signals._process import KeptDraw, Spikes
+from mcjax.signals.base import Signal
 
 
 class Tones(Signal):
@@ -44,7 +45,7 @@ class Tones(Signal):
         powers: Sequence[float] | ArrayLike = 1.0,
         real: bool = False,
     ) -> None:
-        where = numbers_of("frequencies", frequencies, ndim=1, real=True)
+        where = check_array("frequencies", frequencies, ndim=1, real=True)
         sizes = positive("powers", powers, ndim=1, or_zero=True)
         if len(sizes) not in (1, len(where)):
             raise ValueError(f"there are {len(where)} frequencies but {len(sizes)} powers")
@@ -77,12 +78,12 @@ class Tones(Signal):
         return (powers * oscillation(frequencies, lags[..., None])).sum(-1)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.sampler(Pattern(1, [0]), samples)(key)[0]
+        return self.sampler(FULL_RATE, samples)(key)[0]
 
-    def sampler(self, pattern: Pattern, length: int) -> Sampler:
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         frequencies = jnp.asarray(self.frequencies)[:, None]
-        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, pattern.offsets)
-        waves = oscillation(frequencies, jnp.arange(length) * pattern.period)
+        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
+        waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
         return _Waves(starts, waves, self.real)
 
     def __repr__(self) -> str:

@@ -5,12 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from mcjax._checks import brief, positive
-from mcjax._numerics import root
-from mcjax._pytree import Pytree, static
-from mcjax._random import circular_run, gaussian
-from mcjax.pattern import Pattern
-from mcjax.signals.base import Sampler, Signal
+from mcjax._sampler import Geometry
+from mcjax._support.checks import brief, positive
+from mcjax._support.numerics import root
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular_run, gaussian
+from mcjax.signals._process import KeptDraw
+from mcjax.signals.base import Signal
 
 
 class White(Signal):
@@ -41,8 +42,8 @@ class White(Signal):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return gaussian(key, (samples,), root(jnp.asarray(self.power)), self.real)
 
-    def sampler(self, pattern: Pattern, length: int) -> Sampler:
-        return _Independent(self, (pattern.channels, length))
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        return _Independent(self, (geometry.channels, length))
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
         return jnp.array(True)

@@ -11,7 +11,7 @@ from jaxtyping import Num
 
 from mcjax.io._errors import option
 from mcjax.io._recordings.rates import rounded
-from mcjax.io._recordings.source import Fact, Request, Source
+from mcjax.io._recordings.source import Fact, ReadRequest, Source
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -23,7 +23,9 @@ _INTERVAL_NAMES = {"tinterval", "xincrement", "xspacing"} | {
 }
 
 
-def choose_array(shapes: Mapping[str, Shape], request: Request, outer_first: bool = False) -> str:
+def choose_array(
+    shapes: Mapping[str, Shape], request: ReadRequest, outer_first: bool = False
+) -> str:
     """Return the name of the numeric array that holds the samples.
 
     With `outer_first`, the fields of structs are taken for settings unless one is the longest.
@@ -45,7 +47,7 @@ def choose_array(shapes: Mapping[str, Shape], request: Request, outer_first: boo
 
 
 def stated_frequencies(
-    array: str, shapes: Mapping[str, Shape], load: Callable[[str], Any], request: Request
+    array: str, shapes: Mapping[str, Shape], load: Callable[[str], Any], request: ReadRequest
 ) -> dict[str, Any]:
     """Return `fs` and `center`, from the scalars with their usual names nearest to `array`."""
     home = _steps(array)
@@ -99,7 +101,7 @@ def part_name(dtype: np.dtype) -> str:
     return (dtype[0] if dtype.names else np.empty(0, dtype).real.dtype).name
 
 
-def orient(shape: Shape, is_complex: bool, request: Request) -> tuple[int, int, bool]:
+def orient(shape: Shape, is_complex: bool, request: ReadRequest) -> tuple[int, int, bool]:
     """Return the numbers of channels and samples, and whether the channels come first."""
     lengths = shape if len(shape) == 2 else tuple(length for length in shape if length != 1)
     if len(lengths) > 2:

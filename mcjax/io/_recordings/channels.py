@@ -5,15 +5,15 @@ import re
 import numpy as np
 from jaxtyping import Int
 
-from mcjax._checks import listed
+from mcjax._support.checks import listed
 from mcjax.io._errors import option
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 _IN_PHASE = re.compile(r"(?<![a-z])(i|re|real|in.?phase)(?![a-z])", re.I)
 _QUADRATURE = re.compile(r"(?<![a-z])(q|im|imag|imaginary|quadrature)(?![a-z])", re.I)
 
 
-def choose_channels(source: Source, request: Request) -> Int[np.ndarray, "channels *parts"]:
+def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "channels *parts"]:
     """Return the stored channel behind each row of the recording, or the two behind it."""
     if request.channel is not None:
         return np.array([_find(source, request.channel)])
@@ -61,7 +61,7 @@ def _candidates(source: Source) -> str:
     return listed(range(source.channels))
 
 
-def _mismatch(source: Source, request: Request, wanted: int) -> str:
+def _mismatch(source: Source, request: ReadRequest, wanted: int) -> str:
     count = source.channels
     found = f"the file holds {count} channel{'s' * (count > 1)} ({_candidates(source)})"
     could_pair = not (request.iq or source.is_complex) and count == 2 * wanted

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Num
 
-from mcjax._extras import require
+from mcjax._support.extras import require
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
-from mcjax.io._recordings.source import Fetch, Request, Source
+from mcjax.io._recordings.source import Fetch, ReadRequest, Source
 
 _KIND = "HDF5"
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
 
 
-def open_hdf5(path: Path, request: Request) -> Source:
+def open_hdf5(path: Path, request: ReadRequest) -> Source:
     h5py = require("h5py", "io")
     with parsing(_KIND), path.open("rb") as stream:
         is_matlab = stream.read(6) == b"MATLAB"

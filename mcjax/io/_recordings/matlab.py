@@ -13,12 +13,12 @@ from mcjax.io._errors import parsing
 from mcjax.io._recordings.arrays import array_source, choose_array, orient, stated_frequencies
 from mcjax.io._recordings.hdf5 import open_hdf5
 from mcjax.io._recordings.matlab_outline import Array, check_variable, list_arrays
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 _KIND = "a MATLAB file"
 
 
-def open_mat(path: Path, request: Request) -> Source:
+def open_mat(path: Path, request: ReadRequest) -> Source:
     from scipy.io.matlab import loadmat, matfile_version, whosmat
 
     with parsing(_KIND), path.open("rb") as file:

@@ -25,7 +25,7 @@ from mcjax.io._recordings.binary import (
     plain_file,
     planar,
 )
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 _NUMERIC_KINDS = "iufc"
 
@@ -37,7 +37,7 @@ class _Header(NamedTuple):
     size: int
 
 
-def open_npy(path: Path, request: Request) -> Source:
+def open_npy(path: Path, request: ReadRequest) -> Source:
     with parsing(".npy"), path.open("rb") as file:
         header = _read_header(file)
     if header.dtype.kind not in _NUMERIC_KINDS:
@@ -47,7 +47,7 @@ def open_npy(path: Path, request: Request) -> Source:
     return _source(plain_file(path), 0, header, request)
 
 
-def open_npz(path: Path, request: Request) -> Source:
+def open_npz(path: Path, request: ReadRequest) -> Source:
     members, headers = {}, {}
     with parsing(".npz"), zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
@@ -96,7 +96,7 @@ def _check_size(header: _Header, size: int) -> None:
 
 
 def _source(
-    opener: Opener, offset: int, header: _Header, request: Request, compressed: bool = False
+    opener: Opener, offset: int, header: _Header, request: ReadRequest, compressed: bool = False
 ) -> Source:
     is_complex = header.dtype.kind == "c"
     channels, samples, channels_first = orient(header.shape, is_complex, request)

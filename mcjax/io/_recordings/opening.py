@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Inexact
 
-from mcjax._checks import warn, whole
+from mcjax._support.checks import check_int, warn
 from mcjax.io._errors import COPY_AGAIN, about, option
 from mcjax.io._recordings.channels import choose_channels
 from mcjax.io._recordings.file_names import facts_in_name
@@ -23,11 +23,11 @@ from mcjax.io._recordings.raw import open_raw, sample_type
 from mcjax.io._recordings.recording import Recording
 from mcjax.io._recordings.scale import choose_scale
 from mcjax.io._recordings.sigmf import open_sigmf
-from mcjax.io._recordings.source import Fact, Request, Source, stated
+from mcjax.io._recordings.source import Fact, ReadRequest, Source, stated
 from mcjax.io._recordings.text import open_text
 from mcjax.io._recordings.wav import open_wav
 
-_READERS: dict[str, Callable[[Path, Request], Source]] = {
+_READERS: dict[str, Callable[[Path, ReadRequest], Source]] = {
     **dict.fromkeys(["sigmf", "sigmf-meta", "sigmf-data"], open_sigmf),
     **dict.fromkeys(["wav", "wave", "rf64"], open_wav),
     **dict.fromkeys(["csv", "tsv", "txt", "csv-point", "csv-comma"], open_text),
@@ -97,15 +97,17 @@ def open_recording(
         raise ValueError(f"zero must be a finite number, not {zero!r}")
     named = facts_in_name(path)
     kind = Fact(format, "--format") if format else _format_of(path, named.get("format"))
-    request = Request(
+    request = ReadRequest(
         format=kind.value.lower().lstrip("."),
         fs=None if fs is None else parse_rate(fs),
         variable=variable,
-        channel=channel if isinstance(channel, str | None) else whole("channel", channel, least=0),
+        channel=channel
+        if isinstance(channel, str | None)
+        else check_int("channel", channel, least=0),
         iq=iq,
-        cosets=None if cosets is None else whole("cosets", cosets),
+        cosets=None if cosets is None else check_int("cosets", cosets),
         layout=layout,
-        bits=None if bits is None else whole("bits", bits, least=2, most=64),
+        bits=None if bits is None else check_int("bits", bits, least=2, most=64),
         zero=None if zero is None else float(zero),
     )
     with about(path):
@@ -143,7 +145,9 @@ def read(
     return samples if options.get("cosets") else samples[0], recording.fs
 
 
-def _assemble(path: Path, source: Source, request: Request, named: dict[str, Fact]) -> Recording:
+def _assemble(
+    path: Path, source: Source, request: ReadRequest, named: dict[str, Fact]
+) -> Recording:
     """The caller overrules the file's contents, and they overrule its name."""
     rows, scale = choose_channels(source, request), choose_scale(source, request)
     is_complex = source.is_complex or rows.ndim == 2
@@ -184,7 +188,7 @@ def _check_file(path: Path) -> None:
         raise ValueError(f"the file is empty: {COPY_AGAIN}")
 
 
-def _reader(request: Request) -> Callable[[Path, Request], Source]:
+def _reader(request: ReadRequest) -> Callable[[Path, ReadRequest], Source]:
     name = request.format
     reader = open_raw if sample_type(name) is not None else _READERS.get(name)
     if reader is None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 # SigMF's names for sample types, with the s for "signed" that rtl_433 and SoapySDR use.
 _DATATYPE = re.compile(r"([cr]?)(f32|f64|[isu](?:8|16|32))(_le|_be)?")
@@ -41,7 +41,7 @@ def sample_type(name: str) -> np.dtype | None:
     return np.dtype((part, (2,))) if field == "c" else part
 
 
-def open_raw(path: Path, request: Request) -> Source:
+def open_raw(path: Path, request: ReadRequest) -> Source:
     dtype = sample_type(request.format)
     assert dtype is not None
     is_complex = bool(dtype.shape)

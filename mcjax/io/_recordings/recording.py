@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from mcjax._checks import warn, whole
+from mcjax._support.checks import check_int, warn
 from mcjax.io._errors import about
 from mcjax.io._recordings.scale import Scale
 from mcjax.io._recordings.source import Fetch, Source
@@ -58,7 +58,7 @@ class Recording:
 
     def blocks(self, size: int) -> Iterator[Inexact[np.ndarray, "channels size"]]:
         """Yield the whole recording, `size` samples at a time. The last block may be shorter."""
-        size, totals = whole("size", size), np.zeros((2, self.channels))
+        size, totals = check_int("size", size), np.zeros((2, self.channels))
         with about(self.sources[0]), self._source.reading() as fetch:
             for start in range(0, self.samples, size):
                 block = self._block(fetch, start, min(start + size, self.samples))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Inexact, Num
 
 from mcjax.io._errors import option
-from mcjax.io._recordings.source import Request, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 _GLIMPSE = 1 << 18  # values
 _NEARLY_ALL = 0.9  # 14 unsigned bits taken for 16 put 0.9 or more of the power at DC
@@ -63,7 +63,7 @@ class Scale(NamedTuple):
         return None
 
 
-def choose_scale(source: Source, request: Request) -> Scale | None:
+def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
     """None for floats and text, which are taken as they are."""
     if not (integer := re.fullmatch(r"(u?)int(\d+)", source.sample_type)):
         for name in ("bits", "zero"):

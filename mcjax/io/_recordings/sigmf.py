@@ -26,7 +26,7 @@ from mcjax.io._recordings.binary import (
 )
 from mcjax.io._recordings.raw import sample_type
 from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
-from mcjax.io._recordings.source import Request, Source, stated
+from mcjax.io._recordings.source import ReadRequest, Source, stated
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVE = "a SigMF archive"
@@ -39,7 +39,7 @@ class _Dataset(NamedTuple):
     paths: tuple[Path, ...] = ()
 
 
-def open_sigmf(path: Path, request: Request) -> Source:
+def open_sigmf(path: Path, request: ReadRequest) -> Source:
     locate: Callable[[str], _Dataset]
     if path.suffix in (_META, _DATA):
         meta = path.with_suffix(_META)

@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from mcjax._extras import require
+from mcjax._support.extras import require
 from mcjax.io._decoding import decode_json
 from mcjax.io._recordings.rates import parse_rate
 

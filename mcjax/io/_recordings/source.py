@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Num
 
-from mcjax._checks import listed
+from mcjax._support.checks import listed
 from mcjax.io._errors import option, parsing
 
 # Samples `start:stop` in their stored type. A last axis, if there is one, holds I and Q.
@@ -28,7 +28,7 @@ def stated(value: Any, origin: str) -> Fact | None:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """The checked arguments of `open_recording`."""
 
     format: str

@@ -13,7 +13,7 @@ from mcjax.io._decoding import decode
 from mcjax.io._errors import option
 from mcjax.io._recordings.arrays import array_source, orient
 from mcjax.io._recordings.rates import parse_rate, rounded
-from mcjax.io._recordings.source import Fact, Request, Source
+from mcjax.io._recordings.source import Fact, ReadRequest, Source
 from mcjax.io._recordings.text_ends import is_even
 from mcjax.io._recordings.text_table import Table, parse_table
 
@@ -35,7 +35,7 @@ _SOURCE = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
 _FEWEST_FOR_A_RAMP = 5
 
 
-def open_text(path: Path, request: Request) -> Source:
+def open_text(path: Path, request: ReadRequest) -> Source:
     paired = request.stored_channels(is_complex=False) == 2
     table = parse_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
     values, titles = table.values, _titles(table)
@@ -68,7 +68,7 @@ def open_text(path: Path, request: Request) -> Source:
     return source(values.T[signals], fs=fs, names=names, aliases=aliases)
 
 
-def _runs_across(table: Table, titles: list[str], request: Request) -> bool:
+def _runs_across(table: Table, titles: list[str], request: ReadRequest) -> bool:
     """Whether each channel is a row. Titles can only be those of columns."""
     if titles and not request.layout:
         return False
@@ -173,7 +173,7 @@ def _stated_rates(table: Table) -> list[float]:
     return rates
 
 
-def _agreed(rates: list[Fact], request: Request) -> Fact | None:
+def _agreed(rates: list[Fact], request: ReadRequest) -> Fact | None:
     """The first rate: a stated one comes before, and is more exact than, one from times."""
     if not rates:
         return None

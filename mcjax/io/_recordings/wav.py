@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mcjax._extras import require
+from mcjax._support.extras import require
 from mcjax.io._errors import COPY_AGAIN
 from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
 from mcjax.io._recordings.riff import Layout, read_layout
-from mcjax.io._recordings.source import Fact, Fetch, Request, Source, stated
+from mcjax.io._recordings.source import Fact, Fetch, ReadRequest, Source, stated
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
 _HEADER, _AUXI = "its header", "its auxi chunk"
@@ -31,7 +31,7 @@ class _Format(NamedTuple):
     bits: int
 
 
-def open_wav(path: Path, request: Request) -> Source:
+def open_wav(path: Path, request: ReadRequest) -> Source:
     with path.open("rb") as file:
         layout = read_layout(file)
     body = layout.chunks[b"fmt "].ljust(28, b"\0")

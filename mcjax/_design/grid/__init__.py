@@ -1,0 +1,1 @@
+"""Choosing whole offsets: a descent on coset weights, then discrete searches."""

@@ -1,0 +1,100 @@
+"""Gradient descent on coset weights, from many starts, annealed towards 0 and 1."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from mcjax._design.grid.constraints import Constraints
+from mcjax._design.grid.elite_set import indicator
+from mcjax._design.objectives.objective import CostFunction
+from mcjax._design.objectives.white import autocorrelation
+from mcjax._design.optimizer import optimizer_step
+
+# Single-precision constants keep the path the same with and without x64.
+ADAM = optax.adam(0.2, b1=np.float32(0.9), b2=np.float32(0.99))  # type: ignore[arg-type]
+COVERAGE = 0.2  # the weight on lags seen less than once, in the same units
+PENALTY = (0.02, 0.3)  # first and last weight on w(1 - w), relative to the objective's slopes
+
+
+class Run(NamedTuple):
+    weights: Float[Array, "period"]
+    optimizer_state: optax.OptState
+    slope: Float[Array, ""]  # the spread of the first gradient: the objective's own scale
+
+
+def descend(
+    objective: CostFunction,
+    optimizer: optax.GradientTransformation,
+    constraints: Constraints,
+    starts: Int[np.ndarray, "starts channels"],
+    steps: int,
+    rounds: int,
+) -> Iterator[Int[np.ndarray, "starts channels"]]:
+    """Yield the rounded weights of every start, `rounds` times on the way, steps allowing.
+
+    `objective` must be a pytree, such as a `jax.tree_util.Partial`.
+    """
+    weights = indicator(starts, constraints.period).astype(np.float32)
+    runs = Run(jax.device_put(weights), _initial(optimizer, weights), jax.device_put(weights[:, 0]))
+    stops = np.unique(np.linspace(0, steps, rounds + 1).astype(int)).tolist()
+    for first, last in pairwise(stops):
+        penalty = np.float32(PENALTY[0] * (PENALTY[1] / PENALTY[0]) ** (last / steps))
+        runs = _advance(objective, optimizer, constraints, runs, penalty, first, last)
+        yield constraints.round(np.asarray(runs.weights))
+
+
+@partial(jax.jit, static_argnums=0)
+def _initial(
+    optimizer: optax.GradientTransformation, weights: Float[Array, "starts period"]
+) -> optax.OptState:
+    return jax.vmap(optimizer.init)(weights)
+
+
+@partial(jax.jit, static_argnums=1)
+def _advance(
+    objective: CostFunction,
+    optimizer: optax.GradientTransformation,
+    constraints: Constraints,
+    runs: Run,
+    penalty: Float[Array, ""],
+    first: int,
+    last: int,
+) -> Run:
+    channels, required, free = constraints.channels, constraints.required, constraints.free
+
+    def rescaled(weights: Float[Array, "period"]) -> Float[Array, ""]:
+        # At a fixed sum, nothing is gained by raising all the weights together.
+        return objective(weights * channels / (weights.sum() + 1e-6)).astype(jnp.float32)
+
+    def restraint(weights: Float[Array, "period"]) -> Float[Array, ""]:
+        """Pulls towards whole channels, the right number of them, and every lag seen."""
+        unseen = jax.nn.relu(1 - autocorrelation(weights)[1:])
+        return (
+            penalty * (weights * (1 - weights)).sum()
+            + (weights.sum() - channels) ** 2 / channels
+            + COVERAGE * (unseen**2).sum()
+        )
+
+    def step(index: Int[Array, ""], run: Run) -> Run:
+        weights, state, slope = run
+        value, gradient = jax.value_and_grad(rescaled)(weights)
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        slope = jnp.where(index == 0, jnp.abs(gradient).mean() + 1e-30, slope)
+        gradient = free * (gradient / slope + jax.grad(restraint)(weights))
+
+        def loss(weights: Float[Array, "period"]) -> Float[Array, ""]:
+            return rescaled(weights) / slope + restraint(weights)
+
+        value = value / slope + restraint(weights)
+        updates, state = optimizer_step(optimizer, loss, weights, state, value, gradient)
+        moved = jnp.clip(optax.apply_updates(weights, updates), 0, 1)
+        return Run(jnp.where(free, moved, required), state, slope)
+
+    return jax.vmap(lambda run: jax.lax.fori_loop(first, last, step, run))(runs)

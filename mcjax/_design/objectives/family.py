@@ -1,0 +1,116 @@
+"""The scenes that a design is for, and how much each segment matters in them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from mcjax._solvers import ML, LeastSquares, Solver
+from mcjax._support.checks import is_relative, is_traced, segment_weights
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.pytree import Pytree, static
+from mcjax.signals import Signal, check_signal
+
+SLICES = 15  # parts of a segment in which the spectrum counts as flat; odd, to centre them
+Signals = Signal | Sequence[Signal]
+Weights = ArrayLike | str | None
+
+
+def solver_name(solver: str | Solver) -> str:
+    """The likelihood's design suits it with smoothing too, which has no bound of its own."""
+    name = {ML: "ml", LeastSquares: "ls"}.get(type(solver), solver)  # type: ignore[call-overload]
+    if name not in ("ls", "ml"):
+        raise ValueError(f"a design is for solver 'ls' or 'ml', not {solver!r}")
+    return name
+
+
+def members(signal: Signals) -> list[Signal]:
+    signals: Any = list(signal) if isinstance(signal, list | tuple) else [signal]
+    if not signals:
+        raise ValueError("the family is empty: give at least one signal model")
+    for each in signals:
+        check_signal(each)
+    return signals
+
+
+class Family(Pytree):
+    """Spectra in ascending frequency, each relative to its peak so that squares stay in range."""
+
+    peaks: Float[Array, "scenes"]
+    levels: Float[Array, "scenes period slices"]
+    emphasis: Float[Array, "scenes period"]  # on the variance at those levels
+    unit: Float[Array, ""]  # the density whose square turns that sum into the cost
+    real: bool = static()
+    solver: str = static()
+    worst: bool = static()
+
+    @staticmethod
+    def of(
+        signals: Sequence[Signal],
+        period: int,
+        weights: Weights,
+        solver: str,
+        worst: bool = False,
+        seeds: Int[np.ndarray, "signals draws"] | None = None,
+    ) -> "Family":
+        """With `seeds`, a signal that varies stands for a scene from each, and not for its mean."""
+        size = 200 * period**2 * (len(signals) if seeds is None else seeds.size)
+        fits_in_memory(f"scenes of period {period}", size, "use a shorter period, or fewer")
+        if len(kinds := {bool(signal.real) for signal in signals}) > 1:
+            raise ValueError("a family's signals must be all real or all complex")
+        bins = SLICES * period
+        psd = jnp.vstack(
+            [
+                _scenes(signal, seeds[n], bins)
+                if seeds is not None and signal.varies
+                else signal.psd(bins)
+                for n, signal in enumerate(signals)
+            ]
+        )
+        shares = None if is_relative(weights) else segment_weights(weights, period, len(psd))
+        family = _tabulate(psd, shares)._replace(real=kinds.pop(), solver=solver, worst=worst)
+        if shares is None and not is_traced(family) and not np.isfinite(family.emphasis).all():
+            raise ValueError("relative weights need power in every segment: add a White floor")
+        return family
+
+    @property
+    def period(self) -> int:
+        return self.levels.shape[1]
+
+    def check_floor(self, channels: int) -> None:
+        psd = np.asarray(self.levels).mean(-1)
+        if self.solver == "ml" and ((psd > 1e-12).sum(-1) < channels).any():
+            raise ValueError(
+                "the channel covariance is singular, so the likelihood has no bound: "
+                "add a noise floor such as White(1e-3)"
+            )
+
+    def pooled(self, costs: Float[Array, "scenes"], smooth: bool = False) -> Float[Array, ""]:
+        """A descent on the very worst alone would chatter between the scenes."""
+        if not self.worst:
+            return costs.mean()
+        return jnp.exp(jax.nn.logsumexp(8 * jnp.log(costs)) / 8) if smooth else costs.max()
+
+
+@partial(jax.jit, static_argnums=2)
+def _scenes(signal: Signal, seeds: Int[Array, "draws"], bins: int) -> Float[Array, "draws bins"]:
+    return jax.vmap(lambda seed: signal.scene(jax.random.key(seed))._psd(bins))(seeds)
+
+
+@jax.jit
+def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
+    peaks = jnp.where(psd.max(1) > 0, psd.max(1), 1)
+    # With an even period the first segment wraps round, from the top of the band.
+    period = psd.shape[1] // SLICES
+    levels = jnp.roll(psd / peaks[:, None], SLICES // 2 * (period % 2 == 0), 1)
+    levels = levels.reshape(len(psd), period, SLICES)
+    if shares is None:
+        emphasis, unit = 1 / (period * levels.mean(-1) ** 2), jnp.ones((), psd.dtype)
+    else:
+        unit, shares = peaks.max(), jnp.atleast_2d(shares / shares.sum(-1, keepdims=True))
+        emphasis = shares.astype(psd.dtype) * (peaks / unit)[:, None] ** 2
+    return Family(peaks, levels, emphasis, unit, False, "ls", False)

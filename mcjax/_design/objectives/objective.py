@@ -1,0 +1,143 @@
+"""A request's cost, in the forms that the searches need."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from mcjax._design.objectives.family import Family
+from mcjax._design.objectives.prediction import BoardSkews, Times, predicted_cost, relaxed_bound
+from mcjax._design.objectives.relaxed import Scene, scenes_cost
+from mcjax._design.objectives.request import DesignRequest
+from mcjax._design.objectives.white import autocorrelation, cost_bound, reciprocal
+from mcjax._support.program import Program, trace
+from mcjax._support.pytree import Pytree, static
+
+CostFunction = Callable[..., Float[Array, ""]]  # a pytree, so that its tables are data to `jit`
+SOFT_FLOOR = 0.5  # in a descent, a steeper price on missing lags would drown every other slope
+
+
+class Objective(NamedTuple):
+    """A function to minimise: of coset weights on the grid, and of sampling times off it.
+
+    Searches count their work and never time it, so that a key gives the same design on any
+    machine. A unit of work is very roughly a nanosecond on one core.
+    """
+
+    smooth: CostFunction  # what a descent follows; off the grid it takes a key too
+    exact: CostFunction | None  # what ranks candidates; None stands for `Pattern.cost`
+    effort: float  # the work of one evaluation of `smooth`
+    memory: int  # bytes for each descent
+    bound: float | None = None  # a value of `exact` that nothing goes below
+    unit: float = 1.0  # turns `exact` and `bound` into the costs that are reported
+
+    def evaluate(
+        self, points: Float[np.ndarray, "count n"], batch: int
+    ) -> Float[np.ndarray, "count"]:
+        """`exact` at each point, in batches of one size so that one program serves any count."""
+        batches = np.resize(points, (-(len(points) // -batch), batch, points.shape[1]))
+        return np.concatenate([_each(self.exact, some) for some in batches])[: len(points)]
+
+
+@jax.jit
+def _each(cost: CostFunction, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
+    return jax.lax.map(cost, points)
+
+
+def white_objective(period: int, channels: int) -> Objective:
+    bound = cost_bound(period, channels)
+    return Objective(Partial(_soft_cost), None, 120 * period, 100 * period, bound)
+
+
+def grid_objective(request: DesignRequest) -> Objective:
+    period, channels, family = request.period, request.channels, request.family
+    scenes = request.scenes
+    if request.function is not None:
+        # The descent is in float32, and patterns are ranked at JAX's own precision.
+        types = {"float32", jnp.result_type(float).name}
+        programs = {
+            name: _program(request.function, period, name, "coset weights") for name in types
+        }
+        own = Partial(_by_precision, programs)
+        return Objective(own, own, 5000 + 40 * period**2, 100 * period)  # as for a scene
+    if family is None:
+        return white_objective(period, channels)
+    unit, memory = float(family.unit) ** 2, 100 * scenes * period**2
+    if family.solver == "ml":
+        smooth, exact = Partial(_log_bound, family), _AtOffsets(family, channels)
+        return Objective(smooth, exact, scenes * (5000 + 30 * period**3), memory, None, unit)
+    tables = Scene.of(family)
+    smooth = Partial(_log_variance, family, tables._replace(floor=SOFT_FLOOR))
+    each = [jax.tree.map(lambda x, n=n: np.asarray(x)[n], tables) for n in range(scenes)]
+    bound = float(family.pooled(np.array([scene.bound(channels) for scene in each])))  # type: ignore[arg-type]
+    effort = scenes * (5000 + period**2 * (40 + family.real * period))
+    return Objective(smooth, Partial(scenes_cost, family, tables), effort, memory, bound, unit)
+
+
+def timing_objective(request: DesignRequest, rng: np.random.Generator) -> Objective:
+    period, family = request.period, request.family
+    if family is None:
+        program = _program(request.function, request.channels, jnp.result_type(float), "the times")
+        own = Partial(_in_order, program, period)
+        return Objective(own, own, 40 * period**2, 64 * period**2)  # as for a scene
+    boards = request.boards(rng, 32)
+    smooth, exact = Partial(_noisy, family, boards, request.skew), Partial(_exact, family, boards)
+    effort = request.effort * (1 if boards is None else 2)
+    return Objective(smooth, exact, effort, 1600 * request.scenes * period**2)
+
+
+def _program(objective: Any, size: int, dtype: Any, argument: str) -> Program:
+    probe = jax.ShapeDtypeStruct((size,), dtype)
+    value = jax.eval_shape(lambda x: objective(x), probe) if callable(objective) else objective
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"objective must map {argument} to one real number, not {value}")
+    return trace(objective, probe, derivatives=True)
+
+
+class _AtOffsets(Pytree):
+    """The bound at 0/1 weights, from the channels alone."""
+
+    family: Family
+    channels: int = static()
+
+    def __call__(self, weights: Float[Array, "period"]) -> Float[Array, ""]:
+        return predicted_cost(self.family, jax.lax.top_k(weights, self.channels)[1])
+
+
+def _soft_cost(weights: Float[Array, "period"]) -> Float[Array, ""]:
+    return reciprocal(autocorrelation(weights)[1:], SOFT_FLOOR).sum()
+
+
+def _by_precision(
+    programs: dict[str, Program], weights: Float[Array, "period"]
+) -> Float[Array, ""]:
+    return programs[weights.dtype.name](weights)
+
+
+def _log_variance(family: Family, tables: Scene, weights: Array) -> Float[Array, ""]:
+    return jnp.log(scenes_cost(family, tables, weights, smooth=True))
+
+
+def _log_bound(family: Family, weights: Array) -> Float[Array, ""]:
+    return jnp.log(relaxed_bound(family, weights, smooth=True))
+
+
+def _in_order(objective: Any, period: int, times: Times, key: Array | None = None) -> Array:
+    """As the design will list them."""
+    return objective(jnp.sort(times % period))
+
+
+def _exact(family: Any, boards: BoardSkews | None, times: Times) -> Array:
+    return predicted_cost(family, times, boards) * family.unit**2
+
+
+def _noisy(family: Any, boards: BoardSkews | None, skew: float, times: Times, key: Array) -> Array:
+    """New boards at each step, so that the descent cannot learn any few of them."""
+    if boards is not None:
+        drawn = skew * jax.random.normal(key, (1 if boards.length is None else 4, len(times)))
+        boards = boards._replace(skews=jnp.vstack([drawn, -drawn]))
+    return jnp.log(predicted_cost(family, times, boards, smooth=True))

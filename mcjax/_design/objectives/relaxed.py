@@ -1,0 +1,188 @@
+"""The predicted variance for a known signal, as a differentiable function of coset weights.
+
+With the ideal delay and solver "ls", a Gaussian signal whose segments have levels s gives
+
+    length · Var p[l] = Σ s[m] s[n] |Ω[m - l, n - l]|² / L²,
+    Ω[i, j] = Σ exp(2πj (i c[a] - j c[b]) / L) / λ[c[a] - c[b]],
+
+summed over segments m, n and channels a, b. Isserlis' theorem gives a real signal a second term,
+with the conjugate of Ω[m + l, n + l] in place of that of Ω[m - l, n - l].
+"""
+
+from contextlib import nullcontext
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from mcjax._design.objectives.family import SLICES, Family, Signals, Weights, members, solver_name
+from mcjax._design.objectives.prediction import relaxed_bound
+from mcjax._design.objectives.white import (
+    FLOOR,
+    autocorrelation,
+    coset_weights,
+    cost_bound,
+    reciprocal,
+)
+from mcjax._solvers import Solver
+from mcjax._support.checks import in_range, is_traced
+from mcjax._support.devices import float64
+from mcjax._support.numerics import squared
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.xla import inside_jit
+
+
+def relaxed_variance(
+    weights: ArrayLike,
+    signal: Signals,
+    segment_weights: Weights = None,
+    *,
+    solver: str | Solver = "ls",
+) -> Float[Array, "*batch"]:
+    """The variance for a known scene, as a differentiable function of coset weights.
+
+    Use it in an `objective` for `optimize_pattern`, or in a descent of your own. For white noise
+    `relaxed_cost` is cheaper.
+
+    At the 0/1 weights of an identifiable pattern, this is `length` times the variance of the
+    correlogram with the ideal delay and `fs=1`, in the limit of long records. For complex white
+    noise of power 1 it comes to `1 / channels + pattern.cost`.
+
+    Args:
+        weights: How far each offset is used, from 0 to 1, shaped (..., period).
+        signal: A model, or a list of them to average over.
+        segment_weights: How much each segment counts in the mean, as the `weights` of
+            `optimize_pattern`; all equal by default.
+        solver: "ls", or "ml" for the variance of `cramer_rao`.
+
+    Returns:
+        The mean variance, shaped (...).
+
+    Examples:
+        >>> print(f"{mc.relaxed_variance([1, 1, 0, 1, 0, 0, 0], mc.White()):.2f}")
+        6.33
+    """
+    weights, name = coset_weights(weights), solver_name(solver)
+    # The bound loses twice the digits of the scene's range. A traced call keeps its precision.
+    wide = name == "ml" and not is_traced((weights, signal, segment_weights)) and not inside_jit()
+    with float64() if wide else nullcontext():
+        family = Family.of(members(signal), weights.shape[-1], segment_weights, name)
+        if wide:
+            family.check_floor(int(np.count_nonzero(np.asarray(weights) >= 1, -1).max(initial=0)))
+        variance, nonzero = _relaxed_variance(weights, family)
+        if wide and not np.isfinite(variance).all():
+            raise ValueError("the likelihood has no bound at weights that do not see every lag")
+    return in_range("this variance", variance.astype(weights.dtype), nonzero)
+
+
+@jax.jit
+def _relaxed_variance(
+    weights: Float[Array, "*batch period"], family: Family
+) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
+    """The variance, and where it is not zero."""
+    if family.solver == "ml":
+        cost = partial(relaxed_bound, family)
+    else:
+        cost = partial(scenes_cost, family, Scene.of(family))
+    variance = jnp.vectorize(cost, signature="(period)->()")(weights)
+    return variance * family.unit.astype(variance.dtype) ** 2, variance != 0
+
+
+def scenes_cost(family: Family, stack: "Scene", weights: Array, smooth: bool = False) -> Array:
+    return family.pooled(jax.vmap(Scene.__call__, (0, None))(stack, weights), smooth)
+
+
+class Scene(Pytree):
+    """One of a family's spectra and its emphasis, both in FFT order. Call it on coset weights."""
+
+    levels: Float[Array, "period slices"]
+    emphasis: Float[Array, "period"]
+    products: Float[Array, "period period"]  # s[m] s[n], averaged over the slices
+    kernel: Float[Array, "period period"]  # the same, summed over shifts l with their emphasis
+    real: bool = static()
+    floor: float = static(default=FLOOR)
+
+    @staticmethod
+    @jax.jit
+    def of(family: Family) -> "Scene":
+        """A stack of them."""
+        return jax.vmap(partial(_tabulate, real=family.real))(family.levels, family.emphasis)
+
+    def __call__(self, weights: Float[Array, "period"]) -> Float[Array, ""]:
+        scene = jax.tree.map(lambda table: table.astype(weights.dtype), self)
+        period = weights.size
+        counts = autocorrelation(weights).at[0].set(weights.sum())
+        gains = _circulant(reciprocal(counts, self.floor))
+        rows = jnp.fft.fft(gains * weights[None]) / period
+        omega = jnp.fft.ifft(weights[:, None] * rows, axis=0) * period
+        variance = (scene.kernel * squared(omega)).sum()
+        if self.real:
+            variance += scene._mirrored(omega)
+        # So far, scaling all the weights changes nothing, and faint channels are as good as whole
+        # ones. So let a channel of weight w carry white noise too, of 1 / w - 1 times the power.
+        noise = weights * (1 - weights) * scene.levels.mean()
+        heard = _shifted_sum(scene.levels.mean(1), scene.emphasis)
+        variance += 2 * period * (noise[:, None] * squared(rows) * heard[None]).sum()
+        return variance + scene.emphasis.sum() * (noise[:, None] * gains**2 * noise[None]).sum()
+
+    def _mirrored(self, omega: Complex[Array, "period period"]) -> Float[Array, ""]:
+        """The extra term of a real signal, which has no kernel and takes a pass a segment."""
+        period = len(omega)
+        tiled = jnp.tile(jnp.stack([omega.real, omega.imag]), (1, 2, 2))
+
+        def shifted(by: Array) -> Float[Array, "2 period period"]:
+            return jax.lax.dynamic_slice(tiled, (0 * by, by, by), (2, period, period))
+
+        @jax.checkpoint  # keeps the gradient's memory to period², not period³
+        def term(segment: Array) -> Float[Array, ""]:
+            return (self.products[None] * shifted(segment) * shifted(period - segment)).sum()
+
+        # Segments l and -l have the same term.
+        segments = np.arange(period // 2 + 1, dtype=np.int32)
+        shares = self.emphasis[segments] + self.emphasis[-segments] * (2 * segments % period != 0)
+        return (shares * jax.lax.map(term, segments)).sum()
+
+    def bound(self, channels: int) -> float:
+        """A value that no pattern goes below, tight only for a nearly flat spectrum.
+
+        Every pattern has Ω[0, 0] = L and no other entry on the diagonal. The rest of the variance
+        is at least that of white noise at the lowest level that enters the sum. See "The bound for
+        a scene" in docs/derivations.md.
+        """
+        period = self.emphasis.size
+        kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))
+        apart = ~np.eye(period, dtype=bool)
+        if not self.real:
+            white = 1 / channels + cost_bound(period, channels)
+            return float(kernel[0, 0] + kernel.min(where=apart, initial=1) * (white - 1))
+        # Real white noise has variance Σ (1 + cos(4π l d / L)) / λ[d]: apply Cauchy-Schwarz.
+        lags = np.arange(period)
+        shares = 1 + np.cos(4 * np.pi * np.outer(lags, lags[1:]) / period)
+        whites = 2 / channels + np.sqrt(shares).sum(1) ** 2 / max(1, channels * (channels - 1))
+        own = 1 + (2 * lags % period == 0)
+        rest = products.min(where=apart, initial=1) * np.maximum(whites - own, 0)
+        return float((emphasis * (own * products.diagonal() + rest)).sum())
+
+
+def _tabulate(levels: Array, emphasis: Float[Array, "period"], real: bool) -> Scene:
+    levels, emphasis = jnp.fft.ifftshift(levels, 0), jnp.fft.ifftshift(emphasis)
+    products = jnp.matmul(levels, levels.T, precision="highest") / SLICES
+    # Shifting both indices moves along a diagonal, so turn the diagonals into columns and back.
+    index = jnp.arange(emphasis.size)
+    diagonals = products[index[:, None], (index[:, None] + index[None]) % index.size]
+    kernel = _shifted_sum(diagonals, emphasis)[index[:, None], index[None] - index[:, None]]
+    return Scene(levels, emphasis, products, kernel, real)
+
+
+def _shifted_sum(
+    values: Float[Array, "period ..."], emphasis: Float[Array, "period"]
+) -> Float[Array, "period ..."]:
+    """Σ emphasis[l] values[i + l]. An FFT would drown weak levels in the rounding of strong."""
+    return jnp.matmul(_circulant(emphasis).T, values, precision="highest")
+
+
+def _circulant(column: Float[Array, "period"]) -> Float[Array, "period period"]:
+    index = jnp.arange(column.size, dtype=jnp.int32)
+    return column[index[:, None] - index[None]]

@@ -1,0 +1,140 @@
+"""What a design for a scene is asked to do, and how it then fares on cases that it never saw."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mcjax._design.objectives.family import Family, Signals, Weights, members, solver_name
+from mcjax._design.objectives.prediction import BoardSkews, predicted_errors
+from mcjax._design.result import Comparison
+from mcjax._sampler import Sampler
+from mcjax._solvers import Solver
+from mcjax._support.checks import check_int, warn
+from mcjax._support.numerics import widened
+from mcjax.pattern import Pattern
+from mcjax.signals import Signal
+
+SCENES = 64  # drawn from a model that varies, by default
+_FRESH_SCENES, _FRESH_CASES = 128, 512
+
+
+class DesignRequest(NamedTuple):
+    """What `optimize_pattern` or `optimize_timing` was asked to minimise, once it is checked.
+
+    That is the variance for a `family` of scenes, or a user's `function`. With neither, it is the
+    variance for white noise.
+    """
+
+    period: int
+    channels: int
+    solver: str | None  # None for a user's function
+    function: Any = None
+    family: Family | None = None
+    unseen: Family | None = None  # scenes that the search does not see, to judge its result on
+    skew: float = 0.0  # the rms by which a board misses each time
+    length: float | None = None  # of a record, if those boards stay uncalibrated
+
+    @staticmethod
+    def of(
+        rng: np.random.Generator,
+        period: int,
+        channels: int,
+        signal: Signals | None,
+        weights: Weights,
+        solver: str | Solver,
+        objective: Any,
+        scenes: int | None,
+        unseen: Signals | None,
+        worst: bool,
+        skew: float = 0.0,
+        length: int | None = None,
+        *,
+        draws: bool = True,
+    ) -> "DesignRequest":
+        """A model that varies is replaced by `scenes` of its draws. If that is None and `draws` is
+        false, it stands for its mean spectrum."""
+        name = solver_name(solver)
+        if signal is not None and objective is not None:
+            raise ValueError(
+                "give signal or objective, not both: an objective can call relaxed_variance"
+            )
+        if length is not None and not skew:
+            raise ValueError("length counts the bias of boards that are skewed: give skew too")
+        if signal is None:
+            if weights is not None:
+                raise ValueError("weights say which segments of a signal matter: give signal too")
+            asked = {"scenes": scenes is not None, "unseen": unseen is not None, "worst": worst}
+            asked |= {"skew": skew > 0, "solver": objective is not None and name != "ls"}
+            if ignored := [name for name in asked if asked[name]]:
+                raise ValueError(f"{ignored[0]} is part of a design for a scene: give signal too")
+            return DesignRequest(period, channels, name if objective is None else None, objective)
+
+        def family(signals: list[Signal], count: int | None) -> Family:
+            drawn = count is not None and any(each.varies for each in signals)
+            seeds = rng.integers(2**31, size=(len(signals), count or 0)) if drawn else None
+            found = Family.of(signals, period, weights, name, bool(worst), seeds)
+            found.check_floor(channels)
+            return found
+
+        varying = [each for each in members(signal) if each.varies]
+        if scenes is not None and not varying:
+            raise ValueError("scenes are drawn from a model that varies, such as RandomBands")
+        count = (SCENES if draws else None) if scenes is None else check_int("scenes", scenes)
+        varying = varying if count else []
+        if (unseen is not None or varying) and np.ndim(weights) > 1:  # type: ignore[arg-type]
+            raise ValueError("unseen scenes need weights that suit any: one row, or 'relative'")
+        samples = None if length is None else float(check_int("length", length))
+        seen = family(members(signal), count)
+        others = varying if unseen is None else members(unseen)
+        fresh = family(others, _FRESH_SCENES) if others else None
+        return DesignRequest(period, channels, name, None, seen, fresh, skew, samples)
+
+    @property
+    def scenes(self) -> int:
+        return 1 if self.family is None else len(self.family.peaks)
+
+    @property
+    def effort(self) -> float:
+        """The work of one `predicted_cost`."""
+        period, passes = self.period, 1 if self.solver == "ml" else 8
+        return self.scenes * (5000 + period**2 * (passes * self.channels + period / 4))
+
+    def boards(self, rng: np.random.Generator, count: int) -> BoardSkews | None:
+        if not self.skew:
+            return None
+        drawn = self.skew * rng.standard_normal((-(count // -2), self.channels))
+        return BoardSkews(np.vstack([drawn, -drawn]), self.length)  # type: ignore[arg-type]
+
+    def compare(self, rng: np.random.Generator, mine: Sampler, white: Pattern | None) -> Comparison:
+        """A design for a scene beside one for white noise. Call it in float64."""
+        family = jax.tree.map(widened, self.family if self.unseen is None else self.unseen)
+        scenes = len(family.peaks)
+        boards = self.boards(rng, max(_FRESH_CASES // scenes, 16))
+
+        def judged(board: Sampler | None) -> tuple[float, np.ndarray]:
+            if board is None:
+                return np.nan, np.full(family.period, np.nan)
+            total, rms = _judged(family, np.asarray(board.times), boards)
+            return float(total) * float(family.unit) ** 2, np.asarray(rms)
+
+        (cost, rms), (white_cost, white_rms) = judged(mine), judged(white)
+        if self.unseen is not None and cost > 1.05 * white_cost:
+            warn(
+                f"on scenes that the search did not see, this design costs {cost:.4g}, and one for "
+                f"white noise only {white_cost:.4g}: give it more scenes, or use comparison.white"
+            )
+        psd = np.mean(np.mean(family.levels, -1) * np.asarray(family.peaks)[:, None], 0)
+        fresh = scenes * (self.unseen is not None), 0 if boards is None else len(boards.skews)
+        return Comparison(cost, white_cost, white, np.asarray(psd), rms, white_rms, *fresh)
+
+
+@jax.jit
+def _judged(
+    family: Family, times: Array, boards: BoardSkews | None
+) -> tuple[Float[Array, ""], Float[Array, "period"]]:
+    found, top = predicted_errors(family, times, boards), family.peaks.max()
+    mean = (found * (family.peaks / top)[:, None] ** 2).mean(0)
+    return family.pooled((family.emphasis * found).sum(-1)), top * jnp.sqrt(abs(mean))

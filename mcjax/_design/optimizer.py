@@ -1,0 +1,69 @@
+"""What drives every search: its random generator, and a user's Optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mcjax._support.checks import is_traced
+
+Loss = Callable[[Array], Float[Array, ""]]
+
+
+def check_optimizer(
+    optimizer: Any, default: optax.GradientTransformation
+) -> optax.GradientTransformation:
+    """Refuse, before any work, one that cannot move a plain array."""
+    if optimizer is None:
+        return default
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be like optax.adam(0.2), not {optimizer!r}")
+
+    def trial(point: Array) -> Any:
+        return optimizer_step(optimizer, jnp.sum, point, optimizer.init(point), point.sum(), point)
+
+    try:
+        jax.eval_shape(trial, jax.ShapeDtypeStruct((3,), jnp.float32))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            "this optimizer cannot update a plain array from its loss and gradient. Those with "
+            f"parameters of their own kind, such as optax.lookahead, are not supported: {error}"
+        ) from error
+    return optimizer
+
+
+def optimizer_step(
+    optimizer: optax.GradientTransformation,
+    loss: Loss,
+    point: Array,
+    state: optax.OptState,
+    value: Float[Array, ""],
+    gradient: Array,
+) -> tuple[Any, optax.OptState]:
+    """The move, and the next state. Line searches and estimates of curvature ask for the loss."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def value_fn(point: Array, obj_fn: Any = None) -> Array:  # a line search passes it all else
+        return loss(point)
+
+    asked = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": loss}
+    return update(gradient, state, point, **asked)
+
+
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator seeded by `key`. Drawing on the host saves a third of the compilation."""
+    if is_traced(key):
+        raise ValueError("a design is a search that cannot be traced: call it outside jit and vmap")
+    try:
+        seed = np.asarray(jax.random.key_data(key))
+    except TypeError:
+        seed = np.zeros(())
+    if seed.ndim != 1:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
+    return np.random.default_rng(seed)

@@ -1,0 +1,1 @@
+"""Choosing sampling times that may lie anywhere between the Nyquist instants."""

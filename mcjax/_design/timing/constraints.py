@@ -1,0 +1,143 @@
+"""What a real clock allows of sampling times, which lie on a circle of one period."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.optimize import linear_sum_assignment
+
+from mcjax._support.checks import check_array, check_int, listed, positive
+from mcjax.hardware import Hardware
+from mcjax.pattern import Pattern, feasible_size
+
+Candidates = Float[np.ndarray, "count channels"]
+_SLACK = 1e-9  # samples by which rounding may narrow a gap
+# Two channels that all but coincide measure a derivative. The bound likes that, but the faintest
+# noise or rounding destroys it.
+_NEAREST = 0.25
+
+
+class TimingConstraints(NamedTuple):
+    """The fixed channels come first in any candidate."""
+
+    period: int
+    channels: int
+    fixed: Float[np.ndarray, "fixed"]  # ascending
+    gap: float
+    step: float  # zero if any time will do
+
+    @property
+    def least(self) -> float:
+        """The gap that each free channel keeps, whatever was asked."""
+        return max(self.gap, _NEAREST)
+
+    @property
+    def room(self) -> float:
+        """The gap that a descent keeps, so that rounding leaves enough of it."""
+        return math.ceil(self.least / self.step - _SLACK) * self.step if self.step else self.least
+
+    @property
+    def free(self) -> Bool[np.ndarray, "channels"]:
+        return np.arange(self.channels) >= len(self.fixed)
+
+    def _arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each stretch after a fixed channel starts, its length, and how many it can hold.
+        If none is fixed, one free channel stands in."""
+        starts = self.fixed if len(self.fixed) else np.zeros(1)
+        lengths = np.diff(starts, append=starts[0] + self.period)
+        most = np.floor(lengths / max(self.room, 1e-3) + _SLACK).astype(int) - 1
+        return starts, lengths, np.maximum(most, 0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Candidates:
+        """Spread the spare room of each stretch at random."""
+        starts, lengths, most = self._arcs()
+        held = rng.multivariate_hypergeometric(most, self.channels - len(starts), count)
+        arc = np.repeat(np.tile(np.arange(len(starts)), count), held.ravel()).reshape(count, -1)
+        rank = np.arange(arc.shape[1]) - np.take_along_axis(held.cumsum(1) - held, arc, 1)
+        spare = np.take_along_axis(lengths - (held + 1) * self.room, arc, 1)
+        shares = np.sort(arc + rng.random(arc.shape)) - arc
+        rest = starts[arc] + (rank + 1) * self.room + shares * spare
+        return np.hstack([np.tile(starts, (count, 1)), rest])
+
+    def hop(self, rng: np.random.Generator, times: Candidates) -> Candidates:
+        """Move one free channel of each to a random place that has room, if one is found."""
+        rows, moved = np.arange(len(times)), rng.choice(np.flatnonzero(self.free), len(times))
+        places = rng.uniform(0, self.period, (len(times), 32))
+        apart = self._distance(places[:, :, None] - times[:, None])
+        apart[rows, :, moved] = np.inf
+        fits, hopped = apart.min(-1) >= self.room, times.copy()
+        hopped[rows, moved] = np.where(
+            fits.any(1), places[rows, fits.argmax(1)], times[rows, moved]
+        )
+        return hopped
+
+    def rounded(self, times: Candidates) -> Candidates:
+        """Onto the steps, which count from the start of the period."""
+        times = times % self.period
+        if self.step:
+            times = np.where(self.free, np.floor(times / self.step + 0.5) * self.step, times)
+        return np.where(times < self.period - _SLACK, times, 0.0)
+
+    def neighbours(self, times: Float[np.ndarray, "channels"]) -> Candidates:
+        """Each free channel a step earlier, and a step later."""
+        moves = self.step * np.eye(self.channels)[self.free]
+        return self.rounded(times + np.vstack([moves, -moves]))
+
+    def obeyed(self, times: Candidates) -> Bool[np.ndarray, "count"]:
+        apart = self._distance(times[:, :, None] - times[:, None])
+        pairs = self.free[:, None] & ~np.eye(self.channels, dtype=bool)  # fixed ones may be nearer
+        return apart[:, pairs].min(1, initial=np.inf) >= self.least - _SLACK
+
+    def hardware(self, times: Float[np.ndarray, "channels"]) -> Hardware:
+        """The nearest distinct offsets, in order of time, with the rest as skew."""
+        times = np.sort(times)
+        _, offsets = linear_sum_assignment((times[:, None] - np.arange(self.period)) ** 2)
+        return Hardware(Pattern(self.period, offsets), skew=times - offsets)
+
+    def _distance(self, difference: np.ndarray) -> np.ndarray:
+        return abs((difference + self.period / 2) % self.period - self.period / 2)
+
+
+def limited(moves: Array, times: Array, free: Any, room: Array, period: Array) -> Array:
+    """Each channel may use half of the spare room toward a free neighbour, and all of it toward a
+    fixed one. So no gap closes, whatever the others do."""
+    ahead = (times[None] - times[:, None]) % period + jnp.diag(jnp.full_like(times, jnp.inf))
+    share = jnp.where(free, 0.5, 1)[None]
+    kept = room + 4 * period * jnp.finfo(times.dtype).eps  # rounding must not close it either
+    later, earlier = ((jnp.maximum(a - kept, 0) * share).min(1) for a in (ahead, ahead.T))
+    return jnp.where(free, jnp.clip(moves, -earlier, later), 0)
+
+
+def check_timing(
+    period: int, channels: int, gap: float, fixed: Iterable[float], step: float | None
+) -> TimingConstraints:
+    period = check_int("period", period)
+    channels = check_int("channels", channels, most=period)
+    if channels * (channels - 1) + 1 < period:  # too few numbers in the covariance, at any times
+        feasible_size(period, channels)
+    if not np.iterable(fixed):
+        raise ValueError(f"fixed must be a list of times, not {fixed!r}")
+    times = np.sort(check_array("fixed", list(fixed), real=True).astype(float).ravel())
+    if (outside := times[(times < 0) | (times >= period)]).size:
+        raise ValueError(f"fixed times must lie from 0 to below {period}, not {outside[0]:g}")
+    if len(times) > channels:
+        raise ValueError(f"{len(times)} times are fixed, but there are only {channels} channels")
+    gap = float(positive("gap", gap, or_zero=True))
+    step = 0.0 if step is None else float(positive("step", step))
+    limits = TimingConstraints(period, channels, times, gap, step)
+    starts, lengths, most = limits._arcs()
+    if len(times) > 1 and (close := starts[lengths < max(gap - _SLACK, _SLACK)]).size:
+        raise ValueError(
+            f"the fixed channels at {listed(f'{t:g}' for t in close)} are followed by another "
+            f"within the gap of {gap:g}"
+        )
+    if len(starts) + most.sum() < channels or step * channels > period:
+        raise ValueError(
+            f"{channels} channels do not fit in a period of {period} at least "
+            f"{max(limits.room, step):g} apart{' around the fixed ones' * (len(times) > 1)}: "
+            "narrow the gap or the step"
+        )
+    return limits

@@ -1,0 +1,60 @@
+"""All that goes into one record's error bars."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mcjax._diagnostics.leakage import Kernel, leaked
+from mcjax._diagnostics.misfit import beyond_chance
+from mcjax._diagnostics.posterior_error import posterior_error
+from mcjax._diagnostics.sampling_error import SubBands, sampling_error
+from mcjax._solvers import Solver
+from mcjax._solvers.base import dense_memory
+from mcjax._solvers.bins import BinCovariances, ascending, segments_of
+from mcjax._solvers.likelihood import is_smoothed
+from mcjax._support.numerics import map_batch, or_one, root
+
+_LOG_NORMAL = 1.4  # the skew, for each neper of deviation, that makes limits even in decibels
+
+
+class ErrorBars(NamedTuple):
+    stderr: Float[Array, "*batch bins"]
+    skewness: Float[Array, "*batch bins"]
+    hidden: Bool[Array, "*batch bins"]  # only a prior keeps these from zero
+
+
+def error_bars(
+    bins: BinCovariances,
+    columns: Float[Array, "span columns"],
+    misfits: Float[Array, "span"],
+    bands: SubBands,
+    kernel: Kernel,
+    solver: Solver,
+) -> ErrorBars:
+    """In ascending frequency. `bands` has those of each bin along its first axis."""
+    psd, span = segments_of(columns, bins), len(columns)
+    excess = beyond_chance(misfits, bins)
+    if is_smoothed(solver):
+        assert solver.smoothing is not None
+        widths, hidden = posterior_error(bins, columns, bands, excess, solver.smoothing)
+        stderr, marked = segments_of(jnp.stack([widths * columns, hidden * columns]), bins)
+        skewness, hidden = _LOG_NORMAL * stderr / or_one(psd), marked > psd / 2
+    else:
+
+        def one(columns: Array, bands: SubBands, index: Array) -> tuple[Array, Array]:
+            return sampling_error(columns, bands, bins.count, bins.at(index), solver)
+
+        each = columns, bands, jnp.arange(span)
+        stderr, skewness = map_batch(one, (span,), *each, memory=dense_memory(bins.geometry.period))
+        stderr *= jnp.sqrt(excess)[:, None] if solver.sees_floor else 1
+        hidden = jnp.zeros(psd.shape, bool)
+    psd, stderr, skewness, hidden = (
+        ascending(part, bins.geometry) for part in (psd, stderr, skewness, hidden)
+    )
+
+    # The spill comes from the few samples at a frame's ends, so it scatters as widely as its mean.
+    spill = 2**0.5 * leaked(psd, kernel)
+    size = or_one(stderr + spill)  # squares might leave the type's range
+    total = size * root((stderr / size) ** 2 + (spill / size) ** 2)
+    return ErrorBars(total, skewness * (stderr / or_one(total)) ** 3, hidden)

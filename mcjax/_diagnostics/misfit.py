@@ -1,0 +1,126 @@
+"""Does the model fit? It takes the frequencies that alias together to be uncorrelated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._diagnostics.faults import least_squares_residual
+from mcjax._sampler import Geometry
+from mcjax._solvers import LeastSquares, Solver
+from mcjax._solvers.base import Covariance, dense_memory, signal_of
+from mcjax._solvers.bins import BinCovariances, Columns
+from mcjax._support.numerics import (
+    chi_squared_limit,
+    einsum,
+    like_rank,
+    map_batch,
+    or_one,
+    scaled,
+    squared,
+)
+
+Misfits = Float[Array, "*batch span"]
+
+GROSS = 5  # real captures reach 4
+_GHOSTLY = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
+_FLOORLESS = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
+_FAINT = 1e-4  # of the power; below this, windows and delays leak what no model fits
+_LARGEST = 1024  # period at which a suspicion is worth a dense fit
+
+
+def misfits_of(
+    bins: BinCovariances, columns: Columns, solver: Solver, uncertainty: bool
+) -> Misfits:
+    """The residual of each bin over what sampling error would leave, or NaN if none is spare.
+
+    Pearson's χ² takes period-by-period matrices. Least squares has none, so it weighs all entries
+    alike, and then sees only what the strong segments do.
+    """
+    if uncertainty or solver.is_dense(bins.geometry):
+        return _pearson(bins, columns if solver.sees_floor else None, 0.0)
+
+    residual, expected = _unweighted(bins.covariances, bins.geometry)
+    return jnp.where(_spare(bins.geometry) > 0, residual * bins.count / expected, jnp.nan)
+
+
+def beyond_chance(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
+    """How many times less each bin is worth than its count. It borrows from the others, and is one
+    unless the misfit is well above what chance gives."""
+    spare, span = jnp.maximum(_spare(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    chance = jnp.sqrt(2 * bins.redundancy / spare)
+    return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
+
+
+def _spare(geometry: Geometry) -> Array:
+    """How many numbers a covariance holds beyond those that the densities fit."""
+    return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
+
+
+@jax.jit
+def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
+    """From `columns` that are near the likelihood's best, if any are known."""
+    period, shape = bins.geometry.period, bins.covariances.shape[:-2]
+
+    def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
+        likelihood, power = bins.likelihood(covariance, index)
+        likelihood = likelihood.loaded(diagonal_loading / or_one(power))
+        shares = likelihood.warm_up(period) if columns is None else columns / (period * power)
+        return jnp.where(power == 0, 0, likelihood.least_pearson(jnp.nan_to_num(shares)))
+
+    each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
+    found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry.period))
+    spare = _spare(bins.geometry).astype(found.dtype)
+    if shape[-1] == 1:  # a real signal's covariance is then real, and has a few more to spare
+        spare += bins.real * (bins.geometry.channels - 2 + period % 2)
+    return jnp.where(spare > 0, found * bins.count / or_one(spare), jnp.nan)
+
+
+def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
+    """How much pairs of channels with one lag differ, and how much they would in one snapshot."""
+    channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
+    power = einsum("...aa->...", covariances).real / channels
+    unit = scaled(covariances, 1 / or_one(power)[..., None, None])
+    weights = LeastSquares().pair_weights(geometry, dtype)
+    # Pairs (a, b) and (c, d) of one lag have covariance |R[a, c]|², and d follows from the rest.
+    kept = jnp.zeros(period, dtype).at[geometry.grid].set(1)
+    shifted = kept[(jnp.asarray(geometry.grid)[:, None] - jnp.arange(period)[None]) % period]
+    shared = jnp.take_along_axis(einsum("ab,bm->am", weights, shifted), geometry.lags, axis=1)
+    expected = channels**2 - einsum("...ac,ac->...", squared(unit), shared)
+
+    entries = (unit.real + unit.imag).reshape(*power.shape, -1)
+    lags, weights = geometry.lags.ravel(), like_rank(weights.ravel(), entries)
+    means = jnp.zeros((*power.shape, period), dtype).at[..., lags].add(entries * weights)
+    least = 1e-4 * channels**2  # a lone tone leaves neither, and rounding must not set their ratio
+    return ((entries - means[..., lags]) ** 2).sum(-1), jnp.maximum(expected, least)
+
+
+def misfit_warning(
+    bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
+) -> str | None:
+    """Words for a misfit that is beyond chance, and large enough to spoil the worst record."""
+    geometry = bins.geometry
+    if not (misfits > GROSS).any() or geometry.channels == geometry.period:
+        return None
+    typical = np.nan_to_num(misfits).mean(-1)
+    worst = np.unravel_index(typical.argmax(), typical.shape)
+    bins = bins._replace(covariances=bins.covariances[worst], means=None)
+    covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
+    power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
+    if geometry.period > _LARGEST or bins.count < 2 * geometry.channels or not power > 0:
+        return None
+    each = np.asarray(_pearson(bins, None, jnp.asarray(_FAINT * power, bins.count.dtype)))
+    freedom = float(_spare(geometry)) / (1 + bool(bins.real))
+    failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
+    left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
+    ghostly = left > _GHOSTLY**2 * (abs(covariances / power) ** 2).sum()
+    if not (ghostly or (solver.sees_floor and failed.any() and each.mean() > _FLOORLESS)):
+        return None
+    ends = "" if len(each) > 1 else ", or a strong band leaks past the delay: use welch"
+    return (
+        f"the model does not fit, by up to {each.max():,.0f} times more than chance (see "
+        "Spectrum.misfit), so peaks may be ghosts and weak bins wrong. Frequencies a multiple of "
+        f"fs/{geometry.period} apart may be correlated, as when a symbol rate or the spacing of "
+        "tones is such a multiple: use another period. Or the channels are mismatched: check "
+        f"their order, and calibrate{ends}. One brief burst can misfit as much"
+    )

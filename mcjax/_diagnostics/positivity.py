@@ -1,0 +1,68 @@
+"""What it is worth to know that no density is negative.
+
+Beside a strong band the errors of weak segments rise and fall together, so the first to reach zero
+holds the others too. Expectation propagation gives the moments of their Gaussian law, once it is
+cut off at zero. See "Error bars" in docs/derivations.md.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import erfc
+from jaxtyping import Array, Float
+
+from mcjax._support.numerics import einsum, or_one, root
+
+Vector = Float[Array, "period"]
+_SWEEPS, _DAMPING = 12, 0.6
+_CLEAR = 4.0  # deviations from zero, beyond which a bound does nothing
+
+
+def squared_errors(
+    estimate: Vector, unbounded: Vector, covariance: Float[Array, "period period"], variance: Vector
+) -> Vector:
+    """The mean squared distance from `estimate` to the truth, given the `unbounded` estimate and
+    that one's `covariance`. It is at most `variance`, the diagonal of that."""
+    size = or_one(root(variance))
+    centre, correlation = unbounded / size, covariance / (size[:, None] * size[None])
+
+    def bounded() -> Vector:
+        mean, left = _truncated(centre, correlation)
+        kept = jnp.fmin(left + (mean - estimate / size) ** 2, 1)
+        # An estimate that sits at zero would otherwise claim far less error than its like have.
+        return jnp.maximum(kept, (kept * near).sum() / (2 * jnp.maximum(near.sum(), 1)))
+
+    near = (centre < _CLEAR) & (variance > 0)
+    return variance * jax.lax.cond(near.any(), bounded, lambda: jnp.ones_like(centre))
+
+
+def _truncated(centre: Vector, correlation: Array) -> tuple[Vector, Vector]:
+    """Each bound is stood in for by a Gaussian factor: a precision, and that times its mean."""
+    identity = jnp.eye(len(centre), dtype=centre.dtype)
+    least = float(jnp.finfo(centre.dtype).eps) ** 0.5
+    correlation += least * identity
+
+    def moments(precision: Vector, pull: Vector) -> tuple[Vector, Vector]:
+        rows = root(precision)[:, None] * correlation
+        factor = jnp.linalg.cholesky(identity + rows * root(precision)[None])
+        taken = solve_triangular(factor, rows, lower=True)
+        covariance = correlation - einsum("ki,kj->ij", taken, taken)
+        mean = centre + einsum("ij,j->i", covariance, pull - precision * centre)
+        return mean, jnp.maximum(jnp.diagonal(covariance), least)
+
+    def sweep(factors: Array, _: None) -> tuple[Array, tuple[Vector, Vector]]:
+        mean, variance = moments(*factors)
+        # What all the other bounds say of each density, and then its own bound exactly
+        wide = variance / jnp.maximum(1 - factors[0] * variance, 1e-3)
+        height = jnp.clip((mean / variance - factors[1]) * jnp.sqrt(wide), -_CLEAR, 2 * _CLEAR)
+        hazard = np.sqrt(2 / np.pi).item() * jnp.exp(-(height**2) / 2) / erfc(-height / 2**0.5)
+        cut = hazard * (hazard + height)
+        precision = cut / (1 - cut) / wide
+        pull = (hazard + cut * height) / (1 - cut) / jnp.sqrt(wide)
+        return factors + _DAMPING * (jnp.stack([precision, pull]) - factors), (mean, variance)
+
+    _, (means, variances) = jax.lax.scan(
+        sweep, jnp.zeros((2, len(centre)), centre.dtype), length=_SWEEPS
+    )
+    return means[-1], variances[-1]

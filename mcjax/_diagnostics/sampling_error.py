@@ -1,0 +1,90 @@
+"""The sampling error of one bin's estimates.
+
+Near its solution every solver is a quadratic form in Gaussian data, so Isserlis' theorem gives its
+moments from the channel covariance. The covariance is taken in sub-bands, since a spectrum that
+varies within a segment is worth fewer independent samples than a flat one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from mcjax._diagnostics.positivity import squared_errors
+from mcjax._sampler import Geometry
+from mcjax._solvers import Solver
+from mcjax._solvers.base import Covariance, Iterative, Readout, signal_of
+from mcjax._support.numerics import einsum, or_one, root, scaled, squared
+
+
+class SubBands(NamedTuple):
+    """`mirror` turns a covariance, column by column, into the pseudo-covariance: it is one for a
+    real signal and zero for a circular one."""
+
+    covariances: Complex[Array, "bands channels channels"]
+    shares: Float[Array, "bands"]  # of the snapshots
+    mirror: Complex[Array, "channels"]
+
+    def pooled(self) -> Covariance:
+        return (self.shares[:, None, None] * self.covariances).sum(0)
+
+    def pairings(self, probes: Array, outer: bool) -> Float[Array, "2 ..."]:
+        """The covariance of the powers that probes pick up in one snapshot, or else its diagonal:
+        first the circular part, then the mirrored."""
+        rule = "ak,pam->pkm" if outer else "ak,pak->pk"
+
+        def of(covariance: Covariance) -> Array:
+            right = jnp.stack([probes, self.mirror[:, None] * probes.conj()])
+            return squared(einsum(rule, probes.conj(), einsum("ab,pbm->pam", covariance, right)))
+
+        def add(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + band[0] * of(band[1]), None
+
+        nothing = jnp.zeros((2, *probes.shape[1:] * (1 + outer)), self.shares.dtype)
+        return jax.lax.scan(add, nothing, (self.shares, self.covariances))[0]
+
+
+def sampling_error(
+    psd: Float[Array, "columns"],
+    bands: SubBands,
+    count: ArrayLike,
+    geometry: Geometry,
+    solver: Solver,
+) -> tuple[Float[Array, "period"], Float[Array, "period"]]:
+    """The standard error and skewness of each segment, as `solver` found from `count` snapshots."""
+    power = jnp.diagonal(bands.pooled()).real.mean()
+    unit = (1 / or_one(power)).astype(psd.dtype)  # fourth powers would leave float32's range
+    bands = bands._replace(covariances=scaled(bands.covariances, unit))
+    geometry = geometry.scale_noise(unit)
+    probes, weights = solver.linearize(jnp.where(power > 0, psd * unit, 1), geometry)
+    readout = Readout(probes, geometry.fold(jnp.asarray(weights).T).T)
+
+    pairings = bands.pairings(probes, outer=True).sum(0) / count
+    spread = einsum("lk,km->lm", readout.weights, pairings)
+    variance = jnp.maximum((spread * readout.weights).sum(-1), 0)
+    if isinstance(solver, Iterative):
+        covariance = einsum("lk,mk->lm", spread, readout.weights)
+        unbounded = readout(signal_of(bands.pooled(), geometry))
+        variance = squared_errors(geometry.fold(psd) * unit, unbounded, covariance, variance)
+    error = root(variance).astype(psd.dtype)
+    return error * power, 2 * error * _growth(readout, bands.pooled()).astype(psd.dtype)
+
+
+def _growth(readout: Readout, covariance: Covariance) -> Float[Array, "period"]:
+    """How fast each estimate's deviation grows with its mean, over that deviation.
+
+    For tr(W R̂) it is tr (WR)³ over the square of tr (WR)². That is one over the density where a
+    segment's own power makes its error, and next to nothing where beats with a strong one do.
+    """
+    probes = readout.probes
+    seen = einsum("ak,ab->kb", probes.conj(), covariance)
+
+    def one(weights: Array) -> Array:
+        product = einsum("ak,kb->ab", probes * weights[None], seen)
+        size = or_one(abs(product).max())
+        product = scaled(product, 1 / size)
+        square = einsum("ab,bc->ac", product, product)
+        return (square * product.T).sum().real / or_one(jnp.trace(square).real) ** 2 / size
+
+    return jax.lax.map(one, readout.weights)

@@ -1,0 +1,113 @@
+"""What a study runs on each trial's samples: a solver with its delay, or a user's function."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from mcjax._montecarlo.fingerprint import describe, describe_function
+from mcjax._sampler import Correction, FrontEnd, Geometry
+from mcjax._solvers import Solver, solver_for
+from mcjax._solvers.base import Covariance, dense_memory, densities
+from mcjax._support.program import Program
+from mcjax._support.pytree import Pytree
+from mcjax.delay import Delay
+from mcjax.estimate import Spectrum, channel_covariance, correlogram_correction, frequencies
+
+
+class Estimator(Pytree, ABC):
+    """From the samples of some trials to their spectra, in two stages.
+
+    `observe` runs on a few trials while their samples are in cache, and keeps little of each.
+    `finish` then runs on many at once.
+    """
+
+    geometry: Geometry  # the one that it assumes
+    fs: Float[Array, ""]
+
+    @abstractmethod
+    def observe(self, y: Inexact[Array, "trials channels length"]) -> Any: ...
+
+    @abstractmethod
+    def finish(self, observed: Any) -> Spectrum: ...
+
+    @abstractmethod
+    def shapes(self) -> Spectrum:
+        """The shapes and types of one trial's spectrum."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, str]:
+        """Its part of a study's fingerprint."""
+
+    @property
+    def bins(self) -> int:
+        return self.shapes().psd.shape[0]
+
+    @property
+    def sees_floor(self) -> bool:
+        """Whether rounding, and not leakage, may be what limits its dynamic range."""
+        return True
+
+    @property
+    def solver_memory(self) -> int:
+        """The bytes that `finish` holds for each trial."""
+        return 0
+
+
+class Correlogram(Estimator):
+    """`correlogram`, without its diagnostics."""
+
+    correction: Correction
+    delay: Delay
+    solver: Solver
+    snapshots: float
+
+    def __init__(self, board: FrontEnd, length: int, fs: Array, delay: Delay, solver: Any) -> None:
+        solver = solver_for(solver, board)
+        correction = correlogram_correction(board, length, delay, solver)
+        self._set(geometry=correction.geometry, fs=fs, correction=correction, delay=delay)
+        self._set(solver=solver, snapshots=float(correction.length(length)))
+
+    def observe(self, y: Inexact[Array, "trials channels length"]) -> Covariance:
+        return channel_covariance(self.correction.apply(y), self.geometry, self.delay)
+
+    def finish(self, observed: Covariance) -> Spectrum:
+        columns, converged = densities(self.solver, observed, self.geometry, self.snapshots)
+        psd = self.geometry.fold(columns) / self.fs.astype(columns.dtype)
+        freqs = frequencies(self.bins, self.fs, psd.dtype)
+        return Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
+
+    def shapes(self) -> Spectrum:
+        values: Any = jax.ShapeDtypeStruct((self.geometry.period,), jnp.result_type(float))
+        return Spectrum(values, values, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
+
+    def settings(self) -> dict[str, str]:
+        return {"delay": describe(self.delay), "solver": describe(self.solver)}
+
+    @property
+    def sees_floor(self) -> bool:
+        return self.solver.sees_floor
+
+    @property
+    def solver_memory(self) -> int:
+        return 0 if self.solver.is_linear else dense_memory(self.geometry.period)
+
+
+class UserEstimator(Estimator):
+    """A user's function, which takes a board's samples as they are."""
+
+    program: Program
+
+    def observe(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
+        return jax.vmap(self.program)(y)
+
+    def finish(self, observed: Spectrum) -> Spectrum:
+        return observed
+
+    def shapes(self) -> Spectrum:
+        return self.program.result
+
+    def settings(self) -> dict[str, str]:
+        return {"estimator": describe_function(self.program, self.program.zeros())}

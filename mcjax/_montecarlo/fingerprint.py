@@ -1,0 +1,56 @@
+"""A record of what a study ran, so that only like studies are merged or resumed."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._support.checks import is_key
+from mcjax._support.program import equations, nested
+
+
+def describe(value: Any) -> str:
+    """A repr, which abbreviates, with a digest of every number behind it."""
+    leaves = jax.tree.leaves(value)
+    return f"{value!r} #{_digest('', leaves)}" if leaves else repr(value)
+
+
+def describe_function(function: Callable[..., Any], argument: Any) -> str:
+    """A digest of what a function computes, and a second of any part that its program hides."""
+    program = jax.make_jaxpr(lambda x: function(x))(argument)
+    text = f"function #{_digest(re.sub(r'0x[0-9a-f]+', '', str(program)), program.consts)}"
+    steps = list(equations(program))
+    hidden = [c for step in steps for inner in nested(step) for c in getattr(inner, "consts", ())]
+    if any(step.primitive.name.endswith(("pure_callback", "io_callback")) for step in steps):
+        # Python code that the program calls can only be known by what it returns.
+        first, second = (jax.tree.leaves(function(argument)) for _ in range(2))
+        hidden += first if all(map(np.array_equal, first, second)) else []
+    return f"{text} #{_digest('', hidden)}" if hidden else text
+
+
+def _digest(text: str, arrays: list[Any]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        if is_key(array):
+            array = jax.random.key_data(array)
+        digest.update(np.asarray(array).astype("<c16").tobytes())
+    return digest.hexdigest()[:12]
+
+
+def _agree(a: Any, b: Any) -> bool:
+    """Release 0.1.0 recorded only the first of a function's digests."""
+    return a == b or f"{a}".startswith(f"{b} #") or f"{b}".startswith(f"{a} #")
+
+
+def check_same(mine: str | None, theirs: str | None, what: str) -> None:
+    if mine is None or theirs is None:
+        raise ValueError(f"cannot {what}: a study run under jit, vmap or grad records no settings")
+    a, b = json.loads(mine), json.loads(theirs)
+    if differences := [
+        f"{k} is {a.get(k)} against {b.get(k)}" for k in a | b if not _agree(a.get(k), b.get(k))
+    ]:
+        raise ValueError(f"cannot {what}, as the settings differ: {'; '.join(differences)}")

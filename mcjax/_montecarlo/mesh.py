@@ -1,0 +1,113 @@
+"""The devices that run a study, and moving arrays to and from them."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mcjax._support.checks import is_key, is_traced
+from mcjax._support.devices import Capacity, capacity, default_device
+from mcjax._support.xla import no_mesh
+
+
+class DeviceMesh(NamedTuple):
+    shared: Mesh | None  # None leaves the work where JAX would run it anyway
+    home: Any  # this process's first device, which gets the result
+    traced: bool
+
+    @staticmethod
+    def of(devices: Sequence[Any] | None, traced: bool) -> "DeviceMesh":
+        usual = default_device()
+        if traced and not jax.sharding.get_abstract_mesh().empty:
+            if devices is not None:
+                raise ValueError(
+                    "a traced study runs on the mesh of its jax.set_mesh or shard_map: drop devices"
+                )
+            return DeviceMesh(None, usual, traced)
+        members = jax.devices(usual.platform) if devices is None else devices
+        if not isinstance(members, Sequence | np.ndarray) or not len(members):
+            raise ValueError("devices is empty or not a list: give at least one, or None for all")
+        if not all(isinstance(member, jax.Device) for member in members):
+            raise ValueError(f"devices must come from jax.devices(), not {devices!r}")
+        if len(set(members)) < len(members) or len({member.platform for member in members}) > 1:
+            raise ValueError(f"devices must be distinct and of one platform, not {devices!r}")
+        own = [member for member in members if member.process_index == jax.process_index()]
+        if not own:
+            raise ValueError("none of these devices belongs to this process")
+        alone = len(members) == 1 and (devices is None or not traced)
+        return DeviceMesh(None if alone else Mesh(np.array(members), ("device",)), own[0], traced)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.shared is None else self.shared.size
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.shared is not None and self.shared.is_multi_process
+
+    def at_home(self) -> AbstractContextManager[Any]:
+        """A context in which small jobs run on `home`, whatever mesh the caller has set."""
+        stack = ExitStack()
+        if self.home != default_device():
+            stack.enter_context(jax.default_device(self.home))
+        if not self.traced and not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(no_mesh())
+        return stack
+
+    def capacity(self) -> Capacity:
+        """That of the smallest device on any host, so that all plan one program."""
+        own = [self.home] if self.shared is None else self.shared.local_devices
+        least = min(map(capacity, own))
+        if not self.spans_hosts:
+            return least
+        megabytes = np.full(self.size, least.memory >> 20, np.int32)
+        with jax.ensure_compile_time_eval():
+            stated = self.collect(self._spread(megabytes, PartitionSpec("device")))
+        return least._replace(memory=int(stated.min()) << 20)
+
+    def send(self, tree: Any) -> Any:
+        """A copy on each device, made once for all the rounds."""
+        if self.traced:
+            return tree
+        if self.spans_hosts:
+            return jax.tree.map(lambda leaf: self._spread(leaf, PartitionSpec()), tree)
+        return jax.device_put(tree, self.shared and NamedSharding(self.shared, PartitionSpec()))
+
+    def collect(self, tree: Any) -> Any:
+        """The results of every device, in NumPy."""
+        if self.spans_hosts:
+            # Wait out here: a device that waits in a collective for its neighbour aborts.
+            everywhere = NamedSharding(self.shared, PartitionSpec())  # type: ignore[arg-type]
+            tree = jax.jit(_same, out_shardings=everywhere)(jax.block_until_ready(tree))
+        return jax.device_get(tree)
+
+    def _spread(self, leaf: Any, spec: PartitionSpec) -> Any:
+        if is_key(leaf):
+            data = self._spread(jax.random.key_data(leaf), spec)
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        if not isinstance(leaf, np.ndarray | jax.Array):
+            return leaf
+        sharding = NamedSharding(self.shared, spec)  # type: ignore[arg-type]
+        return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+
+
+def uncommitted(tree: Any) -> Any:
+    """The same values, no longer committed to the devices that made them."""
+
+    def free(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
+            return leaf
+        if not is_key(leaf):
+            return np.asarray(leaf)
+        with jax.ensure_compile_time_eval():
+            data: Any = np.asarray(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+
+    return jax.tree.map(free, tree)
+
+
+def _same(tree: Any) -> Any:
+    return tree

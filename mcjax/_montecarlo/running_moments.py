@@ -1,0 +1,99 @@
+"""Running moments that merge stably (Chan, Golub and LeVeque; Pébay)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mcjax._support.numerics import einsum, or_one, root
+
+Values = Float[Array, "*shape"]
+MOST_COVARIANCES = 1024  # the most bins of a user's estimator whose covariance matrix is kept
+
+
+class RunningMoments(NamedTuple):
+    """Central moments, each divided by the count. The third and fourth are also standardised,
+    since raw fourth powers of a density soon leave float32's range."""
+
+    count: Float[Array, ""]  # type: ignore[assignment]
+    mean: Values
+    second: Values
+    skewness: Values
+    kurtosis: Values
+    cross: Float[Array, "n n"] | None
+
+    @property
+    def variance(self) -> Values:
+        return self.second * self._each(self.count / (self.count - 1), self.second)
+
+    @property
+    def stderr(self) -> Values:
+        """The standard error of `mean`."""
+        return jnp.sqrt(self.variance / self._each(self.count, self.mean))
+
+    @staticmethod
+    def _each(count: Array, like: Array) -> Array:
+        """A count, shaped to broadcast also when the tally came out of `vmap`."""
+        return count.reshape(count.shape + (1,) * (like.ndim - count.ndim))
+
+    def merge(self, other: "RunningMoments") -> "RunningMoments":
+        count = self.count + other.count
+        shares = self.count / or_one(count), other.count / or_one(count)
+        gap = other.mean - self.mean
+        second = shares[0] * self.second + shares[1] * other.second + shares[0] * shares[1] * gap**2
+        cross = None
+        if self.cross is not None and other.cross is not None:
+            cross = shares[0] * self.cross + shares[1] * other.cross
+            cross += shares[0] * shares[1] * jnp.outer(gap, gap)
+
+        # The whole is a mixture of the two parts, each shifted from its mean.
+        deviation = jax.lax.stop_gradient(or_one(root(second)))
+        skewness = kurtosis = jnp.zeros_like(gap)
+        for part, share, shift in ((self, shares[0], -shares[1]), (other, shares[1], shares[0])):
+            s = root(part.second) / deviation
+            d = jnp.where(share > 0, shift * gap / deviation, 0)
+            third = part.skewness * s**3
+            skewness += share * (third + 3 * d * s**2 + d**3)
+            kurtosis += share * (part.kurtosis * s**4 + 4 * d * third + 6 * (d * s) ** 2 + d**4)
+        return RunningMoments(count, self.mean + shares[1] * gap, second, skewness, kurtosis, cross)
+
+    def __repr__(self) -> str:
+        return f"RunningMoments(mean={self.mean}, stderr={self.stderr})"
+
+
+def moments_of(
+    values: Float[Array, "trials *shape"], wanted: Bool[Array, "trials"], cross: bool = False
+) -> RunningMoments:
+    """The moments of the `wanted` values along the first axis."""
+    count = wanted.sum(dtype=values.dtype)
+    wanted, share = RunningMoments._each(wanted, values), 1 / or_one(count)
+    mean = jnp.where(wanted, values, 0).sum(0) * share
+    centred = jnp.where(wanted, values - mean[None], 0)
+    second = (centred**2).sum(0) * share
+    standard = jax.lax.stop_gradient(centred / or_one(root(second))[None])
+    products = einsum("tl,tm->lm", centred, centred) * share if cross else None
+    skewness, kurtosis = ((standard**order).sum(0) * share for order in (3, 4))
+    return RunningMoments(count, mean, second, skewness, kurtosis, products)
+
+
+class Totals(NamedTuple):
+    """All that is kept of one estimator's trials so far."""
+
+    estimate: RunningMoments
+    truth: RunningMoments | None  # None if it is known
+    statistic: RunningMoments | None
+    unconverged: Int[Array, ""]
+
+
+@jax.jit
+def merge(mine: Any, theirs: Any) -> Any:
+    """Pool two `Totals` of different trials, or two lists of them."""
+
+    def has_moments(node: Any) -> bool:
+        return isinstance(node, RunningMoments)
+
+    def both(a: Any, b: Any) -> Any:
+        return a.merge(b) if has_moments(a) else a + b
+
+    return jax.tree.map(both, mine, theirs, is_leaf=has_moments)

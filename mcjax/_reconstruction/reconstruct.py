@@ -1,0 +1,176 @@
+"""The public face of reconstruction: its arguments, and the spectrum that it needs."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from mcjax._reconstruction.frames import rebuilt
+from mcjax._sampler import Correction, Sampler, resolve
+from mcjax._solvers import ML
+from mcjax._support.checks import check_array, is_traced, positive
+from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.numerics import power_of_two, real_type
+from mcjax._support.pytree import Pytree
+from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
+
+_FINEST = 32  # bins a segment in the default spectrum; more gain little
+_FINER = 8  # a frame has this many bins to each of the spectrum's, and at least so many in a band
+_ROUNDING = 1e-6  # of the peak: a density less negative than this is zero
+Band = tuple[float, float] | ArrayLike | None
+
+
+class Reconstruction(Pytree):
+    """A rebuilt record and its predicted error, from `reconstruct`.
+
+    Attributes:
+        samples: The estimate, shaped (..., length * period). `samples[n]` stands for Nyquist sample
+            n, and is real if the samples and the board are.
+        error: For each record, the predicted norm of the error over that of the signal, or of the
+            band. So -20 log10 of it is a signal-to-error ratio in dB.
+        psd: The densities from which both follow, shaped (..., bins). They can be passed back as
+            `spectrum`.
+    """
+
+    samples: Inexact[Array, "*batch length*period"]
+    error: Float[Array, "*batch"]
+    psd: Float[Array, "*batch bins"]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or jnp.ndim(self.error):
+            return f"Reconstruction(samples of shape {jnp.shape(self.samples)})"
+        return f"Reconstruction({len(self.samples):,} samples, predicted error {self.error:.2%})"
+
+
+def reconstruct(
+    y: ArrayLike,
+    pattern: Sampler,
+    fs: ArrayLike = 1.0,
+    *,
+    band: Band = None,
+    spectrum: Spectrum | ArrayLike | None = None,
+) -> Reconstruction:
+    """Estimate the Nyquist-rate record, or one band of it, with the least mean squared error.
+
+    Use it when you need the waveform, to demodulate it for instance, and not only its spectrum.
+    It needs no support and no number of bands. What stands well above the floor comes back, if it
+    fills less of the band than the channels do of the period. The floor itself mostly cannot.
+
+    Args:
+        y: Samples, shaped (..., channels, length).
+        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        fs: The Nyquist rate, in hertz.
+        band: The lowest and highest frequency to keep, in hertz. For real samples, from 0 to fs/2.
+        spectrum: A two-sided `Spectrum`, or densities laid out like one, in any number of bins. By
+            default it is estimated by `welch` with `ML(smoothing=1)`. Pass one to rebuild a record
+            too long for memory in pieces, or one too short to estimate from.
+
+    Returns:
+        A `Reconstruction`, with `length * period` samples a record and their predicted error.
+
+    Examples:
+        >>> pattern, signal = mc.Pattern(7, [0, 1, 3]), mc.White() + mc.Bands([(0.1, 0.2)], 1000)
+        >>> x = signal.draw(jax.random.key(0), 7000)
+        >>> rebuilt = mc.reconstruct(mc.sample(x, pattern), pattern, spectrum=signal.psd(7))
+        >>> measured = np.linalg.norm(rebuilt.samples - x) / np.linalg.norm(x)
+        >>> print(f"{rebuilt.error:.1f} {measured:.1f}")
+        0.1 0.1
+    """
+    board = resolve(pattern)
+    y, fs = as_channels(y, board), positive("fs", fs)
+    correction, length = Correction.of(board, streaming=True, windowed=True), y.shape[-1]
+    real = not (jnp.iscomplexobj(y) or board.is_complex)
+    edges = band_edges(band, fs, real)
+    if length < 2:
+        raise ValueError(f"the record is too short: y has shape {y.shape}")
+    size = 3 * math.prod(y.shape[:-2]) * length * pattern.period * y.dtype.itemsize
+    fits_in_memory("this record", size, "rebuild it in pieces, and pass each the same spectrum")
+    with beside(y):
+        check_samples(y)
+        if spectrum is None:
+            spectrum = _estimated(y, pattern, fs)
+        psd = _densities(spectrum, fs, y)
+        span = frame_span(psd.shape[-1], correction, length, edges)
+        samples, error = rebuilt(
+            y, psd * fs.astype(psd.dtype), correction, edges.astype(psd.dtype), span, real
+        )
+        return Reconstruction(samples, error, psd)
+
+
+def band_edges(band: Band, fs: Any, real: bool) -> Any:
+    """In cycles per Nyquist sample."""
+    if band is None:
+        return np.array([-1.0, 1.0])
+    edges = check_array("band", band, real=True) / fs
+    if edges.shape != (2,):
+        raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
+    least = 0.0 if real else -0.5
+    valid = (least <= edges[0]) & (edges[0] < edges[1]) & (edges[1] <= 0.5)
+    if is_traced(valid):
+        return jnp.where(valid, edges, jnp.nan)
+    if not valid:
+        (low, high), kind = edges * fs, "real" if real else "complex"
+        raise ValueError(
+            f"band must rise within {least * fs:g} to {fs / 2:g} Hz for {kind} "
+            f"samples at fs={fs:g}, not from {low:g} to {high:g}"
+        )
+    return edges
+
+
+def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> int:
+    """Periods in a frame: an even number, and many times any whole periods of skew."""
+    geometry, periods = correction.geometry, correction.periods
+    reach = correction.room if periods is None or is_traced(periods) else int(abs(periods).max())
+    segments = 1.0 if is_traced(edges) else float(edges[1] - edges[0]) * geometry.period
+    wanted = _FINER * math.ceil(max(bins / geometry.period, 16, reach, min(1 / segments, length)))
+    span = min(power_of_two(2 * wanted - 1), power_of_two(length))
+    if not is_traced(periods) and span < 4 * reach:
+        raise ValueError(
+            f"the record is too short: {length} samples a channel, and skews of {reach} periods"
+        )
+    if span * segments < 1:
+        raise ValueError(f"the band is narrower than {length} samples a channel can resolve")
+    size = 64 * span * (geometry.channels**2 + 4 * geometry.period)
+    fits_in_memory("this reconstruction", size, "use a spectrum of fewer bins, or fewer channels")
+    return span
+
+
+def _estimated(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
+    nperseg = usual_nperseg(y.shape[-1], pattern.channels, _FINEST)
+    if pattern.channels == pattern.period and pattern.is_identifiable:
+        return jnp.maximum(welch(y, pattern, fs, nperseg).psd, 0)
+    if nperseg == 1:
+        raise ValueError(
+            f"the record is too short to estimate its spectrum: {pattern.channels} channels need "
+            f"{16 * pattern.channels} samples each, not {y.shape[-1]}. Pass spectrum= if you can"
+        )
+    return welch(y, pattern, fs, nperseg, solver=ML(smoothing=1)).psd
+
+
+def _densities(spectrum: Spectrum | ArrayLike, fs: Any, y: Array) -> Float[Array, "*batch bins"]:
+    psd: Any = spectrum
+    if isinstance(spectrum, Spectrum):
+        freqs, psd = spectrum
+        bins = len(freqs)
+        if not spectrum.is_density:
+            raise ValueError("the spectrum must be a density: estimate it with scaling='density'")
+        if not is_traced((freqs, fs)) and not np.isclose(freqs[0] / fs, -(bins // 2) / bins, 1e-4):
+            raise ValueError(
+                f"the spectrum must be two-sided and estimated at fs={fs:g}, but it runs from "
+                f"{freqs[0]:g} to {freqs[-1]:g} Hz"
+            )
+    psd = check_array("spectrum", psd, real=True)
+    if not psd.ndim or not psd.shape[-1] or psd.shape[:-1] not in ((), y.shape[:-2]):
+        raise ValueError(
+            f"spectrum must have one row of densities, or one for each of {y.shape[:-2]} records, "
+            f"not shape {psd.shape}"
+        )
+    negative = psd < -_ROUNDING * psd.max(initial=0)
+    if not is_traced(negative) and negative.any():
+        raise ValueError(
+            "the spectrum has negative densities: estimate it with solver=ML(smoothing=1)"
+        )
+    psd = jnp.where(negative, jnp.nan, jnp.maximum(jnp.asarray(psd, real_type(y.dtype)), 0))
+    return jnp.broadcast_to(psd, (*y.shape[:-2], psd.shape[-1]))

@@ -1,0 +1,150 @@
+"""The best linear estimate of a frame's Nyquist-rate DFT from the DFTs of its channels.
+
+See "Reconstruction" in docs/derivations.md.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._sampler import Geometry
+from mcjax._solvers.bins import ascending, places
+from mcjax._solvers.gaussian import GaussianLikelihood, rounding
+from mcjax._support.numerics import complex_type, einsum, map_batch, or_one, root, squared
+from mcjax.delay import Ideal
+from mcjax.estimate import frequencies, split_bins
+
+Frames = Complex[Array, "frames channels span"]
+_STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then
+
+
+def window(place: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From 0 to 1 across a frame. Its squares half a frame apart sum to one. It hardly leaks."""
+    return jnp.sin(np.pi / 2 * jnp.sin(np.pi * place) ** 2)
+
+
+class Wiener(NamedTuple):
+    """For each bin of a frame. All is relative to the bin's own power.
+
+    With skew the window carries a little past each end of the band, so a bin has a column for each
+    end, as in `welch`. Their sum is its first segment.
+    """
+
+    geometry: Geometry
+    steering: Complex[Array, "channels columns"]
+    ramps: Complex[Array, "span channels"]
+    shares: Float[Array, "span columns"]
+    noise: Float[Array, "span channels"]
+    whitening: Complex[Array, "span channels channels"]
+    powers: Float[Array, "span"]
+    passed: Bool[Array, "span period"]
+
+    @classmethod
+    def of(
+        cls,
+        psd: Float[Array, "bins"],
+        geometry: Geometry,
+        span: int,
+        band: Float[Array, "2"],
+        real: bool,
+    ) -> "Wiener":
+        """From densities at a rate of one, for frames of `span` periods. It passes frequencies from
+        `band[0]` up to `band[1]`, and their mirror images if the signal is `real`."""
+        period, dtype = geometry.period, psd.dtype
+        taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
+        geometry = split_bins(taper, geometry, True)
+        centres, split = places(span, geometry), geometry.is_split
+        aliases = (centres[:, None] + np.arange(period + split) - period // 2) / period
+        wrapped = jnp.asarray((aliases[:, :period] + 0.5) % 1 - 0.5, dtype)
+        height = abs(wrapped) if real else wrapped
+        passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
+
+        # Between bins, amplitudes make a better guess than powers, which would widen every peak.
+        known = frequencies(len(psd), 1.0, dtype)
+        cycle = None if split else 1.0
+        shares = jnp.interp(aliases.astype(dtype), known, root(psd), period=cycle) ** 2 / period
+        if geometry.is_split:
+            spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
+            shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))
+            geometry = geometry._replace(spill=0.5)
+        steering, noise = geometry.steering(complex_type(dtype)), geometry.channel_noise(dtype)
+        steering /= abs(steering)
+        powers = shares.sum(-1) + noise.mean()
+        shares = shares / or_one(powers)[:, None] + rounding(steering.T) / period
+        noise = noise[None] / or_one(powers)[:, None]
+
+        def whitening(shares: Array, noise: Array) -> Array:
+            return GaussianLikelihood(steering, steering, noise).whiten(shares).matrix
+
+        matrices = map_batch(whitening, (span,), shares, noise, memory=64 * steering.size, width=8)
+        ramps = Ideal().response(geometry, jnp.asarray(centres, dtype)).T
+        return cls(geometry, steering, ramps, shares, noise, matrices, powers, passed)
+
+    @property
+    def _is_complete(self) -> bool:
+        """Then the estimate is the samples themselves, whatever the spectrum."""
+        return self.geometry.on_grid and len(self.steering) == self.geometry.period
+
+    def _segments(self, values: Array) -> Array:
+        if not self.geometry.is_split:
+            return values
+        return values[..., :-1].at[..., 0].add(values[..., -1])
+
+    def error(self) -> Float[Array, ""]:
+        """The rms error over the rms of what is passed."""
+
+        def found(whitening: Array, shares: Array) -> Array:
+            gains = self._segments(self.steering * shares[None])
+            return squared(einsum("ab,bk->ak", whitening, gains)).sum(0)
+
+        if self._is_complete:
+            return jnp.zeros((), self.shares.dtype)
+        each, memory = (self.whitening, self.shares), 64 * self.steering.size
+        whole = self._segments(self.shares)
+        lost = whole - map_batch(found, self.powers.shape, *each, memory=memory, width=8)
+        weights = self.passed * (self.powers / or_one(self.powers.max()))[:, None]
+        return root((weights * jnp.maximum(lost, 0)).sum() / or_one((weights * whole).sum()))
+
+    def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
+        aligned, period = self._aligned(frames), self.geometry.period
+        if self._is_complete:
+            aliases = einsum("al,kaf->fkl", self.steering.conj(), aligned)
+        else:
+            beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
+            aliases = self._segments(beams * (period * self.shares)[None])
+        spectra = ascending(jnp.where(self.passed[None], aliases, 0), self.geometry)
+        return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
+
+    def completed(self, frames: Frames, known: Bool[Array, "frames channels span"]) -> Frames:
+        """Fill in the samples that are not `known` with their prediction from those that are."""
+        weights = (self.powers / or_one(self.powers.max()))[:, None, None]
+        weights += jnp.finfo(weights.dtype).eps
+
+        def covariance(values: Frames) -> Frames:
+            aligned = self._aligned(values)
+            beams = einsum("al,kaf->klf", self.steering.conj(), aligned) * self.shares[..., None]
+            mixed = einsum("al,klf->kaf", self.steering, beams) + self.noise[..., None] * aligned
+            return self._unaligned(mixed * weights)
+
+        def inverse(values: Frames) -> Frames:
+            return known * self._unaligned(self._solved(self._aligned(values)) / weights)
+
+        size = jax.lax.stop_gradient(or_one(abs(frames).max()))
+        found, _ = jax.scipy.sparse.linalg.cg(
+            lambda values: known * covariance(values), known * frames / size, M=inverse,
+            tol=1e-6, maxiter=_STEPS,
+        )  # fmt: skip
+        return jnp.where(known, frames, size * covariance(found))
+
+    def _aligned(self, frames: Frames) -> Complex[Array, "span channels frames"]:
+        return jnp.fft.fft(frames).T * self.ramps[..., None]
+
+    def _unaligned(self, aligned: Complex[Array, "span channels frames"]) -> Frames:
+        return jnp.fft.ifft((aligned * self.ramps.conj()[..., None]).T)
+
+    def _solved(self, aligned: Array) -> Complex[Array, "span channels frames"]:
+        white = einsum("kab,kbf->kaf", self.whitening, aligned)
+        return einsum("kba,kbf->kaf", self.whitening.conj(), white)

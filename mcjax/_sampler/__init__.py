@@ -1,0 +1,13 @@
+"""A sampler as the rest of mcjax sees it.
+
+Each public call turns its `Pattern` or `Hardware` into a `FrontEnd`, which takes the samples. From
+that comes a `Correction`, which undoes what can be undone, and its `Geometry`, which is what
+solvers and delays receive.
+"""
+
+from mcjax._sampler.correction import Channels, Correction, DelayLine
+from mcjax._sampler.front_end import PERFECT, FrontEnd, Kept, decimate, excerpt_size, may_be_flawed
+from mcjax._sampler.geometry import FULL_RATE, Geometry
+from mcjax._sampler.interpolation import Record, on_cosets
+from mcjax._sampler.resolve import Sampler, as_geometry, check_identifiable, resolve
+from mcjax._sampler.sample import sample, sample_block

@@ -1,0 +1,112 @@
+"""Undoing what can be undone on a board's samples: dc, gain, and whole periods of skew.
+
+The rest of the skew cannot be, as each alias has a phase of its own. It goes into the steering.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from mcjax._sampler.front_end import FrontEnd
+from mcjax._sampler.geometry import Geometry
+from mcjax._support.checks import array_module, is_traced
+from mcjax._support.numerics import in_precision, like_rank
+from mcjax._support.pytree import Pytree, static
+
+Channels = Inexact[Array, "*batch channels length"]
+TRACED_ROOM = 64  # periods between channels that a stream allows for when it cannot see the skew
+
+
+class DelayLine(NamedTuple):
+    """What a stream holds back, so that all channels of a frame come from the same periods."""
+
+    waiting: Inexact[Array, "*batch channels room"]
+    early: Int[Array, ""]  # how many samples are still to come before every channel has begun
+
+
+class Correction(Pytree):
+    """What an estimator does to a board's samples before it aligns them.
+
+    It subtracts the dc, divides by the gain, and shifts each channel by its whole periods of skew.
+    A field is None where there is nothing to do, so for a pattern only the `geometry` is left.
+    """
+
+    geometry: Geometry
+    gain: Inexact[Array, "channels"] | None = None
+    dc: Inexact[Array, "channels"] | None = None
+    periods: Int[Array, "channels"] | None = None  # whole ones of skew, which `geometry` lacks
+    room: int = static(default=0)  # no two of them differ by more
+
+    @classmethod
+    def of(cls, board: FrontEnd, *, streaming: bool = False, windowed: bool = False) -> Self:
+        """A `windowed` estimator needs each channel's time within the period. A delay copes with
+        up to a period of skew either way."""
+        geometry, period = board.geometry, board.period
+        rescaled = board.flaws & {"gain", "dc"} or board.is_complex
+        gain, dc = (board.gain, board.dc) if rescaled else (None, None)
+        if geometry.on_grid:
+            return cls(geometry, gain, dc)
+        xp = array_module(board.offsets, board.skew)
+        skew = xp.asarray(board.skew)
+        if windowed:
+            periods = xp.floor((xp.asarray(board.offsets) + skew + 0.5) / period).astype(np.int32)
+        else:
+            periods = xp.trunc(skew / period).astype(np.int32)
+        spread = xp.ptp(periods)
+        room = TRACED_ROOM * streaming if is_traced(spread) else int(spread)
+        skew = xp.where(spread <= room, skew - periods * period, np.nan)
+        return cls(geometry._replace(skew=skew), gain, dc, periods, room)
+
+    def apply(self, y: Channels) -> Channels:
+        """A whole record, corrected and cut to the periods that its channels have in common."""
+        return y if self.gain is None and not self.room else _apply(self, y)
+
+    def undo(self, y: Channels) -> Channels:
+        """Take out the dc and the gain."""
+        if self.gain is None or self.dc is None:
+            return y
+        gain, dc = in_precision((self.gain, self.dc), y.dtype)
+        return (y - like_rank(dc[:, None], y)) * like_rank(1 / gain[:, None], y)
+
+    def left_of(self, board: FrontEnd) -> tuple[Any, Any, Any]:
+        """The factor that `board`'s samples are divided by, and the skew and dc still in them."""
+        gain = 1.0 if self.gain is None else self.gain
+        skew = board.skew - (0 if self.periods is None else self.periods * board.period)
+        return gain, skew, (board.dc - (0 if self.dc is None else self.dc)) / gain
+
+    def length(self, length: Any, least: int = 1) -> Any:
+        """How many of `length` samples the channels have in common, as far as can be seen."""
+        lost = 0 if self.periods is None or is_traced(self.periods) else self.room
+        if length - lost < least:
+            raise ValueError(
+                f"the record is too short: the board's skews are {lost:,} periods apart, which "
+                f"leaves {max(length - lost, 0)} of {length} samples a channel in common"
+            )
+        return length - lost
+
+    def delay_line(self, like: Channels) -> DelayLine | None:
+        if self.periods is None or not self.room:
+            return None
+        waiting = jnp.zeros((*like.shape[:-1], self.room), like.dtype)
+        return DelayLine(waiting, jnp.ptp(self.periods).astype(jnp.int32))
+
+    def realign(self, line: DelayLine, block: Channels, length: Any) -> tuple[Channels, DelayLine]:
+        """Hold back each channel by the periods that it is ahead, for `length` samples."""
+        assert self.periods is not None
+        joined = jnp.concatenate([line.waiting, block], axis=-1)
+        time, ahead = jnp.arange(block.shape[-1]), self.periods - self.periods.min()
+        index = like_rank((self.room - ahead)[:, None] + time[None], block)
+        held = jnp.where(time < line.early, 0, jnp.take_along_axis(joined, index, axis=-1))
+        waiting = jax.lax.dynamic_slice_in_dim(joined, length, self.room, axis=-1)
+        return held, DelayLine(waiting, jnp.maximum(line.early - length, 0))
+
+
+@jax.jit
+def _apply(correction: Correction, y: Channels) -> Channels:
+    y = correction.undo(y)
+    if (line := correction.delay_line(y)) is None:
+        return y
+    return correction.realign(line, y, y.shape[-1])[0][..., correction.room :]

@@ -1,0 +1,159 @@
+"""What takes the samples: each channel's timing, gain, offset, noise and quantiser."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
+from scipy.fft import next_fast_len
+
+from mcjax._sampler.geometry import Geometry
+from mcjax._sampler.interpolation import GUARD, Record, at_times, faded, on_cosets
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import in_precision, real_type, root
+from mcjax._support.pytree import Pytree, static
+
+Kept = Inexact[Array, "channels length"]
+PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
+
+
+class FrontEnd(Pytree):
+    """The one form that every sampler takes inside mcjax. `resolve` makes it.
+
+    It has the fields of a `Hardware`, and a pattern is the case in which they are all perfect.
+    Inside `jit` no value can be compared with zero, so `flaws` records beforehand which of them
+    may differ from perfect. Each stage then runs only if it is needed.
+    """
+
+    period: int = static()
+    offsets: Int[Array, "channels"]
+    gain: Inexact[Array, "channels"]
+    skew: Float[Array, "channels"]
+    dc: Inexact[Array, "channels"]
+    noise: Float[Array, "channels"]
+    jitter: Float[Array, "channels"]
+    full_scale: Float[Array, "channels"]
+    # The skew again, in two parts, since float32 could not hold the fraction of a large one
+    whole: Int[Array, "channels"]
+    fraction: Float[Array, "channels"]
+    bits: int | tuple[int, ...] | None = static()
+    flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
+
+    def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
+        flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
+        flaws = flaws - {"full_scale"} | ({"bits"} if bits else set())
+        self._set(**{name: np.full(len(offsets), value) for name, value in PERFECT.items()} | given)
+        self._set(period=period, offsets=offsets, bits=bits, flaws=frozenset(flaws))
+        whole = self.skew.round()
+        self._set(whole=whole.astype(np.int32), fraction=self.skew - whole)
+
+    @property
+    def channels(self) -> int:
+        return len(self.offsets)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it makes complex samples even of a real signal."""
+        return jnp.iscomplexobj(self.gain) or jnp.iscomplexobj(self.dc)
+
+    @property
+    def leaves_grid(self) -> bool:
+        """Whether it reads the signal between Nyquist instants."""
+        return bool(self.flaws & {"skew", "jitter"})
+
+    @property
+    def nominal(self) -> Geometry:
+        """The geometry that was intended."""
+        return Geometry(self.period, self.offsets)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry that it has, once its gain is divided out."""
+        if not self.flaws & {"skew", "noise"}:
+            return self.nominal
+        noise = self.noise / (self.gain * self.gain.conj()).real
+        return Geometry(self.period, self.offsets, self.skew, noise)
+
+    def sample(self, x: Record, key: PRNGKeyArray | None) -> Kept:
+        """The channels' samples of a periodic record. Noise and jitter need the key."""
+        return self.digitize(self._read(x, key), key)
+
+    def sample_excerpt(self, x: Record, key: PRNGKeyArray, guard: int, length: int) -> Kept:
+        """`length` samples a channel, after `guard` periods, of a signal that does not repeat."""
+        inside = abs(self.whole) <= guard * self.period - GUARD  # a traced skew may not be
+        y = self._read(faded(x), key)[:, guard : guard + length]
+        return self.digitize(jnp.where(inside[:, None], y, jnp.nan), key)
+
+    def _read(self, x: Record, key: PRNGKeyArray | None) -> Kept:
+        """The signal at the instants when the channels sample it."""
+        real, length = real_type(x.dtype), len(x) // self.period
+        fraction, shape = self.fraction.astype(real), (self.channels, length)
+
+        def at_each_time(jitter: Array) -> Kept:
+            starts = jnp.arange(length, dtype=jnp.int32) * self.period
+            whole = (self.offsets + self.whole)[:, None] + starts[None]
+            return at_times(x, whole, fraction[:, None] + jitter)
+
+        if "jitter" in self.flaws and key is not None:
+            normals = jax.random.normal(jax.random.fold_in(key, 0), shape, real)
+            y = at_each_time(self.jitter.astype(real)[:, None] * normals)
+        elif "skew" not in self.flaws:
+            y = decimate(x, self.nominal)
+        elif len(x) % self.period:
+            y = at_each_time(jnp.zeros(shape, real))
+        else:
+            y = on_cosets(x, self.nominal, self.whole, fraction)
+        return jnp.where(self.nominal.is_valid, y, jnp.nan)
+
+    def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
+        """What the converters make of the signal's values: gain, dc, noise, then rounding."""
+        board = in_precision(self, y.dtype)
+        y = board.gain[:, None] * y + board.dc[:, None]
+        if key is None:  # only a traced board comes this far without a key that it needs
+            y = jnp.where(((board.noise == 0) & (board.jitter == 0))[:, None], y, jnp.nan)
+        elif "noise" in self.flaws:
+            normals = jax.random.normal(jax.random.fold_in(key, 1), y.shape, y.dtype)
+            y += root(board.noise)[:, None] * normals
+        if board.bits is None:
+            return y
+        parts = partial(_quantized, bits=board.bits, full_scale=board.full_scale)
+        return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
+
+    def timing_error(self, scatter: ArrayLike = 0.0) -> float:
+        """How far from the grid it may read, in samples, if its skews `scatter` by this rms."""
+        return float(np.max(np.abs(self.skew) + 6 * np.hypot(self.jitter, scatter)))
+
+
+def may_be_flawed(name: str, value: Any) -> bool:
+    """Whether a field may differ from its perfect value. A traced one cannot be ruled out."""
+    return is_traced(value) or bool(np.any(np.asarray(value) != PERFECT[name]))
+
+
+def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, int]:
+    """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
+    guard = math.ceil((2 * GUARD + timing_error) / period)
+    return guard, next_fast_len(length + 2 * guard, real=True)
+
+
+@jax.jit
+def decimate(
+    x: Inexact[Array, "*batch samples"], geometry: Geometry
+) -> Inexact[Array, "*batch channels length"]:
+    """The samples on the grid."""
+    length = x.shape[-1] // geometry.period
+    periods = x[..., : length * geometry.period].reshape(*x.shape[:-1], length, geometry.period)
+    kept = jnp.swapaxes(periods[..., geometry.times], -1, -2)
+    return jnp.where(geometry.is_valid, kept, jnp.nan)
+
+
+def _quantized(
+    y: Float[Array, "channels length"], bits: int | tuple[int, ...], full_scale: Array
+) -> Float[Array, "channels length"]:
+    half = jnp.broadcast_to(jnp.asarray(2.0 ** (np.array(bits) - 1), y.dtype), len(y))[:, None]
+    step = full_scale[:, None] / half
+    rounded = (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step
+    clipped = jnp.clip(y, -full_scale[:, None], full_scale[:, None])
+    return jax.lax.stop_gradient(rounded) + (clipped - jax.lax.stop_gradient(clipped))

@@ -1,0 +1,127 @@
+"""The boundary at which a user's sampler becomes a `FrontEnd`."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Real
+
+from mcjax._sampler.front_end import FrontEnd
+from mcjax._sampler.geometry import Geometry
+from mcjax._support.checks import is_traced, listed
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.pytree import Pytree, static
+
+
+class Sampler(Pytree, ABC):
+    """What `Pattern` and `Hardware` have in common."""
+
+    period: int = static()
+
+    @property
+    @abstractmethod
+    def _geometry(self) -> Geometry:
+        """Its times, for the figures below. It may be a stack of samplers."""
+
+    @abstractmethod
+    def _front_end(self) -> FrontEnd:
+        """Raises for a stack."""
+
+    @property
+    def channels(self) -> int:
+        """How many samples it keeps in each period.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).channels
+            3
+        """
+        return self._geometry.channels
+
+    @property
+    def times(self) -> Real[Array, "channels"]:
+        """When each channel samples, in Nyquist samples from the start of a period.
+
+        These are the offsets, plus a board's skew.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).times.tolist()
+            [0, 1, 3]
+        """
+        return self._geometry.times
+
+    @property
+    def lag_counts(self) -> Real[Array, "period"]:
+        """How many ordered pairs of channels see each lag. The more even, the lower the variance.
+
+        On a board, a pair of channels between two lags is shared among those around it.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 3]).lag_counts.tolist()
+            [3, 1, 1, 1, 1, 1, 1]
+        """
+        return self._geometry.lag_counts
+
+    @property
+    def is_identifiable(self) -> Bool[Array, ""]:
+        """Whether every lag is seen, which is when the paper's system has full rank.
+
+        The linear solvers and the error bars need this.
+
+        Examples:
+            >>> mc.Pattern(7, [0, 1, 2]).is_identifiable  # no pair is 3 apart
+            False
+        """
+        return self._geometry.is_identifiable
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance.
+
+        Use it to rank patterns of one size. It is infinite if a lag is missed. For a board, it is
+        the figure that its true times give to the variance for white noise.
+
+        Examples:
+            >>> float(mc.Pattern(7, [0, 1, 3]).cost)
+            6.0
+        """
+        return self._geometry.cost
+
+
+def resolve(sampler: Any) -> FrontEnd:
+    """The front end of a public call's `pattern` argument. Nothing below asks what that was."""
+    if isinstance(sampler, FrontEnd):
+        return sampler
+    if hasattr(sampler, "_front_end"):
+        return sampler._front_end()
+    if isinstance(sampler, Geometry) and sampler.on_grid:  # a user's solver has passed it back
+        return FrontEnd(sampler.period, sampler.grid)
+    cure = ": pass its .pattern" if hasattr(sampler, "pattern") else ""
+    raise ValueError(f"pattern must be a Pattern(period, offsets), not {sampler!r}{cure}")
+
+
+def as_geometry(sampler: Geometry | Sampler) -> Geometry:
+    """For a solver's methods, which users may also call with a sampler of their own."""
+    return sampler if isinstance(sampler, Geometry) else resolve(sampler).geometry
+
+
+def check_identifiable(board: FrontEnd) -> None:
+    """Raise if the times are known to leave some segment's density undetermined."""
+    if is_traced(board.offsets):
+        return
+    if "skew" not in board.flaws:
+        if (missing := np.flatnonzero(board.nominal.lag_counts == 0)).size:
+            raise ValueError(
+                f"the pattern is not identifiable: it misses lags {listed(missing)}. Add channels "
+                "or use optimize_pattern; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+            )
+    elif not is_traced(board.skew):
+        fits_in_memory("a skewed board", 64 * board.period**2, "use a smaller period")
+        if not board.geometry.is_identifiable:
+            times = np.asarray(board.offsets) + np.asarray(board.skew)
+            apart = (times[:, None] - times + 0.01) % board.period
+            twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(apart < 0.02, 1))]
+            cause = f"channels {listed(twins)} coincide" if twins else "they leave a lag unseen"
+            raise ValueError(
+                f"the board's times, offsets + skew, make the system singular: {cause}. Move or "
+                "add a channel; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+            )

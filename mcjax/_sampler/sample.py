@@ -1,0 +1,90 @@
+"""Sampling Nyquist-rate records."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+
+from mcjax._sampler.front_end import FrontEnd, Kept, decimate, excerpt_size
+from mcjax._sampler.interpolation import Record
+from mcjax._sampler.resolve import Sampler, resolve
+from mcjax._support.checks import as_key, as_samples, is_traced
+from mcjax._support.numerics import BYTES_PER_SAMPLE, map_batch
+
+
+def sample(
+    x: ArrayLike, pattern: Sampler, *, key: PRNGKeyArray | None = None
+) -> Inexact[Array, "*batch channels length"]:
+    """Keep the samples that a sampler would take from Nyquist-rate records.
+
+    Use it to try a sampler on a simulated signal or a full-rate recording.
+
+    A `Hardware` reads between the samples, taking each record for one period of a band-limited
+    signal. Derivatives pass through its quantiser's rounding, but not its clipping.
+
+    Args:
+        x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
+            floats.
+        pattern: The sampler: a `Pattern`, or a `Hardware` with its flaws.
+        key: A JAX random key, which a board with noise or jitter needs.
+
+    Returns:
+        The samples, shaped (..., channels, length). Row `i` belongs to `offsets[i]`.
+
+    Examples:
+        >>> print(mc.sample(np.arange(21), mc.Pattern(7, [0, 1, 3])))
+        [[ 0.  7. 14.]
+         [ 1.  8. 15.]
+         [ 3. 10. 17.]]
+    """
+    board, x = resolve(pattern), as_samples(x)
+    if x.ndim == 0 or x.shape[-1] < pattern.period:
+        raise ValueError(
+            f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
+            f"hold at least one period of {pattern.period} samples"
+        )
+    if not board.flaws and not board.is_complex:
+        return decimate(x, board.nominal)
+    for flaw in ("noise", "jitter"):
+        if key is None and flaw in board.flaws and not is_traced(getattr(board, flaw)):
+            raise ValueError(f"this board has {flaw}, so sample needs key=jax.random.key(...)")
+    return _sample_each(board, x, None if key is None else as_key(key))
+
+
+@jax.jit
+def _sample_each(board: FrontEnd, x: Array, key: PRNGKeyArray | None) -> Array:
+    batch = x.shape[:-1]
+
+    def one(x: Record, index: Array) -> Kept:
+        own = jax.random.fold_in(key, index) if batch and key is not None else key
+        return board.sample(x, own)
+
+    indices = jnp.arange(math.prod(batch)).reshape(batch)
+    return map_batch(one, batch, x, indices, memory=2 * BYTES_PER_SAMPLE * x.shape[-1])
+
+
+def sample_block(
+    board: FrontEnd, read: Callable[[int, int], np.ndarray], x: np.ndarray, start: int, seed: int
+) -> Any:
+    """The samples of `x`, a whole number of periods from index `start` of a longer record.
+
+    Reading between samples takes their neighbours in other blocks, which `read(start, stop)` gives.
+    """
+    period, length = board.period, len(x) // board.period
+    if not board.flaws and not board.is_complex:  # on the host, so that no length compiles
+        return x.reshape(-1, period).T[np.asarray(board.offsets)]
+    key = jax.random.fold_in(jax.random.key(seed), start // period % 2**31)
+    if not board.leaves_grid:
+        return _sample_each(board, as_samples(x), key)
+    guard, periods = excerpt_size(period, length, board.timing_error())
+    first = start - guard * period
+    found, before = read(max(first, 0), first + periods * period), max(-first, 0)
+    excerpt = np.pad(found, (before, periods * period - len(found) - before))
+    return _sample_excerpt(board, excerpt, key, guard, length)
+
+
+_sample_excerpt = jax.jit(FrontEnd.sample_excerpt, static_argnums=(3, 4))

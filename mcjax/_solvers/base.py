@@ -1,0 +1,170 @@
+"""The interface of a solver.
+
+Aligned channels have covariance R = A diag(psd) Aᴴ / period, with A the pattern's steering matrix
+and psd the density of each segment at fs = 1. A solver inverts this for an estimate of R.
+A board's gain, dc and noise have been taken out of that, and its skew is in A.
+"""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from mcjax._sampler import Geometry, as_geometry
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import einsum, like_rank, map_batch, or_one, scaled
+from mcjax._support.pytree import Pytree
+
+Covariance = Complex[Array, "*batch channels channels"]
+Solution = tuple[Float[Array, "*batch period"], Bool[Array, "*batch"]]
+
+
+class Readout(NamedTuple):
+    """A linear estimator, as `weights` on the power vᴴ R v that each of `probes` v picks up."""
+
+    probes: Complex[Array, "channels probes"]
+    weights: Float[Array, "period probes"]
+
+    def __call__(self, covariance: Covariance) -> Float[Array, "*batch period"]:
+        return einsum("lk,...k->...l", self.weights, probed(covariance, self.probes).real)
+
+
+def probed(
+    covariance: Covariance, probes: Complex[Array, "channels probes"]
+) -> Complex[Array, "*batch probes"]:
+    """vᴴ R v for each probe v."""
+    seen = einsum("...ab,bk->...ak", covariance, probes)
+    return (like_rank(probes.conj(), seen) * seen).sum(-2)
+
+
+def dense_memory(period: int) -> int:
+    """Bytes for the period-by-period matrices of one Newton descent, or one set of error bars."""
+    return 128 * period**2
+
+
+class Solver(Pytree, ABC):
+    """The base of solvers, which turn the aligned channels' covariance into segment densities.
+
+    Subclass it for a solver of your own, with its parameters as annotated fields. Define `solve`,
+    and `linearize` too if you want standard errors. See "A solver" in docs/extending.md.
+
+    Attributes:
+        is_linear: Set it false to accept patterns that miss lags.
+        splits: Set it true if `solve` gives a density for every column of `pattern.steering()`,
+            which for a skewed board may have one more than the period.
+
+    Examples:
+        >>> class Beamformer(mc.Solver):
+        ...     def solve(self, covariance, pattern, count):
+        ...         steering = pattern.steering()
+        ...         power = jnp.einsum("ak,...ab,bk->...k", steering.conj(), covariance, steering)
+        ...         return power.real / pattern.channels, jnp.ones(power.shape[:-1], bool)
+        >>> print(Beamformer().solve(np.eye(3), mc.Pattern(7, [0, 1, 3]), 100)[0].round(3))
+        [1. 1. 1. 1. 1. 1. 1.]
+    """
+
+    is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
+    sees_floor: ClassVar[bool] = False  # so free of leakage that rounding limits its dynamic range
+    splits: ClassVar[bool] = False  # it solves for every column of `geometry.steering()`
+
+    @abstractmethod
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        """Find the densities p, at `fs=1`, for which the covariance is A diag(p) Aᴴ / period.
+
+        Args:
+            covariance: That of the aligned channels, shaped (..., channels, channels). A board's
+                gain, dc and noise are already out of it.
+            pattern: The sampler, as a `Geometry`. A is `pattern.steering()`.
+            count: How many snapshots the covariance averages.
+
+        Returns:
+            The densities in ascending frequency, shaped (..., period), and whether each
+                covariance's solution converged, shaped (...).
+        """
+
+    def is_dense(self, geometry: Geometry) -> bool:
+        """Whether it holds period-by-period matrices."""
+        return not (self.is_linear and geometry.on_grid)
+
+    def _check(self, channels: int) -> None:
+        """Say, before any work, if it cannot do with so few channels what it was asked to."""
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
+        """The linear estimator whose errors match this solver's, near a `psd` of mean one.
+
+        Returns:
+            `probes, weights`, such that segment `l` reads the sum of `weights[l, k]` vᴴ R v over
+                the columns v = `probes[:, k]`, where R is the covariance.
+        """
+        raise ValueError(f"{type(self).__name__} has no linearize method, which uncertainty needs")
+
+
+def whole_segments(geometry: Geometry, solver: Solver) -> Geometry:
+    """The geometry for one bin a segment. With an even period the first segment lies half at each
+    end of the band, so unequal skews split it."""
+    if geometry.skew is None or geometry.period % 2:
+        return geometry
+    if not is_traced(geometry.skew) and not np.ptp(np.asarray(geometry.skew) % 1):
+        return geometry
+    if not solver.splits:
+        raise ValueError(
+            "with an even period, skew gives the first segment two steering vectors, and "
+            f"{type(solver).__name__} takes only one: use welch, or see Solver.splits"
+        )
+    return geometry._replace(spill=0.5)
+
+
+def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count: Any) -> Solution:
+    """`solve`, for a covariance that still holds the channels' own noise. One entry a column."""
+    psd, converged = solver.solve(signal_of(covariance, geometry), geometry, count)
+    if geometry.on_grid:
+        return psd, converged
+    return jnp.where(geometry.is_valid, psd, jnp.nan), converged
+
+
+def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
+    """Without the channels' own noise."""
+    if geometry.on_grid:
+        return covariance
+    noise = jnp.diag(geometry.channel_noise(covariance.dtype))
+    return covariance - like_rank(noise, covariance)
+
+
+def at_unit_power(signal: Covariance, geometry: Geometry) -> tuple[Covariance, Geometry, Array]:
+    """One problem over its power, and that power: NaN if it is unusable. White noise stands in for
+    such a covariance, and for one of zeros."""
+    powers = jnp.diagonal(signal).real + geometry.channel_noise(signal.dtype)
+    power = jax.lax.stop_gradient(powers.mean())
+    usable = geometry.is_valid & jnp.isfinite(signal).all()
+    white = jnp.eye(geometry.channels, dtype=signal.dtype)
+    return (
+        jnp.where(usable & (power > 0), scaled(signal, 1 / or_one(power)), white),
+        geometry.scale_noise(1 / or_one(power)),
+        jnp.where(usable, power, jnp.nan),
+    )
+
+
+class Iterative(Solver):
+    """A solver that works on one covariance at a time, and gives no negative density."""
+
+    is_linear: ClassVar[bool] = False
+    splits: ClassVar[bool] = True
+
+    @abstractmethod
+    def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
+        """Each segment's share of a covariance of unit power."""
+
+    def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        covariance, geometry, power = at_unit_power(covariance, geometry)
+        shares, converged = self._shares(covariance, geometry)
+        return shares * geometry.period * power, converged & ~jnp.isnan(power)
+
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        one = partial(self._solve_one, geometry=as_geometry(pattern), count=count)
+        return map_batch(
+            one, covariance.shape[:-2], covariance, memory=dense_memory(pattern.period)
+        )

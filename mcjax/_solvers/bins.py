@@ -1,0 +1,132 @@
+"""The problems into which Welch's frames split the band, and what the window does to them."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import (
+    Covariance,
+    Solver,
+    at_unit_power,
+    dense_memory,
+    densities,
+    signal_of,
+)
+from mcjax._solvers.gaussian import GaussianLikelihood
+from mcjax._solvers.likelihood import is_smoothed
+from mcjax._support.numerics import map_batch
+
+
+class BinCovariances(NamedTuple):
+    """The aligned channels in each bin of a frame's DFT, averaged over the frames."""
+
+    covariances: Complex[Array, "*batch span channels channels"]
+    means: Complex[Array, "*batch span channels"] | None
+    geometry: Geometry  # with a `spill` for each bin, if it has any
+    centres: Float[Array, "span"]  # in cycles per sample of a channel
+    frames: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]  # how many independent ones they are worth
+    redundancy: Float[Array, ""]  # how many times over the bins, taken together, count the data
+    real: Bool[Array, ""]
+
+    @classmethod
+    def single(
+        cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any
+    ) -> "BinCovariances":
+        """The correlogram's: one that spans a whole segment, with a snapshot for each sample."""
+        count = jnp.asarray(count, covariance.real.dtype)
+        centres, real = jnp.zeros(1, count.dtype), jnp.asarray(real)
+        overcount = jnp.ones_like(count) + real
+        return cls(
+            covariance[..., None, :, :], None, geometry, centres, count, count, overcount, real
+        )
+
+    @property
+    def lowest(self) -> int:
+        """The bin that comes first in frequency. The others follow it cyclically."""
+        return int(places(len(self.centres), self.geometry).argmin())
+
+    def at(self, index: Int[Array, ""]) -> Geometry:
+        """The geometry of one bin."""
+        return self.geometry.at_bin(index)
+
+    def likelihood(
+        self, covariance: Covariance, index: Int[Array, ""]
+    ) -> tuple[GaussianLikelihood, Array]:
+        """The likelihood of one bin at unit power, and its power."""
+        geometry = self.at(index)
+        signal, geometry, power = at_unit_power(signal_of(covariance, geometry), geometry)
+        return GaussianLikelihood.of(signal, geometry), power
+
+    def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
+        """Those that one bin mixes, in cycles per Nyquist sample."""
+        period = self.geometry.period
+        segments = jnp.arange(period + self.geometry.is_split, dtype=self.centres.dtype)
+        found = (self.centres[index] + segments - period // 2) / period
+        return found if not self.geometry.on_grid else found - (found >= 0.5)
+
+
+def places(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
+    """The frequency at which to align each bin, which a DFT gives only up to a whole number.
+
+    Skew makes the choice matter. This one puts every bin's columns where their aliases truly are,
+    so that all bins share one steering matrix.
+    """
+    lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
+    steps = np.arange(span)
+    return (steps - span * (steps >= (lowest + 1) * span)) / span
+
+
+def ascending(
+    values: Float[Array, "*batch span period"], geometry: Geometry
+) -> Float[Array, "*batch span*period"]:
+    """From the segments of each bin to one spectrum."""
+    *batch, span, period = values.shape
+    centres = np.round(places(span, geometry) * span).astype(int)
+    steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
+    return values.reshape(*batch, len(steps))[
+        ..., np.argsort((steps + len(steps) // 2) % len(steps))
+    ]
+
+
+Columns = Float[Array, "*batch span columns"]
+
+
+def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
+    """The density of each bin's columns, and whether each record's converged."""
+    *batch, span = bins.covariances.shape[:-2]
+    if span == 1:
+        covariance, geometry = bins.covariances[..., 0, :, :], bins.at(jnp.int32(0))
+        columns, converged = densities(solver, covariance, geometry, bins.count)
+        return columns[..., None, :], converged
+    if is_smoothed(solver):
+        rising = jnp.roll(jnp.arange(span), -bins.lowest)
+        together = partial(solver._solve_together, geometry=bins.at(rising), count=bins.count)
+        signals = signal_of(bins.covariances[..., rising, :, :], bins.geometry)
+        memory = span * dense_memory(bins.geometry.period)
+        columns, converged = map_batch(together, batch, signals, memory=memory)
+        return jnp.roll(columns, bins.lowest, axis=-2), converged
+    if not bins.geometry.is_split:
+        columns, converged = densities(solver, bins.covariances, bins.geometry, bins.count)
+        return columns, converged.all(-1)
+    # The bins no longer share one matrix, but the records still do.
+    columns, converged = map_batch(
+        lambda own, index: densities(solver, own, bins.at(index), bins.count),
+        (span,),
+        jnp.moveaxis(bins.covariances, -3, 0),
+        jnp.arange(span),
+        memory=dense_memory(bins.geometry.period) * math.prod(batch),
+    )
+    return jnp.moveaxis(columns, 0, -2), converged.all(0)
+
+
+def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
+    """Fold each bin's columns."""
+    each = jax.vmap(lambda own, index: bins.at(index).fold(own), (-2, 0), -2)
+    return each(columns, jnp.arange(columns.shape[-2]))

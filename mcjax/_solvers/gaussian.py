@@ -1,0 +1,207 @@
+"""The Gaussian likelihood of one covariance, and its derivatives."""
+
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from mcjax._sampler import Geometry
+from mcjax._solvers.base import Covariance
+from mcjax._solvers.newton import Model
+from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
+from mcjax._support.xla import unfused
+
+Shares = Float[Array, "period"]
+Steering = Complex[Array, "channels period"]
+Parts = Float[Array, "2*channels period"]  # the vectors' real parts, above their imaginary parts
+
+_WARM_UP = 20  # multiplicative updates, which cross decades faster than Newton's method
+_WARM = 0.1  # they stop once none changes a share by more than this
+
+
+class Whitened(NamedTuple):
+    """Coordinates in which the model's covariance is the identity."""
+
+    matrix: Complex[Array, "channels channels"]
+    vectors: Steering
+
+    @staticmethod
+    def of(model: Covariance, vectors: Steering) -> "Whitened":
+        matrix = inverse_factor(model)
+        return Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
+
+    def apply(self, covariance: Covariance) -> Covariance:
+        return einsum("ab,bc,dc->ad", self.matrix, covariance, self.matrix.conj())
+
+
+def fisher_of(vectors: Steering) -> Float[Array, "period period"]:
+    """|WᴴW|², from one real product: see `_Curvature`."""
+    real, imag = vectors.real, vectors.imag
+    both = einsum("ak,al->kl", jnp.vstack([real, imag]), jnp.vstack([real + imag, imag - real]))
+    return (both**2 + both.T**2) / 2
+
+
+class _Curvature(NamedTuple):
+    """From the whitened vectors w, and S w for the whitened data S."""
+
+    vectors: Parts
+    seen: Parts
+    diagonal: Shares  # that only the Hessian has
+
+    def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
+        """With E = WᴴW, Fisher's matrix is |E|², and the Hessian Re(E ∘ conj(2 WᴴSW - E)).
+
+        Both factors are Hermitian. So each is held whole by the sum of its two parts, which takes
+        one real product, and the symmetric part of those sums' product is what is wanted.
+        """
+        rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
+
+        def parts(other: Parts) -> Array:
+            real, imag = jnp.split(other, 2)
+            return einsum("ka,al->kl", rows, jnp.vstack([real + imag, imag - real]))
+
+        product = parts(self.vectors)
+        product *= parts(jnp.where(exact, 2 * self.seen - self.vectors, self.vectors))
+        return (product + product.T) / 2 + jnp.diag(jnp.where(exact, self.diagonal, 0))
+
+
+def _parted(matrix: Complex[Array, "n m"]) -> Float[Array, "2*n m"]:
+    return jnp.vstack([matrix.real, matrix.imag])
+
+
+def _joined(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
+    return jax.lax.complex(*jnp.split(parts, 2))
+
+
+class _InParts(NamedTuple):
+    """`Whitened` in real form, and what the likelihood needs of it."""
+
+    matrix: Float[Array, "2*channels 2*channels"]
+    data: Float[Array, "2*channels 2*channels"]  # S
+    vectors: Parts  # w
+    seen: Parts  # S w
+    unwhitened: Parts  # R⁻¹ a
+
+    @staticmethod
+    def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_InParts":
+        model, product = likelihood._model(shares), partial(einsum, "ab,bk->ak")
+        whitening = inverse_factor(model)
+        matrix, back = real_form(whitening), real_form(whitening.conj().T)
+        # Only the residual is whitened, so the factor's rounding hardly reaches the gradient. And
+        # each entry is computed once: copies that rounded apart would be no complex matrix, and
+        # would push the densities along directions that the data hardly hold.
+        half = _joined(product(matrix, _parted(likelihood.data - model)))
+        data = real_form(_joined(product(matrix, _parted(half.conj().T))))
+        data += jnp.eye(len(data), dtype=data.dtype)
+        vectors = product(matrix, _parted(likelihood.vectors))
+        return _InParts(matrix, data, vectors, product(data, vectors), product(back, vectors))
+
+
+def rounding(covariance: Covariance) -> float:
+    """White noise that covers the rounding in a covariance of unit power."""
+    return 2 * covariance.shape[-1] * float(jnp.finfo(covariance.dtype).eps)
+
+
+class GaussianLikelihood(NamedTuple):
+    """Fit `data` by vectors diag(shares) vectorsᴴ + diag(noise)."""
+
+    data: Covariance
+    vectors: Steering
+    noise: Float[Array, "channels"]
+
+    @classmethod
+    def of(cls, covariance: Covariance, geometry: Geometry) -> "GaussianLikelihood":
+        """From a covariance of about unit power, which lacks the channels' own noise."""
+        # The same faint white noise in data and model keeps both invertible, and cancels out.
+        noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
+        return cls(covariance + jnp.diag(noise), geometry.steering(covariance.dtype), noise)
+
+    def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
+        """With more white noise in both data and model."""
+        identity = jnp.eye(len(self.data), dtype=self.data.dtype)
+        return self._replace(data=self.data + power * identity, noise=self.noise + power)
+
+    def _model(self, shares: Shares) -> Complex[Array, "channels channels"]:
+        real, imag = self.vectors.real, self.vectors.imag
+        weighted = jnp.hstack([real * shares[None], imag * shares[None]])
+        both = einsum("ak,kb->ab", weighted, jnp.vstack([(real - imag).T, (real + imag).T]))
+        both += jnp.diag(self.noise)  # Re R + Im R, of which one is symmetric and one is not
+        return jax.lax.complex(both + both.T, both - both.T) / 2
+
+    def whiten(self, shares: Shares) -> Whitened:
+        return Whitened.of(self._model(shares), self.vectors)
+
+    def _in_parts(self, shares: Shares) -> "_InParts":
+        # Nearly all of these are summed next. See `product_before_sum`.
+        return unfused(_InParts.of, self, shares)
+
+    def warm_up(self, period: int) -> Shares:
+        """Positive shares near the best, without derivatives."""
+        likelihood = jax.lax.stop_gradient(self)
+
+        def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
+            shares, step, _ = state
+            _, _, vectors, seen, _ = likelihood._in_parts(shares)
+            ratios = jnp.maximum((vectors * seen).sum(0) / (vectors**2).sum(0), 1e-3)
+            return (
+                shares * ratios,
+                step + 1,
+                (step + 1 < _WARM_UP) & (abs(ratios - 1) > _WARM).any(),
+            )
+
+        flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
+        return jax.lax.while_loop(
+            lambda state: state[2], multiply, (flat, jnp.int32(0), jnp.array(True))
+        )[0]
+
+    def expand(self, shares: Shares) -> Model:
+        """The likelihood, with Fisher's matrix to stand in for its Hessian."""
+        matrix, data, vectors, seen, unwhitened = self._in_parts(shares)
+        norms = (vectors**2).sum(0)
+        value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
+        gradient = norms - (vectors * seen).sum(0)
+
+        # Rounding perturbs the model by about eps, and its inverse magnifies that.
+        eps = jnp.finfo(shares.dtype).eps
+        value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
+        jitter = eps / 2 * (unwhitened**2).sum(0)
+        tolerance, blur = jitter + eps ** (2 / 3) * norms, (jitter / norms).mean()
+        curvature = _Curvature(vectors, seen, jnp.zeros_like(norms))
+        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, blur)
+
+    def pearson(self, shares: Shares) -> Float[Array, ""]:
+        """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
+        data = self._in_parts(shares).data
+        return ((data - jnp.eye(len(data), dtype=data.dtype)) ** 2).sum() / 2
+
+    def misfit(self, shares: Shares, count: ArrayLike) -> Array:
+        """One over the number of snapshots that the data are worth, judged by Pearson's χ².
+
+        Bursts and tones fit the model worse than sampling error explains. As in quasi-likelihood,
+        they count for less, so the prior does not vanish on a long record that fits badly.
+        """
+        channels, period = self.vectors.shape
+        return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)
+
+    def least_pearson(self, shares: Shares) -> Float[Array, ""]:
+        """What is left of `pearson` after one linear step from `shares`, to any sign."""
+        model = self.expand(shares)
+        units, ridge = model.scale**-0.5, float(jnp.finfo(shares.dtype).eps) ** 0.5
+        system = units[:, None] * model.curvature(False) * units[None]
+        slope = units * model.gradient
+        step = solve_positive(system + jnp.diag(jnp.full_like(units, ridge)), slope)
+        return jnp.maximum(self.pearson(shares) - (slope * step).sum(), 0)
+
+    def in_logs(self, logs: Shares) -> Model:
+        """`expand`, as a function of the log of each share."""
+        shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]
+        model = self.expand(shares)
+        own = cast(_Curvature, model.curvature)
+        return model._replace(
+            gradient=shares * model.gradient,
+            curvature=_Curvature(sizes * own.vectors, sizes * own.seen, shares * model.gradient),
+            scale=shares**2 * model.scale,
+            tolerance=shares * model.tolerance,
+        )

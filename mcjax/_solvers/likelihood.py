@@ -1,0 +1,152 @@
+"""The Gaussian maximum-likelihood solver."""
+
+from typing import ClassVar, TypeGuard
+
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._sampler import Geometry, as_geometry
+from mcjax._solvers.base import (
+    Covariance,
+    Iterative,
+    Readout,
+    Solution,
+    Solver,
+    at_unit_power,
+    dense_memory,
+)
+from mcjax._solvers.gaussian import GaussianLikelihood, Shares, fisher_of, rounding
+from mcjax._solvers.newton import Curvature, Model, minimize
+from mcjax._solvers.posterior import Posterior, log_levels
+from mcjax._support.checks import check_int, is_traced, positive
+from mcjax._support.numerics import einsum, map_batch, squared
+from mcjax._support.pytree import static
+
+
+class ML(Iterative):
+    """The maximum-likelihood solver: minimise log det R + tr(R⁻¹R̂) over non-negative densities.
+
+    Choose it when the spectrum spans more than about 15 dB: it all but removes the leakage of
+    strong segments into weak ones, and on long records attains `cramer_rao`. It needs exact
+    alignment, so keep the `Ideal` delay. The name "ml" stands for `ML()`.
+
+    With `smoothing` above zero the estimate maximises a posterior instead. The prior is Laplace on
+    the step in log density between neighbouring segments. It keeps sharp edges, and stops poorly
+    seen segments from falling to zero. In `welch` it joins all the bins, each to its neighbours as
+    well.
+
+    Args:
+        smoothing: The prior's weight: its mean step is 1 / `smoothing` nepers. 1 suits recordings.
+        steps: The most Newton steps to take.
+
+    Examples:
+        It finds a floor of 1 beside a band 20 dB up:
+
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> x = (mc.White() + mc.Bands([(0.1, 0.2)], 100)).draw(jax.random.key(0), 7000)
+        >>> psd = mc.correlogram(mc.sample(x, pattern), pattern, solver=mc.ML()).psd
+        >>> print(f"{np.median(psd):.0f}")
+        1
+    """
+
+    sees_floor: ClassVar[bool] = True
+    smoothing: Float[Array, ""] | None
+    steps: int = static()
+
+    def __init__(self, *, smoothing: ArrayLike = 0.0, steps: int = 300) -> None:
+        weight = positive("smoothing", smoothing, or_zero=True)
+        self._set(smoothing=weight if is_traced(weight) or weight > 0 else None)
+        self._set(steps=check_int("steps", steps))
+
+    def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
+        likelihood = GaussianLikelihood.of(covariance, geometry)
+        return _maximum(likelihood, likelihood.warm_up(geometry.period), geometry, self.steps)
+
+    def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        if self.smoothing is None:
+            return super()._solve_one(covariance, geometry, count)
+        columns, converged = self._solve_together(covariance[None], geometry, count)
+        return columns[0], converged
+
+    def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        """The peak of the posterior, for one record's `bins` in ascending frequency."""
+
+        def alone(
+            covariance: Covariance, index: Array
+        ) -> tuple[GaussianLikelihood, Array, Array, Array]:
+            covariance, own, power = at_unit_power(covariance, geometry.at_bin(index))
+            likelihood = GaussianLikelihood.of(covariance, own)
+            start = likelihood.warm_up(geometry.period)
+            misfit = likelihood.misfit(_maximum(likelihood, start, own, self.steps)[0], count)
+            return (
+                likelihood,
+                jnp.log(start + rounding(covariance) / geometry.period),
+                misfit,
+                power,
+            )
+
+        span, memory = len(bins), dense_memory(geometry.period)
+        likelihoods, start, misfits, powers = map_batch(
+            alone, (span,), bins, jnp.arange(span), memory=memory
+        )
+        effective_snapshots, weight = (
+            jnp.asarray(value, start.dtype) for value in (1 / misfits, self.smoothing)
+        )
+        posterior = Posterior(likelihoods, log_levels(powers), effective_snapshots, weight)
+        logs, converged = minimize(posterior, start, -jnp.inf, self.steps, within=1.0)
+        columns = jnp.exp(logs) * geometry.period * powers[:, None]
+        return columns, converged & ~jnp.isnan(powers).any()
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
+        geometry = as_geometry(pattern)
+        nothing = jnp.zeros((geometry.channels,) * 2, jnp.result_type(psd, 1j))
+        white = GaussianLikelihood.of(nothing, geometry).whiten(psd / geometry.period)
+        norms = squared(white.vectors).sum(0)
+        unit = white.vectors / jnp.sqrt(norms)[None]
+        fisher = fisher_of(unit)
+        if geometry.is_split:
+            outer = jnp.outer(norms, norms)
+            fisher += geometry.edge_penalty(fisher * outer) / outer
+        inverse = jnp.linalg.inv(fisher)
+        return Readout(
+            einsum("ba,bk->ak", white.matrix.conj(), unit),
+            jnp.where(
+                geometry.is_identifiable, geometry.period * inverse / norms[:, None], jnp.nan
+            ),
+        )
+
+
+def is_smoothed(solver: Solver) -> TypeGuard[ML]:
+    return isinstance(solver, ML) and solver.smoothing is not None
+
+
+def _maximum(
+    likelihood: GaussianLikelihood, start: Shares, geometry: Geometry, steps: int
+) -> Solution:
+    objective = Partial(GaussianLikelihood.expand, likelihood)
+    if geometry.is_split:
+        objective = Partial(
+            _with_penalty,
+            likelihood,
+            geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale)),
+        )
+    return minimize(objective, start, 0.0, steps, within=0.1)
+
+
+def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:
+    model = likelihood.expand(shares)
+    slack = 4 * jnp.finfo(shares.dtype).eps * einsum("kl,l->k", abs(penalty), shares)
+    return Model(
+        model.value + penalty[0, 0] * (shares[0] - shares[-1]) ** 2 / 2,
+        model.gradient + einsum("kl,l->k", penalty, shares),
+        Partial(_penalized_curvature, model.curvature, penalty),
+        model.scale + jnp.diagonal(penalty),
+        model.value_noise,
+        model.tolerance + slack,
+        model.blur,
+    )
+
+
+def _penalized_curvature(curvature: Curvature, penalty: Array, exact: ArrayLike) -> Array:
+    return curvature(exact) + penalty

@@ -1,0 +1,139 @@
+"""Damped Newton descent with lower bounds, differentiable at its solution.
+
+The problems here are small, dense and badly scaled, and must run under `vmap`. Optax's first-order
+methods need thousands of steps on them, where this needs about five.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal, diagonals
+from mcjax._support.numerics import einsum, solve_positive
+
+Vector = Float[Array, "*n"]
+_LEAP = 3.0  # the longest step of a `CyclicBlockTridiagonal`, whose unknowns are logarithms
+_PATIENCE = 16  # idle steps
+
+# A pytree that gives the Hessian if called with true, and else a stand-in that is never indefinite:
+# a matrix, or a `CyclicBlockTridiagonal` if there are no bounds.
+# It is most of a step's cost, so it waits until then.
+Curvature = Any
+
+
+class Model(NamedTuple):
+    """An objective near one point."""
+
+    value: Float[Array, ""]
+    gradient: Vector
+    curvature: Curvature
+    scale: Vector  # a positive stand-in for the curvature's diagonal
+    value_noise: Float[Array, ""]  # a change this small may be rounding
+    tolerance: Vector  # a gradient this small counts as zero
+    blur: ArrayLike = 0.0  # with less damping than this, steps would follow the gradient's rounding
+
+
+ModelAt = Any  # a pytree from a `Vector` to its `Model`; the minimum is differentiable in it
+
+
+class _State(NamedTuple):
+    point: Vector
+    model: Model
+    damping: Float[Array, ""]
+    step: Array
+    idle: Array  # how many steps have changed the value by no more than rounding
+
+
+def minimize(
+    objective: ModelAt, start: Vector, lower: float, steps: int, within: float = jnp.inf
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Return a local minimum over x >= `lower`, and whether `steps` were enough to reach it.
+
+    The stand-in is the safer far from the minimum, and the Hessian the faster once every slope is
+    `within` so many of its own units.
+    """
+    fixed, start = jax.lax.stop_gradient((objective, start))
+    model_at = partial(_model_at, fixed)
+
+    # The first turn only looks at the start, so that the objective is compiled once.
+    unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
+    state = jax.lax.while_loop(
+        lambda state: (state.step == 0) | ((state.step <= steps) & ~_settled(state, lower)),
+        lambda state: _step(state, model_at, lower, within),
+        _State(start, unknown, jnp.asarray(1e-3, start.dtype), jnp.int32(0), jnp.int32(0)),
+    )
+    return _stationary(objective, state.point, lower), _settled(state, lower)
+
+
+@jax.jit
+def _model_at(objective: ModelAt, point: Vector) -> Model:
+    return objective(point)
+
+
+def _slope(state: _State, lower: float) -> Vector:
+    """The size of the gradient, as far as the bounds let it act."""
+    gradient = state.model.gradient
+    return jnp.where(state.point > lower, abs(gradient), jnp.maximum(-gradient, 0))
+
+
+def _settled(state: _State, lower: float) -> Bool[Array, ""]:
+    # Near the end of the precision's range, the strongest entries jitter by more than their
+    # tolerance. They would keep a whole batch waiting until the steps ran out.
+    slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
+    return (_slope(state, lower) <= slack * state.model.tolerance).all()
+
+
+def _trial(state: _State, lower: float, within: float) -> Vector:
+    point, model, damping = state.point, state.model, state.damping + state.model.blur
+    curvature = model.curvature((_slope(state, lower) ** 2 < within**2 * model.scale).all())
+    if isinstance(curvature, CyclicBlockTridiagonal):
+        move = curvature.plus(diagonals(damping * model.scale)).solve(model.gradient)
+        return point - jnp.clip(move, -_LEAP, _LEAP)
+    # Entries that a step of their own would take to the bound go there; the rest solve around them.
+    free = model.gradient < (point - lower) * model.scale * (1 + damping)
+    pinned = jnp.where(free, 0, lower - point)
+    slope = model.gradient + einsum("ij,i->j", curvature, pinned)
+    units = jnp.where(free, model.scale**-0.5, 0)
+    system = units[:, None] * curvature * units[None] + jnp.diag(jnp.where(free, damping, 1))
+    move = -units * solve_positive(system, units * slope)
+    return jnp.where(free, jnp.maximum(point + move, lower), lower)
+
+
+def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _State:
+    point, model, damping, step, idle = state
+    trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
+    found = model_at(trial)
+    # Where rounding hides the change in value, the gradients at both ends still show it.
+    hidden = abs(change := found.value - model.value) <= model.value_noise
+    trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2
+    better = (jnp.where(hidden, trapezoid, change) < 0) | (step == 0)  # else never for NaN
+    point, model = jax.tree.map(partial(jnp.where, better), (trial, found), (point, model))
+    least = point.shape[-1] * jnp.finfo(point.dtype).eps
+    damping = jnp.where(better, jnp.maximum(damping / 10, least), jnp.maximum(damping * 10, 1e-4))
+    return _State(point, model, damping, step + 1, idle + hidden)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _stationary(objective: ModelAt, point: Vector, lower: float) -> Vector:
+    """`point`, which moves with the objective so that its gradient stays zero. Unlike
+    `jax.lax.custom_root`, this traces nothing more until a derivative is taken."""
+    return point
+
+
+@_stationary.defjvp
+def _follow(lower: float, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    objective, point = primals[0], _stationary(*primals, lower)
+
+    def gradient(objective: ModelAt) -> tuple[Vector, Model]:
+        return (model := objective(point)).gradient, model
+
+    _, push, model = jax.jvp(gradient, (objective,), (tangents[0],), has_aux=True)
+    hessian, free = model.curvature(True), point > lower
+    if isinstance(hessian, CyclicBlockTridiagonal):
+        return point, -hessian.solve(push)
+    units = jnp.where(free, model.scale**-0.5, 0)
+    system = units[:, None] * hessian * units[None] + jnp.diag(~free)
+    return point, -units * jnp.linalg.solve(system, units * push)

@@ -1,0 +1,100 @@
+"""The curvature of a posterior over Welch's bins, solved in time proportional to their number.
+
+Each bin has a dense block. Springs join each of its columns to the same one of the next bin, and
+those of the last bin to the next column of the first, which closes the ring.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mcjax._support.numerics import einsum, inverse_positive, solve_positive
+
+Field = Float[Array, "bins columns"]
+Blocks = Float[Array, "bins columns columns"]
+
+
+def following(field: Field) -> Field:
+    """The value one bin higher in frequency."""
+    return jnp.concatenate([field[1:], jnp.roll(field[:1], -1, axis=1)])
+
+
+def preceding(field: Field) -> Field:
+    return jnp.concatenate([jnp.roll(field[-1:], 1, axis=1), field[:-1]])
+
+
+def diagonals(field: Field) -> Blocks:
+    return jax.vmap(jnp.diag)(field)
+
+
+class CyclicBlockTridiagonal(NamedTuple):
+    """A positive definite matrix; if it is not, the results are NaN."""
+
+    blocks: Blocks
+    weights: Field  # between each entry and the `following` one
+
+    def plus(self, blocks: Blocks) -> "CyclicBlockTridiagonal":
+        return self._replace(blocks=self.blocks + blocks)
+
+    def solve(self, right: Field) -> Field:
+        if len(right) == 1:
+            return solve_positive(self.blocks[0], right[0])[None]
+        inverses, reach, corner = self._opened()
+        chain = _along(inverses, self.weights, right[:-1, :, None])[..., 0]
+        last = einsum("kl,l->k", corner, right[-1] + einsum("bkl,bk->l", reach, right[:-1]))
+        return jnp.concatenate([chain + einsum("bkl,l->bk", reach, last), last[None]])
+
+    def variances(self) -> Field:
+        """The diagonal of the inverse."""
+        if len(self.blocks) == 1:
+            return jnp.diagonal(inverse_positive(self.blocks[0]))[None]
+        inverses, reach, corner = self._opened()
+
+        def back(later: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+            inverse, weights = link
+            gain = inverse * weights[None]
+            block = inverse + einsum("ij,jk,lk->il", gain, later, gain)
+            return block, jnp.diagonal(block)
+
+        links = inverses, self.weights[:-1]
+        _, chain = jax.lax.scan(back, jnp.zeros_like(corner), links, reverse=True)
+        chain += (einsum("bij,jk->bik", reach, corner) * reach).sum(-1)
+        return jnp.concatenate([chain, jnp.diagonal(corner)[None]])
+
+    def _opened(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
+        """With the last bin held still, the rest are a chain. This gives the inverses of its
+        pivots, how it follows the last bin, and that bin's own block of the inverse."""
+        blocks = self.blocks + diagonals(self.weights + preceding(self.weights))
+
+        def eliminate(fill: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+            block, weights = link
+            inverse = inverse_positive(block - fill)
+            return weights[:, None] * inverse * weights[None], inverse
+
+        links = blocks[:-1], self.weights[:-1]
+        _, inverses = jax.lax.scan(eliminate, jnp.zeros_like(blocks[0]), links)
+        first, last = jnp.roll(jnp.diag(self.weights[-1]), 1, axis=0), jnp.diag(self.weights[-2])
+        pull = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
+        reach = _along(inverses, self.weights, pull)
+        held = einsum("ki,kl->il", first, reach[0]) + self.weights[-2][:, None] * reach[-1]
+        return inverses, reach, inverse_positive(blocks[-1] - held)
+
+
+def _along(inverses: Blocks, weights: Field, right: Array) -> Float[Array, "bins columns sides"]:
+    """Solve the chain, by one sweep forwards and one back."""
+
+    def forward(carried: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, weights, side = link
+        found = einsum("kl,ln->kn", inverse, side + carried)
+        return weights[:, None] * found, found
+
+    def back(later: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, weights, found = link
+        found += einsum("kl,ln->kn", inverse, weights[:, None] * later)
+        return found, found
+
+    nothing = jnp.zeros_like(right[0])
+    _, found = jax.lax.scan(forward, nothing, (inverses, weights[:-1], right))
+    return jax.lax.scan(back, nothing, (inverses, weights[:-1], found), reverse=True)[1]

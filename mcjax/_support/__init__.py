@@ -1,0 +1,1 @@
+"""Small tools that know nothing of spectra: checks, numerics, random draws, devices and XLA."""

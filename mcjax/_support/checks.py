@@ -1,0 +1,202 @@
+"""Checks of arguments. Concrete values raise; traced ones are left for the caller to poison."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from traceback import walk_stack
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, and else NumPy, which stays concrete inside `jit`."""
+    return jnp if is_traced(trees) else np
+
+
+def is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if getattr(key, "dtype", None) == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not is_key(key) or key.shape:
+        raise ValueError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
+def check_unmasked(name: str, value: Any) -> Any:
+    """Refuse masked entries, whose hidden values NumPy would hand over as data."""
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        for row in value:
+            check_unmasked(name, row)
+    elif np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has {np.ma.count_masked(value):,} masked entries, and mcjax cannot skip "
+            "them: cut them out, or choose values for them with .filled(...)"
+        )
+    return value
+
+
+def check_int(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return `value` as an int. Floats such as 1e5 pass when they are whole."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes a shape, so it cannot be traced: make it a static argument")
+    number = check_unmasked(name, value).item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    count = int(number)  # type: ignore[call-overload]
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}")
+    if most is not None and count > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {count:,}")
+    return count
+
+
+def check_array(name: str, value: Any, *, ndim: int | None = None, real: bool = False) -> Any:
+    """Return a parameter as a floating array, finite where that can be seen.
+
+    Concrete values stay in NumPy, at full precision, until a computation picks its own.
+    """
+    array = jnp.asarray(value) if is_traced(value) else np.array(check_unmasked(name, value))
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        raise ValueError(f"{name} must be numeric, not {value!r}")
+    if real and jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, not complex")
+    if ndim == 1 and array.ndim == 0:
+        array = array[None]
+    if ndim is not None and (array.ndim != ndim or array.size == 0):
+        wanted = "a single number" if ndim == 0 else f"a non-empty {ndim}-D array"
+        raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}")
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(float)
+    if isinstance(array, np.ndarray):
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+        array.flags.writeable = False
+    return array
+
+
+def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = False) -> Any:
+    """Return a parameter that must be positive; a traced one that is not becomes NaN."""
+    array = check_array(name, value, ndim=ndim, real=True)
+    valid = array >= 0 if or_zero else array > 0
+    if is_traced(array):
+        return jnp.where(valid & jnp.isfinite(array), array, jnp.nan)
+    if not valid.all():
+        wanted = "zero or more" if or_zero else "positive"
+        raise ValueError(f"{name} must be {wanted}, not {array.min():g}")
+    return array
+
+
+def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
+    """How much each segment matters, in all the scenes or in each; by default, all alike."""
+    weights = np.ones(period) if weights is None else check_unmasked("weights", weights)
+    weights = array_module(weights).asarray(weights)
+    weights = weights.astype(float) if weights.dtype == bool else weights
+    weights = positive("weights", weights, ndim=None, or_zero=True)
+    if (shape := weights.shape or (1,)) not in ((period,), (scenes, period)):
+        rows = f", or a row of them for each of {scenes} scenes" * (scenes > 1)
+        raise ValueError(f"give one weight for each of {period} segments{rows}, not shape {shape}")
+    if not is_traced(weights) and not weights.any(-1).all():
+        raise ValueError("the segments' weights are all zero: make at least one positive")
+    return weights.reshape(period) if weights.size == period else weights
+
+
+def is_relative(weights: Any) -> bool:
+    """Whether each segment is to count by one over its squared density."""
+    if isinstance(weights, str) and weights != "relative":
+        raise ValueError(f"weights must be numbers or 'relative', not {weights!r}")
+    return isinstance(weights, str)
+
+
+def listed(items: Iterable[Any], most: int = 20) -> str:
+    """The first few names or whole numbers, for a message."""
+    words = [item if isinstance(item, str) else f"{item:.0f}" for item in items]
+    shown = ", ".join(words[:most])
+    return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
+
+
+def brief(values: Any) -> str:
+    """A parameter as it appears in a repr."""
+    if is_traced(values) or not hasattr(values, "shape"):
+        return repr(values)
+    if values.ndim == 0:
+        return f"{values.item():g}"
+    if values.size > 8:
+        return f"<{values.size} values>"
+    return f"[{', '.join(map(brief, values))}]"
+
+
+def probability(name: str, value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
+    return value
+
+
+def sample_type(dtype: Any) -> np.dtype:
+    """Samples are floats of at least 32 bits, so that no product of integers overflows."""
+    dtype = np.dtype(dtype)
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return jax.dtypes.canonicalize_dtype(np.promote_types(dtype, np.float32))
+    if jnp.issubdtype(dtype, jnp.integer) or dtype.kind == "b":
+        return jax.dtypes.canonicalize_dtype(float)
+    raise ValueError(f"samples must be numeric, not of type {dtype}")
+
+
+def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
+    if is_traced(x) or isinstance(x, jax.Array):
+        return (array := jnp.asarray(x)).astype(sample_type(array.dtype))
+    # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
+    host = np.asarray(check_unmasked("the array of samples", x))
+    check_narrowing("samples", host, dtype := sample_type(host.dtype))
+    return jnp.asarray(host.astype(dtype, copy=False))
+
+
+def precision_cure(dtype: Any) -> str:
+    """The end of a sentence that offers cures for range or rounding."""
+    return f", or use float64: {ENABLE_X64}" if jnp.finfo(dtype).bits < 64 else ""
+
+
+def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
+    """Speak up if conversion to `dtype` would turn a row of `array` into infinities or zeros."""
+    limits = jnp.finfo(dtype)
+    if array.dtype.kind not in "fc" or np.finfo(array.dtype).bits <= limits.bits or not array.size:
+        return
+    peaks = np.abs(array).max(-1 if array.ndim else None)
+    problem = f"are beyond the range of {limits.dtype}: rescale them{precision_cure(dtype)}"
+    if (huge := peaks[np.isfinite(peaks) & (peaks > limits.max)]).size:
+        raise ValueError(f"{name} near {huge.max():.0e} {problem}")
+    if (faint := peaks[(peaks > 0) & (peaks < limits.tiny)]).size:
+        warn(f"{name} near {faint.max():.0e} become zero, as they {problem}")
+
+
+def in_range(name: str, values: Any, nonzero: Any) -> Any:
+    """Results that overflowed, or fell to zero though known to be `nonzero`, raise or turn NaN."""
+    lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
+    if is_traced(lost):
+        return jnp.where(lost, jnp.nan, values)
+    if lost.any():
+        raise ValueError(
+            f"{name} is beyond the range of {values.dtype}: "
+            f"rescale the power or fs{precision_cure(values.dtype)}"
+        )
+    return values
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep in mcjax the trouble was found."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + depth)

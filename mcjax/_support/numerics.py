@@ -1,0 +1,175 @@
+"""Small numerical idioms shared by every layer."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from mcjax._support.devices import capacity
+from mcjax._support.xla import promoted, unthreaded_inverse
+
+BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a step holds
+CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
+    return jnp.einsum(subscripts, *promoted(*operands), precision="highest")
+
+
+def like_rank(array: ArrayLike, other: Any) -> Array:
+    """`array` with leading axes added to match `other`, for users who forbid rank promotion."""
+    return jax.lax.broadcast_to_rank(array, other.ndim)
+
+
+def real_form(matrix: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n 2*m"]:
+    """It acts on a vector's stacked parts. A CPU multiplies real matrices several times faster."""
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+@jax.custom_jvp
+def inverse_factor(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The lower triangle M with M H Mᴴ = I, or NaN if a Hermitian H is not positive definite."""
+    return unthreaded_inverse(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+
+
+@inverse_factor.defjvp
+def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """JAX's own rule takes triangular solves, which are slower and wake OpenBLAS's threads."""
+    factor = inverse_factor(*primals)
+    change = einsum("ab,bc,dc->ad", factor, *tangents, factor.conj())
+    lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
+    return factor, -einsum("ab,bc->ac", change * lower.astype(real_type(change.dtype)), factor)
+
+
+def inverse_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    root = inverse_factor(matrix)
+    return einsum("ki,kj->ij", root, root)
+
+
+def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
+    """Solve a symmetric system, or give NaN if it is not positive definite."""
+    # LAPACK stores by columns, so the transpose is the one that needs no copy.
+    return cho_solve((jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), right)
+
+
+def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πj·turns)."""
+    angle = 2 * jnp.pi * (turns - jnp.round(turns))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+@jax.numpy_rank_promotion("allow")  # its arguments broadcast, as a ufunc's do
+def oscillation(frequency: Float[Array, "..."], time: Int[Array, "..."]) -> Complex[Array, "..."]:
+    """exp(2πj·frequency·time), whose phase in float32 stays accurate however late the time."""
+    # Whole turns drop out exactly when the top 32 bits of the frequency wrap round in integers.
+    scaled = (frequency - jnp.floor(frequency + 0.5)) * 2.0**31
+    top = jnp.round(scaled)
+    wrapped = 2 * top.astype(jnp.int32) * jnp.asarray(time).astype(jnp.int32)
+    return phasor(wrapped.astype(top.dtype) * 2.0**-32 + (scaled - top) * 2.0**-31 * time)
+
+
+def squared(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², which unlike `abs` has a gradient at zero."""
+    return jnp.real(z) ** 2 + jnp.imag(z) ** 2
+
+
+def scaled(z: Complex[Array, "*shape"], factor: ArrayLike) -> Complex[Array, "*shape"]:
+    """z times a real factor, which JAX would promote and multiply as a complex one."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
+def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose gradient at zero is zero, not infinite."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x` as a divisor, for ratios whose numerator vanishes with it."""
+    return jnp.where(x == 0, 1, x)
+
+
+def chi_squared_limit(freedom: Any, deviations: float) -> Any:
+    """The χ² that is as rare as so many normal deviations, by Wilson and Hilferty's cube."""
+    spread = 2 / (9 * freedom)
+    return freedom * (1 - spread + deviations * spread**0.5) ** 3
+
+
+def complex_type(dtype: Any) -> Any:
+    return jnp.promote_types(real_type(dtype), jnp.complex64)
+
+
+def real_type(dtype: Any) -> Any:
+    return jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """Floating leaves at the precision of `dtype`, each still real or complex."""
+
+    def convert(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        return jnp.asarray(leaf, (complex_type if jnp.iscomplexobj(leaf) else real_type)(dtype))
+
+    return jax.tree.map(convert, tree)
+
+
+def widened(leaf: Any) -> Any:
+    """A floating leaf in double precision, on the host."""
+    inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
+
+
+def map_batch(
+    function: Callable[..., Any], batch: Sequence[int], *arrays: Any, memory: int, width: int = 1
+) -> Any:
+    """Apply `function` across the leading axes `batch` of pytrees, in `memory` bytes an item.
+
+    A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
+    """
+    if not batch:
+        return function(*arrays)
+    size = math.prod(batch)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), arrays)
+    width = batch_width(memory, width)
+    if size == 1:  # `vmap` would turn its branches into selections, and take both
+        alone = function(*jax.tree.map(lambda leaf: leaf[0], flat))
+        results = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
+    elif size <= width:
+        results = jax.vmap(function)(*flat)
+    else:
+        batch_size = width if width > 1 else None
+        results = jax.lax.map(lambda item: function(*item), flat, batch_size=batch_size)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
+
+
+def batch_width(memory: int, width: int = 1) -> int:
+    """An accelerator takes many more items than a CPU, in up to a quarter of its memory."""
+    is_cpu, available = capacity()
+    return width if is_cpu else min(256 * width, power_of_two(available / 4 / memory))
+
+
+def power_of_two(size: float) -> int:
+    """The largest power of two up to `size`, and at least one."""
+    return 1 << max(int(size).bit_length() - 1, 0)
+
+
+def gram(z: Inexact[Array, "*batch channels length"]) -> Complex[Array, "*batch channels channels"]:
+    """The sum over samples of z zᴴ."""
+    if not jnp.iscomplexobj(z):
+        return _products(z, z).astype(complex_type(z.dtype))
+    # The result is Hermitian, so two real products do the work of the four in a complex one.
+    real, imag = z.real, z.imag
+    mixed = _products(imag, real)
+    transposed = mixed.swapaxes(-1, -2)
+    both = _products(real + imag, real + imag)
+    return jax.lax.complex(both - (mixed + transposed), mixed - transposed)
+
+
+def _products(a: Array, b: Array) -> Array:
+    return einsum("...an,...bn->...ab", a, b)

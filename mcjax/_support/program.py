@@ -1,0 +1,148 @@
+"""A user's function as a value: what it computes now, with its numbers as data.
+
+`jit` knows a function by its identity, so it misses a change in a global, a closure, an attribute
+or an array. A `Program` is traced afresh, and `jit` knows it by its operations alone.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import Partial
+
+from mcjax._support.checks import is_key, is_traced
+from mcjax._support.pytree import Pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    form: Hashable = dataclasses.field(repr=False)
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    argument: Any = dataclasses.field(repr=False)  # the trees of arrays that go in and come out
+    result: Any = dataclasses.field(repr=False)
+
+
+class Program(Pytree):
+    """A function from one pytree of arrays to another. Make it with `trace`."""
+
+    data: list[Any]
+    code: _Code = static()
+
+    def __call__(self, argument: Any) -> Any:
+        leaves = [
+            leaf if is_key(leaf) else jnp.asarray(leaf, var.aval.dtype)  # type: ignore[attr-defined]
+            for leaf, var in zip(jax.tree.leaves(argument), self._inputs, strict=True)
+        ]
+        return self.code.result.unflatten(
+            jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, *leaves)
+        )
+
+    @property
+    def _inputs(self) -> list[Var]:
+        return self.code.jaxpr.invars[len(self.data) :]
+
+    def zeros(self) -> Any:
+        """An argument that it takes."""
+        shapes: Any = [var.aval for var in self._inputs]
+        return self.code.argument.unflatten([jnp.zeros(a.shape, a.dtype) for a in shapes])
+
+    @property
+    def result(self) -> Any:
+        """The shapes and types of what it returns."""
+        shapes: Any = [var.aval for var in self.code.jaxpr.outvars]
+        return self.code.result.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes])
+
+    @property
+    def reads_argument(self) -> bool:
+        jaxpr = self.code.jaxpr
+        return any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][len(self.data) :])
+
+    @property
+    def largest_array(self) -> int:
+        results = (var for step in equations(self.code.jaxpr) for var in step.outvars)
+        return max((getattr(var.aval, "size", 0) for var in results), default=0)
+
+    def differs_from(self, other: "Program") -> bool:
+        """Whether two programs of one form hold different numbers, as far as can be seen."""
+        return len(self.data) == len(other.data) and not all(
+            a is b or is_traced((a, b)) or content(a) == content(b)
+            for a, b in zip(self.data, other.data, strict=True)
+        )
+
+
+def trace(function: Callable[[Any], Any], argument: Any, *, derivatives: bool) -> Program:
+    """`function` as it stands, for arguments like this one.
+
+    Unless `derivatives` may be taken, custom derivative rules do not tell two programs apart.
+    """
+    bound = as_pytree(function)
+    closed, result = jax.make_jaxpr(lambda bound, x: bound(x), return_shape=True)(bound, argument)
+    jaxpr, literals = closed.jaxpr, {}
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        literals[var := Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return var
+
+    steps = [step.replace(invars=[*map(lifted, step.invars)]) for step in jaxpr.eqns]
+    inputs: list[Any] = [*literals, *jaxpr.constvars, *jaxpr.invars]
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=steps)
+    values = [*literals.values(), *closed.consts, *jax.tree.leaves(bound)]
+    data = [
+        value if isinstance(value, jax.Array) else np.array(value, var.aval.dtype)
+        for value, var in zip(values, inputs, strict=False)
+    ]
+    trees = map(jax.tree.structure, (argument, result))
+    return Program(data, _Code(_form(jaxpr, derivatives or is_traced(data)), jaxpr, *trees))
+
+
+def as_pytree(function: Callable[..., Any]) -> Partial:
+    """What a Partial binds is data even inside the function's own loops, where nothing else is."""
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _form(value: Any, derivatives: bool) -> Hashable:
+    """Something that is equal for two jaxprs, or two of their parameters, only if they are."""
+    if isinstance(value, tuple | list):
+        return tuple(_form(item, derivatives) for item in value)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return (type(value), value) if isinstance(value, Hashable) else object()
+    jaxpr, numbers = getattr(value, "jaxpr", value), dict[Var, int]()
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+
+    def name(atom: Any) -> Hashable:
+        literal = isinstance(atom, Literal)
+        return atom.aval, content(atom.val) if literal else numbers.setdefault(atom, len(numbers))
+
+    form = [*map(content, getattr(value, "consts", ())), *map(name, inputs)]
+    for step in jaxpr.eqns:
+        # A derivative's rule is a new object in each trace, and would compile each time.
+        plain = not derivatives and step.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        parameters = step.params["call_jaxpr"] if plain else sorted(step.params.items())
+        form += [step.primitive, *map(name, [*step.invars, *step.outvars])]
+        form += [_form(parameters, derivatives)]
+    return (*form, *map(name, jaxpr.outvars))
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every operation, with those inside loops and calls."""
+    for step in jaxpr.eqns:
+        yield step
+        for inner in nested(step):
+            yield from equations(inner)
+
+
+def nested(step: JaxprEqn) -> list[Any]:
+    return [p for p in jax.tree.leaves(step.params) if isinstance(p, Jaxpr | ClosedJaxpr)]
+
+
+def content(array: Any) -> Hashable:
+    if is_traced(array):
+        return object()
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()

@@ -1,0 +1,146 @@
+"""Normal and gamma draws from Threefry, written as plain arithmetic that XLA can vectorise.
+
+The generator is JAX's own, Threefry-2x32 with all 20 rounds (Salmon, Moraes, Dror and Shaw,
+SC 2011). `jax.random.normal` spends one call of it and an inverse error function on each number;
+here one call and the Box-Muller transform give two.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+
+from mcjax._support.xla import unfused
+
+Words = UInt32[Array, "..."]
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for step in range(20):
+        turn = _ROTATIONS[step % 8]
+        left = left + right
+        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+def _words(
+    key: PRNGKeyArray, stream: Any, shape: tuple[int, ...], first: Any
+) -> tuple[Words, Words]:
+    if math.prod(shape) >= 2**32:
+        raise ValueError(f"one key gives fewer than 2³² draws, and shape {shape} needs more")
+    data = jax.random.key_data(key)
+    index = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    index = index if first is None else index + first
+    # JAX derives new keys from counters whose high word is zero, so stay clear of those.
+    return threefry((data[0], data[1]), (jnp.asarray(stream + 1, np.uint32), index))
+
+
+def _uniform_pair(
+    key: PRNGKeyArray, stream: Any, shape: tuple[int, ...], dtype: Any, first: Any = None
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Two independent arrays, uniform on (0, 1]: 32 random bits each, or 64 in float64."""
+    coarse = _words(key, 2 * stream, shape, first)
+    fine: Any = (0.5, 0.5)
+    if dtype == np.float64:
+        words = _words(key, 2 * stream + 1, shape, first)
+        fine = [(word.astype(dtype) + 0.5) / 2**32 for word in words]
+    one, other = ((c.astype(dtype) + f) * 2.0**-32 for c, f in zip(coarse, fine, strict=True))
+    return one, other
+
+
+def _box_muller(
+    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: Any
+) -> Complex[Array, "*shape"]:
+    # XLA's sine does not vectorise on CPUs. Half the angle lies within ±π/2, where a short
+    # Taylor series is exact to rounding, and squaring the phasor doubles it.
+    half = np.pi * (angular - 0.5)
+    cosine = sine = jnp.ones_like(half)
+    for order in range(22 if half.dtype == np.float64 else 12, 0, -2):
+        cosine = 1 - half * half * (1 / (order * (order - 1))) * cosine
+        sine = 1 - half * half * (1 / (order * (order + 1))) * sine
+    sine = half * sine
+    radius = scale * jnp.sqrt(-jnp.log(radial))
+    return jax.lax.complex(radius * (cosine * cosine - sine * sine), radius * 2 * sine * cosine)
+
+
+def circular(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Complex[Array, "..."]:
+    """Circular complex normals of power `scale`², in its precision.
+
+    Keep its operations as they are. A checkpoint knows a user's function by a digest of them, so
+    one that calls `Signal.draw` would no longer resume.
+    """
+
+    def draw(key: PRNGKeyArray, scale: Array) -> Complex[Array, "size"]:
+        return _box_muller(*_uniform_pair(key, 0, (math.prod(shape),), scale.dtype), scale)
+
+    # One flat loop with one output: XLA would otherwise run the generator once for each part.
+    return unfused(draw, key, scale).reshape(shape)
+
+
+def circular_run(
+    key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, first: Array | None = None
+) -> Complex[Array, "..."]:
+    """The numbers of `circular`, from its `first` on, for the loop over trials.
+
+    A processor overlaps the turns of a short loop and waits out those of a long one, so two
+    loops are faster than one.
+    """
+
+    def uniform(key: PRNGKeyArray, first: Array | None) -> Complex[Array, "size"]:
+        return jax.lax.complex(*_uniform_pair(key, 0, (math.prod(shape),), scale.dtype, first))
+
+    def transform(pair: Complex[Array, "size"], scale: Array) -> Complex[Array, "size"]:
+        return _box_muller(pair.real, pair.imag, scale)
+
+    return unfused(transform, unfused(uniform, key, first), scale).reshape(shape)
+
+
+def gaussian(
+    key: PRNGKeyArray,
+    shape: tuple[int, ...],
+    scale: Array,
+    real: bool,
+    source: Callable[..., Array] = circular,
+) -> Array:
+    """Real or circular normals of power `scale`², in its precision."""
+    if not real:
+        return source(key, shape, scale)
+    pairs = source(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)
+    return jnp.concatenate([pairs.real, pairs.imag], axis=-1)[..., : shape[-1]]
+
+
+def gamma(key: PRNGKeyArray, shapes: Float[Array, "n"]) -> Float[Array, "n"]:
+    """Gamma variates by Marsaglia and Tsang's rejection (ACM TOMS 26, 2000).
+
+    They are independent of the normals that the same key gives.
+    """
+    small = shapes < 1  # drawn one higher, then scaled back by a uniform power
+    d = shapes + small - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, draws = state
+        x = _box_muller(*_uniform_pair(key, stream, shapes.shape, shapes.dtype), math.sqrt(2)).real
+        test, boost = _uniform_pair(key, stream + 1, shapes.shape, shapes.dtype)
+        t = x / jnp.sqrt(9 * d)
+        # The published test is log u < x²/2 + d(1 - v + log v), v = (1 + t)³, whose first three
+        # orders in t cancel. What is left is summed as a series where rounding would swamp it.
+        series = -sum((-t) ** order / order for order in range(4, 16))
+        remainder = jnp.where(abs(t) < 0.05, series, jnp.log1p(t) - t + t**2 / 2 - t**3 / 3)
+        accept = (draws < 0) & (t > -1) & (jnp.log(test) < 3 * d * remainder)
+        value = d * (1 + t) ** 3 * jnp.where(small, boost ** (1 / shapes), 1)
+        return stream + 2, jnp.where(accept, value, draws)
+
+    start = (jnp.uint32(1), jnp.full_like(shapes, -1))
+    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]

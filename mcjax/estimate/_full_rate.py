@@ -1,0 +1,32 @@
+"""Spectra from every Nyquist sample, to compare a multi-coset estimate with."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from mcjax._support.numerics import squared
+from mcjax.estimate._stream import StreamState
+from mcjax.estimate._welch import WelchStream
+from mcjax.estimate._window import Window
+from mcjax.pattern import Pattern
+
+
+def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array, "period"]:
+    """What the correlogram would give with every channel, by one FFT of the Nyquist-rate record."""
+    length = len(x) // period
+    periodogram = squared(jnp.fft.fft(x[: length * period], norm="ortho"))
+    return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
+
+
+def full_rate_stream(period: int, fs: float, nperseg: int, window: Window) -> WelchStream:
+    """One channel that keeps every sample, in the frames that `welch` would use at this period."""
+    return WelchStream(
+        Pattern(1, [0]), fs, nperseg * period, window, noverlap=nperseg // 2 * period
+    )
+
+
+def full_rate_densities(state: StreamState, fs: float) -> Float[np.ndarray, "bins"]:
+    """That stream's spectrum. A lone channel's mean powers are the densities already, so unlike
+    `finish` this compiles no solver."""
+    powers = np.asarray(state.products.value).real.ravel() / float(state.frames.value)
+    return np.fft.fftshift(powers) / fs

@@ -1,0 +1,178 @@
+"""The statistics and the draws of a random process, which every signal model has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
+
+from mcjax._sampler import Geometry, decimate
+from mcjax._support.checks import check_int, check_narrowing, is_traced
+from mcjax._support.devices import fits_in_memory, float64
+from mcjax._support.numerics import oscillation, phasor
+from mcjax._support.pytree import Pytree, static
+
+# A pytree too, so that whatever it has precomputed passes through `jit` as data.
+KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
+Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
+
+
+class RandomProcess(Pytree, ABC):
+    """A zero-mean stationary process. `Signal` adds the arithmetic, and is what users subclass."""
+
+    real: bool = static()
+    gaussian: ClassVar[bool] = True
+    _is_function: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"psd", "autocorrelation", "draw"} & {*vars(cls)}:
+            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
+                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
+
+    def psd(self, bins: int) -> Float[Array, "bins"]:
+        """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
+        check_signal(self)
+        return _psd(self, check_int("bins", bins))
+
+    def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
+        """`E x(n + lag) x*(n)`, for `lags` in whole Nyquist samples, of any shape."""
+        if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
+            raise ValueError("lags must be whole numbers of Nyquist samples")
+        check_signal(self)
+        return _autocorrelation(self, lags)
+
+    def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        """A Nyquist-rate record of `samples` samples, stationary from the first."""
+        samples = check_int("samples", samples)
+        fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
+        check_signal(self)
+        # `jit` would remember a user's function as it first saw it.
+        return self._draw(key, samples) if has_function(self) else _draw(self, key, samples)
+
+    @property
+    def varies(self) -> bool:
+        """Whether each record has a spectrum of its own, which `scene` gives."""
+        return False
+
+    def scene(self, key: PRNGKeyArray) -> Any:
+        """A model with the true spectrum of the record that `key` draws."""
+        return self
+
+    @abstractmethod
+    def _psd(self, bins: int) -> Float[Array, "bins"]: ...
+
+    @abstractmethod
+    def _autocorrelation(self, lags: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+
+    def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
+        """The autocorrelation at `lags + fraction`, of the signal that is band-limited to ±1/2."""
+        if len(self.edges()[0]):
+            raise ValueError(
+                f"{type(self).__name__} has edges, so a board has no theory: use simulate"
+            )
+        frequencies, powers = self.lines()
+
+        def tones(lags: Array, fraction: Any) -> Array:
+            at, each = lags[..., None], partial(jax.lax.broadcast_to_rank, rank=lags.ndim + 1)
+            late = phasor(each(frequencies) * each(jnp.asarray(fraction)[..., None]))
+            return (each(powers) * oscillation(frequencies, at) * late).sum(-1)
+
+        near = jnp.arange(-self.memory, self.memory + 1)
+        whole = lags + jnp.round(fraction).astype(lags.dtype)
+        rest = fraction - jnp.round(fraction)
+        centre, sine = jnp.sinc(rest), jnp.sin(jnp.pi * rest) / jnp.pi
+
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            apart = whole - term[0]  # sinc(apart + rest), with one sine for all the terms
+            far = (1 - 2 * (apart % 2)) * sine / jnp.where(apart == 0, 1, apart + rest)
+            return total + term[1] * jnp.where(apart == 0, centre, far), None
+
+        terms = near, self.autocorrelation(near) - tones(near, 0.0)
+        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), tones(lags, fraction), terms)[0]
+
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        """A function that draws `sample(self.draw(...), pattern)`, in law, as cheaply as it can."""
+        return Decimated(self, geometry, length)
+
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        """About how many samples that function holds at once."""
+        cheap = type(self).sampler is not RandomProcess.sampler
+        return (geometry.channels if cheap else geometry.period) * length
+
+    @property
+    def memory(self) -> int:
+        """The lag beyond which `lines` and `edges` account for all of the autocorrelation."""
+        return 0
+
+    def lines(self) -> Spikes:
+        """The frequency and power of each spectral line."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def edges(self) -> Spikes:
+        """The frequency and size of each step in the density."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        """Whether the density is constant within each of `period` segments."""
+        return jnp.array(False)
+
+
+@partial(jax.jit, static_argnums=1)
+def _psd(signal: RandomProcess, bins: int) -> Float[Array, "bins"]:
+    return signal._psd(bins)
+
+
+@jax.jit
+def _autocorrelation(signal: RandomProcess, lags: Array) -> Inexact[Array, "..."]:
+    values = signal._autocorrelation(lags.astype(int))
+    return values.real if signal.real else values
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+    return signal._draw(key, samples)
+
+
+class Decimated(Pytree):
+    """The sampler that suits any model: draw every Nyquist sample, and keep some."""
+
+    signal: RandomProcess
+    geometry: Geometry
+    length: int = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        return decimate(self.signal._draw(key, self.length * self.geometry.period), self.geometry)
+
+
+def check_signal(signal: Any) -> None:
+    if not isinstance(signal, RandomProcess):
+        raise ValueError(f"signal must be a model such as White() or Bands(...), not {signal!r}")
+    for leaf in jax.tree.leaves(signal):
+        if isinstance(leaf, np.ndarray):
+            check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
+
+
+def has_power(signal: RandomProcess) -> Any:
+    """Whether the signal is not silent, even if its power is too faint for float32."""
+    power = _psd(signal, 1)[0]
+    if is_traced(power) or power > 0:
+        return power > 0
+    with float64():
+        return bool(_psd(signal, 1)[0] > 0)
+
+
+def has_function(signal: RandomProcess) -> bool:
+    """Whether any part of it, however deep, is a user's function."""
+
+    def is_function(node: Any) -> bool:
+        return getattr(node, "_is_function", False)
+
+    return any(map(is_function, jax.tree.leaves(signal, is_leaf=is_function)))
