@@ -32,7 +32,9 @@ plugins:
           options:
             docstring_options: { returns_multiple_items: false }
             docstring_section_style: list
-            inherited_members: [__init__, init, update, finish, bank, plot, bias, mse]
+            inherited_members:
+              [__init__, init, update, finish, bank, plot, bias, mse, channels, times, lag_counts,
+               is_identifiable, cost, psd, autocorrelation, draw, varies, scene, memory, lines, edges]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -45,6 +47,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(sampler|working_samples|is_flat|parts|only|align|spectra|response|noise_gain)$"
+              - "!^(edge_penalty|at_bin|channel_noise|scale_noise|update_padded)$"
               - "!^(check|span|lags|is_valid|is_dense|beyond_range|check_range)$"
 
 nav:

@@ -10,6 +10,8 @@ from functools import partial
 import jax
 import numpy as np
 
+import mcjax as mc
+
 TARGETS = {
     (51, 12): 1.0,
     (101, 14): 1.023,
@@ -115,14 +117,14 @@ def minimal(longest):
     for listed, periods in LISTED.items():
         if not (periods := [period for period in periods if period <= longest]):
             break
-        runs = {period: timed(minimal_pattern, jax.random.key(0), period) for period in periods}
+        runs = {period: timed(mc.minimal_pattern, jax.random.key(0), period) for period in periods}
         excess = {period: run[0].pattern.channels - listed for period, run in runs.items()}
         more = [period for period in periods if excess[period] > 0]
         fewer = [period for period in periods if excess[period] < 0]
         proven = sum(design.proven for design, _ in runs.values())
         slowest = max(took for _, took in runs.values())
         row(listed, len(periods), more or "none", fewer or "none", proven, f"{slowest:.1f}")
-    design, took = timed(minimal_pattern, jax.random.key(0), 1001)
+    design, took = timed(mc.minimal_pattern, jax.random.key(0), 1001)
     print(f"\nPeriod 1,001: {design.pattern.channels} channels in {took:.3f} s.")
 
 

@@ -17,7 +17,10 @@ from mcjax._support.xla import unfused
 
 
 class Delay(Pytree, ABC):
-    """A way to put all channels on one time grid."""
+    """A way to delay each channel by its own fraction of a sample, so that all share one time grid.
+
+    The two kinds are `Ideal`, which works on a whole record's DFT, and `Filter`.
+    """
 
     @abstractmethod
     def align(self, y: Channels, geometry: Geometry) -> Channels:

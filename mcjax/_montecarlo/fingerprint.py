@@ -1,4 +1,4 @@
-"""A record of what a study ran, so that only like studies are merged or resumed."""
+"""Describing a study's settings by digests, so that only like studies are merged or resumed."""
 
 import hashlib
 import json
@@ -14,13 +14,15 @@ from mcjax._support.program import equations, nested
 
 
 def describe(value: Any) -> str:
-    """A repr, which abbreviates, with a digest of every number behind it."""
+    """A value's repr, with a digest of its numbers, since the repr may abbreviate them."""
     leaves = jax.tree.leaves(value)
     return f"{value!r} #{_digest('', leaves)}" if leaves else repr(value)
 
 
 def describe_function(function: Callable[..., Any], argument: Any) -> str:
-    """A digest of what a function computes, and a second of any part that its program hides."""
+    """A digest of a function's traced program. A second follows for any constants or Python
+    callbacks that the program's text does not show.
+    """
     program = jax.make_jaxpr(lambda x: function(x))(argument)
     text = f"function #{_digest(re.sub(r'0x[0-9a-f]+', '', str(program)), program.consts)}"
     steps = list(equations(program))
@@ -47,6 +49,7 @@ def _agree(a: Any, b: Any) -> bool:
 
 
 def check_same(mine: str | None, theirs: str | None, what: str) -> None:
+    """Raise unless two fingerprints agree. `what` names the action that needs them to."""
     if mine is None or theirs is None:
         raise ValueError(f"cannot {what}: a study run under jit, vmap or grad records no settings")
     a, b = json.loads(mine), json.loads(theirs)

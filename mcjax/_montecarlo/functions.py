@@ -1,4 +1,4 @@
-"""A user's scene, estimator and statistic, checked and made into programs."""
+"""A user's signal function, estimator and statistic, checked and traced into programs."""
 
 import inspect
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def takes_two(function: Callable[..., Any]) -> bool:
 
 
 def source_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
-    """A scene with a user's function in it, as that stands now."""
+    """Trace the draw of a signal that holds a user's function. Warn if its trials would repeat."""
 
     def record(signal: Signal, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
         return signal._draw(key, samples)
@@ -75,7 +75,10 @@ def estimator_program(estimator: EstimatorFunction, pattern: Any, y: Any, traced
 
 
 def rate_of(estimator: Program, fs: Any) -> Any:
-    """The Nyquist rate that the estimator's frequencies imply. Traced, it is NaN if they do not."""
+    """The Nyquist rate that the estimator's frequencies imply.
+
+    If they are not two-sided, or contradict `fs`, it raises, or gives NaN when traced.
+    """
     rate, even = _rate(estimator, fs)
     agrees = (fs == 1) | (abs(rate - fs) < 1e-4 * fs)
     if is_traced((even, agrees)):
@@ -92,18 +95,20 @@ def rate_of(estimator: Program, fs: Any) -> Any:
 
 @jax.jit
 def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
-    """The compiler keeps only what the frequencies need, so this costs next to nothing."""
+    """Run the estimator on zeros. The compiler drops all but its frequencies, so this is cheap."""
     return implied_rate(estimator(estimator.zeros()).freqs, fs)
 
 
 def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
-    """The Nyquist rate, and whether these are a two-sided spectrum's. One bin says nothing."""
+    """The Nyquist rate behind `freqs`, and whether they are those of a two-sided spectrum. A single
+    bin implies no rate, and gives `fs`.
+    """
     freqs, bins = jnp.asarray(freqs, float), len(freqs)
     rate = jnp.asarray(fs, float) if bins == 1 else -freqs[0] * bins / (bins // 2)
     return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()
 
 
-def of_a_trial(statistic: Statistic) -> Partial:
+def with_truth(statistic: Statistic) -> Partial:
     """Either kind of statistic, as a function of a trial's spectrum and its truth."""
     if takes_two(statistic):
         return as_pytree(statistic)
@@ -111,7 +116,7 @@ def of_a_trial(statistic: Statistic) -> Partial:
 
 
 def statistic_program(statistic: Statistic, spectrum: Spectrum, traced: bool) -> Program:
-    """From a trial's spectrum, which is like this one, and its truth to an array."""
+    """Trace a statistic, as a function of a trial's spectrum and its truth."""
 
     def values(statistic: Statistic, trial: tuple[Spectrum, Array]) -> Array:
         found: Any = statistic(*trial)
@@ -119,5 +124,5 @@ def statistic_program(statistic: Statistic, spectrum: Spectrum, traced: bool) ->
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return jnp.asarray(found).astype(float)
 
-    bound = Partial(values, of_a_trial(statistic))
+    bound = Partial(values, with_truth(statistic))
     return trace(bound, (spectrum, spectrum.psd), derivatives=traced)

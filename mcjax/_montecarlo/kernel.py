@@ -42,6 +42,7 @@ Batch = tuple[list[Totals], Any]
 def _block(
     experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan
 ) -> Batch:
+    """The trials from `first` on. Those at `stop` or beyond are padding, and count for nothing."""
     engine, measurements = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     draw = partial(engine, estimators=[each.estimator for each in measurements])
@@ -55,17 +56,24 @@ def _block(
 def _measure(
     measurement: Measurement, drawn: Any, wanted: Bool[Array, "block"]
 ) -> tuple[Totals, Float[Array, "block bins"]]:
+    """Finish one estimator's spectra for a block, and reduce the `wanted` ones to totals."""
     (estimator, statistic, expected), (observed, truth) = measurement, drawn
     spectra, geometry, fs = estimator.finish(observed), estimator.geometry, estimator.fs
     psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
-    truth, steady, values = None if truth is None else (truth / fs).astype(psd.dtype), psd, None
+    truth, about_expected, values = (
+        None if truth is None else (truth / fs).astype(psd.dtype),
+        psd,
+        None,
+    )
     if truth is not None and expected is not None:  # a scene's own changes are no part of the error
-        steady = psd - truth + expected[None].astype(psd.dtype)
+        about_expected = psd - truth + expected[None].astype(psd.dtype)
     if statistic is not None:
         own = jnp.broadcast_to(expected, psd.shape) if truth is None else truth  # type: ignore[arg-type]
         values = moments_of(jax.vmap(statistic)((spectra._replace(psd=psd), own)), wanted)
     totals = Totals(
-        moments_of(steady, wanted, cross=psd.shape[1] <= max(geometry.period, MOST_COVARIANCES)),
+        moments_of(
+            about_expected, wanted, cross=psd.shape[1] <= max(geometry.period, MOST_COVARIANCES)
+        ),
         moments_of(truth, wanted) if truth is not None and expected is None else None,
         values,
         (wanted & ~spectra.converged).sum(dtype=jnp.int32),
@@ -103,31 +111,32 @@ def _round(
     mesh: DeviceMesh,
     keep: bool,
 ) -> Batch:
-    """Each device's totals, or their sum if the study is traced.
+    """One round on every device. It returns each device's totals or, if traced, their sum.
 
-    A CPU device that waits a minute in a collective aborts the process. So devices never meet, and
-    the host pools their work. Without a host, none is ever idle, and they meet after each block.
+    A CPU device that waits a minute in a collective aborts the process. So the devices normally
+    never communicate, and the host pools their totals. Under tracing there is no host, so the
+    devices all-gather after each block, and all run the same number of blocks.
     """
     axes = () if mesh.shared is None else mesh.shared.axis_names
 
     def on_device(experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array) -> Any:
         work = partial(jax.jit(partial(_block, plan=plan)), experiment, key, stop=stop)
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, first))
+        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, first))
 
-        def alone(totals: list[Totals], start: Array) -> Batch:
-            new, psd = jax.lax.cond(start < stop, work, lambda _: nothing, start)
+        def without_gather(totals: list[Totals], start: Array) -> Batch:
+            new, psd = jax.lax.cond(start < stop, work, lambda _: empty, start)
             return merge(totals, new), psd if keep else None
 
         @partial(jax.checkpoint, prevent_cse=False)
-        def together(totals: list[Totals], start: Array) -> Batch:
+        def with_gather(totals: list[Totals], start: Array) -> Batch:
             new, psd = work(start)
             parts = jax.tree.map(partial(gathered, axes=axes), (new, psd if keep else None))
             return jax.lax.scan(lambda a, b: (merge(a, b), None), totals, parts[0])[0], parts[1]
 
         place = jax.lax.axis_index(axes) if axes else 0
         turns = (jnp.arange(plan.blocks) * plan.devices + place).astype(first.dtype)
-        step = together if mesh.traced else alone
-        totals, estimates = jax.lax.scan(step, nothing[0], first + turns * plan.block)
+        step = with_gather if mesh.traced else without_gather
+        totals, estimates = jax.lax.scan(step, empty[0], first + turns * plan.block)
         if mesh.traced:
             return totals, jax.tree.map(lambda x: x.swapaxes(0, 1), estimates)
         return jax.tree.map(lambda leaf: leaf[None], (totals, estimates))

@@ -9,19 +9,23 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 
 def _is_rbg(key: PRNGKeyArray) -> bool:
-    """Under `vmap` these generators draw a whole batch from its first key."""
+    """Whether it is of an `rbg` generator. Under `vmap` those draw a whole batch from its first
+    key.
+    """
     return "rbg" in str(jax.random.key_impl(key))
 
 
 def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
-    """Models draw by Threefry from a key's first two words, which an rbg key folds as it would."""
+    """The key as Threefry's, which models draw with. An `rbg` key gives its first two words."""
     if not _is_rbg(key):
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key)[..., :2], impl="threefry2x32")
 
 
 def map_keys(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
-    """`vmap`, or one item at a time if that would change what keys like `key` draw."""
+    """Map over `items` by `vmap`, or one at a time if `key` is of a kind whose draws `vmap` would
+    change.
+    """
     return jax.lax.map(function, items) if _is_rbg(key) else jax.vmap(function)(items)
 
 

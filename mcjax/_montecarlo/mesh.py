@@ -14,7 +14,14 @@ from mcjax._support.xla import no_mesh
 
 
 class DeviceMesh(NamedTuple):
-    shared: Mesh | None  # None leaves the work where JAX would run it anyway
+    """The devices among which a study's trials are dealt, on one host or several.
+
+    A study that is called from Python runs in rounds, and the host pools the devices' totals after
+    each. One that is `traced`, under `jit`, `vmap` or `grad`, is a single program with no host to
+    help.
+    """
+
+    shared: Mesh | None  # None for one device, or for a mesh that the caller has set
     home: Any  # this process's first device, which gets the result
     traced: bool
 
@@ -58,7 +65,7 @@ class DeviceMesh(NamedTuple):
         return stack
 
     def capacity(self) -> Capacity:
-        """That of the smallest device on any host, so that all plan one program."""
+        """The capacity of the smallest device on any host, so that all hosts make the same plan."""
         own = [self.home] if self.shared is None else self.shared.local_devices
         least = min(map(capacity, own))
         if not self.spans_hosts:
@@ -79,7 +86,7 @@ class DeviceMesh(NamedTuple):
     def collect(self, tree: Any) -> Any:
         """The results of every device, in NumPy."""
         if self.spans_hosts:
-            # Wait out here: a device that waits in a collective for its neighbour aborts.
+            # Finish first: a CPU device that waits long in a collective aborts the process.
             everywhere = NamedSharding(self.shared, PartitionSpec())  # type: ignore[arg-type]
             tree = jax.jit(_same, out_shardings=everywhere)(jax.block_until_ready(tree))
         return jax.device_get(tree)

@@ -1,7 +1,7 @@
 """How many trials run at once.
 
 A *chunk* of trials is drawn at once, and is sized to the cache of a CPU or the memory of an
-accelerator. A *block* of chunks is solved and tallied at once. A *round* is some blocks on each
+accelerator. A *block* of chunks is solved and summed at once. A *round* is some blocks on each
 device, in one call; between rounds the host may show progress or save.
 """
 
@@ -26,11 +26,15 @@ class Load(NamedTuple):
 
     @property
     def work(self) -> int:
-        """A solver spends about as long on a byte as a draw does on a sample."""
+        """A rough measure of a trial's time. A solver takes about as long for each byte that it
+        holds as a draw takes for a sample.
+        """
         return self.samples + self.solving
 
 
 class Plan(NamedTuple):
+    """The trials in a chunk and in a block, and the blocks that each device runs in a round."""
+
     chunk: int
     block: int
     blocks: int
@@ -46,17 +50,17 @@ def make_plan(
 ) -> Plan:
     """Sizes that keep within memory, and a round to about a second. A `traced` study has one."""
     each = -(-trials // devices)
-    sharers = (_STACKED if traced else 4) * (devices if capacity.is_cpu else 1)
-    room = power_of_two(capacity.memory / sharers / load.memory)
+    divisor = (_STACKED if traced else 4) * (devices if capacity.is_cpu else 1)
+    fitting = power_of_two(capacity.memory / divisor / load.memory)
     if capacity.is_cpu:
         # Beyond one block these do not depend on the number of trials, so neither does the program.
         enough = power_of_two(2 * each - 1)
         block = min(power_of_two(2**21 / load.work), 1024, enough)
         # Stay in cache, unless the trials share a table so large that reading it is the main cost.
         usual = power_of_two(max(CACHED_SAMPLES, load.shared / 2) / load.samples)
-        chunk = min(chunk or min(usual, room, power_of_two(2**26 / load.work), 1024), enough)
+        chunk = min(chunk or min(usual, fitting, power_of_two(2**26 / load.work), 1024), enough)
     else:
-        block = _even(each, min(room, 2**14))
+        block = _even(each, min(fitting, 2**14))
         chunk = min(chunk or block, _even(each, 2**31))
         block = block if chunk >= block else block // chunk * chunk
     block = -(-block // chunk) * chunk
@@ -69,7 +73,9 @@ def make_plan(
 
 
 def _even(trials: int, most: int) -> int:
-    """A block of up to `most` that pads the trials by under a sixteenth, yet has few values."""
+    """A block size of up to `most` that pads the trials by under a sixteenth. It is rounded, so
+    that similar numbers of trials share a program.
+    """
     size = -(-trials // -(-trials // most))
     grain = power_of_two(size / 16)
     return -(-size // grain) * grain

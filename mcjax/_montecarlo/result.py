@@ -42,7 +42,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the signal's dynamic range{precision_cure(study.mean.dtype)}"
         )
-    if isinstance(engine, Wishart) and engine.cut and study.trials > 1:
+    if isinstance(engine, Wishart) and engine.cut_law and study.trials > 1:
         _check_leakage(study, cast(Correlogram, estimator), signal)
     return study
 

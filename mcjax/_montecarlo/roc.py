@@ -51,11 +51,11 @@ class Detection:
             self.detectors, self.alarms, self.hits, thresholds, strict=True
         ):
             rates, found = alarms / self.quiet_trials, hits / self.trials
-            # The threshold is itself measured. Its two limits move the detections, and that doubt
-            # adds in quadrature to their own binomial one.
+            # The threshold is itself an estimate. The change in detections between its two limits
+            # adds in quadrature to their own binomial error.
             least, most = binomial_interval(alarms, self.quiet_trials)
             strict = np.minimum(np.searchsorted(-most, -rates[at]), len(rates) - 1)
-            # Not one step further, which past a tie would detect everything.
+            # Where a detector ties, as MUSIC does at zero, the next threshold passes everything.
             lax = np.searchsorted(-least, -rates[at])
             low, high = binomial_interval(hits[:, at], self.trials)
             rate = found[:, at]

@@ -13,8 +13,11 @@ MOST_COVARIANCES = 1024  # the most bins of a user's estimator whose covariance 
 
 
 class RunningMoments(NamedTuple):
-    """Central moments, each divided by the count. The third and fourth are also standardised,
-    since raw fourth powers of a density soon leave float32's range."""
+    """The first four moments of some trials' values, in a form that merges with those of others.
+
+    `second` and `cross` are central moments, divided by the count. The third and fourth are kept as
+    skewness and kurtosis, since raw fourth powers of a density soon leave float32's range.
+    """
 
     count: Float[Array, ""]  # type: ignore[assignment]
     mean: Values

@@ -94,7 +94,9 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
 
 
 class Checkpoint:
-    """The file behind a running study. Pass it as the path to learn how much was `resumed`."""
+    """The file that a running study saves to. A caller that passes one in place of a path can then
+    read how many trials were `resumed`.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self.due = Path(path), -math.inf

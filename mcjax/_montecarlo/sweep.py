@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._montecarlo.functions import Statistic, of_a_trial
+from mcjax._montecarlo.functions import Statistic, with_truth
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
@@ -103,7 +103,7 @@ def sweep(
             solver_for(method["solver"], resolve(believed))
     shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
     samples = max(lengths) * max(board.period for board in nominal)
-    measure = Partial(_measure, tuple(map(of_a_trial, figures.values())))
+    measure = Partial(_measure, tuple(map(with_truth, figures.values())))
 
     rows, studies = list(itertools.product(as_levels(levels), lengths, patterns, solvers)), []
     with progress_bar(len(rows), "studies", progress) as bar:

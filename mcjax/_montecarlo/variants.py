@@ -43,7 +43,7 @@ def _name(value: Any) -> str:
 
 
 def as_method(solver: Any) -> dict[str, Any]:
-    """The argument of `simulate` that takes it."""
+    """A solver or a function, under the name of the argument of `simulate` that takes it."""
     is_function = callable(solver) and not isinstance(solver, Solver | type)
     return {"estimator" if is_function else "solver": solver}
 
@@ -53,7 +53,9 @@ def as_levels(levels: Any) -> Float[np.ndarray, "levels"]:
 
 
 class FullRecord(Wrapper):
-    """Draws every one of `samples` Nyquist samples, so all patterns and lengths see one record."""
+    """A signal that always draws `samples` Nyquist samples, so that samplers of any pattern or
+    length take theirs from the same record.
+    """
 
     samples: int = static()
 

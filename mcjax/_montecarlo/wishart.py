@@ -29,8 +29,14 @@ from mcjax.signals import Bands, Signal, White, square_factor
 
 
 class Wishart(Engine):
-    whole: "_Whole | None"
-    cut: "_Cut | None"
+    """The engine that draws each trial's covariance directly.
+
+    It has a simple law for a spectrum that is flat within each segment, and a general one for
+    segments that band edges cut. A traced signal may be either, so it holds both.
+    """
+
+    flat_law: "_FlatLaw | None"
+    cut_law: "_CutLaw | None"
     flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
 
     def __init__(
@@ -41,9 +47,11 @@ class Wishart(Engine):
             raise ValueError(
                 f"the Wishart law holds for the delay Ideal() only, not {estimator.delay!r}"
             )
-        others = signal.only(lambda part: not _is_cut(part)) if isinstance(signal, Signal) else None
-        steady = _is_flat(others, geometry.period)
-        if not isinstance(signal, Signal) or not (is_traced(steady) or steady):
+        others = (
+            signal.only(lambda part: not _is_bands(part)) if isinstance(signal, Signal) else None
+        )
+        rest_is_flat = _is_flat(others, geometry.period)
+        if not isinstance(signal, Signal) or not (is_traced(rest_is_flat) or rest_is_flat):
             shown = repr(others) if isinstance(signal, Signal) else "a function"
             raise ValueError(
                 "the Wishart law needs Bands, White or a spectrum that is flat within each "
@@ -53,23 +61,23 @@ class Wishart(Engine):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
         channels = _Channels(
-            geometry, _channel_errors(pipeline, estimator.correction, signal.real), steady
+            geometry, _channel_errors(pipeline, estimator.correction, signal.real), rest_is_flat
         )
-        flat = _is_flat(signal, geometry.period) if any(map(_is_cut, signal.parts)) else True
-        whole = _Whole(signal, channels, length) if is_traced(flat) or flat else None
-        cut = _Cut.of(signal, channels, length) if is_traced(flat) or not flat else None
-        self._set(whole=whole, cut=cut, flat=jnp.asarray(flat))
+        flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
+        flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
+        cut_law = _CutLaw.of(signal, channels, length) if is_traced(flat) or not flat else None
+        self._set(flat_law=flat_law, cut_law=cut_law, flat=jnp.asarray(flat))
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
-        laws: Any = [law for law in (self.whole, self.cut) if law is not None]
-        whole, cut = jax.vmap(laws[0]), jax.vmap(laws[-1])
+        laws: Any = [law for law in (self.flat_law, self.cut_law) if law is not None]
+        flat_law, cut_law = jax.vmap(laws[0]), jax.vmap(laws[-1])
 
         def either(keys: PRNGKeyArray) -> Covariance:
-            return jnp.where(self.flat, whole(keys), cut(keys))
+            return jnp.where(self.flat, flat_law(keys), cut_law(keys))
 
         if len(laws) == 1:
-            return [(whole(keys), None)] * len(estimators)
-        return [(jax.lax.cond(in_every_lane(self.flat), whole, either, keys), None)] * len(
+            return [(flat_law(keys), None)] * len(estimators)
+        return [(jax.lax.cond(in_every_lane(self.flat), flat_law, either, keys), None)] * len(
             estimators
         )
 
@@ -99,7 +107,7 @@ def _channel_errors(
     return exact * board.gain / gain, root(board.noise) / gain
 
 
-def _is_cut(part: Signal) -> bool:
+def _is_bands(part: Signal) -> bool:
     return isinstance(part, Bands)
 
 
@@ -116,6 +124,7 @@ class _Channels(NamedTuple):
     valid: Bool[Array, ""]
 
     def factor(self, psd: Float[Array, "period"], real: bool = False) -> Array:
+        """A square root of the channels' covariance in a bin whose aliases have these densities."""
         wide = self.geometry.steering() * root(psd / self.geometry.period)[None]
         if self.errors is not None:
             wide = jnp.hstack([self.errors[0][:, None] * wide, jnp.diag(self.errors[1])])
@@ -129,7 +138,9 @@ class _Channels(NamedTuple):
 def _bartlett(
     key: PRNGKeyArray, count: Float[Array, ""], channels: int, unit: Array, real: bool
 ) -> tuple[Inexact[Array, "channels channels"], Inexact[Array, "channels"]]:
-    """A triangle with the Gram matrix, in law, of `count` white vectors; and one vector more."""
+    """Bartlett's decomposition: a triangle whose Gram matrix has the law of that of `count` white
+    vectors. One more white vector comes with it, at no cost.
+    """
     freedom, half = count - jnp.arange(channels), 2 if real else 1
     chi = unit * jnp.sqrt(half * gamma(key, jnp.maximum(freedom, 1) / half))
     normals = gaussian(key, (channels, channels), unit, real)
@@ -137,7 +148,7 @@ def _bartlett(
     return jnp.where(freedom > 0, triangle, 0), jnp.diagonal(normals)  # the draws that chi replaced
 
 
-class _Whole(Pytree):
+class _FlatLaw(Pytree):
     """The law for a spectrum that is flat within each segment, so that all bins are alike."""
 
     factor: Inexact[Array, "channels channels"] | Float[Array, ""]
@@ -170,9 +181,13 @@ class _Whole(Pytree):
         return white * self.factor if self.real else scaled(white, self.factor)
 
 
-class _Cut(NamedTuple):
-    """The law for segments that band edges cut. Each run of bins is followed by one that holds an
-    edge. A real signal's are those above zero, and the rest are their conjugates."""
+class _CutLaw(NamedTuple):
+    """The law for segments that band edges cut.
+
+    The bins of a channel's DFT fall into runs with the same densities, each followed by one bin
+    that holds an edge. For a real signal only the bins above zero are drawn, and the rest are their
+    conjugates. `own_mirrors` are the bins at 0 and -1/2, which are their own conjugates.
+    """
 
     names: Int[Array, "runs"]  # folded into the key, so that dropping empty runs changes no draw
     counts: Float[Array, "runs"]
@@ -181,8 +196,8 @@ class _Cut(NamedTuple):
     own_mirrors: tuple[Complex[Array, "bins channels channels"], Array] | None  # and their ramps
 
     @staticmethod
-    def of(signal: Signal, channels: _Channels, length: int) -> "_Cut":
-        law = _cut(signal, channels, length)
+    def of(signal: Signal, channels: _Channels, length: int) -> "_CutLaw":
+        law = _cut_law(signal, channels, length)
         if is_traced(law):
             return law
         used = np.flatnonzero((np.asarray(law.counts) > 0) | np.any(law.edges, axis=(1, 2)))
@@ -204,8 +219,8 @@ class _Cut(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=2)
-def _cut(signal: Signal, channels: _Channels, length: int) -> _Cut:
-    period, rest = channels.geometry.period, signal.only(lambda part: not _is_cut(part))
+def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
+    period, rest = channels.geometry.period, signal.only(lambda part: not _is_bands(part))
     bands = [part._two_sided() for part in signal.parts if isinstance(part, Bands)]
     low, high, levels = map(jnp.concatenate, zip(*bands, strict=True))
 
@@ -235,7 +250,7 @@ def _cut(signal: Signal, channels: _Channels, length: int) -> _Cut:
         bins = jnp.array([length // 2, 0][: 2 - length % 2], float)
         own_mirrors = each(bins, jnp.ones_like(bins)), channels.ramps(0.0, -0.5)[:, : len(bins)]
     factors = each(starts, counts), each(held, new.astype(counts.dtype))
-    return _Cut(jnp.arange(len(counts)), counts, *factors, own_mirrors)
+    return _CutLaw(jnp.arange(len(counts)), counts, *factors, own_mirrors)
 
 
 def sub_bands(signal: Signal | Program, period: int) -> int:

@@ -1,6 +1,7 @@
 """Undoing what can be undone on a board's samples: dc, gain, and whole periods of skew.
 
-The rest of the skew cannot be, as each alias has a phase of its own. It goes into the steering.
+The rest of the skew gives each alias a different phase, so no filter can undo it. It goes into the
+steering matrix.
 """
 
 from typing import Any, NamedTuple, Self
@@ -17,7 +18,7 @@ from mcjax._support.numerics import in_precision, like_rank
 from mcjax._support.pytree import Pytree, static
 
 Channels = Inexact[Array, "*batch channels length"]
-TRACED_ROOM = 64  # periods between channels that a stream allows for when it cannot see the skew
+TRACED_ROOM = 64  # the largest shift between channels, in periods, if a stream's skew is traced
 
 
 class DelayLine(NamedTuple):
@@ -37,13 +38,16 @@ class Correction(Pytree):
     geometry: Geometry
     gain: Inexact[Array, "channels"] | None = None
     dc: Inexact[Array, "channels"] | None = None
-    periods: Int[Array, "channels"] | None = None  # whole ones of skew, which `geometry` lacks
-    room: int = static(default=0)  # no two of them differ by more
+    periods: Int[Array, "channels"] | None = None  # each skew's whole periods, left out of geometry
+    room: int = static(default=0)  # the most by which two channels' `periods` differ
 
     @classmethod
     def of(cls, board: FrontEnd, *, streaming: bool = False, windowed: bool = False) -> Self:
-        """A `windowed` estimator needs each channel's time within the period. A delay copes with
-        up to a period of skew either way."""
+        """The correction for a board. A `streaming` one leaves room for a skew that is traced.
+
+        A `windowed` estimator needs each channel's time to lie within the period, where a delay
+        copes with up to a period of skew either way.
+        """
         geometry, period = board.geometry, board.period
         rescaled = board.flaws & {"gain", "dc"} or board.is_complex
         gain, dc = (board.gain, board.dc) if rescaled else (None, None)
@@ -72,13 +76,17 @@ class Correction(Pytree):
         return (y - like_rank(dc[:, None], y)) * like_rank(1 / gain[:, None], y)
 
     def left_of(self, board: FrontEnd) -> tuple[Any, Any, Any]:
-        """The factor that `board`'s samples are divided by, and the skew and dc still in them."""
+        """For samples that `board` took: the gain that this divides them by, and the skew and dc
+        that it leaves in them.
+        """
         gain = 1.0 if self.gain is None else self.gain
         skew = board.skew - (0 if self.periods is None else self.periods * board.period)
         return gain, skew, (board.dc - (0 if self.dc is None else self.dc)) / gain
 
     def length(self, length: Any, least: int = 1) -> Any:
-        """How many of `length` samples the channels have in common, as far as can be seen."""
+        """How many of `length` samples all channels still share once shifted. A traced shift counts
+        as none.
+        """
         lost = 0 if self.periods is None or is_traced(self.periods) else self.room
         if length - lost < least:
             raise ValueError(
@@ -88,13 +96,16 @@ class Correction(Pytree):
         return length - lost
 
     def delay_line(self, like: Channels) -> DelayLine | None:
+        """An empty delay line for blocks like this one, or None if no channel is shifted."""
         if self.periods is None or not self.room:
             return None
         waiting = jnp.zeros((*like.shape[:-1], self.room), like.dtype)
         return DelayLine(waiting, jnp.ptp(self.periods).astype(jnp.int32))
 
     def realign(self, line: DelayLine, block: Channels, length: Any) -> tuple[Channels, DelayLine]:
-        """Hold back each channel by the periods that it is ahead, for `length` samples."""
+        """Shift the channels of a block, whose first `length` samples count, through the delay
+        line.
+        """
         assert self.periods is not None
         joined = jnp.concatenate([line.waiting, block], axis=-1)
         time, ahead = jnp.arange(block.shape[-1]), self.periods - self.periods.min()

@@ -152,6 +152,7 @@ def decimate(
 def _quantized(
     y: Float[Array, "channels length"], bits: int | tuple[int, ...], full_scale: Array
 ) -> Float[Array, "channels length"]:
+    """Round to the middle of each step. The gradient is that of clipping alone."""
     half = jnp.broadcast_to(jnp.asarray(2.0 ** (np.array(bits) - 1), y.dtype), len(y))[:, None]
     step = full_scale[:, None] / half
     rounded = (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step

@@ -1,4 +1,4 @@
-"""A band-limited record between its samples.
+"""Reading a record between its samples, by band-limited interpolation.
 
 The record is taken for one period of a signal whose frequencies lie in [-1/2, 1/2).
 """
@@ -13,7 +13,7 @@ from mcjax._support.numerics import einsum, phasor, real_type
 
 Record = Inexact[Array, "samples"]
 _Series = tuple[Array, Array, Array]  # the sum so far, a derivative's spectrum, and its factor
-GUARD = 256  # samples at each end of an excerpt that `faded` needs
+GUARD = 256  # samples at each end of an excerpt that `faded` tapers
 
 
 def at_times(
@@ -56,8 +56,9 @@ def on_cosets(
 
 
 def faded(excerpt: Record) -> Record:
-    """Fade out `GUARD` samples at each end, so that they join smoothly. A jump there would ring
-    through the whole of an interpolated record."""
+    """Taper `GUARD` samples at each end to zero. Interpolation takes the record to repeat, and a
+    jump between its ends would ring through all of it.
+    """
     rise = np.sin(np.pi / 2 * np.sin(np.pi / 2 * (np.arange(GUARD) + 0.5) / GUARD) ** 2) ** 2
     rise = rise.astype(real_type(excerpt.dtype))
     return excerpt.at[:GUARD].multiply(rise).at[-GUARD:].multiply(rise[::-1])

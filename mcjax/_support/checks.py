@@ -1,4 +1,7 @@
-"""Checks of arguments. Concrete values raise; traced ones are left for the caller to poison."""
+"""Checks of arguments, and the wording of errors and warnings.
+
+A bad concrete value raises. A traced one cannot be inspected, so it becomes NaN where it is bad.
+"""
 
 import numbers
 import sys
@@ -29,6 +32,7 @@ def is_key(value: Any) -> bool:
 
 
 def as_key(key: Any) -> PRNGKeyArray:
+    """One typed JAX key. The older form, a pair of uint32, is converted."""
     if getattr(key, "dtype", None) == np.uint32:
         key = jax.random.wrap_key_data(key)
     if not is_key(key) or key.shape:
@@ -101,7 +105,7 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
 
 
 def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
-    """How much each segment matters, in all the scenes or in each; by default, all alike."""
+    """The checked weight of each segment: one row, or a row for each scene. By default, equal."""
     weights = np.ones(period) if weights is None else check_unmasked("weights", weights)
     weights = array_module(weights).asarray(weights)
     weights = weights.astype(float) if weights.dtype == bool else weights
@@ -115,7 +119,7 @@ def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
 
 
 def is_relative(weights: Any) -> bool:
-    """Whether each segment is to count by one over its squared density."""
+    """Whether `weights` is "relative": each segment then counts as one over its squared density."""
     if isinstance(weights, str) and weights != "relative":
         raise ValueError(f"weights must be numbers or 'relative', not {weights!r}")
     return isinstance(weights, str)
@@ -156,6 +160,7 @@ def sample_type(dtype: Any) -> np.dtype:
 
 
 def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
+    """The samples as a floating JAX array, at JAX's precision."""
     if is_traced(x) or isinstance(x, jax.Array):
         return (array := jnp.asarray(x)).astype(sample_type(array.dtype))
     # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
@@ -165,12 +170,14 @@ def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
 
 
 def precision_cure(dtype: Any) -> str:
-    """The end of a sentence that offers cures for range or rounding."""
+    """The advice to use float64, to end a message with. It is empty if `dtype` is already that."""
     return f", or use float64: {ENABLE_X64}" if jnp.finfo(dtype).bits < 64 else ""
 
 
 def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
-    """Speak up if conversion to `dtype` would turn a row of `array` into infinities or zeros."""
+    """Raise if conversion to `dtype` would overflow a row of `array`, and warn if it would
+    underflow.
+    """
     limits = jnp.finfo(dtype)
     if array.dtype.kind not in "fc" or np.finfo(array.dtype).bits <= limits.bits or not array.size:
         return
@@ -183,7 +190,10 @@ def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
 
 
 def in_range(name: str, values: Any, nonzero: Any) -> Any:
-    """Results that overflowed, or fell to zero though known to be `nonzero`, raise or turn NaN."""
+    """Return `values`, unless they overflowed, or underflowed where they are known to be `nonzero`.
+
+    Concrete ones then raise, and traced ones become NaN.
+    """
     lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
     if is_traced(lost):
         return jnp.where(lost, jnp.nan, values)

@@ -23,7 +23,7 @@ def default_device() -> Any:
 
 
 def beside(array: Any) -> AbstractContextManager[Any]:
-    """Make the device that holds `array` the default, so that the work is sized for it."""
+    """A context whose default device holds `array`, so that work is sized for it."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return nullcontext()
     devices: Any = array.sharding.addressable_devices
@@ -34,7 +34,7 @@ def beside(array: Any) -> AbstractContextManager[Any]:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Work in double precision for a while. A TPU has no complex128, so its host stands in."""
+    """A context with double precision on. A TPU has no complex128, so there it uses the CPU."""
     with jax.enable_x64(True), ExitStack() as stack:
         if default_device().platform == "tpu":
             try:

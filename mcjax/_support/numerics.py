@@ -28,7 +28,10 @@ def like_rank(array: ArrayLike, other: Any) -> Array:
 
 
 def real_form(matrix: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n 2*m"]:
-    """It acts on a vector's stacked parts. A CPU multiplies real matrices several times faster."""
+    """The real matrix that acts on a complex vector's stacked real and imaginary parts.
+
+    A CPU multiplies real matrices several times faster.
+    """
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
@@ -40,7 +43,9 @@ def inverse_factor(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 
 @inverse_factor.defjvp
 def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """JAX's own rule takes triangular solves, which are slower and wake OpenBLAS's threads."""
+    """The derivative by matrix products. JAX's own rule takes triangular solves, which are slower
+    and wake OpenBLAS's threads.
+    """
     factor = inverse_factor(*primals)
     change = einsum("ab,bc,dc->ad", factor, *tangents, factor.conj())
     lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
@@ -48,6 +53,7 @@ def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def inverse_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a positive definite matrix, or NaN if it is not one."""
     root = inverse_factor(matrix)
     return einsum("ki,kj->ij", root, root)
 
@@ -90,12 +96,15 @@ def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`x` as a divisor, for ratios whose numerator vanishes with it."""
+    """`x`, with ones in place of zeros: a safe divisor for a ratio whose numerator vanishes too."""
     return jnp.where(x == 0, 1, x)
 
 
 def chi_squared_limit(freedom: Any, deviations: float) -> Any:
-    """The χ² that is as rare as so many normal deviations, by Wilson and Hilferty's cube."""
+    """The quantile of χ² that is as rare as a normal variate this many `deviations` out.
+
+    It is Wilson and Hilferty's approximation.
+    """
     spread = 2 / (9 * freedom)
     return freedom * (1 - spread + deviations * spread**0.5) ** 3
 
@@ -149,7 +158,9 @@ def map_batch(
 
 
 def batch_width(memory: int, width: int = 1) -> int:
-    """An accelerator takes many more items than a CPU, in up to a quarter of its memory."""
+    """How many items of `memory` bytes to take at once: `width` on a CPU, and on an accelerator up
+    to 256 times that, within a quarter of its memory.
+    """
     is_cpu, available = capacity()
     return width if is_cpu else min(256 * width, power_of_two(available / 4 / memory))
 

@@ -1,7 +1,8 @@
-"""A user's function as a value: what it computes now, with its numbers as data.
+"""A user's function, traced into a value that `jit` can compare and reuse.
 
-`jit` knows a function by its identity, so it misses a change in a global, a closure, an attribute
-or an array. A `Program` is traced afresh, and `jit` knows it by its operations alone.
+`jit` recognises a function by its identity, so it misses a change in a global, a closure or an
+array that the function reads. A `Program` is traced afresh at each call. Its operations are static
+and its numbers are data, so new numbers take effect without compiling again.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ from mcjax._support.pytree import Pytree, static
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
+    """A program's operations. Two are equal if their `form` is, whichever jaxpr holds them."""
+
     form: Hashable = dataclasses.field(repr=False)
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     argument: Any = dataclasses.field(repr=False)  # the trees of arrays that go in and come out
@@ -47,7 +50,7 @@ class Program(Pytree):
         return self.code.jaxpr.invars[len(self.data) :]
 
     def zeros(self) -> Any:
-        """An argument that it takes."""
+        """An argument of the right shapes and types, filled with zeros."""
         shapes: Any = [var.aval for var in self._inputs]
         return self.code.argument.unflatten([jnp.zeros(a.shape, a.dtype) for a in shapes])
 
@@ -103,12 +106,18 @@ def trace(function: Callable[[Any], Any], argument: Any, *, derivatives: bool) -
 
 
 def as_pytree(function: Callable[..., Any]) -> Partial:
-    """What a Partial binds is data even inside the function's own loops, where nothing else is."""
+    """Wrap a function in a `Partial`, unless it is one.
+
+    The arguments that a user's own `Partial` binds stay data even inside the function's loops,
+    where other constants are compiled in.
+    """
     return function if isinstance(function, Partial) else Partial(function)
 
 
 def _form(value: Any, derivatives: bool) -> Hashable:
-    """Something that is equal for two jaxprs, or two of their parameters, only if they are."""
+    """A hashable summary of a jaxpr, or of one of its parameters. Equal summaries mean equal
+    operations.
+    """
     if isinstance(value, tuple | list):
         return tuple(_form(item, derivatives) for item in value)
     if not isinstance(value, Jaxpr | ClosedJaxpr):
@@ -143,6 +152,7 @@ def nested(step: JaxprEqn) -> list[Any]:
 
 
 def content(array: Any) -> Hashable:
+    """An array's bytes, to compare it by. A traced one equals nothing."""
     if is_traced(array):
         return object()
     return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()

@@ -92,10 +92,11 @@ def circular(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Complex
 def circular_run(
     key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, first: Array | None = None
 ) -> Complex[Array, "..."]:
-    """The numbers of `circular`, from its `first` on, for the loop over trials.
+    """The same numbers as `circular`, from index `first` on, in the form that is fastest in a
+    study.
 
-    A processor overlaps the turns of a short loop and waits out those of a long one, so two
-    loops are faster than one.
+    It draws the uniforms in one loop and transforms them in another. A processor overlaps
+    successive iterations of a short loop but not of a long one, so two loops beat one.
     """
 
     def uniform(key: PRNGKeyArray, first: Array | None) -> Complex[Array, "size"]:

@@ -24,7 +24,7 @@ CPU_OPTIONS = {
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with its inputs and outputs really stored.
+    """`function(*arguments)`, with its inputs and outputs written to memory.
 
     On a CPU, XLA fuses a producer into each of its consumers, and may so draw every random number
     sixteen times over. It cannot fuse across a conditional whose outcome it does not know. Around
@@ -74,7 +74,10 @@ def promoted(*operands: Any) -> list[Any]:
 
 @jax.custom_batching.custom_vmap
 def in_every_lane(condition: Array) -> Array:
-    """Whether it holds all across any `vmap`. A `cond` on one that varies takes both branches."""
+    """Whether `condition` holds for every member of any enclosing `vmap`, as one unbatched value.
+
+    A `cond` on a batched value would run both branches.
+    """
     return condition.all()
 
 
@@ -96,6 +99,9 @@ def no_mesh() -> AbstractContextManager[Any]:
 
 
 def inside_jit() -> bool:
-    """No version says so in public, but there even a constant is traced. See
-    test_transformations_on_several_devices."""
+    """Whether the caller is being traced by `jit`.
+
+    JAX has no public test, but under `jit` even an operation on a constant gives a tracer. See
+    test_transformations_on_several_devices.
+    """
     return isinstance(jax.lax.optimization_barrier(0), jax.core.Tracer)

@@ -22,7 +22,7 @@ class Bursts(Wrapper):
     use `simulate`.
 
     Args:
-        signal: The model that is heard while it is on.
+        signal: The model that is switched.
         duration: Nyquist samples in a slot. Each slot is on or off as a whole, independently.
         duty: The probability that a slot is on.
 
@@ -48,16 +48,18 @@ class Bursts(Wrapper):
     def _scaled(self, factor: ArrayLike) -> Signal:
         return self._replace(signal=self.signal._scaled(factor))
 
-    def _flicker(self, lags: Array) -> Array:
-        """The covariance of the switch."""
+    def _switch_covariance(self, lags: Array) -> Array:
+        """The autocovariance of the on-off switch."""
         return self.duty * (1 - self.duty) * jnp.maximum(1 - abs(lags) / self.duration, 0)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        return self.signal.autocorrelation(lags) * (self.duty**2 + self._flicker(lags))
+        return self.signal.autocorrelation(lags) * (self.duty**2 + self._switch_covariance(lags))
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         lags = jnp.asarray(np.arange(1 - self.duration, self.duration))
-        spread = segment_means(self.signal.autocorrelation(lags) * self._flicker(lags), bins)
+        spread = segment_means(
+            self.signal.autocorrelation(lags) * self._switch_covariance(lags), bins
+        )
         return self.duty**2 * self.signal._psd(bins) + spread
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
@@ -72,7 +74,9 @@ class Bursts(Wrapper):
 
     @property
     def _depth(self) -> int:
-        """Bursts within bursts must switch independently."""
+        """How many `Bursts` lie inside this one. Each folds its depth into the key, to switch
+        independently.
+        """
         inner = self.signal
         return 1 + inner._depth if isinstance(inner, Bursts) else 0
 

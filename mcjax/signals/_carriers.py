@@ -20,11 +20,13 @@ from mcjax.signals.base import Signal
 
 _FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
 _NODES = np.arange(-2, 4)
-_GUARD = 64  # symbols beyond the record, which keep its two ends apart
+_GUARD = 64  # symbols drawn past the record's end, so that it does not wrap round to its start
 
 
 class Carrier(Signal):
-    """Its timing and phase are drawn for each record, so over records it is stationary."""
+    """The base of `PSK` and `QAM`. Timing and phase are drawn for each record, so over many records
+    it is stationary.
+    """
 
     gaussian: ClassVar[bool] = False
     _power: ClassVar[str] = "power"
@@ -33,7 +35,7 @@ class Carrier(Signal):
     rolloff: Float[Array, ""]
     power: Float[Array, ""]
     order: int = static()
-    fastest: float = static()  # a power of two over the symbol rate, which sets the shapes
+    fastest: float = static()  # the symbol rate rounded up to a power of two, which sets shapes
 
     def __init__(
         self,
@@ -92,7 +94,7 @@ class Carrier(Signal):
         return next_fast_len(math.ceil(self.fastest * samples) + _GUARD)
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        """A periodic train of pulses is exact on a fine grid, and is read at the kept times."""
+        """The pulse train is made by FFT on a fine grid, then interpolated at the kept times."""
         count, rolloff = self._symbols(geometry.period * length), jnp.asarray(self.rolloff)
         offsets = jnp.asarray(np.arange(-count, count) / count, rolloff.dtype)
         skirt = (abs(offsets) - 0.5) / jnp.maximum(rolloff, 1e-9)
@@ -109,7 +111,7 @@ class Carrier(Signal):
             for node in _NODES.tolist()
         ]
         points = jnp.asarray(self._constellation(self.order), carrier.dtype)
-        return _Keyed(points, pulse, index, jnp.stack(weights), carrier, self.real)
+        return _CarrierDraw(points, pulse, index, jnp.stack(weights), carrier, self.real)
 
     def __repr__(self) -> str:
         return (
@@ -192,7 +194,7 @@ def _grid_places(rate: Float[Array, ""], times: Int[Array, "*shape"]) -> tuple[A
     return (_FINE * symbols + (within >> bits)).astype(jnp.int32), fraction
 
 
-class _Keyed(Pytree):
+class _CarrierDraw(Pytree):
     points: Complex[Array, "order"]
     pulse: Float[Array, "2*symbols"]  # its spectrum, from minus the symbol rate to plus
     index: Int[Array, "channels length"]

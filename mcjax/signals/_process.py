@@ -16,13 +16,18 @@ from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
 
-# A pytree too, so that whatever it has precomputed passes through `jit` as data.
+# From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
 KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
-Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]
+Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]  # frequencies, and a size at each
 
 
 class RandomProcess(Pytree, ABC):
-    """A zero-mean stationary process. `Signal` adds the arithmetic, and is what users subclass."""
+    """A zero-mean stationary process: its spectrum, its autocorrelation, and ways to draw it.
+
+    Each of `psd`, `autocorrelation` and `draw` checks its arguments, then compiles the method of
+    the same name with an underscore, which is what mcjax calls inside its own programs. `Signal`
+    adds the arithmetic, and is the class that models derive from.
+    """
 
     real: bool = static()
     gaussian: ClassVar[bool] = True
@@ -99,11 +104,13 @@ class RandomProcess(Pytree, ABC):
         return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), tones(lags, fraction), terms)[0]
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        """A function that draws `sample(self.draw(...), pattern)`, in law, as cheaply as it can."""
+        """A function from a key to the samples that `geometry` keeps. They have the law of
+        `sample(self.draw(...), pattern)`, but most models draw them directly, at less cost.
+        """
         return Decimated(self, geometry, length)
 
     def working_samples(self, geometry: Geometry, length: int) -> int:
-        """About how many samples that function holds at once."""
+        """About how many samples the function from `sampler` holds at once."""
         cheap = type(self).sampler is not RandomProcess.sampler
         return (geometry.channels if cheap else geometry.period) * length
 
@@ -142,7 +149,7 @@ def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Arr
 
 
 class Decimated(Pytree):
-    """The sampler that suits any model: draw every Nyquist sample, and keep some."""
+    """What suits any model: draw every Nyquist sample, and keep some."""
 
     signal: RandomProcess
     geometry: Geometry

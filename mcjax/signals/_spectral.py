@@ -71,7 +71,7 @@ class Spectral(Signal):
         factors = map_batch(factor, (frames,), aliases, ramps, memory=memory)
         most = batch_width(memory // period, max(_TILE // geometry.channels, 1))
         width = next(n for n in range(min(most, frames), 0, -1) if frames % n == 0)
-        return _Factored(factors.reshape(-1, width, *factors.shape[1:]), length, self.real)
+        return _FactoredDraw(factors.reshape(-1, width, *factors.shape[1:]), length, self.real)
 
 
 def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array, "bins"]:
@@ -92,12 +92,18 @@ def square_factor(wide: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows 
 
 @square_factor.defjvp
 def _in_a_fixed_basis(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """That leaves the derivative of F Fᴴ intact, and QR's own is often infinite."""
+    """Differentiate with QR's basis held fixed. That gives the right derivative of F Fᴴ, where QR's
+    own rule is often infinite.
+    """
     basis, _ = jnp.linalg.qr(jax.lax.stop_gradient(primals[0]).conj().T)
     return einsum("am,mb->ab", primals[0], basis), einsum("am,mb->ab", tangents[0], basis)
 
 
-class _Factored(Pytree):
+class _FactoredDraw(Pytree):
+    """Draws each DFT bin of the channels from its covariance's square factor, a tile of bins at a
+    time.
+    """
+
     factors: Float[Array, "tiles width 2*channels 2*channels"]
     length: int = static()
     real: bool = static()

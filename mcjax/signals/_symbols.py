@@ -31,7 +31,9 @@ def draw(key: PRNGKeyArray, points: Array, shape: tuple[int, ...]) -> Complex[Ar
 
 
 def within_band(power: Any, centre: Any, width: Any, real: bool, valid: Any = True) -> Any:
-    """`power`, if a signal so wide lies in the band. If not it raises or, when traced, is NaN."""
+    """Return `power` if a signal of this centre and width lies within the band. If not, raise, or
+    give NaN if traced.
+    """
     lowest, slack = 0 if real else -0.5, 1e-7
     valid = valid & (centre - width / 2 >= lowest - slack) & (centre + width / 2 <= 0.5 + slack)
     if is_traced(valid):

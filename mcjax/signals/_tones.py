@@ -84,7 +84,7 @@ class Tones(Signal):
         frequencies = jnp.asarray(self.frequencies)[:, None]
         starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
         waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
-        return _Waves(starts, waves, self.real)
+        return _ToneDraw(starts, waves, self.real)
 
     def __repr__(self) -> str:
         return (
@@ -93,7 +93,7 @@ class Tones(Signal):
         )
 
 
-class _Waves(Pytree):
+class _ToneDraw(Pytree):
     starts: Complex[Array, "tones channels"]
     waves: Complex[Array, "tones length"]
     real: bool = static()

@@ -43,7 +43,7 @@ class White(Signal):
         return gaussian(key, (samples,), root(jnp.asarray(self.power)), self.real)
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        return _Independent(self, (geometry.channels, length))
+        return _WhiteDraw(self, (geometry.channels, length))
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
         return jnp.array(True)
@@ -52,7 +52,7 @@ class White(Signal):
         return f"White(power={brief(self.power)}, real={self.real})"
 
 
-class _Independent(Pytree):
+class _WhiteDraw(Pytree):
     signal: White
     shape: tuple[int, ...] = static()
 

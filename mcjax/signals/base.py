@@ -153,7 +153,7 @@ def _added(draws: list[Any], key: PRNGKeyArray) -> Any:
 
 
 class Wrapper(Signal):
-    """A signal that is made from another, with the same key."""
+    """A signal that is made from another, which it draws with the same key."""
 
     signal: Signal
 
@@ -166,7 +166,7 @@ class Wrapper(Signal):
 
 
 class Scaled(Wrapper):
-    """For a model whose fields mcjax does not know."""
+    """A multiple of a user's model. The built-in ones scale their own field of power instead."""
 
     factor: Float[Array, ""]
 
@@ -243,7 +243,9 @@ def as_signal(source: Signal | SignalFunction) -> Signal:
 
 
 def check_gaussian(signal: Any) -> None:
-    """Theory takes the fourth moments from the second, which holds for nothing else."""
+    """Refuse a signal that is not Gaussian. Theory derives the fourth moments from the second,
+    which holds for no other.
+    """
     check_signal(signal)
     for part in signal.parts:
         if not part.gaussian:
