@@ -47,7 +47,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(sampler|working_samples|is_flat|parts|only|align|spectra|response|noise_gain)$"
-              - "!^(edge_penalty|at_bin|channel_noise|scale_noise|update_padded)$"
+              - "!^(edge_penalty|splits_a_segment|at_bin|channel_noise|scale_noise|update_padded)$"
               - "!^(check|span|lags|is_valid|is_dense|beyond_range|check_range)$"
 
 nav:

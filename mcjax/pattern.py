@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Int, PRNGKeyArray
 
 from mcjax import plot as drawing
 from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
-from mcjax._support.checks import check_array, check_int, is_traced, listed
+from mcjax._support.checks import as_key, check_array, check_int, is_traced, listed
 
 MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
 
@@ -193,7 +193,7 @@ def random_pattern(
     """
     period, channels = feasible_size(period, channels)
     tries = check_int("tries", tries, most=2**31 - 1)
-    pattern = Pattern(period, _draw_until_identifiable(key, period, channels, tries))
+    pattern = Pattern(period, _draw_until_identifiable(as_key(key), period, channels, tries))
     if not is_traced(pattern) and not pattern.is_identifiable:
         raise ValueError(
             f"no identifiable pattern of period {period} with {channels} channels came up in "

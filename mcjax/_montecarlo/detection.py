@@ -8,25 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from mcjax._montecarlo.band import bins_in_band, check_band, strong_bins
 from mcjax._montecarlo.functions import implied_rate
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.roc import Detection
 from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
 from mcjax._sampler import Sampler
-from mcjax._support.checks import as_key, check_array, check_int, probability
+from mcjax._support.checks import as_key, check_int, probability
 from mcjax._support.progress import progress_bar
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import Spectrum, frequencies, segment_densities
 from mcjax.hardware import Tolerances, assumed, split_tolerances
 from mcjax.pattern import Pattern
-from mcjax.signals import Signal, SignalFunction, as_signal, check_signal, has_function
+from mcjax.signals import Signal, SignalFunction, Sum, as_signal, check_signal
 
 ENERGY_DETECTOR = "full rate"
-# In deviations of the full-rate detector: 0.015 apart near zero, and 1.5% apart far from it.
-_THRESHOLDS = np.sinh(np.linspace(-12, 18, 2048))
+# In deviations of a detector's own score on noise: 0.015 apart near its mean, 1.5% apart far from
+# it, and one at the mean itself, for a detector that reads zero until it finds something.
+_THRESHOLDS = np.sinh(np.arange(-818, 1230) * 30 / 2048)
+_PILOT = 1024  # trials of noise alone, from which that mean and deviation are taken
+_NOT_TAKEN = {
+    "fs": "no rate depends on it, and band is in cycles per Nyquist sample: divide hertz by fs",
+    "estimator": "estimators go in solver=",
+}
 _ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
 
 
@@ -51,8 +58,9 @@ def detection(
     Use it for curves of detection against level, and ROCs; `sweep` measures the error instead.
 
     Each detector's threshold is set on records of noise alone, so all have the same false-alarm
-    rate. One more, "full rate", is the energy detector on every Nyquist sample. Only counts are
-    kept, so memory does not grow with the trials. It cannot run under `jit`, `vmap` or `grad`.
+    rate. One more, "full rate", is the energy detector on every Nyquist sample, at the record's
+    finest resolution. Only counts are kept, so memory does not grow with the trials.
+    It cannot run under `jit`, `vmap` or `grad`.
 
     Args:
         key: A JAX random key.
@@ -67,8 +75,9 @@ def detection(
         delay: How the channels are aligned for the solvers, as for `correlogram`.
         false_alarm: The share of records of noise alone that may pass a threshold.
         band: The lowest and highest centre of the bins that are summed, in cycles per Nyquist
-            sample. By default they are those where the signal has over a tenth of its peak, so a
-            function needs it given.
+            sample. A band that holds no centre takes the bins that it touches. By default they are
+            those where the trial's own scene has over a tenth of its peak, so a function needs it
+            given.
         progress: Show a progress bar.
         **options: `assume`, `chunk` or `devices`, as for `simulate`.
 
@@ -87,75 +96,70 @@ def detection(
     length, trials = check_int("length", length), check_int("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
     if taken := {*options} - {"assume", "chunk", "devices"}:
-        raise ValueError(f"detection does not take {min(taken)}=; estimators go in solver=")
+        cure = _NOT_TAKEN.get(
+            min(taken), "of simulate's options it takes assume, chunk and devices"
+        )
+        raise ValueError(f"detection does not take {min(taken)}=; {cure}")
     if ENERGY_DETECTOR in solvers:
         raise ValueError(
             f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
         )
-    samples, period = length * board.period, board.period
-    edges = _band(band, signal, noise, period)
-    statistic = Partial(_exceeded, signal if band is None else None, noise, edges, float(samples))
-    methods = [Method(delay, **as_method(solver)) for solver in solvers.values()]
-    undersampled = StudyRequest(key, signal, pattern, length, trials, methods, **options)
-    full_rate = undersampled._replace(
-        pattern=Pattern(1, [0]), length=samples, assume=None,
-        methods=[Method(estimator=partial(_periodogram, period))],
-    )  # fmt: skip
+    samples, edges = length * board.period, check_band(band, signal, noise, board.period)
+    # With no band given, each trial watches where its own scene would put the signal.
+    reference = Sum(signal.parts) if edges is None else None
+    methods = [Method(delay, **as_method(each), reference=reference) for each in solvers.values()]
+    # A band that names only a segment's centre stands for that segment.
+    bins = samples if edges is None or np.ptp(edges) * samples > 1 else board.period
+    energy = Method(estimator=partial(_periodogram, bins), reference=reference)
+    request = StudyRequest(key, signal, pattern, length, trials, methods, **options)
 
-    def counts(
-        key: PRNGKeyArray, level: float, trials: int
-    ) -> Float[np.ndarray, "detectors thresholds"]:
+    def measure(key: PRNGKeyArray, level: float, trials: int, thresholds: np.ndarray) -> list[Any]:
+        """For each detector, the moments of whether it passed each threshold, and of its score."""
         scene = level * signal + noise
-        own: Any = {"key": key, "trials": trials, "statistic": statistic}
-        studies: Any = run_studies(undersampled._replace(signal=scene, **own))
-        studies += run_studies(
-            full_rate._replace(signal=FullRecord(scene.real, scene, samples), **own)
+        *few, every = (
+            method._replace(statistic=Partial(_exceeded, noise, edges, own))
+            for method, own in zip([*methods, energy], thresholds, strict=True)
         )
+        kept = request._replace(key=key, signal=scene, trials=trials, methods=few)
+        whole = kept._replace(signal=FullRecord(scene.real, scene, samples), methods=[every])
+        whole = whole._replace(pattern=Pattern(1, [0]), length=samples, assume=None)
         bar.update(trials)
-        return np.rint(trials * np.array([study.statistic.mean for study in studies], float))
+        return [study.statistic for study in run_studies(kept) + run_studies(whole)]
 
-    absent, present = jax.random.split(as_key(key))
-    with progress_bar(quiet + len(levels) * trials, "trials", progress) as bar:
-        # At a level of zero the same program runs, so nothing compiles twice.
+    def counts(key: PRNGKeyArray, level: float, trials: int) -> Float[np.ndarray, "detectors _"]:
+        rates = [each.mean[:-1] for each in measure(key, level, trials, thresholds)]
+        return np.rint(trials * np.array(rates, float))
+
+    (absent, present), pilot = jax.random.split(as_key(key)), min(quiet, _PILOT)
+    with progress_bar(pilot + quiet + len(levels) * trials, "trials", progress) as bar:
+        # At a level of zero, and with any thresholds, the same program runs.
+        scores = measure(absent, 0.0, pilot, np.tile(_THRESHOLDS, (len(methods) + 1, 1)))
+        thresholds = np.array([_fitted(each.mean[-1], each.variance[-1]) for each in scores])
         if (alarms := counts(absent, 0.0, quiet))[:, -1].any():
             raise ValueError(
                 "noise alone passes every threshold: each estimator must give two-sided "
-                "densities, with some bins in the band"
+                "densities, with some noise in the band"
             )
         hits = np.stack([counts(present, level, trials) for level in levels], axis=1)
     return Detection((*solvers, ENERGY_DETECTOR), levels, false_alarm, alarms, quiet, hits, trials)
 
 
-def _band(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
-    if band is None and has_function(signal):
-        raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
-    edges = np.array([-1.0, 1.0]) if band is None else check_array("band", band, real=True)
-    if edges.shape != (2,):
-        raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
-    watched = _watched(signal if band is None else None, edges, period)
-    if not (noise.psd(period) * watched).any():
-        cause = "the noise has no power in the band" if watched.any() else "the band is empty"
-        raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
-    return edges
-
-
-def _watched(signal: Signal | None, edges: ArrayLike, bins: int) -> Bool[Array, "bins"]:
-    if signal is None:
-        centres, edges = frequencies(bins, 1.0), jnp.asarray(edges)
-        return (edges[0] <= centres) & (centres <= edges[1])
-    psd = signal.psd(bins)
-    return psd > psd.max() / 10
+def _fitted(mean: float, variance: float) -> Float[np.ndarray, "thresholds"]:
+    """Thresholds about a detector's score on noise alone, whatever its scale."""
+    deviation = float(variance) ** 0.5 or 1e-3 * (abs(float(mean)) or 1)
+    return float(mean) + deviation * _THRESHOLDS
 
 
 def _exceeded(
-    signal: Signal | None, noise: Signal, edges: Array, samples: Array, spectrum: Spectrum, _: Array
-) -> Bool[Array, "thresholds"]:
-    bins = len(spectrum.psd)
-    watched, (rate, even) = _watched(signal, edges, bins), implied_rate(spectrum.freqs, 1.0)
-    excess = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum() - 1
-    score = jnp.where(even, excess * jnp.sqrt(samples * watched.mean()), jnp.nan)
-    return ~(score <= _THRESHOLDS.astype(score.dtype))  # NaN passes them all
+    noise: Signal, edges: Array | None, thresholds: Array, spectrum: Spectrum, scene: Array
+) -> Float[Array, "thresholds+1"]:
+    """Whether one trial's score passes each threshold, and then the score: the power estimated in
+    the band, over the noise's."""
+    bins, rate = len(spectrum.psd), implied_rate(spectrum.freqs, 1.0)[0]
+    watched = strong_bins(scene) if edges is None else bins_in_band(edges, bins)
+    score = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum()
+    return jnp.append(~(score <= thresholds.astype(score.dtype)), score)  # NaN passes them all
 
 
-def _periodogram(period: int, y: Array) -> tuple[Array, Array]:
-    return frequencies(period, 1.0), segment_densities(y[0], period)
+def _periodogram(bins: int, y: Array) -> tuple[Array, Array]:
+    return frequencies(bins, 1.0), segment_densities(y[0], bins)

@@ -16,8 +16,8 @@ from mcjax._support.pytree import Pytree, static
 from mcjax.estimate import segment_densities
 from mcjax.signals import KeptDraw, Signal
 
-# For each estimator: what it observed of each trial, and the trials' own true densities at a rate
-# of one, unless they all have the same.
+# For each estimator: what it observed of each trial and, if that is to be measured, the spectrum of
+# what the user's functions drew, at a rate of one.
 Drawn = list[tuple[Any, Float[Array, "trials bins"] | None]]
 
 
@@ -35,7 +35,7 @@ class FullRateDraw(Pytree):
     samples: int = static()
 
     def __call__(self, key: PRNGKeyArray) -> Record:
-        return self.signal._draw(key, self.samples)
+        return self.signal._record(key, self.samples)
 
 
 class ModelSamples(Engine):
@@ -43,29 +43,26 @@ class ModelSamples(Engine):
 
     draw: KeptDraw  # of the kept samples, or of an excerpt if the pipeline needs one
     pipeline: TrialPipeline
-    varying: Signal | None  # the model, if each trial has a scene of its own
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
         y = jax.vmap(lambda key: self.pipeline.convert(self.draw(key), key))(keys)
-        return [(each.observe(y), self._truths(keys, each.bins)) for each in estimators]
-
-    def _truths(self, keys: PRNGKeyArray, bins: int) -> Float[Array, "trials bins"] | None:
-        if (signal := self.varying) is None:
-            return None
-        return jax.vmap(lambda key: signal.scene(key)._psd(bins))(keys)
+        return [(each.observe(y), None) for each in estimators]
 
 
 class FunctionSamples(Engine):
-    """For a user's function, which draws whole Nyquist-rate records."""
+    """For a user's functions, which draw whole Nyquist-rate records, and any models beside them."""
 
-    source: Program
+    functions: Program
+    models: Signal
     pipeline: TrialPipeline
-    measure: bool = static()  # whether the truth is unknown, and is to be taken from the records
+    measure: bool = static()  # whether the functions' spectrum is to be taken from their records
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
-        x = map_keys(self.source, keys, keys)
-        y = jax.vmap(self.pipeline.sample)(x, for_models(keys))
-        truths = jax.vmap(segment_densities, (0, None))
+        x = map_keys(self.functions, keys, keys)
+        rest = map_keys(lambda key: self.models._record(key, x.shape[-1]), keys, keys)
+        y = jax.vmap(self.pipeline.sample)(x + rest, for_models(keys))
+        spectra = jax.vmap(segment_densities, (0, None))
         return [
-            (each.observe(y), truths(x, each.bins) if self.measure else None) for each in estimators
+            (each.observe(y), spectra(x, each.bins) if self.measure else None)
+            for each in estimators
         ]

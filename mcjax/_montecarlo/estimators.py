@@ -11,6 +11,7 @@ from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._sampler import Correction, FrontEnd, Geometry
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory, densities
+from mcjax._support.checks import is_users
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree
 from mcjax.delay import Delay
@@ -84,7 +85,14 @@ class Correlogram(Estimator):
         return Spectrum(values, values, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
 
     def settings(self) -> dict[str, str]:
-        return {"delay": describe(self.delay), "solver": describe(self.solver)}
+        settings = {"delay": describe(self.delay), "solver": describe(self.solver)}
+        # A user's class may change while its name and fields do not, so trace what it does.
+        if is_users(type(self.delay)) or is_users(type(self.solver)):
+            y = jnp.zeros((1, self.geometry.channels, self.correction.room + int(self.snapshots)))
+            settings["estimator code"] = describe_function(
+                lambda y: self.finish(self.observe(y)), y + 0j
+            )
+        return settings
 
     @property
     def sees_floor(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._support.checks import is_key
+from mcjax._support.checks import is_key, warn
 from mcjax._support.program import equations, nested
 
 
@@ -53,7 +53,14 @@ def check_same(mine: str | None, theirs: str | None, what: str) -> None:
     if mine is None or theirs is None:
         raise ValueError(f"cannot {what}: a study run under jit, vmap or grad records no settings")
     a, b = json.loads(mine), json.loads(theirs)
+    unrecorded = [name for name in a.keys() ^ b.keys() if name.endswith(" code")]
+    names = [name for name in a | b if name not in unrecorded]
     if differences := [
-        f"{k} is {a.get(k)} against {b.get(k)}" for k in a | b if not _agree(a.get(k), b.get(k))
+        f"{k} is {a.get(k)} against {b.get(k)}" for k in names if not _agree(a.get(k), b.get(k))
     ]:
         raise ValueError(f"cannot {what}, as the settings differ: {'; '.join(differences)}")
+    if unrecorded:
+        warn(
+            f"a study from before 0.3.0 has no record of your {min(unrecorded)}: "
+            f"to {what} is right only if your subclass's methods are unchanged"
+        )

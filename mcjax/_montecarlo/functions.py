@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -11,43 +12,87 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from mcjax._sampler import Sampler
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.program import Program, as_pytree, trace
 from mcjax.estimate import Spectrum, frequencies
+from mcjax.hardware import Board, as_hardware
 from mcjax.signals import Signal
 
 EstimatorFunction = Callable[..., Any]
 Statistic = Callable[..., Any]
 
 
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
 def takes_two(function: Callable[..., Any]) -> bool:
     """Whether it needs two arguments. `jnp.max`, which merely allows more, does not."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return False
     kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return sum(p.kind in kinds and p.default is p.empty for p in parameters) == 2
+    return sum(p.kind in kinds and p.default is p.empty for p in _parameters(function)) == 2
 
 
-def source_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
-    """Trace the draw of a signal that holds a user's function. Warn if its trials would repeat."""
+def _optional_pattern(estimator: EstimatorFunction) -> inspect.Parameter | None:
+    """A later parameter that is called `pattern`, or whose default is a sampler."""
+    kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    later = (p for p in _parameters(estimator)[1:] if p.kind in kinds)
+    return next((p for p in later if p.name == "pattern" or isinstance(p.default, Sampler)), None)
+
+
+def takes_pattern(estimator: Any) -> bool:
+    return takes_two(estimator) or _optional_pattern(estimator) is not None
+
+
+def _call_with_pattern(estimator: EstimatorFunction, pattern: Board, insist: bool, y: Array) -> Any:
+    """Give the estimator the study's sampler, if it takes one.
+
+    A default with the same offsets may be deliberate, as when an estimator is to know nothing of a
+    board's flaws. So it stands, unless the caller says to `insist`.
+    """
+    if takes_two(estimator):
+        return estimator(y, pattern)
+    if (parameter := _optional_pattern(estimator)) is None:
+        return estimator(y)
+    default = parameter.default
+    if not insist and isinstance(default, Sampler) and not is_traced((default, pattern)):
+        own, given = as_hardware(default), as_hardware(pattern)
+        if own.pattern == given.pattern:
+            if own != given:
+                warn(
+                    f"the estimator corrects for its own default {parameter.name}, and not for the "
+                    "study's sampler: name the one that it should have in assume="
+                )
+            return estimator(y)
+    return estimator(y, **{parameter.name: pattern})
+
+
+def record_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
+    """Trace the draw of a signal that holds a user's function."""
 
     def record(signal: Signal, key: PRNGKeyArray) -> Inexact[Array, "samples"]:
-        return signal._draw(key, samples)
+        return signal._record(key, samples)
 
-    program, again = (trace(Partial(record, signal), key, derivatives=traced) for _ in range(2))
+    return trace(Partial(record, signal), key, derivatives=traced)
+
+
+def functions_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
+    """The draw of a signal's functions alone. It warns if their trials would repeat."""
+    program, again = (record_program(signal._select(True), key, samples, traced) for _ in range(2))
     cure = "It runs once, not once a trial, so draw with jax.random from the key"
-    if not program.reads_argument:
+    # A fixed waveform beside a random model still gives trials that differ.
+    if not all(program.reads) and not all(record_program(signal, key, samples, traced).reads):
         warn(f"the signal function ignores its key, so every trial has the same record. {cure}")
     elif program.differs_from(again):
         warn(f"the signal function draws without its key, and every trial repeats that. {cure}")
     return program
 
 
-def spectrum_by(estimator: EstimatorFunction, pattern: Any, y: Array) -> Spectrum:
-    """Run a user's estimator, which gets the pattern too if it needs two arguments."""
-    found = estimator(y, pattern) if takes_two(estimator) else estimator(y)
+def _as_spectrum(found: Any) -> Spectrum:
+    """What a user's estimator returned, checked."""
     if isinstance(found, tuple) and len(found) == 2:
         found = Spectrum(found[0], found[1], jnp.array(True))
     if not isinstance(found, Spectrum):
@@ -63,15 +108,19 @@ def spectrum_by(estimator: EstimatorFunction, pattern: Any, y: Array) -> Spectru
     return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
 
 
-def estimator_program(estimator: EstimatorFunction, pattern: Any, y: Any, traced: bool) -> Program:
-    """From samples like `y` to a `Spectrum`."""
+def estimator_program(
+    estimator: EstimatorFunction, pattern: Board, insist: bool, y: Any, traced: bool
+) -> Program:
+    """Trace an estimator, from samples like `y` to a `Spectrum`."""
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")
-    if isinstance(estimator, Partial):  # what it binds stays data
-        bound = Partial(lambda own, y: spectrum_by(own, pattern, y), estimator)
-    else:
-        bound = Partial(lambda y: spectrum_by(estimator, pattern, y))
-    return trace(bound, y, derivatives=traced)
+
+    def spectrum(own: EstimatorFunction, y: Array) -> Spectrum:
+        return _as_spectrum(_call_with_pattern(own, pattern, insist, y))
+
+    # What a `Partial` binds stays data. Any other function keeps the signature that it has.
+    bind: Any = Partial if isinstance(estimator, Partial) else partial
+    return trace(bind(spectrum, estimator), y, derivatives=traced)
 
 
 def rate_of(estimator: Program, fs: Any) -> Any:

@@ -1,18 +1,21 @@
 """Running a study round by round, with its progress and its checkpoint."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mcjax._montecarlo.kernel import Experiment, run_round
 from mcjax._montecarlo.keys import describe_key
+from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh, uncommitted
 from mcjax._montecarlo.plan import Load, Plan, make_plan
 from mcjax._montecarlo.request import Setup, StudyRequest
 from mcjax._montecarlo.result import check_study
-from mcjax._montecarlo.running_moments import merge
+from mcjax._montecarlo.running_moments import Totals, merge
+from mcjax._montecarlo.settings import fingerprint_of
 from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import is_traced
@@ -28,13 +31,13 @@ def run_studies(request: StudyRequest) -> list[Study]:
     """A study for each of the request's estimators, all from the same trials."""
     mesh = DeviceMesh.of(request.devices, is_traced(request) or inside_jit())
     with mesh.at_home():
-        setup = Setup(uncommitted(request).checked(), mesh.traced)
-        experiment, load = _experiment(setup, capacity := mesh.capacity())
+        request = uncommitted(request).checked()
+        setup, capacity = Setup(request, mesh.traced), mesh.capacity()
+        experiment, load = _experiment(setup, capacity)
         if is_traced(experiment):  # a function may close over what vmap or grad is tracing
             mesh = DeviceMesh.of(request.devices, traced=True)
-        trials, chunk = setup.request.trials, setup.request.chunk
-        plan = make_plan(load, trials, mesh.size, capacity, chunk, mesh.traced)
-        studies = _run(setup, experiment, plan, mesh)
+        plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
+        studies = _Job(setup, experiment, plan, mesh).run()
         pairs = zip(studies, experiment.measurements, strict=True)
         return [
             check_study(study, each.estimator, experiment.engine, setup) for study, each in pairs
@@ -48,9 +51,11 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     estimators = [each.estimator for each in measurements]
     samples, build_engine = setup.engine(estimators[0])
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
-    kept = request.keep * request.trials * sum(each.bins for each in estimators)
+    kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
     cure = "use a shorter record, a smaller chunk or keep=False"
-    fits_in_memory("this study", BYTES_PER_SAMPLE * held + 16 * kept, cure, capacity.memory)
+    fits_in_memory(
+        "this study", BYTES_PER_SAMPLE * held + 16 * kept * request.keep, cure, capacity.memory
+    )
     experiment = Experiment(build_engine(), measurements)
     nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
     return experiment, Load(
@@ -60,36 +65,87 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     )
 
 
-def _run(setup: Setup, experiment: Experiment, plan: Plan, mesh: DeviceMesh) -> list[Study]:
-    request, measurements, traced = setup.request, experiment.measurements, mesh.traced
-    trials, path = request.trials, request.checkpoint
-    keys = () if traced else (describe_key(request.key),)
-    fingerprints = [None if traced else setup.fingerprint(each) for each in measurements]
+class _Job(NamedTuple):
+    setup: Setup
+    experiment: Experiment
+    plan: Plan
+    mesh: DeviceMesh
 
-    def study(index: int) -> Study:
-        (estimator, _, expected), own = measurements[index], totals[index]
-        truth: Any = expected if own.truth is None else own.truth.mean
-        join = jnp.concatenate if traced else np.concatenate
-        estimates = join([part[index] for part in kept]) if request.keep else None
-        own, estimates = jax.tree.map(jnp.asarray, (own, estimates))
-        freqs = frequencies(estimator.bins, estimator.fs)
-        return Study(freqs, truth, own, estimates, done, keys, fingerprints[index])
+    def run(self) -> list[Study]:
+        request, measurements = self.setup.request, self.experiment.measurements
+        fingerprints = [
+            None if self.mesh.traced else fingerprint_of(self.setup, *pair)
+            for pair in zip(request.methods, measurements, strict=True)
+        ]
+        # Only `simulate` keeps a checkpoint, and it has one estimator.
+        path = request.checkpoint
+        saver = path if isinstance(path, Checkpoint | None) else Checkpoint(path)
+        saved = saver.resume(fingerprints[0], self._keys, request.trials) if saver else None
+        if saved and measurements[0].varying and saved.totals.scene is None:
+            saved = saved._with_scenes(self._truths(saved.trials, request.keep)[0])
+        if any(each.steady is None and each.needs_truth for each in measurements):
+            pairs = zip(measurements, self._truths(request.trials, keep=False), strict=True)
+            measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
+        return self._rounds(measurements, request.trials, request.keep, fingerprints, saver, saved)
 
-    # Only `simulate` keeps a checkpoint, and it has one estimator.
-    saver = path if isinstance(path, Checkpoint | None) else Checkpoint(path)
-    saved = saver.resume(fingerprints[0], keys, trials) if saver else None
-    totals, done = ([saved.totals], saved.trials) if saved else ([], 0)
-    kept: Any = [[saved.estimates]] if saved else []
-    sent, key = mesh.send((experiment, setup.key))
-    with progress_bar(trials, "trials", request.progress and not traced, initial=done) as bar:
-        for first in range(done, trials, plan.round):
-            done = min(first + plan.round, trials)
-            new, estimates = run_round(sent, key, first, done, plan, mesh, request.keep)
-            totals = merge(totals, new) if totals else new
-            kept += [estimates] if request.keep else []
-            if not traced and not all(np.isfinite(each.estimate.mean).all() for each in totals):
-                break
-            if saver and (saver.is_due() or done == trials):
-                saver.save(study(0))
-            bar.update(done - first)
-    return [study(index) for index in range(len(measurements))]
+    @property
+    def _keys(self) -> tuple[str, ...]:
+        return () if self.mesh.traced else (describe_key(self.setup.request.key),)
+
+    def _truths(self, trials: int, keep: bool) -> list[Study]:
+        """A pass over the first trials that finds their truth, and runs no estimator."""
+        bare = [
+            each._replace(statistic=None, truth_only=True) for each in self.experiment.measurements
+        ]
+        return self._rounds(bare, trials, keep, [None] * len(bare))
+
+    def _rounds(
+        self,
+        measurements: list[Measurement],
+        trials: int,
+        keep: bool,
+        fingerprints: list[str | None],
+        saver: Checkpoint | None = None,
+        saved: Study | None = None,
+    ) -> list[Study]:
+        plan, mesh, shown = self.plan, self.mesh, self.setup.request.progress
+        totals, done = ([saved.totals], saved.trials) if saved else ([], 0)
+        kept = [[_rows_of(saved)]] if saved and keep else []
+
+        def study(index: int) -> Study:
+            rows = [part[index] for part in kept]
+            found = _study(measurements[index], totals[index], rows, done, mesh.traced)
+            return found._replace(keys=self._keys, recipe=fingerprints[index])
+
+        sent, key = mesh.send((Experiment(self.experiment.engine, measurements), self.setup.key))
+        with progress_bar(trials, "trials", shown and not mesh.traced, initial=done) as bar:
+            for first in range(done, trials, plan.round):
+                done = min(first + plan.round, trials)
+                new, rows = run_round(sent, key, first, done, plan, mesh, keep)
+                totals = merge(totals, new) if totals else new
+                kept += [rows] if keep else []
+                if not mesh.traced and not all(np.isfinite(t.estimate.mean).all() for t in totals):
+                    break
+                if saver and (saver.is_due() or done == trials):
+                    saver.save(study(0))
+                bar.update(done - first)
+        return [study(index) for index in range(len(measurements))]
+
+
+def _study(
+    measurement: Measurement, totals: Totals, rows: list, trials: int, traced: bool
+) -> Study:
+    """From the totals, and the densities and scenes of each round if those were kept."""
+    join = jnp.concatenate if traced else np.concatenate
+    kept = jax.tree.map(lambda *parts: join(parts), *rows) if rows else (None, None)
+    totals, (estimates, scenes) = jax.tree.map(jnp.asarray, (totals, kept))
+    steady: Any = measurement.steady if totals.truth is None else totals.truth.mean
+    truth = steady if totals.scene is None else steady + totals.scene.mean
+    freqs = frequencies(measurement.estimator.bins, measurement.estimator.fs)
+    truths = None if scenes is None else scenes + steady[None]
+    return Study(freqs, truth, totals, estimates, trials, (), None, truths)
+
+
+def _rows_of(saved: Study) -> tuple[Array | None, Array | None]:
+    scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
+    return saved.estimates, scenes

@@ -8,24 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mcjax._montecarlo.engines import Engine
-from mcjax._montecarlo.estimators import Estimator
 from mcjax._montecarlo.keys import trial_keys
+from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
-from mcjax._montecarlo.running_moments import MOST_COVARIANCES, Totals, merge, moments_of
-from mcjax._support.program import Program
+from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._support.xla import CPU_OPTIONS, gathered
-
-
-class Measurement(NamedTuple):
-    """An estimator, and what its spectra are judged by."""
-
-    estimator: Estimator
-    statistic: Program | None
-    expected: Float[Array, "bins"] | None  # the truth, or its mean over the scenes, if it is known
 
 
 class Experiment(NamedTuple):
@@ -35,7 +26,7 @@ class Experiment(NamedTuple):
     measurements: list[Measurement]
 
 
-# For each measurement, the totals of some trials and, if they are kept, their densities
+# For each measurement, the totals of some trials and, if they are kept, their densities and scenes
 Batch = tuple[list[Totals], Any]
 
 
@@ -46,39 +37,11 @@ def _block(
     engine, measurements = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     draw = partial(engine, estimators=[each.estimator for each in measurements])
-    keys = trial_keys(key, index).reshape(-1, plan.chunk)
-    drawn = jax.lax.map(jax.checkpoint(draw, prevent_cse=False), keys)
+    keys = trial_keys(key, index)
+    drawn = jax.lax.map(jax.checkpoint(draw, prevent_cse=False), keys.reshape(-1, plan.chunk))
     drawn = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
-    found = [_measure(m, own, index < stop) for m, own in zip(measurements, drawn, strict=True)]
-    return [totals for totals, _ in found], [psd for _, psd in found]
-
-
-def _measure(
-    measurement: Measurement, drawn: Any, wanted: Bool[Array, "block"]
-) -> tuple[Totals, Float[Array, "block bins"]]:
-    """Finish one estimator's spectra for a block, and reduce the `wanted` ones to totals."""
-    (estimator, statistic, expected), (observed, truth) = measurement, drawn
-    spectra, geometry, fs = estimator.finish(observed), estimator.geometry, estimator.fs
-    psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
-    truth, about_expected, values = (
-        None if truth is None else (truth / fs).astype(psd.dtype),
-        psd,
-        None,
-    )
-    if truth is not None and expected is not None:  # a scene's own changes are no part of the error
-        about_expected = psd - truth + expected[None].astype(psd.dtype)
-    if statistic is not None:
-        own = jnp.broadcast_to(expected, psd.shape) if truth is None else truth  # type: ignore[arg-type]
-        values = moments_of(jax.vmap(statistic)((spectra._replace(psd=psd), own)), wanted)
-    totals = Totals(
-        moments_of(
-            about_expected, wanted, cross=psd.shape[1] <= max(geometry.period, MOST_COVARIANCES)
-        ),
-        moments_of(truth, wanted) if truth is not None and expected is None else None,
-        values,
-        (wanted & ~spectra.converged).sum(dtype=jnp.int32),
-    )
-    return totals, psd
+    found = [each(own, keys, index < stop) for each, own in zip(measurements, drawn, strict=True)]
+    return [totals for totals, _ in found], [rows for _, rows in found]
 
 
 def run_round(

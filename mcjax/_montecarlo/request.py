@@ -1,6 +1,5 @@
 """From the arguments of `simulate` to the experiment that the compiled loop runs."""
 
-import json
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,40 +7,42 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mcjax._montecarlo.engines import Engine, FullRateDraw, FunctionSamples, ModelSamples
 from mcjax._montecarlo.estimators import Correlogram, Estimator, UserEstimator
-from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._montecarlo.functions import (
     EstimatorFunction,
     Statistic,
     estimator_program,
+    functions_program,
     rate_of,
-    source_program,
     statistic_program,
-    takes_two,
 )
-from mcjax._montecarlo.kernel import Measurement
 from mcjax._montecarlo.keys import for_models
+from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.pipeline import TrialPipeline
 from mcjax._montecarlo.wishart import Wishart, sub_bands
-from mcjax._sampler import Geometry, Sampler, resolve
+from mcjax._sampler import FULL_RATE, Geometry, Kept, Sampler, resolve
 from mcjax._solvers import Solver
-from mcjax._support.checks import as_key, check_array, check_int, positive
+from mcjax._support.checks import as_key, check_array, check_int, is_traced, positive
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
-from mcjax.signals import KeptDraw, Signal, SignalFunction, as_signal, has_function
+from mcjax.signals import KeptDraw, Signal, SignalFunction, as_signal, guard_gradients, has_function
+
+ENGINES = ("samples", "wishart")
 
 
 class Method(NamedTuple):
-    """An estimator as the user named it: a delay and a solver, or else a function."""
+    """An estimator as the user named it: a delay and a solver, or else a function. Then what
+    to measure of it: a statistic, and any `Measurement.reference` for that."""
 
     delay: Delay = Ideal()
     solver: str | Solver = "ls"
     estimator: EstimatorFunction | None = None
+    statistic: Statistic | None = None
+    reference: Signal | None = None
 
 
 class StudyRequest(NamedTuple):
@@ -56,7 +57,6 @@ class StudyRequest(NamedTuple):
     fs: Any = 1.0
     assume: Sampler | None = None
     keep: bool = False
-    statistic: Statistic | None = None
     truth: ArrayLike | None = None
     engine: str = "samples"
     chunk: int | None = None
@@ -66,7 +66,6 @@ class StudyRequest(NamedTuple):
 
     def checked(self) -> "StudyRequest":
         return self._replace(
-            assume=assumed(split_tolerances(self.pattern)[0], self.assume),
             fs=positive("fs", self.fs),
             length=check_int("length", self.length),
             trials=check_int("trials", self.trials, most=2**31 - 1),
@@ -82,40 +81,47 @@ class Setup:
     def __init__(self, request: StudyRequest, traced: bool) -> None:
         nominal, tolerances = split_tolerances(request.pattern)
         self.request, self.traced = request, traced
+        self.assume: Any = assumed(nominal, request.assume)
         self.pipeline = TrialPipeline(resolve(nominal), tolerances, request.length)
         self.samples, self.signal = request.length * nominal.period, as_signal(request.signal)
-        # A signal with a user's function in it is traced now, so that `jit` sees any change in it.
-        self.program: Program | None = None
+        self.signal = guard_gradients(self.signal) if is_traced(self.signal) else self.signal
+        self.models, self.key = self.signal._select(False), request.key
+        # A user's functions are traced now, so that `jit` sees any change in them.
+        self.functions: Program | None = None
         if has_function(self.signal):
-            self.program = source_program(self.signal, request.key, self.samples, traced)
-        self.key = for_models(request.key) if self.program is None else request.key
+            self.functions = functions_program(self.signal, self.key, self.samples, traced)
+        else:
+            self.key = for_models(self.key)
 
     def measurement(self, method: Method) -> Measurement:
-        estimator, statistic = self._estimator(method), self.request.statistic
+        estimator, statistic = self._estimator(method), method.statistic
         if statistic is not None:
             statistic = statistic_program(statistic, estimator.shapes(), self.traced)
-        return Measurement(estimator, statistic, self._truth(estimator))
+        mean = self.models.psd(estimator.bins) / estimator.fs
+        varying = self.models if self.models.varies else None
+        modelled = mean if varying is None else jnp.zeros_like(mean)
+        steady: Any = modelled if self.functions is None else None
+        if (stated := self._stated_truth(estimator.bins)) is not None:
+            steady = stated if varying is None else stated - mean
+        return Measurement(estimator, steady, modelled, varying, statistic, method.reference)
 
     def _estimator(self, method: Method) -> Estimator:
-        (delay, solver, function), fs = method, self.request.fs
-        board = resolve(self.request.assume)
-        if function is None:
-            return Correlogram(board, self.request.length, fs, delay, solver)
-        draw = self.program or partial(self.signal._draw, samples=self.samples)
-        y = jax.eval_shape(lambda key: self.pipeline.sample(draw(key), for_models(key)), self.key)
-        program = estimator_program(function, self.request.assume, y, self.traced)
-        return UserEstimator(board.geometry, rate_of(program, fs), program)
+        request, board = self.request, resolve(self.assume)
+        if method.estimator is None:
+            return Correlogram(board, request.length, request.fs, method.delay, method.solver)
 
-    def _truth(self, estimator: Estimator) -> Float[Array, "bins"] | None:
-        """None if it has to be measured from the records."""
-        truth, bins = self.request.truth, estimator.bins
-        if self.program is None:
-            if truth is not None:
-                raise ValueError(
-                    "a signal model knows its own truth: give truth only with a function"
-                )
-            return self.signal.psd(bins) / estimator.fs
-        if truth is None and bins > self.samples:
+        def samples(key: PRNGKeyArray) -> Kept:
+            return self.pipeline.sample(self.signal._record(key, self.samples), for_models(key))
+
+        y, insist = jax.eval_shape(samples, self.key), request.assume is not None
+        program = estimator_program(method.estimator, self.assume, insist, y, self.traced)
+        return UserEstimator(board.geometry, rate_of(program, request.fs), program)
+
+    def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
+        truth = self.request.truth
+        if self.functions is None and truth is not None:
+            raise ValueError("a signal model knows its own truth: give truth only with a function")
+        if self.functions is not None and truth is None and bins > self.samples:
             raise ValueError(
                 f"{self.samples:,} samples cannot measure the truth in {bins:,} bins: give truth"
             )
@@ -127,53 +133,22 @@ class Setup:
         """The samples that a trial holds, and how to build the engine if they fit in memory."""
         signal, pipeline, name = self.signal, self.pipeline, self.request.engine
         geometry, length = pipeline.board.nominal, pipeline.length
-        squares, varying = geometry.channels**2, signal if signal.varies else None
+        squares = geometry.channels**2
+        if name not in ENGINES:
+            raise ValueError(f"unknown engine {name!r}: choose 'samples' or 'wishart'")
         if name == "wishart":
-            source = self.program or signal
+            source = self.functions or signal
             held = 2 * squares * sub_bands(source, geometry.period)
             return held, partial(Wishart, source, pipeline, estimator)
-        if name != "samples":
-            raise ValueError(f"unknown engine {name!r}: choose 'samples' or 'wishart'")
-        if self.program is not None:
-            measure = self.request.truth is None
-            return self.samples + squares, partial(FunctionSamples, self.program, pipeline, measure)
+        if self.functions is not None:
+            parts = self.functions, self.models, pipeline, self.request.truth is None
+            held = max(self.samples, self.models.working_samples(FULL_RATE, self.samples))
+            return held + squares, partial(FunctionSamples, *parts)
         if pipeline.periods is not None:
             excerpt = FullRateDraw(signal, pipeline.periods * geometry.period)
-            return 2 * excerpt.samples + squares, partial(ModelSamples, excerpt, pipeline, varying)
+            return 2 * excerpt.samples + squares, partial(ModelSamples, excerpt, pipeline)
         held = signal.working_samples(geometry, length) + squares
-        return held, lambda: ModelSamples(_kept_draw(signal, geometry, length), pipeline, varying)
-
-    def fingerprint(self, measurement: Measurement) -> str:
-        """The settings as JSON. Two studies may be merged or resumed only if they agree in it."""
-        request, (estimator, program, expected) = self.request, measurement
-        board, dtype = self.pipeline.board, jnp.result_type(float)
-        function = self.program if isinstance(request.signal, Signal) else request.signal
-        signal = (
-            describe_function(function, jax.random.key(0)) if function else describe(self.signal)
-        )
-        if request.statistic is None or program is None:
-            statistic = "none"
-        elif takes_two(request.statistic):
-            statistic = describe_function(program, program.zeros())
-        else:
-            psd = np.linspace(1, 2, estimator.bins, dtype=dtype)
-            statistic = describe_function(request.statistic, psd)
-        settings = {
-            "signal": signal,
-            "period": board.period,
-            "offsets": np.asarray(board.offsets).tolist(),
-            "length": request.length,
-            "fs": float(estimator.fs),
-            **estimator.settings(),
-            "engine": request.engine,
-            "precision": dtype.name,
-            "keep": request.keep,
-            "statistic": statistic,
-            "truth": "own" if request.truth is None else np.asarray(expected).tolist(),
-        }
-        if not self.pipeline.is_ideal or resolve(request.assume).flaws:
-            settings |= {"board": describe(request.pattern), "assume": describe(request.assume)}
-        return json.dumps(settings)
+        return held, lambda: ModelSamples(_kept_draw(signal, geometry, length), pipeline)
 
 
 @partial(jax.jit, static_argnums=2)

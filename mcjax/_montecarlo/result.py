@@ -20,7 +20,7 @@ from mcjax.signals import Signal, has_power
 def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup) -> Study:
     """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
     # An estimator may find nothing at all, and that is no underflow if the truth is in range.
-    xp, signal, program = array_module(study), setup.signal, setup.program
+    xp, signal, program = array_module(study), setup.models, setup.functions
     faint = xp.max(xp.asarray(study.truth)) < 1e4 * jnp.finfo(study.mean.dtype).tiny ** 0.5
     if is_traced(study):
         lost = study.beyond_range(program is None and has_power(signal) & faint)
@@ -28,7 +28,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
         return study._replace(totals=study.totals._replace(estimate=estimate))
     nonzero = False
     if faint and not np.any(study.mean):  # either silence, or underflow
-        nonzero = has_power(signal) if program is None else bool(program(setup.key).any())
+        nonzero = has_power(signal) or (program is not None and bool(program(setup.key).any()))
     study.check_range(nonzero)
     if study.unconverged:
         warn(f"the solver did not converge in {study.unconverged} of {study.trials} trials")
@@ -42,7 +42,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the signal's dynamic range{precision_cure(study.mean.dtype)}"
         )
-    if isinstance(engine, Wishart) and engine.cut_law and study.trials > 1:
+    if isinstance(engine, Wishart) and study.trials > 1:
         _check_leakage(study, cast(Correlogram, estimator), signal)
     return study
 
@@ -50,7 +50,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
 def _check_leakage(study: Study, estimator: Correlogram, signal: Signal) -> None:
     leakage = edge_leakage(signal, estimator.bins, estimator.snapshots)
     # Where the estimates hardly vary, an error still has to matter beside the density itself.
-    noticed = np.maximum(np.sqrt(np.asarray(study.mse)), np.asarray(study.truth) / 10)
+    noticed = np.maximum(np.sqrt(np.asarray(study.variance)), np.asarray(study.truth) / 10)
     if (spoiled := abs(leakage) / float(estimator.fs) > noticed).any():
         warn(
             "the Wishart engine draws a periodic record, and any other would leak more into "

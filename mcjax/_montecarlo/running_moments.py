@@ -83,10 +83,11 @@ def moments_of(
 class Totals(NamedTuple):
     """All that is kept of one estimator's trials so far."""
 
-    estimate: RunningMoments
-    truth: RunningMoments | None  # None if it is known
+    estimate: RunningMoments  # of each trial's densities, less its scene if that varies
+    truth: RunningMoments | None  # of the steady part of the truth; None if that is known
     statistic: RunningMoments | None
     unconverged: Int[Array, ""]
+    scene: RunningMoments | None = None  # None unless it varies
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcjax._montecarlo.functions import EstimatorFunction, Statistic, takes_two
+from mcjax._montecarlo.functions import EstimatorFunction, Statistic, takes_pattern
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.study import Study
@@ -55,14 +55,15 @@ def simulate(
         delay: How the channels are aligned, as for `correlogram`.
         solver: A `Solver` or its name, as for `correlogram`.
         estimator: Run this instead of `correlogram`: a JAX function from a trial's samples, and
-            the pattern if it needs two arguments, to a two-sided `Spectrum` of any number of bins.
+            the pattern if it takes one, to a two-sided `Spectrum` of any number of bins.
         assume: The sampler that the estimator corrects for. By default it is the one that took the
             samples or, for `Tolerances`, their nominal board.
-        keep: Keep every trial's spectrum, in `Study.estimates`.
+        keep: Keep every trial's spectrum, in `Study.estimates`, and for a scene that varies its
+            truth, in `Study.truths`.
         statistic: A function of a trial's densities or, if it needs two arguments, of its
             `Spectrum` and its true densities. Its moments become `Study.statistic`.
-        truth: A function's true densities. By default they are measured from all the
-            samples of its records, at the cost of an FFT a trial.
+        truth: The true densities of a signal that holds a function, any models included. By default
+            the function's are the mean over its records, at the cost of an FFT a trial.
         engine: "samples", or "wishart" to draw the covariance from its law at a cost free of the
             length. That needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a
             periodic record, which does not leak.
@@ -88,12 +89,12 @@ def simulate(
                 "an estimator takes the samples, and the place of delay and solver: choose those "
                 "inside it, and use engine='samples'"
             )
-        if assume is not None and not takes_two(estimator):
+        if assume is not None and not takes_pattern(estimator):
             raise ValueError(
                 "this estimator would ignore assume: give it the pattern as an argument"
             )
     request = StudyRequest(
-        key, signal, pattern, length, trials, [Method(delay, solver, estimator)],
-        fs, assume, keep, statistic, truth, engine, chunk, devices, progress, checkpoint,
+        key, signal, pattern, length, trials, [Method(delay, solver, estimator, statistic)],
+        fs, assume, keep, truth, engine, chunk, devices, progress, checkpoint,
     )  # fmt: skip
     return run_studies(request)[0]

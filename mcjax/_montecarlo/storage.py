@@ -17,8 +17,8 @@ from mcjax._montecarlo.study import Study
 from mcjax._support.checks import ENABLE_X64, is_traced, warn
 from mcjax._support.files import load, read_archive, replacing
 
-_FORMAT, _VERSION = "mcjax-study", 1
-_MOMENTS = ("estimate", "truth", "statistic")
+_FORMAT, _VERSION = "mcjax-study", 2
+_MOMENTS = ("estimate", "truth", "statistic", "scene")
 
 
 def save_study(path: str | os.PathLike[str], study: Study) -> None:
@@ -39,12 +39,15 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
     """
     if is_traced(study):
         raise ValueError("cannot save a study inside jit, vmap or grad: return it first")
-    header = {"format": _FORMAT, "version": _VERSION, "trials": study.trials, "keys": study.keys}
+    # Version 2 adds the scenes, so without them the file suits earlier releases too.
+    version = 1 if study.totals.scene is None else _VERSION
+    header = {"format": _FORMAT, "version": version, "trials": study.trials, "keys": study.keys}
     arrays: dict[str, Any] = {
         "header": json.dumps(header | {"settings": study.settings}),
         "freqs": study.freqs,
         "truth": study.truth,
         "estimates": study.estimates,
+        "truths": study.truths,
         "unconverged": study.unconverged,
     }
     for name in _MOMENTS:
@@ -79,9 +82,8 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
         moments = [arrays[f"{name}.{field}"] for field in RunningMoments._fields[:-1]]
         return RunningMoments(*moments, arrays.get(f"{name}.cross"))  # type: ignore[call-arg]
 
-    totals = Totals(
-        running("estimate"), running("truth"), running("statistic"), arrays["unconverged"]
-    )
+    estimate, truth, statistic, scene = map(running, _MOMENTS)
+    totals = Totals(estimate, truth, statistic, arrays["unconverged"], scene)
     limits, peak = jnp.finfo(jnp.result_type(float)), float(totals.estimate.second.max())
     if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
         warn(
@@ -90,7 +92,8 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
         )
     fingerprint = json.dumps(header["settings"]) if header["settings"] else None
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
-    return Study(arrays["freqs"], arrays["truth"], totals, estimates, trials, keys, fingerprint)
+    freqs, truth, truths = arrays["freqs"], arrays["truth"], arrays.get("truths")
+    return Study(freqs, truth, totals, estimates, trials, keys, fingerprint, truths)
 
 
 class Checkpoint:

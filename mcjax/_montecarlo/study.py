@@ -20,8 +20,9 @@ class Study(Accuracy):
     It has the figures of `Moments`, but for `resolved`, and the same `plot`. Each array has one
     entry a segment, or a bin of your own estimator, in ascending frequency.
 
-    If the scene is drawn afresh in each trial, `truth` is its mean, and the other figures describe
-    each trial's error from its own truth: they leave out how the scenes differ.
+    If the scene is drawn afresh in each trial, `mean` and `truth` are the means of the trials'
+    estimates and of their scenes. The other figures describe each trial's error from its own truth,
+    and leave out how the scenes differ.
 
     Attributes:
         freqs: The centre of each bin, in hertz.
@@ -31,6 +32,8 @@ class Study(Accuracy):
         trials: How many were run.
         estimates: Each trial's densities, shaped (trials, bins), if `keep=True` asked for them.
             Otherwise None.
+        truths: Each trial's true densities, shaped like `estimates`, if those were kept and the
+            scene varies. Otherwise None.
     """
 
     totals: Totals
@@ -38,6 +41,7 @@ class Study(Accuracy):
     trials: int = static()
     keys: tuple[str, ...] = static()
     recipe: str | None = static()  # the fingerprint of its settings, under its released name
+    truths: Float[Array, "trials period"] | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -47,7 +51,8 @@ class Study(Accuracy):
     @property
     def mean(self) -> Segments:
         """The mean of the estimates."""
-        return self.totals.estimate.mean
+        estimate, scene = self.totals.estimate, self.totals.scene
+        return estimate.mean if scene is None else estimate.mean + scene.mean
 
     @property
     def variance(self) -> Segments:
@@ -76,7 +81,7 @@ class Study(Accuracy):
 
     @property
     def mean_stderr(self) -> Segments:
-        """The standard error of `mean`, and so of `bias` about a known truth."""
+        """The standard error of `bias` about a known truth, and of `mean` if the scene is fixed."""
         return self.totals.estimate.stderr
 
     @property
@@ -113,16 +118,40 @@ class Study(Accuracy):
             raise ValueError(
                 "cannot merge studies that share a key, or a seed: their trials would count twice"
             )
-        totals = merge(self.totals, other.totals)
-        return Study(
-            self.freqs,
-            self.truth if totals.truth is None else totals.truth.mean,
-            totals,
-            None if self.estimates is None else jnp.vstack([self.estimates, other.estimates]),  # type: ignore[list-item]
-            self.trials + other.trials,
-            self.keys + other.keys,
-            self.recipe,
-        )
+        mine, theirs = self, other
+        if self.totals.scene is not None or other.totals.scene is not None:
+            mine, theirs = self._with_scenes(), other._with_scenes()
+        totals = merge(mine.totals, theirs.totals)
+        steady = mine._steady_truth if totals.truth is None else totals.truth.mean
+        truth = steady if totals.scene is None else steady + totals.scene.mean
+        estimates = _stacked(self.estimates, other.estimates)
+        trials, keys = self.trials + other.trials, self.keys + other.keys
+        truths = _stacked(self.truths, other.truths)
+        return Study(self.freqs, truth, totals, estimates, trials, keys, self.recipe, truths)
+
+    @property
+    def _steady_truth(self) -> Segments:
+        """The part of `truth` that every trial shares."""
+        return self.truth if self.totals.scene is None else self.truth - self.totals.scene.mean
+
+    def _with_scenes(self, known: "Study | None" = None) -> "Study":
+        """Bring a study of a varying scene from format 1, which kept no record of the scenes.
+
+        They are taken from a `known` study of the same trials, or else each counts as the mean.
+        """
+        if self.totals.scene is not None:
+            return self
+        errors = self.totals.estimate._replace(mean=self.bias)
+        zeros = jnp.zeros_like(self.truth)
+        scene = RunningMoments(errors.count, self.truth, zeros, zeros, zeros, None)
+        if known is not None and known.totals.scene is not None:
+            scene = known.totals.scene
+        totals = self.totals._replace(estimate=errors, scene=scene)
+        return self._replace(truth=scene.mean, totals=totals, truths=known and known.truths)
 
     def __repr__(self) -> str:
         return f"Study({self.trials:,} trials; {self._summary()})"
+
+
+def _stacked(mine: Array | None, theirs: Array | None) -> Array | None:
+    return None if mine is None or theirs is None else jnp.vstack([mine, theirs])

@@ -10,16 +10,16 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._montecarlo.functions import Statistic, with_truth
+from mcjax._montecarlo.functions import Statistic, takes_pattern, with_truth
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
 from mcjax._sampler import resolve
 from mcjax._solvers import solver_for
-from mcjax._support.checks import check_int
+from mcjax._support.checks import check_array, check_int, warn
 from mcjax._support.progress import progress_bar
 from mcjax.estimate import Spectrum
-from mcjax.hardware import assumed, split_tolerances
+from mcjax.hardware import Board, as_hardware, assumed, split_tolerances
 from mcjax.signals import Signal, SignalFunction, as_signal
 
 _SETTINGS = ("level", "length", "pattern", "solver")
@@ -79,6 +79,7 @@ def sweep(
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
         progress: Show a progress bar.
         **options: Passed on to `simulate`, but for `estimator` and `checkpoint`, which are refused.
+            `truth` is the signal's at a level of 1.
 
     Returns:
         A `Sweep`, with a row for each combination.
@@ -92,25 +93,36 @@ def sweep(
     patterns, solvers = named("pattern", pattern), named("solver", solver)
     lengths = [check_int("length", each) for each in np.atleast_1d(length)]
     signal, figures = as_signal(signal), _figures(statistic)
-    nominal = [split_tolerances(p)[0] for p in patterns.values()]
+    nominal = {name: split_tolerances(each)[0] for name, each in patterns.items()}
+    levels, truth = as_levels(levels), options.pop("truth", None)
     if not lengths or {"checkpoint", "estimator"} & {*options}:
         raise ValueError(
             "a sweep needs a length, keeps no checkpoint, and takes estimators as solver"
         )
-    for board, method in itertools.product(nominal, map(as_method, solvers.values())):
+    for board, method in itertools.product(nominal.values(), map(as_method, solvers.values())):
         believed = assumed(board, options.get("assume"))  # so that no row fails after others ran
         if "solver" in method:
             solver_for(method["solver"], resolve(believed))
+    if truth is not None and noise is not None and (levels != 1).any():
+        raise ValueError(
+            "truth is that of the signal and the noise together, so it cannot follow the levels: "
+            "drop it, and the truth of each row is measured"
+        )
+    _check_estimators(solvers, list(nominal.values()))
     shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
-    samples = max(lengths) * max(board.period for board in nominal)
+    samples = max(lengths) * max(board.period for board in nominal.values())
     measure = Partial(_measure, tuple(map(with_truth, figures.values())))
 
-    rows, studies = list(itertools.product(as_levels(levels), lengths, patterns, solvers)), []
+    rows, studies = list(itertools.product(levels, lengths, patterns, solvers)), []
     with progress_bar(len(rows), "studies", progress) as bar:
         for level, count, sampler, method in rows:
             scene = level * signal if noise is None else level * signal + noise
             scene = FullRecord(scene.real, scene, samples) if shared else scene
             extra: Any = as_method(solvers[method]) | options | {"statistic": measure}
+            if truth is not None:
+                extra["truth"] = level * check_array("truth", truth, real=True)
+            if len(patterns) > 1 and takes_pattern(extra.get("estimator")):
+                extra["assume"] = options.get("assume") or nominal[sampler]
             studies += [simulate(key, scene, patterns[sampler], count, trials, **extra)]
             bar.update(1)
 
@@ -120,6 +132,17 @@ def sweep(
     for name, mean, error in zip(figures, means, errors, strict=True):
         table[name], table[f"{name}_stderr"] = mean, error
     return table
+
+
+def _check_estimators(solvers: dict[str, Any], samplers: list[Board]) -> None:
+    """A function of the samples alone has most likely closed over one of the patterns."""
+    patterns = {as_hardware(sampler).pattern for sampler in samplers}
+    for name, solver in solvers.items():
+        if len(patterns) > 1 and "estimator" in as_method(solver) and not takes_pattern(solver):
+            warn(
+                f"the estimator {name!r} takes no pattern, so it cannot tell which of the "
+                f"{len(patterns)} took the samples: define it as a function of (y, pattern)"
+            )
 
 
 def _figures(statistic: Statistic | Mapping[str, Statistic] | None) -> dict[str, Statistic]:

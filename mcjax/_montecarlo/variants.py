@@ -60,13 +60,13 @@ class FullRecord(Wrapper):
     samples: int = static()
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self.signal._psd(bins)
+        return self.signal._densities(bins)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        return self.signal._autocorrelation(lags)
+        return self.signal.autocorrelation(lags)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.signal._draw(key, max(samples, self.samples))[:samples]
+        return self.signal._record(key, max(samples, self.samples))[:samples]
 
     def working_samples(self, geometry: Geometry, length: int) -> int:
         return self.samples

@@ -25,7 +25,7 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
 from mcjax._support.xla import in_every_lane
 from mcjax.delay import Ideal
-from mcjax.signals import Bands, Signal, White, square_factor
+from mcjax.signals import Bands, Signal, White, is_plain, square_factor
 
 
 class Wishart(Engine):
@@ -108,7 +108,7 @@ def _channel_errors(
 
 
 def _is_bands(part: Signal) -> bool:
-    return isinstance(part, Bands)
+    return is_plain(part, Bands)
 
 
 def _is_flat(signal: Signal | None, period: int) -> Bool[Array, ""]:
@@ -158,7 +158,7 @@ class _FlatLaw(Pytree):
     real: bool = static()
 
     def __init__(self, signal: Signal, channels: _Channels, length: int) -> None:
-        if isinstance(signal, White) and channels.errors is None:
+        if is_plain(signal, White) and channels.errors is None:
             factor = root(jnp.asarray(signal.power))
         else:
             factor = channels.factor(signal.psd(channels.geometry.period), signal.real)
@@ -221,7 +221,7 @@ class _CutLaw(NamedTuple):
 @partial(jax.jit, static_argnums=2)
 def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     period, rest = channels.geometry.period, signal.only(lambda part: not _is_bands(part))
-    bands = [part._two_sided() for part in signal.parts if isinstance(part, Bands)]
+    bands = [part._two_sided() for part in signal.parts if is_plain(part, Bands)]
     low, high, levels = map(jnp.concatenate, zip(*bands, strict=True))
 
     # Where each edge lies, in bins from the start of each segment. One more segment holds what
@@ -257,4 +257,4 @@ def sub_bands(signal: Signal | Program, period: int) -> int:
     """About how many runs of bins a trial draws."""
     if not isinstance(signal, Signal) or (not is_traced(flat := _is_flat(signal, period)) and flat):
         return 1
-    return 1 + sum(part.limits.size for part in signal.parts if isinstance(part, Bands))
+    return 1 + sum(part.limits.size for part in signal.parts if is_plain(part, Bands))

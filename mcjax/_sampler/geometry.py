@@ -54,6 +54,14 @@ class Geometry(Pytree):
         return self.spill is not None
 
     @property
+    def splits_a_segment(self) -> bool:
+        """Whether one bin a segment would need a split. With an even period the first segment lies
+        half at each end of the band, and unequal skews tell those apart."""
+        if self.skew is None or self.period % 2:
+            return False
+        return is_traced(self.skew) or bool(np.ptp(np.asarray(self.skew) % 1))
+
+    @property
     def channels(self) -> int:
         """The number of channels."""
         return self.grid.shape[-1]

@@ -101,7 +101,14 @@ def resolve(sampler: Any) -> FrontEnd:
 
 def as_geometry(sampler: Geometry | Sampler) -> Geometry:
     """For a solver's methods, which users may also call with a sampler of their own."""
-    return sampler if isinstance(sampler, Geometry) else resolve(sampler).geometry
+    if isinstance(sampler, Geometry):
+        return sampler
+    if (geometry := resolve(sampler).geometry).splits_a_segment:
+        raise ValueError(
+            "with an even period, skew splits the first segment between the ends of the band: "
+            "use correlogram, which folds it"
+        )
+    return geometry
 
 
 def check_identifiable(board: FrontEnd) -> None:

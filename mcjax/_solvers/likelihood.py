@@ -118,7 +118,10 @@ class ML(Iterative):
 
 
 def is_smoothed(solver: Solver) -> TypeGuard[ML]:
-    return isinstance(solver, ML) and solver.smoothing is not None
+    # A subclass with its own `solve` must be given each bin, like any other solver.
+    return (
+        isinstance(solver, ML) and solver.smoothing is not None and type(solver).solve is ML.solve
+    )
 
 
 def _maximum(

@@ -27,6 +27,11 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def is_users(kind: type) -> bool:
+    """Whether a class was written outside mcjax."""
+    return not kind.__module__.startswith("mcjax.")
+
+
 def is_key(value: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key)
 

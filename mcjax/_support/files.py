@@ -43,10 +43,13 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
 
 
 def load(path: Any, what: str, known: tuple[str, int], read: Callable, build: Callable) -> Any:
-    """`build(*read(path))`, if the header that comes first has the `known` format and version."""
+    """`build(*read(path))`, if the header has the `known` format, at that version or an earlier
+    one.
+    """
     try:
         header, content = read(path)
-        if (found := (header["format"], header["version"])) == known:
+        found = header["format"], header["version"]
+        if found[0] == known[0] and found[1] in range(1, known[1] + 1):
             return build(header, content)
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not {what}, or is damaged") from error

@@ -61,9 +61,10 @@ class Program(Pytree):
         return self.code.result.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes])
 
     @property
-    def reads_argument(self) -> bool:
+    def reads(self) -> list[bool]:
+        """For each leaf of the argument, whether the result depends on it."""
         jaxpr = self.code.jaxpr
-        return any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][len(self.data) :])
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][len(self.data) :]
 
     @property
     def largest_array(self) -> int:

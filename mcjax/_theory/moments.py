@@ -24,7 +24,7 @@ from mcjax._theory.outputs import Outputs
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import correlogram_correction, frequencies
 from mcjax.hardware import assumed
-from mcjax.signals import Signal, White, check_gaussian, has_power
+from mcjax.signals import Signal, White, check_gaussian, has_power, is_plain
 
 
 class Moments(Accuracy):
@@ -132,7 +132,7 @@ def predict(
         outputs = Outputs.of(signal, board, correction)
         sums = sums_for_board(outputs, geometry, correction.length(length), delay)
         unit = _of_board(sums, outputs, geometry, linear, covariance)
-    elif isinstance(signal, White) and not signal.real and length < math.inf:
+    elif is_plain(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
         unit = _white(signal, geometry, float(length), delay, linear, covariance)
     else:

@@ -13,7 +13,7 @@ from mcjax._support.checks import check_int, in_range, positive
 from mcjax._support.numerics import einsum
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.pattern import Pattern, resolve_pattern
-from mcjax.signals import Signal, White, check_gaussian
+from mcjax.signals import Signal, White, check_gaussian, is_plain
 
 Pairs = Float[Array, "channels channels"]
 
@@ -99,7 +99,7 @@ def approximate_variance(
         >>> print(f"{mc.approximate_variance(mc.White(), pattern, length=100):.4f}")
         0.0633
     """
-    if not isinstance(signal, White) or signal.real:
+    if not is_plain(signal, White) or signal.real:
         raise ValueError(
             f"the approximation is for complex White noise: use moments for {signal!r}"
         )

@@ -1,6 +1,6 @@
 """Noise whose density is constant over bands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -92,11 +92,23 @@ class Bands(Spectral):
         return jnp.append(low, -high), jnp.append(high, -low), jnp.tile(levels, 2)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
+        def snapped(position: Array) -> Array:
+            """An edge that only rounding parts from a boundary must leave the next bin empty."""
+            boundary = jnp.floor(position) + 0.5
+            near = abs(position - boundary) < 4 * bins * jnp.finfo(position.dtype).eps
+            return jnp.where(
+                near, boundary + (position - jax.lax.stop_gradient(position)), position
+            )
+
+        return self._bin_means(bins, snapped)
+
+    def _bin_means(self, bins: int, place: Callable[[Array], Array]) -> Float[Array, "bins"]:
+        """`place` may adjust the position of each edge, which it is given in bins."""
         # One more bin than asked: with an even number, +1/2 belongs to the first.
         centres = jnp.arange(bins + 1) - bins // 2
 
         def add(total: Array, band: tuple[Array, ...]) -> tuple[Array, None]:
-            low, high = (jnp.clip(edge * bins - centres, -0.5, 0.5) for edge in band[:2])
+            low, high = (jnp.clip(place(edge * bins) - centres, -0.5, 0.5) for edge in band[:2])
             return total + band[2] * (high - low), None
 
         bands = self._two_sided()
@@ -128,7 +140,8 @@ class Bands(Spectral):
         return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
 
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
-        return root(jnp.fft.ifftshift(self._psd(bins)))
+        # The edges stay as they are, so that a key draws what it always has.
+        return root(jnp.fft.ifftshift(self._bin_means(bins, lambda position: position)))
 
     def __repr__(self) -> str:
         return f"Bands(edges={brief(self.limits)}, levels={brief(self.levels)}, real={self.real})"

@@ -24,7 +24,7 @@ class Bursts(Wrapper):
     Args:
         signal: The model that is switched.
         duration: Nyquist samples in a slot. Each slot is on or off as a whole, independently.
-        duty: The probability that a slot is on.
+        duty: The probability that a slot is on. The derivative of a draw or a study in it is NaN.
 
     Examples:
         >>> print(mc.Bursts(mc.White(4), duration=50, duty=0.25).psd(7).round(2))
@@ -48,6 +48,10 @@ class Bursts(Wrapper):
     def _scaled(self, factor: ArrayLike) -> Signal:
         return self._replace(signal=self.signal._scaled(factor))
 
+    def _guarded(self) -> Signal:
+        # A slot is on or off, so a draw's derivative in `duty` is zero, though the mean's is not.
+        return self._scaled(_one_without_derivative(jnp.asarray(self.duty)))
+
     def _switch_covariance(self, lags: Array) -> Array:
         """The autocovariance of the on-off switch."""
         return self.duty * (1 - self.duty) * jnp.maximum(1 - abs(lags) / self.duration, 0)
@@ -60,7 +64,7 @@ class Bursts(Wrapper):
         spread = segment_means(
             self.signal.autocorrelation(lags) * self._switch_covariance(lags), bins
         )
-        return self.duty**2 * self.signal._psd(bins) + spread
+        return self.duty**2 * self.signal._densities(bins) + spread
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         # The signal keeps the key, so that its scene is the same with and without the bursts.
@@ -68,7 +72,7 @@ class Bursts(Wrapper):
         on = jax.random.uniform(slots, (samples // self.duration + 2,), jnp.float32) < self.duty
         start = jax.random.randint(timing, (), 0, self.duration, jnp.int32)
         x = jnp.where(
-            on[(start + jnp.arange(samples)) // self.duration], self.signal._draw(key, samples), 0
+            on[(start + jnp.arange(samples)) // self.duration], self.signal._record(key, samples), 0
         )
         return jnp.where(jnp.isnan(self.duty), jnp.nan, x)
 
@@ -82,3 +86,11 @@ class Bursts(Wrapper):
 
     def __repr__(self) -> str:
         return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"
+
+
+@jax.custom_jvp
+def _one_without_derivative(x: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.ones_like(x)
+
+
+_one_without_derivative.defjvps(lambda tangent, one, x: tangent * jnp.nan)

@@ -85,7 +85,7 @@ class Carrier(Signal):
         return self.power * jnp.sinc(symbols) * np.pi / 4 * skirts * turning
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.sampler(FULL_RATE, samples)(key)[0]
+        return Carrier.sampler(self, FULL_RATE, samples)(key)[0]
 
     def working_samples(self, geometry: Geometry, length: int) -> int:
         return geometry.channels * length + _FINE * self._symbols(geometry.period * length)

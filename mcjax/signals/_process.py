@@ -1,7 +1,7 @@
 """The statistics and the draws of a random process, which every signal model has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Geometry, decimate
-from mcjax._support.checks import check_int, check_narrowing, is_traced
+from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
@@ -25,19 +25,15 @@ class RandomProcess(Pytree, ABC):
     """A zero-mean stationary process: its spectrum, its autocorrelation, and ways to draw it.
 
     Each of `psd`, `autocorrelation` and `draw` checks its arguments, then compiles the method of
-    the same name with an underscore, which is what mcjax calls inside its own programs. `Signal`
-    adds the arithmetic, and is the class that models derive from.
+    the same name with an underscore. A user may override either form, so mcjax's own programs call
+    `_densities` and `_record`, which choose. `Signal` adds the arithmetic, and is the class that
+    models derive from.
     """
 
     real: bool = static()
     gaussian: ClassVar[bool] = True
     _is_function: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        for name in {"psd", "autocorrelation", "draw"} & {*vars(cls)}:
-            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
-                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
+    _overridden: ClassVar[frozenset[str]] = frozenset()  # those of the three that a user wrote
 
     def psd(self, bins: int) -> Float[Array, "bins"]:
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
@@ -53,11 +49,12 @@ class RandomProcess(Pytree, ABC):
 
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record of `samples` samples, stationary from the first."""
-        samples = check_int("samples", samples)
+        key, samples = as_key(key), check_int("samples", samples)
         fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
         check_signal(self)
+        signal = guard_gradients(self) if is_traced(self) else self
         # `jit` would remember a user's function as it first saw it.
-        return self._draw(key, samples) if has_function(self) else _draw(self, key, samples)
+        return signal._draw(key, samples) if has_function(self) else _draw(signal, key, samples)
 
     @property
     def varies(self) -> bool:
@@ -76,6 +73,19 @@ class RandomProcess(Pytree, ABC):
 
     @abstractmethod
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+
+    def _record(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        """`draw` without its checks, unless a subclass has its own."""
+        own = type(self).draw is not RandomProcess.draw
+        return (self.draw if own else self._draw)(key, samples)
+
+    def _densities(self, bins: int) -> Float[Array, "bins"]:
+        """`psd` without its checks, unless a subclass has its own."""
+        return (self.psd if type(self).psd is not RandomProcess.psd else self._psd)(bins)
+
+    def _guarded(self) -> Any:
+        """The same process, with a NaN derivative in any parameter that its draws cannot follow."""
+        return self
 
     def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
         """The autocorrelation at `lags + fraction`, of the signal that is band-limited to ±1/2."""
@@ -156,7 +166,7 @@ class Decimated(Pytree):
     length: int = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        return decimate(self.signal._draw(key, self.length * self.geometry.period), self.geometry)
+        return decimate(self.signal._record(key, self.length * self.geometry.period), self.geometry)
 
 
 def check_signal(signal: Any) -> None:
@@ -167,19 +177,39 @@ def check_signal(signal: Any) -> None:
             check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
 
 
+@jax.jit
+def _total_power(signal: RandomProcess) -> Float[Array, ""]:
+    return signal._densities(1)[0]
+
+
 def has_power(signal: RandomProcess) -> Any:
     """Whether the signal is not silent, even if its power is too faint for float32."""
-    power = _psd(signal, 1)[0]
+    power = _total_power(signal)
     if is_traced(power) or power > 0:
         return power > 0
     with float64():
-        return bool(_psd(signal, 1)[0] > 0)
+        return bool(_total_power(signal) > 0)
+
+
+def signals_in(signal: RandomProcess) -> Iterator[RandomProcess]:
+    """The signal itself, and every one that it is made from."""
+    yield signal
+    for node in jax.tree.leaves(signal, is_leaf=lambda node: _is_part(node, signal)):
+        if _is_part(node, signal):
+            yield from signals_in(node)
+
+
+def _is_part(node: Any, of: RandomProcess) -> bool:
+    return isinstance(node, RandomProcess) and node is not of
 
 
 def has_function(signal: RandomProcess) -> bool:
-    """Whether any part of it, however deep, is a user's function."""
+    return any(part._is_function for part in signals_in(signal))
 
-    def is_function(node: Any) -> bool:
-        return getattr(node, "_is_function", False)
 
-    return any(map(is_function, jax.tree.leaves(signal, is_leaf=is_function)))
+def guard_gradients(signal: RandomProcess) -> Any:
+    """`_guarded`, for the signal and all its parts."""
+    is_part = partial(_is_part, of=signal)
+    return jax.tree.map(
+        lambda node: guard_gradients(node) if is_part(node) else node, signal, is_leaf=is_part
+    )._guarded()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._support.checks import brief, check_int, is_traced, positive
+from mcjax._support.checks import as_key, brief, check_int, is_traced, positive
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 from mcjax.signals._bands import Bands
@@ -69,6 +69,7 @@ class RandomBands(Signal):
             if real or is_traced(width) or abs(round(1 / width) * width - 1) > 1e-6:
                 raise ValueError("on_grid needs a complex signal, and a fixed width of 1 / period")
             slots = round(1 / width)
+            width = positive("width", 1 / slots)  # exactly, or a band would spill over
         power = None if power is None else positive("power", power, or_zero=True)
         self._set(count=count, width=width, levels=levels, power=power, slots=slots)
         self._set(real=bool(real))
@@ -82,7 +83,7 @@ class RandomBands(Signal):
         return "levels" if self.power is None else "power"
 
     def scene(self, key: PRNGKeyArray) -> Signal:
-        places, turn, heights = jax.random.split(jax.random.fold_in(key, _SCENE), 3)
+        places, turn, heights = jax.random.split(jax.random.fold_in(as_key(key), _SCENE), 3)
         width, (bottom, span) = jnp.asarray(self.width), (0.0, 0.5) if self.real else (-0.5, 1.0)
         if self.slots is None:
             # Spread the free room at random between the bands, and turn them all round the circle.

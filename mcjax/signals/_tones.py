@@ -78,7 +78,7 @@ class Tones(Signal):
         return (powers * oscillation(frequencies, lags[..., None])).sum(-1)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.sampler(FULL_RATE, samples)(key)[0]
+        return Tones.sampler(self, FULL_RATE, samples)(key)[0]
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         frequencies = jnp.asarray(self.frequencies)[:, None]

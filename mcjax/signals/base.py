@@ -1,7 +1,8 @@
 """`Signal`, and its arithmetic: sums, multiples, and a user's function as a term."""
 
+import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,29 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Geometry
-from mcjax._support.checks import as_samples, brief, positive
+from mcjax._support.checks import as_samples, brief, is_users, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
-from mcjax.signals._process import KeptDraw, RandomProcess, Spikes, check_signal
+from mcjax.signals._process import (
+    KeptDraw,
+    RandomProcess,
+    Spikes,
+    check_signal,
+    has_function,
+    signals_in,
+)
 
 SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
+
+
+Model = TypeVar("Model", bound="Signal")
+# What a built-in model derives from its own version of each method. In a subclass that overrides
+# the method, these go back to the general forms, which call it.
+_SHORTCUTS = {
+    "psd": ("is_flat",),
+    "autocorrelation": ("is_flat", "_between"),
+    "draw": ("is_flat", "sampler", "working_samples", "_power", "_scaled", "_select"),
+}
 
 
 class Signal(RandomProcess):
@@ -47,6 +65,22 @@ class Signal(RandomProcess):
 
     _power: ClassVar[str | None] = None  # the field that the power is proportional to
     __array_ufunc__: ClassVar[None] = None  # so that a NumPy number leaves `*` to the model
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        model = next(base for base in cls.__mro__ if not is_users(base))
+
+        def is_own(name: str) -> bool:
+            return getattr(cls, name) is not getattr(model, name)
+
+        cls._overridden = frozenset(
+            name for name in _SHORTCUTS if is_own(name) or is_own(f"_{name}")
+        )
+        for name in cls._overridden:
+            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
+                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
+            for shortcut in itertools.filterfalse(is_own, _SHORTCUTS[name]):
+                setattr(cls, shortcut, getattr(Signal, shortcut))
 
     @property
     def parts(self) -> tuple["Signal", ...]:
@@ -82,6 +116,24 @@ class Signal(RandomProcess):
             return Scaled(self.real, self, factor)  # type: ignore[arg-type]
         return self._replace(**{self._power: getattr(self, self._power) * factor})
 
+    def _select(self, functions: bool) -> "Signal":
+        """With only its users' functions left, or only its models. A key's records of the two add
+        up to its record of the whole."""
+        return self if has_function(self) == functions else Silence(real=True)
+
+
+class Silence(Signal):
+    """Holds the place of a term that `_select` took out, so that the others keep their keys."""
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return jnp.zeros(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return jnp.zeros(lags.shape)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return jnp.zeros(samples, jnp.float32)
+
 
 class Sum(Signal):
     """Independent signals, added. It is real only if all of them are."""
@@ -110,6 +162,9 @@ class Sum(Signal):
     def _scaled(self, factor: ArrayLike) -> Signal:
         return Sum(tuple(term._scaled(factor) for term in self.terms))
 
+    def _select(self, functions: bool) -> Signal:
+        return self._replace(terms=tuple(term._select(functions) for term in self.terms))
+
     def _total(self, of: Callable[[Signal], Array]) -> Any:
         return sum(map(of, self.terms))
 
@@ -118,7 +173,7 @@ class Sum(Signal):
         return jnp.concatenate(frequencies), jnp.concatenate(sizes)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self._total(lambda term: term._psd(bins))
+        return self._total(lambda term: term._densities(bins))
 
     def _autocorrelation(self, lags: Array) -> Array:
         return self._total(lambda term: term.autocorrelation(lags))
@@ -127,7 +182,9 @@ class Sum(Signal):
         return self._total(lambda term: term._between(lags, fraction))
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return _added([lambda key, term=term: term._draw(key, samples) for term in self.terms], key)
+        return _added(
+            [lambda key, term=term: term._record(key, samples) for term in self.terms], key
+        )
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         return Partial(_added, [term.sampler(geometry, length) for term in self.terms])
@@ -164,6 +221,9 @@ class Wrapper(Signal):
     def scene(self, key: PRNGKeyArray) -> Signal:
         return self._replace(signal=self.signal.scene(key))
 
+    def _select(self, functions: bool) -> Signal:
+        return self._replace(signal=self.signal._select(functions))
+
 
 class Scaled(Wrapper):
     """A multiple of a user's model. The built-in ones scale their own field of power instead."""
@@ -182,13 +242,13 @@ class Scaled(Wrapper):
         return self._replace(factor=self.factor * factor)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self.factor * self.signal._psd(bins)
+        return self.factor * self.signal._densities(bins)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        return self.factor * self.signal._autocorrelation(lags)
+        return self.factor * self.signal.autocorrelation(lags)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return root(jnp.asarray(self.factor)) * self.signal._draw(key, samples)
+        return root(jnp.asarray(self.factor)) * self.signal._record(key, samples)
 
     def lines(self) -> Spikes:
         frequencies, powers = self.signal.lines()
@@ -250,3 +310,14 @@ def check_gaussian(signal: Any) -> None:
     for part in signal.parts:
         if not part.gaussian:
             raise ValueError(f"theory needs a Gaussian signal, and {part!r} is not: use simulate")
+    for each in signals_in(signal):
+        if each._overridden and "autocorrelation" not in each._overridden:
+            warn(
+                f"{type(each).__name__} overrides {min(each._overridden)} but not autocorrelation, "
+                "so theory may describe the model that it derives from: override all three"
+            )
+
+
+def is_plain(signal: Signal, model: type[Model]) -> TypeGuard[Model]:
+    """Whether it is this built-in model, with no part of its law overridden."""
+    return isinstance(signal, model) and not signal._overridden

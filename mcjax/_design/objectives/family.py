@@ -98,7 +98,7 @@ class Family(Pytree):
 
 @partial(jax.jit, static_argnums=2)
 def _scenes(signal: Signal, seeds: Int[Array, "draws"], bins: int) -> Float[Array, "draws bins"]:
-    return jax.vmap(lambda seed: signal.scene(jax.random.key(seed))._psd(bins))(seeds)
+    return jax.vmap(lambda seed: signal.scene(jax.random.key(seed))._densities(bins))(seeds)
 
 
 @jax.jit

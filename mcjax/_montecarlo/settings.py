@@ -1,0 +1,73 @@
+"""The fingerprint of a study: all its settings, as JSON."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._montecarlo.fingerprint import describe, describe_function
+from mcjax._montecarlo.functions import record_program, takes_two
+from mcjax._montecarlo.measurement import Measurement
+from mcjax._montecarlo.request import Method, Setup
+from mcjax._sampler import resolve
+from mcjax._support.checks import is_users
+from mcjax.signals import RandomProcess, Signal, signals_in
+
+
+def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> str:
+    """Two studies may be merged or resumed only if their fingerprints agree."""
+    request, board, estimator = setup.request, setup.pipeline.board, measurement.estimator
+    stated = None if request.truth is None else np.asarray(request.truth, jnp.result_type(float))
+    settings = {
+        "signal": _describe_signal(setup),
+        "period": board.period,
+        "offsets": np.asarray(board.offsets).tolist(),
+        "length": request.length,
+        "fs": float(estimator.fs),
+        **estimator.settings(),
+        "engine": request.engine,
+        "precision": jnp.result_type(float).name,
+        "keep": request.keep,
+        "statistic": _describe_statistic(method, measurement),
+        "truth": "own" if stated is None else stated.tolist(),
+    }
+    if not setup.pipeline.is_ideal or resolve(setup.assume).flaws:
+        settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
+    # These two entries mark studies whose figures were wrong before 0.3.0, so that none resumes.
+    subclassed = [part for part in signals_in(setup.models) if is_users(type(part))]
+    if setup.functions and (measurement.varying or measurement.needs_truth):
+        settings["function's truth"] = "the mean over its records"
+    if any(part._overridden and _has_model_base(part) for part in subclassed):
+        settings["subclass"] = "overrides a built-in model"
+    if subclassed:
+        draw = record_program(setup.models, key := jax.random.key(0), setup.samples, False)
+        settings["signal code"] = f"{describe_function(draw, key)} {_mean_digest(setup)}"
+    return json.dumps(settings)
+
+
+def _mean_digest(setup: Setup) -> str:
+    """Traced and not evaluated, so that the last digit cannot differ between machines."""
+    return describe_function(lambda _: setup.models._densities(setup.pipeline.board.period), 0)
+
+
+def _describe_signal(setup: Setup) -> str:
+    given, key = setup.request.signal, jax.random.key(0)
+    if not isinstance(given, Signal):
+        return describe_function(given, key)
+    if setup.functions is None:
+        return describe(given)
+    return describe_function(record_program(given, setup.key, setup.samples, False), key)
+
+
+def _describe_statistic(method: Method, measurement: Measurement) -> str:
+    if method.statistic is None or (program := measurement.statistic) is None:
+        return "none"
+    if takes_two(method.statistic):
+        return describe_function(program, program.zeros())
+    psd = np.linspace(1, 2, measurement.estimator.bins, dtype=jnp.result_type(float))
+    return describe_function(method.statistic, psd)
+
+
+def _has_model_base(part: RandomProcess) -> bool:
+    return next(base for base in type(part).__mro__ if not is_users(base)) is not Signal
