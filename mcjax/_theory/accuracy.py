@@ -1,4 +1,4 @@
-"""What predicted and measured moments have in common."""
+"""`Accuracy`, the base of both predicted and measured moments: bias, mse and range checks."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,4 @@
-"""The Cramér-Rao bound."""
+"""The Cramér-Rao bound on each segment's variance, which solver "ml" attains on long records."""
 
 import jax
 import jax.numpy as jnp
@@ -47,9 +47,9 @@ def cramer_rao(
     check_gaussian(signal)
     check_identifiable(board := resolve(pattern))
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
-    correction, exact = Correction.of(board), check_linear_board(board)
+    correction, nan_if_jitter = Correction.of(board), check_linear_board(board)
     length, fs = correction.length(check_int("length", length)), positive("fs", fs)
-    deviation = exact * _deviation(signal, whole_segments(correction.geometry, ML()))
+    deviation = nan_if_jitter * _deviation(signal, whole_segments(correction.geometry, ML()))
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
@@ -66,8 +66,8 @@ def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
 
     def information(vectors: Steering) -> tuple[Array, Array]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
-        spread = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
-        regular = spread[0] > 100 * jnp.finfo(spread.dtype).eps * spread[-1]
+        eigenvalues = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
+        regular = eigenvalues[0] > 100 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         return fisher_of(Whitened.of(model, vectors).vectors), regular
 
     fishers, regular = jax.vmap(information)(edge_steerings(geometry))
@@ -76,7 +76,10 @@ def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
 
 
 def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"]:
-    """If the first segment is split, half of the snapshots see it at each end of the band."""
+    """The steering matrices that the snapshots are equally divided among.
+
+    There is one, unless the first segment is split. Then there is one for each end of the band.
+    """
     vectors = geometry.steering()
     if not geometry.is_split:
         return vectors[None]
@@ -84,13 +87,14 @@ def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"
 
 
 def covariance_of(psd: Float[Array, "period"], vectors: Steering) -> Covariance:
+    """A diag(psd) Aᴴ, for the steering matrix A."""
     return einsum("ak,bk->ab", vectors * psd[None], vectors.conj())
 
 
 def segment_variances(
     covariance: Float[Array, "period period"], real: bool
 ) -> Float[Array, "period"]:
-    """A real signal's segments each vary with their mirror image too."""
+    """The diagonal, plus for a real signal each segment's covariance with its mirror image."""
     segment = np.arange(period := len(covariance))
     own = jnp.diagonal(covariance)
     return own + covariance[segment, (2 * (period // 2) - segment) % period] if real else own

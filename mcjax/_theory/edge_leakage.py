@@ -1,4 +1,4 @@
-"""A quick estimate of leakage, to tell when a theory that has none is too kind."""
+"""A quick estimate of spectral leakage, to warn when a theory that ignores it is optimistic."""
 
 import numpy as np
 from jaxtyping import Float

@@ -20,10 +20,11 @@ MARGIN = 6  # the series starts where t is this many times k/L, so its ratio is 
 _ORDERS = 11  # 6⁻¹¹ of a tail that is itself small is below float64's rounding of the whole
 _STEP = 0.3  # in the log of the rate; the trapezoidal rule errs by about exp(-π²/step)
 _FASTEST = 4.5  # the log of the last rate, whose weight is exp(-90)
-_LONGEST = 1e9  # terms, over which the rates below the first add up to less than rounding
+_LONGEST = 1e9  # the most terms for which the rates left out stay below rounding
 
 
 def modes(signal: Signal) -> int:
+    """How many modes the signal's far lags need. Zero if it has no lines or edges."""
     lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
     return len(lines[0]) + _ORDERS * len(edges[0])
 
@@ -42,9 +43,8 @@ def expand(
     """
     (lines, powers), (edges, steps) = signal.lines(), signal.edges()
     frequencies = jnp.append(lines, edges)
-    source = np.append(
-        np.arange(len(lines)), np.repeat(len(lines) + np.arange(len(edges)), _ORDERS)
-    )
+    edge_of_mode = np.repeat(np.arange(len(edges)), _ORDERS)
+    source = np.append(np.arange(len(lines)), len(lines) + edge_of_mode)  # indexes `frequencies`
     order = np.append(np.zeros(len(lines), int), np.tile(np.arange(1, _ORDERS + 1), len(edges)))
 
     sizes = jnp.append(powers, 1j * steps / (2 * np.pi * period * start))
@@ -66,9 +66,8 @@ def _mode_sums(
     angle, first = 2 * np.pi * beat, phasor(beat * start)
     # p = 0: the kernels of Dirichlet and Fejér
     plain = first * phasor(beat * (count - 1) / 2) * count * jnp.sinc(beat * count) / jnp.sinc(beat)
-    ramped = (
-        first * count * (_excess(-angle) + count * _excess(count * angle)) / jnp.sinc(beat) ** 2
-    )
+    excess = _excess(-angle) + count * _excess(count * angle)
+    ramped = first * count * excess / jnp.sinc(beat) ** 2
     if not highest:
         return jnp.stack([plain[None], ramped[None]]) / length / length
 

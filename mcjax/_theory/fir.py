@@ -1,7 +1,8 @@
-"""Exact moments of the channel covariance with FIR delays, for any Gaussian signal.
+"""Exact moments of the channel covariance R̂ with FIR delays, for any Gaussian signal.
 
-A filter that starts from rest has `taps` kinds of output row: `taps - 1` short ones, then the full
-one over and over. So K(n, u) takes few distinct values, and the length enters only as their counts.
+A *row* holds the weights that one output gives to the input samples. A filter that starts from rest
+has `taps` kinds of row: `taps - 1` short ones, then the full one repeated. So K(n, u), the
+covariance of outputs n and u, takes few distinct values, and the length only sets their counts.
 See "FIR delays" in docs/derivations.md.
 """
 
@@ -18,17 +19,12 @@ from mcjax._solvers.base import Covariance
 from mcjax._support.numerics import einsum
 from mcjax._theory import far_lags
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
+from mcjax._theory.outputs import Outputs
 from mcjax.signals import Signal
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]
 Correlations = Inexact[Array, "2*taps-1 channels channels"]  # the channels' correlation, by shift
-
-
-def _output_rows(bank: Bank) -> Rows:
-    """Entry [n, a, i] is the weight of sample i of channel a in its output n."""
-    age = np.arange(bank.shape[-1])[:, None] - np.arange(bank.shape[-1])
-    return jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
 
 
 def _lags(geometry: Geometry, taps: int) -> Array:
@@ -37,35 +33,37 @@ def _lags(geometry: Geometry, taps: int) -> Array:
 
 
 def _by_pair(table: Inexact[Array, "lags"], geometry: Geometry, taps: int) -> Correlations:
-    """From an autocorrelation on `_lags`."""
+    """Arrange an autocorrelation, tabulated at `_lags`, by shift and pair of channels."""
     shifts = jnp.arange(1 - taps, taps)[:, None, None] * geometry.period
     offsets = geometry.grid
     return table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
 
 
-def _blocks(samples: Correlations, left: Bank, right: Rows) -> Blocks:
-    """K between one row on the left and each on the right."""
+def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
+    """K between the output whose row is `left` and each of the outputs whose rows are `right`."""
     channels, taps = left.shape
     toeplitz = np.arange(taps)[:, None] - np.arange(taps) + taps - 1
     spread = jnp.zeros((channels, taps, 2 * taps - 1), left.dtype)
     spread = spread.at[:, np.arange(taps), toeplitz].set(left[:, :, None])
-    return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, samples))
+    return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, correlations))
 
 
 def mean(signal: Signal, geometry: Geometry, bank: Bank, length: Float[Array, ""]) -> Covariance:
+    """E R̂ for a pattern."""
     taps = bank.shape[-1]
     table = signal.autocorrelation(_lags(geometry, taps))
-    return filtered_mean(_by_pair(table, geometry, taps), bank, length)
+    return _filtered_mean(_by_pair(table, geometry, taps), bank, length)
 
 
-def filtered_mean(samples: Correlations, bank: Bank, length: Float[Array, ""]) -> Covariance:
-    """E R̂ (the paper's equation 23). The length may be infinite."""
+def _filtered_mean(correlations: Correlations, bank: Bank, length: Float[Array, ""]) -> Covariance:
+    """E R̂ from the unfiltered correlations (the paper's equation 23), at any length."""
     taps = bank.shape[-1]
     tap = np.arange(taps)
 
     def term(first: Array) -> Covariance:
         present = 1 - jnp.maximum(first, tap) / length
-        inner = present[:, None, None] * bank.T.conj()[:, None, :] * samples[tap - first + taps - 1]
+        shifted = correlations[tap - first + taps - 1]
+        inner = present[:, None, None] * bank.T.conj()[:, None, :] * shifted
         return bank[:, first, None] * inner.sum(0)
 
     return summed(term, jnp.asarray(tap))
@@ -78,13 +76,13 @@ def covariance(
     signal, period, taps = pairing.signal, geometry.period, bank.shape[-1]
     lags, (left, right) = _lags(geometry, taps), _sides(pairing, bank)
 
-    def samples(distance: Array) -> Correlations:
+    def correlations(distance: Array) -> Correlations:
         return _by_pair(signal.autocorrelation(distance * period + lags), geometry, taps)
 
     reach = taps - (-signal.memory // period)
     if len(signal.edges()[0]):
         reach = max(reach, far_lags.MARGIN * taps)
-    half = near_rows(pairing, samples, bank, length, reach)
+    half = _near_rows(pairing, correlations, bank, length, reach)
 
     def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
         blocks = jax.vmap(lambda table: _blocks(_by_pair(table, geometry, taps), left[-1], right))
@@ -98,11 +96,14 @@ def covariance(
     return half + half.T
 
 
-def near_rows(
-    pairing: Pairing, samples: Callable[[Array], Correlations], bank: Bank, length: Any, reach: int
+def _near_rows(
+    pairing: Pairing, lookup: Callable[[Array], Correlations], bank: Bank, length: Any, reach: int
 ) -> Square:
-    """The sum over pairs of rows under `reach` apart, with the left one the later. The transpose
-    supplies the others."""
+    """The covariance summed over pairs of outputs that are less than `reach` apart.
+
+    It counts the pairs whose left output is the later one. Add the transpose for the others.
+    `lookup` gives the correlations of the unfiltered channels about a distance, in periods.
+    """
     taps, (left, right) = bank.shape[-1], _sides(pairing, bank)
     full = length - (taps - 1)  # how many rows are the full one
     is_full = np.arange(taps) == taps - 1
@@ -110,14 +111,37 @@ def near_rows(
     def near(row: Array, distance: Array) -> Square:
         repeats = jnp.where(is_full & (row == taps - 1), full - distance, 1)
         counts = jnp.where(distance == 0, 0.5, distance < full) * repeats
-        return pairing.energy(
-            _blocks(samples(distance), left[row], right), counts / length / length
-        )
+        blocks = _blocks(lookup(distance), left[row], right)
+        return pairing.energy(blocks, counts / length / length)
 
     rows = np.append(np.arange(taps - 1), np.full(reach, taps - 1))
     return summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
 
 
 def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
-    rows = _output_rows(bank)
+    """The rows on each side of K. Entry [n, a, i] weighs sample i of channel a in its output n."""
+    age = np.arange(bank.shape[-1])[:, None] - np.arange(bank.shape[-1])
+    rows = jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
     return rows, rows.conj() if pairing.mirrored else rows
+
+
+def board_mean(outputs: Outputs, geometry: Geometry, bank: Bank, length: Array) -> Covariance:
+    """E R̂ for a board."""
+    taps = bank.shape[-1]
+    return _filtered_mean(outputs.table(jnp.arange(1 - taps, taps)), bank, length)
+
+
+def board_covariance(pairing: Pairing, geometry: Geometry, bank: Bank, rows: Array) -> Square:
+    """As `covariance`, for a board. `rows` is `arange(length)`, so the length is static.
+
+    Between its samples even white noise has an endless autocorrelation, so every distance is
+    summed.
+    """
+    taps, length = bank.shape[-1], len(rows)
+    table = pairing.signal.table(jnp.arange(1 - taps, length))
+
+    def correlations(distance: Array) -> Correlations:
+        return jax.lax.dynamic_slice_in_dim(table, distance, 2 * taps - 1)
+
+    half = _near_rows(pairing, correlations, bank, float(length), length - taps + 1)
+    return half + half.T

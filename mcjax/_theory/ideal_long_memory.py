@@ -1,9 +1,12 @@
-"""Exact moments with the ideal delay for `Bands` and `Tones`, whose autocorrelation never ends.
+"""Exact moments with the ideal delay, where the autocorrelation never ends.
 
-The DFT turns the channels' Toeplitz covariance into a Cauchy-like one. A bin with itself has D(k),
-and two unequal bins have (G(k) - G(m)) / (N (1 - ω^(m - k))), which carries a strong band's
-leakage. D and G are two FFTs of the autocorrelation. See "The ideal delay, long memory" in
-docs/derivations.md.
+That is so for `Bands` and `Tones`, and for any signal on a board, which samples between the Nyquist
+instants. The work grows with the length.
+
+The DFT turns the channels' Toeplitz covariance into a Cauchy-like one. Bin k has the covariance
+D(k) with itself, and (G(k) - G(m)) / (N (1 - ω^(m - k))) with another bin m, which carries a strong
+band's leakage. D and G are two FFTs of the autocorrelation, named `diagonal` and `signed` here. See
+"The ideal delay, long memory" and "Boards" in docs/derivations.md.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,7 @@ from mcjax._support.checks import is_traced
 from mcjax._support.numerics import einsum, like_rank, phasor
 from mcjax._support.pytree import Pytree, static
 from mcjax._theory.isserlis import Pairing, Square, summed
+from mcjax._theory.outputs import Outputs
 from mcjax._theory.quadrature import graded
 from mcjax.delay import Ideal
 from mcjax.signals import Signal
@@ -28,8 +32,8 @@ Transform = Complex[Array, "*pairs length"]
 Pairs = Complex[Array, "channels channels nodes"]
 
 
-class Rule(Pytree):
-    """The bins that stand for all `length` of them."""
+class BinRule(Pytree):
+    """A quadrature rule: the weighted DFT bins whose sum stands for that over all `length`."""
 
     bins: Int[Array, "nodes"]
     weights: Float[Array, "nodes"]
@@ -46,56 +50,58 @@ class Rule(Pytree):
         return jnp.fft.irfft(spectra * jnp.broadcast_to(kernel, spectra.shape), self.length)
 
 
-def rule(signal: Signal, period: int, length: int, skew: Any = None) -> Rule:
-    """A few bins, graded towards the aliases of lines and edges, where that is the cheaper.
+def rule(signal: Signal, period: int, length: int, skew: Any = None) -> BinRule:
+    """A rule that is densest near the aliases of lines and edges, or all the bins if cheaper.
 
     A board, whose times stray up to `skew` from the grid, adds an edge at 1/2 and a line at zero.
     """
     with jax.ensure_compile_time_eval():  # traced levels leave the frequencies known
         spikes = signal.lines()[0], signal.edges()[0]
-    few = None
+    sparse = None
     if not is_traced((spikes, skew)):
         aliases = np.concatenate([*spikes, [] if skew is None else [0, 0.5]], dtype=float) * period
-        # The product of two blocks swings twice for each period of memory, and twice for the ramps.
+        # A product of two blocks has two cycles for each period of memory, and two for the ramps.
         cycles = 4 * (1 + (signal.memory + 2 * (skew or 0)) / period)
-        few = graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096))
-    if few is None:
-        return Rule(jnp.arange(length) - length // 2, jnp.ones(length), None, length)
-    apart = few.bins[:, None] - few.bins + np.eye(len(few.bins))
-    coupling = few.pair_weights / (2 * length * np.sin(np.pi * apart / length)) ** 2
-    return Rule(*jax.device_put((few.bins, few.weights, coupling)), length)  # type: ignore[call-arg]
+        sparse = graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096))
+    if sparse is None:
+        return BinRule(jnp.arange(length) - length // 2, jnp.ones(length), None, length)
+    bins, weights, pair_weights = sparse
+    apart = bins[:, None] - bins + np.eye(len(bins))
+    coupling = pair_weights / (2 * length * np.sin(np.pi * apart / length)) ** 2
+    return BinRule(*jax.device_put((bins, weights, coupling)), length)  # type: ignore[call-arg]
 
 
-def mean(signal: Signal, geometry: Geometry, rule: Rule) -> Covariance:
+def mean(signal: Signal, geometry: Geometry, rule: BinRule) -> Covariance:
     """E R̂: the mean over all the bins of D, aligned."""
     frequencies = jnp.fft.fftfreq(rule.length)
 
-    def aligned(apart: Array, own: Transform, _: Transform) -> Complex[Array, ""]:
-        return (own * phasor(-frequencies * (apart / geometry.period))).mean()
+    def aligned(apart: Array, diagonal: Transform, _: Transform) -> Complex[Array, ""]:
+        return (diagonal * phasor(-frequencies * (apart / geometry.period))).mean()
 
-    return _by_pair(_transforms(aligned, signal, geometry.period, rule.length), geometry, 1)
+    return _by_pair(_map_distances(aligned, signal, geometry.period, rule.length), geometry, 1)
 
 
-def covariance(pairing: Pairing, geometry: Geometry, rule: Rule) -> Square:
+def covariance(pairing: Pairing, geometry: Geometry, rule: BinRule) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
-    own, signed = _transforms(
-        lambda _, *both: [transform[rule.bins] for transform in both],
-        pairing.signal, geometry.period, rule.length,
-    )  # fmt: skip
-    own, signed = _by_pair(own, geometry, 1), _by_pair(signed, geometry, -1)
-    return over_bins(pairing, geometry, rule, own, signed)
+
+    def at_bins(_: Array, *transforms: Transform) -> list[Complex[Array, "nodes"]]:
+        return [transform[rule.bins] for transform in transforms]
+
+    diagonal, signed = _map_distances(at_bins, pairing.signal, geometry.period, rule.length)
+    diagonal, signed = _by_pair(diagonal, geometry, 1), _by_pair(signed, geometry, -1)
+    return _over_bins(pairing, geometry, rule, diagonal, signed)
 
 
-def over_bins(
-    pairing: Pairing, geometry: Geometry, rule: Rule, own: Pairs, signed: Pairs
+def _over_bins(
+    pairing: Pairing, geometry: Geometry, rule: BinRule, diagonal: Pairs, signed: Pairs
 ) -> Square:
-    """The sum over all pairs of bins, from D and G at the rule's."""
+    """The covariance summed over all pairs of bins, given D and G at the rule's bins."""
     frequencies = others = rule.bins / rule.length
     if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
         others = jnp.where(2 * rule.bins == -rule.length, 0.5, frequencies)
     ramp, other = Ideal().response(geometry, frequencies), Ideal().response(geometry, others).conj()
 
-    blocks = jnp.moveaxis(ramp[:, None] * own * other[None], -1, 0)
+    blocks = jnp.moveaxis(ramp[:, None] * diagonal * other[None], -1, 0)
     equal = summed(pairing.energy, blocks[:, None], rule.weights[:, None])
 
     # vᴴ (G(k) - G(m)) w is Σ α(v, k) β(w, m) over 2q factors, so its square is a sum of products
@@ -114,15 +120,15 @@ def over_bins(
     return (equal + summed(unequal, alphas, betas)) / rule.length / rule.length
 
 
-def transforms(earlier: Array, later: Array) -> tuple[Transform, Transform]:
+def _transforms(earlier: Array, later: Array) -> tuple[Transform, Transform]:
     """D and G, from a correlation at the shifts from -length to -1, and from 0 to length - 1."""
     length = later.shape[-1]
     shift = like_rank(jnp.arange(length), later)
-    own = later + (earlier - later) * (shift / length)
-    return jnp.fft.fft(own), jnp.fft.fft(jnp.where(shift, later - earlier, 0))
+    diagonal = later + (earlier - later) * (shift / length)
+    return jnp.fft.fft(diagonal), jnp.fft.fft(jnp.where(shift, later - earlier, 0))
 
 
-def _transforms(
+def _map_distances(
     reduce: Callable[[Array, Transform, Transform], Any], signal: Signal, period: int, length: int
 ) -> Any:
     """`reduce(apart, D, G)` for channels that are 0, 1, ... period - 1 samples apart."""
@@ -131,7 +137,7 @@ def _transforms(
     def one(apart: Array) -> Any:
         later = signal.autocorrelation(shift * period + apart)
         earlier = signal.autocorrelation((shift - length) * period + apart)
-        return reduce(apart, *transforms(earlier, later))
+        return reduce(apart, *_transforms(earlier, later))
 
     return jax.lax.map(jax.checkpoint(one, prevent_cse=False), jnp.arange(period))
 
@@ -142,3 +148,30 @@ def _by_pair(
     """The entry for each pair of channels. Reversing a pair conjugates D, and also negates G."""
     both = jnp.concatenate([table, parity * table[:0:-1].conj()])
     return both[geometry.grid[:, None] - geometry.grid[None]]
+
+
+def board_mean(outputs: Outputs, geometry: Geometry, rule: BinRule) -> Covariance:
+    """As `mean`, for a board."""
+    ramps = Ideal().response(geometry, jnp.fft.fftfreq(rule.length))
+
+    def row(a: Array) -> Complex[Array, "channels"]:
+        diagonal, _ = _board_transforms(outputs, a, rule.length)
+        return (ramps[a][None] * diagonal * ramps.conj()).mean(-1)
+
+    return jax.lax.map(jax.checkpoint(row, prevent_cse=False), jnp.arange(geometry.channels))
+
+
+def board_covariance(pairing: Pairing, geometry: Geometry, rule: BinRule) -> Square:
+    """As `covariance`, for a board."""
+
+    def row(a: Array) -> list[Complex[Array, "channels nodes"]]:
+        return [part[:, rule.bins] for part in _board_transforms(pairing.signal, a, rule.length)]
+
+    channels = jnp.arange(geometry.channels)
+    diagonal, signed = jax.lax.map(jax.checkpoint(row, prevent_cse=False), channels)
+    return _over_bins(pairing, geometry, rule, diagonal, signed)
+
+
+def _board_transforms(outputs: Outputs, a: Array, length: int) -> tuple[Array, Array]:
+    """D and G between channel `a` of a board and each of its channels."""
+    return _transforms(*jnp.split(outputs.row(a, jnp.arange(-length, length)), 2, axis=-1))

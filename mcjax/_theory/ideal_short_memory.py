@@ -25,7 +25,7 @@ Frequencies = Float[Array, "nodes"]
 
 
 class GaussRule(NamedTuple):
-    """A rule that averages over the DFT's bins, and the channel lags at which it is exact."""
+    """A quadrature rule for the mean over DFT bins, exact for lags of `shifts` periods."""
 
     nodes: Frequencies
     weights: Float[Array, "nodes"]
@@ -63,13 +63,14 @@ def _blocks(
 
 
 def _ends(shifts: Array, apart: Frequencies) -> Complex[Array, "nodes shifts"]:
-    """Minus the products at each shift that a periodic record has and a finite one lacks."""
+    """The correction for a record's ends: minus the products that only a periodic record has."""
     apart, shifts = (apart - jnp.round(apart))[:, None], shifts[None]
     dirichlet = abs(shifts) * jnp.sinc(apart * shifts) / jnp.sinc(apart)
     return -dirichlet * phasor(apart * (shifts + 1) / 2)
 
 
 def mean(signal: Signal, geometry: Geometry, rule: GaussRule, length: Array) -> Covariance:
+    """E R̂: the mean over the bins of each one's aligned covariance."""
     present = (1 - abs(rule.shifts) / length)[None]
     blocks = _blocks(signal, geometry, rule.shifts, rule.nodes, rule.nodes, present)
     return (rule.weights[:, None, None] * blocks).sum(0)
@@ -78,30 +79,27 @@ def mean(signal: Signal, geometry: Geometry, rule: GaussRule, length: Array) -> 
 def covariance(pairing: Pairing, geometry: Geometry, rule: GaussRule, length: Array) -> Square:
     """One pairing's part of the covariance between the powers at the probes.
 
-    Σ |K(k, m)|² is `ends` over all pairs of bins, plus `own` over the pairs with m = k.
+    Σ |K(k, m)|² is `ends` over all pairs of bins, plus `same_bin` over the pairs with m = k.
     """
     nodes, weights, shifts, nyquist = rule
     others = -nodes if pairing.mirrored else nodes
 
     def energy(left: Array, right: Array, terms: Array, weights: Array) -> Square:
-        return pairing.energy(
-            _blocks(pairing.signal, geometry, shifts, left, right, terms), weights
-        )
+        blocks = _blocks(pairing.signal, geometry, shifts, left, right, terms)
+        return pairing.energy(blocks, weights)
 
     def ends(node: Array, weight: Array) -> Square:
         left = jnp.full_like(others, node)
         return energy(left, others, _ends(shifts, left - others), weight * weights)
 
-    def own(left: Array, right: Array, weight: Array) -> Square:
+    def same_bin(left: Array, right: Array, weight: Array) -> Square:
         """A bin with itself: the whole term, in place of the part that `ends` counts."""
         lost = -abs(shifts) / length
-        signs = jnp.array([1, -1])
-        return energy(
-            jnp.full(2, left), jnp.full(2, right), jnp.stack([1 + lost, lost]), weight * signs
-        )
+        terms = jnp.stack([1 + lost, lost])
+        return energy(jnp.full(2, left), jnp.full(2, right), terms, weight * jnp.array([1, -1]))
 
     diagonal = (nodes, nodes, weights)
     if pairing.mirrored:  # the bin at -1/2 is its own mirror, but aligned as if it were at +1/2
         extra = ([-0.5, -0.5], [0.5, -0.5], [nyquist, -nyquist])
         diagonal = tuple(jnp.append(a, jnp.array(b)) for a, b in zip(diagonal, extra, strict=True))  # type: ignore[assignment]
-    return (summed(own, *diagonal) + summed(ends, nodes, weights) / length) / length
+    return (summed(same_bin, *diagonal) + summed(ends, nodes, weights) / length) / length

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
-from mcjax._support.numerics import einsum, oscillation
-from mcjax._theory.isserlis import Pairing, Square
-from mcjax.delay import Delay
+from mcjax._support.numerics import einsum, or_one, oscillation, squared
+from mcjax._theory.isserlis import Pairing, Square, summed
+from mcjax._theory.outputs import Outputs
+from mcjax.delay import Delay, Ideal
 from mcjax.signals import Signal
 
+_FINE = 1023  # bins a segment, across each of which a wrongly assumed skew is taken as constant
 
-def ideal_mean(signal: Signal, geometry: Geometry) -> Covariance:
+
+def mean(signal: Signal, geometry: Geometry) -> Covariance:
     """The covariance of perfectly aligned channels (the paper's equation 1)."""
     vectors, shares = geometry.steering(), signal.psd(geometry.period) / geometry.period
     return einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
@@ -21,24 +25,69 @@ def ideal_mean(signal: Signal, geometry: Geometry) -> Covariance:
 
 def covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
     """One pairing's part of the covariance between the powers at the probes."""
-    return among_lines(pairing, geometry, delay, lambda f: oscillation(f, geometry.grid[:, None]))
+    return _among_lines(pairing, geometry, delay, lambda f: oscillation(f, geometry.grid[:, None]))
 
 
-def among_lines(
+def board_covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
+    """As `covariance`, for a board."""
+    return _among_lines(pairing, geometry, delay, pairing.signal.line_phases)
+
+
+def _among_lines(
     pairing: Pairing, geometry: Geometry, delay: Delay, phases_at: Callable[[Array], Array]
 ) -> Square:
-    """The same, given what each channel makes of a unit tone at each line."""
+    """The covariance due to spectral lines. `phases_at` gives each channel's response to them."""
 
-    def beams(frequencies: Array) -> Complex[Array, "lines lines probes"]:
+    def cross_powers(frequencies: Array) -> Complex[Array, "lines lines probes"]:
         position = frequencies * geometry.period
         phases = phases_at(frequencies)
         # A line on a boundary falls half to each side.
         aliases = position - jnp.floor(position + 0.5), position - jnp.ceil(position - 0.5)
         aligned = jnp.stack([phases * delay.response(geometry, alias) for alias in aliases])
         seen = einsum("sai,ak->sik", aligned, pairing.probes.conj())
-        # Only lines that alias to one frequency never average apart.
+        # The cross-power of two lines averages to zero unless they alias to the same frequency.
         beat = position[:, None] - position[None]
         together = abs(beat - jnp.round(beat)) <= 4 * geometry.period * jnp.finfo(beat.dtype).eps
         return together[..., None] * einsum("sik,sjk->ijk", seen, seen.conj()) / 2
 
-    return pairing.among_lines(beams)
+    frequencies, powers = pairing.signal.lines()
+    first = cross_powers(frequencies)
+    second = cross_powers(-frequencies) if pairing.mirrored else first.conj()
+    return einsum("ijk,ijm->km", first * jnp.outer(powers, powers)[..., None], second).real
+
+
+def board_mean(
+    outputs: Outputs, geometry: Geometry, fine: int = _FINE, jitter: ArrayLike = 0.0
+) -> Covariance:
+    """A board's E R̂ with the ideal delay, summed over `fine` bins a segment, an odd number.
+
+    Jitter turns a share of each frequency's power into noise that no two samples have in common.
+    """
+    period = geometry.period
+    total = jnp.diag(outputs.noise) + 0j
+    if outputs.dc is not None:
+        total += jnp.outer(outputs.dc, outputs.dc.conj())
+    if outputs.signal is None:
+        return total
+    psd = outputs.signal.psd(period * fine) / (period * fine)
+    index = np.arange(len(psd) + 1) - len(psd) // 2
+    # With an even period one bin straddles ±1/2. Split its power in proportion to its neighbours.
+    low, high = psd[1], psd[-1]
+    upper = (period % 2 == 0) * psd[0] * jnp.where(low + high > 0, high / or_one(low + high), 0.5)
+    powers = jnp.append(psd.at[0].add(-upper), upper)
+    aliases = ((index + fine // 2) % fine - fine // 2) / fine
+
+    def term(frequencies: Array, aliases: Array, powers: Array) -> Covariance:
+        seen = outputs.phases(frequencies) * Ideal().response(geometry, aliases)
+        lost = powers * lost_to_jitter(jitter, frequencies)
+        noise = jnp.diag(lost.sum() * squared(outputs.gain))
+        return einsum("ak,bk->ab", seen * (powers - lost)[None], seen.conj()) + noise
+
+    columns = jnp.asarray(index / len(psd)), jnp.asarray(aliases), powers
+    body = summed(term, *(column[:-1].reshape(period, fine) for column in columns))
+    return total + body + term(*(column[-1:] for column in columns))
+
+
+def lost_to_jitter(jitter: ArrayLike, frequencies: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The share of each frequency's power that Gaussian jitter of this rms turns into noise."""
+    return -jnp.expm1(-((2 * jnp.pi * jitter * frequencies) ** 2))

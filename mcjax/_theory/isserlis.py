@@ -1,8 +1,10 @@
-"""Isserlis' theorem for the powers that probes pick up.
+"""Isserlis' theorem, which gives the covariance of the powers that a linear solver reads.
 
-With K(n, u) = E z(n) z(u)ᴴ, the powers at probes v and w have covariance Σ |vᴴ K w|² / N² over all
-n and u. A real signal adds the same sum over the pseudo-covariance E z(n) z(u)ᵀ, with w conjugated.
-See "Isserlis' theorem" in docs/derivations.md; L. Isserlis, Biometrika 12 (1918), 134-139.
+A linear solver measures the power vᴴR̂v of the aligned channels z along some vectors v, its
+*probes*. With K(n, u) = E z(n) z(u)ᴴ, the powers at probes v and w have covariance Σ |vᴴ K w|² / N²
+over all n and u. A real signal adds the same sum over the pseudo-covariance E z(n) z(u)ᵀ, with w
+conjugated. See "Isserlis' theorem" in docs/derivations.md; L. Isserlis, Biometrika 12 (1918),
+134-139.
 """
 
 from collections.abc import Callable
@@ -19,6 +21,12 @@ Square = Float[Array, "probes probes"]
 
 
 class Pairing(NamedTuple):
+    """One of the theorem's two sums: over the covariance, or over the pseudo-covariance.
+
+    Each kind of delay has its own way to list the distinct blocks K(n, u). It passes them to the
+    methods here, which apply the probes, so the same code serves both sums.
+    """
+
     signal: Any  # a Signal, or a board's Outputs
     probes: Complex[Array, "channels probes"]
     mirrored: bool  # the pseudo-covariance, in which the second factor is not conjugated
@@ -28,25 +36,22 @@ class Pairing(NamedTuple):
         """What multiplies K on its left and on its right."""
         return self.probes.conj(), self.probes.conj() if self.mirrored else self.probes
 
-    def between(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:
+    def project(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:
+        """vᴴ K w, for each block K and each pair of probes."""
         left, right = self.sides
         return einsum("tak,am->tkm", einsum("tba,bk->tak", blocks, left), right)
 
     def energy(self, blocks: Blocks, weights: Float[Array, "terms"]) -> Square:
-        return (weights[:, None, None] * squared(self.between(blocks))).sum(0)
+        """Σ weight · |vᴴ K w|² over the blocks."""
+        return (weights[:, None, None] * squared(self.project(blocks))).sum(0)
 
     def overlap(self, blocks: Blocks, partners: Blocks) -> Square:
-        return (self.between(blocks) * self.between(partners).conj()).real.sum(0)
-
-    def among_lines(self, beams: Callable[[Array], Complex[Array, "lines lines probes"]]) -> Square:
-        """The part between spectral lines, from the cross-power of unit tones at each probe."""
-        frequencies, powers = self.signal.lines()
-        own = beams(frequencies)
-        partner = beams(-frequencies) if self.mirrored else own.conj()
-        return einsum("ijk,ijm->km", own * jnp.outer(powers, powers)[..., None], partner).real
+        """Σ Re (vᴴ K w) (vᴴ K' w)* over the blocks K and their partners K'."""
+        return (self.project(blocks) * self.project(partners).conj()).real.sum(0)
 
 
 def pairings(signal: Any, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
+    """The sums that a signal needs. Only its real parts have a pseudo-covariance."""
     real = signal.only(lambda part: part.real)
     return [Pairing(signal, probes, False), *([Pairing(real, probes, True)] if real else [])]
 

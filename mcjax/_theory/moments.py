@@ -1,4 +1,4 @@
-"""The mean and covariance of a linear estimate."""
+"""`moments`: the exact mean and covariance of a correlogram with a linear solver."""
 
 import math
 from functools import partial
@@ -19,8 +19,8 @@ from mcjax._support.xla import product_before_sum
 from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
-from mcjax._theory.methods import MomentSums, sums_for, sums_for_board
 from mcjax._theory.outputs import Outputs
+from mcjax._theory.sums import MomentSums, sums_for, sums_for_board
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import correlogram_correction, frequencies
 from mcjax.hardware import assumed
@@ -120,24 +120,24 @@ def predict(
     covariance: bool,
     assume: Sampler | None = None,
 ) -> Moments:
-    """`moments` at the precision in force, and without its warning."""
+    """`moments` at JAX's current precision, with no retry in float64 and no warning."""
     check_gaussian(signal)
-    board, believed = resolve(pattern), resolve(assumed(pattern, assume))
-    linear = linear_solver(solver, believed)
+    board, assumed_board = resolve(pattern), resolve(assumed(pattern, assume))
+    linear = linear_solver(solver, assumed_board)
     if is_traced(length) or length != math.inf:
         length = check_int("length", length)
-    correction = correlogram_correction(believed, length, delay, linear)
+    correction = correlogram_correction(assumed_board, length, delay, linear)
     geometry = correction.geometry
-    if board.flaws or believed.flaws:
+    if board.flaws or assumed_board.flaws:
         outputs = Outputs.of(signal, board, correction)
         sums = sums_for_board(outputs, geometry, correction.length(length), delay)
-        unit = _of_board(sums, outputs, geometry, linear, covariance)
+        unit = _from_sums(sums, outputs, geometry, linear, covariance)
     elif isinstance(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
         unit = _white(signal, geometry, float(length), delay, linear, covariance)
     else:
         sums = sums_for(signal, geometry, length, delay)
-        unit = _general(sums, signal, geometry, linear, covariance)
+        unit = _from_sums(sums, signal, geometry, linear, covariance)
     nonzero = has_power(signal)
     result = _per_hertz(unit, fs, nonzero, length == math.inf)
     unit.check_range(nonzero)
@@ -146,14 +146,14 @@ def predict(
 
 
 def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
-    """Where rounding stays under a hundredth of the variance, and a tenth of the estimate's size.
+    """Whether rounding is under 1% of each segment's variance, and 10% of its estimate.
 
     A weak segment's figures are small differences of terms as large as the strongest segment's.
     The factors on eps are measured, against float64.
     """
     eps, variance = jnp.finfo(result.mean.dtype).eps, result.variance
     size = jnp.maximum(jnp.maximum(result.truth, abs(result.mean)), variance**0.5)
-    # At infinite length zero is the usual variance, so it is judged beside the size.
+    # At infinite length the variance is usually zero, so compare with the squared estimate instead.
     spoiled = eps / 2 * variance.max() > jnp.where(infinite, size**2, variance) / 100
     spoiled |= 2 * eps * abs(result.mean).max() > size / 10
     # An empty segment's figures can be exactly zero, which no precision would show.
@@ -161,71 +161,55 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
 
 
 @partial(jax.jit, static_argnames="covariance")
-def _general(
-    sums: MomentSums, signal: Signal, geometry: Geometry, solver: Linear, covariance: bool
+def _from_sums(
+    sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear, covariance: bool
 ) -> Moments:
-    mean = _mean(sums, signal, geometry, solver)
-    variance, full = _spread(sums, signal, geometry, solver, covariance)
-    variance = jnp.maximum(variance, 0)  # rounding may dip below an exact zero
-    return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
-
-
-@partial(jax.jit, static_argnames="covariance")
-def _of_board(
-    sums: MomentSums, outputs: Outputs, geometry: Geometry, solver: Linear, covariance: bool
-) -> Moments:
-    signal, resolved = outputs.signal, None
-    assert signal is not None
-    mean = _mean(sums, outputs, geometry, solver)
-    variance, full = _spread(sums, outputs, geometry, solver, covariance)
-    if outputs.dc is not None:
-        # Each pairing has counted the dc's square as random.
-        ghost = _mean(sums, outputs.dc_alone(), geometry.scale_noise(0), solver)
+    """The moments at `fs=1`, of a signal on an ideal pattern or of a board's outputs."""
+    mean, resolved = _mean(sums, source, geometry, solver), None
+    probes, weights = solver.readout(geometry)
+    weights = geometry.fold(weights.T).T
+    powers: Any = sum(sums.covariance(pairing, geometry) for pairing in pairings(source, probes))
+    half = product_before_sum(weights, powers)
+    variance = (half * weights).sum(-1)
+    full = einsum("lm,km->lk", half, weights) if covariance else None
+    signal: Any = source.signal if isinstance(source, Outputs) else source
+    if isinstance(source, Outputs) and source.dc is not None:
+        # The dc is constant, but each pairing has counted its square as random.
+        dc_mean = _mean(sums, source.dc_alone(), geometry.scale_noise(0), solver)
         count = 1 + any(part.real for part in signal.parts)
-        variance -= count * ghost**2
-        full = None if full is None else full - count * jnp.outer(ghost, ghost)
-        resolved = 4 * jnp.finfo(mean.dtype).eps * (ghost**2).max() <= variance / 100
-    truth, variance = signal.psd(len(mean)), jnp.maximum(variance, 0)
+        variance -= count * dc_mean**2
+        full = None if full is None else full - count * jnp.outer(dc_mean, dc_mean)
+        resolved = 4 * jnp.finfo(mean.dtype).eps * (dc_mean**2).max() <= variance / 100
+    variance = jnp.maximum(variance, 0)  # rounding may dip below an exact zero
+    truth = signal.psd(len(mean))
     return Moments(frequencies(len(mean), 1.0), truth, mean, variance, full, resolved)
 
 
 def _mean(
     sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear
 ) -> Segments:
+    """The expected estimate: the solver applied to the expected covariance."""
     expected = sums.mean(source, geometry)
     columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), geometry, 1)
     return geometry.fold(columns)
-
-
-def _spread(
-    sums: MomentSums,
-    source: Signal | Outputs,
-    geometry: Geometry,
-    solver: Linear,
-    covariance: bool,
-) -> tuple[Segments, Float[Array, "period period"] | None]:
-    probes, weights = solver.readout(geometry)
-    weights = geometry.fold(weights.T).T
-    powers: Any = sum(sums.covariance(pairing, geometry) for pairing in pairings(source, probes))
-    half = product_before_sum(weights, powers)
-    return (half * weights).sum(-1), einsum("lm,km->lk", half, weights) if covariance else None
 
 
 @partial(jax.jit, static_argnames="covariance")
 def _white(
     signal: White, geometry: Geometry, length: Array, delay: Delay, solver: Linear, covariance: bool
 ) -> Moments:
-    gain, spread = white.mean_and_autocovariance(geometry, length, delay, solver)
-    spread *= signal.power**2
+    """The moments of complex white noise at `fs=1`, from the paper's closed form."""
+    gain, autocovariance = white.mean_and_autocovariance(geometry, length, delay, solver)
+    autocovariance *= signal.power**2
     segment = jnp.arange(geometry.period)
-    full = spread[abs(segment[:, None] - segment[None])] if covariance else None
-    mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, spread[0]))
+    full = autocovariance[abs(segment[:, None] - segment[None])] if covariance else None
+    mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, autocovariance[0]))
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
 
 
 @jax.jit
 def _per_hertz(unit: Moments, fs: Array, nonzero: Array, infinite: Array) -> Moments:
-    """From a rate of one to `fs`. Variances that are out of range at either become NaN."""
+    """Rescale moments from `fs=1` to `fs`. Variances out of range at either rate become NaN."""
     freqs, resolved = frequencies(len(unit.freqs), fs), _resolved(unit, infinite)
     result = unit._replace(freqs=freqs, truth=unit.truth / fs, mean=unit.mean / fs)
     lost = unit.beyond_range(nonzero) | result.beyond_range(nonzero)

@@ -1,7 +1,5 @@
-"""The statistics of a board's channels, once corrected for the board that is assumed.
+"""The second-order statistics of a board's channels, after the estimator's correction.
 
-Their times are off the grid, so every pair of channels has a correlation of its own. A leftover dc
-is taken for a Gaussian of zero frequency, whose own variance `moments` takes out again.
 See "Boards" in docs/derivations.md.
 """
 
@@ -20,7 +18,15 @@ from mcjax.signals import Signal, Spikes
 
 
 class Outputs(Pytree):
-    """Channel a is gain[a] x(n * period + whole[a] + fraction[a]) + dc[a] + white noise."""
+    """A board's corrected channels, which take the place of a `Signal` in the moment sums.
+
+    Sample n of channel a is gain[a] x(n * period + whole[a] + fraction[a]) + dc[a] + white noise,
+    where `gain` and `dc` are what the correction leaves. The times are off the grid, so every pair
+    of channels has a correlation of its own.
+
+    The dc is treated as a Gaussian line at zero frequency. `moments` then subtracts the variance
+    that this wrongly adds.
+    """
 
     signal: Signal | None
     whole: Int[Array, "channels"]
@@ -49,7 +55,7 @@ class Outputs(Pytree):
         )
 
     def only(self, wanted: Any) -> "Outputs | None":
-        """The pseudo-covariance, which the `wanted` parts of the signal have."""
+        """The outputs for the pseudo-covariance, with only the `wanted` parts of the signal."""
         if self.signal is None or (parts := self.signal.only(wanted)) is None:
             return None
         return self._replace(signal=parts, noise=self.pseudo_noise, mirrored=True)
@@ -57,7 +63,7 @@ class Outputs(Pytree):
     def row(
         self, a: Int[Array, ""], shifts: Int[Array, "shifts"]
     ) -> Complex[Array, "channels shifts"]:
-        """The correlation of channel `a`, so many samples later, with each channel."""
+        """The correlation of channel `a`, `shifts` periods later, with each channel."""
 
         def outer(values: Array) -> Array:
             return (values[a] * (values if self.mirrored else values.conj()))[:, None]
@@ -71,19 +77,21 @@ class Outputs(Pytree):
         return total if self.dc is None else total + outer(self.dc)
 
     def table(self, shifts: Int[Array, "shifts"]) -> Complex[Array, "shifts channels channels"]:
+        """`row` for every channel."""
         row = jax.checkpoint(lambda a: self.row(a, shifts), prevent_cse=False)
         return jnp.moveaxis(jax.lax.map(row, jnp.arange(len(self.gain))), -1, 0)
 
     def lines(self) -> Spikes:
-        """As for a signal, and then the dc."""
+        """The frequencies and powers of the signal's lines, followed by a unit line for the dc."""
         frequencies, powers = self.signal.lines() if self.signal else (jnp.zeros(0), jnp.zeros(0))
         return jnp.append(frequencies, 0), jnp.append(powers, 1)
 
     def line_phases(self, frequencies: Float[Array, "lines"]) -> Complex[Array, "channels lines"]:
+        """`phases` at the frequencies of `lines`, whose last column is the dc."""
         return self.phases(frequencies).at[:, -1].set(0 if self.dc is None else self.dc)
 
     def phases(self, frequencies: Float[Array, "n"]) -> Complex[Array, "channels n"]:
-        """What each channel makes of a unit tone in the first period."""
+        """Each channel's first sample of a unit tone at each frequency."""
         whole = oscillation(frequencies, self.whole[:, None])
         return self.gain[:, None] * whole * phasor(jnp.outer(self.fraction, frequencies))
 

@@ -4,7 +4,6 @@ See "Summing over bins" in docs/derivations.md.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,31 +22,26 @@ def gauss(count: int, size: int) -> tuple[Float[np.ndarray, "size"], Float[np.nd
     return nodes, vectors[0] ** 2
 
 
-class Graded(NamedTuple):
-    """Bins in ascending frequency, with weights for sums over one bin and over two unequal ones."""
-
-    bins: Int[np.ndarray, "nodes"]
-    weights: Float[np.ndarray, "nodes"]
-    pair_weights: Float[np.ndarray, "nodes nodes"]
-
-
 def graded(
     length: int, singular: Float[np.ndarray, "points"], cycles: float, most: float
-) -> Graded | None:
-    """A rule for functions that are smooth away from the `singular` frequencies, in cycles per
-    sample, and swing at most `cycles` times across the band. None if it needs over `most` nodes.
+) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "n"], Float[np.ndarray, "n n"]] | None:
+    """Bins in ascending frequency, their weights, and the weights of pairs of unequal bins.
 
-    Panels widen with their distance from a singularity, so their number goes as log(length).
+    The rule suits functions that are smooth away from the `singular` frequencies, in cycles per
+    sample, and have at most `cycles` oscillations across the band. Its panels widen with their
+    distance from a singularity, so their number goes as log(length). Returns None if it would need
+    over `most` nodes.
     """
     first = -(length // 2)
-    marks = np.unique(np.round(singular % 1 * length) + length * np.array([[-2], [-1], [0], [1]]))
+    images = length * np.array([[-2], [-1], [0], [1]])  # the spectrum is periodic
+    peaks = np.unique(np.round(singular % 1 * length) + images)
     bounds = [first, first + 1]  # the bin at -1/2 is its own mirror, unlike its neighbours
     while (start := bounds[-1]) < first + length:
         if len(bounds) * _NODES > most:
             return None
-        after = np.searchsorted(marks, start)
-        room = _GROWTH * min(start - marks[after - 1], (marks[after] - start) / (1 + _GROWTH))
-        width = max(_NODES, math.floor(min(room, length / cycles)))
+        after = np.searchsorted(peaks, start)
+        widest = _GROWTH * min(start - peaks[after - 1], (peaks[after] - start) / (1 + _GROWTH))
+        width = max(_NODES, math.floor(min(widest, length / cycles)))
         bounds.append(min(start + width, first + length))
 
     panels = [_panel(width) for width in np.diff(bounds).tolist()]
@@ -61,11 +55,11 @@ def graded(
         inside = slice(start, start := start + len(nodes))
         pair_weights[inside, inside] -= np.outer(own * (own - 1) / barycentric, barycentric)
     np.fill_diagonal(pair_weights, 0)
-    return Graded(bins, weights, pair_weights)
+    return bins, weights, pair_weights
 
 
 def _panel(width: int) -> tuple[Int[np.ndarray, "nodes"], Float[np.ndarray, "nodes"]]:
-    """Gauss's nodes, which lie over one apart, moved to the nearest bins."""
+    """Gauss's nodes for `width` bins, each moved to the nearest bin, and weights to match."""
     if width <= _NODES:
         return np.arange(width), np.ones(width)
     exact, weights = gauss(width, _NODES)

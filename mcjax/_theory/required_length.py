@@ -1,4 +1,4 @@
-"""How long a record must be."""
+"""`required_length`: a search of the predicted error for the shortest record that will do."""
 
 import math
 from functools import cache
@@ -15,15 +15,15 @@ from mcjax._support.devices import float64
 from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.edge_leakage import edge_leakage
-from mcjax._theory.methods import grows_with_length
 from mcjax._theory.moments import predict
+from mcjax._theory.sums import grows_with_length
 from mcjax.delay import Delay, Filter, Ideal
 from mcjax.signals import Signal
 
-_PROBES = (2**19, 2**21, 2**23, 2**25)  # Nyquist samples
+_PROBES = (2**19, 2**21, 2**23, 2**25)  # record sizes in Nyquist samples, to extrapolate from
 
 
-@float64()  # the result is a whole number, so nothing is gained by less
+@float64()  # the result is a whole number, so it need not be in the caller's precision
 def required_length(
     signal: Signal,
     pattern: Sampler,
@@ -62,19 +62,20 @@ def required_length(
     """
     target = float(positive("error", error)) ** 2
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
-    room = Correction.of(board := resolve(pattern)).room
+    board = resolve(pattern)
+    lost = Correction.of(board).room  # samples lost to whole periods of skew
     if isinstance(found := solver_for(solver, board), ML):
         if not isinstance(delay, Ideal) or found.smoothing is not None:
             raise ValueError(
                 "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
             )
-        return room + _length_by_bound(signal, pattern, target, weights, room)
-    at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
-    limit = at(math.inf)
+        return lost + _length_by_bound(signal, pattern, target, weights, lost)
+    moments_at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
+    limit = moments_at(math.inf)
     mask, scale = _weighted(weights, np.asarray(limit.truth, float))
 
     def squared_error(length: float) -> float:
-        found = at(length)
+        found = moments_at(length)
         rounding = np.finfo(float).eps * mask.sum() * float(found.variance.max())
         if rounding > max(total := float(mask @ found.mse), target * scale) / 100:
             raise ValueError(
@@ -93,27 +94,28 @@ def required_length(
         )
         raise ValueError(f"no length reaches a relative error of {error:g}, since {cause}")
 
-    def exact(length: int) -> float:
+    def exact_excess(length: int) -> float:
         """The error that a longer record would remove, as a multiple of what is allowed."""
         return (squared_error(length) - floor) / (target - floor)
 
     def excess(length: int) -> float:
-        """The same. Where theory gets dear, it is extrapolated once it falls as 1 / length."""
+        """`exact_excess`, extrapolated as 1 / length where long records are slow to compute."""
         if not board.flaws and not grows_with_length(signal, delay):
-            return exact(length)
+            return exact_excess(length)
         for samples in _PROBES:
             if length <= (known := samples // pattern.period):
-                return exact(length)
-            if math.isclose(exact(known // 4) / 4, exact(known), rel_tol=0.01):
-                return exact(known) * known / length
-        if exact(known) <= 1:
-            return exact(known) * known / length
+                return exact_excess(length)
+            if math.isclose(exact_excess(known // 4) / 4, exact_excess(known), rel_tol=0.01):
+                return exact_excess(known) * known / length
+        if exact_excess(known) <= 1:
+            return exact_excess(known) * known / length
         raise ValueError(
             f"this takes over {known:,} samples a channel, where leakage still rules out "
             "extrapolating: try lengths with moments, or use solver 'ml'"
         )
 
-    short = room + (delay.span(board.geometry) - 1 if isinstance(delay, Filter) else 0)
+    # Narrow a bracket: the length `short` fails, and `enough` passes.
+    short = lost + (delay.span(board.geometry) - 1 if isinstance(delay, Filter) else 0)
     enough, guess, step = math.inf, short + 1000, 0
     while enough - short > max(1, short // 10_000):
         short, enough = (guess, enough) if excess(guess) > 1 else (short, guess)
@@ -140,7 +142,7 @@ def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.nd
 def _length_by_bound(
     signal: Signal, pattern: Sampler, target: float, weights: Any, lost: int
 ) -> int:
-    """By the Cramér-Rao bound, apart from the samples that are `lost` to whole periods of skew."""
+    """The length by the Cramér-Rao bound, not counting the `lost` samples."""
     bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
     mask, scale = _weighted(weights, np.asarray(signal.psd(pattern.period)))
     length = math.ceil(mask @ bound / (scale * target))

@@ -1,4 +1,4 @@
-"""How well the channels of a sampler must match."""
+"""`tolerances`: how well a board's channels must match, if it will not be calibrated."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,15 +15,15 @@ from mcjax._solvers.base import dense_memory, densities, whole_segments
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import einsum, map_batch, widened
-from mcjax._theory.boards import limit_mean, lost_to_jitter
+from mcjax._theory.infinite_length import board_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
 from mcjax.estimate import frequencies
 from mcjax.hardware import Hardware, Tolerances, as_hardware
 from mcjax.signals import Signal, check_gaussian
 
 EFFECTS = ("gain", "skew", "jitter", "bits")
-_LOOSEST, _TIGHTEST = 0.3, 1e-12  # rms; beyond the first, a board is not the one designed
-_BOARDS = 128
+_LOOSEST, _TIGHTEST = 0.3, 1e-12  # the range of rms errors that is searched
+_BOARDS = 128  # random boards that the error is averaged over
 _FINE = 9  # bins a segment, which is enough for an error that is wanted to a few percent
 
 
@@ -67,9 +67,8 @@ def tolerances(
     """
     check_gaussian(signal)
     solver, target = solver_for(solver, resolve(pattern)), float(positive("error", error))
-    length = (
-        length if length == math.inf else check_int("length", length, least=2 * pattern.channels)
-    )
+    if length != math.inf:
+        length = check_int("length", length, least=2 * pattern.channels)
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
     if not effects or not set(effects) <= set(EFFECTS):
         raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
@@ -91,7 +90,7 @@ def tolerances(
     power = (truth.mean() * abs(nominal.gain) ** 2 + nominal.noise) / parts
 
     def full_scale(bits: float) -> np.ndarray:
-        """Clipping then adds under a hundredth of the noise that rounding does."""
+        """A range at which clipping adds under a hundredth of the noise that rounding does."""
         return np.sqrt(power * max(bits * math.log(16), 12)) + abs(nominal.dc)
 
     def estimates(
@@ -106,33 +105,31 @@ def tolerances(
 
     @cache
     def added(**sizes: float) -> float:
+        """The relative rms change in the estimate that flaws of these sizes cause."""
         relative = (estimates(**sizes) - matched) / np.where(mask > 0, truth, 1)
         return math.sqrt((relative**2 @ mask).mean() / mask.sum())
 
-    share, fixed = target / math.sqrt(len(effects)), {}
-    smooth = [name for name in effects if name != "bits"]
+    share, bits = target / math.sqrt(len(effects)), 0
     if "bits" in effects:
-        fixed["bits"] = next((bits for bits in range(3, 33) if added(bits=bits) <= share), 0)
-        if not fixed["bits"]:
+        bits = next((bits for bits in range(3, 33) if added(bits=bits) <= share), 0)
+        if not bits:
             raise ValueError(f"not even 32 bits keep the added error within {target:g}")
 
     def single(name: str, size: float) -> float:
         return added(**{name: size})
 
-    alone = {name: _largest(partial(single, name), share) for name in smooth}
+    rms = {name: _largest(partial(single, name), share) for name in effects if name != "bits"}
 
     def scaled(loosest: float) -> dict[str, float]:
-        return {name: size * loosest / max(alone.values()) for name, size in alone.items()}
+        return {name: size * loosest / max(rms.values()) for name, size in rms.items()}
 
     # Errors that all raise the floor add up faster than in quadrature, so they are tried together.
-    if smooth and len(effects) > 1:
-        alone = scaled(
-            _largest(lambda size: added(**scaled(size), **fixed), target, max(alone.values()))
-        )
-    bits = fixed.get("bits")
-    board = nominal.replace(jitter=alone.get("jitter", 0.0), bits=bits)
+    if len(effects) > 1:
+        loosest = _largest(lambda size: added(**scaled(size), bits=bits), target, max(rms.values()))
+        rms = scaled(loosest)
+    board = nominal.replace(jitter=rms.get("jitter", 0.0), bits=bits or None)
     board = board.replace(full_scale=full_scale(bits)) if bits else board
-    return Tolerances(board, alone.get("gain", 0.0), alone.get("skew", 0.0))
+    return Tolerances(board, rms.get("gain", 0.0), rms.get("skew", 0.0))
 
 
 def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1e-3) -> float:
@@ -167,7 +164,11 @@ def _estimates(
     rounding: Float[Array, "channels"],
     boards: int,
 ) -> Float[Array, "boards period"]:
-    """What one record gives on each of the same few boards, whose errors are scaled to `sizes`."""
+    """The estimate from one record on each of a fixed set of random boards.
+
+    `sizes` holds the rms gain error, skew and jitter, and 1 / √length. `rounding` is the power of
+    the quantiser's noise.
+    """
     (gain, skew, jitter, scatter), geometry = sizes, correction.geometry
     exact = Outputs.of(signal, resolve(nominal.replace(noise=nominal.noise + rounding)), correction)
     psd = signal.psd(geometry.period * _FINE)
@@ -177,24 +178,21 @@ def _estimates(
     def estimate(errors: Float[Array, "2 channels"], key: Array) -> Float[Array, "period"]:
         fraction = exact.fraction + skew * errors[1]
         outputs = exact._replace(gain=jnp.exp(gain * errors[0]), fraction=fraction)
-        covariance = limit_mean(outputs, geometry, _FINE, jitter)
+        covariance = board_mean(outputs, geometry, _FINE, jitter)
         # In a finite record the new noise does not quite average out against the signal.
         powers, axes = jnp.linalg.eigh(covariance.real if signal.real else covariance)
         chance = jax.random.normal(key, axes.shape, axes.dtype) * noise[None]
         beat = scatter * einsum("ak,kb->ab", axes * jnp.sqrt(abs(powers))[None], chance)
-        return geometry.fold(
-            densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)[0]
-        )
+        columns, _ = densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)
+        return geometry.fold(columns)
 
-    draws = (
-        jnp.asarray(_errors(nominal.channels)[:boards]),
-        jax.random.split(jax.random.key(0), boards),
-    )
-    return map_batch(estimate, (boards,), *draws, memory=dense_memory(geometry.period))
+    errors = jnp.asarray(_board_errors(nominal.channels)[:boards])
+    keys = jax.random.split(jax.random.key(0), boards)
+    return map_batch(estimate, (boards,), errors, keys, memory=dense_memory(geometry.period))
 
 
-def _errors(channels: int) -> Float[np.ndarray, "boards 2 channels"]:
-    """Normals whose mean and covariance are exactly right, so that few boards are enough."""
+def _board_errors(channels: int) -> Float[np.ndarray, "boards 2 channels"]:
+    """Unit normal gain and skew errors, whitened so that few boards are enough."""
     half = np.random.default_rng(0).normal(size=(_BOARDS // 2, 2 * channels))
     left, _, right = np.linalg.svd(half, full_matrices=False)
     white = left @ right

@@ -28,6 +28,7 @@ class Constants(NamedTuple):
 
 
 def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
+    """The paper's constants for this delay and length."""
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(geometry) if isinstance(delay, Filter) else jnp.ones((geometry.channels, 1))
     taps = bank.shape[-1]
@@ -43,7 +44,7 @@ def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
 
     G = total(overlaps[-1:], 1)
     sigma = total(overlaps[:-1], 1) + total(overlaps[-1:], taps - 1 - tap)
-    # A record under 2·taps - 2 long has no room for some pairs that the formula counts.
+    # A record under 2·taps - 2 long lacks some of the pairs that the formula counts.
     short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
     short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
     variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
@@ -80,7 +81,7 @@ def approximate_variance(
 
     Args:
         signal: A complex `White`.
-        pattern: A `Geometry`. A `Hardware` is refused.
+        pattern: A `Pattern`. A `Hardware` is refused.
         length: Samples a channel.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.
@@ -113,15 +114,15 @@ def approximate_variance(
     if form == "paper":
         factor = (period**2 / pairs + 1) / 2
     check_gaussian(signal)
-    variance = _first_entry(
-        delay, geometry, float(length), signal.power, positive("fs", fs), factor
-    )
+    fs = positive("fs", fs)
+    variance = _scaled_variance(delay, geometry, float(length), signal.power, fs, factor)
     return in_range("this variance", variance, signal.power > 0)
 
 
 @jax.jit
-def _first_entry(
+def _scaled_variance(
     delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:
+    """`factor` times the variance of R̂[0, 0], at this power and rate."""
     variance = (power / fs) ** 2 * factor * constants(delay, geometry, length).variance[0, 0]
     return jnp.where(geometry.is_identifiable, variance, jnp.nan)

@@ -1,4 +1,7 @@
-"""Which sum gives the moments for each delay and signal: the table in docs/mathematics.md."""
+"""Chooses the formulas that give the moments for each delay, signal and length.
+
+This is the table in docs/mathematics.md. Each formula has a module of its own.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,14 +14,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import array_module, check_int, is_traced, warn
 from mcjax._support.devices import fits_in_memory
-from mcjax._theory import (
-    boards,
-    far_lags,
-    fir,
-    ideal_long_memory,
-    ideal_short_memory,
-    infinite_length,
-)
+from mcjax._theory import far_lags, fir, ideal_long_memory, ideal_short_memory, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
 from mcjax.delay import Delay, Filter
@@ -26,17 +22,27 @@ from mcjax.signals import Signal
 
 
 class MomentSums(NamedTuple):
-    """Both are pytrees, so that a new length or filter is new data, not a new program."""
+    """The two functions from which `moments` computes a linear estimate's distribution.
+
+    `mean` takes a signal, or a board's `Outputs`, and returns the expected covariance of the
+    aligned channels. `covariance` returns one `Pairing`'s part of the covariance between the powers
+    that the solver reads. Neither depends on the solver's weights, which `moments` applies
+    afterwards.
+
+    Both are `Partial`s, so the filters and rules bound to them are data to `jit`, not constants.
+    """
 
     mean: Callable[[Any, Geometry], Covariance]  # E R̂
     covariance: Callable[[Pairing, Geometry], Square]  # of the powers at the probes
 
 
 def grows_with_length(signal: Signal, delay: Delay) -> bool:
+    """Whether the work of `moments` for a pattern grows with the record's length."""
     return not isinstance(delay, Filter) and far_lags.modes(signal) > 0
 
 
 def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
+    """The sums for an ideal pattern. Raises if they would not fit in memory."""
     _check_memory(signal)
     period, limit = geometry.period, Partial(infinite_length.covariance, delay=delay)
     if isinstance(delay, Filter):
@@ -46,49 +52,49 @@ def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) ->
         return sums if length < math.inf else sums._replace(covariance=limit)
     if length == math.inf:
         _check_size((1 + len(signal.lines()[0])) * period**2)
-        return MomentSums(Partial(infinite_length.ideal_mean), limit)
+        return MomentSums(Partial(infinite_length.mean), limit)
     if grows_with_length(signal, delay):
-        check_int(
-            "length × period, for Bands or Tones with Ideal(),", length * period, most=2**31 - 1
-        )
+        name = "length × period, for Bands or Tones with Ideal(),"
+        check_int(name, length * period, most=2**31 - 1)
         _check_size(3 * length)
-        graded = ideal_long_memory.rule(signal, period, int(length))
-        _check_size(period**2 + 4 * geometry.channels * period * len(graded.bins))
-        return _from_module(ideal_long_memory, rule=graded)
+        rule = ideal_long_memory.rule(signal, period, int(length))
+        _check_size(period**2 + 4 * geometry.channels * period * len(rule.bins))
+        return _from_module(ideal_long_memory, rule=rule)
     gauss = ideal_short_memory.rule(int(length), -(-signal.memory // period))
     _check_size(len(gauss.nodes) * period**2)
     return _from_module(ideal_short_memory, rule=gauss, length=float(length))
 
 
 def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
+    """The sums for a sampler that has flaws, or that is corrected as if it had."""
     signal, period, channels = outputs.signal, geometry.period, geometry.channels
     assert signal is not None
     _check_memory(signal)
     _check_size((1 + len(signal.lines()[0])) * period**2)
-    limit = Partial(boards.limit_covariance, delay=delay)
+    limit = Partial(infinite_length.board_covariance, delay=delay)
     if length < math.inf:
         check_int("length × period, for a board,", length * period, most=2**30)
     if isinstance(delay, Filter):
         bank = delay.bank(geometry)
-        mean = Partial(boards.fir_mean, bank=bank, length=float(length))
+        mean = Partial(fir.board_mean, bank=bank, length=float(length))
         if length == math.inf:
             return MomentSums(mean, limit)
         _check_size(bank.shape[-1] * period**2 + length * channels**2)
-        return MomentSums(mean, Partial(boards.fir_covariance, bank=bank, rows=np.arange(length)))
+        return MomentSums(mean, Partial(fir.board_covariance, bank=bank, rows=np.arange(length)))
     if length == math.inf:
-        return MomentSums(Partial(boards.limit_mean), limit)
+        return MomentSums(Partial(infinite_length.board_mean), limit)
     _check_size(6 * length * channels)
     times = outputs.whole + outputs.fraction, geometry.times
     xp = array_module(times)
     stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
-    graded = ideal_long_memory.rule(signal, period, int(length), abs(stray))
-    _check_size(period**2 + 4 * channels * period * len(graded.bins))
-    return MomentSums(
-        Partial(boards.ideal_mean, rule=graded), Partial(boards.ideal_covariance, rule=graded)
-    )
+    rule = ideal_long_memory.rule(signal, period, int(length), abs(stray))
+    _check_size(period**2 + 4 * channels * period * len(rule.bins))
+    mean = Partial(ideal_long_memory.board_mean, rule=rule)
+    return MomentSums(mean, Partial(ideal_long_memory.board_covariance, rule=rule))
 
 
 def _from_module(module: Any, **settings: Any) -> MomentSums:
+    """A module's `mean` and `covariance`, with their remaining arguments bound."""
     return MomentSums(Partial(module.mean, **settings), Partial(module.covariance, **settings))
 
 
@@ -97,7 +103,7 @@ def _check_size(entries: float) -> None:
 
 
 def _check_memory(signal: Signal) -> None:
-    """Every sum trusts `memory`, which a user's own model may have left at zero."""
+    """Warn if a user's own model is still correlated beyond its declared `memory`."""
     for part in signal.parts:
         if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
             sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
