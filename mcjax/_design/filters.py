@@ -1,4 +1,4 @@
-"""Delay filters fitted to a family of spectra."""
+"""`optimize_delay`: FIR delay filters fitted to a family of spectra."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ def optimize_delay(
         steps: The length of the descent.
 
     Returns:
-        The best `FIR` met, with coefficients shaped (channels, taps).
+        The best `FIR` found, with coefficients shaped (channels, taps).
 
     Examples:
         >>> pattern, white = mc.Pattern(7, [0, 1, 3]), mc.White()
@@ -71,7 +71,7 @@ def optimize_delay(
             "the board's skews are whole periods apart: take those off the samples first"
         )
     start = Sinc(taps).bank(correction.geometry)
-    # Signals of one form stack, and then compile once.
+    # Signals of the same structure are stacked, so that each structure compiles once.
     forms = defaultdict(list)
     for signal in family:
         check_gaussian(signal)
@@ -94,6 +94,8 @@ def _fit(
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> Bank:
+    """The coefficients of lowest loss among `start` and the `steps` iterates after it."""
+
     @jax.jit
     def loss(bank: Bank) -> Float[Array, ""]:
         def error(signal: Signal) -> Float[Array, ""]:

@@ -1,4 +1,4 @@
-"""What drives every search: its random generator, and a user's Optax optimiser."""
+"""What the searches share: calling a user's Optax optimiser, and seeding a NumPy generator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._support.checks import is_traced
 
-Loss = Callable[[Array], Float[Array, ""]]
-
 
 def check_optimizer(
     optimizer: Any, default: optax.GradientTransformation
 ) -> optax.GradientTransformation:
-    """Refuse, before any work, one that cannot move a plain array."""
+    """The optimiser to use. Raises, before any work, if it cannot update a plain array."""
     if optimizer is None:
         return default
     if isinstance(optimizer, optax.MultiSteps):
@@ -40,16 +38,16 @@ def check_optimizer(
 
 def optimizer_step(
     optimizer: optax.GradientTransformation,
-    loss: Loss,
+    loss: Callable[[Array], Float[Array, ""]],
     point: Array,
     state: optax.OptState,
     value: Float[Array, ""],
     gradient: Array,
 ) -> tuple[Any, optax.OptState]:
-    """The move, and the next state. Line searches and estimates of curvature ask for the loss."""
+    """The update and the next state. The loss is passed on, for optimisers that evaluate it."""
     update = optax.with_extra_args_support(optimizer).update
 
-    def value_fn(point: Array, obj_fn: Any = None) -> Array:  # a line search passes it all else
+    def value_fn(point: Array, obj_fn: Any = None) -> Array:  # a line search passes on `obj_fn`
         return loss(point)
 
     asked = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": loss}

@@ -1,4 +1,4 @@
-"""The outcome of a design."""
+"""What the design functions return: `Design`, `TimingDesign` and their `Comparison`."""
 
 from typing import Any
 
@@ -14,8 +14,8 @@ from mcjax.pattern import Pattern
 class Comparison(Pytree):
     """A design for a scene beside one for white noise, as a design's `comparison`.
 
-    Use it to judge what knowing the scene has gained. A search flatters the cases that it saw, so
-    the figures are for fresh ones where there are any.
+    Use it to judge what knowing the scene has gained. A design does better on the cases that its
+    search saw, so the figures are for fresh ones where there are any.
 
     Attributes:
         cost: The design's cost.

@@ -1,4 +1,4 @@
-"""What the hardware allows, and turning scores on the cosets into offsets that obey it."""
+"""Constraints on a pattern's offsets, and ways to make offsets that obey them."""
 
 import math
 from collections.abc import Iterable
@@ -13,6 +13,8 @@ from mcjax.pattern import feasible_size
 
 
 class Constraints(NamedTuple):
+    """The number of channels, and masks of the offsets that must and must not be used."""
+
     channels: int
     required: Bool[np.ndarray, "period"]
     forbidden: Bool[np.ndarray, "period"]
@@ -36,12 +38,13 @@ class Constraints(NamedTuple):
         return np.sort(order[:, : self.channels])
 
     def draw(self, rng: np.random.Generator, count: int) -> Int[np.ndarray, "count channels"]:
+        """Random patterns that obey the constraints."""
         return self.round(rng.random((count, self.period)))
 
     def adapt(
         self, rng: np.random.Generator, taken: Shaped[np.ndarray, "count period"]
     ) -> Int[np.ndarray, "count channels"]:
-        """Rotate patterns of any size to where they fit best, then add or drop what it takes."""
+        """Make 0/1 patterns of any size obey: rotate each to fit best, then add or drop offsets."""
         clash = np.fft.irfft(np.fft.rfft(self._priority) * np.fft.rfft(taken).conj(), self.period)
         shifts = (clash.round() + rng.random(clash.shape) / 2).argmin(1)
         rotated = np.take_along_axis(taken, np.arange(self.period) - shifts[:, None], 1)
@@ -49,6 +52,7 @@ class Constraints(NamedTuple):
 
     @property
     def _priority(self) -> Int[np.ndarray, "period"]:
+        """-1 where required, 1 where forbidden and 0 where free, as a key to sort by."""
         return self.forbidden.astype(int) - self.required
 
 
@@ -59,7 +63,7 @@ def check_constraints(
     forbidden: Iterable[int] = (),
     spacing: int = 1,
 ) -> Constraints:
-    """Gather a request, and refuse it if a simple count shows that no pattern can meet it."""
+    """The checked constraints. Raises if a simple count shows that no pattern meets them."""
     period, channels = feasible_size(period, channels)
     if check_int("spacing", spacing) > 1 and period > 1:
         raise ValueError(
@@ -102,4 +106,5 @@ def _mask(name: str, offsets: Iterable[int], period: int) -> Bool[np.ndarray, "p
 
 
 def _unseen_distances(taken: Bool[np.ndarray, "period"]) -> Int[np.ndarray, "unseen"]:
+    """The distances, from 1 to period // 2, at which no two `taken` offsets lie."""
     return np.flatnonzero(autocorrelation(taken)[1 : taken.size // 2 + 1] < 0.5) + 1

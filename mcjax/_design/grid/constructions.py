@@ -1,4 +1,4 @@
-"""Difference covers that algebra gives without a search."""
+"""Identifiable patterns, or difference covers, that algebra gives without a search."""
 
 import itertools
 import math

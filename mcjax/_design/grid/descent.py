@@ -13,20 +13,24 @@ from jaxtyping import Array, Float, Int
 
 from mcjax._design.grid.constraints import Constraints
 from mcjax._design.grid.elite_set import indicator
+from mcjax._design.grid.search import CHECKPOINTS
 from mcjax._design.objectives.objective import CostFunction
 from mcjax._design.objectives.white import autocorrelation
 from mcjax._design.optimizer import optimizer_step
 
 # Single-precision constants keep the path the same with and without x64.
 ADAM = optax.adam(0.2, b1=np.float32(0.9), b2=np.float32(0.99))  # type: ignore[arg-type]
-COVERAGE = 0.2  # the weight on lags seen less than once, in the same units
-PENALTY = (0.02, 0.3)  # first and last weight on w(1 - w), relative to the objective's slopes
+# Weights of two penalties, relative to the size of the objective's gradient
+COVERAGE = 0.2  # on lags that are seen less than once
+PENALTY = (0.02, 0.3)  # on w(1 - w), at the first step and at the last
 
 
 class Run(NamedTuple):
+    """The state of one descent."""
+
     weights: Float[Array, "period"]
     optimizer_state: optax.OptState
-    slope: Float[Array, ""]  # the spread of the first gradient: the objective's own scale
+    scale: Float[Array, ""]  # the mean size of the first gradient, to normalise the objective
 
 
 def descend(
@@ -35,15 +39,14 @@ def descend(
     constraints: Constraints,
     starts: Int[np.ndarray, "starts channels"],
     steps: int,
-    rounds: int,
 ) -> Iterator[Int[np.ndarray, "starts channels"]]:
-    """Yield the rounded weights of every start, `rounds` times on the way, steps allowing.
+    """Yield the rounded weights of every start, at up to `CHECKPOINTS` points on the way.
 
     `objective` must be a pytree, such as a `jax.tree_util.Partial`.
     """
     weights = indicator(starts, constraints.period).astype(np.float32)
     runs = Run(jax.device_put(weights), _initial(optimizer, weights), jax.device_put(weights[:, 0]))
-    stops = np.unique(np.linspace(0, steps, rounds + 1).astype(int)).tolist()
+    stops = np.unique(np.linspace(0, steps, CHECKPOINTS + 1).astype(int)).tolist()
     for first, last in pairwise(stops):
         penalty = np.float32(PENALTY[0] * (PENALTY[1] / PENALTY[0]) ** (last / steps))
         runs = _advance(objective, optimizer, constraints, runs, penalty, first, last)
@@ -67,13 +70,14 @@ def _advance(
     first: int,
     last: int,
 ) -> Run:
+    """Take every descent from step `first` to step `last`."""
     channels, required, free = constraints.channels, constraints.required, constraints.free
 
     def rescaled(weights: Float[Array, "period"]) -> Float[Array, ""]:
         # At a fixed sum, nothing is gained by raising all the weights together.
         return objective(weights * channels / (weights.sum() + 1e-6)).astype(jnp.float32)
 
-    def restraint(weights: Float[Array, "period"]) -> Float[Array, ""]:
+    def penalties(weights: Float[Array, "period"]) -> Float[Array, ""]:
         """Pulls towards whole channels, the right number of them, and every lag seen."""
         unseen = jax.nn.relu(1 - autocorrelation(weights)[1:])
         return (
@@ -83,18 +87,18 @@ def _advance(
         )
 
     def step(index: Int[Array, ""], run: Run) -> Run:
-        weights, state, slope = run
+        weights, state, scale = run
         value, gradient = jax.value_and_grad(rescaled)(weights)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-        slope = jnp.where(index == 0, jnp.abs(gradient).mean() + 1e-30, slope)
-        gradient = free * (gradient / slope + jax.grad(restraint)(weights))
+        scale = jnp.where(index == 0, jnp.abs(gradient).mean() + 1e-30, scale)
+        gradient = free * (gradient / scale + jax.grad(penalties)(weights))
 
         def loss(weights: Float[Array, "period"]) -> Float[Array, ""]:
-            return rescaled(weights) / slope + restraint(weights)
+            return rescaled(weights) / scale + penalties(weights)
 
-        value = value / slope + restraint(weights)
+        value = value / scale + penalties(weights)
         updates, state = optimizer_step(optimizer, loss, weights, state, value, gradient)
         moved = jnp.clip(optax.apply_updates(weights, updates), 0, 1)
-        return Run(jnp.where(free, moved, required), state, slope)
+        return Run(jnp.where(free, moved, required), state, scale)
 
     return jax.vmap(lambda run: jax.lax.fori_loop(first, last, step, run))(runs)

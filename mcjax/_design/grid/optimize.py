@@ -1,4 +1,4 @@
-"""The best offsets for a period and a number of channels."""
+"""`optimize_pattern`: the best offsets for a period and a number of channels."""
 
 import math
 from collections.abc import Iterable
@@ -11,8 +11,7 @@ from jaxtyping import PRNGKeyArray
 from mcjax._design.grid.constraints import check_constraints
 from mcjax._design.grid.descent import ADAM, descend
 from mcjax._design.grid.elite_set import EliteSet
-from mcjax._design.grid.polish import ROUNDS
-from mcjax._design.grid.search import GENERAL_WORK, collect, is_met, polish_elite, white_design
+from mcjax._design.grid.search import GENERAL_WORK, polish_elite, white_design
 from mcjax._design.objectives.family import Signals, Weights, solver_name
 from mcjax._design.objectives.objective import CostFunction, Objective, grid_objective
 from mcjax._design.objectives.request import DesignRequest
@@ -104,15 +103,14 @@ def optimize_pattern(
         starts, steps = _descent_size(cost, starts, steps, polish, budget)
         size = starts * cost.memory + 32 * polish * period**2
         fits_in_memory(f"a design of period {period}", size, "use fewer starts, or polish=False")
-        elite, origins = EliteSet.empty(period, channels), constraints.draw(rng, starts)
+        elite, origins = EliteSet.empty(cost, period, channels), constraints.draw(rng, starts)
         if constraints.patterns == 1:
-            elite = collect(cost, elite, [origins])
+            elite = elite.collect([origins])
         elif steps:
-            path = descend(cost.smooth, optimizer, constraints, origins, steps, ROUNDS)
-            elite = collect(cost, elite, path)
+            elite = elite.collect(descend(cost.smooth, optimizer, constraints, origins, steps))
         polish_start = len(elite.history)
-        if polish and constraints.patterns > 1 and not is_met(cost, elite):
-            elite = polish_elite(rng, constraints, request, cost, elite, budget)
+        if polish and constraints.patterns > 1 and not elite.meets_bound:
+            elite = polish_elite(rng, constraints, request, elite, budget)
     pattern, comparison = _best_of(elite, polish), None
     if request.family is not None:
         with float64():
@@ -120,8 +118,8 @@ def optimize_pattern(
     history = cost.unit * np.array(elite.history)
     history.flags.writeable = False
     bound = None if cost.bound is None else cost.unit * cost.bound
-    search = history, polish_start, channels == fewest_channels(period), request.solver
-    return Design(pattern, float(history[-1]), bound, *search, comparison)
+    best, proven = float(history[-1]), channels == fewest_channels(period)
+    return Design(pattern, best, bound, history, polish_start, proven, request.solver, comparison)
 
 
 def _descent_size(
@@ -141,6 +139,7 @@ def _descent_size(
 
 
 def _best_of(elite: EliteSet, polished: bool) -> Pattern:
+    """The best pattern found. Raises if it is not identifiable, or its cost is not finite."""
     pattern = Pattern(elite.period, elite.offsets[0])
     if not pattern.is_identifiable:
         cure = "raise budget" if polished else "set polish=True"

@@ -1,7 +1,7 @@
 """Searching the patterns that a multiplier, c -> t·c mod period, maps to themselves.
 
 Such a pattern is a union of orbits, and its lag counts are constant on orbits too. That leaves
-far fewer choices and far fewer counts to level. Most known difference sets have a multiplier.
+far fewer choices and far fewer counts to equalise. Most known difference sets have a multiplier.
 """
 
 import math
@@ -12,47 +12,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mcjax._design.grid.swaps import price
-from mcjax._design.grid.tabu import Landscape, tabu_search
+from mcjax._design.grid.swaps import count_cost
+from mcjax._design.grid.tabu import Item, Members, Neighbourhood, SwapCosts, SwapMask, tabu_search
+
+OrbitCounts = Float[Array, "orbits classes"]
 
 GROUPS = 5  # the most multiplier groups to search
-WALKERS = 8
-LARGEST_TABLE = 4_000_000
+CHAINS = 8  # tabu searches side by side
+LARGEST_TABLE = 4_000_000  # entries of `OrbitCost.between`
 
 
-class OrbitCost(Landscape):
+class OrbitCost(Neighbourhood):
     """`Pattern.cost` of a union of orbits, over one lag from each class of equal counts."""
 
     within: Float[Array, "orbits classes"]  # the lag counts of each orbit alone
     between: Float[Array, "orbits orbits classes"]  # and those that two make together
     lags: Float[Array, "classes"]  # the size of each class
 
-    def tally(self, members: Int[Array, "chosen"]) -> Float[Array, "orbits classes"]:
+    def init_cache(self, members: Members) -> OrbitCounts:
+        """What each orbit would add to the lag counts of the members."""
         return self.within + self.between[members].sum(0)
 
-    def update(
-        self,
-        tally: Float[Array, "orbits classes"],
-        leaving: Int[Array, ""],
-        entering: Int[Array, ""],
-    ) -> Float[Array, "orbits classes"]:
-        return tally - self.between[leaving] + self.between[entering]
+    def update_cache(self, cache: OrbitCounts, leaving: Item, entering: Item) -> OrbitCounts:
+        return cache - self.between[leaving] + self.between[entering]
 
-    def swaps(
-        self,
-        members: Int[Array, "chosen"],
-        tally: Float[Array, "orbits classes"],
-        allowed: Bool[Array, "chosen orbits"],
-    ) -> Float[Array, "chosen orbits"]:
-        own = tally[members]
+    def swaps(self, members: Members, cache: OrbitCounts, allowed: SwapMask) -> SwapCosts:
+        own = cache[members]
         without = (own + self.within[members]).sum(0, keepdims=True) / 2 - own
-        counts = without[:, None] + tally[None] - self.between[members]
-        return jnp.matmul(price(counts), self.lags, precision="highest")
+        counts = without[:, None] + cache[None] - self.between[members]
+        return jnp.matmul(count_cost(counts), self.lags, precision="highest")
 
 
 def symmetric_patterns(
     rng: np.random.Generator, period: int, channels: int, work: float
-) -> Iterator[Bool[np.ndarray, "walkers period"]]:
+) -> Iterator[Bool[np.ndarray, "chains period"]]:
     """Good unions of orbits with about `channels` cosets, for each promising multiplier."""
     groups = _promising_groups(period, channels)
     if not groups:
@@ -61,17 +54,17 @@ def symmetric_patterns(
     chosen = max(len(profile) for _, profile in groups)
     orbits = max(labels.max() for labels, _ in groups) + 2
     classes = max(_lag_classes(labels)[0].size for labels, _ in groups)
-    steps = work / (WALKERS * (chosen * orbits * classes + 5000))
+    steps = work / (CHAINS * (chosen * orbits * classes + 5000))
     for labels, profile in groups:
         steps /= 2  # the first group is usually the best
         sizes = np.bincount(labels, minlength=orbits)
-        starts = np.full((WALKERS, chosen), orbits - 1)
+        starts = np.full((CHAINS, chosen), orbits - 1)
         for size in np.unique(profile):
             slots = np.flatnonzero(profile == size)
-            shuffled = rng.permuted(np.tile(np.flatnonzero(sizes == size), (WALKERS, 1)), axis=1)
+            shuffled = rng.permuted(np.tile(np.flatnonzero(sizes == size), (CHAINS, 1)), axis=1)
             starts[:, slots] = shuffled[:, : slots.size]
-        landscape = jax.device_put(orbit_cost(labels, orbits, classes))
-        *_, best = tabu_search(rng, landscape, starts, sizes, math.ceil(min(steps, orbits**2)))
+        neighbourhood = jax.device_put(orbit_cost(labels, orbits, classes))
+        *_, best = tabu_search(rng, neighbourhood, starts, sizes, math.ceil(min(steps, orbits**2)))
         yield (best[:, :, None] == labels).any(1)
 
 
@@ -102,7 +95,7 @@ def _promising_groups(period: int, channels: int) -> list[tuple[np.ndarray, np.n
     for group in _cyclic_groups(period, largest=channels):
         labels = np.unique((cosets[:, None] * group % period).min(1), return_inverse=True)[1]
         sizes = np.bincount(labels)
-        profile = _profile(sizes, channels)
+        profile = _orbit_sizes(sizes, channels)
         mismatch = abs(profile.sum() - channels)
         if mismatch <= 1 + channels // 16 and sizes.size**3 / 2 <= LARGEST_TABLE:
             # Short orbits crowd onto few lags, so prefer groups that move nearly every coset.
@@ -126,15 +119,15 @@ def _cyclic_groups(period: int, largest: int) -> list[tuple[int, ...]]:
     return sorted(groups)
 
 
-def _profile(sizes: Int[np.ndarray, "orbits"], channels: int) -> Int[np.ndarray, "chosen"]:
+def _orbit_sizes(sizes: Int[np.ndarray, "orbits"], channels: int) -> Int[np.ndarray, "chosen"]:
     """Orbit sizes, longest first, whose sum comes near `channels` from below or above."""
 
-    def fill(room: int) -> Int[np.ndarray, "chosen"]:
+    def fill(remaining: int) -> Int[np.ndarray, "chosen"]:
         taken = []
         for size in np.sort(sizes)[::-1]:
-            if size <= room:
+            if size <= remaining:
                 taken.append(size)
-                room -= size
+                remaining -= size
         return np.array(taken)
 
     options = [fill(channels + extra) for extra in range(2 + channels // 16)]

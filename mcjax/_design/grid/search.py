@@ -1,16 +1,22 @@
-"""The discrete search on the grid: which stages run, in what order and for how long."""
+"""The discrete search on the grid, or *polish*: its stages, their order and their budgets.
 
-from collections.abc import Iterable
+Each stage yields batches of candidate offsets, which an `EliteSet` collects.
+"""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
+from numpy.random import Generator
 
-from mcjax._design.grid import polish as stages
 from mcjax._design.grid.constraints import Constraints
+from mcjax._design.grid.constructions import constructed_cover
 from mcjax._design.grid.elite_set import EliteSet, Offsets, indicator
-from mcjax._design.grid.tabu import Landscape
-from mcjax._design.objectives.objective import Objective, white_objective
+from mcjax._design.grid.orbits import symmetric_patterns
+from mcjax._design.grid.swaps import LagCost, MissingLags, Sampled, Shortlisted
+from mcjax._design.grid.tabu import Neighbourhood, tabu_search
+from mcjax._design.objectives.objective import white_objective
 from mcjax._design.objectives.prediction import predicted_cost
 from mcjax._design.objectives.request import DesignRequest
 from mcjax.pattern import Pattern
@@ -20,53 +26,31 @@ ORBIT_WORK = 8e8
 TABU_WORK = 2.5e9
 COVER_WORK = 5e9
 GENERAL_WORK = 3e9  # each of descent and polish, for a scene or a user's function
-LIKELIHOOD_WORK = 8e9  # its cost has far more local minima
-_BATCH = 8  # patterns scored by one compiled call
-
-
-def is_met(objective: Objective, elite: EliteSet) -> bool:
-    """Whether the best pattern so far is at the bound, so that no search can do better."""
-    best = elite.costs.min(initial=np.inf)
-    return objective.bound is not None and best <= objective.bound * (1 + 1e-12)
-
-
-def collect(objective: Objective, elite: EliteSet, batches: Iterable[Offsets]) -> EliteSet:
-    """Merge batches of candidates into the set, and ask for no more once the bound is met."""
-
-    def score(offsets: Offsets) -> Float[np.ndarray, "count"]:
-        return objective.evaluate(indicator(offsets, elite.period), _BATCH)
-
-    for batch in () if is_met(objective, elite) else batches:
-        elite = elite.merge(batch, None if objective.exact is None else score)
-        if is_met(objective, elite):
-            break
-    return elite
+LIKELIHOOD_WORK = 8e9  # more, since the likelihood's cost has far more local minima
+CHECKPOINTS = 25  # entries that each stage adds to a design's history
 
 
 def polish_elite(
-    rng: np.random.Generator,
-    constraints: Constraints,
-    request: DesignRequest,
-    objective: Objective,
-    elite: EliteSet,
-    budget: float,
+    rng: Generator, constraints: Constraints, request: DesignRequest, elite: EliteSet, budget: float
 ) -> EliteSet:
     """Improve on the set by constructions and tabu search."""
+    objective = elite.objective
     if objective.exact is None:
         return _polish_white(rng, constraints, budget, elite)
     # Good patterns for white noise are identifiable, and cheap to find.
     white = _polish_white(rng, constraints, budget / 3)
-    elite = collect(objective, elite, [white.offsets, stages.multiples(rng, constraints, white)])
-    landscape: Landscape = stages.Shortlisted(objective.exact, request.period)
-    moves = GENERAL_WORK / objective.effort / (stages.SHORTLIST + 3)
+    # Multiplying a pattern permutes its lags, which changes every cost but that for white noise.
+    copies = _multiples(rng, constraints, np.tile(white.best(8), (32, 1)))
+    elite = elite.collect([white.offsets, copies])
+    neighbourhood: Neighbourhood = Shortlisted(objective.exact, request.period)
+    moves = GENERAL_WORK / objective.effort / (Shortlisted.count + 3)
     if request.solver == "ml":
-        landscape = stages.Sampled(Partial(predicted_cost, request.family), request.period)
-        moves = LIKELIHOOD_WORK / request.effort / stages.SAMPLE
-    found = stages.search_from(rng, landscape, constraints, elite.leaders(4), budget * moves)
-    return collect(objective, elite, found)
+        neighbourhood = Sampled(Partial(predicted_cost, request.family), request.period)
+        moves = LIKELIHOOD_WORK / request.effort / Sampled.count
+    return elite.collect(_tabu(rng, neighbourhood, constraints, elite.best(4), budget * moves))
 
 
-def white_design(rng: np.random.Generator, constraints: Constraints) -> Pattern | None:
+def white_design(rng: Generator, constraints: Constraints) -> Pattern | None:
     """A design for white noise to compare with, if a short search finds one."""
     only = constraints.patterns == 1
     offsets = constraints.draw(rng, 1) if only else _polish_white(rng, constraints, 0.1).offsets
@@ -75,16 +59,55 @@ def white_design(rng: np.random.Generator, constraints: Constraints) -> Pattern 
 
 
 def _polish_white(
-    rng: np.random.Generator, constraints: Constraints, budget: float, elite: EliteSet | None = None
+    rng: Generator, constraints: Constraints, budget: float, elite: EliteSet | None = None
 ) -> EliteSet:
-    size = constraints.period, constraints.channels
-    white, elite = white_objective(*size), elite or EliteSet.empty(*size)
+    """Minimise `Pattern.cost` by constructions and tabu search, or else at least see every lag."""
+    period, channels = constraints.period, constraints.channels
+    elite = elite or EliteSet.empty(white_objective(period, channels), period, channels)
     elite = elite.merge(constraints.draw(rng, 16))
-    elite = collect(white, elite, stages.structured(rng, constraints, budget * ORBIT_WORK))
-    elite = collect(white, elite, stages.level_lags(rng, constraints, elite, budget * TABU_WORK))
+    elite = elite.collect(_structured(rng, constraints, budget * ORBIT_WORK))
+    move_work = 5000 + 60 * channels * period + period**2 * (1 + channels / 32)
+    starts = elite.best(16 if period <= 128 else 4 if period <= 1024 else 1)
+    found = _tabu(rng, LagCost(period), constraints, starts, budget * TABU_WORK / move_work)
+    elite = elite.collect(found)
     if np.isinf(elite.costs[0]):
-        for batch in stages.fill_lags(rng, constraints, budget * COVER_WORK):
+        for batch in fill_lags(rng, constraints, budget * COVER_WORK):
             elite = elite.merge(batch)
             if np.isfinite(elite.costs[0]):
                 break
     return elite
+
+
+def fill_lags(rng: Generator, constraints: Constraints, work: float) -> Iterator[Offsets]:
+    """Tabu search for any identifiable pattern. Counting missed lags is quicker than the cost."""
+    period, channels = constraints.period, constraints.channels
+    move_work = 3000 + 6 * channels * period * (1 + period // 64)
+    starts = constraints.draw(rng, 32 if period <= 256 else 2)
+    return _tabu(rng, MissingLags(period), constraints, starts, work / move_work)
+
+
+def _tabu(
+    rng: Generator, swaps: Neighbourhood, constraints: Constraints, starts: Offsets, moves: float
+) -> Iterator[Offsets]:
+    """A tabu search on the free offsets, of `moves` in all, shared among the starts."""
+    # A small problem has few patterns to visit, whatever the budget.
+    steps = math.ceil(min(moves / len(starts), 2 * constraints.patterns))
+    return tabu_search(rng, swaps, starts, constraints.free, steps, CHECKPOINTS)
+
+
+def _structured(rng: Generator, constraints: Constraints, work: float) -> Iterator[Offsets]:
+    """Patterns from constructions and multipliers, adapted to the constraints."""
+    period, channels = constraints.period, constraints.channels
+    cover = constructed_cover(period)
+    if cover.size <= channels + 1:
+        yield _multiples(rng, constraints, np.tile(cover, (64, 1)))
+    for taken in symmetric_patterns(rng, period, channels, work):
+        yield constraints.adapt(rng, np.tile(taken, (4, 1)))
+
+
+def _multiples(rng: Generator, constraints: Constraints, patterns: Offsets) -> Offsets:
+    """Each pattern times a random number coprime to the period, adapted to the constraints."""
+    period = constraints.period
+    units = np.flatnonzero(np.gcd(np.arange(period), period) == 1)
+    multiples = rng.choice(units, (len(patterns), 1)) * patterns % period
+    return constraints.adapt(rng, indicator(multiples, period))

@@ -1,20 +1,29 @@
-"""Pricing every swap of one channel at once, for far less than pricing each in turn.
+"""The neighbourhoods of a tabu search on offsets: the cost of every swap of one channel.
 
-Lags d and -d have the same count, so the work is on distances, from 1 to period // 2.
+For white noise all the swaps are evaluated at once, far faster than one by one. Lags d and -d have
+the same count, so that work is on *distances*, from 1 to period // 2. For other objectives only
+some of the swaps are evaluated.
 """
+
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from mcjax._design.grid.tabu import Landscape
+from mcjax._design.grid.tabu import Item, Members, Neighbourhood, SwapCosts, SwapMask
+from mcjax._design.objectives.objective import CostFunction
 from mcjax._support.pytree import static
 
-MISSING = 2.5  # the price of an unseen lag: enough to repel a walker, too little to wall it in
+PairCounts = Float[Array, "distances period"]
+
+MISSING = 2.5  # the cost of an unseen lag: finite, so that a search can pass through such patterns
 
 
-def price(counts: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def count_cost(counts: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Each lag's part in the cost: `1 / counts`, capped at `MISSING`."""
     return 1 / jnp.maximum(counts, 1 / MISSING)
 
 
@@ -24,8 +33,8 @@ def distances_from(offsets: Int[Array, "count"], period: int) -> Int[Array, "cou
     return jnp.minimum(gap, period - gap)
 
 
-class LagCost(Landscape):
-    """`Pattern.cost`. The tally holds what a channel at each coset adds to each lag count."""
+class LagCost(Neighbourhood):
+    """`Pattern.cost`. The cache holds what a channel at each coset adds to each lag count."""
 
     period: int = static()
 
@@ -37,56 +46,46 @@ class LagCost(Landscape):
         """Two lags share each distance, except period / 2, where each pair counts twice."""
         return 2 - (2 * distance == self.period).astype(np.float32)  # type: ignore[return-value]
 
-    def paired_with(self, offset: Int[Array, ""]) -> Float[Array, "distances period"]:
+    def paired_with(self, offset: Item) -> PairCounts:
+        """What a channel at each coset adds to each lag count, by pairing with `offset`."""
         distances = self.distances[:, None]
         apart = distances_from(offset[None], self.period)
         return (apart == distances) * (2 / self.lags_at(distances))
 
-    def tally(self, members: Int[Array, "channels"]) -> Float[Array, "distances period"]:
+    def init_cache(self, members: Members) -> PairCounts:
         empty = jnp.zeros((self.period // 2, self.period), jnp.float32)
         return jax.lax.scan(lambda sum_, c: (sum_ + self.paired_with(c), None), empty, members)[0]
 
-    def update(
-        self,
-        tally: Float[Array, "distances period"],
-        leaving: Int[Array, ""],
-        entering: Int[Array, ""],
-    ) -> Float[Array, "distances period"]:
-        return tally - self.paired_with(leaving) + self.paired_with(entering)
+    def update_cache(self, cache: PairCounts, leaving: Item, entering: Item) -> PairCounts:
+        return cache - self.paired_with(leaving) + self.paired_with(entering)
 
-    def swaps(
-        self,
-        members: Int[Array, "channels"],
-        tally: Float[Array, "distances period"],
-        allowed: Bool[Array, "channels period"],
-    ) -> Float[Array, "channels period"]:
-        own = tally.at[:, members].get(mode="promise_in_bounds").T
+    def swaps(self, members: Members, cache: PairCounts, allowed: SwapMask) -> SwapCosts:
+        own = cache.at[:, members].get(mode="promise_in_bounds").T
         without = own.sum(0, keepdims=True) / 2 - own
-        # A newcomer adds 0, 1 or 2 to each count, so a parabola through those three prices is
+        # A new channel adds 0, 1 or 2 to each count, so a parabola through those three costs is
         # exact, and the sum over distances becomes two matrix products.
-        none, one, two = (self.lags_at(self.distances)[None] * price(without + n) for n in range(3))
-        bend = (two - 2 * one + none) / 2
+        multiplicity = self.lags_at(self.distances)[None]
+        none, one, two = (multiplicity * count_cost(without + n) for n in range(3))
+        curvature = (two - 2 * one + none) / 2
         costs = (
             none.sum(1, keepdims=True)
-            + jnp.matmul(one - none - bend, tally, precision="highest")
-            + jnp.matmul(bend, tally**2, precision="highest")
+            + jnp.matmul(one - none - curvature, cache, precision="highest")
+            + jnp.matmul(curvature, cache**2, precision="highest")
         )
-        # Take back the pair that the newcomer would make with the channel it replaces.
+        # Subtract the pair that the new channel would make with the channel it replaces.
         apart = distances_from(members, self.period)
         index, lags = jnp.maximum(apart - 1, 0), self.lags_at(apart)
         counted = jnp.take_along_axis(without, index, 1, mode="promise_in_bounds")
-        counted += jnp.take_along_axis(tally, index, 0, mode="promise_in_bounds")
-        return costs + lags * (price(counted - 2 / lags) - price(counted))
+        counted += jnp.take_along_axis(cache, index, 0, mode="promise_in_bounds")
+        return costs + lags * (count_cost(counted - 2 / lags) - count_cost(counted))
 
 
-class MissingLags(Landscape):
+class MissingLags(Neighbourhood):
     """The number of distances that no pair sees, with sets of distances packed into bits."""
 
     period: int = static()
 
-    def swaps(
-        self, members: Int[Array, "channels"], tally: None, allowed: Bool[Array, "channels period"]
-    ) -> Float[Array, "channels period"]:
+    def swaps(self, members: Members, cache: None, allowed: SwapMask) -> SwapCosts:
         bits = self._singletons(distances_from(members, self.period))
         # At most two channels lie at one distance from a coset, so XOR finds the lone ones.
         reached = jnp.bitwise_or.reduce(bits, axis=1, keepdims=True)
@@ -104,3 +103,60 @@ class MissingLags(Landscape):
         words = jnp.arange((self.period // 2 + 31) // 32, dtype=jnp.int32)[:, None, None]
         word, bit = (distances - 1) >> 5, (distances - 1) & 31
         return (word[None] == words).astype(jnp.uint32) << bit.astype(jnp.uint32)[None]
+
+
+class _Selective(Neighbourhood):
+    """For an expensive objective: evaluates only `count` of the swaps that leave no lag unseen."""
+
+    objective: CostFunction
+    period: int = static()
+    count: ClassVar[int]
+
+    @abstractmethod
+    def priority(self, members: Members, cache: Any) -> SwapCosts:
+        """A score for each swap. Those that score highest are evaluated."""
+
+    def argument(self, members: Members) -> Array:
+        """The pattern in the form that the objective takes."""
+        return members
+
+    def swaps(self, members: Members, cache: Any, allowed: SwapMask) -> SwapCosts:
+        def cost(swap: tuple[Array, Item]) -> Float[Array, ""]:
+            return self.objective(self.argument(members.at[swap[0]].set(swap[1])))
+
+        allowed &= MissingLags(self.period).swaps(members, None, allowed) == 0
+        priority = jnp.where(allowed, self.priority(members, cache), -jnp.inf)
+        picks = jax.lax.top_k(priority.ravel(), min(self.count, priority.size))[1]
+        slots, entering = jnp.divmod(picks, self.period)
+        costs = jax.lax.map(cost, (slots, entering)).astype(jnp.float32)
+        costs = jnp.where(allowed[slots, entering] & jnp.isfinite(costs), costs, jnp.inf)
+        return jnp.full(allowed.shape, jnp.inf, jnp.float32).at[slots, entering].set(costs)
+
+
+class Shortlisted(_Selective):
+    """For an objective of coset weights, evaluates the swaps that its gradient favours."""
+
+    count: ClassVar[int] = 16
+
+    def argument(self, members: Members) -> Float[Array, "period"]:
+        return jnp.zeros(self.period, jnp.float32).at[members].set(1)
+
+    def priority(self, members: Members, cache: None) -> SwapCosts:
+        slopes = jax.grad(self.objective)(self.argument(members))
+        slopes = jnp.nan_to_num(slopes, posinf=1e30, neginf=-1e30)
+        return slopes[members, None] - slopes[None]
+
+
+class Sampled(_Selective):
+    """For an objective of offsets, evaluates random swaps. The cache is the key that picks them."""
+
+    count: ClassVar[int] = 64
+
+    def init_cache(self, members: Members) -> PRNGKeyArray:
+        return jax.random.key((members**2).sum())
+
+    def update_cache(self, cache: PRNGKeyArray, leaving: Item, entering: Item) -> PRNGKeyArray:
+        return jax.random.fold_in(cache, entering)
+
+    def priority(self, members: Members, cache: PRNGKeyArray) -> SwapCosts:
+        return jax.random.uniform(cache, (len(members), self.period), jnp.float32)

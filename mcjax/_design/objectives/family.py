@@ -1,4 +1,4 @@
-"""The scenes that a design is for, and how much each segment matters in them."""
+"""The spectra, or *scenes*, that a design is for, and how much each segment matters in them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +21,7 @@ Weights = ArrayLike | str | None
 
 
 def solver_name(solver: str | Solver) -> str:
-    """The likelihood's design suits it with smoothing too, which has no bound of its own."""
+    """Return "ls" or "ml". `ML` with smoothing has no bound of its own, so it counts as "ml"."""
     name = {ML: "ml", LeastSquares: "ls"}.get(type(solver), solver)  # type: ignore[call-overload]
     if name not in ("ls", "ml"):
         raise ValueError(f"a design is for solver 'ls' or 'ml', not {solver!r}")
@@ -29,6 +29,7 @@ def solver_name(solver: str | Solver) -> str:
 
 
 def members(signal: Signals) -> list[Signal]:
+    """The checked signal models, as a list."""
     signals: Any = list(signal) if isinstance(signal, list | tuple) else [signal]
     if not signals:
         raise ValueError("the family is empty: give at least one signal model")
@@ -38,15 +39,22 @@ def members(signal: Signals) -> list[Signal]:
 
 
 class Family(Pytree):
-    """Spectra in ascending frequency, each relative to its peak so that squares stay in range."""
+    """A stack of scenes, tabulated so that a design's cost can be computed from arrays alone.
 
-    peaks: Float[Array, "scenes"]
+    A *scene* is one spectrum: that of a fixed signal model, or one draw from a model that varies.
+    Its `levels` are its densities in ascending frequency, divided by its peak so that their squares
+    stay in range. A scene's cost is the sum over segments of `emphasis` times the variance at those
+    levels. `aggregate` combines the scenes' costs, and `unit**2` converts the result to the user's
+    units.
+    """
+
+    peaks: Float[Array, "scenes"]  # the highest density of each
     levels: Float[Array, "scenes period slices"]
-    emphasis: Float[Array, "scenes period"]  # on the variance at those levels
-    unit: Float[Array, ""]  # the density whose square turns that sum into the cost
+    emphasis: Float[Array, "scenes period"]  # the weight of each segment's variance
+    unit: Float[Array, ""]
     real: bool = static()
     solver: str = static()
-    worst: bool = static()
+    worst: bool = static()  # whether the worst scene counts, in place of the mean
 
     @staticmethod
     def of(
@@ -57,20 +65,18 @@ class Family(Pytree):
         worst: bool = False,
         seeds: Int[np.ndarray, "signals draws"] | None = None,
     ) -> "Family":
-        """With `seeds`, a signal that varies stands for a scene from each, and not for its mean."""
+        """Tabulate the signals. One that varies gives a scene for each seed, or else its mean."""
         size = 200 * period**2 * (len(signals) if seeds is None else seeds.size)
         fits_in_memory(f"scenes of period {period}", size, "use a shorter period, or fewer")
         if len(kinds := {bool(signal.real) for signal in signals}) > 1:
             raise ValueError("a family's signals must be all real or all complex")
-        bins = SLICES * period
-        psd = jnp.vstack(
-            [
-                _scenes(signal, seeds[n], bins)
-                if seeds is not None and signal.varies
-                else signal.psd(bins)
-                for n, signal in enumerate(signals)
-            ]
-        )
+
+        def spectra(n: int, signal: Signal) -> Float[Array, "*draws bins"]:
+            if seeds is None or not signal.varies:
+                return signal.psd(SLICES * period)
+            return _scenes(signal, seeds[n], SLICES * period)
+
+        psd = jnp.vstack([spectra(n, signal) for n, signal in enumerate(signals)])
         shares = None if is_relative(weights) else segment_weights(weights, period, len(psd))
         family = _tabulate(psd, shares)._replace(real=kinds.pop(), solver=solver, worst=worst)
         if shares is None and not is_traced(family) and not np.isfinite(family.emphasis).all():
@@ -82,6 +88,7 @@ class Family(Pytree):
         return self.levels.shape[1]
 
     def check_floor(self, channels: int) -> None:
+        """For "ml", refuse a scene that has power in fewer segments than there are channels."""
         psd = np.asarray(self.levels).mean(-1)
         if self.solver == "ml" and ((psd > 1e-12).sum(-1) < channels).any():
             raise ValueError(
@@ -89,11 +96,19 @@ class Family(Pytree):
                 "add a noise floor such as White(1e-3)"
             )
 
-    def pooled(self, costs: Float[Array, "scenes"], smooth: bool = False) -> Float[Array, ""]:
-        """A descent on the very worst alone would chatter between the scenes."""
+    def aggregate(self, costs: Float[Array, "scenes"], smooth: bool = False) -> Float[Array, ""]:
+        """The mean of the scenes' costs, or their maximum if `worst`.
+
+        `smooth` softens the maximum to an 8-norm, so that a descent does not jump between scenes.
+        """
         if not self.worst:
             return costs.mean()
         return jnp.exp(jax.nn.logsumexp(8 * jnp.log(costs)) / 8) if smooth else costs.max()
+
+    def cost(self, errors: Float[Array, "scenes period"], smooth: bool = False) -> Float[Array, ""]:
+        """The cost of these mean squared errors. It is infinite if they are NaN or negative."""
+        total = self.aggregate((self.emphasis * errors).sum(-1), smooth)
+        return jnp.where(total >= 0, total, jnp.inf)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -103,6 +118,7 @@ def _scenes(signal: Signal, seeds: Int[Array, "draws"], bins: int) -> Float[Arra
 
 @jax.jit
 def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
+    """The arrays of a `Family`. `shares` are the segments' weights, or None for "relative"."""
     peaks = jnp.where(psd.max(1) > 0, psd.max(1), 1)
     # With an even period the first segment wraps round, from the top of the band.
     period = psd.shape[1] // SLICES

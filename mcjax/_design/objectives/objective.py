@@ -1,4 +1,4 @@
-"""A request's cost, in the forms that the searches need."""
+"""`Objective`, the function that a search minimises, and how each request becomes one."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,11 +18,14 @@ from mcjax._support.program import Program, trace
 from mcjax._support.pytree import Pytree, static
 
 CostFunction = Callable[..., Float[Array, ""]]  # a pytree, so that its tables are data to `jit`
-SOFT_FLOOR = 0.5  # in a descent, a steeper price on missing lags would drown every other slope
+SOFT_FLOOR = 0.5  # a lower one would let missing lags dominate a descent's gradient
 
 
 class Objective(NamedTuple):
     """A function to minimise: of coset weights on the grid, and of sampling times off it.
+
+    It comes in two forms. A descent follows `smooth`, which may be softened, on a log scale or
+    random, so its values are never reported. Candidates are then ranked by `exact`.
 
     Searches count their work and never time it, so that a key gives the same design on any
     machine. A unit of work is very roughly a nanosecond on one core.
@@ -40,57 +43,60 @@ class Objective(NamedTuple):
     ) -> Float[np.ndarray, "count"]:
         """`exact` at each point, in batches of one size so that one program serves any count."""
         batches = np.resize(points, (-(len(points) // -batch), batch, points.shape[1]))
-        return np.concatenate([_each(self.exact, some) for some in batches])[: len(points)]
+        return np.concatenate([_map_cost(self.exact, some) for some in batches])[: len(points)]
 
 
 @jax.jit
-def _each(cost: CostFunction, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
+def _map_cost(cost: CostFunction, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
     return jax.lax.map(cost, points)
 
 
 def white_objective(period: int, channels: int) -> Objective:
+    """The objective for white noise on the grid."""
     bound = cost_bound(period, channels)
     return Objective(Partial(_soft_cost), None, 120 * period, 100 * period, bound)
 
 
 def grid_objective(request: DesignRequest) -> Objective:
+    """The objective of `optimize_pattern`, a function of coset weights."""
     period, channels, family = request.period, request.channels, request.family
     scenes = request.scenes
     if request.function is not None:
         # The descent is in float32, and patterns are ranked at JAX's own precision.
         types = {"float32", jnp.result_type(float).name}
-        programs = {
-            name: _program(request.function, period, name, "coset weights") for name in types
-        }
+        programs = {t: _program(request.function, period, t, "coset weights") for t in types}
         own = Partial(_by_precision, programs)
         return Objective(own, own, 5000 + 40 * period**2, 100 * period)  # as for a scene
     if family is None:
         return white_objective(period, channels)
     unit, memory = float(family.unit) ** 2, 100 * scenes * period**2
     if family.solver == "ml":
-        smooth, exact = Partial(_log_bound, family), _AtOffsets(family, channels)
-        return Objective(smooth, exact, scenes * (5000 + 30 * period**3), memory, None, unit)
+        smooth = Partial(_smooth_log, Partial(relaxed_bound, family))
+        effort = scenes * (5000 + 30 * period**3)
+        return Objective(smooth, _AtOffsets(family, channels), effort, memory, None, unit)
     tables = Scene.of(family)
-    smooth = Partial(_log_variance, family, tables._replace(floor=SOFT_FLOOR))
+    smooth = Partial(_smooth_log, Partial(scenes_cost, family, tables._replace(floor=SOFT_FLOOR)))
     each = [jax.tree.map(lambda x, n=n: np.asarray(x)[n], tables) for n in range(scenes)]
-    bound = float(family.pooled(np.array([scene.bound(channels) for scene in each])))  # type: ignore[arg-type]
+    bound = float(family.aggregate(np.array([scene.bound(channels) for scene in each])))  # type: ignore[arg-type]
     effort = scenes * (5000 + period**2 * (40 + family.real * period))
     return Objective(smooth, Partial(scenes_cost, family, tables), effort, memory, bound, unit)
 
 
 def timing_objective(request: DesignRequest, rng: np.random.Generator) -> Objective:
+    """The objective of `optimize_timing`, a function of the sampling times."""
     period, family = request.period, request.family
     if family is None:
         program = _program(request.function, request.channels, jnp.result_type(float), "the times")
         own = Partial(_in_order, program, period)
         return Objective(own, own, 40 * period**2, 64 * period**2)  # as for a scene
     boards = request.boards(rng, 32)
-    smooth, exact = Partial(_noisy, family, boards, request.skew), Partial(_exact, family, boards)
+    smooth, exact = Partial(_sampled, family, boards, request.skew), Partial(_exact, family, boards)
     effort = request.effort * (1 if boards is None else 2)
     return Objective(smooth, exact, effort, 1600 * request.scenes * period**2)
 
 
 def _program(objective: Any, size: int, dtype: Any, argument: str) -> Program:
+    """A user's objective, checked to give one real number, and traced for this input."""
     probe = jax.ShapeDtypeStruct((size,), dtype)
     value = jax.eval_shape(lambda x: objective(x), probe) if callable(objective) else objective
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
@@ -99,7 +105,7 @@ def _program(objective: Any, size: int, dtype: Any, argument: str) -> Program:
 
 
 class _AtOffsets(Pytree):
-    """The bound at 0/1 weights, from the channels alone."""
+    """`predicted_cost` at 0/1 weights, which is cheaper than `relaxed_bound` there."""
 
     family: Family
     channels: int = static()
@@ -115,19 +121,16 @@ def _soft_cost(weights: Float[Array, "period"]) -> Float[Array, ""]:
 def _by_precision(
     programs: dict[str, Program], weights: Float[Array, "period"]
 ) -> Float[Array, ""]:
+    """Call a user's objective as it was traced for the type of `weights`."""
     return programs[weights.dtype.name](weights)
 
 
-def _log_variance(family: Family, tables: Scene, weights: Array) -> Float[Array, ""]:
-    return jnp.log(scenes_cost(family, tables, weights, smooth=True))
-
-
-def _log_bound(family: Family, weights: Array) -> Float[Array, ""]:
-    return jnp.log(relaxed_bound(family, weights, smooth=True))
+def _smooth_log(cost: CostFunction, weights: Float[Array, "period"]) -> Float[Array, ""]:
+    return jnp.log(cost(weights, smooth=True))
 
 
 def _in_order(objective: Any, period: int, times: Times, key: Array | None = None) -> Array:
-    """As the design will list them."""
+    """Call a user's objective on the times as a design lists them: wrapped, and ascending."""
     return objective(jnp.sort(times % period))
 
 
@@ -135,8 +138,10 @@ def _exact(family: Any, boards: BoardSkews | None, times: Times) -> Array:
     return predicted_cost(family, times, boards) * family.unit**2
 
 
-def _noisy(family: Any, boards: BoardSkews | None, skew: float, times: Times, key: Array) -> Array:
-    """New boards at each step, so that the descent cannot learn any few of them."""
+def _sampled(
+    family: Any, boards: BoardSkews | None, skew: float, times: Times, key: Array
+) -> Array:
+    """The log of the cost, on new random boards at each step so that a descent cannot overfit."""
     if boards is not None:
         drawn = skew * jax.random.normal(key, (1 if boards.length is None else 4, len(times)))
         boards = boards._replace(skews=jnp.vstack([drawn, -drawn]))

@@ -23,19 +23,19 @@ from mcjax._theory.cramer_rao import covariance_of, edge_steerings, segment_vari
 from mcjax.pattern import Pattern
 
 Times = Float[Array, "channels"]
-Reader = Callable[[Complex[Array, "views channels channels"]], Segments]
+# From a small change in the channels' covariance to the change in the estimate
+Response = Callable[[Complex[Array, "views channels channels"]], Segments]
 
 
 class BoardSkews(NamedTuple):
-    """How far from the design its boards sample."""
+    """The timing errors of some boards that are built to a design."""
 
     skews: Float[Array, "boards channels"]
     length: Float[Array, ""] | None  # of a record, if the estimator is not told of the skews
 
 
 def geometry_of(times: Times, period: int) -> Geometry:
-    """Times of a whole type are on the grid."""
-    """Times of a whole type are on the grid. Others are all skew, from offsets of zero."""
+    """Integer times are offsets on the grid. Floating ones become skews from offsets of zero."""
     if not jnp.issubdtype(times.dtype, jnp.floating):
         return Geometry(period, times)
     start, spill = jnp.zeros(len(times), jnp.int32), None if period % 2 else jnp.asarray(0.5)
@@ -45,24 +45,25 @@ def geometry_of(times: Times, period: int) -> Geometry:
 def predicted_errors(
     family: Family, times: Times, boards: BoardSkews | None
 ) -> Float[Array, "scenes period"]:
-    """At the family's own levels, and averaged over any boards."""
-    at = partial(geometry_of, period=family.period)
+    """Length times each segment's mean squared error at `family.levels`, over any boards."""
+    geometry_at = partial(geometry_of, period=family.period)
     solve = partial(_likelihood if family.solver == "ml" else _least_squares, real=family.real)
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * SLICES * family.period**2)
 
     def of_scene(levels: Float[Array, "period slices"]) -> Segments:
         if boards is None:
-            return solve(levels, at(times))[0]
+            return solve(levels, geometry_at(times))[0]
         count, actual = boards.skews.shape[:1], times[None] + boards.skews
         if boards.length is None:
-            return each(lambda times: solve(levels, at(times))[0], count, actual).mean(0)
-        (variance, read), psd = solve(levels, at(times + 0.0)), levels.mean(-1)
+            return each(lambda times: solve(levels, geometry_at(times))[0], count, actual).mean(0)
+        nominal, psd = times + 0.0, levels.mean(-1)  # as floats, like the boards' times
+        variance, response = solve(levels, geometry_at(nominal))
 
         def covariances(times: Times) -> Array:
-            return jax.vmap(covariance_of, (None, 0))(psd, edge_steerings(at(times)))
+            return jax.vmap(covariance_of, (None, 0))(psd, edge_steerings(geometry_at(times)))
 
-        expected = covariances(times + 0.0)
-        bias = each(lambda times: read(covariances(times) - expected), count, actual)
+        expected = covariances(nominal)
+        bias = each(lambda times: response(covariances(times) - expected), count, actual)
         return variance + boards.length * (bias**2).mean(0)
 
     return each(of_scene, family.peaks.shape, family.levels)
@@ -71,35 +72,29 @@ def predicted_errors(
 def predicted_cost(
     family: Family, times: Times, boards: BoardSkews | None = None, smooth: bool = False
 ) -> Array:
-    """Over the square of the family's unit. It is infinite where the times see too little."""
-    total = family.pooled(
-        (family.emphasis * predicted_errors(family, times, boards)).sum(-1), smooth
-    )
-    return jnp.where(total >= 0, total, jnp.inf)
+    """The cost in units of `family.unit**2`. It is infinite if the times miss a lag."""
+    return family.cost(predicted_errors(family, times, boards), smooth)
 
 
-def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Reader]:
-    """The Cramér-Rao bound, and how the estimate follows a small change in the covariance."""
+def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Response]:
+    """The Cramér-Rao bound, and the estimate's response to a change in the covariance."""
     seen = edge_steerings(geometry)
     models = jax.vmap(covariance_of, (None, 0))(levels.mean(-1), seen)
     matrices, vectors = jax.vmap(Whitened.of)(models, seen)
     covariance = inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
 
-    def read(changes: Array) -> Segments:
+    def response(changes: Array) -> Segments:
         probes = einsum("vba,vbk->vak", matrices.conj(), vectors)
         return einsum("kl,l->k", covariance, jax.vmap(probed)(changes, probes).real.mean(0))
 
-    return segment_variances(covariance, real), read
+    return segment_variances(covariance, real), response
 
 
-def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Reader]:
+def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Response]:
+    """The variance of least squares, and its response to a change in the covariance."""
     probes, seen = geometry.steering(), edge_steerings(geometry)
     normal = fisher_of(probes)
     weights = geometry.fold(inverse_positive(normal + geometry.edge_penalty(normal))).T
-
-    def scatter(psd: Segments, vectors: Array) -> Array:
-        covariance = covariance_of(psd, vectors)
-        return squared(einsum("ak,ab,bl->kl", probes.conj(), covariance, probes))
 
     # Where the first segment is split, its lower slices are at the top of the band.
     slices, shares, side = np.arange(SLICES), np.ones(SLICES), np.zeros(SLICES, int)
@@ -108,20 +103,24 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
         shares, side = 1 / np.bincount(slices)[slices], np.repeat([1, 0], len(slices) // 2)
 
     def add(total: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
-        return total + part[0] * scatter(*part[1:]), None
+        share, psd, vectors = part
+        powers = einsum("ak,ab,bl->kl", probes.conj(), covariance_of(psd, vectors), probes)
+        return total + share * squared(powers), None
 
     parts = jnp.asarray(shares / SLICES, normal.dtype), levels.T[slices], seen[side]
     total, _ = jax.lax.scan(add, jnp.zeros_like(normal), parts)
 
-    def read(changes: Array) -> Segments:
+    def response(changes: Array) -> Segments:
         return einsum("lk,k->l", weights, probed(changes.mean(0), probes).real)
 
-    return segment_variances(einsum("lj,jk,mk->lm", weights, total, weights), real), read
+    return segment_variances(einsum("lj,jk,mk->lm", weights, total, weights), real), response
 
 
 def relaxed_bound(family: Family, weights: Segments, smooth: bool = False) -> Float[Array, ""]:
-    """`predicted_cost` for the likelihood, where a coset of weight w has 1 / w - 1 times a typical
-    level of noise of its own."""
+    """`predicted_cost` for "ml", as a smooth function of coset weights.
+
+    A coset of weight w is a channel with added noise, 1 / w - 1 times the scene's typical level.
+    """
     period = len(weights)
     vectors = Pattern(period, range(period)).steering(jnp.result_type(family.levels, 1j))
     weights = weights.astype(family.levels.dtype)
@@ -134,5 +133,4 @@ def relaxed_bound(family: Family, weights: Segments, smooth: bool = False) -> Fl
         return segment_variances(inverse_positive((fisher + fisher.T) / 2), family.real)
 
     found = map_batch(bound, family.peaks.shape, family.levels.mean(-1), memory=400 * period**2)
-    total = family.pooled((family.emphasis * found).sum(-1), smooth)
-    return jnp.where(total >= 0, total, jnp.inf)
+    return family.cost(found, smooth)

@@ -17,15 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from mcjax._design.objectives import white
 from mcjax._design.objectives.family import SLICES, Family, Signals, Weights, members, solver_name
 from mcjax._design.objectives.prediction import relaxed_bound
-from mcjax._design.objectives.white import (
-    FLOOR,
-    autocorrelation,
-    coset_weights,
-    cost_bound,
-    reciprocal,
-)
 from mcjax._solvers import Solver
 from mcjax._support.checks import in_range, is_traced
 from mcjax._support.devices import float64
@@ -64,15 +58,16 @@ def relaxed_variance(
         >>> print(f"{mc.relaxed_variance([1, 1, 0, 1, 0, 0, 0], mc.White()):.2f}")
         6.33
     """
-    weights, name = coset_weights(weights), solver_name(solver)
-    # The bound loses twice the digits of the scene's range. A traced call keeps its precision.
-    wide = name == "ml" and not is_traced((weights, signal, segment_weights)) and not inside_jit()
-    with float64() if wide else nullcontext():
+    weights, name = white.coset_weights(weights), solver_name(solver)
+    # The bound squares the scene's dynamic range, so use float64 unless the call is traced.
+    concrete = not is_traced((weights, signal, segment_weights)) and not inside_jit()
+    in_float64 = name == "ml" and concrete
+    with float64() if in_float64 else nullcontext():
         family = Family.of(members(signal), weights.shape[-1], segment_weights, name)
-        if wide:
+        if in_float64:
             family.check_floor(int(np.count_nonzero(np.asarray(weights) >= 1, -1).max(initial=0)))
         variance, nonzero = _relaxed_variance(weights, family)
-        if wide and not np.isfinite(variance).all():
+        if in_float64 and not np.isfinite(variance).all():
             raise ValueError("the likelihood has no bound at weights that do not see every lag")
     return in_range("this variance", variance.astype(weights.dtype), nonzero)
 
@@ -91,30 +86,31 @@ def _relaxed_variance(
 
 
 def scenes_cost(family: Family, stack: "Scene", weights: Array, smooth: bool = False) -> Array:
-    return family.pooled(jax.vmap(Scene.__call__, (0, None))(stack, weights), smooth)
+    """The family's cost for "ls" at these coset weights, given `Scene.of(family)`."""
+    return family.aggregate(jax.vmap(Scene.__call__, (0, None))(stack, weights), smooth)
 
 
 class Scene(Pytree):
-    """One of a family's spectra and its emphasis, both in FFT order. Call it on coset weights."""
+    """The tables, in FFT order, that give one scene's variance for "ls". Call it on weights."""
 
     levels: Float[Array, "period slices"]
     emphasis: Float[Array, "period"]
     products: Float[Array, "period period"]  # s[m] s[n], averaged over the slices
     kernel: Float[Array, "period period"]  # the same, summed over shifts l with their emphasis
     real: bool = static()
-    floor: float = static(default=FLOOR)
+    floor: float = static(default=white.FLOOR)  # as for `white.reciprocal`
 
     @staticmethod
     @jax.jit
     def of(family: Family) -> "Scene":
-        """A stack of them."""
+        """The tables of all the family's scenes, stacked along a first axis."""
         return jax.vmap(partial(_tabulate, real=family.real))(family.levels, family.emphasis)
 
     def __call__(self, weights: Float[Array, "period"]) -> Float[Array, ""]:
         scene = jax.tree.map(lambda table: table.astype(weights.dtype), self)
         period = weights.size
-        counts = autocorrelation(weights).at[0].set(weights.sum())
-        gains = _circulant(reciprocal(counts, self.floor))
+        counts = white.autocorrelation(weights).at[0].set(weights.sum())
+        gains = _circulant(white.reciprocal(counts, self.floor))
         rows = jnp.fft.fft(gains * weights[None]) / period
         omega = jnp.fft.ifft(weights[:, None] * rows, axis=0) * period
         variance = (scene.kernel * squared(omega)).sum()
@@ -123,12 +119,12 @@ class Scene(Pytree):
         # So far, scaling all the weights changes nothing, and faint channels are as good as whole
         # ones. So let a channel of weight w carry white noise too, of 1 / w - 1 times the power.
         noise = weights * (1 - weights) * scene.levels.mean()
-        heard = _shifted_sum(scene.levels.mean(1), scene.emphasis)
-        variance += 2 * period * (noise[:, None] * squared(rows) * heard[None]).sum()
+        weighted_levels = _shifted_sum(scene.levels.mean(1), scene.emphasis)
+        variance += 2 * period * (noise[:, None] * squared(rows) * weighted_levels[None]).sum()
         return variance + scene.emphasis.sum() * (noise[:, None] * gains**2 * noise[None]).sum()
 
     def _mirrored(self, omega: Complex[Array, "period period"]) -> Float[Array, ""]:
-        """The extra term of a real signal, which has no kernel and takes a pass a segment."""
+        """The extra term of a real signal. It has no kernel, so it loops over the segments."""
         period = len(omega)
         tiled = jnp.tile(jnp.stack([omega.real, omega.imag]), (1, 2, 2))
 
@@ -155,8 +151,8 @@ class Scene(Pytree):
         kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))
         apart = ~np.eye(period, dtype=bool)
         if not self.real:
-            white = 1 / channels + cost_bound(period, channels)
-            return float(kernel[0, 0] + kernel.min(where=apart, initial=1) * (white - 1))
+            flat = 1 / channels + white.cost_bound(period, channels)
+            return float(kernel[0, 0] + kernel.min(where=apart, initial=1) * (flat - 1))
         # Real white noise has variance Σ (1 + cos(4π l d / L)) / λ[d]: apply Cauchy-Schwarz.
         lags = np.arange(period)
         shares = 1 + np.cos(4 * np.pi * np.outer(lags, lags[1:]) / period)

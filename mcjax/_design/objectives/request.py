@@ -1,4 +1,4 @@
-"""What a design for a scene is asked to do, and how it then fares on cases that it never saw."""
+"""`DesignRequest`: the checked arguments that both optimisers share, and the final comparison."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
 SCENES = 64  # drawn from a model that varies, by default
-_FRESH_SCENES, _FRESH_CASES = 128, 512
+_FRESH_SCENES, _FRESH_CASES = 128, 512  # in a comparison: scenes, and pairs of scene and board
 
 
 class DesignRequest(NamedTuple):
@@ -54,8 +54,11 @@ class DesignRequest(NamedTuple):
         *,
         draws: bool = True,
     ) -> "DesignRequest":
-        """A model that varies is replaced by `scenes` of its draws. If that is None and `draws` is
-        false, it stands for its mean spectrum."""
+        """Check the public arguments, and tabulate the scenes.
+
+        A model that varies is replaced by `scenes` of its draws. If `scenes` is None and `draws` is
+        false, its mean spectrum is used instead.
+        """
         name = solver_name(solver)
         if signal is not None and objective is not None:
             raise ValueError(
@@ -103,24 +106,27 @@ class DesignRequest(NamedTuple):
         return self.scenes * (5000 + period**2 * (passes * self.channels + period / 4))
 
     def boards(self, rng: np.random.Generator, count: int) -> BoardSkews | None:
+        """About `count` random boards, in pairs of opposite skew. None without `skew`."""
         if not self.skew:
             return None
         drawn = self.skew * rng.standard_normal((-(count // -2), self.channels))
         return BoardSkews(np.vstack([drawn, -drawn]), self.length)  # type: ignore[arg-type]
 
-    def compare(self, rng: np.random.Generator, mine: Sampler, white: Pattern | None) -> Comparison:
-        """A design for a scene beside one for white noise. Call it in float64."""
+    def compare(
+        self, rng: np.random.Generator, design: Sampler, white: Pattern | None
+    ) -> Comparison:
+        """Evaluate both designs, on unseen scenes if there are any. Call it in float64."""
         family = jax.tree.map(widened, self.family if self.unseen is None else self.unseen)
         scenes = len(family.peaks)
         boards = self.boards(rng, max(_FRESH_CASES // scenes, 16))
 
-        def judged(board: Sampler | None) -> tuple[float, np.ndarray]:
+        def evaluate(board: Sampler | None) -> tuple[float, np.ndarray]:
             if board is None:
                 return np.nan, np.full(family.period, np.nan)
-            total, rms = _judged(family, np.asarray(board.times), boards)
+            total, rms = _cost_and_rms(family, np.asarray(board.times), boards)
             return float(total) * float(family.unit) ** 2, np.asarray(rms)
 
-        (cost, rms), (white_cost, white_rms) = judged(mine), judged(white)
+        (cost, rms), (white_cost, white_rms) = evaluate(design), evaluate(white)
         if self.unseen is not None and cost > 1.05 * white_cost:
             warn(
                 f"on scenes that the search did not see, this design costs {cost:.4g}, and one for "
@@ -132,9 +138,10 @@ class DesignRequest(NamedTuple):
 
 
 @jax.jit
-def _judged(
+def _cost_and_rms(
     family: Family, times: Array, boards: BoardSkews | None
 ) -> tuple[Float[Array, ""], Float[Array, "period"]]:
+    """The cost in units of `family.unit**2`, and each segment's rms error over the scenes."""
     found, top = predicted_errors(family, times, boards), family.peaks.max()
     mean = (found * (family.peaks / top)[:, None] ** 2).mean(0)
-    return family.pooled((family.emphasis * found).sum(-1)), top * jnp.sqrt(abs(mean))
+    return family.aggregate((family.emphasis * found).sum(-1)), top * jnp.sqrt(abs(mean))

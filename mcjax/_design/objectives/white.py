@@ -1,4 +1,4 @@
-"""The white-noise cost of a pattern: its relaxation, and how low it can go."""
+"""The white-noise cost of a pattern: as a smooth function of coset weights, and its lower bound."""
 
 import math
 from typing import Any
@@ -64,6 +64,7 @@ def cost_bound(period: int, channels: int) -> float:
     pairs, distances = math.comb(channels, 2), (period - 1) // 2
 
     def spread(pairs: int) -> float:
+        """The cost of sharing so many pairs as evenly as possible among the distances."""
         if distances == 0:
             return 0.0
         level, above = divmod(pairs, distances)

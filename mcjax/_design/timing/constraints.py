@@ -1,4 +1,4 @@
-"""What a real clock allows of sampling times, which lie on a circle of one period."""
+"""Constraints on sampling times, which lie on a circle of one period."""
 
 import math
 from collections.abc import Iterable
@@ -15,13 +15,17 @@ from mcjax.pattern import Pattern, feasible_size
 
 Candidates = Float[np.ndarray, "count channels"]
 _SLACK = 1e-9  # samples by which rounding may narrow a gap
-# Two channels that all but coincide measure a derivative. The bound likes that, but the faintest
-# noise or rounding destroys it.
+# The least gap, in samples. Two channels that almost coincide measure a derivative, which lowers
+# the predicted cost, but the faintest noise or rounding destroys the gain.
 _NEAREST = 0.25
 
 
 class TimingConstraints(NamedTuple):
-    """The fixed channels come first in any candidate."""
+    """The limits on a design's times: fixed channels, a minimum gap and a step size.
+
+    A *candidate* is a row of times, with the fixed channels first and the free ones after. The
+    methods draw, perturb, round and check candidates, on the host.
+    """
 
     period: int
     channels: int
@@ -30,52 +34,54 @@ class TimingConstraints(NamedTuple):
     step: float  # zero if any time will do
 
     @property
-    def least(self) -> float:
-        """The gap that each free channel keeps, whatever was asked."""
+    def min_gap(self) -> float:
+        """The gap that each free channel must keep: `gap`, but at least `_NEAREST`."""
         return max(self.gap, _NEAREST)
 
     @property
-    def room(self) -> float:
-        """The gap that a descent keeps, so that rounding leaves enough of it."""
-        return math.ceil(self.least / self.step - _SLACK) * self.step if self.step else self.least
+    def clearance(self) -> float:
+        """The gap that a descent keeps: `min_gap`, rounded up to whole steps."""
+        gap = self.min_gap
+        return math.ceil(gap / self.step - _SLACK) * self.step if self.step else gap
 
     @property
     def free(self) -> Bool[np.ndarray, "channels"]:
         return np.arange(self.channels) >= len(self.fixed)
 
-    def _arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where each stretch after a fixed channel starts, its length, and how many it can hold.
-        If none is fixed, one free channel stands in."""
+    def arcs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The start and length of the arc after each fixed channel, and how many more it holds.
+
+        With no fixed channel, a free one at time zero starts the only arc.
+        """
         starts = self.fixed if len(self.fixed) else np.zeros(1)
         lengths = np.diff(starts, append=starts[0] + self.period)
-        most = np.floor(lengths / max(self.room, 1e-3) + _SLACK).astype(int) - 1
-        return starts, lengths, np.maximum(most, 0)
+        capacity = np.floor(lengths / max(self.clearance, 1e-3) + _SLACK).astype(int) - 1
+        return starts, lengths, np.maximum(capacity, 0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Candidates:
-        """Spread the spare room of each stretch at random."""
-        starts, lengths, most = self._arcs()
-        held = rng.multivariate_hypergeometric(most, self.channels - len(starts), count)
+        """Random candidates: share the channels among the arcs, then space them at random."""
+        starts, lengths, capacity = self.arcs()
+        held = rng.multivariate_hypergeometric(capacity, self.channels - len(starts), count)
         arc = np.repeat(np.tile(np.arange(len(starts)), count), held.ravel()).reshape(count, -1)
         rank = np.arange(arc.shape[1]) - np.take_along_axis(held.cumsum(1) - held, arc, 1)
-        spare = np.take_along_axis(lengths - (held + 1) * self.room, arc, 1)
+        spare = np.take_along_axis(lengths - (held + 1) * self.clearance, arc, 1)
         shares = np.sort(arc + rng.random(arc.shape)) - arc
-        rest = starts[arc] + (rank + 1) * self.room + shares * spare
+        rest = starts[arc] + (rank + 1) * self.clearance + shares * spare
         return np.hstack([np.tile(starts, (count, 1)), rest])
 
     def hop(self, rng: np.random.Generator, times: Candidates) -> Candidates:
-        """Move one free channel of each to a random place that has room, if one is found."""
+        """Move one free channel of each candidate to a random clear place, if one is found."""
         rows, moved = np.arange(len(times)), rng.choice(np.flatnonzero(self.free), len(times))
         places = rng.uniform(0, self.period, (len(times), 32))
         apart = self._distance(places[:, :, None] - times[:, None])
         apart[rows, :, moved] = np.inf
-        fits, hopped = apart.min(-1) >= self.room, times.copy()
-        hopped[rows, moved] = np.where(
-            fits.any(1), places[rows, fits.argmax(1)], times[rows, moved]
-        )
+        fits, hopped = apart.min(-1) >= self.clearance, times.copy()
+        first_clear = places[rows, fits.argmax(1)]
+        hopped[rows, moved] = np.where(fits.any(1), first_clear, times[rows, moved])
         return hopped
 
     def rounded(self, times: Candidates) -> Candidates:
-        """Onto the steps, which count from the start of the period."""
+        """Wrap the times into the period, and round the free ones to multiples of `step`."""
         times = times % self.period
         if self.step:
             times = np.where(self.free, np.floor(times / self.step + 0.5) * self.step, times)
@@ -86,10 +92,11 @@ class TimingConstraints(NamedTuple):
         moves = self.step * np.eye(self.channels)[self.free]
         return self.rounded(times + np.vstack([moves, -moves]))
 
-    def obeyed(self, times: Candidates) -> Bool[np.ndarray, "count"]:
+    def satisfied_by(self, times: Candidates) -> Bool[np.ndarray, "count"]:
+        """Whether each candidate's free channels are `min_gap` from all the others."""
         apart = self._distance(times[:, :, None] - times[:, None])
         pairs = self.free[:, None] & ~np.eye(self.channels, dtype=bool)  # fixed ones may be nearer
-        return apart[:, pairs].min(1, initial=np.inf) >= self.least - _SLACK
+        return apart[:, pairs].min(1, initial=np.inf) >= self.min_gap - _SLACK
 
     def hardware(self, times: Float[np.ndarray, "channels"]) -> Hardware:
         """The nearest distinct offsets, in order of time, with the rest as skew."""
@@ -98,15 +105,19 @@ class TimingConstraints(NamedTuple):
         return Hardware(Pattern(self.period, offsets), skew=times - offsets)
 
     def _distance(self, difference: np.ndarray) -> np.ndarray:
+        """The size of a difference of times, the shorter way round the period."""
         return abs((difference + self.period / 2) % self.period - self.period / 2)
 
 
-def limited(moves: Array, times: Array, free: Any, room: Array, period: Array) -> Array:
-    """Each channel may use half of the spare room toward a free neighbour, and all of it toward a
-    fixed one. So no gap closes, whatever the others do."""
+def clip_moves(moves: Array, times: Array, free: Any, clearance: Array, period: Array) -> Array:
+    """Clip a descent's moves, so that no gap falls below `clearance`.
+
+    A channel may take up half of the slack toward a free neighbour, which may be moving too, and
+    all of the slack toward a fixed one.
+    """
     ahead = (times[None] - times[:, None]) % period + jnp.diag(jnp.full_like(times, jnp.inf))
     share = jnp.where(free, 0.5, 1)[None]
-    kept = room + 4 * period * jnp.finfo(times.dtype).eps  # rounding must not close it either
+    kept = clearance + 4 * period * jnp.finfo(times.dtype).eps  # rounding must not close it either
     later, earlier = ((jnp.maximum(a - kept, 0) * share).min(1) for a in (ahead, ahead.T))
     return jnp.where(free, jnp.clip(moves, -earlier, later), 0)
 
@@ -114,6 +125,7 @@ def limited(moves: Array, times: Array, free: Any, room: Array, period: Array) -
 def check_timing(
     period: int, channels: int, gap: float, fixed: Iterable[float], step: float | None
 ) -> TimingConstraints:
+    """The checked constraints. Raises if the channels cannot fit in the period."""
     period = check_int("period", period)
     channels = check_int("channels", channels, most=period)
     if channels * (channels - 1) + 1 < period:  # too few numbers in the covariance, at any times
@@ -128,16 +140,16 @@ def check_timing(
     gap = float(positive("gap", gap, or_zero=True))
     step = 0.0 if step is None else float(positive("step", step))
     limits = TimingConstraints(period, channels, times, gap, step)
-    starts, lengths, most = limits._arcs()
+    starts, lengths, capacity = limits.arcs()
     if len(times) > 1 and (close := starts[lengths < max(gap - _SLACK, _SLACK)]).size:
         raise ValueError(
             f"the fixed channels at {listed(f'{t:g}' for t in close)} are followed by another "
             f"within the gap of {gap:g}"
         )
-    if len(starts) + most.sum() < channels or step * channels > period:
+    if len(starts) + capacity.sum() < channels or step * channels > period:
         raise ValueError(
             f"{channels} channels do not fit in a period of {period} at least "
-            f"{max(limits.room, step):g} apart{' around the fixed ones' * (len(times) > 1)}: "
+            f"{max(limits.clearance, step):g} apart{' around the fixed ones' * (len(times) > 1)}: "
             "narrow the gap or the step"
         )
     return limits

@@ -1,4 +1,4 @@
-"""The best sampling times, as real numbers."""
+"""`optimize_timing`: the best sampling times, as real numbers."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -26,7 +26,7 @@ from mcjax.signals import White
 
 ADAM = optax.adam(0.25, b2=0.9)
 WORK = 7e9  # at budget 1, in the units of `Objective.effort`
-_DEAR = 2.0  # a gap that multiplies the cost by more is worth a warning
+_COSTLY_GAP = 2.0  # warn of a gap that multiplies the cost by more than this
 
 
 def optimize_timing(
@@ -131,20 +131,19 @@ def optimize_timing(
             white = white_design(rng, Constraints(channels, *np.zeros((2, period), bool)))
             comparison = request.compare(rng, hardware, white)
     history.flags.writeable = False
-
-    return TimingDesign(
-        hardware, float(history[-1]), history, without_gap, comparison, request.solver
-    )
+    best = float(history[-1])
+    return TimingDesign(hardware, best, history, without_gap, comparison, request.solver)
 
 
-def _report_gap(gap: float, bound: float, free: float, is_variance: bool) -> None:
-    if np.isfinite(free) and not np.isfinite(bound):
+def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> None:
+    """Raise if the gap left no usable times, and warn if it raised the variance much."""
+    if np.isfinite(without) and not np.isfinite(cost):
         raise ValueError(
             f"a gap of {gap:g} is more than this problem can bear: no times were found that see "
-            f"every segment, where without it the cost is {free:.4g}. Narrow it"
+            f"every segment, where without it the cost is {without:.4g}. Narrow it"
         )
-    if is_variance and bound > _DEAR * free:
+    if is_variance and cost > _COSTLY_GAP * without:
         warn(
-            f"a gap of {gap:g} is dear: it multiplies the cost by {bound / free:,.3g}, from "
-            f"{free:.4g} to {bound:.4g}"
+            f"a gap of {gap:g} is dear: it multiplies the cost by {cost / without:,.3g}, from "
+            f"{without:.4g} to {cost:.4g}"
         )

@@ -1,4 +1,4 @@
-"""Rounds of descent on the times, each from the best of the last after a random move."""
+"""Basin hopping on the times: rounds of descent, each from perturbed copies of the best so far."""
 
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mcjax._design.objectives.objective import Objective
 from mcjax._design.objectives.prediction import Times
 from mcjax._design.optimizer import optimizer_step
-from mcjax._design.timing.constraints import Candidates, TimingConstraints, limited
+from mcjax._design.timing.constraints import Candidates, TimingConstraints, clip_moves
 
 
 def search_times(
@@ -27,32 +27,34 @@ def search_times(
 ) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "checkpoints"]]:
     """The best times, and the best cost after each round."""
 
-    def ranked(times: Candidates) -> tuple[Candidates, np.ndarray]:
+    def scored(times: Candidates) -> tuple[Candidates, np.ndarray]:
+        """The candidates and their costs, which are infinite for those that cannot be used."""
         costs = objective.evaluate(times, starts)
-        seen = [limits.hardware(each).is_identifiable for each in times]
-        return times, np.where(limits.obeyed(times) & seen & np.isfinite(costs), costs, np.inf)
+        identifiable = [limits.hardware(each).is_identifiable for each in times]
+        usable = limits.satisfied_by(times) & identifiable & np.isfinite(costs)
+        return times, np.where(usable, costs, np.inf)
 
-    leaders, costs, history = np.zeros((0, limits.channels)), np.zeros(0), []
-    origins, spacing = limits.draw(rng, starts), (limits.free, limits.room, limits.period)
+    elite, costs, history = np.zeros((0, limits.channels)), np.zeros(0), []
+    origins, spacing = limits.draw(rng, starts), (limits.free, limits.clearance, limits.period)
     for turn in range(rounds if limits.free.any() else 1):
         key = jax.random.key(rng.integers(2**31))
         # The last round only refines the best.
-        pace = 0.1 if 0 < turn == rounds - 1 else 1.0
-        ends = np.array(
-            _descend(objective.smooth, optimizer, origins, spacing, steps, pace, key), float
-        )
+        step_scale = 0.1 if 0 < turn == rounds - 1 else 1.0
+        descended = _descend(objective.smooth, optimizer, origins, spacing, steps, step_scale, key)
+        ends = np.array(descended, float)
         ends[:, ~limits.free] = limits.fixed  # at full precision
-        times, found = ranked(limits.rounded(ends))
-        leaders, costs = _best(np.vstack([leaders, times]), np.append(costs, found), starts)
+        times, found = scored(limits.rounded(ends))
+        elite, costs = _elite(np.vstack([elite, times]), np.append(costs, found), starts)
         history.append(costs[0])
-        origins = leaders[np.arange(starts) % len(leaders)]
+        origins = elite[np.arange(starts) % len(elite)]
         if turn < rounds - 2 and limits.free.any():
             origins = np.where(np.arange(starts)[:, None] % 2, limits.hop(rng, origins), origins)
             origins = limits.hop(rng, origins)
 
-    best = leaders[0]
+    # Rounding may have missed the best multiples of the step, so finish with a greedy search.
+    best = elite[0]
     while limits.step and limits.free.any():
-        times, found = ranked(limits.neighbours(best))
+        times, found = scored(limits.neighbours(best))
         if not found.min() < history[-1]:
             break
         best = times[found.argmin()]
@@ -60,8 +62,8 @@ def search_times(
     return best, np.array(history)
 
 
-def _best(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates, np.ndarray]:
-    """Those that cost within a thousandth of a better one are taken for the same minimum."""
+def _elite(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates, np.ndarray]:
+    """The best `count // 2 + 1`. Costs within a thousandth count as the same minimum."""
     order = np.argsort(costs, kind="stable")
     times, costs = times[order], costs[order]
     new = np.append(True, ~np.isclose(costs[1:], costs[:-1], rtol=1e-3) | np.isinf(costs[1:]))
@@ -75,9 +77,11 @@ def _descend(
     origins: Float[Array, "starts channels"],
     spacing: tuple[Any, ...],
     steps: int,
-    pace: float,
+    step_scale: float,
     key: PRNGKeyArray,
 ) -> Float[Array, "starts channels"]:
+    """Where each descent ends. `spacing` holds the last three arguments of `clip_moves`."""
+
     def advance(index: Array, run: tuple[Times, Any]) -> tuple[Times, Any]:
         (times, state), drawn = run, jax.random.fold_in(key, index)
 
@@ -87,8 +91,8 @@ def _descend(
         value, gradient = jax.value_and_grad(loss)(times)
         gradient = jnp.where(jnp.isfinite(gradient) & spacing[0], gradient, 0)
         moves, state = optimizer_step(optimizer, loss, times, state, value, gradient)
-        taper = pace * jnp.cos(jnp.pi / 2 * index / steps) ** 2
-        return times + limited(taper * jnp.nan_to_num(moves), times, *spacing), state
+        taper = step_scale * jnp.cos(jnp.pi / 2 * index / steps) ** 2
+        return times + clip_moves(taper * jnp.nan_to_num(moves), times, *spacing), state
 
     def descend(times: Times) -> Times:
         return jax.lax.fori_loop(0, steps, advance, (times, optimizer.init(times)))[0]
