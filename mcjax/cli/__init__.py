@@ -45,7 +45,7 @@ def _parsed(argv: Sequence[str]) -> argparse.Namespace:
 def _run(args: argparse.Namespace, owns_process: bool) -> int:
     import jax
 
-    from mcjax._devices import float64
+    from mcjax._support.devices import float64
     from mcjax.cli import _cache, _compiler, _options
 
     if args.command in ("simulate", "figures"):

@@ -117,7 +117,7 @@ def _designed(args: argparse.Namespace, period: int, channels: int) -> Pattern:
 
 
 def searched(key: jax.Array, period: int, channels: int) -> Pattern:
-    from mcjax._design.optimize import optimize_pattern  # slow to import
+    from mcjax._design.grid.optimize import optimize_pattern  # slow to import
 
     return optimize_pattern(key, period, channels, budget=0.3).pattern
 
