@@ -1,4 +1,7 @@
-"""The `mcjax` command."""
+"""The `mcjax` command.
+
+Each subcommand is a module, `_NAME.py`, with `add_arguments` and `run`. Its docstring is its help.
+"""
 
 import argparse
 import gc
@@ -14,23 +17,30 @@ _COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports an error in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status.
+
+    Without `argv` it reads `sys.argv`, and may change settings that affect the whole process.
+    """
     if argv is not None:
-        return _run(_parsed(argv), owns_process=False)
-    # Importing and tracing make a million objects and keep nearly all. Searching them for garbage,
-    # on the way and again at exit, would take over a second.
+        return _run(_parse(argv), owns_process=False)
+    # Importing and tracing create a million objects, nearly all long-lived. Garbage collection
+    # passes over them, during the run and again at exit, would take over a second.
     gc.set_threshold(3_000_000)
     try:
-        return _run(_parsed(sys.argv[1:]), owns_process=True)
+        return _run(_parse(sys.argv[1:]), owns_process=True)
     finally:
         gc.freeze()
 
 
-def _parsed(argv: Sequence[str]) -> argparse.Namespace:
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the flags. Only the command that is named is imported, to start quickly."""
     parser = _Parser(prog="mcjax", description="Power spectra from multi-coset samples.")
     parser.add_argument("--version", action="version", version=f"mcjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -43,10 +53,12 @@ def _parsed(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _run(args: argparse.Namespace, owns_process: bool) -> int:
+    """Set JAX up for the command, run it, and report an expected error in one line."""
     import jax
+    from tqdm import tqdm
 
     from mcjax._support.devices import float64
-    from mcjax.cli import _cache, _compiler, _options
+    from mcjax.cli import _cache, _compiler
 
     if args.command in ("simulate", "figures"):
         _compiler.use_every_core()
@@ -57,9 +69,10 @@ def _run(args: argparse.Namespace, owns_process: bool) -> int:
             warnings.catch_warnings(),
             float64() if args.precision == "float64" else jax.enable_x64(False),
             _compiler.configured(jax_traceback_in_locations_limit=0),
-            _cache.kept(not args.no_cache) as args.kept,
+            _cache.kept(not args.no_cache) as args.cache_folder,
         ):
-            warnings.showwarning = lambda message, *_: _options.aside(f"warning: {message}")
+            # tqdm keeps the line clear of any progress bar.
+            warnings.showwarning = lambda message, *_: tqdm.write(f"warning: {message}", sys.stderr)
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             args.run(args)
     except (ValueError, OSError, ImportError, MemoryError) as error:

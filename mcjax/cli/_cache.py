@@ -1,8 +1,10 @@
-"""What one run of a command leaves for the next: compiled programs, and patterns found by search.
+"""The command line's disk cache, of compiled programs and of patterns found by search.
 
-JAX writes its cache in place, never mends a damaged entry, and bounds it only under a lock. So each
-run gives it a private folder, with links to the sound entries, and then publishes what is new.
-An entry's name ends in a digest of its content.
+JAX writes cache entries in place, never repairs a damaged one, and limits the cache's size only
+under a lock. So JAX is not given the shared folder. Each run gets a temporary folder with links to
+the intact entries, and what it adds there is copied to the shared folder at the end.
+
+A shared entry is named HOST.NAME.DIGEST: the kind of processor, JAX's name, and a checksum.
 """
 
 import hashlib
@@ -26,13 +28,16 @@ MOST_BYTES = 2**26
 
 @contextmanager
 def kept(wanted: bool) -> Iterator[Path | None]:
-    """A folder whose files are there again in the next run. JAX's cache is in it, unless the user
-    has chosen another place or none. Nothing that goes wrong here stops the run."""
+    """Yield a folder whose files persist to the next run, or None if there is no cache.
+
+    JAX's compilation cache goes in it too, unless the user has moved or disabled that. A failure of
+    the cache never stops the run.
+    """
     with ExitStack() as stack:
         private = None
         if wanted and jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
-            with suppress(OSError, RuntimeError):  # the latter if there is no home folder
-                private = stack.enter_context(_borrowed(_folder()))
+            with suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder
+                private = stack.enter_context(_working_copy(_shared_folder()))
         if private and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
             stack.enter_context(_compiling_into(private))
         yield private
@@ -40,20 +45,22 @@ def kept(wanted: bool) -> Iterator[Path | None]:
 
 @contextmanager
 def _compiling_into(folder: Path) -> Iterator[None]:
+    """Point JAX's compilation cache at `folder`, and cache every program, however small."""
     reset_cache()
     try:
         with configured(
             jax_compilation_cache_dir=str(folder),
             jax_compilation_cache_max_size=-1,
             jax_persistent_cache_min_compile_time_secs=0.0,
-            jax_persistent_cache_enable_xla_caches=None,  # they put the folder's name in each key
+            jax_persistent_cache_enable_xla_caches=None,  # these put the folder's name in each key
         ):
             yield
     finally:
         reset_cache()
 
 
-def _folder() -> Path:
+def _shared_folder() -> Path:
+    """The user's cache folder, created if need be. It is refused if others can write to it."""
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     folder = (base if base.is_absolute() else Path.home() / ".cache") / "mcjax" / "compiled"
     folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -64,7 +71,8 @@ def _folder() -> Path:
 
 
 @contextmanager
-def _borrowed(folder: Path) -> Iterator[Path]:
+def _working_copy(folder: Path) -> Iterator[Path]:
+    """Yield a temporary folder that mirrors `folder`, and copy its new files back on exit."""
     host = _host()
     with tempfile.TemporaryDirectory(prefix="mcjax-", ignore_cleanup_errors=True) as name:
         private, old = Path(name), set()
@@ -79,7 +87,7 @@ def _borrowed(folder: Path) -> Iterator[Path]:
         try:
             yield private
         except KeyboardInterrupt:
-            old.update(os.listdir(private))  # one may be half written
+            old.update(os.listdir(private))  # publish nothing: a file may be half written
             raise
         finally:
             with suppress(OSError, ValueError):
@@ -92,11 +100,12 @@ def _borrowed(folder: Path) -> Iterator[Path]:
 
 
 def _digest(name: str, content: bytes) -> str:
+    """The checksum of an entry, as a file suffix."""
     return f".{hashlib.sha256(name.encode() + content).hexdigest()[:16]}"
 
 
 def _host() -> str:
-    """Machines with different processors may share a home folder."""
+    """A hash of the CPU's features, since machines with different CPUs may share a home folder."""
     listing = Path("/proc/cpuinfo")
     text = listing.read_text() if listing.exists() else ""
     features = re.search(r"^(flags|Features).*", text, re.MULTILINE)
@@ -104,7 +113,7 @@ def _host() -> str:
 
 
 def _trim(folder: Path) -> None:
-    """Keep the newest."""
+    """Delete the oldest entries, until the rest fit in `MOST_BYTES`."""
     entries = [(entry.stat(), entry) for entry in folder.iterdir() if entry.is_file()]
     total = 0
     for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):

@@ -17,11 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _source.add_arguments(parser)
     add = parser.add_argument
     add("--nperseg", type=options.count, default=8, help="bins a segment (default: 8)")
-    add(
-        "--phase",
-        action=argparse.BooleanOptionalAction,
-        help="fit complex gains (default: if the data call for it)",
-    )
+    about_phase = "fit complex gains (default: if the data call for it)"
+    add("--phase", action=argparse.BooleanOptionalAction, help=about_phase)
     add("--out", type=Path, metavar="FILE", help="save the board as JSON, for --pattern")
     options.add_plot(parser, "calibrate")
     options.add_common(parser, precision="float64")
@@ -31,37 +28,29 @@ def run(args: argparse.Namespace) -> None:
     nperseg = check_int("--nperseg", args.nperseg, least=3, most=1024)
     capture = _source.open_source(args).capture(args)
     fit = calibrate_capture(capture, nperseg, args.phase)
-    names = [
-        "gain",
-        *["phase"] * (capture.recording.is_complex and args.phase is not False),
-        "skew",
-        "dc",
-    ]
+    has_phase = capture.recording.is_complex and args.phase is not False
+    names = ["gain", "phase", "skew", "dc"] if has_phase else ["gain", "skew", "dc"]
 
     _source.describe(args, capture)
     options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
-    _tabulate(fit, names)
+    _print_table(fit, names)
     if args.out is not None:
         notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
-        notes[_source.INTERLEAVED] = capture.through is not None and not capture.through.flaws
+        notes[_source.INTERLEAVED] = capture.front_end is not None and not capture.front_end.flaws
         save_pattern(args.out, fit.hardware, **notes)
         print(f"wrote {args.out}")
     if args.plot is not None:
         with options.drawing(args.plot, panels=len(names), width=3.6 * len(names)) as axes:
             for ax, name in zip(axes, names, strict=True):
                 fit.plot(ax, quantity=name)
-        print(f"wrote {args.plot}")
 
 
-def _tabulate(fit: Calibration, names: list[str]) -> None:
+def _print_table(fit: Calibration, names: list[str]) -> None:
+    """Print a row for each channel, with a column for each of the quantities in `names`."""
     board = fit.hardware
-    values = {
-        "gain": abs(board.gain),
-        "phase": np.angle(board.gain),
-        "skew": board.skew,
-        "dc": board.dc,
-    }
+    gain = board.gain
+    values = {"gain": abs(gain), "phase": np.angle(gain), "skew": board.skew, "dc": board.dc}
     titles = {"phase": "phase, rad", "skew": "skew, samples"}
     columns = [["channel", *map(str, range(board.channels))], ["offset", *map(str, board.offsets)]]
     for name in names:
@@ -72,12 +61,8 @@ def _tabulate(fit: Calibration, names: list[str]) -> None:
             for value, stderr, known in rows
         ]
         columns.append([titles.get(name, name), *cells])
+    widths = [max(map(len, column)) for column in columns]
     print()
     for row in zip(*columns, strict=True):
-        print(
-            "".join(
-                cell.rjust(max(map(len, column)) + 3)
-                for cell, column in zip(row, columns, strict=True)
-            )[3:]
-        )
+        print("   ".join(map(str.rjust, row, widths)))
     print("\n± is one standard error. Whatever is undetermined or within chance stays nominal.")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from mcjax import estimate
 from mcjax._calibration.calibrate import CalibrationStream
 from mcjax._calibration.result import Calibration
 from mcjax._solvers import Solver
@@ -16,22 +17,17 @@ from mcjax.cli import _options as options
 from mcjax.cli._compiler import unoptimized
 from mcjax.cli._source import Capture
 from mcjax.delay import Delay
-from mcjax.estimate import (
-    Spectrum,
-    StreamState,
-    WelchStream,
-    correlogram,
-    full_rate_densities,
-    full_rate_stream,
-    segment_densities,
-)
+from mcjax.estimate import Spectrum, StreamState, WelchStream, correlogram, segment_densities
 from mcjax.hardware import Board
 
 BLOCK = 2**19  # samples read at once
-_BRIEF, _FEW = 2**22, 2**19  # samples, and entries to solve for, that are not worth optimising for
+# Up to these sizes, XLA's optimisations take longer than they save.
+_SMALL_RECORD, _SMALL_SYSTEM = 2**22, 2**19  # in samples, and in entries of the solver's matrices
 
 
 class EstimatorSettings(NamedTuple):
+    """The estimator that the flags chose. `nperseg` 1 means `correlogram`, and more `welch`."""
+
     nperseg: int
     window: str
     delay: Delay
@@ -41,7 +37,10 @@ class EstimatorSettings(NamedTuple):
 def estimate_capture(
     capture: Capture, pattern: Board, fs: float, method: EstimatorSettings
 ) -> tuple[Spectrum, Float[np.ndarray, "bins"] | None]:
-    """The estimate and, unless the file holds only cosets, the same bins from all samples."""
+    """Return the estimate, and the full-rate densities in the same bins to compare it with.
+
+    The second is None for a file of cosets, which has no full-rate samples.
+    """
     (nperseg, window, delay, solver), recording = method, capture.recording
     period = pattern.period
     uncertainty = bool(pattern.is_identifiable) and not isinstance(solver, Sparse)
@@ -54,36 +53,42 @@ def estimate_capture(
         return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
 
     streams = [WelchStream(pattern, fs, nperseg, window, solver, uncertainty=uncertainty)]
-    if capture.through is not None:
-        streams.append(full_rate_stream(period, fs, nperseg, window))
-    state, *full = _streamed(capture, streams, nperseg)
+    if capture.front_end is not None:
+        streams.append(estimate.full_rate_stream(period, fs, nperseg, window))
+    state, *full = _accumulate(capture, streams, nperseg)
     with _solving(nperseg, period):
         spectrum = streams[0].finish(state)
-    return spectrum, full_rate_densities(full[0], fs) if full else None
+    return spectrum, estimate.full_rate_densities(full[0], fs) if full else None
 
 
 def calibrate_capture(capture: Capture, nperseg: int = 8, phase: bool | None = None) -> Calibration:
+    """Fit each channel's gain, skew and dc to the whole recording."""
     stream = CalibrationStream(capture.nominal, nperseg=nperseg, phase=phase)
-    (state,) = _streamed(capture, [stream.frames], nperseg)
+    (state,) = _accumulate(capture, [stream.frames], nperseg)
     with _solving(nperseg, capture.nominal.period):
         return stream.finish(state)
 
 
-def _streamed(capture: Capture, streams: list[WelchStream], least: int) -> list[StreamState]:
-    """Feed the first stream the channels, and any second one every sample."""
+def _accumulate(capture: Capture, streams: list[WelchStream], nperseg: int) -> list[StreamState]:
+    """Run the streams over the whole recording, and return their final states.
+
+    The first stream gets the cosets. A second, if there is one, gets the Nyquist-rate samples.
+    """
     period = capture.nominal.period
-    length = max(BLOCK // period, least)
-    with unoptimized(capture.length * period <= _BRIEF), options.waiting("compiling and reading"):
+    length = max(BLOCK // period, nperseg)
+    small = capture.length * period <= _SMALL_RECORD
+    with unoptimized(small), options.waiting("compiling and reading"):
         states = [stream.init(complex if capture.is_complex else float) for stream in streams]
         for blocks in capture.blocks(length):
             # The last block is padded like the others, so that one program serves any file.
-            each: Any = zip(streams, states, blocks, (length, length * period), strict=False)
-            states = [stream.update_padded(*fed) for stream, *fed in each]
+            updates: Any = zip(streams, states, blocks, (length, length * period), strict=False)
+            states = [stream.update_padded(*arguments) for stream, *arguments in updates]
     return states
 
 
 @contextmanager
 def _solving(nperseg: int, period: int, samples: int = 0) -> Iterator[None]:
-    small = nperseg * period**2 <= _FEW and samples <= _BRIEF
+    """Show that the solver is running, and compile it unoptimised if the problem is small."""
+    small = nperseg * period**2 <= _SMALL_SYSTEM and samples <= _SMALL_RECORD
     with unoptimized(small), options.waiting("compiling and solving"):
         yield

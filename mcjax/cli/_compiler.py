@@ -12,7 +12,7 @@ from mcjax._support.devices import default_device
 
 @contextmanager
 def configured(**settings: Any) -> Iterator[None]:
-    """JAX's settings for a while, so that a program that calls `main` keeps its own."""
+    """Change JAX's settings within the block only, so that a caller of `main` keeps its own."""
     before = {name: jax.config.values[name] for name in settings}
     try:
         for name, value in settings.items():
@@ -24,9 +24,9 @@ def configured(**settings: Any) -> Iterator[None]:
 
 
 def unoptimized(wanted: bool) -> AbstractContextManager[None]:
-    """For a small job on a CPU, where optimising a program takes longer than running it."""
-    hasty = wanted and default_device().platform == "cpu"
-    return configured(**{"jax_disable_most_optimizations": True} if hasty else {})
+    """Skip XLA's optimisations if `wanted`: on a CPU they take longer than a small job runs."""
+    skip = wanted and default_device().platform == "cpu"
+    return configured(**{"jax_disable_most_optimizations": True} if skip else {})
 
 
 def use_every_core() -> None:
@@ -39,7 +39,11 @@ def use_every_core() -> None:
 
 
 def use_quick_generator() -> None:
-    """XLA's older code generator, while it lasts, is three times as quick when it is hasty."""
+    """Use XLA's older CPU code generator, in the versions of JAX that have it.
+
+    It compiles unoptimised programs three times as fast.
+    """
     if jax.__version_info__ < (0, 11):
-        mine = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ["XLA_FLAGS"] = f"{mine} {os.environ.get('XLA_FLAGS', '')}"  # the later wins
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        # The user's flags go last, where they override these.
+        os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"

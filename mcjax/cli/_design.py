@@ -19,7 +19,7 @@ from mcjax.hardware import Board
 from mcjax.io import save_pattern
 from mcjax.pattern import Pattern
 
-_DRAWS = 2000
+_DRAWS = 2000  # random patterns that a design is compared with
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,11 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out], args.plot, args.spectrum or ())
     key, (period, channels) = options.key(args), options.size(args)
-    scene, limits = _goal(args), _limits(args)
+    objective, constraints = _objective(args), _constraints(args)
     search: Callable[..., Design | TimingDesign]
     if not args.minimal:
         search = optimize_timing if args.off_grid else optimize_pattern
-        search = partial(search, key, period, channels, **scene, **limits)
+        search = partial(search, key, period, channels, **objective, **constraints)
     elif args.channels is None and not args.required + args.forbidden and args.spacing == 1:
         search = partial(minimal_pattern, key, period)
     else:
@@ -66,16 +66,16 @@ def run(args: argparse.Namespace) -> None:
         board, notes["bound"] = design.pattern, design.bound
         _report_offsets(design, args)
     if design.comparison is not None:
-        _compare(design.comparison, design.solver, scene.get("weights") == "relative")
+        _report_comparison(design.comparison, design.solver, objective.get("weights") == "relative")
     if args.out is not None:
-        save_pattern(args.out, board, **notes, seed=args.seed, **limits)
+        save_pattern(args.out, board, **notes, seed=args.seed, **constraints)
         print(f"wrote {args.out}")
     if args.plot is not None:
         _draw(args.plot, design, board)
-        print(f"wrote {args.plot}")
 
 
-def _goal(args: argparse.Namespace) -> dict[str, Any]:
+def _objective(args: argparse.Namespace) -> dict[str, Any]:
+    """The search's keyword arguments that say what to minimise: the scene and the solver."""
     signals = _scene.signals(args)
     if args.minimal and (signals or args.solver or args.off_grid):
         raise ValueError("--minimal takes no scene, --solver or --off-grid")
@@ -86,69 +86,66 @@ def _goal(args: argparse.Namespace) -> dict[str, Any]:
     return {"signal": signals, "weights": weights, "solver": solver, "worst": args.worst}
 
 
-def _limits(args: argparse.Namespace) -> dict[str, Any]:
-    clock = {name: vars(args)[name] for name in ("gap", "step", "fixed", "skew", "length")}
-    clock = {name: value for name, value in clock.items() if value is not None}
+def _constraints(args: argparse.Namespace) -> dict[str, Any]:
+    """The search's keyword arguments that restrict the offsets, or the times off the grid."""
+    timing = options.given(args, "gap", "step", "fixed", "skew", "length")
     if not args.off_grid:
-        if clock:
-            raise ValueError(f"--{next(iter(clock))} is for times off the grid: add --off-grid")
+        if timing:
+            raise ValueError(f"--{next(iter(timing))} is for times off the grid: add --off-grid")
         return {"required": args.required, "forbidden": args.forbidden, "spacing": args.spacing}
     if args.required or args.forbidden or args.spacing != 1:
         raise ValueError(
             "--off-grid takes --fixed and --gap, in place of --required, --forbidden and --spacing"
         )
-    return clock
+    return timing
 
 
 def _report_offsets(design: Design, args: argparse.Namespace) -> None:
     pattern, bound = design.pattern, float(design.bound or 0)
     fewest = f", {'proven' if design.proven else 'not proven'} least" if args.minimal else ""
-    options.report(
-        sampler=f"period {pattern.period}, {pattern.channels} channels{fewest}",
-        offsets=",".join(map(str, pattern.offsets.tolist())),
-    )
+    options.report(sampler=f"period {pattern.period}, {pattern.channels} channels{fewest}")
+    options.report(offsets=",".join(map(str, pattern.offsets.tolist())))
     if design.comparison is None:
-        options.report(
-            cost=f"{design.cost:.5g}, {max(design.cost / bound - 1, 0) if bound else 0:.2%} above "
-            f"the bound of {bound:.5g}",
-            random=_against_random(pattern, args.seed),
-        )
+        excess = max(design.cost / bound - 1, 0) if bound else 0
+        options.report(cost=f"{design.cost:.5g}, {excess:.2%} above the bound of {bound:.5g}")
+        options.report(random=_against_random(pattern, args.seed))
 
 
 def _report_times(design: TimingDesign) -> None:
     board = design.hardware
-    options.report(
-        sampler=f"period {board.period}, {board.channels} channels, off the grid",
-        times=",".join(f"{time:.6g}" for time in np.asarray(board.times)),
-    )
+    options.report(sampler=f"period {board.period}, {board.channels} channels, off the grid")
+    options.report(times=",".join(f"{time:.6g}" for time in np.asarray(board.times)))
     if design.cost_without_gap is not None:
         options.report(gap=f"multiplies the cost by {design.cost / design.cost_without_gap:.3g}")
 
 
-def _compare(found: Comparison, solver: str | None, relative: bool) -> None:
-    boards = f", on {found.fresh_boards} fresh boards" if found.fresh_boards else ""
+def _report_comparison(comparison: Comparison, solver: str | None, relative: bool) -> None:
+    """Print the design's cost on its scene, and that of a design for white noise."""
+    boards = f", on {comparison.fresh_boards} fresh boards" if comparison.fresh_boards else ""
     kind = "relative squared error" if relative else "squared error"
-    options.report(cost=f"{found.cost:.5g} for solver {solver}: length × mean {kind}{boards}")
-    if found.white is not None:
+    options.report(cost=f"{comparison.cost:.5g} for solver {solver}: length × mean {kind}{boards}")
+    if comparison.white is not None:
         options.report(
-            white=f"a design for white noise costs {found.white_cost:.5g} here, which is "
-            f"{found.white_cost / found.cost:.3g} times as much"
+            white=f"a design for white noise costs {comparison.white_cost:.5g} here, which is "
+            f"{comparison.white_cost / comparison.cost:.3g} times as much"
         )
 
 
 def _draw(path: Path, design: Design | TimingDesign, board: Board) -> None:
-    if (found := design.comparison) is None:
+    """Plot the lags and the search's progress or, for a scene, the times and the errors."""
+    if (comparison := design.comparison) is None:
         with options.drawing(path, panels=2, width=11) as (left, right):
             board.plot(left)
             design.plot(right)
         return
-    rows: Any = {} if found.white is None else {"white-noise design": found.white}
+    rows: Any = {} if comparison.white is None else {"white-noise design": comparison.white}
     with options.drawing(path, width=10, nrows=2, height_ratios=(1, 4)) as (above, below):
         plot.times(rows | {"this design": board}, above)
-        found.plot(below)
+        comparison.plot(below)
 
 
 def _against_random(pattern: Pattern, seed: int) -> str:
+    """A sentence that compares the pattern's variance with that of random ones of its size."""
     generator, size = np.random.default_rng(seed), (pattern.period, pattern.channels)
     draws = (Pattern(size[0], generator.choice(*size, replace=False)) for _ in range(_DRAWS))
     usable = [cost for draw in draws if np.isfinite(cost := draw.cost)]

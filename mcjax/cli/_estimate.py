@@ -17,12 +17,11 @@ from mcjax.cli._capture import EstimatorSettings, calibrate_capture, estimate_ca
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
 from mcjax.estimate import Spectrum, usual_nperseg
-from mcjax.hardware import Hardware
 from mcjax.io import Recording, save_table
 from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
 
-MAX_BINS, MAX_ENTRIES = 2**18, 2**24
+MAX_BINS, MAX_ENTRIES = 2**18, 2**24  # of the spectrum, and of the channels' covariance matrices
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,16 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the estimator").add_argument
     add("--solver", choices=SOLVERS, default="ml", help="(default: ml)")
     add("--smoothing", type=float, default=1.0, help="of ml; 0 for none (default: 1)")
-    add(
-        "--nperseg", type=options.count, help="bins a segment (default: up to 16, as length allows)"
-    )
+    about_nperseg = "bins a segment (default: up to 16, as length allows)"
+    add("--nperseg", type=options.count, help=about_nperseg)
     add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
     add("--window", default="hann", help="SciPy's name for it (default: hann)")
-    add(
-        "--delay",
-        type=options.delay,
-        help="ideal, sinc:TAPS or lagrange:TAPS, for one bin a segment",
-    )
+    add("--delay", type=options.delay, help=f"{options.DELAYS}, for one bin a segment")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
     _waveform.add_arguments(parser)
     options.add_plot(parser, "estimate")
@@ -60,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     center = _source.center_of(args, recording)
 
     length = recording.samples // (1 if args.cosets else period)
-    method = _method(args, recording, length, period, channels)
+    method = _choose_estimator(args, recording, length, period, channels)
     capture = source.capture(args)
     band = _waveform.band_of(args, capture, fs, center)
     fit = calibrate_capture(capture) if args.calibrate else None
@@ -69,14 +63,13 @@ def run(args: argparse.Namespace) -> None:
 
     _summarize(args, capture, fit, fs, center, spectrum, reference)
     if args.out is not None:
-        settings = {"mcjax": __version__, "file": args.file.name, **_source.reading(args), "fs": fs}
+        reading = options.values(args, *_source.READING_FLAGS)
+        settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": fs}
         settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
-        settings |= {
-            name: vars(args)[name] for name in ("solver", "smoothing", "window", "precision")
-        }
+        settings |= options.values(args, "solver", "smoothing", "window", "precision")
         settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": length}
-        if isinstance(pattern, Hardware):
-            settings |= {"board": board_fields(pattern), "calibrated": args.calibrate}
+        if flaws := board_fields(pattern):
+            settings |= {"board": flaws, "calibrated": args.calibrate}
         settings["input_format"] = settings.pop("format")
         save_table(args.out, _columns(spectrum, reference, center), settings)
         print(f"wrote {args.out}")
@@ -84,22 +77,24 @@ def run(args: argparse.Namespace) -> None:
         names = {"label": f"{channels} of every {period} samples", "reference_label": "all samples"}
         with options.drawing(args.plot, width=9) as ax:
             spectrum.plot(ax, reference=reference, center=center, title=args.file.name, **names)
-        print(f"wrote {args.plot}")
     if args.waveform is not None:
-        if not is_smoothed(method.solver):  # a density of zero or less would pass for a certainty
+        # The Wiener filter would take a density of zero or less as certain silence, and only the
+        # smoothed likelihood keeps every bin positive.
+        if not is_smoothed(method.solver):
             method = method._replace(delay=Ideal(), solver=ML(smoothing=1))
             spectrum, _ = estimate_capture(capture, pattern, fs, method)
         _waveform.write(args.waveform, capture, pattern, spectrum, fs, center, band)
 
 
-def _method(
+def _choose_estimator(
     args: argparse.Namespace, recording: Recording, length: int, period: int, channels: int
 ) -> EstimatorSettings:
+    """The estimator that the flags ask for, checked against `length`, the samples a channel."""
     if length < channels:
-        cure = "a longer capture" if args.cosets else "a smaller --period"
+        remedy = "a longer capture" if args.cosets else "a smaller --period"
         raise ValueError(
             f"the record is too short for the pattern: {recording.samples:,} samples give "
-            f"{length} a channel, and {channels} channels need at least {channels}. Use {cure}"
+            f"{length} a channel, and {channels} channels need at least {channels}. Use {remedy}"
         )
     most = min(MAX_BINS // period, MAX_ENTRIES // channels**2, length)
     nperseg = args.nperseg
@@ -120,6 +115,7 @@ def _summarize(
     spectrum: Spectrum,
     reference: np.ndarray | None,
 ) -> None:
+    """Print the report. `reference` is the full-rate spectrum, if the file gives one."""
     freqs, psd = map(np.asarray, spectrum)
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
@@ -127,34 +123,31 @@ def _summarize(
     _source.describe(args, capture, f", Nyquist rate {fs:,.10g} Hz")
     if fit is not None:
         options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
-    options.report(
-        spectrum=f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}; "
-        f"peak {height} at {center + freqs[peak]:,.10g} Hz",
-    )
+    bins = f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}"
+    options.report(spectrum=f"{bins}; peak {height} at {center + freqs[peak]:,.10g} Hz")
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
     if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
-        options.report(limits=_limits(limited, center + freqs.astype(float)))
+        options.report(limits=_describe_upper_limits(limited, center + freqs.astype(float)))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
         close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
-        options.report(error=f"{error:.1%} (relative L2) from the full-rate spectrum; "
-        f"{close:.0%} of bins within 3 dB")  # fmt: skip
+        distance = f"{error:.1%} (relative L2) from the full-rate spectrum"
+        options.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
 
 
-def _limits(limited: np.ndarray, freqs: np.ndarray) -> str:
-    """How many bins are only upper limits, and their longest runs."""
+def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray) -> str:
+    """Say how many bins are only upper limits, and where their three longest runs lie."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
     ends = [[float(f"{freqs[index]:.7g}") for index in (a, b - 1)] for a, b in longest]
     where = ", ".join(f"{low:,.12g} to {high:,.12g}" for low, high in ends)
-    return (
-        f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where} Hz"
-        f"{' and elsewhere' if len(runs) > 3 else ''}"
-    )
+    where += " Hz and elsewhere" if len(runs) > 3 else " Hz"
+    return f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where}"
 
 
 def _columns(spectrum: Spectrum, reference: np.ndarray | None, center: float) -> dict[str, Any]:
+    """The table that --out saves."""
     columns = {"frequency": np.asarray(spectrum.freqs, float) + center, "psd": spectrum.psd}
     if spectrum.stderr is not None:
         lower, upper = spectrum.interval()

@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""What the commands share: parsers of flag values, common flags, and their output."""
 
 import argparse
 import sys
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from mcjax._support.checks import check_int
 from mcjax._support.extras import require
@@ -21,6 +20,9 @@ from mcjax.io._pattern import load_with_notes
 from mcjax.pattern import Pattern, fewest_channels
 
 MAX_PERIOD, MAX_CHANNELS = 2048, 512
+DELAYS = "ideal, sinc:TAPS or lagrange:TAPS"  # for help texts
+
+# argparse quotes the names of the parsers below in its errors, as in "invalid count value".
 
 
 def count(text: str) -> int:
@@ -41,6 +43,7 @@ def _words(text: str) -> list[str]:
 
 
 def rate(text: str) -> float:
+    """A positive number of hertz, which may be written as 2.4M."""
     try:
         return parse_rate(text)
     except ValueError as error:
@@ -48,7 +51,7 @@ def rate(text: str) -> float:
 
 
 def frequency(text: str) -> float:
-    """A rate, but of any sign."""
+    """Like `rate`, but it may also be zero or negative."""
     size = text.strip().removeprefix("-")
     value = 0.0 if size and not size.strip("0.") else rate(size)
     return -value if text.strip().startswith("-") else value
@@ -64,44 +67,42 @@ def delay(text: str) -> Delay:
 
 
 def add_common(parser: argparse.ArgumentParser, precision: str) -> None:
-    parser.add_argument("--seed", type=count, default=0, help="the random seed (default: 0)")
-    parser.add_argument(
-        "--precision",
-        choices=("float32", "float64"),
-        default=precision,
-        help="the arithmetic (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--no-cache", action="store_true", help="neither use nor keep compiled programs"
-    )
+    add = parser.add_argument
+    add("--seed", type=count, default=0, help="the random seed (default: 0)")
+    about_precision = "the arithmetic (default: %(default)s)"
+    add("--precision", choices=("float32", "float64"), default=precision, help=about_precision)
+    add("--no-cache", action="store_true", help="neither use nor keep compiled programs")
 
 
 def add_plot(parser: argparse.ArgumentParser, name: str) -> None:
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        type=Path,
-        const=Path(f"mcjax-{name}.png"),
-        metavar="FILE",
-        help="draw the result to a .png, .pdf or .svg (default: %(const)s)",
-    )
+    about = "draw the result to a .png, .pdf or .svg (default: %(const)s)"
+    default = Path(f"mcjax-{name}.png")
+    parser.add_argument("--plot", nargs="?", type=Path, const=default, metavar="FILE", help=about)
 
 
 def add_size(parser: Any, period: int) -> None:
-    parser.add_argument(
-        "--period", type=count, help=f"Nyquist samples a period, L (default: {period})"
-    )
-    parser.add_argument("--channels", type=count, help="channels, q (default: about L/4)")
+    add = parser.add_argument
+    add("--period", type=count, help=f"Nyquist samples a period, L (default: {period})")
+    add("--channels", type=count, help="channels, q (default: about L/4)")
     parser.set_defaults(default_period=period)
 
 
 def add_pattern(parser: argparse.ArgumentParser, period: int) -> None:
     group = parser.add_argument_group("the sampler")
     add_size(group, period)
-    group.add_argument("--offsets", type=integers, help="your own, such as 0,1,3,9, with --period")
-    group.add_argument(
-        "--pattern", type=Path, metavar="FILE", help="a file from mcjax design or mcjax calibrate"
-    )
+    add = group.add_argument
+    add("--offsets", type=integers, help="your own, such as 0,1,3,9, with --period")
+    add("--pattern", type=Path, metavar="FILE", help="a file from mcjax design or mcjax calibrate")
+
+
+def values(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The values of these flags, by name."""
+    return {name: vars(args)[name] for name in names}
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Like `values`, but only of the flags that the user gave."""
+    return {name: value for name in names if (value := vars(args)[name]) is not None}
 
 
 def seed(args: argparse.Namespace) -> int:
@@ -113,10 +114,11 @@ def key(args: argparse.Namespace) -> jax.Array:
 
 
 def size(args: argparse.Namespace) -> tuple[int, int]:
+    """The period and the number of channels, from the flags or by default."""
     period = args.default_period if args.period is None else args.period
     check_int("--period", period, most=MAX_PERIOD)
-    usual = min(max(period // 4, fewest_channels(period) + 1), period)
-    channels = usual if args.channels is None else args.channels
+    default = min(max(period // 4, fewest_channels(period) + 1), period)
+    channels = default if args.channels is None else args.channels
     return period, check_int("--channels", channels, most=min(period, MAX_CHANNELS))
 
 
@@ -146,7 +148,7 @@ def check_outputs(
     taken = [Path(path) for path in inputs if path is not None]
     for path in filter(None, [*outputs, plot]):
         check_writable(path)
-        if any(_same(path, other) for other in taken):
+        if any(_same_file(path, other) for other in taken):
             raise ValueError(f"will not write over {path}, which this command uses: choose another")
         taken.append(path)
     if plot is not None:
@@ -155,33 +157,36 @@ def check_outputs(
             raise ValueError(f"--plot must end in .png, .pdf or .svg, not {plot}")
 
 
-def _same(a: Path, b: Path) -> bool:
+def _same_file(a: Path, b: Path) -> bool:
     return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
 
 
 @contextmanager
-def drawing(path: Path, panels: int = 1, width: float = 8, **layout: Any) -> Iterator[Any]:
-    """Axes that are saved to `path` once drawn. They are side by side unless `layout` says."""
+def drawing(
+    path: Path, panels: int = 1, width: float = 8, quiet: bool = False, **layout: Any
+) -> Iterator[Any]:
+    """Yield axes to draw on, then save the figure to `path` and, unless `quiet`, say so.
+
+    The panels are side by side, unless `layout` gives `subplots` other arguments.
+    """
     canvas = require("matplotlib.figure", "plot").Figure((width, 5), layout="constrained")
     yield canvas.subplots(**{"ncols": panels} | layout)
     with replacing(path) as scratch:
         canvas.savefig(scratch, dpi=200)
+    if not quiet:
+        print(f"wrote {path}")
 
 
 def report(**rows: str) -> None:
+    """Print a line of the report for each keyword: its name, then its text."""
     for name, text in rows.items():
         print(f"{name:<11}{text}")
 
 
 def waiting(reason: str) -> AbstractContextManager[Any]:
     """Say on a terminal what the wait is for, until it is over."""
-    size = {"ncols": 80, "nrows": 24}  # tqdm shows nothing on a terminal that states none
+    size = {"ncols": 80, "nrows": 24}  # tqdm shows nothing if a terminal reports no size
     return progress_bar(1, "", is_interactive(), bar_format=f"{reason}...", leave=False, **size)
-
-
-def aside(text: str) -> None:
-    """A line on standard error, clear of any progress bar."""
-    tqdm.write(text, sys.stderr)
 
 
 def is_interactive() -> bool:

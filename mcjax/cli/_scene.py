@@ -1,4 +1,4 @@
-"""The scene that `design` is for, as the flags name it."""
+"""The flags of `mcjax design` that describe the scene: the signals to design a sampler for."""
 
 import argparse
 from pathlib import Path
@@ -12,32 +12,20 @@ from mcjax.signals import Bands, Signal, White
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the scene (default: white noise)").add_argument
-    add(
-        "--band",
-        type=_band,
-        action="append",
-        metavar="LOW:HIGH:DB",
-        help="a band so many dB over the floor, such as --band=-0.3:-0.2:40; may be repeated",
-    )
+    about = "a band so many dB over the floor, such as --band=-0.3:-0.2:40; may be repeated"
+    add("--band", type=_band, action="append", metavar="LOW:HIGH:DB", help=about)
     add("--fs", type=options.rate, help="the Nyquist rate, for bands in Hz from the centre")
     add("--real", action="store_true", help="the signal is real, and the bands are mirrored")
-    add(
-        "--spectrum",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="one saved by mcjax estimate --out; repeat it for a family of scenes",
-    )
+    about = "one saved by mcjax estimate --out; repeat it for a family of scenes"
+    add("--spectrum", type=Path, action="append", metavar="FILE", help=about)
     add("--solver", choices=("ls", "ml"), help="the one to design for (default: ml for a scene)")
-    add(
-        "--weights",
-        choices=("relative", "equal"),
-        help="count each segment's error against its own density, or not (default: relative)",
-    )
+    about = "count each segment's error against its own density, or not (default: relative)"
+    add("--weights", choices=("relative", "equal"), help=about)
     add("--worst", action="store_true", help="design for the worst of the scenes, not their mean")
 
 
 def _band(text: str) -> tuple[float, float, float]:
+    """Parse LOW:HIGH:DB into the band's edges and its density relative to the noise floor."""
     if text.count(":") != 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH:DB, such as 0.1:0.13:30")
     *edges, decibels = text.split(":")
@@ -48,6 +36,7 @@ def _band(text: str) -> tuple[float, float, float]:
 
 
 def signals(args: argparse.Namespace) -> list[Signal]:
+    """A signal model for each scene that the flags describe. The list is empty if none is."""
     if args.band and args.spectrum:
         raise ValueError("give the scene as --band or as --spectrum, not both")
     if not args.band:
@@ -61,11 +50,14 @@ def signals(args: argparse.Namespace) -> list[Signal]:
 
 
 def _saved(path: Path) -> Signal:
-    """In units of its median. It is real if it is symmetric."""
+    """A signal model with the spectrum saved in `path`, scaled to a median density of 1.
+
+    The signal is taken to be real if the spectrum is symmetric.
+    """
     columns, _ = load_table(path)
     if not {"frequency", "psd"} <= set(columns):
         raise ValueError(f"{path} holds no spectrum: name a file from mcjax estimate --out")
-    # What was not seen above its own error may still be as high as that.
+    # A density that is estimated below its standard error may be as high as that error.
     psd = np.fmax(columns["psd"], columns.get("stderr", 0))
     if not np.isfinite(psd).all() or not psd.min() > 0:
         raise ValueError(

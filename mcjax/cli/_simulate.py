@@ -37,16 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fs", type=options.rate, default=1.0, help="the Nyquist rate (default: 1)")
     add("--length", type=options.count, help="samples a channel (default: 100,000 / L)")
     add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
-    add(
-        "--delay",
-        type=options.delay,
-        help="ideal, sinc:TAPS or lagrange:TAPS (default: lagrange:8)",
-    )
+    add("--delay", type=options.delay, help=f"{options.DELAYS} (default: lagrange:8)")
     add("--solver", choices=SOLVERS, default="classic", help="(default: classic)")
     add("--engine", choices=("samples", "wishart"), default="samples", help="(default: samples)")
-    add(
-        "--checkpoint", type=Path, metavar="FILE", help="save here on the way, and resume from here"
-    )
+    about_checkpoint = "save here on the way, and resume from here"
+    add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
     _add_impairments(parser)
     add("--out", type=Path, metavar="FILE", help="save the study as .npz")
     options.add_plot(parser, "simulate")
@@ -73,17 +68,15 @@ def _add_impairments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _impaired(
+def _apply_impairments(
     args: argparse.Namespace, given: Board, key: jax.Array
 ) -> tuple[Board | Tolerances, Board]:
-    """The sampler, and what the estimator takes it for."""
-    fixed = {name: vars(args)[name] for name in ("noise", "jitter", "bits", "full_scale")}
-    fixed = {name: value for name, value in fixed.items() if value is not None}
-    spreads = (args.gain_error, args.skew, args.dc, args.phase_error)
+    """Return the sampler with the flags' impairments, and the one that the estimator assumes."""
+    fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
     board: Any = as_hardware(given).replace(**fixed) if fixed else given
     if args.full_scale is not None and board.bits is None:
         raise ValueError("--full-scale needs --bits")
-    if any(spread is not None for spread in spreads):
+    if options.given(args, "gain_error", "skew", "dc", "phase_error"):
         dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)
         board = Tolerances(board, args.gain_error or 0.0, args.skew or 0.0, dc, args.phase_error)
         board = board if args.fresh_boards else board.draw(key)
@@ -91,9 +84,8 @@ def _impaired(
         raise ValueError("--fresh-boards needs --gain-error, --phase-error, --skew or --dc")
     if args.assume == "actual" and args.fresh_boards:
         raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
-    return board, {"given": given, "actual": board, "perfect": as_hardware(given).pattern}[
-        args.assume
-    ]
+    assumptions = {"given": given, "actual": board, "perfect": as_hardware(given).pattern}
+    return board, assumptions[args.assume]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -102,24 +94,24 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
     pattern_key, key = jax.random.split(options.key(args))
     pattern = options.given_pattern(args)[0] or random_pattern(pattern_key, *options.size(args))
-    board, assume = _impaired(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
+    board, assume = _apply_impairments(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
     estimator, trials = (args.fs, delay, args.solver), check_int("--trials", args.trials, least=2)
     checkpoint = args.checkpoint and Checkpoint(args.checkpoint)
 
-    with _compiling() as spans, options.waiting("compiling, then simulating"):
+    with _compile_spans() as spans, options.waiting("compiling, then simulating"):
         start = time.time()
         study = simulate(
             key, signal, board, length, trials, *estimator, assume=assume,
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
-        seconds, compiling = time.time() - start, _covered(spans)
+        seconds, compiling = time.time() - start, _union_length(spans)
     resumed = checkpoint.resumed if checkpoint else 0
-    nominal, scatter = split_tolerances(board)
-    exact, lacking = None, _without_theory(resolve(nominal), scatter, args.solver)
-    if not lacking:
+    nominal, tolerances = split_tolerances(board)
+    exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, args.solver)
+    if not obstacle:
         with options.waiting("working out the theory"):
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
@@ -134,9 +126,9 @@ def run(args: argparse.Namespace) -> None:
     if not isinstance(board, Pattern):
         flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
         options.report(board=f"{flaws}; the estimator assumes the {args.assume} one")
-    _compare(jax.device_get(study), jax.device_get(exact))
-    if lacking:
-        print(f"\nThere is no exact theory for {lacking}.")
+    _print_comparison(jax.device_get(study), jax.device_get(exact))
+    if obstacle:
+        print(f"\nThere is no exact theory for {obstacle}.")
     if args.out is not None:
         save_study(args.out, study)
     if args.plot is not None:
@@ -144,36 +136,31 @@ def run(args: argparse.Namespace) -> None:
             for ax, quantity in zip(axes, ("bias", "variance"), strict=True):
                 for result in filter(None, (study, exact)):
                     plot.moments(result, ax, quantity=quantity)
-        print(f"wrote {args.plot}")
 
 
-def _without_theory(board: FrontEnd, scatter: Tolerances | None, solver: str) -> str | None:
+def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: str) -> str | None:
+    """What rules out exact moments, in words for the user, or None if nothing does."""
     if not SOLVERS[solver].is_linear:
         return "this solver"
-    if scatter is not None:
+    if tolerances is not None:
         return "a new board in each trial"
     return "jitter or bits" if board.flaws & {"jitter", "bits"} else None
 
 
-def _compare(study: Study, exact: Moments | None) -> None:
-    """A few segments in full, then the agreement of all."""
+def _print_comparison(study: Study, exact: Moments | None) -> None:
+    """Print measured and predicted moments for a few segments, then how well all agree."""
     unknown = np.full_like(study.mean, np.nan)
     quantities = {
         "bias": (study.bias, study.mean_stderr, exact.bias if exact else unknown),
         "variance": (study.variance, study.variance_stderr, exact.variance if exact else unknown),
     }
-    print(
-        f"\n{'frequency':>10}"
-        + "".join(f"{'measured ' + name:>25}{'predicted':>12}" for name in quantities)
-    )
+    titles = "".join(f"{'measured ' + name:>25}{'predicted':>12}" for name in quantities)
+    print(f"\n{'frequency':>10}{titles}")
     for row in np.unique(np.linspace(0, len(study.freqs) - 1, 7).astype(int)):
-        cells = (
-            f"{f'{value[row]:.3e} ± {stderr[row]:.1e}':>25}{predicted[row]:>12.3e}".replace(
-                "nan", "  -"
-            )
-            for value, stderr, predicted in quantities.values()
-        )
-        print(f"{study.freqs[row]:>10.4g}" + "".join(cells))
+        cells = ""
+        for value, stderr, predicted in quantities.values():
+            cells += f"{value[row]:.3e} ± {stderr[row]:.1e}".rjust(25) + f"{predicted[row]:>12.3e}"
+        print(f"{study.freqs[row]:>10.4g}" + cells.replace("nan", "  -"))
     if exact is None:
         return
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -185,7 +172,7 @@ def _compare(study: Study, exact: Moments | None) -> None:
 
 
 @contextmanager
-def _compiling() -> Iterator[list[tuple[float, float]]]:
+def _compile_spans() -> Iterator[list[tuple[float, float]]]:
     """Collect the spans of time in which JAX traces or compiles."""
     spans: list[tuple[float, float]] = []
 
@@ -200,7 +187,8 @@ def _compiling() -> Iterator[list[tuple[float, float]]]:
         jax.monitoring.unregister_event_time_span_listener(listen)
 
 
-def _covered(spans: list[tuple[float, float]]) -> float:
+def _union_length(spans: list[tuple[float, float]]) -> float:
+    """The time that the spans cover. They nest, so overlaps count once."""
     total = reached = 0.0
     for start, end in sorted(spans):
         total, reached = total + max(end - max(start, reached), 0), max(reached, end)

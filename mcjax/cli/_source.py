@@ -1,4 +1,4 @@
-"""A recording and its sampler, as the flags name them, and the samples that come of the two."""
+"""The input of `estimate` and `calibrate`: a recording, and the sampler that goes with it."""
 
 import argparse
 from collections.abc import Iterator
@@ -19,17 +19,19 @@ from mcjax.hardware import Board, as_hardware
 from mcjax.io import Recording, open_recording
 from mcjax.pattern import Pattern
 
-_READING = ("format", "variable", "channel", "iq", "cosets", "layout", "bits", "zero")
-# The note on a board whose flaws are in a Nyquist-rate recording already
+# The flags that are passed on to `open_recording`
+READING_FLAGS = ("format", "variable", "channel", "iq", "cosets", "layout", "bits", "zero")
+# A note in a board's file. It says that the board was calibrated on a Nyquist-rate recording, as
+# from interleaved converters, so its flaws are in such recordings already and must not be added.
 INTERLEAVED = "interleaved"
-USUAL = Pattern(51, [2, 3, 7, 19, 21, 22, 27, 29, 30, 32, 36, 42])  # `searched`, from seed 0
+# The default pattern: what `searched` finds from seed 0, written out to save the search
+USUAL = Pattern(51, [2, 3, 7, 19, 21, 22, 27, 29, 30, 32, 36, 42])
 Block = Inexact[np.ndarray, "rows samples"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", type=Path, help="SigMF, WAV, raw IQ, .npy, .npz, .mat, HDF5 or text"
-    )
+    formats = "SigMF, WAV, raw IQ, .npy, .npz, .mat, HDF5 or text"
+    parser.add_argument("file", type=Path, help=formats)
     add = parser.add_argument_group("the recording").add_argument
     add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
     add("--center", type=options.frequency, help="the frequency tuned to (default: from the file)")
@@ -37,31 +39,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variable", help="which array, such as x or capture.x, or which SigMF capture")
     add("--channel", help="which channel or column, by index from 0 or by title")
     add("--iq", action="store_true", help="take two channels as I and Q")
-    add(
-        "--cosets",
-        type=options.count,
-        metavar="Q",
-        help="the file is Q channels of a multi-coset sampler",
-    )
+    about_cosets = "the file is Q channels of a multi-coset sampler"
+    add("--cosets", type=options.count, metavar="Q", help=about_cosets)
     add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
     add("--bits", type=options.count, help="in use in each stored integer, such as 12 of 16")
     add("--zero", type=float, help="the stored integer that means 0: 127.5 for an RTL-SDR")
     options.add_pattern(parser, period=USUAL.period)
 
 
-def reading(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: vars(args)[name] for name in _READING}
-
-
 class Capture(NamedTuple):
+    """A recording, seen as the output of a multi-coset sampler.
+
+    A file is of one of two kinds. With --cosets it holds the channels of a real sampler, which are
+    used as they are. Otherwise it holds one signal at the Nyquist rate, and `front_end` simulates
+    the sampler on it. The full-rate samples are then at hand to check the estimate against.
+    """
+
     recording: Recording
-    nominal: Board  # what the estimator is told
-    through: FrontEnd | None  # what samples a Nyquist-rate recording; None for a file of cosets
-    seed: int
+    nominal: Board  # the sampler that the estimator assumes
+    front_end: FrontEnd | None  # takes cosets from a Nyquist-rate recording; None for cosets
+    seed: int  # of the front end's noise and jitter
 
     @property
     def length(self) -> int:
-        return self.recording.samples // (1 if self.through is None else self.nominal.period)
+        """The number of samples in each coset."""
+        return self.recording.samples // (1 if self.front_end is None else self.nominal.period)
 
     @property
     def is_complex(self) -> bool:
@@ -71,77 +73,82 @@ class Capture(NamedTuple):
         return self.recording.read(start, stop)[0]
 
     def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
-        """`length` samples a channel at a time, each with the Nyquist-rate ones behind them."""
-        step = length * (1 if self.through is None else self.nominal.period)
-        with progress_bar(
-            self.recording.samples, "samples", options.is_interactive(), leave=False
-        ) as bar:
+        """Yield the cosets, `length` samples at a time, with their Nyquist-rate samples or None."""
+        step = length * (1 if self.front_end is None else self.nominal.period)
+        total = self.recording.samples
+        with progress_bar(total, "samples", options.is_interactive(), leave=False) as bar:
             for index, block in enumerate(self.recording.blocks(step)):
-                if self.through is None:
+                if self.front_end is None:
                     yield block, None
                 elif whole := block.shape[-1] // self.nominal.period * self.nominal.period:
                     x = block[:, :whole]
-                    yield sample_block(self.through, self._read, x[0], index * step, self.seed), x
+                    yield sample_block(self.front_end, self._read, x[0], index * step, self.seed), x
                 bar.update(block.shape[-1])
 
 
 class Input(NamedTuple):
-    """All that can be checked before a pattern is searched for."""
+    """An opened recording and the sampler's size, before any pattern is searched for.
+
+    The search is slow, so a command checks its other flags against this first, then calls
+    `capture`.
+    """
 
     recording: Recording
-    given: Board | None
+    given: Board | None  # from --pattern or --offsets
     period: int
     channels: int
-    recorded: bool  # whether the given board's flaws are in the recording already
+    flaws_in_recording: bool  # see INTERLEAVED
 
     def capture(self, args: argparse.Namespace) -> Capture:
-        seed, board = options.seed(args), self.given or _designed(args, self.period, self.channels)
-        through = resolve(as_hardware(board).pattern if self.recorded else board)
-        return Capture(self.recording, board, None if args.cosets else through, seed)
+        seed = options.seed(args)
+        board = self.given or _default_pattern(args, self.period, self.channels)
+        front_end = resolve(as_hardware(board).pattern if self.flaws_in_recording else board)
+        return Capture(self.recording, board, None if args.cosets else front_end, seed)
 
 
-def _designed(args: argparse.Namespace, period: int, channels: int) -> Pattern:
-    """The default sampler. It is searched for once, and then kept."""
+def _default_pattern(args: argparse.Namespace, period: int, channels: int) -> Pattern:
+    """The pattern to use when none is given. It is searched for once, and then cached."""
     if (args.seed, period, channels) == (0, USUAL.period, USUAL.channels):
         return USUAL
     name = f"pattern-{__version__}-{period}-{channels}-{args.seed}-{args.precision}"
-    if args.kept is not None:
+    if args.cache_folder is not None:
         with suppress(OSError):
-            return Pattern(period, options.integers((args.kept / name).read_text()))
+            return Pattern(period, options.integers((args.cache_folder / name).read_text()))
     with options.waiting("searching for a pattern"):
         pattern = searched(options.key(args), period, channels)
-    if args.kept is not None:
-        with suppress(OSError, ValueError), replacing(args.kept / name) as scratch:
+    if args.cache_folder is not None:
+        with suppress(OSError, ValueError), replacing(args.cache_folder / name) as scratch:
             scratch.write_text(str(pattern.offsets.tolist()))
     return pattern
 
 
 def searched(key: jax.Array, period: int, channels: int) -> Pattern:
+    """A good pattern for white noise, from a short search."""
     from mcjax._design.grid.optimize import optimize_pattern  # slow to import
 
     return optimize_pattern(key, period, channels, budget=0.3).pattern
 
 
 def open_source(args: argparse.Namespace, *outputs: Path) -> Input:
+    """Open the recording, and check the sampler's flags and that the outputs can be written."""
     pattern, notes = options.given_pattern(args)
     period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
     if args.cosets is not None and pattern is None:
         raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
     if args.cosets not in (None, channels):
         raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
-    recording = open_recording(args.file, fs=args.fs, **reading(args))
+    recording = open_recording(args.file, fs=args.fs, **options.values(args, *READING_FLAGS))
     inputs = [args.file, args.pattern, *recording.sources]
     options.check_outputs([args.out, *outputs], args.plot, inputs)
-    recorded = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
-    return Input(recording, pattern, period, channels, recorded)
+    flaws_in_recording = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
+    return Input(recording, pattern, period, channels, flaws_in_recording)
 
 
 def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:
-    """What was taken for the file's type, rate and centre, and on whose word."""
+    """Report lines for the file's sample type, rate and centre, and where each was stated."""
     origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
-    stored = (
-        f"{recording.sample_type}{' pairs' * recording.is_complex}; format from {origins['format']}"
-    )
+    pairs = " pairs" if recording.is_complex else ""
+    stored = f"{recording.sample_type}{pairs}; format from {origins['format']}"
     if "bits" in origins:
         stored += f", bits from {origins['bits']}"
     rows = {"stored as": stored + ("" if args.zero is None else f", zero at {args.zero:g}")}
@@ -154,23 +161,23 @@ def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str
 
 
 def center_of(args: argparse.Namespace, recording: Recording) -> float:
+    """The centre frequency in hertz: from --center, or else from the file, or else 0."""
     return (recording.center or 0.0) if args.center is None else args.center
 
 
 def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
+    """Print what was read and how it is sampled. `more` is added to the first line."""
     recording, pattern = capture.recording, capture.nominal
     kind = "complex" if recording.is_complex else "real"
-    held = f"{recording.samples:,} {kind} samples" + (
-        " a channel" if capture.through is None else ""
-    )
+    each = " a channel" if capture.front_end is None else ""
     named = f" ({', '.join(recording.names)})" if recording.names else ""
     options.report(
-        recording=f"{held}{named}{more}",
+        recording=f"{recording.samples:,} {kind} samples{each}{named}{more}",
         **_provenance(args, recording),
         sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
         f"{pattern.channels / pattern.period:.1%} of the samples",
     )
-    if capture.through is not None and capture.through.flaws:
+    if capture.front_end is not None and capture.front_end.flaws:
         options.report(board="its flaws are put into the samples, and then corrected for")
     elif resolve(pattern).flaws:
         options.report(board="its flaws are taken to be in the recording, and corrected for")

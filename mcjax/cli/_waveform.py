@@ -32,13 +32,14 @@ def _band(text: str) -> Band:
 
 
 def outputs(args: argparse.Namespace) -> tuple[Path, ...]:
+    """The files that --waveform will write, if it was given."""
     if args.waveform is None and args.band is not None:
         raise ValueError("--band chooses what --waveform writes: add --waveform out.sigmf-meta")
     return () if args.waveform is None else sigmf_pair(args.waveform)
 
 
 def band_of(args: argparse.Namespace, capture: Capture, fs: float, center: float) -> Band:
-    """--band is on the spectrum's own axis, which includes the centre frequency."""
+    """The edges of --band relative to the centre frequency. The flag gives absolute ones."""
     if args.band is None:
         return None
     band = args.band[0] - center, args.band[1] - center
@@ -58,12 +59,18 @@ def write(
     center: float,
     band: Band,
 ) -> None:
-    predicted, truth = np.nan, np.zeros(0)
+    """Rebuild the record, save it as SigMF, and report its error.
+
+    The error is predicted from the spectrum. It is also measured, if the recording has the
+    Nyquist-rate samples and the whole band is rebuilt.
+    """
+    predicted = np.nan
+    truth = np.zeros(0)  # Nyquist-rate samples that have been read, but not yet rebuilt
     energies = np.zeros(2)  # of the error, and of the recording
 
-    def read(least: int) -> Iterator[Channels]:
+    def read(min_length: int) -> Iterator[Channels]:
         nonlocal truth
-        for y, x in capture.blocks(max(BLOCK // pattern.period, least)):
+        for y, x in capture.blocks(max(BLOCK // pattern.period, min_length)):
             truth = truth if x is None or band is not None else np.append(truth, x)
             yield y
 
@@ -77,7 +84,7 @@ def write(
                 wanted, truth = np.split(truth, [len(samples)])
                 energies += np.linalg.norm([samples - wanted, wanted], axis=-1) ** 2
 
-    kept = f"{pattern.channels} of every {pattern.period}"
+    share = f"{pattern.channels} of every {pattern.period}"
     save_waveform(
         path,
         blocks(),
@@ -85,7 +92,7 @@ def write(
         fs=fs,
         center=center or None,
         recorder=f"mcjax {__version__}",
-        description=f"The Wiener estimate from {kept} samples",
+        description=f"The Wiener estimate from {share} samples",
     )
     measured = f", and {np.sqrt(energies[0] / energies[1]):.1%} measured" if energies[1] else ""
     options.report(
