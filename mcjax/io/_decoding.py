@@ -1,4 +1,4 @@
-"""Text and JSON, however an editor or an instrument encoded them."""
+"""Decoding text and JSON files, whichever encoding an editor or an instrument used."""
 
 import codecs
 import json
@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,16 +16,16 @@ _MARKS = {
 
 def decode(data: bytes) -> str:
     """Return the text in `data`, with Unix line ends."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:  # UTF-16 without a mark
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8":
-            raise ValueError(
-                f"the {encoding} text is cut short or damaged: save it again"
-            ) from None
+            message = f"the {encoding} text is cut short or damaged: save it again"
+            raise ValueError(message) from None
         # Code pages agree on digits, so a wrong guess can garble a title but not a number.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
@@ -34,6 +34,7 @@ def decode(data: bytes) -> str:
 
 
 def decode_json(data: bytes) -> Any:
+    """Parse JSON in any encoding. A repeated key is an error."""
     try:
         return json.loads(decode(data), object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:

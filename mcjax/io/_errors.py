@@ -1,4 +1,4 @@
-"""The wording of errors, which serves the command line and Python alike."""
+"""Helpers that word errors about files, for users of the command line and of Python alike."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ COPY_AGAIN = "copy or save it again"
 
 
 def option(name: str) -> str:
+    """Name an option for both kinds of user, as in "--fs (fs= in Python)"."""
     return f"--{name} ({name}={'True' if name == 'iq' else ''} in Python)"
 
 
@@ -22,7 +23,10 @@ def about(path: Path) -> Iterator[None]:
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
-    """Report a library's failure to parse. Damaged input makes parsers raise nearly anything."""
+    """Turn any failure to parse into a ValueError that says the file is damaged or not `kind`.
+
+    It catches broadly because damaged input makes other libraries' parsers raise nearly anything.
+    """
     try:
         yield
     except (MemoryError, PermissionError, FileNotFoundError):

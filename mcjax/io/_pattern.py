@@ -1,4 +1,4 @@
-"""Pattern and board files."""
+"""Saving and loading a `Pattern` or a `Hardware` as JSON."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from mcjax.io._decoding import decode_json
 from mcjax.io._errors import about
 from mcjax.pattern import Pattern
 
-# A board has a format of its own, since a reader of patterns ignores keys that it does not know.
+# Boards have their own format name: a reader of patterns would silently ignore their flaws.
 _PATTERN, _BOARD = "mcjax-pattern", "mcjax-hardware"
 _VERSION = 1
 _MOST_BYTES = 1 << 24  # far above any pattern, so that a recording named by mistake is not loaded
@@ -36,20 +36,15 @@ def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) 
         >>> mc.io.load_pattern("pattern.json")
         Pattern(period=7, offsets=[0, 1, 3])
     """
-    resolve(pattern)
-    flaws = board_fields(pattern) if isinstance(pattern, Hardware) else {}
-    fields = {
-        "format": _BOARD if flaws else _PATTERN,
-        "version": _VERSION,
-        "period": pattern.period,
-        "offsets": pattern.offsets,
-        **flaws,
-        "notes": notes,
-    }
+    resolve(pattern)  # refuses anything but a sampler
+    flaws = board_fields(pattern)
+    header: dict[str, Any] = {"format": _BOARD if flaws else _PATTERN, "version": _VERSION}
+    fields = header | {"period": pattern.period, "offsets": pattern.offsets, **flaws}
+    fields["notes"] = notes
     try:
         # One field a line: `indent` would give each offset a line of its own.
         lines = [
-            f'  "{key}": {json.dumps(value, default=_plain, allow_nan=False)}'
+            f'  "{key}": {json.dumps(value, default=_jsonable, allow_nan=False)}'
             for key, value in fields.items()
         ]
     except (TypeError, ValueError) as error:
@@ -77,6 +72,7 @@ def load_pattern(path: str | os.PathLike[str]) -> Any:
 
 
 def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
+    """The sampler in a file, and the notes that were saved with it."""
     path = Path(path)
     with about(path), path.open("rb") as file:
         data = file.read(_MOST_BYTES)
@@ -89,47 +85,45 @@ def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
                 f'not a pattern file, which is an object with "format": "{_PATTERN}" or "{_BOARD}"'
             )
         if (version := _whole_number(fields, "version")) != _VERSION:
-            cure = "upgrade mcjax" if version > _VERSION else "correct the version"
-            raise ValueError(f"this is version {version}, and mcjax reads {_VERSION}: {cure}")
+            remedy = "upgrade mcjax" if version > _VERSION else "correct the version"
+            raise ValueError(f"this is version {version}, and mcjax reads {_VERSION}: {remedy}")
         offsets = fields.get("offsets")
         if not isinstance(offsets, list) or not all(map(_is_whole, offsets)):
-            raise ValueError(_wrong(fields, "offsets", "a list of whole numbers"))
+            raise _field_error(fields, "offsets", "a list of whole numbers")
         pattern = Pattern(_whole_number(fields, "period"), offsets)
-        return _board(pattern, fields) if fields["format"] == _BOARD else pattern, fields.get(
-            "notes"
-        )
+        sampler = _board(pattern, fields) if fields["format"] == _BOARD else pattern
+        return sampler, fields.get("notes")
 
 
 def _board(pattern: Pattern, fields: dict[str, Any]) -> Hardware:
     # A misspelt flaw would otherwise leave the board perfect in that respect.
     known = ("format", "version", "period", "offsets", *PERFECT, "bits", "notes")
-    if strange := [key for key in fields if key not in known]:
-        raise ValueError(f"a board has no {strange[0]!r:.80}: its keys are {', '.join(known)}")
-    flaws = {name: _read(fields, name) for name in (*PERFECT, "bits") if name in fields}
+    if unknown := [key for key in fields if key not in known]:
+        raise ValueError(f"a board has no {unknown[0]!r:.80}: its keys are {', '.join(known)}")
+    flaws = {name: _read_flaw(fields, name) for name in (*PERFECT, "bits") if name in fields}
     return Hardware(pattern, **flaws)
 
 
-def board_fields(board: Hardware) -> dict[str, Any]:
-    """Its flaws, as JSON can hold them."""
+def board_fields(board: Board) -> dict[str, Any]:
+    """A `Hardware`'s flaws by name, in types that JSON can hold. A `Pattern` has none."""
+    if not isinstance(board, Hardware):
+        return {}
+    fields = {}
+    for name in PERFECT:
+        values = np.asarray(getattr(board, name))
+        parts = {"real": values.real.tolist(), "imag": values.imag.tolist()}
+        fields[name] = parts if np.iscomplexobj(values) else parts["real"]
+    return fields | {"bits": board.bits}
 
-    def written(values: np.ndarray) -> Any:
-        if np.iscomplexobj(values):
-            return {"real": values.real.tolist(), "imag": values.imag.tolist()}
-        return values.tolist()
 
-    return {name: written(np.asarray(getattr(board, name))) for name in PERFECT} | {
-        "bits": board.bits
-    }
+def _read_flaw(fields: dict[str, Any], key: str) -> Any:
+    """One field of a board's file, as a real or complex array. "bits" may be None."""
 
-
-def _read(fields: dict[str, Any], key: str) -> Any:
     def numbers(value: Any) -> np.ndarray:
-        if any(
-            type(x) not in (int, float) for x in (value if isinstance(value, list) else [value])
-        ):
-            raise ValueError(
-                _wrong(fields, key, 'a number, a list of them, or their "real" and "imag"')
-            )
+        items = value if isinstance(value, list) else [value]
+        if any(type(item) not in (int, float) for item in items):
+            wanted = 'a number, a list of them, or their "real" and "imag"'
+            raise _field_error(fields, key, wanted)
         return np.array(value, str).astype(float)  # a huge whole number would overflow
 
     value = fields[key]
@@ -140,7 +134,8 @@ def _read(fields: dict[str, Any], key: str) -> Any:
     return None if key == "bits" and value is None else numbers(value)
 
 
-def _plain(value: Any) -> Any:
+def _jsonable(value: Any) -> Any:
+    """An array as a list, or a path as text, for `json.dumps`."""
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return os.fspath(value)
@@ -152,10 +147,10 @@ def _is_whole(value: Any) -> bool:
 
 def _whole_number(fields: dict[str, Any], key: str) -> int:
     if not _is_whole(fields.get(key)):
-        raise ValueError(_wrong(fields, key, "a whole number"))
+        raise _field_error(fields, key, "a whole number")
     return int(fields[key])
 
 
-def _wrong(fields: dict[str, Any], key: str, wanted: str) -> str:
+def _field_error(fields: dict[str, Any], key: str, wanted: str) -> ValueError:
     found = f"not {json.dumps(fields[key]):.80}" if key in fields else "but is missing"
-    return f'"{key}" must be {wanted}, {found}'
+    return ValueError(f'"{key}" must be {wanted}, {found}')

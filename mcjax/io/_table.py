@@ -17,6 +17,7 @@ Columns = dict[str, Float[np.ndarray, "rows"]]
 
 
 def table_suffix(path: str | os.PathLike[str]) -> str:
+    """The path's suffix in lower case, which must be that of a table format."""
     if (suffix := Path(path).suffix.lower()) not in (".csv", ".json", ".npz"):
         raise ValueError(f"cannot tell what to write to {path}: end it in .csv, .json or .npz")
     return suffix
@@ -42,17 +43,15 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
-    if unreal := [name for name, column in columns.items() if np.iscomplexobj(column)]:
-        raise ValueError(f"a table holds real numbers: save each part of {unreal} as a column")
+    if names := [name for name, column in columns.items() if np.iscomplexobj(column)]:
+        raise ValueError(f"a table holds real numbers: save each part of {names} as a column")
     if suffix == ".npz" and (taken := sorted({"header", "file", "allow_pickle"} & set(columns))):
         raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
     rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
     values: np.ndarray = np.stack(rows)
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
-    if strange := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
-        raise ValueError(
-            f"names must start with a letter, or a spreadsheet may run them: {strange}"
-        )
+    if unsafe := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
+        raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
     with replacing(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as archive:
@@ -72,7 +71,10 @@ def save_table(
 
 
 def _one_cell(value: Any) -> str:
-    """JSON in which no text can start a new cell, which a spreadsheet might run as a formula."""
+    """JSON with the commas and semicolons in its strings escaped.
+
+    In a CSV file they would start a new cell, which a spreadsheet might run as a formula.
+    """
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_one_cell, value))}]"
     if isinstance(value, dict):
@@ -96,10 +98,10 @@ def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
         ({'psd': array([ 1., nan])}, {'fs': 700})
     """
     read = {".npz": read_archive, ".json": _read_json, ".csv": _read_csv}[table_suffix(path)]
-    return load(path, "a table that mcjax saved", (_FORMAT, _VERSION), read, _table)
+    return load(path, "a table that mcjax saved", (_FORMAT, _VERSION), read, _build_table)
 
 
-def _table(header: dict[str, Any], columns: dict[str, Any]) -> tuple[Columns, dict[str, Any]]:
+def _build_table(header: dict[str, Any], columns: dict[str, Any]) -> tuple[Columns, dict[str, Any]]:
     return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
 
 
@@ -109,6 +111,7 @@ def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
 
 
 def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header, from the leading "# name: value" lines, and the columns."""
     lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
     notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
     entries = [(name, json.loads(value)) for name, value in notes]

@@ -14,7 +14,7 @@ from mcjax._support.files import replacing
 
 
 def sigmf_pair(path: Path) -> tuple[Path, Path]:
-    """The metadata and the data, from the name of either."""
+    """The paths of the metadata file and the data file, given either."""
     require("sigmf", "io")
     if path.suffix not in (".sigmf-meta", ".sigmf-data"):
         raise ValueError(f"a waveform's name must end in .sigmf-meta, not {path}")
@@ -30,12 +30,11 @@ def save_waveform(
     center: float | None,
     **fields: Any,
 ) -> None:
-    """In 32-bit floats, which every tool reads. `fields` go under `core:` in the metadata."""
+    """Write the blocks as 32-bit floats, which every tool reads. `fields` go under `core:`."""
     kind, dtype = ("cf32_le", "<c8") if is_complex else ("rf32_le", "<f4")
     fields |= {"datatype": kind, "sample_rate": float(fs)}
-    recording = require("sigmf", "io").SigMFFile(
-        global_info={f"core:{name}": value for name, value in fields.items()}
-    )
+    core = {f"core:{name}": value for name, value in fields.items()}
+    recording = require("sigmf", "io").SigMFFile(global_info=core)
     recording.add_capture(0, {} if center is None else {"core:frequency": float(center)})
     try:
         recording.validate()

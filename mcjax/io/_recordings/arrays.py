@@ -17,7 +17,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 _RATE_NAMES = {"fs", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
 _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
-# Not dt or Ts, which are as often a solver's step or a symbol's length.
+# Names for the sample interval. Not dt or Ts, which as often mean a solver's step or a symbol time.
 _INTERVAL_NAMES = {"tinterval", "xincrement", "xspacing"} | {
     f"{start}{end}" for start in ("sample", "sampling") for end in ("interval", "period")
 }
@@ -28,7 +28,7 @@ def choose_array(
 ) -> str:
     """Return the name of the numeric array that holds the samples.
 
-    With `outer_first`, the fields of structs are taken for settings unless one is the longest.
+    With `outer_first`, the fields of structs are foreign for settings unless one is the longest.
     """
     sizes = {name: size for name, shape in shapes.items() if (size := math.prod(shape)) > 1}
     if not sizes:
@@ -37,7 +37,8 @@ def choose_array(
             "outside any cell, table, struct array or pickled object"
         )
     if request.variable is not None and request.variable not in sizes:
-        alike = [name for name in sizes if _steps(name) == _steps(request.variable.lstrip("/"))]
+        wanted = _path_parts(request.variable.lstrip("/"))
+        alike = [name for name in sizes if _path_parts(name) == wanted]
         if len(alike) == 1:
             return alike[0]
     outer = {name: size for name, size in sizes.items() if "." not in name}
@@ -49,20 +50,25 @@ def choose_array(
 def stated_frequencies(
     array: str, shapes: Mapping[str, Shape], load: Callable[[str], Any], request: ReadRequest
 ) -> dict[str, Any]:
-    """Return `fs` and `center`, from the scalars with their usual names nearest to `array`."""
-    home = _steps(array)
-    # The scalars of another array, or of the struct or group that holds it, are not this one's.
-    others = [_steps(name) for name, shape in shapes.items() if math.prod(shape) > 1]
-    taken = {group for steps in others for group in (steps, steps[:-1])} - {home[:-1]}
+    """The `fs` and `center` that the file states for `array`, as keywords for `Source`.
+
+    They come from scalars with conventional names, such as `fs` or `fc`. Scalars in the array's own
+    struct or group come first, then those further out. `load` reads a scalar by its name.
+    """
+    own = _path_parts(array)
+    # Scalars that belong to another array, or to its struct or group, do not describe this one.
+    others = [_path_parts(name) for name, shape in shapes.items() if math.prod(shape) > 1]
+    foreign = {group for parts in others for group in (parts, parts[:-1])} - {own[:-1]}
 
     def nearest(names: Collection[str]) -> list[Fact]:
-        found: dict[int, list[str]] = {}
+        """The scalars with one of these names that lie closest to the array."""
+        found: dict[int, list[str]] = {}  # by depth of the enclosing group; -1 if elsewhere
         for name, shape in shapes.items():
-            *group, word = _steps(name)
+            *group, word = _path_parts(name)
             if math.prod(shape) == 1 and re.sub("[_ ]", "", word.lower()) in names:
-                if home[: len(group)] == tuple(group):
+                if own[: len(group)] == tuple(group):
                     found.setdefault(len(group), []).append(name)
-                elif not any(tuple(group[: n + 1]) in taken for n in range(len(group))):
+                elif not any(tuple(group[: n + 1]) in foreign for n in range(len(group))):
                     found.setdefault(-1, []).append(name)
         depth = max(found, default=0)
         facts = [Fact(np.asarray(load(name)).item(), name) for name in found.get(depth, ())]
@@ -86,7 +92,8 @@ def stated_frequencies(
     }
 
 
-def _steps(name: str) -> tuple[str, ...]:
+def _path_parts(name: str) -> tuple[str, ...]:
+    """Split a name such as "capture.x" or "group/x" into its parts."""
     return tuple(re.split("[./]", name))
 
 
@@ -97,7 +104,7 @@ def _as_written(value: float) -> float:
 
 
 def part_name(dtype: np.dtype) -> str:
-    """The type of a real number, or of each part of a complex one."""
+    """The name of a real type, or of a complex one's parts: "float32" for complex64."""
     return (dtype[0] if dtype.names else np.empty(0, dtype).real.dtype).name
 
 

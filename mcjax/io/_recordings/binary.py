@@ -1,6 +1,6 @@
-"""Samples that lie as plain bytes in a stream.
+"""Reading samples that are stored as plain bytes, either interleaved or channel by channel.
 
-They are read, not mapped: the pages of a memory map count as resident once they are touched.
+They are read rather than memory-mapped, since mapped pages count as resident memory once touched.
 """
 
 import bisect
@@ -20,14 +20,17 @@ Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 class Extent(NamedTuple):
-    """From `sample` up to the next extent, samples follow one another from `byte` on."""
+    """A contiguous run of samples, which lasts until the next extent.
+
+    `sample` is the index of its first sample, and `byte` is that sample's position in the stream.
+    """
 
     sample: int
     byte: int
 
 
-def cut_sample(spare: int) -> tuple[str, ...]:
-    """The repair, if bytes are left over after the last whole sample."""
+def partial_sample(spare: int) -> tuple[str, ...]:
+    """The note for `Source.repairs` if `spare` bytes follow the last whole sample, or no note."""
     return (f"dropped its last {spare} byte{'s' * (spare > 1)}, part of a sample",) if spare else ()
 
 
@@ -74,5 +77,6 @@ def planar(
 
 
 def _fill(array: Num[np.ndarray, "..."], stream: IO[bytes]) -> None:
+    """Read bytes from the stream straight into the array."""
     if stream.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:  # type: ignore[attr-defined]
         raise EOFError("the samples end early")

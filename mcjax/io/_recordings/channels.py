@@ -14,26 +14,27 @@ _QUADRATURE = re.compile(r"(?<![a-z])(q|im|imag|imaginary|quadrature)(?![a-z])",
 
 
 def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "channels *parts"]:
-    """Return the stored channel behind each row of the recording, or the two behind it."""
+    """The index of the stored channel for each row of the recording, or of its I and its Q."""
     if request.channel is not None:
         return np.array([_find(source, request.channel)])
     wanted = request.stored_channels(source.is_complex)
     if source.channels != wanted:
-        raise ValueError(_mismatch(source, request, wanted))
+        raise ValueError(_wrong_count_message(source, request, wanted))
     if request.iq and not source.is_complex:
-        return _pairs(source)
+        return _iq_pairs(source)
     return np.arange(wanted)
 
 
 def _find(source: Source, channel: int | str) -> int:
+    """The index of the channel that was asked for by number or by title."""
     if isinstance(channel, int):
         found = [channel] if channel < source.channels else []
     else:
         # The exact title wins; failing that, neither case nor a unit in brackets matters.
         found = (
             [index for index, name in enumerate(source.names) if name == channel]
-            or [index for index, name in enumerate(source.names) if _bare(name) == _bare(channel)]
-            or [index for index, name in enumerate(source.aliases) if _bare(name) == _bare(channel)]
+            or [index for index, name in enumerate(source.names) if _key(name) == _key(channel)]
+            or [index for index, name in enumerate(source.aliases) if _key(name) == _key(channel)]
         )
     if len(found) == 1:
         return found[0]
@@ -41,11 +42,12 @@ def _find(source: Source, channel: int | str) -> int:
     raise ValueError(f"{cause}: set {option('channel')} to one of {_candidates(source)}")
 
 
-def _bare(name: str) -> str:
+def _key(name: str) -> str:
+    """A title without its case or any unit in brackets, for comparing."""
     return re.split(r"[(\[]", name)[0].strip().casefold()
 
 
-def _pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
+def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
     """Pair neighbours, unless the titles say which columns are I and which are Q."""
     in_phase = [index for index, name in enumerate(source.names) if _IN_PHASE.search(name)]
     quadrature = [index for index, name in enumerate(source.names) if _QUADRATURE.search(name)]
@@ -56,19 +58,20 @@ def _pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
 
 
 def _candidates(source: Source) -> str:
+    """The file's channels, listed for an error message."""
     if source.names:
         return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
     return listed(range(source.channels))
 
 
-def _mismatch(source: Source, request: ReadRequest, wanted: int) -> str:
+def _wrong_count_message(source: Source, request: ReadRequest, wanted: int) -> str:
     count = source.channels
     found = f"the file holds {count} channel{'s' * (count > 1)} ({_candidates(source)})"
     could_pair = not (request.iq or source.is_complex) and count == 2 * wanted
     if request.cosets:
-        cure = f"pair them with {option('iq')}" if could_pair else f"correct {option('cosets')}"
+        remedy = f"pair them with {option('iq')}" if could_pair else f"correct {option('cosets')}"
         how = " as I and Q" if wanted != request.cosets else ""
-        return f"{found}, but {request.cosets} cosets{how} take {wanted}: {cure}"
+        return f"{found}, but {request.cosets} cosets{how} take {wanted}: {remedy}"
     if wanted == 2:
         return f"{found}, but I and Q take 2: leave out {option('iq')}"
     pair = f"take them as I and Q with {option('iq')}, " if could_pair else ""

@@ -1,6 +1,6 @@
-"""What recorders write into the names of their files.
+"""The rate, centre frequency and format that SDR programs write into their files' names.
 
-Only their own layouts count. The number in a name such as `tone_1kHz.wav` could be anything.
+Only the naming schemes of known programs count. The number in `tone_1kHz.wav` could be anything.
 """
 
 import re
@@ -11,7 +11,7 @@ from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.source import Fact
 
 _NUMBER = r"\d+(?:\.\d+)?"
-_LAYOUTS = [
+_SCHEMES = [
     # rtl_433: g001_433.92M_250k.cu8
     rf"(?:^|_)(?P<center>{_NUMBER}M)_(?P<fs>{_NUMBER}k)(?![^\W_])",
     # Gqrx: gqrx_20240101_120000_98900000_1800000_fc.raw
@@ -21,14 +21,13 @@ _LAYOUTS = [
     # SDR++: baseband_7100000Hz_12-00-00_01-01-2024.wav
     r"baseband_(?P<center>\d+Hz)_",
 ]
-_ORIGIN = "the file's name"
 
 
 def facts_in_name(path: Path) -> dict[str, Fact]:
     """Whichever of `fs`, `center` and `format` the name gives."""
-    match = next(filter(None, (re.search(layout, path.name) for layout in _LAYOUTS)), None)
+    match = next(filter(None, (re.search(scheme, path.name) for scheme in _SCHEMES)), None)
     facts = {}
     for name, text in match.groupdict().items() if match else ():
         with suppress(ValueError):  # a centre of zero
-            facts[name] = Fact("cf32" if name == "format" else parse_rate(text), _ORIGIN)
+            facts[name] = Fact("cf32" if name == "format" else parse_rate(text), "the file's name")
     return facts

@@ -1,6 +1,5 @@
-"""HDF5, plain or as MATLAB 7.3 lays it out."""
+"""Reading HDF5 files, including MATLAB's from version 7.3."""
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,25 +24,25 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     with parsing(_KIND), path.open("rb") as stream:
         is_matlab = stream.read(6) == b"MATLAB"
     with parsing(_KIND), h5py.File(path, "r") as file:
-        places, shapes, attributes = _contents(file, is_matlab)
+        locations, shapes, attributes = _contents(file, is_matlab)
 
     def load(name: str) -> Any:
         if name in attributes:
             return attributes[name]
         with parsing(_KIND), h5py.File(path, "r") as file:
-            return file[places[name]][()]
+            return file[locations[name]][()]
 
     name = choose_array(shapes, request, outer_first=is_matlab)
     with parsing(_KIND), h5py.File(path, "r") as file:
-        dataset = file[places[name]]
+        dataset = file[locations[name]]
         dtype, stored_shape = dataset.dtype, dataset.shape
         storage = dataset.id.get_create_plist()
         filters = [storage.get_filter(index)[0] for index in range(storage.get_nfilters())]
-        lacking = [code for code in filters if not h5py.h5z.filter_avail(code)]
+        missing = [code for code in filters if not h5py.h5z.filter_avail(code)]
         written = _share_written(dataset)
-    if lacking:
+    if missing:
         raise ValueError(
-            f"{name} is packed by HDF5 filter {lacking[0]}, which h5py lacks: "
+            f"{name} is packed by HDF5 filter {missing[0]}, which h5py lacks: "
             "import hdf5plugin first, or repack it with gzip"
         )
     unwritten = f"{1 - written:.1%} of {name} was never written"
@@ -62,7 +61,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
             return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
 
         with h5py.File(path, "r") as file:
-            dataset = file[places[name]]
+            dataset = file[locations[name]]
             yield fetch
 
     repairs = (f"{unwritten}, and reads as its fill value",) if written < 1 else ()
@@ -74,44 +73,48 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
 def _contents(
     file: Any, is_matlab: bool
 ) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, Any]]:
-    """By the names that users give: each array's place and shape, and each numeric attribute."""
-    places, shapes, attributes = {}, {}, {}
+    """Each numeric array's HDF5 path, each one's shape, and the numeric attributes.
 
-    def visit(place: str | bytes, item: Any) -> None:
-        name = place if isinstance(place, str) else place.decode("latin1")
+    All three are keyed by the names that users give, which for MATLAB have dots for slashes.
+    """
+    locations, shapes, attributes = {}, {}, {}
+
+    def visit(location: str | bytes, item: Any) -> None:
+        name = location if isinstance(location, str) else location.decode("latin1")
         if is_matlab and name.startswith("#"):  # the contents of cells and objects
             return
         name = name.replace("/", ".") if is_matlab else name
         if hasattr(item, "dtype") and _is_numeric(item):
             # MATLAB stores columns first, so HDF5 sees the axes in reverse.
-            places[name], shapes[name] = place, item.shape[::-1] if is_matlab else item.shape
+            locations[name], shapes[name] = location, item.shape[::-1] if is_matlab else item.shape
         for key in () if is_matlab else item.attrs:
-            held = item.attrs.get_id(key)
-            if held.shape in ((), (1,)) and held.get_type().get_class() in (0, 1):  # int, float
+            attribute = item.attrs.get_id(key)
+            # HDF5's type classes 0 and 1 are integers and floats.
+            if attribute.shape in ((), (1,)) and attribute.get_type().get_class() in (0, 1):
                 attributes[f"{name}/{key}".lstrip("/")] = item.attrs[key]
 
     visit("", file)
     file.visititems(visit)
-    return places, shapes, attributes
+    return locations, shapes, attributes
 
 
 def _share_written(dataset: Any) -> float:
+    """The fraction of a dataset that has storage. HDF5 reads the rest as a fill value."""
     if dataset.chunks is None:
         return float(dataset.is_virtual or dataset.id.get_storage_size() > 0)
-    counts = (
-        -(-length // size) for length, size in zip(dataset.shape, dataset.chunks, strict=True)
-    )
-    return dataset.id.get_num_chunks() / math.prod(counts)
+    chunks_per_axis = np.ceil(np.divide(dataset.shape, dataset.chunks))
+    return dataset.id.get_num_chunks() / float(chunks_per_axis.prod())
 
 
 def _is_numeric(dataset: Any) -> bool:
-    """MATLAB stores text, logicals, objects and the shape of an empty array as integers too."""
+    """Whether a dataset holds real or complex numbers that could be samples.
+
+    Its type is not enough: MATLAB also stores text, logicals, objects and empty arrays as integers.
+    """
     matlab_class = np.asarray(dataset.attrs.get("MATLAB_class", "double")).astype(str).item()
     dtype = dataset.dtype
-    if (
-        tuple(name.lower() for name in dtype.names or ()) in _COMPLEX_FIELDS
-        and dtype[0] == dtype[1]
-    ):
+    fields = tuple(name.lower() for name in dtype.names or ())
+    if fields in _COMPLEX_FIELDS and dtype[0] == dtype[1]:
         dtype = dtype[0]
     return (
         bool(re.fullmatch(r"double|single|u?int\d+", matlab_class))

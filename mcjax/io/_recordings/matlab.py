@@ -1,4 +1,4 @@
-"""MATLAB's .mat, through SciPy up to version 7. Version 7.3 is HDF5."""
+"""Reading MATLAB's .mat files: with SciPy up to version 7, and as HDF5 from version 7.3."""
 
 import math
 import warnings
@@ -23,7 +23,7 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
 
     with parsing(_KIND), path.open("rb") as file:
         major = 2 if file.read(4) == b"\x89HDF" else matfile_version(file)[0]
-    if major == 2:
+    if major == 2:  # SciPy's numbering: 0 is version 4, 1 is versions 5 to 7, and 2 is 7.3
         return open_hdf5(path, request)
 
     @cache
@@ -31,7 +31,7 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
         with path.open("rb") as file, warnings.catch_warnings():
             if major:
                 check_variable(file, name)
-            warnings.simplefilter("error", UserWarning)  # SciPy's word for some damage
+            warnings.simplefilter("error", UserWarning)  # SciPy only warns of some damage
             warnings.simplefilter("ignore", RuntimeWarning)
             return loadmat(file, variable_names=[name])[name]
 
@@ -45,11 +45,8 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
         if major:
             arrays = list(list_arrays(file))
         else:  # version 4 has one class of numbers
-            arrays = [
-                Array(name, shape, np.dtype(kind))
-                for name, shape, kind in whosmat(file)
-                if kind == "double"
-            ]
+            doubles = [(name, shape) for name, shape, kind in whosmat(file) if kind == "double"]
+            arrays = [Array(name, shape, np.dtype(float)) for name, shape in doubles]
             if any(math.prod(array.shape) > path.stat().st_size for array in arrays):
                 raise EOFError("an array is larger than the file")
     shapes = {array.name: array.shape for array in arrays}

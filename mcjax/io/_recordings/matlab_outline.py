@@ -1,7 +1,8 @@
-"""The names, shapes and classes of the arrays in a MAT file of version 5 to 7.
+"""Listing the names, shapes and classes of the arrays in a MAT file of version 5 to 7.
 
-SciPy reads the values. But its own listing fails on strings, dates and tables and cannot see into
-structs, and a damaged type code crashes the process, so its path is walked here first.
+SciPy reads the values. But its `whosmat` fails on strings, dates and tables and cannot see into
+structs, and a damaged type code makes `loadmat` crash the process. So this module parses the file's
+structure, and checks a variable before SciPy loads it.
 """
 
 import io
@@ -18,7 +19,7 @@ _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _DTYPES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
 _COMPLEX, _LOGICAL = 0x800, 0x200
-_HEADER_BYTES = 4096  # compressed, these hold any variable's header
+_HEADER_BYTES = 4096  # of compressed data: enough for any variable's header
 
 
 class Array(NamedTuple):
@@ -28,48 +29,50 @@ class Array(NamedTuple):
 
 
 class _Header(NamedTuple):
-    kind: int
+    kind: int  # the MATLAB class, such as _STRUCT or a key of _DTYPES
     flags: int
     shape: tuple[int, ...]
     name: str
 
 
 def list_arrays(file: IO[bytes]) -> Iterator[Array]:
+    """Yield every numeric array that is a variable, or a field of a scalar struct."""
     for at, header in _variables(file):
         if header.kind == _STRUCT and header.shape == (1, 1):
-            yield from _Walk(file, at).matrix(header.name)
+            yield from _VariableParser(file, at).matrix(header.name)
         elif header.kind in _DTYPES and not header.flags & _LOGICAL:
             yield Array(header.name, header.shape, np.dtype(_DTYPES[header.kind]))
 
 
 def check_variable(file: IO[bytes], name: str) -> None:
+    """Parse a variable's whole structure, to raise an error where SciPy might crash."""
     at = next(at for at, header in _variables(file) if header.name == name)
-    list(_Walk(file, at).matrix(name))
+    list(_VariableParser(file, at).matrix(name))
 
 
 def _variables(file: IO[bytes]) -> Iterator[tuple[int, _Header]]:
+    """Yield the byte position and the header of each named variable."""
     at, end = 128, file.seek(0, io.SEEK_END)
     while at < end:
-        walk = _Walk(file, at, _HEADER_BYTES)
-        # Strings, dates and tables have no name here, nor has the store of bytes behind them.
-        if (header := walk.header()) and header.name:
+        parser = _VariableParser(file, at, _HEADER_BYTES)
+        # Strings, dates and tables have no name here, nor has the block that holds their data.
+        if (header := parser.header()) and header.name:
             yield at, header
-        at = walk.end
+        at = parser.end
 
 
-class _Walk:
-    """One variable, read element by element."""
+class _VariableParser:
+    """Reads the variable at byte `at`, one tagged data element at a time."""
 
-    def __init__(self, file: IO[bytes], at: int, most: int | None = None) -> None:
+    def __init__(self, file: IO[bytes], at: int, max_bytes: int | None = None) -> None:
         file.seek(126)
         self.order, self.stream = "<" if file.read(2) == b"IM" else ">", file
         file.seek(at)
         code, size = self.integers(file.read(8))
         self.end = at + 8 + size
         if code == _COMPRESSED:
-            self.stream = io.BytesIO(
-                zlib.decompressobj().decompress(file.read(most or size)[:size])
-            )
+            compressed = file.read(max_bytes or size)[:size]
+            self.stream = io.BytesIO(zlib.decompressobj().decompress(compressed))
         self.limit = self.stream.seek(0, io.SEEK_END)
         self.stream.seek(0 if code == _COMPRESSED else at)
 
@@ -77,6 +80,7 @@ class _Walk:
         return struct.unpack(f"{self.order}{len(data) // 4}I", data)
 
     def element(self, keep: bool = True) -> bytes:
+        """Read the next data element and return its bytes, or just skip it unless `keep`."""
         code, size = self.integers(tag := self.stream.read(8))
         if code & 0xFFFF not in _NUMBER_TYPES:
             raise ValueError(f"an element has the unknown type {code & 0xFFFF}")
@@ -90,6 +94,7 @@ class _Walk:
         return data
 
     def header(self) -> _Header | None:
+        """Read the header of the next array. An empty element has none."""
         code, size = self.integers(self.stream.read(8))
         if code != _MATRIX:
             raise ValueError(f"an element of type {code} stands where an array should")
@@ -101,7 +106,11 @@ class _Walk:
         return _Header(kind, flags, self.integers(self.element()), self.element().decode("latin1"))
 
     def matrix(self, name: str | None) -> Iterator[Array]:
-        """Pass over an array, and yield the numeric ones in it, if they can be named."""
+        """Read past the next array, and yield the numeric arrays in it that have a name.
+
+        `name` is None within cells, objects and struct arrays, whose contents a user cannot ask
+        for.
+        """
         if (header := self.header()) is None:
             return
         kind, flags, shape, _ = header

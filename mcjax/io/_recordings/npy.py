@@ -16,15 +16,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from mcjax.io._errors import COPY_AGAIN, parsing
+from mcjax.io._recordings import binary
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
-from mcjax.io._recordings.binary import (
-    MOST_BYTES_TO_VERIFY,
-    Extent,
-    Opener,
-    interleaved,
-    plain_file,
-    planar,
-)
+from mcjax.io._recordings.binary import Extent, Opener, interleaved, plain_file, planar
 from mcjax.io._recordings.source import ReadRequest, Source
 
 _NUMERIC_KINDS = "iufc"
@@ -34,7 +28,7 @@ class _Header(NamedTuple):
     shape: Shape
     fortran_order: bool
     dtype: np.dtype
-    size: int
+    size: int  # of the header itself, in bytes
 
 
 def open_npy(path: Path, request: ReadRequest) -> Source:
@@ -60,7 +54,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
                 members[name], headers[name] = member, header
 
     def load(name: str) -> np.ndarray:
-        with parsing(".npz"), _inflating(path, members[name]) as file:
+        with parsing(".npz"), _open_member(path, members[name]) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
     shapes = {name: header.shape for name, header in headers.items()}
@@ -68,22 +62,21 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
     member, header = members[name], headers[name]
     _check_size(header, member.file_size)
     if member.compress_type == zipfile.ZIP_STORED:
-        if member.file_size <= MOST_BYTES_TO_VERIFY:  # zipfile does that as it reaches the end
-            with parsing(".npz"), _inflating(path, member) as file:
+        if member.file_size <= binary.MOST_BYTES_TO_VERIFY:  # zipfile checks the CRC at the end
+            with parsing(".npz"), _open_member(path, member) as file:
                 while file.read(1 << 18):
                     pass
         source = _source(plain_file(path), _member_offset(path, member), header, request)
     else:
-        source = _source(partial(_inflating, path, member), 0, header, request, compressed=True)
+        source = _source(partial(_open_member, path, member), 0, header, request, compressed=True)
     return replace(source, **stated_frequencies(name, shapes, load, request))
 
 
 def _read_header(file: IO[bytes]) -> _Header:
     npy = np.lib.format
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    with warnings.catch_warnings(action="ignore"):  # of the header's syntax, as Python source
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+    with warnings.catch_warnings(action="ignore"):  # NumPy parses the header as Python source
         return _Header(*read(file), size=file.tell())
 
 
@@ -98,14 +91,15 @@ def _check_size(header: _Header, size: int) -> None:
 def _source(
     opener: Opener, offset: int, header: _Header, request: ReadRequest, compressed: bool = False
 ) -> Source:
+    """The source for the .npy data that starts at byte `offset` of the stream."""
     is_complex = header.dtype.kind == "c"
     channels, samples, channels_first = orient(header.shape, is_complex, request)
     offset += header.size
     if channels == 1 or channels_first == header.fortran_order:
         reader = partial(interleaved, opener, header.dtype, channels, [Extent(0, offset)])
     else:
-        # Each block takes a step back, for which a compressed stream would start again.
-        seekable = partial(_on_disk, opener) if compressed else opener
+        # Reading channel by channel seeks backwards, which restarts a compressed stream.
+        seekable = partial(_temporary_copy, opener) if compressed else opener
         reader = partial(planar, seekable, header.dtype, channels, samples, offset)
     return Source(reader, channels, samples, is_complex, part_name(header.dtype))
 
@@ -119,13 +113,14 @@ def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:
 
 
 @contextmanager
-def _inflating(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+def _open_member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(path) as archive, archive.open(member) as file:
         yield file
 
 
 @contextmanager
-def _on_disk(opener: Opener) -> Iterator[IO[bytes]]:
+def _temporary_copy(opener: Opener) -> Iterator[IO[bytes]]:
+    """Decompress a stream into a temporary file, in which seeking is cheap."""
     with tempfile.TemporaryFile() as copy:
         with parsing(".npz"), opener() as file:
             shutil.copyfileobj(file, copy)

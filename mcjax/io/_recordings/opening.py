@@ -95,15 +95,14 @@ def open_recording(
         raise ValueError(f"layout must be channels-first or channels-last, not {layout!r}")
     if zero is not None and not (isinstance(zero, Real) and math.isfinite(zero)):
         raise ValueError(f"zero must be a finite number, not {zero!r}")
-    named = facts_in_name(path)
-    kind = Fact(format, "--format") if format else _format_of(path, named.get("format"))
+    from_name = facts_in_name(path)
+    kind = Fact(format, "--format") if format else _format_of(path, from_name.get("format"))
+    is_index = not isinstance(channel, str | None)
     request = ReadRequest(
         format=kind.value.lower().lstrip("."),
         fs=None if fs is None else parse_rate(fs),
         variable=variable,
-        channel=channel
-        if isinstance(channel, str | None)
-        else check_int("channel", channel, least=0),
+        channel=check_int("channel", channel, least=0) if is_index else channel,
         iq=iq,
         cosets=None if cosets is None else check_int("cosets", cosets),
         layout=layout,
@@ -115,7 +114,7 @@ def open_recording(
         source = _reader(request)(path, request)
         if source.samples == 0:
             raise ValueError(f"the file holds no samples: {COPY_AGAIN}")
-        recording = _assemble(path, source, request, {**named, "format": kind})
+        recording = _assemble(path, source, request, {**from_name, "format": kind})
     if source.repairs:
         warn(f"{path}: {'; '.join(source.repairs)}")
     return recording
@@ -146,17 +145,17 @@ def read(
 
 
 def _assemble(
-    path: Path, source: Source, request: ReadRequest, named: dict[str, Fact]
+    path: Path, source: Source, request: ReadRequest, from_name: dict[str, Fact]
 ) -> Recording:
-    """The caller overrules the file's contents, and they overrule its name."""
+    """Make the `Recording`. The caller's options override the file's contents, then its name."""
     rows, scale = choose_channels(source, request), choose_scale(source, request)
     is_complex = source.is_complex or rows.ndim == 2
-    fs = stated(request.fs, "--fs") or source.fs or named.get("fs")
-    # Demodulated audio keeps the name of the frequency that it came from.
-    center = source.center or (named.get("center") if is_complex else None)
+    fs = stated(request.fs, "--fs") or source.fs or from_name.get("fs")
+    # A real file may be demodulated audio, whose name still gives the frequency tuned to.
+    center = source.center or (from_name.get("center") if is_complex else None)
     is_narrow = scale is not None and scale.bits < scale.width
     bits = (stated(request.bits, "--bits") or source.bits) if is_narrow else None
-    facts = {"fs": fs, "center": center, "format": named["format"], "bits": bits}
+    facts = {"fs": fs, "center": center, "format": from_name["format"], "bits": bits}
     return Recording(
         fs=None if fs is None else _checked_rate(fs.value),
         center=None if center is None else float(center.value),
@@ -173,11 +172,12 @@ def _assemble(
     )
 
 
-def _format_of(path: Path, named: Fact | None) -> Fact:
+def _format_of(path: Path, from_name: Fact | None) -> Fact:
+    """The format by the extension or, if that is unknown, by a recorder's naming scheme."""
     compressed = path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip"))
     extension = "sigmf" if compressed else path.suffix[1:].lower()
     is_known = extension in _READERS or sample_type(extension) is not None
-    return named if named and not is_known else Fact(extension, "the extension")
+    return from_name if from_name and not is_known else Fact(extension, "the extension")
 
 
 def _check_file(path: Path) -> None:
@@ -189,6 +189,7 @@ def _check_file(path: Path) -> None:
 
 
 def _reader(request: ReadRequest) -> Callable[[Path, ReadRequest], Source]:
+    """The function that opens this format. Options that it cannot use are refused."""
     name = request.format
     reader = open_raw if sample_type(name) is not None else _READERS.get(name)
     if reader is None:

@@ -1,4 +1,4 @@
-"""Sample rates as people write them."""
+"""Parsing sample rates as people write them, such as "2.4 MS/s"."""
 
 import math
 import re
@@ -11,7 +11,7 @@ _PREFIXES = {"": 0, "K": 3, "M": 6, "G": 9}
 
 
 def rounded(rate: float) -> float:
-    """Drop the noise of binary fractions, so that steps of 1e-9 s give 1e9 Hz."""
+    """Round away floating-point error, so that steps of 1e-9 s give exactly 1e9 Hz."""
     return float(f"{rate:.12g}")
 
 

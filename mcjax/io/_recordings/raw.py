@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
+from mcjax.io._recordings.binary import Extent, interleaved, partial_sample, plain_file
 from mcjax.io._recordings.source import ReadRequest, Source
 
 # SigMF's names for sample types, with the s for "signed" that rtl_433 and SoapySDR use.
@@ -50,5 +50,5 @@ def open_raw(path: Path, request: ReadRequest) -> Source:
     each = f" in each of {channels} channels" if request.cosets else ""
     cause = f"if it does hold {request.format}{each}"
     reader = partial(interleaved, plain_file(path), dtype, channels, [Extent(0, 0)])
-    repairs = tuple(f"{repair}, {cause}" for repair in cut_sample(spare))
+    repairs = tuple(f"{repair}, {cause}" for repair in partial_sample(spare))
     return Source(reader, channels, samples, is_complex, dtype.base.name, repairs=repairs)

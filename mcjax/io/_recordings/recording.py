@@ -12,7 +12,7 @@ from mcjax.io._errors import about
 from mcjax.io._recordings.scale import Scale
 from mcjax.io._recordings.source import Fetch, Source
 
-_VALUES_A_FETCH = 1 << 20  # bounds the scratch memory, however many channels go unused
+_VALUES_PER_FETCH = 1 << 20  # bounds the scratch memory, however many channels go unused
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,21 +69,25 @@ class Recording:
     def _totals(
         self, block: Inexact[np.ndarray, "channels size"]
     ) -> Inexact[np.ndarray, "2 channels"]:
-        """The sum and the energy of each channel, where there is a scale for them to test."""
+        """Each channel's sum and energy, for `_check_scale`. Zeros if the file needs no scaling."""
         if self._scale is None:
             return np.zeros((2, self.channels))
         parts = block.view(float)
         return np.array([block.sum(axis=1), np.einsum("cn,cn->c", parts, parts)])
 
     def _check_scale(self, totals: Inexact[np.ndarray, "2 channels"]) -> None:
-        """Only a whole recording can tell: a receiver's DC may well rule a quiet stretch."""
+        """Warn if the channels' means suggest that the integers were scaled wrongly.
+
+        It needs the whole recording, since a receiver's own DC may dominate a quiet stretch.
+        """
         means, powers = totals / self.samples
-        if self._scale and (doubt := self._scale.doubt(means, powers.real.mean(), self.samples)):
-            warn(f"{self.sources[0]}: {doubt}")
+        if self._scale and (text := self._scale.warning(means, powers.real.mean(), self.samples)):
+            warn(f"{self.sources[0]}: {text}")
 
     def _block(self, fetch: Fetch, start: int, stop: int) -> Inexact[np.ndarray, "channels size"]:
+        """Samples `start:stop` of the chosen channels, scaled, as float64 or complex128."""
         block = np.empty((self.channels, stop - start), complex if self.is_complex else float)
-        step = max(1, _VALUES_A_FETCH // self._source.channels)
+        step = max(1, _VALUES_PER_FETCH // self._source.channels)
         for first in range(start, stop, step):
             last = min(first + step, stop)
             stored = fetch(first, last)

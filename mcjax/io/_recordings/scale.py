@@ -1,4 +1,4 @@
-"""From stored numbers to full scale, and the signs that an integer's scale was taken wrongly."""
+"""Scaling stored integers to the range -1 to 1, and noticing when the scale looks wrong."""
 
 import re
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from jaxtyping import Inexact, Num
 from mcjax.io._errors import option
 from mcjax.io._recordings.source import ReadRequest, Source
 
-_GLIMPSE = 1 << 18  # values
-_NEARLY_ALL = 0.9  # 14 unsigned bits taken for 16 put 0.9 or more of the power at DC
-_FEWEST_FOR_A_MEAN = 256
+_PROBE_VALUES = 1 << 18  # read to see which bits of a word are in use
+_SUSPECT_DC_SHARE = 0.9  # 14 unsigned bits taken for 16 put 0.9 or more of the power at DC
+_MIN_SAMPLES_FOR_MEAN = 256
 
 
 class Scale(NamedTuple):
@@ -20,13 +20,14 @@ class Scale(NamedTuple):
     signed: bool
     width: int  # of the stored word
     bits: int  # in use, at the word's low end
-    zero: float
+    zero: float  # the stored value that stands for 0
 
     @property
     def step(self) -> float:
         return 2.0 ** (1 - self.bits)
 
     def apply(self, stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
+        """Write the scaled values of `stored` into `out`."""
         if self.bits < self.width and not self.holds(stored):
             raise ValueError(
                 f"the samples run from {stored.min()} to {stored.max()}, beyond {self.bits} bits: "
@@ -38,24 +39,27 @@ class Scale(NamedTuple):
         out *= self.step
 
     def holds(self, stored: Num[np.ndarray, "*shape"]) -> bool:
+        """Whether all the stored values fit in `bits` bits."""
         # A signed word with a zero of its own holds offset binary.
         least = -(1 << self.bits - 1) if self.signed and self.zero < 1 << self.bits - 2 else 0
         return least <= int(stored.min()) and int(stored.max()) < least + (1 << self.bits)
 
-    def doubt(self, means: Inexact[np.ndarray, "channels"], power: float, count: int) -> str | None:
-        """What the channels' means say against this scale, given their mean power."""
-        if count < _FEWEST_FOR_A_MEAN or not power:
+    def warning(
+        self, means: Inexact[np.ndarray, "channels"], power: float, count: int
+    ) -> str | None:
+        """A warning if the means of `count` samples suggest a wrong zero or width, or None."""
+        if count < _MIN_SAMPLES_FOR_MEAN or not power:
             return None
         share = np.mean(np.abs(means) ** 2) / power
         # Within a quarter of a step of 127.5, and too surely so to be chance.
         offset = np.abs(means / self.step + 0.5 + 0.5j).max()
-        scatter = np.sqrt(power / count) / self.step
-        if (self.width, self.zero) == (8, 128) and offset < 0.25 and scatter < 0.25:
+        stderr = np.sqrt(power / count) / self.step
+        if (self.width, self.zero) == (8, 128) and offset < 0.25 and stderr < 0.25:
             return (
                 "the samples centre on 127.5, as an RTL-SDR's do, so 128 leaves a spike at DC: "
                 f"set {option('zero')} to 127.5"
             )
-        if share > _NEARLY_ALL:
+        if share > _SUSPECT_DC_SHARE:
             return (
                 f"DC holds {share:.1%} of the power. If that is not the signal's own, give the "
                 f"converter's {option('bits')} or its {option('zero')}, or check {option('format')}"
@@ -64,7 +68,7 @@ class Scale(NamedTuple):
 
 
 def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
-    """None for floats and text, which are taken as they are."""
+    """The scale of a file of integers. None for floats and text, which are not scaled."""
     if not (integer := re.fullmatch(r"(u?)int(\d+)", source.sample_type)):
         for name in ("bits", "zero"):
             if getattr(request, name) is not None:
@@ -74,23 +78,26 @@ def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
         return None
     signed, width = not integer[1], int(integer[2])
 
-    def using(bits: int) -> Scale:
+    def with_bits(bits: int) -> Scale:
         usual = 0 if signed else 1 << bits - 1
         return Scale(signed, width, bits, usual if request.zero is None else request.zero)
 
     if request.bits is not None:
         if request.bits > width:
             raise ValueError(f"a stored word has only {width} bits: correct {option('bits')}")
-        return using(request.bits)
+        return with_bits(request.bits)
     if source.bits is not None and 2 <= source.bits.value < width:
-        scale = using(source.bits.value)
-        if _lies_low(source, scale):
+        scale = with_bits(source.bits.value)
+        if _uses_low_bits(source, scale):
             return scale
-    return using(width)
+    return with_bits(width)
 
 
-def _lies_low(source: Source, scale: Scale) -> bool:
-    """Metadata seldom says which end of a word its bits fill. At the top they need no scaling."""
+def _uses_low_bits(source: Source, scale: Scale) -> bool:
+    """Whether the first samples fill the low end of their words, as `scale` supposes.
+
+    Metadata seldom says which end is used. Samples at the high end are scaled as whole words.
+    """
     with source.reading() as fetch:
-        stored = fetch(0, min(source.samples, max(1, _GLIMPSE // source.channels)))
+        stored = fetch(0, min(source.samples, max(1, _PROBE_VALUES // source.channels)))
     return scale.holds(stored) and bool((stored % (1 << scale.width - scale.bits)).any())

@@ -1,6 +1,7 @@
-"""SigMF pairs and archives.
+"""Reading SigMF recordings: a .sigmf-meta and .sigmf-data pair, or an archive of such pairs.
 
-The sigmf package would round the samples to float32, and unpack a compressed archive into memory.
+The sigmf package is not used for the samples. It would round them to float32, and unpack a
+compressed archive into memory.
 """
 
 import hashlib
@@ -16,14 +17,8 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from mcjax.io._errors import COPY_AGAIN, parsing
-from mcjax.io._recordings.binary import (
-    MOST_BYTES_TO_VERIFY,
-    Extent,
-    Opener,
-    cut_sample,
-    interleaved,
-    plain_file,
-)
+from mcjax.io._recordings import binary
+from mcjax.io._recordings.binary import Extent, Opener, interleaved, partial_sample, plain_file
 from mcjax.io._recordings.raw import sample_type
 from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
 from mcjax.io._recordings.source import ReadRequest, Source, stated
@@ -34,6 +29,8 @@ _ORIGIN = "its metadata"
 
 
 class _Dataset(NamedTuple):
+    """A SigMF data file, on disk or in an archive. `paths` are the files read to get at it."""
+
     open: Opener
     size: int
     paths: tuple[Path, ...] = ()
@@ -45,10 +42,10 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
         meta = path.with_suffix(_META)
         if not meta.is_file():
             raise ValueError(f"its metadata, {meta.name}, is missing: put it in the same folder")
-        documents, locate = {meta.name: meta.read_bytes()}, partial(_beside, meta)
+        documents, locate = {meta.name: meta.read_bytes()}, partial(_dataset_in_folder, meta)
     else:
-        documents, sizes = _list_archive(path)
-        locate = partial(_within, path, sizes)
+        documents, members = _list_archive(path)
+        locate = partial(_dataset_in_archive, path, members)
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
@@ -61,14 +58,14 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
             key = f"{label}:{index}" if len(tunings) > 1 else label
             candidates[key] = tuning, dataset, fields.get("sha512")
 
-    candidates = {key: held for key, held in candidates.items() if held[0].samples} or candidates
+    candidates = {key: entry for key, entry in candidates.items() if entry[0].samples} or candidates
     kind = "recordings"
     if len({source.center for source, _, _ in candidates.values()}) > 1:
         kind = "captures tuned to different frequencies"
     elif len({source.fs for source, _, _ in candidates.values()}) > 1:
         kind = "captures at different rates"
     source, dataset, checksum = candidates[request.choose_variable(candidates, kind)]
-    if checksum and dataset.size <= MOST_BYTES_TO_VERIFY:
+    if checksum and dataset.size <= binary.MOST_BYTES_TO_VERIFY:
         _verify(dataset, checksum)
     return replace(source, paths=dataset.paths)
 
@@ -88,25 +85,24 @@ def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
         raise ValueError("the captures are out of order: sort them by core:sample_start")
     starts[0] = 0
     headers = itertools.accumulate(capture.get("header_bytes", 0) for capture in captures)
-    places = [header + start * frame for header, start in zip(headers, starts, strict=True)]
+    positions = [header + start * frame for header, start in zip(headers, starts, strict=True)]
 
     # The specification says to ignore whatever describes samples that are not there.
-    present = max(1, sum(place <= end for place in places))
-    count, spare = divmod(max(end - places[present - 1], 0), frame)
+    present = max(1, sum(byte <= end for byte in positions))
+    count, spare = divmod(max(end - positions[present - 1], 0), frame)
     samples = min([starts[present - 1] + count, *starts[present:]])
     described = max(starts[-1], metadata.annotated - fields.get("offset", 0))
-    repairs = cut_sample(spare)
+    repairs = partial_sample(spare)
     if samples < described:
         repairs += (f"read the {samples:,} samples that it holds of {described:,} described",)
     starts = [min(start, samples) for start in (*starts, samples)]
 
     sources = []
-    for (center, fs), group in itertools.groupby(
-        range(len(captures)), key=lambda i: (captures[i].get("frequency"), captures[i]["fs"])
-    ):
+    tunings = [(capture.get("frequency"), capture["fs"]) for capture in captures]
+    for (center, fs), group in itertools.groupby(range(len(captures)), lambda i: tunings[i]):
         run = list(group)
         first, last = starts[run[0]], starts[run[-1] + 1]
-        extents = [Extent(starts[i] - first, places[i]) for i in run]
+        extents = [Extent(starts[i] - first, positions[i]) for i in run]
         source = Source(
             partial(interleaved, dataset.open, dtype, channels, extents),
             channels,
@@ -132,14 +128,14 @@ def _verify(dataset: _Dataset, checksum: str) -> None:
         )
 
 
-def _beside(meta: Path, name: str) -> _Dataset:
+def _dataset_in_folder(meta: Path, name: str) -> _Dataset:
     data = meta.parent / name
     if data.parent != meta.parent or not data.is_file():
         raise ValueError(f"its data, {name}, is missing: put it in the same folder")
     return _Dataset(plain_file(data), data.stat().st_size, (meta, data))
 
 
-def _within(archive: Path, members: Mapping[str, Any], name: str) -> _Dataset:
+def _dataset_in_archive(archive: Path, members: Mapping[str, Any], name: str) -> _Dataset:
     if name not in members:
         raise ValueError(f"the archive lacks its data, {name}: {COPY_AGAIN}")
     member = members[name]

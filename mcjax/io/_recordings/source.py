@@ -1,4 +1,4 @@
-"""What the reader of a format is asked, and what it answers."""
+"""The interface of a format's reader: it takes a `ReadRequest`, and returns a `Source`."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -17,13 +17,17 @@ Fetch: TypeAlias = Callable[[int, int], Num[np.ndarray, "channels samples *parts
 
 
 class Fact(NamedTuple):
-    """A value, and where it was stated, in words that follow "from"."""
+    """A value such as a sample rate, with where it was stated.
+
+    `origin` is shown to the user after the word "from": "its header", or "--fs".
+    """
 
     value: Any
     origin: str
 
 
 def stated(value: Any, origin: str) -> Fact | None:
+    """A `Fact`, or None if there is no value."""
     return None if value is None else Fact(value, origin)
 
 
@@ -42,7 +46,7 @@ class ReadRequest:
     zero: float | None
 
     def stored_channels(self, is_complex: bool) -> int:
-        """How many channels a file holds if all of them are wanted."""
+        """How many channels the file must hold to supply the cosets and I/Q pairs asked for."""
         return (self.cosets or 1) * (2 if self.iq and not is_complex else 1)
 
     def choose_variable(self, names: Collection[str], kind: str) -> str:
@@ -57,7 +61,13 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class Source:
-    """Every channel of one signal in a file. The file is open only within `open()`."""
+    """One array of samples in a file, with all its channels, as its format's reader found it.
+
+    It holds what the file says about the samples, and the means to read them. `open()` is a context
+    manager that opens the file and gives a `Fetch`, which returns a range of samples in their
+    stored type. Choosing channels and scaling integers are the same for every format, so
+    `Recording` does both.
+    """
 
     open: Callable[[], AbstractContextManager[Fetch]]
     channels: int
@@ -66,15 +76,15 @@ class Source:
     sample_type: str  # of one stored number, such as "int16"
     fs: Fact | None = None
     center: Fact | None = None
-    bits: Fact | None = None
-    names: tuple[str, ...] = ()
+    bits: Fact | None = None  # how many bits of each stored integer are in use
+    names: tuple[str, ...] = ()  # the channels' titles
     aliases: tuple[str, ...] = ()  # a second name for each channel
     repairs: tuple[str, ...] = ()  # what was dropped or put right, for one warning
     paths: tuple[Path, ...] = ()  # files read besides the one that was named
 
     @contextmanager
     def reading(self) -> Iterator[Fetch]:
-        """`open()`, with any failure to open or to fetch reported as damage."""
+        """Like `open()`, but any failure to open or to fetch is reported as a damaged file."""
         with ExitStack() as stack:
             with parsing("in the format expected"):
                 fetch = stack.enter_context(self.open())

@@ -1,4 +1,4 @@
-"""CSV and other text: which columns are signals, and what the file says of its rate."""
+"""Reading CSV and other text: which columns are signals, and what the file says of its rate."""
 
 import contextlib
 import math
@@ -14,7 +14,7 @@ from mcjax.io._errors import option
 from mcjax.io._recordings.arrays import array_source, orient
 from mcjax.io._recordings.rates import parse_rate, rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
-from mcjax.io._recordings.text_ends import is_even
+from mcjax.io._recordings.text_ends import is_evenly_spaced
 from mcjax.io._recordings.text_table import Table, parse_table
 
 _DECIMAL_MARKS = {"csv-point": ".", "csv-comma": ","}
@@ -23,16 +23,16 @@ _PER_SECOND |= {"milli": 1e3, "micro": 1e6, "nano": 1e9, "pico": 1e12}
 _SECONDS = rf"({'|'.join(_PER_SECOND)})(?:s|secs?|seconds?)"
 _TIME = re.compile(r"(?:time(?:stamp)?|t|zeit|temps|tiempo)(?![^\W_])[\W_]*(?:in )?(.*?)\W*")
 _UNIT = re.compile(rf"{_SECONDS}|[mkuµμ]?(v|volts?|a|amps?|w)|sequence|-+|[(\[].*[)\]]", re.I)
-_STATEMENT = re.compile(
+_RATE_LINE = re.compile(
     r"(?<![a-z])(?:(?P<rate>samp(?:le|ling)?[ _]?(?:rate|frequency)|fs)"
     r"|sampl(?:e|ing)[ _]?(?:interval|period)|x?increment|dt)"
     r"\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?[\s:=,;|\"]+"
     r"(?P<value>\d+(?:[.,' ]\d+)*(?:e[+-]?\d+)?) *(?P<suffix>[^\W\d][\w/]*)?",
     re.I,
 )
-_ABSCISSA = re.compile(r"x(?:[ _-]?axis)?(?![^\W_])[\W_]*(.*?)\W*")
-_SOURCE = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
-_FEWEST_FOR_A_RAMP = 5
+_X_TITLE = re.compile(r"x(?:[ _-]?axis)?(?![^\W_])[\W_]*(.*?)\W*")
+_CHANNEL_LABEL = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
+_MIN_RAMP_ROWS = 5
 
 
 def open_text(path: Path, request: ReadRequest) -> Source:
@@ -42,19 +42,19 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     rates = [Fact(rate, "its header") for rate in _stated_rates(table)]
     source = partial(array_source, sample_type="text", repairs=table.repairs)
 
-    if _runs_across(table, titles, request):
-        return source(values, fs=_agreed(rates, request))
+    if _channels_are_rows(table, titles, request):
+        return source(values, fs=_agreed_rate(rates, request))
 
-    signals, plotted = [], []
+    signals, x_rates = [], []
     for column, series in enumerate(values.T):
         title = titles[column].lower() if titles else ""
-        unit, abscissa = _time_unit(title), _ABSCISSA.fullmatch(title)
-        if unit is not None and (len(values) == 1 or _rises(series)):
+        unit, x_title = _time_unit(title), _X_TITLE.fullmatch(title)
+        if unit is not None and (len(values) == 1 or _mostly_rises(series)):
             if request.fs is None:
                 rates += _rate_from_times(series.real, unit, table.lines, titles[column])
-        elif abscissa and column == 0 and values.shape[1] > 1 and _only_rises(series):
+        elif x_title and column == 0 and values.shape[1] > 1 and _only_rises(series):
             if request.fs is None:
-                plotted = _rate_from_times(series.real, abscissa[1], table.lines, titles[column])
+                x_rates = _rate_from_times(series.real, x_title[1], table.lines, titles[column])
         elif not (values.shape[1] > 1 and _is_ramp(series)):
             signals.append(column)
     if not signals:
@@ -64,12 +64,12 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     aliases = _stated_names(table, len(signals))
     if aliases and not (names and table.is_titled):  # then the titles may be just another setting
         names, aliases = aliases, names
-    fs = _agreed(rates or plotted, request)  # X is the time only if nothing else says so
+    fs = _agreed_rate(rates or x_rates, request)  # X is the time only if nothing else says so
     return source(values.T[signals], fs=fs, names=names, aliases=aliases)
 
 
-def _runs_across(table: Table, titles: list[str], request: ReadRequest) -> bool:
-    """Whether each channel is a row. Titles can only be those of columns."""
+def _channels_are_rows(table: Table, titles: list[str], request: ReadRequest) -> bool:
+    """Whether each channel is a row. A table with titles is taken to have them as columns."""
     if titles and not request.layout:
         return False
     return orient(table.values.shape, np.iscomplexobj(table.values), request)[2]
@@ -80,7 +80,7 @@ def _titles(table: Table) -> list[str]:
     rows = [
         [row[column] if column < len(row) else "" for column in table.columns]
         for row in table.headings
-        if not _STATEMENT.search(",".join(row))
+        if not _RATE_LINE.search(",".join(row))
     ]
     if len(rows) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[-1] if cell):
         pairs = zip(rows[-2], rows[-1], strict=True)
@@ -89,6 +89,8 @@ def _titles(table: Table) -> list[str]:
 
 
 def _with_unit(title: str, unit: str) -> str:
+    """The title with its unit in brackets, unless it already ends in that unit."""
+
     def symbol(word: str) -> str:
         word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
         return re.sub("^(micro|[µμ])", "u", word)
@@ -102,7 +104,7 @@ def _stated_names(table: Table, count: int) -> tuple[str, ...]:
     """The channels' names from a line such as `Source,CH1`, if it has one for each."""
     for line in table.preamble:
         cells = [cell.strip(' "#%') for cell in re.split("[,;:=\t]", line)]
-        if _SOURCE.fullmatch(cells[0]):
+        if _CHANNEL_LABEL.fullmatch(cells[0]):
             names = [cell for cell in cells if re.match(r"[^\W\d]", cell) and cell != cells[0]]
             if len(names) == count:
                 return tuple(names)
@@ -118,27 +120,28 @@ def _time_unit(title: str) -> str | None:
     return None
 
 
-def _rises(series: Inexact[np.ndarray, "rows"]) -> bool:
-    """Tell times, even faulty ones, from a signal that happens to be called T or S."""
+def _mostly_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
+    """Whether a column rises as times do, even faulty ones. A signal may be called T or S too."""
     steps = np.diff(series.real)
     return bool((steps > 0).sum() > 3 * (steps < 0).sum())
 
 
 def _only_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
-    return len(series) >= _FEWEST_FOR_A_RAMP and bool((np.diff(series.real) > 0).all())
+    return len(series) >= _MIN_RAMP_ROWS and bool((np.diff(series.real) > 0).all())
 
 
 def _is_ramp(series: Inexact[np.ndarray, "rows"]) -> bool:
     """Whether a column counts evenly upwards, as an index or an untitled time does."""
-    return len(series) >= _FEWEST_FOR_A_RAMP and not series.imag.any() and is_even(series.real)
+    return len(series) >= _MIN_RAMP_ROWS and not series.imag.any() and is_evenly_spaced(series.real)
 
 
 def _rate_from_times(
     times: Inexact[np.ndarray, "rows"], unit: str, lines: list[int], title: str
 ) -> list[Fact]:
+    """The rate that a column of times implies, in a list that is empty if it implies none."""
     if len(times) < 2:
         return []
-    if not is_even(times):
+    if not is_evenly_spaced(times):
         steps = np.diff(times)
         line = lines[np.abs(steps - np.median(steps)).argmax() + 1]
         raise ValueError(
@@ -159,7 +162,7 @@ def _stated_rates(table: Table) -> list[float]:
         pairs = zip(titles, below, strict=False)
         lines += [f"{name}: {value}" for name, value in pairs if name == "Increment"]
     rates = []
-    for match in filter(None, map(_STATEMENT.search, lines)):
+    for match in filter(None, map(_RATE_LINE.search, lines)):
         value, unit = match["value"], match["suffix"] or match["unit"] or ""
         if table.decimal == ",":
             if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
@@ -173,8 +176,11 @@ def _stated_rates(table: Table) -> list[float]:
     return rates
 
 
-def _agreed(rates: list[Fact], request: ReadRequest) -> Fact | None:
-    """The first rate: a stated one comes before, and is more exact than, one from times."""
+def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
+    """The first of the rates, which must agree to 1%.
+
+    A rate in the header is listed before one from a column of times, and is more exact.
+    """
     if not rates:
         return None
     low, high = min(rates).value, max(rates).value

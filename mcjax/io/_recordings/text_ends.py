@@ -1,4 +1,8 @@
-"""Rows at the ends of a table that hold no sample: one left unfinished, or times alone."""
+"""Spotting rows at the ends of a text table that hold no sample.
+
+The last row may have been cut off as it was written. An oscilloscope may also start or end with
+rows that have a time but no value.
+"""
 
 import itertools
 import re
@@ -8,28 +12,31 @@ import numpy as np
 from jaxtyping import Inexact
 
 _JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
-_NEIGHBOURS = 8  # rows of samples whose times a run of bare ones must continue
+_NEIGHBOURS = 8  # rows of samples with which time-only rows must be evenly spaced
 _START_OF_A_NUMBER = re.compile(r'"?\(?[-+\d.,edij ]*', re.I)
 _NUMERIC = re.compile(r"\(?[-+.,]*\d[-+\d.,edij )]*", re.I)
 
 
-def is_even(times: Inexact[np.ndarray, "rows"]) -> bool:
+def is_evenly_spaced(times: Inexact[np.ndarray, "rows"]) -> bool:
+    """Whether the times rise in equal steps, to within `_JITTER`."""
     line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     return bool(np.abs(times - line).max() < _JITTER * step)
 
 
-def unfinished(lines: list[str], rows: list[list[str]]) -> str:
-    """The text to drop from the last of these lines, which has no line end. Often none.
+def cut_off_text(lines: list[str], rows: list[list[str]]) -> str:
+    """The text to drop from a last line that has no line end, or "" if it looks complete.
 
-    Many sound files lack their last line end, so it must also stop short of the others' form.
+    Many intact files lack the final line end, so the line must also look shorter than those above.
+    `rows` are the cells of `lines`.
     """
     if len(rows) == 1 and len(cells := rows[0]) > _NEIGHBOURS:  # a signal written in one row
         is_last = lines[0].rstrip().endswith(cells[-1])
-        return cells[-1] if is_last and _stops_short(cells, [[cell] for cell in cells]) else ""
-    return lines[-1].rstrip() if _stops_short(lines, rows) else ""
+        return cells[-1] if is_last and _is_cut_off(cells, [[cell] for cell in cells]) else ""
+    return lines[-1].rstrip() if _is_cut_off(lines, rows) else ""
 
 
-def _stops_short(lines: list[str], rows: list[list[str]]) -> bool:
+def _is_cut_off(lines: list[str], rows: list[list[str]]) -> bool:
+    """Whether the last row lacks cells, an ending or digits that the rows above all have."""
     numeric = [n for n, row in enumerate(rows[:-1]) if any(map(_NUMERIC.fullmatch, row))]
     above, last = [rows[n] for n in numeric], rows[-1]
     if not above or not last or not _START_OF_A_NUMBER.fullmatch(last[-1]):
@@ -48,14 +55,14 @@ def _stops_short(lines: list[str], rows: list[list[str]]) -> bool:
     has_exponents = any(re.search("[ed]", cell, re.I) for cell in column)
     if has_exponents and abs(value) > 10 * np.abs(values).max():
         return True
-    # A format of fixed length shows in a last zero that it did not need, or in being long.
-    forms, form = set(map(_form, column)), _form(last[-1])
+    # The column has a fixed format if all its cells agree, and are long or have a trailing zero.
+    forms, form = set(map(_number_format, column)), _number_format(last[-1])
     usual = forms.pop()
     is_fixed = not forms and (len(usual) > 3 or any(cell[-1] == "0" for cell in column))
     return is_fixed and form != usual and usual.startswith(form)
 
 
-def bare_rows(rows: Iterable[list[str]], direction: int) -> int:
+def time_only_rows(rows: Iterable[list[str]], direction: int) -> int:
     """How many rows from one end hold only times. `direction` is -1 from the last row."""
     rows = iter(rows)
     run = [[direction * _value(cell) for cell in next(rows, [])]]
@@ -69,18 +76,19 @@ def bare_rows(rows: Iterable[list[str]], direction: int) -> int:
             if min(map(len, inner)) <= width or np.isnan(_value(row[width])):
                 return 0
             later = [[direction * _value(cell) for cell in row[:width]] for row in inner]
-            return len(run) if all(map(is_even, np.transpose(run + later))) else 0
+            return len(run) if all(map(is_evenly_spaced, np.transpose(run + later))) else 0
         run.append(times)
     return 0
 
 
 def _value(cell: str) -> float:
+    """The number in a cell, with either decimal mark, or NaN if there is none."""
     try:
         return float(cell.lower().replace(",", ".").replace("d", "e"))
     except ValueError:
         return np.nan
 
 
-def _form(cell: str) -> str:
+def _number_format(cell: str) -> str:
     """What follows a number's whole part, with digits and signs made alike: `.000e+00`."""
     return re.sub(r"\d", "0", cell.lstrip("+-0123456789").lower().replace("-", "+"))

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax.io._errors import option
-from mcjax.io._recordings.text_ends import bare_rows, unfinished
+from mcjax.io._recordings.text_ends import cut_off_text, time_only_rows
 
 _DIGITS = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
 _COMPLEX = rf"[+-]?{_DIGITS}(?:\s*[+-]+\s*{_DIGITS})?\*?[ij]"
 # Python brackets complex numbers. Brackets round a real one are a spreadsheet's minus sign.
 _NUMBER = re.compile(rf"[+-]?{_DIGITS}|{_COMPLEX}|\({_COMPLEX}\)", re.I)
-# A number dressed with a unit or thousands separators: it belongs to the table, and is refused.
-_DRESSED = re.compile(r"[-+(<>$€£']*\d[\d.,' ]*(e[+-]?\d+)?\s*[a-zµμ%$€£]{0,3}[-)]?", re.I)
+# A number with a unit or thousands separators. It counts as part of the table, then is refused.
+_DECORATED = re.compile(r"[-+(<>$€£']*\d[\d.,' ]*(e[+-]?\d+)?\s*[a-zµμ%$€£]{0,3}[-)]?", re.I)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})")
 _MISSING = re.compile(r"|-+|n/?a|null|none|#(N/A|[A-Z/0]+[!?])", re.I)
 # A semicolon that starts a row of numbers marks an empty cell, and "#N/A" is a missing value.
@@ -31,12 +31,14 @@ _TO_ASCII = {0x2212: "-", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in ran
 
 
 class Table(NamedTuple):
+    """The numbers in a text file, and the text around them that may name them or give a rate."""
+
     values: Inexact[np.ndarray, "rows columns"]
     lines: list[int]  # where each row is in the file, counting from 1
     columns: list[int]  # which cell of a row each column is
     headings: list[list[str]]  # the cells of the rows above that could title the columns
     preamble: list[str]  # the text that could state a rate
-    decimal: str
+    decimal: str  # the decimal mark
     is_titled: bool  # whether the last of the headings stands right above the numbers
     repairs: tuple[str, ...]
 
@@ -55,15 +57,16 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         return _split(lines[index], delimiter)
 
     sample = [_split(line, delimiter) for line in tail]
-    if content and content[-1] == len(lines) - 1 and (cut := unfinished(tail, sample)):
+    if content and content[-1] == len(lines) - 1 and (cut := cut_off_text(tail, sample)):
         table = parse_table(text.rstrip()[: -len(cut)] + "\n", given, paired)
         part = "the last number of " if len(content) == 1 else ""
         repair = f"dropped {part}line {len(lines)}, which is cut short"
         return table._replace(repairs=(*table.repairs, repair))
     # An oscilloscope writes a time for every place on its screen, even one that it did not sample.
-    if trailing := bare_rows(map(cells, reversed(content)), -1):
+    if trailing := time_only_rows(map(cells, reversed(content)), -1):
         content = content[:-trailing]
         sample = list(map(cells, _tail(content)))
+    # The table's columns are those that are numeric in at least half of the sampled rows.
     counts = Counter(i for row in sample for i, cell in enumerate(row) if _is_numeric(cell))
     columns = sorted(column for column, count in counts.items() if 2 * count >= len(sample))
     start = next((n for n, index in enumerate(content) if _is_row(cells(index), columns)), None)
@@ -73,7 +76,7 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         )
     if start + 1 < len(content) and _is_pandas_heading(*map(cells, content[start : start + 2])):
         start += 1
-    leading = bare_rows(map(cells, content[start:]), 1)
+    leading = time_only_rows(map(cells, content[start:]), 1)
     body = content[start + leading :]
     above = [index for index in filled if index < content[start]]
     headings = {
@@ -90,11 +93,8 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
 
     width = max(columns[-1] + 1, Counter(map(len, sample)).most_common(1)[0][0])
     decimal = decimal or _decimal_mark((cells(index) for index in body), columns, delimiter)
-    numbers = (
-        number
-        for index in body
-        for number in _parse_row(cells(index), columns, width, decimal, index + 1)
-    )
+    rows = (_parse_row(cells(index), columns, width, decimal, index + 1) for index in body)
+    numbers = (number for row in rows for number in row)
     values = np.fromiter(numbers, complex, len(body) * len(columns)).reshape(len(body), -1)
     if not (finite := np.isfinite(values).all(axis=1)).all():
         line = body[finite.argmin()] + 1
@@ -118,11 +118,12 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
 
 
 def _tail(content: list[int]) -> list[int]:
-    """The end of a file is table, however long its preamble."""
+    """The last lines of content, from which to infer the format: they are past any preamble."""
     return content[len(content) // 2 :][-_SAMPLED_ROWS:]
 
 
 def _delimiter(lines: list[str]) -> str:
+    """The first delimiter that at least half the lines contain, or else a space."""
     unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
     for delimiter in ";\t|,":
         # A tab beside a comma only pads it.
@@ -163,8 +164,8 @@ def _commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> 
     if decimal == "." or not all(map(row.fullmatch, body)):
         return False
     # No whole number is written 05 or -0, and two columns would have a comma in every row.
-    telling = re.compile(r",0\d|^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]")
-    if decimal == "," or any(map(telling.search, body)):
+    decimal_evidence = re.compile(r",0\d|^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]")
+    if decimal == "," or any(map(decimal_evidence.search, body)):
         return True
     if paired or (heading and re.search(r",\S", heading[0])):
         return False
@@ -176,15 +177,15 @@ def _commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> 
 def _decimal_mark(rows: Iterator[list[str]], columns: list[int], delimiter: str) -> str:
     """Return the first mark that cannot be a thousands separator."""
     usual = {";": ",", "\t": ".", "|": ".", ",": ".", " ": "."}[delimiter]
-    doubtful = None
+    ambiguous_cell = None
     for row in rows:
         for cell in (row[column] for column in columns if column < len(row)):
             if mark := re.search(r"[.,](?=\d*$)|[.,](?!.*[.,])", cell):
                 if mark[0] == usual or not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell):
                     return mark[0]
-                doubtful = doubtful or cell
-    if doubtful:
-        raise _ambiguous(f"{doubtful!r} could hold a decimal mark or a thousands separator")
+                ambiguous_cell = ambiguous_cell or cell
+    if ambiguous_cell:
+        raise _ambiguous(f"{ambiguous_cell!r} could hold a decimal mark or a thousands separator")
     return usual
 
 
@@ -195,7 +196,9 @@ def _ambiguous(cause: str) -> ValueError:
 
 
 def _is_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or (_DRESSED.fullmatch(cell) and not _DATE.fullmatch(cell)))
+    """Whether a cell is meant as a number, even one that `_parse_number` will refuse."""
+    number = _NUMBER.fullmatch(cell) or (_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
+    return bool(number)
 
 
 def _is_row(row: list[str], columns: list[int]) -> bool:
@@ -220,6 +223,7 @@ def _is_pandas_heading(row: list[str], below: list[str]) -> bool:
 def _parse_row(
     row: list[str], columns: list[int], width: int, decimal: str, line: int
 ) -> list[complex]:
+    """The numbers in the row's `columns`. `width` is the usual number of cells in a row."""
     if len(row) > width and any(map(_is_numeric, row[width:])):
         raise ValueError(f"line {line} has {len(row)} cells where others have {width}: correct it")
     numbers = []
@@ -231,9 +235,8 @@ def _parse_row(
             fault = f"{cell[:40]!r} is not a plain number" if cell else "the value is missing"
             if _NUMBER.fullmatch(cell):
                 fault = f"{cell!r} does not use the table's decimal mark, {decimal!r}"
-            raise ValueError(
-                f"line {line}, column {column + 1}: {fault}; correct or remove that line"
-            ) from None
+            where = f"line {line}, column {column + 1}"
+            raise ValueError(f"{where}: {fault}; correct or remove that line") from None
     return numbers
 
 

@@ -1,4 +1,4 @@
-"""WAV and RF64. Plain samples are read as any others, and coded ones through libsndfile."""
+"""Reading WAV and RF64 files: PCM and floats directly, and other encodings with libsndfile."""
 
 import re
 import struct
@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from mcjax._support.extras import require
 from mcjax.io._errors import COPY_AGAIN
-from mcjax.io._recordings.binary import Extent, cut_sample, interleaved, plain_file
+from mcjax.io._recordings.binary import Extent, interleaved, partial_sample, plain_file
 from mcjax.io._recordings.riff import Layout, read_layout
 from mcjax.io._recordings.source import Fact, Fetch, ReadRequest, Source, stated
 
@@ -23,6 +23,8 @@ _HEADER, _AUXI = "its header", "its auxi chunk"
 
 
 class _Format(NamedTuple):
+    """The fields of the `fmt ` chunk, in order."""
+
     code: int
     channels: int
     fs: int
@@ -46,7 +48,7 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
             f"{header.code} in frames of {header.frame} bytes: {COPY_AGAIN}"
         )
 
-    source = (_plain if header.code in (_PCM, _FLOAT) else _coded)(path, layout, header)
+    source = (_open_pcm if header.code in (_PCM, _FLOAT) else _open_encoded)(path, layout, header)
     center, fs = _auxi(layout.chunks.get(b"auxi", b""))
     return replace(
         source,
@@ -57,8 +59,9 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
     )
 
 
-def _plain(path: Path, layout: Layout, header: _Format) -> Source:
-    width, doubts = _width(header)
+def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
+    """The source for uncompressed integers or floats."""
+    width, width_notes = _width(header)
     kind = "float" if header.code == _FLOAT else "uint" if width == 1 else "int"
     if width not in ((4, 8) if kind == "float" else (1, 2, 3, 4, 8)):
         raise ValueError(f"mcjax reads no WAV of {header.bits} bits a sample: convert it to 32")
@@ -72,17 +75,20 @@ def _plain(path: Path, layout: Layout, header: _Format) -> Source:
     dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
     reader = partial(interleaved, plain_file(path), dtype, header.channels, extents)
     return Source(
-        partial(_unpacked, reader, layout.order) if width == 3 else reader,
+        partial(_read_24_bit, reader, layout.order) if width == 3 else reader,
         header.channels,
         samples,
         is_complex=False,
         sample_type=f"{kind}{8 * width}",
-        repairs=(*layout.repairs, *cut_sample(spare), *doubts),
+        repairs=(*layout.repairs, *partial_sample(spare), *width_notes),
     )
 
 
 def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
-    """Bytes a sample. The header says it three ways, and careless writers get one wrong."""
+    """The bytes in one sample, and a note for `Source.repairs` if that was a guess.
+
+    The bits, the frame size and the byte rate each imply it, and careless writers get one wrong.
+    """
     by_bits, (by_frame, rest) = -(-header.bits // 8), divmod(header.frame, header.channels)
 
     def fits_rate(width: int) -> bool:
@@ -92,18 +98,21 @@ def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
         return by_bits, ()
     if fits_rate(by_frame) and by_frame > by_bits and not rest:
         return by_frame, ()
-    told = f"{header.channels} × {header.bits} bits at {header.fs:,} Hz"
+    claimed = f"{header.channels} × {header.bits} bits at {header.fs:,} Hz"
     if header.bits % 8 or header.frame not in (0, by_bits, header.channels * by_bits):
         raise ValueError(
-            f"its header is damaged, as {told} do not make frames of {header.frame} bytes and "
+            f"its header is damaged, as {claimed} do not make frames of {header.frame} bytes and "
             f"{header.byte_rate:,} bytes a second: {COPY_AGAIN}"
         )
-    return by_bits, (f"took it for {told}, though it states {header.byte_rate:,} bytes a second",)
+    note = f"took it for {claimed}, though it states {header.byte_rate:,} bytes a second"
+    return by_bits, (note,)
 
 
 @contextmanager
-def _unpacked(reader: Callable[[], AbstractContextManager[Fetch]], order: str) -> Iterator[Fetch]:
-    """NumPy has no integer of three bytes."""
+def _read_24_bit(
+    reader: Callable[[], AbstractContextManager[Fetch]], order: str
+) -> Iterator[Fetch]:
+    """Wrap a reader of byte triples to give int32, since NumPy has no 24-bit integer."""
 
     def fetch(start: int, stop: int) -> Int[np.ndarray, "channels samples"]:
         triples = fetch_bytes(start, stop)
@@ -115,8 +124,8 @@ def _unpacked(reader: Callable[[], AbstractContextManager[Fetch]], order: str) -
         yield fetch
 
 
-def _coded(path: Path, layout: Layout, header: _Format) -> Source:
-    """µ-law, ADPCM and the like. libsndfile believes the sizes, so it may stop early."""
+def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
+    """The source for µ-law, ADPCM and the like. libsndfile trusts sizes, so may stop early."""
     soundfile = require("soundfile", "io")
     try:
         info = soundfile.info(str(path))
@@ -147,7 +156,10 @@ def _coded(path: Path, layout: Layout, header: _Format) -> Source:
 
 
 def _auxi(chunk: bytes) -> tuple[float, float]:
-    """The centre and the rate, or zeros. They follow two times of 16 bytes, or stand in XML."""
+    """The centre and the rate in the `auxi` chunk that SDR programs write, or zeros.
+
+    The chunk is either binary, with the two after a pair of 16-byte timestamps, or XML.
+    """
     text = chunk.replace(b"\0", b"")  # UTF-16 or UTF-8
     if b"<?xml" not in text[:8]:
         return struct.unpack_from("<32xII", chunk.ljust(40, b"\0"))
