@@ -1,6 +1,7 @@
 """Pictures. Each function takes Matplotlib axes, or makes them, and returns them.
 
-This package knows no class of mcjax: each protocol lists the fields that a picture reads.
+The classes of mcjax call this package from their `plot` methods, so it cannot import them. The
+thing to draw is therefore annotated `Any`, and each docstring names the classes that it may be.
 """
 
 from mcjax.plot._canvas import Axes as Axes

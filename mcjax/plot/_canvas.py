@@ -1,4 +1,4 @@
-"""What every picture needs."""
+"""Helpers for every picture: the axes, units, and safe labels."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -14,6 +14,7 @@ Axes: TypeAlias = "matplotlib.axes.Axes"
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
+    """The axes that were given, or those of a new figure."""
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", "plot")
@@ -22,7 +23,8 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(7, 4.2), dpi=dpi, layout="constrained")[1]
 
 
-def single(values: ArrayLike) -> Float[np.ndarray, "n"]:
+def unbatched(values: ArrayLike) -> Float[np.ndarray, "n"]:
+    """The values as a NumPy vector. A batch is refused, since a picture shows one result."""
     if np.ndim(values) != 1:
         raise ValueError(
             f"this is a batch of shape {np.shape(values)[:-1]}: plot one member at a time"
@@ -30,12 +32,13 @@ def single(values: ArrayLike) -> Float[np.ndarray, "n"]:
     return np.asarray(values, float)
 
 
-def hertz(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+def with_unit(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+    """The frequencies in the unit that suits them, and that unit's name."""
     power = int(np.clip(np.log10(max(abs(freqs).max(), 1)) // 3, 0, 3))
     return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
 
 
-def plain(text: str) -> str:
+def escaped(text: str) -> str:
     """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
     text = text.replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

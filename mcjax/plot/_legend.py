@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from mcjax._support.extras import require
-from mcjax.plot._canvas import Axes, plain
+from mcjax.plot._canvas import Axes, escaped
 
-BARS = "bars are ±2 standard errors"
+ERROR_BAR_NOTE = "bars are ±2 standard errors"
 
 
 def legend(ax: Axes, *, title: str | None = None) -> Axes:
@@ -35,10 +35,10 @@ def legend(ax: Axes, *, title: str | None = None) -> Axes:
     if not entries:
         return ax
     if title is not None:
-        title = plain(title)
+        title = escaped(title)
     elif (old := ax.get_legend()) is not None:
         title = old.get_title().get_text()
-    # The drop past the ticks and the label is in inches, so it holds at any size or resolution.
+    # The gap for the ticks and the x label is in inches, so it holds at any size or resolution.
     labels, figure = ax.xaxis.get_tightbbox(), ax.figure
     drop = 0 if labels is None else max(ax.bbox.y0 - labels.y0, 0) / figure.dpi
     shift = require("matplotlib.transforms", "plot").ScaledTranslation
@@ -56,15 +56,16 @@ def legend(ax: Axes, *, title: str | None = None) -> Axes:
         "title": title,
         "title_fontsize": "small",
     }
+    # Try one row, then two, and so on, until the legend is no wider than the axes.
     for columns in dict.fromkeys(math.ceil(len(entries) / (n + 1)) for n in range(len(entries))):
         box = ax.legend([*entries.values()], [*entries], ncols=columns, **style).get_window_extent()
         if box.width <= ax.bbox.width:
             break
-    _make_room(ax, (_floor(ax) - box.y0) / figure.bbox.height)
+    _make_room(ax, (_lowest_allowed(ax) - box.y0) / figure.bbox.height)
     return ax
 
 
-def _floor(ax: Axes) -> float:
+def _lowest_allowed(ax: Axes) -> float:
     """How low the legend may reach, in pixels: the figure's edge, or a title on the next axes."""
     own, figure = ax.bbox, ax.figure
     beneath = [
@@ -76,11 +77,11 @@ def _floor(ax: Axes) -> float:
 
 
 def _make_room(ax: Axes, rise: float) -> None:
-    """Free this share of the figure's height beneath the axes, unless a layout engine will."""
+    """Free `rise` of the figure's height beneath the axes, unless a layout engine will do so."""
     engines = require("matplotlib.layout_engine", "plot")
     engine, cell = ax.figure.get_layout_engine(), ax.get_subplotspec()
-    idle = engine is None or isinstance(engine, engines.PlaceHolderLayoutEngine)
-    if rise < 1e-6 or (cell is not None and not idle):
+    no_engine = engine is None or isinstance(engine, engines.PlaceHolderLayoutEngine)
+    if rise < 1e-6 or (cell is not None and not no_engine):
         return
     # Spacing the whole grid keeps its rows level, and leaves `tight_layout` able to measure it.
     adjustable = engine is None or engine.adjust_compatible
@@ -93,7 +94,11 @@ def _make_room(ax: Axes, rise: float) -> None:
 
 
 def _space_rows(ax: Axes, cell: Any, rise: float) -> bool:
-    """Widen the figure's bottom margin or its gaps, if they are what places this cell."""
+    """Make the room by widening the figure's bottom margin, or the gaps between its rows.
+
+    Return False, and change nothing, if those do not position this cell or too little would be
+    left.
+    """
     grid, spacing = cell.get_gridspec(), ax.figure.subplotpars
     if cell.get_topmost_subplotspec() != cell or grid.locally_modified_subplot_params():
         return False

@@ -1,32 +1,16 @@
 """Pictures of estimates."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax.plot._canvas import Axes, axes_or_new, hertz, plain, single
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched, with_unit
 from mcjax.plot._legend import legend
 
 
-class _Estimate(Protocol):
-    @property
-    def freqs(self) -> Float[ArrayLike, "bins"]: ...
-    @property
-    def psd(self) -> Float[ArrayLike, "bins"]: ...
-    @property
-    def stderr(self) -> Float[ArrayLike, "bins"] | None: ...
-    def interval(self) -> tuple[ArrayLike, ArrayLike]: ...
-
-
-class _Image(Protocol):
-    def __iter__(self) -> Iterator[Any]:
-        """Its frequencies, its times, and the density at each pair."""
-
-
 def spectrum(
-    spectrum: _Estimate,
+    spectrum: Any,
     ax: "Axes | None" = None,
     *,
     label: str = "estimate",
@@ -59,8 +43,8 @@ def spectrum(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['truth', 'estimate']
     """
-    psd = single(spectrum.psd)
-    ax, (freqs, unit) = axes_or_new(ax), hertz(np.asarray(spectrum.freqs, float) + center)
+    psd = unbatched(spectrum.psd)
+    ax, (freqs, unit) = axes_or_new(ax), with_unit(np.asarray(spectrum.freqs, float) + center)
     reference = None if reference is None else np.ma.asarray(reference, float).filled(np.nan)
     shown = psd if reference is None else np.append(psd, reference)
     levels = 10 * np.log10(shown[shown > 0]) if (shown > 0).any() else np.zeros(1)
@@ -73,25 +57,25 @@ def spectrum(
     if ax.lines:
         bottom, top = min(bottom, ax.get_ylim()[0]), max(top, ax.get_ylim()[1])
     if reference is not None:
-        ax.plot(freqs, decibels(reference), color="black", label=plain(reference_label), **style)
-    (line,) = ax.plot(freqs, decibels(psd), label=plain(label), **style)
+        ax.plot(freqs, decibels(reference), color="black", label=escaped(reference_label), **style)
+    (line,) = ax.plot(freqs, decibels(psd), label=escaped(label), **style)
     if spectrum.stderr is not None:
-        least, most = spectrum.interval()
-        low, high = decibels(least), decibels(most)
+        lower, upper = spectrum.interval()
+        low, high = decibels(lower), decibels(upper)
         shade: Any = {"step": "mid", "color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(freqs, low, high, label="95% interval", **shade)
-        if (limited := np.asarray(least) <= 0).any():
+        if (limited := np.asarray(lower) <= 0).any():
             marks: Any = {"marker": "v", "s": 12, "color": "C3", "linewidths": 0, "zorder": 3}
             ax.scatter(freqs[limited], high[limited], label="only an upper limit", **marks)
     ax.set(xlabel=f"frequency ({unit})", ylabel="density (dB/Hz)", ylim=(bottom, top))
     ax.ticklabel_format(axis="x", useOffset=False)
     if title is not None:
-        ax.set_title(plain(title))
+        ax.set_title(escaped(title))
     return legend(ax)
 
 
 def spectrogram(
-    spectrogram: _Image, ax: "Axes | None" = None, *, center: float = 0.0, title: str | None = None
+    spectrogram: Any, ax: "Axes | None" = None, *, center: float = 0.0, title: str | None = None
 ) -> "Axes":
     """Draw decibels in colour against time and frequency, for signals that come and go.
 
@@ -114,8 +98,8 @@ def spectrogram(
         'time (s)'
     """
     freqs, times, psd = (np.asarray(part, float) for part in spectrogram)
-    single(psd[..., 0])
-    ax, (freqs, unit) = axes_or_new(ax), hertz(freqs + center)
+    unbatched(psd[..., 0])  # refuses a batch
+    ax, (freqs, unit) = axes_or_new(ax), with_unit(freqs + center)
     levels = 10 * np.log10(psd[psd > 0]) if (psd > 0).any() else np.zeros(1)
     step = freqs[1] - freqs[0] if len(freqs) > 1 else 1.0
     extent = 0, times[0] + times[-1], freqs[0] - step / 2, freqs[-1] + step / 2
@@ -126,12 +110,12 @@ def spectrogram(
     image = ax.imshow(decibels, vmin=np.percentile(levels, 2), vmax=levels.max(), **layout)
     label = "density (dB/Hz)"
     if getattr(spectrogram, "stderr", None) is not None:
-        limited = np.asarray(spectrogram.upper_limit)  # type: ignore[attr-defined]
+        limited = np.asarray(spectrogram.upper_limit)
         ax.imshow(np.where(limited[..., None], [0.6, 0.6, 0.6, 0.7], 0), **layout)
         label += "; grey is only an upper limit" * bool(limited.any())
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="time (s)", ylabel=f"frequency ({unit})")
     ax.ticklabel_format(axis="y", useOffset=False)
     if title is not None:
-        ax.set_title(plain(title))
+        ax.set_title(escaped(title))
     return ax

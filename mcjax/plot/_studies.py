@@ -1,43 +1,16 @@
 """Pictures of theory and of simulations."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from mcjax.plot._canvas import Axes, axes_or_new, hertz, plain, single
-from mcjax.plot._legend import BARS, legend
-
-
-class _Accuracy(Protocol):
-    """With `bias`, `mse` and `mean` too. A measured one adds `trials`, and a `_stderr` of each."""
-
-    @property
-    def freqs(self) -> Float[ArrayLike, "period"]: ...
-    @property
-    def truth(self) -> Float[ArrayLike, "period"]: ...
-    @property
-    def variance(self) -> Float[ArrayLike, "period"]: ...
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched, with_unit
+from mcjax.plot._legend import ERROR_BAR_NOTE, legend
 
 
-class _Detection(Protocol):
-    @property
-    def levels(self) -> Float[np.ndarray, "levels"]: ...
-    @property
-    def false_alarm(self) -> float: ...
-    @property
-    def table(self) -> Mapping[str, np.ndarray]: ...
-    @property
-    def roc(self) -> Mapping[str, np.ndarray]: ...
-
-
-class _Chart(Protocol):
-    def __iter__(self) -> Iterator[Any]:
-        """Its title, x label, y label, whether x is logarithmic, and its curves."""
-
-
-def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
+def moments(result: Any, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
     """Draw an estimator's accuracy against frequency, to check a study against theory.
 
     Theory is a line, and a study is points with bars of two standard errors, so the two can share
@@ -60,17 +33,13 @@ def moments(result: _Accuracy, ax: "Axes | None" = None, *, quantity: str = "mea
     units = {"mean": "1/Hz", "bias": "1/Hz", "variance": "1/Hz²", "mse": "1/Hz²"}
     if quantity not in units:
         raise ValueError(f"quantity must be one of {', '.join(units)}, not {quantity!r}")
-    values = single(getattr(result, quantity))
-    ax, (freqs, unit) = axes_or_new(ax), hertz(np.asarray(result.freqs, float))
+    values = unbatched(getattr(result, quantity))
+    ax, (freqs, unit) = axes_or_new(ax), with_unit(np.asarray(result.freqs, float))
     if quantity == "mean" and not ax.lines:
         spread = np.sqrt(result.variance)
-        shade: Any = {
-            "step": "mid",
-            "alpha": 0.2,
-            "linewidth": 0,
-            "label": "±1 deviation of one trial",
-        }
-        ax.fill_between(freqs, values - spread, values + spread, **shade)
+        shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0}
+        label = "±1 deviation of one trial"
+        ax.fill_between(freqs, values - spread, values + spread, label=label, **shade)
         ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
     if trials := getattr(result, "trials", None):
         stderr = getattr(result, f"{quantity.replace('bias', 'mean')}_stderr")
@@ -111,39 +80,39 @@ def sweep(
         'samples a channel'
     """
     settings = ("level", "length", "pattern", "solver")
-    figures = [name for name in table if f"{name}_stderr" in table]
-    if x not in (None, *settings) or y not in figures:
+    statistics = [name for name in table if f"{name}_stderr" in table]
+    if x not in (None, *settings) or y not in statistics:
         raise ValueError(
-            f"x must be one of {', '.join(settings)}, and y one of {', '.join(figures)}"
+            f"x must be one of {', '.join(settings)}, and y one of {', '.join(statistics)}"
         )
     varied = [name for name in settings if len(set(table[name])) > 1]
     ax, x = axes_or_new(ax), x or (*varied, "level")[0]
     others = [name for name in varied if name != x]
-    words = {"level": "level {:.4g}", "length": "length {:,}"}
+    formats = {"level": "level {:.4g}", "length": "length {:,}"}
     labels = np.array([
-        ", ".join(words.get(name, "{}").format(table[name][row]) for name in others)
+        ", ".join(formats.get(name, "{}").format(table[name][row]) for name in others)
         for row in range(len(table[x]))
     ])  # fmt: skip
-    places, title = table[x], "samples a channel"
+    positions, title = table[x], "samples a channel"
     if x == "level":
-        places, title = _level_axis(places)
+        positions, title = _level_axis(positions)
     elif x != "length":
-        names, title = list(dict.fromkeys(places)), x
-        ax.set_xticks(range(len(names)), map(plain, names))
-        places = np.array([names.index(name) for name in places])
+        names, title = list(dict.fromkeys(positions)), x
+        ax.set_xticks(range(len(names)), map(escaped, names))
+        positions = np.array([names.index(name) for name in positions])
     for label in dict.fromkeys(labels):
-        rows = np.flatnonzero(labels == label)[np.argsort(places[labels == label])]
-        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": plain(label or y)}
-        ax.errorbar(places[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
-    ax.set(xlabel=title, ylabel=plain(y))
+        rows = np.flatnonzero(labels == label)[np.argsort(positions[labels == label])]
+        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": escaped(label or y)}
+        ax.errorbar(positions[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
+    ax.set(xlabel=title, ylabel=escaped(y))
     if y == "nmse":
         ax.set(ylabel="normalised mean squared error", yscale="log")
     if x == "length":
         ax.set_xscale("log")
-    return legend(ax, title=BARS)
+    return legend(ax, title=ERROR_BAR_NOTE)
 
 
-def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
+def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
     """Draw each detector's detection rate with its 95% band, to see which finds a signal first.
 
     Args:
@@ -164,25 +133,25 @@ def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None
     table, levels = result.table if roc is None else result.roc, result.levels
     if roc is not None and not np.isclose(levels, roc, atol=0).any():
         raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
-    ax, (places, title) = axes_or_new(ax), _level_axis(table["level"])
-    shown, step = np.ones(len(places), bool), None
+    ax, (positions, title) = axes_or_new(ax), _level_axis(table["level"])
+    shown, step = np.ones(len(positions), bool), None
     style: Any = {"marker": "o", "markersize": 4}
     if roc is not None:
         # In steps: a line across a tie would promise rates that no threshold gives.
         style, step = {"drawstyle": "steps-post"}, "post"
-        places, title = table["false_alarm"], "false-alarm rate"
-        shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (places > 0)
+        positions, title = table["false_alarm"], "false-alarm rate"
+        shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (positions > 0)
         ax.set_xscale("log")
     bands = []
     for name in dict.fromkeys(table["detector"]):
         rows = np.flatnonzero(shown & (table["detector"] == name))
-        rows = rows[np.argsort(places[rows])]
-        (line,) = ax.plot(places[rows], table["detection"][rows], label=plain(name), **style)
+        rows = rows[np.argsort(positions[rows])]
+        (line,) = ax.plot(positions[rows], table["detection"][rows], label=escaped(name), **style)
         bands.append((rows, line.get_color()))
     for rows, colour in bands:  # after the lines, to come last in the legend
         shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "step": step}
         low, high = table["lower"][rows], table["upper"][rows]
-        ax.fill_between(places[rows], low, high, label="95% interval", **shade)
+        ax.fill_between(positions[rows], low, high, label="95% interval", **shade)
     fixed = f"a false-alarm rate of {result.false_alarm:g}"
     if roc is not None:
         fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
@@ -191,10 +160,11 @@ def detection(result: _Detection, ax: "Axes | None" = None, *, roc: float | None
 
 
 def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
+    """The levels as x positions, and the axis's label. They are in dB unless one is zero."""
     return (10 * np.log10(levels), "level (dB)") if levels.all() else (levels, "level")
 
 
-def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
+def figure(figure: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw one of the paper's figures, or curves of your own in their style.
 
     Each group has a colour. Exact curves are solid and approximate ones dashed, and measured points
@@ -216,7 +186,7 @@ def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
     title, xlabel, ylabel, logarithmic, curves = figure
     ax, groups = axes_or_new(ax), list(dict.fromkeys(curve.group for curve in curves))
     for curve in curves:
-        style: Any = {"color": f"C{groups.index(curve.group)}", "label": plain(curve.name)}
+        style: Any = {"color": f"C{groups.index(curve.group)}", "label": escaped(curve.name)}
         if curve.stderr is None:
             ax.plot(curve.x, curve.y, "--" if curve.kind == "approximate" else "-", **style)
         else:
@@ -224,4 +194,5 @@ def figure(figure: _Chart, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel, title=title, yscale="log")
     ax.set_xscale("log" if logarithmic else "linear")
     ax.grid(alpha=0.3, which="both")
-    return legend(ax, title=BARS if any(curve.stderr is not None for curve in curves) else None)
+    has_bars = any(curve.stderr is not None for curve in curves)
+    return legend(ax, title=ERROR_BAR_NOTE if has_bars else None)

@@ -2,27 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float
 
 from mcjax._support.checks import check_int
-from mcjax.plot._canvas import Axes, axes_or_new, plain, single
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
 from mcjax.plot._legend import legend
 
 _MOST_INSTANTS, _MOST_NAMES = 320, 14  # past these, the dots and the names would run together
 
 
-class Timed(Protocol):
-    @property
-    def period(self) -> int: ...
-    @property
-    def times(self) -> Float[ArrayLike, "channels"] | Int[ArrayLike, "channels"]: ...
-
-
 def times(
-    samplers: Mapping[str, Timed],
+    samplers: Mapping[str, Any],
     ax: "Axes | None" = None,
     *,
     periods: int = 1,
@@ -51,19 +44,19 @@ def times(
         raise ValueError("samplers is empty: name at least one pattern or board")
     longest = max(sampler.period for sampler in samplers.values())
     span = check_int("periods", periods) * longest
-    each = {name: single(sampler.times) for name, sampler in samplers.items()}
+    offsets = {name: unbatched(sampler.times) for name, sampler in samplers.items()}
     ax, names = axes_or_new(ax), dict[int, str]()
     size, row = float(np.clip(320 / span, 3.5, 7)), 0
     for colour, (name, sampler) in enumerate(samplers.items()):
         starts = np.arange(0, span, sampler.period)
-        kept = each[name][:, None] % sampler.period + starts[None]
+        instants = offsets[name][:, None] % sampler.period + starts[None]
         if by_channel:
-            _span_a_period(ax, sampler.period, row)
-            row, stride = row + 1, math.ceil(len(kept) / _MOST_NAMES)
-            for channel in range(stride - 1, len(kept), stride):
-                names[row + 1 + channel] = f"channel {channel}, offset {each[name][channel]:.4g}"
-        names[row] = plain(name)
-        rows = [kept.ravel(), *kept] if by_channel else [kept.ravel()]
+            _period_arrow(ax, sampler.period, row)
+            row, stride = row + 1, math.ceil(len(instants) / _MOST_NAMES)
+            for channel in range(stride - 1, len(instants), stride):
+                names[row + 1 + channel] = f"channel {channel}, offset {offsets[name][channel]:.4g}"
+        names[row] = escaped(name)
+        rows = [instants.ravel(), *instants] if by_channel else [instants.ravel()]
         bounds = row - 0.5, row + len(rows) - 0.5
         ax.vlines(starts, *bounds, "0.3", linewidth=0.7, zorder=1, label="start of a period")
         if span <= _MOST_INSTANTS:
@@ -86,12 +79,14 @@ def times(
 def _dots(
     ax: Axes, rows: list[Float[np.ndarray, "_"]], first: int, size: float, colour: str, label: str
 ) -> None:
+    """Draw each array of instants as a row of dots, from row `first` downwards."""
     heights = np.repeat(first + np.arange(len(rows)), [len(row) for row in rows])
     style: Any = {"markersize": size, "markeredgewidth": 0, "color": colour, "label": label}
     ax.plot(np.concatenate(rows), heights, "o", **style)
 
 
-def _span_a_period(ax: Axes, period: int, row: int) -> None:
+def _period_arrow(ax: Axes, period: int, row: int) -> None:
+    """Draw a labelled arrow that spans one period."""
     arrow = {"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.8}
     ax.annotate("", (0, row), (period, row), arrowprops=arrow)
     words: Any = {"textcoords": "offset points", "va": "bottom", "fontsize": "small"}
