@@ -5,7 +5,7 @@ density of one. The paper names neither its filter length nor its offsets, so th
 laws, not its pixels.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -24,13 +24,14 @@ from mcjax.signals import Filtered, Signal, White
 
 __all__ = ["Curve", "Figure", "band_pass", "paper_figures"]
 
-_FS, _SAMPLES = 1000.0, 100_000
+_FS, _SAMPLES = 1000.0, 100_000  # the Nyquist rate, and the record's length where it is fixed
 _ESTIMATOR = (_FS, Lagrange(8), "classic")
-_PAIRS = ((51, 12), (101, 25), (201, 50))
-_RECORDS = np.geomspace(1e4, 1e6, 17)
-_SIMULATED = (1e4, 4e4, 1.6e5)
+_PAIRS = ((51, 12), (101, 25), (201, 50))  # (period, channels), the paper's (L, q)
 _PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 35, 45)
-_NX, _L, _VARIANCE = "Nyquist samples Nx", "segments L", "variance (1/Hz²)"
+_RECORDS = np.geomspace(1e4, 1e6, 17)  # lengths in Nyquist samples, for the theory
+_SIMULATED = (1e4, 4e4, 1.6e5)  # likewise, for Monte Carlo
+_NX_LABEL, _L_LABEL, _VARIANCE_LABEL = "Nyquist samples Nx", "segments L", "variance (1/Hz²)"
+_MINUS_BIAS, _VARIANCE = 0, 1  # the quantities that are plotted, as indices into `_errors`
 
 
 class Curve(NamedTuple):
@@ -45,7 +46,7 @@ class Curve(NamedTuple):
     """
 
     group: str
-    kind: str  # "exact", "approximate" or "Monte Carlo"
+    kind: str
     x: Float[np.ndarray, "points"]
     y: Float[np.ndarray, "points"]
     stderr: Float[np.ndarray, "points"] | None = None
@@ -70,7 +71,7 @@ class Figure(NamedTuple):
     title: str
     xlabel: str
     ylabel: str
-    logarithmic: bool  # in x; y always is
+    logarithmic: bool
     curves: list[Curve]
 
     def columns(self) -> dict[str, Float[np.ndarray, "rows"]]:
@@ -127,128 +128,98 @@ def paper_figures(key: PRNGKeyArray, trials: int = 2000) -> Iterator[Figure]:
         >>> print(figure.title, "in", len(figure.curves), "curves")
         1. Bias against signal length in 4 curves
     """
-    lab, white = _Lab(key, trials), (_bias, _by_channels, _by_period, _by_length)
-    for figure in (*white, _filtered_by_period, _filtered_by_length):
-        yield figure(lab)
+    pattern_key, trial_key = jax.random.split(key)
+    pattern = cache(partial(random_pattern, pattern_key))
 
+    @cache  # the figures share many points
+    def point(period: int, channels: int, samples: float, filtered: bool) -> _Point:
+        key = jax.random.fold_in(jax.random.fold_in(trial_key, period), int(samples))
+        signal = band_pass(_FS) if filtered else White(_FS)
+        return _Point(signal, pattern(period, channels), int(samples // period), key, trials)
 
-def _bias(lab: "_Lab") -> Figure:
-    sweeps = {_named(pair): lab.lengths(pair, _RECORDS) for pair in _PAIRS}
-    curves = [_curve(group, "exact", _Point.shortfall, sweep) for group, sweep in sweeps.items()]
-    simulated = lab.lengths(_PAIRS[1], _SIMULATED)
-    curves.append(_curve(_named(_PAIRS[1]), "Monte Carlo", _Point.measured_shortfall, simulated))
-    return Figure("1. Bias against signal length", _NX, "−bias (1/Hz)", True, curves)
+    def by_length(size: tuple[int, int], records: Iterable, filtered: bool = False) -> _Sweep:
+        return {n // size[0] * size[0]: point(*size, n, filtered) for n in records}
 
+    def by_period(channels: int, periods: Iterable[int], filtered: bool = False) -> _Sweep:
+        return {period: point(period, channels, _SAMPLES, filtered) for period in periods}
 
-def _by_channels(lab: "_Lab") -> Figure:
-    points = {L: [lab.point(L, q, _SAMPLES, False) for q in _CHANNELS] for L in _PERIODS}
-    sweeps: dict[str, _Sweep] = {f"L={L}": (_CHANNELS, points[L]) for L in _PERIODS}
-    return Figure("2. Variance against channels", "channels q", _VARIANCE, False, _both(sweeps))
+    size, channels = _PAIRS[1], _CHANNELS[-1]  # of the Monte Carlo points
+    name = "L={} q={}".format
+    lengths = {name(*each): by_length(each, _RECORDS) for each in _PAIRS}
+    simulated = by_length(size, _SIMULATED)
 
+    curves = [_curve(group, "exact", sweep, _MINUS_BIAS) for group, sweep in lengths.items()]
+    curves.append(_curve(name(*size), "Monte Carlo", simulated, _MINUS_BIAS))
+    yield Figure("1. Bias against signal length", _NX_LABEL, "−bias (1/Hz)", True, curves)
 
-def _by_period(lab: "_Lab") -> Figure:
-    sweeps = {f"q={q}": lab.periods(q, _PERIODS) for q in _CHANNELS}
-    return Figure("3. Variance against resolution", _L, _VARIANCE, False, _both(sweeps))
+    sweeps = {f"L={L}": {q: point(L, q, _SAMPLES, False) for q in _CHANNELS} for L in _PERIODS}
+    curves = _exact_and_approximate(sweeps)
+    yield Figure("2. Variance against channels", "channels q", _VARIANCE_LABEL, False, curves)
 
+    curves = _exact_and_approximate({f"q={q}": by_period(q, _PERIODS) for q in _CHANNELS})
+    yield Figure("3. Variance against resolution", _L_LABEL, _VARIANCE_LABEL, False, curves)
 
-def _by_length(lab: "_Lab") -> Figure:
-    curves = _both({_named(pair): lab.lengths(pair, _RECORDS) for pair in _PAIRS})
-    simulated = lab.lengths(_PAIRS[1], _SIMULATED)
-    curves.append(_curve(_named(_PAIRS[1]), "Monte Carlo", _Point.measured_variance, simulated))
-    return Figure("4. Variance against signal length", _NX, _VARIANCE, True, curves)
+    curves = [*_exact_and_approximate(lengths), _curve(name(*size), "Monte Carlo", simulated)]
+    yield Figure("4. Variance against signal length", _NX_LABEL, _VARIANCE_LABEL, True, curves)
 
+    curves = _white_and_filtered(partial(by_period, channels), _PERIODS, _PERIODS[:3])
+    title = f"5. A filtered signal against resolution (q={channels})"
+    yield Figure(title, _L_LABEL, _VARIANCE_LABEL, False, curves)
 
-def _filtered_by_period(lab: "_Lab") -> Figure:
-    curves = _white_and_filtered(partial(lab.periods, _CHANNELS[-1]), _PERIODS, _PERIODS[:3])
-    title = f"5. A filtered signal against resolution (q={_CHANNELS[-1]})"
-    return Figure(title, _L, _VARIANCE, False, curves)
-
-
-def _filtered_by_length(lab: "_Lab") -> Figure:
-    curves = _white_and_filtered(partial(lab.lengths, _PAIRS[1]), _RECORDS, _SIMULATED)
-    title = f"6. A filtered signal against length ({_named(_PAIRS[1])})"
-    return Figure(title, _NX, _VARIANCE, True, curves)
-
-
-def _named(pair: tuple[int, int]) -> str:
-    return "L={} q={}".format(*pair)
-
-
-def _both(sweeps: "dict[str, _Sweep]") -> list[Curve]:
-    kinds = (("exact", _Point.variance), ("approximate", _Point.approximate))
-    return [_curve(group, *kind, sweep) for group, sweep in sweeps.items() for kind in kinds]
-
-
-def _white_and_filtered(sweep: Callable[..., Any], exact: Any, simulated: Any) -> list[Curve]:
-    return [
-        _curve("white", "exact", _Point.variance, sweep(exact)),
-        _curve("band-pass", "exact", _Point.variance, sweep(exact, True)),
-        _curve("band-pass", "Monte Carlo", _Point.measured_variance, sweep(simulated, True)),
-    ]
-
-
-class _Lab:
-    """The points of all the figures, each computed once."""
-
-    def __init__(self, key: PRNGKeyArray, trials: int) -> None:
-        (pattern_key, self.trial_key), self.trials = jax.random.split(key), trials
-        self.point, self.pattern = cache(self._point), cache(partial(random_pattern, pattern_key))
-
-    def _point(self, period: int, channels: int, samples: float, filtered: bool) -> "_Point":
-        key = jax.random.fold_in(jax.random.fold_in(self.trial_key, period), int(samples))
-        signal, length = (band_pass if filtered else White)(_FS), int(samples // period)
-        return _Point(signal, self.pattern(period, channels), length, key, self.trials)
-
-    def lengths(self, pair: tuple[int, int], records: Any, filtered: bool = False) -> "_Sweep":
-        points = [self.point(*pair, samples, filtered) for samples in records]
-        return [point.length * pair[0] for point in points], points
-
-    def periods(self, channels: int, periods: Sequence[int], filtered: bool = False) -> "_Sweep":
-        return periods, [self.point(period, channels, _SAMPLES, filtered) for period in periods]
+    curves = _white_and_filtered(partial(by_length, size), _RECORDS, _SIMULATED)
+    title = f"6. A filtered signal against length ({name(*size)})"
+    yield Figure(title, _NX_LABEL, _VARIANCE_LABEL, True, curves)
 
 
 class _Point:
-    """One setting. Its figures are means over the segments that the signal fills."""
+    """One signal, pattern and length, with the estimator's bias and variance there.
+
+    Both are means over the segments that the signal fills. The study runs when first needed.
+    """
 
     def __init__(
         self, signal: Signal, pattern: Pattern, length: int, key: PRNGKeyArray, trials: int
     ) -> None:
-        self.length, self._setting = length, (signal, pattern, length)
-        exact = jax.device_get(moments(*self._setting, *_ESTIMATOR, covariance=False))
+        self._setting = setting = (signal, pattern, length)
+        exact = jax.device_get(moments(*setting, *_ESTIMATOR, covariance=False))
         filled = exact.truth > exact.truth.max() / 2
-        self._exact, self._weights = exact, filled / filled.sum()
-        errors = Partial(_errors, self._weights, exact.truth, exact.mean)
-        self._study = cache(
-            lambda: simulate(key, *self._setting, trials, *_ESTIMATOR, statistic=errors)
-        )
+        weights = filled / filled.sum()
+        self._exact = (-weights @ exact.bias, weights @ exact.variance)
+        errors = Partial(_errors, weights, exact.truth, exact.mean)
+        self._study = cache(lambda: simulate(key, *setting, trials, *_ESTIMATOR, statistic=errors))
 
-    def shortfall(self) -> float:
-        return -self._weights @ self._exact.bias
-
-    def variance(self) -> float:
-        return self._weights @ self._exact.variance
-
-    def approximate(self) -> float:
-        return float(approximate_variance(*self._setting, *_ESTIMATOR, form="paper"))
-
-    def measured_shortfall(self) -> tuple[float, float]:
-        return self._measured(0)
-
-    def measured_variance(self) -> tuple[float, float]:
-        return self._measured(1)
-
-    def _measured(self, index: int) -> tuple[float, float]:
+    def value(self, kind: str, quantity: int) -> list[float]:
+        """The quantity, and for "Monte Carlo" its standard error. "approximate" is a variance."""
+        if kind == "exact":
+            return [self._exact[quantity]]
+        if kind == "approximate":
+            return [float(approximate_variance(*self._setting, *_ESTIMATOR, form="paper"))]
         statistic: Any = self._study().statistic
-        return float(statistic.mean[index]), float(statistic.stderr[index])
+        return [float(statistic.mean[quantity]), float(statistic.stderr[quantity])]
 
 
-_Sweep = tuple[Sequence[float], list[_Point]]
+_Sweep = dict[Any, _Point]  # the points of one curve, by their x
 
 
 def _errors(weights: Array, truth: Array, mean: Array, psd: Array) -> Float[Array, "2"]:
+    """For one trial, the two numbers whose expectations are minus the bias and the variance."""
     return (weights[None] * jax.numpy.stack([truth - psd, (psd - mean) ** 2])).sum(-1)
 
 
-def _curve(group: str, kind: str, value: Callable[[_Point], Any], sweep: _Sweep) -> Curve:
-    x, points = sweep
-    return Curve(group, kind, np.array(x, float), *np.atleast_2d(np.array([*map(value, points)]).T))
+def _curve(group: str, kind: str, sweep: _Sweep, quantity: int = _VARIANCE) -> Curve:
+    values = np.array([point.value(kind, quantity) for point in sweep.values()])
+    return Curve(group, kind, np.array(list(sweep), float), *values.T)
+
+
+def _exact_and_approximate(sweeps: dict[str, _Sweep]) -> list[Curve]:
+    kinds = ("exact", "approximate")
+    return [_curve(group, kind, sweep) for group, sweep in sweeps.items() for kind in kinds]
+
+
+def _white_and_filtered(sweep: Callable[..., _Sweep], exact: Any, simulated: Any) -> list[Curve]:
+    """Variance curves of both signals. `exact` and `simulated` are the values to sweep over."""
+    return [
+        _curve("white", "exact", sweep(exact)),
+        _curve("band-pass", "exact", sweep(exact, filtered=True)),
+        _curve("band-pass", "Monte Carlo", sweep(simulated, filtered=True)),
+    ]
