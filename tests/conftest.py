@@ -19,6 +19,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("helpers")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from mcjax import cli
+from mcjax.cli import _compiler
+
+from helpers.commands import X
+
+
+@pytest.fixture
+def mcjax(tmp_path, tmp_path_factory, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return what it prints."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_compiler, "use_every_core", lambda: None)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    np.save("x.npy", X)
+
+    def run(line, fails=False):
+        try:
+            status = cli.main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        return err if fails else out
+
+    return run

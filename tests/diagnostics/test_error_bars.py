@@ -1,0 +1,112 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy.signal import get_window
+
+import mcjax as mc
+from mcjax.estimate._uncertainty import leakage
+
+from helpers import reference
+
+PATTERN = mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19])
+COLOURED = mc.Filtered([1, 0.8, 0.3j]) + mc.Bands([(0.2, 0.206)], 10) + mc.White(0.1)
+
+
+def records(signal, trials):
+    return jax.lax.map(signal.sampler(PATTERN, 600), jax.random.split(jax.random.key(0), trials))
+
+
+def check_rate(flags, rate):
+    """Trials are independent, though the bins of one are not."""
+    each = np.mean(flags, axis=-1)
+    assert abs(each.mean() - rate) < 4 * each.std() / np.sqrt(len(each))
+
+
+@pytest.mark.parametrize("solver", ["ls", "ml"])
+@pytest.mark.parametrize("signal", [mc.White(), COLOURED], ids=["white", "coloured"])
+def test_intervals_cover_and_false_alarms_are_as_asked(signal, solver):
+    result = mc.correlogram(records(signal, 600), PATTERN, 2.0, solver=solver, uncertainty=True)
+    truth, (low, high) = signal.psd(21)[None] / 2, result.interval()
+    assert 0.93 < np.mean((low <= truth) & (truth <= high)) < 0.97
+    for rate in (0.05, 0.01):
+        check_rate(result.occupied(rate, floor=truth), rate)
+
+
+@pytest.mark.parametrize("nperseg", [0, 6])
+def test_standard_errors_of_a_real_signal_match_the_scatter_in_every_bin(nperseg):
+    y, trials = records(mc.White(real=True), 1500), 1500
+    estimate, options = (mc.welch, {"nperseg": nperseg}) if nperseg else (mc.correlogram, {})
+    result = estimate(y, PATTERN, uncertainty=True, **options)
+    ratio = np.sqrt((result.stderr**2).mean(0)) / result.psd.std(0)
+    assert abs(ratio - 1).max() < 4.5 / np.sqrt(2 * trials)
+
+
+def test_occupancy_finds_a_band_above_the_median():
+    signal = mc.White() + mc.Bands.from_segments(np.eye(21)[4])
+    result = mc.correlogram(records(signal, 600), PATTERN, 2.0, uncertainty=True)
+    flags = np.asarray(result.occupied(0.01))
+    assert flags[:, 4].mean() > 0.99
+    assert 0.005 < np.delete(flags, 4, axis=1).mean() < 0.015
+
+
+def test_intervals_must_be_asked_for():
+    result = mc.Spectrum(np.zeros(1), np.ones(1), np.array(True))
+    with pytest.raises(ValueError, match="uncertainty=True"):
+        result.interval()
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        result.interval(95)
+
+
+SMALL = mc.Pattern(13, [1, 2, 4, 7, 10])
+SOLVERS = {"ls": "ls", "nnls": "nnls", "ml": "ml", "smoothed": mc.ML(smoothing=1)}
+
+
+@functools.cache
+def beside_a_band(level, carrier=0):
+    """Cut from longer records, so that they leak as real ones do."""
+    frequencies = np.fft.fftfreq(2**15)
+    density = 1 + level * (abs(frequencies - 0.23) < 0.03)
+    density += carrier * (abs(frequencies + 3 / 13) < 0.5 / 13)
+    x = np.fft.ifft(reference.noise(0, 400, 2**15) * np.sqrt(density / 2), norm="ortho")
+    return mc.sample(x[:, :26_000], SMALL)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not fit")  # as a few records leak much
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("estimate", [mc.correlogram, mc.welch])
+def test_errors_beside_a_strong_band_are_calibrated(estimate, solver):
+    trials, margin = (40, 2 / 208) if estimate is mc.welch else (400, 0)
+    for level in (1, 1e3, 1e4):
+        y = beside_a_band(level)[:trials]
+        found = estimate(y, SMALL, solver=SOLVERS[solver], uncertainty=True)
+        empty = np.asarray(abs(found.freqs - 0.23) > 0.03 + margin)
+        ratios = np.median(found.stderr, axis=0) / np.sqrt(np.mean((found.psd - 1) ** 2, axis=0))
+        assert 0.6 < np.median(ratios[empty]) < 1.7
+        for rate in (1e-3, 1e-2):
+            each = np.asarray(found.occupied(rate, floor=1))[:, empty].mean(-1)
+            assert each.mean() < rate + 4 * np.sqrt(2 * rate / empty.sum() / trials)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not fit")
+def test_the_smoothed_likelihood_finds_a_weak_carrier_beside_a_strong_band():
+    y = beside_a_band(1e4, carrier=1)
+    found = mc.correlogram(y, SMALL, solver=SOLVERS["smoothed"], uncertainty=True)
+    assert found.occupied(1e-3, floor=1)[:, 3].mean() > 0.9
+
+
+def test_leakage_is_that_of_the_window():
+    """A flat bin's spectrum, through the window's, and summed over each bin."""
+    points, fine = 40, 64
+    for kernel, window, skip in (
+        (leakage.of_window(hann := get_window("hann", points)), hann, 3),
+        (leakage.of_record(points, 50, float), np.ones(50 * points), 1),
+    ):
+        each = len(window) // points * fine
+        response = abs(np.fft.fft(window, points * each)) ** 2
+        width = np.roll(np.arange(points * each) < each, -each // 2)
+        source = width if skip == 1 else np.eye(1, points * each)[0]
+        seen = np.fft.ifft(np.fft.fft(response) * np.fft.fft(source) * np.fft.fft(width)).real
+        shares = seen[::each] / seen[::each].sum()
+        assert reference.decibels(kernel[skip:10], shares[skip:10]) < 1

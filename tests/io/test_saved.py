@@ -1,0 +1,68 @@
+"""Saved studies and tables. The fixtures are version 1, and must open in every later release."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import mcjax as mc
+
+from helpers.paths import FIXTURES
+
+SUFFIXES = ["csv", "json", "npz"]
+
+
+def test_a_version_1_study_opens_whole_and_saves_unchanged(tmp_path):
+    study = mc.io.load_study(FIXTURES / "study-v1.npz")
+    assert (study.trials, study.settings["offsets"], study.settings["fs"]) == (6, [0, 1, 3], 2)
+    np.testing.assert_allclose(study.covariance, np.cov(study.estimates.T), atol=1e-6)
+    np.testing.assert_allclose(study.statistic.mean, study.estimates.max(1).mean(), 1e-6)
+    mc.io.save_study(tmp_path / "again", study)
+    with np.load(FIXTURES / "study-v1.npz") as old, np.load(tmp_path / "again") as new:
+        np.testing.assert_equal(dict(new), dict(old))
+
+
+def test_a_newer_or_damaged_study_is_refused(tmp_path):
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "mcjax-study", "version": 2}))
+    with pytest.raises(ValueError, match="upgrade mcjax"):
+        mc.io.load_study(tmp_path / "new.npz")
+    (tmp_path / "cut.npz").write_bytes((FIXTURES / "study-v1.npz").read_bytes()[:900])
+    with pytest.raises(ValueError, match="damaged"):
+        mc.io.load_study(tmp_path / "cut.npz")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_version_1_tables_open_whole_and_round_trip(tmp_path, suffix):
+    columns = {"frequency": [-1.0, 0.0, 1.0], "psd": [0.1, np.nan, 1e-300]}
+    settings = {"file": "a,b;ü.wav", "offsets": [0, 1, 3], "channel": None}
+    mc.io.save_table(tmp_path / f"table.{suffix}", columns, settings)
+    for path in (FIXTURES / f"table-v1.{suffix}", tmp_path / f"table.{suffix}"):
+        np.testing.assert_equal(mc.io.load_table(path), (columns, settings))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_table_may_be_empty_and_have_a_version_of_its_own(tmp_path, suffix):
+    table = {"psd": []}, {"version": 7, "format": "cu8"}
+    mc.io.save_table(path := tmp_path / f"table.{suffix}", *table)
+    np.testing.assert_equal(mc.io.load_table(path), table)
+    with pytest.raises(ValueError, match="real numbers"):
+        mc.io.save_table(path, {"psd": [1j]}, {})
+    with pytest.raises(ValueError, match="rename"):
+        mc.io.save_table(tmp_path / "table.npz", {"header": [1]}, {})
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_text_cannot_become_a_spreadsheet_formula(tmp_path, delimiter):
+    settings = {"file": "a,=1+1;@b\t+c\n=d", "list": ["=e", "=f"]}
+    mc.io.save_table(tmp_path / "table.csv", {"psd": [1.0]}, settings)
+    rows = csv.reader((tmp_path / "table.csv").read_text().splitlines(), delimiter=delimiter)
+    assert not any(cell.startswith(tuple("=+@-")) for row in rows for cell in row)
+    assert mc.io.load_table(tmp_path / "table.csv")[1] == settings
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "table.csv").write_text("old")
+    with pytest.raises(TypeError):
+        mc.io.save_table(path, {"psd": [1.0]}, {"bad": object()})
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

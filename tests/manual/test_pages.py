@@ -1,0 +1,90 @@
+"""The code in the README, the manual and the notebooks runs."""
+
+import re
+import sys
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+import mcjax as mc
+
+from helpers.paths import ROOT, TESTS
+
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+STATED = re.compile(r"print\(.*\)  # ([^:]+)(:.*)?")  # what it prints, then any remark
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def check_printed(values, words):
+    """Numbers must agree to the digits shown."""
+    for value, word in zip(values, words, strict=True):
+        if re.fullmatch(r"[-\d.]+", word):
+            assert f"{float(value):.{len(word.partition('.')[2])}f}" == word
+        else:
+            assert str(value) == word
+
+
+def name(path):
+    return f"guide-{path.stem}" if path.parent.name == "guides" else path.stem
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
+def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed = {}
+    namespace = {"print": lambda *values: printed.update({sys._getframe(1).f_lineno: values})}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, str(page), "exec"), namespace)
+        for number, line in enumerate(block.splitlines(), 1):
+            if stated := STATED.fullmatch(line):
+                check_printed(printed[number], stated[1].split())
+    pyplot.close("all")
+    assert {"mc", "mcjax", "jax"} & set(namespace)
+
+
+def test_the_reference_names_everything_and_links_resolve():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    modules = mc, mc.io, mc.plot, mc.figures
+    names = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    assert sorted(re.findall(r"^::: (.*)", text, re.MULTILINE)) == sorted(names)
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {mc.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_tests_named_in_the_manual_exist():
+    tests = "".join(path.read_text("utf-8") for path in TESTS.rglob("test_*.py"))
+    for test in re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text("utf-8")):
+        assert f"def {test}(" in tests
+
+
+@pytest.mark.notebook
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
+def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
+    notebook = nbformat.read(path, 4)
+    assert notebook.cells[-1].source.startswith("## Conclusion")
+    options = {"resources": {"metadata": {"path": tmp_path}}, "shutdown_kernel": "immediate"}
+    NotebookClient(notebook, timeout=300, **options).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_source_points_to_sections_and_tests_that_exist():
+    source = " ".join(
+        " ".join(p.read_text("utf-8").split()) for p in (ROOT / "mcjax").rglob("*.py")
+    )
+    tests = "".join(path.read_text("utf-8") for path in TESTS.rglob("*.py"))
+    sections = re.findall(r'See "([^"]+)" in docs/(\w+\.md)', source)
+    assert len(sections) > 5
+    for title, page in sections:
+        assert f"# {title}\n" in (ROOT / "docs" / page).read_text("utf-8")
+    for test in re.findall(r"\btest_\w+", source):
+        assert f"def {test}(" in tests

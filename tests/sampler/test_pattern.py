@@ -1,0 +1,94 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mcjax as mc
+
+from helpers import reference
+
+KEY = jax.random.key(0)
+
+
+@given(
+    st.integers(2, 24).flatmap(lambda n: st.tuples(st.just(n), st.permutations(range(n)))),
+    st.data(),
+)
+def test_identifiable_means_full_rank_and_cost_gives_phi(drawn, data):
+    period, order = drawn
+    offsets = order[: data.draw(st.integers(1, min(period, 8)))]
+    pattern, psi = mc.Pattern(period, offsets), reference.system(period, offsets, "classic")[1]
+    assert pattern.offsets.tolist() == offsets
+    assert pattern.is_identifiable == (np.linalg.matrix_rank(psi) == period)
+    if pattern.is_identifiable:
+        phi = np.diag(np.linalg.inv(psi.T @ psi))
+        np.testing.assert_allclose(phi, (1 + 2 * pattern.cost) / period**2)
+
+
+@pytest.mark.parametrize(
+    ("period", "offsets", "cause"),
+    [
+        (7, [0, 1, 1], "repeated: 1"),
+        (7, [0, 7], "range"),
+        (7, [-1, 2], "range"),
+        (7, [0, 2**40], "range"),
+        (7, [0, 1.5], "fractional"),
+        (7, [], "non-empty"),
+        (7, [0, np.nan], "finite"),
+        (7, "013", "numeric"),
+        (0, [0], "at least 1"),
+        (7.5, [0], "whole"),
+        (10**6, [0], "at most"),
+    ],
+)
+def test_bad_patterns_name_the_cause(period, offsets, cause):
+    with pytest.raises(ValueError, match=cause):
+        mc.Pattern(period, offsets)
+
+
+def test_a_pattern_is_an_immutable_value():
+    source = np.array([3, 0, 1])
+    pattern = mc.Pattern(7, source)
+    source[0] = 5
+    assert pattern == mc.Pattern(7, [3, 0, 1]) == pickle.loads(pickle.dumps(pattern))
+    assert len({pattern, mc.Pattern(7, [3, 0, 1]), mc.Pattern(7, [0, 1, 3])}) == 2
+    assert repr(pattern) == "Pattern(period=7, offsets=[3, 0, 1])"
+    with pytest.raises(AttributeError):
+        pattern.period = 8
+
+
+def test_random_patterns_are_identifiable_also_under_vmap():
+    keys = jax.random.split(KEY, 20)
+    stack = jax.vmap(lambda key: mc.random_pattern(key, 13, 5))(keys)
+    assert stack.is_identifiable.all()
+    assert len(np.unique(stack.offsets, axis=0)) > 15
+    assert mc.random_pattern(keys[3], 13, 5).offsets.tolist() == stack.offsets[3].tolist()
+
+
+def test_random_pattern_tells_infeasible_from_unlucky():
+    with pytest.raises(ValueError, match=r"infeasible.*at least 8"):
+        mc.random_pattern(KEY, 51, 7)
+    with pytest.raises(ValueError, match="100 tries"):
+        mc.random_pattern(KEY, 43, 7, tries=100)  # there is no plane of order 6
+
+
+def test_sample_keeps_the_order_of_the_offsets_and_whole_periods():
+    y = mc.sample(np.arange(34).reshape(2, 17), mc.Pattern(7, [3, 0, 1]))
+    assert y[0].tolist() == [[3, 10], [0, 7], [1, 8]]
+    assert y.shape == (2, 3, 2)
+    with pytest.raises(ValueError, match="too short"):
+        mc.sample(np.ones(6), mc.Pattern(7, [0]))
+
+
+def test_wide_integers_do_not_wrap(float32):
+    assert mc.sample(np.array([2**40, 0]), mc.Pattern(2, [0]))[0, 0] == 2.0**40
+
+
+@pytest.mark.parametrize("offsets", [[0, 1, 1], [0, 1, 9], [0, -1, 3]])
+def test_traced_bad_offsets_give_nan(offsets):
+    y = jax.jit(lambda c: mc.sample(np.ones(14), mc.Pattern(7, c)))(jnp.array(offsets))
+    assert jnp.isnan(y).all()

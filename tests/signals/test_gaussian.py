@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import mcjax as mc
+from mcjax.signals._tones import oscillation
+
+from helpers.reference import relative
+
+TAPS = np.array([1, 0.6j, -0.3, 0.2, 0.1, 0.4, -0.5])
+
+
+@pytest.mark.parametrize("period", [4, 5])
+def test_segment_densities_are_integrals_of_the_spectrum(period):
+    def density(f):
+        f = (f + 0.5) % 1 - 0.5
+        return 2 * abs(np.polyval(TAPS[::-1], np.exp(-2j * np.pi * f))) ** 2 + 3 * (abs(f) > 0.27)
+
+    signal = mc.Filtered(TAPS, 2) + mc.Bands([(0.27, 0.5)], [3], real=True)
+    centres, half = np.fft.fftshift(np.fft.fftfreq(period)), 0.5 / period
+    expected = [
+        period * quad(density, f - half, f + half, points=[-0.27, 0.27])[0] for f in centres
+    ]
+    assert relative(signal.psd(period), expected) < 1e-9
+    lag = quad(
+        lambda f: density(f) * np.exp(6j * np.pi * f),
+        -0.5,
+        0.5,
+        points=[-0.27, 0.27],
+        complex_func=True,
+    )
+    assert abs(signal.autocorrelation(3) - lag[0]) < 1e-9
+
+
+def test_tones_fall_in_their_segments():
+    assert mc.Tones([0.26, 0.5], [1, 2]).psd(4).tolist() == [8, 0, 0, 4]
+    assert mc.Tones([0.125], real=True).psd(4).tolist() == [0, 1, 2, 1]  # on the boundaries
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 3, 4], [1, 2, 3, 0, 5]])
+def test_bands_from_segments(levels):
+    signal = mc.Bands.from_segments(levels)
+    assert relative(signal.psd(len(levels)), levels) < 1e-12
+    assert signal.is_flat(len(levels))
+    assert not signal.is_flat(len(levels) + 2)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_records_are_stationary_from_the_first_sample(real):
+    taps = TAPS.real if real else TAPS
+    signal = mc.Filtered(taps, real=real) + mc.Tones(0.21, real=real) + mc.White(0.3, real)
+    signal += mc.Bands([(0.1, 0.2)], 4, real)
+    trials, lags = 3000, np.arange(9)[:, None] - np.arange(9)
+    x = jax.lax.map(lambda key: signal.draw(key, 9), jax.random.split(jax.random.key(0), trials))
+    assert jnp.iscomplexobj(x) != real
+    tolerance = 4 * np.sqrt(2 / trials) * signal.autocorrelation(0).real
+    assert abs(x.T @ x.conj() / trials - signal.autocorrelation(lags)).max() < tolerance
+    assert real or abs(x.T @ x / trials).max() < tolerance
+
+
+def test_a_float32_tone_keeps_its_phase_late_in_a_record(float32):
+    frequency, time = np.float32([[0.1234567], [-0.5], [0.5], [1e-7]]), 10**9 + np.arange(4)
+    exact = np.exp(2j * np.pi * (frequency.astype(float) * time % 1))
+    assert abs(oscillation(jnp.asarray(frequency), jnp.asarray(time)) - exact).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: mc.White(-1), "zero or more"),
+        (lambda: mc.Filtered([]), "non-empty"),
+        (lambda: mc.Filtered([1j], real=True), "must be real"),
+        (lambda: mc.Bands([(100, 200)]), "divide hertz by fs"),
+        (lambda: mc.Bands([(0.2, 0.1)]), "low < high"),
+        (lambda: mc.Bands([(-0.1, 0.1)], real=True), "0 <= low"),
+        (lambda: mc.Bands([0.1, 0.2, 0.3]), "pairs"),
+        (lambda: mc.Bands([(0.1, 0.2)], [1, 2]), "1 bands but 2 levels"),
+        (lambda: mc.Tones([440]), "divide hertz by fs"),
+        (lambda: mc.White().autocorrelation(0.5), "whole"),
+        (lambda: mc.White().draw(jax.random.key(0), 10**14), "memory"),
+    ],
+)
+def test_bad_models_name_the_cause(make, cause):
+    with pytest.raises(ValueError, match=cause):
+        make()

@@ -1,0 +1,116 @@
+"""One prior across all of Welch's bins."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, signal
+
+import mcjax as mc
+from mcjax.estimate.solvers._ring import Ring
+
+from helpers import reference
+from helpers.reference import decibels
+
+SMALL, DESIGN = mc.Pattern(7, [0, 1, 3, 5]), mc.Pattern(51, reference.OFFSETS_51)
+SMOOTHED = mc.ML(smoothing=1)
+X = signal.lfilter([1], [1, -0.97j], reference.noise(0, 7 * 160))
+
+
+def full_rate(x):
+    x = x[: len(x) // 51 * 51]
+    return np.fft.fftshift(signal.welch(x, nperseg=816, detrend=False, return_onesided=False)[1])
+
+
+def smoothed(x):
+    """Records of any length share the programs that solve."""
+    stream, y = mc.WelchStream(DESIGN, solver=SMOOTHED, uncertainty=True), mc.sample(x, DESIGN)
+    return stream.finish(stream.update(stream.init(), y))
+
+
+@pytest.mark.parametrize("bins", [2, 5])
+def test_a_ring_is_the_dense_matrix(bins):
+    roots, springs = reference.noise(0, bins, 3, 3).real, abs(reference.noise(1, bins, 3))
+    blocks, order = roots @ roots.mT, np.arange(3 * bins).reshape(bins, 3).T.ravel()
+    dense = np.einsum("bkl,bc->bkcl", blocks, np.eye(bins)).reshape(3 * bins, -1)
+    steps = np.eye(3 * bins)[np.roll(order, -1)] - np.eye(3 * bins)[order]
+    inverse = np.linalg.inv(dense + steps.T * springs.ravel()[order] @ steps)
+    solved, variances = jax.jit(lambda r: (r.solve(springs), r.variances()))(Ring(blocks, springs))
+    np.testing.assert_allclose(solved.ravel(), inverse @ springs.ravel())
+    np.testing.assert_allclose(variances.ravel(), np.diag(inverse))
+
+
+def test_welch_minimises_the_posterior_in_the_manual():
+    """Written at the Nyquist rate: zero the missing samples, and take the DFT of each channel's."""
+    y, points = mc.sample(X, SMALL), 28
+    options = {"nperseg": 4, "noverlap": 0}
+    window = signal.get_window("hann", points)
+    kept = np.arange(points) % 7 == np.array(SMALL.offsets)[:, None]
+    spectra = np.fft.fft(X.reshape(-1, 1, points) * kept * window) * np.sqrt(7 / (window**2).sum())
+    data = np.einsum("fak,fbk->kab", spectra, spectra.conj())[:4] / len(spectra)
+    steering = np.exp(2j * np.pi * np.outer(SMALL.offsets, np.arange(7)) / 7)
+
+    def ratios(psd):
+        aliases = np.fft.ifftshift(psd).reshape(7, 4).T
+        return np.linalg.solve(steering * aliases[:, None] @ steering.conj().T / 7, data)
+
+    residual = ratios(np.asarray(mc.welch(y, SMALL, solver="ml", **options).psd)) - np.eye(4)
+    misfit = np.maximum(np.einsum("kab,kba->k", residual, residual).real / (16 - 7), 1 / 40)
+
+    def posterior(logs):
+        near, far = (np.hypot(logs - np.roll(logs, step), 0.3).sum() for step in (1, 4))
+        ratio = ratios(np.exp(logs))
+        likelihood = np.einsum("kaa->k", ratio).real - np.linalg.slogdet(ratio)[1]
+        return (likelihood / misfit).sum() + 0.5 * (3 * near + far)
+
+    best = optimize.minimize(posterior, np.ones(points), jac="3-point", tol=1e-9)
+    found = mc.welch(y, SMALL, solver=mc.ML(smoothing=0.5), **options).psd
+    assert decibels(found, np.exp(best.x)) < 0.01
+
+
+def test_gradients_match_finite_differences():
+    y, step = mc.sample(X, SMALL), 1e-6 * reference.noise(5, 4, 160)
+
+    def loss(y, weight):
+        psd = mc.welch(y, SMALL, nperseg=4, noverlap=0, solver=mc.ML(smoothing=weight)).psd
+        return np.cos(np.arange(28)) @ jax.numpy.log(psd)
+
+    by_samples, by_weight = jax.jit(jax.grad(loss, (0, 1)))(y, 0.5)
+    slope = 2 * (by_samples * step).sum().real
+    np.testing.assert_allclose(slope, loss(y + step, 0.5) - loss(y - step, 0.5), 1e-3)
+    np.testing.assert_allclose(2e-4 * by_weight, loss(y, 0.5001) - loss(y, 0.4999), 1e-3)
+
+
+def test_a_weak_tone_one_bin_wide_keeps_its_height():
+    time, index = np.arange(510_000), np.array([100, 333, 700])
+    tones = np.exp(2j * np.pi * np.outer(time, index - 408) / 816).sum(1)
+    x = reference.noise(1, len(time)) + np.sqrt(2 * 9 * 1.5 / 816) * tones
+    truth, found = full_rate(x), smoothed(x)
+    assert decibels(truth[index], 20) < 0.5
+    assert decibels(found.psd[index], truth[index]) < 1
+    assert not found.upper_limit.any()
+
+
+def test_a_floor_that_too_wide_a_band_hides_is_marked():
+    frequencies = np.fft.fftfreq(510_000)
+    level = np.where(abs(frequencies) < 0.2, 1, 1e-3)
+    x = np.fft.ifft(reference.noise(2, len(level)) * level, norm="ortho")
+    found, distance = smoothed(x), abs(np.fft.fftshift(np.fft.fftfreq(816)))
+    assert found.upper_limit[distance > 0.21].all()
+    assert not found.upper_limit[distance < 0.2].any()
+    assert (found.interval()[1] > full_rate(x))[distance > 0.21].all()
+    assert not found.occupied(floor=2e-6)[distance > 0.21].any()
+
+
+def test_real_captures(recordings, optimized):
+    def scores(name):
+        truth, found = full_rate(x := mc.io.read(recordings / name)[0]), smoothed(x.astype(complex))
+        (low, high), errors = found.interval(), 10 * np.log10(np.asarray(found.psd) / truth)
+        assert ((low <= truth) & (truth <= high)).mean() > 0.9
+        assert (errors[~found.upper_limit] > 4).mean() < 0.02
+        return np.sqrt(np.mean(errors**2)), np.median(5 * jax.numpy.log10(high / low))
+
+    errors, widths = np.transpose(list(map(scores, reference.CAPTURES)))
+    assert errors.mean() < 1.0
+    assert widths.max() < 2.5
+    assert scores("lte.cs8")[0] < 0.9  # a prior within each bin alone gives 0.99
+    assert min(scores(name)[0] for name in ("wifi.cs16", "ao73.wav")) > 5  # so marks were needed
