@@ -1,7 +1,8 @@
 import gc
 import os
-import tempfile
 from pathlib import Path
+
+from helpers import compilation_cache
 
 # These must come before JAX loads. Workers and other child processes inherit them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the others' cores
@@ -10,16 +11,14 @@ os.environ.setdefault(
     "GLIBC_TUNABLES",
     "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000",
 )
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # what one process compiles, the rest can read
-    CACHE = tempfile.TemporaryDirectory(prefix="mcjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compilation_cache.folder()))
 
 import jax
 import pytest
 from hypothesis import settings
 
-pytest.register_assert_rewrite("helpers")
+pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -34,10 +33,13 @@ settings.register_profile("quick", derandomize=True, deadline=None, database=Non
 settings.load_profile("quick")
 
 
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" not in os.environ:  # once a run
+        compilation_cache.tidy(compilation_cache.folder())
+
+
 def pytest_unconfigure():
     gc.freeze()  # or else exit would search them all once more
-    if "CACHE" in globals():
-        CACHE.cleanup()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,3 +1,5 @@
+"""Studies on several devices and hosts, each in a process of its own."""
+
 import os
 import socket
 import subprocess
@@ -14,6 +16,8 @@ import mcjax as mc
 from helpers import study_worker
 from helpers.paths import TESTS
 from helpers.study_worker import study
+
+pytestmark = pytest.mark.slow
 
 
 @contextmanager

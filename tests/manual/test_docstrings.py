@@ -45,6 +45,7 @@ def docstrings(name, value):
             yield f"{name}.{member}", found.__doc__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["estimates", *GROUPS])
 def test_examples_print_what_they_say(float32, group, tmp_path, monkeypatch):
     runner, parser, report = doctest.DocTestRunner(verbose=False), doctest.DocTestParser(), []

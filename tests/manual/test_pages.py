@@ -30,6 +30,7 @@ def name(path):
     return f"guide-{path.stem}" if path.parent.name == "guides" else path.stem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
 def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -64,7 +65,7 @@ def test_the_tests_named_in_the_manual_exist():
         assert f"def {test}(" in tests
 
 
-@pytest.mark.notebook
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
