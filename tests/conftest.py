@@ -9,7 +9,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on t
 # glibc would hand each large array back to the kernel, and the next would fault it in again.
 os.environ.setdefault(
     "GLIBC_TUNABLES",
-    "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000",
+    "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000"
+    # Huge pages suit the compiler, which scatters small objects over gigabytes.
+    ":glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compilation_cache.folder()))
@@ -38,6 +40,21 @@ def pytest_configure():
         compilation_cache.tidy(compilation_cache.folder())
 
 
+# Each worker starts on its own run of this order, and later takes from the end of another's. So
+# folders that share shapes stay on one worker, and are traced once. `io` compiles nothing and has
+# many tests, so the cut between two workers falls in it.
+ORDER = [
+    *("estimate", "solvers", "diagnostics", "precision", "sampler", "cli", "calibration"),
+    *("reconstruction", "design", "io"),
+    *("montecarlo", "theory", "signals", "releases", "plot", "support", "accelerators", "manual"),
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {folder: place for place, folder in enumerate(ORDER)}
+    items.sort(key=lambda item: places.get(item.path.parent.name, len(ORDER)))
+
+
 def pytest_unconfigure():
     gc.freeze()  # or else exit would search them all once more
 
@@ -56,14 +73,6 @@ def float32():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture
-def optimized():
-    """The compiler's usual effort, for a test that does much arithmetic."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

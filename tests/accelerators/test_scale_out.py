@@ -14,6 +14,7 @@ import pytest
 import mcjax as mc
 
 from helpers import study_worker
+from helpers.compiling import optimized
 from helpers.paths import TESTS
 from helpers.study_worker import study
 
@@ -56,7 +57,8 @@ def test_two_processes_give_the_result_of_one(tmp_path):
     check_same(mc.io.load_study(tmp_path / "two.npz"), study(5003, keep=True), 1e-11)
 
 
-def test_a_killed_study_resumes_to_the_same_result(optimized, tmp_path, either_estimator):
+@optimized()
+def test_a_killed_study_resumes_to_the_same_result(tmp_path, either_estimator):
     path = tmp_path / "long.npz"
     with worker(path, 1, 10**9) as process:
         while not path.exists():

@@ -10,16 +10,19 @@ from scipy import signal as scipy_signal
 import mcjax as mc
 
 from helpers import reference
+from helpers.scenes import with_density
+from helpers.sizes import P51
 
-PATTERN, LENGTH = mc.Pattern(51, reference.OFFSETS_51), 10_000
+PATTERN, LENGTH = P51, 10_000
 BANDS = {(-0.41, -0.37): 1e4, (-0.2, -0.18): 10, (0.1, 0.13): 1e3, (0.3, 0.34): 5}
 SOLVER = mc.ML(smoothing=1)
 
 
 def record(seed, bands=BANDS, real=False, length=LENGTH):
-    f = np.fft.fftfreq(51 * length)
-    density = 1 + sum(level * ((low <= f) & (f < high)) for (low, high), level in bands.items())
-    x = np.fft.ifft(reference.noise(seed, len(f)) * np.sqrt(density / 2), norm="ortho")
+    f, density = np.fft.fftfreq(51 * length), np.ones(51 * length)
+    for (low, high), level in bands.items():
+        density[(low <= f) & (f < high)] += level
+    x = with_density(density, seed)
     return np.sqrt(2) * x.real if real else x
 
 
@@ -40,10 +43,11 @@ def spectrum(y, sampler):
 
 def errors_in_db(x, y, sampler):
     full = scipy_signal.welch(x, nperseg=408, detrend=False, return_onesided=False)[1]
-    return 10 * np.log10(spectrum(y, sampler).psd / np.fft.fftshift(full))
+    return 10 * np.log10(np.asarray(spectrum(y, sampler).psd) / np.fft.fftshift(full))
 
 
 def deviations(fit, actual):
+    fit = jax.device_get(fit)
     found = fit.hardware
     return np.array([
         (abs(found.gain) - abs(actual.gain)) / fit.gain_stderr,

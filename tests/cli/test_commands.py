@@ -1,3 +1,5 @@
+"""The commands, run as a user would."""
+
 import json
 import re
 import subprocess
@@ -20,6 +22,7 @@ from mcjax.cli import _capture, _scene, _source, _waveform
 from helpers import reference
 from helpers.commands import SAMPLER, X
 from helpers.reference import decibels, relative
+from helpers.sizes import P13
 
 PARTS = X.view(float).reshape(-1, 2)
 
@@ -221,7 +224,7 @@ print(jax.device_count())
 
 
 def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys, tmp_path):
-    pattern, sampler = mc.Pattern(13, [1, 2, 4, 7, 10]), "--period 13 --offsets 1,2,4,7,10"
+    pattern, sampler = P13, "--period 13 --offsets 1,2,4,7,10"
     board = mc.Hardware(pattern, [1.04, 1, 0.96, 1, 1], [0, 0.06, 0, -0.06, 0], [1, 0, 0, 0, -1])
     scene = mc.White() + mc.Bands([(0.3, 0.34), (-0.13, -0.1)], 1e3)
     x = np.asarray(scene.draw(jax.random.key(0), 13 * 4000))

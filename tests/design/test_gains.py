@@ -6,11 +6,13 @@ import numpy as np
 import mcjax as mc
 
 from helpers import reference
+from helpers.checks import check_agreement
+from helpers.sizes import P13
 
 KEY = jax.random.key(0)
 
 
-def test_a_designed_pattern_gains_what_its_cost_predicts(float32, optimized):
+def test_a_designed_pattern_gains_what_its_cost_predicts(float32):
     patterns = (
         mc.optimize_pattern(KEY, 21, 7, steps=0).pattern,
         mc.Pattern(21, [0, 1, 2, 3, 4, 5, 11]),
@@ -30,7 +32,7 @@ def square_error(psd):
 
 
 def test_designed_filters_beat_their_start_and_lagrange_on_new_spectra(float32):
-    pattern, length = mc.Pattern(13, [1, 2, 4, 7, 10]), 1000
+    pattern, length = P13, 1000
     family = [mc.Filtered(reference.noise(seed, 20)) for seed in range(14)]
     designed = mc.optimize_delay(family[:12], pattern, length, 4, steps=10)
     for signal in family[12:]:
@@ -41,7 +43,7 @@ def test_designed_filters_beat_their_start_and_lagrange_on_new_spectra(float32):
         ):
             study = mc.simulate(KEY, signal, pattern, length, 1000, delay=delay)
             exact = mc.moments(signal, pattern, length, delay=delay)
-            assert (abs(study.mse - exact.mse) < 4.5 * study.mse_stderr).all()
+            check_agreement(study, exact, 4.5, ["mse"])
             errors.append((study.mse.sum(), study.mse_stderr.sum(), exact.mse.sum()))
         assert errors[0][0] + 2 * errors[0][1] < errors[2][0] - 2 * errors[2][1]
         assert errors[0][2] < 0.9 * errors[1][2]  # the search starts at Sinc, so it must have moved

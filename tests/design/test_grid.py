@@ -11,15 +11,15 @@ import pytest
 
 import mcjax as mc
 from mcjax._design.constraints import check_constraints
-from mcjax._design.optimize import optimize_pattern
 from mcjax._design.orbits import symmetric_patterns
-from mcjax._design.scene import relaxed_variance
+
+from helpers.sizes import P7
 
 PERIOD, CHANNELS = 20, 6
 
 
 def design(seed=0, period=PERIOD, channels=CHANNELS, **options):
-    return optimize_pattern(jax.random.key(seed), period, channels, **{"budget": 0.1, **options})
+    return mc.optimize_pattern(jax.random.key(seed), period, channels, **{"budget": 0.1, **options})
 
 
 @functools.cache
@@ -95,7 +95,7 @@ def test_scene_design_matches_exhaustive_search():
     emphasis = np.arange(PERIOD) < 3
     # Rotating a pattern changes no variance, so those that see lag 1 at offset 0 are enough.
     weights, costs = (table[every_cover()[0][:, :2].all(1)] for table in every_cover())
-    variances = np.asarray(relaxed_variance(weights, signal, emphasis))
+    variances = np.asarray(mc.relaxed_variance(weights, signal, emphasis))
     found = design(signal=signal, weights=emphasis)
     assert found.cost == pytest.approx(variances.min())
     assert found.bound <= found.cost < np.median(variances[costs == costs.min()])
@@ -113,7 +113,7 @@ def test_own_objective_stays_identifiable():
 def test_requests_that_leave_no_choice():
     assert design(0, 1, 1).cost == 0
     assert design(0, 5, 5).cost == pytest.approx(4 / 5)
-    assert design(0, 7, 3, required=[3, 1, 0]).pattern == mc.Pattern(7, [0, 1, 3])
+    assert design(0, 7, 3, required=[3, 1, 0]).pattern == P7
 
 
 def test_rotation_fits_a_pattern_to_the_constraints():
@@ -163,6 +163,6 @@ def test_bad_requests_are_refused(options, message):
 
 def test_bad_keys_are_refused():
     with pytest.raises(ValueError, match="one JAX key"):
-        optimize_pattern(0, PERIOD, CHANNELS)
+        mc.optimize_pattern(0, PERIOD, CHANNELS)
     with pytest.raises(ValueError, match="outside jit"):
-        jax.eval_shape(lambda key: optimize_pattern(key, PERIOD, CHANNELS), jax.random.key(0))
+        jax.eval_shape(lambda key: mc.optimize_pattern(key, PERIOD, CHANNELS), jax.random.key(0))

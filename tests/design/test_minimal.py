@@ -9,7 +9,6 @@ import pytest
 import mcjax as mc
 from mcjax._design.constructions import singer_set, wichmann_ruler
 from mcjax._design.exhaustive import exhaustive_cover
-from mcjax._design.minimal import minimal_pattern
 
 
 def has_cover(period, channels):
@@ -21,7 +20,7 @@ def has_cover(period, channels):
 
 @pytest.mark.parametrize("period", range(1, 24))
 def test_small_periods_match_enumeration(period):
-    design = minimal_pattern(jax.random.key(0), period)
+    design = mc.minimal_pattern(jax.random.key(0), period)
     assert design.pattern.is_identifiable
     assert design.proven
     assert design.pattern.channels == next(q for q in itertools.count(1) if has_cover(period, q))
@@ -32,24 +31,24 @@ def test_small_periods_match_enumeration(period):
     ("period", "channels"), [(29, 7), (31, 6), (38, 8), (39, 7), (43, 8), (51, 8), (52, 9)]
 )
 def test_proofs_agree_with_oeis_a283297(period, channels):
-    design = minimal_pattern(jax.random.key(0), period)
+    design = mc.minimal_pattern(jax.random.key(0), period)
     assert (design.pattern.channels, design.proven) == (channels, True)
 
 
 def test_search_beats_the_ruler():
-    design = minimal_pattern(jax.random.key(0), 76, budget=0.1)
+    design = mc.minimal_pattern(jax.random.key(0), 76, budget=0.1)
     assert design.pattern.is_identifiable
     assert design.pattern.channels == 10 < wichmann_ruler(38).size
 
 
 def test_an_unfinished_search_proves_nothing():
     assert exhaustive_cover(88, 10, nodes=100) == (None, False)
-    assert not minimal_pattern(jax.random.key(0), 1001).proven
+    assert not mc.minimal_pattern(jax.random.key(0), 1001).proven
 
 
 @pytest.mark.parametrize("order", [2, 3, 4, 5, 7, 8, 9, 11, 16, 27, 32])
 def test_singer_sets_see_each_lag_once(order):
-    design = minimal_pattern(jax.random.key(0), order**2 + order + 1)
+    design = mc.minimal_pattern(jax.random.key(0), order**2 + order + 1)
     assert (design.pattern.lag_counts[1:] == 1).all()
     assert design.proven
 
@@ -68,6 +67,6 @@ def test_rulers_measure_every_length():
 
 def test_every_long_period_gets_a_usable_pattern():
     for period in [*range(257, 300), 1001, mc.pattern.MAX_PERIOD]:
-        pattern = minimal_pattern(jax.random.key(0), period).pattern
+        pattern = mc.minimal_pattern(jax.random.key(0), period).pattern
         assert pattern.is_identifiable
         assert pattern.channels <= np.sqrt(1.5 * period) + 2

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._design.cost import cost_bound, relaxed_cost
 from mcjax._design.family import SLICES, Family
 from mcjax._design.orbits import _promising_groups, orbit_cost
-from mcjax._design.scene import Scene, relaxed_variance
+from mcjax._design.scene import Scene
 from mcjax._design.swaps import MISSING, LagCost, MissingLags
 
 
@@ -52,12 +51,12 @@ def literal_variances(signal, period, offsets):
 
 def test_relaxed_cost_equals_the_cost_at_whole_weights():
     patterns = covers(12, 5)
-    relaxed = jax.jit(relaxed_cost)(np.array([weights_of(12, offsets) for offsets in patterns]))
+    relaxed = jax.jit(mc.relaxed_cost)(np.array([weights_of(12, offsets) for offsets in patterns]))
     np.testing.assert_allclose(relaxed, [mc.Pattern(12, offsets).cost for offsets in patterns])
 
 
 def test_gradient_matches_differences_and_fills_missing_lags():
-    both = jax.jit(jax.value_and_grad(relaxed_cost))
+    both = jax.jit(jax.value_and_grad(mc.relaxed_cost))
     weights, direction = np.random.default_rng(0).random((2, 12))
     rise = both(weights + 1e-6 * direction)[0] - both(weights - 1e-6 * direction)[0]
     assert np.dot(both(weights)[1], direction) == pytest.approx(float(rise) / 2e-6, rel=1e-6)
@@ -72,14 +71,14 @@ def test_gradient_matches_differences_and_fills_missing_lags():
 def test_no_pattern_beats_the_bound(period):
     for channels in range(1, period + 1):
         costs = [mc.Pattern(period, offsets).cost for offsets in covers(period, channels)]
-        assert cost_bound(period, channels) <= min(costs, default=np.inf) + 1e-12
+        assert mc.cost_bound(period, channels) <= min(costs, default=np.inf) + 1e-12
 
 
 @pytest.mark.parametrize(
     ("period", "offsets"), [(7, [0, 1, 3]), (6, [0, 1, 3]), (8, [0, 1, 2, 4]), (4, [0, 1, 2, 3])]
 )
 def test_even_spreads_attain_the_bound(period, offsets):
-    assert cost_bound(period, len(offsets)) == pytest.approx(mc.Pattern(period, offsets).cost)
+    assert mc.cost_bound(period, len(offsets)) == pytest.approx(mc.Pattern(period, offsets).cost)
 
 
 def bound_of(signal, period, emphasis):
@@ -94,7 +93,7 @@ def test_scene_variance_and_bound_match_literal_moments(period, real):
     literal = [literal_variances(scene(real), period, offsets) for offsets in patterns]
     expected = np.average(literal, axis=1, weights=emphasis)
     weights = np.array([weights_of(period, offsets) for offsets in patterns])
-    np.testing.assert_allclose(relaxed_variance(weights, scene(real), emphasis), expected)
+    np.testing.assert_allclose(mc.relaxed_variance(weights, scene(real), emphasis), expected)
 
     assert 0 < bound_of(scene(real), period, emphasis) <= expected.min()
 
@@ -103,8 +102,8 @@ def test_white_scene_follows_the_relaxed_cost_at_fractional_weights_too():
     weights = np.random.default_rng(2).random((len(covers(11, 5)[::50]), 11))
     counts = np.array([(weights * np.roll(weights, lag, 1)).sum(1) for lag in range(1, 11)])
     expected = (weights**2).sum(1) / weights.sum(1) ** 2 + (1 / counts).sum(0)
-    np.testing.assert_allclose(relaxed_variance(weights, mc.White(3.0)), 9 * expected)
-    assert bound_of(mc.White(), 11, None) == pytest.approx(1 / 5 + cost_bound(11, 5))
+    np.testing.assert_allclose(mc.relaxed_variance(weights, mc.White(3.0)), 9 * expected)
+    assert bound_of(mc.White(), 11, None) == pytest.approx(1 / 5 + mc.cost_bound(11, 5))
 
 
 def priced(period, offsets):
@@ -140,4 +139,4 @@ def test_orbit_swap_table_equals_recounting():
 @pytest.mark.parametrize("weights", [1.0, [], [1j, 0], [np.nan, 1]])
 def test_bad_weights_are_refused(weights):
     with pytest.raises(ValueError, match="weights must be"):
-        relaxed_cost(weights)
+        mc.relaxed_cost(weights)

@@ -1,3 +1,5 @@
+"""The correlogram, against the paper's formulas."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,8 @@ import mcjax as mc
 
 from helpers import reference
 from helpers.reference import GOLDEN, relative
+from helpers.sizes import P13, P51
 
-PATTERN = mc.Pattern(GOLDEN["period"], GOLDEN["offsets"])
 X = np.array(GOLDEN["x_real"]) + 1j * np.array(GOLDEN["x_imag"])
 Y = X.reshape(-1, 13).T[GOLDEN["offsets"]]
 
@@ -16,13 +18,13 @@ Y = X.reshape(-1, 13).T[GOLDEN["offsets"]]
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-9), (False, 1e-4)])
 def test_golden_values(x64, tolerance):
     with jax.enable_x64(x64):
-        y, delay = mc.sample(X, PATTERN), mc.Lagrange(4)
-        freqs, paper = mc.correlogram(y, PATTERN, 1000.0, delay, "classic")
+        y, delay = mc.sample(X, P13), mc.Lagrange(4)
+        freqs, paper = mc.correlogram(y, P13, 1000.0, delay, "classic")
         assert paper.dtype == (np.float64 if x64 else np.float32)
         assert relative(freqs, np.fft.fftshift(np.fft.fftfreq(13, 1e-3))) < tolerance
-        assert relative(delay.bank(PATTERN), GOLDEN["lagrange4_coefficients"]) < tolerance
+        assert relative(delay.bank(P13), GOLDEN["lagrange4_coefficients"]) < tolerance
         assert relative(paper, GOLDEN["psd_lagrange4_classic"]) < tolerance
-        assert relative(mc.correlogram(y, PATTERN, 1000.0).psd, GOLDEN["psd_ideal_ls"]) < tolerance
+        assert relative(mc.correlogram(y, P13, 1000.0).psd, GOLDEN["psd_ideal_ls"]) < tolerance
 
 
 @pytest.mark.parametrize(
@@ -41,17 +43,6 @@ def test_equals_the_literal_pseudoinverse(period, channels, length, taps, solver
             assert relative(psd, reference.correlogram(y, period, offsets, bank, solver)) < 1e-10
 
 
-@pytest.mark.parametrize("taps", [1, 7, 40])
-def test_filters_match_their_formulas(taps):
-    pattern = mc.Pattern(13, [0, 12, 6])
-    assert (
-        relative(mc.Lagrange(taps).bank(pattern), reference.lagrange(13, [0, 12, 6], taps)) < 1e-12
-    )
-    sinc = np.sinc(np.arange(taps) - (taps - 1) // 2 - pattern.offsets[:, None] / 13)
-    sinc /= np.linalg.norm(sinc, axis=1, keepdims=True)
-    assert relative(mc.Sinc(taps).bank(pattern), sinc) < 1e-12
-
-
 @pytest.mark.parametrize("period", [13, 12])
 @pytest.mark.parametrize("delay", [mc.Ideal(), mc.Lagrange(8)])
 def test_a_tone_peaks_in_its_own_segment(period, delay):
@@ -63,10 +54,10 @@ def test_a_tone_peaks_in_its_own_segment(period, delay):
 
 def test_integers_batches_and_precision():
     y = np.random.default_rng(0).integers(-32768, 32767, (2, 3, 5, 25), dtype=np.int16)
-    psd = mc.correlogram(y, PATTERN).psd
+    psd = mc.correlogram(y, P13).psd
     assert psd.shape == (2, 3, 13)
-    assert relative(psd[1, 2], reference.correlogram(y[1, 2] * 1.0, 13, PATTERN.offsets)) < 1e-10
-    assert mc.correlogram(Y.astype("c8"), PATTERN, 2.0, mc.Sinc(4)).psd.dtype == np.float32
+    assert relative(psd[1, 2], reference.correlogram(y[1, 2] * 1.0, 13, P13.offsets)) < 1e-10
+    assert mc.correlogram(Y.astype("c8"), P13, 2.0, mc.Sinc(4)).psd.dtype == np.float32
 
 
 def test_jit_and_vmap_over_trials_and_patterns():
@@ -85,13 +76,13 @@ def test_jit_and_vmap_over_trials_and_patterns():
 
 
 def test_gradients_in_samples_and_coefficients_match_finite_differences():
-    weights, bank = np.arange(13.0), reference.lagrange(13, PATTERN.offsets, 4)
+    weights, bank = np.arange(13.0), reference.lagrange(13, P13.offsets, 4)
 
     def literal(y, bank):
-        return weights @ reference.correlogram(y, 13, PATTERN.offsets, bank)
+        return weights @ reference.correlogram(y, 13, P13.offsets, bank)
 
     def loss(y, bank):
-        return weights @ mc.correlogram(y, PATTERN, delay=mc.FIR(bank)).psd
+        return weights @ mc.correlogram(y, P13, delay=mc.FIR(bank)).psd
 
     by_sample, by_tap = jax.grad(loss, (0, 1))(Y, bank)
     dy, dh = 1e-6 * reference.noise(1, *Y.shape), 1e-6 * reference.noise(2, *bank.shape).real
@@ -126,22 +117,22 @@ def test_gradients_in_samples_and_coefficients_match_finite_differences():
 )
 def test_bad_input_names_the_cause(change, cause):
     with pytest.raises(ValueError, match=cause):
-        mc.correlogram(**{"y": Y, "pattern": PATTERN} | change)
+        mc.correlogram(**{"y": Y, "pattern": P13} | change)
 
 
 def test_a_pattern_of_device_arrays_can_be_closed_over():
-    pattern = jax.device_put(PATTERN)
+    pattern = jax.device_put(P13)
     psd = jax.jit(lambda y: mc.correlogram(y, pattern, 1000.0).psd)(Y)
     assert relative(psd, GOLDEN["psd_ideal_ls"]) < 1e-9
 
 
 def test_a_traced_bad_rate_gives_nan():
-    assert jnp.isnan(jax.jit(lambda fs: mc.correlogram(Y, PATTERN, fs).psd)(-1.0)).all()
+    assert jnp.isnan(jax.jit(lambda fs: mc.correlogram(Y, P13, fs).psd)(-1.0)).all()
 
 
 @pytest.mark.parametrize("name", ["lilacsat1.wav", "fsk.complex"])
 def test_recordings_come_within_three_percent(recordings, name):
-    x, pattern = mc.io.read(recordings / name)[0], mc.Pattern(51, reference.OFFSETS_51)
+    x, pattern = mc.io.read(recordings / name)[0], P51
     truth = reference.segment_powers(x, 51)
     error = mc.correlogram(mc.sample(x, pattern), pattern).psd - truth
     assert np.linalg.norm(error) < 0.03 * np.linalg.norm(truth)

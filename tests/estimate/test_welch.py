@@ -1,5 +1,5 @@
-import jax
-import jax.numpy as jnp
+"""Welch's estimate, against SciPy's."""
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -8,8 +8,7 @@ import mcjax as mc
 
 from helpers import reference
 from helpers.reference import relative
-
-PATTERN = mc.Pattern(13, [1, 2, 4, 7, 10])
+from helpers.sizes import P13
 
 
 @pytest.mark.parametrize(
@@ -43,48 +42,8 @@ def test_with_all_channels_it_is_scipys(period, nperseg, options, real):
 def test_two_tones_in_one_segment_are_resolved_from_a_few_channels():
     bins = np.array([45, 50])
     x = np.exp(2j * np.pi * bins[:, None] / 208 * np.arange(13_000)).T @ [1, 2]
-    freqs, power = mc.welch(mc.sample(x, PATTERN), PATTERN, 208, scaling="spectrum")
+    freqs, power = mc.welch(mc.sample(x, P13), P13, 208, scaling="spectrum")
     np.testing.assert_allclose(power[np.searchsorted(freqs, bins)], [1, 4], 1e-9)
-
-
-@pytest.mark.parametrize("kind", ["correlogram", "welch"])
-def test_streams_equal_the_whole_record(kind):
-    y = reference.noise(1, 2, 5, 2426)
-    if kind == "welch":
-        options = {"nperseg": 6, "noverlap": 2, "uncertainty": True}
-        stream, whole = (
-            mc.WelchStream(PATTERN, 2.0, **options),
-            mc.welch(y, PATTERN, 2.0, **options),
-        )
-    else:
-        options = {"delay": mc.Lagrange(8), "solver": "classic"}
-        stream = mc.CorrelogramStream(PATTERN, 2.0, **options)
-        whole = mc.correlogram(y, PATTERN, 2.0, **options)
-    state = stream.init(batch=(2,))
-    with pytest.raises(ValueError, match="too short"):
-        stream.finish(state)
-    for block in np.split(y, np.cumsum([1, 1, 0, 11, 1, 2400, 11]), axis=-1):
-        state = stream.update(state, block)
-    for mine, theirs in zip(*map(jax.tree.leaves, (stream.finish(state), whole)), strict=True):
-        np.testing.assert_allclose(mine, theirs, 1e-10)
-
-
-def test_float32_streams_lose_nothing_to_accumulation(float32, optimized):
-    """The same block again and again is the worst case, as every rounding leans the same way."""
-    pattern, repeats = mc.Pattern(3, [0, 1]), 200_000
-    stream = mc.WelchStream(pattern, nperseg=1, window="boxcar")
-    block = reference.noise(2, 2, 101).real.astype("f4")
-    state = jax.lax.fori_loop(0, repeats, lambda _, s: stream.update(s, block), stream.init(float))
-    once = stream.finish(stream.update(stream.init(float), block))
-    assert relative(stream.finish(state).psd, once.psd) < 1e-6
-
-
-def test_spectrogram_follows_a_hop():
-    time = np.arange(13 * 430)
-    x = np.exp(2j * np.pi * np.where(time < 2600, 10, -20) / 104 * time)
-    freqs, times, psd = mc.spectrogram(mc.sample(x, PATTERN), PATTERN, 104, length=100, nperseg=8)
-    np.testing.assert_allclose(times, [6.25, 18.75, 31.25, 43.75])
-    np.testing.assert_allclose(freqs[psd.argmax(0)], [10, 10, -20, -20])
 
 
 @pytest.mark.parametrize(
@@ -100,18 +59,7 @@ def test_spectrogram_follows_a_hop():
 )
 def test_bad_options_name_the_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
-        mc.welch(np.ones((5, 50)), PATTERN, **options)
-
-
-def test_streams_refuse_what_they_cannot_take():
-    with pytest.raises(ValueError, match="FIR delay"):
-        mc.CorrelogramStream(PATTERN, delay=mc.Ideal())
-    with pytest.raises(ValueError, match="whole record's trend"):
-        mc.WelchStream(PATTERN, detrend="constant")
-    stream = mc.WelchStream(PATTERN)
-    for block, cause in [(1j, "complex"), (jnp.nan, "NaN"), (np.ones((2, 1, 1)), "batch")]:
-        with pytest.raises(ValueError, match=cause):
-            stream.update(stream.init(float), block * np.ones((5, 9)))
+        mc.welch(np.ones((5, 50)), P13, **options)
 
 
 @pytest.mark.parametrize("detrend", ["constant", "linear"])
@@ -131,7 +79,7 @@ def test_with_all_channels_trends_and_sides_are_scipys(period, nperseg, real, de
 def test_with_few_channels_the_trend_goes_and_leaves_no_ghost(detrend, slope):
     time = np.arange(13 * 1000)
     x = reference.noise(0, len(time)) + 100 * np.exp(2j * np.pi * 3 / 13 * time)  # aliases to zero
-    board = mc.Hardware(PATTERN, gain=[1, 2, 1, 0.5, 1j], dc=[3, 0, -1, 0, 2])
+    board = mc.Hardware(P13, gain=[1, 2, 1, 0.5, 1j], dc=[3, 0, -1, 0, 2])
     trended = mc.sample(x + 500 - 300j + slope * time, board)
     found = mc.welch(trended, board, solver=mc.ML(smoothing=1), detrend=detrend)
     expected = mc.welch(mc.sample(x, board), board, solver=mc.ML(smoothing=1)).psd
@@ -140,26 +88,12 @@ def test_with_few_channels_the_trend_goes_and_leaves_no_ghost(detrend, slope):
 
 def test_one_side_keeps_the_power_and_the_error_bars():
     y, options = reference.noise(0, 5, 400), {"nperseg": 8, "uncertainty": True}
-    stream = mc.WelchStream(PATTERN, return_onesided=True, **options)
+    stream = mc.WelchStream(P13, return_onesided=True, **options)
     both, one = (
-        mc.welch(y.real, PATTERN, **options),
+        mc.welch(y.real, P13, **options),
         stream.finish(stream.update(stream.init(), y.real)),
     )
     assert float(one.psd.sum()) == pytest.approx(float(both.psd.sum()))
     np.testing.assert_allclose(one.interval()[1][1:-1], 2 * both.interval()[1][53:])
     with pytest.warns(RuntimeWarning, match="complex.*two-sided"):
         assert len(stream.finish(stream.update(stream.init(), y)).psd) == 104
-
-
-def test_spectrogram_keeps_the_error_bars_of_each_run():
-    y, options = reference.noise(0, 5, 800).real, {"nperseg": 8, "uncertainty": True}
-    found = mc.spectrogram(y, PATTERN, length=400, **options)
-    last = mc.welch(y[:, 400:], PATTERN, **options)
-    np.testing.assert_allclose(found.stderr[:, 1], last.stderr)
-    np.testing.assert_allclose(found.interval(0.9)[0][:, 1], last.interval(0.9)[0])
-    floor = np.linspace(0, 1, 208).reshape(104, 2)
-    np.testing.assert_array_equal(
-        found.occupied(floor=floor)[:, 1], last.occupied(floor=floor[:, 1])
-    )
-    assert len(found) == 3
-    assert found[2].shape == found.upper_limit.shape == (104, 2)

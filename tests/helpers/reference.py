@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import fft
 from scipy.linalg import block_diag, toeplitz
 from scipy.signal import lfilter
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s"
-OFFSETS_51 = [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48]
 
 
 def relative(actual, expected):
@@ -86,10 +86,15 @@ def moments(r, pseudo, period, offsets, length, bank=None, solver="ls"):
     rows = period * np.linalg.pinv(psi)
     forms = np.zeros((period, q, q), complex)  # each estimate is tr(form R)
     forms[:, pairs[1], pairs[0]] = rows[:, : len(pairs[0])] - 1j * rows[:, len(pairs[0]) :]
-    forms = np.array([np.kron(m + m.conj().T, np.eye(length)) for m in forms]) / (2 * length)
-    mk, mp = forms @ k, forms @ p
+    forms = (forms + forms.conj().mT) / (2 * length)
+
+    def times_kron(forms, matrix):
+        """kron(form, I) @ matrix for each form, without the zeros."""
+        return (forms @ matrix.reshape(q, -1)).reshape(period, *matrix.shape)
+
+    mk, mp = times_kron(forms, k), times_kron(forms, p)
     cov = np.einsum("lab,mba->lm", mk, mk, optimize=True)
-    cov += np.einsum("lab,mba->lm", mp, forms.conj() @ p.conj(), optimize=True)
+    cov += np.einsum("lab,mba->lm", mp, times_kron(forms.conj(), p.conj()), optimize=True)
     return np.trace(mk, axis1=1, axis2=2).real, cov.real
 
 
@@ -98,9 +103,11 @@ def variances(r, pseudo, period, offsets, length):
     times, q = np.array(offsets)[:, None] + period * np.arange(length), len(offsets)
     lags = times[:, None, :, None] - times[None, :, None, :]
     span = np.arange(1 - period * length, period * length)
-    align = np.array(aligners(period, offsets, length, None))
-    k = align[:, None] @ r(span)[lags - span[0]] @ align.conj().swapaxes(1, 2)
-    p = align[:, None] @ pseudo(span)[lags - span[0]] @ align.swapaxes(1, 2)
+    # The ideal delay is a ramp between two DFTs. The second is unitary, so the traces ignore it.
+    ramps = np.exp(-2j * np.pi * np.outer(offsets, np.fft.fftfreq(length)) / period)
+    k, p = (fft.fft(f(span)[lags - span[0]], axis=2) * ramps[:, None, :, None] for f in (r, pseudo))
+    k = fft.ifft(k) * ramps.conj()[:, None]
+    p = fft.fft(p) * ramps[:, None] / length
     psi = system(period, offsets, "ls")[1]
     rows = period * np.linalg.pinv(psi)
     forms = (rows[:, : q * q] - 1j * rows[:, q * q :]).reshape(period, q, q).swapaxes(1, 2)

@@ -10,12 +10,14 @@ from jax.tree_util import Partial
 
 import mcjax as mc
 
-KEY, PATTERN = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+from helpers.sizes import P7
+
+KEY = jax.random.key(0)
 power = 1
 
 
 def study(scene, key=KEY, trials=40, **options):
-    return mc.simulate(key, scene, PATTERN, 8, trials, **options)
+    return mc.simulate(key, scene, P7, 8, trials, **options)
 
 
 def noise(key):
@@ -164,8 +166,8 @@ def test_other_generators_do_not_depend_on_the_chunk(impl):
     key = jax.random.key(5, impl=impl)
     found = study(noise, key, keep=True, chunk=8).estimates
     for trial in (0, 3, 39):
-        y = mc.sample(noise(jax.random.fold_in(key, trial)), PATTERN)
-        np.testing.assert_allclose(found[trial], mc.correlogram(y, PATTERN).psd, 1e-9)
+        y = mc.sample(noise(jax.random.fold_in(key, trial)), P7)
+        np.testing.assert_allclose(found[trial], mc.correlogram(y, P7).psd, 1e-9)
     few, many = (study(mc.White(), key, trials, keep=True).estimates for trials in (20, 40))
     np.testing.assert_allclose(few, many[:20], 1e-9)
 

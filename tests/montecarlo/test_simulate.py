@@ -1,3 +1,5 @@
+"""Studies, against the exact theory and against their own trials."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ import mcjax as mc
 
 from helpers import reference
 from helpers.checks import check_agreement
+from helpers.compiling import optimized
 from helpers.reference import relative
+from helpers.sizes import P8
 
 KEY = jax.random.key(0)
-SMALL = mc.Pattern(8, [4, 0, 1, 2])
 
 
 def noise(key):
@@ -23,15 +26,15 @@ def peak(psd):
 
 
 @pytest.mark.parametrize(("period", "channels"), [(51, 12), (101, 25), (201, 50)])
-def test_the_papers_sizes_agree_with_theory(float32, optimized, period, channels):
+def test_the_papers_sizes_agree_with_theory(float32, period, channels):
     setting = mc.White(1000), mc.random_pattern(KEY, period, channels), 100_000 // period
     estimator = 1000, mc.Lagrange(8), "classic"
-    study, exact = mc.simulate(KEY, *setting, 2000, *estimator), mc.moments(*setting, *estimator)
+    exact = mc.moments(*setting, *estimator)
+    with optimized():
+        study = mc.simulate(KEY, *setting, 2000, *estimator)
     check_agreement(study, exact, limit=5.5)  # there are 20,000 covariances
-    assert (
-        abs(study.variance.mean() / exact.variance[0] - 1)
-        < study.variance_stderr[0] / study.variance[0]
-    )
+    found, stderr, due = jax.device_get((study.variance, study.variance_stderr, exact.variance))
+    assert abs(found.mean() / due[0] - 1) < stderr[0] / found[0]
 
 
 @pytest.mark.parametrize("real", [False, True])
@@ -42,18 +45,18 @@ def test_each_kind_of_signal_agrees_with_theory(float32, kind, real):
         "bands": (mc.Bands([(0.1, 0.2), (0.15, 0.4)], [3, 1], real), mc.Ideal()),
         "tones": (mc.Tones([0.11, 0.3], [1, 0.2], real) + mc.White(0.5, real), mc.Lagrange(2)),
     }[kind]
-    study = mc.simulate(KEY, signal, SMALL, 12, 20_000, delay=delay)
-    check_agreement(study, mc.moments(signal, SMALL, 12, delay=delay))
+    study = mc.simulate(KEY, signal, P8, 12, 20_000, delay=delay)
+    check_agreement(study, mc.moments(signal, P8, 12, delay=delay))
 
 
 def test_every_figure_is_that_of_the_trials_themselves():
-    study = mc.simulate(KEY, noise, SMALL, 12, 2500, 2.0, keep=True, statistic=peak)
-    records = np.asarray(jax.vmap(lambda i: noise(jax.random.fold_in(KEY, i)))(np.arange(2500)))
+    study = mc.simulate(KEY, noise, P8, 12, 2500, 2.0, keep=True, statistic=peak)
+    records = np.asarray(
+        jax.jit(jax.vmap(lambda i: noise(jax.random.fold_in(KEY, i))))(np.arange(2500))
+    )
     for index in (0, 1234, 2499):
-        y = records[index, :96].reshape(-1, 8).T[SMALL.offsets]
-        assert (
-            relative(study.estimates[index], reference.correlogram(y, 8, SMALL.offsets) / 2) < 1e-10
-        )
+        y = records[index, :96].reshape(-1, 8).T[P8.offsets]
+        assert relative(study.estimates[index], reference.correlogram(y, 8, P8.offsets) / 2) < 1e-10
     p, truth = (
         np.asarray(study.estimates),
         np.mean([reference.segment_powers(x, 8) for x in records], 0) / 2,
@@ -67,7 +70,7 @@ def test_every_figure_is_that_of_the_trials_themselves():
     assert relative(study.mse_stderr, stats.sem((p - truth) ** 2)) < 1e-10
     assert relative(study.statistic.mean, [p.max(1).mean(), np.mean(p[:, 2] > 1)]) < 1e-10
 
-    other = mc.simulate(jax.random.key(1), noise, SMALL, 12, 1500, 2.0, keep=True, statistic=peak)
+    other = mc.simulate(jax.random.key(1), noise, P8, 12, 1500, 2.0, keep=True, statistic=peak)
     both = study.merge(other)
     assert both.trials == len(both.estimates) == 4000
     assert relative(both.covariance, np.cov(both.estimates.T)) < 1e-10
@@ -79,20 +82,20 @@ def test_every_figure_is_that_of_the_trials_themselves():
         both.merge(other)
     with pytest.raises(ValueError, match=r"fs is 2\.0 against 3\.0"):
         study.merge(
-            mc.simulate(jax.random.key(1), noise, SMALL, 12, 1500, 3.0, keep=True, statistic=peak)
+            mc.simulate(jax.random.key(1), noise, P8, 12, 1500, 3.0, keep=True, statistic=peak)
         )
 
 
 def test_a_trial_depends_only_on_the_key_and_its_index(capsys):
-    a = mc.simulate(KEY, mc.White(), SMALL, 12, 70_000, keep=True, progress=True)
-    b = mc.simulate(jax.random.PRNGKey(0), mc.White(), SMALL, 12, 100, keep=True, chunk=7)
-    assert relative(a.estimates[:100], b.estimates) < 1e-12
-    assert len(np.unique(a.estimates[:, 0])) == 70_000
+    a = mc.simulate(KEY, mc.White(), P8, 12, 70_000, keep=True, progress=True)
+    b = mc.simulate(jax.random.PRNGKey(0), mc.White(), P8, 12, 100, keep=True, chunk=7)
+    assert relative(np.asarray(a.estimates)[:100], b.estimates) < 1e-12
+    assert len(np.unique(np.asarray(a.estimates)[:, 0])) == 70_000
     assert "100%" in capsys.readouterr().err
 
 
 def test_sweeps_compile_once(caplog):
-    mc.simulate(KEY, mc.White(), SMALL, 12, 2000, delay=mc.FIR(np.ones((4, 2))))
+    mc.simulate(KEY, mc.White(), P8, 12, 2000, delay=mc.FIR(np.ones((4, 2))))
     with jax.log_compiles():
         study = mc.simulate(
             KEY, mc.White(3), mc.Pattern(8, [5, 1, 2, 3]), 12, 3000, 2, mc.FIR(np.eye(4, 2))
@@ -100,17 +103,17 @@ def test_sweeps_compile_once(caplog):
     assert "Compiling" not in caplog.text
     assert study.truth[0] == 1.5
     with jax.log_compiles():  # the control: a new length is a new program, and the log shows it
-        mc.simulate(KEY, mc.White(), SMALL, 11, 2000, delay=mc.FIR(np.ones((4, 2))))
+        mc.simulate(KEY, mc.White(), P8, 11, 2000, delay=mc.FIR(np.ones((4, 2))))
     assert "Compiling" in caplog.text
 
 
 def test_a_given_truth_replaces_the_measured_one():
-    study = mc.simulate(KEY, noise, SMALL, 12, 100, 2.0, truth=np.arange(8))
+    study = mc.simulate(KEY, noise, P8, 12, 100, 2.0, truth=np.arange(8))
     np.testing.assert_array_equal(study.truth, np.arange(8))
     np.testing.assert_allclose(study.bias, study.mean - np.arange(8))
     assert study.settings["truth"] == list(range(8))
     with pytest.raises(ValueError, match="one density for each of 8"):
-        mc.simulate(KEY, noise, SMALL, 12, 100, truth=np.ones(7))
+        mc.simulate(KEY, noise, P8, 12, 100, truth=np.ones(7))
 
 
 def test_vmap_over_patterns_and_grad_in_power():
@@ -127,7 +130,7 @@ def test_vmap_over_patterns_and_grad_in_power():
 def test_grad_outside_jit():
     """JAX before 0.10.2 cannot differentiate a conditional inside the loop over blocks."""
     value, slope = jax.value_and_grad(
-        lambda a: mc.simulate(KEY, mc.White(a), SMALL, 12, 64).mean.sum()
+        lambda a: mc.simulate(KEY, mc.White(a), P8, 12, 64).mean.sum()
     )(2.0)
     np.testing.assert_allclose(slope, value / 2)
 
@@ -155,6 +158,6 @@ def test_grad_outside_jit():
     ],
 )
 def test_bad_studies_name_the_cause(change, cause):
-    usual = {"key": KEY, "signal": mc.White(), "pattern": SMALL, "length": 12, "trials": 4}
+    usual = {"key": KEY, "signal": mc.White(), "pattern": P8, "length": 12, "trials": 4}
     with pytest.raises(ValueError, match=cause):
         mc.simulate(**usual | change)

@@ -9,10 +9,11 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcjax as mc
-from mcjax._montecarlo import kernel
-from mcjax._montecarlo.roc import Detection
 
-KEY, PATTERN, OTHER = jax.random.key(0), mc.Pattern(7, [0, 1, 3]), mc.Pattern(7, [2, 3, 5])
+from helpers.compiling import compilations
+from helpers.sizes import P7
+
+KEY, PATTERN, OTHER = jax.random.key(0), P7, mc.Pattern(7, [2, 3, 5])
 CARRIER = mc.PSK(0.14, 0.1)
 
 
@@ -52,14 +53,22 @@ def test_a_function_has_its_truth_measured_in_the_estimators_bins():
     def tone(key):
         return jnp.exp(2j * np.pi * (3 / 28 * jnp.arange(140) + jax.random.uniform(key)))
 
-    def flat(y, pattern):
-        return np.fft.fftshift(np.fft.fftfreq(28)), jnp.full(28, pattern.offsets[0] * abs(y[0, 0]))
+    def flat(y, board):
+        level = board.gain[0] * board.offsets[2]  # only the assumed board has a gain of 2
+        return np.fft.fftshift(np.fft.fftfreq(28)), jnp.full(28, level * abs(y[0, 0]))
 
     study = mc.simulate(
-        KEY, tone, PATTERN, 20, 4, estimator=flat, assume=mc.Hardware(PATTERN), statistic=jnp.max
+        KEY,
+        tone,
+        PATTERN,
+        20,
+        4,
+        estimator=flat,
+        assume=mc.Hardware(PATTERN, gain=2),
+        statistic=jnp.max,
     )
     np.testing.assert_allclose(study.truth, 28 * np.eye(28)[17], atol=1e-12)
-    assert study.statistic.mean == 0
+    assert float(study.statistic.mean) == pytest.approx(2 * 3)
 
 
 @pytest.mark.parametrize(
@@ -81,12 +90,15 @@ def test_a_bad_estimator_is_named(options, cause):
 
 def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
     options = {"noise": mc.White(), "statistic": {"peak": jnp.max}, "keep": True}
-    before = kernel._cpu_round._cache_size()
     solvers = {"few": mc.MUSIC(1), "more": mc.MUSIC(2)}
-    table = mc.sweep(
-        KEY, CARRIER, [PATTERN, OTHER], [30, 60], 8, levels=[1, 5], solver=solvers, **options
-    )
-    assert kernel._cpu_round._cache_size() - before == 2
+    with compilations() as first:  # one study of each shape
+        mc.sweep(KEY, CARRIER, [PATTERN], [30, 60], 8, levels=[2], solver=mc.MUSIC(1), **options)
+    with compilations() as more:
+        table = mc.sweep(
+            KEY, CARRIER, [PATTERN, OTHER], [30, 60], 8, levels=[1, 5], solver=solvers, **options
+        )
+    assert len(first) >= 2
+    assert not more
     frame = pd.DataFrame(table)
     assert frame.shape == (16, 9)
     row = frame.query("level == 5 and length == 30 and pattern == '3 of 7 #1' and solver == 'more'")
@@ -151,15 +163,16 @@ def test_detection_intervals_cover_though_the_threshold_is_measured():
     generator, thresholds, covered = np.random.default_rng(0), np.linspace(-5, 8, 2000), []
     for _ in range(300):
         quiet, loud = generator.normal(size=(2, 2000, 1)) + np.array([0, 2.3])[:, None, None]
-        alarms, hits = (quiet > thresholds).sum(0)[None], (loud > thresholds).sum(0)[None, None]
-        row = Detection(("one",), np.ones(1), 0.01, alarms, 2000, hits, 2000).table
+        above = [2000 - np.searchsorted(np.sort(x[:, 0]), thresholds) for x in (quiet, loud)]
+        alarms, hits = above[0][None], above[1][None, None]
+        row = mc.Detection(("one",), np.ones(1), 0.01, alarms, 2000, hits, 2000).table
         covered.append(row["lower"] <= stats.norm.sf(stats.norm.isf(0.01) - 2.3) <= row["upper"])
     assert 0.95 - 3 * 0.0126 < np.mean(covered) < 0.995
 
 
 def test_a_detector_that_mostly_reads_zero_keeps_a_narrow_interval():
     alarms, hits = np.array([[2000, 100, 0]]), np.array([[[400, 80, 0]]])
-    row = Detection(("sparse",), np.ones(1), 0.05, alarms, 2000, hits, 400).table
+    row = mc.Detection(("sparse",), np.ones(1), 0.05, alarms, 2000, hits, 400).table
     assert row["upper"] == pytest.approx(stats.binomtest(80, 400).proportion_ci().high)
 
 

@@ -11,8 +11,9 @@ from mcjax._theory.edge_leakage import edge_leakage
 
 from helpers import reference
 from helpers.checks import check_agreement
+from helpers.sizes import P8
 
-KEY, SMALL = jax.random.key(0), mc.Pattern(8, [4, 0, 1, 2])
+KEY = jax.random.key(0)
 ODD = mc.Pattern(7, [3, 0, 1, 5])
 # These overlap, reach the end of the band, and put two edges in one bin.
 EDGES, LEVELS = np.array([(0.02, 0.19), (0.15, 0.155), (0.37, 0.5)]), np.array([3.0, 40, 9])
@@ -37,7 +38,7 @@ def bin_powers(size, real):
 
 @pytest.mark.parametrize(
     ("pattern", "length", "real"),
-    [(SMALL, 24, False), (ODD, 1, False), (SMALL, 24, True), (ODD, 23, True)],
+    [(P8, 24, False), (ODD, 1, False), (P8, 24, True), (ODD, 23, True)],
 )
 def test_bands_have_the_moments_of_a_periodic_record(pattern, length, real):
     r = np.fft.ifft(bin_powers(size := pattern.period * length, real))
@@ -59,32 +60,32 @@ def test_the_likelihood_has_its_law_on_periodic_records_over_40_db():
     drawn = wishart(scene(1e3 * LEVELS), pattern := mc.Pattern(8, range(7)), 60, 2000, **options)
     sampled = mc.simulate(KEY, record, pattern, 60, 2000, **options)
     assert drawn.mean.max() > 1e4 * drawn.mean.min()
-    for a, b in zip(drawn.estimates.T, sampled.estimates.T, strict=True):
+    for a, b in zip(np.asarray(drawn.estimates).T, np.asarray(sampled.estimates).T, strict=True):
         assert stats.ks_2samp(a, b).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("real", "length"), [(False, 12), (True, 2)])
 def test_white_noise_has_the_law_of_the_sample_engine(real, length):
-    setting = mc.White(2, real), SMALL, length, 20_000
+    setting = mc.White(2, real), P8, length, 20_000
     drawn = wishart(*setting, keep=True)
     sampled = mc.simulate(jax.random.key(1), *setting, keep=True)
     check_agreement(drawn, mc.moments(*setting[:3]))
-    for a, b in zip(drawn.estimates.T, sampled.estimates.T, strict=True):
+    for a, b in zip(np.asarray(drawn.estimates).T, np.asarray(sampled.estimates).T, strict=True):
         assert stats.ks_2samp(a, b).pvalue > 1e-4
 
 
 def test_a_segmentwise_flat_spectrum():
     levels = np.array([0, 0, 5, 0, 0, 1, 2, 0.0])
-    study = wishart(mc.Bands.from_segments(levels), SMALL, 10**9)
+    study = wishart(mc.Bands.from_segments(levels), P8, 10**9)
     # Under the periodic model the snapshots are independent, so one of them gives the covariance.
     a = np.exp(2j * np.pi * np.outer(np.arange(32), np.arange(8) - 4) / 8)
     r = a @ levels / 8
-    _, one = reference.moments(lambda k: r[k % 8], lambda k: 0.0 * k, 8, SMALL.offsets, 1)
+    _, one = reference.moments(lambda k: r[k % 8], lambda k: 0.0 * k, 8, P8.offsets, 1)
     check_agreement(study, mc.Moments(study.freqs, levels, levels, np.diag(one) / 1e9, one / 1e9))
 
 
 def test_a_billion_samples_a_channel_in_float32(float32):
-    study = wishart(scene(), SMALL, 10**9, 256)
+    study = wishart(scene(), P8, 10**9, 256)
     assert reference.decibels(study.mean, study.truth) < 0.01
 
 

@@ -1,3 +1,5 @@
+"""What the pictures show."""
+
 from types import SimpleNamespace
 
 import jax
@@ -8,6 +10,9 @@ from matplotlib.figure import Figure
 
 import mcjax as mc
 from mcjax import figures
+from mcjax.cli import _compiler, main
+
+from helpers.sizes import P7
 
 
 @pytest.fixture
@@ -42,12 +47,10 @@ def test_the_band_pass_signal_follows_the_gain_rule():
 
 
 def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
-    from mcjax.cli import main
-
     small = {"_PAIRS": ((7, 4),) * 3, "_PERIODS": (7,), "_CHANNELS": (4,), "_SAMPLES": 700}
     for name, value in (small | {"_RECORDS": (700, 1400), "_SIMULATED": (700,)}).items():
         monkeypatch.setattr(figures, name, value)
-    monkeypatch.setattr("mcjax.cli._compiler.use_every_core", lambda: None)
+    monkeypatch.setattr(_compiler, "use_every_core", lambda: None)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     assert main(["figures", "--out", str(tmp_path / "new"), "--trials", "2000"]) == 0
     assert len(list((tmp_path / "new").glob("*.png"))) == 6
@@ -58,7 +61,7 @@ def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
 
 
 def test_a_board_is_drawn_by_channel(ax):
-    board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), [1.02, 1, 0.97], [0, 0.1, -0.3], [1, 2j, 0])
+    board = mc.Hardware(P7, [1.02, 1, 0.97], [0, 0.1, -0.3], [1, 2j, 0])
     gain, skew = (bars.lines[0].get_ydata().astype(float) for bars in board.plot(ax).containers)
     np.testing.assert_allclose([gain, skew], [[2, 0, -3], [0, 10, -30]])
     assert len(board.plot(Figure().subplots(), quantity="dc").containers) == 2
@@ -79,8 +82,7 @@ def test_a_spectrogram_has_time_across_and_greys_its_upper_limits(ax):
         picture._replace(runs=runs._replace(psd=psd[None])).plot(ax)
 
 
-PATTERN = mc.Pattern(7, [0, 1, 3])
-BOARD = mc.Hardware(PATTERN, [1.02, 1j, 0.97], [-0.25, 0.1, 0.5])
+BOARD = mc.Hardware(P7, [1.02, 1j, 0.97], [-0.25, 0.1, 0.5])
 RAMP = np.arange(1.0, 8)
 
 
@@ -121,8 +123,8 @@ def paper(ax):
 PICTURES = {
     **{draw.__name__: draw for draw in (spectra, moments, sweep, detection, calibration, paper)},
     "lags": mc.Pattern(7, [0, 1, 2]).plot,
-    "times": lambda ax: PATTERN.plot(ax, quantity="times"),
-    "design": mc.Design(PATTERN, 6.0, 0.5, RAMP[::-1], 3, True).plot,
+    "times": lambda ax: P7.plot(ax, quantity="times"),
+    "design": mc.Design(P7, 6.0, 0.5, RAMP[::-1], 3, True).plot,
     "comparison": mc.Comparison(1.0, 2.0, None, RAMP, RAMP, 2 * RAMP, 0, 0).plot,
 }
 
@@ -180,9 +182,9 @@ def test_the_reference_is_named_by_the_caller(ax):
 
 
 def test_a_new_figure_is_sharp_unless_the_user_chose_its_resolution():
-    assert PATTERN.plot().figure.dpi >= 150
+    assert P7.plot().figure.dpi >= 150
     with pyplot.rc_context({"figure.dpi": 72}):
-        assert PATTERN.plot().figure.dpi == 72
+        assert P7.plot().figure.dpi == 72
     pyplot.close("all")
 
 
@@ -204,7 +206,7 @@ def test_the_times_drawn_are_those_that_each_channel_keeps(ax):
     assert [line[0, 0] for line in ax.collections[0].get_segments()] == [0, 7]
     for bad in ({"quantity": "time"}, {"quantity": "times", "periods": 0}):
         with pytest.raises(ValueError, match=[*bad][-1]):
-            PATTERN.plot(ax, **bad)
+            P7.plot(ax, **bad)
 
 
 def test_samplers_off_the_grid_or_of_other_periods_share_a_time_axis(ax):

@@ -8,8 +8,9 @@ import mcjax as mc
 
 from helpers import reference
 from helpers.reference import decibels
+from helpers.sizes import P13
 
-KEY, PATTERN = jax.random.key(0), mc.Pattern(13, [1, 2, 4, 7, 10])
+KEY = jax.random.key(0)
 NOISE = np.random.default_rng(0).normal(size=13 * 2000)
 TONE = np.cos(2 * np.pi * 3 / 13 * np.arange(len(NOISE)))
 CURE = "jax_enable_x64"
@@ -28,7 +29,7 @@ def scene(power):
 
 
 def channels(x):
-    return mc.sample(x, PATTERN)
+    return mc.sample(x, P13)
 
 
 @ESTIMATORS
@@ -36,22 +37,22 @@ def channels(x):
 def test_densities_below_float32_are_reported(float32, estimate, amplitude, fs):
     y = channels(amplitude * NOISE)
     with pytest.warns(RuntimeWarning, match=f"below the range of float32.*{CURE}") as caught:
-        result = estimate(y, PATTERN, fs)
+        result = estimate(y, P13, fs)
     assert caught[0].filename == __file__
     assert not result.converged
     assert not result.resolved
-    assert np.isnan(jax.jit(estimate)(y, PATTERN, fs).psd).all()
+    assert np.isnan(jax.jit(estimate)(y, P13, fs).psd).all()
     with jax.enable_x64(True):  # the cure works
-        cured = estimate(channels(amplitude * NOISE), PATTERN, fs).psd
+        cured = estimate(channels(amplitude * NOISE), P13, fs).psd
         assert decibels(cured.mean(), amplitude**2 / fs) < 0.1
 
 
 @ESTIMATORS
 def test_faint_and_silent_records_that_float32_can_hold_are_not(float32, estimate):
-    faint, plain = (estimate(channels(a * NOISE), PATTERN) for a in (2.0**-50, 1))
+    faint, plain = (estimate(channels(a * NOISE), P13) for a in (2.0**-50, 1))
     np.testing.assert_allclose(faint.psd * 2.0**100, plain.psd, 1e-4)
     for function in (estimate, jax.jit(estimate)):
-        silent = function(channels(0 * NOISE), PATTERN, 1)
+        silent = function(channels(0 * NOISE), P13, 1)
         assert silent.converged
         assert not silent.psd.any()
 
@@ -71,12 +72,12 @@ def test_samples_that_float32_cannot_hold_are_reported(float32):
 )
 def test_a_floor_under_float32s_rounding_is_reported(float32, estimate, interferer, solver):
     with pytest.warns(RuntimeWarning, match=f"rounding noise.*offset.*{CURE}"):
-        assert not estimate(channels(NOISE + interferer), PATTERN, solver=solver).resolved
+        assert not estimate(channels(NOISE + interferer), P13, solver=solver).resolved
 
 
 def test_the_warning_comes_before_the_floor_is_spoiled(float32):
     x = NOISE + 10 ** (np.arange(30, 100, 2)[:, None] / 20) * TONE
-    estimate = jax.jit(lambda x: mc.correlogram(channels(x), PATTERN, solver="ml"))
+    estimate = jax.jit(lambda x: mc.correlogram(channels(x), P13, solver="ml"))
     single = estimate(x)
     with jax.enable_x64(True):
         double = np.asarray(estimate(x).psd)
@@ -87,16 +88,16 @@ def test_the_warning_comes_before_the_floor_is_spoiled(float32):
 
 
 def test_float64_has_its_limit_too():
-    floor = mc.correlogram(channels(NOISE + 32768), PATTERN, solver="ml").psd
+    floor = mc.correlogram(channels(NOISE + 32768), P13, solver="ml").psd
     assert decibels(np.delete(floor, 6), 1) < 1
     with pytest.warns(RuntimeWarning, match="rounding noise, as float64"):
-        mc.correlogram(channels(NOISE + 1e9), PATTERN, solver="ml")
+        mc.correlogram(channels(NOISE + 1e9), P13, solver="ml")
 
 
 def test_a_study_of_a_floor_under_rounding_is_reported(float32):
     def study(level):
         signal = mc.White() + mc.Bands.from_segments(level * np.eye(13)[3])
-        return mc.simulate(KEY, signal, PATTERN, 10**7, 16, solver="ml", engine="wishart")
+        return mc.simulate(KEY, signal, P13, 10**7, 16, solver="ml", engine="wishart")
 
     assert decibels(np.delete(study(1e4).mean, 3), 1) < 0.5
     with pytest.warns(RuntimeWarning, match=f"measure rounding.*{CURE}"):
@@ -104,10 +105,10 @@ def test_a_study_of_a_floor_under_rounding_is_reported(float32):
 
 
 FIGURES = {
-    "bound": lambda power, fs: mc.cramer_rao(mc.White(power), PATTERN, 100, fs),
-    "moments": lambda power, fs: mc.moments(mc.White(power), PATTERN, 100, fs).variance,
-    "approximate": lambda power, fs: mc.approximate_variance(mc.White(power), PATTERN, 100, fs),
-    "study": lambda power, fs: mc.simulate(KEY, mc.White(power), PATTERN, 9, 9, fs).variance,
+    "bound": lambda power, fs: mc.cramer_rao(mc.White(power), P13, 100, fs),
+    "moments": lambda power, fs: mc.moments(mc.White(power), P13, 100, fs).variance,
+    "approximate": lambda power, fs: mc.approximate_variance(mc.White(power), P13, 100, fs),
+    "study": lambda power, fs: mc.simulate(KEY, mc.White(power), P13, 9, 9, fs).variance,
     "relaxed": lambda power, fs: mc.relaxed_variance(np.ones(13), mc.White(power / fs)),
 }
 
@@ -124,11 +125,11 @@ def test_variances_beyond_float32_are_refused(float32, name):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: mc.moments(mc.White(1e-30), PATTERN, 100, 1e12),
-        lambda: mc.moments(mc.White(1e-25), PATTERN, 100, 1e-25),
-        lambda: mc.moments(mc.Filtered([1e-25]), PATTERN, 100),
-        lambda: mc.simulate(KEY, mc.White(1e-30), PATTERN, 9, 9, 1e12),
-        lambda: mc.simulate(KEY, lambda key: 1e-21 * jax.random.normal(key, (117,)), PATTERN, 9, 9),
+        lambda: mc.moments(mc.White(1e-30), P13, 100, 1e12),
+        lambda: mc.moments(mc.White(1e-25), P13, 100, 1e-25),
+        lambda: mc.moments(mc.Filtered([1e-25]), P13, 100),
+        lambda: mc.simulate(KEY, mc.White(1e-30), P13, 9, 9, 1e12),
+        lambda: mc.simulate(KEY, lambda key: 1e-21 * jax.random.normal(key, (117,)), P13, 9, 9),
         lambda: mc.White(1e50).psd(3),
     ],
 )
@@ -140,21 +141,21 @@ def test_results_that_would_read_zero_are_refused(float32, call):
 def test_a_model_too_faint_for_float32_is_reported(float32):
     with pytest.warns(RuntimeWarning, match=f"become zero.*{CURE}"):
         mc.White(1e-44).draw(KEY, 9)
-    assert not mc.moments(mc.White(0), PATTERN, 100).variance.any()
+    assert not mc.moments(mc.White(0), P13, 100).variance.any()
 
 
 def test_a_float64_study_beyond_float32_warns_as_it_opens(tmp_path):
-    mc.io.save_study(tmp_path / "s.npz", study := mc.simulate(KEY, mc.White(1e-44), PATTERN, 9, 9))
+    mc.io.save_study(tmp_path / "s.npz", study := mc.simulate(KEY, mc.White(1e-44), P13, 9, 9))
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match=CURE):
         np.testing.assert_array_equal(mc.io.load_study(tmp_path / "s.npz").mean, study.mean)
 
 
 def test_moments_stay_right_where_float32_would_round_weak_segments_away(float32):
-    traced, kept = jax.jit(lambda power: mc.moments(scene(power), PATTERN, 300)), []
+    traced, kept = jax.jit(lambda power: mc.moments(scene(power), P13, 300)), []
     for power in 10.0 ** np.arange(-2, 7):
         with jax.enable_x64(True):
-            double = np.asarray(mc.moments(scene(power), PATTERN, 300).variance)
-        concrete, single = mc.moments(scene(power), PATTERN, 300), traced(power)
+            double = np.asarray(mc.moments(scene(power), P13, 300).variance)
+        concrete, single = mc.moments(scene(power), P13, 300), traced(power)
         assert concrete.variance.dtype == np.float32
         assert decibels(concrete.variance, double) < 0.04
         kept.append(np.asarray(single.resolved))
@@ -165,13 +166,13 @@ def test_moments_stay_right_where_float32_would_round_weak_segments_away(float32
 
 def test_theory_speaks_up_past_float64():
     with pytest.warns(RuntimeWarning, match="even float64 rounds away"):
-        mc.moments(scene(1e14), PATTERN, 300)
+        mc.moments(scene(1e14), P13, 300)
     with pytest.raises(ValueError, match="rounding hides"):
-        mc.required_length(scene(1e14), PATTERN, 0.1, weights=np.arange(13) == 2)
+        mc.required_length(scene(1e14), P13, 0.1, weights=np.arange(13) == 2)
 
 
 def test_required_length_does_not_depend_on_the_precision(float32):
-    setting = mc.White(1e-30) + mc.Filtered(np.ones(13), 1e-28), PATTERN, 1e-4
+    setting = mc.White(1e-30) + mc.Filtered(np.ones(13), 1e-28), P13, 1e-4
     with jax.enable_x64(True):
         expected = mc.required_length(*setting)
     assert mc.required_length(*setting) == expected
@@ -180,12 +181,12 @@ def test_required_length_does_not_depend_on_the_precision(float32):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda y: mc.welch(y, PATTERN, nperseg=1024, solver="ml"),
-        lambda y: mc.welch(y, PATTERN, nperseg=1024, noverlap=1000, solver="nnls"),
-        lambda y: jax.eval_shape(lambda y: mc.welch(y, PATTERN, nperseg=1024, solver="ml"), y),
-        lambda y: mc.correlogram(y[:, :3], PATTERN, solver="ml"),
-        lambda y: mc.correlogram(y[:, :3], PATTERN, uncertainty=True),
-        lambda y: streamed(y[:, :40], PATTERN, solver="ml"),
+        lambda y: mc.welch(y, P13, nperseg=1024, solver="ml"),
+        lambda y: mc.welch(y, P13, nperseg=1024, noverlap=1000, solver="nnls"),
+        lambda y: jax.eval_shape(lambda y: mc.welch(y, P13, nperseg=1024, solver="ml"), y),
+        lambda y: mc.correlogram(y[:, :3], P13, solver="ml"),
+        lambda y: mc.correlogram(y[:, :3], P13, uncertainty=True),
+        lambda y: streamed(y[:, :40], P13, solver="ml"),
     ],
 )
 def test_too_few_frames_are_reported(call):
@@ -199,14 +200,14 @@ MASKED = np.ma.masked_greater(NOISE[:65].reshape(5, 13), 1)
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: mc.sample(MASKED, PATTERN),
-        lambda: mc.correlogram(MASKED, PATTERN),
-        lambda: mc.correlogram(list(MASKED), PATTERN),
-        lambda: mc.welch(MASKED, PATTERN, nperseg=4),
-        lambda: streamed(MASKED, PATTERN),
+        lambda: mc.sample(MASKED, P13),
+        lambda: mc.correlogram(MASKED, P13),
+        lambda: mc.correlogram(list(MASKED), P13),
+        lambda: mc.welch(MASKED, P13, nperseg=4),
+        lambda: streamed(MASKED, P13),
         lambda: mc.Filtered(MASKED[0]),
-        lambda: mc.required_length(mc.White(), PATTERN, 0.1, weights=abs(MASKED[0])),
-        lambda: mc.simulate(KEY, lambda key: MASKED.ravel(), PATTERN, 5, 2),
+        lambda: mc.required_length(mc.White(), P13, 0.1, weights=abs(MASKED[0])),
+        lambda: mc.simulate(KEY, lambda key: MASKED.ravel(), P13, 5, 2),
     ],
 )
 def test_masked_entries_are_refused(call):
@@ -217,7 +218,7 @@ def test_masked_entries_are_refused(call):
 def test_an_empty_mask_is_no_obstacle_and_a_saved_one_is_missing(tmp_path):
     y = MASKED.data
     np.testing.assert_array_equal(
-        mc.correlogram(np.ma.array(y), PATTERN).psd, mc.correlogram(y, PATTERN).psd
+        mc.correlogram(np.ma.array(y), P13).psd, mc.correlogram(y, P13).psd
     )
     mc.io.save_table(tmp_path / "t.csv", {"psd": MASKED[0]}, {})
     np.testing.assert_array_equal(

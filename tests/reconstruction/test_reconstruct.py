@@ -1,3 +1,5 @@
+"""Rebuilding the record from its channels."""
+
 import jax
 import numpy as np
 import pytest
@@ -6,8 +8,9 @@ from scipy import linalg, signal
 import mcjax as mc
 
 from helpers import reference
+from helpers.scenes import kept, radio_capture
+from helpers.sizes import P12, P13, P51
 
-ODD, EVEN = mc.Pattern(13, [1, 2, 4, 7, 10]), mc.Pattern(12, [0, 1, 3, 7, 8])
 SAMPLES = 12 * 13 * 200
 
 
@@ -24,7 +27,7 @@ X = np.fft.ifft(reference.noise(0, SAMPLES) * np.sqrt(density(FREQUENCIES) / 2),
 
 def ratio(found, truth):
     """Of the signal to the error, in dB."""
-    error = np.linalg.norm(found - truth[: len(found)])
+    error = np.linalg.norm(np.asarray(found) - truth[: len(found)])
     return 20 * np.log10(np.linalg.norm(truth[: len(found)]) / error)
 
 
@@ -38,14 +41,14 @@ def test_it_is_the_conditional_mean_up_to_the_ends_of_the_record():
     x = signal.lfilter([1], poles, reference.noise(1, 2 * samples))[samples:]
     psd = np.fft.fftshift(abs(np.fft.fft(poles, 1024)) ** -2)
     covariance = linalg.toeplitz((-poles[1]) ** np.arange(samples))
-    kept = (13 * np.arange(300) + np.array(ODD.offsets)[:, None]).ravel()
+    kept = (13 * np.arange(300) + np.array(P13.offsets)[:, None]).ravel()
     best = covariance[:, kept] @ np.linalg.solve(covariance[np.ix_(kept, kept)], x[kept])
-    found = mc.reconstruct(mc.sample(x, ODD), ODD, spectrum=psd).samples
+    found = mc.reconstruct(mc.sample(x, P13), P13, spectrum=psd).samples
     assert abs(found - best).max() < 0.01 * x.std()
     np.testing.assert_allclose(found[kept], x[kept], atol=1e-9)
 
 
-@pytest.mark.parametrize("pattern", [ODD, EVEN], ids=["odd", "even"])
+@pytest.mark.parametrize("pattern", [P13, P12], ids=["odd", "even"])
 def test_a_board_costs_nothing_but_its_noise(pattern):
     skew = np.array([-1.8, 0.3, 0.1, -0.35, 2.45]) + pattern.period * np.array([0, 4, -3, 0, 1])
     board = mc.Hardware(pattern, 1.1 * np.exp(0.3j * np.arange(5)), skew, [3, -2, 0, 1j, 5])
@@ -57,8 +60,8 @@ def test_a_board_costs_nothing_but_its_noise(pattern):
 
 def test_a_band_is_that_of_the_whole_and_has_its_own_error():
     y, rebuild = (
-        mc.sample(X, ODD),
-        lambda band: mc.reconstruct(y, ODD, 10, band=band, spectrum=PSD / 10),
+        mc.sample(X, P13),
+        lambda band: mc.reconstruct(y, P13, 10, band=band, spectrum=PSD / 10),
     )
     for low, high, least in ((0.9, 1.6, 33), (-3, -2, 0.8)):
         inside = abs(10 * FREQUENCIES - (low + high) / 2) < (high - low) / 2
@@ -69,13 +72,13 @@ def test_a_band_is_that_of_the_whole_and_has_its_own_error():
 
 def test_real_records_in_a_batch_under_jit_in_float32(float32):
     x, psd = np.stack([X.real, 1e-12 * X.imag]), (PSD + np.roll(PSD[::-1], 1)) / 4
-    rebuild = jax.jit(lambda y, band: mc.reconstruct(y, ODD, band=band, spectrum=psd))
-    found = rebuild(mc.sample(x, ODD), np.array([0.05, 0.2]))
+    rebuild = jax.jit(lambda y, band: mc.reconstruct(y, P13, band=band, spectrum=psd))
+    found = rebuild(mc.sample(x, P13), np.array([0.05, 0.2]))
     assert found.samples.dtype == np.float32
     truths = np.fft.ifft(np.fft.fft(x) * (abs(abs(FREQUENCIES) - 0.125) < 0.075)).real
     for samples, error, truth in zip(found.samples, found.error, truths, strict=True):
         check(mc.Reconstruction(np.asarray(samples, float), error, psd), truth, 22, within=1)
-    assert np.isnan(rebuild(mc.sample(x, ODD), np.array([0.2, 0.05])).samples).all()
+    assert np.isnan(rebuild(mc.sample(x, P13), np.array([0.2, 0.05])).samples).all()
 
 
 def test_with_all_channels_it_returns_the_input():
@@ -85,7 +88,7 @@ def test_with_all_channels_it_returns_the_input():
     assert not found.error.any()
 
 
-def test_the_bits_of_a_qpsk_carrier_come_back_from_a_quarter_of_the_samples(optimized):
+def test_the_bits_of_a_qpsk_carrier_come_back_from_a_quarter_of_the_samples():
     pattern, width, count = mc.Pattern(20, [0, 1, 3, 8, 14]), 13, 3000
     bits = np.random.default_rng(0).integers(2, size=(count, 2))
     hertz = abs(np.fft.fftfreq(width * count)) * width
@@ -106,10 +109,14 @@ def test_the_bits_of_a_qpsk_carrier_come_back_from_a_quarter_of_the_samples(opti
 
 
 def test_real_captures(recordings):
-    pattern = mc.Pattern(51, reference.OFFSETS_51)
     for name, least in zip(reference.CAPTURES, (21.0, 19.9, 24.6), strict=True):
         x = mc.io.read(recordings / name)[0].astype(complex)
-        check(mc.reconstruct(mc.sample(x, pattern), pattern), x, least, within=1.5)
+        check(mc.reconstruct(kept(x, P51), P51), x, least, within=1.5)
+
+
+def test_a_synthetic_capture():
+    x = radio_capture(0)
+    check(mc.reconstruct(kept(x, P51), P51), x, 20, within=1.5)
 
 
 @pytest.mark.parametrize(
@@ -127,4 +134,4 @@ def test_real_captures(recordings):
 )
 def test_bad_arguments_name_the_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
-        mc.reconstruct(np.ones((5, 40)), ODD, **options)
+        mc.reconstruct(np.ones((5, 40)), P13, **options)

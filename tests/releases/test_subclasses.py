@@ -10,8 +10,9 @@ from mcjax.delay import Filter
 from mcjax.estimate.solvers import Solver
 
 from helpers import reference
+from helpers.sizes import P7
 
-KEY, PATTERN = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+KEY = jax.random.key(0)
 
 
 class ReleasedSolver(Solver):
@@ -90,27 +91,25 @@ KINDS = pytest.mark.parametrize(
     ],
     ids=["released", "exported"],
 )
-BANK = np.stack([1 - PATTERN.offsets / 7, PATTERN.offsets / 7], axis=-1)
+BANK = np.stack([1 - P7.offsets / 7, P7.offsets / 7], axis=-1)
 
 
 @KINDS
 def test_they_estimate_and_simulate(solver, delay, signal):
-    study = mc.simulate(KEY, signal, PATTERN, 12, 4, 1, delay, solver, keep=True)
-    y = np.asarray(mc.sample(signal.draw(jax.random.fold_in(KEY, 3), 84), PATTERN))
-    vectors = np.exp(2j * np.pi * np.outer(PATTERN.offsets, np.arange(7) - 3) / 7)
-    covariance = reference.covariance(y, 7, PATTERN.offsets, BANK)
+    study = mc.simulate(KEY, signal, P7, 12, 4, 1, delay, solver, keep=True)
+    y = np.asarray(mc.sample(signal.draw(jax.random.fold_in(KEY, 3), 84), P7))
+    vectors = np.exp(2j * np.pi * np.outer(P7.offsets, np.arange(7) - 3) / 7)
+    covariance = reference.covariance(y, 7, P7.offsets, BANK)
     literal = np.diag(vectors.conj().T @ covariance @ vectors).real / 2
-    assert reference.decibels(mc.correlogram(y, PATTERN, 1, delay, solver).psd, literal) < 1e-9
+    assert reference.decibels(mc.correlogram(y, P7, 1, delay, solver).psd, literal) < 1e-9
     assert reference.decibels(study.estimates[3], literal) < 1e-9
 
 
 @KINDS
 def test_they_have_exact_theory(solver, delay, signal):
     for own, usual in [(delay, mc.FIR(BANK)), (mc.Ideal(), mc.Ideal())]:
-        found = mc.moments(signal + mc.Tones(0.1), PATTERN, 12, 1, own)
-        expected = mc.moments(
-            mc.Filtered([1, 0.6], real=True) + mc.Tones(0.1), PATTERN, 12, 1, usual
-        )
+        found = mc.moments(signal + mc.Tones(0.1), P7, 12, 1, own)
+        expected = mc.moments(mc.Filtered([1, 0.6], real=True) + mc.Tones(0.1), P7, 12, 1, usual)
         for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
             np.testing.assert_allclose(a, b, 1e-9)
 
@@ -120,13 +119,13 @@ def test_a_signal_of_ones_own_adds_to_others(solver, delay, signal):
     own, white = (jax.random.fold_in(KEY, index) for index in range(2))
     expected = signal.draw(own, 9) + mc.White().draw(white, 9)
     np.testing.assert_allclose((signal + mc.White()).draw(KEY, 9), expected)
-    assert signal.working_samples(PATTERN, 10) == 70  # it draws every Nyquist sample
+    assert signal.working_samples(P7, 10) == 70  # it draws every Nyquist sample
 
 
 def test_what_a_subclass_leaves_out_is_named():
     with pytest.raises(TypeError, match="draw"):
         type("Mute", (mc.Signal,), {"psd": OwnSignal.psd})(True)
     with pytest.raises(ValueError, match="OwnSolver has no linearize"):
-        mc.correlogram(np.eye(3, 12), PATTERN, solver=OwnSolver(1.0), uncertainty=True)
+        mc.correlogram(np.eye(3, 12), P7, solver=OwnSolver(1.0), uncertainty=True)
     with pytest.warns(RuntimeWarning, match="Forgetful.memory is too short"):
-        mc.moments(type("Forgetful", (OwnSignal,), {"memory": 0})(True, 0.6), PATTERN, 12)
+        mc.moments(type("Forgetful", (OwnSignal,), {"memory": 0})(True, 0.6), P7, 12)

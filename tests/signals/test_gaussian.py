@@ -1,3 +1,5 @@
+"""The Gaussian signal models."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -9,8 +9,9 @@ from scipy import signal as scipy_signal
 import mcjax as mc
 
 from helpers.reference import decibels
+from helpers.sizes import P7
 
-KEY, PATTERN = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+KEY = jax.random.key(0)
 
 
 class Flat(mc.Signal):
@@ -87,26 +88,26 @@ def test_a_carrier_is_differentiable_in_its_rate():
 
 def test_a_carriers_kept_samples_are_those_of_its_record():
     model = SIGNALS["qpsk"]
-    kept = model.sampler(PATTERN, 100)(KEY)
-    np.testing.assert_allclose(kept, mc.sample(model.draw(KEY, 700), PATTERN), atol=1e-12)
+    kept = jax.jit(model.sampler(P7, 100))(KEY)
+    np.testing.assert_allclose(kept, mc.sample(model.draw(KEY, 700), P7), atol=1e-12)
 
 
 @pytest.mark.parametrize("on_grid", [False, True])
 def test_each_random_scene_is_what_its_key_draws(on_grid):
     model = mc.White(1e-3) + mc.Bursts(mc.RandomBands(5, 1 / 16, [1, 9], on_grid=on_grid), 8, 1)
     keys = jax.random.split(KEY, 300)
-    truths = jax.vmap(lambda key: model.scene(key).psd(160))(keys) - 1e-3
+    both = jax.jit(jax.vmap(lambda key: (model.scene(key).psd(160), model.scene(key).psd(16))))
+    truths, coarse = (np.asarray(psd) - 1e-3 for psd in both(keys))
     assert truths.max() < 9 + 1e-4  # no two overlap
     assert abs(truths.clip(0, 1).sum(1) - 50).max() < 8
     assert abs(truths.mean(0) - 25 / 16).max() < 4.5 * truths.std() / np.sqrt(300)
     if on_grid:
-        segments = model.scene(keys[0]).psd(16) - 1e-3
-        assert np.isclose(segments[:, None], [[1, 9]]).sum() == 5
+        assert np.isclose(coarse[0, :, None], [[1, 9]]).sum() == 5
     record = np.asarray(model.draw(keys[0], 160 * 400))
     found = np.fft.fftshift(scipy_signal.welch(record, nperseg=1600, return_onesided=False)[1])
     assert np.corrcoef(np.roll(found, 5).reshape(160, -1).mean(1), truths[0])[0, 1] > 0.95
     fixed = mc.RandomBands(5, 1 / 16, [1, 9], power=3, on_grid=on_grid)
-    assert float((2 * fixed).scene(KEY).psd(1)[0]) == pytest.approx(6)
+    assert float(jax.jit(lambda key: (2 * fixed).scene(key).psd(1)[0])(KEY)) == pytest.approx(6)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +123,7 @@ def test_a_number_multiplies_the_power(model):
 
 
 def test_theory_takes_a_scaled_model_of_ones_own():
-    found, plain = (mc.moments(model, PATTERN, 20).variance for model in (3 * OWN, OWN))
+    found, plain = (mc.moments(model, P7, 20).variance for model in (3 * OWN, OWN))
     assert decibels(found, 9 * plain) < 1e-9
     assert repr(3 * mc.White()) == repr(mc.White(3))
 
@@ -134,7 +135,7 @@ def test_a_function_adds_to_a_model_and_is_read_afresh():
         return level[0] * jnp.exp(2j * np.pi * (jnp.arange(140) / 7 + jax.random.uniform(key)))
 
     for scene, level[0] in ((mc.White() + tone, 2.0), (0.5 * (tone + mc.White(2)), 3.0)):
-        study = mc.simulate(KEY, scene, PATTERN, 20, 400)
+        study = mc.simulate(KEY, scene, P7, 20, 400)
         expected = 1 + 7 * np.eye(7)[4] * (4 if level[0] == 2 else 4.5)
         assert decibels(study.truth, expected) < 0.25
         assert (abs(study.mean - expected) < 4.5 * study.mean_stderr).all()
@@ -146,7 +147,7 @@ def test_a_function_adds_to_a_model_and_is_read_afresh():
 def test_theory_refuses_what_is_not_gaussian(model):
     for theory in (mc.moments, mc.cramer_rao, mc.required_length, mc.tolerances):
         with pytest.raises(ValueError, match="needs a Gaussian signal"):
-            theory(mc.White() + model, PATTERN, 20)
+            theory(mc.White() + model, P7, 20)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ from mcjax.estimate.solvers._ring import Ring
 
 from helpers import reference
 from helpers.reference import decibels
+from helpers.scenes import kept, radio_capture
+from helpers.sizes import P51
 
-SMALL, DESIGN = mc.Pattern(7, [0, 1, 3, 5]), mc.Pattern(51, reference.OFFSETS_51)
+SMALL = mc.Pattern(7, [0, 1, 3, 5])
 SMOOTHED = mc.ML(smoothing=1)
 X = signal.lfilter([1], [1, -0.97j], reference.noise(0, 7 * 160))
 
@@ -23,8 +25,8 @@ def full_rate(x):
 
 def smoothed(x):
     """Records of any length share the programs that solve."""
-    stream, y = mc.WelchStream(DESIGN, solver=SMOOTHED, uncertainty=True), mc.sample(x, DESIGN)
-    return stream.finish(stream.update(stream.init(), y))
+    stream, y = mc.WelchStream(P51, solver=SMOOTHED, uncertainty=True), kept(x, P51)
+    return jax.device_get(stream.finish(stream.update(stream.init(), y)))
 
 
 @pytest.mark.parametrize("bins", [2, 5])
@@ -101,16 +103,30 @@ def test_a_floor_that_too_wide_a_band_hides_is_marked():
     assert not found.occupied(floor=2e-6)[distance > 0.21].any()
 
 
-def test_real_captures(recordings, optimized):
-    def scores(name):
-        truth, found = full_rate(x := mc.io.read(recordings / name)[0]), smoothed(x.astype(complex))
-        (low, high), errors = found.interval(), 10 * np.log10(np.asarray(found.psd) / truth)
-        assert ((low <= truth) & (truth <= high)).mean() > 0.9
-        assert (errors[~found.upper_limit] > 4).mean() < 0.02
-        return np.sqrt(np.mean(errors**2)), np.median(5 * jax.numpy.log10(high / low))
+def scores(x):
+    """The rms error and the median half-width of the intervals, in dB. The intervals must hold."""
+    truth, found = full_rate(x), smoothed(x.astype(complex))
+    (low, high), errors = map(np.asarray, found.interval()), 10 * np.log10(found.psd / truth)
+    assert ((low <= truth) & (truth <= high)).mean() > 0.9
+    assert (errors[~np.asarray(found.upper_limit)] > 4).mean() < 0.02
+    with np.errstate(divide="ignore"):
+        return np.sqrt(np.mean(errors**2)), np.median(5 * np.log10(high / low))
 
-    errors, widths = np.transpose(list(map(scores, reference.CAPTURES)))
+
+def check_sparse(captures):
+    errors, widths = np.transpose(list(map(scores, captures)))
     assert errors.mean() < 1.0
     assert widths.max() < 2.5
-    assert scores("lte.cs8")[0] < 0.9  # a prior within each bin alone gives 0.99
-    assert min(scores(name)[0] for name in ("wifi.cs16", "ao73.wav")) > 5  # so marks were needed
+
+
+def test_real_captures(recordings):
+    def read(name):
+        return mc.io.read(recordings / name)[0]
+
+    check_sparse(map(read, reference.CAPTURES))
+    assert scores(read("lte.cs8"))[0] < 0.9  # a prior within each bin alone gives 0.99
+    assert min(scores(read(name))[0] for name in ("wifi.cs16", "ao73.wav")) > 5  # hence the marks
+
+
+def test_synthetic_captures():
+    check_sparse(radio_capture(seed, 510_000) for seed in range(3))

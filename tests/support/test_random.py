@@ -1,3 +1,5 @@
+"""The random numbers behind the studies."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from mcjax import _random
+
+from helpers.compiling import optimized
 
 KEY = jax.random.key(7)
 
@@ -33,11 +37,11 @@ def test_box_muller_is_exact_to_rounding(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_normals_have_the_right_moments_tails_and_independence(optimized, dtype):
+def test_normals_have_the_right_moments_tails_and_independence(dtype):
     n = 10**7
-    x = np.asarray(
-        jax.jit(lambda key: _random.gaussian(key, (n,), jnp.ones((), dtype), True))(KEY), float
-    )
+    with optimized():
+        draw = jax.jit(lambda key: _random.gaussian(key, (n,), jnp.ones((), dtype), True))
+        x = np.asarray(draw(KEY), float)
     power = np.ones(n)
     for order in range(1, 7):
         power *= x

@@ -9,7 +9,9 @@ import pytest
 import mcjax as mc
 
 from helpers import reference
+from helpers.checks import check_agreement
 from helpers.reference import decibels
+from helpers.sizes import LONG, P13
 
 KEY = jax.random.key(0)
 ODD, EVEN = mc.Pattern(7, [0, 1, 3, 5]), mc.Pattern(6, [0, 1, 3, 4])
@@ -111,9 +113,8 @@ def test_monte_carlo_agrees_with_moments(real, known, engine):
     setting, assume = (signal, actual, 100), actual.replace(gain=1.0, noise=0) if known else ODD
     study = mc.simulate(KEY, *setting, 4000, assume=assume, engine=engine)
     exact = mc.moments(*setting, assume=assume)
-    assert abs((study.mean - exact.mean) / study.mean_stderr).max() < 4
-    assert abs((study.variance - exact.variance) / study.variance_stderr).max() < 4
-    assert abs(exact.bias / study.mean_stderr).max() > 20
+    check_agreement(study, exact, 4, ("mean", "variance"))
+    assert abs(np.asarray(exact.bias) / np.asarray(study.mean_stderr)).max() > 20
 
 
 def test_a_study_of_a_function_equals_a_loop_by_hand():
@@ -137,13 +138,14 @@ def test_gradients_of_the_theory_match_finite_differences():
     signal, direction = mc.White() + mc.Bands([(0.1, 0.2)], 30), reference.noise(0, 4)
 
     @jax.jit
+    @jax.value_and_grad
     def figures(step):
         actual = mc.Hardware(ODD, GAIN + step * direction.real, step * direction.imag)
         mse = mc.moments(signal, actual, 12, assume=ODD).mse + mc.moments(signal, actual, 12).mse
         return mse.sum() + mc.cramer_rao(signal, actual.replace(noise=1), 1).sum()
 
-    slope = (figures(1e-6) - figures(-1e-6)) / 2e-6
-    assert jax.grad(figures)(0.0) == pytest.approx(float(slope), rel=1e-5)
+    slope = (figures(1e-6)[0] - figures(-1e-6)[0]) / 2e-6
+    assert figures(0.0)[1] == pytest.approx(float(slope), rel=1e-5)
 
 
 @pytest.mark.parametrize("pattern", [ODD, EVEN], ids=["odd", "even"])
@@ -181,8 +183,8 @@ def test_what_has_no_exact_law_is_refused():
 
 @pytest.mark.parametrize("solver", ["ls", "ml"])
 def test_monte_carlo_over_random_boards_confirms_tolerances(solver):
-    pattern, levels = mc.Pattern(13, [1, 2, 4, 7, 10]), np.where(np.arange(13) == 11, 1e3, 1)
-    signal, floor, length, trials = mc.Bands.from_segments(levels), levels == 1, 8000, 48
+    pattern, levels = P13, np.where(np.arange(13) == 11, 1e3, 1)
+    signal, floor, length, trials = mc.Bands.from_segments(levels), levels == 1, LONG, 48
     gains = np.fft.ifftshift(np.repeat(np.sqrt(levels), length))
 
     def periodic(key):
@@ -190,7 +192,9 @@ def test_monte_carlo_over_random_boards_confirms_tolerances(solver):
 
     def estimates(sampler):
         options = {"solver": solver, "keep": True, "truth": levels, "assume": pattern}
-        return mc.simulate(KEY, periodic, sampler, length, trials, **options).estimates[:, floor]
+        return np.asarray(mc.simulate(KEY, periodic, sampler, length, trials, **options).estimates)[
+            :, floor
+        ]
 
     matched = estimates(pattern)
     for effects in (["gain", "skew", "jitter", "bits"], "skew", "jitter"):

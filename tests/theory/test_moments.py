@@ -1,3 +1,5 @@
+"""Exact means and covariances, against dense sums."""
+
 import jax
 import numpy as np
 import pytest
@@ -7,10 +9,11 @@ from mcjax._theory import required_length
 from mcjax._theory.white import constants
 
 from helpers import reference
+from helpers.checks import check_agreement
+from helpers.compiling import optimized
 from helpers.reference import GOLDEN, decibels, relative
+from helpers.sizes import P8, P13, P51
 
-PATTERN = mc.Pattern(13, GOLDEN["offsets"])
-EVEN = mc.Pattern(8, [4, 0, 1, 2])
 LEAKY = mc.Pattern(8, [0, 1, 3, 7])  # with a band in segment 5, only leakage disturbs segment 6
 PAPER = (1000.0, mc.Lagrange(4), "classic")
 ENDLESS = mc.Bands([(0.1, 0.23)], real=True) + mc.Tones([0.11, 0.112, 1 / 16], 0.02)
@@ -37,7 +40,7 @@ def dense(signal, pattern, length, bank=None, solver="ls"):
 def test_golden_moments(case):
     taps, power, real = case["signal_taps"], case["power"], case["real"]
     signal = mc.White(power, real) if len(taps) == 1 else mc.Filtered(taps, power, real)
-    exact = mc.moments(signal, PATTERN, 25, *PAPER)
+    exact = mc.moments(signal, P13, 25, *PAPER)
     assert relative(exact.mean, case["mean"]) < 1e-9
     assert relative(exact.covariance, case["covariance"]) < 1e-9
     assert relative(exact.variance, np.diag(case["covariance"])) < 1e-9
@@ -46,7 +49,7 @@ def test_golden_moments(case):
 def test_golden_white_moments_in_float32(float32):
     case, exact = (
         GOLDEN["moments_lagrange4_classic"][0],
-        mc.moments(mc.White(2), PATTERN, 25, *PAPER),
+        mc.moments(mc.White(2), P13, 25, *PAPER),
     )
     assert relative(exact.mean, case["mean"]) < 1e-4
     assert relative(exact.covariance, case["covariance"]) < 1e-4
@@ -66,7 +69,7 @@ def test_equals_dense_brute_force(make, ideal):
     for seed, length in enumerate([36, 37] if ideal else [4, 5, 6, 7, 45], 1):
         if ideal and make(seed) is ENDLESS and seed > 1:
             continue  # each length would compile anew
-        pattern = mc.Pattern(8, np.random.default_rng(seed).permutation((EVEN.offsets + seed) % 8))
+        pattern = mc.Pattern(8, np.random.default_rng(seed).permutation((P8.offsets + seed) % 8))
         bank = None if ideal else reference.noise(seed, 4, 4)
         delay, solver = (mc.Ideal(), "classic") if ideal else (mc.FIR(bank), "ls")
         exact = mc.moments(make(seed), pattern, length, 1.0, delay, solver)
@@ -117,12 +120,11 @@ def test_the_graded_rule_equals_the_sum_over_every_bin():
     assert decibels(mc.moments(signal, LEAKY, 20_000).variance, every.variance) < 1e-3
 
 
-def test_leakage_from_a_strong_band_agrees_with_monte_carlo(optimized):
+def test_leakage_from_a_strong_band_agrees_with_monte_carlo():
     signal = scenes(1e4, False)["bands"][0]
-    study = mc.simulate(jax.random.key(0), signal, LEAKY, 1000, 20_000)
-    exact = mc.moments(signal, LEAKY, 1000)
-    assert (abs(study.mean - exact.mean) < 4.5 * study.mean_stderr).all()
-    assert (abs(study.variance - exact.variance) < 4.5 * study.variance_stderr).all()
+    with optimized(), jax.enable_x64(False):  # which draws twice as fast, and holds 40 dB
+        study = mc.simulate(jax.random.key(0), signal, LEAKY, 1000, 20_000)
+    check_agreement(study, mc.moments(signal, LEAKY, 1000), 4.5, ("mean", "variance"))
     assert study.variance_stderr[6] < 0.03 * study.variance[6]
 
 
@@ -148,15 +150,15 @@ def test_required_length_extrapolates_only_where_the_law_holds(monkeypatch):
 
 def test_long_ideal_records_of_tones_in_white_noise_are_exact():
     signal = mc.Tones([0.11, 0.112, 1 / 16], real=True) + mc.White()
-    assert relative(mc.moments(signal, EVEN, 70).covariance, dense(signal, EVEN, 70)[1]) < 1e-10
+    assert relative(mc.moments(signal, P8, 70).covariance, dense(signal, P8, 70)[1]) < 1e-10
 
 
 def test_infinite_length_is_the_limit():
     delay = mc.FIR(reference.noise(1, 4, 4))
-    limit, long = (mc.moments(ENDLESS, EVEN, length, delay=delay) for length in (np.inf, 10**12))
+    limit, long = (mc.moments(ENDLESS, P8, length, delay=delay) for length in (np.inf, 10**12))
     assert relative(limit.mean, long.mean) < 1e-9
     assert relative(limit.covariance, long.covariance) < 1e-8
-    assert abs(mc.moments(ENDLESS, EVEN, np.inf).bias).max() < 1e-12
+    assert abs(mc.moments(ENDLESS, P8, np.inf).bias).max() < 1e-12
 
 
 def test_without_tones_infinite_length_leaves_no_variance(float32):
@@ -170,7 +172,7 @@ def test_without_tones_infinite_length_leaves_no_variance(float32):
 
 
 def test_lagrange_filters_droop_at_any_length():
-    pattern = mc.Pattern(51, reference.OFFSETS_51)
+    pattern = P51
     bank, gains = reference.lagrange(51, pattern.offsets, 8), []
     for place in (0, 0.45):
         gains.append(
@@ -184,24 +186,24 @@ def test_lagrange_filters_droop_at_any_length():
 
 
 def test_the_papers_constants_and_closed_form():
-    length, taps, bank = 30, 4, reference.lagrange(13, PATTERN.offsets, 4)
-    matrices = reference.aligners(13, PATTERN.offsets, length, bank)
+    length, taps, bank = 30, 4, reference.lagrange(13, P13.offsets, 4)
+    matrices = reference.aligners(13, P13.offsets, length, bank)
     k = np.array([matrix @ matrix.T for matrix in matrices])
     rows = np.einsum("anu,bnu->nab", k, k)  # the paper's S(n)
-    H, G, sigma, _ = constants(mc.Lagrange(taps), PATTERN, length)
+    H, G, sigma, _ = constants(mc.Lagrange(taps), P13, length)
     assert relative(H, np.trace(k, axis1=1, axis2=2) / length) < 1e-12
     assert relative(G, rows[length // 2]) < 1e-12
     assert relative(sigma, rows[: taps - 1].sum(0) + rows[1 - taps :].sum(0)) < 1e-12
 
-    samples, setting = 13 * length, (mc.White(2), PATTERN, length, *PAPER)
+    samples, setting = 13 * length, (mc.White(2), P13, length, *PAPER)
     edges = (samples - 2 * taps * 13 + 2 * 13) * G[0, 0] + 13 * sigma[0, 0]
     closed = 4 / (2 * 1000**2 * samples**2) * (13**3 / 11 + 13) * edges
     assert relative(mc.approximate_variance(*setting, form="paper"), closed) < 1e-12
-    psi = reference.system(13, PATTERN.offsets, "classic")[1]
+    psi = reference.system(13, P13.offsets, "classic")[1]
     gamma, phi = 4 * rows[:, 0, 0].sum() / (2 * length**2), np.linalg.inv(psi.T @ psi)[0, 0]
     kept = (13 / 1000) ** 2 * gamma * (phi + 1 / 13**2)
     assert relative(mc.approximate_variance(*setting), kept) < 1e-12
-    ideal = mc.White(), PATTERN, length
+    ideal = mc.White(), P13, length
     assert relative(mc.approximate_variance(*ideal), dense(*ideal)[1][0, 0]) < 1e-12
 
 
@@ -232,11 +234,11 @@ def test_gradients_in_levels_and_coefficients():
         return mc.Bands([(0.1, 0.23)], level)
 
     def loss(level, bank):
-        exact = mc.moments(signal(level), EVEN, 20, delay=mc.FIR(bank), covariance=False)
+        exact = mc.moments(signal(level), P8, 20, delay=mc.FIR(bank), covariance=False)
         return (exact.mean + exact.variance).sum()
 
     def literal(step_level, step_bank):
-        mean, covariance = dense(signal(2 + step_level), EVEN, 20, bank + step_bank * direction)
+        mean, covariance = dense(signal(2 + step_level), P8, 20, bank + step_bank * direction)
         return mean.sum() + np.trace(covariance)
 
     by_level, by_tap = jax.jit(jax.grad(loss, (0, 1)))(2.0, bank)
@@ -258,28 +260,24 @@ def test_gradients_in_the_levels_and_edges_of_bands_with_the_ideal_delay():
 
 
 def test_required_length_is_the_least_that_will_do():
-    assert mc.required_length(mc.White(), PATTERN, 0.07) == np.ceil(
-        (1 / 5 + PATTERN.cost) / 0.07**2
-    )
+    assert mc.required_length(mc.White(), P13, 0.07) == np.ceil((1 / 5 + P13.cost) / 0.07**2)
     signal, mask = mc.Filtered([1, 0.6, -0.3], 2), np.arange(13) > 2
-    length = mc.required_length(signal, PATTERN, 0.2, *PAPER[1:], weights=mask)
-    errors = [
-        mc.moments(signal, PATTERN, n, *PAPER, covariance=False) for n in (length - 1, length)
-    ]
+    length = mc.required_length(signal, P13, 0.2, *PAPER[1:], weights=mask)
+    errors = [mc.moments(signal, P13, n, *PAPER, covariance=False) for n in (length - 1, length)]
     short, enough = (np.sqrt(mask @ e.mse / (mask @ e.truth**2)) for e in errors)
     assert short > 0.2 >= enough
     with pytest.raises(ValueError, match="bias of the delay filters"):
-        mc.required_length(signal, PATTERN, 1e-3, *PAPER[1:])
+        mc.required_length(signal, P13, 1e-3, *PAPER[1:])
     with pytest.raises(ValueError, match="random amplitudes"):
-        mc.required_length(ENDLESS, EVEN, 0.01)
+        mc.required_length(ENDLESS, P8, 0.01)
 
 
 def test_refusals(float32):
     with pytest.raises(ValueError, match="linear solvers"):
-        mc.moments(mc.White(), PATTERN, 25, solver="ml")
+        mc.moments(mc.White(), P13, 25, solver="ml")
     with pytest.raises(ValueError, match="complex White"):
-        mc.approximate_variance(mc.White(real=True), PATTERN, 25)
+        mc.approximate_variance(mc.White(real=True), P13, 25)
     with pytest.raises(ValueError, match="shorter than"):
-        mc.moments(mc.White(), PATTERN, 3, *PAPER)
+        mc.moments(mc.White(), P13, 3, *PAPER)
     with pytest.raises(ValueError, match="range of float32"):
-        mc.moments(mc.White(1e-20), PATTERN, 25, *PAPER)
+        mc.moments(mc.White(1e-20), P13, 25, *PAPER)

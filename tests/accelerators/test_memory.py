@@ -1,0 +1,59 @@
+"""Work is sized to an accelerator's memory."""
+
+import jax
+import pytest
+
+import mcjax as mc
+from mcjax import _devices
+from mcjax._montecarlo import plan
+from mcjax.estimate import _validate
+from mcjax.estimate._stream import conclude
+
+
+def accelerator(gigabytes):
+    return _devices.Capacity(False, gigabytes * 10**9)
+
+
+PAPER = plan.Load(samples=25_000, shared=0, solving=0)
+
+
+def test_chunks_follow_the_memory_of_an_accelerator():
+    def chunk(gigabytes):
+        return plan.make_plan(PAPER, 2**20, 1, accelerator(gigabytes), None, False).chunk
+
+    assert chunk(64) == 8 * chunk(8)
+    assert 2**29 < chunk(8) * 25_000 * plan.BYTES_PER_SAMPLE <= 2**31
+
+
+@pytest.mark.parametrize("devices", [1, 3, 8])
+@pytest.mark.parametrize("load", [plan.Load(100, 0, 0), PAPER])
+def test_an_accelerator_pads_few_trials(load, devices):
+    for trials in (1000, 10_000, 16_385, 100_000):
+        made = plan.make_plan(load, trials, devices, accelerator(80), None, False)
+        blocks = -(-trials // (made.block * devices))
+        assert made.block * devices * blocks < 1.07 * trials
+
+
+@pytest.mark.parametrize("solving", [0, 128 * 101**2])
+@pytest.mark.parametrize("capacity", [accelerator(80), _devices.Capacity(True, 10**11)])
+def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
+    for samples in (25_000, 10**7):
+        load = plan.Load(samples, 0, solving)
+        made = plan.make_plan(load, 10**9, 1, capacity, None, False)
+        assert made.round * load.work < (2**27 if capacity.is_cpu else 2**35)
+
+
+@pytest.mark.parametrize("gigabytes", [8, 16, 80])
+def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
+    monkeypatch.setattr(_devices, "capacity", lambda *_: accelerator(gigabytes))
+    conclude.clear_cache()
+    pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
+    stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)
+    memory = conclude.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
+    conclude.clear_cache()
+
+    # The guard knows of this much too.
+    monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))
+    expected = []
+    _validate.check_size((), 256, pattern, mc.ML())
+    assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9

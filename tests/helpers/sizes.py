@@ -1,0 +1,16 @@
+"""The samplers and sizes that tests share.
+
+Each new shape is traced and compiled anew, which takes far longer than running it. So take one of
+these, unless the test is about its size.
+"""
+
+import mcjax as mc
+
+P7 = mc.Pattern(7, [0, 1, 3])  # the fewest channels that will do
+P8 = mc.Pattern(8, [4, 0, 1, 2])  # an even period, with its offsets out of order
+P12 = mc.Pattern(12, [0, 1, 3, 7, 8])  # an even period, with as many channels as P13
+P13 = mc.Pattern(13, [1, 2, 4, 7, 10])  # that of the golden values
+P51 = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])  # that of the README
+
+LONG = 2000  # samples a channel
+BATCH = 40  # records in one call; `in_batches` takes any multiple
