@@ -20,14 +20,14 @@ PUBLIC = {
 }
 # Compiling takes the time, so examples that share programs share a test, and so a worker.
 GROUPS = {
-    "design": ("_design",),
-    "studies": ("_theory", "_montecarlo", "delay"),
+    "design": ("design",),
+    "studies": ("theory", "montecarlo", "delay"),
     "figures": ("figures",),
 }
 
 
 def group_of(value):
-    package = value.__module__.split(".")[1]
+    package = value.__module__.split(".")[1].lstrip("_")
     return next((group for group, packages in GROUPS.items() if package in packages), "estimates")
 
 

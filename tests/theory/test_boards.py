@@ -11,7 +11,7 @@ import mcjax as mc
 from helpers import reference
 from helpers.checks import check_agreement
 from helpers.reference import decibels
-from helpers.sizes import LONG, P13
+from helpers.sizes import P13
 
 KEY = jax.random.key(0)
 ODD, EVEN = mc.Pattern(7, [0, 1, 3, 5]), mc.Pattern(6, [0, 1, 3, 4])
@@ -184,7 +184,7 @@ def test_what_has_no_exact_law_is_refused():
 @pytest.mark.parametrize("solver", ["ls", "ml"])
 def test_monte_carlo_over_random_boards_confirms_tolerances(solver):
     pattern, levels = P13, np.where(np.arange(13) == 11, 1e3, 1)
-    signal, floor, length, trials = mc.Bands.from_segments(levels), levels == 1, LONG, 48
+    signal, floor, length, trials = mc.Bands.from_segments(levels), levels == 1, 8000, 48
     gains = np.fft.ifftshift(np.repeat(np.sqrt(levels), length))
 
     def periodic(key):
