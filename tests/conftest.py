@@ -9,9 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on t
 # glibc would hand each large array back to the kernel, and the next would fault it in again.
 os.environ.setdefault(
     "GLIBC_TUNABLES",
-    "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000"
-    # Huge pages suit the compiler, which scatters small objects over gigabytes.
-    ":glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",
+    "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000",
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compilation_cache.folder()))
