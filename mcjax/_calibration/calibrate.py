@@ -52,7 +52,7 @@ def calibrate(
 
     It fits the errors together with the spectrum, by the likelihood of Welch's covariances. The
     more the spectrum varies, and the further its strong parts are from zero, the better it finds
-    the skews. A tone at a multiple of the channels' own rate is taken for dc.
+    the skews. A tone at a multiple of the channels' own rate is removed_mean for dc.
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the
@@ -80,17 +80,17 @@ def calibrate(
 
     def starting_at(board: Sampler) -> Calibration:
         stream = CalibrationStream(board, nperseg=nperseg, phase=phase)
-        return stream._fitted([stream._records(part) for part in parts])
+        return stream._fit([stream._record_group(part) for part in parts])
 
     result, nominal = starting_at(pattern), as_hardware(pattern)
-    if not is_traced(result) and _misfits(result, nominal) and result.hardware.is_identifiable:
+    if not is_traced(result) and _fits_badly(result, nominal) and result.hardware.is_identifiable:
         # The window fell at the nominal times, which shows at 80 dB, or at the end of the band.
         result = min(result, starting_at(result.hardware), key=lambda fit: fit.misfit)
-    return _checked(result, nominal)
+    return _warn_if_suspect(result, nominal)
 
 
 @jax.jit
-def _centred(frames: WelchStream, y: Channels) -> RecordGroup:
+def _centred_bins(frames: WelchStream, y: Channels) -> RecordGroup:
     """The mean comes off first, so that a large dc costs no precision."""
     means = frames.correction.undo(y).mean(-1, keepdims=True)
     gain = in_precision(frames.board.gain, y.dtype)[:, None]
@@ -143,11 +143,11 @@ class CalibrationStream(Pytree):
     def finish(self, state: StreamState) -> Calibration:
         """The calibration from the blocks so far. The state can go on being updated."""
         self._check_length(state.frames.value)
-        nothing = jnp.zeros_like(state.recent[..., 0])
-        result = self._fitted([RecordGroup(bins_of(self.frames, state), nothing)])
-        return _checked(result, self.nominal)
+        zeros = jnp.zeros_like(state.recent[..., 0])
+        result = self._fit([RecordGroup(bins_of(self.frames, state), zeros)])
+        return _warn_if_suspect(result, self.nominal)
 
-    def _records(self, y: ArrayLike) -> RecordGroup:
+    def _record_group(self, y: ArrayLike) -> RecordGroup:
         frames = self.frames
         if not (y := as_channels(y, frames.board)).size:
             raise ValueError(f"the record is empty: y has shape {y.shape}")
@@ -155,7 +155,7 @@ class CalibrationStream(Pytree):
         check_samples(y)
         check_clipping(y, frames.board)
         with beside(y):
-            return _centred(frames, y)
+            return _centred_bins(frames, y)
 
     def _check_length(self, frames: Any) -> None:
         stream, channels = self.frames, self.frames.board.channels
@@ -169,28 +169,28 @@ class CalibrationStream(Pytree):
                 f"{enough:,} samples each, or a smaller nperseg"
             )
 
-    def _fitted(self, groups: list[RecordGroup]) -> Calibration:
+    def _fit(self, groups: list[RecordGroup]) -> Calibration:
         stream, nominal = self.frames, self.nominal
-        bins = stream.span * sum(group.taken.size for group in groups) // nominal.channels
+        bins = stream.span * sum(group.removed_mean.size for group in groups) // nominal.channels
         size = bins * memory_of_bin(stream.board.nominal)
         fits_in_memory("this calibration", size, "use fewer records, or join them into one")
-        faint = max(rounding(group.bins.covariances) for group in groups)
+        loading = max(rounding(group.bins.covariances) for group in groups)
         traced = is_traced((groups, stream))
         # Phase and skew can be nearly the same thing, and float32 may not tell them apart.
         with nullcontext() if traced else float64():
             dtype = groups[0].bins.count.dtype
             stream, groups = (stream, groups) if traced else jax.tree.map(widened, (stream, groups))
-            summary = summarise(stream, groups, faint)
+            summary = summarise(stream, groups, loading)
             if traced:  # a complex type may hold a real record, and this cannot see it
-                real = not any(jnp.iscomplexobj(group.taken) for group in groups)
+                real = not any(jnp.iscomplexobj(group.removed_mean) for group in groups)
             else:
                 real = bool(summary.real)
                 _check_levels(summary, dtype)
             phase = self.phase is not False and not real
-            angles, doubted = phase & ~summary.real, jnp.array(self.phase is None)
-            fit = joint_fit(summary.seen, summary.levels, angles, doubted, nominal.period)
+            angles, test_angles = phase & ~summary.real, jnp.array(self.phase is None)
+            fit = joint_fit(summary.observed, summary.levels, angles, test_angles, nominal.period)
             phase = phase and (traced or bool(fit.errors[1].any()))
-            result = calibration(nominal, fit, summary.means, summary.blur, real, phase)
+            result = calibration(nominal, fit, summary.means, summary.mean_covariance, real, phase)
         if traced:
             return result
         result, first = jax.device_get((result, summary.covariances[: stream.span]))
@@ -215,15 +215,15 @@ def _far_out(result: Calibration, nominal: Hardware) -> bool:
     return abs(np.append(skews, np.angle(gains))).max() > 0.5
 
 
-def _misfits(result: Calibration, nominal: Hardware) -> bool:
+def _fits_badly(result: Calibration, nominal: Hardware) -> bool:
     return not result.misfit < (_WORST_FAR_OUT if _far_out(result, nominal) else _WORST_MISFIT)
 
 
-def _checked(result: Calibration, nominal: Hardware) -> Calibration:
+def _warn_if_suspect(result: Calibration, nominal: Hardware) -> Calibration:
     if is_traced(result):
         return result
     trouble = None if result.converged else "did not converge"
-    if _misfits(result, nominal):
+    if _fits_badly(result, nominal):
         trouble = f"misfits {result.misfit:,.0f} times more than chance"
     if trouble:
         warn(

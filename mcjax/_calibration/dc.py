@@ -9,33 +9,34 @@ from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 from mcjax.hardware import Hardware
 
 
-def offsets(
+def estimate_dc(
     means: Complex[Array, "records channels"],
-    blur: Complex[Array, "records channels channels"],
+    mean_covariance: Complex[Array, "records channels channels"],
     gain: Inexact[Array, "channels"],
     gain_variance: Float[Array, "channels"],
     real: bool,
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"]]:
-    """The dc and its rms error. `blur` is the covariance that the signal gives the means.
+    """The dc and its rms error. `mean_covariance` is the covariance that the signal gives the means.
 
     What the means share, in proportion to the gains, is the signal's own dc. If that does not stand
-    out of the blur it goes with the rest, since leaving it would put a false line at zero.
+    out of the mean_covariance it goes with the rest, since leaving it would put a false line at zero.
     """
-    identity, parts = jnp.eye(len(gain), dtype=blur.dtype), 2 - real
+    identity, parts = jnp.eye(len(gain), dtype=mean_covariance.dtype), 2 - real
 
-    def one(mean: Array, blur: Array) -> tuple[Array, Array]:
-        own = squared(mean.sum()) > 9 * blur.sum().real
-        apart = identity - own * (gain / gain.sum())[:, None]
-        blur += jnp.diag(own * squared(mean.sum() / gain.sum()) * gain_variance)
-        return einsum("ab,b->a", apart, mean), einsum("ab,bc,dc->ad", apart, blur, apart.conj())
+    def one(mean: Array, covariance: Array) -> tuple[Array, Array]:
+        signal_has_dc = squared(mean.sum()) > 9 * covariance.sum().real
+        project = identity - signal_has_dc * (gain / gain.sum())[:, None]
+        covariance += jnp.diag(signal_has_dc * squared(mean.sum() / gain.sum()) * gain_variance)
+        covariance = einsum("ab,bc,dc->ad", project, covariance, project.conj())
+        return einsum("ab,b->a", project, mean), covariance
 
-    each, covariances = jax.vmap(one)(means, blur)
+    each, covariances = jax.vmap(one)(means, mean_covariance)
     weights = 1 / or_one(einsum("raa->r", covariances).real)
     weights /= weights.sum()
     dc, covariance = einsum("r,ra->a", weights, each), einsum("r,rab->ab", weights**2, covariances)
     variance = jnp.diagonal(covariance).real
 
-    ridge = float(jnp.finfo(blur.dtype).eps) ** 0.75 * or_one(variance.sum()) * identity
+    ridge = float(jnp.finfo(mean_covariance.dtype).eps) ** 0.75 * or_one(variance.sum()) * identity
     wald = parts * (dc.conj() * jnp.linalg.solve(covariance + ridge, dc)).real.sum()
     return jnp.where(wald > chi_squared_limit(parts * len(gain), 3.1), dc, 0), jnp.sqrt(variance)
 

@@ -15,23 +15,16 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from mcjax._calibration.observations import Observations
-from mcjax._diagnostics.sensitivity import (
-    PRIOR,
-    ChannelErrors,
-    Sensitivity,
-    eliminate,
-    sensitivity,
-    with_errors,
-)
+from mcjax._diagnostics.sensitivity import PRIOR, ChannelErrors, Sensitivity, eliminate, sensitivity
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.posterior import prior
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 
 _DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
-# Added white noise hides the floor, and so widens the basin. It is taken away round by round.
+# Added white noise hides the floor, and so widens the basin. It is removed_mean away round by round.
 _LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
 _NEGLIGIBLE = 0.01  # radians
-_LEVER = 2  # bins
+_TONE_WIDTH = 2  # bins
 _STEPS = 60  # in each round
 
 
@@ -57,153 +50,144 @@ class _Expansion(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="period")
-def joint_fit(seen: Observations, levels: Array, angles: Array, doubted: Array, period: int) -> Fit:
+def joint_fit(
+    observed: Observations, levels: Array, angles: Array, test_angles: Array, period: int
+) -> Fit:
     """Fit levels, skews and perhaps `angles`, starting from the channels' relative rms `levels`.
 
     What the data cannot determine, or do not call for, then goes back to zero. Angles go first if
-    they are `doubted`: a board seldom has any, and they blur the skews.
+    they are `test_angles`: a board seldom has any, and they mean_covariance the skews.
     """
     shape, dtype = (3, len(levels)), levels.dtype
-    resolution = 1 / (period * (seen.record == 0).sum())  # the width of a bin
+    resolution = 1 / (period * (observed.record == 0).sum())  # the width of a bin
 
     def one_round(state: tuple, stage: tuple[Array, Array]) -> tuple[tuple, Fit]:
-        (point, free), (diagonal_loading, judged) = state, stage
+        (point, free), (loading, judged) = state, stage
         basis = _zero_mean(free, dtype)
-        loaded = seen._replace(
-            likelihood=jax.vmap(GaussianLikelihood.loaded, (0, None))(
-                seen.likelihood, diagonal_loading
-            )
-        )
+        load = jax.vmap(GaussianLikelihood.loaded, (0, None))
+        loaded = observed._replace(likelihood=load(observed.likelihood, loading))
         # Wrong errors can drive a density so low that no gradient brings it back.
-        point = jax.lax.cond(
-            diagonal_loading > 0, partial(_warmed, loaded, period), lambda same: same, point
-        )
+        point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
         misfits = _misfits(loaded, point)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
         point, covariance, converged = _descend(loaded, misfits, basis, point)
 
         stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)).reshape(shape)
-        stderr = _discounted(stderr, resolution)
+        stderr = _widen_for_tone(stderr, resolution)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        needed = jax.vmap(_stand_out)(point.errors, blocks) | jnp.array([False, ~doubted, False])
+        needed = jax.vmap(_significant)(point.errors, blocks) | jnp.array(
+            [False, ~test_angles, False]
+        )
         free = jnp.where(judged[:, None], determined & needed[:, None], free)
-        misfit = (misfits * seen.count).mean()
+        misfit = (misfits * observed.count).mean()
         return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
 
     errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
     judged = np.zeros((len(_LOADINGS), 3), bool)  # after which rounds each kind of error may go
     judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
-    start = (
-        _Point(errors, jnp.zeros_like(seen.frequencies)),
-        jnp.ones(shape, bool).at[1].set(angles),
-    )
+    free = jnp.ones(shape, bool).at[1].set(angles)
+    start = _Point(errors, jnp.zeros_like(observed.frequencies)), free
     fits = jax.lax.scan(one_round, start, (jnp.asarray(_LOADINGS, dtype), jnp.asarray(judged)))[1]
-    loose, tight, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
-    # Angles that were dropped still blur the rest, unless they are known to be all but zero.
-    stderr = jnp.where(loose.stderr[1].max() < _NEGLIGIBLE, tight.stderr, loose.stderr)
-    determined = tight.determined.at[1].set(loose.determined[1])
-    return last._replace(stderr=stderr.at[1].set(loose.stderr[1]), determined=determined)
+    full, reduced, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
+    # `full` precedes the test of the angles, and `reduced` follows it. Angles that were dropped
+    # still add to the other errors' uncertainty, unless they are known to be all but zero.
+    stderr = jnp.where(full.stderr[1].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)
+    determined = reduced.determined.at[1].set(full.determined[1])
+    return last._replace(stderr=stderr.at[1].set(full.stderr[1]), determined=determined)
 
 
-def _discounted(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
+def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
     """Skew shows in how the phase changes with frequency. Across a bin or two that change is the
     window's own, so a lone tone shows only its phase, which the prior shares out."""
     level, angle, skew = jnp.median(stderr, axis=-1)
-    apparent = level < _LEVER * resolution * 2 * jnp.pi * skew
+    apparent = level < _TONE_WIDTH * resolution * 2 * jnp.pi * skew
     slope = angle / or_one(skew)  # 2π times the tone's frequency, if angles are free
     shared = (PRIOR[2] ** -2 + (slope / PRIOR[1]) ** 2) ** -0.5
     least = (shared * jnp.array([0, slope, 1])).astype(stderr.dtype)
     return jnp.where(apparent, jnp.maximum(stderr, least[:, None]), stderr)
 
 
-def _warmed(seen: Observations, period: int, point: _Point) -> _Point:
+def _restart(observed: Observations, period: int, point: _Point) -> _Point:
     """The same errors, with densities found afresh."""
 
-    def one(likelihood: GaussianLikelihood, frequencies: Array) -> Array:
-        shares = with_errors(likelihood, point.errors, frequencies).warm_up(period)
-        return jnp.log(shares + likelihood.noise.min() / period)
+    def one(own: Observations) -> Array:
+        shares = own.likelihood_at(point.errors).warm_up(period)
+        return jnp.log(shares + own.likelihood.noise.min() / period)
 
-    return point._replace(logs=jax.vmap(one)(seen.likelihood, seen.frequencies))
+    return point._replace(logs=jax.vmap(one)(observed))
 
 
-def _stand_out(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
+def _significant(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
     """Wald's test of errors that sum to zero, at a level of about 0.1%."""
     common = or_one(jnp.diagonal(covariance).mean())
     regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
-    return (errors * jnp.linalg.solve(regular, errors)).sum() > chi_squared_limit(
-        max(len(errors) - 1, 1), 3.1
-    )
+    wald = (errors * jnp.linalg.solve(regular, errors)).sum()
+    return wald > chi_squared_limit(max(len(errors) - 1, 1), 3.1)
 
 
 def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
-    """The projection onto `free` errors that sum to zero, as a common one cannot be seen."""
+    """The projection onto `free` errors that sum to zero, as a common one cannot be observed."""
     masks = free.astype(dtype)
     return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / or_one(m.sum()) for m in masks))
 
 
-def _misfits(seen: Observations, point: _Point) -> Float[Array, "bins"]:
+def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
     """Each bin's misfit, drawn towards its record's where it rests on few entries."""
 
-    def one(likelihood: GaussianLikelihood, frequencies: Array, count: Array, logs: Array) -> Array:
-        return with_errors(likelihood, point.errors, frequencies).misfit(jnp.exp(logs), count)
+    def one(own: Observations, logs: Array) -> Array:
+        return own.likelihood_at(point.errors).misfit(jnp.exp(logs), own.count)
 
-    each = jax.vmap(one)(seen.likelihood, seen.frequencies, seen.count, point.logs)
-    total = partial(jax.ops.segment_sum, segment_ids=seen.record, num_segments=len(each))
-    mean = total(each)[seen.record] / total(jnp.ones_like(each))[seen.record]
-    channels, columns = seen.likelihood.vectors.shape[1:]
-    spare = max(channels**2 - columns, 0)
-    return (spare * each + 10 * mean) / (spare + 10)
+    each = jax.vmap(one)(observed, point.logs)
+    total = partial(jax.ops.segment_sum, segment_ids=observed.record, num_segments=len(each))
+    mean = total(each)[observed.record] / total(jnp.ones_like(each))[observed.record]
+    channels, columns = observed.likelihood.vectors.shape[1:]
+    freedom = max(channels**2 - columns, 0)
+    return (freedom * each + 10 * mean) / (freedom + 10)
 
 
 def _descend(
-    seen: Observations, misfits: Array, basis: Array, start: _Point
+    observed: Observations, misfits: Array, basis: Array, start: _Point
 ) -> tuple[_Point, Float[Array, "errors errors"], Bool[Array, ""]]:
     """The posterior's peak, the errors' covariance there, and whether the steps were enough."""
     dtype, shape = basis.dtype, start.errors.shape
-    weights = 1 / (misfits * seen.redundancy)  # the snapshots that each bin is worth
-    stiffness = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
+    weights = 1 / (misfits * observed.redundancy)  # the snapshots that each bin is worth
+    prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
 
     def expand(point: _Point) -> _Expansion:
-        def one(
-            likelihood: GaussianLikelihood,
-            frequencies: Array,
-            logs: Array,
-            misfit: Array,
-            weight: Array,
-        ) -> _Expansion:
-            likelihood = with_errors(likelihood, point.errors, frequencies)
-            model, belief = likelihood.in_logs(logs), prior(logs[None], misfit)
-            found = sensitivity(likelihood, shares := jnp.exp(logs), frequencies)
+        def one(own: Observations, logs: Array, misfit: Array, weight: Array) -> _Expansion:
+            likelihood = own.likelihood_at(point.errors)
+            model, penalty = likelihood.in_logs(logs), prior(logs[None], misfit)
+            found = sensitivity(likelihood, shares := jnp.exp(logs), own.frequencies)
             found = found._replace(coupling=found.coupling * shares[:, None])
             parts = _Expansion(
-                model.value + belief.value,
+                model.value + penalty.value,
                 model.value_noise,
-                model.gradient + belief.gradient[0],
-                belief.bound.plus(model.curvature(False)[None]).blocks[0],
+                model.gradient + penalty.gradient[0],
+                penalty.bound.plus(model.curvature(False)[None]).blocks[0],
                 found,
             )
             return jax.tree.map(lambda part: weight * part, parts)
 
-        each = jax.vmap(one)(seen.likelihood, seen.frequencies, point.logs, misfits, weights)
-        doubt = (stiffness * point.errors.ravel() ** 2).sum() / 2
-        return each._replace(value=each.value.sum() + doubt, noise=each.noise.sum())
+        each = jax.vmap(one)(observed, point.logs, misfits, weights)
+        error_penalty = (prior_precision * point.errors.ravel() ** 2).sum() / 2
+        return each._replace(value=each.value.sum() + error_penalty, noise=each.noise.sum())
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         """A step, what its two parts promise, and the inverse of the errors' curvature."""
         reduce = jax.vmap(partial(eliminate, damping=damping))
         reduced, own = reduce(at.sensitivity, at.gradient, at.curvature)
-        slope = reduced.gradient.sum(0) + stiffness * point.errors.ravel()
+        slope = reduced.gradient.sum(0) + prior_precision * point.errors.ravel()
         size = jnp.diagonal(at.sensitivity.fisher.sum(0))
-        curvature = reduced.fisher.sum(0) + jnp.diag(stiffness + damping * size)
+        curvature = reduced.fisher.sum(0) + jnp.diag(prior_precision + damping * size)
         outside = (jnp.eye(len(basis), dtype=dtype) - basis) * jnp.diagonal(curvature).mean()
         system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
         inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))
         errors = -einsum("ij,j->i", inverse, slope)
         logs = own - einsum("bki,i->bk", reduced.coupling, errors)
-        falls = -(errors * slope).sum() / 2, -(own * at.gradient).sum() / 2
-        return _Point(errors.reshape(shape), logs), jnp.stack(falls), inverse
+        decreases = -(errors * slope).sum() / 2, -(own * at.gradient).sum() / 2
+        return _Point(errors.reshape(shape), logs), jnp.stack(decreases), inverse
 
     least = 100 * float(jnp.finfo(dtype).eps)
     # The errors to a tenth of a standard error. The densities matter only as they move those.
@@ -212,17 +196,21 @@ def _descend(
     def advance(state: tuple) -> tuple:
         point, at, damping, step, _, _ = state
         # Damping shrinks a step, so an undamped one must say how far there is to go.
-        moves, falls, inverses = jax.vmap(partial(solve, point, at))(jnp.array([least, damping]))
+        moves, decreases, inverses = jax.vmap(partial(solve, point, at))(
+            jnp.array([least, damping])
+        )
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         found = expand(trial)
         better = found.value < at.value + at.noise  # never for NaN
-        settled = (falls[0] < jnp.maximum(slack, at.noise)).all()
+        settled = (decreases[0] < jnp.maximum(slack, at.noise)).all()
         point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-6))
         return point, at, jnp.maximum(damping, least), step + 1, settled, inverses[0]
 
+    def unfinished(state: tuple) -> Array:
+        *_, step, settled, _ = state
+        return (step < _STEPS) & ~settled
+
     state = start, expand(start), jnp.asarray(1e-4, dtype), 0, jnp.array(False), basis
-    point, *_, settled, inverse = jax.lax.while_loop(
-        lambda s: (s[3] < _STEPS) & ~s[4], advance, state
-    )
+    point, *_, settled, inverse = jax.lax.while_loop(unfinished, advance, state)
     return point, inverse, settled

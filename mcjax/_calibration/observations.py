@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from mcjax._diagnostics.mismatch import relative_levels
+from mcjax._diagnostics.sensitivity import ChannelErrors, with_errors
 from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._support.numerics import einsum, or_one
@@ -19,7 +20,9 @@ class RecordGroup(NamedTuple):
     """Records of one length."""
 
     bins: BinCovariances
-    taken: Inexact[Array, "*batch channels"]  # the mean that came off before the frames were cut
+    removed_mean: Inexact[
+        Array, "*batch channels"
+    ]  # the mean that came off before the frames were cut
 
 
 class Observations(NamedTuple):
@@ -29,14 +32,18 @@ class Observations(NamedTuple):
     frequencies: Float[Array, "bins columns"]
     count: Float[Array, "bins"]  # type: ignore[assignment]
     redundancy: Float[Array, "bins"]
-    record: Int[Array, "bins"]
+    record: Int[Array, "bins"]  # the index of the record that each bin is from
+
+    def likelihood_at(self, errors: ChannelErrors) -> GaussianLikelihood:
+        """For one bin, its likelihood on a board that has these errors."""
+        return with_errors(self.likelihood, errors, self.frequencies)
 
 
 class Summary(NamedTuple):
-    seen: Observations
-    covariances: Complex[Array, "bins channels channels"]  # those of `seen`, at their own power
+    observed: Observations
+    covariances: Complex[Array, "bins channels channels"]  # those of `observed`, at their own power
     means: Complex[Array, "records channels"]
-    blur: Complex[Array, "records channels channels"]  # the covariance of the means
+    mean_covariance: Complex[Array, "records channels channels"]  # the covariance of the means
     levels: Float[Array, "channels"] | None = None
     real: Bool[Array, ""] | None = None
 
@@ -46,32 +53,30 @@ def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLik
     """`rounding` is that of the sums, which may have been made at a lower precision."""
     parts = [_summary(stream, group, rounding) for group in groups]
     whole = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-    seen = whole.seen._replace(record=jnp.arange(len(whole.covariances)) // stream.span)
+    observed = whole.observed._replace(record=jnp.arange(len(whole.covariances)) // stream.span)
     real = jnp.stack([group.bins.real for group in groups]).all()
-    return whole._replace(seen=seen, levels=relative_levels(whole.covariances), real=real)
+    return whole._replace(observed=observed, levels=relative_levels(whole.covariances), real=real)
 
 
 def _summary(stream: WelchStream, group: RecordGroup, rounding: ArrayLike) -> Summary:
     bins, span, channels = group.bins, stream.span, stream.board.channels
     assert bins.means is not None
-    means, whole = (
-        bins.means.reshape(-1, channels),
-        bins.covariances.reshape(-1, channels, channels),
-    )
+    means = bins.means.reshape(-1, channels)
+    whole = bins.covariances.reshape(-1, channels, channels)
     centred = whole - means[:, :, None] * means.conj()[:, None, :]
     index = jnp.arange(len(means)) % span
 
     likelihood, _ = jax.vmap(bins.likelihood)(centred, index)
     # The sums were rounded with the dc still in them.
-    lift = rounding * einsum("kaa->k", whole).real / or_one(abs(einsum("kaa->k", centred)))
-    likelihood = jax.vmap(GaussianLikelihood.loaded)(likelihood, lift)
+    loading = rounding * einsum("kaa->k", whole).real / or_one(abs(einsum("kaa->k", centred)))
+    likelihood = jax.vmap(GaussianLikelihood.loaded)(likelihood, loading)
     each = partial(jnp.full, len(means))
     frequencies = jax.vmap(bins.frequencies)(index)
-    seen = Observations(likelihood, frequencies, each(bins.count), each(bins.redundancy), index)
+    observed = Observations(likelihood, frequencies, each(bins.count), each(bins.redundancy), index)
 
     # Bin zero holds the dc, and the signal's power there is what blurs it.
     sums = weights_of(stream.window.astype(bins.count.dtype), stream.correction.geometry).sum(-1)
     unaligned = Ideal().response(bins.geometry, -bins.centres[:1])[:, 0]
-    dc = group.taken.reshape(-1, channels) + means[::span] * (unaligned / sums)[None]
-    blur = centred[::span] * jnp.outer(unaligned, unaligned.conj())[None]
-    return Summary(seen, centred, dc, blur / (bins.frames * stream.hop))
+    dc = group.removed_mean.reshape(-1, channels) + means[::span] * (unaligned / sums)[None]
+    mean_covariance = centred[::span] * jnp.outer(unaligned, unaligned.conj())[None]
+    return Summary(observed, centred, dc, mean_covariance / (bins.frames * stream.hop))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mcjax import plot as drawing
-from mcjax._calibration.dc import offsets
+from mcjax._calibration.dc import estimate_dc
 from mcjax._calibration.joint_fit import Fit
 from mcjax._support.checks import is_traced
 from mcjax._support.numerics import in_precision
@@ -41,10 +41,10 @@ class Calibration(Pytree):
     """
 
     hardware: Hardware
-    gain_stderr: PerChannel  # of its size
-    phase_stderr: PerChannel  # of its angle, in radians
+    gain_stderr: PerChannel
+    phase_stderr: PerChannel
     skew_stderr: PerChannel
-    dc_stderr: PerChannel  # the rms error, of both parts together
+    dc_stderr: PerChannel
     determined: dict[str, Bool[Array, "channels"]]
     misfit: Float[Array, ""]
     converged: Bool[Array, ""]
@@ -75,17 +75,16 @@ class Calibration(Pytree):
 
 @partial(jax.jit, static_argnames=("real", "phase"))
 def calibration(
-    nominal: Hardware, fit: Fit, means: Array, blur: Array, real: bool, phase: bool
+    nominal: Hardware, fit: Fit, means: Array, mean_covariance: Array, real: bool, phase: bool
 ) -> Calibration:
     """Put the fitted errors on the `nominal` board, and find the dc that goes with them."""
     (level, angle, skew), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
     gain = nominal.gain * jnp.exp(level + 1j * angle if phase else level)
-    # The means are of samples that the nominal gain has been taken out of.
-    means, blur = (
-        means * nominal.gain[None],
-        blur * jnp.outer(nominal.gain, nominal.gain.conj())[None],
-    )
-    dc, dc_stderr = offsets(means, blur, gain, (fit.stderr[:2] ** 2).sum(0) * abs(gain) ** 2, real)
+    # The means are of samples that the nominal gain has been removed_mean out of.
+    means = means * nominal.gain[None]
+    mean_covariance *= jnp.outer(nominal.gain, nominal.gain.conj())[None]
+    gain_variance = (fit.stderr[:2] ** 2).sum(0) * abs(gain) ** 2
+    dc, dc_stderr = estimate_dc(means, mean_covariance, gain, gain_variance, real)
     dc = nominal.dc + (dc.real if real else dc)
     determined = dict(zip(("gain", "phase", "skew"), fit.determined, strict=True))
     return Calibration(

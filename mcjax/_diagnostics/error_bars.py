@@ -1,17 +1,18 @@
 """All that goes into one record's error bars."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mcjax._diagnostics.leakage import Kernel, leaked
-from mcjax._diagnostics.misfit import beyond_chance
+from mcjax._diagnostics.misfit import overdispersion
 from mcjax._diagnostics.posterior_error import posterior_error
 from mcjax._diagnostics.sampling_error import SubBands, sampling_error
 from mcjax._solvers import Solver
 from mcjax._solvers.base import dense_memory
-from mcjax._solvers.bins import BinCovariances, ascending, segments_of
+from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments_of
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.numerics import map_batch, or_one, root
 
@@ -25,36 +26,30 @@ class ErrorBars(NamedTuple):
 
 
 def error_bars(
-    bins: BinCovariances,
-    columns: Float[Array, "span columns"],
-    misfits: Float[Array, "span"],
-    bands: SubBands,
-    kernel: Kernel,
-    solver: Solver,
+    bins: BinCovariances, found: BinSolution, bands: SubBands, kernel: Kernel, solver: Solver
 ) -> ErrorBars:
     """In ascending frequency. `bands` has those of each bin along its first axis."""
-    psd, span = segments_of(columns, bins), len(columns)
-    excess = beyond_chance(misfits, bins)
+    columns, geometry, span = found.columns, bins.geometry, len(found.columns)
+    psd, dispersion = segments_of(columns, bins), overdispersion(found.misfits, bins)
     if is_smoothed(solver):
         assert solver.smoothing is not None
-        widths, hidden = posterior_error(bins, columns, bands, excess, solver.smoothing)
+        widths, hidden = posterior_error(bins, columns, bands, dispersion, solver.smoothing)
         stderr, marked = segments_of(jnp.stack([widths * columns, hidden * columns]), bins)
         skewness, hidden = _LOG_NORMAL * stderr / or_one(psd), marked > psd / 2
     else:
 
         def one(columns: Array, bands: SubBands, index: Array) -> tuple[Array, Array]:
-            return sampling_error(columns, bands, bins.count, bins.at(index), solver)
+            return sampling_error(columns, bands, bins.count, geometry.at_bin(index), solver)
 
         each = columns, bands, jnp.arange(span)
-        stderr, skewness = map_batch(one, (span,), *each, memory=dense_memory(bins.geometry.period))
-        stderr *= jnp.sqrt(excess)[:, None] if solver.sees_floor else 1
+        stderr, skewness = map_batch(one, (span,), *each, memory=dense_memory(geometry.period))
+        stderr *= jnp.sqrt(dispersion)[:, None] if solver.sees_floor else 1
         hidden = jnp.zeros(psd.shape, bool)
-    psd, stderr, skewness, hidden = (
-        ascending(part, bins.geometry) for part in (psd, stderr, skewness, hidden)
-    )
+    in_order = partial(ascending, geometry=geometry)
+    psd, stderr, skewness, hidden = map(in_order, (psd, stderr, skewness, hidden))
 
-    # The spill comes from the few samples at a frame's ends, so it scatters as widely as its mean.
-    spill = 2**0.5 * leaked(psd, kernel)
-    size = or_one(stderr + spill)  # squares might leave the type's range
-    total = size * root((stderr / size) ** 2 + (spill / size) ** 2)
+    # The leakage comes from the few samples at a frame's ends, so it scatters as widely as its mean.
+    leakage = 2**0.5 * leaked(psd, kernel)
+    size = or_one(stderr + leakage)  # squares might leave the type's range
+    total = size * root((stderr / size) ** 2 + (leakage / size) ** 2)
     return ErrorBars(total, skewness * (stderr / or_one(total)) ** 3, hidden)

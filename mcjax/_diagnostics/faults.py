@@ -47,23 +47,23 @@ def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
     times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
     residual = least_squares_residual(bins.geometry)
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
-    turned, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
+    rotations, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
     levels = np.sqrt(np.einsum("kaa->a", wide).real)
-    raw = wide * turned / np.outer(levels, levels)
+    raw = wide * rotations / np.outer(levels, levels)
 
     def unfitted(wiring: Float[np.ndarray, "channels channels"]) -> Float[np.ndarray, "channels"]:
-        return (abs(residual(wiring @ raw @ wiring.T * turned.conj())) ** 2).sum((0, 2))
+        return (abs(residual(wiring @ raw @ wiring.T * rotations.conj())) ** 2).sum((0, 2))
 
-    given = unfitted(straight := np.eye(len(times)))
+    given = unfitted(identity := np.eye(len(times)))
     chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)
     if not given.sum() > 4 * chance:
         return None
     # Each mends by a reflection: across a channel's axis, or the plane between two.
     suspects = np.sort(np.argsort(given)[-_SUSPECTS:])
-    mirrors = {f"channel {a} looks inverted": 2**0.5 * straight[a] for a in suspects}
+    reflections = {f"channel {a} looks inverted": 2**0.5 * identity[a] for a in suspects}
     for a, b in itertools.combinations(suspects, 2):
-        mirrors[f"channels {a} and {b} look swapped"] = straight[a] - straight[b]
-    left = {name: unfitted(straight - np.outer(v, v)).sum() for name, v in mirrors.items()}
+        reflections[f"channels {a} and {b} look swapped"] = identity[a] - identity[b]
+    left = {name: unfitted(identity - np.outer(v, v)).sum() for name, v in reflections.items()}
     if (best := min(left.values())) > given.sum() / 3:
         return None
     return (

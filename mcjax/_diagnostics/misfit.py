@@ -23,36 +23,34 @@ from mcjax._support.numerics import (
 Misfits = Float[Array, "*batch span"]
 
 GROSS = 5  # real captures reach 4
-_GHOSTLY = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
-_FLOORLESS = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
-_FAINT = 1e-4  # of the power; below this, windows and delays leak what no model fits
-_LARGEST = 1024  # period at which a suspicion is worth a dense fit
+_SPURIOUS = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
+_FLOOR_LOST = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
+_LOADING = 1e-4  # of the power; below this, windows and delays leak what no model fits
+_MAX_DENSE_PERIOD = 1024  # period at which a suspicion is worth a dense fit
 
 
-def misfits_of(
-    bins: BinCovariances, columns: Columns, solver: Solver, uncertainty: bool
-) -> Misfits:
-    """The residual of each bin over what sampling error would leave, or NaN if none is spare.
+def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted: bool) -> Misfits:
+    """The residual of each bin over what sampling error would leave, or NaN if none is freedom.
 
     Pearson's χ² takes period-by-period matrices. Least squares has none, so it weighs all entries
     alike, and then sees only what the strong segments do.
     """
-    if uncertainty or solver.is_dense(bins.geometry):
+    if weighted or solver.is_dense(bins.geometry):
         return _pearson(bins, columns if solver.sees_floor else None, 0.0)
 
     residual, expected = _unweighted(bins.covariances, bins.geometry)
-    return jnp.where(_spare(bins.geometry) > 0, residual * bins.count / expected, jnp.nan)
+    return jnp.where(_freedom(bins.geometry) > 0, residual * bins.count / expected, jnp.nan)
 
 
-def beyond_chance(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
+def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
     """How many times less each bin is worth than its count. It borrows from the others, and is one
     unless the misfit is well above what chance gives."""
-    spare, span = jnp.maximum(_spare(bins.geometry), 1).astype(misfits.dtype), len(misfits)
-    chance = jnp.sqrt(2 * bins.redundancy / spare)
+    freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    chance = jnp.sqrt(2 * bins.redundancy / freedom)
     return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
 
 
-def _spare(geometry: Geometry) -> Array:
+def _freedom(geometry: Geometry) -> Array:
     """How many numbers a covariance holds beyond those that the densities fit."""
     return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
 
@@ -70,10 +68,10 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
 
     each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
     found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry.period))
-    spare = _spare(bins.geometry).astype(found.dtype)
-    if shape[-1] == 1:  # a real signal's covariance is then real, and has a few more to spare
-        spare += bins.real * (bins.geometry.channels - 2 + period % 2)
-    return jnp.where(spare > 0, found * bins.count / or_one(spare), jnp.nan)
+    freedom = _freedom(bins.geometry).astype(found.dtype)
+    if shape[-1] == 1:  # a real signal's covariance is then real, and has a few more to freedom
+        freedom += bins.real * (bins.geometry.channels - 2 + period % 2)
+    return jnp.where(freedom > 0, found * bins.count / or_one(freedom), jnp.nan)
 
 
 def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
@@ -107,14 +105,14 @@ def misfit_warning(
     bins = bins._replace(covariances=bins.covariances[worst], means=None)
     covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
     power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
-    if geometry.period > _LARGEST or bins.count < 2 * geometry.channels or not power > 0:
+    if geometry.period > _MAX_DENSE_PERIOD or bins.count < 2 * geometry.channels or not power > 0:
         return None
-    each = np.asarray(_pearson(bins, None, jnp.asarray(_FAINT * power, bins.count.dtype)))
-    freedom = float(_spare(geometry)) / (1 + bool(bins.real))
+    each = np.asarray(_pearson(bins, None, jnp.asarray(_LOADING * power, bins.count.dtype)))
+    freedom = float(_freedom(geometry)) / (1 + bool(bins.real))
     failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
     left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
-    ghostly = left > _GHOSTLY**2 * (abs(covariances / power) ** 2).sum()
-    if not (ghostly or (solver.sees_floor and failed.any() and each.mean() > _FLOORLESS)):
+    spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
+    if not (spurious or (solver.sees_floor and failed.any() and each.mean() > _FLOOR_LOST)):
         return None
     ends = "" if len(each) > 1 else ", or a strong band leaks past the delay: use welch"
     return (

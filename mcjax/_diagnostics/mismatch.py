@@ -22,13 +22,11 @@ from mcjax._support.checks import is_traced, listed
 from mcjax._support.numerics import chi_squared_limit, einsum, map_batch, or_one
 
 _DEVIATIONS = 4.5  # that chance must be exceeded by
-_LEAST = 3.0  # twice the ratio that real captures reach on a perfect sampler
-_Progress = tuple[
-    Array, ChannelErrors, Array, Array
-]  # steps, errors, and χ² at the start and at best
+_MIN_RATIO = 3.0  # twice the ratio that real captures reach on a perfect sampler
+_Progress = tuple[Array, ChannelErrors, Array, Array]  # steps, errors, first χ², lowest χ²
 
 
-class Evidence(NamedTuple):
+class ChannelTest(NamedTuple):
     ratio: Float[Array, "*batch"]  # what calibration explains, over what chance would let it
     matched: Bool[Array, "*batch"]
     misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom that is left
@@ -36,7 +34,7 @@ class Evidence(NamedTuple):
 
 
 def channel_verdict(
-    bins: BinCovariances, found: Evidence, failure: str | None
+    bins: BinCovariances, found: ChannelTest, failure: str | None
 ) -> tuple[Bool[Array, "*batch"], str | None]:
     """Whether each record's channels are matched, and the warning to give, if any.
 
@@ -67,11 +65,11 @@ def channel_verdict(
 
 
 @jax.jit
-def evidence_of(bins: BinCovariances) -> Evidence:
+def score_channels(bins: BinCovariances) -> ChannelTest:
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
     batch, memory = bins.covariances.shape[:-3], len(bins.centres) * memory_of_bin(bins.geometry)
-    return map_batch(partial(_test, bins), batch, bins.covariances, bins.means, memory=memory)
+    return map_batch(partial(_score_test, bins), batch, bins.covariances, bins.means, memory=memory)
 
 
 def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
@@ -80,65 +78,59 @@ def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
     return jnp.sqrt(powers / or_one(jnp.median(powers)))
 
 
-def _power(covariances: Covariance) -> Float[Array, ""]:
-    return jnp.median(einsum("kaa->a", covariances).real)
-
-
-def _test(
+def _score_test(
     bins: BinCovariances, covariances: Covariance, means: Complex[Array, "span channels"]
-) -> Evidence:
+) -> ChannelTest:
     (span, channels), period, dtype = means.shape, bins.geometry.period, bins.count.dtype
     # A real signal's bins come in conjugate pairs, and its gains have no angle.
     unknowns = ((3 - bins.real) * (channels - 1)).astype(dtype) + 1
-    spare = jnp.maximum(span * (channels**2 - period) - unknowns * bins.redundancy, 1)
+    freedom = jnp.maximum(span * (channels**2 - period) - unknowns * bins.redundancy, 1)
     least, eps = 1 / bins.count, float(jnp.finfo(dtype).eps)
-    stiffness = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
+    prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
 
     # Calibration takes out the dc, so the bins that it reaches come twice: without it, then with.
     near = np.unique(np.array([-1, 0, 1]) % span)
     dc = means[near, :, None] * means[near, None].conj()
     centred, index = covariances.at[near].add(-dc), np.append(np.arange(span), near)
-    likelihoods = jnp.concatenate([centred, covariances[near]]), jnp.asarray(index)
+    tested = jnp.concatenate([centred, covariances[near]]), jnp.asarray(index)
 
     # Gains that are far out show in the channels' levels, and no linear step would reach them.
-    levels, varying = relative_levels(centred), _power(centred) > eps**0.5 * _power(covariances)
+    without_dc, with_dc = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
+    levels, varying = relative_levels(centred), without_dc > eps**0.5 * with_dc
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
     dead, uneven = varying & (levels < DEAD), varying & (abs(logs).max() > 0.4)
 
-    def ratio(before: Array, after: Array, doubt: ArrayLike = 1) -> Array:
-        chance = unknowns * bins.redundancy * jnp.maximum(doubt * after / spare, least)
+    def ratio(before: Array, after: Array, margin: ArrayLike = 1) -> Array:
+        chance = unknowns * bins.redundancy * jnp.maximum(margin * after / freedom, least)
         return jnp.maximum(before - after, 0) / chance
 
     def step(state: _Progress) -> _Progress:
         count, errors, before, after = state
-        scores = partial(_scores, bins, errors)
-        misfits, *parts = map_batch(
-            scores, index.shape, *likelihoods, memory=memory_of_bin(bins.geometry)
-        )
+        scores, memory = partial(_scores, bins, errors), memory_of_bin(bins.geometry)
+        misfits, *parts = map_batch(scores, index.shape, *tested, memory=memory)
         gradient, fisher, size = (part[:span].sum(0) for part in parts)
-        move = -jnp.linalg.solve(fisher + jnp.diag(stiffness + eps**0.75 * size), gradient)
+        move = -jnp.linalg.solve(fisher + jnp.diag(prior_precision + eps**0.75 * size), gradient)
         left = jnp.maximum(misfits[:span].sum() + (move * gradient).sum(), 0)
         before = jnp.where(count, before, misfits.sum() - misfits[near].sum())
-        errors = jnp.where(
-            (count == 0) & uneven, errors.at[0].set(logs), errors + move.reshape(errors.shape)
-        )
+        stepped = errors + move.reshape(errors.shape)
+        errors = jnp.where((count == 0) & uneven, errors.at[0].set(logs), stepped)
         return count + 1, errors, before, jnp.fmin(after, left)
 
-    def unsettled(state: _Progress) -> Array:
+    def should_continue(state: _Progress) -> Array:
         """One step understates a large mismatch, so a hint of one earns a few more."""
         return (state[0] == 0) | ((state[0] < 4) & (uneven | (ratio(*state[2:]) > 1.5)))
 
-    nothing = jnp.asarray(jnp.nan, dtype)
-    start = jnp.int32(0), jnp.zeros((3, channels), dtype), nothing, nothing
-    *_, before, after = jax.lax.while_loop(unsettled, step, start)
+    nan = jnp.asarray(jnp.nan, dtype)
+    start = jnp.int32(0), jnp.zeros((3, channels), dtype), nan, nan
+    *_, before, after = jax.lax.while_loop(should_continue, step, start)
 
-    # Leave room for chance in both parts of the ratio, as few entries may be spare.
-    limit = jnp.maximum(chi_squared_limit(unknowns, _DEVIATIONS) / unknowns, _LEAST)
-    failed = ratio(before, after, 1 + 2 * jnp.sqrt(2 * bins.redundancy / spare)) > limit
+    # Leave room for chance in both parts of the ratio, as few entries may be freedom.
+    limit = jnp.maximum(chi_squared_limit(unknowns, _DEVIATIONS) / unknowns, _MIN_RATIO)
+    failed = ratio(before, after, 1 + 2 * jnp.sqrt(2 * bins.redundancy / freedom)) > limit
     enough = bins.count >= 2 * channels
-    found = jnp.where(enough, ratio(before, after), nothing)
-    misfit = jnp.where(enough, after / spare / least, 0)
-    return Evidence(found, ~(enough & (failed | dead.any())), misfit, dead)
+    found = jnp.where(enough, ratio(before, after), nan)
+    misfit = jnp.where(enough, after / freedom / least, 0)
+    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead)
 
 
 def memory_of_bin(geometry: Geometry) -> int:

@@ -16,7 +16,7 @@ from mcjax._support.numerics import einsum, or_one, root
 
 Vector = Float[Array, "period"]
 _SWEEPS, _DAMPING = 12, 0.6
-_CLEAR = 4.0  # deviations from zero, beyond which a bound does nothing
+_FAR = 4.0  # deviations from zero, beyond which a bound does nothing
 
 
 def squared_errors(
@@ -33,7 +33,7 @@ def squared_errors(
         # An estimate that sits at zero would otherwise claim far less error than its like have.
         return jnp.maximum(kept, (kept * near).sum() / (2 * jnp.maximum(near.sum(), 1)))
 
-    near = (centre < _CLEAR) & (variance > 0)
+    near = (centre < _FAR) & (variance > 0)
     return variance * jax.lax.cond(near.any(), bounded, lambda: jnp.ones_like(centre))
 
 
@@ -43,26 +43,25 @@ def _truncated(centre: Vector, correlation: Array) -> tuple[Vector, Vector]:
     least = float(jnp.finfo(centre.dtype).eps) ** 0.5
     correlation += least * identity
 
-    def moments(precision: Vector, pull: Vector) -> tuple[Vector, Vector]:
+    def moments(precision: Vector, shift: Vector) -> tuple[Vector, Vector]:
         rows = root(precision)[:, None] * correlation
         factor = jnp.linalg.cholesky(identity + rows * root(precision)[None])
         taken = solve_triangular(factor, rows, lower=True)
         covariance = correlation - einsum("ki,kj->ij", taken, taken)
-        mean = centre + einsum("ij,j->i", covariance, pull - precision * centre)
+        mean = centre + einsum("ij,j->i", covariance, shift - precision * centre)
         return mean, jnp.maximum(jnp.diagonal(covariance), least)
 
     def sweep(factors: Array, _: None) -> tuple[Array, tuple[Vector, Vector]]:
         mean, variance = moments(*factors)
         # What all the other bounds say of each density, and then its own bound exactly
-        wide = variance / jnp.maximum(1 - factors[0] * variance, 1e-3)
-        height = jnp.clip((mean / variance - factors[1]) * jnp.sqrt(wide), -_CLEAR, 2 * _CLEAR)
+        cavity = variance / jnp.maximum(1 - factors[0] * variance, 1e-3)
+        height = jnp.clip((mean / variance - factors[1]) * jnp.sqrt(cavity), -_FAR, 2 * _FAR)
         hazard = np.sqrt(2 / np.pi).item() * jnp.exp(-(height**2) / 2) / erfc(-height / 2**0.5)
         cut = hazard * (hazard + height)
-        precision = cut / (1 - cut) / wide
-        pull = (hazard + cut * height) / (1 - cut) / jnp.sqrt(wide)
-        return factors + _DAMPING * (jnp.stack([precision, pull]) - factors), (mean, variance)
+        precision = cut / (1 - cut) / cavity
+        shift = (hazard + cut * height) / (1 - cut) / jnp.sqrt(cavity)
+        return factors + _DAMPING * (jnp.stack([precision, shift]) - factors), (mean, variance)
 
-    _, (means, variances) = jax.lax.scan(
-        sweep, jnp.zeros((2, len(centre)), centre.dtype), length=_SWEEPS
-    )
+    start = jnp.zeros((2, len(centre)), centre.dtype)
+    _, (means, variances) = jax.lax.scan(sweep, start, length=_SWEEPS)
     return means[-1], variances[-1]

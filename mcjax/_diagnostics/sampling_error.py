@@ -41,8 +41,8 @@ class SubBands(NamedTuple):
         def add(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
             return total + band[0] * of(band[1]), None
 
-        nothing = jnp.zeros((2, *probes.shape[1:] * (1 + outer)), self.shares.dtype)
-        return jax.lax.scan(add, nothing, (self.shares, self.covariances))[0]
+        zeros = jnp.zeros((2, *probes.shape[1:] * (1 + outer)), self.shares.dtype)
+        return jax.lax.scan(add, zeros, (self.shares, self.covariances))[0]
 
 
 def sampling_error(
@@ -68,20 +68,20 @@ def sampling_error(
         unbounded = readout(signal_of(bands.pooled(), geometry))
         variance = squared_errors(geometry.fold(psd) * unit, unbounded, covariance, variance)
     error = root(variance).astype(psd.dtype)
-    return error * power, 2 * error * _growth(readout, bands.pooled()).astype(psd.dtype)
+    return error * power, 2 * error * _skewness_ratio(readout, bands.pooled()).astype(psd.dtype)
 
 
-def _growth(readout: Readout, covariance: Covariance) -> Float[Array, "period"]:
+def _skewness_ratio(readout: Readout, covariance: Covariance) -> Float[Array, "period"]:
     """How fast each estimate's deviation grows with its mean, over that deviation.
 
     For tr(W R̂) it is tr (WR)³ over the square of tr (WR)². That is one over the density where a
-    segment's own power makes its error, and next to nothing where beats with a strong one do.
+    segment's own power makes its error, and next to zeros where beats with a strong one do.
     """
     probes = readout.probes
-    seen = einsum("ak,ab->kb", probes.conj(), covariance)
+    projected = einsum("ak,ab->kb", probes.conj(), covariance)
 
     def one(weights: Array) -> Array:
-        product = einsum("ak,kb->ab", probes * weights[None], seen)
+        product = einsum("ak,kb->ab", probes * weights[None], projected)
         size = or_one(abs(product).max())
         product = scaled(product, 1 / size)
         square = einsum("ab,bc->ac", product, product)

@@ -55,25 +55,20 @@ def sensitivity(
 
 
 def eliminate(
-    found: Sensitivity,
-    gradient: Shares,
-    curvature: Float[Array, "columns columns"],
-    damping: ArrayLike,
+    found: Sensitivity, gradient: Shares, curvature: Float[Array, "n n"], damping: ArrayLike
 ) -> tuple[Sensitivity, Shares]:
     """Let the shares follow the errors, by a Schur complement.
 
     The shares' own Newton step comes second. For a step d in the errors, take `coupling` d from it.
     """
     units = jnp.diagonal(curvature) ** -0.5
-    system = units[:, None] * curvature * units[None] + damping * jnp.eye(
-        len(units), dtype=units.dtype
-    )
+    ridge = damping * jnp.eye(len(units), dtype=units.dtype)
+    system = units[:, None] * curvature * units[None] + ridge
     sides = units[:, None] * jnp.column_stack([gradient, found.coupling])
-    solve_bins = units[:, None] * cho_solve((jnp.linalg.cholesky(system), True), sides)
-    taken = einsum("ki,kj->ij", found.coupling, solve_bins)
-    return Sensitivity(
-        found.gradient - taken[:, 0], found.fisher - taken[:, 1:], solve_bins[:, 1:]
-    ), -solve_bins[:, 0]
+    solved = units[:, None] * cho_solve((jnp.linalg.cholesky(system), True), sides)
+    taken = einsum("ki,kj->ij", found.coupling, solved)
+    reduced = Sensitivity(found.gradient - taken[:, 0], found.fisher - taken[:, 1:], solved[:, 1:])
+    return reduced, -solved[:, 0]
 
 
 def _inner(left: Complex[Array, "channels m"], right: Complex[Array, "channels n"]) -> Array:

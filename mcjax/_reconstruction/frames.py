@@ -12,7 +12,7 @@ from mcjax._support.numerics import CACHED_SAMPLES, complex_type, map_batch, rea
 
 
 @partial(jax.jit, static_argnames=("span", "real"))
-def rebuilt(
+def wiener_reconstruct(
     y: Channels, psd: Array, correction: Correction, band: Float[Array, "2"], span: int, real: bool
 ) -> tuple[Inexact[Array, "*batch samples"], Float[Array, "*batch"]]:
     """The records and their predicted errors, from densities at a rate of one."""
@@ -20,10 +20,10 @@ def rebuilt(
 
     def one(y: Channels, psd: Array) -> tuple[Array, Array]:
         wiener = Wiener.of(psd, geometry, span, band, real)
-        found = _along(wiener, _extended(wiener, y, correction), length, real), wiener.error()
+        found = _overlap_add(wiener, _extended(wiener, y, correction), length, real), wiener.error()
         # What could not be checked while it was traced
-        reach = 0 if correction.periods is None else abs(correction.periods).max()
-        valid = geometry.is_valid & wiener.passed.any() & (span >= 4 * reach)
+        max_skew = 0 if correction.periods is None else abs(correction.periods).max()
+        valid = geometry.is_valid & wiener.passed.any() & (span >= 4 * max_skew)
         valid &= jnp.isfinite(psd).all()
         return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found)
 
@@ -47,7 +47,7 @@ def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
     return z.at[:, :span].set(filled[0] * fade).at[:, -span:].set(filled[1] * fade[:, ::-1])
 
 
-def _along(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Array, "samples"]:
+def _overlap_add(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Array, "samples"]:
     """A few frames at a time, so that memory beyond the result does not grow with the record."""
     geometry, span, dtype = wiener.geometry, len(wiener.powers), real_type(z.dtype)
     hop, period = span // 2, geometry.period
@@ -57,16 +57,16 @@ def _along(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Arra
     z = jnp.pad(z, [(0, 0), (0, max((pieces * each + 1) * hop - z.shape[-1], 0))])
 
     within = jnp.asarray(geometry.times, dtype)[:, None] / period
-    before = window((within + jnp.arange(span, dtype=dtype)[None]) / span)[None]
-    after = window(jnp.arange(span * period, dtype=dtype) / (span * period))[None]
+    analysis = window((within + jnp.arange(span, dtype=dtype)[None]) / span)[None]
+    synthesis = window(jnp.arange(span * period, dtype=dtype) / (span * period))[None]
 
     def piece(tail: Array, first: Array) -> tuple[Array, Array]:
         halves = jax.lax.dynamic_slice_in_dim(z, first * hop, (each + 1) * hop, axis=-1)
         halves = halves.reshape(len(z), each + 1, hop).swapaxes(0, 1)
-        found = wiener(jnp.concatenate([halves[:-1], halves[1:]], axis=-1) * before)
-        heads, tails = jnp.split((found.real if real else found) * after, 2, axis=-1)
+        found = wiener(jnp.concatenate([halves[:-1], halves[1:]], axis=-1) * analysis)
+        heads, tails = jnp.split((found.real if real else found) * synthesis, 2, axis=-1)
         return tails[-1], heads + jnp.concatenate([tail[None], tails[:-1]])
 
-    nothing = jnp.zeros(hop * period, dtype if real else complex_type(dtype))
-    _, samples = jax.lax.scan(piece, nothing, each * jnp.arange(pieces))
+    zeros = jnp.zeros(hop * period, dtype if real else complex_type(dtype))
+    _, samples = jax.lax.scan(piece, zeros, each * jnp.arange(pieces))
     return samples.ravel()[hop * period : (hop + length) * period]

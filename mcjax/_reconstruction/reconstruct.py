@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from mcjax._reconstruction.frames import rebuilt
+from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import ML
 from mcjax._support.checks import check_array, is_traced, positive
@@ -16,8 +16,10 @@ from mcjax._support.numerics import power_of_two, real_type
 from mcjax._support.pytree import Pytree
 from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
 
-_FINEST = 32  # bins a segment in the default spectrum; more gain little
-_FINER = 8  # a frame has this many bins to each of the spectrum's, and at least so many in a band
+_MAX_NPERSEG = 32  # bins a segment in the default spectrum; more gain little
+_OVERSAMPLING = (
+    8  # a frame has this many bins to each of the spectrum's, and at least so many in a band
+)
 _ROUNDING = 1e-6  # of the peak: a density less negative than this is zero
 Band = tuple[float, float] | ArrayLike | None
 
@@ -90,12 +92,11 @@ def reconstruct(
     with beside(y):
         check_samples(y)
         if spectrum is None:
-            spectrum = _estimated(y, pattern, fs)
-        psd = _densities(spectrum, fs, y)
+            spectrum = _default_spectrum(y, pattern, fs)
+        psd = _checked_densities(spectrum, fs, y)
         span = frame_span(psd.shape[-1], correction, length, edges)
-        samples, error = rebuilt(
-            y, psd * fs.astype(psd.dtype), correction, edges.astype(psd.dtype), span, real
-        )
+        normalized, edges = psd * fs.astype(psd.dtype), edges.astype(psd.dtype)
+        samples, error = wiener_reconstruct(y, normalized, correction, edges, span, real)
         return Reconstruction(samples, error, psd)
 
 
@@ -124,7 +125,9 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> in
     geometry, periods = correction.geometry, correction.periods
     reach = correction.room if periods is None or is_traced(periods) else int(abs(periods).max())
     segments = 1.0 if is_traced(edges) else float(edges[1] - edges[0]) * geometry.period
-    wanted = _FINER * math.ceil(max(bins / geometry.period, 16, reach, min(1 / segments, length)))
+    wanted = _OVERSAMPLING * math.ceil(
+        max(bins / geometry.period, 16, reach, min(1 / segments, length))
+    )
     span = min(power_of_two(2 * wanted - 1), power_of_two(length))
     if not is_traced(periods) and span < 4 * reach:
         raise ValueError(
@@ -137,8 +140,8 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> in
     return span
 
 
-def _estimated(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
-    nperseg = usual_nperseg(y.shape[-1], pattern.channels, _FINEST)
+def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
+    nperseg = usual_nperseg(y.shape[-1], pattern.channels, _MAX_NPERSEG)
     if pattern.channels == pattern.period and pattern.is_identifiable:
         return jnp.maximum(welch(y, pattern, fs, nperseg).psd, 0)
     if nperseg == 1:
@@ -149,7 +152,9 @@ def _estimated(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batc
     return welch(y, pattern, fs, nperseg, solver=ML(smoothing=1)).psd
 
 
-def _densities(spectrum: Spectrum | ArrayLike, fs: Any, y: Array) -> Float[Array, "*batch bins"]:
+def _checked_densities(
+    spectrum: Spectrum | ArrayLike, fs: Any, y: Array
+) -> Float[Array, "*batch bins"]:
     psd: Any = spectrum
     if isinstance(spectrum, Spectrum):
         freqs, psd = spectrum

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._sampler import Geometry
-from mcjax._solvers.bins import ascending, places
+from mcjax._solvers.bins import ascending, bin_centres
 from mcjax._solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._support.numerics import complex_type, einsum, map_batch, or_one, root, squared
 from mcjax.delay import Ideal
@@ -21,9 +21,9 @@ Frames = Complex[Array, "frames channels span"]
 _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then
 
 
-def window(place: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def window(position: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """From 0 to 1 across a frame. Its squares half a frame apart sum to one. It hardly leaks."""
-    return jnp.sin(np.pi / 2 * jnp.sin(np.pi * place) ** 2)
+    return jnp.sin(np.pi / 2 * jnp.sin(np.pi * position) ** 2)
 
 
 class Wiener(NamedTuple):
@@ -56,7 +56,7 @@ class Wiener(NamedTuple):
         period, dtype = geometry.period, psd.dtype
         taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
         geometry = split_bins(taper, geometry, True)
-        centres, split = places(span, geometry), geometry.is_split
+        centres, split = bin_centres(span, geometry), geometry.is_split
         aliases = (centres[:, None] + np.arange(period + split) - period // 2) / period
         wrapped = jnp.asarray((aliases[:, :period] + 0.5) % 1 - 0.5, dtype)
         height = abs(wrapped) if real else wrapped
@@ -84,11 +84,11 @@ class Wiener(NamedTuple):
         return cls(geometry, steering, ramps, shares, noise, matrices, powers, passed)
 
     @property
-    def _is_complete(self) -> bool:
+    def _is_full_rate(self) -> bool:
         """Then the estimate is the samples themselves, whatever the spectrum."""
         return self.geometry.on_grid and len(self.steering) == self.geometry.period
 
-    def _segments(self, values: Array) -> Array:
+    def _fold(self, values: Array) -> Array:
         if not self.geometry.is_split:
             return values
         return values[..., :-1].at[..., 0].add(values[..., -1])
@@ -96,25 +96,25 @@ class Wiener(NamedTuple):
     def error(self) -> Float[Array, ""]:
         """The rms error over the rms of what is passed."""
 
-        def found(whitening: Array, shares: Array) -> Array:
-            gains = self._segments(self.steering * shares[None])
+        def recovered(whitening: Array, shares: Array) -> Array:
+            gains = self._fold(self.steering * shares[None])
             return squared(einsum("ab,bk->ak", whitening, gains)).sum(0)
 
-        if self._is_complete:
+        if self._is_full_rate:
             return jnp.zeros((), self.shares.dtype)
         each, memory = (self.whitening, self.shares), 64 * self.steering.size
-        whole = self._segments(self.shares)
-        lost = whole - map_batch(found, self.powers.shape, *each, memory=memory, width=8)
+        whole = self._fold(self.shares)
+        lost = whole - map_batch(recovered, self.powers.shape, *each, memory=memory, width=8)
         weights = self.passed * (self.powers / or_one(self.powers.max()))[:, None]
         return root((weights * jnp.maximum(lost, 0)).sum() / or_one((weights * whole).sum()))
 
     def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
         aligned, period = self._aligned(frames), self.geometry.period
-        if self._is_complete:
+        if self._is_full_rate:
             aliases = einsum("al,kaf->fkl", self.steering.conj(), aligned)
         else:
             beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
-            aliases = self._segments(beams * (period * self.shares)[None])
+            aliases = self._fold(beams * (period * self.shares)[None])
         spectra = ascending(jnp.where(self.passed[None], aliases, 0), self.geometry)
         return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
 
@@ -133,11 +133,11 @@ class Wiener(NamedTuple):
             return known * self._unaligned(self._solved(self._aligned(values)) / weights)
 
         size = jax.lax.stop_gradient(or_one(abs(frames).max()))
-        found, _ = jax.scipy.sparse.linalg.cg(
+        solution, _ = jax.scipy.sparse.linalg.cg(
             lambda values: known * covariance(values), known * frames / size, M=inverse,
             tol=1e-6, maxiter=_STEPS,
         )  # fmt: skip
-        return jnp.where(known, frames, size * covariance(found))
+        return jnp.where(known, frames, size * covariance(solution))
 
     def _aligned(self, frames: Frames) -> Complex[Array, "span channels frames"]:
         return jnp.fft.fft(frames).T * self.ramps[..., None]

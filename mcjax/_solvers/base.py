@@ -37,8 +37,8 @@ def probed(
     covariance: Covariance, probes: Complex[Array, "channels probes"]
 ) -> Complex[Array, "*batch probes"]:
     """vᴴ R v for each probe v."""
-    seen = einsum("...ab,bk->...ak", covariance, probes)
-    return (like_rank(probes.conj(), seen) * seen).sum(-2)
+    product = einsum("...ab,bk->...ak", covariance, probes)
+    return (like_rank(probes.conj(), product) * product).sum(-2)
 
 
 def dense_memory(period: int) -> int:
@@ -141,11 +141,8 @@ def at_unit_power(signal: Covariance, geometry: Geometry) -> tuple[Covariance, G
     power = jax.lax.stop_gradient(powers.mean())
     usable = geometry.is_valid & jnp.isfinite(signal).all()
     white = jnp.eye(geometry.channels, dtype=signal.dtype)
-    return (
-        jnp.where(usable & (power > 0), scaled(signal, 1 / or_one(power)), white),
-        geometry.scale_noise(1 / or_one(power)),
-        jnp.where(usable, power, jnp.nan),
-    )
+    unit = jnp.where(usable & (power > 0), scaled(signal, 1 / or_one(power)), white)
+    return unit, geometry.scale_noise(1 / or_one(power)), jnp.where(usable, power, jnp.nan)
 
 
 class Iterative(Solver):
@@ -165,6 +162,5 @@ class Iterative(Solver):
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         one = partial(self._solve_one, geometry=as_geometry(pattern), count=count)
-        return map_batch(
-            one, covariance.shape[:-2], covariance, memory=dense_memory(pattern.period)
-        )
+        memory = dense_memory(pattern.period)
+        return map_batch(one, covariance.shape[:-2], covariance, memory=memory)

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import (
-    Covariance,
-    Solver,
-    at_unit_power,
-    dense_memory,
-    densities,
-    signal_of,
-)
+from mcjax._solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.numerics import map_batch
+
+Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
 
 
 class BinCovariances(NamedTuple):
@@ -36,33 +31,22 @@ class BinCovariances(NamedTuple):
     real: Bool[Array, ""]
 
     @classmethod
-    def single(
-        cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any
-    ) -> "BinCovariances":
-        """The correlogram's: one that spans a whole segment, with a snapshot for each sample."""
+    def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:
+        """The correlogram's case: one bin a segment, with a snapshot for each sample."""
         count = jnp.asarray(count, covariance.real.dtype)
         centres, real = jnp.zeros(1, count.dtype), jnp.asarray(real)
-        overcount = jnp.ones_like(count) + real
-        return cls(
-            covariance[..., None, :, :], None, geometry, centres, count, count, overcount, real
-        )
+        covariances, redundancy = covariance[..., None, :, :], jnp.ones_like(count) + real
+        return cls(covariances, None, geometry, centres, count, count, redundancy, real)
 
     @property
     def lowest(self) -> int:
         """The bin that comes first in frequency. The others follow it cyclically."""
-        return int(places(len(self.centres), self.geometry).argmin())
+        return int(bin_centres(len(self.centres), self.geometry).argmin())
 
-    def at(self, index: Int[Array, ""]) -> Geometry:
-        """The geometry of one bin."""
-        return self.geometry.at_bin(index)
-
-    def likelihood(
-        self, covariance: Covariance, index: Int[Array, ""]
-    ) -> tuple[GaussianLikelihood, Array]:
-        """The likelihood of one bin at unit power, and its power."""
-        geometry = self.at(index)
-        signal, geometry, power = at_unit_power(signal_of(covariance, geometry), geometry)
-        return GaussianLikelihood.of(signal, geometry), power
+    def likelihood(self, covariance: Covariance, index: Array) -> tuple[GaussianLikelihood, Array]:
+        """The likelihood of bin `index`, with its `covariance` at unit power, and that power."""
+        geometry = self.geometry.at_bin(index)
+        return GaussianLikelihood.normalized(signal_of(covariance, geometry), geometry)
 
     def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
         """Those that one bin mixes, in cycles per Nyquist sample."""
@@ -72,7 +56,7 @@ class BinCovariances(NamedTuple):
         return found if not self.geometry.on_grid else found - (found >= 0.5)
 
 
-def places(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
+def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
     """The frequency at which to align each bin, which a DFT gives only up to a whole number.
 
     Skew makes the choice matter. This one puts every bin's columns where their aliases truly are,
@@ -88,45 +72,49 @@ def ascending(
 ) -> Float[Array, "*batch span*period"]:
     """From the segments of each bin to one spectrum."""
     *batch, span, period = values.shape
-    centres = np.round(places(span, geometry) * span).astype(int)
+    centres = np.round(bin_centres(span, geometry) * span).astype(int)
     steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
-    return values.reshape(*batch, len(steps))[
-        ..., np.argsort((steps + len(steps) // 2) % len(steps))
-    ]
+    order = np.argsort((steps + len(steps) // 2) % len(steps))
+    return values.reshape(*batch, len(steps))[..., order]
 
 
-Columns = Float[Array, "*batch span columns"]
+class BinSolution(NamedTuple):
+    """What a solver found in each bin, and how well it fits."""
+
+    columns: Columns
+    converged: Bool[Array, "*batch"]
+    misfits: Float[Array, "*batch span"]
 
 
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
     """The density of each bin's columns, and whether each record's converged."""
-    *batch, span = bins.covariances.shape[:-2]
+    (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
     if span == 1:
-        covariance, geometry = bins.covariances[..., 0, :, :], bins.at(jnp.int32(0))
-        columns, converged = densities(solver, covariance, geometry, bins.count)
+        covariance, own = bins.covariances[..., 0, :, :], geometry.at_bin(jnp.int32(0))
+        columns, converged = densities(solver, covariance, own, bins.count)
         return columns[..., None, :], converged
     if is_smoothed(solver):
-        rising = jnp.roll(jnp.arange(span), -bins.lowest)
-        together = partial(solver._solve_together, geometry=bins.at(rising), count=bins.count)
-        signals = signal_of(bins.covariances[..., rising, :, :], bins.geometry)
-        memory = span * dense_memory(bins.geometry.period)
-        columns, converged = map_batch(together, batch, signals, memory=memory)
+        order = jnp.roll(jnp.arange(span), -bins.lowest)
+        solve = partial(solver._solve_together, geometry=geometry.at_bin(order), count=bins.count)
+        signals = signal_of(bins.covariances[..., order, :, :], geometry)
+        memory = span * dense_memory(geometry.period)
+        columns, converged = map_batch(solve, batch, signals, memory=memory)
         return jnp.roll(columns, bins.lowest, axis=-2), converged
-    if not bins.geometry.is_split:
-        columns, converged = densities(solver, bins.covariances, bins.geometry, bins.count)
+    if not geometry.is_split:
+        columns, converged = densities(solver, bins.covariances, geometry, bins.count)
         return columns, converged.all(-1)
-    # The bins no longer share one matrix, but the records still do.
+    # Each split bin has its own steering matrix, so map over the bins and batch the records.
     columns, converged = map_batch(
-        lambda own, index: densities(solver, own, bins.at(index), bins.count),
+        lambda own, index: densities(solver, own, geometry.at_bin(index), bins.count),
         (span,),
         jnp.moveaxis(bins.covariances, -3, 0),
         jnp.arange(span),
-        memory=dense_memory(bins.geometry.period) * math.prod(batch),
+        memory=dense_memory(geometry.period) * math.prod(batch),
     )
     return jnp.moveaxis(columns, 0, -2), converged.all(0)
 
 
 def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
     """Fold each bin's columns."""
-    each = jax.vmap(lambda own, index: bins.at(index).fold(own), (-2, 0), -2)
+    each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
     return each(columns, jnp.arange(columns.shape[-2]))

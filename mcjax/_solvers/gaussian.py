@@ -1,14 +1,14 @@
 """The Gaussian likelihood of one covariance, and its derivatives."""
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance
+from mcjax._solvers.base import Covariance, at_unit_power
 from mcjax._solvers.newton import Model
 from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
 from mcjax._support.xla import unfused
@@ -17,8 +17,8 @@ Shares = Float[Array, "period"]
 Steering = Complex[Array, "channels period"]
 Parts = Float[Array, "2*channels period"]  # the vectors' real parts, above their imaginary parts
 
-_WARM_UP = 20  # multiplicative updates, which cross decades faster than Newton's method
-_WARM = 0.1  # they stop once none changes a share by more than this
+_WARM_UP_STEPS = 20  # multiplicative updates, which cross decades faster than Newton's method
+_WARM_UP_CHANGE = 0.1  # they stop once none changes a share by more than this
 
 
 class Whitened(NamedTuple):
@@ -47,7 +47,7 @@ class _Curvature(NamedTuple):
     """From the whitened vectors w, and S w for the whitened data S."""
 
     vectors: Parts
-    seen: Parts
+    data_vectors: Parts
     diagonal: Shares  # that only the Hessian has
 
     def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
@@ -63,40 +63,40 @@ class _Curvature(NamedTuple):
             return einsum("ka,al->kl", rows, jnp.vstack([real + imag, imag - real]))
 
         product = parts(self.vectors)
-        product *= parts(jnp.where(exact, 2 * self.seen - self.vectors, self.vectors))
+        product *= parts(jnp.where(exact, 2 * self.data_vectors - self.vectors, self.vectors))
         return (product + product.T) / 2 + jnp.diag(jnp.where(exact, self.diagonal, 0))
 
 
-def _parted(matrix: Complex[Array, "n m"]) -> Float[Array, "2*n m"]:
+def _stack_parts(matrix: Complex[Array, "n m"]) -> Float[Array, "2*n m"]:
     return jnp.vstack([matrix.real, matrix.imag])
 
 
-def _joined(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
+def _join_parts(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
-class _InParts(NamedTuple):
+class _RealWhitened(NamedTuple):
     """`Whitened` in real form, and what the likelihood needs of it."""
 
     matrix: Float[Array, "2*channels 2*channels"]
     data: Float[Array, "2*channels 2*channels"]  # S
     vectors: Parts  # w
-    seen: Parts  # S w
+    data_vectors: Parts  # S w
     unwhitened: Parts  # R⁻¹ a
 
     @staticmethod
-    def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_InParts":
+    def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_RealWhitened":
         model, product = likelihood._model(shares), partial(einsum, "ab,bk->ak")
         whitening = inverse_factor(model)
         matrix, back = real_form(whitening), real_form(whitening.conj().T)
         # Only the residual is whitened, so the factor's rounding hardly reaches the gradient. And
         # each entry is computed once: copies that rounded apart would be no complex matrix, and
         # would push the densities along directions that the data hardly hold.
-        half = _joined(product(matrix, _parted(likelihood.data - model)))
-        data = real_form(_joined(product(matrix, _parted(half.conj().T))))
+        half = _join_parts(product(matrix, _stack_parts(likelihood.data - model)))
+        data = real_form(_join_parts(product(matrix, _stack_parts(half.conj().T))))
         data += jnp.eye(len(data), dtype=data.dtype)
-        vectors = product(matrix, _parted(likelihood.vectors))
-        return _InParts(matrix, data, vectors, product(data, vectors), product(back, vectors))
+        vectors = product(matrix, _stack_parts(likelihood.vectors))
+        return _RealWhitened(matrix, data, vectors, product(data, vectors), product(back, vectors))
 
 
 def rounding(covariance: Covariance) -> float:
@@ -112,11 +112,17 @@ class GaussianLikelihood(NamedTuple):
     noise: Float[Array, "channels"]
 
     @classmethod
-    def of(cls, covariance: Covariance, geometry: Geometry) -> "GaussianLikelihood":
+    def of(cls, covariance: Covariance, geometry: Geometry) -> Self:
         """From a covariance of about unit power, which lacks the channels' own noise."""
         # The same faint white noise in data and model keeps both invertible, and cancels out.
         noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
         return cls(covariance + jnp.diag(noise), geometry.steering(covariance.dtype), noise)
+
+    @classmethod
+    def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:
+        """The likelihood of a covariance once it is scaled to unit power, and that power."""
+        signal, geometry, power = at_unit_power(signal, geometry)
+        return cls.of(signal, geometry), power
 
     def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
         """With more white noise in both data and model."""
@@ -133,9 +139,9 @@ class GaussianLikelihood(NamedTuple):
     def whiten(self, shares: Shares) -> Whitened:
         return Whitened.of(self._model(shares), self.vectors)
 
-    def _in_parts(self, shares: Shares) -> "_InParts":
+    def _real_whitened(self, shares: Shares) -> "_RealWhitened":
         # Nearly all of these are summed next. See `product_before_sum`.
-        return unfused(_InParts.of, self, shares)
+        return unfused(_RealWhitened.of, self, shares)
 
     def warm_up(self, period: int) -> Shares:
         """Positive shares near the best, without derivatives."""
@@ -143,37 +149,34 @@ class GaussianLikelihood(NamedTuple):
 
         def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
             shares, step, _ = state
-            _, _, vectors, seen, _ = likelihood._in_parts(shares)
-            ratios = jnp.maximum((vectors * seen).sum(0) / (vectors**2).sum(0), 1e-3)
-            return (
-                shares * ratios,
-                step + 1,
-                (step + 1 < _WARM_UP) & (abs(ratios - 1) > _WARM).any(),
-            )
+            _, _, vectors, data_vectors, _ = likelihood._real_whitened(shares)
+            ratios = jnp.maximum((vectors * data_vectors).sum(0) / (vectors**2).sum(0), 1e-3)
+            moving = (step + 1 < _WARM_UP_STEPS) & (abs(ratios - 1) > _WARM_UP_CHANGE).any()
+            return shares * ratios, step + 1, moving
 
         flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
-        return jax.lax.while_loop(
-            lambda state: state[2], multiply, (flat, jnp.int32(0), jnp.array(True))
-        )[0]
+        start = flat, jnp.int32(0), jnp.array(True)
+        return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
     def expand(self, shares: Shares) -> Model:
         """The likelihood, with Fisher's matrix to stand in for its Hessian."""
-        matrix, data, vectors, seen, unwhitened = self._in_parts(shares)
+        matrix, data, vectors, data_vectors, unwhitened = self._real_whitened(shares)
         norms = (vectors**2).sum(0)
         value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
-        gradient = norms - (vectors * seen).sum(0)
+        gradient = norms - (vectors * data_vectors).sum(0)
 
         # Rounding perturbs the model by about eps, and its inverse magnifies that.
         eps = jnp.finfo(shares.dtype).eps
         value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
-        jitter = eps / 2 * (unwhitened**2).sum(0)
-        tolerance, blur = jitter + eps ** (2 / 3) * norms, (jitter / norms).mean()
-        curvature = _Curvature(vectors, seen, jnp.zeros_like(norms))
-        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, blur)
+        gradient_noise = eps / 2 * (unwhitened**2).sum(0)
+        tolerance = gradient_noise + eps ** (2 / 3) * norms
+        least_damping = (gradient_noise / norms).mean()
+        curvature = _Curvature(vectors, data_vectors, jnp.zeros_like(norms))
+        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, least_damping)
 
     def pearson(self, shares: Shares) -> Float[Array, ""]:
         """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
-        data = self._in_parts(shares).data
+        data = self._real_whitened(shares).data
         return ((data - jnp.eye(len(data), dtype=data.dtype)) ** 2).sum() / 2
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
@@ -201,7 +204,9 @@ class GaussianLikelihood(NamedTuple):
         own = cast(_Curvature, model.curvature)
         return model._replace(
             gradient=shares * model.gradient,
-            curvature=_Curvature(sizes * own.vectors, sizes * own.seen, shares * model.gradient),
+            curvature=_Curvature(
+                sizes * own.vectors, sizes * own.data_vectors, shares * model.gradient
+            ),
             scale=shares**2 * model.scale,
             tolerance=shares * model.tolerance,
         )

@@ -1,21 +1,13 @@
 """The Gaussian maximum-likelihood solver."""
 
-from typing import ClassVar, TypeGuard
+from typing import Any, ClassVar, TypeGuard
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Geometry, as_geometry
-from mcjax._solvers.base import (
-    Covariance,
-    Iterative,
-    Readout,
-    Solution,
-    Solver,
-    at_unit_power,
-    dense_memory,
-)
+from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, Solver, dense_memory
 from mcjax._solvers.gaussian import GaussianLikelihood, Shares, fisher_of, rounding
 from mcjax._solvers.newton import Curvature, Model, minimize
 from mcjax._solvers.posterior import Posterior, log_levels
@@ -72,49 +64,36 @@ class ML(Iterative):
     def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """The peak of the posterior, for one record's `bins` in ascending frequency."""
 
-        def alone(
-            covariance: Covariance, index: Array
-        ) -> tuple[GaussianLikelihood, Array, Array, Array]:
-            covariance, own, power = at_unit_power(covariance, geometry.at_bin(index))
-            likelihood = GaussianLikelihood.of(covariance, own)
+        def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
+            own = geometry.at_bin(index)
+            likelihood, power = GaussianLikelihood.normalized(covariance, own)
             start = likelihood.warm_up(geometry.period)
             misfit = likelihood.misfit(_maximum(likelihood, start, own, self.steps)[0], count)
-            return (
-                likelihood,
-                jnp.log(start + rounding(covariance) / geometry.period),
-                misfit,
-                power,
-            )
+            logs = jnp.log(start + rounding(covariance) / geometry.period)
+            return likelihood, logs, 1 / misfit, power
 
         span, memory = len(bins), dense_memory(geometry.period)
-        likelihoods, start, misfits, powers = map_batch(
-            alone, (span,), bins, jnp.arange(span), memory=memory
-        )
-        effective_snapshots, weight = (
-            jnp.asarray(value, start.dtype) for value in (1 / misfits, self.smoothing)
-        )
-        posterior = Posterior(likelihoods, log_levels(powers), effective_snapshots, weight)
+        fits = map_batch(fit_alone, (span,), bins, jnp.arange(span), memory=memory)
+        likelihoods, start, snapshots, powers = fits
+        snapshots, weight = snapshots.astype(start.dtype), jnp.asarray(self.smoothing, start.dtype)
+        posterior = Posterior(likelihoods, log_levels(powers), snapshots, weight)
         logs, converged = minimize(posterior, start, -jnp.inf, self.steps, within=1.0)
         columns = jnp.exp(logs) * geometry.period * powers[:, None]
         return columns, converged & ~jnp.isnan(powers).any()
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         geometry = as_geometry(pattern)
-        nothing = jnp.zeros((geometry.channels,) * 2, jnp.result_type(psd, 1j))
-        white = GaussianLikelihood.of(nothing, geometry).whiten(psd / geometry.period)
+        zeros = jnp.zeros((geometry.channels,) * 2, jnp.result_type(psd, 1j))
+        white = GaussianLikelihood.of(zeros, geometry).whiten(psd / geometry.period)
         norms = squared(white.vectors).sum(0)
         unit = white.vectors / jnp.sqrt(norms)[None]
         fisher = fisher_of(unit)
         if geometry.is_split:
             outer = jnp.outer(norms, norms)
             fisher += geometry.edge_penalty(fisher * outer) / outer
-        inverse = jnp.linalg.inv(fisher)
-        return Readout(
-            einsum("ba,bk->ak", white.matrix.conj(), unit),
-            jnp.where(
-                geometry.is_identifiable, geometry.period * inverse / norms[:, None], jnp.nan
-            ),
-        )
+        weights = geometry.period * jnp.linalg.inv(fisher) / norms[:, None]
+        probes = einsum("ba,bk->ak", white.matrix.conj(), unit)
+        return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 
 
 def is_smoothed(solver: Solver) -> TypeGuard[ML]:
@@ -126,25 +105,20 @@ def _maximum(
 ) -> Solution:
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:
-        objective = Partial(
-            _with_penalty,
-            likelihood,
-            geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale)),
-        )
+        penalty = geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale))
+        objective = Partial(_with_penalty, likelihood, penalty)
     return minimize(objective, start, 0.0, steps, within=0.1)
 
 
 def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:
     model = likelihood.expand(shares)
     slack = 4 * jnp.finfo(shares.dtype).eps * einsum("kl,l->k", abs(penalty), shares)
-    return Model(
-        model.value + penalty[0, 0] * (shares[0] - shares[-1]) ** 2 / 2,
-        model.gradient + einsum("kl,l->k", penalty, shares),
-        Partial(_penalized_curvature, model.curvature, penalty),
-        model.scale + jnp.diagonal(penalty),
-        model.value_noise,
-        model.tolerance + slack,
-        model.blur,
+    return model._replace(
+        value=model.value + penalty[0, 0] * (shares[0] - shares[-1]) ** 2 / 2,
+        gradient=model.gradient + einsum("kl,l->k", penalty, shares),
+        curvature=Partial(_penalized_curvature, model.curvature, penalty),
+        scale=model.scale + jnp.diagonal(penalty),
+        tolerance=model.tolerance + slack,
     )
 
 

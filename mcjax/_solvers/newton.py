@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal, diagonals
+from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 from mcjax._support.numerics import einsum, solve_positive
 
 Vector = Float[Array, "*n"]
-_LEAP = 3.0  # the longest step of a `CyclicBlockTridiagonal`, whose unknowns are logarithms
+_MAX_LOG_STEP = 3.0  # the longest step of a `CyclicBlockTridiagonal`, whose unknowns are logarithms
 _PATIENCE = 16  # idle steps
 
 # A pytree that gives the Hessian if called with true, and else a stand-in that is never indefinite:
@@ -33,7 +33,9 @@ class Model(NamedTuple):
     scale: Vector  # a positive stand-in for the curvature's diagonal
     value_noise: Float[Array, ""]  # a change this small may be rounding
     tolerance: Vector  # a gradient this small counts as zero
-    blur: ArrayLike = 0.0  # with less damping than this, steps would follow the gradient's rounding
+    least_damping: ArrayLike = (
+        0.0  # with less damping than this, steps would follow the gradient's rounding
+    )
 
 
 ModelAt = Any  # a pytree from a `Vector` to its `Model`; the minimum is differentiable in it
@@ -61,11 +63,11 @@ def minimize(
     # The first turn only looks at the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
     state = jax.lax.while_loop(
-        lambda state: (state.step == 0) | ((state.step <= steps) & ~_settled(state, lower)),
+        lambda state: (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower)),
         lambda state: _step(state, model_at, lower, within),
         _State(start, unknown, jnp.asarray(1e-3, start.dtype), jnp.int32(0), jnp.int32(0)),
     )
-    return _stationary(objective, state.point, lower), _settled(state, lower)
+    return _stationary(objective, state.point, lower), _converged(state, lower)
 
 
 @jax.jit
@@ -79,7 +81,7 @@ def _slope(state: _State, lower: float) -> Vector:
     return jnp.where(state.point > lower, abs(gradient), jnp.maximum(-gradient, 0))
 
 
-def _settled(state: _State, lower: float) -> Bool[Array, ""]:
+def _converged(state: _State, lower: float) -> Bool[Array, ""]:
     # Near the end of the precision's range, the strongest entries jitter by more than their
     # tolerance. They would keep a whole batch waiting until the steps ran out.
     slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
@@ -87,11 +89,11 @@ def _settled(state: _State, lower: float) -> Bool[Array, ""]:
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
-    point, model, damping = state.point, state.model, state.damping + state.model.blur
+    point, model, damping = state.point, state.model, state.damping + state.model.least_damping
     curvature = model.curvature((_slope(state, lower) ** 2 < within**2 * model.scale).all())
     if isinstance(curvature, CyclicBlockTridiagonal):
-        move = curvature.plus(diagonals(damping * model.scale)).solve(model.gradient)
-        return point - jnp.clip(move, -_LEAP, _LEAP)
+        move = curvature.plus_diagonal(damping * model.scale).solve(model.gradient)
+        return point - jnp.clip(move, -_MAX_LOG_STEP, _MAX_LOG_STEP)
     # Entries that a step of their own would take to the bound go there; the rest solve around them.
     free = model.gradient < (point - lower) * model.scale * (1 + damping)
     pinned = jnp.where(free, 0, lower - point)
@@ -107,13 +109,13 @@ def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _Sta
     trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
     found = model_at(trial)
     # Where rounding hides the change in value, the gradients at both ends still show it.
-    hidden = abs(change := found.value - model.value) <= model.value_noise
+    negligible = abs(change := found.value - model.value) <= model.value_noise
     trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2
-    better = (jnp.where(hidden, trapezoid, change) < 0) | (step == 0)  # else never for NaN
+    better = (jnp.where(negligible, trapezoid, change) < 0) | (step == 0)  # else never for NaN
     point, model = jax.tree.map(partial(jnp.where, better), (trial, found), (point, model))
     least = point.shape[-1] * jnp.finfo(point.dtype).eps
     damping = jnp.where(better, jnp.maximum(damping / 10, least), jnp.maximum(damping * 10, 1e-4))
-    return _State(point, model, damping, step + 1, idle + hidden)
+    return _State(point, model, damping, step + 1, idle + negligible)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -124,16 +126,16 @@ def _stationary(objective: ModelAt, point: Vector, lower: float) -> Vector:
 
 
 @_stationary.defjvp
-def _follow(lower: float, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+def _stationary_jvp(lower: float, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     objective, point = primals[0], _stationary(*primals, lower)
 
     def gradient(objective: ModelAt) -> tuple[Vector, Model]:
         return (model := objective(point)).gradient, model
 
-    _, push, model = jax.jvp(gradient, (objective,), (tangents[0],), has_aux=True)
+    _, gradient_change, model = jax.jvp(gradient, (objective,), (tangents[0],), has_aux=True)
     hessian, free = model.curvature(True), point > lower
     if isinstance(hessian, CyclicBlockTridiagonal):
-        return point, -hessian.solve(push)
+        return point, -hessian.solve(gradient_change)
     units = jnp.where(free, model.scale**-0.5, 0)
     system = units[:, None] * hessian * units[None] + jnp.diag(~free)
-    return point, -units * jnp.linalg.solve(system, units * push)
+    return point, -units * jnp.linalg.solve(system, units * gradient_change)

@@ -39,24 +39,24 @@ class NNLS(Iterative):
 
     def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
         vectors = geometry.steering(covariance.dtype) / geometry.channels**0.5
-        overlap = squared(einsum("ak,al->kl", vectors.conj(), vectors))
-        overlap += geometry.edge_penalty(overlap)
-        beams = probed(covariance, vectors).real / geometry.channels
-        flat = jnp.full_like(beams, 1 / geometry.period)
-        return minimize(Partial(_squares, overlap, beams), flat, 0.0, self.steps)
+        normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
+        normal += geometry.edge_penalty(normal)
+        probed_power = probed(covariance, vectors).real / geometry.channels
+        flat = jnp.full_like(probed_power, 1 / geometry.period)
+        return minimize(Partial(_squared_residual, normal, probed_power), flat, 0.0, self.steps)
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         return LeastSquares().linearize(psd, pattern)
 
 
-def _squares(
-    overlap: Float[Array, "period period"], beams: Float[Array, "period"], shares: Array
+def _squared_residual(
+    normal: Float[Array, "period period"], probed_power: Float[Array, "period"], shares: Array
 ) -> Model:
-    gradient = einsum("kl,l->k", overlap, shares) - beams
-    value = (shares * (gradient - beams)).sum() / 2
-    noise = 8 * jnp.finfo(beams.dtype).eps * beams.max()
-    tolerance, curvature = jnp.full_like(shares, noise), Partial(_constant, overlap)
-    return Model(value, gradient, curvature, jnp.diagonal(overlap), noise, tolerance)
+    gradient = einsum("kl,l->k", normal, shares) - probed_power
+    value = (shares * (gradient - probed_power)).sum() / 2
+    noise = 8 * jnp.finfo(probed_power.dtype).eps * probed_power.max()
+    tolerance, curvature = jnp.full_like(shares, noise), Partial(_constant, normal)
+    return Model(value, gradient, curvature, jnp.diagonal(normal), noise, tolerance)
 
 
 def _constant(matrix: Array, exact: ArrayLike) -> Array:

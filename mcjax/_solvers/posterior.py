@@ -11,16 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mcjax._solvers.base import dense_memory
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.newton import Curvature, Model
-from mcjax._solvers.tridiagonal import (
-    Blocks,
-    CyclicBlockTridiagonal,
-    Field,
-    diagonals,
-    following,
-    preceding,
-)
+from mcjax._solvers.tridiagonal import Blocks, CyclicBlockTridiagonal, Field, following, preceding
 from mcjax._support.numerics import map_batch
 
 NEIGHBOURS = 3.0  # the weight of a step to the next bin, against one to the next segment
@@ -30,16 +24,17 @@ _CORNER = 0.3  # nepers (1.3 dB) below which the prior's corner is rounded off
 class PenaltyWeights(NamedTuple):
     """The stiffness of each step: to the next bin, and to the next segment."""
 
-    near: Field
-    far: Field
+    next_bin: Field
+    next_segment: Field
 
     def diagonal(self) -> Field:
-        return self.near + preceding(self.near) + self.far + jnp.roll(self.far, 1, axis=1)
+        bins = self.next_bin + preceding(self.next_bin)
+        return bins + self.next_segment + jnp.roll(self.next_segment, 1, axis=1)
 
     def plus(self, blocks: Blocks) -> CyclicBlockTridiagonal:
-        rows = diagonals(self.far)
+        rows = jax.vmap(jnp.diag)(self.next_segment)
         rows -= jnp.roll(rows, 1, axis=2)
-        return CyclicBlockTridiagonal(blocks + rows - jnp.roll(rows, 1, axis=1), self.near)
+        return CyclicBlockTridiagonal(blocks + rows - jnp.roll(rows, 1, axis=1), self.next_bin)
 
 
 class Prior(NamedTuple):
@@ -54,17 +49,17 @@ def prior(logs: Field, smoothing: ArrayLike) -> Prior:
     jumps = jnp.stack([following(logs), jnp.roll(logs, -1, axis=1)]) - logs[None]
     kinds = np.array([NEIGHBOURS * (len(logs) > 1), 1], logs.dtype)
     weights, sizes = (smoothing * kinds)[:, None, None], jnp.hypot(jumps, _CORNER)
-    near, far = weights * jumps / sizes
+    next_bin, next_segment = weights * jumps / sizes
     return Prior(
         (weights * sizes).sum(),
-        preceding(near) - near + jnp.roll(far, 1, axis=1) - far,
+        preceding(next_bin) - next_bin + jnp.roll(next_segment, 1, axis=1) - next_segment,
         PenaltyWeights(*(weights / sizes)),
         PenaltyWeights(*(weights * _CORNER**2 / sizes**3)),
     )
 
 
 def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
-    """Relative to the strongest. A bin of zeros is as far down as rounding can tell."""
+    """Relative to the strongest. A bin of zeros is as next_segment down as rounding can tell."""
     relative = jnp.nan_to_num(powers / powers.max())
     return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
 
@@ -80,21 +75,19 @@ class Posterior(NamedTuple):
     def __call__(self, logs: Field) -> Model:
         """Fisher's matrix and the prior's bound stand in for the Hessian."""
 
-        def one(likelihood: GaussianLikelihood, logs: Array, effective_snapshots: Array) -> Model:
+        def one(likelihood: GaussianLikelihood, logs: Array, weight: Array) -> Model:
             model = likelihood.in_logs(logs)
-            weighted = jax.tree.map(
-                lambda part: effective_snapshots * part, model._replace(curvature=None)
-            )  # type: ignore[arg-type]
+            weighted = jax.tree.map(lambda part: weight * part, model._replace(curvature=None))
             return weighted._replace(curvature=model.curvature)
 
         each = self.likelihoods, logs, self.effective_snapshots
-        data = map_batch(one, (len(logs),), *each, memory=128 * logs.shape[1] ** 2)
-        belief = prior(logs + self.levels[:, None], self.smoothing)
+        data = map_batch(one, (len(logs),), *each, memory=dense_memory(logs.shape[1]))
+        penalty = prior(logs + self.levels[:, None], self.smoothing)
         return Model(
-            data.value.sum() + belief.value,
-            data.gradient + belief.gradient,
-            _Curvature(data.curvature, self.effective_snapshots, belief.bound, belief.hessian),
-            data.scale + belief.bound.diagonal(),
+            data.value.sum() + penalty.value,
+            data.gradient + penalty.gradient,
+            _Curvature(data.curvature, self.effective_snapshots, penalty.bound, penalty.hessian),
+            data.scale + penalty.bound.diagonal(),
             data.value_noise.sum(),
             data.tolerance + jnp.finfo(logs.dtype).eps ** 0.5 * self.smoothing,
         )
@@ -108,11 +101,7 @@ class _Curvature(NamedTuple):
 
     def __call__(self, exact: ArrayLike) -> CyclicBlockTridiagonal:
         weights = jax.tree.map(partial(jnp.where, exact), self.hessian, self.bound)
-        blocks = map_batch(
-            lambda likelihood, effective_snapshots: effective_snapshots * likelihood(exact),
-            self.effective_snapshots.shape,
-            self.likelihoods,
-            self.effective_snapshots,
-            memory=128 * weights.near.shape[1] ** 2,
-        )
+        span, columns = weights.next_bin.shape
+        each, memory = (self.likelihoods, self.effective_snapshots), dense_memory(columns)
+        blocks = map_batch(lambda own, weight: weight * own(exact), (span,), *each, memory=memory)
         return weights.plus(blocks)

@@ -22,7 +22,7 @@ class Sparse(Solver):
     """Choose a few segments, and fit those alone, over white noise."""
 
     is_linear: ClassVar[bool] = False
-    _spare: ClassVar[int]  # dimensions that it must leave unoccupied
+    _noise_dimensions: ClassVar[int]  # dimensions that it must leave unoccupied
     bands: Int[Array, ""] | None = None
     floor: bool = static(default=False)
 
@@ -32,11 +32,11 @@ class Sparse(Solver):
         self._set(bands=bands, floor=bool(floor))
 
     @abstractmethod
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         """As many segments as it could ever choose, of which the first `bands` are its choice."""
 
     def _check(self, channels: int) -> None:
-        most = channels - self._spare
+        most = channels - self._noise_dimensions
         if self.bands is not None and not is_traced(self.bands) and self.bands > most:
             warn(
                 f"{type(self).__name__} finds at most {most} bands with {channels} "
@@ -51,10 +51,10 @@ class Sparse(Solver):
             vectors = geometry.steering(covariance.dtype)
             bands = description_length(covariance, count) if self.bands is None else self.bands
             valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
-            bands = jnp.minimum(bands, geometry.channels - self._spare)
-            chosen = self._chosen(covariance, vectors, bands)
+            bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
+            chosen = self._select(covariance, vectors, bands)
             used = jnp.arange(len(chosen)) < bands
-            levels, noise = _fitted(covariance, vectors[:, chosen], used)
+            levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
             psd = jnp.full(geometry.period, noise * self.floor)
             psd = psd.at[chosen].add(used * (geometry.period * levels + noise * (not self.floor)))
             return jnp.where(valid, psd * power, jnp.nan), valid
@@ -74,7 +74,7 @@ def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, "
     return length[::-1].argmin()
 
 
-def _fitted(
+def _fit_powers(
     covariance: Covariance, vectors: Complex[Array, "channels most"], used: Bool[Array, "most"]
 ) -> tuple[Float[Array, "most"], Float[Array, ""]]:
     """The least-squares power along each of the `used` vectors, less the noise that it picks up,
@@ -114,7 +114,7 @@ class SOMP(Sparse):
         [4]
     """
 
-    _spare: ClassVar[int] = 0
+    _noise_dimensions: ClassVar[int] = 0
     recursive: bool = static(default=True)
 
     def __init__(
@@ -123,7 +123,7 @@ class SOMP(Sparse):
         super().__init__(bands, floor=floor)
         self._set(recursive=bool(recursive))
 
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
 
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
@@ -159,9 +159,9 @@ class MUSIC(Sparse):
         [4]
     """
 
-    _spare: ClassVar[int] = 1
+    _noise_dimensions: ClassVar[int] = 1
 
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
         _, basis = jnp.linalg.eigh(covariance)
         is_noise = jnp.arange(len(basis)) < len(basis) - bands

@@ -25,32 +25,28 @@ def preceding(field: Field) -> Field:
     return jnp.concatenate([jnp.roll(field[-1:], 1, axis=1), field[:-1]])
 
 
-def diagonals(field: Field) -> Blocks:
-    return jax.vmap(jnp.diag)(field)
-
-
 class CyclicBlockTridiagonal(NamedTuple):
     """A positive definite matrix; if it is not, the results are NaN."""
 
     blocks: Blocks
     weights: Field  # between each entry and the `following` one
 
-    def plus(self, blocks: Blocks) -> "CyclicBlockTridiagonal":
-        return self._replace(blocks=self.blocks + blocks)
+    def plus_diagonal(self, diagonal: Field) -> "CyclicBlockTridiagonal":
+        return self._replace(blocks=self.blocks + jax.vmap(jnp.diag)(diagonal))
 
     def solve(self, right: Field) -> Field:
         if len(right) == 1:
             return solve_positive(self.blocks[0], right[0])[None]
-        inverses, reach, corner = self._opened()
-        chain = _along(inverses, self.weights, right[:-1, :, None])[..., 0]
-        last = einsum("kl,l->k", corner, right[-1] + einsum("bkl,bk->l", reach, right[:-1]))
-        return jnp.concatenate([chain + einsum("bkl,l->bk", reach, last), last[None]])
+        inverses, response, corner = self._factorize()
+        chain = _solve_chain(inverses, self.weights, right[:-1, :, None])[..., 0]
+        last = einsum("kl,l->k", corner, right[-1] + einsum("bkl,bk->l", response, right[:-1]))
+        return jnp.concatenate([chain + einsum("bkl,l->bk", response, last), last[None]])
 
     def variances(self) -> Field:
         """The diagonal of the inverse."""
         if len(self.blocks) == 1:
             return jnp.diagonal(inverse_positive(self.blocks[0]))[None]
-        inverses, reach, corner = self._opened()
+        inverses, response, corner = self._factorize()
 
         def back(later: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
             inverse, weights = link
@@ -60,13 +56,13 @@ class CyclicBlockTridiagonal(NamedTuple):
 
         links = inverses, self.weights[:-1]
         _, chain = jax.lax.scan(back, jnp.zeros_like(corner), links, reverse=True)
-        chain += (einsum("bij,jk->bik", reach, corner) * reach).sum(-1)
+        chain += (einsum("bij,jk->bik", response, corner) * response).sum(-1)
         return jnp.concatenate([chain, jnp.diagonal(corner)[None]])
 
-    def _opened(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
-        """With the last bin held still, the rest are a chain. This gives the inverses of its
+    def _factorize(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
+        """With the last bin eliminated still, the rest are a chain. This gives the inverses of its
         pivots, how it follows the last bin, and that bin's own block of the inverse."""
-        blocks = self.blocks + diagonals(self.weights + preceding(self.weights))
+        blocks = self.plus_diagonal(self.weights + preceding(self.weights)).blocks
 
         def eliminate(fill: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
             block, weights = link
@@ -76,13 +72,17 @@ class CyclicBlockTridiagonal(NamedTuple):
         links = blocks[:-1], self.weights[:-1]
         _, inverses = jax.lax.scan(eliminate, jnp.zeros_like(blocks[0]), links)
         first, last = jnp.roll(jnp.diag(self.weights[-1]), 1, axis=0), jnp.diag(self.weights[-2])
-        pull = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
-        reach = _along(inverses, self.weights, pull)
-        held = einsum("ki,kl->il", first, reach[0]) + self.weights[-2][:, None] * reach[-1]
-        return inverses, reach, inverse_positive(blocks[-1] - held)
+        coupling = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
+        response = _solve_chain(inverses, self.weights, coupling)
+        eliminated = (
+            einsum("ki,kl->il", first, response[0]) + self.weights[-2][:, None] * response[-1]
+        )
+        return inverses, response, inverse_positive(blocks[-1] - eliminated)
 
 
-def _along(inverses: Blocks, weights: Field, right: Array) -> Float[Array, "bins columns sides"]:
+def _solve_chain(
+    inverses: Blocks, weights: Field, right: Array
+) -> Float[Array, "bins columns sides"]:
     """Solve the chain, by one sweep forwards and one back."""
 
     def forward(carried: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -95,6 +95,6 @@ def _along(inverses: Blocks, weights: Field, right: Array) -> Float[Array, "bins
         found += einsum("kl,ln->kn", inverse, weights[:, None] * later)
         return found, found
 
-    nothing = jnp.zeros_like(right[0])
-    _, found = jax.lax.scan(forward, nothing, (inverses, weights[:-1], right))
-    return jax.lax.scan(back, nothing, (inverses, weights[:-1], found), reverse=True)[1]
+    zeros = jnp.zeros_like(right[0])
+    _, found = jax.lax.scan(forward, zeros, (inverses, weights[:-1], right))
+    return jax.lax.scan(back, zeros, (inverses, weights[:-1], found), reverse=True)[1]

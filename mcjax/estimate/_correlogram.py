@@ -13,7 +13,7 @@ from mcjax._diagnostics.sampling_error import SubBands
 from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory, whole_segments
-from mcjax._solvers.bins import BinCovariances
+from mcjax._solvers.bins import BinCovariances, BinSolution
 from mcjax._support.checks import positive
 from mcjax._support.devices import beside
 from mcjax._support.numerics import (
@@ -25,7 +25,7 @@ from mcjax._support.numerics import (
     scaled,
 )
 from mcjax.delay import Delay, Ideal, check_delay
-from mcjax.estimate._result import BinSolution, check_estimate, raw_estimate, solve_and_score
+from mcjax.estimate._result import check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
 from mcjax.estimate._welch import welch_bins
@@ -95,7 +95,7 @@ def correlogram(
         raw = raw_estimate(bins, found, errors, fs, solver)
         enough = has_enough(length, geometry, solver, uncertainty)
         to_test = welch_bins(y, board) if uncertainty else None
-        return check_estimate(raw, solver, z, enough_snapshots=enough, to_test=to_test)
+        return check_estimate(raw, solver, z, enough, to_test)
 
 
 _as_bins = jax.jit(BinCovariances.single)
@@ -131,7 +131,7 @@ def _errors(
 
     def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
         own, bands = bins._replace(covariances=covariance), _sub_bands(y, geometry, delay)
-        return error_bars(own, found.columns, found.misfits, bands, kernel, solver)
+        return error_bars(own, found, bands, kernel, solver)
 
     memory = dense_memory(geometry.period) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
     return map_batch(one, y.shape[:-2], y, bins.covariances, found, memory=memory)

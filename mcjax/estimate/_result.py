@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from mcjax._diagnostics.error_bars import ErrorBars
 from mcjax._diagnostics.misfit import Misfits, misfit_warning, misfits_of
-from mcjax._diagnostics.mismatch import channel_verdict, evidence_of
+from mcjax._diagnostics.mismatch import channel_verdict, score_channels
 from mcjax._sampler import Channels, Geometry
 from mcjax._solvers import Solver
-from mcjax._solvers.bins import BinCovariances, Columns, ascending, segments_of, solve_bins
+from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments_of, solve_bins
 from mcjax._solvers.sparse import Sparse
 from mcjax._support.checks import is_traced, precision_cure, warn
 from mcjax.estimate._spectrum import Spectrum, frequencies
@@ -22,15 +22,9 @@ from mcjax.estimate._validate import check_samples
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
 
 
-class BinSolution(NamedTuple):
-    columns: Columns
-    converged: Bool[Array, "*batch"]
-    misfits: Misfits
-
-
 class RawEstimate(NamedTuple):
     spectrum: Spectrum
-    faint: Bool[Array, "*batch"]  # underflow has spoiled it, unless the record is all zeros
+    underflowed: Bool[Array, "*batch"]  # underflow has spoiled it, unless the record is all zeros
     bins: BinCovariances
     misfits: Misfits
 
@@ -62,20 +56,20 @@ def raw_estimate(
     if errors is not None:
         flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
     power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
-    faint = flushed | (power < 1e3 * tiny)  # or else the samples' squares were
+    underflowed = flushed | (power < 1e3 * tiny)  # or else the samples' squares were
     # With fewer visible segments than channels, the covariance is singular to rounding. Leakage
     # hides the floor from other solvers long before, but an offset is worth naming for them too.
-    buried = (visible.sum(-1) < geometry.channels).any(-1)
+    unresolved = (visible.sum(-1) < geometry.channels).any(-1)
     if not solver.sees_floor and geometry.channels < geometry.period:
-        buried &= psd.argmax(-1) == psd.shape[-1] // 2
-    buried &= not isinstance(solver, Sparse)  # whose zeros are its choice
+        unresolved &= psd.argmax(-1) == psd.shape[-1] // 2
+    unresolved &= not isinstance(solver, Sparse)  # whose zeros are its choice
     freqs, misfit = frequencies(psd.shape[-1], fs, psd.dtype), found.misfits.mean(-1)
-    spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~buried, misfit=misfit)
+    spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~unresolved, misfit=misfit)
     spectrum = spectrum._replace(is_density=is_density)
     if errors is not None:
         stderr, skewness, hidden = errors
         spectrum = spectrum._replace(stderr=stderr * scale, skew=skewness, hidden=hidden)
-    return RawEstimate(spectrum, faint, bins, found.misfits)
+    return RawEstimate(spectrum, underflowed, bins, found.misfits)
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
@@ -87,10 +81,9 @@ def check_estimate(
     raw: RawEstimate,
     solver: Solver,
     y: Channels | None,
-    *,
+    enough_snapshots: bool,
+    to_test: BinCovariances | None,
     nonzero: Any = None,
-    enough_snapshots: bool = True,
-    to_test: BinCovariances | None = None,
 ) -> Spectrum:
     """Explain or warn of whatever spoiled a concrete result. A traced one that underflowed is NaN.
 
@@ -98,30 +91,30 @@ def check_estimate(
     `enough_snapshots` there has been a warning already, which accounts for any zeros. The channels
     are tested in `to_test`.
     """
-    evidence = None if to_test is None else evidence_of(to_test)  # while the solver still runs
-    spectrum, trouble = _within_range(raw, y, nonzero, enough_snapshots), None
+    evidence = None if to_test is None else score_channels(to_test)  # while the solver still runs
+    spectrum, warning = _check_range(raw, y, nonzero, enough_snapshots), None
     if not is_traced(raw):
         resolved, misfits = jax.device_get((spectrum.resolved, raw.misfits))
-        trouble = misfit_warning(raw.bins, np.where(resolved[..., None], misfits, 0), solver)
+        warning = misfit_warning(raw.bins, np.where(resolved[..., None], misfits, 0), solver)
     if to_test is not None and evidence is not None:
-        matched, trouble = channel_verdict(to_test, evidence, trouble)
+        matched, warning = channel_verdict(to_test, evidence, warning)
         spectrum = spectrum._replace(mismatch=evidence.ratio, matched=matched)
-    if trouble:
-        warn(trouble)
+    if warning:
+        warn(warning)
     return spectrum
 
 
-def _within_range(
+def _check_range(
     raw: RawEstimate, y: Channels | None, nonzero: Any, enough_snapshots: bool
 ) -> Spectrum:
-    spectrum, faint, geometry = raw.spectrum, raw.faint, raw.bins.geometry
+    spectrum, underflowed, geometry = raw.spectrum, raw.underflowed, raw.bins.geometry
     flagged: Any = spectrum
-    if is_traced(raw) or np.asarray(faint).any():
-        faint = faint & nonzero if y is None else _and_nonzero(faint, y)
-        converged, resolved = flagged.converged & ~faint, flagged.resolved & ~faint
+    if is_traced(raw) or np.asarray(underflowed).any():
+        underflowed = underflowed & nonzero if y is None else _and_nonzero(underflowed, y)
+        converged, resolved = flagged.converged & ~underflowed, flagged.resolved & ~underflowed
         flagged = spectrum._replace(converged=converged, resolved=resolved)
     if is_traced(flagged):
-        return flagged._replace(psd=jnp.where(faint[..., None], jnp.nan, spectrum.psd))
+        return flagged._replace(psd=jnp.where(underflowed[..., None], jnp.nan, spectrum.psd))
 
     dtype = spectrum.psd.dtype
     cure = precision_cure(dtype)
@@ -133,10 +126,10 @@ def _within_range(
             f"the spectrum is NaN or beyond the range of {dtype}: "
             f"check the samples and scale them down{cure}"
         )
-    buried = ~np.asarray(spectrum.resolved)
-    if np.asarray(faint).any():
+    unresolved = ~np.asarray(spectrum.resolved)
+    if np.asarray(underflowed).any():
         warn(f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}")
-    elif enough_snapshots and buried.any() and not _noiseless(y, buried, geometry):
+    elif enough_snapshots and unresolved.any() and not _noiseless(y, unresolved, geometry):
         span = -10 * np.log10(_MARGIN * jnp.finfo(dtype).eps)
         warn(
             f"the weakest bins are rounding noise, as {dtype} resolves only {span:.0f} dB below "
@@ -149,8 +142,8 @@ def _within_range(
 
 
 @jax.jit
-def _and_nonzero(faint: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch"]:
-    return jax.lax.cond(faint.any(), lambda: faint & (y != 0).any((-2, -1)), lambda: faint)
+def _and_nonzero(marked: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch"]:
+    return jax.lax.cond(marked.any(), lambda: marked & (y != 0).any((-2, -1)), lambda: marked)
 
 
 def _noiseless(y: Channels | None, which: Bool[np.ndarray, "*batch"], geometry: Geometry) -> bool:

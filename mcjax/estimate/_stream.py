@@ -160,14 +160,7 @@ class Stream(Pytree, ABC):
     def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
         found = finalize(self, state)
         to_test = None if found.spectrum.stderr is None else found.bins
-        return check_estimate(
-            found,
-            self.solver,
-            y,
-            nonzero=state.nonzero,
-            enough_snapshots=enough_snapshots,
-            to_test=to_test,
-        )
+        return check_estimate(found, self.solver, y, enough_snapshots, to_test, state.nonzero)
 
 
 @jax.jit
@@ -182,20 +175,20 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     if line is not None:
         block, line = stream.correction.realign(line, block.astype(state.recent.dtype), length)
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
-    most = -(-size // hop)
-    pieces = -(-most // max(_PIECE // hop, 32))
-    each = -(-most // pieces)
+    max_frames = -(-size // hop)
+    pieces = -(-max_frames // max(_PIECE // hop, 32))
+    per_piece = -(-max_frames // pieces)
 
-    padding = pieces * each * hop - size + span + stream.correction.room
-    spare = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
-    record = jnp.concatenate([state.recent, block.astype(spare.dtype), spare], axis=-1)
+    padding = pieces * per_piece * hop - size + span + stream.correction.room
+    tail = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
+    record = jnp.concatenate([state.recent, block.astype(tail.dtype), tail], axis=-1)
 
     def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
-        piece = jax.lax.dynamic_slice_in_dim(record, start, (each - 1) * hop + span, axis=-1)
-        return products.add(stream._products(piece, first + jnp.arange(each) < frames)), None
+        piece = jax.lax.dynamic_slice_in_dim(record, start, (per_piece - 1) * hop + span, axis=-1)
+        return products.add(stream._products(piece, first + jnp.arange(per_piece) < frames)), None
 
-    products, _ = jax.lax.scan(add, state.products, each * jnp.arange(pieces, dtype=jnp.int32))
+    products, _ = jax.lax.scan(add, state.products, per_piece * jnp.arange(pieces, dtype=jnp.int32))
     return StreamState(
         products,
         state.frames.add(frames.astype(state.frames.value.dtype)),
@@ -209,9 +202,8 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
 
 @jax.jit
 def finalize(stream: Stream, state: StreamState) -> RawEstimate:
-    frames = jnp.where(
-        state.frames.value > stream._product_shape().zeros, state.frames.value, jnp.nan
-    )
+    frames = state.frames.value
+    frames = jnp.where(frames > stream._product_shape().zeros, frames, jnp.nan)
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
 
 

@@ -17,14 +17,14 @@ from mcjax._diagnostics.sampling_error import SubBands
 from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import dense_memory
-from mcjax._solvers.bins import BinCovariances, places
+from mcjax._solvers.bins import BinCovariances, BinSolution, bin_centres
 from mcjax._support.checks import check_int, is_traced, positive, warn
 from mcjax._support.devices import beside
 from mcjax._support.numerics import gram, like_rank, map_batch, power_of_two, real_type
 from mcjax._support.pytree import static
 from mcjax.delay import Ideal
 from mcjax.estimate import _trend
-from mcjax.estimate._result import BinSolution, RawEstimate, raw_estimate, solve_and_score
+from mcjax.estimate._result import RawEstimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum, one_sided
 from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
@@ -225,11 +225,11 @@ class WelchStream(Stream):
     def _bins(self, mean: Array, frames: Array, real: Array) -> BinCovariances:
         channels, window = self.board.channels, self.window.astype(frames.dtype)
         geometry = split_bins(window, self._geometry, self.solver.splits)
-        centres = jnp.asarray(places(self.span, geometry), frames.dtype)
+        centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
-        turned = ramps[..., :, None] * ramps[..., None, :].conj()
-        covariances = mean[..., :channels, :channels] * turned
+        rotations = ramps[..., :, None] * ramps[..., None, :].conj()
+        covariances = mean[..., :channels, :channels] * rotations
         means = mean[..., :channels, channels] * ramps if self.uncertainty else None
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
@@ -252,13 +252,13 @@ def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Sol
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
     doubled = (2 * np.arange(span) + span // 2) % span - span // 2
     overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
-    turns = np.round(2 * places(span, bins.geometry) - doubled / span).astype(window.dtype)
+    turns = np.round(2 * bin_centres(span, bins.geometry) - doubled / span).astype(window.dtype)
     mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
 
     def one(covariances: Array, found: BinSolution) -> ErrorBars:
         bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)
         own = bins._replace(covariances=covariances, means=None)
-        return error_bars(own, found.columns, found.misfits, bands, kernel, solver)
+        return error_bars(own, found, bands, kernel, solver)
 
     memory = span * dense_memory(bins.geometry.period)
     return map_batch(one, found.converged.shape, bins.covariances, found, memory=memory)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import FrontEnd, Geometry, on_cosets
-from mcjax._solvers.bins import places
+from mcjax._solvers.bins import bin_centres
 from mcjax._support.checks import array_module, check_array, is_traced, warn
 
 Window = str | tuple[Any, ...] | ArrayLike
@@ -66,7 +66,7 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
         return geometry
     points, period = len(window), geometry.period
     # The last column is this many half bins above 1/2, and hears only what is below.
-    centres = places(points // period, geometry._replace(spill=0.5))
+    centres = bin_centres(points // period, geometry._replace(spill=0.5))
     above = np.round(2 * points / period * (centres + period % 2 / 2)).astype(int)
     lags = jnp.arange(points, dtype=window.dtype)
     terms = _correlation(window)[:points] / (np.pi * jnp.maximum(lags, 1))
