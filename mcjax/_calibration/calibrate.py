@@ -84,14 +84,15 @@ def calibrate(
 
     result, nominal = starting_at(pattern), as_hardware(pattern)
     if not is_traced(result) and _fits_badly(result, nominal) and result.hardware.is_identifiable:
-        # The window fell at the nominal times, which shows at 80 dB, or at the end of the band.
+        # The window was sampled at the nominal times, which matters at 80 dB of range or at the
+        # band's edge. So try again from the fitted board.
         result = min(result, starting_at(result.hardware), key=lambda fit: fit.misfit)
     return _warn_if_suspect(result, nominal)
 
 
 @jax.jit
 def _centred_bins(frames: WelchStream, y: Channels) -> RecordGroup:
-    """The mean comes off first, so that a large dc costs no precision."""
+    """Welch's bins of some records. The mean is removed first, so a large dc costs no precision."""
     means = frames.correction.undo(y).mean(-1, keepdims=True)
     gain = in_precision(frames.board.gain, y.dtype)[:, None]
     centred = y - means * like_rank(gain, y)
@@ -148,6 +149,7 @@ class CalibrationStream(Pytree):
         return _warn_if_suspect(result, self.nominal)
 
     def _record_group(self, y: ArrayLike) -> RecordGroup:
+        """Check whole records of one length, and reduce them to Welch's bins."""
         frames = self.frames
         if not (y := as_channels(y, frames.board)).size:
             raise ValueError(f"the record is empty: y has shape {y.shape}")
@@ -170,6 +172,7 @@ class CalibrationStream(Pytree):
             )
 
     def _fit(self, groups: list[RecordGroup]) -> Calibration:
+        """Fit one board to all the records. Raise if a channel is dead, inverted or swapped."""
         stream, nominal = self.frames, self.nominal
         bins = stream.span * sum(group.removed_mean.size for group in groups) // nominal.channels
         size = bins * memory_of_bin(stream.board.nominal)
@@ -181,7 +184,7 @@ class CalibrationStream(Pytree):
             dtype = groups[0].bins.count.dtype
             stream, groups = (stream, groups) if traced else jax.tree.map(widened, (stream, groups))
             summary = summarise(stream, groups, loading)
-            if traced:  # a complex type may hold a real record, and this cannot see it
+            if traced:  # a complex array may hold a real record, but its values are not known here
                 real = not any(jnp.iscomplexobj(group.removed_mean) for group in groups)
             else:
                 real = bool(summary.real)
@@ -220,6 +223,7 @@ def _fits_badly(result: Calibration, nominal: Hardware) -> bool:
 
 
 def _warn_if_suspect(result: Calibration, nominal: Hardware) -> Calibration:
+    """Return the result, with a warning if the fit is poor or its dc looks like a tone."""
     if is_traced(result):
         return result
     trouble = None if result.converged else "did not converge"

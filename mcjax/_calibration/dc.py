@@ -16,10 +16,11 @@ def estimate_dc(
     gain_variance: Float[Array, "channels"],
     real: bool,
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"]]:
-    """The dc and its rms error. `mean_covariance` is the covariance that the signal gives the means.
+    """Each channel's dc and its rms error. The dc is zero unless it is significant.
 
-    What the means share, in proportion to the gains, is the signal's own dc. If that does not stand
-    out of the mean_covariance it goes with the rest, since leaving it would put a false line at zero.
+    `mean_covariance` is the sampling covariance of the `means`. Their common part, in proportion to
+    the gains, is the signal's own dc, and is left to the signal if it is significant. Otherwise it
+    counts as the board's, since leaving it in would put a false line at zero.
     """
     identity, parts = jnp.eye(len(gain), dtype=mean_covariance.dtype), 2 - real
 
@@ -42,15 +43,16 @@ def estimate_dc(
 
 
 def tone_in(dc: Inexact[Array | np.ndarray, "channels"], board: Hardware) -> float | None:
-    """The frequency of a tone that would give this dc, if chance could hardly have made it so.
+    """The frequency of a tone that explains this dc significantly well, or None.
 
-    At a multiple of the channels' own rate, a tone is constant in each of them.
+    A tone at a multiple of the channels' own rate is constant in each of them, and so looks like
+    dc.
     """
     period, real, gain = board.period, not np.iscomplexobj(dc), np.asarray(board.gain)
     frequencies = np.fft.fftfreq(period)[1 : period // 2 + 1 if real else None]
     waves = np.exp(2j * np.pi * np.outer(frequencies, board.times))
     shapes = [waves.real, waves.imag] if real else [waves]
-    # Each is fitted beside a dc that all channels share.
+    # Each candidate tone is fitted together with a dc that all channels share.
     bases = np.stack([np.ones(waves.shape), *shapes], axis=-1) * gain[:, None]
     total = np.sum(abs(dc - gain * np.vdot(gain, dc) / np.vdot(gain, gain)) ** 2)
     if not len(frequencies) or (spare := len(dc) - bases.shape[-1]) < 1 or not total:

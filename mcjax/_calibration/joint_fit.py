@@ -20,15 +20,17 @@ from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.posterior import prior
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 
-_DETERMINED = 1 / 3  # of the prior's rms, which a standard error must be under
-# Added white noise hides the floor, and so widens the basin. It is removed_mean away round by round.
+_DETERMINED = 1 / 3  # an error is determined if its stderr is under this share of the prior's rms
+# The diagonal loading in each round. It hides the floor, which widens the basin of convergence.
 _LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
-_NEGLIGIBLE = 0.01  # radians
-_TONE_WIDTH = 2  # bins
+_NEGLIGIBLE = 0.01  # in radians: a standard error of phase below this does not affect the others
+_TONE_WIDTH = 2  # in bins: a signal narrower than this counts as a tone
 _STEPS = 60  # in each round
 
 
 class Fit(NamedTuple):
+    """The fitted errors relative to the starting board, and how well the data determine them."""
+
     errors: ChannelErrors
     stderr: ChannelErrors
     determined: Bool[Array, "3 channels"]
@@ -37,13 +39,17 @@ class Fit(NamedTuple):
 
 
 class _Point(NamedTuple):
+    """The unknowns: the channels' errors, and the log of each bin's shares."""
+
     errors: ChannelErrors
     logs: Float[Array, "bins columns"]
 
 
 class _Expansion(NamedTuple):
+    """The objective at one point. `gradient` and `curvature` are in the log shares."""
+
     value: Float[Array, ""]
-    noise: Float[Array, ""]
+    noise: Float[Array, ""]  # the rounding in `value`
     gradient: Float[Array, "bins columns"]
     curvature: Float[Array, "bins columns columns"]
     sensitivity: Sensitivity
@@ -53,10 +59,11 @@ class _Expansion(NamedTuple):
 def joint_fit(
     observed: Observations, levels: Array, angles: Array, test_angles: Array, period: int
 ) -> Fit:
-    """Fit levels, skews and perhaps `angles`, starting from the channels' relative rms `levels`.
+    """Fit gains, skews and, if `angles`, phases. It starts from the channels' rms `levels`.
 
-    What the data cannot determine, or do not call for, then goes back to zero. Angles go first if
-    they are `test_angles`: a board seldom has any, and they mean_covariance the skews.
+    Errors that are undetermined or insignificant are then set to zero, and the rest refitted. With
+    `test_angles`, insignificant phases are dropped first: a board seldom has any, and fitting them
+    makes the skews less precise.
     """
     shape, dtype = (3, len(levels)), levels.dtype
     resolution = 1 / (period * (observed.record == 0).sum())  # the width of a bin
@@ -77,15 +84,14 @@ def joint_fit(
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        needed = jax.vmap(_significant)(point.errors, blocks) | jnp.array(
-            [False, ~test_angles, False]
-        )
+        untested = jnp.array([False, ~test_angles, False])
+        needed = jax.vmap(_significant)(point.errors, blocks) | untested
         free = jnp.where(judged[:, None], determined & needed[:, None], free)
         misfit = (misfits * observed.count).mean()
         return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
 
     errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
-    judged = np.zeros((len(_LOADINGS), 3), bool)  # after which rounds each kind of error may go
+    judged = np.zeros((len(_LOADINGS), 3), bool)  # after which round each kind is tested
     judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
     free = jnp.ones(shape, bool).at[1].set(angles)
     start = _Point(errors, jnp.zeros_like(observed.frequencies)), free
@@ -99,8 +105,12 @@ def joint_fit(
 
 
 def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
-    """Skew shows in how the phase changes with frequency. Across a bin or two that change is the
-    window's own, so a lone tone shows only its phase, which the prior shares out."""
+    """Raise the standard errors if the signal is too narrow to show skew.
+
+    Skew shows as a change of phase with frequency. Across a bin or two that change comes from the
+    window, so a lone tone gives only one phase a channel, and the prior divides it between angle
+    and skew.
+    """
     level, angle, skew = jnp.median(stderr, axis=-1)
     apparent = level < _TONE_WIDTH * resolution * 2 * jnp.pi * skew
     slope = angle / or_one(skew)  # 2π times the tone's frequency, if angles are free
@@ -110,7 +120,7 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
 
 
 def _restart(observed: Observations, period: int, point: _Point) -> _Point:
-    """The same errors, with densities found afresh."""
+    """The same errors, with the densities estimated again from a flat start."""
 
     def one(own: Observations) -> Array:
         shares = own.likelihood_at(point.errors).warm_up(period)
@@ -134,7 +144,7 @@ def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array
 
 
 def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
-    """Each bin's misfit, drawn towards its record's where it rests on few entries."""
+    """Each bin's misfit, shrunk towards its record's mean if it has few degrees of freedom."""
 
     def one(own: Observations, logs: Array) -> Array:
         return own.likelihood_at(point.errors).misfit(jnp.exp(logs), own.count)
@@ -152,7 +162,7 @@ def _descend(
 ) -> tuple[_Point, Float[Array, "errors errors"], Bool[Array, ""]]:
     """The posterior's peak, the errors' covariance there, and whether the steps were enough."""
     dtype, shape = basis.dtype, start.errors.shape
-    weights = 1 / (misfits * observed.redundancy)  # the snapshots that each bin is worth
+    weights = 1 / (misfits * observed.redundancy)  # each bin's effective snapshots
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
 
     def expand(point: _Point) -> _Expansion:
@@ -175,7 +185,7 @@ def _descend(
         return each._replace(value=each.value.sum() + error_penalty, noise=each.noise.sum())
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
-        """A step, what its two parts promise, and the inverse of the errors' curvature."""
+        """A step, the decreases predicted from errors and densities, and the errors' covariance."""
         reduce = jax.vmap(partial(eliminate, damping=damping))
         reduced, own = reduce(at.sensitivity, at.gradient, at.curvature)
         slope = reduced.gradient.sum(0) + prior_precision * point.errors.ravel()
@@ -190,15 +200,14 @@ def _descend(
         return _Point(errors.reshape(shape), logs), jnp.stack(decreases), inverse
 
     least = 100 * float(jnp.finfo(dtype).eps)
-    # The errors to a tenth of a standard error. The densities matter only as they move those.
+    # Converge the errors to a tenth of a standard error. The densities may be looser.
     slack = jnp.asarray([0.005, 0.05 * len(weights)], dtype)
 
     def advance(state: tuple) -> tuple:
         point, at, damping, step, _, _ = state
         # Damping shrinks a step, so an undamped one must say how far there is to go.
-        moves, decreases, inverses = jax.vmap(partial(solve, point, at))(
-            jnp.array([least, damping])
-        )
+        dampings = jnp.array([least, damping])
+        moves, decreases, inverses = jax.vmap(partial(solve, point, at))(dampings)
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         found = expand(trial)
         better = found.value < at.value + at.noise  # never for NaN

@@ -1,4 +1,4 @@
-"""From the bins of Welch's frames to what the calibration fits."""
+"""Preparing Welch's bins for the calibration: remove their dc, and stack all the records."""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,16 +17,14 @@ from mcjax.estimate import WelchStream, weights_of
 
 
 class RecordGroup(NamedTuple):
-    """Records of one length."""
+    """Welch's bins of a batch of records of one length."""
 
     bins: BinCovariances
-    removed_mean: Inexact[
-        Array, "*batch channels"
-    ]  # the mean that came off before the frames were cut
+    removed_mean: Inexact[Array, "*batch channels"]  # subtracted before the frames were cut
 
 
 class Observations(NamedTuple):
-    """The bins of all the records without their dc, along the first axis."""
+    """What `joint_fit` fits: every bin of every record, with its dc removed, along one axis."""
 
     likelihood: GaussianLikelihood
     frequencies: Float[Array, "bins columns"]
@@ -40,17 +38,23 @@ class Observations(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """The observations, and the statistics that the dc estimate and the wiring checks need."""
+
     observed: Observations
-    covariances: Complex[Array, "bins channels channels"]  # those of `observed`, at their own power
+    covariances: Complex[Array, "bins channels channels"]  # before scaling to unit power
     means: Complex[Array, "records channels"]
-    mean_covariance: Complex[Array, "records channels channels"]  # the covariance of the means
-    levels: Float[Array, "channels"] | None = None
+    # the sampling covariance of `means`
+    mean_covariance: Complex[Array, "records channels channels"]
+    levels: Float[Array, "channels"] | None = None  # rms, relative to the median channel
     real: Bool[Array, ""] | None = None
 
 
 @jax.jit
 def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
-    """`rounding` is that of the sums, which may have been made at a lower precision."""
+    """Join all the groups into one summary.
+
+    `rounding` is the relative error of their sums, which may have been made at a lower precision.
+    """
     parts = [_summary(stream, group, rounding) for group in groups]
     whole = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
     observed = whole.observed._replace(record=jnp.arange(len(whole.covariances)) // stream.span)
@@ -74,7 +78,7 @@ def _summary(stream: WelchStream, group: RecordGroup, rounding: ArrayLike) -> Su
     frequencies = jax.vmap(bins.frequencies)(index)
     observed = Observations(likelihood, frequencies, each(bins.count), each(bins.redundancy), index)
 
-    # Bin zero holds the dc, and the signal's power there is what blurs it.
+    # Bin zero holds the dc. The signal's power in that bin sets the dc's sampling error.
     sums = weights_of(stream.window.astype(bins.count.dtype), stream.correction.geometry).sum(-1)
     unaligned = Ideal().response(bins.geometry, -bins.centres[:1])[:, 0]
     dc = group.removed_mean.reshape(-1, channels) + means[::span] * (unaligned / sums)[None]

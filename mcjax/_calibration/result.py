@@ -80,7 +80,7 @@ def calibration(
     """Put the fitted errors on the `nominal` board, and find the dc that goes with them."""
     (level, angle, skew), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
     gain = nominal.gain * jnp.exp(level + 1j * angle if phase else level)
-    # The means are of samples that the nominal gain has been removed_mean out of.
+    # The means were measured after dividing by the nominal gain, so restore it.
     means = means * nominal.gain[None]
     mean_covariance *= jnp.outer(nominal.gain, nominal.gain.conj())[None]
     gain_variance = (fit.stderr[:2] ** 2).sum(0) * abs(gain) ** 2

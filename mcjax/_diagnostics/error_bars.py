@@ -1,4 +1,4 @@
-"""All that goes into one record's error bars."""
+"""The error bars of one record: sampling error or posterior width, combined with leakage."""
 
 from functools import partial
 from typing import NamedTuple
@@ -16,19 +16,20 @@ from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.numerics import map_batch, or_one, root
 
-_LOG_NORMAL = 1.4  # the skew, for each neper of deviation, that makes limits even in decibels
+_LOG_NORMAL = 1.4  # the skewness, per neper of deviation, that makes limits symmetric in dB
 
 
 class ErrorBars(NamedTuple):
     stderr: Float[Array, "*batch bins"]
     skewness: Float[Array, "*batch bins"]
-    hidden: Bool[Array, "*batch bins"]  # only a prior keeps these from zero
+    # masked by stronger bins, so only the prior sets their level
+    hidden: Bool[Array, "*batch bins"]
 
 
 def error_bars(
     bins: BinCovariances, found: BinSolution, bands: SubBands, kernel: Kernel, solver: Solver
 ) -> ErrorBars:
-    """In ascending frequency. `bands` has those of each bin along its first axis."""
+    """One record's error bars, in ascending frequency. The first axis of `bands` is the bin."""
     columns, geometry, span = found.columns, bins.geometry, len(found.columns)
     psd, dispersion = segments_of(columns, bins), overdispersion(found.misfits, bins)
     if is_smoothed(solver):
@@ -48,7 +49,7 @@ def error_bars(
     in_order = partial(ascending, geometry=geometry)
     psd, stderr, skewness, hidden = map(in_order, (psd, stderr, skewness, hidden))
 
-    # The leakage comes from the few samples at a frame's ends, so it scatters as widely as its mean.
+    # Leakage comes from the few samples at a frame's ends, so it varies as much as its mean.
     leakage = 2**0.5 * leaked(psd, kernel)
     size = or_one(stderr + leakage)  # squares might leave the type's range
     total = size * root((stderr / size) ** 2 + (leakage / size) ** 2)

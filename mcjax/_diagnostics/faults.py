@@ -1,4 +1,4 @@
-"""Faults in the wiring, which no small error of gain or skew explains."""
+"""Finding dead, inverted or swapped channels, which no small error of gain or skew explains."""
 
 import itertools
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from mcjax._solvers.base import Covariance
 from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import listed
 
-DEAD = 0.1  # of the median channel's rms
-_SUSPECTS = 6  # the channels that fit worst, whose pairs are tried
+DEAD = 0.1  # a channel is dead below this fraction of the median channel's rms
+_SUSPECTS = 6  # how many of the worst-fitting channels are tried for a swap or an inversion
 
 
 def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
-    """`levels` is each channel's rms over the median one's."""
+    """Raise if a channel is dead. `levels` is each channel's rms over the median channel's."""
     if not levels.any():
         raise ValueError("the record is silent or constant, so there is nothing to calibrate from")
     if (dead := np.flatnonzero(levels < DEAD)).size:
@@ -28,7 +28,7 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
 
 
 def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from the covariances of some bins to what no densities explain, on the host."""
+    """A NumPy function from bins' covariances to their residuals after a least-squares fit."""
     times, period = np.asarray(geometry.times, float), geometry.period
     segments = np.arange(period + geometry.is_split) - period // 2
     steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
@@ -42,8 +42,11 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
 
 
 def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
-    """Name two swapped channels, or an inverted one, if that is most of what least squares cannot
-    fit in one record's `covariances`."""
+    """A message that names an inverted channel or a swapped pair, or None.
+
+    A fault is named if undoing it removes most of the least-squares residual of one record's
+    `covariances`.
+    """
     times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
     residual = least_squares_residual(bins.geometry)
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
@@ -58,7 +61,7 @@ def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
     chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)
     if not given.sum() > 4 * chance:
         return None
-    # Each mends by a reflection: across a channel's axis, or the plane between two.
+    # Undoing either fault is a Householder reflection I - v vᵀ. These are the vectors v.
     suspects = np.sort(np.argsort(given)[-_SUSPECTS:])
     reflections = {f"channel {a} looks inverted": 2**0.5 * identity[a] for a in suspects}
     for a, b in itertools.combinations(suspects, 2):

@@ -1,4 +1,4 @@
-"""What a finite record spills from strong bins into weak ones, even with every sample kept."""
+"""Spectral leakage from strong bins into weak ones, which a finite record has at any rate."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,11 +6,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._support.numerics import like_rank, squared
 
-Kernel = Float[Array, "bins"]  # the share of a flat bin that lands so many bins away
+Kernel = Float[Array, "bins"]  # the share of a bin's power that leaks to each distance, in bins
 
 
 def window_leakage(window: Float[Array, "points"]) -> Kernel:
-    """Two bins on each side are left out: that blur is the resolution, not an error."""
+    """A window's leakage kernel. It omits two bins on each side, which count as resolution."""
     points, fine = len(window), 4
     response = squared(jnp.fft.fft(window, fine * points))
     edges = (response + jnp.roll(response, -1)) / (2 * response.sum())
@@ -19,9 +19,9 @@ def window_leakage(window: Float[Array, "points"]) -> Kernel:
 
 
 def record_leakage(period: int, length: ArrayLike, dtype: jnp.dtype) -> Kernel:
-    """The tails of Fejér's kernel, averaged over a segment at each end."""
+    """The correlogram's leakage kernel: Fejér's, averaged over the source and target segments."""
     apart = np.arange(period)
-    # Far ones follow 1 / sin², and the edge that neighbours share adds a logarithm.
+    # Leakage to far segments falls as 1 / sin². A shared edge adds a logarithm for neighbours.
     angles = np.pi / period * np.maximum(apart, 0.5)
     far = jnp.asarray((apart > 0) * (np.pi / period / np.sin(angles)) ** 2, dtype)
     edges = jnp.asarray((apart == 1) * 1.0 + (apart == period - 1) * (period > 1), dtype)
@@ -29,6 +29,6 @@ def record_leakage(period: int, length: ArrayLike, dtype: jnp.dtype) -> Kernel:
 
 
 def leaked(psd: Float[Array, "*batch bins"], kernel: Kernel) -> Float[Array, "*batch bins"]:
-    """The mean of what each bin gains, beyond what it loses."""
+    """The expected net leakage into each bin, or zero where the bin loses more than it gains."""
     gain = like_rank(jnp.fft.rfft(kernel) - kernel.sum(), psd)
     return jnp.maximum(jnp.fft.irfft(jnp.fft.rfft(psd) * gain, len(kernel)), 0)

@@ -1,4 +1,7 @@
-"""Does the model fit? It takes the frequencies that alias together to be uncorrelated."""
+"""Goodness of fit of the model, which assumes that frequencies that alias are uncorrelated.
+
+A *misfit* is a χ² per degree of freedom, so it is about 1 where the model holds.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +25,18 @@ from mcjax._support.numerics import (
 
 Misfits = Float[Array, "*batch span"]
 
-GROSS = 5  # real captures reach 4
-_SPURIOUS = 0.1  # of a covariance's norm: with this much unexplained, ghosts are as high as that
-_FLOOR_LOST = 20  # the likelihood weighs the floor as much as the peaks, and by now has lost it
-_LOADING = 1e-4  # of the power; below this, windows and delays leak what no model fits
-_MAX_DENSE_PERIOD = 1024  # period at which a suspicion is worth a dense fit
+GROSS = 5  # a misfit above this is suspect; real captures reach 4
+_SPURIOUS = 0.1  # a residual above this share of the covariance's norm makes false peaks
+_FLOOR_LOST = 20  # the mean misfit at which the likelihood's noise floor is no longer right
+_LOADING = 1e-4  # diagonal loading, as a share of the power, that masks harmless leakage
+_MAX_DENSE_PERIOD = 1024  # above this period, confirming a misfit costs too much
 
 
 def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted: bool) -> Misfits:
-    """The residual of each bin over what sampling error would leave, or NaN if none is freedom.
+    """Each bin's residual over what sampling error would leave. NaN with no degrees of freedom.
 
-    Pearson's χ² takes period-by-period matrices. Least squares has none, so it weighs all entries
-    alike, and then sees only what the strong segments do.
+    Pearson's χ² is used if `weighted`, or if the solver holds period-by-period matrices anyway.
+    Otherwise all entries weigh alike, which is cheaper but sees only the strong segments.
     """
     if weighted or solver.is_dense(bins.geometry):
         return _pearson(bins, columns if solver.sees_floor else None, 0.0)
@@ -43,21 +46,23 @@ def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted:
 
 
 def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
-    """How many times less each bin is worth than its count. It borrows from the others, and is one
-    unless the misfit is well above what chance gives."""
+    """Each bin's overdispersion factor, at least 1, by which to divide its snapshots.
+
+    It is the bin's own misfit or the mean of all bins', less a margin for chance.
+    """
     freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
     chance = jnp.sqrt(2 * bins.redundancy / freedom)
     return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
 
 
 def _freedom(geometry: Geometry) -> Array:
-    """How many numbers a covariance holds beyond those that the densities fit."""
+    """A covariance's degrees of freedom: its real entries, less the lags that are fitted."""
     return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
 
 
 @jax.jit
 def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
-    """From `columns` that are near the likelihood's best, if any are known."""
+    """Misfits by Pearson's χ². `columns` are densities near the likelihood's peak, if known."""
     period, shape = bins.geometry.period, bins.covariances.shape[:-2]
 
     def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
@@ -69,13 +74,16 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
     each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
     found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry.period))
     freedom = _freedom(bins.geometry).astype(found.dtype)
-    if shape[-1] == 1:  # a real signal's covariance is then real, and has a few more to freedom
+    if shape[-1] == 1:  # a real signal's covariance is then real, which changes the count
         freedom += bins.real * (bins.geometry.channels - 2 + period % 2)
     return jnp.where(freedom > 0, found * bins.count / or_one(freedom), jnp.nan)
 
 
 def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
-    """How much pairs of channels with one lag differ, and how much they would in one snapshot."""
+    """The least-squares residual, and its expected value for one snapshot.
+
+    The residual is the scatter among the pairs of channels that share a lag.
+    """
     channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / or_one(power)[..., None, None])
@@ -89,14 +97,14 @@ def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Arr
     entries = (unit.real + unit.imag).reshape(*power.shape, -1)
     lags, weights = geometry.lags.ravel(), like_rank(weights.ravel(), entries)
     means = jnp.zeros((*power.shape, period), dtype).at[..., lags].add(entries * weights)
-    least = 1e-4 * channels**2  # a lone tone leaves neither, and rounding must not set their ratio
+    least = 1e-4 * channels**2  # for a lone tone both results are only rounding
     return ((entries - means[..., lags]) ** 2).sum(-1), jnp.maximum(expected, least)
 
 
 def misfit_warning(
     bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
 ) -> str | None:
-    """Words for a misfit that is beyond chance, and large enough to spoil the worst record."""
+    """The warning to give if the worst record's misfit is significant and harmful, or None."""
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.channels == geometry.period:
         return None

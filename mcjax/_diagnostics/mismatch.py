@@ -1,4 +1,4 @@
-"""Are the channels as the pattern or board says?
+"""A test of whether the channels' gains, skews and dc are as the pattern or board says.
 
 Bursts and tones misfit the model on any sampler, so the misfit alone cannot tell. This is a score
 test: it asks how much of the misfit one step of calibration would remove.
@@ -21,15 +21,17 @@ from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import is_traced, listed
 from mcjax._support.numerics import chi_squared_limit, einsum, map_batch, or_one
 
-_DEVIATIONS = 4.5  # that chance must be exceeded by
+_DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 _MIN_RATIO = 3.0  # twice the ratio that real captures reach on a perfect sampler
 _Progress = tuple[Array, ChannelErrors, Array, Array]  # steps, errors, first χ², lowest χ²
 
 
 class ChannelTest(NamedTuple):
-    ratio: Float[Array, "*batch"]  # what calibration explains, over what chance would let it
+    """The result of the score test, for each record."""
+
+    ratio: Float[Array, "*batch"]  # the F statistic, which becomes `Spectrum.mismatch`
     matched: Bool[Array, "*batch"]
-    misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom that is left
+    misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom, after calibration
     dead: Bool[Array, "*batch channels"]
 
 
@@ -66,6 +68,7 @@ def channel_verdict(
 
 @jax.jit
 def score_channels(bins: BinCovariances) -> ChannelTest:
+    """Run the score test on each record."""
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
     batch, memory = bins.covariances.shape[:-3], len(bins.centres) * memory_of_bin(bins.geometry)
@@ -81,6 +84,7 @@ def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
 def _score_test(
     bins: BinCovariances, covariances: Covariance, means: Complex[Array, "span channels"]
 ) -> ChannelTest:
+    """Test one record, from its bins' covariances and means."""
     (span, channels), period, dtype = means.shape, bins.geometry.period, bins.count.dtype
     # A real signal's bins come in conjugate pairs, and its gains have no angle.
     unknowns = ((3 - bins.real) * (channels - 1)).astype(dtype) + 1
@@ -88,13 +92,13 @@ def _score_test(
     least, eps = 1 / bins.count, float(jnp.finfo(dtype).eps)
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
 
-    # Calibration takes out the dc, so the bins that it reaches come twice: without it, then with.
+    # Calibration removes the dc. So the bins near zero are scored twice: without it, and with it.
     near = np.unique(np.array([-1, 0, 1]) % span)
     dc = means[near, :, None] * means[near, None].conj()
     centred, index = covariances.at[near].add(-dc), np.append(np.arange(span), near)
     tested = jnp.concatenate([centred, covariances[near]]), jnp.asarray(index)
 
-    # Gains that are far out show in the channels' levels, and no linear step would reach them.
+    # Large gain errors are beyond a linear step, so they start from the channels' rms levels.
     without_dc, with_dc = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
     levels, varying = relative_levels(centred), without_dc > eps**0.5 * with_dc
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
@@ -117,14 +121,14 @@ def _score_test(
         return count + 1, errors, before, jnp.fmin(after, left)
 
     def should_continue(state: _Progress) -> Array:
-        """One step understates a large mismatch, so a hint of one earns a few more."""
+        """One step understates a large mismatch, so take up to four if there is a sign of one."""
         return (state[0] == 0) | ((state[0] < 4) & (uneven | (ratio(*state[2:]) > 1.5)))
 
     nan = jnp.asarray(jnp.nan, dtype)
     start = jnp.int32(0), jnp.zeros((3, channels), dtype), nan, nan
     *_, before, after = jax.lax.while_loop(should_continue, step, start)
 
-    # Leave room for chance in both parts of the ratio, as few entries may be freedom.
+    # The denominator is random too, and may have few degrees of freedom, so it gets a margin.
     limit = jnp.maximum(chi_squared_limit(unknowns, _DEVIATIONS) / unknowns, _MIN_RATIO)
     failed = ratio(before, after, 1 + 2 * jnp.sqrt(2 * bins.redundancy / freedom)) > limit
     enough = bins.count >= 2 * channels
@@ -134,14 +138,18 @@ def _score_test(
 
 
 def memory_of_bin(geometry: Geometry) -> int:
+    """The bytes that testing or calibrating one bin takes."""
     return dense_memory(geometry.period) + 1024 * geometry.channels**2
 
 
 def _scores(
     bins: BinCovariances, errors: ChannelErrors, covariance: Covariance, index: Array
 ) -> tuple[Array, ...]:
-    """Pearson's χ² at the best densities, its gradient in the errors, their Fisher matrix once the
-    densities follow them, and its diagonal before."""
+    """One bin's contribution to the test.
+
+    Returns Pearson's χ² at the best densities, the gradient in the errors, the errors' Fisher
+    matrix with the densities eliminated, and that matrix's diagonal before the elimination.
+    """
     frequencies = bins.frequencies(index)
     likelihood = with_errors(bins.likelihood(covariance, index)[0], errors, frequencies)
     shares = likelihood.warm_up(bins.geometry.period)

@@ -1,8 +1,8 @@
-"""What it is worth to know that no density is negative.
+"""How much the constraint that no density is negative reduces the error of ML and NNLS.
 
-Beside a strong band the errors of weak segments rise and fall together, so the first to reach zero
-holds the others too. Expectation propagation gives the moments of their Gaussian law, once it is
-cut off at zero. See "Error bars" in docs/derivations.md.
+Beside a strong band the errors of weak segments are correlated, so a bound on one limits the others
+too. Expectation propagation gives the moments of their Gaussian distribution, truncated at zero.
+See "Error bars" in docs/derivations.md.
 """
 
 import jax
@@ -22,15 +22,18 @@ _FAR = 4.0  # deviations from zero, beyond which a bound does nothing
 def squared_errors(
     estimate: Vector, unbounded: Vector, covariance: Float[Array, "period period"], variance: Vector
 ) -> Vector:
-    """The mean squared distance from `estimate` to the truth, given the `unbounded` estimate and
-    that one's `covariance`. It is at most `variance`, the diagonal of that."""
+    """The mean squared error of the non-negative `estimate`.
+
+    `unbounded` is the estimate without the constraint, and `covariance` is its covariance. The
+    result is at most `variance`, the diagonal of `covariance`.
+    """
     size = or_one(root(variance))
     centre, correlation = unbounded / size, covariance / (size[:, None] * size[None])
 
     def bounded() -> Vector:
         mean, left = _truncated(centre, correlation)
         kept = jnp.fmin(left + (mean - estimate / size) ** 2, 1)
-        # An estimate that sits at zero would otherwise claim far less error than its like have.
+        # An estimate at zero would otherwise report far less error than others near zero.
         return jnp.maximum(kept, (kept * near).sum() / (2 * jnp.maximum(near.sum(), 1)))
 
     near = (centre < _FAR) & (variance > 0)
@@ -38,7 +41,11 @@ def squared_errors(
 
 
 def _truncated(centre: Vector, correlation: Array) -> tuple[Vector, Vector]:
-    """Each bound is stood in for by a Gaussian factor: a precision, and that times its mean."""
+    """The mean and variance of a Gaussian truncated at zero, by expectation propagation.
+
+    Each bound is approximated by a Gaussian factor, held as its `precision` and its `shift`, which
+    is the precision times the mean.
+    """
     identity = jnp.eye(len(centre), dtype=centre.dtype)
     least = float(jnp.finfo(centre.dtype).eps) ** 0.5
     correlation += least * identity
@@ -53,7 +60,7 @@ def _truncated(centre: Vector, correlation: Array) -> tuple[Vector, Vector]:
 
     def sweep(factors: Array, _: None) -> tuple[Array, tuple[Vector, Vector]]:
         mean, variance = moments(*factors)
-        # What all the other bounds say of each density, and then its own bound exactly
+        # The cavity distribution omits each density's own factor. Apply its true bound to that.
         cavity = variance / jnp.maximum(1 - factors[0] * variance, 1e-3)
         height = jnp.clip((mean / variance - factors[1]) * jnp.sqrt(cavity), -_FAR, 2 * _FAR)
         hazard = np.sqrt(2 / np.pi).item() * jnp.exp(-(height**2) / 2) / erfc(-height / 2**0.5)

@@ -16,8 +16,8 @@ from mcjax._solvers.posterior import log_levels, prior
 from mcjax._solvers.tridiagonal import Field, following, preceding
 from mcjax._support.numerics import einsum, map_batch, or_one, scaled, squared
 
-_SIGNIFICANT = 3.0  # standard errors by which the data alone must show a level
-_SAME_LEVEL = 2.0  # a density within this factor of another is of its level
+_SIGNIFICANT = 3.0  # a bin is hidden unless the data alone show it by this many standard errors
+_SAME_LEVEL = 2.0  # densities within this factor of each other count as one level
 
 
 def posterior_error(
@@ -27,8 +27,10 @@ def posterior_error(
     dispersion: Float[Array, "span"],
     smoothing: Array,
 ) -> tuple[Field, Bool[Array, "span columns"]]:
-    """For one record, the deviation of each log density, and whether stronger ones hide it. Each
-    bin is worth `dispersion` times less than its count."""
+    """The standard deviation of each log density in one record, and whether stronger ones hide it.
+
+    Each bin's count of snapshots is divided by its overdispersion factor, `dispersion`.
+    """
     span, period = len(columns), bins.geometry.period
 
     def one(
@@ -53,14 +55,14 @@ def posterior_error(
     pooled = 2 * penalty.next_bin / (penalty.diagonal() + einsum("bkk->bk", fisher))
     kept = (1 + (bins.redundancy / (1 + bins.real) - 1) * pooled) ** -0.5
     widths = jnp.sqrt(penalty.plus(kept[:, :, None] * fisher * kept[:, None]).variances())
-    # Each bin's evidence is out by one, and would speckle the marks.
+    # Each bin's evidence has an error of about 1, so smooth it before the threshold.
     for _ in range(2 * (span > 1)):
         evidence = (preceding(evidence) + evidence + following(evidence)) / 3
     return jnp.roll(widths, bins.lowest, 0), jnp.roll(evidence < _SIGNIFICANT, bins.lowest, 0)
 
 
 def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
-    """How many times more each column's score varies than if it were flat and circular."""
+    """The variance of each column's score, over that for a flat, circular signal."""
     unit = white.vectors / jnp.sqrt(squared(white.vectors).sum(0))[None]
     probes = einsum("ba,bk->ak", white.matrix.conj(), unit)
     flat = squared(probed(bands.pooled(), probes))
@@ -68,9 +70,10 @@ def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
 
 
 def _evidence(fisher: Float[Array, "columns columns"], score: Shares, shares: Shares) -> Shares:
-    """By how many standard errors the data deny that all of each one's level and below are zero.
+    """For each density, the z-score against it and all those at or below its level being zero.
 
-    With the strongest first, Cholesky's factor holds what each adds once the stronger are fitted.
+    With the strongest first, each column of Cholesky's factor holds the information that one
+    density adds once the stronger ones are fitted.
     """
     fisher, score, shares = jax.lax.stop_gradient((fisher, score, shares))
     order, units = jnp.argsort(-shares), jnp.diagonal(fisher) ** -0.5

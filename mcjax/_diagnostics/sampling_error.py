@@ -2,7 +2,7 @@
 
 Near its solution every solver is a quadratic form in Gaussian data, so Isserlis' theorem gives its
 moments from the channel covariance. The covariance is taken in sub-bands, since a spectrum that
-varies within a segment is worth fewer independent samples than a flat one.
+varies within a segment gives fewer independent samples than a flat one.
 """
 
 from typing import NamedTuple
@@ -19,19 +19,26 @@ from mcjax._support.numerics import einsum, or_one, root, scaled, squared
 
 
 class SubBands(NamedTuple):
-    """`mirror` turns a covariance, column by column, into the pseudo-covariance: it is one for a
-    real signal and zero for a circular one."""
+    """The channels' covariance in each of several sub-bands of one bin.
+
+    `mirror` turns a covariance, column by column, into the pseudo-covariance E z zᵀ. Its size is
+    one for a real signal, and zero for a circular one.
+    """
 
     covariances: Complex[Array, "bands channels channels"]
-    shares: Float[Array, "bands"]  # of the snapshots
+    shares: Float[Array, "bands"]  # each sub-band's fraction of the snapshots
     mirror: Complex[Array, "channels"]
 
     def pooled(self) -> Covariance:
+        """The covariance of the whole bin."""
         return (self.shares[:, None, None] * self.covariances).sum(0)
 
     def pairings(self, probes: Array, outer: bool) -> Float[Array, "2 ..."]:
-        """The covariance of the powers that probes pick up in one snapshot, or else its diagonal:
-        first the circular part, then the mirrored."""
+        """The two terms of Isserlis' theorem, circular and then mirrored, for one snapshot.
+
+        They sum to the covariance of the powers vᴴ R v at the probes v, or without `outer` to its
+        diagonal.
+        """
         rule = "ak,pam->pkm" if outer else "ak,pak->pk"
 
         def of(covariance: Covariance) -> Array:
@@ -72,10 +79,11 @@ def sampling_error(
 
 
 def _skewness_ratio(readout: Readout, covariance: Covariance) -> Float[Array, "period"]:
-    """How fast each estimate's deviation grows with its mean, over that deviation.
+    """Each estimate's skewness, over twice its standard error.
 
-    For tr(W R̂) it is tr (WR)³ over the square of tr (WR)². That is one over the density where a
-    segment's own power makes its error, and next to zeros where beats with a strong one do.
+    For the estimate tr(W R̂) it is tr (WR)³ over the square of tr (WR)². That is one over the
+    density where the segment's own power causes its error, and nearly zero where cross terms with a
+    strong segment do.
     """
     probes = readout.probes
     projected = einsum("ak,ab->kb", probes.conj(), covariance)

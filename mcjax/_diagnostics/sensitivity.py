@@ -17,7 +17,7 @@ from mcjax._support.numerics import einsum, phasor
 ChannelErrors = Float[Array, "3 channels"]  # the log of the gain's size, its angle, and the skew
 Frequencies = Float[Array, "columns"]
 
-PRIOR = np.array([0.3, 0.2, 0.3])  # the rms of each before any data
+PRIOR = np.array([0.3, 0.2, 0.3])  # the prior's rms for each row of `ChannelErrors`
 
 
 class Sensitivity(NamedTuple):
@@ -25,12 +25,13 @@ class Sensitivity(NamedTuple):
 
     gradient: Float[Array, "errors"]
     fisher: Float[Array, "errors errors"]
-    coupling: Float[Array, "columns errors"]  # with each share
+    coupling: Float[Array, "columns errors"]  # Fisher's entries between shares and errors
 
 
 def with_errors(
     likelihood: GaussianLikelihood, errors: ChannelErrors, frequencies: Frequencies
 ) -> GaussianLikelihood:
+    """The likelihood with these gain, phase and skew errors applied to its steering vectors."""
     level, angle, skew = errors
     turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, frequencies)
     return likelihood._replace(vectors=likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns))
@@ -39,6 +40,7 @@ def with_errors(
 def sensitivity(
     likelihood: GaussianLikelihood, shares: Shares, frequencies: Frequencies
 ) -> Sensitivity:
+    """The derivatives of one bin's likelihood in the channel errors, at `shares`."""
     white, ones = likelihood.whiten(shares), jnp.ones_like(frequencies)
     rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * frequencies]) * shares[None]
     # e and b of every parameter, whitened
@@ -55,11 +57,16 @@ def sensitivity(
 
 
 def eliminate(
-    found: Sensitivity, gradient: Shares, curvature: Float[Array, "n n"], damping: ArrayLike
+    found: Sensitivity,
+    gradient: Shares,
+    curvature: Float[Array, "columns columns"],
+    damping: ArrayLike,
 ) -> tuple[Sensitivity, Shares]:
-    """Let the shares follow the errors, by a Schur complement.
+    """Eliminate the shares from a Newton step, by a Schur complement.
 
-    The shares' own Newton step comes second. For a step d in the errors, take `coupling` d from it.
+    `gradient` and `curvature` are in the shares. Returns the reduced `Sensitivity`, and the shares'
+    step if the errors stay fixed. If the errors move by d, subtract the reduced `coupling` times d
+    from that step.
     """
     units = jnp.diagonal(curvature) ** -0.5
     ridge = damping * jnp.eye(len(units), dtype=units.dtype)

@@ -15,13 +15,13 @@ from mcjax._support.numerics import CACHED_SAMPLES, complex_type, map_batch, rea
 def wiener_reconstruct(
     y: Channels, psd: Array, correction: Correction, band: Float[Array, "2"], span: int, real: bool
 ) -> tuple[Inexact[Array, "*batch samples"], Float[Array, "*batch"]]:
-    """The records and their predicted errors, from densities at a rate of one."""
+    """The Nyquist-rate records and their predicted errors, given densities at `fs=1`."""
     geometry, (channels, length) = correction.geometry, y.shape[-2:]
 
     def one(y: Channels, psd: Array) -> tuple[Array, Array]:
         wiener = Wiener.of(psd, geometry, span, band, real)
         found = _overlap_add(wiener, _extended(wiener, y, correction), length, real), wiener.error()
-        # What could not be checked while it was traced
+        # Traced arguments could not be checked earlier, so invalid ones give NaN.
         max_skew = 0 if correction.periods is None else abs(correction.periods).max()
         valid = geometry.is_valid & wiener.passed.any() & (span >= 4 * max_skew)
         valid &= jnp.isfinite(psd).all()
@@ -32,8 +32,10 @@ def wiener_reconstruct(
 
 
 def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
-    """The corrected record, with half a frame more at each end. Zeros there would be a step, and
-    spill a strong band over all the others."""
+    """The corrected record, extended at each end by half a frame of predicted samples.
+
+    Padding with zeros would make a step, which leaks a strong band into all the others.
+    """
     (channels, length), span = y.shape, len(wiener.powers)
     hop, z = span // 2, correction.undo(y)
     periods = jnp.zeros(channels, int) if correction.periods is None else correction.periods
@@ -48,7 +50,7 @@ def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
 
 
 def _overlap_add(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Array, "samples"]:
-    """A few frames at a time, so that memory beyond the result does not grow with the record."""
+    """Filter windowed frames and overlap-add them, a few at a time to bound the memory."""
     geometry, span, dtype = wiener.geometry, len(wiener.powers), real_type(z.dtype)
     hop, period = span // 2, geometry.period
     frames = -(-length // hop) + 1

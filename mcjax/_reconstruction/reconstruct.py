@@ -1,4 +1,4 @@
-"""The public face of reconstruction: its arguments, and the spectrum that it needs."""
+"""`reconstruct`: checking its arguments, and choosing the spectrum and the frame length."""
 
 import math
 from typing import Any
@@ -17,9 +17,7 @@ from mcjax._support.pytree import Pytree
 from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
 
 _MAX_NPERSEG = 32  # bins a segment in the default spectrum; more gain little
-_OVERSAMPLING = (
-    8  # a frame has this many bins to each of the spectrum's, and at least so many in a band
-)
+_OVERSAMPLING = 8  # a frame's bins for each bin of the spectrum, and the fewest in a band
 _ROUNDING = 1e-6  # of the peak: a density less negative than this is zero
 Band = tuple[float, float] | ArrayLike | None
 
@@ -101,7 +99,7 @@ def reconstruct(
 
 
 def band_edges(band: Band, fs: Any, real: bool) -> Any:
-    """In cycles per Nyquist sample."""
+    """The checked edges of `band`, in cycles per Nyquist sample. None passes everything."""
     if band is None:
         return np.array([-1.0, 1.0])
     edges = check_array("band", band, real=True) / fs
@@ -125,9 +123,8 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> in
     geometry, periods = correction.geometry, correction.periods
     reach = correction.room if periods is None or is_traced(periods) else int(abs(periods).max())
     segments = 1.0 if is_traced(edges) else float(edges[1] - edges[0]) * geometry.period
-    wanted = _OVERSAMPLING * math.ceil(
-        max(bins / geometry.period, 16, reach, min(1 / segments, length))
-    )
+    needed = max(bins / geometry.period, 16, reach, min(1 / segments, length))
+    wanted = _OVERSAMPLING * math.ceil(needed)
     span = min(power_of_two(2 * wanted - 1), power_of_two(length))
     if not is_traced(periods) and span < 4 * reach:
         raise ValueError(
@@ -141,6 +138,7 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> in
 
 
 def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
+    """The densities to use when none are given, estimated from the record itself."""
     nperseg = usual_nperseg(y.shape[-1], pattern.channels, _MAX_NPERSEG)
     if pattern.channels == pattern.period and pattern.is_identifiable:
         return jnp.maximum(welch(y, pattern, fs, nperseg).psd, 0)
@@ -155,6 +153,7 @@ def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array,
 def _checked_densities(
     spectrum: Spectrum | ArrayLike, fs: Any, y: Array
 ) -> Float[Array, "*batch bins"]:
+    """The `spectrum` argument as non-negative densities, with one row for each record."""
     psd: Any = spectrum
     if isinstance(spectrum, Spectrum):
         freqs, psd = spectrum

@@ -22,25 +22,29 @@ _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled 
 
 
 def window(position: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """From 0 to 1 across a frame. Its squares half a frame apart sum to one. It hardly leaks."""
+    """The taper at a `position` from 0 to 1 in a frame. Its squares half a frame apart sum to 1."""
     return jnp.sin(np.pi / 2 * jnp.sin(np.pi * position) ** 2)
 
 
 class Wiener(NamedTuple):
-    """For each bin of a frame. All is relative to the bin's own power.
+    """The Wiener filter from a frame of the channels' samples to the Nyquist-rate frame.
 
-    With skew the window carries a little past each end of the band, so a bin has a column for each
+    In each DFT bin it estimates the aliases as V Aᴴ R⁻¹ y, where V holds their powers, A is
+    `steering`, and R = A V Aᴴ + noise. `shares` (which is V), `noise` and `whitening` are relative
+    to the bin's total power, which is in `powers`.
+
+    With skew, the window leaks a little past each end of the band, so a bin has a column for each
     end, as in `welch`. Their sum is its first segment.
     """
 
     geometry: Geometry
     steering: Complex[Array, "channels columns"]
-    ramps: Complex[Array, "span channels"]
+    ramps: Complex[Array, "span channels"]  # the phases that align the channels
     shares: Float[Array, "span columns"]
     noise: Float[Array, "span channels"]
     whitening: Complex[Array, "span channels channels"]
     powers: Float[Array, "span"]
-    passed: Bool[Array, "span period"]
+    passed: Bool[Array, "span period"]  # which aliases lie in the wanted band
 
     @classmethod
     def of(
@@ -51,8 +55,11 @@ class Wiener(NamedTuple):
         band: Float[Array, "2"],
         real: bool,
     ) -> "Wiener":
-        """From densities at a rate of one, for frames of `span` periods. It passes frequencies from
-        `band[0]` up to `band[1]`, and their mirror images if the signal is `real`."""
+        """The filter for frames of `span` periods, given densities at `fs=1`.
+
+        It passes frequencies from `band[0]` up to `band[1]`, and their mirror images if the signal
+        is `real`.
+        """
         period, dtype = geometry.period, psd.dtype
         taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
         geometry = split_bins(taper, geometry, True)
@@ -62,7 +69,7 @@ class Wiener(NamedTuple):
         height = abs(wrapped) if real else wrapped
         passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
 
-        # Between bins, amplitudes make a better guess than powers, which would widen every peak.
+        # Interpolate amplitudes, since interpolating powers would widen every peak.
         known = frequencies(len(psd), 1.0, dtype)
         cycle = None if split else 1.0
         shares = jnp.interp(aliases.astype(dtype), known, root(psd), period=cycle) ** 2 / period
@@ -85,16 +92,17 @@ class Wiener(NamedTuple):
 
     @property
     def _is_full_rate(self) -> bool:
-        """Then the estimate is the samples themselves, whatever the spectrum."""
+        """Whether every sample was kept, so that the estimate does not depend on the spectrum."""
         return self.geometry.on_grid and len(self.steering) == self.geometry.period
 
     def _fold(self, values: Array) -> Array:
+        """Add a split bin's last column to its first, which leaves one value a segment."""
         if not self.geometry.is_split:
             return values
         return values[..., :-1].at[..., 0].add(values[..., -1])
 
     def error(self) -> Float[Array, ""]:
-        """The rms error over the rms of what is passed."""
+        """The predicted rms error, relative to the rms of the signal in the band."""
 
         def recovered(whitening: Array, shares: Array) -> Array:
             gains = self._fold(self.steering * shares[None])
@@ -146,5 +154,6 @@ class Wiener(NamedTuple):
         return jnp.fft.ifft((aligned * self.ramps.conj()[..., None]).T)
 
     def _solved(self, aligned: Array) -> Complex[Array, "span channels frames"]:
+        """R⁻¹ times the aligned channels, in each bin."""
         white = einsum("kab,kbf->kaf", self.whitening, aligned)
         return einsum("kba,kbf->kaf", self.whitening.conj(), white)

@@ -29,6 +29,7 @@ def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False)
 
 
 def linear_solver(solver: str | Solver, board: FrontEnd) -> Linear:
+    """As `solver_for`, but refuse a solver that the exact theory does not cover."""
     found = solver_for(solver, board)
     if not isinstance(found, Linear):
         raise ValueError(

@@ -1,8 +1,8 @@
-"""The interface of a solver.
+"""The `Solver` interface, and the helpers that all solvers share.
 
-Aligned channels have covariance R = A diag(psd) Aᴴ / period, with A the pattern's steering matrix
-and psd the density of each segment at fs = 1. A solver inverts this for an estimate of R.
-A board's gain, dc and noise have been taken out of that, and its skew is in A.
+Aligned channels have covariance R = A diag(psd) Aᴴ / period, where A is the steering matrix and psd
+holds each segment's density at fs = 1. A solver finds psd from an estimate of R. By then a board's
+gain, dc and noise have been removed from R, and its skew is in A.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ Solution = tuple[Float[Array, "*batch period"], Bool[Array, "*batch"]]
 
 
 class Readout(NamedTuple):
-    """A linear estimator, as `weights` on the power vᴴ R v that each of `probes` v picks up."""
+    """A linear estimator: each density is a weighted sum of vᴴ R v over the `probes` v."""
 
     probes: Complex[Array, "channels probes"]
     weights: Float[Array, "period probes"]
@@ -68,8 +68,8 @@ class Solver(Pytree, ABC):
     """
 
     is_linear: ClassVar[bool] = True  # only linear solvers have exact theory, and need every lag
-    sees_floor: ClassVar[bool] = False  # so free of leakage that rounding limits its dynamic range
-    splits: ClassVar[bool] = False  # it solves for every column of `geometry.steering()`
+    sees_floor: ClassVar[bool] = False  # whether only rounding limits its dynamic range
+    splits: ClassVar[bool] = False  # whether it solves for every column of `steering()`
 
     @abstractmethod
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
@@ -87,11 +87,11 @@ class Solver(Pytree, ABC):
         """
 
     def is_dense(self, geometry: Geometry) -> bool:
-        """Whether it holds period-by-period matrices."""
+        """Whether solving takes period-by-period matrices, which decides the memory needed."""
         return not (self.is_linear and geometry.on_grid)
 
     def _check(self, channels: int) -> None:
-        """Say, before any work, if it cannot do with so few channels what it was asked to."""
+        """Warn, before any work, if the settings ask too much of this many channels."""
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         """The linear estimator whose errors match this solver's, near a `psd` of mean one.
@@ -104,8 +104,11 @@ class Solver(Pytree, ABC):
 
 
 def whole_segments(geometry: Geometry, solver: Solver) -> Geometry:
-    """The geometry for one bin a segment. With an even period the first segment lies half at each
-    end of the band, so unequal skews split it."""
+    """The geometry for estimating one density a segment, as the correlogram does.
+
+    With an even period, half of the first segment lies at each end of the band. Unequal skews give
+    the halves different steering vectors, so the geometry comes back split.
+    """
     if geometry.skew is None or geometry.period % 2:
         return geometry
     if not is_traced(geometry.skew) and not np.ptp(np.asarray(geometry.skew) % 1):
@@ -119,7 +122,7 @@ def whole_segments(geometry: Geometry, solver: Solver) -> Geometry:
 
 
 def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count: Any) -> Solution:
-    """`solve`, for a covariance that still holds the channels' own noise. One entry a column."""
+    """Subtract the channels' noise and solve. There is one density for each steering column."""
     psd, converged = solver.solve(signal_of(covariance, geometry), geometry, count)
     if geometry.on_grid:
         return psd, converged
@@ -127,7 +130,7 @@ def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count:
 
 
 def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
-    """Without the channels' own noise."""
+    """The covariance minus the noise that the channels add themselves."""
     if geometry.on_grid:
         return covariance
     noise = jnp.diag(geometry.channel_noise(covariance.dtype))
@@ -135,8 +138,11 @@ def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
 
 
 def at_unit_power(signal: Covariance, geometry: Geometry) -> tuple[Covariance, Geometry, Array]:
-    """One problem over its power, and that power: NaN if it is unusable. White noise stands in for
-    such a covariance, and for one of zeros."""
+    """Scale a covariance and its geometry's noise to unit power, and also return that power.
+
+    A covariance that is zero or invalid is replaced by the identity, so that iterations stay
+    finite. The power of an invalid one is NaN.
+    """
     powers = jnp.diagonal(signal).real + geometry.channel_noise(signal.dtype)
     power = jax.lax.stop_gradient(powers.mean())
     usable = geometry.is_valid & jnp.isfinite(signal).all()
@@ -153,7 +159,7 @@ class Iterative(Solver):
 
     @abstractmethod
     def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
-        """Each segment's share of a covariance of unit power."""
+        """Each segment's share of a covariance of unit power, and whether that converged."""
 
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         covariance, geometry, power = at_unit_power(covariance, geometry)

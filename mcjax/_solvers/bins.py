@@ -1,4 +1,4 @@
-"""The problems into which Welch's frames split the band, and what the window does to them."""
+"""The covariances of Welch's frequency bins, and solving each of them for densities."""
 
 import math
 from functools import partial
@@ -19,16 +19,24 @@ Columns = Float[Array, "*batch span columns"]  # a density for each column of th
 
 
 class BinCovariances(NamedTuple):
-    """The aligned channels in each bin of a frame's DFT, averaged over the frames."""
+    """The covariance of the aligned channels in each DFT bin, averaged over the frames.
+
+    A frame has `span` samples a channel, so each channel's DFT has `span` bins. Every bin is the
+    sum of `period` aliases, one from each segment, and so is a small estimation problem of its own.
+    Solving them all gives `span * period` densities, which `ascending` sorts by frequency.
+
+    This is what an estimator hands to the solvers, the diagnostics and the calibration. The
+    correlogram is the case `span = 1`.
+    """
 
     covariances: Complex[Array, "*batch span channels channels"]
-    means: Complex[Array, "*batch span channels"] | None
+    means: Complex[Array, "*batch span channels"] | None  # kept only to test for dc
     geometry: Geometry  # with a `spill` for each bin, if it has any
     centres: Float[Array, "span"]  # in cycles per sample of a channel
     frames: Float[Array, ""]
-    count: Float[Array, ""]  # type: ignore[assignment]  # how many independent ones they are worth
-    redundancy: Float[Array, ""]  # how many times over the bins, taken together, count the data
-    real: Bool[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]  # the effective number of independent frames
+    redundancy: Float[Array, ""]  # how many times the overlapping bins count the same data
+    real: Bool[Array, ""]  # whether the samples were real
 
     @classmethod
     def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:
@@ -49,7 +57,7 @@ class BinCovariances(NamedTuple):
         return GaussianLikelihood.normalized(signal_of(covariance, geometry), geometry)
 
     def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
-        """Those that one bin mixes, in cycles per Nyquist sample."""
+        """The frequencies that alias into bin `index`, in cycles per Nyquist sample."""
         period = self.geometry.period
         segments = jnp.arange(period + self.geometry.is_split, dtype=self.centres.dtype)
         found = (self.centres[index] + segments - period // 2) / period
@@ -57,10 +65,10 @@ class BinCovariances(NamedTuple):
 
 
 def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
-    """The frequency at which to align each bin, which a DFT gives only up to a whole number.
+    """The frequency at which to align each DFT bin, in cycles per sample of a channel.
 
-    Skew makes the choice matter. This one puts every bin's columns where their aliases truly are,
-    so that all bins share one steering matrix.
+    A DFT gives it only up to a whole number, and with skew that number matters. This choice puts
+    every bin's aliases at their true frequencies, so that all bins share one steering matrix.
     """
     lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
     steps = np.arange(span)
@@ -70,7 +78,7 @@ def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
 def ascending(
     values: Float[Array, "*batch span period"], geometry: Geometry
 ) -> Float[Array, "*batch span*period"]:
-    """From the segments of each bin to one spectrum."""
+    """Interleave values for each bin and segment into one spectrum, in ascending frequency."""
     *batch, span, period = values.shape
     centres = np.round(bin_centres(span, geometry) * span).astype(int)
     steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
@@ -87,7 +95,7 @@ class BinSolution(NamedTuple):
 
 
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
-    """The density of each bin's columns, and whether each record's converged."""
+    """The densities in every bin, and for each record whether all of its bins converged."""
     (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
     if span == 1:
         covariance, own = bins.covariances[..., 0, :, :], geometry.at_bin(jnp.int32(0))
@@ -115,6 +123,6 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
 
 
 def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
-    """Fold each bin's columns."""
+    """One density for each bin and segment: a split bin's two edge columns are joined."""
     each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
     return each(columns, jnp.arange(columns.shape[-2]))

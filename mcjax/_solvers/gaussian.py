@@ -13,16 +13,16 @@ from mcjax._solvers.newton import Model
 from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
 from mcjax._support.xla import unfused
 
-Shares = Float[Array, "period"]
+Shares = Float[Array, "period"]  # each segment's part of a total power of one
 Steering = Complex[Array, "channels period"]
 Parts = Float[Array, "2*channels period"]  # the vectors' real parts, above their imaginary parts
 
 _WARM_UP_STEPS = 20  # multiplicative updates, which cross decades faster than Newton's method
-_WARM_UP_CHANGE = 0.1  # they stop once none changes a share by more than this
+_WARM_UP_CHANGE = 0.1  # the updates stop once no share changes by more than this fraction
 
 
 class Whitened(NamedTuple):
-    """Coordinates in which the model's covariance is the identity."""
+    """A whitening matrix M, with M R Mᴴ = I, and the whitened steering vectors W = M A."""
 
     matrix: Complex[Array, "channels channels"]
     vectors: Steering
@@ -33,28 +33,30 @@ class Whitened(NamedTuple):
         return Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
 
     def apply(self, covariance: Covariance) -> Covariance:
+        """The covariance in whitened coordinates."""
         return einsum("ab,bc,dc->ad", self.matrix, covariance, self.matrix.conj())
 
 
 def fisher_of(vectors: Steering) -> Float[Array, "period period"]:
-    """|WᴴW|², from one real product: see `_Curvature`."""
+    """Fisher's matrix |WᴴW|² for whitened vectors W, by one real product as in `_Curvature`."""
     real, imag = vectors.real, vectors.imag
     both = einsum("ak,al->kl", jnp.vstack([real, imag]), jnp.vstack([real + imag, imag - real]))
     return (both**2 + both.T**2) / 2
 
 
 class _Curvature(NamedTuple):
-    """From the whitened vectors w, and S w for the whitened data S."""
+    """The likelihood's curvature, formed on demand from whitened vectors W and whitened data S."""
 
     vectors: Parts
-    data_vectors: Parts
-    diagonal: Shares  # that only the Hessian has
+    data_vectors: Parts  # S W
+    diagonal: Shares  # a term of the Hessian that Fisher's matrix lacks
 
     def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
-        """With E = WᴴW, Fisher's matrix is |E|², and the Hessian Re(E ∘ conj(2 WᴴSW - E)).
+        """The Hessian if `exact`, and otherwise Fisher's matrix.
 
-        Both factors are Hermitian. So each is held whole by the sum of its two parts, which takes
-        one real product, and the symmetric part of those sums' product is what is wanted.
+        With E = WᴴW, Fisher's matrix is |E|², and the Hessian is Re(E ∘ conj(2 WᴴSW - E)). Both
+        factors are Hermitian, so Re + Im determines each, and takes only one real product. The
+        result is the symmetric part of the entrywise product of those two sums.
         """
         rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
 
@@ -76,22 +78,22 @@ def _join_parts(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
 
 
 class _RealWhitened(NamedTuple):
-    """`Whitened` in real form, and what the likelihood needs of it."""
+    """`Whitened` and the whitened data, in real arithmetic, which is faster on a CPU."""
 
     matrix: Float[Array, "2*channels 2*channels"]
     data: Float[Array, "2*channels 2*channels"]  # S
-    vectors: Parts  # w
-    data_vectors: Parts  # S w
-    unwhitened: Parts  # R⁻¹ a
+    vectors: Parts  # W
+    data_vectors: Parts  # S W
+    unwhitened: Parts  # R⁻¹ A
 
     @staticmethod
     def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_RealWhitened":
         model, product = likelihood._model(shares), partial(einsum, "ab,bk->ak")
         whitening = inverse_factor(model)
         matrix, back = real_form(whitening), real_form(whitening.conj().T)
-        # Only the residual is whitened, so the factor's rounding hardly reaches the gradient. And
-        # each entry is computed once: copies that rounded apart would be no complex matrix, and
-        # would push the densities along directions that the data hardly hold.
+        # Whitening only the residual keeps the factor's rounding out of the gradient. The real form
+        # is built from one complex result: if its duplicate blocks were rounded separately, the
+        # difference would push the densities along directions that the data barely constrain.
         half = _join_parts(product(matrix, _stack_parts(likelihood.data - model)))
         data = real_form(_join_parts(product(matrix, _stack_parts(half.conj().T))))
         data += jnp.eye(len(data), dtype=data.dtype)
@@ -100,12 +102,20 @@ class _RealWhitened(NamedTuple):
 
 
 def rounding(covariance: Covariance) -> float:
-    """White noise that covers the rounding in a covariance of unit power."""
+    """The power of white noise that outweighs the rounding in a covariance of unit power."""
     return 2 * covariance.shape[-1] * float(jnp.finfo(covariance.dtype).eps)
 
 
 class GaussianLikelihood(NamedTuple):
-    """Fit `data` by vectors diag(shares) vectorsᴴ + diag(noise)."""
+    """The negative log-likelihood log det R + tr(R⁻¹R̂) of one sample covariance R̂, per snapshot.
+
+    R̂ is `data`, and the model is R = A diag(shares) Aᴴ + diag(noise), where A is `vectors`. R̂ is
+    scaled to about unit power, so the unknown *shares* are the segments' fractions of the power. A
+    share times the period and the true power is a density.
+
+    `warm_up` gives a starting point, and `expand` the derivatives that Newton's method needs. The
+    ML solver, the error bars, the misfit tests and the calibration all build on these.
+    """
 
     data: Covariance
     vectors: Steering
@@ -113,7 +123,7 @@ class GaussianLikelihood(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Covariance, geometry: Geometry) -> Self:
-        """From a covariance of about unit power, which lacks the channels' own noise."""
+        """From a covariance of about unit power, with the channels' own noise subtracted."""
         # The same faint white noise in data and model keeps both invertible, and cancels out.
         noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
         return cls(covariance + jnp.diag(noise), geometry.steering(covariance.dtype), noise)
@@ -125,7 +135,7 @@ class GaussianLikelihood(NamedTuple):
         return cls.of(signal, geometry), power
 
     def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
-        """With more white noise in both data and model."""
+        """Diagonal loading: add white noise of this power to both the data and the model."""
         identity = jnp.eye(len(self.data), dtype=self.data.dtype)
         return self._replace(data=self.data + power * identity, noise=self.noise + power)
 
@@ -140,11 +150,11 @@ class GaussianLikelihood(NamedTuple):
         return Whitened.of(self._model(shares), self.vectors)
 
     def _real_whitened(self, shares: Shares) -> "_RealWhitened":
-        # Nearly all of these are summed next. See `product_before_sum`.
+        # Most of these products are summed next, which XLA fuses badly: see `product_before_sum`.
         return unfused(_RealWhitened.of, self, shares)
 
     def warm_up(self, period: int) -> Shares:
-        """Positive shares near the best, without derivatives."""
+        """Positive shares near the optimum, by multiplicative updates. Not differentiable."""
         likelihood = jax.lax.stop_gradient(self)
 
         def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
@@ -159,7 +169,7 @@ class GaussianLikelihood(NamedTuple):
         return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
     def expand(self, shares: Shares) -> Model:
-        """The likelihood, with Fisher's matrix to stand in for its Hessian."""
+        """The value, gradient and curvature at `shares`, with the sizes of their rounding."""
         matrix, data, vectors, data_vectors, unwhitened = self._real_whitened(shares)
         norms = (vectors**2).sum(0)
         value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
@@ -180,16 +190,16 @@ class GaussianLikelihood(NamedTuple):
         return ((data - jnp.eye(len(data), dtype=data.dtype)) ** 2).sum() / 2
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
-        """One over the number of snapshots that the data are worth, judged by Pearson's χ².
+        """Pearson's χ² a degree of freedom, at least 1 / count: one over the effective snapshots.
 
         Bursts and tones fit the model worse than sampling error explains. As in quasi-likelihood,
-        they count for less, so the prior does not vanish on a long record that fits badly.
+        such data get less weight, so the prior does not vanish on a long record that fits badly.
         """
         channels, period = self.vectors.shape
         return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)
 
     def least_pearson(self, shares: Shares) -> Float[Array, ""]:
-        """What is left of `pearson` after one linear step from `shares`, to any sign."""
+        """`pearson` after one Fisher scoring step from `shares`, which may make them negative."""
         model = self.expand(shares)
         units, ridge = model.scale**-0.5, float(jnp.finfo(shares.dtype).eps) ** 0.5
         system = units[:, None] * model.curvature(False) * units[None]
@@ -202,11 +212,9 @@ class GaussianLikelihood(NamedTuple):
         shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]
         model = self.expand(shares)
         own = cast(_Curvature, model.curvature)
+        gradient = shares * model.gradient
+        curvature = _Curvature(sizes * own.vectors, sizes * own.data_vectors, gradient)
+        scale, tolerance = shares**2 * model.scale, shares * model.tolerance
         return model._replace(
-            gradient=shares * model.gradient,
-            curvature=_Curvature(
-                sizes * own.vectors, sizes * own.data_vectors, shares * model.gradient
-            ),
-            scale=shares**2 * model.scale,
-            tolerance=shares * model.tolerance,
+            gradient=gradient, curvature=curvature, scale=scale, tolerance=tolerance
         )

@@ -62,7 +62,7 @@ class ML(Iterative):
         return columns[0], converged
 
     def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
-        """The peak of the posterior, for one record's `bins` in ascending frequency."""
+        """The joint MAP estimate for all of one record's `bins`, given in ascending frequency."""
 
         def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
             own = geometry.at_bin(index)
@@ -97,12 +97,14 @@ class ML(Iterative):
 
 
 def is_smoothed(solver: Solver) -> TypeGuard[ML]:
+    """Whether the solver is `ML` with a prior, which couples all of a record's bins."""
     return isinstance(solver, ML) and solver.smoothing is not None
 
 
 def _maximum(
     likelihood: GaussianLikelihood, start: Shares, geometry: Geometry, steps: int
 ) -> Solution:
+    """The non-negative shares of greatest likelihood, and whether the search converged."""
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:
         penalty = geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale))
@@ -111,6 +113,7 @@ def _maximum(
 
 
 def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:
+    """`likelihood.expand`, plus the penalty that ties a split bin's two edge densities."""
     model = likelihood.expand(shares)
     slack = 4 * jnp.finfo(shares.dtype).eps * einsum("kl,l->k", abs(penalty), shares)
     return model._replace(

@@ -57,7 +57,7 @@ class Linear(Solver):
         return psd, jnp.ones(batch, bool)
 
     def readout(self, geometry: Geometry, dtype: Any = float) -> Readout:
-        """The same estimator in the form that theory needs."""
+        """The same estimator as probes and weights, the form that theory and error bars need."""
         if not geometry.on_grid:
             return self._skewed_readout(geometry, dtype)
         period, channels = geometry.period, geometry.channels
@@ -76,6 +76,7 @@ class Linear(Solver):
         )
 
     def _skewed_readout(self, geometry: Geometry, dtype: Any) -> Readout:
+        """`readout` off the grid, by inverting the normal matrix."""
         probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
         weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))

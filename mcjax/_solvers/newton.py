@@ -15,30 +15,28 @@ from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 from mcjax._support.numerics import einsum, solve_positive
 
 Vector = Float[Array, "*n"]
-_MAX_LOG_STEP = 3.0  # the longest step of a `CyclicBlockTridiagonal`, whose unknowns are logarithms
-_PATIENCE = 16  # idle steps
+_MAX_LOG_STEP = 3.0  # the longest step with block curvature, whose unknowns are logarithms
+_PATIENCE = 16  # steps without measurable progress, after which the tolerance is relaxed
 
-# A pytree that gives the Hessian if called with true, and else a stand-in that is never indefinite:
-# a matrix, or a `CyclicBlockTridiagonal` if there are no bounds.
-# It is most of a step's cost, so it waits until then.
+# A callable pytree. `curvature(True)` is the Hessian, and `curvature(False)` a positive
+# semidefinite approximation such as Fisher's matrix. Either is a matrix or, if there are no bounds,
+# a `CyclicBlockTridiagonal`. Forming it is most of a step's cost, so that is done only on demand.
 Curvature = Any
 
 
 class Model(NamedTuple):
-    """An objective near one point."""
+    """The local quadratic model of an objective at one point, and the rounding in it."""
 
     value: Float[Array, ""]
     gradient: Vector
     curvature: Curvature
-    scale: Vector  # a positive stand-in for the curvature's diagonal
+    scale: Vector  # a positive approximation of the curvature's diagonal
     value_noise: Float[Array, ""]  # a change this small may be rounding
     tolerance: Vector  # a gradient this small counts as zero
-    least_damping: ArrayLike = (
-        0.0  # with less damping than this, steps would follow the gradient's rounding
-    )
+    least_damping: ArrayLike = 0.0  # with less, steps would follow the gradient's rounding
 
 
-ModelAt = Any  # a pytree from a `Vector` to its `Model`; the minimum is differentiable in it
+ModelAt = Any  # a callable pytree from a `Vector` to its `Model`
 
 
 class _State(NamedTuple):
@@ -54,13 +52,14 @@ def minimize(
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Return a local minimum over x >= `lower`, and whether `steps` were enough to reach it.
 
-    The stand-in is the safer far from the minimum, and the Hessian the faster once every slope is
-    `within` so many of its own units.
+    The approximate curvature is safer far from the minimum, and the Hessian is faster near it. The
+    Hessian takes over once each entry of the gradient is under `within * sqrt(scale)`. The minimum
+    is differentiable with respect to the leaves of `objective`.
     """
     fixed, start = jax.lax.stop_gradient((objective, start))
     model_at = partial(_model_at, fixed)
 
-    # The first turn only looks at the start, so that the objective is compiled once.
+    # The first iteration only evaluates the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
     state = jax.lax.while_loop(
         lambda state: (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower)),
@@ -76,25 +75,26 @@ def _model_at(objective: ModelAt, point: Vector) -> Model:
 
 
 def _slope(state: _State, lower: float) -> Vector:
-    """The size of the gradient, as far as the bounds let it act."""
+    """The size of each entry of the gradient, or zero where it pushes against the bound."""
     gradient = state.model.gradient
     return jnp.where(state.point > lower, abs(gradient), jnp.maximum(-gradient, 0))
 
 
 def _converged(state: _State, lower: float) -> Bool[Array, ""]:
-    # Near the end of the precision's range, the strongest entries jitter by more than their
-    # tolerance. They would keep a whole batch waiting until the steps ran out.
+    # At the limit of precision, rounding moves the strongest entries by more than their tolerance.
+    # Without slack they would keep a whole batch iterating until the steps ran out.
     slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
     return (_slope(state, lower) <= slack * state.model.tolerance).all()
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
+    """The point that one damped Newton step leads to, within the bounds."""
     point, model, damping = state.point, state.model, state.damping + state.model.least_damping
     curvature = model.curvature((_slope(state, lower) ** 2 < within**2 * model.scale).all())
     if isinstance(curvature, CyclicBlockTridiagonal):
         move = curvature.plus_diagonal(damping * model.scale).solve(model.gradient)
         return point - jnp.clip(move, -_MAX_LOG_STEP, _MAX_LOG_STEP)
-    # Entries that a step of their own would take to the bound go there; the rest solve around them.
+    # Pin to the bound each entry whose own diagonal step would reach it, and solve for the rest.
     free = model.gradient < (point - lower) * model.scale * (1 + damping)
     pinned = jnp.where(free, 0, lower - point)
     slope = model.gradient + einsum("ij,i->j", curvature, pinned)
@@ -105,13 +105,14 @@ def _trial(state: _State, lower: float, within: float) -> Vector:
 
 
 def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _State:
+    """Accept the trial point if it is better, and adjust the damping (Levenberg-Marquardt)."""
     point, model, damping, step, idle = state
     trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
     found = model_at(trial)
     # Where rounding hides the change in value, the gradients at both ends still show it.
     negligible = abs(change := found.value - model.value) <= model.value_noise
     trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2
-    better = (jnp.where(negligible, trapezoid, change) < 0) | (step == 0)  # else never for NaN
+    better = (jnp.where(negligible, trapezoid, change) < 0) | (step == 0)  # NaN is rejected
     point, model = jax.tree.map(partial(jnp.where, better), (trial, found), (point, model))
     least = point.shape[-1] * jnp.finfo(point.dtype).eps
     damping = jnp.where(better, jnp.maximum(damping / 10, least), jnp.maximum(damping * 10, 1e-4))
@@ -120,8 +121,10 @@ def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _Sta
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _stationary(objective: ModelAt, point: Vector, lower: float) -> Vector:
-    """`point`, which moves with the objective so that its gradient stays zero. Unlike
-    `jax.lax.custom_root`, this traces nothing more until a derivative is taken."""
+    """Return `point`, with the derivative that the implicit function theorem gives a minimum.
+
+    Unlike `jax.lax.custom_root`, this traces nothing more until a derivative is taken.
+    """
     return point
 
 

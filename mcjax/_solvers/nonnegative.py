@@ -52,6 +52,7 @@ class NNLS(Iterative):
 def _squared_residual(
     normal: Float[Array, "period period"], probed_power: Float[Array, "period"], shares: Array
 ) -> Model:
+    """Half the squared Frobenius residual, up to a constant, from its normal equations."""
     gradient = einsum("kl,l->k", normal, shares) - probed_power
     value = (shares * (gradient - probed_power)).sum() / 2
     noise = 8 * jnp.finfo(probed_power.dtype).eps * probed_power.max()

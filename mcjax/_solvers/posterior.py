@@ -1,6 +1,7 @@
-"""The likelihood of all of Welch's bins, under one prior that the log density changes seldom.
+"""The posterior of `ML(smoothing=...)`: every bin's likelihood, and a smoothness prior.
 
-The correlogram is the case of one bin. See "The prior" in docs/derivations.md.
+The prior penalises steps in log density, so it favours a piecewise flat spectrum. The correlogram
+is the case of one bin. See "The prior" in docs/derivations.md.
 """
 
 from functools import partial
@@ -17,12 +18,12 @@ from mcjax._solvers.newton import Curvature, Model
 from mcjax._solvers.tridiagonal import Blocks, CyclicBlockTridiagonal, Field, following, preceding
 from mcjax._support.numerics import map_batch
 
-NEIGHBOURS = 3.0  # the weight of a step to the next bin, against one to the next segment
-_CORNER = 0.3  # nepers (1.3 dB) below which the prior's corner is rounded off
+NEIGHBOURS = 3.0  # the weight of a step to the next bin, relative to one to the next segment
+_CORNER = 0.3  # in nepers (1.3 dB): the penalty is quadratic for smaller steps, linear for larger
 
 
 class PenaltyWeights(NamedTuple):
-    """The stiffness of each step: to the next bin, and to the next segment."""
+    """The prior's curvature: the weight of a quadratic penalty on each step in log density."""
 
     next_bin: Field
     next_segment: Field
@@ -32,20 +33,23 @@ class PenaltyWeights(NamedTuple):
         return bins + self.next_segment + jnp.roll(self.next_segment, 1, axis=1)
 
     def plus(self, blocks: Blocks) -> CyclicBlockTridiagonal:
+        """The posterior's curvature, given the likelihood's `blocks`, one for each bin."""
         rows = jax.vmap(jnp.diag)(self.next_segment)
         rows -= jnp.roll(rows, 1, axis=2)
         return CyclicBlockTridiagonal(blocks + rows - jnp.roll(rows, 1, axis=1), self.next_bin)
 
 
 class Prior(NamedTuple):
+    """The negative log prior at one point, and its derivatives."""
+
     value: Float[Array, ""]
     gradient: Field
-    bound: PenaltyWeights  # on its curvature, wherever a step may lead
+    bound: PenaltyWeights  # an upper bound on the curvature, safe for a step of any size
     hessian: PenaltyWeights
 
 
 def prior(logs: Field, smoothing: ArrayLike) -> Prior:
-    """Laplace on each step in log density: to the next bin, and to the next segment."""
+    """A Laplace prior on each step in log density, to the next bin and to the next segment."""
     jumps = jnp.stack([following(logs), jnp.roll(logs, -1, axis=1)]) - logs[None]
     kinds = np.array([NEIGHBOURS * (len(logs) > 1), 1], logs.dtype)
     weights, sizes = (smoothing * kinds)[:, None, None], jnp.hypot(jumps, _CORNER)
@@ -59,21 +63,24 @@ def prior(logs: Field, smoothing: ArrayLike) -> Prior:
 
 
 def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
-    """Relative to the strongest. A bin of zeros is as next_segment down as rounding can tell."""
+    """Each bin's log power relative to the strongest, kept finite for a bin of zeros."""
     relative = jnp.nan_to_num(powers / powers.max())
     return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
 
 
 class Posterior(NamedTuple):
-    """A function of the log of each column's share of its bin. Bins ascend in frequency."""
+    """The negative log posterior of one record, as an objective for `minimize`.
+
+    Its argument is the log of each column's share of its bin's power. Bins ascend in frequency.
+    """
 
     likelihoods: GaussianLikelihood  # one a bin, at unit power
     levels: Float[Array, "bins"]  # the log of their true powers
-    effective_snapshots: Float[Array, "bins"]  # how many snapshots each counts for
+    effective_snapshots: Float[Array, "bins"]  # the weight of each bin's likelihood
     smoothing: Float[Array, ""]
 
     def __call__(self, logs: Field) -> Model:
-        """Fisher's matrix and the prior's bound stand in for the Hessian."""
+        """The model at `logs`. Its approximate curvature is Fisher's plus the prior's bound."""
 
         def one(likelihood: GaussianLikelihood, logs: Array, weight: Array) -> Model:
             model = likelihood.in_logs(logs)
@@ -94,6 +101,8 @@ class Posterior(NamedTuple):
 
 
 class _Curvature(NamedTuple):
+    """The posterior's curvature, formed on demand: see `newton.Curvature`."""
+
     likelihoods: Curvature  # one a bin
     effective_snapshots: Float[Array, "bins"]
     bound: PenaltyWeights

@@ -19,10 +19,10 @@ Vectors = Complex[Array, "channels period"]
 
 
 class Sparse(Solver):
-    """Choose a few segments, and fit those alone, over white noise."""
+    """The base of solvers that select a few segments, and fit only those and white noise."""
 
     is_linear: ClassVar[bool] = False
-    _noise_dimensions: ClassVar[int]  # dimensions that it must leave unoccupied
+    _noise_dimensions: ClassVar[int]  # how many dimensions must be left for the noise subspace
     bands: Int[Array, ""] | None = None
     floor: bool = static(default=False)
 
@@ -33,7 +33,7 @@ class Sparse(Solver):
 
     @abstractmethod
     def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
-        """As many segments as it could ever choose, of which the first `bands` are its choice."""
+        """Segment indices, best first. The shape is fixed, and only the first `bands` count."""
 
     def _check(self, channels: int) -> None:
         most = channels - self._noise_dimensions
@@ -77,8 +77,7 @@ def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, "
 def _fit_powers(
     covariance: Covariance, vectors: Complex[Array, "channels most"], used: Bool[Array, "most"]
 ) -> tuple[Float[Array, "most"], Float[Array, ""]]:
-    """The least-squares power along each of the `used` vectors, less the noise that it picks up,
-    and the power of that noise."""
+    """The least-squares power of each `used` vector, corrected for noise, and the noise power."""
     vectors = vectors * used[None]
     gram = einsum("ak,al->kl", vectors.conj(), vectors)
     gram += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
@@ -93,7 +92,7 @@ def _fit_powers(
 class SOMP(Sparse):
     """Simultaneous orthogonal matching pursuit, a sparse solver to compare with.
 
-    It chooses, one at a time, the segment that sees most of what the chosen ones leave. This is the
+    It chooses, one at a time, the segment that best matches the remaining residual. This is the
     greedy baseline of the field (Tropp, Gilbert and Strauss, Signal Processing 86, 2006). It finds
     at most as many segments as there are channels, on any pattern; `ML` can find more. The chosen
     segments read their least-squares density, corrected for noise, and have no error bars. The
@@ -127,7 +126,7 @@ class SOMP(Sparse):
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
 
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
-            left, taken = state  # what is left of each vector, at right angles to the chosen
+            left, taken = state  # `left` is each vector, orthogonalised against those chosen
             sizes = jnp.maximum(squared(left).sum(0), rounding(covariance))
             scores = probed(covariance, left).real / (sizes if self.recursive else 1)
             best = jnp.where(taken, -jnp.inf, scores).argmax()

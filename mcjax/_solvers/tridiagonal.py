@@ -1,8 +1,4 @@
-"""The curvature of a posterior over Welch's bins, solved in time proportional to their number.
-
-Each bin has a dense block. Springs join each of its columns to the same one of the next bin, and
-those of the last bin to the next column of the first, which closes the ring.
-"""
+"""Linear algebra for the smoothed posterior's curvature, in time linear in the number of bins."""
 
 from typing import NamedTuple
 
@@ -17,16 +13,23 @@ Blocks = Float[Array, "bins columns columns"]
 
 
 def following(field: Field) -> Field:
-    """The value one bin higher in frequency."""
+    """Each entry's neighbour one bin higher in frequency. It wraps into the next segment."""
     return jnp.concatenate([field[1:], jnp.roll(field[:1], -1, axis=1)])
 
 
 def preceding(field: Field) -> Field:
+    """Each entry's neighbour one bin lower in frequency."""
     return jnp.concatenate([jnp.roll(field[-1:], 1, axis=1), field[:-1]])
 
 
 class CyclicBlockTridiagonal(NamedTuple):
-    """A positive definite matrix; if it is not, the results are NaN."""
+    """A matrix with a dense block for each bin, and diagonal blocks that couple adjacent bins.
+
+    It is the block diagonal of `blocks`, plus the Hessian of Σ weights (x - following(x))² / 2.
+    That couples each column of a bin to the same column of the next bin, and the last bin to the
+    next column of the first, which makes it cyclic. If it is not positive definite, results are
+    NaN.
+    """
 
     blocks: Blocks
     weights: Field  # between each entry and the `following` one
@@ -60,8 +63,11 @@ class CyclicBlockTridiagonal(NamedTuple):
         return jnp.concatenate([chain, jnp.diagonal(corner)[None]])
 
     def _factorize(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
-        """With the last bin eliminated still, the rest are a chain. This gives the inverses of its
-        pivots, how it follows the last bin, and that bin's own block of the inverse."""
+        """Eliminate all bins but the last. They form a plain block-tridiagonal *chain*.
+
+        Returns the inverses of the chain's pivots, the chain's response to the last bin's values,
+        and the last bin's block of the inverse.
+        """
         blocks = self.plus_diagonal(self.weights + preceding(self.weights)).blocks
 
         def eliminate(fill: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,16 +80,14 @@ class CyclicBlockTridiagonal(NamedTuple):
         first, last = jnp.roll(jnp.diag(self.weights[-1]), 1, axis=0), jnp.diag(self.weights[-2])
         coupling = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
         response = _solve_chain(inverses, self.weights, coupling)
-        eliminated = (
-            einsum("ki,kl->il", first, response[0]) + self.weights[-2][:, None] * response[-1]
-        )
-        return inverses, response, inverse_positive(blocks[-1] - eliminated)
+        fill = einsum("ki,kl->il", first, response[0]) + self.weights[-2][:, None] * response[-1]
+        return inverses, response, inverse_positive(blocks[-1] - fill)
 
 
 def _solve_chain(
     inverses: Blocks, weights: Field, right: Array
 ) -> Float[Array, "bins columns sides"]:
-    """Solve the chain, by one sweep forwards and one back."""
+    """Solve the block-tridiagonal chain by forward and back substitution."""
 
     def forward(carried: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
         inverse, weights, side = link

@@ -115,7 +115,7 @@ def correlogram_correction(
 
 @jax.jit
 def channel_covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
-    """The first two stages: the paper's estimate of R (its equation 9)."""
+    """Align the channels and take their covariance: the paper's estimate of R (its equation 9)."""
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * channels * (length + channels), width=width)
@@ -126,6 +126,7 @@ def channel_covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covaria
 def _errors(
     y: Channels, bins: BinCovariances, found: BinSolution, delay: Delay, solver: Solver
 ) -> ErrorBars:
+    """The error bars of each record's correlogram."""
     (channels, length), geometry = y.shape[-2:], bins.geometry
     kernel = record_leakage(geometry.period, length, bins.count.dtype)
 
@@ -138,6 +139,7 @@ def _errors(
 
 
 def _sub_bands(y: Channels, geometry: Geometry, delay: Delay) -> SubBands:
+    """The aligned channels' covariance in up to 128 sub-bands, for one record."""
     channels, length = y.shape
     # Sub-bands of at least 32 bins, or their own noise would pass for structure.
     bands = int(np.clip(length // 32, 1, 128))

@@ -19,14 +19,17 @@ def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array,
 
 
 def full_rate_stream(period: int, fs: float, nperseg: int, window: Window) -> WelchStream:
-    """One channel that keeps every sample, in the frames that `welch` would use at this period."""
+    """A stream that takes every sample, in the frames that `welch` would use at this period."""
     return WelchStream(
         Pattern(1, [0]), fs, nperseg * period, window, noverlap=nperseg // 2 * period
     )
 
 
 def full_rate_densities(state: StreamState, fs: float) -> Float[np.ndarray, "bins"]:
-    """That stream's spectrum. A lone channel's mean powers are the densities already, so unlike
-    `finish` this compiles no solver."""
+    """The spectrum in the state of a `full_rate_stream`.
+
+    A single channel's mean powers are already the densities, so unlike `finish` this compiles no
+    solver.
+    """
     powers = np.asarray(state.products.value).real.ravel() / float(state.frames.value)
     return np.fft.fftshift(powers) / fs

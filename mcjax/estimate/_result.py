@@ -1,4 +1,8 @@
-"""From a solver's densities to a `Spectrum` that range and rounding have not spoiled unseen."""
+"""The last stages of every estimator: solve, build the `Spectrum`, and warn of what is wrong.
+
+`solve_and_score` and `raw_estimate` are compiled. `check_estimate` then runs on the host, where it
+can raise and warn.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,14 +27,17 @@ _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the tot
 
 
 class RawEstimate(NamedTuple):
+    """A spectrum that has not been checked yet, and what `check_estimate` needs to check it."""
+
     spectrum: Spectrum
-    underflowed: Bool[Array, "*batch"]  # underflow has spoiled it, unless the record is all zeros
+    underflowed: Bool[Array, "*batch"]  # also true of a record that is all zeros
     bins: BinCovariances
     misfits: Misfits
 
 
 @partial(jax.jit, static_argnames="uncertainty")
 def solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool = False) -> BinSolution:
+    """Solve every bin, and measure its misfit."""
     columns, converged = solve_bins(bins, solver)
     return BinSolution(columns, converged, misfits_of(bins, columns, solver, uncertainty))
 
@@ -44,7 +51,10 @@ def raw_estimate(
     solver: Solver,
     scale: Array | None = None,
 ) -> RawEstimate:
-    """From densities and errors at a rate of one. `scale` multiplies them; by default, 1 / fs."""
+    """Build the spectrum from densities and errors at `fs=1`, and flag underflow and rounding.
+
+    `scale` multiplies the densities and errors. By default it is 1 / fs.
+    """
     geometry = bins.geometry
     psd = ascending(segments_of(found.columns, bins), geometry)
     fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
@@ -56,13 +66,13 @@ def raw_estimate(
     if errors is not None:
         flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
     power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
-    underflowed = flushed | (power < 1e3 * tiny)  # or else the samples' squares were
-    # With fewer visible segments than channels, the covariance is singular to rounding. Leakage
-    # hides the floor from other solvers long before, but an offset is worth naming for them too.
+    underflowed = flushed | (power < 1e3 * tiny)  # or the samples' squares underflowed
+    # With fewer visible segments than channels, the covariance is singular to rounding. Except
+    # for ML, leakage hides the floor long before that, so flag it only if the peak is at dc.
     unresolved = (visible.sum(-1) < geometry.channels).any(-1)
     if not solver.sees_floor and geometry.channels < geometry.period:
         unresolved &= psd.argmax(-1) == psd.shape[-1] // 2
-    unresolved &= not isinstance(solver, Sparse)  # whose zeros are its choice
+    unresolved &= not isinstance(solver, Sparse)  # a sparse solver returns zeros on purpose
     freqs, misfit = frequencies(psd.shape[-1], fs, psd.dtype), found.misfits.mean(-1)
     spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~unresolved, misfit=misfit)
     spectrum = spectrum._replace(is_density=is_density)
@@ -73,7 +83,7 @@ def raw_estimate(
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
-    """The density under which rounding moves the likelihood's floor by a fifth or more."""
+    """The density below which rounding changes the ML estimate by a fifth or more."""
     return _MARGIN * jnp.finfo(psd.dtype).eps * psd.sum(-1, keepdims=True)
 
 
@@ -85,13 +95,14 @@ def check_estimate(
     to_test: BinCovariances | None,
     nonzero: Any = None,
 ) -> Spectrum:
-    """Explain or warn of whatever spoiled a concrete result. A traced one that underflowed is NaN.
+    """Return the spectrum, after raising or warning about anything that spoiled it.
 
-    For a stream, which has no `y`, `nonzero` marks the records that held a nonzero sample. Without
-    `enough_snapshots` there has been a warning already, which accounts for any zeros. The channels
-    are tested in `to_test`.
+    Under tracing nothing can be raised, so a spectrum that underflowed becomes NaN. If
+    `enough_snapshots` is false the user has been warned already, and zeros draw no second warning.
+    `to_test` holds the bins on which to test the channels, if that is wanted. For a stream, which
+    has no `y`, `nonzero` marks the records that held a nonzero sample.
     """
-    evidence = None if to_test is None else score_channels(to_test)  # while the solver still runs
+    evidence = None if to_test is None else score_channels(to_test)  # queued while the solver runs
     spectrum, warning = _check_range(raw, y, nonzero, enough_snapshots), None
     if not is_traced(raw):
         resolved, misfits = jax.device_get((spectrum.resolved, raw.misfits))
@@ -107,6 +118,7 @@ def check_estimate(
 def _check_range(
     raw: RawEstimate, y: Channels | None, nonzero: Any, enough_snapshots: bool
 ) -> Spectrum:
+    """Report overflow, underflow, bins lost to rounding, and a solver that did not converge."""
     spectrum, underflowed, geometry = raw.spectrum, raw.underflowed, raw.bins.geometry
     flagged: Any = spectrum
     if is_traced(raw) or np.asarray(underflowed).any():
@@ -143,12 +155,16 @@ def _check_range(
 
 @jax.jit
 def _and_nonzero(marked: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch"]:
+    """`marked`, without the records that are all zeros. It reads `y` only if any is marked."""
     return jax.lax.cond(marked.any(), lambda: marked & (y != 0).any((-2, -1)), lambda: marked)
 
 
 def _noiseless(y: Channels | None, which: Bool[np.ndarray, "*batch"], geometry: Geometry) -> bool:
-    """Whether these float64 records have no floor to lose. Amplitudes show one far deeper than a
-    covariance does; in float32 they too may have lost it."""
+    """Whether the records marked in `which` are truly noiseless, so that zeros are right.
+
+    The samples' singular values resolve a far lower floor than their covariance does. In float32
+    even they may have lost it, so the answer is then false.
+    """
     if y is None or jnp.finfo(y.dtype).bits < 64:
         return False
     delays = np.asarray(geometry.times) / geometry.period

@@ -1,4 +1,4 @@
-"""A spectrum for each run of a record."""
+"""The spectrogram: a Welch spectrum for each consecutive stretch, or *run*, of a record."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""An estimated spectrum, and the inferences that it supports."""
+"""`Spectrum`, the result of every estimator, with its confidence intervals and detection."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -110,6 +110,7 @@ class Spectrum(Pytree):
         return jnp.greater(*jnp.broadcast_arrays(least, floor))
 
     def _least(self, z: ArrayLike) -> Densities:
+        """The lower limit at the normal deviate z. It is zero for a hidden bin."""
         least = jnp.maximum(self._limit(z), 0)
         return least if self.hidden is None else jnp.where(self.hidden, 0, least)
 
@@ -146,7 +147,7 @@ class Spectrum(Pytree):
 
 
 def one_sided(spectrum: Spectrum) -> Spectrum:
-    """A real signal's, from 0 to fs/2. Each bin takes in its mirror image, unless it is its own."""
+    """Fold a real signal's spectrum onto 0 to fs/2, doubling all bins but those at the ends."""
     bins = len(spectrum.freqs)
     steps = np.arange(bins // 2 + 1)
     index, twice = (bins // 2 + steps) % bins, 2 * steps % bins > 0
@@ -163,7 +164,7 @@ def one_sided(spectrum: Spectrum) -> Spectrum:
 
 @jax.jit
 def _gamma_limit(psd: Densities, stderr: Densities, skewness: Densities, z: ArrayLike) -> Densities:
-    """Takes the estimate for a shifted gamma variate, with Wilson and Hilferty's quantiles."""
+    """A confidence limit for a shifted gamma variate, by Wilson and Hilferty's approximation."""
     spread = jnp.clip(skewness / 2, 1e-3, 1)
     quantile = jnp.maximum(1 - spread**2 / 9 + z * spread / 3, 1e-3) ** 3
     return (psd + stderr / spread * (1 / quantile - 1)).astype(psd.dtype)

@@ -28,11 +28,11 @@ from mcjax.estimate._validate import (
     has_enough,
 )
 
-_PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
+_PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
 
 
 class KahanSum(NamedTuple):
-    """A sum that keeps what rounding drops (Kahan), so that its error does not grow."""
+    """Kahan's compensated sum, whose rounding error does not grow with the number of terms."""
 
     value: Array
     lost: Array
@@ -44,28 +44,34 @@ class KahanSum(NamedTuple):
 
 
 class StreamState(NamedTuple):
-    """All that a stream remembers."""
+    """What a stream carries from block to block. Its size does not depend on the record."""
 
-    products: KahanSum
-    frames: KahanSum
+    products: KahanSum  # the sum of z zᴴ over the frames, for each bin
+    frames: KahanSum  # how many frames that is
     recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
     pending: Int[Array, ""]  # how many of them belong to the next frame
-    real: Bool[Array, ""]  # whether every block so far was
+    real: Bool[Array, ""]  # whether every block so far was real
     nonzero: Bool[Array, "*batch"]  # whether any sample so far was not zero
-    line: DelayLine | None = None
+    line: DelayLine | None = None  # for a board whose skews differ by whole periods
 
 
 class ProductShape(NamedTuple):
+    """The sizes that a kind of stream needs for its state."""
+
     bins: int  # how many matrices of products a stream keeps
-    rows: int  # their size
-    zeros: int  # how many stand before the record
+    rows: int  # the size of each matrix
+    zeros: int  # how many zero samples are taken to precede the record
 
 
 class Stream(Pytree, ABC):
-    """Pure `init`, `update` and `finish` functions, which compose with `jit` and `scan`.
+    """The base of streams, whose pure `init`, `update` and `finish` compose with `jit` and `scan`.
 
-    The record is seen as frames of `span` samples a channel, `hop` apart. Whatever the sizes of the
-    blocks, the result is that of the whole record at once.
+    The record is cut into frames of `span` samples a channel, `hop` apart. `update` adds each
+    complete frame's outer products to a running sum, and keeps the samples that the next frame
+    needs. So whatever the sizes of the blocks, the result is that of the whole record at once.
+
+    A subclass says what is summed, in `_products`, and how the mean becomes a spectrum, in
+    `_spectrum`.
     """
 
     board: FrontEnd
@@ -86,7 +92,7 @@ class Stream(Pytree, ABC):
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
     ) -> Complex[Array, "*batch bins channels channels"]:
-        """The sum over the wanted frames of `piece`."""
+        """The sum of outer products over the `wanted` frames of `piece`."""
 
     @abstractmethod
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate: ...
@@ -130,7 +136,7 @@ class Stream(Pytree, ABC):
         return self.update_padded(state, block, None)
 
     def update_padded(self, state: StreamState, block: Any, size: int | None) -> StreamState:
-        """`update`, with a shorter block padded to `size`, so that one program serves."""
+        """`update`, with a shorter block padded to `size` so that it compiles nothing new."""
         length = np.shape(block)[-1] if size else None
         if size:
             block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
@@ -165,7 +171,7 @@ class Stream(Pytree, ABC):
 
 @jax.jit
 def advance(stream: Stream, state: StreamState, block: Channels, length: Any = None) -> StreamState:
-    """Take in the first `length` samples of `block`, or by default all."""
+    """The compiled part of `update`: add the first `length` samples of `block`, or all."""
     span, hop, size = stream.span, stream.hop, block.shape[-1]
     block, line = stream.correction.undo(block), state.line
     if length is not None:
@@ -202,6 +208,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
 
 @jax.jit
 def finalize(stream: Stream, state: StreamState) -> RawEstimate:
+    """The compiled part of `finish`. The estimate is NaN if no whole frame has arrived."""
     frames = state.frames.value
     frames = jnp.where(frames > stream._product_shape().zeros, frames, jnp.nan)
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)

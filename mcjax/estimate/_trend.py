@@ -1,7 +1,7 @@
 """Taking an offset or a straight line out of multi-coset samples.
 
 With channels missing, a frame's mean holds some of every frequency that aliases to zero. To
-subtract it would put ghosts of them all into the spectrum, so only the whole record's trend goes.
+subtract it would put false peaks at all of them, so only the whole record's trend is removed.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ from mcjax._support.numerics import (
 
 
 def terms_of(detrend: Any) -> int:
-    """How many powers of time SciPy's `detrend` argument names."""
+    """The number of polynomial terms that SciPy's `detrend` argument asks to remove: 0, 1 or 2."""
     if detrend is None or detrend is False:
         return 0
     if not isinstance(detrend, str) or detrend not in ("constant", "c", "linear", "l"):
@@ -35,7 +35,7 @@ def terms_of(detrend: Any) -> int:
 
 
 def _times(geometry: Geometry, length: int, dtype: Any) -> Float[Array, "channels length"]:
-    """When each sample was taken, in lengths from the middle."""
+    """When each sample was taken, measured from the middle, as a fraction of the length."""
     within = jnp.asarray(geometry.times, dtype) / geometry.period
     periods = jnp.arange(length, dtype=dtype) - (length - 1) / 2
     return (periods[None] + (within - within.mean())[:, None]) / length
@@ -44,7 +44,7 @@ def _times(geometry: Geometry, length: int, dtype: Any) -> Float[Array, "channel
 def from_frames(
     frames: Inexact[Array, "*batch channels frames span"], geometry: Geometry, terms: int
 ) -> Inexact[Array, "*batch channels frames span"]:
-    """SciPy's own rule, which needs all the channels."""
+    """Remove each frame's own trend, as SciPy does. This needs all the channels."""
     if terms:
         frames -= frames.mean((-3, -1), keepdims=True)
     if terms == 2:
@@ -56,7 +56,7 @@ def from_frames(
 
 @partial(jax.jit, static_argnames="terms")
 def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
-    """A board's samples, as they would be had the signal no trend."""
+    """Remove the signal's trend over the whole record. The board's gain and dc stay in."""
     geometry, (channels, length) = correction.geometry, y.shape[-2:]
     times = _times(geometry, length, real_type(y.dtype))
     if correction.periods is not None:
@@ -77,8 +77,11 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
 
 
 def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[Array, ""]:
-    """The part that frequency zero puts in every channel. A tone at a multiple of the channels'
-    rate adds to their mean too, and shows itself in how they differ."""
+    """The part of the channels' `values` that comes from frequency zero.
+
+    Their plain mean would not do, as a tone at a multiple of the channels' rate adds to it too.
+    Such tones are estimated from the differences between the channels, and subtracted.
+    """
     steering = jnp.delete(geometry.steering(complex_type(values.dtype)), geometry.period // 2, 1)
     vectors: Complex[Array, "channels aliases"] = steering - steering.mean(0, keepdims=True)
     apart = (values - values.mean()).astype(vectors.dtype)

@@ -17,6 +17,7 @@ from mcjax._support.numerics import batch_width, like_rank
 
 
 def as_channels(y: ArrayLike, board: FrontEnd) -> Inexact[Array, "*batch channels length"]:
+    """`y` as an array of samples, after checking that it has a row for each channel."""
     y, channels = as_samples(y), board.channels
     if y.ndim < 2:
         raise ValueError(
@@ -46,6 +47,7 @@ def check_size(
 
 
 def check_samples(y: Array | np.ndarray) -> None:
+    """Raise if any sample is NaN or infinite."""
     # Only the verdict leaves the device, unless there is something to report.
     verdict = np.isfinite(y).all() if isinstance(y, np.ndarray) else _all_finite(y)
     if is_traced(verdict) or jax.device_get(verdict):
@@ -64,7 +66,7 @@ def _all_finite(y: Array) -> Array:
 
 
 def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None:
-    """No estimator undoes a quantiser, which distorts the spectrum once it is overdriven."""
+    """Warn if over 1% of the samples clip the board's quantiser, which no estimator undoes."""
     if board.bits is None or is_traced((y, board)):
         return
     outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))
@@ -83,10 +85,11 @@ def _share_beyond(y: Array, limits: Array) -> Array:
 
 
 def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:
-    """Warn if each covariance rests on too few independent snapshots for what is asked of it.
+    """Whether each covariance has enough independent snapshots. If not, it also warns.
 
-    Under twice the channels it is far from its mean (Reed, Mallett and Brennan, 1974), and under
-    once it is singular. A linear estimate is then noisy, but still right on average.
+    With fewer than twice the channels, a sample covariance is far from its mean (Reed, Mallett and
+    Brennan, 1974), and with fewer than the channels it is singular. A linear estimate is then
+    noisy, but still unbiased.
     """
     exact = solver.is_linear or geometry.channels == geometry.period
     if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * geometry.channels:

@@ -108,18 +108,19 @@ def welch(
 
 
 def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
-    """Each bin's covariance should rest on several times as many frames as there are channels."""
+    """A default `nperseg` that leaves several times as many frames as channels, or else 1."""
     fitting = power_of_two(min(most, length / (4 * channels)))
     return fitting if fitting >= 4 else 1
 
 
 @jax.jit
 def state_of_record(stream: Stream, y: Channels) -> StreamState:
+    """The stream's state after one whole record."""
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
 def welch_bins(y: Channels, board: Any) -> BinCovariances:
-    """What the test of the channels needs, for an estimator that has no frames of its own."""
+    """A coarse set of Welch's bins, on which the correlogram tests the channels."""
     span = 8 if y.shape[-1] >= 32 * board.channels else 4
     stream = WelchStream(board, nperseg=span, uncertainty=True)
     return bins_of(stream, state_of_record(stream, y))
@@ -127,6 +128,7 @@ def welch_bins(y: Channels, board: Any) -> BinCovariances:
 
 @jax.jit
 def bins_of(stream: "WelchStream", state: StreamState) -> BinCovariances:
+    """The aligned covariances in a stream's state."""
     frames = jnp.maximum(state.frames.value, 1)
     return stream._bins(state.products.value * (1 / frames), frames, state.real)
 
@@ -161,7 +163,7 @@ class WelchStream(Stream):
 
     window: Float[Array, "nperseg*period"]
     density: bool = static()
-    terms: int = static()  # of the trend that each frame loses
+    terms: int = static()  # how many polynomial terms of each frame's trend are removed
     one_sided: bool = static()
     uncertainty: bool = static()
 
@@ -223,6 +225,7 @@ class WelchStream(Stream):
         return gram(jnp.moveaxis(spectra, -1, -3))
 
     def _bins(self, mean: Array, frames: Array, real: Array) -> BinCovariances:
+        """Align the mean products, and count the independent frames in them."""
         channels, window = self.board.channels, self.window.astype(frames.dtype)
         geometry = split_bins(window, self._geometry, self.solver.splits)
         centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
@@ -248,6 +251,7 @@ class WelchStream(Stream):
 
 
 def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:
+    """The error bars of each record's Welch spectrum."""
     span, kernel = len(bins.centres), window_leakage(window)
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
     doubled = (2 * np.arange(span) + span // 2) % span - span // 2

@@ -1,4 +1,4 @@
-"""From the `window` argument to its values, if they suit the sampler."""
+"""Welch's window: checking it, sampling it at the channels' times, and its overlap factors."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ WindowValues = Float[Array, "span*period"]
 
 
 def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
+    """The `window` argument as `span * period` values, checked to suit the sampler."""
     points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
@@ -25,7 +26,7 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     values = check_array("window", window, ndim=1, real=True)
     if len(values) != points:
         raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")
-    # The solvers take every channel to see the same energy. Only a full set needs no model.
+    # The solvers assume equal window energy in every channel, unless no channel is missing.
     energy = (values.reshape(span, -1) ** 2).sum(0)
     slack = 0.02 if board.channels < board.period else np.inf
     even = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
@@ -42,7 +43,7 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
 
 
 def _check_taper(window: Float[np.ndarray, "points"]) -> None:
-    """On the grid, what leaks past one end of the band is the same as what is at the other."""
+    """Warn of an untapered window. It leaks past the band's ends, which with skew differ."""
     if abs(window[0]) > abs(window).max() / 10:
         warn(
             "with skew, a window that does not fall to zero leaks strong bins into all the others: "
@@ -60,12 +61,15 @@ def weights_of(window: WindowValues, geometry: Geometry) -> Float[Array, "channe
 
 
 def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:
-    """The geometry behind a window, which lets the bins near ±1/2 see both ends of the band."""
+    """The geometry after windowing: its noise rescaled and, if `split`, each bin's `spill` set.
+
+    The window widens every bin, so those near ±1/2 take in both ends of the band.
+    """
     geometry = geometry.scale_noise((weights_of(window, geometry) ** 2).sum(-1))
     if geometry.on_grid or not split:
         return geometry
     points, period = len(window), geometry.period
-    # The last column is this many half bins above 1/2, and hears only what is below.
+    # The last column lies this many half bins above 1/2. `spill` is its response below 1/2.
     centres = bin_centres(points // period, geometry._replace(spill=0.5))
     above = np.round(2 * points / period * (centres + period % 2 / 2)).astype(int)
     lags = jnp.arange(points, dtype=window.dtype)
@@ -74,13 +78,12 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
 
 
 def independent_frames(window: WindowValues, span: int, hop: int, frames: Any) -> Any:
-    """How many independent frames the overlapping ones are worth (Welch, 1967)."""
+    """The effective number of independent frames among overlapping ones (Welch, 1967)."""
     return frames / _overlap(_correlation(window) ** 2, span, hop, frames)
 
 
 def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Float[Array, ""]:
-    """Neighbouring bins overlap too, so a sum over all of them varies this many times more than
-    it would if they were independent."""
+    """The factor by which the overlap of neighbouring bins raises the variance of their sum."""
     power = window**2
     flatness = len(window) * (power**2).sum() / power.sum() ** 2
     together = _overlap(_correlation(power), span, hop, frames)
@@ -89,6 +92,7 @@ def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Floa
 
 
 def _correlation(window: WindowValues) -> Any:
+    """The window's autocorrelation, scaled to one at lag zero."""
     xp = array_module(window)  # known counts stay known in jit
     spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
     correlation = xp.fft.irfft(spectrum * spectrum.conj())
@@ -96,7 +100,7 @@ def _correlation(window: WindowValues) -> Any:
 
 
 def _overlap(shared: Any, span: int, hop: int, frames: Any) -> Any:
-    """The sum over all frames of what they have `shared` with one, by their distance from it."""
+    """The variance inflation of a mean of frames, whose correlation at each lag is `shared`."""
     xp = array_module(shared, frames)
     apart, period = np.arange(1, -(-span // hop)), len(shared) // (2 * span)
     pairs = xp.maximum(1 - apart / xp.min(xp.asarray(frames)), 0)
