@@ -50,20 +50,20 @@ def prior():
         np.array([draw(seed, 102_000) for seed in range(20)])
         for draw in (scenes.capture, scenes.lines)
     ]
-    truths, chosen = [full_rate(x) for x in kinds], posterior.NEIGHBOURS
+    truths, chosen = [full_rate(x) for x in kinds], posterior.NEXT_BIN_WEIGHT
     tones = truths[1] / np.median(truths[1], axis=-1, keepdims=True)
     weak = (tones > np.roll(tones, 1, -1)) & (tones > np.roll(tones, -1, -1))
     weak &= (tones > 2) & (tones < 30)
     row("to the next bin", "to the next segment", "bursts, dB rms", "lines", "weak peaks lose")
     for near, far in ((0, 1), (1, 1), (3, 1), (5, 1), (3, 0.5), (3, 2), (3, 0.1)):
-        posterior.NEIGHBOURS = near / far
+        posterior.NEXT_BIN_WEIGHT = near / far
         jax.clear_caches()
         found = [
             mc.welch(mc.sample(x, PATTERN), PATTERN, solver=mc.ML(smoothing=far)) for x in kinds
         ]
         errors = [decibels(one.psd / truth) for one, truth in zip(found, truths, strict=True)]
         row(near, far, *(f"{rms(e).mean():.2f}" for e in errors), f"{-errors[1][weak].mean():.2f}")
-    posterior.NEIGHBOURS = chosen
+    posterior.NEXT_BIN_WEIGHT = chosen
     jax.clear_caches()
 
 

@@ -13,7 +13,7 @@ from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._support.numerics import einsum, or_one
 from mcjax.delay import Ideal
-from mcjax.estimate import WelchStream, weights_of
+from mcjax.estimate import WelchStream, window_at_channels
 
 
 class RecordGroup(NamedTuple):
@@ -79,7 +79,9 @@ def _summary(stream: WelchStream, group: RecordGroup, rounding: ArrayLike) -> Su
     observed = Observations(likelihood, frequencies, each(bins.count), each(bins.redundancy), index)
 
     # Bin zero holds the dc. The signal's power in that bin sets the dc's sampling error.
-    sums = weights_of(stream.window.astype(bins.count.dtype), stream.correction.geometry).sum(-1)
+    sums = window_at_channels(
+        stream.window.astype(bins.count.dtype), stream.correction.geometry
+    ).sum(-1)
     unaligned = Ideal().response(bins.geometry, -bins.centres[:1])[:, 0]
     dc = group.removed_mean.reshape(-1, channels) + means[::span] * (unaligned / sums)[None]
     mean_covariance = centred[::span] * jnp.outer(unaligned, unaligned.conj())[None]

@@ -66,7 +66,7 @@ def optimize_delay(
     linear, length = linear_solver(solver, board), check_int("length", length)
     check_linear_board(board)
     correction = correlogram_correction(board, length, Sinc(taps), linear)
-    if correction.room:
+    if correction.max_shift:
         raise ValueError(
             "the board's skews are whole periods apart: take those off the samples first"
         )

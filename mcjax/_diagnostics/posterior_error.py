@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from mcjax._diagnostics.sampling_error import SubBands
-from mcjax._solvers.base import Covariance, dense_memory, probed
+from mcjax._solvers.base import Covariance, dense_memory, quadratic_forms
 from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import Shares, Whitened, fisher_of, rounding
 from mcjax._solvers.posterior import log_levels, prior
@@ -43,7 +43,7 @@ def posterior_error(
         snapshots = bins.count / jnp.fmax(_variance_inflation(bands, white), dispersion)
         vectors = white.vectors * jnp.sqrt(shares)[None]
         fisher = fisher_of(vectors) * jnp.sqrt(snapshots[:, None] * snapshots[None])
-        observed = probed(white.apply(likelihood.data), vectors).real
+        observed = quadratic_forms(white.apply(likelihood.data), vectors).real
         score = snapshots * (observed - squared(vectors).sum(0))
         return fisher, jnp.log(shares), power, _evidence(fisher, score, shares)
 
@@ -65,7 +65,7 @@ def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
     """The variance of each column's score, over that for a flat, circular signal."""
     unit = white.vectors / jnp.sqrt(squared(white.vectors).sum(0))[None]
     probes = einsum("ba,bk->ak", white.matrix.conj(), unit)
-    flat = squared(probed(bands.pooled(), probes))
+    flat = squared(quadratic_forms(bands.pooled(), probes))
     return bands.pairings(probes, outer=False).sum(0) / or_one(flat)
 
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mcjax._support import devices
 from mcjax._support.checks import is_key, is_traced
-from mcjax._support.devices import Capacity, capacity, default_device
 from mcjax._support.xla import no_mesh
 
 
@@ -26,25 +26,25 @@ class DeviceMesh(NamedTuple):
     traced: bool
 
     @staticmethod
-    def of(devices: Sequence[Any] | None, traced: bool) -> "DeviceMesh":
-        usual = default_device()
+    def of(chosen: Sequence[Any] | None, traced: bool) -> "DeviceMesh":
+        usual = devices.default_device()
         if traced and not jax.sharding.get_abstract_mesh().empty:
-            if devices is not None:
+            if chosen is not None:
                 raise ValueError(
                     "a traced study runs on the mesh of its jax.set_mesh or shard_map: drop devices"
                 )
             return DeviceMesh(None, usual, traced)
-        members = jax.devices(usual.platform) if devices is None else devices
+        members = jax.devices(usual.platform) if chosen is None else chosen
         if not isinstance(members, Sequence | np.ndarray) or not len(members):
             raise ValueError("devices is empty or not a list: give at least one, or None for all")
         if not all(isinstance(member, jax.Device) for member in members):
-            raise ValueError(f"devices must come from jax.devices(), not {devices!r}")
+            raise ValueError(f"devices must come from jax.devices(), not {chosen!r}")
         if len(set(members)) < len(members) or len({member.platform for member in members}) > 1:
-            raise ValueError(f"devices must be distinct and of one platform, not {devices!r}")
+            raise ValueError(f"devices must be distinct and of one platform, not {chosen!r}")
         own = [member for member in members if member.process_index == jax.process_index()]
         if not own:
             raise ValueError("none of these devices belongs to this process")
-        alone = len(members) == 1 and (devices is None or not traced)
+        alone = len(members) == 1 and (chosen is None or not traced)
         return DeviceMesh(None if alone else Mesh(np.array(members), ("device",)), own[0], traced)
 
     @property
@@ -58,16 +58,16 @@ class DeviceMesh(NamedTuple):
     def at_home(self) -> AbstractContextManager[Any]:
         """A context in which small jobs run on `home`, whatever mesh the caller has set."""
         stack = ExitStack()
-        if self.home != default_device():
+        if self.home != devices.default_device():
             stack.enter_context(jax.default_device(self.home))
         if not self.traced and not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(no_mesh())
         return stack
 
-    def capacity(self) -> Capacity:
+    def capacity(self) -> devices.Capacity:
         """The capacity of the smallest device on any host, so that all hosts make the same plan."""
         own = [self.home] if self.shared is None else self.shared.local_devices
-        least = min(map(capacity, own))
+        least = min(map(devices.capacity, own))
         if not self.spans_hosts:
             return least
         megabytes = np.full(self.size, least.memory >> 20, np.int32)

@@ -18,13 +18,13 @@ from mcjax._support.numerics import in_precision, like_rank
 from mcjax._support.pytree import Pytree, static
 
 Channels = Inexact[Array, "*batch channels length"]
-TRACED_ROOM = 64  # the largest shift between channels, in periods, if a stream's skew is traced
+TRACED_SHIFT = 64  # the largest shift between channels, in periods, if a stream's skew is traced
 
 
 class DelayLine(NamedTuple):
     """What a stream holds back, so that all channels of a frame come from the same periods."""
 
-    waiting: Inexact[Array, "*batch channels room"]
+    waiting: Inexact[Array, "*batch channels max_shift"]
     early: Int[Array, ""]  # how many samples are still to come before every channel has begun
 
 
@@ -39,7 +39,7 @@ class Correction(Pytree):
     gain: Inexact[Array, "channels"] | None = None
     dc: Inexact[Array, "channels"] | None = None
     periods: Int[Array, "channels"] | None = None  # each skew's whole periods, left out of geometry
-    room: int = static(default=0)  # the most by which two channels' `periods` differ
+    max_shift: int = static(default=0)  # the most by which two channels' `periods` differ
 
     @classmethod
     def of(cls, board: FrontEnd, *, streaming: bool = False, windowed: bool = False) -> Self:
@@ -60,13 +60,13 @@ class Correction(Pytree):
         else:
             periods = xp.trunc(skew / period).astype(np.int32)
         spread = xp.ptp(periods)
-        room = TRACED_ROOM * streaming if is_traced(spread) else int(spread)
-        skew = xp.where(spread <= room, skew - periods * period, np.nan)
-        return cls(geometry._replace(skew=skew), gain, dc, periods, room)
+        max_shift = TRACED_SHIFT * streaming if is_traced(spread) else int(spread)
+        skew = xp.where(spread <= max_shift, skew - periods * period, np.nan)
+        return cls(geometry._replace(skew=skew), gain, dc, periods, max_shift)
 
     def apply(self, y: Channels) -> Channels:
         """A whole record, corrected and cut to the periods that its channels have in common."""
-        return y if self.gain is None and not self.room else _apply(self, y)
+        return y if self.gain is None and not self.max_shift else _apply(self, y)
 
     def undo(self, y: Channels) -> Channels:
         """Take out the dc and the gain."""
@@ -87,7 +87,7 @@ class Correction(Pytree):
         """How many of `length` samples all channels still share once shifted. A traced shift counts
         as none.
         """
-        lost = 0 if self.periods is None or is_traced(self.periods) else self.room
+        lost = 0 if self.periods is None or is_traced(self.periods) else self.max_shift
         if length - lost < least:
             raise ValueError(
                 f"the record is too short: the board's skews are {lost:,} periods apart, which "
@@ -97,9 +97,9 @@ class Correction(Pytree):
 
     def delay_line(self, like: Channels) -> DelayLine | None:
         """An empty delay line for blocks like this one, or None if no channel is shifted."""
-        if self.periods is None or not self.room:
+        if self.periods is None or not self.max_shift:
             return None
-        waiting = jnp.zeros((*like.shape[:-1], self.room), like.dtype)
+        waiting = jnp.zeros((*like.shape[:-1], self.max_shift), like.dtype)
         return DelayLine(waiting, jnp.ptp(self.periods).astype(jnp.int32))
 
     def realign(self, line: DelayLine, block: Channels, length: Any) -> tuple[Channels, DelayLine]:
@@ -109,9 +109,9 @@ class Correction(Pytree):
         assert self.periods is not None
         joined = jnp.concatenate([line.waiting, block], axis=-1)
         time, ahead = jnp.arange(block.shape[-1]), self.periods - self.periods.min()
-        index = like_rank((self.room - ahead)[:, None] + time[None], block)
+        index = like_rank((self.max_shift - ahead)[:, None] + time[None], block)
         held = jnp.where(time < line.early, 0, jnp.take_along_axis(joined, index, axis=-1))
-        waiting = jax.lax.dynamic_slice_in_dim(joined, length, self.room, axis=-1)
+        waiting = jax.lax.dynamic_slice_in_dim(joined, length, self.max_shift, axis=-1)
         return held, DelayLine(waiting, jnp.maximum(line.early - length, 0))
 
 
@@ -120,4 +120,4 @@ def _apply(correction: Correction, y: Channels) -> Channels:
     y = correction.undo(y)
     if (line := correction.delay_line(y)) is None:
         return y
-    return correction.realign(line, y, y.shape[-1])[0][..., correction.room :]
+    return correction.realign(line, y, y.shape[-1])[0][..., correction.max_shift :]

@@ -30,10 +30,10 @@ class Readout(NamedTuple):
     weights: Float[Array, "period probes"]
 
     def __call__(self, covariance: Covariance) -> Float[Array, "*batch period"]:
-        return einsum("lk,...k->...l", self.weights, probed(covariance, self.probes).real)
+        return einsum("lk,...k->...l", self.weights, quadratic_forms(covariance, self.probes).real)
 
 
-def probed(
+def quadratic_forms(
     covariance: Covariance, probes: Complex[Array, "channels probes"]
 ) -> Complex[Array, "*batch probes"]:
     """vᴴ R v for each probe v."""
@@ -103,7 +103,7 @@ class Solver(Pytree, ABC):
         raise ValueError(f"{type(self).__name__} has no linearize method, which uncertainty needs")
 
 
-def whole_segments(geometry: Geometry, solver: Solver) -> Geometry:
+def segment_geometry(geometry: Geometry, solver: Solver) -> Geometry:
     """The geometry for estimating one density a segment, as the correlogram does.
 
     With an even period, half of the first segment lies at each end of the band. Unequal skews give

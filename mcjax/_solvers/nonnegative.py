@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, probed
+from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, quadratic_forms
 from mcjax._solvers.linear import LeastSquares
 from mcjax._solvers.newton import Model, minimize
 from mcjax._support.checks import check_int
@@ -41,7 +41,7 @@ class NNLS(Iterative):
         vectors = geometry.steering(covariance.dtype) / geometry.channels**0.5
         normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
         normal += geometry.edge_penalty(normal)
-        probed_power = probed(covariance, vectors).real / geometry.channels
+        probed_power = quadratic_forms(covariance, vectors).real / geometry.channels
         flat = jnp.full_like(probed_power, 1 / geometry.period)
         return minimize(Partial(_squared_residual, normal, probed_power), flat, 0.0, self.steps)
 

@@ -18,7 +18,7 @@ from mcjax._solvers.newton import Curvature, Model
 from mcjax._solvers.tridiagonal import Blocks, CyclicBlockTridiagonal, Field, following, preceding
 from mcjax._support.numerics import map_batch
 
-NEIGHBOURS = 3.0  # the weight of a step to the next bin, relative to one to the next segment
+NEXT_BIN_WEIGHT = 3.0  # the weight of a step to the next bin, relative to one to the next segment
 _CORNER = 0.3  # in nepers (1.3 dB): the penalty is quadratic for smaller steps, linear for larger
 
 
@@ -51,7 +51,7 @@ class Prior(NamedTuple):
 def prior(logs: Field, smoothing: ArrayLike) -> Prior:
     """A Laplace prior on each step in log density, to the next bin and to the next segment."""
     jumps = jnp.stack([following(logs), jnp.roll(logs, -1, axis=1)]) - logs[None]
-    kinds = np.array([NEIGHBOURS * (len(logs) > 1), 1], logs.dtype)
+    kinds = np.array([NEXT_BIN_WEIGHT * (len(logs) > 1), 1], logs.dtype)
     weights, sizes = (smoothing * kinds)[:, None, None], jnp.hypot(jumps, _CORNER)
     next_bin, next_segment = weights * jumps / sizes
     return Prior(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from mcjax._sampler import Geometry, as_geometry
-from mcjax._solvers.base import Covariance, Solution, Solver, at_unit_power, probed
+from mcjax._solvers.base import Covariance, Solution, Solver, at_unit_power, quadratic_forms
 from mcjax._solvers.gaussian import rounding
 from mcjax._support.checks import check_int, is_traced, warn
 from mcjax._support.numerics import einsum, map_batch, squared
@@ -85,7 +85,7 @@ def _fit_powers(
     inside = einsum("ak,ab,bk->", probes.conj(), covariance, vectors).real
     left = len(vectors) - used.sum()
     noise = jnp.maximum(jnp.trace(covariance).real - inside, 0) * (left > 0) / jnp.maximum(left, 1)
-    levels = probed(covariance, probes).real - noise * squared(probes).sum(0)
+    levels = quadratic_forms(covariance, probes).real - noise * squared(probes).sum(0)
     return jnp.maximum(levels, 0), noise
 
 
@@ -128,7 +128,7 @@ class SOMP(Sparse):
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
             left, taken = state  # `left` is each vector, orthogonalised against those chosen
             sizes = jnp.maximum(squared(left).sum(0), rounding(covariance))
-            scores = probed(covariance, left).real / (sizes if self.recursive else 1)
+            scores = quadratic_forms(covariance, left).real / (sizes if self.recursive else 1)
             best = jnp.where(taken, -jnp.inf, scores).argmax()
             unit = left[:, best] / jnp.sqrt(sizes[best])
             left -= jnp.outer(unit, einsum("a,ak->k", unit.conj(), left))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from mcjax._support.devices import capacity
+from mcjax._support import devices
 from mcjax._support.xla import promoted, unthreaded_inverse
 
 BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a step holds
@@ -161,7 +161,7 @@ def batch_width(memory: int, width: int = 1) -> int:
     """How many items of `memory` bytes to take at once: `width` on a CPU, and on an accelerator up
     to 256 times that, within a quarter of its memory.
     """
-    is_cpu, available = capacity()
+    is_cpu, available = devices.capacity()
     return width if is_cpu else min(256 * width, power_of_two(available / 4 / memory))
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, resolve
 from mcjax._solvers import ML
-from mcjax._solvers.base import Covariance, whole_segments
+from mcjax._solvers.base import Covariance, segment_geometry
 from mcjax._solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._support.checks import check_int, in_range, is_traced, positive, precision_cure
 from mcjax._support.devices import fits_in_memory
@@ -49,7 +49,7 @@ def cramer_rao(
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
     correction, nan_if_jitter = Correction.of(board), check_linear_board(board)
     length, fs = correction.length(check_int("length", length)), positive("fs", fs)
-    deviation = nan_if_jitter * _deviation(signal, whole_segments(correction.geometry, ML()))
+    deviation = nan_if_jitter * _deviation(signal, segment_geometry(correction.geometry, ML()))
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "

@@ -63,7 +63,7 @@ def required_length(
     target = float(positive("error", error)) ** 2
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
     board = resolve(pattern)
-    lost = Correction.of(board).room  # samples lost to whole periods of skew
+    lost = Correction.of(board).max_shift  # samples lost to whole periods of skew
     if isinstance(found := solver_for(solver, board), ML):
         if not isinstance(delay, Ideal) or found.smoothing is not None:
             raise ValueError(

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import dense_memory, densities, whole_segments
+from mcjax._solvers.base import dense_memory, densities, segment_geometry
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import einsum, map_batch, widened
@@ -84,7 +84,7 @@ def tolerances(
             "signal, or give that segment no weight"
         )
     correction = Correction.of(resolve(nominal))
-    correction = correction._replace(geometry=whole_segments(correction.geometry, solver))
+    correction = correction._replace(geometry=segment_geometry(correction.geometry, solver))
     # The power of each part of a sample, for the quantiser
     parts = 1 if signal.real and not np.iscomplexobj(nominal.gain) else 2
     power = (truth.mean() * abs(nominal.gain) ** 2 + nominal.noise) / parts

@@ -12,7 +12,7 @@ from mcjax._diagnostics.leakage import record_leakage
 from mcjax._diagnostics.sampling_error import SubBands
 from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import Covariance, dense_memory, whole_segments
+from mcjax._solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._solvers.bins import BinCovariances, BinSolution
 from mcjax._support.checks import positive
 from mcjax._support.devices import beside
@@ -106,7 +106,7 @@ def correlogram_correction(
 ) -> Correction:
     """The correction for a whole record, with the noise that will be left after the delay."""
     correction = Correction.of(board)
-    geometry, length = whole_segments(correction.geometry, solver), correction.length(length)
+    geometry, length = segment_geometry(correction.geometry, solver), correction.length(length)
     check_delay(delay, geometry, length)
     if not geometry.on_grid:
         geometry = geometry.scale_noise(delay.noise_gain(geometry, length))

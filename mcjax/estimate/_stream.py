@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
 from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd, Geometry, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import whole_segments
+from mcjax._solvers.base import segment_geometry
 from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import is_traced, positive, sample_type
 from mcjax._support.devices import beside
@@ -156,7 +156,7 @@ class Stream(Pytree, ABC):
         """The spectrum of the blocks so far. The state can go on being updated."""
         frames = state.frames.value if is_traced(state) else np.asarray(state.frames.value)
         if not is_traced(state) and np.max(frames) <= self._product_shape().zeros:
-            needed = self.span + self.correction.room
+            needed = self.span + self.correction.max_shift
             raise ValueError(
                 f"the record is too short: it needs at least {needed} samples a channel"
             )
@@ -185,7 +185,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     pieces = -(-max_frames // max(_PIECE // hop, 32))
     per_piece = -(-max_frames // pieces)
 
-    padding = pieces * per_piece * hop - size + span + stream.correction.room
+    padding = pieces * per_piece * hop - size + span + stream.correction.max_shift
     tail = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
     record = jnp.concatenate([state.recent, block.astype(tail.dtype), tail], axis=-1)
 
@@ -251,7 +251,7 @@ class CorrelogramStream(Stream):
                 "WelchStream aligns exactly, frame by frame"
             )
         correction = Correction.of(board, streaming=True)
-        geometry = whole_segments(correction.geometry, solver)
+        geometry = segment_geometry(correction.geometry, solver)
         self._set(board=board, fs=positive("fs", fs), solver=solver, delay=delay)
         self._set(correction=correction._replace(geometry=geometry))
         self._set(span=delay.span(geometry), hop=1)

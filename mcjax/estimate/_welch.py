@@ -33,7 +33,7 @@ from mcjax.estimate._window import (
     independent_frames,
     redundancy,
     split_bins,
-    weights_of,
+    window_at_channels,
     window_for,
 )
 
@@ -214,7 +214,7 @@ class WelchStream(Stream):
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
     ) -> Complex[Array, "*batch bins rows rows"]:
-        weights = weights_of(self.window.astype(real_type(piece.dtype)), self._geometry)
+        weights = window_at_channels(self.window.astype(real_type(piece.dtype)), self._geometry)
         frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
         frames = _trend.from_frames(frames, self._geometry, self.terms)
         weights = like_rank(weights[:, None, :], frames)

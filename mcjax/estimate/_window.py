@@ -51,7 +51,7 @@ def _check_taper(window: Float[np.ndarray, "points"]) -> None:
         )
 
 
-def weights_of(window: WindowValues, geometry: Geometry) -> Float[Array, "channels span"]:
+def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array, "channels span"]:
     """The window at each channel's times, scaled so that a channel keeps its power."""
     window = window * jnp.sqrt(geometry.period / (window**2).sum())
     if geometry.on_grid:
@@ -65,7 +65,7 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
 
     The window widens every bin, so those near ±1/2 take in both ends of the band.
     """
-    geometry = geometry.scale_noise((weights_of(window, geometry) ** 2).sum(-1))
+    geometry = geometry.scale_noise((window_at_channels(window, geometry) ** 2).sum(-1))
     if geometry.on_grid or not split:
         return geometry
     points, period = len(window), geometry.period

@@ -4,14 +4,14 @@ import jax
 import pytest
 
 import mcjax as mc
-from mcjax import _devices
 from mcjax._montecarlo import plan
+from mcjax._support import devices
 from mcjax.estimate import _validate
 from mcjax.estimate._stream import finalize
 
 
 def accelerator(gigabytes):
-    return _devices.Capacity(False, gigabytes * 10**9)
+    return devices.Capacity(False, gigabytes * 10**9)
 
 
 PAPER = plan.Load(samples=25_000, shared=0, solving=0)
@@ -35,7 +35,7 @@ def test_an_accelerator_pads_few_trials(load, devices):
 
 
 @pytest.mark.parametrize("solving", [0, 128 * 101**2])
-@pytest.mark.parametrize("capacity", [accelerator(80), _devices.Capacity(True, 10**11)])
+@pytest.mark.parametrize("capacity", [accelerator(80), devices.Capacity(True, 10**11)])
 def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
     for samples in (25_000, 10**7):
         load = plan.Load(samples, 0, solving)
@@ -45,7 +45,7 @@ def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
 
 @pytest.mark.parametrize("gigabytes", [8, 16, 80])
 def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
-    monkeypatch.setattr(_devices, "capacity", lambda *_: accelerator(gigabytes))
+    monkeypatch.setattr(devices, "capacity", lambda *_: accelerator(gigabytes))
     finalize.clear_cache()
     pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
     stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)

@@ -15,8 +15,9 @@ import soundfile
 from scipy import io, signal
 
 import mcjax as mc
-from mcjax import _devices, cli
+from mcjax import cli
 from mcjax._montecarlo import storage
+from mcjax._support import devices
 from mcjax.cli import _capture, _scene, _source, _waveform
 
 from helpers import reference
@@ -122,7 +123,7 @@ def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
 
 
 def test_a_tpu_is_not_asked_for_float64(mcjax, monkeypatch):
-    monkeypatch.setattr(_devices, "default_device", lambda: SimpleNamespace(platform="tpu"))
+    monkeypatch.setattr(devices, "default_device", lambda: SimpleNamespace(platform="tpu"))
     monkeypatch.setattr(cli._estimate, "run", lambda _: print(jax.config.jax_default_device))
     assert mcjax("estimate x.npy") == f"{jax.devices('cpu')[0]}\n"
     assert mcjax("estimate x.npy --precision float32") == "None\n"
@@ -262,7 +263,7 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
 def test_a_board_reads_across_the_blocks_of_a_recording(mcjax):
     board = mc.Hardware(mc.Pattern(7, [3, 0, 1]), skew=[0.4, -20.3, 0.1])
     np.save("tone.npy", np.exp(0.8j * np.pi * np.arange(7003)))
-    capture = _source.Capture(mc.io.open_recording("tone.npy"), board, board, 0)
+    capture = _source.Capture(mc.io.open_recording("tone.npy"), board, board._front_end(), 0)
     y = np.hstack([kept for kept, _ in capture.blocks(250)])
     expected = np.exp(0.8j * np.pi * (board.times[:, None] + 7 * np.arange(1000)))
     np.testing.assert_allclose(y[:, 250:750], expected[:, 250:750], atol=1e-6)

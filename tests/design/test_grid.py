@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from mcjax._design.constraints import check_constraints
-from mcjax._design.orbits import symmetric_patterns
-
-from helpers.sizes import P7
 
 import mcjax as mc
+from mcjax._design.grid.constraints import check_constraints
+from mcjax._design.grid.orbits import symmetric_patterns
+
+from helpers.sizes import P7
 
 PERIOD, CHANNELS = 20, 6
 

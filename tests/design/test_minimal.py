@@ -5,10 +5,10 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from mcjax._design.constructions import singer_set, wichmann_ruler
-from mcjax._design.exhaustive import exhaustive_cover
 
 import mcjax as mc
+from mcjax._design.grid.constructions import singer_set, wichmann_ruler
+from mcjax._design.grid.minimal import exhaustive_cover
 
 
 def has_cover(period, channels):

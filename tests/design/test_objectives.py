@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._design.family import SLICES, Family
-from mcjax._design.orbits import _promising_groups, orbit_cost
-from mcjax._design.scene import Scene
-from mcjax._design.swaps import MISSING, LagCost, MissingLags
+from mcjax._design.grid.orbits import _promising_groups, orbit_cost
+from mcjax._design.grid.swaps import MISSING, LagCost, MissingLags
+from mcjax._design.objectives.family import SLICES, Family
+from mcjax._design.objectives.relaxed import Scene
 
 
 def weights_of(period, offsets):

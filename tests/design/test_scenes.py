@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._design.request import DesignRequest
+from mcjax._design.objectives.request import DesignRequest
 
 from helpers.designs import CHANNELS, LEVELS, PERIOD, SCENE, literal_bound, on_grid
 
@@ -64,6 +64,8 @@ def test_a_model_that_varies_gives_scenes_to_search_and_others_to_judge():
 
 def test_a_design_that_loses_on_unseen_scenes_says_so():
     rng, design = np.random.default_rng(0), on_grid()
-    asked = DesignRequest.of(rng, PERIOD, CHANNELS, SCENE, "relative", "ml", None, None, SCENE, False)
+    asked = DesignRequest.of(
+        rng, PERIOD, CHANNELS, SCENE, "relative", "ml", None, None, SCENE, False
+    )
     with pytest.warns(RuntimeWarning, match="did not see.*more scenes"):
         asked.compare(rng, design.comparison.white, design.pattern)

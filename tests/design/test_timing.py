@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcjax as mc
-from mcjax._design import prediction, rule
-from mcjax._design.clock import check_timing, clip_moves
-from mcjax._design.family import Family
+from mcjax._design.objectives import prediction
+from mcjax._design.objectives.family import Family
+from mcjax._design.optimizer import check_optimizer, optimizer_step
+from mcjax._design.timing.constraints import check_timing, clip_moves
 
 from helpers.designs import ASKED, CHANNELS, KEY, LEVELS, PERIOD, SCENE, literal_bound, on_grid
 
@@ -112,7 +113,9 @@ LIMITED = jax.jit(jax.vmap(clip_moves, (0, 0, None, None, None)), static_argnums
 def test_no_move_closes_a_gap(seed, gap, fixed):
     rng, clock = np.random.default_rng(seed), check_timing(PERIOD, 6, gap, fixed, None)
     times = clock.hop(rng, clock.draw(rng, 4))
-    moved = times + LIMITED(rng.normal(0, 3, times.shape), times, clock.free, clock.clearance, PERIOD)
+    moved = times + LIMITED(
+        rng.normal(0, 3, times.shape), times, clock.free, clock.clearance, PERIOD
+    )
     assert clock.satisfied_by(np.vstack([times, moved])).all()
     assert (moved[:, : len(fixed)] == np.array(fixed)[None]).all()
 
@@ -155,13 +158,13 @@ def test_an_objective_of_your_own():
     "optimizer", [optax.MultiSteps(optax.adam(0.2), 2), optax.contrib.sophia(0.05), optax.lbfgs()]
 )
 def test_unusual_optimisers_descend(optimizer):
-    optimizer = rule.check_optimizer(optimizer, None)
+    optimizer = check_optimizer(optimizer, None)
 
     def loss(x):
         return ((x - 1) ** 2).sum()
 
     def step(_, run):
-        move, state = rule.optimizer_step(optimizer, loss, *run, *jax.value_and_grad(loss)(run[0]))
+        move, state = optimizer_step(optimizer, loss, *run, *jax.value_and_grad(loss)(run[0]))
         return run[0] + move, state
 
     assert (

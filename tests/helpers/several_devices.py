@@ -9,8 +9,8 @@ import pytest
 from jax.tree_util import Partial
 
 import mcjax as mc
-from mcjax import _devices
 from mcjax._montecarlo import kernel
+from mcjax._support import devices
 
 from helpers import reference
 
@@ -49,11 +49,11 @@ def test_an_idle_device_does_not_wait_in_a_collective():
 
 
 def test_a_single_device_is_obeyed_and_sets_the_plan(monkeypatch):
-    asked, ran, capacity, collect = [], [], _devices.capacity, kernel.DeviceMesh.collect
+    asked, ran, capacity, collect = [], [], devices.capacity, kernel.DeviceMesh.collect
     monkeypatch.setattr(
-        _devices,
+        devices,
         "capacity",
-        lambda d=None: asked.append(d or _devices.default_device()) or capacity(d),
+        lambda d=None: asked.append(d or devices.default_device()) or capacity(d),
     )
     monkeypatch.setattr(
         kernel.DeviceMesh,
@@ -125,7 +125,7 @@ def held(compiled):
 def memory(request, monkeypatch, float32):
     """Plan as for accelerators of this many gigabytes."""
     limit = request.param * 10**9
-    monkeypatch.setattr(_devices, "capacity", lambda *_: _devices.Capacity(False, limit))
+    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(False, limit))
     return limit
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import jax
 
 import mcjax as mc
-from mcjax import _devices
+from mcjax._support import devices as _devices
 
 
 def study(trials, **options):

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad
 
 import mcjax as mc
-from mcjax.signals._tones import oscillation
+from mcjax._support.numerics import oscillation
 
 from helpers.reference import relative
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, signal
 
 import mcjax as mc
-from mcjax.estimate.solvers._ring import CyclicBlockTridiagonal
+from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 
 from helpers import reference
 from helpers.reference import decibels
@@ -36,7 +36,9 @@ def test_a_cyclic_matrix_is_the_dense_matrix(bins):
     dense = np.einsum("bkl,bc->bkcl", blocks, np.eye(bins)).reshape(3 * bins, -1)
     steps = np.eye(3 * bins)[np.roll(order, -1)] - np.eye(3 * bins)[order]
     inverse = np.linalg.inv(dense + steps.T * weights.ravel()[order] @ steps)
-    solved, variances = jax.jit(lambda r: (r.solve(weights), r.variances()))(CyclicBlockTridiagonal(blocks, weights))
+    solved, variances = jax.jit(lambda r: (r.solve(weights), r.variances()))(
+        CyclicBlockTridiagonal(blocks, weights)
+    )
     np.testing.assert_allclose(solved.ravel(), inverse @ weights.ravel())
     np.testing.assert_allclose(variances.ravel(), np.diag(inverse))
 

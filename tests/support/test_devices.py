@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from mcjax import _devices
+from mcjax._support import devices
 
 
 @pytest.mark.parametrize(
@@ -21,4 +21,4 @@ def test_the_memory_of_a_host_is_that_of_its_control_group(tmp_path, listing, fi
     for name, value in (named | {"proc/self/cgroup": listing}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{value}\n")
-    assert _devices.host_memory(tmp_path) == limit
+    assert devices.host_memory(tmp_path) == limit

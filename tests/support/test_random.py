@@ -7,7 +7,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mcjax import _random
+from mcjax._support import random
 
 from helpers.compiling import optimized
 
@@ -24,7 +24,7 @@ KEY = jax.random.key(7)
 )
 def test_threefry_known_answers(key, counter, expected):
     key, counter = jnp.array(key, np.uint32), jnp.array(counter, np.uint32)
-    assert tuple(map(int, _random.threefry(key, counter))) == expected
+    assert tuple(map(int, random.threefry(key, counter))) == expected
     assert tuple(threefry_2x32(key, counter).tolist()) == expected
 
 
@@ -32,7 +32,7 @@ def test_threefry_known_answers(key, counter, expected):
 def test_box_muller_is_exact_to_rounding(dtype):
     u, v = np.random.default_rng(0).uniform(size=(2, 5000)).astype(dtype)
     exact = np.sqrt(-np.log(u.astype(float))) * np.exp(2j * np.pi * (v.astype(float) - 0.5))
-    error = abs(_random._box_muller(jnp.asarray(u), jnp.asarray(v), 1) - exact) / abs(exact)
+    error = abs(random._box_muller(jnp.asarray(u), jnp.asarray(v), 1) - exact) / abs(exact)
     assert error.max() < 8 * np.finfo(dtype).eps
 
 
@@ -40,7 +40,7 @@ def test_box_muller_is_exact_to_rounding(dtype):
 def test_normals_have_the_right_moments_tails_and_independence(dtype):
     n = 10**7
     with optimized():
-        draw = jax.jit(lambda key: _random.gaussian(key, (n,), jnp.ones((), dtype), True))
+        draw = jax.jit(lambda key: random.gaussian(key, (n,), jnp.ones((), dtype), True))
         x = np.asarray(draw(KEY), float)
     power = np.ones(n)
     for order in range(1, 7):
@@ -59,13 +59,13 @@ def test_normals_have_the_right_moments_tails_and_independence(dtype):
 
 def test_gamma_variates_follow_their_law():
     shapes = np.array([0.5, 1, 2.5, 990, 1e7], np.float32)
-    draws = jax.jit(_random.gamma)(KEY, np.repeat(shapes, 50_000)).reshape(len(shapes), -1)
+    draws = jax.jit(random.gamma)(KEY, np.repeat(shapes, 50_000)).reshape(len(shapes), -1)
     for shape, sample in zip(shapes, np.asarray(draws, float), strict=True):
         assert stats.kstest(sample, stats.gamma(float(shape)).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_run_of_normals_is_a_slice_of_them_all(dtype):
-    whole = _random.circular(KEY, (40,), jnp.ones((), dtype))
-    run = _random.circular_run(KEY, (3, 5), jnp.ones((), dtype), jnp.uint32(20))
+    whole = random.circular(KEY, (40,), jnp.ones((), dtype))
+    run = random.circular_run(KEY, (3, 5), jnp.ones((), dtype), jnp.uint32(20))
     np.testing.assert_allclose(run.ravel(), whole[20:35], atol=20 * np.finfo(dtype).eps)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from mcjax._design.objectives.family import SLICES, Family
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import probed
+from mcjax._solvers.base import quadratic_forms
 from mcjax._solvers.gaussian import Whitened, fisher_of
 from mcjax._support.numerics import BYTES_PER_SAMPLE, einsum, inverse_positive, map_batch, squared
 from mcjax._theory.accuracy import Segments
@@ -85,7 +85,9 @@ def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments
 
     def response(changes: Array) -> Segments:
         probes = einsum("vba,vbk->vak", matrices.conj(), vectors)
-        return einsum("kl,l->k", covariance, jax.vmap(probed)(changes, probes).real.mean(0))
+        return einsum(
+            "kl,l->k", covariance, jax.vmap(quadratic_forms)(changes, probes).real.mean(0)
+        )
 
     return segment_variances(covariance, real), response
 
@@ -111,7 +113,7 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
     total, _ = jax.lax.scan(add, jnp.zeros_like(normal), parts)
 
     def response(changes: Array) -> Segments:
-        return einsum("lk,k->l", weights, probed(changes.mean(0), probes).real)
+        return einsum("lk,k->l", weights, quadratic_forms(changes.mean(0), probes).real)
 
     return segment_variances(einsum("lj,jk,mk->lm", weights, total, weights), real), response
 
