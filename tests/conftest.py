@@ -1,7 +1,8 @@
 import gc
 import os
-import tempfile
 from pathlib import Path
+
+from helpers import compilation_cache
 
 # These must come before JAX loads. Workers and other child processes inherit them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the others' cores
@@ -10,15 +11,14 @@ os.environ.setdefault(
     "GLIBC_TUNABLES",
     "glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000",
 )
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # what one process compiles, the rest can read
-    CACHE = tempfile.TemporaryDirectory(prefix="mcjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compilation_cache.folder()))
 
 import jax
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -33,10 +33,28 @@ settings.register_profile("quick", derandomize=True, deadline=None, database=Non
 settings.load_profile("quick")
 
 
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" not in os.environ:  # once a run
+        compilation_cache.tidy(compilation_cache.folder())
+
+
+# Each worker starts on its own run of this order, and later takes from the end of another's. So
+# folders that share shapes stay on one worker, and are traced once. `io` compiles nothing and has
+# many tests, so the cut between two workers falls in it.
+ORDER = [
+    *("estimate", "solvers", "diagnostics", "precision", "sampler", "cli", "calibration"),
+    *("reconstruction", "design", "io"),
+    *("laws", "montecarlo", "theory", "signals", "releases", "plot", "support", "accelerators", "manual"),
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {folder: place for place, folder in enumerate(ORDER)}
+    items.sort(key=lambda item: places.get(item.path.parent.name, len(ORDER)))
+
+
 def pytest_unconfigure():
     gc.freeze()  # or else exit would search them all once more
-    if "CACHE" in globals():
-        CACHE.cleanup()
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -53,14 +71,6 @@ def float32():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture
-def optimized():
-    """The compiler's usual effort, for a test that does much arithmetic."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -12,13 +12,30 @@ from mcjax.signals import Signal, has_function
 
 
 def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
+    """Those with over a tenth of the signal's peak."""
     return psd > psd.max() / 10
 
 
-def bins_in_band(edges: Float[Array | np.ndarray, "2"], bins: int) -> Bool[Array, "bins"]:
-    """Those whose centres lie in the band or, if none does, those that it touches."""
-    centred, touched = _beyond(edges, bins) <= 0, _beyond(edges, bins) < 0.5 / bins
-    return jnp.where(centred.any(), centred, touched)
+def energetic_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
+    """The same for very fine bins, in which even a faint tone would be the peak. The level that
+    counts is the mean one, weighted by power."""
+    relative = psd / psd.max()
+    return relative > (relative**2).sum() / relative.sum() / 10
+
+
+def full_rate_bins(edges: Float[np.ndarray, "2"] | None, finest: int, samples: int) -> int:
+    """The full-rate detector's resolution: the record's own, if that sets the signal apart better.
+
+    Otherwise a given band means the same bins to it as to the `finest` of the other detectors.
+    """
+    narrow = edges is None or 1 / samples < np.ptp(edges) < 0.5 / finest
+    return samples if narrow else min(finest, samples)
+
+
+def bins_in_band(edges: Float[Array | np.ndarray, "2"], psd: Array) -> Bool[Array, "bins"]:
+    """Those of `psd` whose centres lie in the band or, if none does, those that it touches."""
+    distances = _beyond(edges, len(psd))
+    return jnp.where(distances.min() <= 0, distances <= 0, distances < 0.5 / len(psd))
 
 
 def _beyond(edges: Float[Array | np.ndarray, "2"], bins: int) -> Float[Array, "bins"]:
@@ -32,19 +49,21 @@ def check_band(band: Any, signal: Signal, noise: Signal, period: int) -> Any:
     """The band's two edges, or None if the signal's own spectrum is to say where to look."""
     if band is None and has_function(signal):
         raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
-    edges = None if band is None else _edges(band)
-    watched = strong_bins(signal.psd(period)) if edges is None else bins_in_band(edges, period)
-    if not (noise.psd(period) * watched).any():
-        cause = "the noise has no power in the band" if watched.any() else "the band is empty"
-        raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
+    edges, floor = None if band is None else _edges(band), noise.psd(period)
+    watched = strong_bins(signal.psd(period)) if edges is None else bins_in_band(edges, floor)
     if edges is not None and not has_function(signal):
-        nearby = signal.psd(period) * (_beyond(edges, period) < 0.5 / period)
+        distances = _beyond(edges, period)
+        nearby = signal.psd(period) * (distances < 0.5 / period)
+        watched &= (distances.min() <= 0) | nearby.any()
         if (nearby * watched).sum() < nearby.sum() / 2:
             centre = frequencies(period, 1.0)[nearby.argmax()]
             warn(
                 f"most of the signal lies in the segment centred at {centre:.4g}, which the band "
-                "touches but does not sum: widen it to that centre, or leave it out"
+                "touches but does not sum: widen the band to that centre, or give none"
             )
+    if not (floor * watched).any():
+        cause = "the noise has no power in the band" if watched.any() else "the band is empty"
+        raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
     return edges
 
 

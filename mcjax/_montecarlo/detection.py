@@ -10,7 +10,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mcjax._montecarlo.band import bins_in_band, check_band, strong_bins
+from mcjax._montecarlo.band import (
+    bins_in_band,
+    check_band,
+    energetic_bins,
+    full_rate_bins,
+    strong_bins,
+)
 from mcjax._montecarlo.functions import implied_rate
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.request import Method, StudyRequest
@@ -58,9 +64,8 @@ def detection(
     Use it for curves of detection against level, and ROCs; `sweep` measures the error instead.
 
     Each detector's threshold is set on records of noise alone, so all have the same false-alarm
-    rate. One more, "full rate", is the energy detector on every Nyquist sample, at the record's
-    finest resolution. Only counts are kept, so memory does not grow with the trials.
-    It cannot run under `jit`, `vmap` or `grad`.
+    rate. One more, "full rate", is the energy detector on every Nyquist sample. Only counts are
+    kept, so memory does not grow with the trials. It cannot run under `jit`, `vmap` or `grad`.
 
     Args:
         key: A JAX random key.
@@ -108,40 +113,58 @@ def detection(
     # With no band given, each trial watches where its own scene would put the signal.
     reference = Sum(signal.parts) if edges is None else None
     methods = [Method(delay, **as_method(each), reference=reference) for each in solvers.values()]
-    # A band that names only a segment's centre stands for that segment.
-    bins = samples if edges is None or np.ptp(edges) * samples > 1 else board.period
-    energy = Method(estimator=partial(_periodogram, bins), reference=reference)
-    request = StudyRequest(key, signal, pattern, length, trials, methods, **options)
+    request = StudyRequest(as_key(key), signal, pattern, length, trials, methods, **options)
+    total = 2 * (min(quiet, _PILOT) + quiet + len(levels) * trials)
+    with progress_bar(total, "trials", progress) as bar:
+        count = partial(_count, noise=noise, levels=levels, quiet=quiet, bar=bar)
+        watch = Partial(strong_bins) if edges is None else Partial(bins_in_band, edges)
+        alarms, hits, finest = count(request, watch)
+        estimator = partial(_periodogram, full_rate_bins(edges, finest, samples))
+        request = request._replace(pattern=Pattern(1, [0]), length=samples, assume=None)
+        request = request._replace(methods=[Method(estimator=estimator, reference=reference)])
+        more = count(request, Partial(energetic_bins) if edges is None else watch, whole=True)
+    alarms, hits = np.vstack([alarms, more[0]]), np.vstack([hits, more[1]])
+    return Detection((*solvers, ENERGY_DETECTOR), levels, false_alarm, alarms, quiet, hits, trials)
 
-    def measure(key: PRNGKeyArray, level: float, trials: int, thresholds: np.ndarray) -> list[Any]:
-        """For each detector, the moments of whether it passed each threshold, and of its score."""
-        scene = level * signal + noise
-        *few, every = (
-            method._replace(statistic=Partial(_exceeded, noise, edges, own))
-            for method, own in zip([*methods, energy], thresholds, strict=True)
-        )
-        kept = request._replace(key=key, signal=scene, trials=trials, methods=few)
-        whole = kept._replace(signal=FullRecord(scene.real, scene, samples), methods=[every])
-        whole = whole._replace(pattern=Pattern(1, [0]), length=samples, assume=None)
+
+def _count(
+    request: StudyRequest,
+    watch: Partial,
+    noise: Signal,
+    levels: np.ndarray,
+    quiet: int,
+    bar: Any,
+    whole: bool = False,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """For each of the request's detectors and each threshold, the false alarms in `quiet` trials
+    and the detections at each level. Last comes the most bins that any detector has."""
+
+    def studies(key: PRNGKeyArray, level: float, trials: int, thresholds: Any) -> list[Any]:
+        scene = level * as_signal(request.signal) + noise
+        scene = FullRecord(scene.real, scene, request.length) if whole else scene
+        methods = [
+            method._replace(statistic=Partial(_exceeded, noise, watch, own))
+            for method, own in zip(request.methods, thresholds, strict=True)
+        ]
+        found = run_studies(request._replace(key=key, signal=scene, trials=trials, methods=methods))
         bar.update(trials)
-        return [study.statistic for study in run_studies(kept) + run_studies(whole)]
+        return found
 
-    def counts(key: PRNGKeyArray, level: float, trials: int) -> Float[np.ndarray, "detectors _"]:
-        rates = [each.mean[:-1] for each in measure(key, level, trials, thresholds)]
+    def counts(key: PRNGKeyArray, level: float, trials: int) -> np.ndarray:
+        rates = [study.statistic.mean[:-1] for study in studies(key, level, trials, thresholds)]
         return np.rint(trials * np.array(rates, float))
 
-    (absent, present), pilot = jax.random.split(as_key(key)), min(quiet, _PILOT)
-    with progress_bar(pilot + quiet + len(levels) * trials, "trials", progress) as bar:
-        # At a level of zero, and with any thresholds, the same program runs.
-        scores = measure(absent, 0.0, pilot, np.tile(_THRESHOLDS, (len(methods) + 1, 1)))
-        thresholds = np.array([_fitted(each.mean[-1], each.variance[-1]) for each in scores])
-        if (alarms := counts(absent, 0.0, quiet))[:, -1].any():
-            raise ValueError(
-                "noise alone passes every threshold: each estimator must give two-sided "
-                "densities, with some noise in the band"
-            )
-        hits = np.stack([counts(present, level, trials) for level in levels], axis=1)
-    return Detection((*solvers, ENERGY_DETECTOR), levels, false_alarm, alarms, quiet, hits, trials)
+    # At a level of zero, and with any thresholds, the same program runs.
+    absent, present = jax.random.split(request.key)
+    pilot = studies(absent, 0.0, min(quiet, _PILOT), [_THRESHOLDS] * len(request.methods))
+    thresholds = [_fitted(each.statistic.mean[-1], each.statistic.variance[-1]) for each in pilot]
+    if (alarms := counts(absent, 0.0, quiet))[:, -1].any():
+        raise ValueError(
+            "noise alone passes every threshold: each estimator must give two-sided densities, "
+            "with some noise in the band"
+        )
+    hits = np.stack([counts(present, level, request.trials) for level in levels], axis=1)
+    return alarms, hits, max(len(study.freqs) for study in pilot)
 
 
 def _fitted(mean: float, variance: float) -> Float[np.ndarray, "thresholds"]:
@@ -151,12 +174,12 @@ def _fitted(mean: float, variance: float) -> Float[np.ndarray, "thresholds"]:
 
 
 def _exceeded(
-    noise: Signal, edges: Array | None, thresholds: Array, spectrum: Spectrum, scene: Array
+    noise: Signal, watch: Partial, thresholds: Array, spectrum: Spectrum, scene: Array
 ) -> Float[Array, "thresholds+1"]:
     """Whether one trial's score passes each threshold, and then the score: the power estimated in
     the band, over the noise's."""
     bins, rate = len(spectrum.psd), implied_rate(spectrum.freqs, 1.0)[0]
-    watched = strong_bins(scene) if edges is None else bins_in_band(edges, bins)
+    watched = watch(scene)
     score = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum()
     return jnp.append(~(score <= thresholds.astype(score.dtype)), score)  # NaN passes them all
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from mcjax._sampler import Geometry, as_geometry
-from mcjax._solvers.base import Covariance, Solution, Solver, at_unit_power, probed
+from mcjax._solvers.base import Covariance, Solution, Solver, at_unit_power, quadratic_forms
 from mcjax._solvers.gaussian import rounding
 from mcjax._support.checks import check_int, is_traced, warn
 from mcjax._support.numerics import einsum, map_batch, squared
@@ -19,10 +19,10 @@ Vectors = Complex[Array, "channels period"]
 
 
 class Sparse(Solver):
-    """Choose a few segments, and fit those alone, over white noise."""
+    """The base of solvers that select a few segments, and fit only those and white noise."""
 
     is_linear: ClassVar[bool] = False
-    _spare: ClassVar[int]  # dimensions that it must leave unoccupied
+    _noise_dimensions: ClassVar[int]  # how many dimensions must be left for the noise subspace
     bands: Int[Array, ""] | None = None
     floor: bool = static(default=False)
 
@@ -32,11 +32,11 @@ class Sparse(Solver):
         self._set(bands=bands, floor=bool(floor))
 
     @abstractmethod
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
-        """As many segments as it could ever choose, of which the first `bands` are its choice."""
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+        """Segment indices, best first. The shape is fixed, and only the first `bands` count."""
 
     def _check(self, channels: int) -> None:
-        most = channels - self._spare
+        most = channels - self._noise_dimensions
         if self.bands is not None and not is_traced(self.bands) and self.bands > most:
             warn(
                 f"{type(self).__name__} finds at most {most} bands with {channels} "
@@ -51,10 +51,10 @@ class Sparse(Solver):
             vectors = geometry.steering(covariance.dtype)
             bands = description_length(covariance, count) if self.bands is None else self.bands
             valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
-            bands = jnp.minimum(bands, geometry.channels - self._spare)
-            chosen = self._chosen(covariance, vectors, bands)
+            bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
+            chosen = self._select(covariance, vectors, bands)
             used = jnp.arange(len(chosen)) < bands
-            levels, noise = _fitted(covariance, vectors[:, chosen], used)
+            levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
             psd = jnp.full(geometry.period, noise * self.floor)
             psd = psd.at[chosen].add(used * (geometry.period * levels + noise * (not self.floor)))
             return jnp.where(valid, psd * power, jnp.nan), valid
@@ -74,11 +74,10 @@ def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, "
     return length[::-1].argmin()
 
 
-def _fitted(
+def _fit_powers(
     covariance: Covariance, vectors: Complex[Array, "channels most"], used: Bool[Array, "most"]
 ) -> tuple[Float[Array, "most"], Float[Array, ""]]:
-    """The least-squares power along each of the `used` vectors, less the noise that it picks up,
-    and the power of that noise."""
+    """The least-squares power of each `used` vector, corrected for noise, and the noise power."""
     vectors = vectors * used[None]
     gram = einsum("ak,al->kl", vectors.conj(), vectors)
     gram += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
@@ -86,14 +85,14 @@ def _fitted(
     inside = einsum("ak,ab,bk->", probes.conj(), covariance, vectors).real
     left = len(vectors) - used.sum()
     noise = jnp.maximum(jnp.trace(covariance).real - inside, 0) * (left > 0) / jnp.maximum(left, 1)
-    levels = probed(covariance, probes).real - noise * squared(probes).sum(0)
+    levels = quadratic_forms(covariance, probes).real - noise * squared(probes).sum(0)
     return jnp.maximum(levels, 0), noise
 
 
 class SOMP(Sparse):
     """Simultaneous orthogonal matching pursuit, a sparse solver to compare with.
 
-    It chooses, one at a time, the segment that sees most of what the chosen ones leave. This is the
+    It chooses, one at a time, the segment that best matches the remaining residual. This is the
     greedy baseline of the field (Tropp, Gilbert and Strauss, Signal Processing 86, 2006). It finds
     at most as many segments as there are channels, on any pattern; `ML` can find more. The chosen
     segments read their least-squares density, corrected for noise, and have no error bars. The
@@ -114,7 +113,7 @@ class SOMP(Sparse):
         [4]
     """
 
-    _spare: ClassVar[int] = 0
+    _noise_dimensions: ClassVar[int] = 0
     recursive: bool = static(default=True)
 
     def __init__(
@@ -123,13 +122,13 @@ class SOMP(Sparse):
         super().__init__(bands, floor=floor)
         self._set(recursive=bool(recursive))
 
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
 
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
-            left, taken = state  # what is left of each vector, at right angles to the chosen
+            left, taken = state  # `left` is each vector, orthogonalised against those chosen
             sizes = jnp.maximum(squared(left).sum(0), rounding(covariance))
-            scores = probed(covariance, left).real / (sizes if self.recursive else 1)
+            scores = quadratic_forms(covariance, left).real / (sizes if self.recursive else 1)
             best = jnp.where(taken, -jnp.inf, scores).argmax()
             unit = left[:, best] / jnp.sqrt(sizes[best])
             left -= jnp.outer(unit, einsum("a,ak->k", unit.conj(), left))
@@ -159,9 +158,9 @@ class MUSIC(Sparse):
         [4]
     """
 
-    _spare: ClassVar[int] = 1
+    _noise_dimensions: ClassVar[int] = 1
 
-    def _chosen(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
         _, basis = jnp.linalg.eigh(covariance)
         is_noise = jnp.arange(len(basis)) < len(basis) - bands

@@ -1,8 +1,4 @@
-"""The curvature of a posterior over Welch's bins, solved in time proportional to their number.
-
-Each bin has a dense block. Springs join each of its columns to the same one of the next bin, and
-those of the last bin to the next column of the first, which closes the ring.
-"""
+"""Linear algebra for the smoothed posterior's curvature, in time linear in the number of bins."""
 
 from typing import NamedTuple
 
@@ -17,40 +13,43 @@ Blocks = Float[Array, "bins columns columns"]
 
 
 def following(field: Field) -> Field:
-    """The value one bin higher in frequency."""
+    """Each entry's neighbour one bin higher in frequency. It wraps into the next segment."""
     return jnp.concatenate([field[1:], jnp.roll(field[:1], -1, axis=1)])
 
 
 def preceding(field: Field) -> Field:
+    """Each entry's neighbour one bin lower in frequency."""
     return jnp.concatenate([jnp.roll(field[-1:], 1, axis=1), field[:-1]])
 
 
-def diagonals(field: Field) -> Blocks:
-    return jax.vmap(jnp.diag)(field)
-
-
 class CyclicBlockTridiagonal(NamedTuple):
-    """A positive definite matrix; if it is not, the results are NaN."""
+    """A matrix with a dense block for each bin, and diagonal blocks that couple adjacent bins.
+
+    It is the block diagonal of `blocks`, plus the Hessian of Σ weights (x - following(x))² / 2.
+    That couples each column of a bin to the same column of the next bin, and the last bin to the
+    next column of the first, which makes it cyclic. If it is not positive definite, results are
+    NaN.
+    """
 
     blocks: Blocks
     weights: Field  # between each entry and the `following` one
 
-    def plus(self, blocks: Blocks) -> "CyclicBlockTridiagonal":
-        return self._replace(blocks=self.blocks + blocks)
+    def plus_diagonal(self, diagonal: Field) -> "CyclicBlockTridiagonal":
+        return self._replace(blocks=self.blocks + jax.vmap(jnp.diag)(diagonal))
 
     def solve(self, right: Field) -> Field:
         if len(right) == 1:
             return solve_positive(self.blocks[0], right[0])[None]
-        inverses, reach, corner = self._opened()
-        chain = _along(inverses, self.weights, right[:-1, :, None])[..., 0]
-        last = einsum("kl,l->k", corner, right[-1] + einsum("bkl,bk->l", reach, right[:-1]))
-        return jnp.concatenate([chain + einsum("bkl,l->bk", reach, last), last[None]])
+        inverses, response, corner = self._factorize()
+        chain = _solve_chain(inverses, self.weights, right[:-1, :, None])[..., 0]
+        last = einsum("kl,l->k", corner, right[-1] + einsum("bkl,bk->l", response, right[:-1]))
+        return jnp.concatenate([chain + einsum("bkl,l->bk", response, last), last[None]])
 
     def variances(self) -> Field:
         """The diagonal of the inverse."""
         if len(self.blocks) == 1:
             return jnp.diagonal(inverse_positive(self.blocks[0]))[None]
-        inverses, reach, corner = self._opened()
+        inverses, response, corner = self._factorize()
 
         def back(later: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
             inverse, weights = link
@@ -60,13 +59,16 @@ class CyclicBlockTridiagonal(NamedTuple):
 
         links = inverses, self.weights[:-1]
         _, chain = jax.lax.scan(back, jnp.zeros_like(corner), links, reverse=True)
-        chain += (einsum("bij,jk->bik", reach, corner) * reach).sum(-1)
+        chain += (einsum("bij,jk->bik", response, corner) * response).sum(-1)
         return jnp.concatenate([chain, jnp.diagonal(corner)[None]])
 
-    def _opened(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
-        """With the last bin held still, the rest are a chain. This gives the inverses of its
-        pivots, how it follows the last bin, and that bin's own block of the inverse."""
-        blocks = self.blocks + diagonals(self.weights + preceding(self.weights))
+    def _factorize(self) -> tuple[Blocks, Blocks, Float[Array, "columns columns"]]:
+        """Eliminate all bins but the last. They form a plain block-tridiagonal *chain*.
+
+        Returns the inverses of the chain's pivots, the chain's response to the last bin's values,
+        and the last bin's block of the inverse.
+        """
+        blocks = self.plus_diagonal(self.weights + preceding(self.weights)).blocks
 
         def eliminate(fill: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
             block, weights = link
@@ -76,14 +78,16 @@ class CyclicBlockTridiagonal(NamedTuple):
         links = blocks[:-1], self.weights[:-1]
         _, inverses = jax.lax.scan(eliminate, jnp.zeros_like(blocks[0]), links)
         first, last = jnp.roll(jnp.diag(self.weights[-1]), 1, axis=0), jnp.diag(self.weights[-2])
-        pull = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
-        reach = _along(inverses, self.weights, pull)
-        held = einsum("ki,kl->il", first, reach[0]) + self.weights[-2][:, None] * reach[-1]
-        return inverses, reach, inverse_positive(blocks[-1] - held)
+        coupling = jnp.zeros_like(inverses).at[0].add(first).at[-1].add(last)
+        response = _solve_chain(inverses, self.weights, coupling)
+        fill = einsum("ki,kl->il", first, response[0]) + self.weights[-2][:, None] * response[-1]
+        return inverses, response, inverse_positive(blocks[-1] - fill)
 
 
-def _along(inverses: Blocks, weights: Field, right: Array) -> Float[Array, "bins columns sides"]:
-    """Solve the chain, by one sweep forwards and one back."""
+def _solve_chain(
+    inverses: Blocks, weights: Field, right: Array
+) -> Float[Array, "bins columns sides"]:
+    """Solve the block-tridiagonal chain by forward and back substitution."""
 
     def forward(carried: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
         inverse, weights, side = link
@@ -95,6 +99,6 @@ def _along(inverses: Blocks, weights: Field, right: Array) -> Float[Array, "bins
         found += einsum("kl,ln->kn", inverse, weights[:, None] * later)
         return found, found
 
-    nothing = jnp.zeros_like(right[0])
-    _, found = jax.lax.scan(forward, nothing, (inverses, weights[:-1], right))
-    return jax.lax.scan(back, nothing, (inverses, weights[:-1], found), reverse=True)[1]
+    zeros = jnp.zeros_like(right[0])
+    _, found = jax.lax.scan(forward, zeros, (inverses, weights[:-1], right))
+    return jax.lax.scan(back, zeros, (inverses, weights[:-1], found), reverse=True)[1]

@@ -24,7 +24,7 @@ from mcjax._theory.sums import MomentSums, sums_for, sums_for_board
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import correlogram_correction, frequencies
 from mcjax.hardware import assumed
-from mcjax.signals import Signal, White, check_gaussian, has_power
+from mcjax.signals import Signal, White, check_gaussian, has_power, is_plain
 
 
 class Moments(Accuracy):

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
 from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd, Geometry, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import whole_segments
+from mcjax._solvers.base import segment_geometry
 from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import is_traced, positive, sample_type
 from mcjax._support.devices import beside
@@ -28,11 +28,11 @@ from mcjax.estimate._validate import (
     has_enough,
 )
 
-_PIECE = 2048  # samples a channel that are summed plainly, and that stay in cache meanwhile
+_PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
 
 
 class KahanSum(NamedTuple):
-    """A sum that keeps what rounding drops (Kahan), so that its error does not grow."""
+    """Kahan's compensated sum, whose rounding error does not grow with the number of terms."""
 
     value: Array
     lost: Array
@@ -44,28 +44,34 @@ class KahanSum(NamedTuple):
 
 
 class StreamState(NamedTuple):
-    """All that a stream remembers."""
+    """What a stream carries from block to block. Its size does not depend on the record."""
 
-    products: KahanSum
-    frames: KahanSum
+    products: KahanSum  # the sum of z zᴴ over the frames, for each bin
+    frames: KahanSum  # how many frames that is
     recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
     pending: Int[Array, ""]  # how many of them belong to the next frame
-    real: Bool[Array, ""]  # whether every block so far was
+    real: Bool[Array, ""]  # whether every block so far was real
     nonzero: Bool[Array, "*batch"]  # whether any sample so far was not zero
-    line: DelayLine | None = None
+    line: DelayLine | None = None  # for a board whose skews differ by whole periods
 
 
 class ProductShape(NamedTuple):
+    """The sizes that a kind of stream needs for its state."""
+
     bins: int  # how many matrices of products a stream keeps
-    rows: int  # their size
-    zeros: int  # how many stand before the record
+    rows: int  # the size of each matrix
+    zeros: int  # how many zero samples are taken to precede the record
 
 
 class Stream(Pytree, ABC):
-    """Pure `init`, `update` and `finish` functions, which compose with `jit` and `scan`.
+    """The base of streams, whose pure `init`, `update` and `finish` compose with `jit` and `scan`.
 
-    The record is seen as frames of `span` samples a channel, `hop` apart. Whatever the sizes of the
-    blocks, the result is that of the whole record at once.
+    The record is cut into frames of `span` samples a channel, `hop` apart. `update` adds each
+    complete frame's outer products to a running sum, and keeps the samples that the next frame
+    needs. So whatever the sizes of the blocks, the result is that of the whole record at once.
+
+    A subclass says what is summed, in `_products`, and how the mean becomes a spectrum, in
+    `_spectrum`.
     """
 
     board: FrontEnd
@@ -86,7 +92,7 @@ class Stream(Pytree, ABC):
     def _products(
         self, piece: Channels, wanted: Bool[Array, "frames"]
     ) -> Complex[Array, "*batch bins channels channels"]:
-        """The sum over the wanted frames of `piece`."""
+        """The sum of outer products over the `wanted` frames of `piece`."""
 
     @abstractmethod
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate: ...
@@ -130,7 +136,7 @@ class Stream(Pytree, ABC):
         return self.update_padded(state, block, None)
 
     def update_padded(self, state: StreamState, block: Any, size: int | None) -> StreamState:
-        """`update`, with a shorter block padded to `size`, so that one program serves."""
+        """`update`, with a shorter block padded to `size` so that it compiles nothing new."""
         length = np.shape(block)[-1] if size else None
         if size:
             block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
@@ -150,7 +156,7 @@ class Stream(Pytree, ABC):
         """The spectrum of the blocks so far. The state can go on being updated."""
         frames = state.frames.value if is_traced(state) else np.asarray(state.frames.value)
         if not is_traced(state) and np.max(frames) <= self._product_shape().zeros:
-            needed = self.span + self.correction.room
+            needed = self.span + self.correction.max_shift
             raise ValueError(
                 f"the record is too short: it needs at least {needed} samples a channel"
             )
@@ -160,19 +166,12 @@ class Stream(Pytree, ABC):
     def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
         found = finalize(self, state)
         to_test = None if found.spectrum.stderr is None else found.bins
-        return check_estimate(
-            found,
-            self.solver,
-            y,
-            nonzero=state.nonzero,
-            enough_snapshots=enough_snapshots,
-            to_test=to_test,
-        )
+        return check_estimate(found, self.solver, y, enough_snapshots, to_test, state.nonzero)
 
 
 @jax.jit
 def advance(stream: Stream, state: StreamState, block: Channels, length: Any = None) -> StreamState:
-    """Take in the first `length` samples of `block`, or by default all."""
+    """The compiled part of `update`: add the first `length` samples of `block`, or all."""
     span, hop, size = stream.span, stream.hop, block.shape[-1]
     block, line = stream.correction.undo(block), state.line
     if length is not None:
@@ -182,20 +181,20 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     if line is not None:
         block, line = stream.correction.realign(line, block.astype(state.recent.dtype), length)
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
-    most = -(-size // hop)
-    pieces = -(-most // max(_PIECE // hop, 32))
-    each = -(-most // pieces)
+    max_frames = -(-size // hop)
+    pieces = -(-max_frames // max(_PIECE // hop, 32))
+    per_piece = -(-max_frames // pieces)
 
-    padding = pieces * each * hop - size + span + stream.correction.room
-    spare = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
-    record = jnp.concatenate([state.recent, block.astype(spare.dtype), spare], axis=-1)
+    padding = pieces * per_piece * hop - size + span + stream.correction.max_shift
+    tail = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
+    record = jnp.concatenate([state.recent, block.astype(tail.dtype), tail], axis=-1)
 
     def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
-        piece = jax.lax.dynamic_slice_in_dim(record, start, (each - 1) * hop + span, axis=-1)
-        return products.add(stream._products(piece, first + jnp.arange(each) < frames)), None
+        piece = jax.lax.dynamic_slice_in_dim(record, start, (per_piece - 1) * hop + span, axis=-1)
+        return products.add(stream._products(piece, first + jnp.arange(per_piece) < frames)), None
 
-    products, _ = jax.lax.scan(add, state.products, each * jnp.arange(pieces, dtype=jnp.int32))
+    products, _ = jax.lax.scan(add, state.products, per_piece * jnp.arange(pieces, dtype=jnp.int32))
     return StreamState(
         products,
         state.frames.add(frames.astype(state.frames.value.dtype)),
@@ -209,9 +208,9 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
 
 @jax.jit
 def finalize(stream: Stream, state: StreamState) -> RawEstimate:
-    frames = jnp.where(
-        state.frames.value > stream._product_shape().zeros, state.frames.value, jnp.nan
-    )
+    """The compiled part of `finish`. The estimate is NaN if no whole frame has arrived."""
+    frames = state.frames.value
+    frames = jnp.where(frames > stream._product_shape().zeros, frames, jnp.nan)
     return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
 
 
@@ -252,7 +251,7 @@ class CorrelogramStream(Stream):
                 "WelchStream aligns exactly, frame by frame"
             )
         correction = Correction.of(board, streaming=True)
-        geometry = whole_segments(correction.geometry, solver)
+        geometry = segment_geometry(correction.geometry, solver)
         self._set(board=board, fs=positive("fs", fs), solver=solver, delay=delay)
         self._set(correction=correction._replace(geometry=geometry))
         self._set(span=delay.span(geometry), hop=1)

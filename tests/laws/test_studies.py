@@ -1,0 +1,215 @@
+"""The laws that every study obeys, whatever its signal, sampler, solver and engine.
+
+1. Scale: samples times c give densities times |c|², and the same rates and relative errors.
+2. Units: fs changes only the axes, and a shift by whole segments rolls the result.
+3. One law, one answer: a model, a function, a subclass and each engine agree.
+4. Wrappers add nothing: a row of `sweep` or `detection` is the study that it stands for.
+5. Gradients match finite differences of the expected result, or else are NaN.
+"""
+
+import inspect
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax as mc
+from helpers.reference import decibels
+from helpers.registries import CASES, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
+from helpers.sizes import P7
+from mcjax._montecarlo import request
+from mcjax.estimate import solvers
+
+KEY, TRIALS, SAMPLES = jax.random.key(0), 512, 7 * LENGTH
+DEVIATIONS = 4.5  # of some 600 comparisons, one passes this by chance in 250 runs
+SAMPLED = [case for case in CASES if case.engine == "samples"]
+
+
+def over(cases):
+    return pytest.mark.parametrize("case", cases, ids=str)
+
+
+def run(case, signal=None, unit=1.0, **options):
+    signal = unit**2 * (case.model + case.noise) if signal is None else signal
+    options = {**case.method, "engine": case.engine, "keep": True, **options}
+    return mc.simulate(KEY, signal, SAMPLERS[case.sampler](unit), LENGTH, TRIALS, **options)
+
+
+plain = cache(run)
+
+
+def assert_alike(a, b, figures=("mean", "variance")):
+    for name in figures:
+        errors = [getattr(study, f"{name}_stderr") for study in (a, b)]
+        if name == "mean":  # its standard error leaves out how the scenes differ
+            errors = [np.std(study.estimates, 0) / TRIALS**0.5 for study in (a, b)]
+        gap = abs(getattr(a, name) - getattr(b, name))
+        assert (gap <= DEVIATIONS * np.hypot(*errors)).all(), name
+
+
+def test_the_registries_hold_every_public_member():
+    def public(base):
+        kinds = (getattr(mc, name) for name in mc.__all__)
+        return {k for k in kinds if inspect.isclass(k) and issubclass(k, base) and k is not base}
+
+    named = [solvers.SOLVERS[s] if isinstance(s, str) else s for s in SOLVERS.values()]
+    assert public(mc.Signal) <= {type(signal) for signal in SIGNALS.values()}
+    assert public(mc.Solver) | {*map(type, solvers.SOLVERS.values())} <= {*map(type, named)}
+    assert {*request.ENGINES} == {*ENGINES}
+    assert {*SIGNALS, *SAMPLERS, *SOLVERS, *ENGINES} == {name for case in CASES for name in case}
+
+
+@over(
+    [
+        Case("White", engine=engine)._replace(**{field: name})
+        for engine, taken in ENGINES.items()
+        for field, registry in zip(Case._fields, (SIGNALS, SAMPLERS, SOLVERS), strict=False)
+        for name in registry
+        if name not in taken
+    ]
+)
+def test_what_an_engine_cannot_run_is_refused_by_name(case):
+    with pytest.raises(ValueError, match=r"Wishart law|engine='samples'"):
+        run(case)
+
+
+@over(CASES)
+def test_scale(case):
+    scaled, usual = run(case, unit=2.0**-9), plain(case)
+    np.testing.assert_allclose(scaled.estimates * 4.0**9, usual.estimates, 1e-6, 1e-6)
+    np.testing.assert_allclose(scaled.mse / scaled.truth**2, usual.mse / usual.truth**2, 1e-6)
+
+
+@over([case for case in CASES if case.solver != "function"])  # a function sets its own rate
+def test_fs_changes_only_the_axes(case):
+    found, usual = run(case, fs=2.4e6), plain(case)
+    np.testing.assert_allclose(found.freqs, 2.4e6 * usual.freqs)
+    np.testing.assert_allclose(found.estimates * 2.4e6, usual.estimates, 1e-9, 1e-12)
+    assert decibels(found.truth * 2.4e6, usual.truth) < 1e-9
+    assert decibels(found.mse * 2.4e6**2, usual.mse) < 1e-9
+
+
+@cache
+def as_function(case, segments=0):
+    model = case.model + case.noise
+    shift = 1 if model.real else np.exp(2j * np.pi * segments * np.arange(SAMPLES) / 7)
+    return run(case, lambda key: model.draw(key, SAMPLES) * shift)
+
+
+@over(SAMPLED)
+def test_a_function_that_draws_the_same_gives_the_same(case):
+    # Nothing tells a study that a function's scene varies, so that counts in its variance.
+    assert_alike(as_function(case), plain(case), ("mean", "variance")[: 2 - case.model.varies])
+
+
+@over([case for case in SAMPLED if not case.model.real])
+def test_a_shift_by_whole_segments_rolls_the_result(case):
+    shifted, usual = as_function(case, 3), as_function(case)
+    assert decibels(shifted.truth, np.roll(usual.truth, 3)) < 1e-9
+    gaps = np.asarray(shifted.estimates) - np.roll(usual.estimates, 3, axis=1)
+    if case.sampler == "Pattern":
+        assert abs(gaps).max() < 1e-5
+    # A board's noise and skew meet the shifted record differently, so only the law is the same.
+    assert (abs(gaps.mean(0)) <= 1e-5 + DEVIATIONS * gaps.std(0) / TRIALS**0.5).all()
+
+
+@over(SAMPLED)
+def test_a_subclass_is_what_its_methods_say(case):
+    class Louder(type(case.model)):
+        def psd(self, bins):
+            return 4 * super().psd(bins)
+
+        def draw(self, key, samples):
+            return 2 * super().draw(key, samples)
+
+        def scene(self, key):
+            return 4 * super().scene(key) if self.varies else self
+
+    quiet = case.model / 4
+    louder = object.__new__(Louder)
+    vars(louder).update(vars(quiet))
+    found, usual = run(case, louder + case.noise), plain(case)
+    assert decibels(found.truth, usual.truth) < 1e-9
+    assert_alike(found, usual)
+
+
+@over([case for case in CASES if case.engine != "samples"])
+def test_engines_agree(case):
+    # They may differ by the leakage of a finite record, which is slight in these scenes.
+    assert_alike(plain(case), plain(case._replace(engine="samples")))
+
+
+@over(CASES)
+def test_a_row_of_a_sweep_is_its_study(case):
+    sampler, solver = SAMPLERS[case.sampler](1.0), SOLVERS[case.solver]
+    table = mc.sweep(
+        KEY, case.model / 2, sampler, LENGTH, TRIALS,
+        levels=[2], noise=case.noise, solver=solver, engine=case.engine,
+    )  # fmt: skip
+    row, usual = table.studies[0], plain(case)
+    assert decibels(row.mse, usual.mse) < 1e-6
+    truths = np.atleast_2d(usual.truth if usual.truths is None else usual.truths)
+    nmse = ((np.asarray(usual.estimates) - truths) ** 2).sum(1) / (truths**2).sum(1)
+    np.testing.assert_allclose(table["nmse"], nmse.mean(), 1e-6)
+
+
+@over([SAMPLED[2], SAMPLED[4]])
+def test_a_row_of_a_detection_is_its_studies_at_any_scale(case):
+    def detect(unit):
+        return mc.detection(
+            KEY, unit**2 * case.model, SAMPLERS[case.sampler](unit), LENGTH, TRIALS, levels=0.1,
+            noise=unit**2 * case.noise, solver=SOLVERS[case.solver], false_alarm=0.1,
+            band=(0.1, 0.45),
+        ).table  # fmt: skip
+
+    table = detect(1.0)
+    np.testing.assert_allclose(detect(2.0**9)["detection"], table["detection"], atol=1 / TRIALS)
+    sampler = SAMPLERS[case.sampler](1.0)
+    absent, present = (
+        mc.simulate(
+            key, level * case.model + case.noise, sampler, LENGTH, TRIALS, keep=True, **case.method
+        ).estimates[:, 4:].sum(1)
+        for key, level in zip(jax.random.split(KEY), (0, 0.1), strict=True)
+    )  # fmt: skip
+    # The threshold lies between the highest score on noise that fails and the lowest that passes.
+    passed = round(table["false_alarm"][0] * TRIALS)
+    lowest, highest = np.sort(absent)[[-passed - 1, -passed]]
+    assert np.mean(present > highest) <= table["detection"][0] <= np.mean(present > lowest)
+    assert 0.15 < table["detection"][0] < 0.99
+
+
+@over([Case(name) for name in SIGNALS] + [case for case in CASES if case.engine != "samples"][:2])
+def test_gradients(case):
+    case = case._replace(solver="ls")
+    # Changes of 1% are small to a level, but would turn a carrier's phase many times in a record.
+    steps = {"frequency": 1e-4, "frequencies": 1e-4, "symbol_rate": 1e-4, "duty": 0.1}
+    board = SAMPLERS[case.sampler](1.0)
+    paths, tree = jax.tree.flatten_with_path(case.model)
+    leaves = [np.asarray(leaf) for _, leaf in paths]
+
+    @jax.jit
+    def along(leaves, directions):
+        def estimates(leaves):
+            signal = tree.unflatten(leaves) + case.noise
+            return mc.simulate(
+                KEY, signal, board, LENGTH, TRIALS, engine=case.engine, keep=True
+            ).estimates
+
+        return jax.jvp(estimates, (leaves,), (directions,))
+
+    for index, (path, leaf) in enumerate(paths):
+        name = path[-1].name
+        moves = [steps.get(name, 0.01) * x * (i == index) for i, x in enumerate(leaves)]
+        slopes = np.asarray(along(leaves, moves)[1])
+        up, down = (
+            np.asarray(along([x + sign * m for x, m in zip(leaves, moves, strict=True)], moves)[0])
+            for sign in (1, -1)
+        )
+        if name == "duty":
+            assert np.isnan(slopes).all()
+            continue
+        gaps, size = slopes - (up - down) / 2, abs(up - down).mean() / 2
+        assert size > 0, f"{name} = {leaf} changes nothing"
+        assert (abs(gaps.mean(0)) <= 0.01 * size + DEVIATIONS * gaps.std(0) / TRIALS**0.5).all()

@@ -1,0 +1,85 @@
+"""Where a detector looks, and what its thresholds follow."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcjax as mc
+
+from helpers.sizes import P7, P8
+
+KEY, LENGTH, TRIALS, RATE = jax.random.key(0), 100, 1000, 0.05
+BAND = mc.Bands([(0.5 / 7, 1.5 / 7)])
+
+
+def detect(signal, pattern=P7, **options):
+    options = {"noise": mc.White(), "false_alarm": RATE, **options}
+    return mc.detection(KEY, signal, pattern, LENGTH, TRIALS, **options).table
+
+
+def assert_energy_detector(table, bins, level):
+    """The last row against the closed form, to twice its 95% interval."""
+    law = stats.chi2(2 * bins)
+    exact = law.sf(law.isf(table["false_alarm"][-1]) / (1 + level))
+    assert 0.5 < exact < 0.97
+    assert abs(table["detection"][-1] - exact) < table["upper"][-1] - table["lower"][-1]
+
+
+def test_thresholds_follow_a_detector_to_any_scale():
+    def scaled(factor):
+        return lambda y, pattern: (np.arange(-3, 4) / 7, factor * mc.correlogram(y, pattern).psd)
+
+    solvers = {"ls": "ls", "tenth": scaled(0.1), "huge": scaled(1e9)}
+    table = detect(BAND, levels=0.8, solver=solvers)
+    assert 0.5 < table["detection"][0] < 0.99
+    np.testing.assert_allclose(table["detection"][1:3], table["detection"][0], atol=1 / TRIALS)
+    np.testing.assert_allclose(table["false_alarm"], RATE, atol=3 / TRIALS)
+
+
+def test_a_one_bit_board_detects_alike_at_any_full_scale():
+    rates = [
+        detect(BAND, mc.Hardware(P7, bits=1, full_scale=size), levels=2)["detection"][0]
+        for size in (0.1, 2**0.5)
+    ]
+    assert rates[0] == pytest.approx(rates[1], abs=1 / TRIALS)
+    assert rates[0] > 0.5
+
+
+def test_each_random_scene_is_watched_where_it_is():
+    table = detect(mc.RandomBands(1, 1 / 7, on_grid=True), levels=0.3)
+    assert_energy_detector(table, LENGTH, 0.3)
+
+
+@pytest.mark.parametrize("band", [None, (0.1, 0.12)])
+def test_the_full_rate_detector_narrows_to_a_narrow_signal(band):
+    # Its edges lie between the record's bins, of which it fills 14.
+    table = detect(mc.Bands([(70.5 / 700, 84.5 / 700)]), levels=1.0, band=band and (0.1007, 0.1207))
+    assert_energy_detector(table, 14, 1.0)
+
+
+@pytest.mark.parametrize("band", [(0.37, 0.5), (0.44, 0.5), (0.44, 0.49)])
+def test_the_top_of_the_band_belongs_to_the_first_segment(band):
+    signal = mc.Bands([(0.44, 0.5)])
+    assert detect(signal, P8, levels=8, band=band)["detection"].min() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"band": (0, 5e5)}, "divide hertz by fs"),
+        ({"band": (0.2, 0.1)}, "the lowest and the highest"),
+        ({"fs": 1e6}, "band is in cycles per Nyquist sample"),
+    ],
+)
+def test_a_band_in_the_wrong_units_or_order_is_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        detect(BAND, **options)
+
+
+@pytest.mark.parametrize(
+    ("band", "cause"), [((0.37, 0.49), "touches but does not sum"), ((0.4, 0.7), "left out")]
+)
+def test_a_band_that_is_not_summed_as_given_is_warned_of(band, cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        detect(mc.Bands([(0.44, 0.49)]), P8, band=band)

@@ -1,0 +1,147 @@
+"""Users' subclasses and estimators, in studies."""
+
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax as mc
+
+from helpers import release
+from helpers.sizes import P7
+
+KEY, OTHER = jax.random.key(0), mc.Pattern(7, [1, 2, 6])
+
+
+class Loud(mc.White):
+    def draw(self, key, samples):
+        return 10 * super().draw(key, samples)
+
+
+class LoudWithin(mc.White):
+    def _draw(self, key, samples):
+        return 10 * super()._draw(key, samples)
+
+
+class Deaf(mc.White):
+    """It ignores its own field of power."""
+
+    def draw(self, key, samples):
+        return 10 * jax.random.normal(key, (samples,), complex)
+
+
+@pytest.mark.parametrize("kind", [Loud, LoudWithin, Deaf])
+def test_a_subclass_of_a_model_draws_by_its_own_method(kind):
+    study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200)
+    assert (abs(study.mean - 201) < 4 * study.mean_stderr).all()
+    np.testing.assert_allclose((kind() + mc.White(0)).draw(KEY, 140).std(), 10, 0.2)
+
+
+def test_shortcuts_for_a_model_are_not_taken_for_its_subclass():
+    with pytest.raises(ValueError, match="Wishart law needs"):
+        mc.simulate(KEY, Loud(), P7, 20, 200, engine="wishart")
+    with pytest.warns(RuntimeWarning, match="Loud overrides draw but not autocorrelation"):
+        mc.moments(Loud(), P7, 20)
+
+    class Whole(Loud):
+        def psd(self, bins):
+            return 100 * super().psd(bins)
+
+        def autocorrelation(self, lags):
+            return 100 * super().autocorrelation(lags)
+
+    found, exact = mc.moments(Whole(), P7, 20), mc.moments(mc.White(100), P7, 20)
+    np.testing.assert_allclose([found.mean, found.variance], [exact.mean, exact.variance])
+
+
+def test_welch_calls_a_subclass_of_the_smoothed_likelihood():
+    class Constant(mc.ML):
+        def solve(self, covariance, pattern, count):
+            return jnp.full((*covariance.shape[:-2], 7), 3.0), jnp.ones(covariance.shape[:-2], bool)
+
+    y = np.random.default_rng(0).normal(size=(3, 200))
+    np.testing.assert_allclose(mc.welch(y, P7, nperseg=4, solver=Constant(smoothing=1)).psd, 3)
+
+
+def own_classes(gain):
+    class Own(mc.Solver):
+        def solve(self, covariance, pattern, count):
+            return gain * covariance[..., 0, :1].real.repeat(7, -1), covariance[..., 0, 0] != 0
+
+    class Tap(mc.Filter):
+        def bank(self, pattern):
+            return jnp.full((3, 1), gain)
+
+    return {"signal": release.own_model(gain), "solver": Own(), "delay": Tap()}
+
+
+@pytest.mark.parametrize("name", ["signal", "solver", "delay"])
+def test_a_checkpoint_knows_a_subclass_by_what_it_computes(name, tmp_path):
+    def run(gain, trials):
+        options = {"signal": mc.White(), name: own_classes(gain)[name]}
+        path = tmp_path / "s.npz"
+        return mc.simulate(KEY, pattern=P7, length=8, trials=trials, checkpoint=path, **options)
+
+    run(1.0, 6)
+    with pytest.raises(ValueError, match="code is function"):
+        run(10.0, 8)
+    assert run(1.0, 8).trials == 8
+
+
+def test_a_released_checkpoint_of_a_subclass_resumes_with_a_warning(float32, tmp_path):
+    path = shutil.copy(release.FIXTURES / "checkpoint-subclass-0.2.0.npz", tmp_path)
+    with pytest.warns(RuntimeWarning, match="no record of your signal code"):
+        resumed = release.study("subclass", 10, checkpoint=path)
+    np.testing.assert_allclose(resumed.mean, release.study("subclass", 10).mean, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        lambda y, pattern=P7: mc.correlogram(y, pattern),
+        lambda y, *, sampler=P7: mc.correlogram(y, sampler),
+        lambda y, pattern=None: mc.correlogram(y, pattern or P7),
+    ],
+)
+def test_an_estimators_default_pattern_gives_way_to_a_sweeps(estimator):
+    boards = [P7, OTHER, mc.Hardware(P7, gain=[1, 2, 3])]
+    table = mc.sweep(KEY, mc.Bands([(0.1, 0.2)]), boards, 20, 8, solver=["ls", estimator])
+    np.testing.assert_allclose(table["nmse"][1::2], table["nmse"][::2], 1e-9)
+
+
+def test_an_estimator_that_may_have_the_wrong_sampler_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="takes no pattern"):
+        mc.sweep(KEY, mc.White(), [P7, OTHER], 20, 8, solver=lambda y: mc.correlogram(y, P7))
+
+    def estimator(y, pattern=P7):
+        return mc.correlogram(y, pattern)
+
+    board = mc.Hardware(P7, gain=10)
+    with pytest.warns(RuntimeWarning, match="its own default pattern"):
+        uncorrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator)
+    corrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator, assume=board)
+    np.testing.assert_allclose(uncorrected.mean, 100 * corrected.mean)
+
+
+def test_a_solver_takes_a_board_as_it_takes_a_pattern():
+    board, psd = mc.Hardware(P7, skew=[0, 0.2, -0.1]), np.logspace(0, 4, 7)
+    steering = np.exp(2j * np.pi * np.outer(board.times, np.arange(7) - 3) / 7)
+    covariance = jnp.asarray(steering * psd @ steering.conj().T / 7)
+    np.testing.assert_allclose(mc.ML().solve(covariance, board, 100)[0], psd, 1e-5)
+    with pytest.raises(ValueError, match="even period"):
+        mc.ML().solve(covariance, mc.Hardware(mc.Pattern(6, [0, 1, 3]), skew=board.skew), 100)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: mc.White().draw(0, 10),
+        lambda: mc.RandomBands(1, 0.1).scene(0),
+        lambda: mc.random_pattern(0, 7, 3),
+    ],
+)
+def test_an_integer_is_no_key(call):
+    with pytest.raises(ValueError, match=r"such as jax.random.key\(0\), not 0"):
+        call()
