@@ -57,12 +57,12 @@ class _Expansion(NamedTuple):
 
 @partial(jax.jit, static_argnames="period")
 def joint_fit(
-    observed: Observations, levels: Array, angles: Array, test_angles: Array, period: int
+    observed: Observations, levels: Array, angles: Array, may_drop_angles: Array, period: int
 ) -> Fit:
     """Fit gains, skews and, if `angles`, phases. It starts from the channels' rms `levels`.
 
     Errors that are undetermined or insignificant are then set to zero, and the rest refitted. With
-    `test_angles`, insignificant phases are dropped first: a board seldom has any, and fitting them
+    `may_drop_angles`, insignificant phases are dropped first: a board seldom has any, and fitting them
     makes the skews less precise.
     """
     shape, dtype = (3, len(levels)), levels.dtype
@@ -84,7 +84,7 @@ def joint_fit(
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        untested = jnp.array([False, ~test_angles, False])
+        untested = jnp.array([False, ~may_drop_angles, False])
         needed = jax.vmap(_significant)(point.errors, blocks) | untested
         free = jnp.where(judged[:, None], determined & needed[:, None], free)
         misfit = (misfits * observed.count).mean()

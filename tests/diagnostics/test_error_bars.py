@@ -142,7 +142,7 @@ def test_leakage_is_that_of_the_window():
     points, fine = 40, 64
     for kernel, window, skip in (
         (leakage.window_leakage(hann := get_window("hann", points)), hann, 3),
-        (leakage.of_record(points, 50, float), np.ones(50 * points), 1),
+        (leakage.record_leakage(points, 50, float), np.ones(50 * points), 1),
     ):
         each = len(window) // points * fine
         response = abs(np.fft.fft(window, points * each)) ** 2
