@@ -44,13 +44,30 @@ def pytest_configure():
 ORDER = [
     *("estimate", "solvers", "diagnostics", "precision", "sampler", "cli", "calibration"),
     *("reconstruction", "design", "io"),
-    *("laws", "montecarlo", "theory", "signals", "releases", "plot", "support", "accelerators", "manual"),
+    *(
+        "laws",
+        "montecarlo",
+        "theory",
+        "signals",
+        "releases",
+        "plot",
+        "support",
+        "accelerators",
+        "manual",
+    ),
 ]
 
 
 def pytest_collection_modifyitems(items):
     places = {folder: place for place, folder in enumerate(ORDER)}
-    items.sort(key=lambda item: places.get(item.path.parent.name, len(ORDER)))
+
+    def place(item):
+        folder = item.path.parent.name
+        # The laws of one case share its programs, so they run together.
+        case = item.name.partition("[")[2] if folder == "laws" else ""
+        return places.get(folder, len(ORDER)), case
+
+    items.sort(key=place)
 
 
 def pytest_unconfigure():

@@ -88,7 +88,9 @@ class Correlogram(Estimator):
         settings = {"delay": describe(self.delay), "solver": describe(self.solver)}
         # A user's class may change while its name and fields do not, so trace what it does.
         if is_users(type(self.delay)) or is_users(type(self.solver)):
-            y = jnp.zeros((1, self.geometry.channels, self.correction.max_shift + int(self.snapshots)))
+            y = jnp.zeros(
+                (1, self.geometry.channels, self.correction.max_shift + int(self.snapshots))
+            )
             settings["estimator code"] = describe_function(
                 lambda y: self.finish(self.observe(y)), y + 0j
             )

@@ -11,10 +11,10 @@ from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.request import Setup
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.wishart import Wishart
-from mcjax._support.checks import array_module, is_traced, precision_cure, warn
+from mcjax._support.checks import array_module, is_traced, is_users, precision_cure, warn
 from mcjax._theory.edge_leakage import edge_leakage
 from mcjax.estimate import rounding_level
-from mcjax.signals import Signal, has_power
+from mcjax.signals import Signal, has_power, signals_in
 
 
 def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup) -> Study:
@@ -42,9 +42,25 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the signal's dynamic range{precision_cure(study.mean.dtype)}"
         )
-    if isinstance(engine, Wishart) and study.trials > 1:
-        _check_leakage(study, cast(Correlogram, estimator), signal)
+    if study.trials > 1:
+        _check_inherited_truth(study, signal)
+        if isinstance(engine, Wishart):
+            _check_leakage(study, cast(Correlogram, estimator), signal)
     return study
+
+
+def _check_inherited_truth(study: Study, signal: Signal) -> None:
+    """A subclass may draw its own way and keep its base's spectrum. Warn if it seems not to."""
+    for part in signals_in(signal):
+        source = "scene" if part.varies else "psd"
+        own = is_users(type(part).scene) if part.varies else "psd" in part._overridden
+        if "draw" in part._overridden and not own:
+            beyond_chance = np.maximum(abs(study.bias) - 3 * study.mean_stderr, 0)
+            if beyond_chance.sum() > 0.1 * study.truth.sum():
+                warn(
+                    f"{type(part).__name__} overrides draw but not {source}, so the truth is that "
+                    f"of the model it derives from, and the estimates disagree: override {source}"
+                )
 
 
 def _check_leakage(study: Study, estimator: Correlogram, signal: Signal) -> None:

@@ -88,7 +88,8 @@ class Study(Accuracy):
     def variance_stderr(self) -> Segments:
         """The standard error of `variance`."""
         n = jnp.asarray(float(self.trials))
-        return self.variance * jnp.sqrt((self.totals.estimate.kurtosis - (n - 3) / (n - 1)) / n)
+        spread = self.totals.estimate.kurtosis - (n - 3) / (n - 1)  # negative if nothing varies
+        return self.variance * jnp.sqrt(jnp.maximum(spread, 0) / n)
 
     @property
     def covariance_stderr(self) -> Float[Array, "period period"]:

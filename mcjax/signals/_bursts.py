@@ -50,7 +50,7 @@ class Bursts(Wrapper):
 
     def _guarded(self) -> Signal:
         # A slot is on or off, so a draw's derivative in `duty` is zero, though the mean's is not.
-        return self._scaled(_one_without_derivative(jnp.asarray(self.duty)))
+        return Bursts._scaled(self, _one_without_derivative(jnp.asarray(self.duty)))
 
     def _switch_covariance(self, lags: Array) -> Array:
         """The autocovariance of the on-off switch."""

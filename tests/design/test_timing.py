@@ -149,7 +149,7 @@ def test_times_that_leave_no_choice():
 
 
 def test_an_objective_of_your_own():
-    design = mc.optimize_timing(KEY, PERIOD, CHANNELS, objective=off_target, budget=0.1)
+    design = mc.optimize_timing(KEY, float(PERIOD), CHANNELS, objective=off_target, budget=0.1)
     np.testing.assert_allclose(design.times, TIMES, atol=0.01)
     assert (design.solver, design.comparison) == (None, None)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mcjax as mc
+
 from helpers.sizes import P7
 
 SIGNALS = {

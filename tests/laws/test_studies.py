@@ -8,19 +8,18 @@
 """
 
 import inspect
-from functools import cache
+from functools import cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mcjax as mc
-from helpers.reference import decibels
-from helpers.registries import CASES, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
-from helpers.sizes import P7
 from mcjax._montecarlo import request
 from mcjax.estimate import solvers
+
+from helpers.reference import decibels
+from helpers.registries import CASES, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
 
 KEY, TRIALS, SAMPLES = jax.random.key(0), 512, 7 * LENGTH
 DEVIATIONS = 4.5  # of some 600 comparisons, one passes this by chance in 250 runs
@@ -115,6 +114,13 @@ def test_a_shift_by_whole_segments_rolls_the_result(case):
     assert (abs(gaps.mean(0)) <= 1e-5 + DEVIATIONS * gaps.std(0) / TRIALS**0.5).all()
 
 
+def recast(model, kind):
+    """The same fields, in another class."""
+    copy = object.__new__(kind)
+    vars(copy).update(vars(model))
+    return copy
+
+
 @over(SAMPLED)
 def test_a_subclass_is_what_its_methods_say(case):
     class Louder(type(case.model)):
@@ -124,12 +130,14 @@ def test_a_subclass_is_what_its_methods_say(case):
         def draw(self, key, samples):
             return 2 * super().draw(key, samples)
 
-        def scene(self, key):
-            return 4 * super().scene(key) if self.varies else self
+    class LouderScenes(type(case.model)):
+        def psd(self, bins):
+            return 4 * super().psd(bins)
 
-    quiet = case.model / 4
-    louder = object.__new__(Louder)
-    vars(louder).update(vars(quiet))
+        def scene(self, key):  # which `draw` follows
+            return 4 * super().scene(key)
+
+    louder = recast(case.model / 4, LouderScenes if case.model.varies else Louder)
     found, usual = run(case, louder + case.noise), plain(case)
     assert decibels(found.truth, usual.truth) < 1e-9
     assert_alike(found, usual)
@@ -184,32 +192,34 @@ def test_a_row_of_a_detection_is_its_studies_at_any_scale(case):
 def test_gradients(case):
     case = case._replace(solver="ls")
     # Changes of 1% are small to a level, but would turn a carrier's phase many times in a record.
-    steps = {"frequency": 1e-4, "frequencies": 1e-4, "symbol_rate": 1e-4, "duty": 0.1}
+    steps = {"frequency": 1e-4, "frequencies": 1e-4, "symbol_rate": 1e-4}
     board = SAMPLERS[case.sampler](1.0)
     paths, tree = jax.tree.flatten_with_path(case.model)
-    leaves = [np.asarray(leaf) for _, leaf in paths]
+    names, leaves = [path[-1].name for path, _ in paths], [np.asarray(x) for _, x in paths]
 
-    @jax.jit
-    def along(leaves, directions):
+    @partial(jax.jit, static_argnums=2)
+    def along(leaves, directions, in_duty):
         def estimates(leaves):
-            signal = tree.unflatten(leaves) + case.noise
+            # Even a step of zero in a leaf without a derivative gives NaN.
+            held = [
+                x if in_duty or name != "duty" else jax.lax.stop_gradient(x)
+                for name, x in zip(names, leaves, strict=True)
+            ]
+            signal = tree.unflatten(held) + case.noise
             return mc.simulate(
                 KEY, signal, board, LENGTH, TRIALS, engine=case.engine, keep=True
             ).estimates
 
         return jax.jvp(estimates, (leaves,), (directions,))
 
-    for index, (path, leaf) in enumerate(paths):
-        name = path[-1].name
+    for index, name in enumerate(names):
         moves = [steps.get(name, 0.01) * x * (i == index) for i, x in enumerate(leaves)]
-        slopes = np.asarray(along(leaves, moves)[1])
-        up, down = (
-            np.asarray(along([x + sign * m for x, m in zip(leaves, moves, strict=True)], moves)[0])
-            for sign in (1, -1)
-        )
+        slopes = np.asarray(along(leaves, moves, name == "duty")[1])
         if name == "duty":
             assert np.isnan(slopes).all()
             continue
+        moved = ([x + sign * m for x, m in zip(leaves, moves, strict=True)] for sign in (1, -1))
+        up, down = (np.asarray(along(each, moves, False)[0]) for each in moved)
         gaps, size = slopes - (up - down) / 2, abs(up - down).mean() / 2
-        assert size > 0, f"{name} = {leaf} changes nothing"
+        assert size > 0, f"{name} changes nothing"
         assert (abs(gaps.mean(0)) <= 0.01 * size + DEVIATIONS * gaps.std(0) / TRIALS**0.5).all()

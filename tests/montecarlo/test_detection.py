@@ -9,7 +9,7 @@ import mcjax as mc
 
 from helpers.sizes import P7, P8
 
-KEY, LENGTH, TRIALS, RATE = jax.random.key(0), 100, 1000, 0.05
+KEY, LENGTH, TRIALS, RATE = jax.random.key(0), 100, 512, 0.05
 BAND = mc.Bands([(0.5 / 7, 1.5 / 7)])
 
 

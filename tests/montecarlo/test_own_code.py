@@ -34,9 +34,24 @@ class Deaf(mc.White):
 
 @pytest.mark.parametrize("kind", [Loud, LoudWithin, Deaf])
 def test_a_subclass_of_a_model_draws_by_its_own_method(kind):
-    study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200)
+    with pytest.warns(RuntimeWarning, match="overrides draw but not psd"):
+        study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200)
     assert (abs(study.mean - 201) < 4 * study.mean_stderr).all()
     np.testing.assert_allclose((kind() + mc.White(0)).draw(KEY, 140).std(), 10, 0.2)
+
+
+def test_an_inherited_truth_is_warned_of_only_if_the_estimates_disagree():
+    class Uniform(mc.White):
+        def draw(self, key, samples):
+            return jnp.exp(2j * jnp.pi * jax.random.uniform(key, (samples,)))
+
+    class Louder(mc.RandomBands):
+        def draw(self, key, samples):
+            return 2 * super().draw(key, samples)
+
+    np.testing.assert_allclose(mc.simulate(KEY, Uniform(), P7, 20, 200).truth, 1)
+    with pytest.warns(RuntimeWarning, match="overrides draw but not scene"):
+        mc.simulate(KEY, Louder(1, 0.2), P7, 20, 200)
 
 
 def test_shortcuts_for_a_model_are_not_taken_for_its_subclass():

@@ -109,3 +109,14 @@ def test_it_warns_where_the_leakage_that_it_lacks_would_show():
     np.testing.assert_allclose(edge_leakage(strong, 7, 201), exact.bias, rtol=0.05)
     with pytest.warns(RuntimeWarning, match="periodic record.*engine='samples'"):
         wishart(strong, every, 201, 64)
+
+
+def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
+    """Sampled records leak into the empty segments, and "somp" then finds too many."""
+    pattern, occupied = (
+        mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31]),
+        np.isin(range(40), [5, 9, 22, 30]),
+    )
+    signal = mc.Bands.from_segments(1000.0 * occupied) + mc.White()
+    with pytest.warns(RuntimeWarning, match="periodic record.*engine='samples'"):
+        mc.simulate(KEY, signal, pattern, 200, 64, solver="somp", engine="wishart")
