@@ -90,4 +90,5 @@ nav:
       - reference/design.md
       - reference/files.md
       - reference/pictures.md
+  - upgrading.md
   - contributing.md

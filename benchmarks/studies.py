@@ -1,6 +1,6 @@
 """The studies that papers on sub-Nyquist sensing report.
 
-python benchmarks/studies.py [support detection]
+python benchmarks/studies.py [support leakage detection]
 """
 
 import sys
@@ -13,10 +13,12 @@ from estimators import KEY, PATTERN, row
 
 import mcjax as mc
 
+SPARSE = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
+
 
 def support():
     """How often exactly the occupied segments are found, in 200 trials at a noise power of one."""
-    pattern, amplitudes = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31]), np.linspace(0.5, 1, 101)
+    pattern, amplitudes = SPARSE, np.linspace(0.5, 1, 101)
     decibels = np.array([-10, -5, 0, 10])
     warnings.filterwarnings("ignore", "(SOMP|MUSIC) finds at most")
 
@@ -39,6 +41,31 @@ def support():
             row(count, name, *(f"{p:.0%}" for p in table["statistic"][table["solver"] == name]))
 
 
+def leakage():
+    """How often 4 flat segments are found exactly, as they grow strong enough to leak."""
+    decibels, scene = (
+        np.array([0, 10, 15, 20, 30]),
+        mc.Bands.from_segments(10.0 * np.isin(range(40), [5, 9, 22, 30])),
+    )
+    warnings.filterwarnings("ignore", "the Wishart engine")
+
+    def exact(spectrum, truth):
+        return ((spectrum.psd > 0) == (truth > 1.01)).all()
+
+    row("length", "solver", *(f"{snr} dB" for snr in decibels))
+    options = {"noise": mc.White(), "levels": 10 ** (decibels / 10), "statistic": exact}
+    for length in (200, 2400):
+        for name, solver, engine in (
+            ("MDL", "somp", "samples"),
+            ("MDL, Wishart", "somp", "wishart"),
+            ("SOMP(4)", mc.SOMP(4), "samples"),
+        ):
+            table = mc.sweep(
+                KEY, scene, SPARSE, length, 200, solver=solver, engine=engine, **options
+            )
+            row(length, name, *(f"{share:.0%}" for share in table["statistic"]))
+
+
 def detection():
     """Three solvers and the full-rate detector, with 1,000 trials at each of 8 levels."""
     start, decibels = time.perf_counter(), np.arange(-26, -10, 2)
@@ -59,6 +86,7 @@ def detection():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("support", "detection"):
+    studies = {"support": support, "leakage": leakage, "detection": detection}
+    for name in sys.argv[1:] or studies:
         print(f"\n{name}")
-        {"support": support, "detection": detection}[name]()
+        studies[name]()

@@ -62,8 +62,8 @@ def joint_fit(
     """Fit gains, skews and, if `angles`, phases. It starts from the channels' rms `levels`.
 
     Errors that are undetermined or insignificant are then set to zero, and the rest refitted. With
-    `may_drop_angles`, insignificant phases are dropped first: a board seldom has any, and fitting them
-    makes the skews less precise.
+    `may_drop_angles`, insignificant phases are dropped first: a board seldom has any, and fitting
+    them makes the skews less precise.
     """
     shape, dtype = (3, len(levels)), levels.dtype
     resolution = 1 / (period * (observed.record == 0).sum())  # the width of a bin
