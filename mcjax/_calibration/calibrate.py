@@ -190,8 +190,8 @@ class CalibrationStream(Pytree):
                 real = bool(summary.real)
                 _check_levels(summary, dtype)
             phase = self.phase is not False and not real
-            angles, test_angles = phase & ~summary.real, jnp.array(self.phase is None)
-            fit = joint_fit(summary.observed, summary.levels, angles, test_angles, nominal.period)
+            angles, may_drop = phase & ~summary.real, jnp.array(self.phase is None)
+            fit = joint_fit(summary.observed, summary.levels, angles, may_drop, nominal.period)
             phase = phase and (traced or bool(fit.errors[1].any()))
             result = calibration(nominal, fit, summary.means, summary.mean_covariance, real, phase)
         if traced:

@@ -83,7 +83,7 @@ def raw_estimate(
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
-    """The density below which rounding changes the ML estimate by a fifth or more."""
+    """The density below which rounding can change the ML estimate by half."""
     return _MARGIN * jnp.finfo(psd.dtype).eps * psd.sum(-1, keepdims=True)
 
 

@@ -61,6 +61,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_kernels_lower_at_full_precision_without_the_host(float32, name):
     function = jax.jit(lambda level: jax.tree.leaves(KERNELS[name](level)))
     text = jax.export.export(function, platforms=["cuda", "tpu"])(np.float32(1)).mlir_module()

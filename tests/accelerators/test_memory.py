@@ -44,6 +44,7 @@ def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
 
 
 @pytest.mark.parametrize("gigabytes", [8, 16, 80])
+@pytest.mark.slow
 def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
     monkeypatch.setattr(devices, "capacity", lambda *_: accelerator(gigabytes))
     finalize.clear_cache()

@@ -56,6 +56,7 @@ def deviations(fit, actual):
     ])  # fmt: skip
 
 
+@pytest.mark.slow
 def test_calibration_restores_the_spectrum_that_mismatch_ruins():
     x, actual = record(0), board(0)
     y = mc.sample(x, actual)
@@ -68,6 +69,7 @@ def test_calibration_restores_the_spectrum_that_mismatch_ruins():
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.slow
 def test_intervals_cover(real):
     boards = [board(seed) for seed in range(12)]
     fits = [mc.calibrate(mc.sample(record(i, real=real), b), PATTERN) for i, b in enumerate(boards)]
@@ -87,6 +89,7 @@ def test_complex_gains_and_large_errors_are_pulled_in():
     assert fit.phase_stderr.max() < 0.003
 
 
+@pytest.mark.slow
 def test_a_false_minimum_is_reported_and_a_rough_start_cures_it():
     actual = board(2, skew=1.5)
     y = mc.sample(record(2), actual)
@@ -192,6 +195,7 @@ def test_faults_are_named():
         mc.calibrate(y, PATTERN)
 
 
+@pytest.mark.slow
 def test_mismatch_is_noticed_by_every_estimator_and_only_then():
     none = {"gain": 0, "skew": 0, "dc": 0}
     boards = [board(9, **none | flaw) for flaw in ({}, {"gain": 0.03}, {"skew": 0.05}, {"dc": 3})]
@@ -211,6 +215,7 @@ def test_mismatch_is_noticed_by_every_estimator_and_only_then():
 @pytest.mark.parametrize(
     "name", ["fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"]
 )
+@pytest.mark.slow
 def test_recordings_through_a_board_come_back(recordings, name):
     x = mc.io.read(recordings / name)[0]
     x = x[: len(x) // 51 * 51]
@@ -225,6 +230,7 @@ def test_recordings_through_a_board_come_back(recordings, name):
         assert not spectrum(y, PATTERN).matched
 
 
+@pytest.mark.slow
 def test_an_oscilloscopes_four_cores_are_found(recordings):
     pattern = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
     x = np.fromfile(recordings / "scope_interleaved.rf32", "<f4")

@@ -95,6 +95,7 @@ def test_the_oldest_go_first(folder, events, monkeypatch):
     assert [hits(events, [3, 4]), hits(events, [3, 4]), oldest.exists()] == [0, 2, False]
 
 
+@pytest.mark.slow
 def test_a_pattern_is_searched_for_once_and_the_terminal_is_told(mcjax, monkeypatch, capsys):
     searches = []
     pattern = _source.Pattern(7, [3, 0, 1])

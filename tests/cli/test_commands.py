@@ -179,6 +179,7 @@ def test_bad_input_gets_one_line(mcjax, tmp_path, line, cause):
     assert message.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_design_off_the_grid_goes_from_one_estimate_to_the_next(mcjax, tmp_path):
     mcjax(f"estimate x.npy --fs 1 {SAMPLER} --out first.csv")
     out = mcjax(
@@ -209,6 +210,7 @@ def test_a_missing_extra_is_named(mcjax, monkeypatch):
     assert "'plot' extra" in mcjax("estimate x.npy --fs 1 --plot", fails=True)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_or_file_library_and_starts_no_device():
     code = """
 import sys, jax
@@ -224,6 +226,7 @@ print(jax.device_count())
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
 
 
+@pytest.mark.slow
 def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys, tmp_path):
     pattern, sampler = P13, "--period 13 --offsets 1,2,4,7,10"
     board = mc.Hardware(pattern, [1.04, 1, 0.96, 1, 1], [0, 0.06, 0, -0.06, 0], [1, 0, 0, 0, -1])

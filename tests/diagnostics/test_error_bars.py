@@ -56,6 +56,7 @@ def test_intervals_cover_and_false_alarms_are_as_asked(name, solver):
 
 
 @pytest.mark.parametrize("nperseg", [0, 6])
+@pytest.mark.slow
 def test_standard_errors_of_a_real_signal_match_the_scatter_in_every_bin(nperseg):
     y = np.random.default_rng(0).normal(size=(trials := 38 * BATCH, 5, 600))
     estimate, options = (mc.welch, {"nperseg": nperseg}) if nperseg else (mc.correlogram, {})
@@ -114,6 +115,7 @@ def without_the_test(y, solver):
 @pytest.mark.filterwarnings("ignore:the model does not fit")  # as a few records leak much
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("estimate", [mc.correlogram, mc.welch])
+@pytest.mark.slow
 def test_errors_beside_a_strong_band_are_calibrated(estimate, solver):
     trials, margin = (40, 2 / 208) if estimate is mc.welch else (400, 0)
     least, most = RATIOS[estimate][solver]

@@ -70,6 +70,7 @@ def test_correlogram_equals_the_literal_pseudoinverse(pattern, solver):
 
 
 @pytest.mark.parametrize("pattern", [P13, P12], ids=["odd", "even"])
+@pytest.mark.slow
 def test_the_likelihood_sees_the_floor_through_any_board(pattern):
     x, real = (
         scene(pattern),
@@ -116,6 +117,7 @@ def test_streams_take_skews_of_many_periods(kind):
     np.testing.assert_allclose(stream.finish(state).psd, whole.psd, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_on_a_board():
     real, trials = mc.Hardware(P12, abs(GAIN), SKEW, noise=0.5), 600
     x = np.random.default_rng(0).normal(size=(trials, 12 * 400))

@@ -58,7 +58,7 @@ def test_a_single_device_is_obeyed_and_sets_the_plan(monkeypatch):
     monkeypatch.setattr(
         kernel.DeviceMesh,
         "collect",
-        lambda team, found: ran.append(found[1].devices()) or collect(team, found),
+        lambda mesh, found: ran.append(jax.tree.leaves(found)[0].devices()) or collect(mesh, found),
     )
     found = study(devices=DEVICES[5:6])
     assert ran == [found.mean.devices()] == [{DEVICES[5]}]

@@ -24,7 +24,7 @@ def test_a_version_1_study_opens_whole_and_saves_unchanged(tmp_path):
 
 
 def test_a_newer_or_damaged_study_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "mcjax-study", "version": 2}))
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "mcjax-study", "version": 3}))
     with pytest.raises(ValueError, match="upgrade mcjax"):
         mc.io.load_study(tmp_path / "new.npz")
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "study-v1.npz").read_bytes()[:900])

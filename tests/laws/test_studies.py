@@ -27,7 +27,9 @@ SAMPLED = [case for case in CASES if case.engine == "samples"]
 
 
 def over(cases):
-    return pytest.mark.parametrize("case", cases, ids=str)
+    """Each case compiles several studies, so all but the plainest are marked slow."""
+    marked = [pytest.param(c, marks=[pytest.mark.slow] * (c.signal != "White")) for c in cases]
+    return pytest.mark.parametrize("case", marked, ids=str)
 
 
 def run(case, signal=None, unit=1.0, **options):

@@ -37,6 +37,7 @@ def test_thresholds_follow_a_detector_to_any_scale():
     np.testing.assert_allclose(table["false_alarm"], RATE, atol=3 / TRIALS)
 
 
+@pytest.mark.slow
 def test_a_one_bit_board_detects_alike_at_any_full_scale():
     rates = [
         detect(BAND, mc.Hardware(P7, bits=1, full_scale=size), levels=2)["detection"][0]
@@ -46,12 +47,14 @@ def test_a_one_bit_board_detects_alike_at_any_full_scale():
     assert rates[0] > 0.5
 
 
+@pytest.mark.slow
 def test_each_random_scene_is_watched_where_it_is():
     table = detect(mc.RandomBands(1, 1 / 7, on_grid=True), levels=0.3)
     assert_energy_detector(table, LENGTH, 0.3)
 
 
 @pytest.mark.parametrize("band", [None, (0.1, 0.12)])
+@pytest.mark.slow
 def test_the_full_rate_detector_narrows_to_a_narrow_signal(band):
     # Its edges lie between the record's bins, of which it fills 14.
     table = detect(mc.Bands([(70.5 / 700, 84.5 / 700)]), levels=1.0, band=band and (0.1007, 0.1207))
@@ -59,6 +62,7 @@ def test_the_full_rate_detector_narrows_to_a_narrow_signal(band):
 
 
 @pytest.mark.parametrize("band", [(0.37, 0.5), (0.44, 0.5), (0.44, 0.49)])
+@pytest.mark.slow
 def test_the_top_of_the_band_belongs_to_the_first_segment(band):
     signal = mc.Bands([(0.44, 0.5)])
     assert detect(signal, P8, levels=8, band=band)["detection"].min() > 0.95

@@ -26,6 +26,7 @@ def peak(psd):
 
 
 @pytest.mark.parametrize(("period", "channels"), [(51, 12), (101, 25), (201, 50)])
+@pytest.mark.slow
 def test_the_papers_sizes_agree_with_theory(float32, period, channels):
     setting = mc.White(1000), mc.random_pattern(KEY, period, channels), 100_000 // period
     estimator = 1000, mc.Lagrange(8), "classic"

@@ -122,6 +122,7 @@ def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_full_rate_detector_is_chi_squared_and_beats_the_others():
     length, trials = 25, 4000
 
@@ -146,6 +147,7 @@ def test_the_full_rate_detector_is_chi_squared_and_beats_the_others():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_detectors_of_any_resolution_and_rate_share_their_samples():
     def finer(y, pattern):
         """The correlogram, with each segment said three times at another rate."""

@@ -20,6 +20,7 @@ def noise(key):
     return jax.random.normal(key, (1300,), complex)
 
 
+@pytest.mark.slow
 def test_noise_from_a_function_leaves_each_trial_its_own_scene():
     model, function = (
         mc.sweep(KEY, WHOLE_SEGMENTS, P13, 100, 200, noise=floor, solver="ml", keep=True)

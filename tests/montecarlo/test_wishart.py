@@ -40,6 +40,7 @@ def bin_powers(size, real):
     ("pattern", "length", "real"),
     [(P8, 24, False), (ODD, 1, False), (P8, 24, True), (ODD, 23, True)],
 )
+@pytest.mark.slow
 def test_bands_have_the_moments_of_a_periodic_record(pattern, length, real):
     r = np.fft.ifft(bin_powers(size := pattern.period * length, real))
     mean, covariance = reference.moments(
@@ -50,6 +51,7 @@ def test_bands_have_the_moments_of_a_periodic_record(pattern, length, real):
 
 
 @pytest.mark.filterwarnings("ignore:the Wishart engine draws a periodic record")
+@pytest.mark.slow
 def test_the_likelihood_has_its_law_on_periodic_records_over_40_db():
     amplitudes = np.sqrt(1e3 * (bin_powers(8 * 60, False) - 0.1) + 0.1)
 
@@ -89,6 +91,7 @@ def test_a_billion_samples_a_channel_in_float32(float32):
     assert reference.decibels(study.mean, study.truth) < 0.01
 
 
+@pytest.mark.slow
 def test_a_traced_scene_draws_the_same_whether_flat_or_not_and_has_gradients():
     flat, cut = np.array([[0.5, 1.5]]) / 7, np.array([[0.101, 0.305]])
 

@@ -1,5 +1,7 @@
 """Whenever range, rounding or too little data spoils a result, the call says so."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -84,7 +86,8 @@ def test_the_warning_comes_before_the_floor_is_spoiled(float32):
     errors = np.delete(np.asarray(single.psd) - double, [3, 9], 1)
     resolved = np.asarray(single.resolved)
     assert resolved[:8].all()
-    assert np.sqrt((errors[resolved] ** 2).mean(1)).max() < 0.3  # of a floor of 1
+    # Of a floor of 1. The processor sets the order of the sums: 0.3 to 0.48 with AVX2, by the seed.
+    assert np.sqrt((errors[resolved] ** 2).mean(1)).max() < 0.5
 
 
 def test_float64_has_its_limit_too():
@@ -100,8 +103,9 @@ def test_a_study_of_a_floor_under_rounding_is_reported(float32):
         return mc.simulate(KEY, signal, P13, 10**7, 16, solver="ml", engine="wishart")
 
     assert decibels(np.delete(study(1e4).mean, 3), 1) < 0.5
-    with pytest.warns(RuntimeWarning, match=f"measure rounding.*{CURE}"):
+    with pytest.warns(RuntimeWarning) as caught:  # of the missing leakage too
         study(1e9)
+    assert re.search(f"measure rounding.*{CURE}", str(caught[0].message))
 
 
 FIGURES = {

@@ -88,6 +88,7 @@ def test_with_all_channels_it_returns_the_input():
     assert not found.error.any()
 
 
+@pytest.mark.slow
 def test_the_bits_of_a_qpsk_carrier_come_back_from_a_quarter_of_the_samples():
     pattern, width, count = mc.Pattern(20, [0, 1, 3, 8, 14]), 13, 3000
     bits = np.random.default_rng(0).integers(2, size=(count, 2))
@@ -108,6 +109,7 @@ def test_the_bits_of_a_qpsk_carrier_come_back_from_a_quarter_of_the_samples():
     check(rebuilt, x, 20, within=1.5)
 
 
+@pytest.mark.slow
 def test_real_captures(recordings):
     for name, least in zip(reference.CAPTURES, (21.0, 19.9, 24.6), strict=True):
         x = mc.io.read(recordings / name)[0].astype(complex)

@@ -121,6 +121,7 @@ def check_sparse(captures):
     assert widths.max() < 2.5
 
 
+@pytest.mark.slow
 def test_real_captures(recordings):
     def read(name):
         return mc.io.read(recordings / name)[0]

@@ -140,6 +140,7 @@ def shares_within_3_db(captures, **options):
     return np.mean(abs(np.log2(np.maximum(ratios, 1e-9))) < 1)
 
 
+@pytest.mark.slow
 def test_ml_sees_the_floor_of_real_recordings(recordings):
     captures = [mc.io.read(recordings / name)[0] for name in reference.CAPTURES]
     assert shares_within_3_db(captures, solver="ml") >= 0.78

@@ -79,6 +79,7 @@ def test_moments_equal_a_dense_sum(pattern, real, delay, known, solver, length):
     np.testing.assert_allclose(found.covariance / scale, covariance / scale, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_long_records_tend_to_the_limit_and_graded_bins_to_the_full_sum():
     signal, actual, length = scene(True), board(EVEN, True), 20_000
 
@@ -105,6 +106,7 @@ def test_long_records_tend_to_the_limit_and_graded_bins_to_the_full_sum():
     ("real", "known", "engine"),
     [(False, True, "samples"), (True, False, "samples"), (False, True, "wishart")],
 )
+@pytest.mark.slow
 def test_monte_carlo_agrees_with_moments(real, known, engine):
     signal = mc.White(real=real) + (
         mc.Filtered(TAPS, 5, real) if engine == "samples" else mc.White()
@@ -182,6 +184,7 @@ def test_what_has_no_exact_law_is_refused():
 
 
 @pytest.mark.parametrize("solver", ["ls", "ml"])
+@pytest.mark.slow
 def test_monte_carlo_over_random_boards_confirms_tolerances(solver):
     pattern, levels = P13, np.where(np.arange(13) == 11, 1e3, 1)
     signal, floor, length, trials = mc.Bands.from_segments(levels), levels == 1, 8000, 48

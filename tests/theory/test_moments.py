@@ -120,6 +120,7 @@ def test_the_graded_rule_equals_the_sum_over_every_bin():
     assert decibels(mc.moments(signal, LEAKY, 20_000).variance, every.variance) < 1e-3
 
 
+@pytest.mark.slow
 def test_leakage_from_a_strong_band_agrees_with_monte_carlo():
     signal = scenes(1e4, False)["bands"][0]
     with optimized(), jax.enable_x64(False):  # which draws twice as fast, and holds 40 dB
@@ -128,6 +129,7 @@ def test_leakage_from_a_strong_band_agrees_with_monte_carlo():
     assert study.variance_stderr[6] < 0.03 * study.variance[6]
 
 
+@pytest.mark.slow
 def test_required_length_counts_the_leakage():
     signal, mask = scenes(1e4, False)["bands"][0], np.arange(8) == 6
     length = mc.required_length(signal, LEAKY, 25.0, weights=mask)
