@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import mcjax as mc
 
@@ -31,6 +32,7 @@ def square_error(psd):
     return ((psd - 1) ** 2).mean()
 
 
+@pytest.mark.slow
 def test_designed_filters_beat_their_start_and_lagrange_on_new_spectra(float32):
     pattern, length = P13, 1000
     family = [mc.Filtered(reference.noise(seed, 20)) for seed in range(14)]

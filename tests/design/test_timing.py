@@ -33,6 +33,7 @@ def free():
     return off_grid()
 
 
+@pytest.mark.slow
 def test_leaving_the_grid_gains_what_monte_carlo_finds(free):
     grid = on_grid()
     assert free.cost == pytest.approx(literal_bound(free.times))

@@ -46,6 +46,7 @@ def test_the_band_pass_signal_follows_the_gain_rule():
     assert psd[abs(abs(freqs) - 0.15) > 0.06].max() < 1e-4 * psd.max()
 
 
+@pytest.mark.slow
 def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
     small = {"_PAIRS": ((7, 4),) * 3, "_PERIODS": (7,), "_CHANNELS": (4,), "_SAMPLES": 700}
     for name, value in (small | {"_RECORDS": (700, 1400), "_SIMULATED": (700,)}).items():
