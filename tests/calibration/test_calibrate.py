@@ -141,6 +141,7 @@ def test_several_records_and_a_stream_give_one_board():
     assert (both.skew_stderr < whole.skew_stderr).all()
 
 
+@pytest.mark.slow
 def test_it_works_traced_and_in_float32(float32):
     actual = board(7, dc=1000)
     y = mc.sample(record(7), actual)
@@ -168,6 +169,7 @@ def test_a_tone_that_passes_for_dc_is_named():
         mc.calibrate(mc.sample(x, PATTERN), PATTERN)
 
 
+@pytest.mark.slow
 def test_faults_are_named():
     y = np.array(mc.sample(record(8), board(8)))
     for a, b in ((1, 2), (0, 7)):

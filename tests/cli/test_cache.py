@@ -113,6 +113,7 @@ def test_the_usual_pattern_is_what_the_search_finds():
     assert _source.searched(jax.random.key(0), 51, 12) == _source.USUAL
 
 
+@pytest.mark.slow
 def test_another_length_compiles_nothing_new(mcjax, events):
     np.save("shorter.npy", X[:5000])
     mcjax(f"estimate x.npy --fs 1 {SAMPLER}")

@@ -284,6 +284,7 @@ def test_simulate_takes_impairments(mcjax):
     assert "cannot know" in mcjax(f"{study} --fresh-boards --assume actual", fails=True)
 
 
+@pytest.mark.slow
 def test_the_waveform_is_written_in_blocks_without_a_seam(mcjax, monkeypatch):
     x = np.tile(X[:7000], 3)
     np.save("long.npy", x)

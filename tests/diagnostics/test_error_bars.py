@@ -46,6 +46,7 @@ def check_rate(flags, rate):
 
 @pytest.mark.parametrize("solver", ["ls", "ml"])
 @pytest.mark.parametrize("name", ["white", "coloured"])
+@pytest.mark.slow
 def test_intervals_cover_and_false_alarms_are_as_asked(name, solver):
     result = correlograms(name, solver)
     truth = np.asarray(SIGNALS[name].psd(21))[None] / 2
@@ -134,6 +135,7 @@ def test_errors_beside_a_strong_band_are_calibrated(estimate, solver):
             assert each.mean() < rate + 4 * np.sqrt(2 * rate / empty.sum() / trials)
 
 
+@pytest.mark.slow
 def test_the_smoothed_likelihood_finds_a_weak_carrier_beside_a_strong_band():
     found = correlograms_of(beside_a_band(1e4, carrier=1), "smoothed")
     assert np.asarray(found.occupied(1e-3, floor=1))[:, 3].mean() > 0.9

@@ -33,6 +33,7 @@ def full_rate(x, nperseg):
 
 
 @pytest.mark.parametrize("pattern", [P13, P12], ids=["odd", "even"])
+@pytest.mark.slow
 def test_a_perfect_board_gives_its_patterns_results(pattern):
     signal, perfect = mc.White() + mc.Filtered([1, 0.9j], 100), mc.Hardware(pattern)
     x = coloured(pattern.period * 200, 100) + reference.noise(1, pattern.period * 200) / 2**0.5
@@ -99,6 +100,7 @@ def test_the_halves_of_the_first_segment_are_told_apart(solver):
 
 
 @pytest.mark.parametrize("kind", ["welch", "correlogram"])
+@pytest.mark.slow
 def test_streams_take_skews_of_many_periods(kind):
     far = board(P13, SKEW + 13 * np.array([0, 40, -7, 0, 3]), noise=0.3)
     y = mc.sample(coloured(13 * 300), far, key=KEY)

@@ -84,6 +84,7 @@ def test_a_band_in_the_wrong_units_or_order_is_refused(options, cause):
 @pytest.mark.parametrize(
     ("band", "cause"), [((0.37, 0.49), "touches but does not sum"), ((0.4, 0.7), "left out")]
 )
+@pytest.mark.slow
 def test_a_band_that_is_not_summed_as_given_is_warned_of(band, cause):
     with pytest.warns(RuntimeWarning, match=cause):
         detect(mc.Bands([(0.44, 0.49)]), P8, band=band)

@@ -40,6 +40,7 @@ def test_the_papers_sizes_agree_with_theory(float32, period, channels):
 
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("kind", ["filtered", "bands", "tones"])
+@pytest.mark.slow
 def test_each_kind_of_signal_agrees_with_theory(float32, kind, real):
     signal, delay = {
         "filtered": (mc.Filtered([1, 0.5, 0, 0, 0, 0, 0, -0.4, 0.3, 0.8], 2, real), mc.Sinc(3)),

@@ -26,6 +26,7 @@ def by_hand(draw, trials):
     return [draw(jax.random.fold_in(KEY, trial)) for trial in range(trials)]
 
 
+@pytest.mark.slow
 def test_a_study_of_welch_is_the_hand_written_loop(tmp_path):
     scene = mc.White() + mc.RandomBands(1, 0.2, [3, 30])
 

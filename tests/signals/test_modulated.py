@@ -44,6 +44,7 @@ def draws(model, trials=400, samples=2048):
 
 
 @pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.slow
 def test_the_stated_spectrum_is_scipys_on_its_draws(name):
     model, size, fine = SIGNALS[name] + mc.White(1e-5, real=SIGNALS[name].real), 128, 15
     x = np.asarray(draws(model))

@@ -58,6 +58,7 @@ def parts(board):
         (ODD, True, mc.Lagrange(3), False, "classic", 12),
     ],
 )
+@pytest.mark.slow
 def test_moments_equal_a_dense_sum(pattern, real, delay, known, solver, length):
     actual = board(pattern, real)
     # Even a board that is not known needs some skew, for the reference's even-period system.
@@ -136,6 +137,7 @@ def test_a_study_of_a_function_equals_a_loop_by_hand():
         )
 
 
+@pytest.mark.slow
 def test_gradients_of_the_theory_match_finite_differences():
     signal, direction = mc.White() + mc.Bands([(0.1, 0.2)], 30), reference.noise(0, 4)
 
