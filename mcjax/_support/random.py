@@ -7,6 +7,7 @@ here one call and the Box-Muller transform give two.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@partial(jax.jit, inline=True)  # so that its many operations are traced once for each shape
 def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + key[0], counter[1] + key[1]
@@ -60,6 +62,7 @@ def _uniform_pair(
     return one, other
 
 
+@partial(jax.jit, inline=True)
 def _box_muller(
     radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: Any
 ) -> Complex[Array, "*shape"]:

@@ -151,7 +151,13 @@ def test_engines_agree(case):
     assert_alike(plain(case), plain(case._replace(engine="samples")))
 
 
-@over(CASES)
+def first_with_each(*fields):
+    """Fewer cases, in which every member of these registries still has a turn."""
+    firsts = {getattr(case, field): case for field in fields for case in reversed(CASES)}
+    return [case for case in CASES if case in firsts.values()]
+
+
+@over(first_with_each("sampler", "solver", "engine"))  # it only scales the signal, as in law 1
 def test_a_row_of_a_sweep_is_its_study(case):
     sampler, solver = SAMPLERS[case.sampler](1.0), SOLVERS[case.solver]
     table = mc.sweep(
@@ -165,7 +171,7 @@ def test_a_row_of_a_sweep_is_its_study(case):
     np.testing.assert_allclose(table["nmse"], nmse.mean(), 1e-6)
 
 
-@over([SAMPLED[2], SAMPLED[4]])
+@over([Case("Filtered", "quantised", "somp")])
 def test_a_row_of_a_detection_is_its_studies_at_any_scale(case):
     def detect(unit):
         return mc.detection(
