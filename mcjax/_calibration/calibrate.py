@@ -52,7 +52,7 @@ def calibrate(
 
     It fits the errors together with the spectrum, by the likelihood of Welch's covariances. The
     more the spectrum varies, and the further its strong parts are from zero, the better it finds
-    the skews. A tone at a multiple of the channels' own rate is removed_mean for dc.
+    the skews. A tone at a multiple of the channels' own rate is taken for dc.
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the

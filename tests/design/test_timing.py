@@ -100,7 +100,7 @@ def test_the_clock_is_obeyed_at_a_cost(free):
 
 
 def test_a_gap_too_wide_is_reported_with_its_cost():
-    with pytest.warns(RuntimeWarning, match=r"gap of 1.8 is dear: it multiplies the cost by \d"):
+    with pytest.warns(RuntimeWarning, match=r"gap of 1.8 is costly: it multiplies the cost by \d"):
         design = off_grid(gap=1.8)
     assert design.cost > 2 * design.cost_without_gap
     with pytest.raises(ValueError, match=r"more than this problem can bear.* the cost is \d"):

@@ -144,6 +144,6 @@ def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> N
         )
     if is_variance and cost > _COSTLY_GAP * without:
         warn(
-            f"a gap of {gap:g} is dear: it multiplies the cost by {cost / without:,.3g}, from "
+            f"a gap of {gap:g} is costly: it multiplies the cost by {cost / without:,.3g}, from "
             f"{without:.4g} to {cost:.4g}"
         )
