@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from mcjax._montecarlo.band import (
     bins_in_band,
@@ -119,10 +119,10 @@ def detection(
         count = partial(_count, noise=noise, levels=levels, quiet=quiet, bar=bar)
         watch = Partial(strong_bins) if edges is None else Partial(bins_in_band, edges)
         alarms, hits, finest = count(request, watch)
-        estimator = partial(_periodogram, full_rate_bins(edges, finest, samples))
+        estimator, watch = _energy_detector(signal, edges, full_rate_bins(edges, finest, samples))
         request = request._replace(pattern=Pattern(1, [0]), length=samples, assume=None)
         request = request._replace(methods=[Method(estimator=estimator, reference=reference)])
-        more = count(request, Partial(energetic_bins) if edges is None else watch, whole=True)
+        more = count(request, watch, whole=True)
     alarms, hits = np.vstack([alarms, more[0]]), np.vstack([hits, more[1]])
     return Detection((*solvers, ENERGY_DETECTOR), levels, false_alarm, alarms, quiet, hits, trials)
 
@@ -184,5 +184,20 @@ def _exceeded(
     return jnp.append(~(score <= thresholds.astype(score.dtype)), score)  # NaN passes them all
 
 
+def _energy_detector(signal: Signal, edges: Any, bins: int) -> tuple[Partial, Partial]:
+    """The full-rate estimator, and the rule for which of its bins to sum."""
+    if edges is None and signal.varies:
+        return Partial(partial(_periodogram, bins)), Partial(energetic_bins)
+    # Every trial sums the same bins, so the estimator can, which spares the study a long spectrum.
+    watched = (
+        energetic_bins(signal.psd(bins)) if edges is None else bins_in_band(edges, jnp.ones(bins))
+    )
+    return Partial(_band_density, watched), Partial(jnp.ones_like)
+
+
 def _periodogram(bins: int, y: Array) -> tuple[Array, Array]:
     return frequencies(bins, 1.0), segment_densities(y[0], bins)
+
+
+def _band_density(watched: Bool[Array, "bins"], y: Array) -> tuple[Array, Array]:
+    return jnp.zeros(1), segment_densities(y[0], len(watched)).mean(where=watched, keepdims=True)
