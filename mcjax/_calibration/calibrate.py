@@ -33,9 +33,10 @@ from mcjax.estimate import (
 )
 from mcjax.hardware import Hardware, as_hardware
 
-# Bursty captures reach a misfit of 4 and periodic ones 30. A false minimum is mostly far worse, but
-# may be as good as 25 if it pairs half a sample of skew or more with as large an angle.
-_GOOD_MISFIT, _WORST_FAR_OUT, _WORST_MISFIT = 2.5, 8, 40
+_GOOD_MISFIT = 2.5  # below this, small errors explain the record
+_MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, and periodic ones 30
+# A wrong fit can score as low as 25 when a large skew and a large phase cancel.
+_MISFIT_LIMIT_FOR_LARGE_ERRORS = 8
 
 
 def calibrate(
@@ -56,7 +57,8 @@ def calibrate(
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the
-            records give one board, and each may have its own spectrum. `vmap` gives one apiece.
+            records give one board, and each may have its own spectrum. Use `vmap` to fit
+            a board to each record.
         pattern: The nominal sampler. A `Hardware` is the starting point, and its noise is known.
             The skews should be within about 0.3 samples rms of it.
         nperseg: Bins a segment, and at least 3.
@@ -91,12 +93,12 @@ def calibrate(
 
 
 @jax.jit
-def _centred_bins(frames: WelchStream, y: Channels) -> RecordGroup:
+def _centred_bins(stream: WelchStream, y: Channels) -> RecordGroup:
     """Welch's bins of some records. The mean is removed first, so a large dc costs no precision."""
-    means = frames.correction.undo(y).mean(-1, keepdims=True)
-    gain = in_precision(frames.board.gain, y.dtype)[:, None]
+    means = stream.correction.undo(y).mean(-1, keepdims=True)
+    gain = in_precision(stream.board.gain, y.dtype)[:, None]
     centred = y - means * like_rank(gain, y)
-    return RecordGroup(bins_of(frames, state_of_record(frames, centred)), means[..., 0])
+    return RecordGroup(bins_of(stream, state_of_record(stream, centred)), means[..., 0])
 
 
 class CalibrationStream(Pytree):
@@ -198,7 +200,7 @@ class CalibrationStream(Pytree):
             return result
         result, first = jax.device_get((result, summary.covariances[: stream.span]))
         # If small errors explain the record, its wiring is right, whatever else would explain it.
-        explained = result.misfit < _GOOD_MISFIT and not _far_out(result, nominal)
+        explained = result.misfit < _GOOD_MISFIT and not _has_large_errors(result, nominal)
         if not explained and (fault := wiring_fault(groups[0].bins, first)):
             raise ValueError(fault)
         return result
@@ -212,14 +214,16 @@ def _check_levels(summary: Summary, dtype: Any) -> None:
     check_alive(np.asarray(summary.levels))
 
 
-def _far_out(result: Calibration, nominal: Hardware) -> bool:
+def _has_large_errors(result: Calibration, nominal: Hardware) -> bool:
     """Whether the fit moved a skew by over half a sample, or a phase by over half a radian."""
     skews, gains = result.hardware.skew - nominal.skew, result.hardware.gain / nominal.gain
     return abs(np.append(skews, np.angle(gains))).max() > 0.5
 
 
 def _fits_badly(result: Calibration, nominal: Hardware) -> bool:
-    return not result.misfit < (_WORST_FAR_OUT if _far_out(result, nominal) else _WORST_MISFIT)
+    return not result.misfit < (
+        _MISFIT_LIMIT_FOR_LARGE_ERRORS if _has_large_errors(result, nominal) else _MISFIT_LIMIT
+    )
 
 
 def _warn_if_suspect(result: Calibration, nominal: Hardware) -> Calibration:

@@ -1,7 +1,7 @@
 """Each channel's errors and every bin's densities, fitted together by damped Fisher scoring.
 
-The bins meet only in the errors, so a step costs one small factorisation a bin. See "Calibration"
-in docs/derivations.md.
+Bins are coupled only through the channels' errors, so a step costs one small factorisation a bin.
+A bin's densities are held as *shares* of its power. See "Calibration" in docs/derivations.md.
 """
 
 from functools import partial
@@ -15,7 +15,16 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from mcjax._calibration.observations import Observations
-from mcjax._diagnostics.sensitivity import PRIOR, ChannelErrors, Sensitivity, eliminate, sensitivity
+from mcjax._diagnostics.sensitivity import (
+    GAIN,
+    PHASE,
+    PRIOR,
+    SKEW,
+    ChannelErrors,
+    Sensitivity,
+    eliminate,
+    sensitivity,
+)
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.posterior import prior
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
@@ -26,6 +35,10 @@ _LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
 _NEGLIGIBLE = 0.01  # in radians: a standard error of phase below this does not affect the others
 _TONE_WIDTH = 2  # in bins: a signal narrower than this counts as a tone
 _STEPS = 60  # in each round
+_DEVIATIONS = 3.1  # the level at which a kind of error is significant: about 0.1%
+_POOLED_FREEDOM = (
+    10  # a bin's misfit is shrunk as if its record's mean added so many degrees of freedom
+)
 
 
 class Fit(NamedTuple):
@@ -49,7 +62,7 @@ class _Expansion(NamedTuple):
     """The objective at one point. `gradient` and `curvature` are in the log shares."""
 
     value: Float[Array, ""]
-    noise: Float[Array, ""]  # the rounding in `value`
+    rounding: Float[Array, ""]  # in `value`
     gradient: Float[Array, "bins columns"]
     curvature: Float[Array, "bins columns columns"]
     sensitivity: Sensitivity
@@ -57,12 +70,12 @@ class _Expansion(NamedTuple):
 
 @partial(jax.jit, static_argnames="period")
 def joint_fit(
-    observed: Observations, levels: Array, angles: Array, may_drop_angles: Array, period: int
+    observed: Observations, levels: Array, fit_phases: Array, may_drop_phases: Array, period: int
 ) -> Fit:
-    """Fit gains, skews and, if `angles`, phases. It starts from the channels' rms `levels`.
+    """Fit gains, skews and, if `fit_phases`, phases. It starts from the channels' rms `levels`.
 
     Errors that are undetermined or insignificant are then set to zero, and the rest refitted. With
-    `may_drop_angles`, insignificant phases are dropped first: a board seldom has any, and fitting
+    `may_drop_phases`, insignificant phases are dropped first: a board seldom has any, and fitting
     them makes the skews less precise.
     """
     shape, dtype = (3, len(levels)), levels.dtype
@@ -84,24 +97,24 @@ def joint_fit(
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        untested = jnp.array([False, ~may_drop_angles, False])
+        untested = jnp.array([False, ~may_drop_phases, False])
         needed = jax.vmap(_significant)(point.errors, blocks) | untested
         free = jnp.where(judged[:, None], determined & needed[:, None], free)
         misfit = (misfits * observed.count).mean()
         return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
 
-    errors = jnp.zeros(shape, dtype).at[0].set(jnp.log(levels) - jnp.log(levels).mean())
+    errors = jnp.zeros(shape, dtype).at[GAIN].set(jnp.log(levels) - jnp.log(levels).mean())
     judged = np.zeros((len(_LOADINGS), 3), bool)  # after which round each kind is tested
-    judged[-3, 1] = judged[-2, 0] = judged[-2, 2] = True
-    free = jnp.ones(shape, bool).at[1].set(angles)
+    judged[-3, PHASE] = judged[-2, GAIN] = judged[-2, SKEW] = True
+    free = jnp.ones(shape, bool).at[PHASE].set(fit_phases)
     start = _Point(errors, jnp.zeros_like(observed.frequencies)), free
     fits = jax.lax.scan(one_round, start, (jnp.asarray(_LOADINGS, dtype), jnp.asarray(judged)))[1]
     full, reduced, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
     # `full` precedes the test of the angles, and `reduced` follows it. Angles that were dropped
     # still add to the other errors' uncertainty, unless they are known to be all but zero.
-    stderr = jnp.where(full.stderr[1].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)
-    determined = reduced.determined.at[1].set(full.determined[1])
-    return last._replace(stderr=stderr.at[1].set(full.stderr[1]), determined=determined)
+    stderr = jnp.where(full.stderr[PHASE].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)
+    determined = reduced.determined.at[PHASE].set(full.determined[PHASE])
+    return last._replace(stderr=stderr.at[PHASE].set(full.stderr[PHASE]), determined=determined)
 
 
 def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
@@ -111,12 +124,12 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
     window, so a lone tone gives only one phase a channel, and the prior divides it between angle
     and skew.
     """
-    level, angle, skew = jnp.median(stderr, axis=-1)
-    apparent = level < _TONE_WIDTH * resolution * 2 * jnp.pi * skew
-    slope = angle / or_one(skew)  # 2π times the tone's frequency, if angles are free
-    shared = (PRIOR[2] ** -2 + (slope / PRIOR[1]) ** 2) ** -0.5
+    of_gain, of_phase, of_skew = jnp.median(stderr, axis=-1)
+    is_tone = of_gain < _TONE_WIDTH * resolution * 2 * jnp.pi * of_skew
+    slope = of_phase / or_one(of_skew)  # 2π times the tone's frequency, if phases are free
+    shared = (PRIOR[SKEW] ** -2 + (slope / PRIOR[PHASE]) ** 2) ** -0.5
     least = (shared * jnp.array([0, slope, 1])).astype(stderr.dtype)
-    return jnp.where(apparent, jnp.maximum(stderr, least[:, None]), stderr)
+    return jnp.where(is_tone, jnp.maximum(stderr, least[:, None]), stderr)
 
 
 def _restart(observed: Observations, period: int, point: _Point) -> _Point:
@@ -130,11 +143,11 @@ def _restart(observed: Observations, period: int, point: _Point) -> _Point:
 
 
 def _significant(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
-    """Wald's test of errors that sum to zero, at a level of about 0.1%."""
+    """Wald's test of errors that sum to zero."""
     common = or_one(jnp.diagonal(covariance).mean())
     regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
     wald = (errors * jnp.linalg.solve(regular, errors)).sum()
-    return wald > chi_squared_limit(max(len(errors) - 1, 1), 3.1)
+    return wald > chi_squared_limit(max(len(errors) - 1, 1), _DEVIATIONS)
 
 
 def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
@@ -154,7 +167,7 @@ def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
     mean = total(each)[observed.record] / total(jnp.ones_like(each))[observed.record]
     channels, columns = observed.likelihood.vectors.shape[1:]
     freedom = max(channels**2 - columns, 0)
-    return (freedom * each + 10 * mean) / (freedom + 10)
+    return (freedom * each + _POOLED_FREEDOM * mean) / (freedom + _POOLED_FREEDOM)
 
 
 def _descend(
@@ -182,12 +195,12 @@ def _descend(
 
         each = jax.vmap(one)(observed, point.logs, misfits, weights)
         error_penalty = (prior_precision * point.errors.ravel() ** 2).sum() / 2
-        return each._replace(value=each.value.sum() + error_penalty, noise=each.noise.sum())
+        return each._replace(value=each.value.sum() + error_penalty, rounding=each.rounding.sum())
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         """A step, the decreases predicted from errors and densities, and the errors' covariance."""
         reduce = jax.vmap(partial(eliminate, damping=damping))
-        reduced, own = reduce(at.sensitivity, at.gradient, at.curvature)
+        reduced, log_steps = reduce(at.sensitivity, at.gradient, at.curvature)
         slope = reduced.gradient.sum(0) + prior_precision * point.errors.ravel()
         size = jnp.diagonal(at.sensitivity.fisher.sum(0))
         curvature = reduced.fisher.sum(0) + jnp.diag(prior_precision + damping * size)
@@ -195,8 +208,8 @@ def _descend(
         system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
         inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))
         errors = -einsum("ij,j->i", inverse, slope)
-        logs = own - einsum("bki,i->bk", reduced.coupling, errors)
-        decreases = -(errors * slope).sum() / 2, -(own * at.gradient).sum() / 2
+        logs = log_steps - einsum("bki,i->bk", reduced.coupling, errors)
+        decreases = -(errors * slope).sum() / 2, -(log_steps * at.gradient).sum() / 2
         return _Point(errors.reshape(shape), logs), jnp.stack(decreases), inverse
 
     least = 100 * float(jnp.finfo(dtype).eps)
@@ -210,8 +223,8 @@ def _descend(
         moves, decreases, inverses = jax.vmap(partial(solve, point, at))(dampings)
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         found = expand(trial)
-        better = found.value < at.value + at.noise  # never for NaN
-        settled = (decreases[0] < jnp.maximum(slack, at.noise)).all()
+        better = found.value < at.value + at.rounding  # never for NaN
+        settled = (decreases[0] < jnp.maximum(slack, at.rounding)).all()
         point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-6))
         return point, at, jnp.maximum(damping, least), step + 1, settled, inverses[0]

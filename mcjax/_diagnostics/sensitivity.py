@@ -15,6 +15,7 @@ from mcjax._solvers.gaussian import GaussianLikelihood, Shares
 from mcjax._support.numerics import einsum, phasor
 
 ChannelErrors = Float[Array, "3 channels"]  # the log of the gain's size, its angle, and the skew
+GAIN, PHASE, SKEW = range(3)  # its rows
 Frequencies = Float[Array, "columns"]
 
 PRIOR = np.array([0.3, 0.2, 0.3])  # the prior's rms for each row of `ChannelErrors`

@@ -23,13 +23,27 @@ def energetic_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
     return relative > (relative**2).sum() / relative.sum() / 10
 
 
-def full_rate_bins(edges: Float[np.ndarray, "2"] | None, finest: int, samples: int) -> int:
-    """The full-rate detector's resolution: the record's own, if that sets the signal apart better.
+def full_rate_bins(
+    signal: Signal, edges: Float[np.ndarray, "2"] | None, finest: int, samples: int
+) -> Bool[Array, "bins"]:
+    """The bins that the full-rate detector sums, at the resolution that it should use.
 
-    Otherwise a given band means the same bins to it as to the `finest` of the other detectors.
+    That is the record's own, unless the band is wide enough to mean the same bins to it as to the
+    other detectors, of which the sharpest has `finest` bins.
     """
-    narrow = edges is None or 1 / samples < np.ptp(edges) < 0.5 / finest
-    return samples if narrow else min(finest, samples)
+    if edges is None:
+        return energetic_bins(signal.psd(samples))
+    if np.ptp(edges) >= 0.5 / finest:
+        return bins_in_band(edges, jnp.ones(min(finest, samples)))
+    if np.ptp(edges) > 1 / samples or has_function(signal):
+        return bins_in_band(edges, jnp.ones(samples))
+    # One frequency names a signal, of any width: take its bins within that frequency's coarse bin.
+    coarse = bins_in_band(edges, jnp.ones(finest))
+    within = coarse[
+        (jnp.round(frequencies(samples, 1.0) * finest).astype(int) + finest // 2) % finest
+    ]
+    psd = signal.psd(samples) * within
+    return energetic_bins(psd) if psd.any() else within
 
 
 def bins_in_band(edges: Float[Array | np.ndarray, "2"], psd: Array) -> Bool[Array, "bins"]:

@@ -21,6 +21,7 @@ from mcjax._montecarlo.functions import implied_rate
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.roc import Detection
+from mcjax._montecarlo.thresholds import around, refined
 from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
 from mcjax._sampler import Sampler
 from mcjax._support.checks import as_key, check_int, probability
@@ -32,10 +33,8 @@ from mcjax.pattern import Pattern
 from mcjax.signals import Signal, SignalFunction, Sum, as_signal, check_signal
 
 ENERGY_DETECTOR = "full rate"
-# In deviations of a detector's own score on noise: 0.015 apart near its mean, 1.5% apart far from
-# it, and one at the mean itself, for a detector that reads zero until it finds something.
-_THRESHOLDS = np.sinh(np.arange(-818, 1230) * 30 / 2048)
-_PILOT = 1024  # trials of noise alone, from which that mean and deviation are taken
+_PILOT = 1024  # trials of noise alone, whose scores place the first thresholds
+_MOST_PASSES = 6  # over the noise alone; each divides a crowded gap about a thousand times
 _NOT_TAKEN = {
     "fs": "no rate depends on it, and band is in cycles per Nyquist sample: divide hertz by fs",
     "estimator": "estimators go in solver=",
@@ -96,7 +95,7 @@ def detection(
         ['ls' 'full rate'] [1. 1.]
     """
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
-    check_signal(noise)
+    check_signal(noise, "noise")
     board = assumed(split_tolerances(pattern)[0], options.get("assume"))
     length, trials = check_int("length", length), check_int("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
@@ -116,10 +115,12 @@ def detection(
     request = StudyRequest(as_key(key), signal, pattern, length, trials, methods, **options)
     total = 2 * (min(quiet, _PILOT) + quiet + len(levels) * trials)
     with progress_bar(total, "trials", progress) as bar:
-        count = partial(_count, noise=noise, levels=levels, quiet=quiet, bar=bar)
+        count = partial(
+            _count, noise=noise, levels=levels, quiet=quiet, false_alarm=false_alarm, bar=bar
+        )
         watch = Partial(strong_bins) if edges is None else Partial(bins_in_band, edges)
         alarms, hits, finest = count(request, watch)
-        estimator, watch = _energy_detector(signal, edges, full_rate_bins(edges, finest, samples))
+        estimator, watch = _energy_detector(signal, edges, finest, samples)
         request = request._replace(pattern=Pattern(1, [0]), length=samples, assume=None)
         request = request._replace(methods=[Method(estimator=estimator, reference=reference)])
         more = count(request, watch, whole=True)
@@ -133,6 +134,7 @@ def _count(
     noise: Signal,
     levels: np.ndarray,
     quiet: int,
+    false_alarm: float,
     bar: Any,
     whole: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -156,21 +158,22 @@ def _count(
 
     # At a level of zero, and with any thresholds, the same program runs.
     absent, present = jax.random.split(request.key)
-    pilot = studies(absent, 0.0, min(quiet, _PILOT), [_THRESHOLDS] * len(request.methods))
-    thresholds = [_fitted(each.statistic.mean[-1], each.statistic.variance[-1]) for each in pilot]
+    pilot = studies(absent, 0.0, min(quiet, _PILOT), [around(0, 1)] * len(request.methods))
+    thresholds = [around(each.statistic.mean[-1], each.statistic.variance[-1]) for each in pilot]
     if (alarms := counts(absent, 0.0, quiet))[:, -1].any():
         raise ValueError(
             "noise alone passes every threshold: each estimator must give two-sided densities, "
             "with some noise in the band"
         )
+    for _ in range(_MOST_PASSES - 1):
+        pairs = zip(thresholds, alarms, strict=True)
+        finer = [refined(own, passed, quiet, false_alarm) for own, passed in pairs]
+        if all(map(np.array_equal, finer, thresholds)):
+            break
+        thresholds, bar.total = finer, bar.total + quiet
+        alarms = counts(absent, 0.0, quiet)
     hits = np.stack([counts(present, level, request.trials) for level in levels], axis=1)
     return alarms, hits, max(len(study.freqs) for study in pilot)
-
-
-def _fitted(mean: float, variance: float) -> Float[np.ndarray, "thresholds"]:
-    """Thresholds about a detector's score on noise alone, whatever its scale."""
-    deviation = float(variance) ** 0.5 or 1e-3 * (abs(float(mean)) or 1)
-    return float(mean) + deviation * _THRESHOLDS
 
 
 def _exceeded(
@@ -184,14 +187,14 @@ def _exceeded(
     return jnp.append(~(score <= thresholds.astype(score.dtype)), score)  # NaN passes them all
 
 
-def _energy_detector(signal: Signal, edges: Any, bins: int) -> tuple[Partial, Partial]:
+def _energy_detector(
+    signal: Signal, edges: Any, finest: int, samples: int
+) -> tuple[Partial, Partial]:
     """The full-rate estimator, and the rule for which of its bins to sum."""
     if edges is None and signal.varies:
-        return Partial(partial(_periodogram, bins)), Partial(energetic_bins)
+        return Partial(partial(_periodogram, samples)), Partial(energetic_bins)
     # Every trial sums the same bins, so the estimator can, which spares the study a long spectrum.
-    watched = (
-        energetic_bins(signal.psd(bins)) if edges is None else bins_in_band(edges, jnp.ones(bins))
-    )
+    watched = full_rate_bins(signal, edges, finest, samples)
     return Partial(_band_density, watched), Partial(jnp.ones_like)
 
 

@@ -42,6 +42,10 @@ class Estimator(Pytree, ABC):
     def settings(self) -> dict[str, str]:
         """Its part of a study's fingerprint."""
 
+    def users_code(self) -> dict[str, str]:
+        """Its part of `settings.users_code`."""
+        return {}
+
     @property
     def bins(self) -> int:
         return self.shapes().psd.shape[0]
@@ -85,16 +89,17 @@ class Correlogram(Estimator):
         return Spectrum(values, values, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
 
     def settings(self) -> dict[str, str]:
-        settings = {"delay": describe(self.delay), "solver": describe(self.solver)}
-        # A user's class may change while its name and fields do not, so trace what it does.
-        if is_users(type(self.delay)) or is_users(type(self.solver)):
-            y = jnp.zeros(
-                (1, self.geometry.channels, self.correction.max_shift + int(self.snapshots))
-            )
-            settings["estimator code"] = describe_function(
-                lambda y: self.finish(self.observe(y)), y + 0j
-            )
-        return settings
+        return {"delay": describe(self.delay), "solver": describe(self.solver)}
+
+    def users_code(self) -> dict[str, str]:
+        if not is_users(type(self.delay)) and not is_users(type(self.solver)):
+            return {}
+
+        def estimate(own: Correlogram) -> Spectrum:
+            return own.finish(own.observe(jnp.zeros((1, self.geometry.channels, length), complex)))
+
+        length = self.correction.max_shift + int(self.snapshots)
+        return {"estimator code": describe_function(estimate, self)}
 
     @property
     def sees_floor(self) -> bool:

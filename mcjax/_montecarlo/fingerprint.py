@@ -48,6 +48,14 @@ def _agree(a: Any, b: Any) -> bool:
     return a == b or f"{a}".startswith(f"{b} #") or f"{b}".startswith(f"{a} #")
 
 
+def _difference(name: str, a: dict[str, Any], b: dict[str, Any]) -> str:
+    if name.endswith(" code"):
+        return f"your {name} has changed"
+    if name in ("subclass", "function's truth") and a["signal"] == b["signal"]:
+        return "one study is from before 0.3.0, whose results for it were wrong, so run it again"
+    return f"{name} is {a.get(name)} against {b.get(name)}"
+
+
 def check_same(mine: str | None, theirs: str | None, what: str) -> None:
     """Raise unless two fingerprints agree. `what` names the action that needs them to."""
     if mine is None or theirs is None:
@@ -55,9 +63,7 @@ def check_same(mine: str | None, theirs: str | None, what: str) -> None:
     a, b = json.loads(mine), json.loads(theirs)
     unrecorded = [name for name in a.keys() ^ b.keys() if name.endswith(" code")]
     names = [name for name in a | b if name not in unrecorded]
-    if differences := [
-        f"{k} is {a.get(k)} against {b.get(k)}" for k in names if not _agree(a.get(k), b.get(k))
-    ]:
+    if differences := [_difference(k, a, b) for k in names if not _agree(a.get(k), b.get(k))]:
         raise ValueError(f"cannot {what}, as the settings differ: {'; '.join(differences)}")
     if unrecorded:
         warn(

@@ -15,7 +15,7 @@ from mcjax._montecarlo.plan import Load, Plan, make_plan
 from mcjax._montecarlo.request import Setup, StudyRequest
 from mcjax._montecarlo.result import check_study
 from mcjax._montecarlo.running_moments import Totals, merge
-from mcjax._montecarlo.settings import fingerprint_of
+from mcjax._montecarlo.settings import fingerprint_of, users_code
 from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import is_traced
@@ -49,6 +49,11 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     request = setup.request
     measurements = [setup.measurement(method) for method in request.methods]
     estimators = [each.estimator for each in measurements]
+    if not setup.traced and not is_traced(measurements):
+        codes = (tuple(users_code(setup, each).items()) for each in estimators)
+        measurements = [
+            each._replace(code=code) for each, code in zip(measurements, codes, strict=True)
+        ]
     samples, build_engine = setup.engine(estimators[0])
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
     kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)

@@ -32,6 +32,8 @@ class Measurement(Pytree):
     statistic: Program | None = None
     reference: Signal | None = None  # a model whose scene the statistic gets in place of the truth
     truth_only: bool = static(default=False)  # skip the estimator, for a pass that finds the truth
+    # `settings.users_code`. As it is static, a subclass that has changed is compiled again.
+    code: tuple[tuple[str, str], ...] = static(default=())
 
     @property
     def needs_truth(self) -> bool:

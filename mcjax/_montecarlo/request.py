@@ -25,7 +25,7 @@ from mcjax._montecarlo.pipeline import TrialPipeline
 from mcjax._montecarlo.wishart import Wishart, sub_bands
 from mcjax._sampler import FULL_RATE, Geometry, Kept, Sampler, resolve
 from mcjax._solvers import Solver
-from mcjax._support.checks import as_key, check_array, check_int, is_traced, positive
+from mcjax._support.checks import as_key, check_int, is_traced, positive
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
@@ -125,7 +125,7 @@ class Setup:
             raise ValueError(
                 f"{self.samples:,} samples cannot measure the truth in {bins:,} bins: give truth"
             )
-        if truth is not None and check_array("truth", truth, real=True).shape != (bins,):
+        if truth is not None and positive("truth", truth, ndim=None, or_zero=True).shape != (bins,):
             raise ValueError(f"truth needs one density for each of {bins} segments")
         return None if truth is None else jnp.asarray(truth, float)
 

@@ -69,6 +69,6 @@ def _check_leakage(study: Study, estimator: Correlogram, signal: Signal) -> None
     noticed = np.maximum(np.sqrt(np.asarray(study.variance)), np.asarray(study.truth) / 10)
     if (spoiled := abs(leakage) / float(estimator.fs) > noticed).any():
         warn(
-            "the Wishart engine draws a periodic record, and any other would leak more into "
-            f"{spoiled.sum()} segments than the error found here: use engine='samples'"
+            "the Wishart engine draws a periodic record. A real one would leak, and in "
+            f"{spoiled.sum()} segments by more than the error found here: use engine='samples'"
         )

@@ -5,7 +5,9 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from mcjax._montecarlo.estimators import Estimator
 from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._montecarlo.functions import record_program, takes_two
 from mcjax._montecarlo.measurement import Measurement
@@ -40,15 +42,25 @@ def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> st
         settings["function's truth"] = "the mean over its records"
     if any(part._overridden and _has_model_base(part) for part in subclassed):
         settings["subclass"] = "overrides a built-in model"
-    if subclassed:
-        draw = record_program(setup.models, key := jax.random.key(0), setup.samples, False)
-        settings["signal code"] = f"{describe_function(draw, key)} {_mean_digest(setup)}"
-    return json.dumps(settings)
+    return json.dumps(settings | dict(measurement.code))
 
 
-def _mean_digest(setup: Setup) -> str:
-    """Traced and not evaluated, so that the last digit cannot differ between machines."""
-    return describe_function(lambda _: setup.models._densities(setup.pipeline.board.period), 0)
+def users_code(setup: Setup, estimator: Estimator) -> dict[str, str]:
+    """A digest of what each of a user's subclasses computes, whatever the values of its fields.
+
+    A class may change while its name and fields do not. Each is traced and not evaluated, so that
+    the last digit cannot differ between machines.
+    """
+
+    def draw_and_spectrum(models: Signal) -> tuple[Array, Array]:
+        return models._record(key, setup.samples), models._densities(setup.pipeline.board.period)
+
+    code, key, tolerances = estimator.users_code(), jax.random.key(0), setup.pipeline.tolerances
+    if any(is_users(type(part)) for part in signals_in(setup.models)):
+        code["signal code"] = describe_function(draw_and_spectrum, setup.models)
+    if tolerances is not None and is_users(type(tolerances)):
+        code["tolerances code"] = describe_function(lambda own: own.draw(key), tolerances)
+    return code
 
 
 def _describe_signal(setup: Setup) -> str:

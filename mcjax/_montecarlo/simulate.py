@@ -62,7 +62,8 @@ def simulate(
             truth, in `Study.truths`.
         statistic: A function of a trial's densities or, if it needs two arguments, of its
             `Spectrum` and its true densities. Its moments become `Study.statistic`.
-        truth: The true densities of a signal that holds a function, any models included. By default
+        truth: The true densities per hertz of a signal that holds a function, any models included.
+            By default
             the function's are the mean over its records, at the cost of an FFT a trial.
         engine: "samples", or "wishart" to draw the covariance from its law at a cost free of the
             length. That needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a

@@ -114,6 +114,8 @@ class Study(Accuracy):
 
     def merge(self, other: "Study") -> "Study":
         """A new study that pools this and `other`, which has the same settings and another key."""
+        if not isinstance(other, Study):
+            raise ValueError(f"a study merges only with another Study, not {other!r}")
         check_same(self.recipe, other.recipe, "merge these studies")
         if share_trials(self.keys, other.keys):
             raise ValueError(

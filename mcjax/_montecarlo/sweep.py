@@ -79,7 +79,7 @@ def sweep(
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
         progress: Show a progress bar.
         **options: Passed on to `simulate`, but for `estimator` and `checkpoint`, which are refused.
-            `truth` is the signal's at a level of 1.
+            `truth` is the signal's at a level of 1. With `noise`, it is refused at other levels.
 
     Returns:
         A `Sweep`, with a row for each combination.

@@ -1,4 +1,4 @@
-"""The settings that a sweep or a detection study runs through, each with a name for its table."""
+"""The settings that a sweep or a detection study runs through, and the record that they share."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from mcjax.signals import Wrapper
 
 
 def named(what: str, given: Any) -> dict[str, Any]:
-    """From one pattern or solver, a list of them, or a dict that names them."""
+    """Return {name: value}, from one pattern or solver, a list of them, or such a dict."""
     if isinstance(given, Mapping):
         names, values = list(map(str, given)), list(given.values())
     else:
@@ -43,7 +43,7 @@ def _name(value: Any) -> str:
 
 
 def as_method(solver: Any) -> dict[str, Any]:
-    """A solver or a function, under the name of the argument of `simulate` that takes it."""
+    """The keyword argument for `simulate`: {"estimator": a function} or {"solver": ...}."""
     is_function = callable(solver) and not isinstance(solver, Solver | type)
     return {"estimator" if is_function else "solver": solver}
 

@@ -23,7 +23,7 @@ from mcjax._support.numerics import einsum, gram, or_one, root, scaled
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
-from mcjax._support.xla import in_every_lane
+from mcjax._support.xla import all_across_vmap
 from mcjax.delay import Ideal
 from mcjax.signals import Bands, Signal, White, is_plain, square_factor
 
@@ -77,7 +77,7 @@ class Wishart(Engine):
 
         if len(laws) == 1:
             return [(flat_law(keys), None)] * len(estimators)
-        return [(jax.lax.cond(in_every_lane(self.flat), flat_law, either, keys), None)] * len(
+        return [(jax.lax.cond(all_across_vmap(self.flat), flat_law, either, keys), None)] * len(
             estimators
         )
 

@@ -23,7 +23,7 @@ def wiener_reconstruct(
         found = _overlap_add(wiener, _extended(wiener, y, correction), length, real), wiener.error()
         # Traced arguments could not be checked earlier, so invalid ones give NaN.
         max_skew = 0 if correction.periods is None else abs(correction.periods).max()
-        valid = geometry.is_valid & wiener.passed.any() & (span >= 4 * max_skew)
+        valid = geometry.is_valid & wiener.in_band.any() & (span >= 4 * max_skew)
         valid &= jnp.isfinite(psd).all()
         return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found)
 

@@ -33,8 +33,8 @@ class Wiener(NamedTuple):
     `steering`, and R = A V Aᴴ + noise. `shares` (which is V), `noise` and `whitening` are relative
     to the bin's total power, which is in `powers`.
 
-    With skew, the window leaks a little past each end of the band, so a bin has a column for each
-    end, as in `welch`. Their sum is its first segment.
+    With skew, the window leaks a little past each end of the band, so the alias at ±fs/2 gets
+    two steering vectors, as in `welch`, and their estimates are added. A frame is `span` periods.
     """
 
     geometry: Geometry
@@ -44,7 +44,7 @@ class Wiener(NamedTuple):
     noise: Float[Array, "span channels"]
     whitening: Complex[Array, "span channels channels"]
     powers: Float[Array, "span"]
-    passed: Bool[Array, "span period"]  # which aliases lie in the wanted band
+    in_band: Bool[Array, "span period"]  # which aliases lie in the wanted band
 
     @classmethod
     def of(
@@ -66,13 +66,15 @@ class Wiener(NamedTuple):
         centres, split = bin_centres(span, geometry), geometry.is_split
         aliases = (centres[:, None] + np.arange(period + split) - period // 2) / period
         wrapped = jnp.asarray((aliases[:, :period] + 0.5) % 1 - 0.5, dtype)
-        height = abs(wrapped) if real else wrapped
-        passed = (band[0] <= height) & ((height < band[1]) | (band[1] >= 0.5))
+        frequency = abs(wrapped) if real else wrapped
+        in_band = (band[0] <= frequency) & ((frequency < band[1]) | (band[1] >= 0.5))
 
         # Interpolate amplitudes, since interpolating powers would widen every peak.
-        known = frequencies(len(psd), 1.0, dtype)
-        cycle = None if split else 1.0
-        shares = jnp.interp(aliases.astype(dtype), known, root(psd), period=cycle) ** 2 / period
+        centres_of_psd = frequencies(len(psd), 1.0, dtype)
+        wrap = None if split else 1.0
+        shares = (
+            jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap) ** 2 / period
+        )
         if geometry.is_split:
             spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
             shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))
@@ -88,7 +90,7 @@ class Wiener(NamedTuple):
 
         matrices = map_batch(whitening, (span,), shares, noise, memory=64 * steering.size, width=8)
         ramps = Ideal().response(geometry, jnp.asarray(centres, dtype)).T
-        return cls(geometry, steering, ramps, shares, noise, matrices, powers, passed)
+        return cls(geometry, steering, ramps, shares, noise, matrices, powers, in_band)
 
     @property
     def _is_full_rate(self) -> bool:
@@ -113,7 +115,7 @@ class Wiener(NamedTuple):
         each, memory = (self.whitening, self.shares), 64 * self.steering.size
         whole = self._fold(self.shares)
         lost = whole - map_batch(recovered, self.powers.shape, *each, memory=memory, width=8)
-        weights = self.passed * (self.powers / or_one(self.powers.max()))[:, None]
+        weights = self.in_band * (self.powers / or_one(self.powers.max()))[:, None]
         return root((weights * jnp.maximum(lost, 0)).sum() / or_one((weights * whole).sum()))
 
     def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
@@ -123,7 +125,7 @@ class Wiener(NamedTuple):
         else:
             beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
             aliases = self._fold(beams * (period * self.shares)[None])
-        spectra = ascending(jnp.where(self.passed[None], aliases, 0), self.geometry)
+        spectra = ascending(jnp.where(self.in_band[None], aliases, 0), self.geometry)
         return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
 
     def completed(self, frames: Frames, known: Bool[Array, "frames channels span"]) -> Frames:

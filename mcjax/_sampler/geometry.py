@@ -157,7 +157,8 @@ class Geometry(Pytree):
         valid = in_range & ((self.lags == 0).sum((-2, -1)) == self.channels)
         if self.skew is None or self.noise is None:
             return valid
-        return valid & array_module(self).isfinite(self.skew + self.noise).all(-1)
+        xp = array_module(self)
+        return valid & (xp.isfinite(self.skew) & xp.isfinite(self.noise)).all(-1)
 
     @property
     def is_identifiable(self) -> Bool[Array, ""]:

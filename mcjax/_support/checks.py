@@ -27,8 +27,8 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def is_users(kind: type) -> bool:
-    """Whether a class was written outside mcjax."""
+def is_users(kind: Any) -> bool:
+    """Whether a class or a method was written outside mcjax."""
     return not kind.__module__.startswith("mcjax.")
 
 

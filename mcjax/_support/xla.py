@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-# For an outermost jit on CPUs. Ratios: 1.4, 1.2 and 1.2.
+# For an outermost jit on CPUs. Speed-ups: 1.4, 1.2 and 1.2.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
     # A chunk is too small to share between threads; the devices supply the parallelism.
@@ -49,11 +49,11 @@ def unthreaded_inverse(lower: Array) -> Array:
     """
     size = len(lower)
     pieces = -(-size // max(511 // size, 1))
-    pieces = pieces if pieces <= 6 else 1  # larger ones are worth their threads
+    pieces = pieces if pieces <= 6 else 1  # larger matrices gain from threads
     width = -(-size // pieces)
-    sides = jnp.eye(size, pieces * width, dtype=lower.dtype).reshape(size, pieces, width)
+    identity = jnp.eye(size, pieces * width, dtype=lower.dtype).reshape(size, pieces, width)
     solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
-    found = solve(jnp.broadcast_to(lower, (pieces, size, size)), sides.swapaxes(0, 1))
+    found = solve(jnp.broadcast_to(lower, (pieces, size, size)), identity.swapaxes(0, 1))
     return found.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
@@ -73,7 +73,7 @@ def promoted(*operands: Any) -> list[Any]:
 
 
 @jax.custom_batching.custom_vmap
-def in_every_lane(condition: Array) -> Array:
+def all_across_vmap(condition: Array) -> Array:
     """Whether `condition` holds for every member of any enclosing `vmap`, as one unbatched value.
 
     A `cond` on a batched value would run both branches.
@@ -81,9 +81,9 @@ def in_every_lane(condition: Array) -> Array:
     return condition.all()
 
 
-@in_every_lane.def_vmap
+@all_across_vmap.def_vmap
 def _across(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return in_every_lane(condition), False
+    return all_across_vmap(condition), False
 
 
 def gathered(leaf: Array, axes: tuple[str, ...]) -> Array:

@@ -29,12 +29,12 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     # The solvers assume equal window energy in every channel, unless no channel is missing.
     energy = (values.reshape(span, -1) ** 2).sum(0)
     slack = 0.02 if board.channels < board.period else np.inf
-    even = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
+    is_balanced = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
     if not is_traced((values, board.skew)) and np.ptp(np.mod(board.skew, 1)):
         _check_taper(values)
-    if is_traced(even):
-        return jnp.where(even, values, jnp.nan)
-    if not even:
+    if is_traced(is_balanced):
+        return jnp.where(is_balanced, values, jnp.nan)
+    if not is_balanced:
         raise ValueError(
             f"with nperseg={span} this window weighs the channels unevenly, which would bias the "
             "spectrum: raise nperseg or use window='boxcar'"
@@ -43,7 +43,8 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
 
 
 def _check_taper(window: Float[np.ndarray, "points"]) -> None:
-    """Warn of an untapered window. It leaks past the band's ends, which with skew differ."""
+    """Warn of an untapered window. With skew, -fs/2 and +fs/2 reach the channels with different
+    phases, and leakage far past one of them is not modelled."""
     if abs(window[0]) > abs(window).max() / 10:
         warn(
             "with skew, a window that does not fall to zero leaks strong bins into all the others: "
@@ -69,7 +70,8 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
     if geometry.on_grid or not split:
         return geometry
     points, period = len(window), geometry.period
-    # The last column lies this many half bins above 1/2. `spill` is its response below 1/2.
+    # `spill` is the share of the window's response that lies below +1/2, when it is centred on a
+    # bin's highest alias. That alias is `above` +1/2, by so many half bins.
     centres = bin_centres(points // period, geometry._replace(spill=0.5))
     above = np.round(2 * points / period * (centres + period % 2 / 2)).astype(int)
     lags = jnp.arange(points, dtype=window.dtype)
@@ -93,7 +95,7 @@ def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Floa
 
 def _correlation(window: WindowValues) -> Any:
     """The window's autocorrelation, scaled to one at lag zero."""
-    xp = array_module(window)  # known counts stay known in jit
+    xp = array_module(window)  # NumPy for a concrete window, so that the count is not traced
     spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
     correlation = xp.fft.irfft(spectrum * spectrum.conj())
     return correlation / correlation[0]

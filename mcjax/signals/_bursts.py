@@ -24,7 +24,8 @@ class Bursts(Wrapper):
     Args:
         signal: The model that is switched.
         duration: Nyquist samples in a slot. Each slot is on or off as a whole, independently.
-        duty: The probability that a slot is on. The derivative of a draw or a study in it is NaN.
+        duty: The probability that a slot is on. Derivatives of a draw or a study with respect to
+            it are NaN.
 
     Examples:
         >>> print(mc.Bursts(mc.White(4), duration=50, duty=0.25).psd(7).round(2))
@@ -49,8 +50,9 @@ class Bursts(Wrapper):
         return self._replace(signal=self.signal._scaled(factor))
 
     def _guarded(self) -> Signal:
-        # A slot is on or off, so a draw's derivative in `duty` is zero, though the mean's is not.
-        return Bursts._scaled(self, _one_without_derivative(jnp.asarray(self.duty)))
+        """A copy whose derivative in `duty` is NaN. A slot is on or off, so a draw's derivative
+        would be zero, though the mean's is not."""
+        return Bursts._scaled(self, _one_with_nan_derivative(jnp.asarray(self.duty)))
 
     def _switch_covariance(self, lags: Array) -> Array:
         """The autocovariance of the on-off switch."""
@@ -89,8 +91,8 @@ class Bursts(Wrapper):
 
 
 @jax.custom_jvp
-def _one_without_derivative(x: Float[Array, ""]) -> Float[Array, ""]:
+def _one_with_nan_derivative(x: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.ones_like(x)
 
 
-_one_without_derivative.defjvps(lambda tangent, one, x: tangent * jnp.nan)
+_one_with_nan_derivative.defjvps(lambda tangent, one, x: tangent * jnp.nan)

@@ -51,7 +51,7 @@ class Carrier(Signal):
         rolloff = positive("rolloff", rolloff, or_zero=True)
         if not is_traced(rolloff) and rolloff > 1:
             raise ValueError(f"rolloff must lie between 0 and 1, not {rolloff:g}")
-        power = _symbols.within_band(power, centre, rate * (1 + rolloff), real, rolloff <= 1)
+        power = _symbols.power_if_in_band(power, centre, rate * (1 + rolloff), real, rolloff <= 1)
         fastest = 1.0 if is_traced(rate) else 2.0 ** math.ceil(math.log2(rate))
         self._set(frequency=centre, symbol_rate=rate, rolloff=rolloff, power=power)
         self._set(order=len(self._constellation(order)), fastest=fastest, real=bool(real))
@@ -141,7 +141,7 @@ class PSK(Carrier):
         [0. 0. 0. 0. 0. 7. 0.]
     """
 
-    _constellation = staticmethod(_symbols.circle)
+    _constellation = staticmethod(_symbols.psk_points)
 
 
 class QAM(Carrier):
@@ -163,7 +163,7 @@ class QAM(Carrier):
         [ 0.  0.  0.  0.  0. 14.  0.]
     """
 
-    _constellation = staticmethod(_symbols.square)
+    _constellation = staticmethod(_symbols.qam_points)
 
     def __init__(
         self,

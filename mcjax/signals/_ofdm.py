@@ -62,9 +62,11 @@ class OFDM(Signal):
         prefix = size // 4 if prefix is None else check_int("prefix", prefix, 0, size)
         centre = check_array("frequency", frequency, ndim=0, real=True)
         power = positive("power", power, or_zero=True)
-        self._set(frequency=centre, power=_symbols.within_band(power, centre, count / size, real))
+        self._set(
+            frequency=centre, power=_symbols.power_if_in_band(power, centre, count / size, real)
+        )
         self._set(subcarriers=count, symbol_length=size, prefix=prefix, real=bool(real))
-        self._set(order=len(_symbols.square(order)))
+        self._set(order=len(_symbols.qam_points(order)))
 
     @property
     def memory(self) -> int:
@@ -88,7 +90,7 @@ class OFDM(Signal):
         size, each = self.symbol_length, self.memory + 1
         data, timing, phase = jax.random.split(key, 3)
         carrier = self._lowest(jnp.arange(samples))
-        points = jnp.asarray(_symbols.square(self.order), carrier.dtype)
+        points = jnp.asarray(_symbols.qam_points(self.order), carrier.dtype)
         values = _symbols.draw(data, points, (samples // each + 2, self.subcarriers))
         bodies = jnp.fft.ifft(values, size) * (size / self.subcarriers**0.5)
         train = jnp.concatenate([bodies[:, size - self.prefix :], bodies], axis=1).ravel()

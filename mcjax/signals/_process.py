@@ -169,9 +169,9 @@ class Decimated(Pytree):
         return decimate(self.signal._record(key, self.length * self.geometry.period), self.geometry)
 
 
-def check_signal(signal: Any) -> None:
+def check_signal(signal: Any, name: str = "signal") -> None:
     if not isinstance(signal, RandomProcess):
-        raise ValueError(f"signal must be a model such as White() or Bands(...), not {signal!r}")
+        raise ValueError(f"{name} must be a model such as White() or Bands(...), not {signal!r}")
     for leaf in jax.tree.leaves(signal):
         if isinstance(leaf, np.ndarray):
             check_narrowing("the signal's parameters", leaf, jnp.result_type(float))

@@ -27,7 +27,8 @@ class RandomBands(Signal):
 
     Args:
         count: How many bands there are.
-        width: That of each band, in cycles per Nyquist sample.
+        width: That of each band, in cycles per Nyquist sample. A study's gradient in it is far
+            noisier than a finite difference.
         levels: The densities from which each band draws its own, so `np.logspace(1, 3)` is even in
             decibels from 10 to 30.
         power: If given, each scene is then scaled to this total power.

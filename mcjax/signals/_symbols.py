@@ -1,4 +1,4 @@
-"""Constellations of unit power, and what else modulated signals share."""
+"""Constellations of unit power, and a check that a modulated signal fits in the band."""
 
 import math
 from typing import Any
@@ -13,12 +13,12 @@ from mcjax._support.checks import check_int, is_traced
 Points = Complex[np.ndarray, "order"]
 
 
-def circle(order: int) -> Points:
+def psk_points(order: int) -> Points:
     order = check_int("order", order, least=2, most=2**16)
     return np.exp(2j * np.pi * np.arange(order) / order)
 
 
-def square(order: int) -> Points:
+def qam_points(order: int) -> Points:
     side = math.isqrt(check_int("order", order, least=4, most=2**16))
     if side**2 != order:
         raise ValueError(f"order must be a square, such as 4, 16 or 64, not {order}")
@@ -30,9 +30,9 @@ def draw(key: PRNGKeyArray, points: Array, shape: tuple[int, ...]) -> Complex[Ar
     return points[jax.random.randint(key, shape, 0, len(points), jnp.int32)]
 
 
-def within_band(power: Any, centre: Any, width: Any, real: bool, valid: Any = True) -> Any:
+def power_if_in_band(power: Any, centre: Any, width: Any, real: bool, valid: Any = True) -> Any:
     """Return `power` if a signal of this centre and width lies within the band. If not, raise, or
-    give NaN if traced.
+    give NaN if traced. A false `valid` is an earlier traced check that has already failed.
     """
     lowest, slack = 0 if real else -0.5, 1e-7
     valid = valid & (centre - width / 2 >= lowest - slack) & (centre + width / 2 <= 0.5 + slack)

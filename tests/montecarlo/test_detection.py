@@ -37,6 +37,35 @@ def test_thresholds_follow_a_detector_to_any_scale():
     np.testing.assert_allclose(table["false_alarm"], RATE, atol=3 / TRIALS)
 
 
+def test_thresholds_follow_scores_with_huge_outliers():
+    """A rising function of the score changes no rate, though it stretches the deviation."""
+
+    def stretched(y, pattern):
+        freqs, psd = mc.correlogram(y, pattern)
+        return freqs, jax.numpy.exp(60 * psd)
+
+    table = detect(BAND, levels=0.5, solver=["ls", stretched])
+    assert 0.3 < table["detection"][0] < 0.9
+    assert table["detection"][1] == pytest.approx(table["detection"][0], abs=0.03)
+    np.testing.assert_allclose(table["false_alarm"], RATE, atol=3 / TRIALS)
+
+
+@pytest.mark.slow
+def test_a_rare_strong_interferer_only_uses_up_false_alarms():
+    noise = mc.White() + mc.Bursts(mc.White(1e4), 5000, 0.02)
+    table = detect(BAND, noise=noise, levels=1.0, false_alarm=0.1)
+    assert table["false_alarm"].min() > 0.08
+    assert table["detection"].min() > 0.9
+
+
+@pytest.mark.slow
+def test_one_frequency_names_the_signal_there():
+    for signal, level in ((mc.Tones(1 / 7), 0.03), (BAND, 0.3)):
+        named, found = (detect(signal, levels=level, band=band) for band in ((1 / 7, 1 / 7), None))
+        assert named["detection"][-1] == pytest.approx(found["detection"][-1], abs=0.03)
+        assert named["detection"][-1] > 0.7
+
+
 @pytest.mark.slow
 def test_a_one_bit_board_detects_alike_at_any_full_scale():
     rates = [

@@ -100,9 +100,43 @@ def test_a_checkpoint_knows_a_subclass_by_what_it_computes(name, tmp_path):
         return mc.simulate(KEY, pattern=P7, length=8, trials=trials, checkpoint=path, **options)
 
     run(1.0, 6)
-    with pytest.raises(ValueError, match="code is function"):
+    with pytest.raises(ValueError, match="code has changed"):
         run(10.0, 8)
     assert run(1.0, 8).trials == 8
+
+
+@pytest.mark.parametrize("name", ["solver", "delay"])
+def test_a_study_takes_a_subclass_on_a_board(name):
+    board = mc.Hardware(P7, skew=[0, 0.2, -0.1], noise=0.5)
+    options = {"delay": mc.Lagrange(2), name: own_classes(1.0)[name]}
+    study = mc.simulate(KEY, mc.White(), board, 8, 6, **options)
+    assert np.isfinite(study.mean).all()
+
+
+def test_a_subclass_that_changes_is_compiled_again(tmp_path):
+    gain = [1.0]
+
+    class Scaled(mc.White):
+        def draw(self, key, samples):
+            return gain[0] * super().draw(key, samples)
+
+        def psd(self, bins):
+            return gain[0] ** 2 * super().psd(bins)
+
+    class Boards(mc.Tolerances):
+        def draw(self, key):
+            return mc.Hardware(P7, gain=gain[0] * jnp.ones(3))
+
+    def means(**options):
+        settings = (Scaled(), P7), (mc.White(), Boards(P7, gain=0.1))
+        return np.array([mc.simulate(KEY, *setting, 8, 6, **options).mean for setting in settings])
+
+    before = means()
+    mc.simulate(KEY, mc.White(), Boards(P7, gain=0.1), 8, 6, checkpoint=tmp_path / "s.npz")
+    gain[0] = 3.0
+    np.testing.assert_allclose(means(), 9 * before)
+    with pytest.raises(ValueError, match="tolerances code has changed"):
+        mc.simulate(KEY, mc.White(), Boards(P7, gain=0.1), 8, 8, checkpoint=tmp_path / "s.npz")
 
 
 def test_a_released_checkpoint_of_a_subclass_resumes_with_a_warning(float32, tmp_path):

@@ -35,20 +35,21 @@ def sample_type(name: str) -> np.dtype | None:
     """The type of one sample in the raw format `name`: a number, or a pair of them for I and Q."""
     if not (match := _DATATYPE.fullmatch(_ALIASES.get(name, name))):
         return None
-    field, number, order = match.groups()
+    prefix, number, order = match.groups()
     kind = number[0].replace("s", "i")
     part = np.dtype(f"{'>' if order == '_be' else '<'}{kind}{int(number[1:]) // 8}")
-    return np.dtype((part, (2,))) if field == "c" else part
+    return np.dtype((part, (2,))) if prefix == "c" else part
 
 
 def open_raw(path: Path, request: ReadRequest) -> Source:
+    """A file that holds nothing but samples, from its first byte, of the type that is asked for."""
     dtype = sample_type(request.format)
     assert dtype is not None
     is_complex = bool(dtype.shape)
     channels = request.stored_channels(is_complex)
-    samples, spare = divmod(path.stat().st_size, channels * dtype.itemsize)
+    samples, leftover_bytes = divmod(path.stat().st_size, channels * dtype.itemsize)
     each = f" in each of {channels} channels" if request.cosets else ""
-    cause = f"if it does hold {request.format}{each}"
+    caveat = f"if it does hold {request.format}{each}"
     reader = partial(interleaved, plain_file(path), dtype, channels, [Extent(0, 0)])
-    repairs = tuple(f"{repair}, {cause}" for repair in partial_sample(spare))
+    repairs = tuple(f"{repair}, {caveat}" for repair in partial_sample(leftover_bytes))
     return Source(reader, channels, samples, is_complex, dtype.base.name, repairs=repairs)

@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     order: str  # of bytes, as `struct` writes it
     chunks: dict[bytes, bytes]
     spans: list[tuple[int, int]]  # the start and size of each run of samples
-    repairs: tuple[str, ...]
+    repairs: tuple[str, ...]  # what was corrected, in words for the user
 
 
 class _RiffFile:
@@ -97,8 +97,8 @@ def read_layout(file: IO[bytes]) -> Layout:
     chunks: dict[bytes, bytes] = {}
     spans: list[tuple[int, int]] = []
     repairs: tuple[str, ...] = ()
-    # The (size, position) of the largest other chunk: so far, and before the last data chunk
-    largest = skipped = (0, 0)
+    largest = (0, 0)  # the size and position of the largest chunk so far that is not samples
+    skipped = largest  # the same, among those before the last chunk of samples
     while at + 8 <= riff.end:
         if spans and not riff.starts_chunk(at):
             if len(spans) > 1 and not riff.is_end(at):

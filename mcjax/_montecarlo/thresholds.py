@@ -1,0 +1,45 @@
+"""The thresholds that a detector's scores are counted against, so that no score need be kept."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+Thresholds = Float[np.ndarray, "thresholds"]
+
+# In deviations of a detector's own score on noise: 0.015 apart near its mean, 1.5% apart far from
+# it, and one at the mean itself, for a detector whose score on noise is constant.
+_DEVIATIONS = np.sinh(np.arange(-818, 1228) * 30 / 2048)
+_TINY = float(np.finfo(np.float32).tiny)
+
+
+def around(mean: float, variance: float) -> Thresholds:
+    """Rising thresholds about a detector's score on noise alone, whatever its scale."""
+    deviation = float(variance) ** 0.5 or 1e-3 * (abs(float(mean)) or 1)
+    # The last two close in on zero, where sparse solvers tie, so that `refined` need not.
+    return np.sort(np.append(float(mean) + deviation * _DEVIATIONS, [-_TINY, 0]))
+
+
+def refined(
+    thresholds: Thresholds, alarms: Float[np.ndarray, "thresholds"], trials: int, false_alarm: float
+) -> Thresholds:
+    """The same thresholds or, if many scores fell between two of them, more in that gap.
+
+    That happens when a few huge scores, as from a rare interferer, inflate the deviation.
+    `alarms` counts the `trials` of noise alone that passed each threshold.
+    """
+    low, high, between = thresholds[:-1], thresholds[1:], -np.diff(alarms)
+    decisive = (alarms[:-1] > false_alarm * trials) & (alarms[1:] <= false_alarm * trials)
+    crowded = between > np.where(decisive, 4 + alarms[1:] / 4, 16 + 0.03 * trials)
+    crowded &= high - low > np.maximum(
+        4 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(high), _TINY
+    )
+    # A threshold with no score on either side of it tells nothing, and can move.
+    spare = np.pad((between[:-1] == 0) & (between[1:] == 0), 1)
+    spare &= (thresholds != 0) & (thresholds != -_TINY)
+    if not crowded.any() or not spare.any():
+        return thresholds
+    shares = np.array_split(np.flatnonzero(spare), crowded.sum())
+    # No gap spans zero, and one may span many decades, so each is divided geometrically.
+    gaps = zip(np.where(low == 0, _TINY, low)[crowded], high[crowded], shares, strict=True)
+    new = [np.geomspace(start, stop, len(share) + 2)[1:-1] for start, stop, share in gaps]
+    return np.sort(np.concatenate([thresholds[~spare], *new]))
