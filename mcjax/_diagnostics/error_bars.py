@@ -34,9 +34,12 @@ def error_bars(
     psd, dispersion = segments_of(columns, bins), overdispersion(found.misfits, bins)
     if is_smoothed(solver):
         assert solver.smoothing is not None
-        widths, hidden = posterior_error(bins, columns, bands, dispersion, solver.smoothing)
-        stderr, marked = segments_of(jnp.stack([widths * columns, hidden * columns]), bins)
+        posterior = posterior_error(bins, columns, bands, dispersion, solver.smoothing)
+        both = jnp.stack([posterior.width * columns, posterior.hidden * columns])
+        stderr, marked = segments_of(both, bins)
         skewness, hidden = _LOG_NORMAL * stderr / or_one(psd), marked > psd / 2
+        unknown = jnp.where(hidden, posterior.without_prior, 0)
+        stderr, skewness = _with_symmetric_error(stderr, skewness, unknown)
     else:
 
         def one(columns: Array, bands: SubBands, index: Array) -> tuple[Array, Array]:
@@ -50,7 +53,11 @@ def error_bars(
     psd, stderr, skewness, hidden = map(in_order, (psd, stderr, skewness, hidden))
 
     # Leakage comes from the few samples at a frame's ends, so it varies as much as its mean.
-    leakage = 2**0.5 * leaked(psd, kernel)
-    size = or_one(stderr + leakage)  # squares might leave the type's range
-    total = size * root((stderr / size) ** 2 + (leakage / size) ** 2)
-    return ErrorBars(total, skewness * (stderr / or_one(total)) ** 3, hidden)
+    return ErrorBars(*_with_symmetric_error(stderr, skewness, 2**0.5 * leaked(psd, kernel)), hidden)
+
+
+def _with_symmetric_error(stderr: Array, skewness: Array, more: Array) -> tuple[Array, Array]:
+    """The standard error and skewness after adding an independent error that has no skewness."""
+    size = or_one(stderr + more)  # squares might leave the type's range
+    total = size * root((stderr / size) ** 2 + (more / size) ** 2)
+    return total, skewness * (stderr / or_one(total)) ** 3

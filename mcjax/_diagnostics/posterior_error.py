@@ -1,7 +1,9 @@
-"""The error of a smoothed estimate: the width of its posterior, in log density.
+"""The error of a smoothed estimate, and which of its bins only the prior has set.
 
 See "Error bars" in docs/derivations.md.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +11,47 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from mcjax._diagnostics.sampling_error import SubBands
+from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, dense_memory, quadratic_forms
 from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import Shares, Whitened, fisher_of, rounding
 from mcjax._solvers.posterior import log_levels, prior
 from mcjax._solvers.tridiagonal import Field, following, preceding
-from mcjax._support.numerics import einsum, map_batch, or_one, scaled, squared
+from mcjax._support.numerics import (
+    einsum,
+    inverse_positive,
+    map_batch,
+    or_one,
+    root,
+    scaled,
+    squared,
+)
 
-_SIGNIFICANT = 3.0  # a bin is hidden unless the data alone show it by this many standard errors
+# A bin is hidden unless the data alone show its level, together with all weaker ones, by this many
+# standard errors, and unless its own standard error would be under this multiple of its density.
+_SIGNIFICANT, _MOST_OWN_ERROR = 3.0, 1.2
 _SAME_LEVEL = 2.0  # densities within this factor of each other count as one level
+_BIAS_MARGIN = 1.5  # the prior's pull is judged at the estimate, which is smoother than the truth
+
+
+class PosteriorError(NamedTuple):
+    """The errors of one record's smoothed estimate."""
+
+    width: Field  # the rms error of each log density, if the prior is about right
+    hidden: Bool[Array, "span columns"]  # where nothing but the prior sets the level
+    without_prior: Float[Array, "span period"]  # each density's standard error from the data alone
+
+
+class _BinEvidence(NamedTuple):
+    """What one bin's data say about its log densities."""
+
+    fisher: Float[Array, "columns columns"]
+    score: Shares
+    logs: Shares
+    power: Float[Array, ""]
+    significance: Shares  # see `_significance`
+    own_error: Shares  # the standard error if all the other densities were known
+    without_prior: Float[Array, "period"]
 
 
 def posterior_error(
@@ -26,16 +60,13 @@ def posterior_error(
     bands: SubBands,
     dispersion: Float[Array, "span"],
     smoothing: Array,
-) -> tuple[Field, Bool[Array, "span columns"]]:
-    """The standard deviation of each log density in one record, and whether stronger ones hide it.
-
-    Each bin's count of snapshots is divided by its overdispersion factor, `dispersion`.
-    """
+) -> PosteriorError:
+    """Each bin's count of snapshots is divided by its overdispersion factor, `dispersion`."""
     span, period = len(columns), bins.geometry.period
 
     def one(
         covariance: Covariance, columns: Array, bands: SubBands, dispersion: Array, index: Array
-    ) -> tuple[Array, ...]:
+    ) -> _BinEvidence:
         likelihood, power = bins.likelihood(covariance, index)
         shares = (columns / or_one(power) + rounding(covariance)) / period
         white = likelihood.whiten(shares)
@@ -43,22 +74,56 @@ def posterior_error(
         snapshots = bins.count / jnp.fmax(_variance_inflation(bands, white), dispersion)
         vectors = white.vectors * jnp.sqrt(shares)[None]
         fisher = fisher_of(vectors) * jnp.sqrt(snapshots[:, None] * snapshots[None])
-        observed = quadratic_forms(white.apply(likelihood.data), vectors).real
-        score = snapshots * (observed - squared(vectors).sum(0))
-        return fisher, jnp.log(shares), power, _evidence(fisher, score, shares)
+        gains = squared(vectors).sum(0)
+        score = snapshots * (quadratic_forms(white.apply(likelihood.data), vectors).real - gains)
+        return _BinEvidence(
+            fisher,
+            score,
+            jnp.log(shares),
+            power,
+            _significance(fisher, score, shares),
+            1 / (gains * jnp.sqrt(bins.count)),
+            period * power * _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index)),
+        )
 
     each = bins.covariances, columns, bands, dispersion, jnp.arange(span)
     found = map_batch(one, (span,), *each, memory=dense_memory(bins.geometry.period))
-    fisher, logs, powers, evidence = (jnp.roll(part, -bins.lowest, 0) for part in found)
-    penalty = prior(logs + log_levels(powers)[:, None], smoothing.astype(logs.dtype)).bound
+    found = jax.tree.map(lambda part: jnp.roll(part, -bins.lowest, 0), found)
+    logs = found.logs + log_levels(found.power)[:, None]
+    penalty = prior(logs, smoothing.astype(logs.dtype)).bound
     # Neighbouring bins share their data, which matters as far as the prior pools them.
-    pooled = 2 * penalty.next_bin / (penalty.diagonal() + einsum("bkk->bk", fisher))
+    pooled = 2 * penalty.next_bin / (penalty.diagonal() + einsum("bkk->bk", found.fisher))
     kept = (1 + (bins.redundancy / (1 + bins.real) - 1) * pooled) ** -0.5
-    widths = jnp.sqrt(penalty.plus(kept[:, :, None] * fisher * kept[:, None]).variances())
-    # Each bin's evidence has an error of about 1, so smooth it before the threshold.
-    for _ in range(2 * (span > 1)):
-        evidence = (preceding(evidence) + evidence + following(evidence)) / 3
-    return jnp.roll(widths, bins.lowest, 0), jnp.roll(evidence < _SIGNIFICANT, bins.lowest, 0)
+    curvature = penalty.plus(kept[:, :, None] * found.fisher * kept[:, None])
+    bias = curvature.solve(kept**2 * found.score)  # at the peak, the score equals the prior's pull
+    width = jnp.sqrt(curvature.variances() + (_BIAS_MARGIN * bias) ** 2)
+    hidden = _smoothed(found.significance) < _SIGNIFICANT
+    hidden |= _smoothed(jnp.minimum(found.own_error, 2 * _MOST_OWN_ERROR)) > _MOST_OWN_ERROR
+    errors = PosteriorError(width, hidden, found.without_prior)
+    return jax.tree.map(lambda part: jnp.roll(part, bins.lowest, 0), errors)
+
+
+def _smoothed(values: Field) -> Field:
+    """A mean over neighbouring bins, so that chance does not carry single ones over a threshold."""
+    for _ in range(2 * (len(values) > 1)):
+        values = (preceding(values) + values + following(values)) / 3
+    return values
+
+
+def _equilibrated(fisher: Float[Array, "columns columns"]) -> tuple[Array, Shares]:
+    """Fisher's matrix with a unit diagonal and a ridge above its rounding, and the units taken out."""
+    units = jnp.diagonal(fisher) ** -0.5
+    ridge = jnp.full_like(units, 10 * len(units) * jnp.finfo(units.dtype).eps)
+    return units[:, None] * fisher * units[None] + jnp.diag(ridge), units
+
+
+def _stderr_without_prior(
+    fisher: Float[Array, "columns columns"], shares: Shares, geometry: Geometry
+) -> Float[Array, "period"]:
+    """The Cramér-Rao bound on each segment's share, from Fisher's matrix in the log shares."""
+    system, units = _equilibrated(fisher)
+    covariance = inverse_positive(system) * jnp.outer(units * shares, units * shares)
+    return root(jnp.maximum(jnp.diagonal(geometry.fold(geometry.fold(covariance).T)), 0))
 
 
 def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
@@ -69,16 +134,14 @@ def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
     return bands.pairings(probes, outer=False).sum(0) / or_one(flat)
 
 
-def _evidence(fisher: Float[Array, "columns columns"], score: Shares, shares: Shares) -> Shares:
+def _significance(fisher: Float[Array, "columns columns"], score: Shares, shares: Shares) -> Shares:
     """For each density, the z-score against it and all those at or below its level being zero.
 
     With the strongest first, each column of Cholesky's factor holds the information that one
     density adds once the stronger ones are fitted.
     """
     fisher, score, shares = jax.lax.stop_gradient((fisher, score, shares))
-    order, units = jnp.argsort(-shares), jnp.diagonal(fisher) ** -0.5
-    ridge = jnp.full_like(shares, 10 * len(shares) * jnp.finfo(shares.dtype).eps)
-    system = units[:, None] * fisher * units[None] + jnp.diag(ridge)
+    order, (system, units) = jnp.argsort(-shares), _equilibrated(fisher)
     factor = jnp.linalg.cholesky(system[order][:, order])
     expected = einsum("kl,k->l", factor, 1 / units[order])
     observed = expected + solve_triangular(factor, (units * score)[order], lower=True)

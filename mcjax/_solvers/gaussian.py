@@ -168,6 +168,16 @@ class GaussianLikelihood(NamedTuple):
         start = flat, jnp.int32(0), jnp.array(True)
         return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
+    def debiased(self, shares: Shares) -> Shares:
+        """Replace each share that the channels measure well by its measured power.
+
+        This is a step of expectation-maximisation, weighted by each alias's Wiener gain. The gain
+        is near one for a strong alias, which loses any pull of a prior. A weak one barely moves.
+        """
+        _, _, vectors, data_vectors, _ = self._real_whitened(shares)
+        gain, measured = shares * (vectors**2).sum(0), shares * (vectors * data_vectors).sum(0)
+        return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
+
     def expand(self, shares: Shares) -> Model:
         """The value, gradient and curvature at `shares`, with the sizes of their rounding."""
         matrix, data, vectors, data_vectors, unwhitened = self._real_whitened(shares)

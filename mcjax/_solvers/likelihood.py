@@ -26,7 +26,7 @@ class ML(Iterative):
     With `smoothing` above zero the estimate maximises a posterior instead. The prior is Laplace on
     the step in log density between neighbouring segments. It keeps sharp edges, and stops poorly
     seen segments from falling to zero. In `welch` it joins all the bins, each to its neighbours as
-    well.
+    well. A last step takes the prior's pull out of strong bins, so that they keep their power.
 
     Args:
         smoothing: The prior's weight: its mean step is 1 / `smoothing` nepers. 1 suits recordings.
@@ -78,8 +78,9 @@ class ML(Iterative):
         snapshots, weight = snapshots.astype(start.dtype), jnp.asarray(self.smoothing, start.dtype)
         posterior = Posterior(likelihoods, log_levels(powers), snapshots, weight)
         logs, converged = minimize(posterior, start, -jnp.inf, self.steps, within=1.0)
-        columns = jnp.exp(logs) * geometry.period * powers[:, None]
-        return columns, converged & ~jnp.isnan(powers).any()
+        each = likelihoods, jnp.exp(logs)
+        shares = map_batch(GaussianLikelihood.debiased, (span,), *each, memory=memory)
+        return shares * geometry.period * powers[:, None], converged & ~jnp.isnan(powers).any()
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         geometry = as_geometry(pattern)
