@@ -17,6 +17,7 @@ from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.edge_leakage import edge_leakage
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
+from mcjax._theory.uneven_segments import variance_inflation
 from mcjax.delay import Delay, Filter, Ideal
 from mcjax.signals import Signal
 
@@ -46,7 +47,7 @@ def required_length(
         error: The target for sqrt(Σ weights·mse / Σ weights·truth²), summed over the segments.
         delay: How the channels are aligned, as for `correlogram`.
         solver: "ls" or "classic", whose mse is that of `moments`; or "ml", with `Ideal()` and no
-            smoothing, whose mse is `cramer_rao`, which it attains on long records.
+            smoothing, whose mse is `cramer_rao`, raised where a segment's density is not flat.
         weights: One a segment, in ascending frequency, and all equal by default. A mask plans for
             some of them, and "relative" is 1 / truth².
 
@@ -142,10 +143,17 @@ def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.nd
 def _length_by_bound(
     signal: Signal, pattern: Sampler, target: float, weights: Any, lost: int
 ) -> int:
-    """The length by the Cramér-Rao bound, not counting the `lost` samples."""
+    """The length that "ml" needs, from the Cramér-Rao bound, not counting the `lost` samples."""
     bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
     mask, scale = _weighted(weights, np.asarray(signal.psd(pattern.period)))
-    length = math.ceil(mask @ bound / (scale * target))
+    inflation = variance_inflation(signal, Correction.of(resolve(pattern)).geometry)
+    one_snapshot, floor = (mask @ (bound * each) / scale for each in inflation)
+    if floor >= target:
+        raise ValueError(
+            f"no length reaches a relative error of {math.sqrt(target):g}, since with the tones' "
+            f"random amplitudes it stays above {math.sqrt(floor):.3g}"
+        )
+    length = math.ceil(one_snapshot / (target - floor))
     if length < 2 * pattern.channels:
         warn(
             f"the bound allows {length} samples a channel, but the likelihood falls short of it "
