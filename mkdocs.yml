@@ -70,6 +70,7 @@ nav:
   - Topics:
       - estimators.md
       - uncertainty.md
+      - warnings.md
       - reconstruction.md
       - hardware.md
       - simulation.md

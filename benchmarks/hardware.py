@@ -1,6 +1,6 @@
 """The figures of docs/hardware.md, in float64.
 
-    python benchmarks/hardware.py [scene coverage pull-in alarms recordings tolerances]
+    python benchmarks/hardware.py [scene coverage pull-in alarms keyed recordings tolerances]
 
 `recordings` takes its folder from MCJAX_RECORDINGS.
 """
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scenes
 from estimators import PATTERN, row, seconds
 
 import mcjax as mc
@@ -154,6 +155,15 @@ def alarms():
         row(f"gain, skew and dc of {flaws}", f"{sum(not s.matched for s in found)} alarms in 20")
 
 
+def keyed():
+    row("samples a symbol", "real", "alarms in 300, on a perfect sampler")
+    for widths in ((51, 2000), (5, 51)):
+        for real in (False, True):
+            records = (scenes.keyed(seed, 102_000, *widths, real) for seed in range(300))
+            found = (mc.welch(mc.sample(x, PATTERN), PATTERN, uncertainty=True) for x in records)
+            row(widths, real, sum(not spectrum.matched for spectrum in found))
+
+
 def recordings():
     folder = Path(os.environ["MCJAX_RECORDINGS"])
     row(
@@ -247,7 +257,7 @@ def tolerances():
 
 if __name__ == "__main__":
     tables = {"scene": scene, "coverage": coverage, "pull-in": pull_in, "alarms": alarms}
-    tables |= {"recordings": recordings, "tolerances": tolerances}
+    tables |= {"keyed": keyed, "recordings": recordings, "tolerances": tolerances}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")
         tables[name]()

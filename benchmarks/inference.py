@@ -1,8 +1,8 @@
 """How sharp the smoothed spectrum is, how honest the error bars are, and how much is rebuilt.
 
-    python benchmarks/inference.py [prior captures quiet tone cost errors]
+    python benchmarks/inference.py [prior captures crowded power quiet tone cost errors]
 
-`captures` and `quiet` read the folder MCJAX_RECORDINGS. All is in float64.
+`captures`, `power` and `quiet` read the folder MCJAX_RECORDINGS. All is in float64.
 """
 
 import os
@@ -23,11 +23,11 @@ from mcjax.estimate._welch import WelchStream, bins_of, state_of_record
 
 SMOOTHED = mc.ML(smoothing=1)
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
-HIDING = "wifi.cs16", "ao73.wav"
+HIDING = "wifi.cs16", "ao73.wav", "ethernet_10g.rf32"
 
 
-def read(name):
-    x = np.asarray(mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / name)[0])
+def read(name, **options):
+    x = np.asarray(mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / name, **options)[0])
     return x[: len(x) // 51 * 51].astype(np.result_type(x, float))
 
 
@@ -84,6 +84,38 @@ def captures():
             f"{2 * decibels(np.linalg.norm(x) / np.linalg.norm(rebuilt.samples - x)):.1f}",
             f"{-2 * decibels(rebuilt.error):.1f}",
         )
+
+
+def crowded():
+    """How often the 95% intervals cover, as bands fill more and more of the band."""
+    patterns = mc.Pattern(13, [1, 2, 4, 7, 10]), mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19]), PATTERN
+    row("", *(f"{10 * tenth} to {10 * tenth + 10}% full" for tenth in range(1, 6)))
+    for pattern in patterns:
+        covered, samples = [], 2000 * pattern.period
+        kernel = abs(np.fft.fft(scipy.signal.get_window("hann", 16 * pattern.period), samples)) ** 2
+        for seed in range(70):
+            x, density = scenes.crowded(1000 + seed, samples, 0.1 + 0.5 * (seed + 0.5) / 70)
+            seen = np.fft.ifft(np.fft.fft(density) * np.fft.fft(kernel / kernel.sum())).real
+            truth = np.fft.fftshift(seen[:: 2000 // 16])
+            found = mc.welch(mc.sample(x, pattern), pattern, solver=SMOOTHED, uncertainty=True)
+            low, high = found.interval()
+            covered.append(np.mean((low <= truth) & (truth <= high)))
+        shares = np.reshape(covered, (5, -1)).mean(-1)
+        row((pattern.period, pattern.channels), *(f"{share:.1%}" for share in shares))
+
+
+def power():
+    """The estimate's total power over the full-rate estimate's."""
+    time, generator = np.arange(32_742), np.random.default_rng(0)
+    noise = generator.normal(size=(len(time), 2)).view(complex)[:, 0] / np.sqrt(2)
+    carrier = np.exp(2j * np.pi * 0.1234 * time)
+    records = {f"tone, {db} dB": carrier + noise / 10 ** (db / 20) for db in (20, 40, 60, 80)}
+    others = "lilacsat1.wav", "ddr3.rf32", "scope_interleaved.rf32", "gnss_2bit.ri8"
+    records |= {name: read(name) for name in CAPTURES + HIDING + others}
+    records["sigmf_logo"] = read("sigmf_logo.sigmf-meta", channel=0)
+    for name, x in records.items():
+        psd = mc.welch(mc.sample(x, PATTERN), PATTERN, solver=SMOOTHED).psd
+        row(name, f"{psd.mean() / full_rate(x).mean():.3f}")
 
 
 def quiet():
@@ -157,7 +189,8 @@ def errors():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.showwarning = lambda message, *_: print(f"warning: {str(message)[:60]}")
-    tables = {table.__name__: table for table in (prior, captures, quiet, tone, cost, errors)}
+    every = prior, captures, crowded, power, quiet, tone, cost, errors
+    tables = {table.__name__: table for table in every}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")
         tables[name]()

@@ -193,7 +193,9 @@ def _smoothed(problem, start, count, weight):
         idle += hidden
         if better:
             point, model = point + move, found
-    return np.exp(point)
+    shares = np.exp(point)
+    gradient, scale = _expand(problem, shares)[1:3]
+    return shares * np.maximum(f4(1) - shares * shares * np.sqrt(scale) * gradient, f4(EPS))
 
 
 @kernel

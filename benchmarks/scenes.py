@@ -42,3 +42,29 @@ def lines(seed: int, samples: int) -> np.ndarray:
         power, turns = 10 ** generator.uniform(0, 3) * 1.5 / 816, generator.uniform(-0.5, 0.5, 2)
         x += np.sqrt(power) * np.exp(2j * np.pi * (turns[0] * time + turns[1]))
     return x
+
+
+def crowded(seed, samples, share):
+    """A Gaussian record and its density: bands that fill this share of the band, and a peak."""
+    generator, frequencies = np.random.default_rng(seed), np.fft.fftfreq(samples)
+    count, place = generator.integers(1, 6), (frequencies + generator.random()) % 1
+    widths, gaps = (total * generator.dirichlet(np.ones(count)) for total in (share, 1 - share))
+    density = 10 ** (0.3 * np.cos(2 * np.pi * place))
+    density += 20 * np.exp(-(((place - generator.random()) / 0.004) ** 2) / 2)
+    for end, width in zip(np.cumsum(widths + gaps), widths, strict=True):
+        density += 10 ** generator.uniform(1, 4) * (end - width < place) * (place < end)
+    white = generator.normal(size=(samples, 2)).view(complex)[:, 0]
+    return np.fft.ifft(white * np.sqrt(density / 2), norm="ortho"), density
+
+
+def keyed(seed, samples, shortest, longest, real):
+    """An on-off, phase-keyed or pulsed carrier with sharp edges, over noise 40 dB down."""
+    generator, time = np.random.default_rng(seed), np.arange(samples)
+    width = int(np.exp(generator.uniform(np.log(shortest), np.log(longest))))
+    symbol, place = np.divmod(time + generator.integers(width), width)
+    bits = generator.integers(2, size=symbol[-1] + 1)[symbol]
+    envelope = (bits, 2 * bits - 1, place < width * generator.uniform(0.1, 0.5))[seed % 3]
+    frequency = 0.006 if seed % 2 else generator.uniform(-0.5, 0.5)
+    noise = generator.normal(size=(samples, 2)).view(complex)[:, 0] / np.sqrt(2)
+    x = envelope * np.exp(2j * np.pi * frequency * time) + 0.01 * noise
+    return x.real if real else x

@@ -7,7 +7,8 @@
 - Values are immutable pytrees. Array functions compose with `jit`, `vmap` and `grad`; the searches,
   `required_length`, `tolerances`, `sweep` and `detection` return concrete results and do not.
 - Bad concrete input raises `ValueError`. Bad traced input gives NaN. A result that range, rounding,
-  too little data or a failure of the model has spoiled comes with a `RuntimeWarning`.
+  too little data or a failure of the model has spoiled comes with a `RuntimeWarning`, of a
+  kind in `mcjax.exceptions`.
 """
 
 import importlib
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from mcjax import exceptions as exceptions
     from mcjax import figures as figures
     from mcjax import io as io
     from mcjax import plot as plot
@@ -39,4 +41,4 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__", "figures", "io", "plot"]
+        return [*__getattr__("__all__"), "__version__", "exceptions", "figures", "io", "plot"]

@@ -1,20 +1,22 @@
 """Calibrating from whole records, or from a stream."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mcjax._calibration.dc import tone_in
 from mcjax._calibration.joint_fit import joint_fit
 from mcjax._calibration.observations import RecordGroup, Summary, summarise
 from mcjax._calibration.result import Calibration, calibration
+from mcjax._diagnostics.dc_tones import DcTones
 from mcjax._diagnostics.faults import check_alive, wiring_fault
-from mcjax._diagnostics.mismatch import memory_of_bin
+from mcjax._diagnostics.misfit import GROSS
+from mcjax._diagnostics.mismatch import MIN_RATIO, memory_of_bin, score_channels
+from mcjax._diagnostics.sensitivity import PHASE
 from mcjax._sampler import Channels, Sampler, check_identifiable, resolve
 from mcjax._solvers.gaussian import rounding
 from mcjax._support.checks import check_int, is_traced, precision_cure, warn
@@ -31,6 +33,7 @@ from mcjax.estimate import (
     independent_frames,
     state_of_record,
 )
+from mcjax.exceptions import CalibrationWarning
 from mcjax.hardware import Hardware, as_hardware
 
 _GOOD_MISFIT = 2.5  # below this, small errors explain the record
@@ -39,31 +42,42 @@ _MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, an
 _MISFIT_LIMIT_FOR_LARGE_ERRORS = 8
 
 
+class Attempt(NamedTuple):
+    """A fit that has not been checked yet."""
+
+    result: Calibration
+    tones: DcTones
+    spurious: bool = False  # whether the errors that it found are the signal's doing
+
+
 def calibrate(
     y: ArrayLike | Sequence[ArrayLike],
     pattern: Sampler,
     *,
     nperseg: int = 8,
     phase: bool | None = None,
+    noise: bool | None = None,
 ) -> Calibration:
-    """Find each channel's gain, skew and dc from ordinary samples, with no test tone.
+    """Find each channel's gain, skew, dc and noise from ordinary samples, with no test tone.
 
     Use it on samples from a real board, above all if `Spectrum.matched` is false, and pass the
     result's `hardware` in place of the pattern. `CalibrationStream` takes the record in blocks.
 
     It fits the errors together with the spectrum, by the likelihood of Welch's covariances. The
     more the spectrum varies, and the further its strong parts are from zero, the better it finds
-    the skews. A tone at a multiple of the channels' own rate is taken for dc.
+    the skews. A tone at a multiple of the channels' own rate looks like dc, and draws a warning.
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the
             records give one board, and each may have its own spectrum. Use `vmap` to fit
             a board to each record.
-        pattern: The nominal sampler. A `Hardware` is the starting point, and its noise is known.
+        pattern: The nominal sampler. A `Hardware` is the starting point of every error.
             The skews should be within about 0.3 samples rms of it.
         nperseg: Bins a segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default they are if the data
             call for it, as angles that are fitted needlessly make the skews less precise.
+        noise: Whether the channels' noise powers differ from the nominal ones. By default the data
+            decide. In a flat spectrum noise and gain look alike, so only False fixes the gains.
 
     Returns:
         A `Calibration`: the board, and the standard error of each of its parameters.
@@ -80,16 +94,23 @@ def calibrate(
     """
     parts: Any = y if isinstance(y, list | tuple) and y and np.ndim(y[0]) >= 2 else [y]
 
-    def starting_at(board: Sampler) -> Calibration:
-        stream = CalibrationStream(board, nperseg=nperseg, phase=phase)
+    def fit_from(board: Sampler) -> Attempt:
+        stream = CalibrationStream(board, nperseg=nperseg, phase=phase, noise=noise)
         return stream._fit([stream._record_group(part) for part in parts])
 
-    result, nominal = starting_at(pattern), as_hardware(pattern)
-    if not is_traced(result) and _fits_badly(result, nominal) and result.hardware.is_identifiable:
-        # The window was sampled at the nominal times, which matters at 80 dB of range or at the
-        # band's edge. So try again from the fitted board.
-        result = min(result, starting_at(result.hardware), key=lambda fit: fit.misfit)
-    return _warn_if_suspect(result, nominal)
+    return best_calibration(fit_from, pattern)
+
+
+def best_calibration(fit_from: Callable[[Sampler], Attempt], pattern: Sampler) -> Calibration:
+    """Fit from the nominal sampler and, if that is not good enough, again from the result."""
+    result = (first := fit_from(pattern)).result
+    if is_traced(result) or not _fits_badly(result) or not result.hardware.is_identifiable:
+        return _checked(first)
+    # The window was sampled at the nominal times, which matters at 80 dB of range.
+    nominal = as_hardware(pattern)
+    second = fit_from(result.hardware.replace(dc=nominal.dc))
+    second = first._replace(result=second.result._replace(nominal=nominal), tones=second.tones)
+    return _checked(min(first, second, key=lambda attempt: attempt.result.misfit))
 
 
 @jax.jit
@@ -107,9 +128,10 @@ class CalibrationStream(Pytree):
     Choose it for a record that is live, or too long to hold.
 
     Args:
-        pattern: The nominal sampler. A `Hardware` is the starting point, and its noise is known.
+        pattern: The nominal sampler. A `Hardware` is the starting point.
         nperseg: Bins a segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default the data decide.
+        noise: Whether the channels' noise powers differ from the nominal ones, likewise.
 
     Examples:
         >>> board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), gain=[1.1, 1, 0.9])
@@ -123,12 +145,23 @@ class CalibrationStream(Pytree):
     frames: WelchStream
     nominal: Hardware
     phase: bool | None = static()
+    noise: bool | None = static()
 
-    def __init__(self, pattern: Sampler, *, nperseg: int = 8, phase: bool | None = None) -> None:
-        check_identifiable(resolve(pattern))
+    def __init__(
+        self,
+        pattern: Sampler,
+        *,
+        nperseg: int = 8,
+        phase: bool | None = None,
+        noise: bool | None = None,
+    ) -> None:
+        check_identifiable(board := resolve(pattern))
         span = check_int("nperseg", nperseg, least=3)
-        self._set(frames=WelchStream(pattern, nperseg=span, uncertainty=True))
-        self._set(nominal=as_hardware(pattern), phase=None if phase is None else bool(phase))
+        # The board may prove to have skew, which tells the two ends of the band apart.
+        skewed: Any = board._replace(flaws=board.flaws | {"skew"})
+        self._set(frames=WelchStream(skewed, nperseg=span, uncertainty=True))
+        phase, noise = (None if choice is None else bool(choice) for choice in (phase, noise))
+        self._set(nominal=as_hardware(pattern), phase=phase, noise=noise)
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block.
@@ -145,10 +178,12 @@ class CalibrationStream(Pytree):
 
     def finish(self, state: StreamState) -> Calibration:
         """The calibration from the blocks so far. The state can go on being updated."""
+        return _checked(self._fit_state(state))
+
+    def _fit_state(self, state: StreamState) -> Attempt:
         self._check_length(state.frames.value)
         zeros = jnp.zeros_like(state.recent[..., 0])
-        result = self._fit([RecordGroup(bins_of(self.frames, state), zeros)])
-        return _warn_if_suspect(result, self.nominal)
+        return self._fit([RecordGroup(bins_of(self.frames, state), zeros)])
 
     def _record_group(self, y: ArrayLike) -> RecordGroup:
         """Check whole records of one length, and reduce them to Welch's bins."""
@@ -173,14 +208,14 @@ class CalibrationStream(Pytree):
                 f"{enough:,} samples each, or a smaller nperseg"
             )
 
-    def _fit(self, groups: list[RecordGroup]) -> Calibration:
+    def _fit(self, groups: list[RecordGroup]) -> Attempt:
         """Fit one board to all the records. Raise if a channel is dead, inverted or swapped."""
         stream, nominal = self.frames, self.nominal
         bins = stream.span * sum(group.removed_mean.size for group in groups) // nominal.channels
         size = bins * memory_of_bin(stream.board.nominal)
         fits_in_memory("this calibration", size, "use fewer records, or join them into one")
         loading = max(rounding(group.bins.covariances) for group in groups)
-        traced = is_traced((groups, stream))
+        traced, given = is_traced((groups, stream)), groups
         # Phase and skew can be nearly the same thing, and float32 may not tell them apart.
         with nullcontext() if traced else float64():
             dtype = groups[0].bins.count.dtype
@@ -192,18 +227,22 @@ class CalibrationStream(Pytree):
                 real = bool(summary.real)
                 _check_levels(summary, dtype)
             phase = self.phase is not False and not real
-            angles, may_drop = phase & ~summary.real, jnp.array(self.phase is None)
-            fit = joint_fit(summary.observed, summary.levels, angles, may_drop, nominal.period)
-            phase = phase and (traced or bool(fit.errors[1].any()))
-            result = calibration(nominal, fit, summary.means, summary.mean_covariance, real, phase)
+            kinds = jnp.array([True, phase & ~summary.real, True, self.noise is not False])
+            tested = jnp.array([True, self.phase is None, True, self.noise is None])
+            fit = joint_fit(summary.observed, summary.levels, kinds, tested, nominal.period)
+            phase = phase and (traced or bool(fit.errors[PHASE].any()))
+            attempt = Attempt(*calibration(nominal, fit, summary, real, phase))
         if traced:
-            return result
-        result, first = jax.device_get((result, summary.covariances[: stream.span]))
+            return attempt
+        (result, tones), first = jax.device_get((attempt[:2], summary.covariances[: stream.span]))
         # If small errors explain the record, its wiring is right, whatever else would explain it.
-        explained = result.misfit < _GOOD_MISFIT and not _has_large_errors(result, nominal)
+        explained = result.misfit < _GOOD_MISFIT and not _has_large_errors(result)
         if not explained and (fault := wiring_fault(groups[0].bins, first)):
             raise ValueError(fault)
-        return result
+        # A flexible fit can turn a signal that breaks the model into errors. The test cannot.
+        doubtful = (result.misfit > GROSS and np.any(fit.errors)) or _has_large_errors(result)
+        signs = ((score_channels(group.bins).ratio > MIN_RATIO).any() for group in given)
+        return Attempt(result, tones, bool(doubtful) and not any(signs))
 
 
 def _check_levels(summary: Summary, dtype: Any) -> None:
@@ -214,33 +253,47 @@ def _check_levels(summary: Summary, dtype: Any) -> None:
     check_alive(np.asarray(summary.levels))
 
 
-def _has_large_errors(result: Calibration, nominal: Hardware) -> bool:
+def _has_large_errors(result: Calibration) -> bool:
     """Whether the fit moved a skew by over half a sample, or a phase by over half a radian."""
-    skews, gains = result.hardware.skew - nominal.skew, result.hardware.gain / nominal.gain
-    return abs(np.append(skews, np.angle(gains))).max() > 0.5
+    board, nominal = result.hardware, result.nominal
+    assert nominal is not None
+    moves = board.skew - nominal.skew, np.angle(board.gain / nominal.gain)
+    return np.abs(moves).max() > 0.5
 
 
-def _fits_badly(result: Calibration, nominal: Hardware) -> bool:
-    return not result.misfit < (
-        _MISFIT_LIMIT_FOR_LARGE_ERRORS if _has_large_errors(result, nominal) else _MISFIT_LIMIT
-    )
+def _fits_badly(result: Calibration) -> bool:
+    limit = _MISFIT_LIMIT_FOR_LARGE_ERRORS if _has_large_errors(result) else _MISFIT_LIMIT
+    return not result.misfit < limit
 
 
-def _warn_if_suspect(result: Calibration, nominal: Hardware) -> Calibration:
-    """Return the result, with a warning if the fit is poor or its dc looks like a tone."""
+def _checked(attempt: Attempt) -> Calibration:
+    """The result, with a warning if the fit is poor or a tone looks like dc."""
+    result, tones, spurious = attempt
     if is_traced(result):
         return result
+    cure = (
+        "If the skews may be over 0.3 samples, start from a Hardware with a rough guess at them. "
+        "Other causes are in docs/warnings.md"
+    )
+    if spurious or (_fits_badly(result) and _has_large_errors(result)):
+        warn(CalibrationWarning, f"no board explains the record, so it stays nominal. {cure}")
+        unknown = jax.tree.map(np.zeros_like, result.determined)
+        return result._replace(hardware=result.nominal, determined=unknown)
     trouble = None if result.converged else "did not converge"
-    if _fits_badly(result, nominal):
+    if _fits_badly(result):
         trouble = f"misfits {result.misfit:,.0f} times more than chance"
     if trouble:
+        warn(CalibrationWarning, f"the calibration {trouble}, so the board may be wrong. {cure}")
+    tone = f"a tone at {tones.frequency:.4g} fs"
+    if tones.found:
         warn(
-            f"the calibration {trouble}, so the board may be wrong: check the pattern and the "
-            "order of the channels, or start again from this board or a rough guess at the skews"
+            CalibrationWarning,
+            f"{tone} is constant in each channel. It is kept, and so is any dc of the same shape",
         )
-    if frequency := tone_in(result.hardware.dc - nominal.dc, result.hardware):
+    elif tones.possible:
         warn(
-            f"the channels' dc has the shape of a tone at {frequency:.4g} fs, which correcting "
-            "would remove: if the signal has one, use .hardware.replace(dc=0)"
+            CalibrationWarning,
+            f"this record cannot tell the channels' dc from {tone}, which correcting would "
+            "remove: if the signal has one, use .hardware.replace(dc=0)",
         )
     return result

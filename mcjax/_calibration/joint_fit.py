@@ -12,19 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._calibration.observations import Observations
 from mcjax._diagnostics.sensitivity import (
     GAIN,
+    NOISE,
     PHASE,
     PRIOR,
     SKEW,
     ChannelErrors,
     Sensitivity,
     eliminate,
+    gradient_changes,
     sensitivity,
 )
+from mcjax._solvers.bins import GROUPS, SCATTER_MARGIN
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.posterior import prior
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
@@ -32,13 +35,12 @@ from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 _DETERMINED = 1 / 3  # an error is determined if its stderr is under this share of the prior's rms
 # The diagonal loading in each round. It hides the floor, which widens the basin of convergence.
 _LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
+_FIRST_WITH_NOISE = 4  # noise may go negative, which `_restart` cannot take, so it waits till then
 _NEGLIGIBLE = 0.01  # in radians: a standard error of phase below this does not affect the others
 _TONE_WIDTH = 2  # in bins: a signal narrower than this counts as a tone
 _STEPS = 60  # in each round
 _DEVIATIONS = 3.1  # the level at which a kind of error is significant: about 0.1%
-_POOLED_FREEDOM = (
-    10  # a bin's misfit is shrunk as if its record's mean added so many degrees of freedom
-)
+_POOLED_FREEDOM = 10  # the degrees of freedom that its record's mean adds to a bin's misfit
 
 
 class Fit(NamedTuple):
@@ -46,7 +48,7 @@ class Fit(NamedTuple):
 
     errors: ChannelErrors
     stderr: ChannelErrors
-    determined: Bool[Array, "3 channels"]
+    determined: Bool[Array, "4 channels"]
     misfit: Float[Array, ""]  # Pearson's χ² a degree of freedom
     converged: Bool[Array, ""]
 
@@ -70,20 +72,24 @@ class _Expansion(NamedTuple):
 
 @partial(jax.jit, static_argnames="period")
 def joint_fit(
-    observed: Observations, levels: Array, fit_phases: Array, may_drop_phases: Array, period: int
+    observed: Observations,
+    levels: Array,
+    kinds: Bool[Array, "4"],
+    tested: Bool[Array, "4"],
+    period: int,
 ) -> Fit:
-    """Fit gains, skews and, if `fit_phases`, phases. It starts from the channels' rms `levels`.
+    """Fit the `kinds` of error that are marked, starting from the channels' rms `levels`.
 
-    Errors that are undetermined or insignificant are then set to zero, and the rest refitted. With
-    `may_drop_phases`, insignificant phases are dropped first: a board seldom has any, and fitting
-    them makes the skews less precise.
+    Errors that are undetermined, or `tested` and insignificant, are then set to zero and the rest
+    refitted. Phases and noise are judged first: a board seldom has either, and they can pass for
+    skews and gains.
     """
-    shape, dtype = (3, len(levels)), levels.dtype
+    shape, dtype = (len(PRIOR), len(levels)), levels.dtype
     resolution = 1 / (period * (observed.record == 0).sum())  # the width of a bin
 
-    def one_round(state: tuple, stage: tuple[Array, Array]) -> tuple[tuple, Fit]:
-        (point, free), (loading, judged) = state, stage
-        basis = _zero_mean(free, dtype)
+    def one_round(state: tuple, stage: tuple[Array, ...]) -> tuple[tuple, Fit]:
+        (point, free), (loading, begun, judged) = state, stage
+        basis = _zero_mean(free & begun[:, None], dtype)
         load = jax.vmap(GaussianLikelihood.loaded, (0, None))
         loaded = observed._replace(likelihood=load(observed.likelihood, loading))
         # Wrong errors can drive a density so low that no gradient brings it back.
@@ -92,29 +98,36 @@ def joint_fit(
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
         point, covariance, converged = _descend(loaded, misfits, basis, point)
 
-        stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0)).reshape(shape)
+        blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
+        moves = einsum("ij,gj->gi", covariance, _gradient_scatter(loaded, misfits, point))
+        needed, excess = jax.vmap(_judge, (0, 0, 1))(
+            point.errors, blocks, moves.reshape(-1, *shape)
+        )
+        stderr = jnp.sqrt(jnp.maximum(einsum("iaa->ia", blocks), 0) * (1 + excess[:, None]))
         stderr = _widen_for_tone(stderr, resolution)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
-        blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        untested = jnp.array([False, ~may_drop_phases, False])
-        needed = jax.vmap(_significant)(point.errors, blocks) | untested
-        free = jnp.where(judged[:, None], determined & needed[:, None], free)
-        misfit = (misfits * observed.count).mean()
+        free = jnp.where(judged[:, None], determined & (needed | ~tested)[:, None], free)
+        misfit = jnp.average(misfits * observed.count, weights=1 / observed.redundancy)
         return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
 
     errors = jnp.zeros(shape, dtype).at[GAIN].set(jnp.log(levels) - jnp.log(levels).mean())
-    judged = np.zeros((len(_LOADINGS), 3), bool)  # after which round each kind is tested
-    judged[-3, PHASE] = judged[-2, GAIN] = judged[-2, SKEW] = True
-    free = jnp.ones(shape, bool).at[PHASE].set(fit_phases)
-    start = _Point(errors, jnp.zeros_like(observed.frequencies)), free
-    fits = jax.lax.scan(one_round, start, (jnp.asarray(_LOADINGS, dtype), jnp.asarray(judged)))[1]
+    # For each round, which kinds of error it fits, and which it then tests
+    begun, judged = (
+        np.ones((len(_LOADINGS), len(PRIOR)), bool),
+        np.zeros((len(_LOADINGS), len(PRIOR)), bool),
+    )
+    begun[:_FIRST_WITH_NOISE, NOISE] = False
+    judged[-3, [PHASE, NOISE]] = judged[-2, [GAIN, SKEW]] = True
+    point = _Point(errors, jnp.zeros_like(observed.scales.frequencies))
+    stages = jnp.asarray(_LOADINGS, dtype), jnp.asarray(begun), jnp.asarray(judged)
+    fits = jax.lax.scan(one_round, (point, jnp.broadcast_to(kinds[:, None], shape)), stages)[1]
     full, reduced, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
-    # `full` precedes the test of the angles, and `reduced` follows it. Angles that were dropped
-    # still add to the other errors' uncertainty, unless they are known to be all but zero.
-    stderr = jnp.where(full.stderr[PHASE].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)
-    determined = reduced.determined.at[PHASE].set(full.determined[PHASE])
-    return last._replace(stderr=stderr.at[PHASE].set(full.stderr[PHASE]), determined=determined)
+    # `full` precedes the first test, and `reduced` follows it. What was dropped still adds to the
+    # other errors' uncertainty, but for phases that are known to be all but zero.
+    skews = jnp.where(full.stderr[PHASE].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)[SKEW]
+    determined = jnp.where(judged[-3, :, None], full.determined, reduced.determined)
+    return last._replace(stderr=full.stderr.at[SKEW].set(skews), determined=determined)
 
 
 def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
@@ -124,11 +137,11 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
     window, so a lone tone gives only one phase a channel, and the prior divides it between angle
     and skew.
     """
-    of_gain, of_phase, of_skew = jnp.median(stderr, axis=-1)
+    of_gain, of_phase, of_skew, _ = jnp.median(stderr, axis=-1)
     is_tone = of_gain < _TONE_WIDTH * resolution * 2 * jnp.pi * of_skew
     slope = of_phase / or_one(of_skew)  # 2π times the tone's frequency, if phases are free
     shared = (PRIOR[SKEW] ** -2 + (slope / PRIOR[PHASE]) ** 2) ** -0.5
-    least = (shared * jnp.array([0, slope, 1])).astype(stderr.dtype)
+    least = (shared * jnp.array([0, slope, 1, 0])).astype(stderr.dtype)
     return jnp.where(is_tone, jnp.maximum(stderr, least[:, None]), stderr)
 
 
@@ -142,15 +155,42 @@ def _restart(observed: Observations, period: int, point: _Point) -> _Point:
     return point._replace(logs=jax.vmap(one)(observed))
 
 
-def _significant(errors: Float[Array, "channels"], covariance: Array) -> Bool[Array, ""]:
-    """Wald's test of errors that sum to zero."""
-    common = or_one(jnp.diagonal(covariance).mean())
+def _gradient_scatter(
+    observed: Observations, misfits: Array, point: _Point
+) -> Float[Array, "groups errors"]:
+    """Each group of frames' part in the sampling error of the gradient in the errors."""
+    least = 100 * float(jnp.finfo(misfits.dtype).eps)
+
+    def one(own: Observations, logs: Array, misfit: Array) -> Array:
+        likelihood, shares = own.likelihood_at(point.errors), jnp.exp(logs)
+        at = _expand_bin(point.errors, own, logs, misfit, 1)
+        coupling = eliminate(at.sensitivity, at.gradient, at.curvature, least)[0].coupling
+        in_errors, in_shares = gradient_changes(likelihood, shares, own.scales, own.scatter)
+        reduced = in_errors - einsum("gk,ki->gi", in_shares * shares[None], coupling)
+        return reduced / (misfit * own.redundancy)
+
+    each = jax.vmap(one)(observed, point.logs, misfits)
+    return jax.ops.segment_sum(each, observed.record, len(each)).reshape(-1, each.shape[-1])
+
+
+def _judge(
+    errors: Float[Array, "channels"], covariance: Array, moves: Float[Array, "groups channels"]
+) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Wald's test of errors that sum to zero, and by what share their variance is too small.
+
+    `moves` are samples of the errors' own sampling error. They exceed `covariance` if a few events,
+    such as the edges of bursts, carry the evidence.
+    """
+    common, freedom = or_one(jnp.diagonal(covariance).mean()), max(len(errors) - 1, 1)
     regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
-    wald = (errors * jnp.linalg.solve(regular, errors)).sum()
-    return wald > chi_squared_limit(max(len(errors) - 1, 1), _DEVIATIONS)
+    rows = jnp.vstack([errors, moves])
+    walds = (rows * jnp.linalg.solve(regular, rows.T).T).sum(-1)
+    excess = jnp.maximum(walds[1:].sum() / freedom - 1 - 3 * (2 / (GROUPS * freedom)) ** 0.5, 0)
+    limit = chi_squared_limit(freedom, _DEVIATIONS) * (1 + SCATTER_MARGIN * excess)
+    return walds[0] > limit, excess
 
 
-def _zero_mean(free: Bool[Array, "3 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
+def _zero_mean(free: Bool[Array, "4 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
     """The projection onto `free` errors that sum to zero, as a common one cannot be observed."""
     masks = free.astype(dtype)
     return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / or_one(m.sum()) for m in masks))
@@ -170,6 +210,23 @@ def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
     return (freedom * each + _POOLED_FREEDOM * mean) / (freedom + _POOLED_FREEDOM)
 
 
+def _expand_bin(
+    errors: ChannelErrors, own: Observations, logs: Array, misfit: Array, weight: ArrayLike
+) -> _Expansion:
+    """One bin's part of the objective."""
+    likelihood = own.likelihood_at(errors)
+    model, penalty = likelihood.in_logs(logs), prior(logs[None], misfit)
+    found = sensitivity(likelihood, shares := jnp.exp(logs), own.scales)
+    parts = _Expansion(
+        model.value + penalty.value,
+        model.value_noise,
+        model.gradient + penalty.gradient[0],
+        penalty.bound.plus(model.curvature(False)[None]).blocks[0],
+        found._replace(coupling=found.coupling * shares[:, None]),
+    )
+    return jax.tree.map(lambda part: weight * part, parts)
+
+
 def _descend(
     observed: Observations, misfits: Array, basis: Array, start: _Point
 ) -> tuple[_Point, Float[Array, "errors errors"], Bool[Array, ""]]:
@@ -179,21 +236,7 @@ def _descend(
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
 
     def expand(point: _Point) -> _Expansion:
-        def one(own: Observations, logs: Array, misfit: Array, weight: Array) -> _Expansion:
-            likelihood = own.likelihood_at(point.errors)
-            model, penalty = likelihood.in_logs(logs), prior(logs[None], misfit)
-            found = sensitivity(likelihood, shares := jnp.exp(logs), own.frequencies)
-            found = found._replace(coupling=found.coupling * shares[:, None])
-            parts = _Expansion(
-                model.value + penalty.value,
-                model.value_noise,
-                model.gradient + penalty.gradient[0],
-                penalty.bound.plus(model.curvature(False)[None]).blocks[0],
-                found,
-            )
-            return jax.tree.map(lambda part: weight * part, parts)
-
-        each = jax.vmap(one)(observed, point.logs, misfits, weights)
+        each = jax.vmap(partial(_expand_bin, point.errors))(observed, point.logs, misfits, weights)
         error_penalty = (prior_precision * point.errors.ravel() ** 2).sum() / 2
         return each._replace(value=each.value.sum() + error_penalty, rounding=each.rounding.sum())
 

@@ -11,8 +11,11 @@ from jaxtyping import Array, Bool, Float
 from mcjax import plot as drawing
 from mcjax._calibration.dc import estimate_dc
 from mcjax._calibration.joint_fit import Fit
+from mcjax._calibration.observations import Summary
+from mcjax._diagnostics.dc_tones import DcTones
+from mcjax._diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
 from mcjax._support.checks import is_traced
-from mcjax._support.numerics import in_precision
+from mcjax._support.numerics import in_precision, squared
 from mcjax._support.pytree import Pytree
 from mcjax.hardware import Hardware
 
@@ -23,7 +26,8 @@ class Calibration(Pytree):
     """The board that best explains some samples, and how well they determine it, from `calibrate`.
 
     A gain, phase, delay or dc that all channels share cannot be told from the signal's own, so the
-    mean error of each is zero. Each standard error is shaped (channels,).
+    mean error of each is zero. Nor can a noise that they share, so the quietest channel's stays
+    nominal. Each standard error is shaped (channels,).
 
     Attributes:
         hardware: The board, to pass in place of the pattern. It keeps the nominal value of whatever
@@ -33,11 +37,13 @@ class Calibration(Pytree):
         phase_stderr: That of each gain's angle, in radians.
         skew_stderr: That of each skew, in Nyquist samples.
         dc_stderr: The rms error of each dc, of its real and imaginary parts together.
-        determined: Maps "gain", "phase", "skew" and "dc" to whether the data determined it in each
-            channel.
+        noise_stderr: The standard error of each channel's noise power, relative to the others'.
+        determined: Maps "gain", "phase", "skew", "dc" and "noise" to whether the data determined it
+            in each channel.
         misfit: What the fit leaves unexplained, over what chance would: about 1 for a stationary
             Gaussian signal.
         converged: Whether the fit met its tolerance.
+        nominal: The board that was given. The repr shows the rms of the errors from it.
     """
 
     hardware: Hardware
@@ -48,6 +54,8 @@ class Calibration(Pytree):
     determined: dict[str, Bool[Array, "channels"]]
     misfit: Float[Array, ""]
     converged: Bool[Array, ""]
+    noise_stderr: PerChannel | None = None
+    nominal: Hardware | None = None
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw each channel's errors with their bars; `mcjax.plot.hardware` lists the options."""
@@ -57,43 +65,56 @@ class Calibration(Pytree):
         if is_traced(self) or np.ndim(self.skew_stderr) != 1:
             return f"Calibration(of shape {np.shape(self.skew_stderr)})"
         board, known = self.hardware, self.determined
-        kinds = {
-            "gain": (np.log(abs(board.gain)).round(12), self.gain_stderr),
-            "phase": (np.angle(board.gain), self.phase_stderr),
-            "skew": (board.skew, self.skew_stderr),
-            "dc": (board.dc, self.dc_stderr),
+        nominal = self.nominal or Hardware(board.pattern)
+        kinds: dict[str, Any] = {
+            "gain": (np.log(abs(board.gain / nominal.gain)).round(12), self.gain_stderr),
+            "phase": (np.angle(board.gain / nominal.gain), self.phase_stderr),
+            "skew": (board.skew - nominal.skew, self.skew_stderr),
+            "dc": (board.dc - nominal.dc, self.dc_stderr),
+            "noise": (board.noise - nominal.noise, self.noise_stderr),
         }
+        usual = {"phase": np.iscomplexobj(board.gain), "noise": kinds["noise"][0].any()}
         shown = (
             f"{name} {np.std(values):.2g} ± {np.median(stderr):.1g}"
             if known[name].any()
             else f"{name} undetermined"
             for name, (values, stderr) in kinds.items()
-            if name != "phase" or np.iscomplexobj(board.gain)
+            if usual.get(name, True)
         )
         return f"Calibration(rms {', '.join(shown)}{'' if self.converged else ', NOT converged'})"
 
 
 @partial(jax.jit, static_argnames=("real", "phase"))
 def calibration(
-    nominal: Hardware, fit: Fit, means: Array, mean_covariance: Array, real: bool, phase: bool
-) -> Calibration:
+    nominal: Hardware, fit: Fit, summary: Summary, real: bool, phase: bool
+) -> tuple[Calibration, DcTones]:
     """Put the fitted errors on the `nominal` board, and find the dc that goes with them."""
-    (level, angle, skew), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
+    (level, angle, skew, noise), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
     gain = nominal.gain * jnp.exp(level + 1j * angle if phase else level)
-    # The means were measured after dividing by the nominal gain, so restore it.
-    means = means * nominal.gain[None]
-    mean_covariance *= jnp.outer(nominal.gain, nominal.gain.conj())[None]
-    gain_variance = (fit.stderr[:2] ** 2).sum(0) * abs(gain) ** 2
-    dc, dc_stderr = estimate_dc(means, mean_covariance, gain, gain_variance, real)
-    dc = nominal.dc + (dc.real if real else dc)
-    determined = dict(zip(("gain", "phase", "skew"), fit.determined, strict=True))
-    return Calibration(
-        hardware=nominal._replace(gain=gain, skew=nominal.skew + skew, dc=dc),
-        gain_stderr=fit.stderr[0] * abs(gain),
-        phase_stderr=fit.stderr[1],
-        skew_stderr=fit.stderr[2],
+    # All was measured after dividing by the nominal gain, so restore it.
+    means = summary.means * nominal.gain[None]
+    mean_covariance = summary.mean_covariance * jnp.outer(nominal.gain, nominal.gain.conj())[None]
+    assert summary.noise_level is not None
+    noise_unit = summary.noise_level * squared(nominal.gain)
+    # The fit lent the noise's mean to the signal's floor. Take back what keeps it non-negative.
+    at_input = (nominal.noise + noise * noise_unit) / squared(gain)
+    at_input += (nominal.noise / squared(gain)).min() - at_input.min()
+    noise = jnp.where(noise.any(), jnp.maximum(at_input, 0) * squared(gain), nominal.noise)
+    board = nominal._replace(gain=gain, skew=nominal.skew + skew, noise=noise)
+    gain_variance = (fit.stderr[GAIN] ** 2 + fit.stderr[PHASE] ** 2) * squared(gain)
+    dc, dc_stderr, tones = estimate_dc(means, mean_covariance, board, gain_variance, real)
+    determined = dict(zip(("gain", "phase", "skew", "noise"), fit.determined, strict=True))
+    result = Calibration(
+        hardware=board._replace(dc=nominal.dc + (dc.real if real else dc)),
+        gain_stderr=fit.stderr[GAIN] * abs(gain),
+        phase_stderr=fit.stderr[PHASE],
+        skew_stderr=fit.stderr[SKEW],
         dc_stderr=dc_stderr,
         determined=determined | {"dc": jnp.ones(len(gain), bool)},
         misfit=fit.misfit,
         converged=fit.converged,
+        noise_stderr=jnp.hypot(fit.stderr[NOISE], fit.stderr[NOISE, at_input.argmin()])
+        * noise_unit,
+        nominal=nominal,
     )
+    return result, tones

@@ -42,7 +42,7 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
 
 
 def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
-    """A message that names an inverted channel or a swapped pair, or None.
+    """A message that names an inverted channel, a swapped pair or reversed rows, or None.
 
     A fault is named if undoing it removes most of the least-squares residual of one record's
     `covariances`.
@@ -66,7 +66,9 @@ def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
     reflections = {f"channel {a} looks inverted": 2**0.5 * identity[a] for a in suspects}
     for a, b in itertools.combinations(suspects, 2):
         reflections[f"channels {a} and {b} look swapped"] = identity[a] - identity[b]
-    left = {name: unfitted(identity - np.outer(v, v)).sum() for name, v in reflections.items()}
+    wirings = {name: identity - np.outer(v, v) for name, v in reflections.items()}
+    wirings["the rows look reversed"] = identity[::-1]
+    left = {name: unfitted(wiring).sum() for name, wiring in wirings.items()}
     if (best := min(left.values())) > given.sum() / 3:
         return None
     return (

@@ -3,6 +3,8 @@
 A *misfit* is a χ² per degree of freedom, so it is about 1 where the model holds.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,16 +103,22 @@ def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Arr
     return ((entries - means[..., lags]) ** 2).sum(-1), jnp.maximum(expected, least)
 
 
-def misfit_warning(
+class HarmfulMisfit(NamedTuple):
+    record: tuple[int, ...]  # its index in the batch
+    size: float  # the misfit of its worst bin
+    is_windowed: bool
+
+
+def harmful_misfit(
     bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
-) -> str | None:
-    """The warning to give if the worst record's misfit is significant and harmful, or None."""
+) -> HarmfulMisfit | None:
+    """The worst record's misfit, if it is significant and spoils the estimate."""
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.channels == geometry.period:
         return None
     typical = np.nan_to_num(misfits).mean(-1)
     worst = np.unravel_index(typical.argmax(), typical.shape)
-    bins = bins._replace(covariances=bins.covariances[worst], means=None)
+    bins = bins._replace(covariances=bins.covariances[worst], means=None, scatter=None)
     covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
     power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
     if geometry.period > _MAX_DENSE_PERIOD or bins.count < 2 * geometry.channels or not power > 0:
@@ -122,11 +130,4 @@ def misfit_warning(
     spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
     if not (spurious or (solver.sees_floor and failed.any() and each.mean() > _FLOOR_LOST)):
         return None
-    ends = "" if len(each) > 1 else ", or a strong band leaks past the delay: use welch"
-    return (
-        f"the model does not fit, by up to {each.max():,.0f} times more than chance (see "
-        "Spectrum.misfit), so peaks may be ghosts and weak bins wrong. Frequencies a multiple of "
-        f"fs/{geometry.period} apart may be correlated, as when a symbol rate or the spacing of "
-        "tones is such a multiple: use another period. Or the channels are mismatched: check "
-        f"their order, and calibrate{ends}. One brief burst can misfit as much"
-    )
+    return HarmfulMisfit(tuple(map(int, worst)), float(each.max()), len(each) > 1)

@@ -27,9 +27,11 @@ from mcjax._support.numerics import (
     squared,
 )
 
-# A bin is hidden unless the data alone show its level, together with all weaker ones, by this many
-# standard errors, and unless its own standard error would be under this multiple of its density.
-_SIGNIFICANT, _MOST_OWN_ERROR = 3.0, 1.2
+# A bin is hidden if any of these hold. Each error is from the data alone, and relative.
+_SIGNIFICANT = 4.0  # its level, together with all weaker ones, shows by fewer standard errors
+_MOST_OWN_ERROR = 1.2  # its error is larger, even with all the other densities known
+_MOST_ERROR, _MOST_CONFOUNDING = 1.5, 3.0  # its error is larger, and the others multiply it by more
+_OTHERS = 4.0  # see `_error_beside_others`
 _SAME_LEVEL = 2.0  # densities within this factor of each other count as one level
 _BIAS_MARGIN = 1.5  # the prior's pull is judged at the estimate, which is smoother than the truth
 
@@ -51,6 +53,8 @@ class _BinEvidence(NamedTuple):
     power: Float[Array, ""]
     significance: Shares  # see `_significance`
     own_error: Shares  # the standard error if all the other densities were known
+    error: Shares  # and as they are not
+    confounding: Shares  # the factor by which not knowing the others raises the error
     without_prior: Float[Array, "period"]
 
 
@@ -76,6 +80,8 @@ def posterior_error(
         fisher = fisher_of(vectors) * jnp.sqrt(snapshots[:, None] * snapshots[None])
         gains = squared(vectors).sum(0)
         score = snapshots * (quadratic_forms(white.apply(likelihood.data), vectors).real - gains)
+        stderr = _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index))
+        error = _error_beside_others(fisher)
         return _BinEvidence(
             fisher,
             score,
@@ -83,7 +89,9 @@ def posterior_error(
             power,
             _significance(fisher, score, shares),
             1 / (gains * jnp.sqrt(bins.count)),
-            period * power * _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index)),
+            error,
+            error * jnp.sqrt(jnp.diagonal(fisher)),
+            period * power * stderr,
         )
 
     each = bins.covariances, columns, bands, dispersion, jnp.arange(span)
@@ -98,9 +106,14 @@ def posterior_error(
     bias = curvature.solve(kept**2 * found.score)  # at the peak, the score equals the prior's pull
     width = jnp.sqrt(curvature.variances() + (_BIAS_MARGIN * bias) ** 2)
     hidden = _smoothed(found.significance) < _SIGNIFICANT
-    hidden |= _smoothed(jnp.minimum(found.own_error, 2 * _MOST_OWN_ERROR)) > _MOST_OWN_ERROR
+    hidden |= _exceeds(found.own_error, _MOST_OWN_ERROR)
+    hidden |= _exceeds(found.error, _MOST_ERROR) & _exceeds(found.confounding, _MOST_CONFOUNDING)
     errors = PosteriorError(width, hidden, found.without_prior)
     return jax.tree.map(lambda part: jnp.roll(part, bins.lowest, 0), errors)
+
+
+def _exceeds(values: Field, limit: float) -> Bool[Array, "span columns"]:
+    return _smoothed(jnp.minimum(values, 2 * limit)) > limit
 
 
 def _smoothed(values: Field) -> Field:
@@ -111,10 +124,21 @@ def _smoothed(values: Field) -> Field:
 
 
 def _equilibrated(fisher: Float[Array, "columns columns"]) -> tuple[Array, Shares]:
-    """Fisher's matrix with a unit diagonal and a ridge above its rounding, and the units taken out."""
+    """Fisher's matrix with a unit diagonal and a ridge above its rounding, and its units."""
     units = jnp.diagonal(fisher) ** -0.5
     ridge = jnp.full_like(units, 10 * len(units) * jnp.finfo(units.dtype).eps)
     return units[:, None] * fisher * units[None] + jnp.diag(ridge), units
+
+
+def _error_beside_others(fisher: Float[Array, "columns columns"]) -> Shares:
+    """Each density's relative error, if every other is known to within `_OTHERS` times its size.
+
+    No density is negative, so the others cannot make up for any change whatever in this one.
+    """
+    weight = _OTHERS**-2
+    system, units = _equilibrated(fisher + weight * jnp.eye(len(fisher), dtype=fisher.dtype))
+    information = 1 / (jnp.diagonal(inverse_positive(system)) * units**2) - weight
+    return jnp.maximum(information, 1e-6 * weight) ** -0.5
 
 
 def _stderr_without_prior(

@@ -1,4 +1,4 @@
-"""How the likelihood of one bin depends on each channel's level, phase and skew.
+"""How the likelihood of one bin depends on each channel's level, phase, skew and noise.
 
 A derivative of R in one channel's parameter is e bᴴ + b eᴴ, with e that channel's unit vector. So
 no matrix per parameter is ever formed. See "Calibration" in docs/derivations.md.
@@ -6,19 +6,31 @@ no matrix per parameter is ever formed. See "Calibration" in docs/derivations.md
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from mcjax._solvers.gaussian import GaussianLikelihood, Shares
+from mcjax._solvers.base import Covariance
+from mcjax._solvers.gaussian import GaussianLikelihood, Shares, Whitened
 from mcjax._support.numerics import einsum, phasor
 
-ChannelErrors = Float[Array, "3 channels"]  # the log of the gain's size, its angle, and the skew
-GAIN, PHASE, SKEW = range(3)  # its rows
-Frequencies = Float[Array, "columns"]
+ChannelErrors = Float[Array, "4 channels"]  # the log of the gain's size, its angle, skew and noise
+GAIN, PHASE, SKEW, NOISE = range(4)  # its rows
 
-PRIOR = np.array([0.3, 0.2, 0.3])  # the prior's rms for each row of `ChannelErrors`
+PRIOR = np.array([0.3, 0.2, 0.3, 1.0])  # the prior's rms for each row of `ChannelErrors`
+
+
+class BinScales(NamedTuple):
+    """What turns a skew into phases, and a noise into power, in one bin of unit power."""
+
+    frequencies: Float[Array, "columns"]
+    noise_unit: Float[Array, ""]  # noise is counted in the median bin's power; see `median_power`
+
+
+def median_power(covariances: Complex[Array, "bins channels channels"]) -> Float[Array, ""]:
+    return jnp.median(abs(einsum("kaa->k", covariances))) / covariances.shape[-1]
 
 
 class Sensitivity(NamedTuple):
@@ -30,24 +42,29 @@ class Sensitivity(NamedTuple):
 
 
 def with_errors(
-    likelihood: GaussianLikelihood, errors: ChannelErrors, frequencies: Frequencies
+    likelihood: GaussianLikelihood, errors: ChannelErrors, scales: BinScales
 ) -> GaussianLikelihood:
-    """The likelihood with these gain, phase and skew errors applied to its steering vectors."""
-    level, angle, skew = errors
-    turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, frequencies)
-    return likelihood._replace(vectors=likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns))
+    """The likelihood of a board that has these errors."""
+    level, angle, skew, noise = errors
+    turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, scales.frequencies)
+    vectors = likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns)
+    return likelihood._replace(vectors=vectors, noise=likelihood.noise + noise * scales.noise_unit)
 
 
-def sensitivity(
-    likelihood: GaussianLikelihood, shares: Shares, frequencies: Frequencies
-) -> Sensitivity:
-    """The derivatives of one bin's likelihood in the channel errors, at `shares`."""
-    white, ones = likelihood.whiten(shares), jnp.ones_like(frequencies)
-    rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * frequencies]) * shares[None]
-    # e and b of every parameter, whitened
-    e = jnp.tile(white.matrix, 3)
+def _derivatives(
+    likelihood: GaussianLikelihood, shares: Shares, scales: BinScales
+) -> tuple[Whitened, Complex[Array, "channels errors"], Complex[Array, "channels errors"]]:
+    """The whitening at `shares`, and the whitened e and b of every error."""
+    white, ones = likelihood.whiten(shares), jnp.ones_like(scales.frequencies)
+    rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * scales.frequencies]) * shares[None]
     b = einsum("bk,iak->bia", white.vectors, (rates[:, None] * likelihood.vectors[None]).conj())
-    b = b.reshape(e.shape)
+    b = jnp.hstack([b.reshape(len(b), -1), white.matrix * scales.noise_unit / 2])
+    return white, jnp.tile(white.matrix, len(PRIOR)), b
+
+
+def sensitivity(likelihood: GaussianLikelihood, shares: Shares, scales: BinScales) -> Sensitivity:
+    """The derivatives of one bin's likelihood in the channel errors, at `shares`."""
+    white, e, b = _derivatives(likelihood, shares, scales)
     residual = jnp.eye(len(e), dtype=e.dtype) - white.apply(likelihood.data)
     mixed = _inner(b, e)
     return Sensitivity(
@@ -55,6 +72,17 @@ def sensitivity(
         2 * (mixed * mixed.T + _inner(b, b) * _inner(e, e).T).real,
         2 * (_inner(white.vectors, e) * _inner(white.vectors, b).conj()).real,
     )
+
+
+def gradient_changes(
+    likelihood: GaussianLikelihood, shares: Shares, scales: BinScales, changes: Covariance
+) -> tuple[Float[Array, "n errors"], Float[Array, "n columns"]]:
+    """How the gradients in the errors and in the shares move with each of n changes to the data."""
+    white, e, b = _derivatives(likelihood, shares, scales)
+    left, right = jnp.hstack([2 * b, white.vectors]), jnp.hstack([e, white.vectors])
+    moved = einsum("nab,bi->nai", jax.vmap(white.apply)(changes), right)
+    both = -(left.conj()[None] * moved).real.sum(1)
+    return both[:, : e.shape[1]], both[:, e.shape[1] :]
 
 
 def eliminate(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from mcjax._support.checks import check_array, warn
 from mcjax.estimate import frequencies
+from mcjax.exceptions import UsageWarning
 from mcjax.signals import Signal, has_function
 
 
@@ -72,8 +73,9 @@ def check_band(band: Any, signal: Signal, noise: Signal, period: int) -> Any:
         if (nearby * watched).sum() < nearby.sum() / 2:
             centre = frequencies(period, 1.0)[nearby.argmax()]
             warn(
+                UsageWarning,
                 f"most of the signal lies in the segment centred at {centre:.4g}, which the band "
-                "touches but does not sum: widen the band to that centre, or give none"
+                "touches but does not sum: widen the band to that centre, or give none",
             )
     if not (floor * watched).any():
         cause = "the noise has no power in the band" if watched.any() else "the band is empty"
@@ -89,5 +91,5 @@ def _edges(band: Any) -> Float[np.ndarray, "2"]:
     if abs(edges).max() > 1 or edges[0] > 0.5 or edges[1] < -0.5:
         raise ValueError(f"{units}, not {band!r}")
     if abs(edges).max() > 0.5:
-        warn(f"{units}, so the rest of {band!r} is left out")
+        warn(UsageWarning, f"{units}, so the rest of {band!r} is left out")
     return edges.clip(-0.5, 0.5)

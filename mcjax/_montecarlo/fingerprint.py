@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax._support.checks import is_key, warn
 from mcjax._support.program import equations, nested
+from mcjax.exceptions import FileWarning
 
 
 def describe(value: Any) -> str:
@@ -67,6 +68,7 @@ def check_same(mine: str | None, theirs: str | None, what: str) -> None:
         raise ValueError(f"cannot {what}, as the settings differ: {'; '.join(differences)}")
     if unrecorded:
         warn(
+            FileWarning,
             f"a study from before 0.3.0 has no record of your {min(unrecorded)}: "
-            f"to {what} is right only if your subclass's methods are unchanged"
+            f"to {what} is right only if your subclass's methods are unchanged",
         )

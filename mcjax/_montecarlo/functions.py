@@ -16,6 +16,7 @@ from mcjax._sampler import Sampler
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.program import Program, as_pytree, trace
 from mcjax.estimate import Spectrum, frequencies
+from mcjax.exceptions import UsageWarning
 from mcjax.hardware import Board, as_hardware
 from mcjax.signals import Signal
 
@@ -63,8 +64,9 @@ def _call_with_pattern(estimator: EstimatorFunction, pattern: Board, insist: boo
         if own.pattern == given.pattern:
             if own != given:
                 warn(
+                    UsageWarning,
                     f"the estimator corrects for its own default {parameter.name}, and not for the "
-                    "study's sampler: name the one that it should have in assume="
+                    "study's sampler: name the one that it should have in assume=",
                 )
             return estimator(y)
     return estimator(y, **{parameter.name: pattern})
@@ -85,9 +87,15 @@ def functions_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: b
     cure = "It runs once, not once a trial, so draw with jax.random from the key"
     # A fixed waveform beside a random model still gives trials that differ.
     if not all(program.reads) and not all(record_program(signal, key, samples, traced).reads):
-        warn(f"the signal function ignores its key, so every trial has the same record. {cure}")
+        warn(
+            UsageWarning,
+            f"the signal function ignores its key, so every trial has the same record. {cure}",
+        )
     elif program.differs_from(again):
-        warn(f"the signal function draws without its key, and every trial repeats that. {cure}")
+        warn(
+            UsageWarning,
+            f"the signal function draws without its key, and every trial repeats that. {cure}",
+        )
     return program
 
 

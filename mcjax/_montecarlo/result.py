@@ -14,6 +14,7 @@ from mcjax._montecarlo.wishart import Wishart
 from mcjax._support.checks import array_module, is_traced, is_users, precision_cure, warn
 from mcjax._theory.edge_leakage import edge_leakage
 from mcjax.estimate import rounding_level
+from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning, UsageWarning
 from mcjax.signals import Signal, has_power, signals_in
 
 
@@ -31,7 +32,10 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
         nonzero = has_power(signal) or (program is not None and bool(program(setup.key).any()))
     study.check_range(nonzero)
     if study.unconverged:
-        warn(f"the solver did not converge in {study.unconverged} of {study.trials} trials")
+        warn(
+            ConvergenceWarning,
+            f"the solver did not converge in {study.unconverged} of {study.trials} trials",
+        )
     geometry, truth = estimator.geometry, np.asarray(study.truth)
     # A measured truth has rounding of its own, so its zeros are only nearly so.
     level = rounding_level(truth)
@@ -39,8 +43,9 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
     leakless = estimator.sees_floor or geometry.channels == geometry.period
     if leakless and lost.any() and (truth >= level).sum() < geometry.channels:
         warn(
+            PrecisionWarning,
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
-            f"measure rounding: narrow the signal's dynamic range{precision_cure(study.mean.dtype)}"
+            f"measure rounding: narrow the dynamic range{precision_cure(study.mean.dtype)}",
         )
     if study.trials > 1:
         _check_inherited_truth(study, signal)
@@ -58,8 +63,9 @@ def _check_inherited_truth(study: Study, signal: Signal) -> None:
             beyond_chance = np.maximum(abs(study.bias) - 3 * study.mean_stderr, 0)
             if beyond_chance.sum() > 0.1 * study.truth.sum():
                 warn(
+                    UsageWarning,
                     f"{type(part).__name__} overrides draw but not {source}, so the truth is that "
-                    f"of the model it derives from, and the estimates disagree: override {source}"
+                    f"of the model it derives from, and the estimates disagree: override {source}",
                 )
 
 
@@ -69,6 +75,7 @@ def _check_leakage(study: Study, estimator: Correlogram, signal: Signal) -> None
     noticed = np.maximum(np.sqrt(np.asarray(study.variance)), np.asarray(study.truth) / 10)
     if (spoiled := abs(leakage) / float(estimator.fs) > noticed).any():
         warn(
+            LeakageWarning,
             "the Wishart engine draws a periodic record. A real one would leak, and in "
-            f"{spoiled.sum()} segments by more than the error found here: use engine='samples'"
+            f"{spoiled.sum()} segments by more than the error found here: use engine='samples'",
         )

@@ -16,6 +16,7 @@ from mcjax._montecarlo.running_moments import RunningMoments, Totals
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import ENABLE_X64, is_traced, warn
 from mcjax._support.files import load, read_archive, replacing
+from mcjax.exceptions import PrecisionWarning
 
 _FORMAT, _VERSION = "mcjax-study", 2
 _MOMENTS = ("estimate", "truth", "statistic", "scene")
@@ -87,8 +88,9 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
     limits, peak = jnp.finfo(jnp.result_type(float)), float(totals.estimate.second.max())
     if peak and not float(limits.tiny) * 1e4 < peak < float(limits.max):
         warn(
+            PrecisionWarning,
             f"this study's variances are beyond the range of {limits.dtype}, so its standard "
-            f"errors and merges will be wrong without {ENABLE_X64}"
+            f"errors and merges will be wrong without {ENABLE_X64}",
         )
     fingerprint = json.dumps(header["settings"]) if header["settings"] else None
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")

@@ -19,6 +19,7 @@ from mcjax._solvers import solver_for
 from mcjax._support.checks import check_array, check_int, warn
 from mcjax._support.progress import progress_bar
 from mcjax.estimate import Spectrum
+from mcjax.exceptions import UsageWarning
 from mcjax.hardware import Board, as_hardware, assumed, split_tolerances
 from mcjax.signals import Signal, SignalFunction, as_signal
 
@@ -140,8 +141,9 @@ def _check_estimators(solvers: dict[str, Any], samplers: list[Board]) -> None:
     for name, solver in solvers.items():
         if len(patterns) > 1 and "estimator" in as_method(solver) and not takes_pattern(solver):
             warn(
+                UsageWarning,
                 f"the estimator {name!r} takes no pattern, so it cannot tell which of the "
-                f"{len(patterns)} took the samples: define it as a function of (y, pattern)"
+                f"{len(patterns)} took the samples: define it as a function of (y, pattern)",
             )
 
 

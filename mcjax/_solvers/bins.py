@@ -16,6 +16,10 @@ from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.numerics import map_batch
 
 Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
+GROUPS = 8  # into which the frames are dealt, to measure `BinCovariances.scatter`
+# Scatter beyond chance comes from a few events, such as a carrier's edges. It has few degrees of
+# freedom, and so a test against it needs this margin.
+SCATTER_MARGIN = 2.7
 
 
 class BinCovariances(NamedTuple):
@@ -37,6 +41,9 @@ class BinCovariances(NamedTuple):
     count: Float[Array, ""]  # type: ignore[assignment]  # the effective number of independent frames
     redundancy: Float[Array, ""]  # how many times the overlapping bins count the same data
     real: Bool[Array, ""]  # whether the samples were real
+    # Samples of the covariances' error, whatever the signal: summed over the groups, the square of
+    # any linear function of them estimates that function's variance. Kept along with `means`.
+    scatter: Complex[Array, "*batch groups span channels channels"] | None = None
 
     @classmethod
     def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:

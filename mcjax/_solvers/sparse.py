@@ -14,6 +14,7 @@ from mcjax._solvers.gaussian import rounding
 from mcjax._support.checks import check_int, is_traced, warn
 from mcjax._support.numerics import einsum, map_batch, squared
 from mcjax._support.pytree import static
+from mcjax.exceptions import UsageWarning
 
 Vectors = Complex[Array, "channels period"]
 
@@ -39,8 +40,9 @@ class Sparse(Solver):
         most = channels - self._noise_dimensions
         if self.bands is not None and not is_traced(self.bands) and self.bands > most:
             warn(
+                UsageWarning,
                 f"{type(self).__name__} finds at most {most} bands with {channels} "
-                f"channels, so it will miss {self.bands - most} of the {self.bands}: use 'ml'"
+                f"channels, so it will miss {self.bands - most} of the {self.bands}: use 'ml'",
             )
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
+from mcjax.exceptions import McjaxWarning, PrecisionWarning
+
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
@@ -191,7 +193,7 @@ def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
     if (huge := peaks[np.isfinite(peaks) & (peaks > limits.max)]).size:
         raise ValueError(f"{name} near {huge.max():.0e} {problem}")
     if (faint := peaks[(peaks > 0) & (peaks < limits.tiny)]).size:
-        warn(f"{name} near {faint.max():.0e} become zero, as they {problem}")
+        warn(PrecisionWarning, f"{name} near {faint.max():.0e} become zero, as they {problem}")
 
 
 def in_range(name: str, values: Any, nonzero: Any) -> Any:
@@ -210,8 +212,8 @@ def in_range(name: str, values: Any, nonzero: Any) -> Any:
     return values
 
 
-def warn(message: str) -> None:
+def warn(kind: type[McjaxWarning], message: str) -> None:
     """Warn at the caller's line, however deep in mcjax the trouble was found."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
     depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
-    warnings.warn(message, RuntimeWarning, stacklevel=1 + depth)
+    warnings.warn(message, kind, stacklevel=1 + depth)

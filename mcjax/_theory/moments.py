@@ -23,6 +23,7 @@ from mcjax._theory.outputs import Outputs
 from mcjax._theory.sums import MomentSums, sums_for, sums_for_board
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import correlogram_correction, frequencies
+from mcjax.exceptions import PrecisionWarning
 from mcjax.hardware import assumed
 from mcjax.signals import Signal, White, check_gaussian, has_power, is_plain
 
@@ -104,8 +105,9 @@ def moments(
         result = jax.tree.map(lambda x, like: jnp.asarray(np.asarray(x, like.dtype)), wide, result)
     if spoiled := np.count_nonzero(~np.asarray(result.resolved)):
         warn(
+            PrecisionWarning,
             f"even float64 rounds away the moments of the {spoiled} weakest segments (see "
-            "Moments.resolved): narrow the signal's dynamic range"
+            "Moments.resolved): narrow the signal's dynamic range",
         )
     return result
 

@@ -19,6 +19,7 @@ from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
 from mcjax._theory.uneven_segments import variance_inflation
 from mcjax.delay import Delay, Filter, Ideal
+from mcjax.exceptions import LeakageWarning, ShortRecordWarning
 from mcjax.signals import Signal
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # record sizes in Nyquist samples, to extrapolate from
@@ -156,12 +157,14 @@ def _length_by_bound(
     length = math.ceil(one_snapshot / (target - floor))
     if length < 2 * pattern.channels:
         warn(
+            ShortRecordWarning,
             f"the bound allows {length} samples a channel, but the likelihood falls short of it "
-            f"with under {2 * pattern.channels}: check with simulate"
+            f"with under {2 * pattern.channels}: check with simulate",
         )
     elif mask @ edge_leakage(signal, pattern.period, length) ** 2 > scale * target:
         warn(
+            LeakageWarning,
             f"the bound leaves out leakage, which in {length:,} samples a channel is larger than "
-            "the error asked for: use welch, or a longer record, and check with simulate"
+            "the error asked for: use welch, or a longer record, and check with simulate",
         )
     return length

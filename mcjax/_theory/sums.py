@@ -18,6 +18,7 @@ from mcjax._theory import far_lags, fir, ideal_long_memory, ideal_short_memory, 
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
 from mcjax.delay import Delay, Filter
+from mcjax.exceptions import UsageWarning
 from mcjax.signals import Signal
 
 
@@ -108,4 +109,7 @@ def _check_memory(signal: Signal) -> None:
         if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
             sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
             if not is_traced(sizes) and sizes[1:].max() > 1e-4 * sizes[0]:
-                warn(f"{type(part).__name__}.memory is too short, so these moments are wrong")
+                warn(
+                    UsageWarning,
+                    f"{type(part).__name__}.memory is too short, so these moments are wrong",
+                )

@@ -1,4 +1,4 @@
-"""Find the gain, skew and dc of each channel from a recording, with no test tone."""
+"""Find the gain, skew, dc and noise of each channel from a recording, with no test tone."""
 
 import argparse
 from pathlib import Path
@@ -19,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nperseg", type=options.count, default=8, help="bins a segment (default: 8)")
     about_phase = "fit complex gains (default: if the data call for it)"
     add("--phase", action=argparse.BooleanOptionalAction, help=about_phase)
+    about_noise = "fit each channel's own noise (default: if the data call for it)"
+    add("--noise", action=argparse.BooleanOptionalAction, help=about_noise)
     add("--out", type=Path, metavar="FILE", help="save the board as JSON, for --pattern")
     options.add_plot(parser, "calibrate")
     options.add_common(parser, precision="float64")
@@ -27,9 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     nperseg = check_int("--nperseg", args.nperseg, least=3, most=1024)
     capture = _source.open_source(args).capture(args)
-    fit = calibrate_capture(capture, nperseg, args.phase)
+    fit = calibrate_capture(capture, nperseg, args.phase, args.noise)
     has_phase = capture.recording.is_complex and args.phase is not False
     names = ["gain", "phase", "skew", "dc"] if has_phase else ["gain", "skew", "dc"]
+    names += ["noise"] * bool(np.any(fit.hardware.noise))
 
     _source.describe(args, capture)
     options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
@@ -51,10 +54,11 @@ def _print_table(fit: Calibration, names: list[str]) -> None:
     board = fit.hardware
     gain = board.gain
     values = {"gain": abs(gain), "phase": np.angle(gain), "skew": board.skew, "dc": board.dc}
+    values["noise"] = board.noise
     titles = {"phase": "phase, rad", "skew": "skew, samples"}
     columns = [["channel", *map(str, range(board.channels))], ["offset", *map(str, board.offsets)]]
     for name in names:
-        form = "+.3g" if name == "dc" else ".5f" if name == "gain" else "+.5f"
+        form = {"gain": ".5f", "dc": "+.3g", "noise": ".3g"}.get(name, "+.5f")
         rows = zip(values[name], getattr(fit, f"{name}_stderr"), fit.determined[name], strict=True)
         cells = [
             f"{value:{form}} ± {stderr:.1e}" if known else "undetermined"

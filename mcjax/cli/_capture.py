@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from mcjax import estimate
-from mcjax._calibration.calibrate import CalibrationStream
+from mcjax._calibration.calibrate import Attempt, CalibrationStream, best_calibration
 from mcjax._calibration.result import Calibration
+from mcjax._sampler import Sampler
 from mcjax._solvers import Solver
 from mcjax._solvers.sparse import Sparse
 from mcjax._support.devices import fits_in_memory
@@ -61,12 +62,18 @@ def estimate_capture(
     return spectrum, estimate.full_rate_densities(full[0], fs) if full else None
 
 
-def calibrate_capture(capture: Capture, nperseg: int = 8, phase: bool | None = None) -> Calibration:
-    """Fit each channel's gain, skew and dc to the whole recording."""
-    stream = CalibrationStream(capture.nominal, nperseg=nperseg, phase=phase)
-    (state,) = _accumulate(capture, [stream.frames], nperseg)
-    with _solving(nperseg, capture.nominal.period):
-        return stream.finish(state)
+def calibrate_capture(
+    capture: Capture, nperseg: int = 8, phase: bool | None = None, noise: bool | None = None
+) -> Calibration:
+    """Fit each channel's errors to the whole recording, which may be read twice."""
+
+    def fit_from(board: Sampler) -> Attempt:
+        stream = CalibrationStream(board, nperseg=nperseg, phase=phase, noise=noise)
+        (state,) = _accumulate(capture, [stream.frames], nperseg)
+        with _solving(nperseg, board.period):
+            return stream._fit_state(state)
+
+    return best_calibration(fit_from, capture.nominal)
 
 
 def _accumulate(capture: Capture, streams: list[WelchStream], nperseg: int) -> list[StreamState]:

@@ -95,7 +95,7 @@ def correlogram(
         raw = raw_estimate(bins, found, errors, fs, solver)
         enough = has_enough(length, geometry, solver, uncertainty)
         to_test = welch_bins(y, board) if uncertainty else None
-        return check_estimate(raw, solver, z, enough, to_test)
+        return check_estimate(raw, solver, z, enough, to_test, partial(welch_bins, y, board))
 
 
 _as_bins = jax.jit(BinCovariances.single)

@@ -4,6 +4,7 @@
 can raise and warn.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mcjax._diagnostics.error_bars import ErrorBars
-from mcjax._diagnostics.misfit import Misfits, misfit_warning, misfits_of
-from mcjax._diagnostics.mismatch import channel_verdict, score_channels
+from mcjax._diagnostics.misfit import Misfits, harmful_misfit, misfits_of
+from mcjax._diagnostics.mismatch import score_channels
+from mcjax._diagnostics.verdict import misfit_warning, verdict
 from mcjax._sampler import Channels, Geometry
 from mcjax._solvers import Solver
 from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments_of, solve_bins
@@ -22,6 +24,7 @@ from mcjax._solvers.sparse import Sparse
 from mcjax._support.checks import is_traced, precision_cure, warn
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate._validate import check_samples
+from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
 
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
 
@@ -93,25 +96,38 @@ def check_estimate(
     y: Channels | None,
     enough_snapshots: bool,
     to_test: BinCovariances | None,
+    bins_of_record: Callable[[tuple[int, ...]], BinCovariances] | None = None,
     nonzero: Any = None,
 ) -> Spectrum:
     """Return the spectrum, after raising or warning about anything that spoiled it.
 
     Under tracing nothing can be raised, so a spectrum that underflowed becomes NaN. If
     `enough_snapshots` is false the user has been warned already, and zeros draw no second warning.
-    `to_test` holds the bins on which to test the channels, if that is wanted. For a stream, which
-    has no `y`, `nonzero` marks the records that held a nonzero sample.
+    `to_test` holds the bins on which to test the channels, if that is wanted. If not,
+    `bins_of_record` gives them for a record that misfits, to find out why. For a stream, which has
+    no `y`, `nonzero` marks the records that held a nonzero sample.
     """
     evidence = None if to_test is None else score_channels(to_test)  # queued while the solver runs
-    spectrum, warning = _check_range(raw, y, nonzero, enough_snapshots), None
-    if not is_traced(raw):
-        resolved, misfits = jax.device_get((spectrum.resolved, raw.misfits))
-        warning = misfit_warning(raw.bins, np.where(resolved[..., None], misfits, 0), solver)
+    spectrum = _check_range(raw, y, nonzero, enough_snapshots)
+    if evidence is not None:
+        spectrum = spectrum._replace(mismatch=evidence.ratio, matched=evidence.matched)
+    if is_traced((raw, evidence)):
+        return spectrum
+    resolved, misfits = jax.device_get((spectrum.resolved, raw.misfits))
+    failure = harmful_misfit(raw.bins, np.where(resolved[..., None], misfits, 0), solver)
     if to_test is not None and evidence is not None:
-        matched, warning = channel_verdict(to_test, evidence, warning)
-        spectrum = spectrum._replace(mismatch=evidence.ratio, matched=matched)
+        matched, warning = verdict(to_test, evidence, failure)
+        spectrum = spectrum._replace(matched=matched)
+    elif failure and bins_of_record and raw.bins.geometry.is_identifiable:
+        bins = bins_of_record(failure.record)
+        warning = verdict(bins, score_channels(bins), failure._replace(record=())).warning
+    else:
+        cure = (
+            "To find the cause, use welch with uncertainty=True, on a pattern that sees every lag"
+        )
+        warning = failure and misfit_warning(failure, cure)
     if warning:
-        warn(warning)
+        warn(*warning)
     return spectrum
 
 
@@ -140,16 +156,23 @@ def _check_range(
         )
     unresolved = ~np.asarray(spectrum.resolved)
     if np.asarray(underflowed).any():
-        warn(f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}")
+        warn(
+            PrecisionWarning,
+            f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}",
+        )
     elif enough_snapshots and unresolved.any() and not _noiseless(y, unresolved, geometry):
         span = -10 * np.log10(_MARGIN * jnp.finfo(dtype).eps)
         warn(
+            PrecisionWarning,
             f"the weakest bins are rounding noise, as {dtype} resolves only {span:.0f} dB below "
             "the total power (see Spectrum.resolved): subtract any constant offset from the "
-            f"samples{cure}"
+            f"samples{cure}",
         )
     if not np.asarray(spectrum.converged).all():
-        warn("the solver did not converge (see Spectrum.converged): give it more steps or float64")
+        warn(
+            ConvergenceWarning,
+            "the solver did not converge (see Spectrum.converged): give it more steps or float64",
+        )
     return flagged
 
 

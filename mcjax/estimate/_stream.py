@@ -29,6 +29,7 @@ from mcjax.estimate._validate import (
 )
 
 _PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
+_RUN = 4  # consecutive frames that go to one group; neighbours overlap, and so share their errors
 
 
 class KahanSum(NamedTuple):
@@ -46,12 +47,13 @@ class KahanSum(NamedTuple):
 class StreamState(NamedTuple):
     """What a stream carries from block to block. Its size does not depend on the record."""
 
-    products: KahanSum  # the sum of z zᴴ over the frames, for each bin
+    products: KahanSum  # the sum of z zᴴ over the frames, for each group and bin
     frames: KahanSum  # how many frames that is
     recent: Inexact[Array, "*batch channels span-1"]  # the last samples seen
     pending: Int[Array, ""]  # how many of them belong to the next frame
     real: Bool[Array, ""]  # whether every block so far was real
     nonzero: Bool[Array, "*batch"]  # whether any sample so far was not zero
+    turn: Int[Array, ""]  # the next frame's place in the round of the groups
     line: DelayLine | None = None  # for a board whose skews differ by whole periods
 
 
@@ -61,6 +63,12 @@ class ProductShape(NamedTuple):
     bins: int  # how many matrices of products a stream keeps
     rows: int  # the size of each matrix
     zeros: int  # how many zero samples are taken to precede the record
+    groups: int = 1  # frames are dealt to this many sums in turn, whose scatter shows their error
+
+    @property
+    def round(self) -> int:
+        """The frames after which the first group has its turn again."""
+        return self.groups * _RUN if self.groups > 1 else 1
 
 
 class Stream(Pytree, ABC):
@@ -90,9 +98,12 @@ class Stream(Pytree, ABC):
 
     @abstractmethod
     def _products(
-        self, piece: Channels, wanted: Bool[Array, "frames"]
-    ) -> Complex[Array, "*batch bins channels channels"]:
-        """The sum of outer products over the `wanted` frames of `piece`."""
+        self, piece: Channels, index: Int[Array, "groups frames"], count: Array
+    ) -> Complex[Array, "*batch groups bins rows rows"]:
+        """For each group, the sum of outer products over its frames of `piece`.
+
+        Only frames with an `index` below `count` are whole. With one group they are in order.
+        """
 
     @abstractmethod
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate: ...
@@ -113,8 +124,8 @@ class Stream(Pytree, ABC):
 
     @partial(jax.jit, static_argnums=(1, 2))
     def _empty(self, dtype: Any, batch: tuple[int, ...]) -> StreamState:
-        channels, (bins, rows, zeros) = self.board.channels, self._product_shape()
-        products = jnp.zeros((*batch, bins, rows, rows), complex_type(dtype))
+        channels, (bins, rows, zeros, groups) = self.board.channels, self._product_shape()
+        products = jnp.zeros((*batch, groups, bins, rows, rows), complex_type(dtype))
         frames = jnp.zeros((), real_type(dtype))
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
         line = self.correction.delay_line(recent)
@@ -125,6 +136,7 @@ class Stream(Pytree, ABC):
             jnp.int32(zeros) - (0 if line is None else line.early),
             jnp.array(True),
             jnp.zeros(batch, bool),
+            jnp.int32(0),
             line,
         )
 
@@ -163,10 +175,18 @@ class Stream(Pytree, ABC):
         with beside(state.recent):
             return self._finish(state, None, self._has_enough(frames))
 
-    def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
+    def _finish(
+        self,
+        state: StreamState,
+        y: Channels | None,
+        enough_snapshots: bool,
+        bins_of_record: Any = None,
+    ) -> Spectrum:
         found = finalize(self, state)
         to_test = None if found.spectrum.stderr is None else found.bins
-        return check_estimate(found, self.solver, y, enough_snapshots, to_test, state.nonzero)
+        return check_estimate(
+            found, self.solver, y, enough_snapshots, to_test, bins_of_record, state.nonzero
+        )
 
 
 @jax.jit
@@ -183,7 +203,12 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
     max_frames = -(-size // hop)
     pieces = -(-max_frames // max(_PIECE // hop, 32))
-    per_piece = -(-max_frames // pieces)
+    shape = stream._product_shape()
+    per_piece = -(-max_frames // (pieces * shape.round)) * shape.round
+    places = np.arange(per_piece, dtype=np.int32).reshape(
+        -1, shape.groups, shape.round // shape.groups
+    )
+    index = jnp.mod(places.swapaxes(0, 1).reshape(shape.groups, -1) - state.turn, per_piece)
 
     padding = pieces * per_piece * hop - size + span + stream.correction.max_shift
     tail = jnp.zeros((*block.shape[:-1], padding), state.recent.dtype)
@@ -192,7 +217,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
         piece = jax.lax.dynamic_slice_in_dim(record, start, (per_piece - 1) * hop + span, axis=-1)
-        return products.add(stream._products(piece, first + jnp.arange(per_piece) < frames)), None
+        return products.add(stream._products(piece, index, frames - first)), None
 
     products, _ = jax.lax.scan(add, state.products, per_piece * jnp.arange(pieces, dtype=jnp.int32))
     return StreamState(
@@ -202,6 +227,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
         state.pending + length - frames * hop,
         real,
         state.nonzero | nonzero,
+        (state.turn + frames) % shape.round,
         line,
     )
 
@@ -260,12 +286,12 @@ class CorrelogramStream(Stream):
         return ProductShape(1, self.board.channels, self.span - 1)  # the filters start from rest
 
     def _products(
-        self, piece: Channels, wanted: Bool[Array, "frames"]
-    ) -> Complex[Array, "*batch bins channels channels"]:
+        self, piece: Channels, index: Int[Array, "1 frames"], count: Array
+    ) -> Complex[Array, "*batch 1 1 channels channels"]:
         aligned = convolve(piece, self.delay.bank(self._geometry))
-        return gram(jnp.where(wanted, aligned, 0))[..., None, :, :]
+        return gram(jnp.where(index[0] < count, aligned, 0))[..., None, None, :, :]
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
         geometry = self._geometry.scale_noise(self.delay.noise_gain(self._geometry, frames))
-        bins = BinCovariances.single(mean[..., 0, :, :], geometry, frames, real)
+        bins = BinCovariances.single(mean[..., 0, 0, :, :], geometry, frames, real)
         return raw_estimate(bins, solve_and_score(bins, self.solver), None, self.fs, self.solver)

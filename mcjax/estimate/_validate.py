@@ -10,10 +10,12 @@ from jaxtyping import Array, ArrayLike, Inexact
 from mcjax._sampler import FrontEnd, Geometry
 from mcjax._solvers import Solver
 from mcjax._solvers.base import dense_memory
+from mcjax._solvers.bins import GROUPS
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import batch_width, like_rank
+from mcjax.exceptions import ClippingWarning, ShortRecordWarning
 
 
 def as_channels(y: ArrayLike, board: FrontEnd) -> Inexact[Array, "*batch channels length"]:
@@ -40,9 +42,8 @@ def check_size(
     count, each = math.prod(batch) * bins, dense_memory(geometry.period)
     # One prior over a record's bins needs the matrices of all of them at once.
     held = min(count, max(batch_width(each), bins * is_smoothed(solver)))
-    size = (
-        96 * count * geometry.channels**2 + (uncertainty or solver.is_dense(geometry)) * each * held
-    )
+    sums = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else 1)
+    size = sums + (uncertainty or solver.is_dense(geometry)) * each * held
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
 
 
@@ -72,9 +73,10 @@ def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None
     outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))
     if not is_traced(share := _share_beyond(y[..., :length], outermost)) and share > 0.01:
         warn(
+            ClippingWarning,
             f"{share:.0%} of the samples are at the quantiser's outermost levels, so this is the "
             "spectrum of a clipped signal, at a wrong scale and with added noise: "
-            "raise full_scale or bits"
+            "raise full_scale or bits",
         )
 
 
@@ -96,8 +98,9 @@ def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty
         return True
     spoiled = "the standard errors are unreliable" if exact else "many bins will fall to zero"
     warn(
+        ShortRecordWarning,
         f"too few frames: each covariance rests on {np.min(count):.3g} independent ones, and "
         f"{geometry.channels} channels need {2 * geometry.channels} or more, so {spoiled}. "
-        "Use a longer record or, with welch, a smaller nperseg"
+        "Use a longer record or, with welch, a smaller nperseg",
     )
     return False

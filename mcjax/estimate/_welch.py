@@ -4,23 +4,24 @@ Each channel is windowed at the true times of its samples. Bin k of its DFT then
 `period` bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from mcjax._diagnostics.error_bars import ErrorBars, error_bars
 from mcjax._diagnostics.leakage import window_leakage
 from mcjax._diagnostics.sampling_error import SubBands
-from mcjax._sampler import Channels, Correction, Sampler, resolve
+from mcjax._sampler import Channels, Correction, FrontEnd, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import dense_memory
-from mcjax._solvers.bins import BinCovariances, BinSolution, bin_centres
+from mcjax._solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
 from mcjax._support.checks import check_int, is_traced, positive, warn
 from mcjax._support.devices import beside
-from mcjax._support.numerics import gram, like_rank, map_batch, power_of_two, real_type
+from mcjax._support.numerics import gram, like_rank, map_batch, or_one, power_of_two, real_type
 from mcjax._support.pytree import static
 from mcjax.delay import Ideal
 from mcjax.estimate import _trend
@@ -36,6 +37,7 @@ from mcjax.estimate._window import (
     window_at_channels,
     window_for,
 )
+from mcjax.exceptions import UsageWarning
 
 
 def welch(
@@ -104,7 +106,8 @@ def welch(
         check_clipping(y, board)
         enough_snapshots = stream._has_enough((length - stream.span) // stream.hop + 1)
         detrended = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)
-        return stream._finish(state_of_record(stream, detrended), y, enough_snapshots)
+        state = state_of_record(stream, detrended)
+        return stream._finish(state, y, enough_snapshots, partial(welch_bins, detrended, board))
 
 
 def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
@@ -119,11 +122,11 @@ def state_of_record(stream: Stream, y: Channels) -> StreamState:
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
 
-def welch_bins(y: Channels, board: Any) -> BinCovariances:
-    """A coarse set of Welch's bins, on which the correlogram tests the channels."""
+def welch_bins(y: Channels, board: FrontEnd, record: tuple[int, ...] = ()) -> BinCovariances:
+    """A coarse set of Welch's bins on which to test the channels, for one `record` or for all."""
     span = 8 if y.shape[-1] >= 32 * board.channels else 4
-    stream = WelchStream(board, nperseg=span, uncertainty=True)
-    return bins_of(stream, state_of_record(stream, y))
+    stream = WelchStream(board, nperseg=span, uncertainty=True)  # type: ignore[arg-type]
+    return bins_of(stream, state_of_record(stream, y[record]))
 
 
 @jax.jit
@@ -198,45 +201,63 @@ class WelchStream(Stream):
         self._set(correction=Correction.of(board, streaming=True, windowed=True))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
-    def _finish(self, state: StreamState, y: Channels | None, enough_snapshots: bool) -> Spectrum:
-        spectrum = super()._finish(state, y, enough_snapshots)
+    def _finish(
+        self,
+        state: StreamState,
+        y: Channels | None,
+        enough_snapshots: bool,
+        bins_of_record: Any = None,
+    ) -> Spectrum:
+        spectrum = super()._finish(state, y, enough_snapshots, bins_of_record)
         if not self.one_sided:
             return spectrum
         if not jnp.iscomplexobj(state.recent) or (not is_traced(state.real) and state.real):
             return one_sided(spectrum)
-        warn("the samples are complex, so the spectrum stays two-sided despite return_onesided")
+        warn(
+            UsageWarning,
+            "the samples are complex, so the spectrum stays two-sided despite return_onesided",
+        )
         return spectrum
 
     def _product_shape(self) -> ProductShape:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
-        return ProductShape(self.span, self.board.channels + self.uncertainty, 0)
+        rows = self.board.channels + self.uncertainty
+        return ProductShape(self.span, rows, 0, GROUPS if self.uncertainty else 1)
 
     def _products(
-        self, piece: Channels, wanted: Bool[Array, "frames"]
-    ) -> Complex[Array, "*batch bins rows rows"]:
+        self, piece: Channels, index: Int[Array, "groups frames"], count: Array
+    ) -> Complex[Array, "*batch groups bins rows rows"]:
         weights = window_at_channels(self.window.astype(real_type(piece.dtype)), self._geometry)
-        frames = piece[..., self.hop * np.arange(len(wanted))[:, None] + np.arange(self.span)]
+        starts = self.hop * (index.ravel() if len(index) > 1 else np.arange(index.size))
+        frames = piece[..., starts[:, None] + np.arange(self.span)[None]]
         frames = _trend.from_frames(frames, self._geometry, self.terms)
-        weights = like_rank(weights[:, None, :], frames)
-        spectra = jnp.fft.fft(jnp.where(wanted[:, None], frames * weights, 0))
+        weights, whole = like_rank(weights[:, None, :], frames), (index < count).reshape(-1, 1)
+        spectra = jnp.fft.fft(jnp.where(whole, frames * weights, 0))
         if self.uncertainty:
-            ones = jnp.where(wanted[:, None], jnp.ones_like(spectra[..., :1, :, :]), 0)
+            ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
-        return gram(jnp.moveaxis(spectra, -1, -3))
+        grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, self.span)
+        return gram(jnp.moveaxis(grouped, (-3, -1), (-4, -3)))
 
-    def _bins(self, mean: Array, frames: Array, real: Array) -> BinCovariances:
-        """Align the mean products, and count the independent frames in them."""
+    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances:
+        """Align the mean products, given as each group's part, and count the independent frames."""
         channels, window = self.board.channels, self.window.astype(frames.dtype)
+        mean = parts.sum(-4)
         geometry = split_bins(window, self._geometry, self.solver.splits)
         centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
         rotations = ramps[..., :, None] * ramps[..., None, :].conj()
         covariances = mean[..., :channels, :channels] * rotations
-        means = mean[..., :channels, channels] * ramps if self.uncertainty else None
+        means = scatter = None
+        if self.uncertainty:
+            means = mean[..., :channels, channels] * ramps
+            scatter = _scatter(parts) * rotations[..., None, :, :, :]
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
-        return BinCovariances(covariances, means, geometry, centres, frames, count, overcount, real)
+        return BinCovariances(
+            covariances, means, geometry, centres, frames, count, overcount, real, scatter
+        )
 
     def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
         bins, window = self._bins(mean, frames, real), self.window.astype(frames.dtype)
@@ -248,6 +269,16 @@ class WelchStream(Stream):
     def _has_enough(self, frames: Any) -> bool:
         count = independent_frames(self.window, self.span, self.hop, frames)
         return has_enough(count, self._geometry, self.solver, self.uncertainty)
+
+
+def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:
+    """How each group departs from its share of the covariance, as `BinCovariances.scatter`."""
+    shares = parts[..., -1:, -1:].real
+    deviations = parts - shares * (mean := parts.sum(-4, keepdims=True))
+    # A large dc would otherwise carry the scatter of the means into that of the covariances.
+    beat = deviations[..., :-1, -1:] * mean[..., -1:, :-1]
+    centred = deviations[..., :-1, :-1] - beat - beat.conj().mT
+    return centred * or_one(1 - (shares**2).sum(-4, keepdims=True)) ** -0.5
 
 
 def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:

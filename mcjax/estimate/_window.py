@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._sampler import FrontEnd, Geometry, on_cosets
 from mcjax._solvers.bins import bin_centres
 from mcjax._support.checks import array_module, check_array, is_traced, warn
+from mcjax.exceptions import LeakageWarning
 
 Window = str | tuple[Any, ...] | ArrayLike
 WindowValues = Float[Array, "span*period"]
@@ -47,8 +48,9 @@ def _check_taper(window: Float[np.ndarray, "points"]) -> None:
     phases, and leakage far past one of them is not modelled."""
     if abs(window[0]) > abs(window).max() / 10:
         warn(
+            LeakageWarning,
             "with skew, a window that does not fall to zero leaks strong bins into all the others: "
-            "use window='hann', or correlogram"
+            "use window='hann', or correlogram",
         )
 
 

@@ -89,8 +89,8 @@ def hardware(
     Args:
         board: A `Hardware`.
         ax: The axes to draw on. By default, those of a new figure.
-        quantity: "gain", "phase", "skew" or "dc". By default the gain, the skew and any phase are
-            drawn together, in hundredths.
+        quantity: "gain", "phase", "skew", "dc" or "noise". By default the gain, the skew and any
+            phase are drawn together, in hundredths.
         fit: The `Calibration` that found the board. It adds bars of two standard errors, and
             hollows out the values that it could not determine.
 
@@ -110,15 +110,16 @@ def hardware(
         ("skew", "skew (% of a sample)", 100 * np.asarray(board.skew)),
         ("dc", "dc, real part" if np.iscomplexobj(dc) else "dc", dc.real),
         *([("dc", "dc, imaginary part", dc.imag)] if np.iscomplexobj(dc) else []),
+        ("noise", "noise power", np.asarray(board.noise)),
     ]
-    if quantity not in (None, "gain", "phase", "skew", "dc"):
-        raise ValueError(f"quantity must be one of gain, phase, skew, dc, not {quantity!r}")
+    if quantity not in (None, "gain", "phase", "skew", "dc", "noise"):
+        raise ValueError(f"quantity must be one of gain, phase, skew, dc, noise, not {quantity!r}")
     default = ("gain", "skew", "phase") if np.angle(gain).any() else ("gain", "skew")
     shown = [row for row in series if row[0] in ([quantity] if quantity else default)]
     ax = axes_or_new(ax)
     for place, (name, label, values) in enumerate(shown):
         x, colour = channel + 0.2 * (place - (len(shown) - 1) / 2), f"C{place}"
-        scale = 1 if name == "dc" else 100
+        scale = 1 if name in ("dc", "noise") else 100
         bars = None if fit is None else 2 * scale * np.asarray(getattr(fit, f"{name}_stderr"))
         ax.errorbar(x, values, bars, fmt="o", markersize=4, label=label, color=colour)
         if fit is not None and (unknown := ~np.asarray(fit.determined[name])).any():

@@ -13,6 +13,7 @@ from mcjax._sampler import Geometry
 from mcjax._support.checks import as_samples, brief, is_users, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
+from mcjax.exceptions import UsageWarning
 from mcjax.signals._process import (
     KeptDraw,
     RandomProcess,
@@ -313,8 +314,9 @@ def check_gaussian(signal: Any) -> None:
     for each in signals_in(signal):
         if each._overridden and "autocorrelation" not in each._overridden:
             warn(
+                UsageWarning,
                 f"{type(each).__name__} overrides {min(each._overridden)} but not autocorrelation, "
-                "so theory may describe the model that it derives from: override all three"
+                "so theory may describe the model that it derives from: override all three",
             )
 
 

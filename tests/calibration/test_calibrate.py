@@ -8,10 +8,11 @@ import pytest
 from scipy import signal as scipy_signal
 
 import mcjax as mc
+from mcjax.exceptions import CalibrationWarning, McjaxWarning, MismatchWarning
 
 from helpers import reference
-from helpers.scenes import with_density
-from helpers.sizes import P51
+from helpers.scenes import keyed_carrier, with_density
+from helpers.sizes import P13, P51
 
 PATTERN, LENGTH = P51, 10_000
 BANDS = {(-0.41, -0.37): 1e4, (-0.2, -0.18): 10, (0.1, 0.13): 1e3, (0.3, 0.34): 5}
@@ -60,7 +61,7 @@ def deviations(fit, actual):
 def test_calibration_restores_the_spectrum_that_mismatch_ruins():
     x, actual = record(0), board(0)
     y = mc.sample(x, actual)
-    with pytest.warns(RuntimeWarning, match=r"mismatched.*calibrate\(y, pattern\)"):
+    with pytest.warns(MismatchWarning, match=r"mismatched.*calibrate\(y, pattern\)"):
         assert np.mean(abs(errors_in_db(x, y, PATTERN)) < 3) < 0.3
     fit = mc.calibrate(y, PATTERN)
     assert np.mean(abs(errors_in_db(x, y, fit.hardware)) < 3) >= 0.98
@@ -93,8 +94,8 @@ def test_complex_gains_and_large_errors_are_pulled_in():
 def test_a_false_minimum_is_reported_and_a_rough_start_cures_it():
     actual = board(2, skew=1.5)
     y = mc.sample(record(2), actual)
-    with pytest.warns(RuntimeWarning, match="the board may be wrong"):
-        mc.calibrate(y, PATTERN)
+    with pytest.warns(CalibrationWarning, match="stays nominal.*rough guess"):
+        assert mc.calibrate(y, PATTERN).hardware == mc.Hardware(PATTERN)
     rough = np.round(actual.skew * 4) / 4
     fit = mc.calibrate(y, mc.Hardware(PATTERN, skew=rough - rough.mean()))
     assert rms(fit.hardware.skew - actual.skew) < 1e-3
@@ -163,10 +164,72 @@ def test_a_lone_tone_cannot_tell_skew_from_phase():
     assert rms(np.angle(fit.hardware.gain / actual.gain)) < 2e-3
 
 
-def test_a_tone_that_passes_for_dc_is_named():
+def test_a_tone_that_passes_for_dc_is_named_and_kept():
     x = record(8) + 5 * np.exp(2j * np.pi * 10 / 51 * np.arange(51 * LENGTH))
-    with pytest.warns(RuntimeWarning, match="a tone at 0.1961 fs"):
-        mc.calibrate(mc.sample(x, PATTERN), PATTERN)
+    with pytest.warns(CalibrationWarning, match="a tone at 0.1961 fs.*is kept"):
+        assert mc.calibrate(mc.sample(x, PATTERN), PATTERN).hardware == mc.Hardware(PATTERN)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("amplitude", "frequency"),
+    [(0.055, 4 / 51), (50, 4 / 51), (3, 1 / 3 + 2e-7), (50, 1 / 3 + 1e-6)],
+)
+def test_a_real_tone_is_neither_dc_nor_a_mismatch(amplitude, frequency):
+    tone = amplitude * np.cos(2 * np.pi * frequency * np.arange(51 * LENGTH) + 0.3)
+    y = mc.sample(record(8, {}, real=True) + tone, PATTERN)
+    with warnings.catch_warnings(action="ignore", category=McjaxWarning):
+        assert spectrum(y, PATTERN).matched
+    with pytest.warns(CalibrationWarning, match=f"a tone at {frequency:.4g} fs.*is kept"):
+        assert mc.calibrate(y, PATTERN).hardware == mc.Hardware(PATTERN)
+
+
+@pytest.mark.slow
+def test_a_tone_among_the_boards_own_dc_is_not_removed_in_silence():
+    x = record(8, {}, real=True) + 4 * np.cos(2 * np.pi * 4 / 51 * np.arange(51 * LENGTH))
+    with pytest.warns(CalibrationWarning, match="a tone at 0.07843 fs"):
+        mc.calibrate(mc.sample(x, board(0, 0, 0)), PATTERN)
+
+
+@pytest.mark.slow
+def test_unequal_noise_is_not_taken_for_gain():
+    noise, keys = np.array([0, 1, 0.2, 0.5, 0]), jax.random.split(jax.random.key(0))
+    x = (mc.White() + mc.Bands([(0.2, 0.26)], 10**1.5)).draw(keys[0], 13 * 40_000)
+    y = mc.sample(x, mc.Hardware(P13, noise=noise), key=keys[1])
+    fit = mc.calibrate(y, P13)
+    assert abs(fit.hardware.gain - 1).max() < 0.005
+    assert (abs(fit.hardware.noise - noise) < 4 * fit.noise_stderr).all()
+    assert fit.noise_stderr.max() < 0.1
+    assert not mc.calibrate(y, P13, noise=False).hardware.noise.any()
+
+
+@pytest.mark.slow
+def test_a_band_at_the_edge_gives_skews_as_well_as_any():
+    boards = [board(seed, dc=0) for seed in range(6)]
+    records = (record(seed, {(0.46, 0.5): 1e3, (-0.2, -0.17): 1e3}) for seed in range(6))
+    fits = [mc.calibrate(mc.sample(*pair), PATTERN) for pair in zip(records, boards, strict=True)]
+    assert rms(np.array(list(map(deviations, fits, boards)))[:, 1]) < 1 + 4 / np.sqrt(2 * 66)
+
+
+def test_the_repr_leaves_out_a_designs_own_delays():
+    design = mc.Hardware(PATTERN, skew=0.3 * (-1) ** np.arange(12))
+    assert "skew 0 ±" in repr(mc.calibrate(mc.sample(record(4), design), design))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [700, 699, 153, 30])
+def test_a_keyed_carrier_does_not_spoil_a_perfect_board(width):
+    y = mc.sample(keyed_carrier(width, 51 * LENGTH, width), PATTERN)
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        assert mc.calibrate(y, PATTERN).hardware == mc.Hardware(PATTERN)
+
+
+@pytest.mark.slow
+def test_a_keyed_carrier_gives_a_real_boards_gains_and_no_noise():
+    actual = board(0, dc=0)
+    fit = mc.calibrate(mc.sample(keyed_carrier(0, 51 * LENGTH, 700), actual), PATTERN)
+    assert rms(fit.hardware.gain - actual.gain) < 0.005
+    assert not fit.hardware.noise.any()
 
 
 @pytest.mark.slow
@@ -235,7 +298,7 @@ def test_recordings_through_a_board_come_back(recordings, name):
 @pytest.mark.slow
 def test_an_oscilloscopes_four_cores_are_found(recordings):
     pattern = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
-    x = np.fromfile(recordings / "scope_interleaved.rf32", "<f4")
+    x = np.fromfile(recordings / "scope_interleaved.rf32", "<f4").astype(float)
     gain = mc.calibrate(mc.sample(x, pattern), pattern).hardware.gain
     cores = np.array([gain[pattern.offsets % 4 == core].mean() for core in range(4)])
     np.testing.assert_allclose(

@@ -82,8 +82,8 @@ def test_intervals_must_be_asked_for():
 
 # The standard error over the true error, from the table in docs/uncertainty.md.
 RATIOS = {
-    mc.correlogram: {"ls": (1, 1), "nnls": (0.81, 1), "ml": (0.94, 1.21), "smoothed": (0.97, 1.47)},
-    mc.welch: {"ls": (0.98, 1), "nnls": (0.72, 1), "ml": (0.99, 1.1), "smoothed": (1.18, 1.29)},
+    mc.correlogram: {"ls": (1, 1), "nnls": (0.81, 1), "ml": (0.94, 1.21), "smoothed": (0.97, 1.51)},
+    mc.welch: {"ls": (0.98, 1), "nnls": (0.72, 1), "ml": (0.99, 1.1), "smoothed": (1.21, 1.31)},
 }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
+from mcjax.exceptions import MisfitWarning, MismatchWarning
 
 from helpers import reference
 
@@ -20,7 +21,7 @@ def keyed(width):
 
 @pytest.mark.parametrize(("estimate", "solver"), SETTINGS)
 def test_a_symbol_length_that_divides_the_period_is_reported(estimate, solver):
-    with pytest.warns(RuntimeWarning, match="does not fit.*fs/16.*symbol rate"):
+    with pytest.warns(MisfitWarning, match="does not fit.*symbol rate.*fs/16"):
         assert estimate(keyed(8), PATTERN, solver=solver).misfit > 30
     assert estimate(keyed(7), PATTERN, solver=solver).misfit < 2
     clean = mc.sample(CARRIER + 1e-5 * NOISE, PATTERN)
@@ -28,9 +29,9 @@ def test_a_symbol_length_that_divides_the_period_is_reported(estimate, solver):
 
 
 def test_the_test_of_the_channels_names_it_too_and_reversed_rows_are_noticed():
-    with pytest.warns(RuntimeWarning, match="model does not fit.*symbol rate"):
-        mc.welch(keyed(8), PATTERN, uncertainty=True)
-    with pytest.warns(RuntimeWarning, match="their order"):
+    with pytest.warns(MisfitWarning, match="model does not fit.*symbol rate"):
+        assert mc.welch(keyed(8), PATTERN, uncertainty=True).matched
+    with pytest.warns(MismatchWarning, match="rows look reversed"):
         mc.welch(keyed(7)[::-1], PATTERN)
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy.signal import welch
 
 import mcjax as mc
+from mcjax.exceptions import MisfitWarning, MismatchWarning
 
 from helpers import reference
 from helpers.boards import DC, GAIN, SKEW, board, coloured
@@ -84,7 +85,7 @@ def test_the_likelihood_sees_the_floor_through_any_board(pattern):
     assert found.matched
     assert decibels(found.psd, truth) < 4  # a perfect sampler's worst bin is 2 to 3 dB out
     assert np.median(abs(10 * np.log10(found.psd / truth))) < 0.5
-    with pytest.warns(RuntimeWarning, match="does not fit.*calibrate"):
+    with pytest.warns((MisfitWarning, MismatchWarning)):
         assert decibels(mc.welch(y, pattern, nperseg=8, solver=solver).psd, truth) > 30
 
 

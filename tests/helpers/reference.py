@@ -17,6 +17,14 @@ def relative(actual, expected):
     return np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max()
 
 
+def debiased(psd, steering, data):
+    """The smoothed solver's last step, for one covariance."""
+    vectors = steering * np.sqrt(psd / len(psd))
+    filters = np.linalg.solve(vectors @ vectors.conj().T, vectors)
+    gain, measured = ((filters.conj() * v).sum(0).real for v in (vectors, data @ filters))
+    return psd * (1 + gain * (measured - gain))
+
+
 def decibels(actual, expected):
     """The largest error of any bin, in dB of that bin, so that a peak cannot hide the floor."""
     return np.abs(10 * np.log10(np.asarray(actual, float) / np.asarray(expected, float))).max()

@@ -50,3 +50,13 @@ def radio_capture(seed, samples=51 * 2000):
         keyed = np.exp(2j * np.pi * deviation * np.cumsum(2 * bits - 1)) if deviation else bits
         x += amplitude * burst * keyed * np.exp(2j * np.pi * generator.uniform(-0.4, 0.4) * time)
     return x
+
+
+def keyed_carrier(seed, samples, width, frequency=0.006, keying="on-off"):
+    """A carrier with sharp edges every `width` samples, over noise 40 dB down."""
+    generator, time = np.random.default_rng(seed), np.arange(samples)
+    symbol, place = np.divmod(time + generator.integers(width), width)
+    bits = generator.integers(2, size=symbol[-1] + 1)[symbol]
+    envelope = {"on-off": bits, "phase": 2 * bits - 1, "pulsed": place < width / 4}[keying]
+    noise = reference.noise(seed + 1, samples) / np.sqrt(2)
+    return envelope * np.exp(2j * np.pi * frequency * time) + 0.01 * noise

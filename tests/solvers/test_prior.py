@@ -10,7 +10,7 @@ from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 
 from helpers import reference
 from helpers.reference import decibels
-from helpers.scenes import kept, radio_capture
+from helpers.scenes import kept, radio_capture, with_density
 from helpers.sizes import P51
 
 SMALL = mc.Pattern(7, [0, 1, 3, 5])
@@ -68,7 +68,9 @@ def test_welch_minimises_the_posterior_in_the_manual():
 
     best = optimize.minimize(posterior, np.ones(points), jac="3-point", tol=1e-9)
     found = mc.welch(y, SMALL, solver=mc.ML(smoothing=0.5), **options).psd
-    assert decibels(found, np.exp(best.x)) < 0.01
+    peak = np.fft.ifftshift(np.exp(best.x)).reshape(7, 4).T
+    expected = np.array([reference.debiased(peak[k], steering, data[k]) for k in range(4)])
+    assert decibels(found, np.fft.fftshift(expected.T.ravel())) < 0.01
 
 
 def test_gradients_match_finite_differences():
@@ -118,7 +120,7 @@ def scores(x):
 def check_sparse(captures):
     errors, widths = np.transpose(list(map(scores, captures)))
     assert errors.mean() < 1.0
-    assert widths.max() < 2.5
+    assert widths.max() < 3
 
 
 @pytest.mark.slow
@@ -129,6 +131,46 @@ def test_real_captures(recordings):
     check_sparse(map(read, reference.CAPTURES))
     assert scores(read("lte.cs8"))[0] < 0.9  # a prior within each bin alone gives 0.99
     assert min(scores(read(name))[0] for name in ("wifi.cs16", "ao73.wav")) > 5  # hence the marks
+
+
+@pytest.mark.parametrize("level", [20, 40, 60, 80])
+def test_a_strong_tone_keeps_its_power(level):
+    time = np.arange(32_742)
+    x = (
+        np.exp(2j * np.pi * 0.1234 * time)
+        + 10 ** (-level / 20) * reference.noise(3, len(time)) / 2**0.5
+    )
+    assert abs(smoothed(x).psd.mean() / full_rate(x).mean() - 1) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.McjaxWarning")
+def test_every_recording_keeps_its_power(recordings):
+    names = [*reference.CAPTURES, "lte.cs8", "wifi.cs16", "ao73.wav", "lilacsat1.wav"]
+    names += ["ddr3.rf32", "ethernet_10g.rf32", "scope_interleaved.rf32", "gnss_2bit.ri8"]
+    for name in names:
+        x = np.resize(mc.io.read(recordings / name)[0], 51 * 2000).astype(complex)
+        assert abs(smoothed(x).psd.mean() / full_rate(x).mean() - 1) < 0.03, name
+
+
+def test_a_peak_that_crowded_bands_mask_stays_within_its_interval():
+    def density(f):
+        bands = 500 * (abs(f + 0.25) < 0.09) + 400 * (abs(f - 0.04) < 0.09) + 2.5 * (f > 0.26)
+        return 1 + bands + 20 * np.exp(-(((f - 0.484) / 0.004) ** 2) / 2)
+
+    found = smoothed(with_density(density(np.fft.fftfreq(51 * 4417)), 0))
+    (low, high), truth = found.interval(), density(found.freqs)
+    assert ((low <= truth) & (truth <= high)).mean() > 0.93
+    peak = abs(found.freqs - 0.484).argmin()
+    assert high[peak] > truth[peak]
+    assert found.upper_limit[peak]
+
+
+@pytest.mark.slow
+def test_intervals_cover_a_crowded_recording(recordings):
+    x = mc.io.read(recordings / "ethernet_10g.rf32")[0]
+    (low, high), truth = smoothed(x).interval(), full_rate(x)
+    assert ((low <= truth) & (truth <= high)).mean() > 0.9
 
 
 def test_synthetic_captures():

@@ -63,7 +63,7 @@ def test_smoothed_ml_minimises_the_posterior_in_the_manual(smoothing, burst):
 
     best = optimize.minimize(posterior, np.log(spiky(1e-4)), jac="3-point", tol=1e-9)
     psd = mc.correlogram(y, P13, solver=mc.ML(smoothing=smoothing)).psd
-    assert decibels(psd, np.exp(best.x)) < 0.01
+    assert decibels(psd, reference.debiased(np.exp(best.x), a, data)) < 0.01
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

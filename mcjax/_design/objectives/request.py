@@ -14,6 +14,7 @@ from mcjax._sampler import Sampler
 from mcjax._solvers import Solver
 from mcjax._support.checks import check_int, warn
 from mcjax._support.numerics import widened
+from mcjax.exceptions import UsageWarning
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
@@ -129,8 +130,9 @@ class DesignRequest(NamedTuple):
         (cost, rms), (white_cost, white_rms) = evaluate(design), evaluate(white)
         if self.unseen is not None and cost > 1.05 * white_cost:
             warn(
+                UsageWarning,
                 f"on scenes that the search did not see, this design costs {cost:.4g}, and one for "
-                f"white noise only {white_cost:.4g}: give it more scenes, or use comparison.white"
+                f"white noise only {white_cost:.4g}: give it more scenes, or use comparison.white",
             )
         psd = np.mean(np.mean(family.levels, -1) * np.asarray(family.peaks)[:, None], 0)
         fresh = scenes * (self.unseen is not None), 0 if boards is None else len(boards.skews)

@@ -22,6 +22,7 @@ from mcjax._design.timing.search import search_times
 from mcjax._solvers import Solver
 from mcjax._support.checks import check_int, positive, warn
 from mcjax._support.devices import fits_in_memory, float64
+from mcjax.exceptions import UsageWarning
 from mcjax.signals import White
 
 ADAM = optax.adam(0.25, b2=0.9)
@@ -144,6 +145,7 @@ def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> N
         )
     if is_variance and cost > _COSTLY_GAP * without:
         warn(
+            UsageWarning,
             f"a gap of {gap:g} is costly: it multiplies the cost by {cost / without:,.3g}, from "
-            f"{without:.4g} to {cost:.4g}"
+            f"{without:.4g} to {cost:.4g}",
         )

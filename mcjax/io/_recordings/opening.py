@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax._support.checks import check_int, warn
+from mcjax.exceptions import FileWarning
 from mcjax.io._errors import COPY_AGAIN, about, option
 from mcjax.io._recordings.channels import choose_channels
 from mcjax.io._recordings.file_names import facts_in_name
@@ -116,7 +117,7 @@ def open_recording(
             raise ValueError(f"the file holds no samples: {COPY_AGAIN}")
         recording = _assemble(path, source, request, {**from_name, "format": kind})
     if source.repairs:
-        warn(f"{path}: {'; '.join(source.repairs)}")
+        warn(FileWarning, f"{path}: {'; '.join(source.repairs)}")
     return recording
 
 

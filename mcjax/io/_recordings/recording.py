@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from mcjax._support.checks import check_int, warn
+from mcjax.exceptions import FileWarning
 from mcjax.io._errors import about
 from mcjax.io._recordings.scale import Scale
 from mcjax.io._recordings.source import Fetch, Source
@@ -82,7 +83,7 @@ class Recording:
         """
         means, powers = totals / self.samples
         if self._scale and (text := self._scale.warning(means, powers.real.mean(), self.samples)):
-            warn(f"{self.sources[0]}: {text}")
+            warn(FileWarning, f"{self.sources[0]}: {text}")
 
     def _block(self, fetch: Fetch, start: int, stop: int) -> Inexact[np.ndarray, "channels size"]:
         """Samples `start:stop` of the chosen channels, scaled, as float64 or complex128."""

@@ -1,0 +1,112 @@
+"""Telling the channels' dc from tones at multiples of fs / period.
+
+Such a tone is constant in each channel, as dc is. But its constants lie along a steering vector,
+where a board's dc has no shape. See "Tones and dc" in docs/derivations.md.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, phasor, squared
+
+PerChannel = Complex[Array, "channels"]
+
+DC_DEVIATIONS = 3.1  # the level, in normal deviations, at which a dc is significant
+_MOST_TONES = 3
+_SHAPE_ERROR = 3e-3  # the relative error of a tone's shape, from the board and from its drift
+# How seldom shapeless dc may look as much like tones: like one that leaves only noise, or otherwise
+_UNLIKELY, _VERY_UNLIKELY = 0.01, 1e-4
+_SUSPICIOUS = 0.02  # the same, for a tone that cannot be ruled out
+
+
+class DcTones(NamedTuple):
+    """What tones explain of the channels' means."""
+
+    found: Bool[Array, ""]  # whether the means hold tones
+    possible: Bool[Array, ""]  # whether a tone might explain them, or most of them
+    frequency: Float[Array, ""]  # of the likeliest, in cycles per Nyquist sample
+    rest: PerChannel  # the means less those tones and their common part; zero if that is only noise
+
+
+def dc_tones(
+    means: PerChannel,
+    covariance: Complex[Array, "channels channels"],
+    gain: Array,
+    times: Array,
+    period: int,
+    real: Any,
+) -> DcTones:
+    """Fit tones to the means by orthogonal least squares. `covariance` is the means' own."""
+    channels, dtype = len(means), means.real.dtype
+    frequencies, real = jnp.asarray(np.fft.fftfreq(period), dtype), jnp.asarray(real, dtype)
+    size = or_one(jnp.sqrt(squared(means).mean() + jnp.diagonal(covariance).real.mean()))
+    means, covariance = means / size, covariance / size / size
+    uneven = squared(means - gain * means.sum() / or_one(abs(gain.sum()))).mean()
+    least = _SHAPE_ERROR**2 * uneven + 4 * channels * jnp.finfo(dtype).eps
+    factor = jnp.linalg.cholesky(covariance + least * jnp.eye(channels, dtype=dtype))
+    waves = phasor(jnp.outer(times.astype(dtype), frequencies))
+    # A real tone has a second column, for its negative frequency.
+    columns = gain[:, None] * jnp.hstack([waves, real * waves.conj()])
+    white = solve_triangular(factor, jnp.column_stack([means, columns]), lower=True)
+    residuals, chosen = _greedy_fits(white[:, 0], *jnp.split(_unit(white[:, 1:], 0), 2, axis=1))
+
+    tones = np.arange(_MOST_TONES + 1)
+    left = (2 - real) * squared(residuals).sum(-1)  # χ², with each number of tones
+    freedom = (2 - real) * (channels - 1) - 2 * tones.astype(dtype)
+    only_noise = (left < chi_squared_limit(jnp.maximum(freedom, 1), DC_DEVIATIONS)) | (freedom < 1)
+    ways = np.array([math.comb(period - 1, n) for n in tones], dtype) / (1 + real) ** tones
+    spare = freedom - (2 - real) * (channels - _dimensions(factor, squared(residuals[0]).sum()))
+    chance = jnp.where(spare >= 1, ways * (left / or_one(left[0])) ** (spare / 2), 1)
+    odds = chance / jnp.where(only_noise & (tones == 1), _UNLIKELY, _VERY_UNLIKELY)
+    best = 1 + odds[1:].argmin()
+    rest = jnp.where(only_noise[best], 0, size * einsum("ab,b->a", factor, residuals[best]))
+    frequency = jnp.where(real > 0, abs(frequencies[chosen[1]]), frequencies[chosen[1]])
+    possible = only_noise[1] | (chance[1] < _SUSPICIOUS)
+    return DcTones(~only_noise[0] & (odds[best] < 1), ~only_noise[0] & possible, frequency, rest)
+
+
+def _dimensions(factor: Complex[Array, "channels channels"], size: Array) -> Float[Array, ""]:
+    """How many dimensions shapeless dc fills once whitened to this squared length (Satterthwaite).
+
+    Strong aliases drown it in some of them.
+    """
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    precision = gram(solve_triangular(factor, identity, lower=True))
+    spread = identity + jnp.maximum(size - len(factor), 0) * precision / jnp.trace(precision).real
+    return jnp.trace(spread).real ** 2 / squared(spread).sum()
+
+
+def _greedy_fits(
+    target: PerChannel, first: Complex[Array, "channels period"], second: Array
+) -> tuple[Complex[Array, "tones+1 channels"], Array]:
+    """The residual after the pair of columns at index 0, and after each best further pair."""
+    small = float(jnp.finfo(target.dtype).eps) ** 0.5
+
+    def step(state: tuple[Array, Array, Array], is_first: Array) -> Any:
+        target, first, second = state
+        one = _unit(first, small)
+        other = _unit(second - one * (one.conj() * second).sum(0)[None], small)
+        bases = jnp.stack([one, other])
+        best = jnp.where(
+            is_first, 0, squared(einsum("pak,a->pk", bases.conj(), target)).sum(0).argmax()
+        )
+        basis = bases[:, :, best]
+        projection = jnp.eye(len(target), dtype=target.dtype) - einsum(
+            "pa,pb->ab", basis, basis.conj()
+        )
+        state = jax.tree.map(lambda part: einsum("ab,b...->a...", projection, part), state)
+        return state, (state[0], best)
+
+    return jax.lax.scan(step, (target, first, second), np.arange(_MOST_TONES + 1) == 0)[1]
+
+
+def _unit(columns: Complex[Array, "channels n"], small: float) -> Complex[Array, "channels n"]:
+    """The columns at unit length, or zero where the squared length is `small` or less."""
+    norms = squared(columns).sum(0)[None]
+    return jnp.where(norms > small, columns / jnp.sqrt(or_one(norms)), 0)

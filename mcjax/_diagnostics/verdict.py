@@ -1,0 +1,66 @@
+"""The one warning to give when the model fails: its likeliest cause, and the cure for that."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from mcjax._diagnostics.faults import wiring_fault
+from mcjax._diagnostics.misfit import GROSS, HarmfulMisfit
+from mcjax._diagnostics.mismatch import ChannelTest
+from mcjax._solvers.bins import BinCovariances
+from mcjax._support.checks import listed
+from mcjax.exceptions import McjaxWarning, MisfitWarning, MismatchWarning
+
+_MORE = "Other causes are in docs/warnings.md"
+
+
+class Verdict(NamedTuple):
+    matched: Bool[Array, "*batch"] | None
+    warning: tuple[type[McjaxWarning], str] | None = None
+
+
+def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | None) -> Verdict:
+    """Judge the test of the channels, made on `bins`, together with the estimate's own misfit."""
+    test = jax.device_get(found)
+    if not test.misfit.size:
+        return Verdict(found.matched)
+    if (silent := np.flatnonzero(test.dead[~test.matched].any(0))).size:
+        cure = "take it out of the pattern"
+        message = f"channel {listed(silent)} looks dead, and spoils every bin: {cure}"
+        return Verdict(found.matched, (MismatchWarning, message))
+    worst = np.unravel_index(np.nan_to_num(test.misfit).argmax(), test.misfit.shape)
+    unexplained = test.misfit[worst] > GROSS  # by any small errors of the channels
+    if unexplained and (fault := wiring_fault(bins, bins.covariances[worst])):
+        return Verdict(found.matched & (found.misfit <= GROSS), (MismatchWarning, fault))
+    if not test.matched.all() and not (failure and unexplained):
+        message = (
+            "the channels are mismatched, so weak bins are wrong: pass calibrate(y, pattern)"
+            f".hardware in place of the pattern, or --calibrate to the command. {_MORE}"
+        )
+        return Verdict(found.matched, (MismatchWarning, message))
+    if failure is None:
+        return Verdict(found.matched)
+    own = jax.tree.map(lambda part: part[failure.record], test)
+    return Verdict(
+        found.matched, misfit_warning(failure, _cause(own, failure, bins.geometry.period))
+    )
+
+
+def misfit_warning(failure: HarmfulMisfit, cause: str) -> tuple[type[McjaxWarning], str]:
+    size = f"by up to {failure.size:,.0f} times more than chance"
+    return MisfitWarning, f"the model does not fit, {size}, so peaks may be false. {cause}. {_MORE}"
+
+
+def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
+    """Why one record misfits, when its channels are not to blame."""
+    if np.isnan(test.ratio):
+        return "The record is too short to tell why: use a longer one"
+    if np.isfinite(test.tone):
+        return f"A tone at {test.tone:.4g} fs is a multiple of fs/{period}: use another period"
+    if test.misfit <= GROSS and not failure.is_windowed:
+        return "A strong band leaks past the delay: use welch"
+    return (
+        f"A symbol rate or a spacing of tones may be a multiple of fs/{period}: use another period"
+    )
