@@ -294,6 +294,6 @@ def _checked(attempt: Attempt) -> Calibration:
         warn(
             CalibrationWarning,
             f"this record cannot tell the channels' dc from {tone}, which correcting would "
-            "remove: if the signal has one, use .hardware.replace(dc=0)",
+            "remove, or move to zero: if the signal has one, use .hardware.replace(dc=0)",
         )
     return result

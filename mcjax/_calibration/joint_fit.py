@@ -36,6 +36,9 @@ _DETERMINED = 1 / 3  # an error is determined if its stderr is under this share 
 # The diagonal loading in each round. It hides the floor, which widens the basin of convergence.
 _LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
 _FIRST_WITH_NOISE = 4  # noise may go negative, which `_restart` cannot take, so it waits till then
+# A band at one end of the spectrum with skews looks like one across both ends with phases. Skews
+# are the likelier, so they are fitted first.
+_FIRST_WITH_PHASE = 2
 _NEGLIGIBLE = 0.01  # in radians: a standard error of phase below this does not affect the others
 _TONE_WIDTH = 2  # in bins: a signal narrower than this counts as a tone
 _STEPS = 60  # in each round
@@ -117,7 +120,7 @@ def joint_fit(
         np.ones((len(_LOADINGS), len(PRIOR)), bool),
         np.zeros((len(_LOADINGS), len(PRIOR)), bool),
     )
-    begun[:_FIRST_WITH_NOISE, NOISE] = False
+    begun[:_FIRST_WITH_NOISE, NOISE] = begun[:_FIRST_WITH_PHASE, PHASE] = False
     judged[-3, [PHASE, NOISE]] = judged[-2, [GAIN, SKEW]] = True
     point = _Point(errors, jnp.zeros_like(observed.scales.frequencies))
     stages = jnp.asarray(_LOADINGS, dtype), jnp.asarray(begun), jnp.asarray(judged)

@@ -63,9 +63,14 @@ def dc_tones(
     ways = np.array([math.comb(period - 1, n) for n in tones], dtype) / (1 + real) ** tones
     spare = freedom - (2 - real) * (channels - _dimensions(factor, squared(residuals[0]).sum()))
     chance = jnp.where(spare >= 1, ways * (left / or_one(left[0])) ** (spare / 2), 1)
+    # Unwhitened, dc fills every dimension. That tells more if it stands above the strong aliases.
+    plain = einsum("ab,tb->ta", factor, residuals)
+    chance = jnp.fmin(
+        chance, ways * (squared(plain).mean(-1) / uneven) ** (jnp.maximum(freedom, 0) / 2)
+    )
     odds = chance / jnp.where(only_noise & (tones == 1), _UNLIKELY, _VERY_UNLIKELY)
     best = 1 + odds[1:].argmin()
-    rest = jnp.where(only_noise[best], 0, size * einsum("ab,b->a", factor, residuals[best]))
+    rest = jnp.where(only_noise[best], 0, size * plain[best])
     frequency = jnp.where(real > 0, abs(frequencies[chosen[1]]), frequencies[chosen[1]])
     possible = only_noise[1] | (chance[1] < _SUSPICIOUS)
     return DcTones(~only_noise[0] & (odds[best] < 1), ~only_noise[0] & possible, frequency, rest)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._diagnostics.dc_tones import dc_tones
+from mcjax._diagnostics.dc_tones import DcTones, dc_tones
 from mcjax._diagnostics.faults import DEAD
 from mcjax._diagnostics.sensitivity import (
     GAIN,
@@ -50,6 +50,7 @@ class ChannelTest(NamedTuple):
     misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom, after calibration
     dead: Bool[Array, "*batch channels"]
     tone: Float[Array, "*batch"]  # the frequency of a tone that passes for dc, or NaN
+    possible_tone: Float[Array, "*batch"]  # the same, if the record cannot tell it from dc
 
 
 class _Progress(NamedTuple):
@@ -99,8 +100,8 @@ def _score_test(
     near = np.unique(np.array([-1, 0, 1]) % span)
     dc = means[near, :, None] * means[near, None].conj()
     centred, index = covariances.at[near].add(-dc), np.append(np.arange(span), near)
-    tone, only_tones = _tones(bins, means[0], centred[0])
-    with_dc = jnp.where(only_tones, centred[near], covariances[near])
+    tones = _tones(bins, means[0], centred[0])
+    with_dc = jnp.where(tones.found & ~tones.rest.any(), centred[near], covariances[near])
     tested = jnp.concatenate([centred, with_dc]), scatter.swapaxes(0, 1)[index], jnp.asarray(index)
 
     # Large gain errors are beyond a linear step, so they start from the channels' rms levels.
@@ -162,7 +163,8 @@ def _score_test(
     enough = bins.count >= 2 * channels
     found = jnp.where(enough, ratio(last), jnp.nan)
     misfit = jnp.where(enough, last.after / freedom / least, 0)
-    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, tone)
+    named = (jnp.where(is_tone, tones.frequency, jnp.nan) for is_tone in tones[:2])
+    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, *named)
 
 
 def _linear_step(
@@ -184,17 +186,14 @@ def _spare_the_peak(errors: ChannelErrors, frequency: Float[Array, ""]) -> Bool[
     return (left < _CANCELLED * turn.std()) | ((skew > _LARGE_SKEW) & (left < 0.1 * skew))
 
 
-def _tones(
-    bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The frequency of a tone in bin zero's mean, or NaN, and whether tones leave no dc in it."""
+def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance) -> DcTones:
+    """The tones in bin zero's mean."""
     times, period = jnp.asarray(bins.geometry.times, bins.count.dtype), bins.geometry.period
     unaligned = phasor(times * bins.centres[0] / period)
     # Overlapping frames share their means more than their powers, by as much as the bins do.
     covariance = centred * jnp.outer(unaligned, unaligned.conj())
     covariance *= bins.redundancy / (1 + bins.real) / bins.count
-    found = dc_tones(mean * unaligned, covariance, jnp.ones_like(mean), times, period, bins.real)
-    return jnp.where(found.found, found.frequency, jnp.nan), found.found & ~found.rest.any()
+    return dc_tones(mean * unaligned, covariance, jnp.ones_like(mean), times, period, bins.real)
 
 
 def memory_of_bin(geometry: Geometry) -> int:

@@ -32,6 +32,7 @@ _SIGNIFICANT = 4.0  # its level, together with all weaker ones, shows by fewer s
 _MOST_OWN_ERROR = 1.2  # its error is larger, even with all the other densities known
 _MOST_ERROR, _MOST_CONFOUNDING = 1.5, 3.0  # its error is larger, and the others multiply it by more
 _OTHERS = 4.0  # see `_error_beside_others`
+_DOMINANT = 0.99  # but with this Wiener gain a bin is plain to see, however badly the model fits
 _SAME_LEVEL = 2.0  # densities within this factor of each other count as one level
 _BIAS_MARGIN = 1.5  # the prior's pull is judged at the estimate, which is smoother than the truth
 
@@ -52,6 +53,7 @@ class _BinEvidence(NamedTuple):
     logs: Shares
     power: Float[Array, ""]
     significance: Shares  # see `_significance`
+    gain: Shares  # each alias's Wiener gain
     own_error: Shares  # the standard error if all the other densities were known
     error: Shares  # and as they are not
     confounding: Shares  # the factor by which not knowing the others raises the error
@@ -88,6 +90,7 @@ def posterior_error(
             jnp.log(shares),
             power,
             _significance(fisher, score, shares),
+            gains,
             1 / (gains * jnp.sqrt(bins.count)),
             error,
             error * jnp.sqrt(jnp.diagonal(fisher)),
@@ -108,6 +111,7 @@ def posterior_error(
     hidden = _smoothed(found.significance) < _SIGNIFICANT
     hidden |= _exceeds(found.own_error, _MOST_OWN_ERROR)
     hidden |= _exceeds(found.error, _MOST_ERROR) & _exceeds(found.confounding, _MOST_CONFOUNDING)
+    hidden &= found.gain < _DOMINANT
     errors = PosteriorError(width, hidden, found.without_prior)
     return jax.tree.map(lambda part: jnp.roll(part, bins.lowest, 0), errors)
 

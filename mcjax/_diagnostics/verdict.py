@@ -35,9 +35,13 @@ def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | N
     if unexplained and (fault := wiring_fault(bins, bins.covariances[worst])):
         return Verdict(found.matched & (found.misfit <= GROSS), (MismatchWarning, fault))
     if not test.matched.all() and not (failure and unexplained):
+        tones = np.where(np.isnan(test.tone), test.possible_tone, np.nan)[~test.matched]
+        unless = (
+            "" if np.isnan(tones[0]) else f", unless the signal has a tone at {tones[0]:.4g} fs"
+        )
         message = (
-            "the channels are mismatched, so weak bins are wrong: pass calibrate(y, pattern)"
-            f".hardware in place of the pattern, or --calibrate to the command. {_MORE}"
+            f"the channels are mismatched, so weak bins are wrong{unless}: pass calibrate(y, "
+            f"pattern).hardware in place of the pattern, or --calibrate to the command. {_MORE}"
         )
         return Verdict(found.matched, (MismatchWarning, message))
     if failure is None:

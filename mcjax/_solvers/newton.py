@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 from mcjax._support.numerics import einsum, solve_positive
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     scale: Vector  # a positive approximation of the curvature's diagonal
     value_noise: Float[Array, ""]  # a change this small may be rounding
     tolerance: Vector  # a gradient this small counts as zero
-    least_damping: ArrayLike = 0.0  # with less, steps would follow the gradient's rounding
+    least_damping: Float[Array, ""]  # with less, steps would follow the gradient's rounding
 
 
 ModelAt = Any  # a callable pytree from a `Vector` to its `Model`

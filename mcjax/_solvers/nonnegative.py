@@ -57,7 +57,8 @@ def _squared_residual(
     value = (shares * (gradient - probed_power)).sum() / 2
     noise = 8 * jnp.finfo(probed_power.dtype).eps * probed_power.max()
     tolerance, curvature = jnp.full_like(shares, noise), Partial(_constant, normal)
-    return Model(value, gradient, curvature, jnp.diagonal(normal), noise, tolerance)
+    scale, least_damping = jnp.diagonal(normal), jnp.zeros_like(value)
+    return Model(value, gradient, curvature, scale, noise, tolerance, least_damping)
 
 
 def _constant(matrix: Array, exact: ArrayLike) -> Array:

@@ -97,6 +97,7 @@ class Posterior(NamedTuple):
             data.scale + penalty.bound.diagonal(),
             data.value_noise.sum(),
             data.tolerance + jnp.finfo(logs.dtype).eps ** 0.5 * self.smoothing,
+            jnp.zeros((), logs.dtype),
         )
 
 

@@ -211,6 +211,27 @@ def test_a_band_at_the_edge_gives_skews_as_well_as_any():
     assert rms(np.array(list(map(deviations, fits, boards)))[:, 1]) < 1 + 4 / np.sqrt(2 * 66)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("band", [(0.47, 0.5), (-0.5, -0.47)])
+def test_a_lone_band_at_the_edge_gives_skews_and_not_phases(band):
+    frequencies, skew = np.fft.fftfreq(13 * 2000), np.array([0.04, -0.05, 0, 0.03, -0.02])
+    x = with_density(1 + 1e3 * (band[0] <= frequencies) * (frequencies < band[1]), 1)
+    found = mc.calibrate(mc.sample(x, mc.Hardware(P13, skew=skew)), P13).hardware
+    assert abs(found.skew - skew).max() < 0.005
+    assert not np.iscomplexobj(found.gain)
+
+
+@pytest.mark.slow
+def test_a_real_tone_beside_a_band_that_aliases_to_dc_is_kept_or_named():
+    time, frequencies = np.arange(13 * 2000), np.fft.fftfreq(13 * 2000)
+    x = 2**0.5 * with_density(1 + 1e3 * (abs(abs(frequencies) - 0.32) < 0.02), 2).real
+    strong, weak = (mc.sample(x + a * np.cos(6 * np.pi / 13 * time + 0.7), P13) for a in (100, 3))
+    with pytest.warns(CalibrationWarning, match="a tone at 0.2308 fs.*is kept"):
+        assert not mc.calibrate(strong, P13).hardware.dc.any()
+    with pytest.warns(MismatchWarning, match="unless the signal has a tone at"):
+        mc.welch(weak, P13, nperseg=8, uncertainty=True)
+
+
 def test_the_repr_leaves_out_a_designs_own_delays():
     design = mc.Hardware(PATTERN, skew=0.3 * (-1) ** np.arange(12))
     assert "skew 0 ±" in repr(mc.calibrate(mc.sample(record(4), design), design))

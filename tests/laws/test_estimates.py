@@ -18,7 +18,7 @@ import mcjax as mc
 from helpers.reference import decibels
 from helpers.registries import SAMPLERS, SOLVERS
 from helpers.scenes import kept, with_density
-from helpers.sizes import LONG, P13, P51
+from helpers.sizes import LONG, P7, P13, P51
 
 KEY, TIME = jax.random.key(0), np.arange(7 * LONG)
 # A band, and a tone with most of the power, 50 dB over the floor in its bin.
@@ -146,3 +146,21 @@ def test_the_length_for_a_band_narrower_than_a_segment_gives_the_error_asked_for
 def test_no_length_averages_out_a_tones_random_amplitude():
     with pytest.raises(ValueError, match="no length reaches"):
         mc.required_length(mc.White() + mc.Tones([0.22], 100), P13, 0.05, solver="ml")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the model does not fit")  # as the tone's sidelobes are coherent
+def test_a_tone_is_occupied_however_strong():
+    time = np.arange(13 * LONG)
+    x = with_density(np.ones(len(time)), 0) + 1e4 * np.exp(-2j * np.pi * 0.1234 * time)
+    found = mc.welch(kept(x, P13), P13, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
+    assert found.occupied(1e-2, floor=1)[found.psd.argmax()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["nnls", "ml", "smoothed"])
+def test_single_precision_samples_keep_it_beside_double(solver):
+    y = kept(X - 50 * np.exp(2j * np.pi * 0.1234 * TIME), P7)
+    single, double = (mc.welch(z, P7, solver=SOLVERS[solver]) for z in (y.astype("c8"), y))
+    assert single.psd.dtype == np.float32
+    np.testing.assert_allclose(single.psd, double.psd, 1e-2, 1e-2)
