@@ -83,7 +83,7 @@ def detection(
             those where the trial's own scene has over a tenth of its peak, so a function needs it
             given.
         progress: Show a progress bar.
-        **options: `assume`, `chunk` or `devices`, as for `simulate`.
+        **options: `assume`, `chunk`, `devices` or `engine="direct"`, as for `simulate`.
 
     Returns:
         A `Detection`, with the rates in its `table` and `roc`.
@@ -99,11 +99,13 @@ def detection(
     board = assumed(split_tolerances(pattern)[0], options.get("assume"))
     length, trials = check_int("length", length), check_int("trials", trials)
     quiet = max(trials, math.ceil(_ALARMS / probability("false_alarm", false_alarm)))
-    if taken := {*options} - {"assume", "chunk", "devices"}:
+    if taken := {*options} - {"assume", "engine", "chunk", "devices"}:
         cure = _NOT_TAKEN.get(
-            min(taken), "of simulate's options it takes assume, chunk and devices"
+            min(taken), "of simulate's options it takes assume, engine, chunk and devices"
         )
         raise ValueError(f"detection does not take {min(taken)}=; {cure}")
+    if options.get("engine") == "wishart":
+        raise ValueError("detection needs samples: use engine='samples' or 'direct'")
     if ENERGY_DETECTOR in solvers:
         raise ValueError(
             f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"

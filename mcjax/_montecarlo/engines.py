@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mcjax._montecarlo.estimators import Estimator
 from mcjax._montecarlo.keys import for_models, map_keys
 from mcjax._montecarlo.pipeline import TrialPipeline
-from mcjax._sampler import Record
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 from mcjax.estimate import segment_densities
-from mcjax.signals import KeptDraw, Signal
+from mcjax.signals import DirectDraw, Signal
 
 # For each estimator: what it observed of each trial and, if that is to be measured, the spectrum of
 # what the user's functions drew, at a rate of one.
@@ -28,24 +28,14 @@ class Engine(Pytree, ABC):
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn: ...
 
 
-class FullRateDraw(Pytree):
-    """Every Nyquist sample of a model, for a board that reads between them."""
-
-    signal: Signal
-    samples: int = static()
-
-    def __call__(self, key: PRNGKeyArray) -> Record:
-        return self.signal._record(key, self.samples)
-
-
 class ModelSamples(Engine):
     """For a signal model."""
 
-    draw: KeptDraw  # of the kept samples, or of an excerpt if the pipeline needs one
+    draw: DirectDraw
     pipeline: TrialPipeline
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
-        y = jax.vmap(lambda key: self.pipeline.convert(self.draw(key), key))(keys)
+        y = jax.vmap(partial(self.pipeline.sample_model, self.draw))(keys)
         return [(each.observe(y), None) for each in estimators]
 
 

@@ -5,17 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._sampler import Correction, FrontEnd, Geometry
 from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import Covariance, dense_memory, densities
+from mcjax._solvers.base import Covariance, dense_memory
+from mcjax._solvers.bins import BinCovariances, Columns, solve_bins
+from mcjax._solvers.warm_starts import takes_start
 from mcjax._support.checks import is_users
+from mcjax._support.devices import capacity
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree
 from mcjax.delay import Delay
 from mcjax.estimate import Spectrum, channel_covariance, correlogram_correction, frequencies
+
+Found = tuple[Spectrum, list[Columns]]  # the spectra, and a solution for each of the `starts`
 
 
 class Estimator(Pytree, ABC):
@@ -27,12 +33,13 @@ class Estimator(Pytree, ABC):
 
     geometry: Geometry  # the one that it assumes
     fs: Float[Array, ""]
+    starts: list[Columns]  # for each likelihood solve that can start warm; NaN until it is to
 
     @abstractmethod
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Any: ...
 
     @abstractmethod
-    def finish(self, observed: Any) -> Spectrum: ...
+    def finish(self, observed: Any) -> Found: ...
 
     @abstractmethod
     def shapes(self) -> Spectrum:
@@ -69,20 +76,27 @@ class Correlogram(Estimator):
     solver: Solver
     snapshots: float
 
-    def __init__(self, board: FrontEnd, length: int, fs: Array, delay: Delay, solver: Any) -> None:
+    def __init__(
+        self, board: FrontEnd, length: int, fs: Array, delay: Delay, solver: Any, warm: bool
+    ) -> None:
         solver = solver_for(solver, board)
         correction = correlogram_correction(board, length, delay, solver)
         self._set(geometry=correction.geometry, fs=fs, correction=correction, delay=delay)
         self._set(solver=solver, snapshots=float(correction.length(length)))
+        cold = np.full((1, board.period + self.geometry.is_split), np.nan, jnp.result_type(float))
+        self._set(starts=[cold] if warm and takes_start(solver) else [])
 
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Covariance:
         return channel_covariance(self.correction.apply(y), self.geometry, self.delay)
 
-    def finish(self, observed: Covariance) -> Spectrum:
-        columns, converged = densities(self.solver, observed, self.geometry, self.snapshots)
-        psd = self.geometry.fold(columns) / self.fs.astype(columns.dtype)
+    def finish(self, observed: Covariance) -> Found:
+        bins = BinCovariances.single(observed, self.geometry, self.snapshots, False)
+        solver = self.solver._replace(_start=self.starts[0]) if self.starts else self.solver
+        columns, converged = solve_bins(bins, solver)
+        psd = self.geometry.fold(columns[:, 0]) / self.fs.astype(columns.dtype)
         freqs = frequencies(self.bins, self.fs, psd.dtype)
-        return Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
+        spectra = Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
+        return spectra, [columns] * len(self.starts)
 
     def shapes(self) -> Spectrum:
         values: Any = jax.ShapeDtypeStruct((self.geometry.period,), jnp.result_type(float))
@@ -96,10 +110,11 @@ class Correlogram(Estimator):
             return {}
 
         def estimate(own: Correlogram) -> Spectrum:
-            return own.finish(own.observe(jnp.zeros((1, self.geometry.channels, length), complex)))
+            y = jnp.zeros((1, self.geometry.channels, length), complex)
+            return own.finish(own.observe(y))[0]
 
         length = self.correction.max_shift + int(self.snapshots)
-        return {"estimator code": describe_function(estimate, self)}
+        return {"estimator code": describe_function(estimate, self._replace(starts=[]))}
 
     @property
     def sees_floor(self) -> bool:
@@ -114,12 +129,23 @@ class UserEstimator(Estimator):
     """A user's function, which takes a board's samples as they are."""
 
     program: Program
+    warm_program: Program | None  # the same, from the samples and any `starts`
 
-    def observe(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
-        return jax.vmap(self.program)(y)
+    def observe(self, y: Inexact[Array, "trials channels length"]) -> Found:
+        def one(y: Array) -> Found:
+            warm = self.warm_program
+            return warm((y, self.starts)) if warm and self.starts else (self.program(y), [])
 
-    def finish(self, observed: Spectrum) -> Spectrum:
+        # Side by side, every trial would iterate as long as the slowest, and take every branch.
+        in_turn = capacity().is_cpu and self.program.iterates
+        return jax.lax.map(one, y) if in_turn else jax.vmap(one)(y)
+
+    def finish(self, observed: Found) -> Found:
         return observed
+
+    @property
+    def solver_memory(self) -> int:
+        return sum(s.size // s.shape[-1] * dense_memory(s.shape[-1]) for s in self.starts)
 
     def shapes(self) -> Spectrum:
         return self.program.result

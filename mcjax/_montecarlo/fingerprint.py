@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mcjax._support.checks import is_key, warn
-from mcjax._support.program import equations, nested
+from mcjax._support.program import calls_python, equations, nested
 from mcjax.exceptions import FileWarning
 
 
@@ -26,9 +26,9 @@ def describe_function(function: Callable[..., Any], argument: Any) -> str:
     """
     program = jax.make_jaxpr(lambda x: function(x))(argument)
     text = f"function #{_digest(re.sub(r'0x[0-9a-f]+', '', str(program)), program.consts)}"
-    steps = list(equations(program))
+    steps = equations(program)
     hidden = [c for step in steps for inner in nested(step) for c in getattr(inner, "consts", ())]
-    if any(step.primitive.name.endswith(("pure_callback", "io_callback")) for step in steps):
+    if calls_python(program):
         # Python code that the program calls can only be known by what it returns.
         first, second = (jax.tree.leaves(function(argument)) for _ in range(2))
         hidden += first if all(map(np.array_equal, first, second)) else []

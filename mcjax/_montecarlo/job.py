@@ -1,5 +1,7 @@
 """Running a study round by round, with its progress and its checkpoint."""
 
+from contextlib import closing
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mcjax._montecarlo.kernel import Experiment, run_round
+from mcjax._montecarlo.kernel import Experiment, run_rounds
 from mcjax._montecarlo.keys import describe_key
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh, uncommitted
+from mcjax._montecarlo.pilot import repays_pilot, with_warm_starts
 from mcjax._montecarlo.plan import Load, Plan, make_plan
 from mcjax._montecarlo.request import Setup, StudyRequest
 from mcjax._montecarlo.result import check_study
@@ -37,7 +40,8 @@ def run_studies(request: StudyRequest) -> list[Study]:
         if is_traced(experiment):  # a function may close over what vmap or grad is tracing
             mesh = DeviceMesh.of(request.devices, traced=True)
         plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
-        studies = _Job(setup, experiment, plan, mesh).run()
+        warm = not mesh.traced and repays_pilot(load, request.trials, capacity)
+        studies = _Job(setup, experiment, plan, mesh, warm).run()
         pairs = zip(studies, experiment.measurements, strict=True)
         return [
             check_study(study, each.estimator, experiment.engine, setup) for study, each in pairs
@@ -75,6 +79,7 @@ class _Job(NamedTuple):
     experiment: Experiment
     plan: Plan
     mesh: DeviceMesh
+    warm: bool  # whether to look for warm starts
 
     def run(self) -> list[Study]:
         request, measurements = self.setup.request, self.experiment.measurements
@@ -91,6 +96,9 @@ class _Job(NamedTuple):
         if any(each.steady is None and each.needs_truth for each in measurements):
             pairs = zip(measurements, self._truths(request.trials, keep=False), strict=True)
             measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
+        finished = saved and saved.trials == request.trials
+        if self.warm and not finished and any(each.estimator.starts for each in measurements):
+            measurements = with_warm_starts(measurements, self._totals)
         return self._rounds(measurements, request.trials, request.keep, fingerprints, saver, saved)
 
     @property
@@ -104,6 +112,16 @@ class _Job(NamedTuple):
         ]
         return self._rounds(bare, trials, keep, [None] * len(bare))
 
+    def _run(self, measurements: list[Measurement], trials: range, keep: bool) -> Any:
+        experiment = Experiment(self.experiment.engine, measurements)
+        how = self.plan, self.mesh, keep, self.setup.request.devices is None
+        return closing(run_rounds(experiment, self.setup.key, trials, *how))
+
+    def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
+        """For a pilot. It runs the study's own program, so nothing more compiles."""
+        with self._run(measurements, trials, self.setup.request.keep) as rounds:
+            return reduce(merge, (totals for _, (totals, _) in rounds))
+
     def _rounds(
         self,
         measurements: list[Measurement],
@@ -113,7 +131,7 @@ class _Job(NamedTuple):
         saver: Checkpoint | None = None,
         saved: Study | None = None,
     ) -> list[Study]:
-        plan, mesh, shown = self.plan, self.mesh, self.setup.request.progress
+        mesh, shown = self.mesh, self.setup.request.progress
         totals, done = ([saved.totals], saved.trials) if saved else ([], 0)
         kept = [[_rows_of(saved)]] if saved and keep else []
 
@@ -122,18 +140,19 @@ class _Job(NamedTuple):
             found = _study(measurements[index], totals[index], rows, done, mesh.traced)
             return found._replace(keys=self._keys, recipe=fingerprints[index])
 
-        sent, key = mesh.send((Experiment(self.experiment.engine, measurements), self.setup.key))
-        with progress_bar(trials, "trials", shown and not mesh.traced, initial=done) as bar:
-            for first in range(done, trials, plan.round):
-                done = min(first + plan.round, trials)
-                new, rows = run_round(sent, key, first, done, plan, mesh, keep)
+        with (
+            progress_bar(trials, "trials", shown and not mesh.traced, initial=done) as bar,
+            self._run(measurements, range(done, trials), keep) as rounds,
+        ):
+            for part, (new, rows) in rounds:
+                new, done = [each._replace(solutions=None) for each in new], part.stop
                 totals = merge(totals, new) if totals else new
                 kept += [rows] if keep else []
                 if not mesh.traced and not all(np.isfinite(t.estimate.mean).all() for t in totals):
                     break
                 if saver and (saver.is_due() or done == trials):
                     saver.save(study(0))
-                bar.update(done - first)
+                bar.update(len(part))
         return [study(index) for index in range(len(measurements))]
 
 

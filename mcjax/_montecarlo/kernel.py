@@ -1,5 +1,6 @@
 """The compiled loop over trials."""
 
+from collections.abc import Iterator
 from functools import partial, reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
 from mcjax._montecarlo.running_moments import Totals, merge
+from mcjax._support.threads import in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS, gathered
 
 
@@ -44,25 +46,41 @@ def _block(
     return [totals for totals, _ in found], [rows for _, rows in found]
 
 
-def run_round(
+def run_rounds(
     experiment: Experiment,
     key: PRNGKeyArray,
-    first: int,
-    stop: int,
+    trials: range,
     plan: Plan,
     mesh: DeviceMesh,
     keep: bool,
-) -> Batch:
-    """Run the trials from `first` to `stop`, which are at most one round."""
+    every_core: bool,
+) -> Iterator[tuple[range, Batch]]:
+    """Run some trials. For each round in turn, it gives the round's trials and their results."""
     # Only an outermost jit may set compiler options.
-    kernel = _cpu_round if mesh.home.platform == "cpu" and not mesh.traced else _plain_round
-    found = kernel(experiment, key, np.uint32(first), np.uint32(stop), plan, mesh, keep)
+    on_cpu = mesh.home.platform == "cpu" and not mesh.traced
+    kernel, (experiment, key) = _cpu_round if on_cpu else _plain_round, mesh.send((experiment, key))
+
+    def arguments(part: range) -> tuple[Any, ...]:
+        return experiment, key, np.uint32(part.start), np.uint32(part.stop), plan, mesh, keep
+
+    def run(part: range) -> tuple[range, Batch]:
+        return part, _pooled(kernel(*arguments(part)), len(part), plan, mesh)
+
+    threads, shared = 1, every_core and on_cpu and mesh.size == 1
+    if shared and len(trials) > plan.block:
+        threads = thread_count(kernel, *arguments(trials))
+        kernel(*arguments(range(0)))  # compile here, once
+    return in_threads(run, plan.rounds(trials, growing=shared), threads)
+
+
+def _pooled(found: Batch, trials: int, plan: Plan, mesh: DeviceMesh) -> Batch:
+    """One round's results, from those of its devices."""
     totals, estimates = found if mesh.traced else mesh.collect(found)
     if not mesh.traced:
         parts = (jax.tree.map(itemgetter(device), totals) for device in range(plan.devices))
         totals = reduce(merge, parts)
     in_order = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(plan.round, -1), estimates)
-    return totals, jax.tree.map(lambda x: x[: stop - first], in_order)
+    return totals, jax.tree.map(lambda x: x[:trials], in_order)
 
 
 def _round(

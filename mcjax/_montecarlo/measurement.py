@@ -45,9 +45,13 @@ class Measurement(Pytree):
     ) -> tuple[Totals, tuple[Rows, Rows | None]]:
         """The totals of the `wanted` trials, then every trial's densities and scene."""
         (observed, periodograms), estimator = drawn, self.estimator
-        spectra, geometry, fs = estimator.finish(observed), estimator.geometry, estimator.fs
+        (spectra, solutions), geometry, fs = (
+            estimator.finish(observed),
+            estimator.geometry,
+            estimator.fs,
+        )
         if self.truth_only:  # the compiler then drops all that led to them
-            spectra = jax.tree.map(jnp.zeros_like, spectra)
+            spectra, solutions = jax.tree.map(jnp.zeros_like, spectra), []
         psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
 
         def scenes_of(signal: Signal) -> Rows:
@@ -66,9 +70,9 @@ class Measurement(Pytree):
         # How the scenes differ is no part of the estimator's error.
         less_scene = psd if scenes is None else psd - scenes
         cross = estimator.bins <= max(geometry.period, MOST_COVARIANCES)
-        truth, statistic, scene = jax.tree.map(
-            partial(moments_of, wanted=wanted), (measured, values, scenes)
+        truth, statistic, scene, solved = jax.tree.map(
+            partial(moments_of, wanted=wanted), (measured, values, scenes, solutions or None)
         )
         unconverged = (wanted & ~spectra.converged).sum(dtype=jnp.int32)
-        totals = Totals(moments_of(less_scene, wanted, cross), truth, statistic, unconverged, scene)
-        return totals, (psd, scenes)
+        errors = moments_of(less_scene, wanted, cross)
+        return Totals(errors, truth, statistic, unconverged, scene, solved), (psd, scenes)

@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from mcjax._sampler import FrontEnd, Kept, Record, decimate, excerpt_size, may_be_flawed, resolve
-from mcjax._support.checks import is_traced
-from mcjax._support.pytree import Pytree, static
+from mcjax._sampler import FrontEnd, Instants, Kept, Record, excerpt_size, may_be_flawed, resolve
+from mcjax._support.checks import is_traced, is_users
+from mcjax._support.numerics import quick_length
+from mcjax._support.pytree import Pytree
 from mcjax.hardware import Tolerances
+from mcjax.signals import DirectDraw, Schedule, Signal, on_grid, series_order
 
 _OWN_STREAM = 2**31  # folded into a trial's key, clear of the small numbers that signals fold in
 
@@ -15,31 +17,55 @@ _OWN_STREAM = 2**31  # folded into a trial's key, clear of the small numbers tha
 class TrialPipeline(Pytree):
     """The sampler of a study: one board for all the trials, or a new one in each.
 
-    On the grid, a signal model draws only the samples that are kept. A board that reads between
-    the Nyquist instants needs them all, in an *excerpt* that reaches past both ends of the record.
+    A board that reads between the Nyquist instants reaches past both ends of the record, so its
+    schedule has a guard.
     """
 
     board: FrontEnd  # the nominal one
     tolerances: Tolerances | None
-    length: int = static()
-    guard: int = static()  # periods of an excerpt that come before the record
-    periods: int | None = static()  # in the whole excerpt; None if the board needs none
+    schedule: Schedule
 
     def __init__(self, board: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
         scatter = 0.0 if tolerances is None else tolerances.skew
         if may_be_flawed("skew", scatter):
             board = board._replace(flaws=board.flaws | {"skew"})
-        self._set(board=board, tolerances=tolerances, length=length, guard=0, periods=None)
+        guard, frames, error = 0, length, 0.0
         if board.leaves_grid:
-            # All errors of under a period get one size of excerpt, so that they share their draws.
+            # All errors of under a period get one size of guard, so that they share their draws.
             traced = is_traced((board.skew, board.jitter, scatter))
             error = 1 + (0 if traced else board.timing_error(scatter) // board.period)
-            guard, periods = excerpt_size(board.period, length, error * board.period)
-            self._set(guard=guard, periods=periods)
+            guard, frames = excerpt_size(board.period, length, error * board.period)
+        schedule = Schedule(board.nominal, length, guard, frames, length + 2 * int(error))
+        self._set(board=board, tolerances=tolerances, schedule=schedule)
 
     @property
     def is_ideal(self) -> bool:
         return not self.board.flaws and self.tolerances is None
+
+    def draw_for(self, signal: Signal, direct: bool) -> DirectDraw:
+        """How to draw a model at the boards' instants: directly, if that is asked and quicker."""
+        schedule = self._direct_schedule() if direct else None
+        draw = schedule and signal._direct(schedule)
+        if self.schedule.on_grid:
+            return draw or on_grid(signal, self.schedule)
+        excerpt = _Excerpt(signal, self.schedule)
+        if not schedule or not draw:
+            return excerpt
+        # As measured, reading an excerpt is about this much more work for each sample held.
+        reading = excerpt.working_samples * (12 if schedule.order else 4)
+        return draw if draw.working_samples * (schedule.order + 1) <= reading else excerpt
+
+    def _direct_schedule(self) -> Schedule | None:
+        """The schedule for direct draws, or None if the jitter is too large or may be."""
+        schedule = self.schedule
+        if not schedule.on_grid:
+            schedule = schedule._replace(frames=quick_length(schedule.frames))
+        if "jitter" not in self.board.flaws:
+            return schedule
+        if is_traced(self.board.jitter) or (self.tolerances and is_users(type(self.tolerances))):
+            return None
+        order = series_order(jitter := float(np.max(np.asarray(self.board.jitter))))
+        return None if order is None else schedule._replace(jitter=jitter, order=order)
 
     def _board(self, key: PRNGKeyArray) -> tuple[FrontEnd, PRNGKeyArray]:
         """This trial's board, and the key of its noise and jitter."""
@@ -49,18 +75,30 @@ class TrialPipeline(Pytree):
         drawn = resolve(self.tolerances.draw(jax.random.fold_in(key, 2)))
         return drawn._replace(flaws=self.board.flaws), key  # traced, it would seem to have them all
 
-    def convert(self, drawn: Inexact[Array, "..."], key: PRNGKeyArray) -> Kept:
-        """The board's output, from what a model drew: the kept samples, or an excerpt."""
-        if self.is_ideal:
-            return drawn
-        board, key = self._board(key)
-        if self.periods is None:
-            return board.digitize(drawn, key)
-        return board.sample_excerpt(drawn, key, self.guard, self.length)
+    def sample_model(self, draw: DirectDraw, key: PRNGKeyArray) -> Kept:
+        """The board's output, from a model's draw."""
+        board, own = self._board(key)
+        y = draw(key, instants := board.instants(own))
+        if not self.schedule.on_grid:
+            y = instants.within(self.schedule.guard, y)
+        return y if self.is_ideal else board.digitize(y, own)
 
     def sample(self, x: Record, key: PRNGKeyArray) -> Kept:
         """The board's output, from a whole record that a user's function drew."""
-        if self.is_ideal:
-            return decimate(x, self.board.nominal)
         board, key = self._board(key)
-        return board.sample(x, key)
+        return board.instants(key).read(x) if self.is_ideal else board.sample(x, key)
+
+
+class _Excerpt(DirectDraw):
+    """What suits any model: draw every Nyquist sample, guards included, and read between them."""
+
+    signal: Signal
+    schedule: Schedule
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        x = self.signal._record(key, self.schedule.frames * self.schedule.geometry.period)
+        return instants.read_excerpt(x, self.schedule.guard, self.schedule.length)
+
+    @property
+    def working_samples(self) -> int:
+        return 2 * self.schedule.frames * self.schedule.geometry.period

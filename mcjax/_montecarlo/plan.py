@@ -2,9 +2,11 @@
 
 A *chunk* of trials is drawn at once, and is sized to the cache of a CPU or the memory of an
 accelerator. A *block* of chunks is solved and summed at once. A *round* is some blocks on each
-device, in one call; between rounds the host may show progress or save.
+device, in one call; between rounds the host may show progress or save. A CPU's cores each run
+whole rounds.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcjax._support.devices import Capacity
@@ -44,11 +46,21 @@ class Plan(NamedTuple):
     def round(self) -> int:
         return self.block * self.blocks * self.devices
 
+    def rounds(self, trials: range, growing: bool) -> Iterator[range]:
+        """The trials of each round. `growing` ones start short, so that threads share even a short
+        study. They depend only on where they start, so a resumed study rounds alike.
+        """
+        while trials:
+            blocks = max(trials.start // self.block, self.blocks) // 16 or 1
+            size = self.block * min(blocks, self.blocks) if growing else self.round
+            yield trials[:size]
+            trials = trials[size:]
+
 
 def make_plan(
     load: Load, trials: int, devices: int, capacity: Capacity, chunk: int | None, traced: bool
 ) -> Plan:
-    """Sizes that keep within memory, and a round to about a second. A `traced` study has one."""
+    """Sizes that keep within memory, and a round to under a second. A `traced` study has one."""
     each = -(-trials // devices)
     divisor = (_STACKED if traced else 4) * (devices if capacity.is_cpu else 1)
     fitting = power_of_two(capacity.memory / divisor / load.memory)
@@ -66,7 +78,7 @@ def make_plan(
     block = -(-block // chunk) * chunk
     needed = -(-each // block)
     if capacity.is_cpu:
-        blocks = min(power_of_two(2**27 / (block * load.work)), 64)
+        blocks = min(power_of_two(2**25 / block / (load.samples + load.solving / 4)), 64)
     else:
         blocks = min(power_of_two(2**31 / (block * load.work)), 64, power_of_two(2 * needed - 1))
     return Plan(chunk, block, needed if traced else blocks, devices)

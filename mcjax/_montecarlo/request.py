@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mcjax._montecarlo.engines import Engine, FullRateDraw, FunctionSamples, ModelSamples
+from mcjax._montecarlo.engines import Engine, FunctionSamples, ModelSamples
 from mcjax._montecarlo.estimators import Correlogram, Estimator, UserEstimator
 from mcjax._montecarlo.functions import (
     EstimatorFunction,
@@ -23,15 +23,15 @@ from mcjax._montecarlo.keys import for_models
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.pipeline import TrialPipeline
 from mcjax._montecarlo.wishart import Wishart, sub_bands
-from mcjax._sampler import FULL_RATE, Geometry, Kept, Sampler, resolve
+from mcjax._sampler import FULL_RATE, Kept, Sampler, resolve
 from mcjax._solvers import Solver
 from mcjax._support.checks import as_key, check_int, is_traced, positive
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
-from mcjax.signals import KeptDraw, Signal, SignalFunction, as_signal, guard_gradients, has_function
+from mcjax.signals import Signal, SignalFunction, as_signal, guard_gradients, has_function
 
-ENGINES = ("samples", "wishart")
+ENGINES = ("samples", "direct", "wishart")
 
 
 class Method(NamedTuple):
@@ -107,15 +107,18 @@ class Setup:
 
     def _estimator(self, method: Method) -> Estimator:
         request, board = self.request, resolve(self.assume)
+        warm = not self.traced and not self.models.varies  # a pilot needs the host, and one scene
         if method.estimator is None:
-            return Correlogram(board, request.length, request.fs, method.delay, method.solver)
+            return Correlogram(board, request.length, request.fs, method.delay, method.solver, warm)
 
         def samples(key: PRNGKeyArray) -> Kept:
             return self.pipeline.sample(self.signal._record(key, self.samples), for_models(key))
 
         y, insist = jax.eval_shape(samples, self.key), request.assume is not None
-        program = estimator_program(method.estimator, self.assume, insist, y, self.traced)
-        return UserEstimator(board.geometry, rate_of(program, request.fs), program)
+        cold, again = estimator_program(method.estimator, self.assume, insist, y, self.traced)
+        solutions = again.result[1] if warm and again else []
+        starts = [jnp.full(each.shape, jnp.nan, each.dtype) for each in solutions]
+        return UserEstimator(board.geometry, rate_of(cold, request.fs), starts, cold, again)
 
     def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
         truth = self.request.truth
@@ -132,10 +135,10 @@ class Setup:
     def engine(self, estimator: Any) -> tuple[int, Callable[[], Engine]]:
         """The samples that a trial holds, and how to build the engine if they fit in memory."""
         signal, pipeline, name = self.signal, self.pipeline, self.request.engine
-        geometry, length = pipeline.board.nominal, pipeline.length
+        geometry = pipeline.board.nominal
         squares = geometry.channels**2
         if name not in ENGINES:
-            raise ValueError(f"unknown engine {name!r}: choose 'samples' or 'wishart'")
+            raise ValueError(f"unknown engine {name!r}: choose 'samples', 'direct' or 'wishart'")
         if name == "wishart":
             source = self.functions or signal
             held = 2 * squares * sub_bands(source, geometry.period)
@@ -144,13 +147,6 @@ class Setup:
             parts = self.functions, self.models, pipeline, self.request.truth is None
             held = max(self.samples, self.models.working_samples(FULL_RATE, self.samples))
             return held + squares, partial(FunctionSamples, *parts)
-        if pipeline.periods is not None:
-            excerpt = FullRateDraw(signal, pipeline.periods * geometry.period)
-            return 2 * excerpt.samples + squares, partial(ModelSamples, excerpt, pipeline)
-        held = signal.working_samples(geometry, length) + squares
-        return held, lambda: ModelSamples(_kept_draw(signal, geometry, length), pipeline)
-
-
-@partial(jax.jit, static_argnums=2)
-def _kept_draw(signal: Signal, geometry: Geometry, length: int) -> KeptDraw:
-    return signal.sampler(geometry, length)
+        draw = partial(pipeline.draw_for, signal, direct=name == "direct")
+        held = jax.eval_shape(lambda: draw()).working_samples  # its tables may not fit
+        return held + squares, lambda: ModelSamples(draw(), pipeline)

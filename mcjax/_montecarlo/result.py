@@ -47,6 +47,9 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the dynamic range{precision_cure(study.mean.dtype)}",
         )
+    reads_between = not setup.pipeline.schedule.on_grid and setup.request.engine == "samples"
+    if reads_between and (abs(np.asarray(signal.lines()[0])) > 0.495).any():
+        warn(LeakageWarning, "a tone so near ±1/2 leaks to the other end: use engine='direct'")
     if study.trials > 1:
         _check_inherited_truth(study, signal)
         if isinstance(engine, Wishart):

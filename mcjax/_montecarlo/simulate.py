@@ -65,12 +65,19 @@ def simulate(
         truth: The true densities per hertz of a signal that holds a function, any models included.
             By default
             the function's are the mean over its records, at the cost of an FFT a trial.
-        engine: "samples", or "wishart" to draw the covariance from its law at a cost free of the
-            length. That needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a
-            periodic record, which does not leak.
+        engine: How a trial is drawn.
+
+            - "samples": what a key draws is fixed from release to release.
+            - "direct": the same law, drawn at the kept times only. It is several times faster with
+              skew, jitter or `RandomBands`, and never slower.
+            - "wishart": the covariance is drawn from its law, at a cost free of the length. That
+              needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a periodic record,
+              which does not leak.
+
         chunk: Trials drawn at once on a device; by default, what suits it. Under `jit`, `vmap`
             or `grad` the default leaves room for 256 studies side by side.
-        devices: Where to run; by default every device of every process.
+        devices: Where to run; by default every device of every process, or every core of one CPU.
+            A CPU device that is named here is one core.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
 
@@ -88,7 +95,7 @@ def simulate(
         if not isinstance(delay, Ideal) or solver != "ls" or engine == "wishart":
             raise ValueError(
                 "an estimator takes the samples, and the place of delay and solver: choose those "
-                "inside it, and use engine='samples'"
+                "inside it, and use engine='samples' or 'direct'"
             )
         if assume is not None and not takes_pattern(estimator):
             raise ValueError(

@@ -63,9 +63,9 @@ def sweep(
     """`simulate` on `level * signal + noise`, for every level, length, pattern and solver.
 
     Use it for curves of error against SNR or length, or to compare solvers. All rows share their
-    random numbers, so their differences are sharper than their error bars. Several patterns or
-    lengths take their samples from the same Nyquist-rate records. It cannot run under `jit`, `vmap`
-    or `grad`.
+    random numbers, so their differences are sharper than their error bars. With the default
+    engine, several patterns or lengths take their samples from the same Nyquist-rate records. It
+    cannot run under `jit`, `vmap` or `grad`.
 
     Args:
         key: A JAX random key.
@@ -110,7 +110,7 @@ def sweep(
             "drop it, and the truth of each row is measured"
         )
     _check_estimators(solvers, list(nominal.values()))
-    shared = len(patterns) * len(lengths) > 1 and options.get("engine") != "wishart"
+    shared = len(patterns) * len(lengths) > 1 and options.get("engine", "samples") == "samples"
     samples = max(lengths) * max(board.period for board in nominal.values())
     measure = Partial(_measure, tuple(map(with_truth, figures.values())))
 

@@ -75,11 +75,8 @@ class Wishart(Engine):
         def either(keys: PRNGKeyArray) -> Covariance:
             return jnp.where(self.flat, flat_law(keys), cut_law(keys))
 
-        if len(laws) == 1:
-            return [(flat_law(keys), None)] * len(estimators)
-        return [(jax.lax.cond(all_across_vmap(self.flat), flat_law, either, keys), None)] * len(
-            estimators
-        )
+        draw = partial(jax.lax.cond, all_across_vmap(self.flat), flat_law, either)
+        return [((flat_law if len(laws) == 1 else draw)(keys), None)] * len(estimators)
 
 
 def _channel_errors(
@@ -98,7 +95,7 @@ def _channel_errors(
             "the Wishart law needs one board, with the skew and dc that are assumed, no jitter "
             "or bits, and real gains for a real signal: use engine='samples'"
         )
-    if geometry.is_split or (real and "skew" in board.flaws and pipeline.length % 2 == 0):
+    if geometry.is_split or (real and "skew" in board.flaws and pipeline.schedule.length % 2 == 0):
         raise ValueError(
             "with skew the Wishart law needs an odd period and, for a real signal, an odd "
             "length: use engine='samples'"

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 from scipy.fft import next_fast_len
 
 from mcjax._sampler.geometry import Geometry
-from mcjax._sampler.interpolation import GUARD, Record, at_times, faded, on_cosets
+from mcjax._sampler.instants import Instants, Kept
+from mcjax._sampler.interpolation import GUARD, Record
 from mcjax._support.checks import is_traced
-from mcjax._support.numerics import in_precision, real_type, root
+from mcjax._support.numerics import in_precision, root
 from mcjax._support.pytree import Pytree, static
 
-Kept = Inexact[Array, "channels length"]
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
 
 
@@ -77,36 +77,18 @@ class FrontEnd(Pytree):
         noise = self.noise / (self.gain * self.gain.conj()).real
         return Geometry(self.period, self.offsets, self.skew, noise)
 
+    def instants(self, key: PRNGKeyArray | None) -> Instants:
+        """When it reads. Without a key there is no jitter."""
+        jitter = self.jitter if "jitter" in self.flaws and key is not None else None
+        return Instants(self.nominal, self.whole, self.fraction, jitter, key, "skew" in self.flaws)
+
     def sample(self, x: Record, key: PRNGKeyArray | None) -> Kept:
         """The channels' samples of a periodic record. Noise and jitter need the key."""
-        return self.digitize(self._read(x, key), key)
+        return self.digitize(self.instants(key).read(x), key)
 
     def sample_excerpt(self, x: Record, key: PRNGKeyArray, guard: int, length: int) -> Kept:
         """`length` samples a channel, after `guard` periods, of a signal that does not repeat."""
-        inside = abs(self.whole) <= guard * self.period - GUARD  # a traced skew may not be
-        y = self._read(faded(x), key)[:, guard : guard + length]
-        return self.digitize(jnp.where(inside[:, None], y, jnp.nan), key)
-
-    def _read(self, x: Record, key: PRNGKeyArray | None) -> Kept:
-        """The signal at the instants when the channels sample it."""
-        real, length = real_type(x.dtype), len(x) // self.period
-        fraction, shape = self.fraction.astype(real), (self.channels, length)
-
-        def at_each_time(jitter: Array) -> Kept:
-            starts = jnp.arange(length, dtype=jnp.int32) * self.period
-            whole = (self.offsets + self.whole)[:, None] + starts[None]
-            return at_times(x, whole, fraction[:, None] + jitter)
-
-        if "jitter" in self.flaws and key is not None:
-            normals = jax.random.normal(jax.random.fold_in(key, 0), shape, real)
-            y = at_each_time(self.jitter.astype(real)[:, None] * normals)
-        elif "skew" not in self.flaws:
-            y = decimate(x, self.nominal)
-        elif len(x) % self.period:
-            y = at_each_time(jnp.zeros(shape, real))
-        else:
-            y = on_cosets(x, self.nominal, self.whole, fraction)
-        return jnp.where(self.nominal.is_valid, y, jnp.nan)
+        return self.digitize(self.instants(key).read_excerpt(x, guard, length), key)
 
     def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
         """What the converters make of the signal's values: gain, dc, noise, then rounding."""
@@ -136,17 +118,6 @@ def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, in
     """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
     guard = math.ceil((2 * GUARD + timing_error) / period)
     return guard, next_fast_len(length + 2 * guard, real=True)
-
-
-@jax.jit
-def decimate(
-    x: Inexact[Array, "*batch samples"], geometry: Geometry
-) -> Inexact[Array, "*batch channels length"]:
-    """The samples on the grid."""
-    length = x.shape[-1] // geometry.period
-    periods = x[..., : length * geometry.period].reshape(*x.shape[:-1], length, geometry.period)
-    kept = jnp.swapaxes(periods[..., geometry.times], -1, -2)
-    return jnp.where(geometry.is_valid, kept, jnp.nan)
 
 
 def _quantized(

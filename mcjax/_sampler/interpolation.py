@@ -6,10 +6,9 @@ The record is taken for one period of a signal whose frequencies lie in [-1/2, 1
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from mcjax._sampler.geometry import Geometry
-from mcjax._support.numerics import einsum, phasor, real_type
+from mcjax._support.numerics import einsum, phasor, quick_phasor, real_type
 
 Record = Inexact[Array, "samples"]
 _Series = tuple[Array, Array, Array]  # the sum so far, a derivative's spectrum, and its factor
@@ -36,23 +35,49 @@ def at_times(
 
 
 def on_cosets(
-    x: Record, geometry: Geometry, whole: Int[Array, "channels"], fraction: Float[Array, "channels"]
+    x: Record, period: int, starts: Int[Array, "channels"], fraction: Float[Array, "channels"]
 ) -> Inexact[Array, "channels length"]:
-    """x(n * period + offsets + whole + fraction), from one FFT of a whole number of periods."""
-    period, length, real = geometry.period, len(x) // geometry.period, real_type(x.dtype)
-    periods, offsets = jnp.divmod(geometry.grid + whole, period)
-    # Entry [m, k] is bin m * length + k, counted up from the lowest frequency.
+    """x(n * period + starts + fraction), from one FFT of a whole number of periods."""
+    length = len(x) // period
     aliases = jnp.fft.fftshift(jnp.fft.fft(x)).reshape(period, length)
-    rows, bins = jnp.arange(period, dtype=jnp.int32), jnp.arange(length, dtype=real)
-    turns = (offsets[:, None] * rows[None] % period + jnp.outer(fraction, rows)).astype(real)
-    summed = einsum("am,mk->ak", phasor(turns / period), aliases)
-    # The lowest frequency, as whole rows and a remainder, keeps every phase small.
-    lowest, rest = divmod(len(x) // 2, length)
-    start = (offsets * lowest % period + fraction * lowest).astype(real) / period
-    ramps = jnp.outer(offsets.astype(real) + fraction, (bins - rest) / len(x)) - start[:, None]
-    y = jnp.fft.ifft(jnp.roll(summed * phasor(ramps), -rest, axis=-1)) / period
-    later = (jnp.arange(length, dtype=periods.dtype)[None] + periods[:, None]) % length
+    steering = alias_steering(period, starts, fraction, jnp.arange(period, dtype=jnp.int32))
+    bins = einsum("am,mk->ak", steering / period, aliases)
+    y = from_bins(bins, period, starts, fraction)
+    later = (jnp.arange(length, dtype=jnp.int32)[None] + (starts // period)[:, None]) % length
     return jnp.take_along_axis(_like(x, y), later, axis=-1)
+
+
+def alias_steering(
+    period: int, starts: Int[Array, "channels"], fraction: Array, rows: Int[Array, "rows"]
+) -> Complex[Array, "channels rows"]:
+    """The phase at each channel of the frequencies `rows / period`."""
+    whole = (starts % period)[:, None] * rows[None] % period
+    return phasor((whole + jnp.outer(fraction, rows)).astype(fraction.dtype) / period)
+
+
+def lowest_bin(bins: int) -> float:
+    """How far above -1/2 the lowest bin of a DFT lies, in bins."""
+    return bins % 2 / 2
+
+
+def from_bins(
+    bins: Complex[Array, "channels frames"],
+    period: int,
+    starts: Int[Array, "channels"],
+    fraction: Float[Array, "channels"],
+) -> Complex[Array, "channels frames"]:
+    """The signal at n * period + starts % period + fraction, from its sums over `alias_steering`.
+
+    The signal's DFT is in ascending frequency, in rows of `frames` bins. Whole turns are taken out
+    in integers, which keeps every phase small.
+    """
+    frames, offsets = bins.shape[-1], starts % period
+    shift = lowest_bin(period * frames)
+    steps = jnp.arange(frames, dtype=jnp.int32)
+    delays, columns = (offsets + fraction) / period, steps.astype(fraction.dtype)
+    turns = jnp.outer(delays, (columns + shift) / frames) - ((offsets % 2 + fraction) / 2)[:, None]
+    lowest = quick_phasor(columns * (shift / frames) - steps % 2 * (period % 2 / 2))
+    return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
 
 
 def faded(excerpt: Record) -> Record:

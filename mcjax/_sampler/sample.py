@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from mcjax._sampler.front_end import FrontEnd, Kept, decimate, excerpt_size
+from mcjax._sampler.front_end import FrontEnd, excerpt_size
+from mcjax._sampler.instants import Kept, decimate
 from mcjax._sampler.interpolation import Record
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.checks import as_key, as_samples, is_traced

@@ -101,6 +101,15 @@ class _RealWhitened(NamedTuple):
         return _RealWhitened(matrix, data, vectors, product(data, vectors), product(back, vectors))
 
 
+def scoring_step(model: Model) -> tuple[Shares, Float[Array, ""]]:
+    """A step of Fisher scoring, without bounds, and the χ² for one snapshot that it removes."""
+    units, ridge = model.scale**-0.5, float(jnp.finfo(model.scale.dtype).eps) ** 0.5
+    system = units[:, None] * model.curvature(False) * units[None]
+    slope = units * model.gradient
+    step = solve_positive(system + jnp.diag(jnp.full_like(units, ridge)), slope)
+    return -units * step, (slope * step).sum()
+
+
 def rounding(covariance: Covariance) -> float:
     """The power of white noise that outweighs the rounding in a covariance of unit power."""
     return 2 * covariance.shape[-1] * float(jnp.finfo(covariance.dtype).eps)
@@ -153,8 +162,11 @@ class GaussianLikelihood(NamedTuple):
         # Most of these products are summed next, which XLA fuses badly: see `product_before_sum`.
         return unfused(_RealWhitened.of, self, shares)
 
-    def warm_up(self, period: int) -> Shares:
-        """Positive shares near the optimum, by multiplicative updates. Not differentiable."""
+    def warm_up(self, period: int, needed: ArrayLike = True) -> Shares:
+        """Positive shares near the optimum, by multiplicative updates. Not differentiable.
+
+        Where they are not `needed`, it makes none.
+        """
         likelihood = jax.lax.stop_gradient(self)
 
         def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
@@ -165,7 +177,7 @@ class GaussianLikelihood(NamedTuple):
             return shares * ratios, step + 1, moving
 
         flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
-        start = flat, jnp.int32(0), jnp.array(True)
+        start = flat, jnp.int32(0), jnp.asarray(needed)
         return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
     def debiased(self, shares: Shares) -> Shares:
@@ -210,12 +222,7 @@ class GaussianLikelihood(NamedTuple):
 
     def least_pearson(self, shares: Shares) -> Float[Array, ""]:
         """`pearson` after one Fisher scoring step from `shares`, which may make them negative."""
-        model = self.expand(shares)
-        units, ridge = model.scale**-0.5, float(jnp.finfo(shares.dtype).eps) ** 0.5
-        system = units[:, None] * model.curvature(False) * units[None]
-        slope = units * model.gradient
-        step = solve_positive(system + jnp.diag(jnp.full_like(units, ridge)), slope)
-        return jnp.maximum(self.pearson(shares) - (slope * step).sum(), 0)
+        return jnp.maximum(self.pearson(shares) - scoring_step(self.expand(shares))[1], 0)
 
     def in_logs(self, logs: Shares) -> Model:
         """`expand`, as a function of the log of each share."""

@@ -1,19 +1,28 @@
 """The Gaussian maximum-likelihood solver."""
 
+from dataclasses import field
 from typing import Any, ClassVar, TypeGuard
 
+import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Geometry, as_geometry
 from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, Solver, dense_memory
-from mcjax._solvers.gaussian import GaussianLikelihood, Shares, fisher_of, rounding
+from mcjax._solvers.gaussian import GaussianLikelihood, Shares, fisher_of, rounding, scoring_step
 from mcjax._solvers.newton import Curvature, Model, minimize
 from mcjax._solvers.posterior import Posterior, log_levels
 from mcjax._support.checks import check_int, is_traced, positive
 from mcjax._support.numerics import einsum, map_batch, squared
 from mcjax._support.pytree import static
+
+_FINER = 5  # the posterior's standard errors are far wider than its diagonal says
+_GUESS_ZEROS = 0.1  # the share of the densities that may fall to zero; with more, peaks abound
+_GUESS_MISFIT = 2.5  # the most χ² by which the data may depart from a guess, over its mean
+# The objective is convex where the whitened data's eigenvalues exceed 1/2. At the truth the least
+# is about (1 - √(channels / snapshots))², so with fewer snapshots a guess may find another peak.
+_GUESS_SNAPSHOTS = 12  # for each channel
 
 
 class ML(Iterative):
@@ -45,6 +54,8 @@ class ML(Iterative):
     sees_floor: ClassVar[bool] = True
     smoothing: Float[Array, ""] | None
     steps: int = static()
+    # A study's guess at the densities in each bin, or NaN for none. Only `solve_bins` reads it.
+    _start: Float[Array, "*batch span columns"] | None = field(default=None, repr=False)
 
     def __init__(self, *, smoothing: ArrayLike = 0.0, steps: int = 300) -> None:
         weight = positive("smoothing", smoothing, or_zero=True)
@@ -61,23 +72,37 @@ class ML(Iterative):
         columns, converged = self._solve_together(covariance[None], geometry, count)
         return columns[0], converged
 
-    def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
-        """The joint MAP estimate for all of one record's `bins`, given in ascending frequency."""
+    def _solve_together(
+        self, bins: Covariance, geometry: Geometry, count: ArrayLike, guesses: Array | None = None
+    ) -> Solution:
+        """The estimate for all of one record's `bins`, given in ascending frequency, and any
+        `guesses` at their densities. With smoothing it is their joint MAP estimate.
+        """
 
-        def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
+        def stopping(taken: Array, snapshots: Any) -> Array | None:
+            """A solve from a guess is one trial of many, and need not go on to rounding."""
+            return None if guesses is None else jnp.where(taken, snapshots, jnp.inf)
+
+        def fit_alone(covariance: Covariance, guess: Array | None, index: Array) -> tuple[Any, ...]:
             own = geometry.at_bin(index)
             likelihood, power = GaussianLikelihood.normalized(covariance, own)
-            start = likelihood.warm_up(geometry.period)
-            misfit = likelihood.misfit(_maximum(likelihood, start, own, self.steps)[0], count)
-            logs = jnp.log(start + rounding(covariance) / geometry.period)
-            return likelihood, logs, 1 / misfit, power
+            start, near, taken = _starts(likelihood, geometry.period, guess, power, count)
+            shares, converged = _maximum(likelihood, start, own, self.steps, stopping(taken, count))
+            if self.smoothing is None:
+                return shares * geometry.period * power, converged & ~jnp.isnan(power)
+            logs = jnp.log(near + rounding(covariance) / geometry.period)
+            return likelihood, logs, 1 / likelihood.misfit(shares, count), power, taken
 
         span, memory = len(bins), dense_memory(geometry.period)
-        fits = map_batch(fit_alone, (span,), bins, jnp.arange(span), memory=memory)
-        likelihoods, start, snapshots, powers = fits
+        fits = map_batch(fit_alone, (span,), bins, guesses, jnp.arange(span), memory=memory)
+        if self.smoothing is None:
+            return fits[0], fits[1].all()
+        likelihoods, start, snapshots, powers, taken = fits
         snapshots, weight = snapshots.astype(start.dtype), jnp.asarray(self.smoothing, start.dtype)
         posterior = Posterior(likelihoods, log_levels(powers), snapshots, weight)
-        logs, converged = minimize(posterior, start, -jnp.inf, self.steps, within=1.0)
+        logs, converged = minimize(
+            posterior, start, -jnp.inf, self.steps, 1.0, stopping(taken.any(), _FINER**2)
+        )
         each = likelihoods, jnp.exp(logs)
         shares = map_batch(GaussianLikelihood.debiased, (span,), *each, memory=memory)
         return shares * geometry.period * powers[:, None], converged & ~jnp.isnan(powers).any()
@@ -106,15 +131,42 @@ def is_smoothed(solver: Solver) -> TypeGuard[ML]:
     return inherits and isinstance(solver, ML) and solver.smoothing is not None
 
 
+def _starts(
+    likelihood: GaussianLikelihood, period: int, guess: Array | None, power: Array, count: Any
+) -> tuple[Shares, Shares, Array]:
+    """Where to start the plain fit and the smoothed one, and whether a `guess` was taken.
+
+    It is taken if the data depart from it by little more than chance, and NaN stands for none.
+    """
+    if guess is None:
+        return (cold := likelihood.warm_up(period)), cold, jnp.array(False)
+    shares, channels = guess / (period * power), len(likelihood.data)
+
+    def improved() -> tuple[Shares, Array]:
+        step, departure = scoring_step(likelihood.expand(shares))
+        fits = departure * count < _GUESS_MISFIT * len(shares)
+        return jnp.maximum(shares + step, 0), fits & ((shares + step < 0).mean() < _GUESS_ZEROS)
+
+    given = ~jnp.isnan(guess).any() & (count >= _GUESS_SNAPSHOTS * channels)
+    warm, taken = jax.lax.cond(given, improved, lambda: (shares, jnp.array(False)))
+    cold = likelihood.warm_up(period, needed=~taken)
+    # The prior holds the smoothed fit between the guess, which is smooth, and the plain fit.
+    return jnp.where(taken, warm, cold), jnp.where(taken, (shares + warm) / 2, cold), taken
+
+
 def _maximum(
-    likelihood: GaussianLikelihood, start: Shares, geometry: Geometry, steps: int
+    likelihood: GaussianLikelihood,
+    start: Shares,
+    geometry: Geometry,
+    steps: int,
+    snapshots: Array | None = None,
 ) -> Solution:
     """The non-negative shares of greatest likelihood, and whether the search converged."""
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:
         penalty = geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale))
         objective = Partial(_with_penalty, likelihood, penalty)
-    return minimize(objective, start, 0.0, steps, within=0.1)
+    return minimize(objective, start, 0.0, steps, 0.1, snapshots)
 
 
 def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:

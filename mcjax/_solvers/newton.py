@@ -16,6 +16,8 @@ from mcjax._support.numerics import einsum, solve_positive
 
 Vector = Float[Array, "*n"]
 _MAX_LOG_STEP = 3.0  # the longest step with block curvature, whose unknowns are logarithms
+_STANDARD_ERRORS = 0.01  # how close a descent need come, if it knows its snapshots
+_SHORT_STEP = 0.4  # a fall in the log-likelihood, by a step of just under a standard error
 _PATIENCE = 16  # steps without measurable progress, after which the tolerance is relaxed
 
 # A callable pytree. `curvature(True)` is the Hessian, and `curvature(False)` a positive
@@ -45,28 +47,41 @@ class _State(NamedTuple):
     damping: Float[Array, ""]
     step: Array
     idle: Array  # how many steps have changed the value by no more than rounding
+    fall: Float[Array, ""]  # at the last step; infinite if that was refused, or near a bound
 
 
 def minimize(
-    objective: ModelAt, start: Vector, lower: float, steps: int, within: float = jnp.inf
+    objective: ModelAt,
+    start: Vector,
+    lower: float,
+    steps: int,
+    within: float = jnp.inf,
+    snapshots: Array | None = None,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Return a local minimum over x >= `lower`, and whether `steps` were enough to reach it.
 
     The approximate curvature is safer far from the minimum, and the Hessian is faster near it. The
     Hessian takes over once each entry of the gradient is under `within * sqrt(scale)`. The minimum
     is differentiable with respect to the leaves of `objective`.
+
+    It goes on to the limit of rounding, unless it is given a finite number of `snapshots`. The
+    objective times that is a negative log-likelihood, and it stops well within a standard error.
     """
     fixed, start = jax.lax.stop_gradient((objective, start))
     model_at = partial(_model_at, fixed)
+    converged = partial(_converged, lower=lower, snapshots=snapshots)
 
     # The first iteration only evaluates the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
+    damping = jnp.asarray(1e-3, start.dtype)
+    if snapshots is not None:  # a damped step would be short, and pass for the last
+        damping = jnp.where(jnp.isfinite(snapshots), 1e-8, damping)
     state = jax.lax.while_loop(
-        lambda state: (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower)),
+        lambda state: (state.step == 0) | ((state.step <= steps) & ~converged(state)),
         lambda state: _step(state, model_at, lower, within),
-        _State(start, unknown, jnp.asarray(1e-3, start.dtype), jnp.int32(0), jnp.int32(0)),
+        _State(start, unknown, damping, jnp.int32(0), jnp.int32(0), damping * jnp.inf),
     )
-    return _stationary(objective, state.point, lower), _converged(state, lower)
+    return _stationary(objective, state.point, lower), converged(state)
 
 
 @jax.jit
@@ -80,11 +95,16 @@ def _slope(state: _State, lower: float) -> Vector:
     return jnp.where(state.point > lower, abs(gradient), jnp.maximum(-gradient, 0))
 
 
-def _converged(state: _State, lower: float) -> Bool[Array, ""]:
+def _converged(state: _State, lower: float, snapshots: Array | None) -> Bool[Array, ""]:
     # At the limit of precision, rounding moves the strongest entries by more than their tolerance.
     # Without slack they would keep a whole batch iterating until the steps ran out.
     slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
-    return (_slope(state, lower) <= slack * state.model.tolerance).all()
+    small = (slope := _slope(state, lower)) <= slack * state.model.tolerance
+    if snapshots is not None:
+        # A small gradient might hide a long, shallow valley, but not after a short, free step.
+        close = slope**2 * snapshots < _STANDARD_ERRORS**2 * state.model.scale
+        small |= close & (state.fall * snapshots < _SHORT_STEP)
+    return small.all()
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
@@ -106,7 +126,7 @@ def _trial(state: _State, lower: float, within: float) -> Vector:
 
 def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _State:
     """Accept the trial point if it is better, and adjust the damping (Levenberg-Marquardt)."""
-    point, model, damping, step, idle = state
+    point, model, damping, step, idle, _ = state
     trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
     found = model_at(trial)
     # Where rounding hides the change in value, the gradients at both ends still show it.
@@ -116,7 +136,9 @@ def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _Sta
     point, model = jax.tree.map(partial(jnp.where, better), (trial, found), (point, model))
     least = point.shape[-1] * jnp.finfo(point.dtype).eps
     damping = jnp.where(better, jnp.maximum(damping / 10, least), jnp.maximum(damping * 10, 1e-4))
-    return _State(point, model, damping, step + 1, idle + negligible)
+    free = (abs(trial - state.point) < (trial - lower) / 4).all()
+    fall = jnp.where(better & free & (step > 0), abs(change), jnp.inf)
+    return _State(point, model, damping, step + 1, idle + negligible, fall)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

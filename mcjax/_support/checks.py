@@ -166,14 +166,15 @@ def sample_type(dtype: Any) -> np.dtype:
     raise ValueError(f"samples must be numeric, not of type {dtype}")
 
 
-def as_samples(x: ArrayLike) -> Inexact[Array, "..."]:
-    """The samples as a floating JAX array, at JAX's precision."""
+def as_samples(x: ArrayLike, move: bool = True) -> Inexact[Array, "..."]:
+    """The samples as a floating array at JAX's precision, which it may `move` to the device."""
     if is_traced(x) or isinstance(x, jax.Array):
         return (array := jnp.asarray(x)).astype(sample_type(array.dtype))
     # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
     host = np.asarray(check_unmasked("the array of samples", x))
     check_narrowing("samples", host, dtype := sample_type(host.dtype))
-    return jnp.asarray(host.astype(dtype, copy=False))
+    samples: Any = host.astype(dtype, copy=False)
+    return jnp.asarray(samples) if move else samples
 
 
 def precision_cure(dtype: Any) -> str:

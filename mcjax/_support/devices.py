@@ -55,20 +55,40 @@ def host_memory(root: Path = Path("/")) -> int:
     """The machine's memory, or less where a container or a batch scheduler sets a limit."""
     if not hasattr(os, "sysconf"):
         return 16 << 30  # Windows
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(root)])
+    limits = _cgroup_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([physical, *(limit for (limit,) in limits)])
 
 
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The limit of this process's control group and of each above it, in versions 1 and 2."""
-    files = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+def usable_cores() -> int:
+    """The cores that this process may run on, within its quota and any MCJAX_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("MCJAX_NUM_THREADS") or str(cores or 1)
+    if not limit.isdecimal() or int(limit) < 1:
+        raise ValueError(f"MCJAX_NUM_THREADS must be a whole number from 1 up, not {limit!r}")
+    return min(cores or 1, int(limit), *cpu_quotas())
+
+
+@cache
+def cpu_quotas(root: Path = Path("/")) -> tuple[int, ...]:
+    """The cores' worth of time that a container or a batch scheduler allows, rounded up."""
+    limits = _cgroup_files(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+    return tuple(-(-quota // period) for quota, period in limits if quota > 0)
+
+
+def _cgroup_files(
+    root: Path, controller: str, version_2: list[str], version_1: list[str]
+) -> Iterator[list[int]]:
+    """The numbers in some files of this process's control group, and of each above it."""
     listing = root / "proc/self/cgroup"
     for line in listing.read_text().splitlines() if listing.exists() else ():
-        _, controller, path = line.split(":", 2)
-        if controller in files:
-            (mount, name), group = files[controller], Path(path.lstrip("/"))
+        _, mount, path = line.split(":", 2)
+        if not mount or controller in mount.split(","):
+            names, group = version_1 if mount else version_2, Path(path.lstrip("/"))
             for folder in (group, *group.parents):
+                files = (root / "sys/fs/cgroup" / mount / folder / name for name in names)
                 with suppress(OSError, ValueError):  # not mounted here, or "max"
-                    yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+                    yield [int(word) for file in files for word in file.read_text().split()]
 
 
 def fits_in_memory(what: str, size: float, cure: str, limit: int | None = None) -> None:

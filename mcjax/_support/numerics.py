@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from scipy.fft import next_fast_len
 
 from mcjax._support import devices
 from mcjax._support.xla import promoted, unthreaded_inverse
@@ -33,6 +34,14 @@ def real_form(matrix: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n 
     A CPU multiplies real matrices several times faster.
     """
     return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def complex_product(
+    matrix: Complex[Array, "n m"], columns: Complex[Array, "m k"]
+) -> Complex[Array, "n k"]:
+    """A matrix product, by way of `real_form`."""
+    parts = einsum("nm,mk->nk", real_form(matrix), jnp.vstack([columns.real, columns.imag]))
+    return jax.lax.complex(*jnp.split(parts, 2))
 
 
 @jax.custom_jvp
@@ -68,6 +77,24 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2πj·turns)."""
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def quick_phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """`phasor` for long arrays. It runs many times faster on a CPU, but takes longer to compile."""
+    cosine, sine = cosine_and_sine(np.pi * (turns - jnp.round(turns)))
+    return jax.lax.complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+
+
+def cosine_and_sine(angle: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    """Those of an angle within ±π/2, where a short Taylor series is exact to rounding.
+
+    XLA's own sine does not vectorise on CPUs.
+    """
+    cosine = sine = jnp.ones_like(angle)
+    for order in range(22 if angle.dtype == np.float64 else 12, 0, -2):
+        cosine = 1 - angle * angle * (1 / (order * (order - 1))) * cosine
+        sine = 1 - angle * angle * (1 / (order * (order + 1))) * sine
+    return cosine, angle * sine
 
 
 @jax.numpy_rank_promotion("allow")  # its arguments broadcast, as a ufunc's do
@@ -163,6 +190,11 @@ def batch_width(memory: int, width: int = 1) -> int:
     """
     is_cpu, available = devices.capacity()
     return width if is_cpu else min(256 * width, power_of_two(available / 4 / memory))
+
+
+def quick_length(least: int) -> int:
+    """A length for an FFT. On a CPU one of 4,096 takes half as long as one of 4,050."""
+    return 16 * next_fast_len(-(-least // 16), real=True)
 
 
 def power_of_two(size: float) -> int:

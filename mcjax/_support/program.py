@@ -71,6 +71,11 @@ class Program(Pytree):
         results = (var for step in equations(self.code.jaxpr) for var in step.outvars)
         return max((getattr(var.aval, "size", 0) for var in results), default=0)
 
+    @property
+    def iterates(self) -> bool:
+        """Whether it has a loop whose length depends on the data."""
+        return any(step.primitive.name == "while" for step in equations(self.code.jaxpr))
+
     def differs_from(self, other: "Program") -> bool:
         """Whether two programs of one form hold different numbers, as far as can be seen."""
         return len(self.data) == len(other.data) and not all(
@@ -146,6 +151,12 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield step
         for inner in nested(step):
             yield from equations(inner)
+
+
+def calls_python(jaxpr: Any) -> bool:
+    """Whether a program calls back to Python code for any of its values."""
+    names = (step.primitive.name for step in equations(jaxpr))
+    return any(name.endswith(("pure_callback", "io_callback")) for name in names)
 
 
 def nested(step: JaxprEqn) -> list[Any]:

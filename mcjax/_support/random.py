@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
+from mcjax._support.numerics import cosine_and_sine
 from mcjax._support.xla import unfused
 
 Words = UInt32[Array, "..."]
@@ -66,14 +67,7 @@ def _uniform_pair(
 def _box_muller(
     radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: Any
 ) -> Complex[Array, "*shape"]:
-    # XLA's sine does not vectorise on CPUs. Half the angle lies within ±π/2, where a short
-    # Taylor series is exact to rounding, and squaring the phasor doubles it.
-    half = np.pi * (angular - 0.5)
-    cosine = sine = jnp.ones_like(half)
-    for order in range(22 if half.dtype == np.float64 else 12, 0, -2):
-        cosine = 1 - half * half * (1 / (order * (order - 1))) * cosine
-        sine = 1 - half * half * (1 / (order * (order + 1))) * sine
-    sine = half * sine
+    cosine, sine = cosine_and_sine(np.pi * (angular - 0.5))  # of half the angle
     radius = scale * jnp.sqrt(-jnp.log(radial))
     return jax.lax.complex(radius * (cosine * cosine - sine * sine), radius * 2 * sine * cosine)
 

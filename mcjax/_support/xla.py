@@ -4,12 +4,14 @@ Ratios are the time without a workaround over the time with it, from benchmarks/
 jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version needs it.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,10 +19,16 @@ from jaxtyping import Array
 # For an outermost jit on CPUs. Speed-ups: 1.4, 1.2 and 1.2.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # AVX-512 is left half unused unless asked for
-    # A chunk is too small to share between threads; the devices supply the parallelism.
+    # A chunk is too small to share between threads; `threads` supplies the parallelism.
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+
+_POOLED_OPERATIONS = 200_000  # from which jaxlib shares a batch of LAPACK calls among its threads
+# At least as many operations as jaxlib reckons for each, over the cube of the matrix's size
+_LAPACK = {"cholesky": 1, "triangular_solve": 1, "lu": 1, "tridiagonal_solve": 4}
+_LAPACK |= dict.fromkeys(["qr", "geqrf", "geqp3", "householder_product", "ormqr"], 4)
+_LAPACK |= dict.fromkeys(["eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"], 40)
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -41,11 +49,24 @@ def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
 
 
+def waits_for_pool(step: Any) -> bool:
+    """Whether an operation of a jaxpr may wait for the threads of XLA's CPU pool.
+
+    From jaxlib 0.10 a large batch of LAPACK calls does, even when it runs on one of those threads.
+    If every one of them does so at once, they hang. See test_batched_lapack_does_not_hang.
+    """
+    if (operations := _LAPACK.get(step.primitive.name)) is None:
+        return False
+    matrix, last = step.invars[0].aval, step.invars[-1].aval
+    operations *= last.size * max(matrix.shape[-2:]) * (3 if matrix.dtype.kind == "c" else 1)
+    return math.prod(matrix.shape[:-2]) > 1 and operations >= _POOLED_OPERATIONS
+
+
 def unthreaded_inverse(lower: Array) -> Array:
     """The inverse of a lower triangle, a few columns at a time.
 
     From 512 entries on, OpenBLAS hands part of a triangular solve to its own threads, which then
-    spin on the cores of the other devices. In a likelihood study, the ratio is 2.6 on 0.10.2.
+    spin on the cores that the other trials need. In a likelihood study, the ratio is 2.6 on 0.10.2.
     """
     size = len(lower)
     pieces = -(-size // max(511 // size, 1))
@@ -53,7 +74,10 @@ def unthreaded_inverse(lower: Array) -> Array:
     width = -(-size // pieces)
     identity = jnp.eye(size, pieces * width, dtype=lower.dtype).reshape(size, pieces, width)
     solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
-    found = solve(jnp.broadcast_to(lower, (pieces, size, size)), identity.swapaxes(0, 1))
+    if size * identity.size * (3 if jnp.iscomplexobj(lower) else 1) < _POOLED_OPERATIONS:
+        found = solve(jnp.broadcast_to(lower, (pieces, size, size)), identity.swapaxes(0, 1))
+    else:  # see `waits_for_pool`
+        found = jnp.stack([solve(lower, identity[:, piece]) for piece in range(pieces)])
     return found.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
@@ -105,3 +129,9 @@ def inside_jit() -> bool:
     test_transformations_on_several_devices.
     """
     return isinstance(jax.lax.optimization_barrier(0), jax.core.Tracer)
+
+
+def current_trace() -> Any:
+    """A value that is equal only within one `jit`, loop or `vmap`. JAX 0.10 moved the function."""
+    home: Any = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
+    return home.get_opaque_trace_state(None)

@@ -60,9 +60,7 @@ def _run(args: argparse.Namespace, owns_process: bool) -> int:
     from mcjax._support.devices import float64
     from mcjax.cli import _cache, _compiler
 
-    if args.command in ("simulate", "figures"):
-        _compiler.use_every_core()
-    elif owns_process and args.command != "design":
+    if owns_process and args.command not in ("simulate", "figures", "design"):
         _compiler.use_quick_generator()
     try:
         with (

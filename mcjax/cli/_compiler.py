@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -27,15 +27,6 @@ def unoptimized(wanted: bool) -> AbstractContextManager[None]:
     """Skip XLA's optimisations if `wanted`: on a CPU they take longer than a small job runs."""
     skip = wanted and default_device().platform == "cpu"
     return configured(**{"jax_disable_most_optimizations": True} if skip else {})
-
-
-def use_every_core() -> None:
-    """Make each core a JAX device, unless the user chose a number or JAX has already started."""
-    chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
-    if not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 def use_quick_generator() -> None:

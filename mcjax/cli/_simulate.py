@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from mcjax import plot
+from mcjax._montecarlo.request import ENGINES
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.storage import Checkpoint, save_study
 from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
 from mcjax._solvers import SOLVERS
 from mcjax._support.checks import check_int
-from mcjax._support.devices import default_device
+from mcjax._support.devices import capacity, default_device, usable_cores
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.figures import band_pass
@@ -39,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
     add("--delay", type=options.delay, help=f"{options.DELAYS} (default: lagrange:8)")
     add("--solver", choices=SOLVERS, default="classic", help="(default: classic)")
-    add("--engine", choices=("samples", "wishart"), default="samples", help="(default: samples)")
+    add("--engine", choices=ENGINES, default="samples", help="(default: samples)")
     about_checkpoint = "save here on the way, and resume from here"
     add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
     _add_impairments(parser)
@@ -116,12 +117,13 @@ def run(args: argparse.Namespace) -> None:
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
     devices = jax.devices(default_device().platform)
+    workers = usable_cores() if len(devices) == 1 and capacity().is_cpu else len(devices)
     options.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
         estimator=f"{delay!r}, solver {args.solver}",
         speed=f"{trials:,} trials at {(trials - resumed) / (seconds - compiling):,.0f} trials a "
-        f"second on {len(devices)} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
+        f"second on {workers} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
     )
     if not isinstance(board, Pattern):
         flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")

@@ -14,6 +14,7 @@ from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, Sampler, re
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._solvers.bins import BinCovariances, BinSolution
+from mcjax._solvers.warm_starts import with_any_start
 from mcjax._support.checks import positive
 from mcjax._support.devices import beside
 from mcjax._support.numerics import (
@@ -24,6 +25,8 @@ from mcjax._support.numerics import (
     power_of_two,
     scaled,
 )
+from mcjax._support.threads import map_pieces, piece_size
+from mcjax._support.xla import CPU_OPTIONS
 from mcjax.delay import Delay, Ideal, check_delay
 from mcjax.estimate._result import check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
@@ -78,7 +81,7 @@ def correlogram(
         (7,) peak at 100 Hz
     """
     board = resolve(pattern)
-    solver, y = solver_for(solver, board, uncertainty), as_channels(y, board)
+    solver, y = solver_for(solver, board, uncertainty), as_channels(y, board, move=False)
     if y.shape[-1] == 0:
         raise ValueError(f"the record is empty: y has shape {y.shape}")
     correction = correlogram_correction(board, y.shape[-1], delay, solver)
@@ -86,18 +89,30 @@ def correlogram(
     with beside(y):
         check_size(y.shape[:-2], 1, geometry, solver, uncertainty)
         check_clipping(y, board)
-        z = correction.apply(y)
-        # Stages compile apart, so that a new length does not compile the solver again.
-        covariance = channel_covariance(z, geometry, delay)
+        z, method = correction.apply(y), (geometry, delay, solver, bool(uncertainty))
+        solving = dense_memory(geometry.period) * (uncertainty or not solver.is_linear)
+        if size := piece_size(z, geometry.channels * length + solving, method):
+            covariance, found, errors = map_pieces(_estimate_piece, z, size, *method)
+        else:
+            covariance, found, errors = _estimate(z := jnp.asarray(z), *method)
         bins = _as_bins(covariance, geometry, float(length), not jnp.iscomplexobj(z))
-        found = solve_and_score(bins, solver, bool(uncertainty))
-        errors = _errors(z, bins, found, delay, solver) if uncertainty else None
         raw = raw_estimate(bins, found, errors, fs, solver)
         enough = has_enough(length, geometry, solver, uncertainty)
         to_test = welch_bins(y, board) if uncertainty else None
         return check_estimate(raw, solver, z, enough, to_test, partial(welch_bins, y, board))
 
 
+def _estimate(
+    z: Channels, geometry: Geometry, delay: Delay, solver: Solver, uncertainty: bool
+) -> tuple[Covariance, BinSolution, ErrorBars | None]:
+    """Its stages compile apart, so that a new length does not compile the solver again."""
+    covariance = channel_covariance(z, geometry, delay)
+    bins = _as_bins(covariance, geometry, float(z.shape[-1]), not jnp.iscomplexobj(z))
+    found = with_any_start(solver, lambda own: solve_and_score(bins, own, uncertainty))
+    return covariance, found, _errors(z, bins, found, delay, solver) if uncertainty else None
+
+
+_estimate_piece = jax.jit(_estimate, static_argnums=4, compiler_options=CPU_OPTIONS)
 _as_bins = jax.jit(BinCovariances.single)
 
 

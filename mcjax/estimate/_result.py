@@ -19,7 +19,14 @@ from mcjax._diagnostics.mismatch import score_channels
 from mcjax._diagnostics.verdict import misfit_warning, verdict
 from mcjax._sampler import Channels, Geometry
 from mcjax._solvers import Solver
-from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments_of, solve_bins
+from mcjax._solvers.bins import (
+    BinCovariances,
+    BinSolution,
+    Columns,
+    ascending,
+    segments_of,
+    solve_bins,
+)
 from mcjax._solvers.sparse import Sparse
 from mcjax._support.checks import is_traced, precision_cure, warn
 from mcjax.estimate._spectrum import Spectrum, frequencies
@@ -36,6 +43,7 @@ class RawEstimate(NamedTuple):
     underflowed: Bool[Array, "*batch"]  # also true of a record that is all zeros
     bins: BinCovariances
     misfits: Misfits
+    columns: Columns
 
 
 @partial(jax.jit, static_argnames="uncertainty")
@@ -82,7 +90,7 @@ def raw_estimate(
     if errors is not None:
         stderr, skewness, hidden = errors
         spectrum = spectrum._replace(stderr=stderr * scale, skew=skewness, hidden=hidden)
-    return RawEstimate(spectrum, underflowed, bins, found.misfits)
+    return RawEstimate(spectrum, underflowed, bins, found.misfits, found.columns)
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:

@@ -13,6 +13,7 @@ from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd, Geometry, 
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import segment_geometry
 from mcjax._solvers.bins import BinCovariances
+from mcjax._solvers.warm_starts import with_any_start
 from mcjax._support.checks import is_traced, positive, sample_type
 from mcjax._support.devices import beside
 from mcjax._support.numerics import complex_type, gram, real_type
@@ -182,7 +183,7 @@ class Stream(Pytree, ABC):
         enough_snapshots: bool,
         bins_of_record: Any = None,
     ) -> Spectrum:
-        found = finalize(self, state)
+        found = with_any_start(self.solver, lambda own: finalize(self._replace(solver=own), state))
         to_test = None if found.spectrum.stderr is None else found.bins
         return check_estimate(
             found, self.solver, y, enough_snapshots, to_test, bins_of_record, state.nonzero

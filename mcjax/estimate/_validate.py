@@ -18,9 +18,11 @@ from mcjax._support.numerics import batch_width, like_rank
 from mcjax.exceptions import ClippingWarning, ShortRecordWarning
 
 
-def as_channels(y: ArrayLike, board: FrontEnd) -> Inexact[Array, "*batch channels length"]:
+def as_channels(
+    y: ArrayLike, board: FrontEnd, move: bool = True
+) -> Inexact[Array, "*batch channels length"]:
     """`y` as an array of samples, after checking that it has a row for each channel."""
-    y, channels = as_samples(y), board.channels
+    y, channels = as_samples(y, move), board.channels
     if y.ndim < 2:
         raise ValueError(
             f"y must have shape (..., channels, length), not {y.shape}. "

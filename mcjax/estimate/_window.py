@@ -60,7 +60,7 @@ def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array,
     if geometry.on_grid:
         return window.reshape(-1, geometry.period).T[geometry.grid]
     skew = jnp.asarray(geometry.skew, window.dtype)
-    return on_cosets(window, geometry, jnp.zeros(len(skew), jnp.int32), skew)
+    return on_cosets(window, geometry.period, geometry.grid, skew)
 
 
 def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:

@@ -3,6 +3,7 @@
 from mcjax.signals._bands import Bands
 from mcjax.signals._bursts import Bursts
 from mcjax.signals._carriers import PSK, QAM
+from mcjax.signals._direct import DirectDraw, Schedule, series_order
 from mcjax.signals._filtered import Filtered
 from mcjax.signals._ofdm import OFDM
 from mcjax.signals._process import (
@@ -13,6 +14,7 @@ from mcjax.signals._process import (
     guard_gradients,
     has_function,
     has_power,
+    on_grid,
     signals_in,
 )
 from mcjax.signals._random_bands import RandomBands

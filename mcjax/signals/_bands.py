@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._support.checks import brief, check_array, is_traced, positive
-from mcjax._support.numerics import phasor, root
+from mcjax._sampler import lowest_bin
+from mcjax._support.checks import array_module, brief, check_array, is_traced, positive
+from mcjax._support.numerics import phasor, quick_length, root
+from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
 from mcjax.signals._process import Spikes
 from mcjax.signals._spectral import Spectral
 
@@ -143,5 +145,45 @@ class Bands(Spectral):
         # The edges stay as they are, so that a key draws what it always has.
         return root(jnp.fft.ifftshift(self._bin_means(bins, lambda position: position)))
 
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        geometry, widths = schedule.geometry, array_module(self.limits).diff(self.limits)
+        rows = rows_touched(widths, geometry.period)
+        has_table = schedule.on_grid and self._can_factor(geometry, schedule.length)
+        if has_table and rows > geometry.channels:  # it takes only a normal a channel
+            return super()._direct(schedule)
+        return self._alias_draw(schedule, rows)
+
+    @partial(jax.jit, static_argnums=2)
+    def _alias_draw(self, schedule: Schedule, rows: int) -> AliasDraw:
+        """A draw from so many `rows` of the DFT, which must be all that the bands can touch."""
+        period = schedule.geometry.period
+        frames = self._frames(schedule.reach, period)
+        frames = frames if schedule.on_grid else max(quick_length(frames), schedule.frames)
+        # A real signal is the real part of one that has only its positive frequencies.
+        levels, below = (1 + self.real) * self.levels, 0.5 - lowest_bin(period * frames)
+        edges = (jnp.asarray(self.limits) + 0.5) * period + below / frames  # in rows
+
+        def total(rows: Array, bins: int, weights: Array) -> Float[Array, "rows bins"]:
+            """The weighted sum of the bands' shares of each of a row's `bins`."""
+
+            def add(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:
+                places = (band[0][:, None] - rows[None])[..., None] * bins
+                low, high = jnp.clip(places - jnp.arange(bins, dtype=edges.dtype)[None, None], 0, 1)
+                return total + band[1] * (high - low), None
+
+            zeros = jnp.zeros((len(rows), bins), edges.dtype)
+            return jax.lax.scan(add, zeros, (edges, weights.astype(edges.dtype)), unroll=8)[0]
+
+        filled = total(jnp.arange(period + 1), 1, jnp.ones_like(levels))[:, 0]
+        chosen = jnp.sort(jax.lax.top_k(filled, rows)[1])
+        return AliasDraw(schedule, chosen, root(total(chosen, frames, levels)), frames, self.real)
+
     def __repr__(self) -> str:
         return f"Bands(edges={brief(self.limits)}, levels={brief(self.levels)}, real={self.real})"
+
+
+def rows_touched(widths: ArrayLike, period: int) -> int:
+    """The most rows of an `AliasDraw` that bands of these widths can touch."""
+    if is_traced(widths):
+        return period + 1
+    return min(int(np.sum(np.ceil(np.multiply(widths, period) - 1e-6) + 1)), period + 1)

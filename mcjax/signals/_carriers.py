@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 from scipy.fft import next_fast_len
 
-from mcjax._sampler import FULL_RATE, Geometry
+from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
 from mcjax._support.checks import brief, check_array, is_traced, positive
-from mcjax._support.numerics import oscillation, phasor, root
+from mcjax._support.numerics import (
+    complex_type,
+    oscillation,
+    phasor,
+    quick_length,
+    quick_phasor,
+    root,
+)
 from mcjax._support.pytree import Pytree, static
 from mcjax.signals import _symbols
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw
 from mcjax.signals.base import Signal
 
 _FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
-_NODES = np.arange(-2, 4)
+_NODES = range(-2, 4)
 _GUARD = 64  # symbols drawn past the record's end, so that it does not wrap round to its start
 
 
@@ -95,23 +103,29 @@ class Carrier(Signal):
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         """The pulse train is made by FFT on a fine grid, then interpolated at the kept times."""
-        count, rolloff = self._symbols(geometry.period * length), jnp.asarray(self.rolloff)
+        train = self._train(self._symbols(geometry.period * length))
+        index, fraction, carrier = self._at(_times(geometry, length))
+        return _CarrierDraw(train, index, _weights(fraction), carrier, self.real)
+
+    @jax.jit
+    def _direct(self, schedule: Schedule) -> DirectDraw:
+        period = schedule.geometry.period
+        train = self._train(quick_length(self._symbols(period * schedule.frames)))
+        tables = self._at(_times(schedule.geometry, schedule.length) + period * schedule.guard)
+        return _CarrierAtInstants(self, schedule, train, *tables)
+
+    def _train(self, count: int) -> "_PulseTrain":
+        rolloff = jnp.asarray(self.rolloff)
         offsets = jnp.asarray(np.arange(-count, count) / count, rolloff.dtype)
         skirt = (abs(offsets) - 0.5) / jnp.maximum(rolloff, 1e-9)
         pulse = jnp.sin(np.pi / 2 * jnp.clip(0.5 - skirt, 0, 1))
+        return _PulseTrain(self._constellation(self.order), pulse)
 
-        times = jnp.asarray(geometry.times)[:, None] + geometry.period * jnp.arange(length)[None]
+    def _at(self, times: Int[Array, "channels length"]) -> tuple[Array, Array, Array]:
+        """Each time's place on the fine grid, as a whole and a fraction, and the carrier there."""
         index, fraction = _grid_places(jnp.asarray(self.symbol_rate), times)
         size = _FINE * root((1 + self.real) * jnp.asarray(self.power))
-        carrier = size * oscillation(jnp.asarray(self.frequency), times)
-        weights = [
-            math.prod(
-                (fraction - other) / (node - other) for other in _NODES.tolist() if other != node
-            )
-            for node in _NODES.tolist()
-        ]
-        points = jnp.asarray(self._constellation(self.order), carrier.dtype)
-        return _CarrierDraw(points, pulse, index, jnp.stack(weights), carrier, self.real)
+        return index, fraction, size * oscillation(jnp.asarray(self.frequency), times)
 
     def __repr__(self) -> str:
         return (
@@ -194,24 +208,78 @@ def _grid_places(rate: Float[Array, ""], times: Int[Array, "*shape"]) -> tuple[A
     return (_FINE * symbols + (within >> bits)).astype(jnp.int32), fraction
 
 
-class _CarrierDraw(Pytree):
-    points: Complex[Array, "order"]
+def _times(geometry: Geometry, length: int) -> Int[Array, "channels length"]:
+    return jnp.asarray(geometry.times)[:, None] + geometry.period * jnp.arange(length)[None]
+
+
+def _weights(fraction: Float[Array, "*shape"]) -> Float[Array, "nodes *shape"]:
+    """Lagrange's weight for each of the nodes."""
+    return jnp.stack(
+        [math.prod((fraction - m) / (n - m) for m in _NODES if m != n) for n in _NODES]
+    )
+
+
+class _PulseTrain(NamedTuple):
+    points: Any  # the constellation
     pulse: Float[Array, "2*symbols"]  # its spectrum, from minus the symbol rate to plus
+
+    @property
+    def size(self) -> int:
+        return _FINE * self.pulse.size // 2
+
+    def __call__(self, key: PRNGKeyArray) -> Complex[Array, "fine"]:
+        """A record's pulses, on a grid of `_FINE` points a symbol."""
+        count, (data, start) = len(self.pulse) // 2, jax.random.split(key)
+        timing, phase = jax.random.uniform(start, (2,), self.pulse.dtype)
+        turns = timing * jnp.arange(-count, count, dtype=self.pulse.dtype) / count + phase
+        points = jnp.asarray(self.points, complex_type(self.pulse.dtype))
+        symbols = jnp.fft.fft(_symbols.draw(data, points, (count,)))
+        below, above = jnp.split(jnp.tile(symbols, 2) * self.pulse * phasor(turns), 2)
+        nothing = jnp.zeros((_FINE - 2) * count, above.dtype)
+        return jnp.fft.ifft(jnp.concatenate([above, nothing, below]))
+
+
+class _CarrierDraw(Pytree):
+    train: _PulseTrain
     index: Int[Array, "channels length"]
     weights: Float[Array, "nodes channels length"]
     carrier: Complex[Array, "channels length"]
     real: bool = static()
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        count, (data, start) = len(self.pulse) // 2, jax.random.split(key)
-        timing, phase = jax.random.uniform(start, (2,), self.pulse.dtype)
-        turns = timing * jnp.arange(-count, count, dtype=self.pulse.dtype) / count + phase
-        symbols = jnp.fft.fft(_symbols.draw(data, self.points, (count,)))
-        below, above = jnp.split(jnp.tile(symbols, 2) * self.pulse * phasor(turns), 2)
-        nothing = jnp.zeros((_FINE - 2) * count, above.dtype)
-        fine = jnp.fft.ifft(jnp.concatenate([above, nothing, below]))
+        fine = self.train(key)
         y = self.carrier * sum(
             weight * fine.at[self.index + place].get(mode="promise_in_bounds")
             for place, weight in enumerate(self.weights)
         )
         return y.real if self.real else y
+
+
+class _CarrierAtInstants(DirectDraw):
+    signal: Carrier
+    schedule: Schedule
+    train: _PulseTrain
+    index: Int[Array, "channels length"]  # these three are for the nominal times
+    fraction: Float[Array, "channels length"]
+    carrier: Complex[Array, "channels length"]
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        tables = self.index, self.fraction, self.carrier
+        index, fraction, carrier = tables if self.schedule.on_grid else self._moved(instants)
+        return _CarrierDraw(self.train, index, _weights(fraction), carrier, self.signal.real)(key)
+
+    def _moved(self, instants: Instants) -> tuple[Array, Array, Array]:
+        """The three tables at these instants."""
+        signal, schedule, dtype = self.signal, self.schedule, self.fraction.dtype
+        late = (instants.whole + instants.fraction).astype(dtype)[:, None]
+        if schedule.order:
+            late += instants.jitters(schedule.length, dtype)
+        places = self.fraction + _FINE * signal.symbol_rate * late
+        whole = jnp.floor(places)
+        # Only a skew that the guard cannot hold needs clipping, and that gives NaN in the end.
+        index = jnp.clip(self.index + whole.astype(jnp.int32), 0, self.train.size - len(_NODES))
+        return index, places - whole, self.carrier * quick_phasor(signal.frequency * late)
+
+    @property
+    def working_samples(self) -> int:
+        return self.index.size + self.train.size

@@ -1,13 +1,16 @@
 """White noise through an FIR filter."""
 
+from functools import partial
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._support.checks import brief, check_array, positive
-from mcjax._support.numerics import root
+from mcjax._support.numerics import root, squared
+from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
 from mcjax.signals._spectral import Spectral, segment_means
 
 
@@ -62,6 +65,18 @@ class Filtered(Spectral):
 
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
         return root(jnp.asarray(self.power)) * jnp.fft.fft(self.taps, bins)
+
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        if schedule.on_grid:
+            return super()._direct(schedule)
+        return self._alias_draw(schedule, self._frames(schedule.frames, schedule.geometry.period))
+
+    @partial(jax.jit, static_argnums=2)
+    def _alias_draw(self, schedule: Schedule, frames: int) -> AliasDraw:
+        period = schedule.geometry.period
+        response = jnp.fft.fftshift(self._response(period * frames))
+        amplitudes = root(squared(response)).reshape(period, frames)
+        return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real)
 
     def __repr__(self) -> str:
         return f"Filtered(taps={brief(self.taps)}, power={brief(self.power)}, real={self.real})"

@@ -15,6 +15,7 @@ from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
+from mcjax.signals._direct import DirectDraw, OnGrid, Schedule
 
 # From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
 KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
@@ -124,6 +125,13 @@ class RandomProcess(Pytree, ABC):
         cheap = type(self).sampler is not RandomProcess.sampler
         return (geometry.channels if cheap else geometry.period) * length
 
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        """A draw of the same law at any board's instants, or None if it takes every Nyquist sample.
+
+        It is called outside `jit`, so it may choose shapes from the values of the parameters.
+        """
+        return on_grid(self, schedule) if schedule.on_grid else None
+
     @property
     def memory(self) -> int:
         """The lag beyond which `lines` and `edges` account for all of the autocorrelation."""
@@ -156,6 +164,16 @@ def _autocorrelation(signal: RandomProcess, lags: Array) -> Inexact[Array, "..."
 @partial(jax.jit, static_argnums=2)
 def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
     return signal._draw(key, samples)
+
+
+def on_grid(signal: RandomProcess, schedule: Schedule) -> OnGrid:
+    size = schedule.geometry, schedule.length
+    return OnGrid(_sampler(signal, *size), signal.working_samples(*size))
+
+
+@partial(jax.jit, static_argnums=2)
+def _sampler(signal: RandomProcess, geometry: Geometry, length: int) -> KeptDraw:
+    return signal.sampler(geometry, length)
 
 
 class Decimated(Pytree):

@@ -1,16 +1,18 @@
 """A scene that is drawn afresh for each record."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from mcjax._sampler import Instants, Kept
 from mcjax._support.checks import as_key, brief, check_int, is_traced, positive
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
-from mcjax.signals._bands import Bands
+from mcjax.signals._bands import Bands, rows_touched
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals.base import Signal
 
 _SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
@@ -119,8 +121,27 @@ class RandomBands(Signal):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.scene(key)._draw(key, samples)
 
+    def _direct(self, schedule: Schedule) -> DirectDraw:
+        # A band that wraps round has two parts. They may touch one more row, or two if it is real.
+        widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
+        return _SceneDraw(self, schedule, rows_touched(widths, schedule.geometry.period))
+
     def __repr__(self) -> str:
         return (
             f"RandomBands({self.count}, width={brief(self.width)}, levels={brief(self.levels)}, "
             f"power={brief(self.power)}, on_grid={self.slots is not None}, real={self.real})"
         )
+
+
+class _SceneDraw(DirectDraw):
+    signal: RandomBands
+    schedule: Schedule
+    rows: int = static()
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        scene = cast(Bands, self.signal.scene(key))
+        return scene._alias_draw(self.schedule, self.rows)(key, instants)
+
+    @property
+    def working_samples(self) -> int:
+        return 2 * self.schedule.frames * (self.rows + self.schedule.geometry.channels)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import FULL_RATE, Geometry
+from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
 from mcjax._support.checks import brief, check_array, is_traced, positive
-from mcjax._support.numerics import einsum, oscillation, root
+from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
-from mcjax.signals._process import KeptDraw, Spikes
+from mcjax.signals._direct import DirectDraw, Schedule
+from mcjax.signals._process import KeptDraw, Spikes, on_grid
 from mcjax.signals.base import Signal
 
 
@@ -86,6 +87,12 @@ class Tones(Signal):
         waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
         return _ToneDraw(starts, waves, self.real)
 
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        draw = on_grid(self, schedule)
+        if schedule.on_grid:
+            return draw
+        return _TonesAtInstants(cast(_ToneDraw, draw.draw), jnp.asarray(self.frequencies), schedule)
+
     def __repr__(self) -> str:
         return (
             f"Tones(frequencies={brief(self.frequencies)}, powers={brief(self.powers)}, "
@@ -98,7 +105,32 @@ class _ToneDraw(Pytree):
     waves: Complex[Array, "tones length"]
     real: bool = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        amplitudes = circular(key, (len(self.starts), 1), jnp.ones((), self.starts.real.dtype))
-        y = einsum("ta,tn->an", amplitudes * self.starts, self.waves)
+    def __call__(self, key: PRNGKeyArray) -> Kept:
+        return self.kept(self.synthesize(self.amplitudes(key)))
+
+    def amplitudes(self, key: PRNGKeyArray) -> Complex[Array, "tones 1"]:
+        return circular(key, (len(self.starts), 1), jnp.ones((), self.starts.real.dtype))
+
+    def synthesize(self, amplitudes: Complex[Array, "tones #channels"]) -> Kept:
+        return einsum("ta,tn->an", amplitudes * self.starts, self.waves)
+
+    def kept(self, y: Kept) -> Kept:
         return math.sqrt(2) * y.real if self.real else y
+
+
+class _TonesAtInstants(DirectDraw):
+    nominal: _ToneDraw
+    frequencies: Float[Array, "tones"]
+    schedule: Schedule
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        nominal, frequencies = self.nominal, self.frequencies[:, None]
+        late = oscillation(frequencies, instants.whole[None])
+        late *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
+        amplitudes = nominal.amplitudes(key) * late
+        y = self.schedule.jittered(nominal.synthesize, amplitudes, frequencies, instants)
+        return nominal.kept(y)
+
+    @property
+    def working_samples(self) -> int:
+        return self.schedule.geometry.channels * self.schedule.length

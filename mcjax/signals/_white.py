@@ -10,6 +10,7 @@ from mcjax._support.checks import brief, positive
 from mcjax._support.numerics import root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular_run, gaussian
+from mcjax.signals._direct import AliasDraw, DirectDraw, FlatDraw, Schedule
 from mcjax.signals._process import KeptDraw
 from mcjax.signals.base import Signal
 
@@ -44,6 +45,13 @@ class White(Signal):
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         return _WhiteDraw(self, (geometry.channels, length))
+
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        if schedule.on_grid:
+            return super()._direct(schedule)
+        rows, amplitude = jnp.arange(schedule.geometry.period), root(jnp.asarray(self.power))
+        kind = AliasDraw if schedule.order else FlatDraw
+        return kind(schedule, rows, amplitude.reshape(1, 1), schedule.frames, self.real)
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
         return jnp.array(True)

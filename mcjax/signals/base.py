@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry
+from mcjax._sampler import Geometry, Instants, Kept
 from mcjax._support.checks import as_samples, brief, is_users, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
 from mcjax.exceptions import UsageWarning
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import (
     KeptDraw,
     RandomProcess,
@@ -74,6 +75,8 @@ class Signal(RandomProcess):
         def is_own(name: str) -> bool:
             return getattr(cls, name) is not getattr(model, name)
 
+        if is_users(cls):  # a built-in direct draw would pass over all that the subclass changed
+            cls._direct = RandomProcess._direct  # type: ignore[method-assign]
         cls._overridden = frozenset(
             name for name in _SHORTCUTS if is_own(name) or is_own(f"_{name}")
         )
@@ -193,6 +196,11 @@ class Sum(Signal):
     def working_samples(self, geometry: Geometry, length: int) -> int:
         return sum(term.working_samples(geometry, length) for term in self.terms)
 
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        # Reading a record between its samples costs the same however many terms it holds.
+        draws = [term._direct(schedule) for term in self.terms]
+        return None if None in draws else _SumDraw(draws)
+
     def lines(self) -> Spikes:
         return self._joined(lambda term: term.lines())
 
@@ -206,8 +214,19 @@ class Sum(Signal):
         return " + ".join(map(repr, self.terms))
 
 
-def _added(draws: list[Any], key: PRNGKeyArray) -> Any:
-    return sum(draw(jax.random.fold_in(key, index)) for index, draw in enumerate(draws))
+def _added(draws: list[Any], key: PRNGKeyArray, *more: Any) -> Any:
+    return sum(draw(jax.random.fold_in(key, index), *more) for index, draw in enumerate(draws))
+
+
+class _SumDraw(DirectDraw):
+    draws: list[Any]
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        return _added(self.draws, key, instants)
+
+    @property
+    def working_samples(self) -> int:
+        return sum(draw.working_samples for draw in self.draws)
 
 
 class Wrapper(Signal):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from mcjax import cli
-from mcjax.cli import _compiler
 
 from helpers.commands import X
 
@@ -11,7 +10,6 @@ from helpers.commands import X
 def mcjax(tmp_path, tmp_path_factory, monkeypatch, capsys):
     """Run a command line in an empty folder, and return what it prints."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_compiler, "use_every_core", lambda: None)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     np.save("x.npy", X)
 

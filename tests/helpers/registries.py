@@ -44,6 +44,7 @@ SOLVERS = {
 # The members that each engine takes. It must refuse the others by name.
 ENGINES = {
     "samples": {*SIGNALS, *SAMPLERS, *SOLVERS},
+    "direct": {*SIGNALS, *SAMPLERS, *SOLVERS},
     "wishart": {"White", "Bands", "real Bands", "Pattern", "Hardware", "skewed", *SOLVERS}
     - {"function"},
 }

@@ -131,12 +131,12 @@ def memory(request, monkeypatch, float32):
 
 def test_kept_estimates_fit_an_accelerator(memory, monkeypatch):
     def stop(*arguments):
-        raise StopIteration(held(kernel._plain_round.lower(*arguments).compile()))
+        raise SystemExit(held(kernel._plain_round.lower(*arguments).compile()))
 
     monkeypatch.setattr(kernel, "_cpu_round", stop)
-    with pytest.raises(StopIteration) as found:
+    with pytest.raises(SystemExit) as found:
         mc.simulate(KEY, mc.White(), wide(201, 50), 500, 10**5, keep=True, engine="wishart")
-    assert found.value.value < memory / 4
+    assert found.value.code < memory / 4
 
 
 @pytest.mark.parametrize("solver", ["ls", "ml"])

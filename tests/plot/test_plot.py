@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import mcjax as mc
 from mcjax import figures
-from mcjax.cli import _compiler, main
+from mcjax.cli import main
 
 from helpers.sizes import P7
 
@@ -51,7 +51,6 @@ def test_the_six_figures_at_a_small_size(float32, monkeypatch, tmp_path):
     small = {"_PAIRS": ((7, 4),) * 3, "_PERIODS": (7,), "_CHANNELS": (4,), "_SAMPLES": 700}
     for name, value in (small | {"_RECORDS": (700, 1400), "_SIMULATED": (700,)}).items():
         monkeypatch.setattr(figures, name, value)
-    monkeypatch.setattr(_compiler, "use_every_core", lambda: None)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     assert main(["figures", "--out", str(tmp_path / "new"), "--trials", "2000"]) == 0
     assert len(list((tmp_path / "new").glob("*.png"))) == 6

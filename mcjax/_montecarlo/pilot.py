@@ -1,0 +1,53 @@
+"""Warm starts for the likelihood, from a study's first few trials.
+
+The trials of one scene have nearly the same solution, so each can start from the mean of those.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mcjax._montecarlo.measurement import Measurement
+from mcjax._montecarlo.plan import Load, make_plan
+from mcjax._montecarlo.running_moments import Totals
+from mcjax._support.devices import Capacity
+
+_PILOT = range(16)
+_AGREEMENT = 0.05  # in standard errors of the pilot's mean
+
+
+def repays_pilot(load: Load, trials: int, capacity: Capacity) -> bool:
+    """Whether a study is long enough. That does not depend on its chunks or number of devices."""
+    block = make_plan(load, trials, 1, capacity, None, traced=False).block
+    return trials >= 16 * max(len(_PILOT), block)
+
+
+def with_warm_starts(
+    measurements: list[Measurement], run: Callable[[list[Measurement], range], list[Totals]]
+) -> list[Measurement]:
+    """Give each estimator its starts, if they leave the pilot's solutions as they were.
+
+    The likelihood may have several peaks, and a study must find the one that `correlogram` would.
+    """
+    cold = run(measurements, _PILOT)
+    warmed = [
+        each._replace(estimator=each.estimator._replace(starts=_means(totals)))
+        for each, totals in zip(measurements, cold, strict=True)
+    ]
+    agreed = map(_agree, cold, run(warmed, _PILOT))
+    return [
+        new if same else old for new, old, same in zip(warmed, measurements, agreed, strict=True)
+    ]
+
+
+def _means(totals: Totals) -> list[np.ndarray]:
+    return [np.asarray(each.mean) for each in totals.solutions or ()]
+
+
+def _agree(cold: Totals, warm: Totals) -> bool:
+    if cold.unconverged or warm.unconverged:
+        return False
+    return all(
+        (abs(mean - each.mean) <= _AGREEMENT * np.sqrt(each.second / len(_PILOT))).all()
+        for mean, each in zip(_means(warm), cold.solutions or (), strict=True)
+    )

@@ -1,0 +1,96 @@
+"""Running compiled programs on all of a CPU's cores, with no change to JAX's settings.
+
+JAX runs one thread's programs in turn, but those of different threads at once, even on one device.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._support import devices
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import power_of_two
+from mcjax._support.program import calls_python, equations
+from mcjax._support.xla import inside_jit, waits_for_pool
+
+_PIECE_WORK = 2**21  # about ten milliseconds, in the units of `map_pieces`
+
+
+def thread_count(program: Any, *arguments: Any) -> int:
+    """How many threads should run a jitted `program` on arguments like these."""
+    return devices.usable_cores() if _is_safe(program.trace(*arguments).jaxpr) else 1
+
+
+@lru_cache(maxsize=16)
+def _is_safe(jaxpr: Any) -> bool:
+    """Whether copies may run at once. Python code that it calls might share a generator."""
+    return not calls_python(jaxpr) and not any(map(waits_for_pool, equations(jaxpr)))
+
+
+def in_threads(
+    function: Callable[[Any], Any], items: Iterable[Any], threads: int
+) -> Generator[Any, None, None]:
+    """`map(function, items)`, a few items ahead. Closing it drops those that have not begun.
+
+    The caller only waits, so Ctrl-C reaches it at once.
+    """
+    if threads == 1:
+        yield from (function(item) for item in items)
+        return
+    settings, waiting = jax.config.values, deque[Future[Any]]()
+
+    def call(item: Any) -> Any:
+        # What a `with` block sets, such as `jax.enable_x64`, holds only in its own thread.
+        with ExitStack() as stack:
+            for name, value in jax.config.values.items():
+                if value != settings[name] and hasattr(jax, name[4:]):
+                    stack.enter_context(getattr(jax, name[4:])(settings[name]))
+            return function(item)
+
+    pool = ThreadPoolExecutor(threads, "mcjax")
+    try:
+        for item in items:
+            waiting.append(pool.submit(call, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def piece_size(records: Any, work: int, *others: Any) -> int | None:
+    """How many of a batch's `records` a thread should take at once, or None to run it whole.
+
+    `work` is that of one record: its samples, plus the bytes that its solver holds.
+    """
+    count, size = math.prod(records.shape[:-2]), power_of_two(_PIECE_WORK / work)
+    if count < 2 * size or is_traced((records, others)) or inside_jit():
+        return None
+    sharded = isinstance(records, jax.Array) and len(records.devices()) > 1
+    return size if devices.capacity().is_cpu and not sharded else None
+
+
+def map_pieces(program: Any, records: Any, size: int, *arguments: Any) -> Any:
+    """`program(records, *arguments)`, run on `size` records at a time. The result is in NumPy."""
+    batch = records.shape[:-2]
+    flat = np.asarray(records).reshape(-1, *records.shape[-2:])  # on a CPU, not a copy
+
+    def run(first: int) -> Any:
+        start = min(first, len(flat) - size)  # the last piece overlaps, to have the same shape
+        found = jax.device_get(program(flat[start : start + size], *arguments))
+        return jax.tree.map(lambda leaf: leaf[first - start :], found)
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts).reshape(*batch, *parts[0].shape[1:])
+
+    threads = thread_count(program, flat[:size], *arguments)
+    with closing(in_threads(run, range(0, len(flat), size), threads)) as pieces:
+        return jax.tree.map(joined, *pieces)

@@ -1,0 +1,164 @@
+"""Drawing a signal at just the instants when a board reads it, which may change in each trial.
+
+See "Direct draws" in docs/derivations.md.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from scipy.special import gammainc
+
+from mcjax._sampler import Geometry, Instants, Kept, alias_steering, from_bins, lowest_bin
+from mcjax._support.numerics import complex_product, einsum, scaled
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular_run
+
+_JITTER_ERROR = 1e-4  # the most of jitter's noise power that the series may leave out
+_MOST_ORDER = 8  # past this, drawing every Nyquist sample is about as quick
+
+
+class Schedule(Pytree):
+    """What a study knows of its `Instants` before any trial."""
+
+    geometry: Geometry  # the nominal one
+    length: int = static()
+    guard: int = static()  # periods before the record that skew may reach; 0 on the grid
+    frames: int = static()  # the periods that hold the record and both its guards
+    reach: int = static()  # the periods that the instants themselves span
+    jitter: float = 0.0  # the largest rms of any channel
+    order: int = static(default=0)  # of the series in the jitter
+
+    @property
+    def on_grid(self) -> bool:
+        return not self.guard
+
+    def jittered(
+        self,
+        synthesize: Callable[[Array], Kept],
+        amplitudes: Complex[Array, "*shape"],
+        frequencies: Float[Array, "*shape"],
+        instants: Instants,
+    ) -> Kept:
+        """A sum of sinusoids at the jittered instants, given how to `synthesize` one without.
+
+        It is Hermite's series in the jitter. Unlike Taylor's, its terms are uncorrelated, so half
+        as many are needed.
+        """
+        if not self.order:
+            return synthesize(amplitudes)
+        rms = jnp.asarray(self.jitter, frequencies.dtype)
+        angles = 2 * np.pi * rms * frequencies
+        normals = instants.jitters(self.length, rms.dtype) / rms
+
+        weights = jnp.exp(-(angles**2) / 2)
+        hermite, previous = jnp.ones_like(normals), jnp.zeros_like(normals)
+        total = synthesize(scaled(amplitudes, weights))
+        for order in range(1, self.order + 1):
+            weights *= angles / order
+            hermite, previous = normals * hermite - (order - 1) * previous, hermite
+            total += 1j**order * scaled(synthesize(scaled(amplitudes, weights)), hermite)
+        return total
+
+
+def series_order(jitter: float) -> int | None:
+    """The order that a `jitter` of this rms needs, or None if the series is no use for it."""
+    # At the band's edge the terms' powers are Poisson probabilities, and this is their mean.
+    mean = (math.pi * jitter) ** 2
+    tails = gammainc(np.arange(1, _MOST_ORDER + 2), mean)
+    enough = np.flatnonzero(tails <= _JITTER_ERROR * tails[0])
+    return max(int(enough[0]), 1) if enough.size else None
+
+
+class DirectDraw(Pytree, ABC):
+    """From a trial's key and instants to the signal's values there."""
+
+    @abstractmethod
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept: ...
+
+    @property
+    @abstractmethod
+    def working_samples(self) -> int:
+        """About how many samples it holds at once."""
+
+
+class OnGrid(DirectDraw):
+    """A signal's `sampler`, for a board whose instants are the nominal ones."""
+
+    draw: Callable[[PRNGKeyArray], Kept]
+    held: int = static()
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        return self.draw(key)
+
+    @property
+    def working_samples(self) -> int:
+        return self.held
+
+
+class AliasDraw(DirectDraw):
+    """A Gaussian signal, from a normal for each bin of its DFT in the rows where it has power.
+
+    The DFT is in ascending frequency, in `period` rows of `frames` bins. Those in one column are
+    aliases, and sum to one bin of a channel's DFT. Row `period` may hold a bin at +1/2.
+    """
+
+    schedule: Schedule
+    rows: Int[Array, "rows"]
+    amplitudes: Float[Array, "#rows #frames"]  # the square root of the density in each bin
+    frames: int = static()
+    real: bool = static()  # whether to keep only the real part, at the same power
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        schedule, period, frames = self.schedule, self.schedule.geometry.period, self.frames
+        dtype, shift = self.amplitudes.dtype, lowest_bin(period * frames)
+        fraction = instants.fraction.astype(dtype)
+        mixing = self._mixing(alias_steering(period, instants.starts, fraction, self.rows))
+        scale = jnp.asarray(math.sqrt((1 + self.real) * frames / period), dtype)
+        firsts = (
+            self.rows[: mixing.shape[1]].astype(jnp.uint32) * frames
+        )  # whichever rows are drawn
+        normals = jax.vmap(partial(circular_run, key, (frames,), scale))(firsts)
+        bins = scaled(normals, self.amplitudes)
+
+        def synthesize(bins: Complex[Array, "rows frames"]) -> Kept:
+            y = from_bins(complex_product(mixing, bins), period, instants.starts, fraction)
+            if schedule.on_grid:
+                return y[:, : schedule.length]
+            first = schedule.guard + instants.starts // period
+            return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(y, first, schedule.length)
+
+        places = self.rows[:, None] + (jnp.arange(frames, dtype=dtype)[None] + shift) / frames
+        y = schedule.jittered(synthesize, bins, places / period - 0.5, instants)
+        return y.real if self.real else y
+
+    def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
+        """The matrix from a column's normals to the channels."""
+        return steering
+
+    @property
+    def working_samples(self) -> int:
+        channels = self.schedule.geometry.channels
+        return self.frames * (self.rows.shape[0] + channels * (1 + bool(self.schedule.order)))
+
+
+class FlatDraw(AliasDraw):
+    """White noise without jitter. All columns have one covariance, and its Cholesky factor takes
+    only a normal a channel.
+    """
+
+    def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
+        channels, period = steering.shape
+        # The ridge is at the level of rounding, and lets two channels coincide.
+        ridge = 4 * channels * period * jnp.finfo(steering.dtype).eps
+        covariance = einsum("ak,bk->ab", steering, steering.conj())
+        return jnp.linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
+
+    @property
+    def working_samples(self) -> int:
+        return self.frames * self.schedule.geometry.channels
