@@ -19,7 +19,6 @@ import scipy.signal
 
 import mcjax as mc
 
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
 EVERY = mc.Pattern(51, range(51))

@@ -1,10 +1,11 @@
 """Trials a second: mcjax beside its peers, on whatever device JAX finds.
 
-    python benchmarks/monte_carlo.py [WORD ...] [--beside CHECKOUT] [--avx2] [--fastest]
+    python benchmarks/monte_carlo.py [WORD ...] [--beside CHECKOUT] [--engines] [--one-core]
+                                     [--avx2] [--fastest]
 
 Each contestant lives in a process of its own, which gives its peak memory. They take turns, so that
 a change in the machine's load falls on all alike. Every result is checked against exact theory
-or, for the likelihood, against mcjax's.
+or, where there is none, against mcjax's.
 """
 
 import argparse
@@ -55,45 +56,73 @@ def workloads():
     yield "README scene, ml", partial(scene, solver="ml")
     yield "README scene, smoothed", partial(scene, solver="ml", smoothing=1.0)
 
+    usual = partial(make, 51, 12, "white", "ideal", 2000, solver="ls")
+    scene, smoothed = partial(usual, bands=SCENE), {"solver": "ml", "smoothing": 1.0}
+    carriers = (-0.3, 0.03, 2.0), (0.1, 0.03, 30.0), (0.3, 0.03, 0.2)
+    yield "study: white", usual
+    yield "study: scene", scene
+    yield "study: scene, ml", partial(scene, solver="ml")
+    yield (
+        "study: 3 RandomBands",
+        partial(usual, random_bands=(3, 0.04, np.array([10.0, 100, 1000]))),
+    )
+    yield "study: 3 QAM", partial(usual, carriers=carriers)
+    yield "study: Tolerances", partial(scene, gain=0.03, skew=0.05)
+    yield "study: jitter", partial(scene, jitter=0.02)
+    yield "study: smoothed welch", partial(scene, nperseg=16, **smoothed)
+
 
 def setting(work):
     import mcjax as mc
 
     signal = mc.White() if work.taps is None else mc.Filtered(work.taps)
     signal = signal if work.bands is None else signal + mc.Bands(*work.bands)
-    delay = mc.Ideal() if work.bank is None else mc.Lagrange(8)
-    return signal, mc.Pattern(work.period, work.offsets), delay
+    signal = signal if work.random_bands is None else signal + mc.RandomBands(*work.random_bands)
+    signal = sum((mc.QAM(*each) for each in work.carriers), signal)
+    sampler = mc.Pattern(work.period, work.offsets)
+    sampler = mc.Hardware(sampler, jitter=work.jitter) if work.jitter else sampler
+    sampler = mc.Tolerances(sampler, work.gain, work.skew) if work.skew else sampler
+    return signal, sampler, mc.Ideal() if work.bank is None else mc.Lagrange(8)
 
 
-def mcjax(work, engine="samples", checkout=None):
+def mcjax(work, engine="direct", checkout=None, cores=None):
+    """This checkout needs no set-up. An older one is given a device a core, which it does need."""
     import jax
 
-    sys.path[:0] = [checkout] if checkout else []
-    jax.config.update("jax_num_cpu_devices", peers.CORES)
+    if checkout:
+        sys.path.insert(0, checkout)
+        jax.config.update("jax_num_cpu_devices", peers.CORES)
+    if cores:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import mcjax as mc
 
     signal, pattern, delay = setting(work)
-    solver = mc.ML(smoothing=work.smoothing) if work.smoothing else work.solver
+    method = {"solver": mc.ML(smoothing=work.smoothing) if work.smoothing else work.solver}
+    method |= {"nperseg": work.nperseg} if work.nperseg else {"delay": delay}
     if work.given is not None:
-        mesh = jax.sharding.Mesh(jax.devices(), ("batch",))
-        given = jax.device_put(work.given, jax.NamedSharding(mesh, jax.P("batch")))
 
-        @jax.jit
-        @jax.shard_map(
-            mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"), check_vma=False
-        )
         def estimate(y):
-            return mc.correlogram(y, pattern, 1.0, delay, solver).psd
+            return mc.correlogram(y, pattern, **method).psd
+
+        given = jax.numpy.asarray(work.given)
+        if checkout:
+            mesh, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
+            given = jax.device_put(given, jax.NamedSharding(mesh, split))
+            layout = {"mesh": mesh, "in_specs": split, "out_specs": split, "check_vma": False}
+            estimate = jax.jit(jax.shard_map(estimate, **layout))
+    elif work.nperseg:
+        method = {"estimator": partial(mc.welch, **method)}
+    elif work.random_bands:  # a study's own variance leaves out how the scenes differ
+        method["statistic"] = jax.numpy.positive
 
     def run(trials):
         if work.given is not None:
             psd = np.asarray(estimate(given))
             return psd.mean(0), psd.var(0, ddof=1)
         key = jax.random.key(0)
-        study = mc.simulate(
-            key, signal, pattern, work.length, trials, 1, delay, solver, engine=engine
-        )
-        return study.mean, study.variance
+        study = mc.simulate(key, signal, pattern, work.length, trials, engine=engine, **method)
+        figures = study.statistic or study
+        return figures.mean, figures.variance
 
     return run
 
@@ -102,7 +131,6 @@ def floor(work):
     """Only mcjax's draws and Gram product, in the same loop."""
     import jax
 
-    jax.config.update("jax_num_cpu_devices", peers.CORES)
     import mcjax as mc
 
     pattern, nothing = (
@@ -130,7 +158,16 @@ PEERS = {
     "Numba": partial(numba, "numba_peers", "Numba"),
     "Numba, SIMD draws": partial(numba, "numba_peers", "NumbaVectorised"),
 }
-LIKELIHOOD = {"Numba and LAPACK": partial(numba, "likelihood_peer", "Likelihood")}
+
+
+def peers_for(work, fastest):
+    if work.nperseg:
+        return {"Numba and LAPACK": partial(numba, "welch_peer", "Welch")}
+    if work.solver == "ml":
+        return {"Numba and LAPACK": partial(numba, "likelihood_peer", "Likelihood")}
+    if not work.has_theory:
+        return {"Numba, direct draws": partial(numba, "scene_peers", "Scenes")}
+    return dict(list(PEERS.items())[3 if fastest else 0 if work.bands is None else 2 :])
 
 
 def serve(pipe, build, work):
@@ -193,23 +230,32 @@ def check(name, contestant, exact):
 
 def entries_for(work, args):
     entries = {"mcjax": mcjax}
+    if args.engines and work.given is None:
+        entries['engine="samples"'] = partial(mcjax, engine="samples")
+    if args.one_core:
+        entries["one core"] = partial(mcjax, cores=1)
     if args.beside:
-        entries["other checkout"] = partial(mcjax, checkout=args.beside)
-    skipped = 3 if args.fastest else 0 if work.bands is None else 2
-    entries |= LIKELIHOOD if work.solver == "ml" else dict(list(PEERS.items())[skipped:])
-    if args.fastest or work.taps is not None or work.given is not None or work.length < 100:
-        return entries
-    wishart = {"Wishart": partial(mcjax, engine="wishart")}
-    return entries | (wishart if work.bank is None else {"floor": floor})
+        entries["other checkout"] = partial(mcjax, engine="samples", checkout=args.beside)
+    entries |= peers_for(work, args.fastest)
+    is_plain = work.taps is None and work.given is None and work.length >= 100
+    if is_plain and work.solver == "ml" and not work.nperseg:
+        entries["Wishart"] = wishart = partial(mcjax, engine="wishart")
+        if args.beside:
+            entries["Wishart, other checkout"] = partial(wishart, checkout=args.beside)
+    elif is_plain and work.has_theory and not args.fastest:
+        wishart = {"Wishart": partial(mcjax, engine="wishart")}
+        entries |= wishart if work.bank is None else {"floor": floor}
+    return entries
 
 
 def contest(work, args):
     import mcjax as mc
 
-    field = {}
+    field, rivals = {}, peers_for(work, fastest=False)
+    is_slow = work.nperseg or not (work.has_theory or work.solver == "ml")
     for name, build in entries_for(work, args).items():
         # mcjax sets up in every call and the peers only once, so it gets a study of usual size.
-        usual = 256 if name in PEERS | LIKELIHOOD else 4096
+        usual = 256 if name in rivals or work.nperseg or work.jitter else 1024 if is_slow else 4096
         trials = {"plain NumPy": 8, "naive JAX": 16}.get(name, usual)
         field[name] = Contestant(
             build, work, trials if work.given is None or trials < 256 else len(work.given)
@@ -218,12 +264,16 @@ def contest(work, args):
         for contestant in field.values():
             contestant.measure()
     (signal, pattern, delay), exact = setting(work), field["mcjax"]
-    if work.solver != "ml":
+    if work.has_theory:
         exact = mc.moments(signal, pattern, work.length, 1.0, delay, work.solver)
     for name, contestant in field.items():
         contestant.close()
-        # The likelihood sees the leakage that the Wishart engine's periodic record lacks.
-        if name != "floor" and (name, work.solver) != ("Wishart", "ml"):
+        # The likelihood sees the leakage that the Wishart engine's periodic record lacks. And
+        # before 0.3.0 smoothing pulled strong bins down.
+        differs = ("Wishart" in name and work.solver == "ml") or (
+            "other" in name and work.smoothing
+        )
+        if name != "floor" and not differs:
             check(name, contestant, exact)
     return field
 
@@ -232,6 +282,8 @@ def main():
     add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
     add("words", nargs="*", help="only the workloads whose names hold one of these")
     add("--beside", metavar="CHECKOUT", help="also time the mcjax in this folder")
+    add("--engines", action="store_true", help='also time engine="samples"')
+    add("--one-core", action="store_true", help="also time mcjax on one core")
     add("--avx2", action="store_true", help="hold XLA and Numba to AVX2")
     add("--fastest", action="store_true", help="only the peers that use Numba")
     args = parser.parse_args()

@@ -25,6 +25,17 @@ class Workload(NamedTuple):
     bands: tuple | None = None  # the edges and levels of bands over the white noise
     solver: str = "classic"
     smoothing: float = 0.0
+    nperseg: int = 0  # if not zero, the estimator is `welch`
+    random_bands: tuple | None = None  # their count, width and levels
+    carriers: tuple = ()  # the frequency, symbol rate and power of each, in 16-QAM
+    gain: float = 0.0  # with `skew`, the rms errors of a new board in each trial
+    skew: float = 0.0
+    jitter: float = 0.0
+
+    @property
+    def has_theory(self):
+        special = self.random_bands, self.carriers, self.skew, self.jitter, self.solver == "ml"
+        return not any(special)
 
 
 def pseudoinverse(work):
@@ -150,13 +161,17 @@ class Tuned:
             z += np.multiply(padded[..., taps - 1 - tap : -tap], self.bank[:, tap, None], out=term)
         return z
 
+    def coloured(self, generator, count):
+        white = self.normals(generator, (len(self.factors), count, 2 * len(self.work.offsets)))
+        bins = (white.view("c8") @ self.factors).transpose(1, 2, 0)
+        return scipy.fft.ifft(bins, norm="ortho")[..., : self.work.length]
+
     def aligned(self, generator, first, count):
         work, (q, n) = self.work, (len(self.work.offsets), self.work.length)
         if work.given is not None:
             y = work.given[first : first + count]
         elif self.factors is not None:
-            white = self.normals(generator, (len(self.factors), count, 2 * q)).view("c8")
-            y = scipy.fft.ifft((white @ self.factors).transpose(1, 2, 0), norm="ortho")[..., :n]
+            y = self.coloured(generator, count)
         elif self.bank is not None:
             return self.filtered(self.normals(generator, (count, 2 * q, n)))
         else:

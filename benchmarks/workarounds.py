@@ -1,11 +1,10 @@
-"""What each of the speed workarounds in mcjax/_xla.py is worth, on the installed jaxlib.
+"""What each of the speed workarounds in mcjax/_support/xla.py is worth, on the installed jaxlib.
 
     python benchmarks/workarounds.py
 
-Each variant runs a study of white noise at (101, 25), with Lagrange(8) and a device a core.
+Each variant runs a study of white noise at (101, 25), with Lagrange(8).
 """
 
-import os
 import time
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -46,7 +45,6 @@ def seconds(variant, solver):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     print(f"JAX {jax.__version__}: the time without each, over the time with all")
     for name, variant in WITHOUT.items():
         solver = "ml" if name == "unthreaded_inverse" else "classic"

@@ -1,0 +1,70 @@
+"""How far a study's trials are from `correlogram` or `welch` on the same samples, in float64.
+
+    python benchmarks/warm_starts.py [ml smoothed welch]
+
+Each random scene has one to three bands, up to 60 dB over a floor. The distance is the largest over
+its bins and its last trials, in the standard errors that the estimator itself reports.
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from estimators import PATTERN, row
+
+import mcjax as mc
+from mcjax._montecarlo import job
+
+TRIALS, COMPARED, SMALL = 256, 32, mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19])
+SMOOTHED = mc.ML(smoothing=1)
+CASES = {  # with the length, and the number of scenes
+    "ml": (PATTERN, partial(mc.correlogram, solver="ml"), 300, 1000),
+    "smoothed": (PATTERN, partial(mc.correlogram, solver=SMOOTHED), 300, 1000),
+    "welch": (SMALL, partial(mc.welch, nperseg=4, solver=SMOOTHED), 500, 100),
+}
+
+
+def scene(seed):
+    generator = np.random.default_rng(seed)
+    centres, widths, decibels = generator.uniform((-0.45, 0.005, 0), (0.45, 0.05, 60), (3, 3)).T
+    levels = 10 ** (decibels / 10) * (np.arange(3) < generator.integers(1, 4))
+    return mc.White() + mc.Bands(np.stack([centres - widths / 2, centres + widths / 2], 1), levels)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def alone(signal, key, pattern, length, estimate):
+    keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(TRIALS - COMPARED, TRIALS))
+    y = jax.lax.map(signal.sampler(pattern._geometry, length), keys)
+    return estimate(y, pattern).psd, estimate(y[:2], pattern, uncertainty=True).stderr.min(0)
+
+
+def main(names):
+    warm, pilot = [], job.with_warm_starts
+
+    def watched(*arguments):
+        found = pilot(*arguments)
+        warm.append(np.isfinite(found[0].estimator.starts[0]).all())
+        return found
+
+    job.with_warm_starts = watched
+    row("", "scenes", "that start warm", "median distance", "largest", "over 0.05")
+    for name in names:
+        pattern, estimate, length, scenes = CASES[name]
+        method = estimate.keywords if estimate.func is mc.correlogram else {"estimator": estimate}
+        distances = []
+        warm.clear()
+        for seed in range(scenes):
+            key, signal = jax.random.key(seed), scene(seed)
+            study = mc.simulate(key, signal, pattern, length, TRIALS, keep=True, **method)
+            psd, stderr = jax.device_get(alone(signal, key, pattern, length, estimate))
+            distances.append((abs(np.asarray(study.estimates)[-COMPARED:] - psd) / stderr).max())
+        figures = f"{np.median(distances):.4f}", f"{np.max(distances):.4f}"
+        row(name, len(distances), sum(warm), *figures, np.sum(np.array(distances) > 0.05))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)  # of the leakage beside the strongest bands
+    main(sys.argv[1:] or CASES)
