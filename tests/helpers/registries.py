@@ -89,3 +89,11 @@ def _cases(engine):
 
 
 CASES = [case for engine in ENGINES for case in _cases(engine)]
+# On these two samplers, and for OFDM, the direct engine mostly runs the default one's code.
+CASES = [
+    case
+    for case in CASES
+    if case.engine != "direct"
+    or case.signal in ("Bands", "Bursts")
+    or (case.sampler not in ("Pattern", "Hardware") and case.signal != "OFDM")
+]

@@ -49,6 +49,7 @@ def test_the_reference_names_everything_and_links_resolve():
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
     modules = mc, mc.io, mc.plot, mc.figures
     names = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    names += ["mcjax.exceptions"]  # one entry shows all of its classes
     assert sorted(re.findall(r"^::: (.*)", text, re.MULTILINE)) == sorted(names)
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):

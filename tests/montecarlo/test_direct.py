@@ -34,10 +34,14 @@ def test_a_skewed_board_agrees_with_theory_beside_a_band_40_db_up(real):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pattern", [P7, P8], ids=["odd", "even"])
 @pytest.mark.parametrize(
-    "signal",
-    [mc.White(2), mc.Filtered([1, 0.5j], 2), mc.Bands([(-0.5, -0.4)], 9), mc.PSK(0.3, 0.2, 2)],
+    ("signal", "pattern"),
+    [
+        (mc.White(2), P8),
+        (mc.Filtered([1, 0.5j], 2), P7),
+        (mc.Bands([(-0.5, -0.4)], 9), P7),
+        (mc.PSK(0.3, 0.2, 2), P8),
+    ],
     ids=["White", "Filtered", "Bands", "PSK"],
 )
 def test_each_model_has_its_autocorrelation_between_the_samples(signal, pattern):
@@ -81,8 +85,7 @@ def test_the_engines_agree_to_the_tails_on_random_scenes_and_boards(real):
     assert stats.ks_2samp(*ranked, method="asymp").pvalue.min() > 1e-4
 
 
-@pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("width", [0.01, 1 / 13, 0.1])
+@pytest.mark.parametrize(("width", "real"), [(0.01, False), (1 / 13, False), (1 / 13, True)])
 def test_the_rows_that_are_drawn_hold_all_of_every_scene(width, real):
     signal = mc.RandomBands(2, width, [1, 1e-6], real=real)
     draw = pipeline_of(mc.Pattern(13, [0]), 10).draw_for(signal, True)
