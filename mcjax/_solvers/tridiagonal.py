@@ -37,7 +37,17 @@ class CyclicBlockTridiagonal(NamedTuple):
     def plus_diagonal(self, diagonal: Field) -> "CyclicBlockTridiagonal":
         return self._replace(blocks=self.blocks + jax.vmap(jnp.diag)(diagonal))
 
+    def times(self, field: Field) -> Field:
+        steps = self.weights * (field - following(field))
+        return einsum("bkl,bl->bk", self.blocks, field) + steps - preceding(steps)
+
     def solve(self, right: Field) -> Field:
+        """Its derivative is one more solve, not a walk back through the elimination."""
+        return jax.lax.custom_linear_solve(
+            self.times, right, lambda _, right: self._eliminate(right), symmetric=True
+        )
+
+    def _eliminate(self, right: Field) -> Field:
         if len(right) == 1:
             return solve_positive(self.blocks[0], right[0])[None]
         inverses, response, corner = self._factorize()

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 from scipy.fft import next_fast_len
 
 from mcjax._support import devices
-from mcjax._support.xla import as_factors, unthreaded_inverse
+from mcjax._support.xla import plain_product, unthreaded_inverse
 
 BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a step holds
 CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
@@ -20,7 +20,7 @@ CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
-    return jnp.einsum(subscripts, *as_factors(*operands), precision="highest")
+    return plain_product(subscripts, *operands)
 
 
 def like_rank(array: ArrayLike, other: Any) -> Array:

@@ -92,18 +92,23 @@ def product_before_sum(left: Array, right: Array) -> Array:
     return unfused(lambda a, b: jnp.matmul(a, b, precision="highest"), left, right)
 
 
-def as_factors(*operands: Any) -> list[Any]:
-    """The factors of a product, in one type and, on an accelerator, written to memory.
+def plain_product(subscripts: str, *operands: Any) -> Array:
+    """An `einsum` of factors in one type, which an accelerator reads and writes as they are.
 
     JAX 0.8.2 warns in the gradient of a real one times a complex one, and 0.10.2 does not. See
     test_gradients_in_levels_and_coefficients. For a GPU, 0.10.2 fuses a change of layout into a
     real product under `vmap`, and then fails to compile it. Flattening stops that: see .ci/cuda.
     """
-    factors = [operand.astype(jnp.result_type(*operands)) for operand in operands]
-    fusible = not devices.on_cpu() and not jnp.iscomplexobj(factors[0])
-    return [
-        jax.lax.optimization_barrier(x.ravel()).reshape(x.shape) if fusible else x for x in factors
-    ]
+    dtype = jnp.result_type(*operands)
+
+    def stored(array: Any) -> Any:
+        if devices.on_cpu() or dtype.kind == "c":
+            return array
+        return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+    factors = [stored(operand.astype(dtype)) for operand in operands]
+    # In reverse mode the result's cotangent is a factor too.
+    return stored(jnp.einsum(subscripts, *factors, precision="highest"))
 
 
 @jax.custom_batching.custom_vmap
