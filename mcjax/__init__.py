@@ -11,34 +11,13 @@
   kind in `mcjax.exceptions`.
 """
 
-import importlib
-import importlib.util
-from typing import TYPE_CHECKING, Any
+import pkgutil
+
+import lazy_loader
 
 __version__ = "0.2.0"
 
-if TYPE_CHECKING:
-    from mcjax import exceptions as exceptions
-    from mcjax import figures as figures
-    from mcjax import io as io
-    from mcjax import plot as plot
-    from mcjax._public import *  # noqa: F403
-else:
-
-    def __getattr__(name: str) -> Any:
-        """Everything loads on first use, so that a command imports only what it runs."""
-        if (
-            name.isidentifier()
-            and not name.startswith("__")
-            and importlib.util.find_spec(f"mcjax.{name}")
-        ):
-            return importlib.import_module(f"mcjax.{name}")
-        public = importlib.import_module("mcjax._public")
-        names = {name: value for name, value in vars(public).items() if not name.startswith("_")}
-        globals().update(names, __all__=sorted(names))
-        if name not in globals():
-            raise AttributeError(f"module 'mcjax' has no attribute {name!r}")
-        return globals()[name]
-
-    def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__", "exceptions", "figures", "io", "plot"]
+# Each name loads on first use, so that a program imports only what it runs.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+# `from mcjax import *` takes no module, as `io` would hide Python's own.
+__all__ = sorted({*__all__} - {module.name for module in pkgutil.iter_modules(__path__)})

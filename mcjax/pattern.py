@@ -70,22 +70,12 @@ class Pattern(Sampler):
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
-        """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).lags.tolist()
-            [[0, 6, 4], [1, 0, 5], [3, 2, 0]]
-        """
+        """The lag `(offsets[a] - offsets[b]) mod period` of each ordered pair of channels."""
         return self._geometry.lags
 
     @property
     def is_valid(self) -> Bool[Array, ""]:
-        """Whether the offsets are distinct and in range. Only traced ones can fail this.
-
-        Examples:
-            >>> bool(mc.Pattern(7, [0, 1, 3]).is_valid)
-            True
-        """
+        """Whether the offsets are distinct and in range. Only traced ones can fail this."""
         return self._geometry.is_valid
 
     def steering(self, dtype: Any = complex) -> Complex[Array, "channels period"]:
@@ -99,31 +89,13 @@ class Pattern(Sampler):
         Returns:
             `exp(2πi * offset * segment / period)`, with a row for each channel, and the segments
             from `-(period // 2)` upwards.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).steering().shape
-            (3, 7)
         """
         return self._geometry.steering(dtype)
 
     def plot(
         self, ax: "drawing.Axes | None" = None, *, quantity: str = "lags", periods: int = 3
     ) -> drawing.Axes:
-        """Draw how well it covers the lags, to judge it, or when it samples, to explain it.
-
-        Args:
-            ax: The axes to draw on. By default, those of a new figure.
-            quantity: "lags" for the pairs of channels that see each lag, or "times" for the Nyquist
-                instants that each channel keeps.
-            periods: How many periods "times" shows.
-
-        Returns:
-            The axes.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 3]).plot(quantity="times").get_xlabel()
-            'time (Nyquist samples)'
-        """
+        """Draw how well it covers the lags, or when it samples: see `mcjax.plot.pattern`."""
         return drawing.pattern(self, ax, quantity=quantity, periods=periods)
 
     def __eq__(self, other: object) -> bool:

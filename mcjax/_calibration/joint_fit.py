@@ -116,10 +116,8 @@ def joint_fit(
 
     errors = jnp.zeros(shape, dtype).at[GAIN].set(jnp.log(levels) - jnp.log(levels).mean())
     # For each round, which kinds of error it fits, and which it then tests
-    begun, judged = (
-        np.ones((len(_LOADINGS), len(PRIOR)), bool),
-        np.zeros((len(_LOADINGS), len(PRIOR)), bool),
-    )
+    begun = np.ones((len(_LOADINGS), len(PRIOR)), bool)
+    judged = np.zeros_like(begun)
     begun[:_FIRST_WITH_NOISE, NOISE] = begun[:_FIRST_WITH_PHASE, PHASE] = False
     judged[-3, [PHASE, NOISE]] = judged[-2, [GAIN, SKEW]] = True
     point = _Point(errors, jnp.zeros_like(observed.scales.frequencies))

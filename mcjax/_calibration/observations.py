@@ -62,10 +62,8 @@ def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLik
     """
     parts = [_summary(stream, group, rounding) for group in groups]
     whole = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-    record, level = (
-        jnp.arange(len(whole.covariances)) // stream.span,
-        median_power(whole.covariances),
-    )
+    record = jnp.arange(len(whole.covariances)) // stream.span
+    level = median_power(whole.covariances)
     scales = whole.observed.scales._replace(noise_unit=level * whole.observed.scales.noise_unit)
     observed = whole.observed._replace(record=record, scales=scales)
     real = jnp.stack([group.bins.real for group in groups]).all()

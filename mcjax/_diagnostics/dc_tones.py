@@ -65,9 +65,8 @@ def dc_tones(
     chance = jnp.where(spare >= 1, ways * (left / or_one(left[0])) ** (spare / 2), 1)
     # Unwhitened, dc fills every dimension. That tells more if it stands above the strong aliases.
     plain = einsum("ab,tb->ta", factor, residuals)
-    chance = jnp.fmin(
-        chance, ways * (squared(plain).mean(-1) / uneven) ** (jnp.maximum(freedom, 0) / 2)
-    )
+    unexplained = squared(plain).mean(-1) / uneven
+    chance = jnp.fmin(chance, ways * unexplained ** (jnp.maximum(freedom, 0) / 2))
     odds = chance / jnp.where(only_noise & (tones == 1), _UNLIKELY, _VERY_UNLIKELY)
     best = 1 + odds[1:].argmin()
     rest = jnp.where(only_noise[best], 0, size * plain[best])
@@ -98,13 +97,10 @@ def _greedy_fits(
         one = _unit(first, small)
         other = _unit(second - one * (one.conj() * second).sum(0)[None], small)
         bases = jnp.stack([one, other])
-        best = jnp.where(
-            is_first, 0, squared(einsum("pak,a->pk", bases.conj(), target)).sum(0).argmax()
-        )
-        basis = bases[:, :, best]
-        projection = jnp.eye(len(target), dtype=target.dtype) - einsum(
-            "pa,pb->ab", basis, basis.conj()
-        )
+        explained = squared(einsum("pak,a->pk", bases.conj(), target)).sum(0)
+        best = jnp.where(is_first, 0, explained.argmax())
+        basis, identity = bases[:, :, best], jnp.eye(len(target), dtype=target.dtype)
+        projection = identity - einsum("pa,pb->ab", basis, basis.conj())
         state = jax.tree.map(lambda part: einsum("ab,b...->a...", projection, part), state)
         return state, (state[0], best)
 

@@ -14,7 +14,8 @@ from mcjax._solvers import Solver
 from mcjax._solvers.base import dense_memory
 from mcjax._solvers.bins import BinCovariances, BinSolution, ascending, segments_of
 from mcjax._solvers.likelihood import is_smoothed
-from mcjax._support.numerics import map_batch, or_one, root
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import or_one, root
 
 _LOG_NORMAL = 1.4  # the skewness, per neper of deviation, that makes limits symmetric in dB
 

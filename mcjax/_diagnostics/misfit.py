@@ -15,15 +15,8 @@ from mcjax._sampler import Geometry
 from mcjax._solvers import LeastSquares, Solver
 from mcjax._solvers.base import Covariance, dense_memory, signal_of
 from mcjax._solvers.bins import BinCovariances, Columns
-from mcjax._support.numerics import (
-    chi_squared_limit,
-    einsum,
-    like_rank,
-    map_batch,
-    or_one,
-    scaled,
-    squared,
-)
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import chi_squared_limit, einsum, like_rank, or_one, scaled, squared
 
 Misfits = Float[Array, "*batch span"]
 

@@ -31,7 +31,8 @@ from mcjax._diagnostics.sensitivity import (
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, dense_memory
 from mcjax._solvers.bins import SCATTER_MARGIN, BinCovariances
-from mcjax._support.numerics import chi_squared_limit, einsum, map_batch, or_one, phasor, scaled
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor, scaled
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler

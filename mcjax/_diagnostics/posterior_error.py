@@ -17,15 +17,8 @@ from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import Shares, Whitened, fisher_of, rounding
 from mcjax._solvers.posterior import log_levels, prior
 from mcjax._solvers.tridiagonal import Field, following, preceding
-from mcjax._support.numerics import (
-    einsum,
-    inverse_positive,
-    map_batch,
-    or_one,
-    root,
-    scaled,
-    squared,
-)
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import einsum, inverse_positive, or_one, root, scaled, squared
 
 # A bin is hidden if any of these hold. Each error is from the data alone, and relative.
 _SIGNIFICANT = 4.0  # its level, together with all weaker ones, shows by fewer standard errors

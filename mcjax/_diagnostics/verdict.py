@@ -47,9 +47,8 @@ def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | N
     if failure is None:
         return Verdict(found.matched)
     own = jax.tree.map(lambda part: part[failure.record], test)
-    return Verdict(
-        found.matched, misfit_warning(failure, _cause(own, failure, bins.geometry.period))
-    )
+    cause = _cause(own, failure, bins.geometry.period)
+    return Verdict(found.matched, misfit_warning(failure, cause))
 
 
 def misfit_warning(failure: HarmfulMisfit, cause: str) -> tuple[type[McjaxWarning], str]:

@@ -40,9 +40,8 @@ def full_rate_bins(
         return bins_in_band(edges, jnp.ones(samples))
     # One frequency names a signal, of any width: take its bins within that frequency's coarse bin.
     coarse = bins_in_band(edges, jnp.ones(finest))
-    within = coarse[
-        (jnp.round(frequencies(samples, 1.0) * finest).astype(int) + finest // 2) % finest
-    ]
+    nearest = jnp.round(frequencies(samples, 1.0) * finest).astype(int)
+    within = coarse[(nearest + finest // 2) % finest]
     psd = signal.psd(samples) * within
     return energetic_bins(psd) if psd.any() else within
 

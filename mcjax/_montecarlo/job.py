@@ -21,9 +21,9 @@ from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._montecarlo.settings import fingerprint_of, users_code
 from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.study import Study
+from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.checks import is_traced
 from mcjax._support.devices import Capacity, fits_in_memory
-from mcjax._support.numerics import BYTES_PER_SAMPLE
 from mcjax._support.program import Program
 from mcjax._support.progress import progress_bar
 from mcjax._support.xla import inside_jit
@@ -62,9 +62,8 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
     kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
     cure = "use a shorter record, a smaller chunk or keep=False"
-    fits_in_memory(
-        "this study", BYTES_PER_SAMPLE * held + 16 * kept * request.keep, cure, capacity.memory
-    )
+    size = BYTES_PER_SAMPLE * held + 16 * kept * request.keep
+    fits_in_memory("this study", size, cure, capacity.memory)
     experiment = Experiment(build_engine(), measurements)
     nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
     return experiment, Load(

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mcjax._sampler import FrontEnd, Instants, Kept, Record, excerpt_size, may_be_flawed, resolve
+from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced, is_users
-from mcjax._support.numerics import quick_length
 from mcjax._support.pytree import Pytree
 from mcjax.hardware import Tolerances
 from mcjax.signals import DirectDraw, Schedule, Signal, on_grid, series_order

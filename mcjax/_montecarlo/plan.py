@@ -9,8 +9,8 @@ whole rounds.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 from mcjax._support.devices import Capacity
-from mcjax._support.numerics import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 
 _STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leaves room for these
 

@@ -150,9 +150,8 @@ def _check_estimators(solvers: dict[str, Any], samplers: list[Board]) -> None:
 def _figures(statistic: Statistic | Mapping[str, Statistic] | None) -> dict[str, Statistic]:
     own = statistic if isinstance(statistic, Mapping) else {"statistic": statistic}
     figures = {str(name): function for name, function in own.items() if function is not None}
-    if taken := [
-        n for n in figures if n in (*_SETTINGS, "trials", "nmse") or n.endswith("_stderr")
-    ]:
+    reserved = (*_SETTINGS, "trials", "nmse")
+    if taken := [name for name in figures if name in reserved or name.endswith("_stderr")]:
         raise ValueError(f"the table has its own use for the name {taken[0]!r}: choose another")
     return {"nmse": _nmse, **figures}
 

@@ -30,9 +30,8 @@ def refined(
     low, high, between = thresholds[:-1], thresholds[1:], -np.diff(alarms)
     decisive = (alarms[:-1] > false_alarm * trials) & (alarms[1:] <= false_alarm * trials)
     crowded = between > np.where(decisive, 4 + alarms[1:] / 4, 16 + 0.03 * trials)
-    crowded &= high - low > np.maximum(
-        4 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(high), _TINY
-    )
+    rounding = 4 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(high)
+    crowded &= high - low > np.maximum(rounding, _TINY)
     # A threshold with no score on either side of it tells nothing, and can move.
     spare = np.pad((between[:-1] == 0) & (between[1:] == 0), 1)
     spare &= (thresholds != 0) & (thresholds != -_TINY)

@@ -60,9 +60,8 @@ class Wishart(Engine):
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
-        channels = _Channels(
-            geometry, _channel_errors(pipeline, estimator.correction, signal.real), rest_is_flat
-        )
+        errors = _channel_errors(pipeline, estimator.correction, signal.real)
+        channels = _Channels(geometry, errors, rest_is_flat)
         flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
         flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
         cut_law = _CutLaw.of(signal, channels, length) if is_traced(flat) or not flat else None

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Inexact
 
 from mcjax._reconstruction.wiener import Wiener, window
 from mcjax._sampler import Channels, Correction
-from mcjax._support.numerics import CACHED_SAMPLES, complex_type, map_batch, real_type
+from mcjax._support.batching import CACHED_SAMPLES, map_batch
+from mcjax._support.numerics import complex_type, real_type
 
 
 @partial(jax.jit, static_argnames=("span", "real"))

@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import ML
+from mcjax._support.batching import power_of_two
 from mcjax._support.checks import check_array, is_traced, positive
 from mcjax._support.devices import beside, fits_in_memory
-from mcjax._support.numerics import power_of_two, real_type
+from mcjax._support.numerics import real_type
 from mcjax._support.pytree import Pytree
 from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
 
@@ -121,9 +122,8 @@ def band_edges(band: Band, fs: Any, real: bool) -> Any:
 def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> int:
     """Periods in a frame: an even number, and many times any whole periods of skew."""
     geometry, periods = correction.geometry, correction.periods
-    reach = (
-        correction.max_shift if periods is None or is_traced(periods) else int(abs(periods).max())
-    )
+    unknown = periods is None or is_traced(periods)
+    reach = correction.max_shift if unknown else int(np.abs(periods).max())
     segments = 1.0 if is_traced(edges) else float(edges[1] - edges[0]) * geometry.period
     needed = max(bins / geometry.period, 16, reach, min(1 / segments, length))
     wanted = _OVERSAMPLING * math.ceil(needed)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from mcjax._sampler import Geometry
 from mcjax._solvers.bins import ascending, bin_centres
 from mcjax._solvers.gaussian import GaussianLikelihood, rounding
-from mcjax._support.numerics import complex_type, einsum, map_batch, or_one, root, squared
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import complex_type, einsum, or_one, root, squared
 from mcjax.delay import Ideal
 from mcjax.estimate import frequencies, split_bins
 
@@ -72,9 +73,8 @@ class Wiener(NamedTuple):
         # Interpolate amplitudes, since interpolating powers would widen every peak.
         centres_of_psd = frequencies(len(psd), 1.0, dtype)
         wrap = None if split else 1.0
-        shares = (
-            jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap) ** 2 / period
-        )
+        amplitudes = jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap)
+        shares = amplitudes**2 / period
         if geometry.is_split:
             spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
             shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))

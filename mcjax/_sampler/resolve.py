@@ -54,10 +54,6 @@ class Sampler(Pytree, ABC):
         """Whether every lag is seen, which is when the paper's system has full rank.
 
         The linear solvers and the error bars need this.
-
-        Examples:
-            >>> mc.Pattern(7, [0, 1, 2]).is_identifiable  # no pair is 3 apart
-            False
         """
         return self._geometry.is_identifiable
 
@@ -67,10 +63,6 @@ class Sampler(Pytree, ABC):
 
         Use it to rank patterns of one size. It is infinite if a lag is missed. For a board, it is
         the figure that its true times give to the variance for white noise.
-
-        Examples:
-            >>> float(mc.Pattern(7, [0, 1, 3]).cost)
-            6.0
         """
         return self._geometry.cost
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._sampler import Geometry, as_geometry
-from mcjax._support.numerics import einsum, like_rank, map_batch, or_one, scaled
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import einsum, like_rank, or_one, scaled
 from mcjax._support.pytree import Pytree
 
 Covariance = Complex[Array, "*batch channels channels"]

@@ -12,7 +12,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.likelihood import ML, is_smoothed
-from mcjax._support.numerics import map_batch
+from mcjax._support.batching import map_batch
 
 Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
 GROUPS = 8  # into which the frames are dealt, to measure `BinCovariances.scatter`

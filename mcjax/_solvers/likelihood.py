@@ -13,8 +13,9 @@ from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, Solver
 from mcjax._solvers.gaussian import GaussianLikelihood, Shares, fisher_of, rounding, scoring_step
 from mcjax._solvers.newton import Curvature, Model, minimize
 from mcjax._solvers.posterior import Posterior, log_levels
+from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_traced, positive
-from mcjax._support.numerics import einsum, map_batch, squared
+from mcjax._support.numerics import einsum, squared
 from mcjax._support.pytree import static
 
 _FINER = 5  # the posterior's standard errors are far wider than its diagonal says

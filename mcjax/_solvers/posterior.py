@@ -16,7 +16,7 @@ from mcjax._solvers.base import dense_memory
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.newton import Curvature, Model
 from mcjax._solvers.tridiagonal import Blocks, CyclicBlockTridiagonal, Field, following, preceding
-from mcjax._support.numerics import map_batch
+from mcjax._support.batching import map_batch
 
 NEXT_BIN_WEIGHT = 3.0  # the weight of a step to the next bin, relative to one to the next segment
 _CORNER = 0.3  # in nepers (1.3 dB): the penalty is quadratic for smaller steps, linear for larger

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from mcjax._sampler import Geometry, as_geometry
 from mcjax._solvers.base import Covariance, Solution, Solver, at_unit_power, quadratic_forms
 from mcjax._solvers.gaussian import rounding
+from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_traced, warn
-from mcjax._support.numerics import einsum, map_batch, squared
+from mcjax._support.numerics import einsum, squared
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 

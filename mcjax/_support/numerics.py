@@ -1,7 +1,5 @@
 """Small numerical idioms shared by every layer."""
 
-import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
-from scipy.fft import next_fast_len
 
-from mcjax._support import devices
-from mcjax._support.xla import plain_product, unthreaded_inverse
-
-BYTES_PER_SAMPLE = 96  # a complex128 sample, and the few copies of it that a step holds
-CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their copies
+from mcjax._support.xla import stored, unthreaded_inverse
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
-    return plain_product(subscripts, *operands)
+    # JAX 0.8.2 warns in the gradient of a real factor times a complex one, so they get one type.
+    factors = [stored(operand.astype(jnp.result_type(*operands))) for operand in operands]
+    return stored(jnp.einsum(subscripts, *factors, precision="highest"))
 
 
 def like_rank(array: ArrayLike, other: Any) -> Array:
@@ -168,45 +163,6 @@ def widened(leaf: Any) -> Any:
     """A floating leaf in double precision, on the host."""
     inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
     return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
-
-
-def map_batch(
-    function: Callable[..., Any], batch: Sequence[int], *arrays: Any, memory: int, width: int = 1
-) -> Any:
-    """Apply `function` across the leading axes `batch` of pytrees, in `memory` bytes an item.
-
-    A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
-    """
-    if not batch:
-        return function(*arrays)
-    size = math.prod(batch)
-    flat = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(batch) :]), arrays)
-    width = batch_width(memory, width)
-    if size == 1:  # `vmap` would turn its branches into selections, and take both
-        alone = function(*jax.tree.map(lambda leaf: leaf[0], flat))
-        results = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
-    elif size <= width:
-        results = jax.vmap(function)(*flat)
-    else:
-        batch_size = width if width > 1 else None
-        results = jax.lax.map(lambda item: function(*item), flat, batch_size=batch_size)
-    return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), results)
-
-
-def batch_width(memory: int, width: int = 1) -> int:
-    """How many items of `memory` bytes to take at once: `width` on a CPU, or else what fits."""
-    is_cpu, available = devices.capacity()
-    return width if is_cpu else power_of_two(available / 4 / memory)
-
-
-def quick_length(least: int) -> int:
-    """A length for an FFT. On a CPU one of 4,096 takes half as long as one of 4,050."""
-    return 16 * next_fast_len(-(-least // 16), real=True)
-
-
-def power_of_two(size: float) -> int:
-    """The largest power of two up to `size`, and at least one."""
-    return 1 << max(int(size).bit_length() - 1, 0)
 
 
 def gram(z: Inexact[Array, "*batch channels length"]) -> Complex[Array, "*batch channels channels"]:

@@ -42,9 +42,8 @@ class Program(Pytree):
             leaf if is_key(leaf) else jnp.asarray(leaf, var.aval.dtype)  # type: ignore[attr-defined]
             for leaf, var in zip(jax.tree.leaves(argument), self._inputs, strict=True)
         ]
-        return self.code.result.unflatten(
-            jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, *leaves)
-        )
+        results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.data, *leaves)
+        return self.code.result.unflatten(results)
 
     @property
     def _inputs(self) -> list[Var]:

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from mcjax._support import devices
+from mcjax._support.batching import power_of_two
 from mcjax._support.checks import is_traced
-from mcjax._support.numerics import power_of_two
 from mcjax._support.program import calls_python, equations
 from mcjax._support.xla import inside_jit, waits_for_pool
 

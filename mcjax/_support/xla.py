@@ -92,23 +92,15 @@ def product_before_sum(left: Array, right: Array) -> Array:
     return unfused(lambda a, b: jnp.matmul(a, b, precision="highest"), left, right)
 
 
-def plain_product(subscripts: str, *operands: Any) -> Array:
-    """An `einsum` of factors in one type, which an accelerator reads and writes as they are.
+def stored(array: Any) -> Any:
+    """A factor or the result of a product, which an accelerator then reads or writes as it is.
 
-    JAX 0.8.2 warns in the gradient of a real one times a complex one, and 0.10.2 does not. See
-    test_gradients_in_levels_and_coefficients. For a GPU, 0.10.2 fuses a change of layout into a
-    real product under `vmap`, and then fails to compile it. Flattening stops that: see .ci/cuda.
+    For a GPU, JAX 0.10.2 fuses a change of layout into a real product under `vmap`, and then fails
+    to compile it. In reverse mode the result's cotangent is a factor too. See .ci/cuda.
     """
-    dtype = jnp.result_type(*operands)
-
-    def stored(array: Any) -> Any:
-        if devices.on_cpu() or dtype.kind == "c":
-            return array
-        return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
-
-    factors = [stored(operand.astype(dtype)) for operand in operands]
-    # In reverse mode the result's cotangent is a factor too.
-    return stored(jnp.einsum(subscripts, *factors, precision="highest"))
+    if devices.on_cpu() or jnp.iscomplexobj(array):
+        return array
+    return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
 @jax.custom_batching.custom_vmap

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.numerics import einsum, or_one, oscillation, squared
+from mcjax._theory.cramer_rao import covariance_of
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
 from mcjax.delay import Delay, Ideal
@@ -19,8 +20,7 @@ _FINE = 1023  # bins a segment, across each of which a wrongly assumed skew is t
 
 def mean(signal: Signal, geometry: Geometry) -> Covariance:
     """The covariance of perfectly aligned channels (the paper's equation 1)."""
-    vectors, shares = geometry.steering(), signal.psd(geometry.period) / geometry.period
-    return einsum("ak,bk->ab", vectors * shares[None], vectors.conj())
+    return covariance_of(signal.psd(geometry.period) / geometry.period, geometry.steering())
 
 
 def covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
@@ -79,7 +79,7 @@ def board_mean(
         seen = outputs.phases(frequencies) * Ideal().response(geometry, aliases)
         lost = powers * lost_to_jitter(jitter, frequencies)
         noise = jnp.diag(lost.sum() * squared(outputs.gain))
-        return einsum("ak,bk->ab", seen * (powers - lost)[None], seen.conj()) + noise
+        return covariance_of(powers - lost, seen) + noise
 
     columns = jnp.asarray(index / len(psd)), jnp.asarray(aliases), powers
     body = summed(term, *(column[:-1].reshape(period, fine) for column in columns))

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import dense_memory, densities, segment_geometry
+from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
-from mcjax._support.numerics import einsum, map_batch, widened
+from mcjax._support.numerics import einsum, widened
 from mcjax._theory.infinite_length import board_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
 from mcjax.estimate import frequencies

@@ -7,8 +7,7 @@ import numpy as np
 
 from mcjax._calibration.result import Calibration
 from mcjax._support.checks import check_int
-from mcjax.cli import _options as options
-from mcjax.cli import _source
+from mcjax.cli import _options as options, _source
 from mcjax.cli._capture import calibrate_capture
 from mcjax.io import save_pattern
 

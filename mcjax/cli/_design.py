@@ -13,8 +13,7 @@ from mcjax._design.grid.minimal import minimal_pattern
 from mcjax._design.grid.optimize import optimize_pattern
 from mcjax._design.result import Comparison, Design, TimingDesign
 from mcjax._design.timing.optimize import optimize_timing
-from mcjax.cli import _options as options
-from mcjax.cli import _scene
+from mcjax.cli import _options as options, _scene
 from mcjax.hardware import Board
 from mcjax.io import save_pattern
 from mcjax.pattern import Pattern

@@ -11,8 +11,7 @@ from mcjax._calibration.result import Calibration
 from mcjax._solvers import ML, SOLVERS
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.checks import check_int
-from mcjax.cli import _options as options
-from mcjax.cli import _source, _waveform
+from mcjax.cli import _options as options, _source, _waveform
 from mcjax.cli._capture import EstimatorSettings, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal

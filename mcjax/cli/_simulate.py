@@ -108,7 +108,7 @@ def run(args: argparse.Namespace) -> None:
             key, signal, board, length, trials, *estimator, assume=assume,
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
-        seconds, compiling = time.time() - start, _union_length(spans)
+        seconds, compiling = time.time() - start, sum(end - begin for begin, end in spans)
     resumed = checkpoint.resumed if checkpoint else 0
     nominal, tolerances = split_tolerances(board)
     exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, args.solver)
@@ -175,23 +175,15 @@ def _print_comparison(study: Study, exact: Moments | None) -> None:
 
 @contextmanager
 def _compile_spans() -> Iterator[list[tuple[float, float]]]:
-    """Collect the spans of time in which JAX traces or compiles."""
+    """Collect the spans of time in which JAX traces or compiles, but for those inside another."""
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if event.startswith("/jax/core/compile"):
-            spans.append((start_time, end_time))
+        if event.startswith("/jax/core/compile"):  # inner spans end, and so arrive, first
+            spans[:] = [*(span for span in spans if span[0] < start_time), (start_time, end_time)]
 
     jax.monitoring.register_event_time_span_listener(listen)
     try:
         yield spans
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
-
-
-def _union_length(spans: list[tuple[float, float]]) -> float:
-    """The time that the spans cover. They nest, so overlaps count once."""
-    total = reached = 0.0
-    for start, end in sorted(spans):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
-    return total

@@ -15,16 +15,10 @@ from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._solvers.bins import BinCovariances, BinSolution
 from mcjax._solvers.warm_starts import with_any_start
+from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
 from mcjax._support.checks import positive
 from mcjax._support.devices import beside
-from mcjax._support.numerics import (
-    BYTES_PER_SAMPLE,
-    CACHED_SAMPLES,
-    gram,
-    map_batch,
-    power_of_two,
-    scaled,
-)
+from mcjax._support.numerics import gram, scaled
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
 from mcjax.delay import Delay, Ideal, check_delay

@@ -206,9 +206,8 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     pieces = -(-max_frames // max(_PIECE // hop, 32))
     shape = stream._product_shape()
     per_piece = -(-max_frames // (pieces * shape.round)) * shape.round
-    places = np.arange(per_piece, dtype=np.int32).reshape(
-        -1, shape.groups, shape.round // shape.groups
-    )
+    run = shape.round // shape.groups
+    places = np.arange(per_piece, dtype=np.int32).reshape(-1, shape.groups, run)
     index = jnp.mod(places.swapaxes(0, 1).reshape(shape.groups, -1) - state.turn, per_piece)
 
     padding = pieces * per_piece * hop - size + span + stream.correction.max_shift

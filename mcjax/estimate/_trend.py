@@ -14,15 +14,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from mcjax._sampler import Channels, Correction, Geometry
 from mcjax._solvers.gaussian import GaussianLikelihood, rounding
-from mcjax._support.numerics import (
-    BYTES_PER_SAMPLE,
-    complex_type,
-    einsum,
-    in_precision,
-    map_batch,
-    or_one,
-    real_type,
-)
+from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
+from mcjax._support.numerics import complex_type, einsum, in_precision, or_one, real_type
 
 
 def terms_of(detrend: Any) -> int:

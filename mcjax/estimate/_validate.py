@@ -12,9 +12,10 @@ from mcjax._solvers import Solver
 from mcjax._solvers.base import dense_memory
 from mcjax._solvers.bins import GROUPS
 from mcjax._solvers.likelihood import is_smoothed
+from mcjax._support.batching import batch_width
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import batch_width, like_rank
+from mcjax._support.numerics import like_rank
 from mcjax.exceptions import ClippingWarning, ShortRecordWarning
 
 

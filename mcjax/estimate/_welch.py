@@ -19,9 +19,10 @@ from mcjax._sampler import Channels, Correction, FrontEnd, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import dense_memory
 from mcjax._solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
+from mcjax._support.batching import map_batch, power_of_two
 from mcjax._support.checks import check_int, is_traced, positive, warn
 from mcjax._support.devices import beside
-from mcjax._support.numerics import gram, like_rank, map_batch, or_one, power_of_two, real_type
+from mcjax._support.numerics import gram, like_rank, or_one, real_type
 from mcjax._support.pytree import static
 from mcjax.delay import Ideal
 from mcjax.estimate import _trend
@@ -199,14 +200,8 @@ class WelchStream(Stream):
         self._set(correction=Correction.of(board, streaming=True, windowed=True))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
-    def _finish(
-        self,
-        state: StreamState,
-        y: Channels | None,
-        enough_snapshots: bool,
-        bins_of_record: Any = None,
-    ) -> Spectrum:
-        spectrum = super()._finish(state, y, enough_snapshots, bins_of_record)
+    def _finish(self, state: StreamState, *details: Any) -> Spectrum:  # type: ignore[override]
+        spectrum = super()._finish(state, *details)
         if not self.one_sided:
             return spectrum
         if not jnp.iscomplexobj(state.recent) or (not is_traced(state.real) and state.real):

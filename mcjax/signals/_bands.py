@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._sampler import lowest_bin
+from mcjax._support.batching import quick_length
 from mcjax._support.checks import array_module, brief, check_array, is_traced, positive
-from mcjax._support.numerics import phasor, quick_length, root
+from mcjax._support.numerics import phasor, root
 from mcjax._support.xla import unfused
 from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
 from mcjax.signals._process import Spikes
@@ -99,9 +100,8 @@ class Bands(Spectral):
             """An edge that only rounding parts from a boundary must leave the next bin empty."""
             boundary = jnp.floor(position) + 0.5
             near = abs(position - boundary) < 4 * bins * jnp.finfo(position.dtype).eps
-            return jnp.where(
-                near, boundary + (position - jax.lax.stop_gradient(position)), position
-            )
+            zero = position - jax.lax.stop_gradient(position)  # but for its derivative
+            return jnp.where(near, boundary + zero, position)
 
         return self._bin_means(bins, snapped)
 

@@ -66,9 +66,8 @@ class Bursts(Wrapper):
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         lags = jnp.asarray(np.arange(1 - self.duration, self.duration))
-        spread = segment_means(
-            self.signal.autocorrelation(lags) * self._switch_covariance(lags), bins
-        )
+        switched = self.signal.autocorrelation(lags) * self._switch_covariance(lags)
+        spread = segment_means(switched, bins)
         return self.duty**2 * self.signal._densities(bins) + spread
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:

@@ -11,15 +11,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArr
 from scipy.fft import next_fast_len
 
 from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
+from mcjax._support.batching import quick_length
 from mcjax._support.checks import brief, check_array, is_traced, positive
-from mcjax._support.numerics import (
-    complex_type,
-    oscillation,
-    phasor,
-    quick_length,
-    quick_phasor,
-    root,
-)
+from mcjax._support.numerics import complex_type, oscillation, phasor, quick_phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 from mcjax.signals import _symbols

@@ -62,9 +62,8 @@ class OFDM(Signal):
         prefix = size // 4 if prefix is None else check_int("prefix", prefix, 0, size)
         centre = check_array("frequency", frequency, ndim=0, real=True)
         power = positive("power", power, or_zero=True)
-        self._set(
-            frequency=centre, power=_symbols.power_if_in_band(power, centre, count / size, real)
-        )
+        power = _symbols.power_if_in_band(power, centre, count / size, real)
+        self._set(frequency=centre, power=power)
         self._set(subcarriers=count, symbol_length=size, prefix=prefix, real=bool(real))
         self._set(order=len(_symbols.qam_points(order)))
 
@@ -94,9 +93,8 @@ class OFDM(Signal):
         values = _symbols.draw(data, points, (samples // each + 2, self.subcarriers))
         bodies = jnp.fft.ifft(values, size) * (size / self.subcarriers**0.5)
         train = jnp.concatenate([bodies[:, size - self.prefix :], bodies], axis=1).ravel()
-        x = jax.lax.dynamic_slice_in_dim(
-            train, jax.random.randint(timing, (), 0, each, jnp.int32), samples
-        )
+        start = jax.random.randint(timing, (), 0, each, jnp.int32)
+        x = jax.lax.dynamic_slice_in_dim(train, start, samples)
         turn = phasor(jax.random.uniform(phase, dtype=carrier.real.dtype))
         x *= carrier * turn * root((1 + self.real) * jnp.asarray(self.power))
         return x.real if self.real else x

@@ -14,15 +14,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Geometry
+from mcjax._support.batching import BYTES_PER_SAMPLE, batch_width, map_batch
 from mcjax._support.devices import on_cpu
-from mcjax._support.numerics import (
-    BYTES_PER_SAMPLE,
-    batch_width,
-    complex_type,
-    einsum,
-    map_batch,
-    real_form,
-)
+from mcjax._support.numerics import complex_type, einsum, real_form
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, circular_run
 from mcjax.delay import Ideal

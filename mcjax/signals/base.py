@@ -186,9 +186,7 @@ class Sum(Signal):
         return self._total(lambda term: term._between(lags, fraction))
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return _added(
-            [lambda key, term=term: term._record(key, samples) for term in self.terms], key
-        )
+        return _added([term._record for term in self.terms], key, samples)
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
         return Partial(_added, [term.sampler(geometry, length) for term in self.terms])

@@ -215,8 +215,11 @@ def test_importing_loads_no_plotting_or_file_library_and_starts_no_device():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-from mcjax import *
 import mcjax
+mcjax.welch, mcjax.Pattern, mcjax.Bands, mcjax.calibrate, mcjax.reconstruct
+assert not {"optax", "mcjax._design", "mcjax._montecarlo", "mcjax._theory"} & set(sys.modules)
+from mcjax import *
+assert not {"io", "plot", "pattern"} & set(globals())
 assert "welch" in dir(mcjax) and mcjax.delay.Ideal is Ideal and not hasattr(mcjax, "nothing")
 assert not {"matplotlib", "h5py", "soundfile", "sigmf", "mcjax.io", "scipy.io"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())

@@ -17,7 +17,8 @@ from mcjax._design.objectives.family import SLICES, Family
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import quadratic_forms
 from mcjax._solvers.gaussian import Whitened, fisher_of
-from mcjax._support.numerics import BYTES_PER_SAMPLE, einsum, inverse_positive, map_batch, squared
+from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
+from mcjax._support.numerics import einsum, inverse_positive, squared
 from mcjax._theory.accuracy import Segments
 from mcjax._theory.cramer_rao import covariance_of, edge_steerings, segment_variances
 from mcjax.pattern import Pattern
@@ -85,9 +86,8 @@ def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments
 
     def response(changes: Array) -> Segments:
         probes = einsum("vba,vbk->vak", matrices.conj(), vectors)
-        return einsum(
-            "kl,l->k", covariance, jax.vmap(quadratic_forms)(changes, probes).real.mean(0)
-        )
+        score = jax.vmap(quadratic_forms)(changes, probes).real.mean(0)
+        return einsum("kl,l->k", covariance, score)
 
     return segment_variances(covariance, real), response
 

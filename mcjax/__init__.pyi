@@ -1,0 +1,65 @@
+# The names that `mcjax` offers, for type checkers and for `lazy_loader`. `x as x` is an export.
+
+from . import (
+    cli as cli,
+    delay as delay,
+    estimate as estimate,
+    exceptions as exceptions,
+    figures as figures,
+    hardware as hardware,
+    io as io,
+    pattern as pattern,
+    plot as plot,
+    signals as signals,
+)
+from ._calibration.calibrate import CalibrationStream as CalibrationStream, calibrate as calibrate
+from ._calibration.result import Calibration as Calibration
+from ._design.filters import optimize_delay as optimize_delay
+from ._design.grid.minimal import minimal_pattern as minimal_pattern
+from ._design.grid.optimize import optimize_pattern as optimize_pattern
+from ._design.objectives.relaxed import relaxed_variance as relaxed_variance
+from ._design.objectives.white import cost_bound as cost_bound, relaxed_cost as relaxed_cost
+from ._design.result import Comparison as Comparison, Design as Design, TimingDesign as TimingDesign
+from ._design.timing.optimize import optimize_timing as optimize_timing
+from ._montecarlo.detection import detection as detection
+from ._montecarlo.roc import Detection as Detection
+from ._montecarlo.simulate import simulate as simulate
+from ._montecarlo.study import Study as Study
+from ._montecarlo.sweep import Sweep as Sweep, sweep as sweep
+from ._reconstruction.reconstruct import (
+    Reconstruction as Reconstruction,
+    reconstruct as reconstruct,
+)
+from ._sampler import Geometry as Geometry, sample as sample
+from ._solvers import ML as ML, MUSIC as MUSIC, NNLS as NNLS, SOMP as SOMP, Solver as Solver
+from ._theory.cramer_rao import cramer_rao as cramer_rao
+from ._theory.moments import Moments as Moments, moments as moments
+from ._theory.required_length import required_length as required_length
+from ._theory.tolerances import tolerances as tolerances
+from ._theory.white import approximate_variance as approximate_variance
+from .delay import FIR as FIR, Filter as Filter, Ideal as Ideal, Lagrange as Lagrange, Sinc as Sinc
+from .estimate import (
+    CorrelogramStream as CorrelogramStream,
+    Spectrogram as Spectrogram,
+    Spectrum as Spectrum,
+    WelchStream as WelchStream,
+    correlogram as correlogram,
+    spectrogram as spectrogram,
+    welch as welch,
+)
+from .hardware import Hardware as Hardware, Tolerances as Tolerances
+from .pattern import Pattern as Pattern, random_pattern as random_pattern
+from .signals import (
+    OFDM as OFDM,
+    PSK as PSK,
+    QAM as QAM,
+    Bands as Bands,
+    Bursts as Bursts,
+    Filtered as Filtered,
+    RandomBands as RandomBands,
+    Signal as Signal,
+    Tones as Tones,
+    White as White,
+)
+
+__version__: str
