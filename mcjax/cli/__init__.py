@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from mcjax import __version__
 
-_COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures")
+_COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures", "selftest")
 
 
 class _Parser(argparse.ArgumentParser):

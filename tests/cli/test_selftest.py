@@ -1,0 +1,36 @@
+"""`mcjax selftest` passes the kernels that work, and names those that are broken on purpose."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from mcjax import cli
+from mcjax._solvers import likelihood
+from mcjax.cli import _selftest
+from mcjax.signals import _spectral
+
+
+@pytest.mark.slow
+def test_it_names_just_the_broken_kernels(monkeypatch, capsys):
+    scale, minimize = _spectral._scale, likelihood.minimize
+
+    def imprecise(objective, start, *rest):
+        found, converged = minimize(objective, start, *rest)
+        return found + 0.03 * (found.dtype == np.float32 and found.ndim == 2), converged
+
+    # The table of a coloured draw is 2% too strong, and smoothing is wrong in float32 alone.
+    monkeypatch.setattr(_spectral, "_scale", lambda *given: 1.01 * scale(*given))
+    monkeypatch.setattr(likelihood, "minimize", imprecise)
+    monkeypatch.setattr(_selftest, "_TRIALS", 512)
+    jax.clear_caches()
+    try:
+        assert cli.main(["selftest", "--no-cache"]) == 1
+    finally:
+        jax.clear_caches()
+    out, err = capsys.readouterr()
+    assert "wrong results in: coloured study, smoothed welch." in err
+    assert re.findall(r"^ok +(.*?):", out, re.M) == ["white study", "direct study", "likelihood"]
+    assert f"jax {jax.__version__}" in out
+    assert "trials a second" in out
