@@ -76,7 +76,7 @@ def interface():
 
 def flags():
     found = {}
-    for command in ("simulate", "estimate", "calibrate", "design", "figures"):
+    for command in ("simulate", "estimate", "calibrate", "design", "figures", "selftest"):
         module = importlib.import_module(f"mcjax.cli._{command}")
         module.add_arguments(parser := argparse.ArgumentParser())
         for action in parser._actions:
