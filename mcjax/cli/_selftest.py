@@ -1,6 +1,7 @@
 """Check the main kernels on this machine's device, against exact theory and the host's float64."""
 
 import argparse
+import os
 import platform
 import time
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from mcjax.cli import _options as options
 
 _LENGTH, _TRIALS = 512, 2048
 _STANDARD_ERRORS = 5.0  # chance alone passes this in one run of ten thousand
-_DECIBELS = 0.05  # float32 is within 0.01; products in TF32 or bfloat16 are far outside
+# float32 is within 0.01, and products in TF32 or bfloat16 are far outside
+_DECIBELS = {"complex64": 0.05, "complex128": 1e-4}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,12 +27,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    devices, key = jax.devices(default_device().platform), options.key(args)
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy"))
     options.report(
         versions=f"mcjax {mc.__version__}, {packages}, Python {platform.python_version()}",
-        device=f"{len(devices)} × {devices[0].device_kind}, in {args.precision}",
+        system=f"{platform.platform()}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}",
     )
+    try:
+        devices, _ = jax.devices(default_device().platform), jax.devices("cpu")
+    except (RuntimeError, AssertionError) as error:
+        cure = "JAX_PLATFORMS, if it is set, must name the device and then the CPU, as in cuda,cpu"
+        raise ValueError(f"JAX cannot start a device ({error!r}). {cure}") from error
+    key, runtime = options.key(args), " ".join(devices[0].client.platform_version.split())
+    kind = f"{len(devices)} × {devices[0].device_kind} ({runtime})"
+    options.report(device=f"{kind}, in {args.precision}, with seed {args.seed}")
     pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
     scene = mc.White() + mc.Bands([(0.1, 0.13), (-0.31, -0.24)], [1e4, 30])
     board = mc.Hardware(pattern, skew=np.linspace(0, 0.3, pattern.channels))
@@ -68,8 +77,8 @@ def _against_theory(
     exact = _on_host(partial(mc.moments, signal, sampler, _LENGTH, delay=delay, covariance=False))
     gaps = np.subtract([found.mean, found.variance], [exact.mean, exact.variance])
     errors = np.max(abs(gaps) / [np.sqrt(exact.variance / _TRIALS), found.variance_stderr])
-    figures = f"{errors:.1f} standard errors from theory, {speed:,.0f} trials a second"
-    return errors < _STANDARD_ERRORS, figures
+    distance = f"{errors:.1f} standard errors from theory (limit {_STANDARD_ERRORS:g})"
+    return errors < _STANDARD_ERRORS, f"{distance}, {speed:,.0f} trials a second"
 
 
 def _against_host(estimate: Any, y: np.ndarray, pattern: Any, solver: Any) -> tuple[bool, str]:
@@ -77,7 +86,8 @@ def _against_host(estimate: Any, y: np.ndarray, pattern: Any, solver: Any) -> tu
     found = np.atleast_2d(estimate(y, pattern, solver=solver).psd)
     exact = np.atleast_2d(_on_host(lambda: estimate(y.astype(complex), pattern, solver=solver).psd))
     error = np.max(abs(10 * np.log10(found.mean(0) / exact.mean(0))))
-    return error < _DECIBELS, f"{error:.3f} dB from float64 on the host"
+    limit = _DECIBELS[y.dtype.name]
+    return error < limit, f"{error:.2g} dB from float64 on the host (limit {limit:g})"
 
 
 def _on_host(compute: Callable[[], Any]) -> Any:

@@ -34,3 +34,19 @@ def test_it_names_just_the_broken_kernels(monkeypatch, capsys):
     assert re.findall(r"^ok +(.*?):", out, re.M) == ["white study", "direct study", "likelihood"]
     assert f"jax {jax.__version__}" in out
     assert "trials a second" in out
+
+
+def test_without_the_hosts_cpu_it_says_so_after_the_versions(monkeypatch, capsys):
+    devices = jax.devices
+
+    def only_the_device(backend):
+        if asked:
+            raise RuntimeError("Unknown backend cpu")
+        asked.append(backend)
+        return devices(backend)
+
+    asked = []
+    monkeypatch.setattr(jax, "devices", only_the_device)
+    assert cli.main(["selftest", "--no-cache"]) == 1
+    out, err = capsys.readouterr()
+    assert (f"jax {jax.__version__}" in out, "cuda,cpu" in err) == (True, True)
