@@ -122,8 +122,9 @@ def band_edges(band: Band, fs: Any, real: bool) -> Any:
 def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> int:
     """Periods in a frame: an even number, and many times any whole periods of skew."""
     geometry, periods = correction.geometry, correction.periods
-    unknown = periods is None or is_traced(periods)
-    reach = correction.max_shift if unknown else int(np.abs(periods).max())
+    reach = correction.max_shift
+    if periods is not None and not is_traced(periods):
+        reach = int(abs(periods).max())
     segments = 1.0 if is_traced(edges) else float(edges[1] - edges[0]) * geometry.period
     needed = max(bins / geometry.period, 16, reach, min(1 / segments, length))
     wanted = _OVERSAMPLING * math.ceil(needed)
