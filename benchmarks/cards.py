@@ -140,11 +140,15 @@ def compile_study(card, study, count=1):
     """The program that `study()` would run for each round on `count` cards, and its `Plan`."""
     kernel, own = _module("mcjax._montecarlo.kernel"), devices(card, count)
     with planning_for(card):
-        *arrays, plan, mesh, keep = first_call(kernel, "_cpu_round", study)[0]
+        if hasattr(kernel, "_ROUND"):
+            program, given = kernel._ROUND.traced, first_call(kernel._ROUND, "chosen", study)[0][1:]
+        else:  # release 0.2.0
+            program, given = kernel._plain_round, first_call(kernel, "_cpu_round", study)[0]
+        *arrays, plan, mesh, keep = given
         sharding = _alone_on(own[0])
         if count > 1:
             shared = jax.sharding.Mesh(np.array(own), ("device",))
             sharding = jax.NamedSharding(shared, jax.P())
             plan, mesh = plan._replace(devices=count), type(mesh)(shared, *mesh[1:])
-        lowered = kernel._plain_round.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
+        lowered = program.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
         return lowered.compile(), plan

@@ -19,7 +19,7 @@ from mcjax._montecarlo import kernel
 from mcjax._support import numerics, random
 
 WITHOUT = {
-    "CPU_OPTIONS": patch.object(kernel, "_cpu_round", kernel._plain_round),
+    "CPU_OPTIONS": patch.object(kernel._ROUND, "chosen", lambda *_: kernel._ROUND.traced),
     "unfused": patch.object(random, "unfused", lambda function, *arguments: function(*arguments)),
     "unfused filters": patch.object(
         delay, "unfused", lambda function, *arguments: function(*arguments)

@@ -19,11 +19,12 @@ from mcjax._support.checks import (
     listed,
     positive,
 )
+from mcjax._support.display import Summarized
 from mcjax._support.pytree import Pytree, static
 from mcjax.pattern import Pattern, resolve_pattern
 
 
-class Hardware(Sampler):
+class Hardware(Sampler, Summarized):
     """A real sampler, whose channels are not matched.
 
     It goes wherever a `Pattern` goes, except in `approximate_variance`. Build one to simulate a
@@ -137,11 +138,17 @@ class Hardware(Sampler):
     def __hash__(self) -> int:
         return hash((self.pattern, self.bits))
 
+    def _flaws(self) -> dict[str, Any]:
+        return {name: x for name in PERFECT if may_be_flawed(name, x := getattr(self, name))}
+
+    def _contents(self) -> dict[str, Any]:
+        facts = {"period": self.period, "bits": self.bits, "offset": self.offsets} | self._flaws()
+        return facts if np.ndim(self.grid) == 1 else {}
+
     def __repr__(self) -> str:
         if not hasattr(self.grid, "astype"):
             return f"Hardware(period={self.period})"
-        values = {name: getattr(self, name) for name in PERFECT}
-        flaws = [f", {name}={_shown(x)}" for name, x in values.items() if may_be_flawed(name, x)]
+        flaws = [f", {name}={_shown(values)}" for name, values in self._flaws().items()]
         bits = "" if self.bits is None else f", bits={self.bits}"
         return f"Hardware({self.pattern!r}{''.join(flaws)}{bits})"
 

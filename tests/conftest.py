@@ -18,16 +18,18 @@ import jax
 import pytest
 from hypothesis import settings
 
+from mcjax._support.compiler import QUICK_OPTIONS
+
 pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Nearly all the time goes on compiling programs that then run once, so compile them hastily.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-if jax.__version_info__ < (0, 11):  # the older code generator, while it lasts, is quicker still
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+# Nearly all the time goes on compiling programs that then run once. So the library's options for a
+# small job hold for every program here, the tests' own too.
+jax.config.update("jax_disable_most_optimizations", True)
+flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_OPTIONS.items())
+os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
 gc.set_threshold(200_000, 100)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")

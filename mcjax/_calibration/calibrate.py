@@ -19,7 +19,8 @@ from mcjax._diagnostics.mismatch import MIN_RATIO, memory_of_bin, score_channels
 from mcjax._diagnostics.sensitivity import PHASE
 from mcjax._sampler import Channels, Sampler, check_identifiable, resolve
 from mcjax._solvers.gaussian import rounding
-from mcjax._support.checks import check_int, is_traced, precision_cure, warn
+from mcjax._support.checks import array_module, check_int, is_traced, precision_cure, warn
+from mcjax._support.compiler import jit
 from mcjax._support.devices import beside, fits_in_memory, float64
 from mcjax._support.numerics import in_precision, like_rank, widened
 from mcjax._support.pytree import Pytree, static
@@ -113,7 +114,7 @@ def best_calibration(fit_from: Callable[[Sampler], Attempt], pattern: Sampler) -
     return _checked(min(first, second, key=lambda attempt: attempt.result.misfit))
 
 
-@jax.jit
+@jit
 def _centred_bins(stream: WelchStream, y: Channels) -> RecordGroup:
     """Welch's bins of some records. The mean is removed first, so a large dc costs no precision."""
     means = stream.correction.undo(y).mean(-1, keepdims=True)
@@ -175,6 +176,9 @@ class CalibrationStream(Pytree):
         """The calibration from the blocks so far. The state can go on being updated."""
         return _checked(self._fit_state(state))
 
+    def __repr__(self) -> str:
+        return f"CalibrationStream({self.frames._sizes})"
+
     def _fit_state(self, state: StreamState) -> Attempt:
         self._check_length(state.frames.value)
         zeros = jnp.zeros_like(state.recent[..., 0])
@@ -222,17 +226,19 @@ class CalibrationStream(Pytree):
                 real = bool(summary.real)
                 _check_levels(summary, dtype)
             phase = self.phase is not False and not real
-            kinds = jnp.array([True, phase & ~summary.real, True, self.noise is not False])
-            tested = jnp.array([True, self.phase is None, True, self.noise is None])
+            xp = array_module(summary)
+            angles = phase & ~xp.asarray(summary.real)
+            kinds = xp.array([True, angles, True, self.noise is not False])
+            tested = xp.array([True, self.phase is None, True, self.noise is None])
             fit = joint_fit(summary.observed, summary.levels, kinds, tested, nominal.period)
-            phase = phase and (traced or bool(fit.errors[PHASE].any()))
+            phase = phase and (traced or bool(np.asarray(fit.errors)[PHASE].any()))
             attempt = Attempt(*calibration(nominal, fit, summary, real, phase))
         if traced:
             return attempt
-        (result, tones), first = jax.device_get((attempt[:2], summary.covariances[: stream.span]))
+        (result, tones), first = jax.device_get(attempt[:2]), np.asarray(summary.covariances)
         # If small errors explain the record, its wiring is right, whatever else would explain it.
         explained = result.misfit < _GOOD_MISFIT and not _has_large_errors(result)
-        if not explained and (fault := wiring_fault(groups[0].bins, first)):
+        if not explained and (fault := wiring_fault(groups[0].bins, first[: stream.span])):
             raise ValueError(fault)
         # A flexible fit can turn a signal that breaks the model into errors. The test cannot.
         doubtful = (result.misfit > GROSS and np.any(fit.errors)) or _has_large_errors(result)

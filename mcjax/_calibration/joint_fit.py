@@ -30,6 +30,7 @@ from mcjax._diagnostics.sensitivity import (
 from mcjax._solvers.bins import GROUPS, SCATTER_MARGIN
 from mcjax._solvers.gaussian import GaussianLikelihood
 from mcjax._solvers.posterior import prior
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 
 _DETERMINED = 1 / 3  # an error is determined if its stderr is under this share of the prior's rms
@@ -73,7 +74,7 @@ class _Expansion(NamedTuple):
     sensitivity: Sensitivity
 
 
-@partial(jax.jit, static_argnames="period")
+@partial(jit, static_argnames="period")
 def joint_fit(
     observed: Observations,
     levels: Array,

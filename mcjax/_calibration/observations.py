@@ -12,6 +12,7 @@ from mcjax._diagnostics.mismatch import relative_levels
 from mcjax._diagnostics.sensitivity import BinScales, ChannelErrors, median_power, with_errors
 from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import GaussianLikelihood
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, or_one, scaled
 from mcjax.delay import Ideal
 from mcjax.estimate import WelchStream, window_at_channels
@@ -54,7 +55,7 @@ class Summary(NamedTuple):
     noise_level: Float[Array, ""] | None = None  # the power of a fitted noise of one
 
 
-@jax.jit
+@jit
 def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
     """Join all the groups into one summary.
 

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,6 +14,8 @@ from mcjax._calibration.observations import Summary
 from mcjax._diagnostics.dc_tones import DcTones
 from mcjax._diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
 from mcjax._support.checks import is_traced
+from mcjax._support.compiler import jit
+from mcjax._support.display import Summarized
 from mcjax._support.numerics import in_precision, squared
 from mcjax._support.pytree import Pytree
 from mcjax.hardware import Hardware
@@ -22,7 +23,7 @@ from mcjax.hardware import Hardware
 PerChannel = Float[Array, "channels"]
 
 
-class Calibration(Pytree):
+class Calibration(Pytree, Summarized):
     """The board that best explains some samples, and how well they determine it, from `calibrate`.
 
     A gain, phase, delay or dc that all channels share cannot be told from the signal's own, so the
@@ -61,6 +62,28 @@ class Calibration(Pytree):
         """Draw each channel's errors with their bars; `mcjax.plot.hardware` lists the options."""
         return drawing.hardware(self.hardware, ax, fit=self, **options)
 
+    def _columns(self, phase: bool) -> dict[str, list[str]]:
+        """As text, each channel's values with one standard error."""
+        board, columns = self.hardware, {"offset": [*map(str, self.hardware.offsets)]}
+        values = vars(board) | {"gain": abs(board.gain), "phase": np.angle(board.gain)}
+        for name in self._kinds(phase):
+            form = {"gain": ".5f", "dc": "+.3g", "noise": ".3g"}.get(name, "+.5f")
+            rows = zip(values[name], vars(self)[f"{name}_stderr"], strict=True)
+            cells = [f"{value:{form}} ± {stderr:.1e}" for value, stderr in rows]
+            title = {"phase": "phase, rad", "skew": "skew, samples"}.get(name, name)
+            columns[title] = [*np.where(self.determined[name], cells, "undetermined")]
+        return {"channel": [*map(str, range(board.channels))]} | columns
+
+    def _kinds(self, phase: bool) -> list[str]:
+        noisy = bool(np.any(self.hardware.noise))
+        return ["gain", *["phase"] * phase, "skew", "dc", *["noise"] * noisy]
+
+    def _contents(self) -> dict[str, Any]:
+        if np.ndim(self.misfit):
+            return {}
+        facts = {"misfit": self.misfit, "converged": self.converged}
+        return facts | self._columns(np.iscomplexobj(self.hardware.gain))
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.skew_stderr) != 1:
             return f"Calibration(of shape {np.shape(self.skew_stderr)})"
@@ -84,7 +107,7 @@ class Calibration(Pytree):
         return f"Calibration(rms {', '.join(shown)}{'' if self.converged else ', NOT converged'})"
 
 
-@partial(jax.jit, static_argnames=("real", "phase"))
+@partial(jit, static_argnames=("real", "phase"))
 def calibration(
     nominal: Hardware, fit: Fit, summary: Summary, real: bool, phase: bool
 ) -> tuple[Calibration, DcTones]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcjax import plot as drawing
+from mcjax._support.display import Summarized
 from mcjax._support.pytree import Pytree, static
 from mcjax.hardware import Hardware
 from mcjax.pattern import Pattern
@@ -51,7 +52,7 @@ class Comparison(Pytree):
         )
 
 
-class Design(Pytree):
+class Design(Pytree, Summarized):
     """An identifiable pattern and how good it is, from `optimize_pattern` or `minimal_pattern`.
 
     Attributes:
@@ -80,12 +81,16 @@ class Design(Pytree):
         """Draw the history against the bound."""
         return drawing.design(self, ax)
 
+    def _contents(self) -> dict[str, Any]:
+        names = "pattern", "cost", "bound", "proven", "solver", "comparison"
+        return {name: getattr(self, name) for name in names}
+
     def __repr__(self) -> str:
         figures = f"cost={_shown(self.cost)}, bound={_shown(self.bound)}, proven={self.proven}"
         return f"Design({self.pattern}, {figures}, solver={self.solver!r})"
 
 
-class TimingDesign(Pytree):
+class TimingDesign(Pytree, Summarized):
     """Sampling times off the grid and how good they are, from `optimize_timing`.
 
     Attributes:
@@ -113,6 +118,9 @@ class TimingDesign(Pytree):
     def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
         """Draw the history."""
         return drawing.design(self, ax)
+
+    def _contents(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("cost", "solver", "comparison", "times")}
 
     def __repr__(self) -> str:
         return f"TimingDesign({self.hardware}, cost={_shown(self.cost)}, solver={self.solver!r})"

@@ -5,7 +5,6 @@ A *misfit* is a χ² per degree of freedom, so it is about 1 where the model hol
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -16,6 +15,7 @@ from mcjax._solvers import LeastSquares, Solver
 from mcjax._solvers.base import Covariance, dense_memory, signal_of
 from mcjax._solvers.bins import BinCovariances, Columns
 from mcjax._support.batching import map_batch
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, like_rank, or_one, scaled, squared
 
 Misfits = Float[Array, "*batch span"]
@@ -30,10 +30,10 @@ _MAX_DENSE_PERIOD = 1024  # above this period, confirming a misfit costs too muc
 def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted: bool) -> Misfits:
     """Each bin's residual over what sampling error would leave. NaN with no degrees of freedom.
 
-    Pearson's χ² is used if `weighted`, or if the solver holds period-by-period matrices anyway.
-    Otherwise all entries weigh alike, which is cheaper but sees only the strong segments.
+    Pearson's χ² is used if `weighted`. Otherwise all entries weigh alike, which takes no
+    period-by-period matrices but sees only the strong segments.
     """
-    if weighted or solver.is_dense(bins.geometry):
+    if weighted:
         return _pearson(bins, columns if solver.sees_floor else None, 0.0)
 
     residual, expected = _unweighted(bins.covariances, bins.geometry)
@@ -55,7 +55,7 @@ def _freedom(geometry: Geometry) -> Array:
     return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
 
 
-@jax.jit
+@jit
 def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
     """Misfits by Pearson's χ². `columns` are densities near the likelihood's peak, if known."""
     period, shape = bins.geometry.period, bins.covariances.shape[:-2]

@@ -32,6 +32,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, dense_memory
 from mcjax._solvers.bins import SCATTER_MARGIN, BinCovariances
 from mcjax._support.batching import map_batch
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor, scaled
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
@@ -67,7 +68,7 @@ class _Progress(NamedTuple):
     peak: Float[Array, ""]  # the frequency of the strongest alias
 
 
-@jax.jit
+@jit
 def score_channels(bins: BinCovariances) -> ChannelTest:
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None

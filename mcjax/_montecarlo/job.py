@@ -112,8 +112,10 @@ class _Job(NamedTuple):
         return self._rounds(bare, trials, keep, [None] * len(bare))
 
     def _run(self, measurements: list[Measurement], trials: range, keep: bool) -> Any:
-        experiment = Experiment(self.experiment.engine, measurements)
-        how = self.plan, self.mesh, keep, self.setup.request.devices is None
+        request, experiment = self.setup.request, Experiment(self.experiment.engine, measurements)
+        # A checkpoint resumes to the last bit only if every run has the same program.
+        in_all = np.inf if request.checkpoint else max(request.trials, self.plan.block)
+        how = self.plan, self.mesh, keep, request.devices is None, in_all
         return closing(run_rounds(experiment, self.setup.key, trials, *how))
 
     def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:

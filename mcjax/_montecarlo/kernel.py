@@ -17,6 +17,7 @@ from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
 from mcjax._montecarlo.running_moments import Totals, merge
+from mcjax._support.compiler import Effort
 from mcjax._support.threads import in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS, gathered
 
@@ -54,11 +55,13 @@ def run_rounds(
     mesh: DeviceMesh,
     keep: bool,
     every_core: bool,
+    in_all: float,
 ) -> Iterator[tuple[range, Batch]]:
-    """Run some trials. For each round in turn, it gives the round's trials and their results."""
-    # Only an outermost jit may set compiler options.
-    on_cpu = mesh.home.platform == "cpu" and not mesh.traced
-    kernel, (experiment, key) = _cpu_round if on_cpu else _plain_round, mesh.send((experiment, key))
+    """Run some trials. For each round in turn, it gives the round's trials and their results.
+
+    The study's trials `in_all` decide how much effort its program is worth.
+    """
+    experiment, key = mesh.send((experiment, key))
 
     def arguments(part: range) -> tuple[Any, ...]:
         return experiment, key, np.uint32(part.start), np.uint32(part.stop), plan, mesh, keep
@@ -66,7 +69,9 @@ def run_rounds(
     def run(part: range) -> tuple[range, Batch]:
         return part, _pooled(kernel(*arguments(part)), len(part), plan, mesh)
 
-    threads, shared = 1, every_core and on_cpu and mesh.size == 1
+    kernel = _ROUND.chosen(in_all / plan.round, *arguments(trials))
+    threads = 1
+    shared = every_core and mesh.home.platform == "cpu" and not mesh.traced and mesh.size == 1
     if shared and len(trials) > plan.block:
         threads = thread_count(kernel, *arguments(trials))
         kernel(*arguments(range(0)))  # compile here, once
@@ -137,6 +142,4 @@ def _round(
     return on_device(experiment, key, first, stop)
 
 
-_STATIC = ("plan", "mesh", "keep")
-_plain_round = jax.jit(_round, static_argnames=_STATIC)
-_cpu_round = jax.jit(_round, static_argnames=_STATIC, compiler_options=CPU_OPTIONS)
+_ROUND = Effort(_round, CPU_OPTIONS, static_argnames=("plan", "mesh", "keep"))

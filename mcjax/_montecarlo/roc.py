@@ -8,12 +8,13 @@ from jaxtyping import Float
 from scipy.special import betaincinv
 
 from mcjax import plot as drawing
+from mcjax._support.display import Summarized
 
 Columns = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Detection:
+class Detection(Summarized):
     """How often each detector found the signal, and mistook noise for it, from `detection`.
 
     It counts the trials that passed each of a rising series of thresholds. `table` and `roc` give
@@ -73,6 +74,9 @@ class Detection:
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw detection against level, or a ROC; `mcjax.plot.detection` lists the options."""
         return drawing.detection(self, ax, **options)
+
+    def _contents(self) -> dict[str, Any]:
+        return {"trials": self.trials, "false alarms asked for": self.false_alarm} | self.table
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,7 @@
 """The result of a simulation."""
 
 import json
+import re
 from typing import Any
 
 import jax.numpy as jnp
@@ -151,6 +152,13 @@ class Study(Accuracy):
             scene = known.totals.scene
         totals = self.totals._replace(estimate=errors, scene=scene)
         return self._replace(truth=scene.mean, totals=totals, truths=known and known.truths)
+
+    def _contents(self) -> dict[str, Any]:
+        hidden = ("keep", "truth", "statistic")
+        settings = {name: value for name, value in self.settings.items() if name not in hidden}
+        shown = {name: re.sub(r" #\w{12}", "", str(value)) for name, value in settings.items()}
+        counts = {"trials": f"{self.trials:,}", "unconverged": self.unconverged}
+        return (figures := super()._contents()) and counts | figures | shown
 
     def __repr__(self) -> str:
         return f"Study({self.trials:,} trials; {self._summary()})"

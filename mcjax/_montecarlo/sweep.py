@@ -17,6 +17,7 @@ from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
 from mcjax._sampler import resolve
 from mcjax._solvers import solver_for
 from mcjax._support.checks import check_array, check_int, warn
+from mcjax._support.display import Summarized
 from mcjax._support.progress import progress_bar
 from mcjax.estimate import Spectrum
 from mcjax.exceptions import UsageWarning
@@ -26,7 +27,7 @@ from mcjax.signals import Signal, SignalFunction, as_signal
 _SETTINGS = ("level", "length", "pattern", "solver")
 
 
-class Sweep(dict[str, np.ndarray]):
+class Sweep(dict[str, np.ndarray], Summarized):
     """A dict of columns with a row for each setting, from `sweep`.
 
     `pandas.DataFrame` takes it as it is. The columns are `level`, `length`, `pattern`, `solver` and
@@ -44,6 +45,9 @@ class Sweep(dict[str, np.ndarray]):
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw one column against a setting; `mcjax.plot.sweep` lists the options."""
         return drawing.sweep(self, ax, **options)
+
+    def _contents(self) -> dict[str, Any]:
+        return self
 
 
 def sweep(

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Inexact
 from mcjax._reconstruction.wiener import Wiener, window
 from mcjax._sampler import Channels, Correction
 from mcjax._support.batching import CACHED_SAMPLES, map_batch
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import complex_type, real_type
 
 
-@partial(jax.jit, static_argnames=("span", "real"))
+@partial(jit, static_argnames=("span", "real"))
 def wiener_reconstruct(
     y: Channels, psd: Array, correction: Correction, band: Float[Array, "2"], span: int, real: bool
 ) -> tuple[Inexact[Array, "*batch samples"], Float[Array, "*batch"]]:

@@ -11,8 +11,9 @@ from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import ML
 from mcjax._support.batching import power_of_two
-from mcjax._support.checks import check_array, is_traced, positive
+from mcjax._support.checks import array_module, check_array, is_traced, positive
 from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.display import hertz
 from mcjax._support.numerics import real_type
 from mcjax._support.pytree import Pytree
 from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
@@ -96,7 +97,7 @@ def reconstruct(
         span = frame_span(psd.shape[-1], correction, length, edges)
         normalized, edges = psd * fs.astype(psd.dtype), edges.astype(psd.dtype)
         samples, error = wiener_reconstruct(y, normalized, correction, edges, span, real)
-        return Reconstruction(samples, error, psd)
+        return Reconstruction(samples, error, jnp.asarray(psd))
 
 
 def band_edges(band: Band, fs: Any, real: bool) -> Any:
@@ -113,8 +114,8 @@ def band_edges(band: Band, fs: Any, real: bool) -> Any:
     if not valid:
         (low, high), kind = edges * fs, "real" if real else "complex"
         raise ValueError(
-            f"band must rise within {least * fs:g} to {fs / 2:g} Hz for {kind} "
-            f"samples at fs={fs:g}, not from {low:g} to {high:g}"
+            f"band must rise within {hertz(least * fs, fs / 2)} for {kind} samples at "
+            f"fs={hertz(fs)}, not from {hertz(low, high)}"
         )
     return edges
 
@@ -179,5 +180,6 @@ def _checked_densities(
         raise ValueError(
             "the spectrum has negative densities: estimate it with solver=ML(smoothing=1)"
         )
-    psd = jnp.where(negative, jnp.nan, jnp.maximum(jnp.asarray(psd, real_type(y.dtype)), 0))
-    return jnp.broadcast_to(psd, (*y.shape[:-2], psd.shape[-1]))
+    xp = array_module(psd)
+    psd = xp.where(negative, np.nan, xp.maximum(psd, 0)).astype(real_type(y.dtype))
+    return xp.broadcast_to(psd, (*y.shape[:-2], psd.shape[-1]))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Inexact, Int
 from mcjax._sampler.front_end import FrontEnd
 from mcjax._sampler.geometry import Geometry
 from mcjax._support.checks import array_module, is_traced
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import in_precision, like_rank
 from mcjax._support.pytree import Pytree, static
 
@@ -111,7 +112,7 @@ class Correction(Pytree):
         return held, DelayLine(waiting, jnp.maximum(line.early - length, 0))
 
 
-@jax.jit
+@jit
 def _apply(correction: Correction, y: Channels) -> Channels:
     y = correction.undo(y)
     if (line := correction.delay_line(y)) is None:

@@ -6,6 +6,7 @@ from jaxtyping import Array, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.interpolation import GUARD, Record, at_times, faded, on_cosets
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import real_type
 from mcjax._support.pytree import Pytree, static
 
@@ -61,7 +62,7 @@ class Instants(Pytree):
         return jnp.where(inside[:, None], y, jnp.nan)
 
 
-@jax.jit
+@jit
 def decimate(
     x: Inexact[Array, "*batch samples"], geometry: Geometry
 ) -> Inexact[Array, "*batch channels length"]:

@@ -29,7 +29,7 @@ def sample(
 
     Args:
         x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
-            floats.
+            floats. A single column, such as a DataFrame's, is one record.
         pattern: The sampler: a `Pattern`, or a `Hardware` with its flaws.
         key: A JAX random key, which a board with noise or jitter needs.
 
@@ -43,6 +43,8 @@ def sample(
          [ 3. 10. 17.]]
     """
     board, x = resolve(pattern), as_samples(x)
+    if x.ndim == 2 and x.shape[1] == 1 < pattern.period:  # a column, as from pandas or MATLAB
+        x = x[:, 0]
     if x.ndim == 0 or x.shape[-1] < pattern.period:
         raise ValueError(
             f"the record is empty or too short: x has shape {x.shape}, and its last axis must "

@@ -17,8 +17,9 @@ import numpy as np
 from mcjax._support import devices
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import is_traced
+from mcjax._support.compiler import Effort
 from mcjax._support.program import calls_python, equations
-from mcjax._support.xla import inside_jit, waits_for_pool
+from mcjax._support.xla import is_eager, waits_for_pool
 
 _PIECE_WORK = 2**21  # about ten milliseconds, in the units of `map_pieces`
 
@@ -65,31 +66,37 @@ def in_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def piece_size(records: Any, work: int, *others: Any) -> int | None:
+def piece_size(records: Any, axes: int, work: int, *others: Any) -> int | None:
     """How many of a batch's `records` a thread should take at once, or None to run it whole.
 
-    `work` is that of one record: its samples, plus the bytes that its solver holds.
+    A record is the last so many `axes`. Its `work` is its samples, plus the bytes that its solver
+    holds.
     """
-    count, size = math.prod(records.shape[:-2]), power_of_two(_PIECE_WORK / work)
-    if count < 2 * size or is_traced((records, others)) or inside_jit():
+    count, size = math.prod(records.shape[:-axes]), power_of_two(_PIECE_WORK / work)
+    if count < 2 * size or is_traced((records, others)) or not is_eager():
         return None
     sharded = isinstance(records, jax.Array) and len(records.devices()) > 1
     return size if devices.on_cpu() and not sharded else None
 
 
-def map_pieces(program: Any, records: Any, size: int, *arguments: Any) -> Any:
-    """`program(records, *arguments)`, run on `size` records at a time. The result is in NumPy."""
-    batch = records.shape[:-2]
-    flat = np.asarray(records).reshape(-1, *records.shape[-2:])  # on a CPU, not a copy
+def map_pieces(function: Effort, records: Any, axes: int, size: int, *arguments: Any) -> Any:
+    """`function(records, *arguments)`, run on `size` records at a time. The result is in NumPy."""
+    batch = records.shape[:-axes]
+    flat = np.asarray(records).reshape(-1, *records.shape[-axes:])  # on a CPU, not a copy
+
+    def piece(start: int) -> np.ndarray:
+        return flat[start] if size == 1 else flat[start : start + size]
 
     def run(first: int) -> Any:
         start = min(first, len(flat) - size)  # the last piece overlaps, to have the same shape
-        found = jax.device_get(program(flat[start : start + size], *arguments))
-        return jax.tree.map(lambda leaf: leaf[first - start :], found)
+        found = jax.device_get(program(piece(start), *arguments))
+        new = None if size == 1 else slice(first - start, None)  # a lone record has no such axis
+        return jax.tree.map(lambda leaf: leaf[new], found)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts).reshape(*batch, *parts[0].shape[1:])
 
-    threads = thread_count(program, flat[:size], *arguments)
+    program = function.chosen(len(flat) / size, piece(0), *arguments)
+    threads = thread_count(program, piece(0), *arguments)
     with closing(in_threads(run, range(0, len(flat), size), threads)) as pieces:
         return jax.tree.map(joined, *pieces)

@@ -142,3 +142,10 @@ def current_trace() -> Any:
     """A value that is equal only within one `jit`, loop or `vmap`. JAX 0.10 moved the function."""
     home: Any = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
     return home.get_opaque_trace_state(None)
+
+
+def is_eager() -> bool:
+    """Whether nothing at all traces the caller. Unlike `inside_jit`, it adds no operation."""
+    trace = current_trace()
+    with jax.core.eval_context():
+        return trace == current_trace()

@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 
 from mcjax import plot as drawing
 from mcjax._support.checks import array_module, is_traced, precision_cure
+from mcjax._support.display import Summarized
 from mcjax._support.pytree import Pytree
 
 Segments = Float[Array, "period"]
 
 
-class Accuracy(Pytree):
+class Accuracy(Pytree, Summarized):
     """An estimate's `mean` and `variance` beside `truth`, the true mean density of each segment."""
 
     freqs: Segments
@@ -62,8 +63,11 @@ class Accuracy(Pytree):
     def _summary(self) -> str:
         if is_traced(self) or np.ndim(self.truth) != 1:
             return f"truth of shape {np.shape(self.truth)}"
-        truth, bias = (np.sqrt(np.square(values).mean()) for values in (self.truth, self.bias))
-        return (
-            f"{len(self.truth)} segments; rms truth {truth:.3g}, bias {bias:.3g}, "
-            f"deviation {np.mean(self.variance) ** 0.5:.3g}"
-        )
+        figures = "rms truth {rms truth:.3g}, bias {rms bias:.3g}, deviation {rms deviation:.3g}"
+        return f"{len(self.truth)} segments; {figures.format_map(Accuracy._contents(self))}"
+
+    def _contents(self) -> dict[str, Any]:
+        if np.ndim(self.truth) != 1:
+            return {}
+        squares = {"truth": self.truth**2, "bias": self.bias**2, "deviation": self.variance}
+        return {f"rms {name}": np.mean(values) ** 0.5 for name, values in squares.items()}

@@ -10,6 +10,7 @@ from mcjax._solvers import ML
 from mcjax._solvers.base import Covariance, segment_geometry
 from mcjax._solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._support.checks import check_int, in_range, is_traced, positive, precision_cure
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, inverse_positive
 from mcjax._theory.outputs import check_linear_board
@@ -58,7 +59,7 @@ def cramer_rao(
     return in_range("this bound", (deviation / fs) ** 2 / float(length), deviation > 0)
 
 
-@jax.jit
+@jit
 def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
     """The bound's square root for one snapshot."""
     psd = signal.psd(geometry.period)

@@ -23,10 +23,16 @@ _FASTEST = 4.5  # the log of the last rate, whose weight is exp(-90)
 _LONGEST = 1e9  # the most terms for which the rates left out stay below rounding
 
 
+def spikes(signal: Signal) -> tuple[int, int]:
+    """How many lines and edges the signal has."""
+    lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
+    return len(lines[0]), len(edges[0])
+
+
 def modes(signal: Signal) -> int:
     """How many modes the signal's far lags need. Zero if it has no lines or edges."""
-    lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
-    return len(lines[0]) + _ORDERS * len(edges[0])
+    lines, edges = spikes(signal)
+    return lines + _ORDERS * edges
 
 
 def expand(

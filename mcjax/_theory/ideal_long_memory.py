@@ -20,8 +20,10 @@ from jaxtyping import Array, Complex, Float, Int
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import is_traced
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, like_rank, phasor
 from mcjax._support.pytree import Pytree, static
+from mcjax._support.xla import is_eager
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
 from mcjax._theory.quadrature import graded
@@ -55,8 +57,11 @@ def rule(signal: Signal, period: int, length: int, skew: Any = None) -> BinRule:
 
     A board, whose times stray up to `skew` from the grid, adds an edge at 1/2 and a line at zero.
     """
-    with jax.ensure_compile_time_eval():  # traced levels leave the frequencies known
-        spikes = signal.lines()[0], signal.edges()[0]
+    if is_eager():
+        spikes = _compiled_spikes(signal)
+    else:
+        with jax.ensure_compile_time_eval():  # traced levels leave the frequencies known
+            spikes = _spikes(signal)
     sparse = None
     if not is_traced((spikes, skew)):
         aliases = np.concatenate([*spikes, [] if skew is None else [0, 0.5]], dtype=float) * period
@@ -64,11 +69,18 @@ def rule(signal: Signal, period: int, length: int, skew: Any = None) -> BinRule:
         cycles = 4 * (1 + (signal.memory + 2 * (skew or 0)) / period)
         sparse = graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096))
     if sparse is None:
-        return BinRule(jnp.arange(length) - length // 2, jnp.ones(length), None, length)
+        return BinRule(np.arange(length) - length // 2, np.ones(length), None, length)  # type: ignore[arg-type]
     bins, weights, pair_weights = sparse
     apart = bins[:, None] - bins + np.eye(len(bins))
     coupling = pair_weights / (2 * length * np.sin(np.pi * apart / length)) ** 2
     return BinRule(*jax.device_put((bins, weights, coupling)), length)  # type: ignore[call-arg]
+
+
+def _spikes(signal: Signal) -> tuple[Array, Array]:
+    return signal.lines()[0], signal.edges()[0]
+
+
+_compiled_spikes = jit(_spikes)
 
 
 def mean(signal: Signal, geometry: Geometry, rule: BinRule) -> Covariance:

@@ -13,6 +13,7 @@ from mcjax._sampler import Geometry, Sampler, resolve
 from mcjax._solvers import Linear, Solver, linear_solver
 from mcjax._solvers.base import densities
 from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import complex_type, einsum, widened
 from mcjax._support.xla import product_before_sum
@@ -97,7 +98,7 @@ def moments(
     """
     setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance), assume
     result = predict(*setting)
-    if is_traced(result) or np.all(result.resolved):
+    if is_traced(result) or np.asarray(result.resolved).all():
         return result
     if result.mean.dtype != np.float64:
         with float64():
@@ -162,7 +163,7 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
     return ~spoiled | ((result.truth == 0) & (infinite | (eps < 1e-10)))
 
 
-@partial(jax.jit, static_argnames="covariance")
+@partial(jit, static_argnames="covariance")
 def _from_sums(
     sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear, covariance: bool
 ) -> Moments:
@@ -196,7 +197,7 @@ def _mean(
     return geometry.fold(columns)
 
 
-@partial(jax.jit, static_argnames="covariance")
+@partial(jit, static_argnames="covariance")
 def _white(
     signal: White, geometry: Geometry, length: Array, delay: Delay, solver: Linear, covariance: bool
 ) -> Moments:
@@ -209,7 +210,7 @@ def _white(
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
 
 
-@jax.jit
+@jit
 def _per_hertz(unit: Moments, fs: Array, nonzero: Array, infinite: Array) -> Moments:
     """Rescale moments from `fs=1` to `fs`. Variances out of range at either rate become NaN."""
     freqs, resolved = frequencies(len(unit.freqs), fs), _resolved(unit, infinite)

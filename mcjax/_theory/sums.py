@@ -52,7 +52,7 @@ def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) ->
         sums = _from_module(fir, bank=bank, length=float(length))
         return sums if length < math.inf else sums._replace(covariance=limit)
     if length == math.inf:
-        _check_size((1 + len(signal.lines()[0])) * period**2)
+        _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
         return MomentSums(Partial(infinite_length.mean), limit)
     if grows_with_length(signal, delay):
         name = "length × period, for Bands or Tones with Ideal(),"
@@ -71,7 +71,7 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
     signal, period, channels = outputs.signal, geometry.period, geometry.channels
     assert signal is not None
     _check_memory(signal)
-    _check_size((1 + len(signal.lines()[0])) * period**2)
+    _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
     limit = Partial(infinite_length.board_covariance, delay=delay)
     if length < math.inf:
         check_int("length × period, for a board,", length * period, most=2**30)

@@ -29,12 +29,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     Without `argv` it reads `sys.argv`, and may change settings that affect the whole process.
     """
     if argv is not None:
-        return _run(_parse(argv), owns_process=False)
+        return _run(_parse(argv))
     # Importing and tracing create a million objects, nearly all long-lived. Garbage collection
     # passes over them, during the run and again at exit, would take over a second.
     gc.set_threshold(3_000_000)
     try:
-        return _run(_parse(sys.argv[1:]), owns_process=True)
+        return _run(_parse(sys.argv[1:]))
     finally:
         gc.freeze()
 
@@ -52,21 +52,19 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
-def _run(args: argparse.Namespace, owns_process: bool) -> int:
+def _run(args: argparse.Namespace) -> int:
     """Set JAX up for the command, run it, and report an expected error in one line."""
     import jax
     from tqdm import tqdm
 
     from mcjax._support.devices import float64
-    from mcjax.cli import _cache, _compiler
+    from mcjax.cli import _cache
 
-    if owns_process and args.command in ("estimate", "calibrate"):
-        _compiler.use_quick_generator()
     try:
         with (
             warnings.catch_warnings(),
             float64() if args.precision == "float64" else jax.enable_x64(False),
-            _compiler.configured(jax_traceback_in_locations_limit=0),
+            _cache.configured(jax_traceback_in_locations_limit=0),
             _cache.kept(not args.no_cache) as args.cache_folder,
         ):
             # tqdm keeps the line clear of any progress bar.

@@ -16,12 +16,12 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from mcjax._support.files import replacing
-from mcjax.cli._compiler import configured
 
 MOST_BYTES = 2**26
 
@@ -41,6 +41,19 @@ def kept(wanted: bool) -> Iterator[Path | None]:
         if private and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
             stack.enter_context(_compiling_into(private))
         yield private
+
+
+@contextmanager
+def configured(**settings: Any) -> Iterator[None]:
+    """Change JAX's settings within the block only, so that a caller of `main` keeps its own."""
+    before = {name: jax.config.values[name] for name in settings}
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
 
 
 @contextmanager

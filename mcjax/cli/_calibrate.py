@@ -3,9 +3,6 @@
 import argparse
 from pathlib import Path
 
-import numpy as np
-
-from mcjax._calibration.result import Calibration
 from mcjax._support.checks import check_int
 from mcjax.cli import _options as options, _source
 from mcjax.cli._capture import calibrate_capture
@@ -30,12 +27,11 @@ def run(args: argparse.Namespace) -> None:
     capture = _source.open_source(args).capture(args)
     fit = calibrate_capture(capture, nperseg, args.phase, args.noise)
     has_phase = capture.recording.is_complex and args.phase is not False
-    names = ["gain", "phase", "skew", "dc"] if has_phase else ["gain", "skew", "dc"]
-    names += ["noise"] * bool(np.any(fit.hardware.noise))
+    names = fit._kinds(has_phase)
 
     _source.describe(args, capture)
     options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
-    _print_table(fit, names)
+    _print_table(fit._columns(has_phase))
     if args.out is not None:
         notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
@@ -48,22 +44,8 @@ def run(args: argparse.Namespace) -> None:
                 fit.plot(ax, quantity=name)
 
 
-def _print_table(fit: Calibration, names: list[str]) -> None:
-    """Print a row for each channel, with a column for each of the quantities in `names`."""
-    board = fit.hardware
-    gain = board.gain
-    values = {"gain": abs(gain), "phase": np.angle(gain), "skew": board.skew, "dc": board.dc}
-    values["noise"] = board.noise
-    titles = {"phase": "phase, rad", "skew": "skew, samples"}
-    columns = [["channel", *map(str, range(board.channels))], ["offset", *map(str, board.offsets)]]
-    for name in names:
-        form = {"gain": ".5f", "dc": "+.3g", "noise": ".3g"}.get(name, "+.5f")
-        rows = zip(values[name], getattr(fit, f"{name}_stderr"), fit.determined[name], strict=True)
-        cells = [
-            f"{value:{form}} ± {stderr:.1e}" if known else "undetermined"
-            for value, stderr, known in rows
-        ]
-        columns.append([titles.get(name, name), *cells])
+def _print_table(table: dict[str, list[str]]) -> None:
+    columns = [[title, *cells] for title, cells in table.items()]
     widths = [max(map(len, column)) for column in columns]
     print()
     for row in zip(*columns, strict=True):

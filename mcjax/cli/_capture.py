@@ -1,7 +1,5 @@
 """Running the estimator or the calibration over a recording, a block at a time."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,22 +13,19 @@ from mcjax._solvers import Solver
 from mcjax._solvers.sparse import Sparse
 from mcjax._support.devices import fits_in_memory
 from mcjax.cli import _options as options
-from mcjax.cli._compiler import unoptimized
 from mcjax.cli._source import Capture
 from mcjax.delay import Delay
 from mcjax.estimate import Spectrum, StreamState, WelchStream, correlogram, segment_densities
 from mcjax.hardware import Board
 
 BLOCK = 2**19  # samples read at once
-# Up to these sizes, XLA's optimisations take longer than they save.
-_SMALL_RECORD, _SMALL_SYSTEM = 2**22, 2**19  # in samples, and in entries of the solver's matrices
 
 
 class EstimatorSettings(NamedTuple):
     """The estimator that the flags chose. `nperseg` 1 means `correlogram`, and more `welch`."""
 
     nperseg: int
-    window: str
+    window: str | tuple[Any, ...]
     delay: Delay
     solver: Solver
 
@@ -49,7 +44,7 @@ def estimate_capture(
         size = 96 * recording.samples * recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
         ((y, x),) = capture.blocks(capture.length)
-        with _solving(1, period, recording.samples):
+        with options.waiting("compiling and solving"):
             spectrum = correlogram(y, pattern, fs, delay, solver, uncertainty=uncertainty)
         return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
 
@@ -57,7 +52,7 @@ def estimate_capture(
     if capture.front_end is not None:
         streams.append(estimate.full_rate_stream(period, fs, nperseg, window))
     state, *full = _accumulate(capture, streams, nperseg)
-    with _solving(nperseg, period):
+    with options.waiting("compiling and solving"):
         spectrum = streams[0].finish(state)
     return spectrum, estimate.full_rate_densities(full[0], fs) if full else None
 
@@ -70,7 +65,7 @@ def calibrate_capture(
     def fit_from(board: Sampler) -> Attempt:
         stream = CalibrationStream(board, nperseg=nperseg, phase=phase, noise=noise)
         (state,) = _accumulate(capture, [stream.frames], nperseg)
-        with _solving(nperseg, board.period):
+        with options.waiting("compiling and solving"):
             return stream._fit_state(state)
 
     return best_calibration(fit_from, capture.nominal)
@@ -83,19 +78,10 @@ def _accumulate(capture: Capture, streams: list[WelchStream], nperseg: int) -> l
     """
     period = capture.nominal.period
     length = max(BLOCK // period, nperseg)
-    small = capture.length * period <= _SMALL_RECORD
-    with unoptimized(small), options.waiting("compiling and reading"):
+    with options.waiting("compiling and reading"):
         states = [stream.init(complex if capture.is_complex else float) for stream in streams]
         for blocks in capture.blocks(length):
             # The last block is padded like the others, so that one program serves any file.
             updates: Any = zip(streams, states, blocks, (length, length * period), strict=False)
             states = [stream.update_padded(*arguments) for stream, *arguments in updates]
     return states
-
-
-@contextmanager
-def _solving(nperseg: int, period: int, samples: int = 0) -> Iterator[None]:
-    """Show that the solver is running, and compile it unoptimised if the problem is small."""
-    small = nperseg * period**2 <= _SMALL_SYSTEM and samples <= _SMALL_RECORD
-    with unoptimized(small), options.waiting("compiling and solving"):
-        yield

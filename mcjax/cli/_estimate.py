@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from mcjax._calibration.result import Calibration
 from mcjax._solvers import ML, SOLVERS
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.checks import check_int
+from mcjax._support.display import hertz
 from mcjax.cli import _options as options, _source, _waveform
 from mcjax.cli._capture import EstimatorSettings, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about_nperseg = "bins a segment (default: up to 16, as length allows)"
     add("--nperseg", type=options.count, help=about_nperseg)
     add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
-    add("--window", default="hann", help="SciPy's name for it (default: hann)")
+    add("--window", default="hann", help="SciPy's name, such as kaiser:8 (default: hann)")
     add("--delay", type=options.delay, help=f"{options.DELAYS}, for one bin a segment")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
     _waveform.add_arguments(parser)
@@ -70,7 +70,8 @@ def run(args: argparse.Namespace) -> None:
         if flaws := board_fields(pattern):
             settings |= {"board": flaws, "calibrated": args.calibrate}
         settings["input_format"] = settings.pop("format")
-        save_table(args.out, _columns(spectrum, reference, center), settings)
+        columns = spectrum.table | ({} if reference is None else {"full_rate": reference})
+        save_table(args.out, columns | {"frequency": columns["frequency"] + center}, settings)
         print(f"wrote {args.out}")
     if args.plot is not None:
         names = {"label": f"{channels} of every {period} samples", "reference_label": "all samples"}
@@ -102,7 +103,9 @@ def _choose_estimator(
     if check_int("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
     solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
-    return EstimatorSettings(nperseg, args.window, args.delay or Ideal(), solver)
+    name, *parameters = args.window.split(":")
+    window = (name, *options.reals(" ".join(parameters))) if parameters else name
+    return EstimatorSettings(nperseg, window, args.delay or Ideal(), solver)
 
 
 def _summarize(
@@ -119,11 +122,13 @@ def _summarize(
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
     height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
-    _source.describe(args, capture, f", Nyquist rate {fs:,.10g} Hz")
+    _source.describe(args, capture, f", Nyquist rate {hertz(fs)}")
     if fit is not None:
         options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
-    bins = f"{len(psd):,} bins of {fs / len(psd):,.6g} Hz by solver {args.solver}"
-    options.report(spectrum=f"{bins}; peak {height} at {center + freqs[peak]:,.10g} Hz")
+    bins = f"{len(psd):,} bins of {hertz(fs / len(psd), digits=6)} by solver {args.solver}"
+    options.report(
+        spectrum=f"{bins}; peak {height} at {hertz(center + float(freqs[peak]), digits=7)}"
+    )
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
     if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
@@ -139,15 +144,6 @@ def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray) -> str:
     """Say how many bins are only upper limits, and where their three longest runs lie."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
-    ends = [[float(f"{freqs[index]:.7g}") for index in (a, b - 1)] for a, b in longest]
-    where = ", ".join(f"{low:,.12g} to {high:,.12g}" for low, high in ends)
-    where += " Hz and elsewhere" if len(runs) > 3 else " Hz"
+    where = ", ".join(hertz(freqs[start], freqs[stop - 1], digits=7) for start, stop in longest)
+    where += " and elsewhere" * (len(runs) > 3)
     return f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where}"
-
-
-def _columns(spectrum: Spectrum, reference: np.ndarray | None, center: float) -> dict[str, Any]:
-    columns = {"frequency": np.asarray(spectrum.freqs, float) + center, "psd": spectrum.psd}
-    if spectrum.stderr is not None:
-        lower, upper = spectrum.interval()
-        columns |= {"stderr": spectrum.stderr, "lower": lower, "upper": upper}
-    return columns if reference is None else columns | {"full_rate": reference}

@@ -19,6 +19,7 @@ from mcjax._sampler import FrontEnd, resolve
 from mcjax._solvers import SOLVERS
 from mcjax._support.checks import check_int
 from mcjax._support.devices import default_device, on_cpu, usable_cores
+from mcjax._support.display import with_unit
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.figures import band_pass
@@ -157,12 +158,13 @@ def _print_comparison(study: Study, exact: Moments | None) -> None:
         "variance": (study.variance, study.variance_stderr, exact.variance if exact else unknown),
     }
     titles = "".join(f"{'measured ' + name:>25}{'predicted':>12}" for name in quantities)
-    print(f"\n{'frequency':>10}{titles}")
+    freqs, unit = with_unit(study.freqs)  # type: ignore[arg-type]
+    print(f"\n{f'freq, {unit}':>10}{titles}")
     for row in np.unique(np.linspace(0, len(study.freqs) - 1, 7).astype(int)):
         cells = ""
         for value, stderr, predicted in quantities.values():
             cells += f"{value[row]:.3e} ± {stderr[row]:.1e}".rjust(25) + f"{predicted[row]:>12.3e}"
-        print(f"{study.freqs[row]:>10.4g}" + cells.replace("nan", "  -"))
+        print(f"{freqs[row]:>10.4g}" + cells.replace("nan", "  -"))
     if exact is None:
         return
     with np.errstate(invalid="ignore", divide="ignore"):

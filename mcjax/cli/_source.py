@@ -12,6 +12,7 @@ from jaxtyping import Inexact
 
 from mcjax import __version__
 from mcjax._sampler import FrontEnd, resolve, sample_block
+from mcjax._support.display import hertz
 from mcjax._support.files import replacing
 from mcjax._support.progress import progress_bar
 from mcjax.cli import _options as options
@@ -153,9 +154,9 @@ def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str
     rows = {"stored as": stored + ("" if args.zero is None else f", zero at {args.zero:g}")}
     if recording.fs is not None:
         each = " a channel" if args.cosets and args.fs is None else ""
-        rows["rate"] = f"{recording.fs:,.10g} Hz{each}, from {origins['fs']}"
+        rows["rate"] = f"{hertz(recording.fs)}{each}, from {origins['fs']}"
     if "center" in origins:
-        rows["centre"] = f"{center_of(args, recording):,.10g} Hz, from {origins['center']}"
+        rows["centre"] = f"{hertz(center_of(args, recording))}, from {origins['center']}"
     return rows
 
 

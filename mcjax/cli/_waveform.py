@@ -10,6 +10,7 @@ from mcjax import __version__
 from mcjax._reconstruction.blocks import reconstruct_blocks
 from mcjax._reconstruction.reconstruct import Band, band_edges
 from mcjax._sampler import Channels
+from mcjax._support.display import hertz
 from mcjax.cli import _options as options
 from mcjax.cli._capture import BLOCK
 from mcjax.cli._source import Capture
@@ -45,7 +46,7 @@ def band_of(args: argparse.Namespace, capture: Capture, fs: float, center: float
     try:
         band_edges(band, fs, not capture.is_complex)
     except ValueError as error:
-        raise ValueError(f"{error}, counting from the centre at {center:,.10g} Hz") from error
+        raise ValueError(f"{error}, counting from the centre at {hertz(center)}") from error
     return band
 
 

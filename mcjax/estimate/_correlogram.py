@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -14,9 +13,9 @@ from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, Sampler, re
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._solvers.bins import BinCovariances, BinSolution
-from mcjax._solvers.warm_starts import with_any_start
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
 from mcjax._support.checks import positive
+from mcjax._support.compiler import Effort, jit
 from mcjax._support.devices import beside
 from mcjax._support.numerics import gram, scaled
 from mcjax._support.threads import map_pieces, piece_size
@@ -85,8 +84,8 @@ def correlogram(
         check_clipping(y, board)
         z, method = correction.apply(y), (geometry, delay, solver, bool(uncertainty))
         solving = dense_memory(geometry.period) * (uncertainty or not solver.is_linear)
-        if size := piece_size(z, geometry.channels * length + solving, method):
-            covariance, found, errors = map_pieces(_estimate_piece, z, size, *method)
+        if size := piece_size(z, 2, geometry.channels * length + solving, method):
+            covariance, found, errors = map_pieces(_estimate_piece, z, 2, size, *method)
         else:
             covariance, found, errors = _estimate(z := jnp.asarray(z), *method)
         bins = _as_bins(covariance, geometry, float(length), not jnp.iscomplexobj(z))
@@ -102,12 +101,12 @@ def _estimate(
     """Its stages compile apart, so that a new length does not compile the solver again."""
     covariance = channel_covariance(z, geometry, delay)
     bins = _as_bins(covariance, geometry, float(z.shape[-1]), not jnp.iscomplexobj(z))
-    found = with_any_start(solver, lambda own: solve_and_score(bins, own, uncertainty))
+    found = solve_and_score(bins, solver, uncertainty)
     return covariance, found, _errors(z, bins, found, delay, solver) if uncertainty else None
 
 
-_estimate_piece = jax.jit(_estimate, static_argnums=4, compiler_options=CPU_OPTIONS)
-_as_bins = jax.jit(BinCovariances.single)
+_estimate_piece = Effort(_estimate, CPU_OPTIONS, static_argnums=4)
+_as_bins = jit(BinCovariances.single)
 
 
 def correlogram_correction(
@@ -122,7 +121,7 @@ def correlogram_correction(
     return correction._replace(geometry=geometry)
 
 
-@jax.jit
+@jit
 def channel_covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
     """Align the channels and take their covariance: the paper's estimate of R (its equation 9)."""
     channels, length = y.shape[-2:]
@@ -131,7 +130,7 @@ def channel_covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covaria
     return scaled(each(lambda y: gram(delay.align(y, geometry)), y.shape[:-2], y), 1 / length)
 
 
-@jax.jit
+@jit
 def _errors(
     y: Channels, bins: BinCovariances, found: BinSolution, delay: Delay, solver: Solver
 ) -> ErrorBars:

@@ -5,7 +5,6 @@ can raise and warn.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +18,19 @@ from mcjax._diagnostics.mismatch import score_channels
 from mcjax._diagnostics.verdict import misfit_warning, verdict
 from mcjax._sampler import Channels, Geometry
 from mcjax._solvers import Solver
+from mcjax._solvers.base import Iterative, dense_memory
 from mcjax._solvers.bins import (
     BinCovariances,
     BinSolution,
-    Columns,
     ascending,
     segments_of,
     solve_bins,
 )
 from mcjax._solvers.sparse import Sparse
+from mcjax._solvers.warm_starts import with_any_start
 from mcjax._support.checks import is_traced, precision_cure, warn
+from mcjax._support.compiler import Effort, jit
+from mcjax._support.threads import map_pieces, piece_size
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate._validate import check_samples
 from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
@@ -43,16 +45,28 @@ class RawEstimate(NamedTuple):
     underflowed: Bool[Array, "*batch"]  # also true of a record that is all zeros
     bins: BinCovariances
     misfits: Misfits
-    columns: Columns
 
 
-@partial(jax.jit, static_argnames="uncertainty")
 def solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool = False) -> BinSolution:
-    columns, converged = solve_bins(bins, solver)
-    return BinSolution(columns, converged, misfits_of(bins, columns, solver, uncertainty))
+    """Solve every bin. Estimators whose bins have the same shape share the compiled solver."""
+    shared = bins._replace(covariances=None, means=None, scatter=None)  # type: ignore[arg-type]
+    weighted = uncertainty or solver.is_dense(bins.geometry)
+    work = len(bins.centres) * dense_memory(bins.geometry.period)
+    # Slow records go one at a time, to every core, through the program for a single record.
+    if isinstance(solver, Iterative) and piece_size(bins.covariances, 3, work, shared, solver) == 1:
+        return map_pieces(_SOLVE, bins.covariances, 3, 1, shared, solver, weighted)
+    return with_any_start(solver, lambda own: _SOLVE(bins.covariances, shared, own, weighted))
 
 
-@jax.jit
+def _solve(covariances: Array, bins: BinCovariances, solver: Solver, weighted: bool) -> BinSolution:
+    columns, converged = solve_bins(bins := bins._replace(covariances=covariances), solver)
+    return BinSolution(columns, converged, misfits_of(bins, columns, solver, weighted))
+
+
+_SOLVE = Effort(_solve, static_argnums=3)
+
+
+@jit
 def raw_estimate(
     bins: BinCovariances,
     found: BinSolution,
@@ -89,7 +103,7 @@ def raw_estimate(
     if errors is not None:
         stderr, skewness, hidden = errors
         spectrum = spectrum._replace(stderr=stderr * scale, skew=skewness, hidden=hidden)
-    return RawEstimate(spectrum, underflowed, bins, found.misfits, found.columns)
+    return RawEstimate(spectrum, underflowed, bins, found.misfits)
 
 
 def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
@@ -183,7 +197,7 @@ def _check_range(
     return flagged
 
 
-@jax.jit
+@jit
 def _and_nonzero(marked: Bool[Array, "*batch"], y: Channels) -> Bool[Array, "*batch"]:
     """`marked`, without the records that are all zeros. It reads `y` only if any is marked."""
     return jax.lax.cond(marked.any(), lambda: marked & (y != 0).any((-2, -1)), lambda: marked)

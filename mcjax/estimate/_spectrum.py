@@ -11,13 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri
 
 from mcjax import plot as drawing
-from mcjax._support.checks import is_traced, positive, probability
+from mcjax._support.checks import array_module, check_array, is_traced, positive, probability
+from mcjax._support.compiler import jit
+from mcjax._support.display import Summarized, hertz
+from mcjax._support.numerics import einsum
 from mcjax._support.pytree import Pytree, static
 
 Densities = Float[Array, "*batch bins"]
 
 
-class Spectrum(Pytree):
+class Spectrum(Pytree, Summarized):
     """An estimated spectrum, from `correlogram`, `welch` or a stream. It unpacks as `freqs, psd`.
 
     `stderr`, `skewness`, `hidden`, `mismatch` and `matched` are None unless `uncertainty=True`
@@ -59,6 +62,53 @@ class Spectrum(Pytree):
     misfit: Float[Array, "*batch"] | None = None
     hidden: Bool[Array, "*batch bins"] | None = None
     is_density: bool = static(default=True)  # false for `scaling="spectrum"`
+    _folded_from: int = static(default=0)  # if one-sided, the bins that it had with both sides
+
+    @property
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each bin, which `pandas.DataFrame` takes as they are.
+
+        They are `frequency` and `psd`, then with error bars `stderr` and the 95% interval, `lower`
+        and `upper`. A batch's records follow one another, numbered in a first column, `record`.
+        """
+        columns: Any = {"frequency": np.asarray(self.freqs, float), "psd": self.psd}
+        if self.stderr is not None:
+            lower, upper = self.interval()
+            columns |= {"stderr": self.stderr, "lower": lower, "upper": upper}
+        if batch := self.psd.shape[:-1]:
+            columns = {"record": np.arange(np.prod(batch)).reshape(*batch, 1)} | columns
+        return {name: np.broadcast_to(x, self.psd.shape).flatten() for name, x in columns.items()}
+
+    def power(self, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Array:
+        """The power from `low` to `high` hertz, or by default in the whole band, for each record.
+
+        A bin counts by the share of it that lies in the band. In a two-sided spectrum of a real
+        signal, as much again lies from `-high` to `-low`.
+        """
+        if not self.is_density or (bins := self.freqs.shape[-1]) < 2:
+            raise ValueError("power sums a density of two bins or more: use scaling='density'")
+        xp = array_module(self.freqs, low, high)
+        freqs = xp.asarray(self.freqs, float)
+        width = (freqs[-1] - freqs[0]) / (bins - 1)
+        top = width * (self._folded_from or bins) / 2
+        bottom = 0 * top if self._folded_from else -top
+        low = bottom if low is None else check_array("low", low, ndim=0, real=True)
+        high = top if high is None else check_array("high", high, ndim=0, real=True)
+        valid = (bottom - 1e-6 * top <= low) & (low <= high) & (high <= top + 1e-6 * top)
+        if not is_traced(valid) and not valid:
+            limits = hertz(bottom, top, digits=6)
+            raise ValueError(f"the band must rise within {limits}, not from {hertz(low, high)}")
+        starts = xp.arange(bins) - 0.5 - (0 if self._folded_from else bins // 2)
+
+        def shares(low: Any, high: Any) -> Any:
+            return xp.clip(high / width - starts, 0, 1) - xp.clip(low / width - starts, 0, 1)
+
+        if self._folded_from:  # a bin at 0 or fs/2 has all its power in the half that is left
+            weights = shares(low, high) / shares(bottom, top)
+        else:  # half of a bin at -fs/2 lies at +fs/2
+            weights = shares(low, high) + shares(low - 2 * top, high - 2 * top)
+        weights = xp.where(valid, weights * width, np.nan).astype(self.psd.dtype)
+        return einsum("...k,k->...", self.psd, weights)
 
     @property
     def skewness(self) -> Densities | None:
@@ -84,7 +134,7 @@ class Spectrum(Pytree):
         """
         return self._interval(ndtri((1 + probability("level", level)) / 2))
 
-    @jax.jit
+    @jit
     def _interval(self, z: float) -> tuple[Densities, Densities]:
         return self._least(z), jnp.maximum(self._limit(-z), 0)
 
@@ -138,12 +188,20 @@ class Spectrum(Pytree):
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.psd) != 1:
             return f"Spectrum(psd of shape {jnp.shape(self.psd)})"
-        peak = self.psd.argmax()
-        return (
-            f"Spectrum({len(self.freqs)} bins from {self.freqs[0]:.4g} to {self.freqs[-1]:.4g} Hz, "
-            f"peak {self.psd[peak]:.3g}/Hz at {self.freqs[peak]:.4g} Hz"
-            f"{'' if self.converged else ', NOT converged'})"
-        )
+        facts, flag = self._contents(), "" if self.converged else ", NOT converged"
+        return f"Spectrum({len(self.freqs)} bins from {facts['band']}, peak {facts['peak']}{flag})"
+
+    def _contents(self) -> dict[str, Any]:
+        if jnp.ndim(self.psd) != 1:
+            return {}
+        freqs, psd, unit = np.asarray(self.freqs), np.asarray(self.psd), "/Hz" * self.is_density
+        return {
+            "bins": len(psd),
+            "band": hertz(freqs[0], freqs[-1], digits=4),
+            "peak": f"{psd.max():.3g}{unit} at {hertz(freqs[psd.argmax()], digits=4)}",
+            "median": f"{np.median(psd):.3g}{unit}",
+            "upper limits": None if self.stderr is None else np.asarray(self.upper_limit).sum(),
+        } | {name: getattr(self, name) for name in ("misfit", "matched", "resolved", "converged")}
 
 
 def one_sided(spectrum: Spectrum) -> Spectrum:
@@ -159,10 +217,10 @@ def one_sided(spectrum: Spectrum) -> Spectrum:
         return jnp.where(twice, 2 * values, values) if name in ("psd", "stderr") else values
 
     halves = {name: half(name) for name in ("psd", "stderr", "skew", "hidden")}
-    return spectrum._replace(freqs=abs(spectrum.freqs[index]), **halves)
+    return spectrum._replace(freqs=abs(spectrum.freqs[index]), _folded_from=bins, **halves)
 
 
-@jax.jit
+@jit
 def _gamma_limit(psd: Densities, stderr: Densities, skewness: Densities, z: ArrayLike) -> Densities:
     """A confidence limit for a shifted gamma variate, by Wilson and Hilferty's approximation."""
     spread = jnp.clip(skewness / 2, 1e-3, 1)

@@ -13,8 +13,8 @@ from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd, Geometry, 
 from mcjax._solvers import Solver, solver_for
 from mcjax._solvers.base import segment_geometry
 from mcjax._solvers.bins import BinCovariances
-from mcjax._solvers.warm_starts import with_any_start
-from mcjax._support.checks import is_traced, positive, sample_type
+from mcjax._support.checks import brief, is_traced, positive, sample_type
+from mcjax._support.compiler import jit
 from mcjax._support.devices import beside
 from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
@@ -57,6 +57,12 @@ class StreamState(NamedTuple):
     turn: Int[Array, ""]  # the next frame's place in the round of the groups
     line: DelayLine | None = None  # for a board whose skews differ by whole periods
 
+    def __repr__(self) -> str:
+        if not isinstance(frames := self.frames.value, np.ndarray | Array) or is_traced(frames):
+            return "StreamState(...)"
+        rows = " × ".join(map(str, self.recent.shape[:-1]))
+        return f"StreamState({np.max(frames):,.0f} frames, from {rows} rows of {self.recent.dtype})"
+
 
 class ProductShape(NamedTuple):
     """The sizes that a kind of stream needs for its state."""
@@ -79,8 +85,8 @@ class Stream(Pytree, ABC):
     complete frame's outer products to a running sum, and keeps the samples that the next frame
     needs. So whatever the sizes of the blocks, the result is that of the whole record at once.
 
-    A subclass says what is summed, in `_products`, and how the mean becomes a spectrum, in
-    `_spectrum`.
+    A subclass says what is summed, in `_products`, and how the mean becomes covariances, in
+    `_bins`.
     """
 
     board: FrontEnd
@@ -107,7 +113,19 @@ class Stream(Pytree, ABC):
         """
 
     @abstractmethod
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate: ...
+    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances: ...
+
+    def _spectrum(self, bins: BinCovariances) -> RawEstimate:
+        return raw_estimate(bins, solve_and_score(bins, self.solver), None, self.fs, self.solver)
+
+    @property
+    def _sizes(self) -> str:
+        channels = np.shape(self.board.offsets)[-1:] or "?"  # a leaf may be a placeholder
+        return f"{channels[0]} of {self.board.period} samples, frames of {self.span}"
+
+    def __repr__(self) -> str:
+        solver = type(self.solver).__name__
+        return f"{type(self).__name__}({self._sizes}, fs={brief(self.fs)}, {solver})"
 
     def _has_enough(self, frames: Any) -> bool:
         return has_enough(frames, self._geometry, self.solver, False)
@@ -123,7 +141,7 @@ class Stream(Pytree, ABC):
         check_size(batch, self._product_shape().bins, self._geometry, self.solver)
         return self._empty(np.dtype(dtype), tuple(batch))
 
-    @partial(jax.jit, static_argnums=(1, 2))
+    @partial(jit, static_argnums=(1, 2))
     def _empty(self, dtype: Any, batch: tuple[int, ...]) -> StreamState:
         channels, (bins, rows, zeros, groups) = self.board.channels, self._product_shape()
         products = jnp.zeros((*batch, groups, bins, rows, rows), complex_type(dtype))
@@ -183,14 +201,14 @@ class Stream(Pytree, ABC):
         enough_snapshots: bool,
         bins_of_record: Any = None,
     ) -> Spectrum:
-        found = with_any_start(self.solver, lambda own: finalize(self._replace(solver=own), state))
-        to_test = None if found.spectrum.stderr is None else found.bins
+        found = self._spectrum(bins := bins_of(self, state))
+        to_test = None if found.spectrum.stderr is None else bins
         return check_estimate(
             found, self.solver, y, enough_snapshots, to_test, bins_of_record, state.nonzero
         )
 
 
-@jax.jit
+@jit
 def advance(stream: Stream, state: StreamState, block: Channels, length: Any = None) -> StreamState:
     """The compiled part of `update`: add the first `length` samples of `block`, or all."""
     span, hop, size = stream.span, stream.hop, block.shape[-1]
@@ -232,12 +250,12 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
     )
 
 
-@jax.jit
-def finalize(stream: Stream, state: StreamState) -> RawEstimate:
-    """The compiled part of `finish`. The estimate is NaN if no whole frame has arrived."""
+@jit
+def bins_of(stream: Stream, state: StreamState) -> BinCovariances:
+    """The covariances so far. They are NaN if no whole frame has arrived."""
     frames = state.frames.value
     frames = jnp.where(frames > stream._product_shape().zeros, frames, jnp.nan)
-    return stream._spectrum(state.products.value * (1 / frames), frames, state.real)
+    return stream._bins(state.products.value * (1 / frames), frames, state.real)
 
 
 class CorrelogramStream(Stream):
@@ -287,7 +305,6 @@ class CorrelogramStream(Stream):
         aligned = convolve(piece, self.delay.bank(self._geometry))
         return gram(jnp.where(index[0] < count, aligned, 0))[..., None, None, :, :]
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
+    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances:
         geometry = self._geometry.scale_noise(self.delay.noise_gain(self._geometry, frames))
-        bins = BinCovariances.single(mean[..., 0, 0, :, :], geometry, frames, real)
-        return raw_estimate(bins, solve_and_score(bins, self.solver), None, self.fs, self.solver)
+        return BinCovariances.single(parts[..., 0, 0, :, :], geometry, frames, real)

@@ -7,7 +7,6 @@ subtract it would put false peaks at all of them, so only the whole record's tre
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
@@ -15,6 +14,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from mcjax._sampler import Channels, Correction, Geometry
 from mcjax._solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import complex_type, einsum, in_precision, or_one, real_type
 
 
@@ -47,7 +47,7 @@ def from_frames(
     return frames
 
 
-@partial(jax.jit, static_argnames="terms")
+@partial(jit, static_argnames="terms")
 def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
     """Remove the signal's trend over the whole record. The board's gain and dc stay in."""
     geometry, (channels, length) = correction.geometry, y.shape[-2:]

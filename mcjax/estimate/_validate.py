@@ -14,6 +14,7 @@ from mcjax._solvers.bins import GROUPS
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.batching import batch_width
 from mcjax._support.checks import as_samples, is_traced, warn
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import like_rank
 from mcjax.exceptions import ClippingWarning, ShortRecordWarning
@@ -63,7 +64,7 @@ def check_samples(y: Array | np.ndarray) -> None:
     )
 
 
-@jax.jit
+@jit
 def _all_finite(y: Array) -> Array:
     return jnp.isfinite(y).all()
 
@@ -82,7 +83,7 @@ def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None
         )
 
 
-@jax.jit
+@jit
 def _share_beyond(y: Array, limits: Array) -> Array:
     parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y
     return (abs(parts) >= like_rank(limits[:, None], parts)).mean()

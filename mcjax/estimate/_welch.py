@@ -21,6 +21,7 @@ from mcjax._solvers.base import dense_memory
 from mcjax._solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
 from mcjax._support.batching import map_batch, power_of_two
 from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.compiler import jit
 from mcjax._support.devices import beside
 from mcjax._support.numerics import gram, like_rank, or_one, real_type
 from mcjax._support.pytree import static
@@ -28,7 +29,7 @@ from mcjax.delay import Ideal
 from mcjax.estimate import _trend
 from mcjax.estimate._result import RawEstimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum, one_sided
-from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance
+from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance, bins_of
 from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
 from mcjax.estimate._window import (
     Window,
@@ -54,6 +55,8 @@ def welch(
     detrend: str | bool | None = False,
     return_onesided: bool = False,
     uncertainty: bool = False,
+    nfft: int | None = None,
+    average: str = "mean",
 ) -> Spectrum:
     """Estimate the spectrum in `nperseg * period` bins, by Welch's method.
 
@@ -77,6 +80,8 @@ def welch(
             fewer, that cannot be told from its aliases, and the whole record's is removed.
         return_onesided: For real samples, fold the negative frequencies onto the positive.
         uncertainty: Also find standard errors, and test the channels, as for `correlogram`.
+        nfft: Only `nperseg` itself. Unlike SciPy's, frames are not padded with zeros.
+        average: Only "mean", as the solvers need each bin's covariance.
 
     Returns:
         A `Spectrum`, which unpacks as `freqs, psd`. `psd` is shaped (..., bins), with
@@ -94,6 +99,16 @@ def welch(
     if y.shape[-1] < check_int("nperseg", nperseg):
         raise ValueError(
             f"the record is too short: {y.shape[-1]} samples a channel, against nperseg={nperseg}"
+        )
+    if nfft not in (None, nperseg):
+        raise ValueError(
+            f"nfft must be nperseg, which is {nperseg}: padding would only interpolate, and the "
+            "solvers and error bars would take the new bins for more data. Raise nperseg instead"
+        )
+    if average != "mean":
+        raise ValueError(
+            f"average must be 'mean', not {average!r}: a median of cross-spectra is no covariance, "
+            "so it cannot be unfolded. To ignore bursts, take a spectrogram's median over time"
         )
     by_frame, terms = pattern.channels == pattern.period, _trend.terms_of(detrend)
     with beside(y):
@@ -117,7 +132,7 @@ def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
     return fitting if fitting >= 4 else 1
 
 
-@jax.jit
+@jit
 def state_of_record(stream: Stream, y: Channels) -> StreamState:
     return advance(stream, stream.init(y.dtype, y.shape[:-2]), y)
 
@@ -127,12 +142,6 @@ def welch_bins(y: Channels, board: FrontEnd, record: tuple[int, ...] = ()) -> Bi
     span = 8 if y.shape[-1] >= 32 * board.channels else 4
     stream = WelchStream(board, nperseg=span, uncertainty=True)  # type: ignore[arg-type]
     return bins_of(stream, state_of_record(stream, y[record]))
-
-
-@jax.jit
-def bins_of(stream: "WelchStream", state: StreamState) -> BinCovariances:
-    frames = jnp.maximum(state.frames.value, 1)
-    return stream._bins(state.products.value * (1 / frames), frames, state.real)
 
 
 class WelchStream(Stream):
@@ -252,8 +261,8 @@ class WelchStream(Stream):
             covariances, means, geometry, centres, frames, count, overcount, real, scatter
         )
 
-    def _spectrum(self, mean: Array, frames: Array, real: Array) -> RawEstimate:
-        bins, window = self._bins(mean, frames, real), self.window.astype(frames.dtype)
+    def _spectrum(self, bins: BinCovariances) -> RawEstimate:
+        window = self.window.astype(bins.count.dtype)
         found = solve_and_score(bins, self.solver, self.uncertainty)
         errors = _errors(bins, found, window, self.solver) if self.uncertainty else None
         scale = None if self.density else (window**2).sum() / window.sum() ** 2
@@ -274,6 +283,7 @@ def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:
     return centred * or_one(1 - (shares**2).sum(-4, keepdims=True)) ** -0.5
 
 
+@jit
 def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:
     span, kernel = len(bins.centres), window_leakage(window)
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.

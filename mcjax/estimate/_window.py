@@ -1,5 +1,6 @@
 """Welch's window: checking it, sampling it at the channels' times, and its overlap factors."""
 
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,10 +21,14 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
-    elif isinstance(window, str | tuple | float):
+    elif isinstance(window, str | tuple | Real):
         from scipy.signal import get_window
 
-        window = get_window(window, points)
+        try:
+            window = get_window(window, points)
+        except (TypeError, ValueError) as error:
+            usage = "Parameters follow the name, as in ('kaiser', 8), or --window kaiser:8"
+            raise ValueError(f"SciPy refuses the window {window!r}: {error} {usage}") from error
     values = check_array("window", window, ndim=1, real=True)
     if len(values) != points:
         raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")

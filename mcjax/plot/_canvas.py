@@ -31,12 +31,6 @@ def unbatched(values: ArrayLike) -> Float[np.ndarray, "n"]:
     return np.asarray(values, float)
 
 
-def with_unit(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
-    """The frequencies in the unit that suits them, and that unit's name."""
-    power = int(np.clip(np.log10(max(abs(freqs).max(), 1)) // 3, 0, 3))
-    return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
-
-
 def escaped(text: str) -> str:
     """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
     text = text.replace("$", r"\$")

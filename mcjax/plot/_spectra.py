@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched, with_unit
+from mcjax._support.display import with_unit
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
 from mcjax.plot._legend import legend
 
 
@@ -67,7 +68,7 @@ def spectrum(
         if (limited := np.asarray(lower) <= 0).any():
             marks: Any = {"marker": "v", "s": 12, "color": "C3", "linewidths": 0, "zorder": 3}
             ax.scatter(freqs[limited], high[limited], label="only an upper limit", **marks)
-    ax.set(xlabel=f"frequency ({unit})", ylabel="density (dB/Hz)", ylim=(bottom, top))
+    ax.set(xlabel=f"frequency ({unit})", ylabel=_quantity(spectrum), ylim=(bottom, top))
     ax.ticklabel_format(axis="x", useOffset=False)
     if title is not None:
         ax.set_title(escaped(title))
@@ -108,7 +109,7 @@ def spectrogram(
         layout["interpolation"] = "nearest"
     decibels = 10 * np.log10(np.maximum(psd, 10 ** (levels.min() / 10)))
     image = ax.imshow(decibels, vmin=np.percentile(levels, 2), vmax=levels.max(), **layout)
-    label = "density (dB/Hz)"
+    label = _quantity(getattr(spectrogram, "runs", None))
     if getattr(spectrogram, "stderr", None) is not None:
         limited = np.asarray(spectrogram.upper_limit)
         ax.imshow(np.where(limited[..., None], [0.6, 0.6, 0.6, 0.7], 0), **layout)
@@ -119,3 +120,7 @@ def spectrogram(
     if title is not None:
         ax.set_title(escaped(title))
     return ax
+
+
+def _quantity(spectrum: Any) -> str:
+    return "density (dB/Hz)" if getattr(spectrum, "is_density", True) else "power (dB)"

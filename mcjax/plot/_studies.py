@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched, with_unit
+from mcjax._support.display import with_unit
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
 from mcjax.plot._legend import ERROR_BAR_NOTE, legend
 
 

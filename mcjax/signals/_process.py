@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyAr
 
 from mcjax._sampler import Geometry, decimate
 from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
@@ -195,7 +196,7 @@ def check_signal(signal: Any, name: str = "signal") -> None:
             check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
 
 
-@jax.jit
+@jit
 def _total_power(signal: RandomProcess) -> Float[Array, ""]:
     return signal._densities(1)[0]
 
@@ -203,8 +204,10 @@ def _total_power(signal: RandomProcess) -> Float[Array, ""]:
 def has_power(signal: RandomProcess) -> Any:
     """Whether the signal is not silent, even if its power is too faint for float32."""
     power = _total_power(signal)
-    if is_traced(power) or power > 0:
+    if is_traced(power):
         return power > 0
+    if float(power) > 0:
+        return True
     with float64():
         return bool(_total_power(signal) > 0)
 

@@ -6,8 +6,7 @@ import pytest
 import mcjax as mc
 from mcjax._montecarlo import plan
 from mcjax._support import devices
-from mcjax.estimate import _validate
-from mcjax.estimate._stream import finalize
+from mcjax.estimate import _validate, bins_of
 
 
 def accelerator(gigabytes):
@@ -45,13 +44,14 @@ def test_rounds_stay_short_enough_to_checkpoint(capacity, solving):
 
 @pytest.mark.parametrize("gigabytes", [8, 16, 80])
 @pytest.mark.slow
-def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, gigabytes):
+def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, request, gigabytes):
     monkeypatch.setattr(devices, "capacity", lambda *_: accelerator(gigabytes))
-    finalize.clear_cache()
+    request.addfinalizer(jax.clear_caches)
+    jax.clear_caches()  # sizes are chosen while tracing
     pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
     stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)
-    memory = finalize.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
-    finalize.clear_cache()
+    finish = jax.jit(lambda stream, state: stream._spectrum(bins_of(stream, state)))
+    memory = finish.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
 
     # The guard knows of this much too.
     monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from mcjax.cli import _cache, _compiler, _source
+from mcjax.cli import _cache, _source
 
 from helpers.commands import SAMPLER, X
 
@@ -18,7 +18,7 @@ COMPILED = "/jax/core/compile/backend_compile_duration"
 def folder(tmp_path, monkeypatch):
     """The cache, for a user who has not chosen JAX one of their own."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    with _compiler.configured(jax_compilation_cache_dir=None):
+    with _cache.configured(jax_compilation_cache_dir=None):
         yield tmp_path / "mcjax" / "compiled"
     _cache.reset_cache()
 

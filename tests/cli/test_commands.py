@@ -72,13 +72,20 @@ def test_the_summary_says_what_it_assumed_and_on_whose_word(mcjax):
     (PARTS * 2**11).round().astype("<i2").tofile("g001_433.92M_2.4k.c16")
     rows = summary("")
     assert rows["stored as"] == "int16 pairs; format from the extension"
-    assert rows["rate"] == "2,400 Hz, from the file's name"
-    assert rows["centre"] == "433,920,000 Hz, from the file's name"
-    assert rows["spectrum"].endswith("at 433,920,600 Hz")
+    assert rows["rate"] == "2.4 kHz, from the file's name"
+    assert rows["centre"] == "433.92 MHz, from the file's name"
+    assert rows["spectrum"].endswith("at 433.9206 MHz")
     rows = summary("--fs 4.8k --center 0 --bits 12 --format cs16")
     assert rows["stored as"] == "12 bits in int16 pairs; format from --format, bits from --bits"
-    assert (rows["rate"], rows["centre"]) == ("4,800 Hz, from --fs", "0 Hz, from --center")
-    assert rows["spectrum"].endswith("at 1,200 Hz")
+    assert (rows["rate"], rows["centre"]) == ("4.8 kHz, from --fs", "0 Hz, from --center")
+    assert rows["spectrum"].endswith("at 1.2 kHz")
+
+
+def test_a_window_takes_its_parameter(mcjax):
+    mcjax(f"estimate x.npy --fs 1 {SAMPLER} --window kaiser:8 --out out.json")
+    theirs = signal.welch(X[:7000], 1, ("kaiser", 8), 112, detrend=False, return_onesided=False)[1]
+    assert decibels(mc.io.load_table("out.json")[0]["full_rate"], np.fft.fftshift(theirs)) < 1e-6
+    assert "kaiser:8" in mcjax(f"estimate x.npy --fs 1 {SAMPLER} --window kaiser", fails=True)
 
 
 def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
@@ -329,4 +336,4 @@ def test_the_summary_names_the_bins_that_are_only_upper_limits(mcjax):
     band = abs(np.fft.fftfreq(7003)) < 0.3
     np.save("wide.npy", np.fft.ifft(reference.noise(1, 7003) * (band + 1e-3)))
     out = mcjax(f"estimate wide.npy --fs 112 {SAMPLER}")
-    assert re.search(r"only upper limits: -56 to -3[456], 3[456] to 55 Hz\n", out)
+    assert re.search(r"only upper limits: -56 to -3[456] Hz, 3[456] to 55 Hz\n", out)

@@ -130,10 +130,10 @@ def memory(request, monkeypatch, float32):
 
 
 def test_kept_estimates_fit_an_accelerator(memory, monkeypatch):
-    def stop(*arguments):
-        raise SystemExit(held(kernel._plain_round.lower(*arguments).compile()))
+    def stop(rounds, *arguments):
+        raise SystemExit(held(kernel._ROUND.traced.lower(*arguments).compile()))
 
-    monkeypatch.setattr(kernel, "_cpu_round", stop)
+    monkeypatch.setattr(kernel._ROUND, "chosen", stop)
     with pytest.raises(SystemExit) as found:
         mc.simulate(KEY, mc.White(), wide(201, 50), 500, 10**5, keep=True, engine="wishart")
     assert found.value.code < memory / 4

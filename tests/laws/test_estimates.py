@@ -88,6 +88,7 @@ def test_a_shift_by_whole_segments_rolls_the_result(case):
 @pytest.mark.filterwarnings("ignore::mcjax.exceptions.MisfitWarning")
 def test_a_spectrum_integrates_to_the_records_power(case):
     assert abs(estimate(case).psd.mean() / np.mean(abs(X) ** 2) - 1) < 0.03
+    np.testing.assert_allclose(estimate(case, fs=1e9).power(), estimate(case).psd.mean(), 1e-4)
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def test_batched_lapack_does_not_hang(cores, function, shape, count):
 def test_a_batch_in_pieces_is_each_record_alone(cores, convert):
     board = mc.Hardware(P13, gain=[1.1, 1, 0.9, 1, 1])
     y = np.random.default_rng(0).normal(size=(3, 45, 5, LONG)) * board.gain[:, None]
-    assert threads.piece_size(y, 5 * LONG + 128 * 13**2) == 64
+    assert threads.piece_size(y, 2, 5 * LONG + 128 * 13**2) == 64
     batch = mc.correlogram(convert(y), board, solver="ml")
     for index in ((0, 0), (1, 19), (2, 37), (2, 44)):
         alone = mc.correlogram(y[index], board, solver="ml")

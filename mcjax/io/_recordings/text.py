@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Inexact
 
+from mcjax._support.display import hertz
 from mcjax.io._decoding import decode
 from mcjax.io._errors import option
 from mcjax.io._recordings.arrays import array_source, orient
@@ -186,7 +187,7 @@ def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
     low, high = min(rates).value, max(rates).value
     if request.fs is None and not math.isclose(low, high, rel_tol=0.01):
         raise ValueError(
-            f"the file gives two rates, {low:g} Hz and {high:g} Hz: "
+            f"the file gives two rates, {hertz(low)} and {hertz(high)}: "
             f"give the right one with {option('fs')}"
         )
     return rates[0]

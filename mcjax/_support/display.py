@@ -1,0 +1,56 @@
+"""How results show themselves: frequencies with an SI prefix, and summaries for a notebook."""
+
+from html import escape
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+_MOST_ROWS, _MOST_CHARACTERS = 24, 160
+
+
+def with_unit(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+    """The frequencies in the unit that suits them, and that unit's name."""
+    power = int(np.clip(np.log10(np.nanmax(abs(freqs), initial=1)) // 3, 0, 3))
+    return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
+
+
+def hertz(*freqs: Any, digits: int = 10) -> str:
+    """A frequency, or the two ends of a range: "2.4 MHz", or "-1.5 to 20 kHz"."""
+    values, unit = with_unit(np.array(freqs, float))
+    return f"{' to '.join(f'{value:.{digits}g}' for value in values)} {unit}"
+
+
+class Summarized:
+    """A result that a notebook shows as small tables, in the page's own colours."""
+
+    def _contents(self) -> dict[str, Any]:
+        """Single values and then columns, by name. None is left out. A batch has no contents."""
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str | None:
+        abstract = jax.core.Tracer, jax.ShapeDtypeStruct
+        if any(isinstance(leaf, abstract) for leaf in jax.tree.leaves(self)):
+            return None
+        given = {name: value for name, value in self._contents().items() if value is not None}
+        columns = {name: np.asarray(value) for name, value in given.items() if np.ndim(value)}
+        facts = [_row([name], [value]) for name, value in given.items() if name not in columns]
+        count = max(map(len, columns.values()), default=0)
+        first = zip(*(column[:_MOST_ROWS] for column in columns.values()), strict=False)
+        rows = [_row(columns, []), *(_row([], row) for row in first)] if columns else []
+        tables = "".join(f"<table>{''.join(part)}</table>" for part in (facts, rows) if part)
+        more = f"<p>and {count - _MOST_ROWS:,} more rows</p>" * (count > _MOST_ROWS)
+        # These classes keep MathJax from typesetting a user's dollar signs.
+        start = f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(type(self).__name__)}</b>'
+        return f"{start}{tables}{more}</div>" if given else None
+
+
+def _row(titles: Any, values: Any) -> str:
+    def cell(tag: str, value: Any) -> str:
+        text = f"{value:.5g}" if np.asarray(value).dtype.kind in "fc" else str(value)
+        text = text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+        return f'<{tag} style="text-align: left">{escape(text)}</{tag}>'
+
+    cells = [*(cell("th", title) for title in titles), *(cell("td", value) for value in values)]
+    return f"<tr>{''.join(cells)}</tr>"
