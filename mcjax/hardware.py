@@ -240,7 +240,6 @@ def as_hardware(sampler: Any) -> Hardware:
 
 
 def split_tolerances(sampler: Any) -> tuple[Board, Tolerances | None]:
-    """A study's nominal sampler, and how its boards scatter about that, if they do."""
     return (sampler.nominal, sampler) if isinstance(sampler, Tolerances) else (sampler, None)
 
 

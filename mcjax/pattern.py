@@ -113,7 +113,6 @@ class Pattern(Sampler):
 
 
 def resolve_pattern(pattern: Any) -> FrontEnd:
-    """`resolve`, for a call that takes no board."""
     board = resolve(pattern)
     if hasattr(pattern, "pattern"):
         raise ValueError(

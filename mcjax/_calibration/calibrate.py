@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from mcjax import estimate
 from mcjax._calibration.joint_fit import joint_fit
-from mcjax._calibration.observations import RecordGroup, Summary, summarise
+from mcjax._calibration.observations import RecordGroup, summarise
 from mcjax._calibration.result import Calibration, calibration
 from mcjax._diagnostics.dc_tones import DcTones
 from mcjax._diagnostics.faults import check_alive, wiring_fault
@@ -24,16 +25,7 @@ from mcjax._support.compiler import jit
 from mcjax._support.devices import beside, fits_in_memory, float64
 from mcjax._support.numerics import in_precision, like_rank, widened
 from mcjax._support.pytree import Pytree, static
-from mcjax.estimate import (
-    StreamState,
-    WelchStream,
-    as_channels,
-    bins_of,
-    check_clipping,
-    check_samples,
-    independent_frames,
-    state_of_record,
-)
+from mcjax.estimate import StreamState, WelchStream
 from mcjax.exceptions import CalibrationWarning
 from mcjax.hardware import Hardware, as_hardware
 
@@ -44,8 +36,6 @@ _MISFIT_LIMIT_FOR_LARGE_ERRORS = 8
 
 
 class Attempt(NamedTuple):
-    """A fit that has not been checked yet."""
-
     result: Calibration
     tones: DcTones
     spurious: bool = False  # whether the errors that it found are the signal's doing
@@ -120,7 +110,8 @@ def _centred_bins(stream: WelchStream, y: Channels) -> RecordGroup:
     means = stream.correction.undo(y).mean(-1, keepdims=True)
     gain = in_precision(stream.board.gain, y.dtype)[:, None]
     centred = y - means * like_rank(gain, y)
-    return RecordGroup(bins_of(stream, state_of_record(stream, centred)), means[..., 0])
+    state = estimate.state_of_record(stream, centred)
+    return RecordGroup(estimate.bins_of(stream, state), means[..., 0])
 
 
 class CalibrationStream(Pytree):
@@ -182,16 +173,15 @@ class CalibrationStream(Pytree):
     def _fit_state(self, state: StreamState) -> Attempt:
         self._check_length(state.frames.value)
         zeros = jnp.zeros_like(state.recent[..., 0])
-        return self._fit([RecordGroup(bins_of(self.frames, state), zeros)])
+        return self._fit([RecordGroup(estimate.bins_of(self.frames, state), zeros)])
 
     def _record_group(self, y: ArrayLike) -> RecordGroup:
-        """Check whole records of one length, and reduce them to Welch's bins."""
         frames = self.frames
-        if not (y := as_channels(y, frames.board)).size:
+        if not (y := estimate.as_channels(y, frames.board)).size:
             raise ValueError(f"the record is empty: y has shape {y.shape}")
         self._check_length((frames.correction.length(y.shape[-1]) - frames.span) // frames.hop + 1)
-        check_samples(y)
-        check_clipping(y, frames.board)
+        estimate.check_samples(y)
+        estimate.check_clipping(y, frames.board)
         with beside(y):
             return _centred_bins(frames, y)
 
@@ -199,7 +189,7 @@ class CalibrationStream(Pytree):
         stream, channels = self.frames, self.frames.board.channels
         if is_traced((frames, stream.window)):
             return
-        count = independent_frames(stream.window, stream.span, stream.hop, max(frames, 1))
+        count = estimate.independent_frames(stream.window, stream.span, stream.hop, max(frames, 1))
         if count < 2 * channels:
             enough = (int(2.4 * channels) + 2) * stream.hop + stream.span
             raise ValueError(
@@ -224,7 +214,10 @@ class CalibrationStream(Pytree):
                 real = not any(jnp.iscomplexobj(group.removed_mean) for group in groups)
             else:
                 real = bool(summary.real)
-                _check_levels(summary, dtype)
+                if not np.isfinite(summary.covariances).all():
+                    cure = f"scale them down{precision_cure(dtype)}"
+                    raise ValueError(f"the samples' squares overflow {dtype}: {cure}")
+                check_alive(np.asarray(summary.levels))
             phase = self.phase is not False and not real
             xp = array_module(summary)
             angles = phase & ~xp.asarray(summary.real)
@@ -246,16 +239,7 @@ class CalibrationStream(Pytree):
         return Attempt(result, tones, bool(doubtful) and not any(signs))
 
 
-def _check_levels(summary: Summary, dtype: Any) -> None:
-    if not np.isfinite(summary.covariances).all():
-        raise ValueError(
-            f"the samples' squares overflow {dtype}: scale them down{precision_cure(dtype)}"
-        )
-    check_alive(np.asarray(summary.levels))
-
-
 def _has_large_errors(result: Calibration) -> bool:
-    """Whether the fit moved a skew by over half a sample, or a phase by over half a radian."""
     board, nominal = result.hardware, result.nominal
     assert nominal is not None
     moves = board.skew - nominal.skew, np.angle(board.gain / nominal.gain)
@@ -268,7 +252,6 @@ def _fits_badly(result: Calibration) -> bool:
 
 
 def _checked(attempt: Attempt) -> Calibration:
-    """The result, with a warning if the fit is poor or a tone looks like dc."""
     result, tones, spurious = attempt
     if is_traced(result):
         return result

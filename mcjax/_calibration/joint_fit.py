@@ -48,8 +48,6 @@ _POOLED_FREEDOM = 10  # the degrees of freedom that its record's mean adds to a 
 
 
 class Fit(NamedTuple):
-    """The fitted errors relative to the starting board, and how well the data determine them."""
-
     errors: ChannelErrors
     stderr: ChannelErrors
     determined: Bool[Array, "4 channels"]
@@ -58,8 +56,6 @@ class Fit(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """The unknowns: the channels' errors, and the log of each bin's shares."""
-
     errors: ChannelErrors
     logs: Float[Array, "bins columns"]
 

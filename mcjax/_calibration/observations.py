@@ -21,15 +21,11 @@ _UNUSED = 1e9  # the redundancy of a bin that must not count
 
 
 class RecordGroup(NamedTuple):
-    """Welch's bins of a batch of records of one length."""
-
     bins: BinCovariances
     removed_mean: Inexact[Array, "*batch channels"]  # subtracted before the frames were cut
 
 
 class Observations(NamedTuple):
-    """What `joint_fit` fits: every bin of every record, with its dc removed, along one axis."""
-
     likelihood: GaussianLikelihood
     scales: BinScales
     count: Float[Array, "bins"]  # type: ignore[assignment]
@@ -38,13 +34,10 @@ class Observations(NamedTuple):
     scatter: Complex[Array, "bins groups channels channels"]  # `BinCovariances.scatter`, scaled
 
     def likelihood_at(self, errors: ChannelErrors) -> GaussianLikelihood:
-        """For one bin, its likelihood on a board that has these errors."""
         return with_errors(self.likelihood, errors, self.scales)
 
 
 class Summary(NamedTuple):
-    """The observations, and the statistics that the dc estimate and the wiring checks need."""
-
     observed: Observations
     covariances: Complex[Array, "bins channels channels"]  # before scaling to unit power
     means: Complex[Array, "records channels"]

@@ -63,7 +63,6 @@ class Calibration(Pytree, Summarized):
         return drawing.hardware(self.hardware, ax, fit=self, **options)
 
     def _columns(self, phase: bool) -> dict[str, list[str]]:
-        """As text, each channel's values with one standard error."""
         board, columns = self.hardware, {"offset": [*map(str, self.hardware.offsets)]}
         values = vars(board) | {"gain": abs(board.gain), "phase": np.angle(board.gain)}
         for name in self._kinds(phase):

@@ -15,7 +15,6 @@ from mcjax._support.checks import as_key, is_traced
 def check_optimizer(
     optimizer: Any, default: optax.GradientTransformation
 ) -> optax.GradientTransformation:
-    """The optimiser to use. Raises, before any work, if it cannot update a plain array."""
     if optimizer is None:
         return default
     if isinstance(optimizer, optax.MultiSteps):

@@ -26,8 +26,6 @@ _SUSPICIOUS = 0.02  # the same, for a tone that cannot be ruled out
 
 
 class DcTones(NamedTuple):
-    """What tones explain of the channels' means."""
-
     found: Bool[Array, ""]  # whether the means hold tones
     possible: Bool[Array, ""]  # whether a tone might explain them, or most of them
     frequency: Float[Array, ""]  # of the likeliest, in cycles per Nyquist sample
@@ -108,6 +106,5 @@ def _greedy_fits(
 
 
 def _unit(columns: Complex[Array, "channels n"], small: float) -> Complex[Array, "channels n"]:
-    """The columns at unit length, or zero where the squared length is `small` or less."""
     norms = squared(columns).sum(0)[None]
     return jnp.where(norms > small, columns / jnp.sqrt(or_one(norms)), 0)

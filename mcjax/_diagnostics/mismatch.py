@@ -45,8 +45,6 @@ _LARGE_SKEW = 0.3  # rms, in samples: more than calibration can find
 
 
 class ChannelTest(NamedTuple):
-    """The result of the score test, for each record."""
-
     ratio: Float[Array, "*batch"]  # the F statistic, which becomes `Spectrum.mismatch`
     matched: Bool[Array, "*batch"]
     misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom, after calibration
@@ -78,7 +76,6 @@ def score_channels(bins: BinCovariances) -> ChannelTest:
 
 
 def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
-    """Each channel's rms over all the bins, over the median channel's."""
     powers = jnp.maximum(einsum("kaa->a", covariances).real, 0)
     return jnp.sqrt(powers / or_one(jnp.median(powers)))
 
@@ -187,7 +184,6 @@ def _spare_the_peak(errors: ChannelErrors, frequency: Float[Array, ""]) -> Bool[
 
 
 def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance) -> DcTones:
-    """The tones in bin zero's mean."""
     times, period = jnp.asarray(bins.geometry.times, bins.count.dtype), bins.geometry.period
     unaligned = phasor(times * bins.centres[0] / period)
     # Overlapping frames share their means more than their powers, by as much as the bins do.
@@ -197,7 +193,6 @@ def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Cova
 
 
 def memory_of_bin(geometry: Geometry) -> int:
-    """The bytes that testing or calibrating one bin takes."""
     return dense_memory(geometry.period) + 1024 * geometry.channels**2
 
 

@@ -31,16 +31,12 @@ _BIAS_MARGIN = 1.5  # the prior's pull is judged at the estimate, which is smoot
 
 
 class PosteriorError(NamedTuple):
-    """The errors of one record's smoothed estimate."""
-
     width: Field  # the rms error of each log density, if the prior is about right
     hidden: Bool[Array, "span columns"]  # where nothing but the prior sets the level
     without_prior: Float[Array, "span period"]  # each density's standard error from the data alone
 
 
 class _BinEvidence(NamedTuple):
-    """What one bin's data say about its log densities."""
-
     fisher: Float[Array, "columns columns"]
     score: Shares
     logs: Shares

@@ -30,7 +30,6 @@ class SubBands(NamedTuple):
     mirror: Complex[Array, "channels"]
 
     def pooled(self) -> Covariance:
-        """The covariance of the whole bin."""
         return (self.shares[:, None, None] * self.covariances).sum(0)
 
     def pairings(self, probes: Array, outer: bool) -> Float[Array, "2 ..."]:

@@ -34,8 +34,6 @@ def median_power(covariances: Complex[Array, "bins channels channels"]) -> Float
 
 
 class Sensitivity(NamedTuple):
-    """The likelihood's gradient in the errors, and their rows of Fisher's matrix."""
-
     gradient: Float[Array, "errors"]
     fisher: Float[Array, "errors errors"]
     coupling: Float[Array, "columns errors"]  # Fisher's entries between shares and errors
@@ -44,7 +42,6 @@ class Sensitivity(NamedTuple):
 def with_errors(
     likelihood: GaussianLikelihood, errors: ChannelErrors, scales: BinScales
 ) -> GaussianLikelihood:
-    """The likelihood of a board that has these errors."""
     level, angle, skew, noise = errors
     turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, scales.frequencies)
     vectors = likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns)
@@ -63,7 +60,6 @@ def _derivatives(
 
 
 def sensitivity(likelihood: GaussianLikelihood, shares: Shares, scales: BinScales) -> Sensitivity:
-    """The derivatives of one bin's likelihood in the channel errors, at `shares`."""
     white, e, b = _derivatives(likelihood, shares, scales)
     residual = jnp.eye(len(e), dtype=e.dtype) - white.apply(likelihood.data)
     mixed = _inner(b, e)

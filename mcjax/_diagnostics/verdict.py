@@ -22,7 +22,6 @@ class Verdict(NamedTuple):
 
 
 def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | None) -> Verdict:
-    """Judge the test of the channels, made on `bins`, together with the estimate's own misfit."""
     test = jax.device_get(found)
     if not test.misfit.size:
         return Verdict(found.matched)

@@ -13,7 +13,6 @@ from mcjax.signals import Signal, has_function
 
 
 def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
-    """Those with over a tenth of the signal's peak."""
     return psd > psd.max() / 10
 
 

@@ -192,7 +192,6 @@ def _exceeded(
 def _energy_detector(
     signal: Signal, edges: Any, finest: int, samples: int
 ) -> tuple[Partial, Partial]:
-    """The full-rate estimator, and the rule for which of its bins to sum."""
     if edges is None and signal.varies:
         return Partial(partial(_periodogram, samples)), Partial(energetic_bins)
     # Every trial sums the same bins, so the estimator can, which spares the study a long spectrum.

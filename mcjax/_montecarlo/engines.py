@@ -29,8 +29,6 @@ class Engine(Pytree, ABC):
 
 
 class ModelSamples(Engine):
-    """For a signal model."""
-
     draw: DirectDraw
     pipeline: TrialPipeline
 

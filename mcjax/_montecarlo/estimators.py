@@ -50,7 +50,6 @@ class Estimator(Pytree, ABC):
         """Its part of a study's fingerprint."""
 
     def users_code(self) -> dict[str, str]:
-        """Its part of `settings.users_code`."""
         return {}
 
     @property
@@ -64,7 +63,6 @@ class Estimator(Pytree, ABC):
 
     @property
     def solver_memory(self) -> int:
-        """The bytes that `finish` holds for each trial."""
         return 0
 
 

@@ -40,7 +40,6 @@ def takes_two(function: Callable[..., Any]) -> bool:
 
 
 def _optional_pattern(estimator: EstimatorFunction) -> inspect.Parameter | None:
-    """A later parameter that is called `pattern`, or whose default is a sampler."""
     kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
     later = (p for p in _parameters(estimator)[1:] if p.kind in kinds)
     return next((p for p in later if p.name == "pattern" or isinstance(p.default, Sampler)), None)
@@ -100,7 +99,6 @@ def functions_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: b
 
 
 def _as_spectrum(found: Any) -> Spectrum:
-    """What a user's estimator returned, checked."""
     if isinstance(found, tuple) and len(found) == 2:
         found = Spectrum(found[0], found[1], jnp.array(True))
     if not isinstance(found, Spectrum):

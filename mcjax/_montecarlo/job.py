@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from mcjax._montecarlo.kernel import Experiment, run_rounds
 from mcjax._montecarlo.keys import describe_key
@@ -31,7 +30,6 @@ from mcjax.estimate import frequencies
 
 
 def run_studies(request: StudyRequest) -> list[Study]:
-    """A study for each of the request's estimators, all from the same trials."""
     mesh = DeviceMesh.of(request.devices, is_traced(request) or inside_jit())
     with mesh.at_home():
         request = uncommitted(request).checked()
@@ -49,7 +47,6 @@ def run_studies(request: StudyRequest) -> list[Study]:
 
 
 def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
-    """What to run, if it fits in memory, and the size of one trial of it."""
     request = setup.request
     measurements = [setup.measurement(method) for method in request.methods]
     estimators = [each.estimator for each in measurements]
@@ -134,7 +131,10 @@ class _Job(NamedTuple):
     ) -> list[Study]:
         mesh, shown = self.mesh, self.setup.request.progress
         totals, done = ([saved.totals], saved.trials) if saved else ([], 0)
-        kept = [[_rows_of(saved)]] if saved and keep else []
+        kept = []
+        if saved and keep:
+            scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
+            kept = [[(saved.estimates, scenes)]]
 
         def study(index: int) -> Study:
             rows = [part[index] for part in kept]
@@ -170,8 +170,3 @@ def _study(
     freqs = frequencies(measurement.estimator.bins, measurement.estimator.fs)
     truths = None if scenes is None else scenes + steady[None]
     return Study(freqs, truth, totals, estimates, trials, (), None, truths)
-
-
-def _rows_of(saved: Study) -> tuple[Array | None, Array | None]:
-    scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
-    return saved.estimates, scenes

@@ -84,7 +84,6 @@ class DeviceMesh(NamedTuple):
         return jax.device_put(tree, self.shared and NamedSharding(self.shared, PartitionSpec()))
 
     def collect(self, tree: Any) -> Any:
-        """The results of every device, in NumPy."""
         if self.spans_hosts:
             # Finish first: a CPU device that waits long in a collective aborts the process.
             everywhere = NamedSharding(self.shared, PartitionSpec())  # type: ignore[arg-type]
@@ -102,7 +101,6 @@ class DeviceMesh(NamedTuple):
 
 
 def uncommitted(tree: Any) -> Any:
-    """The same values, no longer committed to the devices that made them."""
 
     def free(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:

@@ -68,7 +68,6 @@ class TrialPipeline(Pytree):
         return None if order is None else schedule._replace(jitter=jitter, order=order)
 
     def _board(self, key: PRNGKeyArray) -> tuple[FrontEnd, PRNGKeyArray]:
-        """This trial's board, and the key of its noise and jitter."""
         key = jax.random.fold_in(key, np.uint32(_OWN_STREAM))
         if self.tolerances is None:
             return self.board, key
@@ -76,7 +75,6 @@ class TrialPipeline(Pytree):
         return drawn._replace(flaws=self.board.flaws), key  # traced, it would seem to have them all
 
     def sample_model(self, draw: DirectDraw, key: PRNGKeyArray) -> Kept:
-        """The board's output, from a model's draw."""
         board, own = self._board(key)
         y = draw(key, instants := board.instants(own))
         if not self.schedule.on_grid:
@@ -84,7 +82,6 @@ class TrialPipeline(Pytree):
         return y if self.is_ideal else board.digitize(y, own)
 
     def sample(self, x: Record, key: PRNGKeyArray) -> Kept:
-        """The board's output, from a whole record that a user's function drew."""
         board, key = self._board(key)
         return board.instants(key).read(x) if self.is_ideal else board.sample(x, key)
 

@@ -16,8 +16,6 @@ _STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leave
 
 
 class Load(NamedTuple):
-    """The size of one trial."""
-
     samples: int  # held while it is drawn
     shared: int  # entries of the tables that all trials read
     solving: int  # bytes that its solver holds

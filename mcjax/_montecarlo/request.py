@@ -46,8 +46,6 @@ class Method(NamedTuple):
 
 
 class StudyRequest(NamedTuple):
-    """The arguments of `simulate`, with any number of estimators to run on the same trials."""
-
     key: PRNGKeyArray
     signal: Signal | SignalFunction
     pattern: Sampler | Tolerances

@@ -20,7 +20,6 @@ from mcjax.signals import Signal, has_power, signals_in
 
 
 def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup) -> Study:
-    """Refuse a study whose figures left the range of their type, and warn of lesser faults."""
     # An estimator may find nothing at all, and that is no underflow if the truth is in range.
     xp, signal, program = array_module(study), setup.models, setup.functions
     faint = xp.max(xp.asarray(study.truth)) < 1e4 * jnp.finfo(study.mean.dtype).tiny ** 0.5

@@ -32,7 +32,6 @@ class RunningMoments(NamedTuple):
 
     @property
     def stderr(self) -> Values:
-        """The standard error of `mean`."""
         return jnp.sqrt(self.variance / self._each(self.count, self.mean))
 
     @staticmethod
@@ -92,7 +91,6 @@ class Totals(NamedTuple):
 
 @jax.jit
 def merge(mine: Any, theirs: Any) -> Any:
-    """Pool two `Totals` of different trials, or two lists of them."""
 
     def has_moments(node: Any) -> bool:
         return isinstance(node, RunningMoments)

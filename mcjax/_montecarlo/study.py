@@ -135,7 +135,6 @@ class Study(Accuracy):
 
     @property
     def _steady_truth(self) -> Segments:
-        """The part of `truth` that every trial shares."""
         return self.truth if self.totals.scene is None else self.truth - self.totals.scene.mean
 
     def _with_scenes(self, known: "Study | None" = None) -> "Study":

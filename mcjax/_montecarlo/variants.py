@@ -16,7 +16,6 @@ from mcjax.signals import Wrapper
 
 
 def named(what: str, given: Any) -> dict[str, Any]:
-    """Return {name: value}, from one pattern or solver, a list of them, or such a dict."""
     if isinstance(given, Mapping):
         names, values = list(map(str, given)), list(given.values())
     else:
@@ -43,7 +42,6 @@ def _name(value: Any) -> str:
 
 
 def as_method(solver: Any) -> dict[str, Any]:
-    """The keyword argument for `simulate`: {"estimator": a function} or {"solver": ...}."""
     is_function = callable(solver) and not isinstance(solver, Solver | type)
     return {"estimator" if is_function else "solver": solver}
 

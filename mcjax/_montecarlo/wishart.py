@@ -116,8 +116,6 @@ def _is_flat(signal: Signal | None, period: int) -> Bool[Array, ""]:
 
 
 class _Channels(NamedTuple):
-    """How the aligned channels see the aliases of one bin."""
-
     geometry: Geometry
     errors: tuple[Array, Array] | None  # the gain and rms noise left in each
     valid: Bool[Array, ""]

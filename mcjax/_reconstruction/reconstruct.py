@@ -1,6 +1,7 @@
-"""`reconstruct`: checking its arguments, and choosing the spectrum and the frame length."""
+"""Rebuilding a record, whole or in blocks: choosing the spectrum and the frame length."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._reconstruction.frames import wiener_reconstruct
-from mcjax._sampler import Correction, Sampler, resolve
+from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._solvers import ML
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import array_module, check_array, is_traced, positive
@@ -100,8 +101,32 @@ def reconstruct(
         return Reconstruction(samples, error, jnp.asarray(psd))
 
 
+def reconstruct_blocks(
+    read: Callable[[int], Iterable[Channels]],
+    length: int,
+    pattern: Sampler,
+    spectrum: Spectrum,
+    fs: float,
+    band: Band,
+    real: bool,
+) -> Iterator[Reconstruction]:
+    """The pieces of `reconstruct` for a record of `length` samples a channel, in order.
+
+    `read(least)` yields the record in blocks, of at least that many samples a channel but for the
+    last. Each block is rebuilt with a frame of its neighbours on both sides, so no seam shows.
+    """
+    correction, period = Correction.of(resolve(pattern), windowed=True), pattern.period
+    margin = frame_span(len(spectrum.psd), correction, length, band_edges(band, fs, real))
+    held, start, left = np.zeros((pattern.channels, 0)), 0, length
+    for y in read(8 * margin):
+        held, left = np.hstack([held, y]), left - y.shape[-1]
+        piece = reconstruct(held, pattern, fs, band=band, spectrum=spectrum)
+        stop = held.shape[-1] - (margin if left else 0)
+        yield piece._replace(samples=np.asarray(piece.samples)[start * period : stop * period])
+        held, start = held[:, -2 * margin :], margin
+
+
 def band_edges(band: Band, fs: Any, real: bool) -> Any:
-    """The checked edges of `band`, in cycles per Nyquist sample. None passes everything."""
     if band is None:
         return np.array([-1.0, 1.0])
     edges = check_array("band", band, real=True) / fs
@@ -142,7 +167,6 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> in
 
 
 def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
-    """The densities to use when none are given, estimated from the record itself."""
     nperseg = usual_nperseg(y.shape[-1], pattern.channels, _MAX_NPERSEG)
     if pattern.channels == pattern.period and pattern.is_identifiable:
         return jnp.maximum(welch(y, pattern, fs, nperseg).psd, 0)
@@ -157,7 +181,6 @@ def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array,
 def _checked_densities(
     spectrum: Spectrum | ArrayLike, fs: Any, y: Array
 ) -> Float[Array, "*batch bins"]:
-    """The `spectrum` argument as non-negative densities, with one row for each record."""
     psd: Any = spectrum
     if isinstance(spectrum, Spectrum):
         freqs, psd = spectrum

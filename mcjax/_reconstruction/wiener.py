@@ -94,11 +94,9 @@ class Wiener(NamedTuple):
 
     @property
     def _is_full_rate(self) -> bool:
-        """Whether every sample was kept, so that the estimate does not depend on the spectrum."""
         return self.geometry.on_grid and len(self.steering) == self.geometry.period
 
     def _fold(self, values: Array) -> Array:
-        """Add a split bin's last column to its first, which leaves one value a segment."""
         if not self.geometry.is_split:
             return values
         return values[..., :-1].at[..., 0].add(values[..., -1])
@@ -156,6 +154,5 @@ class Wiener(NamedTuple):
         return jnp.fft.ifft((aligned * self.ramps.conj()[..., None]).T)
 
     def _solved(self, aligned: Array) -> Complex[Array, "span channels frames"]:
-        """R⁻¹ times the aligned channels, in each bin."""
         white = einsum("kab,kbf->kaf", self.whitening, aligned)
         return einsum("kba,kbf->kaf", self.whitening.conj(), white)

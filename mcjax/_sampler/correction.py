@@ -66,11 +66,9 @@ class Correction(Pytree):
         return cls(geometry._replace(skew=skew), gain, dc, periods, max_shift)
 
     def apply(self, y: Channels) -> Channels:
-        """A whole record, corrected and cut to the periods that its channels have in common."""
         return y if self.gain is None and not self.max_shift else _apply(self, y)
 
     def undo(self, y: Channels) -> Channels:
-        """Take out the dc and the gain."""
         if self.gain is None or self.dc is None:
             return y
         gain, dc = in_precision((self.gain, self.dc), y.dtype)
@@ -95,7 +93,6 @@ class Correction(Pytree):
         return length - lost
 
     def delay_line(self, like: Channels) -> DelayLine | None:
-        """An empty delay line for blocks like this one, or None if no channel is shifted."""
         if self.periods is None or not self.max_shift:
             return None
         waiting = jnp.zeros((*like.shape[:-1], self.max_shift), like.dtype)

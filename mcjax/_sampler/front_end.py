@@ -61,12 +61,10 @@ class FrontEnd(Pytree):
 
     @property
     def leaves_grid(self) -> bool:
-        """Whether it reads the signal between Nyquist instants."""
         return bool(self.flaws & {"skew", "jitter"})
 
     @property
     def nominal(self) -> Geometry:
-        """The geometry that was intended."""
         return Geometry(self.period, self.offsets)
 
     @property
@@ -78,7 +76,6 @@ class FrontEnd(Pytree):
         return Geometry(self.period, self.offsets, self.skew, noise)
 
     def instants(self, key: PRNGKeyArray | None) -> Instants:
-        """When it reads. Without a key there is no jitter."""
         jitter = self.jitter if "jitter" in self.flaws and key is not None else None
         return Instants(self.nominal, self.whole, self.fraction, jitter, key, "skew" in self.flaws)
 

@@ -29,7 +29,6 @@ class Instants(Pytree):
         return self.nominal.grid + self.whole
 
     def jitters(self, length: int, dtype: DTypeLike) -> Float[Array, "channels length"]:
-        """How late each sample is, beyond its channel's skew."""
         shape = self.nominal.channels, length
         if self.jitter is None or self.key is None:
             return jnp.zeros(shape, dtype)
@@ -37,7 +36,6 @@ class Instants(Pytree):
         return self.jitter.astype(dtype)[:, None] * normals
 
     def read(self, x: Record) -> Kept:
-        """The values of a periodic record."""
         period, real = self.nominal.period, real_type(x.dtype)
         fraction, length = self.fraction.astype(real), len(x) // period
         if self.jitter is not None or (self.skewed and len(x) % period):
@@ -50,7 +48,6 @@ class Instants(Pytree):
         return jnp.where(self.nominal.is_valid, y, jnp.nan)
 
     def read_excerpt(self, x: Record, guard: int, length: int) -> Kept:
-        """`length` values a channel, after `guard` periods, of a signal that does not repeat."""
         return self.within(guard, self.read(faded(x))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:

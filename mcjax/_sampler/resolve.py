@@ -92,7 +92,6 @@ def as_geometry(sampler: Geometry | Sampler) -> Geometry:
 
 
 def check_identifiable(board: FrontEnd) -> None:
-    """Raise if the times are known to leave some segment's density undetermined."""
     if is_traced(board.offsets):
         return
     if "skew" not in board.flaws:

@@ -127,7 +127,6 @@ def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count:
 
 
 def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
-    """The covariance minus the noise that the channels add themselves."""
     if geometry.on_grid:
         return covariance
     noise = jnp.diag(geometry.channel_noise(covariance.dtype))

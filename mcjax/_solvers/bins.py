@@ -93,15 +93,12 @@ def ascending(
 
 
 class BinSolution(NamedTuple):
-    """What a solver found in each bin, and how well it fits."""
-
     columns: Columns
     converged: Bool[Array, "*batch"]
     misfits: Float[Array, "*batch span"]
 
 
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
-    """The densities in every bin, and for each record whether all of its bins converged."""
     (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
     start = solver._start if isinstance(solver, ML) else None
     if span == 1 and start is None:

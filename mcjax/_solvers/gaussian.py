@@ -34,7 +34,6 @@ class Whitened(NamedTuple):
         return Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
 
     def apply(self, covariance: Covariance) -> Covariance:
-        """The covariance in whitened coordinates."""
         return einsum("ab,bc,dc->ad", self.matrix, covariance, self.matrix.conj())
 
 
@@ -140,12 +139,10 @@ class GaussianLikelihood(NamedTuple):
 
     @classmethod
     def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:
-        """The likelihood of a covariance once it is scaled to unit power, and that power."""
         signal, geometry, power = at_unit_power(signal, geometry)
         return cls.of(signal, geometry), power
 
     def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
-        """Diagonal loading: add white noise of this power to both the data and the model."""
         identity = jnp.eye(len(self.data), dtype=self.data.dtype)
         return self._replace(data=self.data + power * identity, noise=self.noise + power)
 
@@ -193,7 +190,6 @@ class GaussianLikelihood(NamedTuple):
         return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
 
     def expand(self, shares: Shares) -> Model:
-        """The value, gradient and curvature at `shares`, with the sizes of their rounding."""
         matrix, data, vectors, data_vectors, unwhitened = self._real_whitened(shares)
         norms = (vectors**2).sum(0)
         value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
@@ -227,7 +223,6 @@ class GaussianLikelihood(NamedTuple):
         return jnp.maximum(self.pearson(shares) - scoring_step(self.expand(shares))[1], 0)
 
     def in_logs(self, logs: Shares) -> Model:
-        """`expand`, as a function of the log of each share."""
         shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]
         model = self.expand(shares)
         own = cast(_Curvature, model.curvature)

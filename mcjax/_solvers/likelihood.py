@@ -165,7 +165,6 @@ def _maximum(
     steps: int,
     snapshots: Array | None = None,
 ) -> Solution:
-    """The non-negative shares of greatest likelihood, and whether the search converged."""
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:
         penalty = geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale))
@@ -174,7 +173,6 @@ def _maximum(
 
 
 def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:
-    """`likelihood.expand`, plus the penalty that ties a split bin's two edge densities."""
     model = likelihood.expand(shares)
     slack = 4 * jnp.finfo(shares.dtype).eps * einsum("kl,l->k", abs(penalty), shares)
     return model._replace(

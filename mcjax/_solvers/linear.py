@@ -76,7 +76,6 @@ class Linear(Solver):
         )
 
     def _skewed_readout(self, geometry: Geometry, dtype: Any) -> Readout:
-        """`readout` off the grid, by inverting the normal matrix."""
         probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
         weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))

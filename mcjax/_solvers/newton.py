@@ -111,7 +111,6 @@ def _converged(state: _State, lower: float, snapshots: Array | None) -> Bool[Arr
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
-    """The point that one damped Newton step leads to, within the bounds."""
     point, model, damping = state.point, state.model, state.damping + state.model.least_damping
     curvature = model.curvature((_slope(state, lower) ** 2 < within**2 * model.scale).all())
     if isinstance(curvature, CyclicBlockTridiagonal):

@@ -40,8 +40,6 @@ class PenaltyWeights(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """The negative log prior at one point, and its derivatives."""
-
     value: Float[Array, ""]
     gradient: Field
     bound: PenaltyWeights  # an upper bound on the curvature, safe for a step of any size

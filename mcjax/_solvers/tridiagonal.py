@@ -18,7 +18,6 @@ def following(field: Field) -> Field:
 
 
 def preceding(field: Field) -> Field:
-    """Each entry's neighbour one bin lower in frequency."""
     return jnp.concatenate([jnp.roll(field[-1:], 1, axis=1), field[:-1]])
 
 

@@ -49,5 +49,4 @@ def quick_length(least: int) -> int:
 
 
 def power_of_two(size: float) -> int:
-    """The largest power of two up to `size`, and at least one."""
     return 1 << max(int(size).bit_length() - 1, 0)

@@ -30,7 +30,6 @@ def array_module(*trees: Any) -> Any:
 
 
 def is_users(kind: Any) -> bool:
-    """Whether a class or a method was written outside mcjax."""
     return not kind.__module__.startswith("mcjax.")
 
 
@@ -112,7 +111,6 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
 
 
 def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
-    """The checked weight of each segment: one row, or a row for each scene. By default, equal."""
     weights = np.ones(period) if weights is None else check_unmasked("weights", weights)
     weights = array_module(weights).asarray(weights)
     weights = weights.astype(float) if weights.dtype == bool else weights
@@ -133,7 +131,6 @@ def is_relative(weights: Any) -> bool:
 
 
 def listed(items: Iterable[Any], most: int = 20) -> str:
-    """The first few names or whole numbers, for a message."""
     words = [item if isinstance(item, str) else f"{item:.0f}" for item in items]
     shown = ", ".join(words[:most])
     return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
@@ -177,12 +174,10 @@ def as_samples(x: ArrayLike, move: bool = True) -> Inexact[Array, "..."]:
 
 
 def precision_cure(dtype: Any) -> str:
-    """The advice to use float64, to end a message with. It is empty if `dtype` is already that."""
     return f", or use float64: {ENABLE_X64}" if jnp.finfo(dtype).bits < 64 else ""
 
 
 def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
-    """Raise if conversion to `dtype` would overflow a row, and warn if it would underflow."""
     limits = jnp.finfo(dtype)
     if array.dtype.kind not in "fc" or np.finfo(array.dtype).bits <= limits.bits or not array.size:
         return

@@ -69,7 +69,6 @@ def _quick_runs(jaxpr: Any) -> float:
 
 
 def _entries(jaxpr: Any) -> float:
-    """About how many array entries one run computes."""
     total = 0.0
     for step in jaxpr.eqns:
         turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)

@@ -16,7 +16,6 @@ class Capacity(NamedTuple):
 
 
 def default_device() -> Any:
-    """Where JAX runs a job whose inputs are not committed elsewhere."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     named = chosen is None or isinstance(chosen, str)
     return jax.local_devices(backend=chosen)[0] if named else chosen
@@ -57,7 +56,6 @@ def on_cpu() -> bool:
 
 @cache
 def host_memory(root: Path = Path("/")) -> int:
-    """The machine's memory, or less where a container or a batch scheduler sets a limit."""
     if not hasattr(os, "sysconf"):
         return 16 << 30  # Windows
     limits = _cgroup_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
@@ -66,7 +64,6 @@ def host_memory(root: Path = Path("/")) -> int:
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, within its quota and any MCJAX_NUM_THREADS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("MCJAX_NUM_THREADS") or str(cores or 1)
     if not limit.isdecimal() or int(limit) < 1:
@@ -76,7 +73,6 @@ def usable_cores() -> int:
 
 @cache
 def cpu_quotas(root: Path = Path("/")) -> tuple[int, ...]:
-    """The cores' worth of time that a container or a batch scheduler allows, rounded up."""
     limits = _cgroup_files(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     return tuple(-(-quota // period) for quota, period in limits if quota > 0)
 

@@ -11,7 +11,6 @@ _MOST_ROWS, _MOST_CHARACTERS = 24, 160
 
 
 def with_unit(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
-    """The frequencies in the unit that suits them, and that unit's name."""
     power = int(np.clip(np.log10(np.nanmax(abs(freqs), initial=1)) // 3, 0, 3))
     return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
 

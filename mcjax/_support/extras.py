@@ -5,7 +5,6 @@ from types import ModuleType
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which package is missing and which extra of mcjax brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -56,20 +56,17 @@ def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def inverse_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a positive definite matrix, or NaN if it is not one."""
     root = inverse_factor(matrix)
     # A CPU multiplies faster if the transpose is written out first.
     return einsum("ik,kj->ij", jax.lax.optimization_barrier(root.T), root)
 
 
 def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
-    """Solve a symmetric system, or give NaN if it is not positive definite."""
     # LAPACK stores by columns, so the transpose is the one that needs no copy.
     return cho_solve((jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), right)
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πj·turns)."""
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
@@ -149,7 +146,6 @@ def real_type(dtype: Any) -> Any:
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:
-    """Floating leaves at the precision of `dtype`, each still real or complex."""
 
     def convert(leaf: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
@@ -160,7 +156,6 @@ def in_precision(tree: Any, dtype: Any) -> Any:
 
 
 def widened(leaf: Any) -> Any:
-    """A floating leaf in double precision, on the host."""
     inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
     return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
 

@@ -50,13 +50,11 @@ class Program(Pytree):
         return self.code.jaxpr.invars[len(self.data) :]
 
     def zeros(self) -> Any:
-        """An argument of the right shapes and types, filled with zeros."""
         shapes: Any = [var.aval for var in self._inputs]
         return self.code.argument.unflatten([jnp.zeros(a.shape, a.dtype) for a in shapes])
 
     @property
     def result(self) -> Any:
-        """The shapes and types of what it returns."""
         shapes: Any = [var.aval for var in self.code.jaxpr.outvars]
         return self.code.result.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes])
 
@@ -73,7 +71,6 @@ class Program(Pytree):
 
     @property
     def iterates(self) -> bool:
-        """Whether it has a loop whose length depends on the data."""
         return any(step.primitive.name == "while" for step in equations(self.code.jaxpr))
 
     def differs_from(self, other: "Program") -> bool:
@@ -149,7 +146,6 @@ def _jaxpr_form(value: Any, derivatives: bool) -> Hashable:
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    """Every operation, with those inside loops and calls."""
     for step in jaxpr.eqns:
         yield step
         for inner in nested(step):

@@ -112,7 +112,6 @@ def gaussian(
     real: bool,
     source: Callable[..., Array] = circular,
 ) -> Array:
-    """Real or circular normals of power `scale`², in its precision."""
     if not real:
         return source(key, shape, scale)
     pairs = source(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)

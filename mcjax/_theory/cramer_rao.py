@@ -88,7 +88,6 @@ def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"
 
 
 def covariance_of(psd: Float[Array, "period"], vectors: Steering) -> Covariance:
-    """A diag(psd) Aᴴ, for the steering matrix A."""
     return einsum("ak,bk->ab", vectors * psd[None], vectors.conj())
 
 

@@ -24,7 +24,6 @@ _LONGEST = 1e9  # the most terms for which the rates left out stay below roundin
 
 
 def spikes(signal: Signal) -> tuple[int, int]:
-    """How many lines and edges the signal has."""
     lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
     return len(lines[0]), len(edges[0])
 

@@ -28,7 +28,6 @@ Correlations = Inexact[Array, "2*taps-1 channels channels"]  # the channels' cor
 
 
 def _lags(geometry: Geometry, taps: int) -> Array:
-    """Every lag between two samples of the first `taps` periods."""
     return jnp.arange(1 - taps * geometry.period, taps * geometry.period)
 
 

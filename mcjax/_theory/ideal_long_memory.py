@@ -84,7 +84,6 @@ _compiled_spikes = jit(_spikes)
 
 
 def mean(signal: Signal, geometry: Geometry, rule: BinRule) -> Covariance:
-    """E R̂: the mean over all the bins of D, aligned."""
     frequencies = jnp.fft.fftfreq(rule.length)
 
     def aligned(apart: Array, diagonal: Transform, _: Transform) -> Complex[Array, ""]:
@@ -180,5 +179,4 @@ def board_covariance(pairing: Pairing, geometry: Geometry, rule: BinRule) -> Squ
 
 
 def _board_transforms(outputs: Outputs, a: Array, length: int) -> tuple[Array, Array]:
-    """D and G between channel `a` of a board and each of its channels."""
     return _transforms(*jnp.split(outputs.row(a, jnp.arange(-length, length)), 2, axis=-1))

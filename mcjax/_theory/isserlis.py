@@ -33,7 +33,6 @@ class Pairing(NamedTuple):
 
     @property
     def sides(self) -> tuple[Complex[Array, "channels probes"], Complex[Array, "channels probes"]]:
-        """What multiplies K on its left and on its right."""
         return self.probes.conj(), self.probes.conj() if self.mirrored else self.probes
 
     def project(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:

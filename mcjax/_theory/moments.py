@@ -191,7 +191,6 @@ def _from_sums(
 def _mean(
     sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear
 ) -> Segments:
-    """The expected estimate: the solver applied to the expected covariance."""
     expected = sums.mean(source, geometry)
     columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), geometry, 1)
     return geometry.fold(columns)
@@ -201,7 +200,6 @@ def _mean(
 def _white(
     signal: White, geometry: Geometry, length: Array, delay: Delay, solver: Linear, covariance: bool
 ) -> Moments:
-    """The moments of complex white noise at `fs=1`, from the paper's closed form."""
     gain, autocovariance = white.mean_and_autocovariance(geometry, length, delay, solver)
     autocovariance *= signal.power**2
     segment = jnp.arange(geometry.period)

@@ -77,7 +77,6 @@ class Outputs(Pytree):
         return total if self.dc is None else total + outer(self.dc)
 
     def table(self, shifts: Int[Array, "shifts"]) -> Complex[Array, "shifts channels channels"]:
-        """`row` for every channel."""
         row = jax.checkpoint(lambda a: self.row(a, shifts), prevent_cse=False)
         return jnp.moveaxis(jax.lax.map(row, jnp.arange(len(self.gain))), -1, 0)
 
@@ -87,7 +86,6 @@ class Outputs(Pytree):
         return jnp.append(frequencies, 0), jnp.append(powers, 1)
 
     def line_phases(self, frequencies: Float[Array, "lines"]) -> Complex[Array, "channels lines"]:
-        """`phases` at the frequencies of `lines`, whose last column is the dc."""
         return self.phases(frequencies).at[:, -1].set(0 if self.dc is None else self.dc)
 
     def phases(self, frequencies: Float[Array, "n"]) -> Complex[Array, "channels n"]:

@@ -130,7 +130,6 @@ def required_length(
 
 
 def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each segment's weight, and Σ weights·truth²."""
     if is_relative(weights):
         if not truth.all():
             raise ValueError("relative weights need power in every segment: add a White floor")

@@ -38,12 +38,10 @@ class MomentSums(NamedTuple):
 
 
 def grows_with_length(signal: Signal, delay: Delay) -> bool:
-    """Whether the work of `moments` for a pattern grows with the record's length."""
     return not isinstance(delay, Filter) and far_lags.modes(signal) > 0
 
 
 def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
-    """The sums for an ideal pattern. Raises if they would not fit in memory."""
     _check_memory(signal)
     period, limit = geometry.period, Partial(infinite_length.covariance, delay=delay)
     if isinstance(delay, Filter):
@@ -67,7 +65,6 @@ def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) ->
 
 
 def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
-    """The sums for a sampler that has flaws, or that is corrected as if it had."""
     signal, period, channels = outputs.signal, geometry.period, geometry.channels
     assert signal is not None
     _check_memory(signal)
@@ -95,7 +92,6 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
 
 
 def _from_module(module: Any, **settings: Any) -> MomentSums:
-    """A module's `mean` and `covariance`, with their remaining arguments bound."""
     return MomentSums(Partial(module.mean, **settings), Partial(module.covariance, **settings))
 
 
@@ -104,7 +100,6 @@ def _check_size(entries: float) -> None:
 
 
 def _check_memory(signal: Signal) -> None:
-    """Warn if a user's own model is still correlated beyond its declared `memory`."""
     for part in signal.parts:
         if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
             sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))

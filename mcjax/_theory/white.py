@@ -28,7 +28,6 @@ class Constants(NamedTuple):
 
 
 def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
-    """The paper's constants for this delay and length."""
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(geometry) if isinstance(delay, Filter) else jnp.ones((geometry.channels, 1))
     taps = bank.shape[-1]
@@ -123,6 +122,5 @@ def approximate_variance(
 def _scaled_variance(
     delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:
-    """`factor` times the variance of R̂[0, 0], at this power and rate."""
     variance = (power / fs) ** 2 * factor * constants(delay, geometry, length).variance[0, 0]
     return jnp.where(geometry.is_identifiable, variance, jnp.nan)

@@ -17,8 +17,6 @@ _COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures", "selftest
 
 
 class _Parser(argparse.ArgumentParser):
-    """A parser that reports an error in one line, without the usage text."""
-
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
@@ -53,7 +51,6 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _run(args: argparse.Namespace) -> int:
-    """Set JAX up for the command, run it, and report an expected error in one line."""
     import jax
     from tqdm import tqdm
 

@@ -58,7 +58,6 @@ def configured(**settings: Any) -> Iterator[None]:
 
 @contextmanager
 def _compiling_into(folder: Path) -> Iterator[None]:
-    """Point JAX's compilation cache at `folder`, and cache every program, however small."""
     reset_cache()
     try:
         with configured(

@@ -74,7 +74,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _objective(args: argparse.Namespace) -> dict[str, Any]:
-    """The search's keyword arguments that say what to minimise: the scene and the solver."""
     signals = _scene.signals(args)
     if args.minimal and (signals or args.solver or args.off_grid):
         raise ValueError("--minimal takes no scene, --solver or --off-grid")
@@ -86,7 +85,6 @@ def _objective(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _constraints(args: argparse.Namespace) -> dict[str, Any]:
-    """The search's keyword arguments that restrict the offsets, or the times off the grid."""
     timing = options.given(args, "gap", "step", "fixed", "skew", "length")
     if not args.off_grid:
         if timing:
@@ -119,7 +117,6 @@ def _report_times(design: TimingDesign) -> None:
 
 
 def _report_comparison(comparison: Comparison, solver: str | None, relative: bool) -> None:
-    """Print the design's cost on its scene, and that of a design for white noise."""
     boards = f", on {comparison.fresh_boards} fresh boards" if comparison.fresh_boards else ""
     kind = "relative squared error" if relative else "squared error"
     options.report(cost=f"{comparison.cost:.5g} for solver {solver}: length × mean {kind}{boards}")
@@ -131,7 +128,6 @@ def _report_comparison(comparison: Comparison, solver: str | None, relative: boo
 
 
 def _draw(path: Path, design: Design | TimingDesign, board: Board) -> None:
-    """Plot the lags and the search's progress or, for a scene, the times and the errors."""
     if (comparison := design.comparison) is None:
         with options.drawing(path, panels=2, width=11) as (left, right):
             board.plot(left)
@@ -144,7 +140,6 @@ def _draw(path: Path, design: Design | TimingDesign, board: Board) -> None:
 
 
 def _against_random(pattern: Pattern, seed: int) -> str:
-    """A sentence that compares the pattern's variance with that of random ones of its size."""
     generator, size = np.random.default_rng(seed), (pattern.period, pattern.channels)
     draws = (Pattern(size[0], generator.choice(*size, replace=False)) for _ in range(_DRAWS))
     usable = [cost for draw in draws if np.isfinite(cost := draw.cost)]

@@ -89,7 +89,6 @@ def run(args: argparse.Namespace) -> None:
 def _choose_estimator(
     args: argparse.Namespace, recording: Recording, length: int, period: int, channels: int
 ) -> EstimatorSettings:
-    """The estimator that the flags ask for, checked against `length`, the samples a channel."""
     if length < channels:
         remedy = "a longer capture" if args.cosets else "a smaller --period"
         raise ValueError(
@@ -117,7 +116,6 @@ def _summarize(
     spectrum: Spectrum,
     reference: np.ndarray | None,
 ) -> None:
-    """Print the report. `reference` is the full-rate spectrum, if the file gives one."""
     freqs, psd = map(np.asarray, spectrum)
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
@@ -141,7 +139,6 @@ def _summarize(
 
 
 def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray) -> str:
-    """Say how many bins are only upper limits, and where their three longest runs lie."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
     where = ", ".join(hertz(freqs[start], freqs[stop - 1], digits=7) for start, stop in longest)

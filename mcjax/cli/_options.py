@@ -26,7 +26,6 @@ DELAYS = "ideal, sinc:TAPS or lagrange:TAPS"  # for help texts
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written as 1e5."""
     return check_int("it", float(text), least=0)
 
 
@@ -43,7 +42,6 @@ def _words(text: str) -> list[str]:
 
 
 def rate(text: str) -> float:
-    """A positive number of hertz, which may be written as 2.4M."""
     try:
         return parse_rate(text)
     except ValueError as error:
@@ -51,7 +49,6 @@ def rate(text: str) -> float:
 
 
 def frequency(text: str) -> float:
-    """Like `rate`, but it may also be zero or negative."""
     size = text.strip().removeprefix("-")
     value = 0.0 if size and not size.strip("0.") else rate(size)
     return -value if text.strip().startswith("-") else value
@@ -112,7 +109,6 @@ def key(args: argparse.Namespace) -> jax.Array:
 
 
 def size(args: argparse.Namespace) -> tuple[int, int]:
-    """The period and the number of channels, from the flags or by default."""
     period = args.default_period if args.period is None else args.period
     check_int("--period", period, most=MAX_PERIOD)
     default = min(max(period // 4, fewest_channels(period) + 1), period)
@@ -121,7 +117,6 @@ def size(args: argparse.Namespace) -> tuple[int, int]:
 
 
 def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
-    """The pattern that --pattern or --offsets gives, if either does, and its file's notes."""
     if args.pattern is not None:
         pattern, notes = load_with_notes(args.pattern)
     elif args.offsets is None:
@@ -181,11 +176,9 @@ def report(**rows: str) -> None:
 
 
 def waiting(reason: str) -> AbstractContextManager[Any]:
-    """Say on a terminal what the wait is for, until it is over."""
     size = {"ncols": 80, "nrows": 24}  # tqdm shows nothing if a terminal reports no size
     return progress_bar(1, "", is_interactive(), bar_format=f"{reason}...", leave=False, **size)
 
 
 def is_interactive() -> bool:
-    """Whether a progress bar would be seen, and not just fill a log."""
     return sys.stderr.isatty()

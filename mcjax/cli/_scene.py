@@ -25,7 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _band(text: str) -> tuple[float, float, float]:
-    """Parse LOW:HIGH:DB into the band's edges and its density relative to the noise floor."""
     if text.count(":") != 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH:DB, such as 0.1:0.13:30")
     *edges, decibels = text.split(":")
@@ -36,7 +35,6 @@ def _band(text: str) -> tuple[float, float, float]:
 
 
 def signals(args: argparse.Namespace) -> list[Signal]:
-    """A signal model for each scene that the flags describe. The list is empty if none is."""
     if args.band and args.spectrum:
         raise ValueError("give the scene as --band or as --spectrum, not both")
     if not args.band:

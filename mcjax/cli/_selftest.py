@@ -69,7 +69,6 @@ def _passes(name: str, check: Callable[[], tuple[bool, str]]) -> bool:
 def _against_theory(
     key: jax.Array, signal: Any, sampler: Any, delay: Any, engine: str
 ) -> tuple[bool, str]:
-    """Compare a study's mean and variance with `moments`, and then time it."""
     study = partial(mc.simulate, key, signal, sampler, _LENGTH, _TRIALS, delay=delay, engine=engine)
     found, start = study(), time.perf_counter()
     jax.block_until_ready(study())
@@ -82,7 +81,6 @@ def _against_theory(
 
 
 def _against_host(estimate: Any, y: np.ndarray, pattern: Any, solver: Any) -> tuple[bool, str]:
-    """Compare the mean spectrum of some records, bin by bin."""
     found = np.atleast_2d(estimate(y, pattern, solver=solver).psd)
     exact = np.atleast_2d(_on_host(lambda: estimate(y.astype(complex), pattern, solver=solver).psd))
     error = np.max(abs(10 * np.log10(found.mean(0) / exact.mean(0))))

@@ -73,7 +73,6 @@ def _add_impairments(parser: argparse.ArgumentParser) -> None:
 def _apply_impairments(
     args: argparse.Namespace, given: Board, key: jax.Array
 ) -> tuple[Board | Tolerances, Board]:
-    """Return the sampler with the flags' impairments, and the one that the estimator assumes."""
     fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
     board: Any = as_hardware(given).replace(**fixed) if fixed else given
     if args.full_scale is not None and board.bits is None:
@@ -142,7 +141,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: str) -> str | None:
-    """What rules out exact moments, in words for the user, or None if nothing does."""
     if not SOLVERS[solver].is_linear:
         return "this solver"
     if tolerances is not None:
@@ -151,7 +149,6 @@ def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: 
 
 
 def _print_comparison(study: Study, exact: Moments | None) -> None:
-    """Print measured and predicted moments for a few segments, then how well all agree."""
     unknown = np.full_like(study.mean, np.nan)
     quantities = {
         "bias": (study.bias, study.mean_stderr, exact.bias if exact else unknown),

@@ -63,7 +63,6 @@ class Capture(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The number of samples in each coset."""
         return self.recording.samples // (1 if self.front_end is None else self.nominal.period)
 
     @property
@@ -130,7 +129,6 @@ def searched(key: jax.Array, period: int, channels: int) -> Pattern:
 
 
 def open_source(args: argparse.Namespace, *outputs: Path) -> Input:
-    """Open the recording, and check the sampler's flags and that the outputs can be written."""
     pattern, notes = options.given_pattern(args)
     period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
     if args.cosets is not None and pattern is None:
@@ -145,7 +143,6 @@ def open_source(args: argparse.Namespace, *outputs: Path) -> Input:
 
 
 def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:
-    """Report lines for the file's sample type, rate and centre, and where each was stated."""
     origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
     pairs = " pairs" if recording.is_complex else ""
     stored = f"{recording.sample_type}{pairs}; format from {origins['format']}"
@@ -161,12 +158,10 @@ def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str
 
 
 def center_of(args: argparse.Namespace, recording: Recording) -> float:
-    """The centre frequency in hertz: from --center, or else from the file, or else 0."""
     return (recording.center or 0.0) if args.center is None else args.center
 
 
 def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
-    """Print what was read and how it is sampled. `more` is added to the first line."""
     recording, pattern = capture.recording, capture.nominal
     kind = "complex" if recording.is_complex else "real"
     each = " a channel" if capture.front_end is None else ""

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mcjax import __version__
-from mcjax._reconstruction.blocks import reconstruct_blocks
-from mcjax._reconstruction.reconstruct import Band, band_edges
+from mcjax._reconstruction.reconstruct import Band, band_edges, reconstruct_blocks
 from mcjax._sampler import Channels
 from mcjax._support.display import hertz
 from mcjax.cli import _options as options

@@ -39,8 +39,6 @@ _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the tot
 
 
 class RawEstimate(NamedTuple):
-    """A spectrum that has not been checked yet, and what `check_estimate` needs to check it."""
-
     spectrum: Spectrum
     underflowed: Bool[Array, "*batch"]  # also true of a record that is all zeros
     bins: BinCovariances

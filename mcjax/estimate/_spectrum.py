@@ -160,7 +160,6 @@ class Spectrum(Pytree, Summarized):
         return jnp.greater(*jnp.broadcast_arrays(least, floor))
 
     def _least(self, z: ArrayLike) -> Densities:
-        """The lower limit at the normal deviate z. It is zero for a hidden bin."""
         least = jnp.maximum(self._limit(z), 0)
         return least if self.hidden is None else jnp.where(self.hidden, 0, least)
 

@@ -19,15 +19,9 @@ from mcjax._support.devices import beside
 from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Filter, convolve
+from mcjax.estimate import _validate
 from mcjax.estimate._result import RawEstimate, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._validate import (
-    as_channels,
-    check_clipping,
-    check_samples,
-    check_size,
-    has_enough,
-)
 
 _PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
 _RUN = 4  # consecutive frames that go to one group; neighbours overlap, and so share their errors
@@ -65,8 +59,6 @@ class StreamState(NamedTuple):
 
 
 class ProductShape(NamedTuple):
-    """The sizes that a kind of stream needs for its state."""
-
     bins: int  # how many matrices of products a stream keeps
     rows: int  # the size of each matrix
     zeros: int  # how many zero samples are taken to precede the record
@@ -128,7 +120,7 @@ class Stream(Pytree, ABC):
         return f"{type(self).__name__}({self._sizes}, fs={brief(self.fs)}, {solver})"
 
     def _has_enough(self, frames: Any) -> bool:
-        return has_enough(frames, self._geometry, self.solver, False)
+        return _validate.has_enough(frames, self._geometry, self.solver, False)
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block.
@@ -138,7 +130,7 @@ class Stream(Pytree, ABC):
             batch: The blocks' leading axes, for several records side by side.
         """
         dtype = (complex_type if self.board.is_complex else np.dtype)(sample_type(dtype))
-        check_size(batch, self._product_shape().bins, self._geometry, self.solver)
+        _validate.check_size(batch, self._product_shape().bins, self._geometry, self.solver)
         return self._empty(np.dtype(dtype), tuple(batch))
 
     @partial(jit, static_argnums=(1, 2))
@@ -171,7 +163,7 @@ class Stream(Pytree, ABC):
         length = np.shape(block)[-1] if size else None
         if size:
             block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
-        given, block = block, as_channels(block, self.board)
+        given, block = block, _validate.as_channels(block, self.board)
         if block.shape[:-1] != state.recent.shape[:-1]:
             raise ValueError(
                 f"a block of shape {block.shape} does not fit a state for blocks of shape "
@@ -179,8 +171,8 @@ class Stream(Pytree, ABC):
             )
         if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
             raise ValueError("the block is complex but the state is real: use init(complex)")
-        check_samples(given if isinstance(given, np.ndarray) else block)
-        check_clipping(block, self.board, length)
+        _validate.check_samples(given if isinstance(given, np.ndarray) else block)
+        _validate.check_clipping(block, self.board, length)
         return advance(self, state, block, length) if block.shape[-1] else state
 
     def finish(self, state: StreamState) -> Spectrum:

@@ -23,7 +23,6 @@ from mcjax.exceptions import ClippingWarning, ShortRecordWarning
 def as_channels(
     y: ArrayLike, board: FrontEnd, move: bool = True
 ) -> Inexact[Array, "*batch channels length"]:
-    """`y` as an array of samples, after checking that it has a row for each channel."""
     y, channels = as_samples(y, move), board.channels
     if y.ndim < 2:
         raise ValueError(
@@ -42,7 +41,6 @@ def as_channels(
 def check_size(
     batch: tuple[int, ...], bins: int, geometry: Geometry, solver: Solver, uncertainty: bool = False
 ) -> None:
-    """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
     count, each = math.prod(batch) * bins, dense_memory(geometry.period)
     # One prior over a record's bins needs the matrices of all of them at once.
     held = min(count, max(batch_width(each), bins * is_smoothed(solver)))
@@ -70,7 +68,6 @@ def _all_finite(y: Array) -> Array:
 
 
 def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None:
-    """Warn if over 1% of the samples clip the board's quantiser, which no estimator undoes."""
     if board.bits is None or is_traced((y, board)):
         return
     outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))

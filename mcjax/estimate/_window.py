@@ -17,7 +17,6 @@ WindowValues = Float[Array, "span*period"]
 
 
 def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
-    """The `window` argument as `span * period` values, checked to suit the sampler."""
     points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
@@ -101,7 +100,6 @@ def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Floa
 
 
 def _correlation(window: WindowValues) -> Any:
-    """The window's autocorrelation, scaled to one at lag zero."""
     xp = array_module(window)  # NumPy for a concrete window, so that the count is not traced
     spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
     correlation = xp.fft.irfft(spectrum * spectrum.conj())

@@ -15,7 +15,6 @@ _BYTE_ORDER_MARKS = {
 
 
 def decode(data: bytes) -> str:
-    """Return the text in `data`, with Unix line ends."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = next(marked, "utf-8")
     if encoding == "utf-8" and data[:2].count(0) == 1:  # UTF-16 without a mark

@@ -72,7 +72,6 @@ def load_pattern(path: str | os.PathLike[str]) -> Any:
 
 
 def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
-    """The sampler in a file, and the notes that were saved with it."""
     path = Path(path)
     with about(path), path.open("rb") as file:
         data = file.read(_MOST_BYTES)
@@ -135,7 +134,6 @@ def _read_flaw(fields: dict[str, Any], key: str) -> Any:
 
 
 def _jsonable(value: Any) -> Any:
-    """An array as a list, or a path as text, for `json.dumps`."""
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return os.fspath(value)

@@ -17,7 +17,6 @@ Columns = dict[str, Float[np.ndarray, "rows"]]
 
 
 def table_suffix(path: str | os.PathLike[str]) -> str:
-    """The path's suffix in lower case, which must be that of a table format."""
     if (suffix := Path(path).suffix.lower()) not in (".csv", ".json", ".npz"):
         raise ValueError(f"cannot tell what to write to {path}: end it in .csv, .json or .npz")
     return suffix

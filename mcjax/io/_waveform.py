@@ -14,7 +14,6 @@ from mcjax._support.files import replacing
 
 
 def sigmf_pair(path: Path) -> tuple[Path, Path]:
-    """The paths of the metadata file and the data file, given either."""
     require("sigmf", "io")
     if path.suffix not in (".sigmf-meta", ".sigmf-data"):
         raise ValueError(f"a waveform's name must end in .sigmf-meta, not {path}")

@@ -23,7 +23,6 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def unbatched(values: ArrayLike) -> Float[np.ndarray, "n"]:
-    """The values as a NumPy vector. A batch is refused, since a picture shows one result."""
     if np.ndim(values) != 1:
         raise ValueError(
             f"this is a batch of shape {np.shape(values)[:-1]}: plot one member at a time"

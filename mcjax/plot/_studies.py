@@ -161,7 +161,6 @@ def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None
 
 
 def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
-    """The levels as x positions, and the axis's label. They are in dB unless one is zero."""
     return (10 * np.log10(levels), "level (dB)") if levels.all() else (levels, "level")
 
 

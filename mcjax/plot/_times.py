@@ -79,7 +79,6 @@ def times(
 def _dots(
     ax: Axes, rows: list[Float[np.ndarray, "_"]], first: int, size: float, colour: str, label: str
 ) -> None:
-    """Draw each array of instants as a row of dots, from row `first` downwards."""
     heights = np.repeat(first + np.arange(len(rows)), [len(row) for row in rows])
     style: Any = {"markersize": size, "markeredgewidth": 0, "color": colour, "label": label}
     ax.plot(np.concatenate(rows), heights, "o", **style)

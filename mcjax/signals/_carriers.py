@@ -269,7 +269,6 @@ class _CarrierAtInstants(DirectDraw):
         return _CarrierDraw(self.train, index, _weights(fraction), carrier, self.signal.real)(key)
 
     def _moved(self, instants: Instants) -> tuple[Array, Array, Array]:
-        """The three tables at these instants."""
         signal, schedule, dtype = self.signal, self.schedule, self.fraction.dtype
         late = (instants.whole + instants.fraction).astype(dtype)[:, None]
         if schedule.order:

@@ -150,7 +150,6 @@ class AliasDraw(DirectDraw):
         return y.real if self.real else y
 
     def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
-        """The matrix from a column's normals to the channels."""
         return steering
 
     @property

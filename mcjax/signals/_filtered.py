@@ -48,7 +48,6 @@ class Filtered(Spectral):
         return self.taps.shape[-1] - 1
 
     def _correlation(self) -> Inexact[Array, "lags"]:
-        """The autocorrelation from lag -memory to memory."""
         taps = jnp.asarray(self.taps)
         return self.power * jnp.correlate(taps, taps, "full", precision="highest")
 

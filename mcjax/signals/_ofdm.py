@@ -72,7 +72,6 @@ class OFDM(Signal):
         return self.symbol_length + self.prefix - 1
 
     def _lowest(self, times: Array) -> Array:
-        """The first subcarrier."""
         offset = (self.subcarriers - 1) / (2 * self.symbol_length)
         return oscillation(jnp.asarray(self.frequency) - offset, times)
 

@@ -213,7 +213,6 @@ def has_power(signal: RandomProcess) -> Any:
 
 
 def signals_in(signal: RandomProcess) -> Iterator[RandomProcess]:
-    """The signal itself, and every one that it is made from."""
     yield signal
     for node in jax.tree.leaves(signal, is_leaf=lambda node: _is_part(node, signal)):
         if _is_part(node, signal):
@@ -229,7 +228,6 @@ def has_function(signal: RandomProcess) -> bool:
 
 
 def guard_gradients(signal: RandomProcess) -> Any:
-    """`_guarded`, for the signal and all its parts."""
     is_part = partial(_is_part, of=signal)
     return jax.tree.map(
         lambda node: guard_gradients(node) if is_part(node) else node, signal, is_leaf=is_part

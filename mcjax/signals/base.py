@@ -336,5 +336,4 @@ def check_gaussian(signal: Any) -> None:
 
 
 def is_plain(signal: Signal, model: type[Model]) -> TypeGuard[Model]:
-    """Whether it is this built-in model, with no part of its law overridden."""
     return isinstance(signal, model) and not signal._overridden

@@ -13,8 +13,6 @@ from mcjax.pattern import feasible_size
 
 
 class Constraints(NamedTuple):
-    """The number of channels, and masks of the offsets that must and must not be used."""
-
     channels: int
     required: Bool[np.ndarray, "period"]
     forbidden: Bool[np.ndarray, "period"]
@@ -29,7 +27,6 @@ class Constraints(NamedTuple):
 
     @property
     def patterns(self) -> int:
-        """How many patterns obey the constraints."""
         return math.comb(self.free.sum(), self.channels - self.required.sum())
 
     def round(self, scores: Float[np.ndarray, "count period"]) -> Int[np.ndarray, "count channels"]:
@@ -38,7 +35,6 @@ class Constraints(NamedTuple):
         return np.sort(order[:, : self.channels])
 
     def draw(self, rng: np.random.Generator, count: int) -> Int[np.ndarray, "count channels"]:
-        """Random patterns that obey the constraints."""
         return self.round(rng.random((count, self.period)))
 
     def adapt(

@@ -26,8 +26,6 @@ PENALTY = (0.02, 0.3)  # on w(1 - w), at the first step and at the last
 
 
 class Run(NamedTuple):
-    """The state of one descent."""
-
     weights: Float[Array, "period"]
     optimizer_state: optax.OptState
     scale: Float[Array, ""]  # the mean size of the first gradient, to normalise the objective

@@ -125,7 +125,6 @@ def optimize_pattern(
 def _descent_size(
     cost: Objective, starts: int | None, steps: int | None, polish: bool, budget: float
 ) -> tuple[int, int]:
-    """The number of descents and their length: as given, or what the budget allows."""
     share = 1 if polish else 4  # on its own, the descent gets the work of the polish too
     gradients = share * (DESCENT_WORK if cost.exact is None else GENERAL_WORK) / (3 * cost.effort)
     usual = np.clip(gradients // 300, 2, 32 * share)
@@ -139,7 +138,6 @@ def _descent_size(
 
 
 def _best_of(elite: EliteSet, polished: bool) -> Pattern:
-    """The best pattern found. Raises if it is not identifiable, or its cost is not finite."""
     pattern = Pattern(elite.period, elite.offsets[0])
     if not pattern.is_identifiable:
         cure = "raise budget" if polished else "set polish=True"

@@ -50,7 +50,6 @@ def polish_elite(
 
 
 def white_design(rng: Generator, constraints: Constraints) -> Pattern | None:
-    """A design for white noise to compare with, if a short search finds one."""
     only = constraints.patterns == 1
     offsets = constraints.draw(rng, 1) if only else _polish_white(rng, constraints, 0.1).offsets
     pattern = Pattern(constraints.period, offsets[0])

@@ -23,7 +23,6 @@ MISSING = 2.5  # the cost of an unseen lag: finite, so that a search can pass th
 
 
 def count_cost(counts: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Each lag's part in the cost: `1 / counts`, capped at `MISSING`."""
     return 1 / jnp.maximum(counts, 1 / MISSING)
 
 
@@ -117,7 +116,6 @@ class _Selective(Neighbourhood):
         """A score for each swap. Those that score highest are evaluated."""
 
     def argument(self, members: Members) -> Array:
-        """The pattern in the form that the objective takes."""
         return members
 
     def swaps(self, members: Members, cache: Any, allowed: SwapMask) -> SwapCosts:

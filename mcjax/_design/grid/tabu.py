@@ -32,11 +32,9 @@ class Neighbourhood(Pytree, ABC):
     """
 
     def init_cache(self, members: Members) -> Any:
-        """The cache for these members. By default there is none."""
         return None
 
     def update_cache(self, cache: Any, leaving: Item, entering: Item) -> Any:
-        """The cache after a swap."""
         return cache
 
     @abstractmethod
@@ -45,8 +43,6 @@ class Neighbourhood(Pytree, ABC):
 
 
 class Chain(NamedTuple):
-    """The state of one of the independent searches that run side by side."""
-
     members: Members
     tabu: Int[Array, "items"]  # steps until each item may move again
     best: Members

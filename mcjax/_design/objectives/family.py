@@ -29,7 +29,6 @@ def solver_name(solver: str | Solver) -> str:
 
 
 def members(signal: Signals) -> list[Signal]:
-    """The checked signal models, as a list."""
     signals: Any = list(signal) if isinstance(signal, list | tuple) else [signal]
     if not signals:
         raise ValueError("the family is empty: give at least one signal model")
@@ -88,7 +87,6 @@ class Family(Pytree):
         return self.levels.shape[1]
 
     def check_floor(self, channels: int) -> None:
-        """For "ml", refuse a scene that has power in fewer segments than there are channels."""
         psd = np.asarray(self.levels).mean(-1)
         if self.solver == "ml" and ((psd > 1e-12).sum(-1) < channels).any():
             raise ValueError(

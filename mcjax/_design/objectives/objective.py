@@ -118,7 +118,6 @@ def _soft_cost(weights: Float[Array, "period"]) -> Float[Array, ""]:
 def _by_precision(
     programs: dict[str, Program], weights: Float[Array, "period"]
 ) -> Float[Array, ""]:
-    """Call a user's objective as it was traced for the type of `weights`."""
     return programs[weights.dtype.name](weights)
 
 

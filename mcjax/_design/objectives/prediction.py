@@ -29,8 +29,6 @@ Response = Callable[[Complex[Array, "views channels channels"]], Segments]
 
 
 class BoardSkews(NamedTuple):
-    """The timing errors of some boards that are built to a design."""
-
     skews: Float[Array, "boards channels"]
     length: Float[Array, ""] | None  # of a record, if the estimator is not told of the skews
 

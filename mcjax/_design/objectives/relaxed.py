@@ -76,7 +76,6 @@ def relaxed_variance(
 def _relaxed_variance(
     weights: Float[Array, "*batch period"], family: Family
 ) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
-    """The variance, and where it is not zero."""
     if family.solver == "ml":
         cost = partial(relaxed_bound, family)
     else:

@@ -102,7 +102,6 @@ class DesignRequest(NamedTuple):
 
     @property
     def effort(self) -> float:
-        """The work of one `predicted_cost`."""
         period, passes = self.period, 1 if self.solver == "ml" else 8
         return self.scenes * (5000 + period**2 * (passes * self.channels + period / 4))
 

@@ -35,7 +35,6 @@ class TimingConstraints(NamedTuple):
 
     @property
     def min_gap(self) -> float:
-        """The gap that each free channel must keep: `gap`, but at least `_NEAREST`."""
         return max(self.gap, _NEAREST)
 
     @property
@@ -88,7 +87,6 @@ class TimingConstraints(NamedTuple):
         return np.where(times < self.period - _SLACK, times, 0.0)
 
     def neighbours(self, times: Float[np.ndarray, "channels"]) -> Candidates:
-        """Each free channel a step earlier, and a step later."""
         moves = self.step * np.eye(self.channels)[self.free]
         return self.rounded(times + np.vstack([moves, -moves]))
 
@@ -105,7 +103,6 @@ class TimingConstraints(NamedTuple):
         return Hardware(Pattern(self.period, offsets), skew=times - offsets)
 
     def _distance(self, difference: np.ndarray) -> np.ndarray:
-        """The size of a difference of times, the shorter way round the period."""
         return abs((difference + self.period / 2) % self.period - self.period / 2)
 
 
@@ -125,7 +122,6 @@ def clip_moves(moves: Array, times: Array, free: Any, clearance: Array, period: 
 def check_timing(
     period: int, channels: int, gap: float, fixed: Iterable[float], step: float | None
 ) -> TimingConstraints:
-    """The checked constraints. Raises if the channels cannot fit in the period."""
     period = check_int("period", period)
     channels = check_int("channels", channels, most=period)
     if channels * (channels - 1) + 1 < period:  # too few numbers in the covariance, at any times

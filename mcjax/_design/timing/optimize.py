@@ -137,7 +137,6 @@ def optimize_timing(
 
 
 def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> None:
-    """Raise if the gap left no usable times, and warn if it raised the variance much."""
     if np.isfinite(without) and not np.isfinite(cost):
         raise ValueError(
             f"a gap of {gap:g} is more than this problem can bear: no times were found that see "

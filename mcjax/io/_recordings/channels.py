@@ -26,7 +26,6 @@ def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "ch
 
 
 def _find(source: Source, channel: int | str) -> int:
-    """The index of the channel that was asked for by number or by title."""
     if isinstance(channel, int):
         found = [channel] if channel < source.channels else []
     else:
@@ -43,7 +42,6 @@ def _find(source: Source, channel: int | str) -> int:
 
 
 def _key(name: str) -> str:
-    """A title without its case or any unit in brackets, for comparing."""
     return re.split(r"[(\[]", name)[0].strip().casefold()
 
 
@@ -58,7 +56,6 @@ def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
 
 
 def _candidates(source: Source) -> str:
-    """The file's channels, listed for an error message."""
     if source.names:
         return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
     return listed(range(source.channels))

@@ -24,7 +24,6 @@ _SCHEMES = [
 
 
 def facts_in_name(path: Path) -> dict[str, Fact]:
-    """Whichever of `fs`, `center` and `format` the name gives."""
     match = next(filter(None, (re.search(scheme, path.name) for scheme in _SCHEMES)), None)
     facts = {}
     for name, text in match.groupdict().items() if match else ():

@@ -36,7 +36,6 @@ class _Header(NamedTuple):
 
 
 def list_arrays(file: IO[bytes]) -> Iterator[Array]:
-    """Yield every numeric array that is a variable, or a field of a scalar struct."""
     for at, header in _variables(file):
         if header.kind == _STRUCT and header.shape == (1, 1):
             yield from _VariableParser(file, at).matrix(header.name)
@@ -51,7 +50,6 @@ def check_variable(file: IO[bytes], name: str) -> None:
 
 
 def _variables(file: IO[bytes]) -> Iterator[tuple[int, _Header]]:
-    """Yield the byte position and the header of each named variable."""
     at, end = 128, file.seek(0, io.SEEK_END)
     while at < end:
         parser = _VariableParser(file, at, _HEADER_BYTES)
@@ -62,8 +60,6 @@ def _variables(file: IO[bytes]) -> Iterator[tuple[int, _Header]]:
 
 
 class _VariableParser:
-    """Reads the variable at byte `at`, one tagged data element at a time."""
-
     def __init__(self, file: IO[bytes], at: int, max_bytes: int | None = None) -> None:
         file.seek(126)
         self.order, self.stream = "<" if file.read(2) == b"IM" else ">", file
@@ -80,7 +76,6 @@ class _VariableParser:
         return struct.unpack(f"{self.order}{len(data) // 4}I", data)
 
     def element(self, keep: bool = True) -> bytes:
-        """Read the next data element and return its bytes, or just skip it unless `keep`."""
         code, size = self.integers(tag := self.stream.read(8))
         if code & 0xFFFF not in _NUMBER_TYPES:
             raise ValueError(f"an element has the unknown type {code & 0xFFFF}")
@@ -94,7 +89,6 @@ class _VariableParser:
         return data
 
     def header(self) -> _Header | None:
-        """Read the header of the next array. An empty element has none."""
         code, size = self.integers(self.stream.read(8))
         if code != _MATRIX:
             raise ValueError(f"an element of type {code} stands where an array should")

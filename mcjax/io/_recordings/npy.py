@@ -91,7 +91,6 @@ def _check_size(header: _Header, size: int) -> None:
 def _source(
     opener: Opener, offset: int, header: _Header, request: ReadRequest, compressed: bool = False
 ) -> Source:
-    """The source for the .npy data that starts at byte `offset` of the stream."""
     is_complex = header.dtype.kind == "c"
     channels, samples, channels_first = orient(header.shape, is_complex, request)
     offset += header.size
@@ -120,7 +119,6 @@ def _open_member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _temporary_copy(opener: Opener) -> Iterator[IO[bytes]]:
-    """Decompress a stream into a temporary file, in which seeking is cheap."""
     with tempfile.TemporaryFile() as copy:
         with parsing(".npz"), opener() as file:
             shutil.copyfileobj(file, copy)

@@ -174,7 +174,6 @@ def _assemble(
 
 
 def _format_of(path: Path, from_name: Fact | None) -> Fact:
-    """The format by the extension or, if that is unknown, by a recorder's naming scheme."""
     compressed = path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip"))
     extension = "sigmf" if compressed else path.suffix[1:].lower()
     is_known = extension in _READERS or sample_type(extension) is not None
@@ -190,7 +189,6 @@ def _check_file(path: Path) -> None:
 
 
 def _reader(request: ReadRequest) -> Callable[[Path, ReadRequest], Source]:
-    """The function that opens this format. Options that it cannot use are refused."""
     name = request.format
     reader = open_raw if sample_type(name) is not None else _READERS.get(name)
     if reader is None:

@@ -42,7 +42,6 @@ def sample_type(name: str) -> np.dtype | None:
 
 
 def open_raw(path: Path, request: ReadRequest) -> Source:
-    """A file that holds nothing but samples, from its first byte, of the type that is asked for."""
     dtype = sample_type(request.format)
     assert dtype is not None
     is_complex = bool(dtype.shape)

@@ -86,7 +86,6 @@ class Recording:
             warn(FileWarning, f"{self.sources[0]}: {text}")
 
     def _block(self, fetch: Fetch, start: int, stop: int) -> Inexact[np.ndarray, "channels size"]:
-        """Samples `start:stop` of the chosen channels, scaled, as float64 or complex128."""
         block = np.empty((self.channels, stop - start), complex if self.is_complex else float)
         step = max(1, _VALUES_PER_FETCH // self._source.channels)
         for first in range(start, stop, step):

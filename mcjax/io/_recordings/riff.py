@@ -23,8 +23,6 @@ _WINDOW = 1 << 16  # bytes that are read or searched at once
 
 
 class Layout(NamedTuple):
-    """What `read_layout` finds: the header chunks by their ID, and where the samples lie."""
-
     order: str  # of bytes, as `struct` writes it
     chunks: dict[bytes, bytes]
     spans: list[tuple[int, int]]  # the start and size of each run of samples
@@ -32,8 +30,6 @@ class Layout(NamedTuple):
 
 
 class _RiffFile:
-    """An open RIFF file, with tests of what starts at a given byte."""
-
     def __init__(self, file: IO[bytes]) -> None:
         self.file, self.end = file, file.seek(0, os.SEEK_END)
         header = self.read(0, 12)
@@ -48,7 +44,6 @@ class _RiffFile:
         return self.file.read(size)
 
     def chunk(self, at: int) -> tuple[bytes, int]:
-        """The ID and the stated size in the chunk header at this byte."""
         return struct.unpack(f"{self.order}4sI", self.read(at, 8).ljust(8, b"\0"))
 
     def next_chunk(self, stop: int, size: int) -> int:
@@ -92,7 +87,6 @@ class _RiffFile:
 
 
 def read_layout(file: IO[bytes]) -> Layout:
-    """Walk the chunks of a WAV file, correcting the sizes of those that hold samples."""
     riff, at = _RiffFile(file), 12
     chunks: dict[bytes, bytes] = {}
     spans: list[tuple[int, int]] = []

@@ -15,8 +15,6 @@ _MIN_SAMPLES_FOR_MEAN = 256
 
 
 class Scale(NamedTuple):
-    """How the integers of a file stand for the numbers from -1 to 1."""
-
     signed: bool
     width: int  # of the stored word
     bits: int  # in use, at the word's low end
@@ -27,7 +25,6 @@ class Scale(NamedTuple):
         return 2.0 ** (1 - self.bits)
 
     def apply(self, stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
-        """Write the scaled values of `stored` into `out`."""
         if self.bits < self.width and not self.holds(stored):
             raise ValueError(
                 f"the samples run from {stored.min()} to {stored.max()}, beyond {self.bits} bits: "
@@ -39,7 +36,6 @@ class Scale(NamedTuple):
         out *= self.step
 
     def holds(self, stored: Num[np.ndarray, "*shape"]) -> bool:
-        """Whether all the stored values fit in `bits` bits."""
         # A signed word with a zero of its own holds offset binary.
         least = -(1 << self.bits - 1) if self.signed and self.zero < 1 << self.bits - 2 else 0
         return least <= int(stored.min()) and int(stored.max()) < least + (1 << self.bits)
@@ -68,7 +64,6 @@ class Scale(NamedTuple):
 
 
 def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
-    """The scale of a file of integers. None for floats and text, which are not scaled."""
     if not (integer := re.fullmatch(r"(u?)int(\d+)", source.sample_type)):
         for name in ("bits", "zero"):
             if getattr(request, name) is not None:

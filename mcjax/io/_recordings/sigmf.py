@@ -29,8 +29,6 @@ _ORIGIN = "its metadata"
 
 
 class _Dataset(NamedTuple):
-    """A SigMF data file, on disk or in an archive. `paths` are the files read to get at it."""
-
     open: Opener
     size: int
     paths: tuple[Path, ...] = ()
@@ -144,7 +142,6 @@ def _dataset_in_archive(archive: Path, members: Mapping[str, Any], name: str) ->
 
 
 def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """Return the metadata documents and all the members, by name."""
     documents, members = {}, {}
 
     def is_metadata(name: str) -> bool:

@@ -68,7 +68,6 @@ def _core_fields(section: Any, names: list[str], rules: Any) -> dict[str, Any]:
 
 
 def _number(value: Any) -> Any:
-    """The value as a number if it is one written as text, and otherwise unchanged."""
     for parse in (float, parse_rate) if isinstance(value, str) else ():
         with suppress(ValueError):
             return number if math.isfinite(number := parse(value)) else value

@@ -32,8 +32,6 @@ def stated(value: Any, origin: str) -> Fact | None:
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """The checked arguments of `open_recording`."""
-
     format: str
     fs: float | None
     variable: str | None
@@ -45,11 +43,9 @@ class ReadRequest:
     zero: float | None
 
     def stored_channels(self, is_complex: bool) -> int:
-        """How many channels the file must hold to supply the cosets and I/Q pairs asked for."""
         return (self.cosets or 1) * (2 if self.iq and not is_complex else 1)
 
     def choose_variable(self, names: Collection[str], kind: str) -> str:
-        """Return the one of `names` that was asked for, or the only one."""
         if self.variable is None and len(names) == 1:
             return next(iter(names))
         if self.variable is not None and self.variable in names:

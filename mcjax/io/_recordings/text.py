@@ -77,7 +77,6 @@ def _channels_are_rows(table: Table, titles: list[str], request: ReadRequest) ->
 
 
 def _titles(table: Table) -> list[str]:
-    """The title of each column, with its unit if a second row gives one."""
     rows = [
         [row[column] if column < len(row) else "" for column in table.columns]
         for row in table.headings
@@ -90,7 +89,6 @@ def _titles(table: Table) -> list[str]:
 
 
 def _with_unit(title: str, unit: str) -> str:
-    """The title with its unit in brackets, unless it already ends in that unit."""
 
     def symbol(word: str) -> str:
         word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
@@ -132,7 +130,6 @@ def _only_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
 
 
 def _is_ramp(series: Inexact[np.ndarray, "rows"]) -> bool:
-    """Whether a column counts evenly upwards, as an index or an untitled time does."""
     return len(series) >= _MIN_RAMP_ROWS and not series.imag.any() and is_evenly_spaced(series.real)
 
 

@@ -18,7 +18,6 @@ _NUMERIC = re.compile(r"\(?[-+.,]*\d[-+\d.,edij )]*", re.I)
 
 
 def is_evenly_spaced(times: Inexact[np.ndarray, "rows"]) -> bool:
-    """Whether the times rise in equal steps, to within `_JITTER`."""
     line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     return bool(np.abs(times - line).max() < _JITTER * step)
 
@@ -82,7 +81,6 @@ def time_only_rows(rows: Iterable[list[str]], direction: int) -> int:
 
 
 def _value(cell: str) -> float:
-    """The number in a cell, with either decimal mark, or NaN if there is none."""
     try:
         return float(cell.lower().replace(",", ".").replace("d", "e"))
     except ValueError:

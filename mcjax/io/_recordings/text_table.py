@@ -31,8 +31,6 @@ _TO_ASCII = {0x2212: "-", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in ran
 
 
 class Table(NamedTuple):
-    """The numbers in a text file, and the text around them that may name them or give a rate."""
-
     values: Inexact[np.ndarray, "rows columns"]
     lines: list[int]  # where each row is in the file, counting from 1
     columns: list[int]  # which cell of a row each column is
@@ -138,7 +136,6 @@ def _uncommented(line: str, delimiter: str) -> str:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    """Return the cells of a line, without the empty ones at its end."""
     if delimiter == " ":
         line = _GAP_IN_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line
         row = [word.strip('"') for word in _WORD.findall(line)]
