@@ -18,7 +18,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from mcjax._support.compiler import QUICK_OPTIONS
+from mcjax._support.compiler import OPTIONS, QUICK
 
 pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -28,7 +28,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 # Nearly all the time goes on compiling programs that then run once. So the library's options for a
 # small job hold for every program here, the tests' own too.
 jax.config.update("jax_disable_most_optimizations", True)
-flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_OPTIONS.items())
+flags = (f"--{name}={str(value).lower()}" for name, value in OPTIONS[QUICK].items())
 os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
 gc.set_threshold(200_000, 100)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)

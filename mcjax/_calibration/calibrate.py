@@ -198,7 +198,6 @@ class CalibrationStream(Pytree):
             )
 
     def _fit(self, groups: list[RecordGroup]) -> Attempt:
-        """Fit one board to all the records. Raise if a channel is dead, inverted or swapped."""
         stream, nominal = self.frames, self.nominal
         bins = stream.span * sum(group.removed_mean.size for group in groups) // nominal.channels
         size = bins * memory_of_bin(stream.board.nominal)

@@ -63,8 +63,8 @@ class _Point(NamedTuple):
 class _Expansion(NamedTuple):
     """The objective at one point. `gradient` and `curvature` are in the log shares."""
 
-    value: Float[Array, ""]
-    rounding: Float[Array, ""]  # in `value`
+    value: Float[Array, "bins"]
+    rounding: Float[Array, "bins"]  # in `value`
     gradient: Float[Array, "bins columns"]
     curvature: Float[Array, "bins columns columns"]
     sensitivity: Sensitivity
@@ -96,10 +96,10 @@ def joint_fit(
         point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
         misfits = _misfits(loaded, point)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
-        point, covariance, converged = _descend(loaded, misfits, basis, point)
+        point, at, covariance, converged = _descend(loaded, misfits, basis, point)
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        moves = einsum("ij,gj->gi", covariance, _gradient_scatter(loaded, misfits, point))
+        moves = einsum("ij,gj->gi", covariance, _gradient_scatter(loaded, misfits, point, at))
         needed, excess = jax.vmap(_judge, (0, 0, 1))(
             point.errors, blocks, moves.reshape(-1, *shape)
         )
@@ -144,7 +144,6 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
 
 
 def _restart(observed: Observations, period: int, point: _Point) -> _Point:
-    """The same errors, with the densities estimated again from a flat start."""
 
     def one(own: Observations) -> Array:
         shares = own.likelihood_at(point.errors).warm_up(period)
@@ -154,20 +153,19 @@ def _restart(observed: Observations, period: int, point: _Point) -> _Point:
 
 
 def _gradient_scatter(
-    observed: Observations, misfits: Array, point: _Point
+    observed: Observations, misfits: Array, point: _Point, at: _Expansion
 ) -> Float[Array, "groups errors"]:
     """Each group of frames' part in the sampling error of the gradient in the errors."""
     least = 100 * float(jnp.finfo(misfits.dtype).eps)
 
-    def one(own: Observations, logs: Array, misfit: Array) -> Array:
+    def one(own: Observations, logs: Array, misfit: Array, at: _Expansion) -> Array:
         likelihood, shares = own.likelihood_at(point.errors), jnp.exp(logs)
-        at = _expand_bin(point.errors, own, logs, misfit, 1)
         coupling = eliminate(at.sensitivity, at.gradient, at.curvature, least)[0].coupling
         in_errors, in_shares = gradient_changes(likelihood, shares, own.scales, own.scatter)
         reduced = in_errors - einsum("gk,ki->gi", in_shares * shares[None], coupling)
         return reduced / (misfit * own.redundancy)
 
-    each = jax.vmap(one)(observed, point.logs, misfits)
+    each = jax.vmap(one)(observed, point.logs, misfits, at)
     return jax.ops.segment_sum(each, observed.record, len(each)).reshape(-1, each.shape[-1])
 
 
@@ -208,6 +206,7 @@ def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
     return (freedom * each + _POOLED_FREEDOM * mean) / (freedom + _POOLED_FREEDOM)
 
 
+@jax.jit  # so that finding its shapes does not trace it again
 def _expand_bin(
     errors: ChannelErrors, own: Observations, logs: Array, misfit: Array, weight: ArrayLike
 ) -> _Expansion:
@@ -226,8 +225,8 @@ def _expand_bin(
 
 def _descend(
     observed: Observations, misfits: Array, basis: Array, start: _Point
-) -> tuple[_Point, Float[Array, "errors errors"], Bool[Array, ""]]:
-    """The posterior's peak, the errors' covariance there, and whether the steps were enough."""
+) -> tuple[_Point, _Expansion, Float[Array, "errors errors"], Bool[Array, ""]]:
+    """The posterior's peak, its expansion, the errors' covariance, and whether it converged."""
     dtype, shape = basis.dtype, start.errors.shape
     weights = 1 / (misfits * observed.redundancy)  # each bin's effective snapshots
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
@@ -235,7 +234,7 @@ def _descend(
     def expand(point: _Point) -> _Expansion:
         each = jax.vmap(partial(_expand_bin, point.errors))(observed, point.logs, misfits, weights)
         error_penalty = (prior_precision * point.errors.ravel() ** 2).sum() / 2
-        return each._replace(value=each.value.sum() + error_penalty, rounding=each.rounding.sum())
+        return each._replace(value=each.value + error_penalty / len(weights))
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         """A step, the decreases predicted from errors and densities, and the errors' covariance."""
@@ -256,23 +255,26 @@ def _descend(
     # Converge the errors to a tenth of a standard error. The densities may be looser.
     slack = jnp.asarray([0.005, 0.05 * len(weights)], dtype)
 
-    def advance(state: tuple) -> tuple:
-        point, at, damping, step, _, _ = state
+    def propose(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         # Damping shrinks a step, so an undamped one must say how far there is to go.
         dampings = jnp.array([least, damping])
         moves, decreases, inverses = jax.vmap(partial(solve, point, at))(dampings)
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
+        return trial, (decreases[0] < jnp.maximum(slack, at.rounding.sum())).all(), inverses[0]
+
+    def advance(state: tuple) -> tuple:
+        point, at, damping, step, *last = state
+        trial, *last = jax.lax.cond(step > 0, propose, lambda *_: (point, *last), *state[:3])
         found = expand(trial)
-        better = found.value < at.value + at.rounding  # never for NaN
-        settled = (decreases[0] < jnp.maximum(slack, at.rounding)).all()
+        better = (step == 0) | (found.value.sum() < (at.value + at.rounding).sum())  # not NaN
         point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-6))
-        return point, at, jnp.maximum(damping, least), step + 1, settled, inverses[0]
+        return point, at, jnp.maximum(damping, least), step + 1, *last
 
-    def unfinished(state: tuple) -> Array:
-        *_, step, settled, _ = state
-        return (step < _STEPS) & ~settled
-
-    state = start, expand(start), jnp.asarray(1e-4, dtype), 0, jnp.array(False), basis
-    point, *_, settled, inverse = jax.lax.while_loop(unfinished, advance, state)
-    return point, inverse, settled
+    # The first iteration only evaluates the start, so that the objective is compiled once.
+    unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, start))
+    state = start, unknown, jnp.asarray(1e-3, dtype), 0, jnp.array(False), basis
+    point, at, _, _, settled, inverse = jax.lax.while_loop(
+        lambda state: (state[3] <= _STEPS) & ~state[4], advance, state
+    )
+    return point, at, inverse, settled

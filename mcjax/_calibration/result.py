@@ -110,7 +110,6 @@ class Calibration(Pytree, Summarized):
 def calibration(
     nominal: Hardware, fit: Fit, summary: Summary, real: bool, phase: bool
 ) -> tuple[Calibration, DcTones]:
-    """Put the fitted errors on the `nominal` board, and find the dc that goes with them."""
     (level, angle, skew, noise), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
     gain = nominal.gain * jnp.exp(level + 1j * angle if phase else level)
     # All was measured after dividing by the nominal gain, so restore it.

@@ -41,7 +41,7 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
     return residual
 
 
-def wiring_fault(bins: BinCovariances, covariances: Covariance) -> str | None:
+def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> str | None:
     """A message that names an inverted channel, a swapped pair or reversed rows, or None.
 
     A fault is named if undoing it removes most of the least-squares residual of one record's

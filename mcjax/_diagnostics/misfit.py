@@ -105,7 +105,6 @@ class HarmfulMisfit(NamedTuple):
 def harmful_misfit(
     bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
 ) -> HarmfulMisfit | None:
-    """The worst record's misfit, if it is significant and spoils the estimate."""
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.channels == geometry.period:
         return None

@@ -32,7 +32,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, dense_memory
 from mcjax._solvers.bins import SCATTER_MARGIN, BinCovariances
 from mcjax._support.batching import map_batch
-from mcjax._support.compiler import jit
+from mcjax._support.compiler import Effort
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor, scaled
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
@@ -66,7 +66,7 @@ class _Progress(NamedTuple):
     peak: Float[Array, ""]  # the frequency of the strongest alias
 
 
-@jit
+@Effort
 def score_channels(bins: BinCovariances) -> ChannelTest:
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
@@ -214,14 +214,14 @@ def _scores(
     scales = BinScales(bins.frequencies(index), noise_level / or_one(power))
     likelihood = with_errors(likelihood, errors, scales)
     shares = likelihood.warm_up(bins.geometry.period)
-    model, found = likelihood.expand(shares), sensitivity(likelihood, shares, scales)
+    at, found = likelihood.at(shares), sensitivity(likelihood, shares, scales)
     # The warm-up stops short of the best densities, and one linear step makes up the rest.
-    units = model.scale**-0.5
+    units = (model := at.model()).scale ** -0.5
     slope = units * model.gradient
     curvature = units[:, None] * model.curvature(False) * units[None]
     coupled = found._replace(coupling=found.coupling * units[:, None])
     reduced, step = eliminate(coupled, slope, curvature, float(jnp.finfo(units.dtype).eps) ** 0.5)
-    misfit = likelihood.pearson(shares) + (slope * step).sum()
+    misfit = at.pearson() + (slope * step).sum()
     in_errors, in_shares = gradient_changes(
         likelihood, shares, scales, scaled(scatter, 1 / or_one(power))
     )

@@ -48,6 +48,7 @@ def with_errors(
     return likelihood._replace(vectors=vectors, noise=likelihood.noise + noise * scales.noise_unit)
 
 
+@jax.jit  # traced once, though both functions below call it
 def _derivatives(
     likelihood: GaussianLikelihood, shares: Shares, scales: BinScales
 ) -> tuple[Whitened, Complex[Array, "channels errors"], Complex[Array, "channels errors"]]:

@@ -56,7 +56,6 @@ def misfit_warning(failure: HarmfulMisfit, cause: str) -> tuple[type[McjaxWarnin
 
 
 def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
-    """Why one record misfits, when its channels are not to blame."""
     if np.isnan(test.ratio):
         return "The record is too short to tell why: use a longer one"
     if np.isfinite(test.tone):

@@ -179,7 +179,6 @@ def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
 
 
 def with_truth(statistic: Statistic) -> Partial:
-    """Either kind of statistic, as a function of a trial's spectrum and its truth."""
     if takes_two(statistic):
         return as_pytree(statistic)
     return Partial(lambda own, spectrum, _: own(spectrum.psd), as_pytree(statistic))

@@ -18,7 +18,6 @@ from mcjax.signals import RandomProcess, Signal, signals_in
 
 
 def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> str:
-    """Two studies may be merged or resumed only if their fingerprints agree."""
     request, board, estimator = setup.request, setup.pipeline.board, measurement.estimator
     stated = None if request.truth is None else np.asarray(request.truth, jnp.result_type(float))
     settings = {

@@ -80,7 +80,6 @@ class FrontEnd(Pytree):
         return Instants(self.nominal, self.whole, self.fraction, jitter, key, "skew" in self.flaws)
 
     def sample(self, x: Record, key: PRNGKeyArray | None) -> Kept:
-        """The channels' samples of a periodic record. Noise and jitter need the key."""
         return self.digitize(self.instants(key).read(x), key)
 
     def sample_excerpt(self, x: Record, key: PRNGKeyArray, guard: int, length: int) -> Kept:
@@ -88,7 +87,6 @@ class FrontEnd(Pytree):
         return self.digitize(self.instants(key).read_excerpt(x, guard, length), key)
 
     def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
-        """What the converters make of the signal's values: gain, dc, noise, then rounding."""
         board = in_precision(self, y.dtype)
         y = board.gain[:, None] * y + board.dc[:, None]
         if key is None:  # only a traced board comes this far without a key that it needs

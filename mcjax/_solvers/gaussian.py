@@ -100,6 +100,26 @@ class _RealWhitened(NamedTuple):
         vectors = product(matrix, _stack_parts(likelihood.vectors))
         return _RealWhitened(matrix, data, vectors, product(data, vectors), product(back, vectors))
 
+    def model(self) -> Model:
+        """The likelihood's value, gradient and curvature, with the sizes of their rounding."""
+        matrix, data, vectors, data_vectors, unwhitened = self
+        norms = (vectors**2).sum(0)
+        value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
+        gradient = norms - (vectors * data_vectors).sum(0)
+
+        # Rounding perturbs the model by about eps, and its inverse magnifies that.
+        eps = jnp.finfo(norms.dtype).eps
+        value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
+        gradient_noise = eps / 2 * (unwhitened**2).sum(0)
+        tolerance = gradient_noise + eps ** (2 / 3) * norms
+        least_damping = (gradient_noise / norms).mean()
+        curvature = _Curvature(vectors, data_vectors, jnp.zeros_like(norms))
+        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, least_damping)
+
+    def pearson(self) -> Float[Array, ""]:
+        """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
+        return ((self.data - jnp.eye(len(self.data), dtype=self.data.dtype)) ** 2).sum() / 2
+
 
 def scoring_step(model: Model) -> tuple[Shares, Float[Array, ""]]:
     """A step of Fisher scoring, without bounds, and the χ² for one snapshot that it removes."""
@@ -156,7 +176,7 @@ class GaussianLikelihood(NamedTuple):
     def whiten(self, shares: Shares) -> Whitened:
         return Whitened.of(self._model(shares), self.vectors)
 
-    def _real_whitened(self, shares: Shares) -> "_RealWhitened":
+    def at(self, shares: Shares) -> "_RealWhitened":
         # Most of these products are summed next, which XLA fuses badly: see `product_before_sum`.
         return unfused(_RealWhitened.of, self, shares)
 
@@ -170,7 +190,7 @@ class GaussianLikelihood(NamedTuple):
             likelihood: Self, state: tuple[Shares, Array, Array]
         ) -> tuple[Shares, Array, Array]:
             shares, step, _ = state
-            _, _, vectors, data_vectors, _ = likelihood._real_whitened(shares)
+            _, _, vectors, data_vectors, _ = likelihood.at(shares)
             ratios = jnp.maximum((vectors * data_vectors).sum(0) / (vectors**2).sum(0), 1e-3)
             moving = (step + 1 < _WARM_UP_STEPS) & (abs(ratios - 1) > _WARM_UP_CHANGE).any()
             return shares * ratios, step + 1, moving
@@ -185,29 +205,12 @@ class GaussianLikelihood(NamedTuple):
         This is a step of expectation-maximisation, weighted by each alias's Wiener gain. The gain
         is near one for a strong alias, which loses any pull of a prior. A weak one barely moves.
         """
-        _, _, vectors, data_vectors, _ = self._real_whitened(shares)
+        _, _, vectors, data_vectors, _ = self.at(shares)
         gain, measured = shares * (vectors**2).sum(0), shares * (vectors * data_vectors).sum(0)
         return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
 
     def expand(self, shares: Shares) -> Model:
-        matrix, data, vectors, data_vectors, unwhitened = self._real_whitened(shares)
-        norms = (vectors**2).sum(0)
-        value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
-        gradient = norms - (vectors * data_vectors).sum(0)
-
-        # Rounding perturbs the model by about eps, and its inverse magnifies that.
-        eps = jnp.finfo(shares.dtype).eps
-        value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
-        gradient_noise = eps / 2 * (unwhitened**2).sum(0)
-        tolerance = gradient_noise + eps ** (2 / 3) * norms
-        least_damping = (gradient_noise / norms).mean()
-        curvature = _Curvature(vectors, data_vectors, jnp.zeros_like(norms))
-        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, least_damping)
-
-    def pearson(self, shares: Shares) -> Float[Array, ""]:
-        """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
-        data = self._real_whitened(shares).data
-        return ((data - jnp.eye(len(data), dtype=data.dtype)) ** 2).sum() / 2
+        return self.at(shares).model()
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
         """Pearson's χ² a degree of freedom, at least 1 / count: one over the effective snapshots.
@@ -216,11 +219,13 @@ class GaussianLikelihood(NamedTuple):
         such data get less weight, so the prior does not vanish on a long record that fits badly.
         """
         channels, period = self.vectors.shape
-        return jnp.maximum(self.pearson(shares) / max(channels**2 - period, channels), 1 / count)
+        freedom = max(channels**2 - period, channels)
+        return jnp.maximum(self.at(shares).pearson() / freedom, 1 / count)
 
     def least_pearson(self, shares: Shares) -> Float[Array, ""]:
         """`pearson` after one Fisher scoring step from `shares`, which may make them negative."""
-        return jnp.maximum(self.pearson(shares) - scoring_step(self.expand(shares))[1], 0)
+        at = self.at(shares)
+        return jnp.maximum(at.pearson() - scoring_step(at.model())[1], 0)
 
     def in_logs(self, logs: Shares) -> Model:
         shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]

@@ -1,12 +1,13 @@
 """Compiling each program with as much effort as its job is worth.
 
 On a CPU, XLA spends seconds optimising a program that then runs for milliseconds. So a small job is
-compiled quickly, and again with full optimisation if it is repeated often. The choice rests on
-counts and not on a clock, so a script gets the same numbers on every run.
+compiled quickly, and again with more effort once repeating it has lost about as much time as that
+takes. The choice rests on counts and not on a clock, so a script gets the same numbers every time.
 """
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,36 +16,49 @@ import jax
 
 from mcjax._support import devices
 from mcjax._support.program import equations, nested
-from mcjax._support.xla import is_eager
+from mcjax._support.xla import is_eager, with_present_settings
 
-# The last two choose XLA's older code generator, which is three times as quick while it lasts.
-QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    QUICK_OPTIONS |= {"xla_cpu_use_fusion_emitters": False}
-    QUICK_OPTIONS |= {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK, MODERATE, FULL = range(3)
+OPTIONS: list[dict[str, Any]] = [{"xla_backend_optimization_level": n} for n in (0, 1)] + [{}]
+OPTIONS[MODERATE]["xla_llvm_disable_expensive_passes"] = True
+_SMALL = 6e6  # a small job computes fewer array entries than this for each of its operations
+if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles three times as fast
+    OPTIONS[QUICK]["xla_cpu_parallel_codegen_split_count"], _SMALL = 1, 1.5e6
+    for level in (QUICK, MODERATE):
+        OPTIONS[level]["xla_cpu_use_fusion_emitters"] = False
 
-_BREAK_EVEN = 4e6  # array entries whose slower arithmetic costs as much as optimising one operation
 _TURNS = 5  # assumed for a loop whose length depends on the data
-_RUNS_LEFT = WeakKeyDictionary[Any, float]()  # for each jaxpr, before it is optimised
+_WORK = WeakKeyDictionary[Any, tuple[float, float]]()  # of one run and of all, in small jobs
 
 
 class Effort:
-    """One function under `jax.jit`, at both levels of effort."""
+    """One function under `jax.jit`, at each level of effort."""
 
-    def __init__(self, function: Callable[..., Any], options: Any = None, **static: Any) -> None:
+    def __init__(self, function: Callable[..., Any], options: Any = (), **static: Any) -> None:
+        def at(level: int) -> Any:
+            wanted = dict(options) | OPTIONS[level]
+            known = {name: value for name, value in wanted.items() if _is_known(name, value)}
+            return jax.jit(function, compiler_options=known, **static)
+
+        self._at = cache(at)
         self.traced = jax.jit(function, **static)  # only an outermost jit may set options
-        self._with = cache(
-            lambda quick: jax.jit(function, compiler_options=_known(quick, options), **static)
-        )
 
     def chosen(self, runs: float, *args: Any, **kwargs: Any) -> Any:
         """The form in which to make so many `runs` with arguments like these."""
-        if not is_eager() or not devices.on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if not _has_choice():
             return self.traced
         jaxpr = self.traced.trace(*args, **kwargs).jaxpr
-        left = _RUNS_LEFT[jaxpr] if jaxpr in _RUNS_LEFT else _quick_runs(jaxpr)
-        _RUNS_LEFT[jaxpr] = left - runs
-        return self._with(left >= runs)
+        each, total = _WORK.get(jaxpr) or (_work(jaxpr), 0)
+        total += each * runs if each * runs <= 1 else math.inf
+        _WORK[jaxpr] = each, total
+        return self._at(QUICK if total <= 1 else MODERATE if total <= 100 else FULL)
+
+    def compile_ahead(self, *args: Any) -> None:
+        """If the program is new, have another core compile it while this one traces the next."""
+        if _has_choice() and (jaxpr := self.traced.trace(*args).jaxpr) not in _WORK:
+            lowered = self._at(QUICK if _work(jaxpr) <= 1 else FULL).lower(*args)
+            (pool := ThreadPoolExecutor(1, "mcjax")).submit(with_present_settings(lowered.compile))
+            pool.shutdown(wait=False)  # a call of the program waits for it, in JAX's cache
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.chosen(1, *args, **kwargs)(*args, **kwargs)
@@ -56,16 +70,16 @@ def jit(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     return wraps(function)(lambda *args, **kwargs: effort(*args, **kwargs))  # binds as a method
 
 
-def _quick_runs(jaxpr: Any) -> float:
-    """How often a program may run unoptimised.
+def _has_choice() -> bool:
+    return is_eager() and devices.on_cpu() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
-    That is until the time lost would have paid for optimising it. If a loop of a hundred calls
-    would get that far, it is better to optimise early.
-    """
+
+def _work(jaxpr: Any) -> float:
     if jax.config.values.get("jax_disable_most_optimizations"):
-        return 0  # both forms are unoptimised, so one will do
-    runs = _BREAK_EVEN * sum(1 for _ in equations(jaxpr)) / max(_entries(jaxpr), 1)
-    return runs if runs >= 100 else math.ceil((runs - 1) / 10)
+        return math.inf  # every level is then unoptimised, so one will do
+    work = _entries(jaxpr) / _SMALL / max(sum(1 for _ in equations(jaxpr)), 1)
+    # If a loop of a hundred calls would outgrow the quick level anyway, it had better do so early.
+    return min(10 * work, 1) if 0.01 < work < 1 else work
 
 
 def _entries(jaxpr: Any) -> float:
@@ -75,11 +89,6 @@ def _entries(jaxpr: Any) -> float:
         inner = [turns * _entries(each) for each in nested(step)]
         total += max(inner or [getattr(var.aval, "size", 1) for var in step.outvars], default=0)
     return total
-
-
-def _known(quick: bool, options: Any) -> dict[str, Any]:
-    wanted = (options or {}) | (QUICK_OPTIONS if quick else {})
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @cache

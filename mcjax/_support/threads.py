@@ -7,7 +7,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
@@ -19,7 +19,7 @@ from mcjax._support.batching import power_of_two
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import Effort
 from mcjax._support.program import calls_python, equations
-from mcjax._support.xla import is_eager, waits_for_pool
+from mcjax._support.xla import is_eager, waits_for_pool, with_present_settings
 
 _PIECE_WORK = 2**21  # about ten milliseconds, in the units of `map_pieces`
 
@@ -44,16 +44,7 @@ def in_threads(
     if threads == 1:
         yield from (function(item) for item in items)
         return
-    settings, waiting = jax.config.values, deque[Future[Any]]()
-
-    def call(item: Any) -> Any:
-        # What a `with` block sets, such as `jax.enable_x64`, holds only in its own thread.
-        with ExitStack() as stack:
-            for name, value in jax.config.values.items():
-                if value != settings[name] and hasattr(jax, name[4:]):
-                    stack.enter_context(getattr(jax, name[4:])(settings[name]))
-            return function(item)
-
+    call, waiting = with_present_settings(function), deque[Future[Any]]()
     pool = ThreadPoolExecutor(threads, "mcjax")
     try:
         for item in items:

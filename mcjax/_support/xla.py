@@ -6,7 +6,7 @@ jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version ne
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -121,6 +121,20 @@ def gathered(leaf: Array, axes: tuple[str, ...]) -> Array:
     """Every device's `leaf`, stacked. JAX 0.10.2 cannot vmap the gradient of a gather that is not
     tiled. See test_transformations_on_several_devices."""
     return jax.lax.all_gather(leaf[None], axes, tiled=True) if axes else leaf[None]
+
+
+def with_present_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread, which does not see what a block such as `with jax.enable_x64` sets."""
+    settings = jax.config.values
+
+    def call(*arguments: Any) -> Any:
+        with ExitStack() as stack:
+            for name, value in jax.config.values.items():
+                if value != settings[name] and hasattr(jax, name[4:]):
+                    stack.enter_context(getattr(jax, name[4:])(settings[name]))
+            return function(*arguments)
+
+    return call
 
 
 def no_mesh() -> AbstractContextManager[Any]:

@@ -153,7 +153,6 @@ def check_estimate(
 def _check_range(
     raw: RawEstimate, y: Channels | None, nonzero: Any, enough_snapshots: bool
 ) -> Spectrum:
-    """Report overflow, underflow, bins lost to rounding, and a solver that did not converge."""
     spectrum, underflowed, geometry = raw.spectrum, raw.underflowed, raw.bins.geometry
     flagged: Any = spectrum
     if is_traced(raw) or np.asarray(underflowed).any():

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from mcjax._diagnostics.error_bars import ErrorBars, error_bars
 from mcjax._diagnostics.leakage import window_leakage
+from mcjax._diagnostics.mismatch import score_channels
 from mcjax._diagnostics.sampling_error import SubBands
 from mcjax._sampler import Channels, Correction, FrontEnd, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
@@ -262,6 +263,8 @@ class WelchStream(Stream):
         )
 
     def _spectrum(self, bins: BinCovariances) -> RawEstimate:
+        if self.uncertainty:
+            score_channels.compile_ahead(bins)
         window = self.window.astype(bins.count.dtype)
         found = solve_and_score(bins, self.solver, self.uncertainty)
         errors = _errors(bins, found, window, self.solver) if self.uncertainty else None

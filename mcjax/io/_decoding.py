@@ -33,7 +33,6 @@ def decode(data: bytes) -> str:
 
 
 def decode_json(data: bytes) -> Any:
-    """Parse JSON in any encoding. A repeated key is an error."""
     try:
         return json.loads(decode(data), object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:

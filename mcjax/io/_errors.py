@@ -14,7 +14,6 @@ def option(name: str) -> str:
 
 @contextmanager
 def about(path: Path) -> Iterator[None]:
-    """Make each ValueError one line that starts with the file's name."""
     try:
         yield
     except ValueError as error:

@@ -110,7 +110,6 @@ def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
 
 
 def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header, from the leading "# name: value" lines, and the columns."""
     lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
     notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
     entries = [(name, json.loads(value)) for name, value in notes]

@@ -115,7 +115,9 @@ def test_summaries_hold_the_figures():
     study = mc.simulate(KEY, mc.White(), P7, 100, 1000)
     facts = dict(rows_of(study))
     assert (facts["trials"], facts["signal"]) == ("1,000", "White(power=1, real=False)")
-    assert float(facts["rms deviation"]) == pytest.approx(study.variance.mean() ** 0.5, 1e-4)
+    assert float(facts["rms deviation"]) == pytest.approx(
+        np.mean(study.variance).item() ** 0.5, 1e-4
+    )
 
 
 @pytest.mark.slow

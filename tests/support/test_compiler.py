@@ -1,5 +1,7 @@
 """A program gets as much optimising as its job is worth, and estimators share their programs."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,17 +21,17 @@ KEY, SMALL = jax.random.key(0), np.ones(1000)
 
 @pytest.fixture
 def efforts(monkeypatch):
-    """With JAX's own settings, whether each call so far was to an unoptimised program."""
-    quick, jit = [], jax.jit
+    """With JAX's own settings, the level of optimisation in each call so far."""
+    levels, jit = [], jax.jit
 
     class Watched:
         def __init__(self, function, compiler_options, **static):
-            self.is_quick = compiler_options.get("xla_backend_optimization_level") == 0
+            self.level = compiler_options.get("xla_backend_optimization_level", "full")
             self.program = jit(function, compiler_options=compiler_options, **static)
             self.trace, self.lower = self.program.trace, self.program.lower
 
         def __call__(self, *arguments):
-            quick.append(self.is_quick)
+            levels.append(self.level)
             return self.program(*arguments)
 
     def watching(function, **options):
@@ -37,7 +39,7 @@ def efforts(monkeypatch):
 
     monkeypatch.setattr(jax, "jit", watching)
     with configured(jax_disable_most_optimizations=False):
-        yield quick
+        yield levels
 
 
 @pytest.fixture
@@ -55,22 +57,22 @@ def compiled():
 
 
 def test_a_small_job_compiles_quickly_until_it_has_been_repeated_often(efforts, monkeypatch):
-    monkeypatch.setattr(compiler, "_BREAK_EVEN", 150 * len(SMALL))
+    monkeypatch.setattr(compiler, "_SMALL", 128 * len(SMALL))
     double = compiler.jit(lambda x: 2 * x)
-    assert all(double(SMALL)[0] == 2 for _ in range(160))
-    assert efforts == [True] * 150 + [False] * 10
+    assert all(double(SMALL)[0] == 2 for _ in range(130))
+    assert efforts == [0] * 128 + [1] * 2
     efforts.clear()
-    for size in (999, 5000, 10**6):  # each shape has a count of its own
-        for _ in range(4):
-            double(np.ones(size))
-    assert efforts == [True] * 4 + [True, True, True, False] + [False] * 4
+    # Each shape has a count of its own, and one that will soon need more effort gets it early.
+    assert all(double(np.ones(6400))[0] == 2 for _ in range(201))
+    assert efforts == [0] * 2 + [1] * 198 + ["full"]
+    assert (double(np.ones(128_001))[0], efforts[201:]) == (2, ["full"])
 
 
 def test_a_loop_counts_once_for_each_turn(efforts):
     def halved(turns):
         return compiler.jit(lambda x: jax.lax.fori_loop(0, turns, lambda _, x: x / 2, x))(SMALL)
 
-    assert (halved(2)[0], halved(50_000)[0], efforts) == (0.25, 0, [True, False])
+    assert (halved(2)[0], halved(50_000)[0], efforts) == (0.25, 0, [0, "full"])
 
 
 def test_traced_calls_and_accelerators_get_no_options(efforts, monkeypatch):
@@ -83,21 +85,21 @@ def test_traced_calls_and_accelerators_get_no_options(efforts, monkeypatch):
 
 
 def test_an_option_that_jax_lacks_is_skipped(efforts, monkeypatch):
-    monkeypatch.setitem(compiler.QUICK_OPTIONS, "xla_cpu_no_such_option", True)
-    assert (compiler.jit(lambda x: 2 * x)(SMALL)[0], efforts) == (2, [True])
+    monkeypatch.setitem(compiler.OPTIONS[compiler.QUICK], "xla_cpu_no_such_option", True)
+    assert (compiler.jit(lambda x: 2 * x)(SMALL)[0], efforts) == (2, [0])
 
 
 def test_only_a_short_study_without_a_checkpoint_compiles_quickly(monkeypatch, tmp_path):
-    def stop(quick):
-        raise SystemExit(quick)
+    def stop(level):
+        raise SystemExit(level == compiler.QUICK)
 
     def is_quick(trials, **options):
+        monkeypatch.setattr(compiler, "_WORK", {})
         with pytest.raises(SystemExit) as found:
             mc.simulate(KEY, mc.White(), P7, 100, trials, **options)
         return found.value.code
 
-    monkeypatch.setattr(kernel._ROUND, "_with", stop)
-    monkeypatch.setattr(compiler, "_RUNS_LEFT", {})
+    monkeypatch.setattr(kernel._ROUND, "_at", stop)
     with configured(jax_disable_most_optimizations=False):
         assert is_quick(100)
         assert not is_quick(10**7)
@@ -115,6 +117,21 @@ def test_estimators_share_one_solver(compiled, monkeypatch):
     assert decibels(picture.psd[:, 1], second.psd) < 1e-6 < decibels(picture.psd[:, 0], second.psd)
     assert "jit(wiener_reconstruct)" in compiled
     assert "jit(_solve)" not in compiled
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_program_compiled_ahead_is_not_compiled_again(compiled, x64):
+    def tripled(x):
+        return 3 * x
+
+    program = compiler.Effort(tripled)
+    with jax.enable_x64(x64):
+        program.compile_ahead(x := jnp.asarray(SMALL))
+        for thread in threading.enumerate():
+            if thread.name.startswith("mcjax"):
+                thread.join()
+        assert compiled.count("jit(tripled)") == 1
+        assert (program(x)[0], compiled.count("jit(tripled)")) == (3, 1)
 
 
 def test_moments_takes_few_programs(compiled):

@@ -59,7 +59,6 @@ def check_constraints(
     forbidden: Iterable[int] = (),
     spacing: int = 1,
 ) -> Constraints:
-    """The checked constraints. Raises if a simple count shows that no pattern meets them."""
     period, channels = feasible_size(period, channels)
     if check_int("spacing", spacing) > 1 and period > 1:
         raise ValueError(

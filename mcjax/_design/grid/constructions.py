@@ -10,7 +10,6 @@ from mcjax.pattern import Pattern
 
 
 def constructed_cover(period: int) -> Int[np.ndarray, "channels"]:
-    """The smallest identifiable offsets that a construction gives for `period`."""
     perfect = singer_set(period)
     return wichmann_ruler(period // 2) if perfect is None else perfect
 

@@ -94,7 +94,6 @@ def _tabu(
 
 
 def _structured(rng: Generator, constraints: Constraints, work: float) -> Iterator[Offsets]:
-    """Patterns from constructions and multipliers, adapted to the constraints."""
     period, channels = constraints.period, constraints.channels
     cover = constructed_cover(period)
     if cover.size <= channels + 1:

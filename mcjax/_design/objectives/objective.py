@@ -93,7 +93,6 @@ def timing_objective(request: DesignRequest, rng: np.random.Generator) -> Object
 
 
 def _program(objective: Any, size: int, dtype: Any, argument: str) -> Program:
-    """A user's objective, checked to give one real number, and traced for this input."""
     probe = jax.ShapeDtypeStruct((size,), dtype)
     value = jax.eval_shape(lambda x: objective(x), probe) if callable(objective) else objective
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):

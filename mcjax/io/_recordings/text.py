@@ -100,7 +100,6 @@ def _with_unit(title: str, unit: str) -> str:
 
 
 def _stated_names(table: Table, count: int) -> tuple[str, ...]:
-    """The channels' names from a line such as `Source,CH1`, if it has one for each."""
     for line in table.preamble:
         cells = [cell.strip(' "#%') for cell in re.split("[,;:=\t]", line)]
         if _CHANNEL_LABEL.fullmatch(cells[0]):

@@ -121,7 +121,6 @@ def _tail(content: list[int]) -> list[int]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first delimiter that at least half the lines contain, or else a space."""
     unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
     for delimiter in ";\t|,":
         # A tab beside a comma only pads it.
@@ -220,7 +219,6 @@ def _is_pandas_heading(row: list[str], below: list[str]) -> bool:
 def _parse_row(
     row: list[str], columns: list[int], width: int, decimal: str, line: int
 ) -> list[complex]:
-    """The numbers in the row's `columns`. `width` is the usual number of cells in a row."""
     if len(row) > width and any(map(_is_numeric, row[width:])):
         raise ValueError(f"line {line} has {len(row)} cells where others have {width}: correct it")
     numbers = []
