@@ -48,7 +48,7 @@ def sample(
     if x.ndim == 0 or x.shape[-1] < pattern.period:
         raise ValueError(
             f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
-            f"hold at least one period of {pattern.period} samples"
+            f"hold at least one period of {pattern.period} samples. Transpose records in columns"
         )
     if not board.flaws and not board.is_complex:
         return decimate(x, board.nominal)

@@ -124,13 +124,13 @@ def _summarize(
     if fit is not None:
         options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
     bins = f"{len(psd):,} bins of {hertz(fs / len(psd), digits=6)} by solver {args.solver}"
-    options.report(
-        spectrum=f"{bins}; peak {height} at {hertz(center + float(freqs[peak]), digits=7)}"
-    )
+    digits = max(7, 3 + int(np.log10(1 + abs(center) / fs * len(psd))))  # enough to name a bin
+    freqs = center + freqs.astype(float)
+    options.report(spectrum=f"{bins}; peak {height} at {hertz(freqs[peak], digits=digits)}")
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
     if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
-        options.report(limits=_describe_upper_limits(limited, center + freqs.astype(float)))
+        options.report(limits=_describe_upper_limits(limited, freqs, digits))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
         close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
@@ -138,9 +138,9 @@ def _summarize(
         options.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
 
 
-def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray) -> str:
+def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray, digits: int) -> str:
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
-    where = ", ".join(hertz(freqs[start], freqs[stop - 1], digits=7) for start, stop in longest)
+    where = ", ".join(hertz(freqs[low], freqs[end - 1], digits=digits) for low, end in longest)
     where += " and elsewhere" * (len(runs) > 3)
     return f"{limited.sum():,} bins ({limited.mean():.0%}) are only upper limits: {where}"

@@ -83,22 +83,25 @@ class Spectrum(Pytree, Summarized):
         """The power from `low` to `high` hertz, or by default in the whole band, for each record.
 
         A bin counts by the share of it that lies in the band. In a two-sided spectrum of a real
-        signal, as much again lies from `-high` to `-low`.
+        signal, as much again lies from `-high` to `-low`. A band past the edge is refused, or NaN
+        under tracing. So is a spectrum whose bins have been cropped or moved.
         """
         if not self.is_density or (bins := self.freqs.shape[-1]) < 2:
             raise ValueError("power sums a density of two bins or more: use scaling='density'")
         xp = array_module(self.freqs, low, high)
-        freqs = xp.asarray(self.freqs, float)
-        width = (freqs[-1] - freqs[0]) / (bins - 1)
-        top = width * (self._folded_from or bins) / 2
-        bottom = 0 * top if self._folded_from else -top
+        freqs, both = xp.asarray(self.freqs, float), self._folded_from or bins
+        width = (freqs[..., -1:] - freqs[..., :1]) / (bins - 1)  # vmap gives each record its own
+        starts = xp.arange(bins) - 0.5 - (0 if self._folded_from else bins // 2)
+        whole = (abs(freqs / width - starts - 0.5) < 1e-6 * bins) & (bins in (both, both // 2 + 1))
+        if not is_traced(whole) and not whole.all():
+            raise ValueError("the bins are cropped or moved: ask the whole spectrum for the band")
+        bottom, top = width * (0 if self._folded_from else -both / 2), width * both / 2
         low = bottom if low is None else check_array("low", low, ndim=0, real=True)
         high = top if high is None else check_array("high", high, ndim=0, real=True)
-        valid = (bottom - 1e-6 * top <= low) & (low <= high) & (high <= top + 1e-6 * top)
-        if not is_traced(valid) and not valid:
-            limits = hertz(bottom, top, digits=6)
-            raise ValueError(f"the band must rise within {limits}, not from {hertz(low, high)}")
-        starts = xp.arange(bins) - 0.5 - (0 if self._folded_from else bins // 2)
+        valid = whole & (bottom - 1e-6 * top <= low) & (low <= high) & (high <= top + 1e-6 * top)
+        if not is_traced(valid) and not valid.all():
+            limits, asked = hertz(bottom.max(), top.min(), digits=6), hertz(low.max(), high.min())
+            raise ValueError(f"the band must rise within {limits}, not from {asked}")
 
         def shares(low: Any, high: Any) -> Any:
             return xp.clip(high / width - starts, 0, 1) - xp.clip(low / width - starts, 0, 1)
@@ -108,7 +111,7 @@ class Spectrum(Pytree, Summarized):
         else:  # half of a bin at -fs/2 lies at +fs/2
             weights = shares(low, high) + shares(low - 2 * top, high - 2 * top)
         weights = xp.where(valid, weights * width, np.nan).astype(self.psd.dtype)
-        return einsum("...k,k->...", self.psd, weights)
+        return einsum("...k,...k->...", self.psd, weights)
 
     @property
     def skewness(self) -> Densities | None:

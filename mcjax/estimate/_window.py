@@ -27,7 +27,7 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
             window = get_window(window, points)
         except (TypeError, ValueError) as error:
             usage = "Parameters follow the name, as in ('kaiser', 8), or --window kaiser:8"
-            raise ValueError(f"SciPy refuses the window {window!r}: {error} {usage}") from error
+            raise ValueError(f"SciPy refuses the window {window!r} ({error}). {usage}") from error
     values = check_array("window", window, ndim=1, real=True)
     if len(values) != points:
         raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")

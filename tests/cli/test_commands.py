@@ -79,6 +79,8 @@ def test_the_summary_says_what_it_assumed_and_on_whose_word(mcjax):
     assert rows["stored as"] == "12 bits in int16 pairs; format from --format, bits from --bits"
     assert (rows["rate"], rows["centre"]) == ("4.8 kHz, from --fs", "0 Hz, from --center")
     assert rows["spectrum"].endswith("at 1.2 kHz")
+    rows = summary("--fs 4.8k --center 24G --bits 12 --format cs16")
+    assert rows["spectrum"].endswith("at 24.0000012 GHz")
 
 
 def test_a_window_takes_its_parameter(mcjax):

@@ -1,5 +1,6 @@
 """What a notebook's user meets: tables, powers in bands, SciPy's habits, and summaries."""
 
+import dataclasses
 from xml.etree import ElementTree
 
 import jax
@@ -64,6 +65,24 @@ def test_power_refuses_what_it_cannot_sum():
     assert np.isnan(jax.jit(spectrum.power)(0.0, 2e6))
     with pytest.raises(ValueError, match="scaling='density'"):
         mc.welch(Y, P7, scaling="spectrum").power()
+
+
+def test_power_refuses_bins_that_were_cropped_or_moved():
+    both, one = (mc.welch(Y.real, P7, return_onesided=side) for side in (False, True))
+    cropped = mc.Spectrum(both.freqs[56:], both.psd[56:], both.converged)
+    shortened = dataclasses.replace(one, freqs=one.freqs[:40], psd=one.psd[:40])
+    for spectrum in (cropped, shortened, dataclasses.replace(both, freqs=both.freqs + 0.01)):
+        with pytest.raises(ValueError, match="cropped or moved"):
+            spectrum.power(0.1, 0.2)
+        assert np.isnan(jax.jit(mc.Spectrum.power)(spectrum, 0.1, 0.2))
+
+
+def test_power_takes_a_spectrum_from_vmap_with_a_rate_for_each_record():
+    found = jax.vmap(lambda fs: mc.welch(X[None], ALL, fs))(np.array([1.0, 4.0]))
+    np.testing.assert_allclose(found.power(), 1, 1e-3)  # the tone, at a quarter of each rate
+    np.testing.assert_allclose(found.power(0.1, 0.4), [1, 0], atol=1e-3)
+    with pytest.raises(ValueError, match=r"within -0\.5 to 0\.5 Hz"):
+        found.power(0, 1)
 
 
 def test_scipys_habits():
