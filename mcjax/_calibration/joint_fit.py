@@ -99,7 +99,9 @@ def joint_fit(
         point, at, covariance, converged = _descend(loaded, misfits, basis, point)
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        moves = einsum("ij,gj->gi", covariance, _gradient_scatter(loaded, misfits, point, at))
+        scatter = partial(_gradient_scatter, loaded, misfits, point, at)
+        unused = jnp.zeros((len(misfits) * GROUPS, len(basis)), dtype)
+        moves = einsum("ij,gj->gi", covariance, jax.lax.cond(judged.any(), scatter, lambda: unused))
         needed, excess = jax.vmap(_judge, (0, 0, 1))(
             point.errors, blocks, moves.reshape(-1, *shape)
         )
@@ -144,7 +146,6 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
 
 
 def _restart(observed: Observations, period: int, point: _Point) -> _Point:
-
     def one(own: Observations) -> Array:
         shares = own.likelihood_at(point.errors).warm_up(period)
         return jnp.log(shares + own.likelihood.noise.min() / period)
@@ -258,7 +259,7 @@ def _descend(
     def propose(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         # Damping shrinks a step, so an undamped one must say how far there is to go.
         dampings = jnp.array([least, damping])
-        moves, decreases, inverses = jax.vmap(partial(solve, point, at))(dampings)
+        moves, decreases, inverses = jax.lax.map(partial(solve, point, at), dampings)
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         return trial, (decreases[0] < jnp.maximum(slack, at.rounding.sum())).all(), inverses[0]
 

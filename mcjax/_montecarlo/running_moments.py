@@ -91,7 +91,6 @@ class Totals(NamedTuple):
 
 @jax.jit
 def merge(mine: Any, theirs: Any) -> Any:
-
     def has_moments(node: Any) -> bool:
         return isinstance(node, RunningMoments)
 
