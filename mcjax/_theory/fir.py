@@ -47,15 +47,13 @@ def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
     return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, correlations))
 
 
-def mean(signal: Signal, geometry: Geometry, bank: Bank, length: Float[Array, ""]) -> Covariance:
-    taps = bank.shape[-1]
-    table = signal.autocorrelation(_lags(geometry, taps))
-    return _filtered_mean(_by_pair(table, geometry, taps), bank, length)
-
-
-def _filtered_mean(correlations: Correlations, bank: Bank, length: Float[Array, ""]) -> Covariance:
+def mean(source: Signal | Outputs, geometry: Geometry, bank: Bank, length: Array) -> Covariance:
     """E R̂ from the unfiltered correlations (the paper's equation 23), at any length."""
     taps = bank.shape[-1]
+    if isinstance(source, Outputs):
+        correlations = source.table(jnp.arange(1 - taps, taps))
+    else:
+        correlations = _by_pair(source.autocorrelation(_lags(geometry, taps)), geometry, taps)
     tap = np.arange(taps)
 
     def term(first: Array) -> Covariance:
@@ -120,11 +118,6 @@ def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
     age = np.arange(bank.shape[-1])[:, None] - np.arange(bank.shape[-1])
     rows = jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
     return rows, rows.conj() if pairing.mirrored else rows
-
-
-def board_mean(outputs: Outputs, geometry: Geometry, bank: Bank, length: Array) -> Covariance:
-    taps = bank.shape[-1]
-    return _filtered_mean(outputs.table(jnp.arange(1 - taps, taps)), bank, length)
 
 
 def board_covariance(pairing: Pairing, geometry: Geometry, bank: Bank, rows: Array) -> Square:

@@ -1,7 +1,5 @@
 """Moments at infinite length, where only the random amplitudes of tones leave any covariance."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -24,21 +22,14 @@ def mean(signal: Signal, geometry: Geometry) -> Covariance:
 
 
 def covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
-    return _among_lines(pairing, geometry, delay, lambda f: oscillation(f, geometry.grid[:, None]))
-
-
-def board_covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
-    return _among_lines(pairing, geometry, delay, pairing.signal.line_phases)
-
-
-def _among_lines(
-    pairing: Pairing, geometry: Geometry, delay: Delay, phases_at: Callable[[Array], Array]
-) -> Square:
-    """The covariance due to spectral lines. `phases_at` gives each channel's response to them."""
+    """The covariance due to spectral lines, of a signal or of a board's outputs."""
 
     def cross_powers(frequencies: Array) -> Complex[Array, "lines lines probes"]:
         position = frequencies * geometry.period
-        phases = phases_at(frequencies)
+        if isinstance(pairing.signal, Outputs):
+            phases = pairing.signal.line_phases(frequencies)
+        else:
+            phases = oscillation(frequencies, geometry.grid[:, None])
         # A line on a boundary falls half to each side.
         aliases = position - jnp.floor(position + 0.5), position - jnp.ceil(position - 0.5)
         aligned = jnp.stack([phases * delay.response(geometry, alias) for alias in aliases])

@@ -178,7 +178,8 @@ def _from_sums(
     signal: Any = source.signal if isinstance(source, Outputs) else source
     if isinstance(source, Outputs) and source.dc is not None:
         # The dc is constant, but each pairing has counted its square as random.
-        dc_mean = _mean(sums, source.dc_alone(), geometry.scale_noise(0), solver)
+        dc_alone = source._replace(signal=None, noise=0 * source.noise)
+        dc_mean = _mean(sums, dc_alone, geometry.scale_noise(0), solver)
         count = 1 + any(part.real for part in signal.parts)
         variance -= count * dc_mean**2
         full = None if full is None else full - count * jnp.outer(dc_mean, dc_mean)

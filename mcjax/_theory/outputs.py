@@ -93,9 +93,6 @@ class Outputs(Pytree):
         whole = oscillation(frequencies, self.whole[:, None])
         return self.gain[:, None] * whole * phasor(jnp.outer(self.fraction, frequencies))
 
-    def dc_alone(self) -> "Outputs":
-        return self._replace(signal=None, noise=0 * self.noise)
-
 
 def check_linear_board(board: FrontEnd) -> Any:
     """Refuse a board with bits or jitter, after which a Gaussian signal is no longer Gaussian.

@@ -69,12 +69,12 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
     assert signal is not None
     _check_memory(signal)
     _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
-    limit = Partial(infinite_length.board_covariance, delay=delay)
+    limit = Partial(infinite_length.covariance, delay=delay)
     if length < math.inf:
         check_int("length × period, for a board,", length * period, most=2**30)
     if isinstance(delay, Filter):
         bank = delay.bank(geometry)
-        mean = Partial(fir.board_mean, bank=bank, length=float(length))
+        mean = Partial(fir.mean, bank=bank, length=float(length))
         if length == math.inf:
             return MomentSums(mean, limit)
         _check_size(bank.shape[-1] * period**2 + length * channels**2)

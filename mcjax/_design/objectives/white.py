@@ -57,8 +57,6 @@ def cost_bound(period: int, channels: int) -> float:
     """
     period = check_int("period", period, most=MAX_PERIOD)
     channels = check_int("channels", channels, most=period)
-    if period == 1:
-        return 0.0
     if channels < fewest_channels(period):
         return math.inf
     pairs, distances = math.comb(channels, 2), (period - 1) // 2
