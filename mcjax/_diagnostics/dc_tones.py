@@ -1,7 +1,6 @@
 """Telling the channels' dc from tones at multiples of fs / period.
 
-Such a tone is constant in each channel, as dc is. But its constants lie along a steering vector,
-where a board's dc has no shape. See "Tones and dc" in docs/derivations.md.
+See "Tones and dc" in docs/derivations.md.
 """
 
 import math

@@ -152,11 +152,7 @@ def _variance_inflation(bands: SubBands, white: Whitened) -> Shares:
 
 
 def _significance(fisher: Float[Array, "columns columns"], score: Shares, shares: Shares) -> Shares:
-    """For each density, the z-score against it and all those at or below its level being zero.
-
-    With the strongest first, each column of Cholesky's factor holds the information that one
-    density adds once the stronger ones are fitted.
-    """
+    """For each density, the z-score against it and all those at or below its level being zero."""
     fisher, score, shares = jax.lax.stop_gradient((fisher, score, shares))
     order, (system, units) = jnp.argsort(-shares), _equilibrated(fisher)
     factor = jnp.linalg.cholesky(system[order][:, order])

@@ -30,9 +30,8 @@ def window(position: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 class Wiener(NamedTuple):
     """The Wiener filter from a frame of the channels' samples to the Nyquist-rate frame.
 
-    In each DFT bin it estimates the aliases as V Aᴴ R⁻¹ y, where V holds their powers, A is
-    `steering`, and R = A V Aᴴ + noise. `shares` (which is V), `noise` and `whitening` are relative
-    to the bin's total power, which is in `powers`.
+    `steering` is the derivation's A, and `shares` its V. `shares`, `noise` and `whitening` are
+    relative to each DFT bin's total power, which is in `powers`.
 
     With skew, the window leaks a little past each end of the band, so the alias at ±fs/2 gets
     two steering vectors, as in `welch`, and their estimates are added. A frame is `span` periods.

@@ -1,8 +1,5 @@
 """Summing the endless autocorrelation of lines and sharp edges, at a cost free of the length.
 
-Far from lag zero, r(tL + k) = Σ φ(t) ρ(k) over a few modes φ(t) = exp(2πj·f·L·t) (start/t)^p. A
-line is one mode, with p = 0. An edge decays as 1/lag, whose series in k/tL gives p = 1, 2, ...
-Sums of products of r over t then need only the sums of products of modes, which have closed forms.
 See "Far lags" in docs/derivations.md.
 """
 

@@ -1,9 +1,7 @@
 """Exact moments of the channel covariance R̂ with FIR delays, for any Gaussian signal.
 
-A *row* holds the weights that one output gives to the input samples. A filter that starts from rest
-has `taps` kinds of row: `taps - 1` short ones, then the full one repeated. So K(n, u), the
-covariance of outputs n and u, takes few distinct values, and the length only sets their counts.
-See "FIR delays" in docs/derivations.md.
+A *row* holds the weights that one output gives to the input samples, and K(n, u) is the covariance
+of outputs n and u. See "FIR delays" in docs/derivations.md.
 """
 
 from collections.abc import Callable

@@ -3,10 +3,8 @@
 That is so for `Bands` and `Tones`, and for any signal on a board, which samples between the Nyquist
 instants. The work grows with the length.
 
-The DFT turns the channels' Toeplitz covariance into a Cauchy-like one. Bin k has the covariance
-D(k) with itself, and (G(k) - G(m)) / (N (1 - ω^(m - k))) with another bin m, which carries a strong
-band's leakage. D and G are two FFTs of the autocorrelation, named `diagonal` and `signed` here. See
-"The ideal delay, long memory" and "Boards" in docs/derivations.md.
+See "The ideal delay, long memory" and "Boards" in docs/derivations.md, whose D and G are named
+`diagonal` and `signed` here.
 """
 
 from collections.abc import Callable

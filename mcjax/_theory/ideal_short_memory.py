@@ -1,7 +1,5 @@
 """Exact moments of the channel covariance with the ideal delay, for a signal of finite memory.
 
-The DFT would diagonalise the signal's covariance if the record were periodic. What its two ends add
-is a smooth function of frequency, so sums over the N bins are Gauss quadratures of a few nodes.
 See "The ideal delay, short memory" in docs/derivations.md.
 """
 
@@ -77,10 +75,7 @@ def mean(signal: Signal, geometry: Geometry, rule: GaussRule, length: Array) -> 
 
 
 def covariance(pairing: Pairing, geometry: Geometry, rule: GaussRule, length: Array) -> Square:
-    """One pairing's part of the covariance between the powers at the probes.
-
-    Σ |K(k, m)|² is `ends` over all pairs of bins, plus `same_bin` over the pairs with m = k.
-    """
+    """One pairing's part of the covariance between the powers at the probes."""
     nodes, weights, shifts, nyquist = rule
     others = -nodes if pairing.mirrored else nodes
 

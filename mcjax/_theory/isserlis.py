@@ -1,10 +1,6 @@
 """Isserlis' theorem, which gives the covariance of the powers that a linear solver reads.
 
-A linear solver measures the power vᴴR̂v of the aligned channels z along some vectors v, its
-*probes*. With K(n, u) = E z(n) z(u)ᴴ, the powers at probes v and w have covariance Σ |vᴴ K w|² / N²
-over all n and u. A real signal adds the same sum over the pseudo-covariance E z(n) z(u)ᵀ, with w
-conjugated. See "Isserlis' theorem" in docs/derivations.md; L. Isserlis, Biometrika 12 (1918),
-134-139.
+See "Isserlis' theorem" in docs/derivations.md, which defines the *probes* and K(n, u).
 """
 
 from collections.abc import Callable

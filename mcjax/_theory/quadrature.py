@@ -28,8 +28,7 @@ def graded(
     """Bins in ascending frequency, their weights, and the weights of pairs of unequal bins.
 
     The rule suits functions that are smooth away from the `singular` frequencies, in cycles per
-    sample, and have at most `cycles` oscillations across the band. Its panels widen with their
-    distance from a singularity, so their number goes as log(length). Returns None if it would need
+    sample, and have at most `cycles` oscillations across the band. Returns None if it would need
     over `most` nodes.
     """
     first = -(length // 2)

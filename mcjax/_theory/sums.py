@@ -25,11 +25,7 @@ from mcjax.signals import Signal
 class MomentSums(NamedTuple):
     """The two functions from which `moments` computes a linear estimate's distribution.
 
-    `mean` takes a signal, or a board's `Outputs`, and returns the expected covariance of the
-    aligned channels. `covariance` returns one `Pairing`'s part of the covariance between the powers
-    that the solver reads. Neither depends on the solver's weights, which `moments` applies
-    afterwards.
-
+    `mean` takes a signal, or a board's `Outputs`, and `covariance` takes one `Pairing` of either.
     Both are `Partial`s, so the filters and rules bound to them are data to `jit`, not constants.
     """
 

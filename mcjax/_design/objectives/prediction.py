@@ -1,7 +1,6 @@
 """Length times mean squared error on long records, as a function of the sampling times.
 
-Both solvers fit the covariance by least squares, the likelihood after whitening it. See "Design off
-the grid" in docs/derivations.md.
+See "Design off the grid" in docs/derivations.md.
 """
 
 from collections.abc import Callable
@@ -117,10 +116,7 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
 
 
 def relaxed_bound(family: Family, weights: Segments, smooth: bool = False) -> Float[Array, ""]:
-    """`predicted_cost` for "ml", as a smooth function of coset weights.
-
-    A coset of weight w is a channel with added noise, 1 / w - 1 times the scene's typical level.
-    """
+    """`predicted_cost` for "ml", as a smooth function of coset weights."""
     period = len(weights)
     vectors = Pattern(period, range(period)).steering(jnp.result_type(family.levels, 1j))
     weights = weights.astype(family.levels.dtype)

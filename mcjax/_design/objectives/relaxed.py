@@ -1,12 +1,8 @@
 """The predicted variance for a known signal, as a differentiable function of coset weights.
 
-With the ideal delay and solver "ls", a Gaussian signal whose segments have levels s gives
-
-    length · Var p[l] = Σ s[m] s[n] |Ω[m - l, n - l]|² / L²,
-    Ω[i, j] = Σ exp(2πj (i c[a] - j c[b]) / L) / λ[c[a] - c[b]],
-
-summed over segments m, n and channels a, b. Isserlis' theorem gives a real signal a second term,
-with the conjugate of Ω[m + l, n + l] in place of that of Ω[m - l, n - l].
+"The bound for a scene" in docs/derivations.md gives it for "ls", from levels s and a matrix Ω.
+A real signal adds a second term, with the conjugate of Ω[m + l, n + l] in place of that of
+Ω[m - l, n - l].
 """
 
 from contextlib import nullcontext
@@ -142,9 +138,7 @@ class Scene(Pytree):
     def bound(self, channels: int) -> float:
         """A value that no pattern goes below, tight only for a nearly flat spectrum.
 
-        Every pattern has Ω[0, 0] = L and no other entry on the diagonal. The rest of the variance
-        is at least that of white noise at the lowest level that enters the sum. See "The bound for
-        a scene" in docs/derivations.md.
+        See "The bound for a scene" in docs/derivations.md.
         """
         period = self.emphasis.size
         kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))

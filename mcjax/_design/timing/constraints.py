@@ -23,8 +23,7 @@ _NEAREST = 0.25
 class TimingConstraints(NamedTuple):
     """The limits on a design's times: fixed channels, a minimum gap and a step size.
 
-    A *candidate* is a row of times, with the fixed channels first and the free ones after. The
-    methods draw, perturb, round and check candidates, on the host.
+    A *candidate* is a row of times, with the fixed channels first and the free ones after.
     """
 
     period: int
