@@ -18,7 +18,7 @@ class Filtered(Spectral):
     """White Gaussian noise through an FIR filter, at the Nyquist rate.
 
     Choose it for a smooth spectrum, and `Bands` for sharp edges. Its records have exactly the
-    stated law, and the cost of `moments` with a `Geometry` is free of their length.
+    stated law, and the cost of `moments` with a `Pattern` is free of their length.
 
     Args:
         taps: The filter's impulse response, used as given. It may be complex unless `real`.
