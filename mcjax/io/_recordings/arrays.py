@@ -132,7 +132,8 @@ def array_source(
     array: Num[np.ndarray, "channels samples *parts"], sample_type: str = "", **stated: Any
 ) -> Source:
     return Source(
-        lambda: nullcontext(lambda start, stop: array[:, start:stop]),
+        open=nullcontext,
+        read=lambda _, start, stop: array[:, start:stop],
         channels=array.shape[0],
         samples=array.shape[1],
         is_complex=array.ndim == 3 or np.iscomplexobj(array),

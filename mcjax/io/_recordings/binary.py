@@ -3,16 +3,16 @@
 They are read rather than memory-mapped, since mapped pages count as resident memory once touched.
 """
 
-import bisect
-from collections.abc import Callable, Iterator, Sequence
+import zipfile
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from operator import attrgetter
 from pathlib import Path
 from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Num
-
-from mcjax.io._recordings.source import Fetch
 
 MOST_BYTES_TO_VERIFY = 1 << 28  # a checksum of these takes up to half a second
 
@@ -34,46 +34,36 @@ def partial_sample(spare: int) -> tuple[str, ...]:
     return (f"dropped its last {spare} byte{'s' * (spare > 1)}, part of a sample",) if spare else ()
 
 
-def plain_file(path: Path) -> Opener:
-    return lambda: path.open("rb")
-
-
 @contextmanager
-def interleaved(
-    opener: Opener, dtype: np.dtype, channels: int, extents: Sequence[Extent]
-) -> Iterator[Fetch]:
+def open_zip_member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+        yield stream
+
+
+def read_interleaved(
+    dtype: np.dtype, channels: int, extents: list[Extent], stream: IO[bytes], start: int, stop: int
+) -> Num[np.ndarray, "channels samples *parts"]:
     """Read a stream that holds the first sample of every channel, then the second, and so on."""
-    firsts = [extent.sample for extent in extents]
-
-    def fetch(start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
-        frames = np.empty((stop - start, channels), dtype)
-        for index in range(bisect.bisect(firsts, start) - 1, bisect.bisect_left(firsts, stop)):
-            sample, byte = extents[index]
-            first = max(sample, start)
-            last = firsts[index + 1] if index + 1 < len(firsts) else stop
-            stream.seek(byte + (first - sample) * channels * dtype.itemsize)
-            _fill(frames[first - start : last - start], stream)
-        return frames.swapaxes(0, 1)
-
-    with opener() as stream:
-        yield fetch
+    frames = np.empty((stop - start, channels), dtype)
+    begun = bisect_right(extents, start, key=attrgetter("sample"))
+    for index in range(begun - 1, bisect_left(extents, stop, key=attrgetter("sample"))):
+        sample, byte = extents[index]
+        first = max(sample, start)
+        last = extents[index + 1].sample if index + 1 < len(extents) else stop
+        stream.seek(byte + (first - sample) * channels * dtype.itemsize)
+        _fill(frames[first - start : last - start], stream)
+    return frames.swapaxes(0, 1)
 
 
-@contextmanager
-def planar(
-    opener: Opener, dtype: np.dtype, channels: int, samples: int, offset: int
-) -> Iterator[Fetch]:
-    """Read a stream that holds the whole of one channel, then the whole of the next."""
-
-    def fetch(start: int, stop: int) -> Num[np.ndarray, "channels samples"]:
-        rows = np.empty((channels, stop - start), dtype)
-        for channel, row in enumerate(rows):
-            stream.seek(offset + (channel * samples + start) * dtype.itemsize)
-            _fill(row, stream)
-        return rows
-
-    with opener() as stream:
-        yield fetch
+def read_planar(
+    dtype: np.dtype, channels: int, samples: int, at: int, stream: IO[bytes], start: int, stop: int
+) -> Num[np.ndarray, "channels samples"]:
+    """Read a stream that holds the whole of one channel from byte `at`, then the next."""
+    rows = np.empty((channels, stop - start), dtype)
+    for channel, row in enumerate(rows):
+        stream.seek(at + (channel * samples + start) * dtype.itemsize)
+        _fill(row, stream)
+    return rows
 
 
 def _fill(array: Num[np.ndarray, "..."], stream: IO[bytes]) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxtyping import Num
 from mcjax._support.extras import require
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
-from mcjax.io._recordings.source import Fetch, ReadRequest, Source
+from mcjax.io._recordings.source import ReadRequest, Source
 
 _KIND = "HDF5"
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
@@ -26,15 +26,19 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     with parsing(_KIND), h5py.File(path, "r") as file:
         locations, shapes, attributes = _contents(file, is_matlab)
 
+    @contextmanager
+    def open_dataset(name: str) -> Iterator[Any]:
+        with h5py.File(path, "r") as file:
+            yield file[locations[name]]
+
     def load(name: str) -> Any:
         if name in attributes:
             return attributes[name]
-        with parsing(_KIND), h5py.File(path, "r") as file:
-            return file[locations[name]][()]
+        with parsing(_KIND), open_dataset(name) as dataset:
+            return dataset[()]
 
     name = choose_array(shapes, request, outer_first=is_matlab)
-    with parsing(_KIND), h5py.File(path, "r") as file:
-        dataset = file[locations[name]]
+    with parsing(_KIND), open_dataset(name) as dataset:
         dtype, stored_shape = dataset.dtype, dataset.shape
         storage = dataset.id.get_create_plist()
         filters = [storage.get_filter(index)[0] for index in range(storage.get_nfilters())]
@@ -53,21 +57,15 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     axes = [axis for axis, length in enumerate(stored_shape) if length == samples]
     time_axis = axes[0 if first == is_matlab else -1]
 
-    @contextmanager
-    def reader() -> Iterator[Fetch]:
-        def fetch(start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
-            block = dataset[(slice(None),) * time_axis + (slice(start, stop),)]
-            block = np.moveaxis(block, time_axis, -1).reshape(channels, -1)
-            return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
-
-        with h5py.File(path, "r") as file:
-            dataset = file[locations[name]]
-            yield fetch
+    def read(dataset: Any, start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
+        block = dataset[(slice(None),) * time_axis + (slice(start, stop),)]
+        block = np.moveaxis(block, time_axis, -1).reshape(channels, -1)
+        return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
 
     repairs = (f"{unwritten}, and reads as its fill value",) if written < 1 else ()
-    source = Source(reader, channels, samples, is_complex, part_name(dtype), repairs=repairs)
-    scalars = shapes | dict.fromkeys(attributes, ())
-    return replace(source, **stated_frequencies(name, scalars, load, request))
+    stated = stated_frequencies(name, shapes | dict.fromkeys(attributes, ()), load, request)
+    opener, kind = partial(open_dataset, name), part_name(dtype)
+    return Source(opener, read, channels, samples, is_complex, kind, repairs=repairs, **stated)
 
 
 def _contents(

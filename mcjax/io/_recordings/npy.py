@@ -18,7 +18,7 @@ import numpy as np
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings import binary
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
-from mcjax.io._recordings.binary import Extent, Opener, interleaved, plain_file, planar
+from mcjax.io._recordings.binary import Extent, Opener, open_zip_member
 from mcjax.io._recordings.source import ReadRequest, Source
 
 _NUMERIC_KINDS = "iufc"
@@ -38,7 +38,7 @@ def open_npy(path: Path, request: ReadRequest) -> Source:
         held = "pickled objects, which are never loaded" if header.dtype.hasobject else header.dtype
         raise ValueError(f"the array holds {held}: save the samples as a plain numeric array")
     _check_size(header, path.stat().st_size)
-    return _source(plain_file(path), 0, header, request)
+    return _source(partial(path.open, "rb"), 0, header, request)
 
 
 def open_npz(path: Path, request: ReadRequest) -> Source:
@@ -54,7 +54,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
                 members[name], headers[name] = member, header
 
     def load(name: str) -> np.ndarray:
-        with parsing(".npz"), _open_member(path, members[name]) as file:
+        with parsing(".npz"), open_zip_member(path, members[name]) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
     shapes = {name: header.shape for name, header in headers.items()}
@@ -63,12 +63,13 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
     _check_size(header, member.file_size)
     if member.compress_type == zipfile.ZIP_STORED:
         if member.file_size <= binary.MOST_BYTES_TO_VERIFY:  # zipfile checks the CRC at the end
-            with parsing(".npz"), _open_member(path, member) as file:
+            with parsing(".npz"), open_zip_member(path, member) as file:
                 while file.read(1 << 18):
                     pass
-        source = _source(plain_file(path), _member_offset(path, member), header, request)
+        source = _source(partial(path.open, "rb"), _member_offset(path, member), header, request)
     else:
-        source = _source(partial(_open_member, path, member), 0, header, request, compressed=True)
+        opener = partial(open_zip_member, path, member)
+        source = _source(opener, 0, header, request, compressed=True)
     return replace(source, **stated_frequencies(name, shapes, load, request))
 
 
@@ -95,12 +96,12 @@ def _source(
     channels, samples, channels_first = orient(header.shape, is_complex, request)
     offset += header.size
     if channels == 1 or channels_first == header.fortran_order:
-        reader = partial(interleaved, opener, header.dtype, channels, [Extent(0, offset)])
+        read = partial(binary.read_interleaved, header.dtype, channels, [Extent(0, offset)])
     else:
         # Reading channel by channel seeks backwards, which restarts a compressed stream.
-        seekable = partial(_temporary_copy, opener) if compressed else opener
-        reader = partial(planar, seekable, header.dtype, channels, samples, offset)
-    return Source(reader, channels, samples, is_complex, part_name(header.dtype))
+        opener = partial(_temporary_copy, opener) if compressed else opener
+        read = partial(binary.read_planar, header.dtype, channels, samples, offset)
+    return Source(opener, read, channels, samples, is_complex, part_name(header.dtype))
 
 
 def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:
@@ -109,12 +110,6 @@ def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:
         file.seek(member.header_offset)
         name_size, extra_size = struct.unpack("<26xHH", file.read(30))
         return file.tell() + name_size + extra_size
-
-
-@contextmanager
-def _open_member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        yield file
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcjax.io._recordings.binary import Extent, interleaved, partial_sample, plain_file
+from mcjax.io._recordings.binary import Extent, partial_sample, read_interleaved
 from mcjax.io._recordings.source import ReadRequest, Source
 
 # SigMF's names for sample types, with the s for "signed" that rtl_433 and SoapySDR use.
@@ -49,6 +49,7 @@ def open_raw(path: Path, request: ReadRequest) -> Source:
     samples, leftover_bytes = divmod(path.stat().st_size, channels * dtype.itemsize)
     each = f" in each of {channels} channels" if request.cosets else ""
     caveat = f"if it does hold {request.format}{each}"
-    reader = partial(interleaved, plain_file(path), dtype, channels, [Extent(0, 0)])
+    opener = partial(path.open, "rb")
+    read = partial(read_interleaved, dtype, channels, [Extent(0, 0)])
     repairs = tuple(f"{repair}, {caveat}" for repair in partial_sample(leftover_bytes))
-    return Source(reader, channels, samples, is_complex, dtype.base.name, repairs=repairs)
+    return Source(opener, read, channels, samples, is_complex, dtype.base.name, repairs=repairs)

@@ -11,14 +11,13 @@ import tarfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings import binary
-from mcjax.io._recordings.binary import Extent, Opener, interleaved, partial_sample, plain_file
+from mcjax.io._recordings.binary import Extent, Opener, open_zip_member, partial_sample
 from mcjax.io._recordings.raw import sample_type
 from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
 from mcjax.io._recordings.source import ReadRequest, Source, stated
@@ -43,7 +42,7 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
         documents, locate = {meta.name: meta.read_bytes()}, partial(_dataset_in_folder, meta)
     else:
         documents, members = _list_archive(path)
-        locate = partial(_dataset_in_archive, path, members)
+        locate = partial(_dataset_in_archive, members)
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
@@ -65,7 +64,7 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
     source, dataset, checksum = candidates[request.choose_variable(candidates, kind)]
     if checksum and dataset.size <= binary.MOST_BYTES_TO_VERIFY:
         _verify(dataset, checksum)
-    return replace(source, paths=dataset.paths)
+    return source
 
 
 def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
@@ -102,7 +101,8 @@ def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
         first, last = starts[run[0]], starts[run[-1] + 1]
         extents = [Extent(starts[i] - first, positions[i]) for i in run]
         source = Source(
-            partial(interleaved, dataset.open, dtype, channels, extents),
+            dataset.open,
+            partial(binary.read_interleaved, dtype, channels, extents),
             channels,
             last - first,
             is_complex=bool(dtype.shape),
@@ -111,6 +111,7 @@ def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
             center=stated(center, _ORIGIN),
             bits=stated(metadata.bits, _ORIGIN),
             repairs=repairs,
+            paths=dataset.paths,
         )
         sources.append(source)
     return sources
@@ -130,18 +131,16 @@ def _dataset_in_folder(meta: Path, name: str) -> _Dataset:
     data = meta.parent / name
     if data.parent != meta.parent or not data.is_file():
         raise ValueError(f"its data, {name}, is missing: put it in the same folder")
-    return _Dataset(plain_file(data), data.stat().st_size, (meta, data))
+    return _Dataset(partial(data.open, "rb"), data.stat().st_size, (meta, data))
 
 
-def _dataset_in_archive(archive: Path, members: Mapping[str, Any], name: str) -> _Dataset:
+def _dataset_in_archive(members: Mapping[str, _Dataset], name: str) -> _Dataset:
     if name not in members:
         raise ValueError(f"the archive lacks its data, {name}: {COPY_AGAIN}")
-    member = members[name]
-    size = member.file_size if isinstance(member, zipfile.ZipInfo) else member.size
-    return _Dataset(partial(_open_member, archive, member), size)
+    return members[name]
 
 
-def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, Any]]:
+def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, _Dataset]]:
     documents, members = {}, {}
 
     def is_metadata(name: str) -> bool:
@@ -151,12 +150,15 @@ def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, Any]]:
     with parsing(_ARCHIVE):
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as zipped:
-                members.update({member.filename: member for member in zipped.infolist()})
+                for entry in zipped.infolist():
+                    opener = partial(open_zip_member, path, entry)
+                    members[entry.filename] = _Dataset(opener, entry.file_size)
                 documents = {name: zipped.read(name) for name in members if is_metadata(name)}
         else:
             with tarfile.open(path) as tar:
                 for member in filter(tarfile.TarInfo.isfile, tar):
-                    members[member.name] = member  # type: ignore[assignment]
+                    opener = partial(_open_tar_member, path, member)
+                    members[member.name] = _Dataset(opener, member.size)
                     if is_metadata(member.name) and (file := tar.extractfile(member)):
                         documents[member.name] = file.read()
                 while tar.fileobj.read(1 << 18):  # a compressed stream ends in its checksum
@@ -167,10 +169,6 @@ def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, Any]]:
 
 
 @contextmanager
-def _open_member(path: Path, member: zipfile.ZipInfo | tarfile.TarInfo) -> Iterator[IO[bytes]]:
-    if isinstance(member, zipfile.ZipInfo):
-        with zipfile.ZipFile(path) as zipped, zipped.open(member) as stream:
-            yield stream
-    else:
-        with tarfile.open(path) as tar, tar.extractfile(member) as stream:  # type: ignore[union-attr]
-            yield stream
+def _open_tar_member(path: Path, member: tarfile.TarInfo) -> Iterator[IO[bytes]]:
+    with tarfile.open(path) as tar, tar.extractfile(member) as stream:  # type: ignore[union-attr]
+        yield stream

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -58,13 +59,13 @@ class ReadRequest:
 class Source:
     """One array of samples in a file, with all its channels, as its format's reader found it.
 
-    It holds what the file says about the samples, and the means to read them. `open()` is a context
-    manager that opens the file and gives a `Fetch`, which returns a range of samples in their
-    stored type. Choosing channels and scaling integers are the same for every format, so
-    `Recording` does both.
+    `open()` is a context manager that gives a handle, such as the open file. `read` is a `Fetch`
+    that takes the handle first. Choosing channels and scaling integers are the same for every
+    format, so `Recording` does both.
     """
 
-    open: Callable[[], AbstractContextManager[Fetch]]
+    open: Callable[[], AbstractContextManager[Any]]
+    read: Callable[[Any, int, int], Num[np.ndarray, "channels samples *parts"]]
     channels: int
     samples: int
     is_complex: bool
@@ -79,8 +80,8 @@ class Source:
 
     @contextmanager
     def reading(self) -> Iterator[Fetch]:
-        """Like `open()`, but any failure to open or to fetch is reported as a damaged file."""
+        """Give a `Fetch`. Any failure to open or to read is reported as a damaged file."""
         with ExitStack() as stack:
             with parsing("in the format expected"):
-                fetch = stack.enter_context(self.open())
-            yield parsing("in the format expected")(fetch)
+                handle = stack.enter_context(self.open())
+            yield parsing("in the format expected")(partial(self.read, handle))

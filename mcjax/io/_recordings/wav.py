@@ -2,21 +2,20 @@
 
 import re
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from mcjax._support.extras import require
 from mcjax.io._errors import COPY_AGAIN
-from mcjax.io._recordings.binary import Extent, interleaved, partial_sample, plain_file
+from mcjax.io._recordings.binary import Extent, partial_sample, read_interleaved
 from mcjax.io._recordings.riff import Layout, read_layout
-from mcjax.io._recordings.source import Fact, Fetch, ReadRequest, Source, stated
+from mcjax.io._recordings.source import Fact, ReadRequest, Source, stated
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
 _HEADER, _AUXI = "its header", "its auxi chunk"
@@ -72,9 +71,10 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
         samples, spare = samples + size // frame, size % frame
 
     dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
-    reader = partial(interleaved, plain_file(path), dtype, header.channels, extents)
+    read = partial(read_interleaved, dtype, header.channels, extents)
     return Source(
-        partial(_read_24_bit, reader, layout.order) if width == 3 else reader,
+        partial(path.open, "rb"),
+        partial(_read_24_bit, read, layout.order) if width == 3 else read,
         header.channels,
         samples,
         is_complex=False,
@@ -107,20 +107,14 @@ def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
     return by_bits, (note,)
 
 
-@contextmanager
 def _read_24_bit(
-    reader: Callable[[], AbstractContextManager[Fetch]], order: str
-) -> Iterator[Fetch]:
-    """Wrap a reader of byte triples to give int32, since NumPy has no 24-bit integer."""
-
-    def fetch(start: int, stop: int) -> Int[np.ndarray, "channels samples"]:
-        triples = fetch_bytes(start, stop)
-        words = np.zeros((*triples.shape[:-1], 4), "u1")
-        words[..., 1:] = triples if order == "<" else triples[..., ::-1]
-        return words.view("<i4")[..., 0] >> 8
-
-    with reader() as fetch_bytes:
-        yield fetch
+    read_triples: Callable[..., np.ndarray], order: str, stream: IO[bytes], start: int, stop: int
+) -> Int[np.ndarray, "channels samples"]:
+    """Read triples of bytes as int32, since NumPy has no 24-bit integer."""
+    triples = read_triples(stream, start, stop)
+    words = np.zeros((*triples.shape[:-1], 4), "u1")
+    words[..., 1:] = triples if order == "<" else triples[..., ::-1]
+    return words.view("<i4")[..., 0] >> 8
 
 
 def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
@@ -134,24 +128,20 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
             f"({error.error_string}): convert it to plain PCM"
         ) from error
 
-    @contextmanager
-    def reader() -> Iterator[Fetch]:
-        def fetch(start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-            if start != file.tell():
-                file.seek(start)
-            frames = file.read(stop - start, dtype="float64", always_2d=True)
-            if len(frames) < stop - start:
-                raise EOFError("the samples end early")
-            return frames.T
-
-        with soundfile.SoundFile(str(path)) as file:
-            yield fetch
+    def read(file: Any, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        if start != file.tell():
+            file.seek(start)
+        frames = file.read(stop - start, dtype="float64", always_2d=True)
+        if len(frames) < stop - start:
+            raise EOFError("the samples end early")
+        return frames.T
 
     seconds = sum(size for _, size in layout.spans) / max(header.byte_rate, 1)
     repairs: tuple[str, ...] = ()
     if layout.repairs or len(layout.spans) > 1:
         repairs = (f"its sizes are wrong, so read {info.duration:.3g} s of about {seconds:.3g}",)
-    return Source(reader, info.channels, info.frames, False, info.subtype_info, repairs=repairs)
+    opener, kind = partial(soundfile.SoundFile, str(path)), info.subtype_info
+    return Source(opener, read, info.channels, info.frames, False, kind, repairs=repairs)
 
 
 def _auxi(chunk: bytes) -> tuple[float, float]:
