@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         save_pattern(args.out, fit.hardware, **notes)
         print(f"wrote {args.out}")
     if args.plot is not None:
-        with options.drawing(args.plot, panels=len(names), width=3.6 * len(names)) as axes:
+        with options.drawing(args.plot, width=3.6 * len(names), ncols=len(names)) as axes:
             for ax, name in zip(axes, names, strict=True):
                 fit.plot(ax, quantity=name)
 

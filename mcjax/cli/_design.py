@@ -129,7 +129,7 @@ def _report_comparison(comparison: Comparison, solver: str | None, relative: boo
 
 def _draw(path: Path, design: Design | TimingDesign, board: Board) -> None:
     if (comparison := design.comparison) is None:
-        with options.drawing(path, panels=2, width=11) as (left, right):
+        with options.drawing(path, width=11, ncols=2) as (left, right):
             board.plot(left)
             design.plot(right)
         return

@@ -155,15 +155,10 @@ def _same_file(a: Path, b: Path) -> bool:
 
 
 @contextmanager
-def drawing(
-    path: Path, panels: int = 1, width: float = 8, quiet: bool = False, **layout: Any
-) -> Iterator[Any]:
-    """Yield axes to draw on, then save the figure to `path` and, unless `quiet`, say so.
-
-    The panels are side by side, unless `layout` gives `subplots` other arguments.
-    """
+def drawing(path: Path, width: float, quiet: bool = False, **layout: Any) -> Iterator[Any]:
+    """Yield the axes of `subplots(**layout)`, then save the figure and, unless `quiet`, say so."""
     canvas = require("matplotlib.figure", "plot").Figure((width, 5), layout="constrained")
-    yield canvas.subplots(**{"ncols": panels} | layout)
+    yield canvas.subplots(**layout)
     with replacing(path) as scratch:
         canvas.savefig(scratch, dpi=200)
     if not quiet:

@@ -44,13 +44,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--engine", choices=ENGINES, default="samples", help="(default: samples)")
     about_checkpoint = "save here on the way, and resume from here"
     add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
-    _add_impairments(parser)
-    add("--out", type=Path, metavar="FILE", help="save the study as .npz")
-    options.add_plot(parser, "simulate")
-    options.add_common(parser, precision="float32")
-
-
-def _add_impairments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("impairments, on top of --pattern").add_argument
     add("--gain-error", type=float, metavar="RMS", help="between channels; 0.03 is 3%%")
     add("--phase-error", type=float, metavar="RMS", help="between channels, in radians")
@@ -68,6 +61,9 @@ def _add_impairments(parser: argparse.ArgumentParser) -> None:
         help="what the estimator corrects for: --pattern as given, the board with these "
         "impairments, or nothing (default: given)",
     )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the study as .npz")
+    options.add_plot(parser, "simulate")
+    options.add_common(parser, precision="float32")
 
 
 def _apply_impairments(
@@ -134,7 +130,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         save_study(args.out, study)
     if args.plot is not None:
-        with options.drawing(args.plot, panels=2, width=11) as axes:
+        with options.drawing(args.plot, width=11, ncols=2) as axes:
             for ax, quantity in zip(axes, ("bias", "variance"), strict=True):
                 for result in filter(None, (study, exact)):
                     plot.moments(result, ax, quantity=quantity)
