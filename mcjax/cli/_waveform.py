@@ -58,11 +58,7 @@ def write(
     center: float,
     band: Band,
 ) -> None:
-    """Rebuild the record, save it as SigMF, and report its error.
-
-    The error is predicted from the spectrum. It is also measured, if the recording has the
-    Nyquist-rate samples and the whole band is rebuilt.
-    """
+    """Rebuild and save the record, and report its error: "The waveform" in docs/command-line.md."""
     predicted = np.nan
     truth = np.zeros(0)  # Nyquist-rate samples that have been read, but not yet rebuilt
     energies = np.zeros(2)  # of the error, and of the recording

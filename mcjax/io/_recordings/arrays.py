@@ -52,8 +52,7 @@ def stated_frequencies(
 ) -> dict[str, Any]:
     """The `fs` and `center` that the file states for `array`, as keywords for `Source`.
 
-    They come from scalars with conventional names, such as `fs` or `fc`. Scalars in the array's own
-    struct or group come first, then those further out. `load` reads a scalar by its name.
+    `load` reads a scalar by its name. See "NumPy, MATLAB and HDF5" in docs/files.md for the rules.
     """
     own = _path_parts(array)
     # Scalars that belong to another array, or to its struct or group, do not describe this one.

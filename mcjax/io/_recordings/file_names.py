@@ -1,7 +1,4 @@
-"""The rate, centre frequency and format that SDR programs write into their files' names.
-
-Only the naming schemes of known programs count. The number in `tone_1kHz.wav` could be anything.
-"""
+"""The rate, centre and format in a file's name. See "Facts in names" in docs/files.md."""
 
 import re
 from contextlib import suppress
