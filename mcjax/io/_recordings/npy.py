@@ -38,7 +38,7 @@ def open_npy(path: Path, request: ReadRequest) -> Source:
         held = "pickled objects, which are never loaded" if header.dtype.hasobject else header.dtype
         raise ValueError(f"the array holds {held}: save the samples as a plain numeric array")
     _check_size(header, path.stat().st_size)
-    return _source(partial(path.open, "rb"), 0, header, request)
+    return _source(lambda: path.open("rb"), 0, header, request)
 
 
 def open_npz(path: Path, request: ReadRequest) -> Source:
@@ -66,7 +66,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
             with parsing(".npz"), open_zip_member(path, member) as file:
                 while file.read(1 << 18):
                     pass
-        source = _source(partial(path.open, "rb"), _member_offset(path, member), header, request)
+        source = _source(lambda: path.open("rb"), _member_offset(path, member), header, request)
     else:
         opener = partial(open_zip_member, path, member)
         source = _source(opener, 0, header, request, compressed=True)

@@ -131,7 +131,7 @@ def _dataset_in_folder(meta: Path, name: str) -> _Dataset:
     data = meta.parent / name
     if data.parent != meta.parent or not data.is_file():
         raise ValueError(f"its data, {name}, is missing: put it in the same folder")
-    return _Dataset(partial(data.open, "rb"), data.stat().st_size, (meta, data))
+    return _Dataset(lambda: data.open("rb"), data.stat().st_size, (meta, data))
 
 
 def _dataset_in_archive(members: Mapping[str, _Dataset], name: str) -> _Dataset:
