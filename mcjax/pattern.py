@@ -34,6 +34,8 @@ class Pattern(Sampler):
         >>> pattern = mc.Pattern(7, [0, 1, 3])
         >>> pattern.channels, pattern.is_identifiable, float(pattern.cost)
         (3, True, 6.0)
+        >>> print(mc.Pattern.coprime(3, 5).offsets, mc.Pattern.nested(3, 4).offsets)
+        [ 0  3  5  6  9 10 12] [ 0  1  2  3  7 11 15]
     """
 
     offsets: Int[Array, "channels"]
@@ -58,6 +60,21 @@ class Pattern(Sampler):
         values = values.astype(np.int32)
         values.flags.writeable = False
         self._set(period=period, offsets=values)
+
+    @classmethod
+    def coprime(cls, m: int, n: int) -> "Pattern":
+        """The coprime sampler: the multiples of `m` and of `n`, in a period of `m * n`."""
+        m, n = check_int("m", m, 2, MAX_PERIOD), check_int("n", n, 2, MAX_PERIOD)
+        if (factor := math.gcd(m, n)) > 1:
+            raise ValueError(f"{m} and {n} must be coprime, but share the factor {factor}")
+        return cls(m * n, np.union1d(m * np.arange(n), n * np.arange(m)))
+
+    @classmethod
+    def nested(cls, dense: int, sparse: int) -> "Pattern":
+        """The nested sampler: `dense` neighbours, then `sparse` offsets `dense + 1` apart."""
+        step = 1 + check_int("dense", dense, most=MAX_PERIOD)
+        ends = step * np.arange(1, 1 + check_int("sparse", sparse, most=MAX_PERIOD))
+        return cls(ends[-1], np.append(np.arange(step - 1), ends - 1))
 
     @property
     def _geometry(self) -> Geometry:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,6 +11,27 @@ from mcjax._support.checks import check_array, warn
 from mcjax.estimate import frequencies
 from mcjax.exceptions import UsageWarning
 from mcjax.signals import Signal, has_function
+
+NO_EMPTY_SEGMENT = (
+    "the signal leaves no empty segment in which to count false alarms, or occupies none: "
+    "per_segment needs one such as Bands, RandomBands or PSK, with the noise in noise="
+)
+
+
+def occupied_segments(psd: Float[Array, "period"]) -> Bool[Array, "period"]:
+    return psd > 1e-6 * psd.max()  # less is rounding, or a filter's far skirt
+
+
+def empty_segments(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
+    """For each segment that one scene leaves empty, its score's weights on the densities."""
+    if band is not None or has_function(signal):
+        raise ValueError("per_segment takes its bands from a model: give no band= and no function")
+    occupied = occupied_segments(signal.scene(jax.random.key(0)).psd(period))
+    if occupied.all() or not occupied.any():
+        raise ValueError(NO_EMPTY_SEGMENT)
+    if not noise.psd(period).all():
+        raise ValueError("per_segment needs some noise in every segment: add White to noise=")
+    return np.diag(1 / noise.psd(period))[~np.asarray(occupied)]
 
 
 def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:

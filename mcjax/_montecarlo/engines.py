@@ -16,9 +16,9 @@ from mcjax._support.pytree import Pytree, static
 from mcjax.estimate import segment_densities
 from mcjax.signals import DirectDraw, Signal
 
-# For each estimator: what it observed of each trial and, if that is to be measured, the spectrum of
-# what the user's functions drew, at a rate of one.
-Drawn = list[tuple[Any, Float[Array, "trials bins"] | None]]
+# For each estimator: what it observed of each trial; the spectrum of what a user's functions drew,
+# at a rate of one, if that is to be measured; and any weights, for importance sampling.
+Drawn = list[tuple[Any, Float[Array, "trials bins"] | None, Float[Array, "trials"] | None]]
 
 
 class Engine(Pytree, ABC):
@@ -34,7 +34,7 @@ class ModelSamples(Engine):
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
         y = jax.vmap(partial(self.pipeline.sample_model, self.draw))(keys)
-        return [(each.observe(y), None) for each in estimators]
+        return [(each.observe(y), None, None) for each in estimators]
 
 
 class FunctionSamples(Engine):
@@ -51,6 +51,6 @@ class FunctionSamples(Engine):
         y = jax.vmap(self.pipeline.sample)(x + rest, for_models(keys))
         spectra = jax.vmap(segment_densities, (0, None))
         return [
-            (each.observe(y), spectra(x, each.bins) if self.measure else None)
+            (each.observe(y), spectra(x, each.bins) if self.measure else None, None)
             for each in estimators
         ]

@@ -184,12 +184,12 @@ def with_truth(statistic: Statistic) -> Partial:
     return Partial(lambda own, spectrum, _: own(spectrum.psd), as_pytree(statistic))
 
 
-def statistic_program(statistic: Statistic, spectrum: Spectrum, traced: bool) -> Program:
+def statistic_program(statistic: Statistic, spectrum: Spectrum, bins: int, traced: bool) -> Program:
     def values(statistic: Statistic, trial: tuple[Spectrum, Array]) -> Array:
         found: Any = statistic(*trial)
         if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return jnp.asarray(found).astype(float)
 
-    bound = Partial(values, with_truth(statistic))
-    return trace(bound, (spectrum, spectrum.psd), derivatives=traced)
+    truth = jax.ShapeDtypeStruct((bins,), spectrum.psd.dtype)
+    return trace(Partial(values, with_truth(statistic)), (spectrum, truth), derivatives=traced)

@@ -1,14 +1,18 @@
 """Running a study round by round, with its progress and its checkpoint."""
 
+import math
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._montecarlo.kernel import Experiment, run_rounds
+from mcjax._montecarlo.checkpoint import Checkpoint
+from mcjax._montecarlo.kernel import Batch, Experiment, run_rounds
 from mcjax._montecarlo.keys import describe_key
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh, uncommitted
@@ -18,8 +22,9 @@ from mcjax._montecarlo.request import Setup, StudyRequest
 from mcjax._montecarlo.result import check_study
 from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._montecarlo.settings import fingerprint_of, users_code
-from mcjax._montecarlo.storage import Checkpoint
+from mcjax._montecarlo.stopping import check_reached, relative_error, stops
 from mcjax._montecarlo.study import Study
+from mcjax._montecarlo.tilting import Tilted
 from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.checks import is_traced
 from mcjax._support.devices import Capacity, fits_in_memory
@@ -37,6 +42,8 @@ def run_studies(request: StudyRequest) -> list[Study]:
         experiment, load = _experiment(setup, capacity)
         if is_traced(experiment):  # a function may close over what vmap or grad is tracing
             mesh = DeviceMesh.of(request.devices, traced=True)
+        if mesh.traced and request.rtol:
+            raise ValueError("under jit, vmap or grad a study cannot stop early: drop rtol")
         plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
         warm = not mesh.traced and repays_pilot(load, request.trials, capacity)
         studies = _Job(setup, experiment, plan, mesh, warm).run()
@@ -61,7 +68,10 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     cure = "use a shorter record, a smaller chunk or keep=False"
     size = BYTES_PER_SAMPLE * held + 16 * kept * request.keep
     fits_in_memory("this study", size, cure, capacity.memory)
-    experiment = Experiment(build_engine(), measurements)
+    engine: Any = build_engine()
+    if request.tilt:
+        engine = Tilted(engine, estimators, setup.signal, request.tilt)
+    experiment = Experiment(engine, measurements)
     nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
     return experiment, Load(
         max([samples, *(node.largest_array for node in nodes if isinstance(node, Program))]),
@@ -83,19 +93,22 @@ class _Job(NamedTuple):
             None if self.mesh.traced else fingerprint_of(self.setup, *pair)
             for pair in zip(request.methods, measurements, strict=True)
         ]
-        # Only `simulate` keeps a checkpoint, and it has one estimator.
-        path = request.checkpoint
+        path, span, rtol = request.checkpoint, request.span or range(request.trials), request.rtol
         saver = path if isinstance(path, Checkpoint | None) else Checkpoint(path)
-        saved = saver.resume(fingerprints[0], self._keys, request.trials) if saver else None
-        if saved and measurements[0].varying and saved.totals.scene is None:
-            saved = saved._with_scenes(self._truths(saved.trials, request.keep)[0])
+        saved = saver.resume(fingerprints, self._keys, len(span)) if saver else []
+        if saved and measurements[0].varying and saved[0].totals.scene is None:  # from format 1
+            saved = [saved[0]._with_scenes(self._truths(saved[0].trials, request.keep)[0])]
         if any(each.steady is None and each.needs_truth for each in measurements):
-            pairs = zip(measurements, self._truths(request.trials, keep=False), strict=True)
+            enough = min(request.trials, max(math.ceil(rtol**-2), 1024) if rtol else request.trials)
+            pairs = zip(measurements, self._truths(enough, keep=False), strict=True)
             measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
-        finished = saved and saved.trials == request.trials
+        finished = saved and saved[0].trials == len(span)
         if self.warm and not finished and any(each.estimator.starts for each in measurements):
             measurements = with_warm_starts(measurements, self._totals)
-        return self._rounds(measurements, request.trials, request.keep, fingerprints, saver, saved)
+        studies = self._rounds(measurements, span, request.keep, fingerprints, rtol, saver, saved)
+        if rtol and studies[0].trials == len(span):
+            check_reached(_relative_error(studies[0]), rtol, len(span))
+        return studies
 
     @property
     def _keys(self) -> tuple[str, ...]:
@@ -106,56 +119,75 @@ class _Job(NamedTuple):
         bare = [
             each._replace(statistic=None, truth_only=True) for each in self.experiment.measurements
         ]
-        return self._rounds(bare, trials, keep, [None] * len(bare))
+        return self._rounds(bare, range(trials), keep, [None] * len(bare))
 
-    def _run(self, measurements: list[Measurement], trials: range, keep: bool) -> Any:
+    def _run(
+        self, measurements: list[Measurement], first: int, ends: list[int], keep: bool
+    ) -> Generator[tuple[range, Batch], None, None]:
+        """The rounds from trial `first` on. No round passes one of the `ends` until it is asked."""
         request, experiment = self.setup.request, Experiment(self.experiment.engine, measurements)
         # A checkpoint resumes to the last bit only if every run has the same program.
         in_all = np.inf if request.checkpoint else max(request.trials, self.plan.block)
         how = self.plan, self.mesh, keep, request.devices is None, in_all
-        return closing(run_rounds(experiment, self.setup.key, trials, *how))
+        for start, stop in pairwise([first, *(end for end in ends if end > first)]):
+            yield from run_rounds(experiment, self.setup.key, range(start, stop), *how)
 
     def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
         """For a pilot. It runs the study's own program, so nothing more compiles."""
-        with self._run(measurements, trials, self.setup.request.keep) as rounds:
-            return reduce(merge, (totals for _, (totals, _) in rounds))
+        rounds = self._run(measurements, trials.start, [trials.stop], self.setup.request.keep)
+        return reduce(merge, (totals for _, (totals, _) in rounds))
 
     def _rounds(
         self,
         measurements: list[Measurement],
-        trials: int,
+        span: range,
         keep: bool,
         fingerprints: list[str | None],
+        rtol: float | None = None,
         saver: Checkpoint | None = None,
-        saved: Study | None = None,
+        saved: Sequence[Study] = (),
     ) -> list[Study]:
-        mesh, shown = self.mesh, self.setup.request.progress
-        totals, done = ([saved.totals], saved.trials) if saved else ([], 0)
-        kept = []
-        if saved and keep:
-            scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
-            kept = [[(saved.estimates, scenes)]]
+        mesh, shown, ends = self.mesh, self.setup.request.progress, stops(span.stop, rtol)
+        totals, done = [each.totals for each in saved], saved[0].trials if saved else 0
+        kept = [[_kept_rows(each) for each in saved]] if saved and keep else []
 
         def study(index: int) -> Study:
             rows = [part[index] for part in kept]
             found = _study(measurements[index], totals[index], rows, done, mesh.traced)
             return found._replace(keys=self._keys, recipe=fingerprints[index])
 
-        with (
-            progress_bar(trials, "trials", shown and not mesh.traced, initial=done) as bar,
-            self._run(measurements, range(done, trials), keep) as rounds,
-        ):
+        def is_finished() -> bool:
+            precise = rtol and done in ends and _relative_error(study(0)) <= rtol
+            return bool(precise) or done == len(span)
+
+        rounds = self._run(measurements, span.start + done, [] if is_finished() else ends, keep)
+        bar = progress_bar(len(span), "trials", shown and not mesh.traced, initial=done)
+        with bar, closing(rounds):
             for part, (new, rows) in rounds:
-                new, done = [each._replace(solutions=None) for each in new], part.stop
+                new, done = [each._replace(solutions=None) for each in new], done + len(part)
                 totals = merge(totals, new) if totals else new
                 kept += [rows] if keep else []
                 # Reading the totals here would wait for their merge, which needs a free core.
                 if not mesh.traced and not all(np.isfinite(t.estimate.mean).all() for t in new):
                     break
-                if saver and (saver.is_due() or done == trials):
-                    saver.save(study(0))
+                finished = is_finished()
+                if saver and (saver.is_due() or finished):
+                    saver.update([study(index) for index in range(len(measurements))])
                 bar.update(len(part))
+                if finished:
+                    break
         return [study(index) for index in range(len(measurements))]
+
+
+def _kept_rows(saved: Study) -> tuple[Any, Any]:
+    scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
+    return saved.estimates, scenes
+
+
+def _relative_error(study: Study) -> float:
+    if (statistic := study.statistic) is None:
+        return relative_error(study.variance, study.variance_stderr, study.trials)
+    return relative_error(statistic.mean, statistic.stderr, study.trials)
 
 
 def _study(

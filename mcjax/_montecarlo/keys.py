@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+OWN_STREAM = np.uint32(2**31)  # folded into a trial's key, clear of what signals fold in
+
 
 def _is_rbg(key: PRNGKeyArray) -> bool:
     """Under `vmap`, an `rbg` generator draws a whole batch from its first key."""

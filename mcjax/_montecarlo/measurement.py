@@ -31,6 +31,7 @@ class Measurement(Pytree):
     varying: Signal | None
     statistic: Program | None = None
     reference: Signal | None = None  # a model whose scene the statistic gets in place of the truth
+    given_bins: int = static(default=0)  # in that scene
     truth_only: bool = static(default=False)  # skip the estimator, for a pass that finds the truth
     # `settings.users_code`. As it is static, a subclass that has changed is compiled again.
     code: tuple[tuple[str, str], ...] = static(default=())
@@ -44,15 +45,15 @@ class Measurement(Pytree):
         self, drawn: Any, keys: PRNGKeyArray, wanted: Bool[Array, "trials"]
     ) -> tuple[Totals, tuple[Rows, Rows | None]]:
         """The totals of the `wanted` trials, then every trial's densities and scene."""
-        (observed, periodograms), estimator = drawn, self.estimator
+        (observed, periodograms, weights), estimator = drawn, self.estimator
         spectra, solutions = estimator.finish(observed)
         geometry, fs = estimator.geometry, estimator.fs
         if self.truth_only:  # the compiler then drops all that led to them
             spectra, solutions = jax.tree.map(jnp.zeros_like, spectra), []
         psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
 
-        def scenes_of(signal: Signal) -> Rows:
-            each = map_keys(lambda key: signal.scene(key)._densities(estimator.bins), keys, keys)
+        def scenes_of(signal: Signal, bins: int = estimator.bins) -> Rows:
+            each = map_keys(lambda key: signal.scene(key)._densities(bins), keys, keys)
             return (each / fs).astype(psd.dtype)
 
         scenes = None if self.varying is None else scenes_of(self.varying)
@@ -62,8 +63,9 @@ class Measurement(Pytree):
         if self.statistic is not None:
             steady = jnp.broadcast_to(0.0 if self.steady is None else self.steady, psd.shape)
             truths = steady if scenes is None else steady + scenes
-            given = truths if self.reference is None else scenes_of(self.reference)
+            given = truths if self.reference is None else scenes_of(self.reference, self.given_bins)
             values = jax.vmap(self.statistic)((spectra._replace(psd=psd), given))
+            values = values if weights is None else jax.vmap(jnp.multiply)(weights, values)
         # How the scenes differ is no part of the estimator's error.
         less_scene = psd if scenes is None else psd - scenes
         cross = estimator.bins <= max(geometry.period, MOST_COVARIANCES)

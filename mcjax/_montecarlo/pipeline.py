@@ -4,14 +4,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mcjax._montecarlo.keys import OWN_STREAM
 from mcjax._sampler import FrontEnd, Instants, Kept, Record, excerpt_size, may_be_flawed, resolve
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced, is_users
 from mcjax._support.pytree import Pytree
 from mcjax.hardware import Tolerances
 from mcjax.signals import DirectDraw, Schedule, Signal, on_grid, series_order
-
-_OWN_STREAM = 2**31  # folded into a trial's key, clear of the small numbers that signals fold in
 
 
 class TrialPipeline(Pytree):
@@ -68,7 +67,7 @@ class TrialPipeline(Pytree):
         return None if order is None else schedule._replace(jitter=jitter, order=order)
 
     def _board(self, key: PRNGKeyArray) -> tuple[FrontEnd, PRNGKeyArray]:
-        key = jax.random.fold_in(key, np.uint32(_OWN_STREAM))
+        key = jax.random.fold_in(key, OWN_STREAM)
         if self.tolerances is None:
             return self.board, key
         drawn = resolve(self.tolerances.draw(jax.random.fold_in(key, 2)))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from mcjax._montecarlo.checkpoint import Checkpoint
 from mcjax._montecarlo.engines import Engine, FunctionSamples, ModelSamples
 from mcjax._montecarlo.estimators import Correlogram, Estimator, UserEstimator
 from mcjax._montecarlo.functions import (
@@ -22,10 +23,11 @@ from mcjax._montecarlo.functions import (
 from mcjax._montecarlo.keys import for_models
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._montecarlo.tilting import Tilt
 from mcjax._montecarlo.wishart import Wishart, sub_bands
 from mcjax._sampler import FULL_RATE, Kept, Sampler, resolve
 from mcjax._solvers import Solver
-from mcjax._support.checks import as_key, check_int, is_traced, positive
+from mcjax._support.checks import as_key, check_int, is_traced, positive, probability
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
@@ -43,6 +45,7 @@ class Method(NamedTuple):
     estimator: EstimatorFunction | None = None
     statistic: Statistic | None = None
     reference: Signal | None = None
+    segments: int | None = None  # the bins of the reference's scene, if not the estimator's own
 
 
 class StudyRequest(NamedTuple):
@@ -60,7 +63,10 @@ class StudyRequest(NamedTuple):
     chunk: int | None = None
     devices: Sequence[Any] | None = None
     progress: bool = False
-    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None
+    rtol: float | None = None
+    span: range | None = None  # the trials to run now, if not all
+    tilt: Tilt | None = None
 
     def checked(self) -> "StudyRequest":
         return self._replace(
@@ -70,6 +76,7 @@ class StudyRequest(NamedTuple):
             key=as_key(self.key),
             keep=bool(self.keep),
             chunk=None if self.chunk is None else check_int("chunk", self.chunk),
+            rtol=None if self.rtol is None else probability("rtol", self.rtol),
         )
 
 
@@ -93,21 +100,25 @@ class Setup:
 
     def measurement(self, method: Method) -> Measurement:
         estimator, statistic = self._estimator(method), method.statistic
+        bins = method.segments or estimator.bins
         if statistic is not None:
-            statistic = statistic_program(statistic, estimator.shapes(), self.traced)
+            statistic = statistic_program(statistic, estimator.shapes(), bins, self.traced)
         mean = self.models.psd(estimator.bins) / estimator.fs
         varying = self.models if self.models.varies else None
         modelled = mean if varying is None else jnp.zeros_like(mean)
         steady: Any = modelled if self.functions is None else None
         if (stated := self._stated_truth(estimator.bins)) is not None:
             steady = stated if varying is None else stated - mean
-        return Measurement(estimator, steady, modelled, varying, statistic, method.reference)
+        return Measurement(estimator, steady, modelled, varying, statistic, method.reference, bins)
 
     def _estimator(self, method: Method) -> Estimator:
         request, board = self.request, resolve(self.assume)
-        warm = not self.traced and not self.models.varies  # a pilot needs the host, and one scene
+        # A pilot needs the host, and trials that are alike.
+        warm = not (self.traced or self.models.varies or request.tilt)
         if method.estimator is None:
             return Correlogram(board, request.length, request.fs, method.delay, method.solver, warm)
+        if request.engine == "wishart":
+            raise ValueError("an estimator takes the samples: use engine='samples' or 'direct'")
 
         def samples(key: PRNGKeyArray) -> Kept:
             return self.pipeline.sample(self.signal._record(key, self.samples), for_models(key))

@@ -11,7 +11,6 @@ from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.pipeline import Excerpt
 from mcjax._montecarlo.request import Setup
 from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.wishart import Wishart
 from mcjax._support.checks import array_module, is_traced, is_users, precision_cure, warn
 from mcjax._theory.edge_leakage import edge_leakage
 from mcjax.estimate import rounding_level
@@ -51,7 +50,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
         _check_edge(signal, setup.request.engine)
     if study.trials > 1:
         _check_inherited_truth(study, signal)
-        if isinstance(engine, Wishart):
+        if setup.request.engine == "wishart":
             _check_leakage(study, cast(Correlogram, estimator), signal)
     return study
 

@@ -1,7 +1,9 @@
 """From counts of detections to rates, with their intervals."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +13,7 @@ from mcjax import plot as drawing
 from mcjax._support.display import Summarized
 
 Columns = dict[str, np.ndarray]
+FEWEST_EFFECTIVE = 50  # samples, for a rate from importance sampling to be trusted
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -18,8 +21,14 @@ class Detection(Summarized):
     """How often each detector found the signal, and mistook noise for it, from `detection`.
 
     It counts the trials that passed each of a rising series of thresholds. `table` and `roc` give
-    them as rates, in dicts of columns that `pandas.DataFrame` takes as they are. Both have
-    `detector`, `level`, `false_alarm`, `detection`, and `lower` and `upper`, its 95% interval.
+    them as rates, in dicts of columns that `pandas.DataFrame` takes as they are:
+
+    - `detector` and `level`.
+    - `false_alarm`, with its `false_alarm_stderr` and the `effective_samples` that it rests on.
+    - `detection`, with `lower` and `upper`, its 95% interval.
+    - `threshold`, on the estimated power in the band or segment, over the noise's.
+    - With `per_segment`: `support`, the rate at which every segment's decision is right, with
+      `support_lower` and `support_upper`.
 
     Attributes:
         detectors: Their names: one for each solver, and then "full rate".
@@ -30,45 +39,56 @@ class Detection(Summarized):
     detectors: tuple[str, ...]
     levels: Float[np.ndarray, "levels"]
     false_alarm: float
-    alarms: Float[np.ndarray, "detectors thresholds"]
+    alarms: Float[np.ndarray, "detectors *levels thresholds"]
     quiet_trials: int
     hits: Float[np.ndarray, "detectors levels thresholds"]
     trials: int
+    thresholds: Float[np.ndarray, "detectors #levels thresholds"] | float = np.nan
+    supports: Float[np.ndarray, "detectors levels thresholds"] | None = None
+    squares: tuple[np.ndarray, np.ndarray] | None = None  # for `alarms` and `hits`, if not counts
+    weighted: bool = False
 
     @property
     def table(self) -> Columns:
         """Each detector at each level, at the highest false-alarm rate within the one asked for."""
-        allowed = self.alarms <= self.false_alarm * self.quiet_trials + 1e-9
-        return self._rows([np.flatnonzero(row)[:1] for row in allowed])
+        allowed = self._alarms.rate <= self.false_alarm * (1 + 1e-9)
+        return self._rows(lambda row: np.flatnonzero(allowed[row])[:1])
 
     @property
     def roc(self) -> Columns:
         """Each detector at each level, at every false-alarm rate that the trials reached."""
-        return self._rows([np.unique(row, return_index=True)[1] for row in self.alarms])
+        columns = self._rows(lambda row: np.unique(self._alarms.rate[row], return_index=True)[1])
+        trusted = columns["effective_samples"] >= FEWEST_EFFECTIVE * self.weighted
+        return {name: column[trusted] for name, column in columns.items()}
 
-    def _rows(self, thresholds: list[np.ndarray]) -> Columns:
-        parts = []
-        for name, alarms, hits, at in zip(
-            self.detectors, self.alarms, self.hits, thresholds, strict=True
-        ):
-            rates, found = alarms / self.quiet_trials, hits / self.trials
-            # The threshold is itself an estimate. The change in detections between its two limits
-            # adds in quadrature to their own binomial error.
-            least, most = binomial_interval(alarms, self.quiet_trials)
-            strict = np.minimum(np.searchsorted(-most, -rates[at]), len(rates) - 1)
-            # Where a detector ties, as MUSIC does at zero, the next threshold passes everything.
-            lax = np.searchsorted(-least, -rates[at])
-            low, high = binomial_interval(hits[:, at], self.trials)
-            rate = found[:, at]
-            columns = {
-                "detector": name,
-                "level": self.levels[:, None],
-                "false_alarm": rates[at],
-                "detection": rate,
-                "lower": np.maximum(rate - np.hypot(rate - low, rate - found[:, strict]), 0),
-                "upper": np.minimum(rate + np.hypot(high - rate, found[:, lax] - rate), 1),
-            }
-            parts.append({k: np.broadcast_to(v, rate.shape).ravel() for k, v in columns.items()})  # type: ignore[call-overload]
+    @cached_property
+    def _alarms(self) -> "_Rates":
+        sums = self.alarms if self.alarms.ndim == 3 else self.alarms[:, None]
+        rates = _rates(sums, self.squares[0] if self.squares else sums, self.quiet_trials)
+        return _Rates(*(np.broadcast_to(each, self.hits.shape) for each in rates))
+
+    def _rows(self, chosen: Callable[[tuple[int, ...]], np.ndarray]) -> Columns:
+        parts, thresholds = [], np.broadcast_to(self.thresholds, self.hits.shape)
+        for row in np.ndindex(self.hits.shape[:2]):
+            alarms, at = _Rates(*(each[row] for each in self._alarms)), chosen(row)
+            # The threshold is itself an estimate: it could lie anywhere between these two. Where a
+            # detector ties, as MUSIC does at zero, the next threshold down passes everything.
+            rate, last = alarms.rate[at], len(alarms.rate) - 1
+            strict = np.searchsorted(-np.minimum.accumulate(alarms.upper), -rate).clip(0, last)
+            lax = np.searchsorted(-np.maximum.accumulate(alarms.lower[::-1])[::-1], -rate)
+            limits = at, np.stack([strict, lax.clip(0, last)]), self.trials
+            squares = self.squares[1] if self.squares else self.hits
+            columns = {"detector": self.detectors[row[0]], "level": self.levels[row[1]]}
+            columns |= {"false_alarm": rate} | _with_interval(
+                ("detection", "lower", "upper"), self.hits[row], squares[row], *limits
+            )
+            if self.supports is not None:
+                names, exact = ("support", "support_lower", "support_upper"), self.supports[row]
+                columns |= _with_interval(names, exact, exact, *limits)
+            columns["threshold"] = thresholds[row][at]
+            columns["false_alarm_stderr"] = alarms.stderr[at]
+            columns["effective_samples"] = alarms.effective_samples[at]
+            parts.append({name: np.broadcast_to(each, at.shape) for name, each in columns.items()})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
@@ -85,8 +105,39 @@ class Detection(Summarized):
         )
 
 
-def binomial_interval(count: np.ndarray, trials: int) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's, at 95%."""
-    low = betaincinv(np.maximum(count, 1), trials - count + 1, 0.025)
-    high = betaincinv(count + 1, np.maximum(trials - count, 1), 0.975)
-    return np.where(count > 0, low, 0), np.where(count < trials, high, 1)
+class _Rates(NamedTuple):
+    rate: np.ndarray
+    stderr: np.ndarray
+    effective_samples: np.ndarray  # Kish's; of plain counts, the count itself
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _rates(sums: np.ndarray, squares: np.ndarray, trials: int) -> _Rates:
+    """From the sums of each trial's part in a rate, and of its square.
+
+    The 95% interval is Clopper and Pearson's, for as many plain trials as would scatter alike
+    (Korn and Graubard). That allows for weights, and for a trial's correlated segments.
+    """
+    rate, variance = np.clip(sums / trials, 0, 1), squares / trials - (sums / trials) ** 2
+    varies = (variance > 1e-10 * rate**2) & (rate < 1)
+    alike = np.where(varies, trials * rate * (1 - rate) / np.where(varies, variance, 1), trials)
+    passed, failed = alike * rate, alike * (1 - rate)
+    return _Rates(
+        rate,
+        np.sqrt(varies * variance / trials),
+        sums**2 / np.where(squares > 0, squares, np.inf),
+        np.where(passed > 0, betaincinv(passed, failed + 1, 0.025), 0),
+        np.where(failed > 0, betaincinv(passed + 1, failed, 0.975), 1),
+    )
+
+
+def _with_interval(
+    names: tuple[str, str, str], sums: Any, squares: Any, at: Any, limits: Any, trials: int
+) -> Columns:
+    """A rate `at` some thresholds. Its change between their `limits` adds to its own error."""
+    own, others = _rates(sums[at], squares[at], trials), sums[limits] / trials
+    below = np.hypot(own.rate - own.lower, np.maximum(own.rate - others.min(0), 0))
+    above = np.hypot(own.upper - own.rate, np.maximum(others.max(0) - own.rate, 0))
+    bounds = np.maximum(own.rate - below, 0), np.minimum(own.rate + above, 1)
+    return dict(zip(names, (own.rate, *bounds), strict=True))

@@ -37,6 +37,7 @@ def simulate(
     devices: Sequence[Any] | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    rtol: float | None = None,
 ) -> Study:
     """Run `correlogram` on `trials` independent records, in memory that does not grow with them.
 
@@ -79,6 +80,8 @@ def simulate(
             A CPU device that is named here is one core.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
+        rtol: Stop once every variance, or else the statistic's mean, is known to this share of
+            itself, with 95% confidence. `trials` is then the most to run, and it warns if they do.
 
     Returns:
         A `Study`: the estimate's bias, variance and covariance, each with its standard error.
@@ -91,17 +94,14 @@ def simulate(
         True
     """
     if estimator is not None:
-        if not isinstance(delay, Ideal) or solver != "ls" or engine == "wishart":
-            raise ValueError(
-                "an estimator takes the samples, and the place of delay and solver: choose those "
-                "inside it, and use engine='samples' or 'direct'"
-            )
+        if not isinstance(delay, Ideal) or solver != "ls":
+            raise ValueError("an estimator takes the place of delay and solver: choose them in it")
         if assume is not None and not takes_pattern(estimator):
             raise ValueError(
                 "this estimator would ignore assume: give it the pattern as an argument"
             )
     request = StudyRequest(
         key, signal, pattern, length, trials, [Method(delay, solver, estimator, statistic)],
-        fs, assume, keep, truth, engine, chunk, devices, progress, checkpoint,
+        fs, assume, keep, truth, engine, chunk, devices, progress, checkpoint, rtol,
     )  # fmt: skip
     return run_studies(request)[0]

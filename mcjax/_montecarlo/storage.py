@@ -1,17 +1,13 @@
 """Saved studies: an .npz archive of plain arrays, with a JSON header."""
 
 import json
-import math
 import os
-import time
-from pathlib import Path
+from collections import defaultdict
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._montecarlo.fingerprint import check_same
 from mcjax._montecarlo.running_moments import RunningMoments, Totals
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import ENABLE_X64, is_traced, warn
@@ -19,6 +15,7 @@ from mcjax._support.files import load, read_archive, replacing
 from mcjax.exceptions import PrecisionWarning
 
 _FORMAT, _VERSION = "mcjax-study", 2
+_RUN = "mcjax-run", 1  # the studies of one sweep or detection
 _MOMENTS = ("estimate", "truth", "statistic", "scene")
 
 
@@ -40,11 +37,31 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
     """
     if is_traced(study):
         raise ValueError("cannot save a study inside jit, vmap or grad: return it first")
+    _write(path, *_packed(study))
+
+
+def save_run(path: str | os.PathLike[str], settings: Any, studies: list[Study]) -> None:
+    headers, arrays = zip(*map(_packed, studies), strict=True)
+    header = {"format": _RUN[0], "version": _RUN[1], "settings": settings, "studies": headers}
+    _write(path, header, {f"{i}/{k}": v for i, own in enumerate(arrays) for k, v in own.items()})
+
+
+def load_run(path: str | os.PathLike[str]) -> tuple[Any, list[Study]]:
+    def run(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, list[Study]]:
+        each: Any = defaultdict(dict)
+        for name, array in arrays.items():
+            index, field = name.split("/")
+            each[int(index)][field] = array
+        return header["settings"], [_study(own, each[i]) for i, own in enumerate(header["studies"])]
+
+    return load(path, "the checkpoint of a sweep or a detection", _RUN, read_archive, run)
+
+
+def _packed(study: Study) -> tuple[dict[str, Any], dict[str, Any]]:
     # Version 2 adds the scenes, so without them the file suits earlier releases too.
     version = 1 if study.totals.scene is None else _VERSION
     header = {"format": _FORMAT, "version": version, "trials": study.trials, "keys": study.keys}
     arrays: dict[str, Any] = {
-        "header": json.dumps(header | {"settings": study.settings}),
         "freqs": study.freqs,
         "truth": study.truth,
         "estimates": study.estimates,
@@ -54,8 +71,13 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
     for name in _MOMENTS:
         if (running := getattr(study.totals, name)) is not None:
             arrays |= {f"{name}.{field}": value for field, value in running._asdict().items()}
+    return header | {"settings": study.settings}, arrays
+
+
+def _write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    present = {name: value for name, value in arrays.items() if value is not None}
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+        np.savez(file, header=json.dumps(header), **present)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -96,41 +118,3 @@ def _study(header: dict[str, Any], arrays: dict[str, Any]) -> Study:
     trials, keys, estimates = header["trials"], tuple(header["keys"]), arrays.get("estimates")
     freqs, truth, truths = arrays["freqs"], arrays["truth"], arrays.get("truths")
     return Study(freqs, truth, totals, estimates, trials, keys, fingerprint, truths)
-
-
-class Checkpoint:
-    """The file that a running study saves to. A caller may pass one in place of a path."""
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self.due = Path(path), -math.inf
-        self.resumed = 0  # the trials that the file held
-
-    def __fspath__(self) -> str:
-        return os.fspath(self.path)
-
-    def resume(self, fingerprint: str | None, keys: tuple[str, ...], trials: int) -> Study | None:
-        """The study so far, if there is one. A file that holds anything else is left alone."""
-        check_same(fingerprint, fingerprint, "keep a checkpoint")
-        if not self.path.exists():
-            return None
-        saved = load_study(self.path)
-        check_same(fingerprint, saved.recipe, f"resume from {self.path}")
-        if saved.keys != keys:
-            raise ValueError(f"cannot resume from {self.path}: it was run with a different key")
-        if saved.trials > trials:
-            raise ValueError(
-                f"{self.path} already holds {saved.trials:,} trials, more than the {trials:,} "
-                "asked for: read it with load_study"
-            )
-        self.resumed = saved.trials
-        return saved
-
-    def is_due(self) -> bool:
-        return time.monotonic() >= self.due
-
-    def save(self, study: Study) -> None:
-        start = time.monotonic()
-        if jax.process_index() == 0:
-            save_study(self.path, study)
-        # Every ten seconds, or less often if saving would take over a twentieth of the time.
-        self.due = start + max(10, 20 * (time.monotonic() - start))

@@ -1,6 +1,7 @@
 """Studies over a grid of settings, as one table."""
 
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
+from mcjax._montecarlo.checkpoint import checkpointing
 from mcjax._montecarlo.functions import Statistic, takes_pattern, with_truth
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, named
+from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, described, named
 from mcjax._sampler import resolve
 from mcjax._solvers import solver_for
 from mcjax._support.checks import check_array, check_int, warn
@@ -32,7 +34,8 @@ class Sweep(dict[str, np.ndarray], Summarized):
 
     `pandas.DataFrame` takes it as it is. The columns are `level`, `length`, `pattern`, `solver` and
     `trials`; then `nmse` and each statistic, with a `_stderr` for each. `nmse` is the mean over the
-    trials of Σ(psd - truth)² / Σtruth².
+    trials of Σ(psd - truth)² / Σtruth². Finer bins raise it, so if the rows' estimators differ in
+    their number of `bins`, that is a column too.
 
     Attributes:
         studies: Each row's `Study`.
@@ -62,6 +65,7 @@ def sweep(
     solver: Any = "ls",
     statistic: Statistic | Mapping[str, Statistic] | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Sweep:
     """`simulate` on `level * signal + noise`, for every level, length, pattern and solver.
@@ -83,8 +87,10 @@ def sweep(
         solver: One, a list or a dict, of solvers or of functions as for `simulate(estimator=...)`.
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
         progress: Show a progress bar.
-        **options: Passed on to `simulate`, but for `estimator` and `checkpoint`, which are refused.
-            `truth` is the signal's at a level of 1. With `noise`, it is refused at other levels.
+        checkpoint: A file to save to as the sweep runs, and to resume from if it exists.
+        **options: Passed on to `simulate`, but for `estimator`. With `rtol`, each row stops once
+            its own figures are known that well. `truth` is the signal's at a level of 1. With
+            `noise`, it is refused at other levels.
 
     Returns:
         A `Sweep`, with a row for each combination.
@@ -100,10 +106,8 @@ def sweep(
     signal, figures = as_signal(signal), _figures(statistic)
     nominal = {name: split_tolerances(each)[0] for name, each in patterns.items()}
     levels, truth = as_levels(levels), options.pop("truth", None)
-    if not lengths or {"checkpoint", "estimator"} & {*options}:
-        raise ValueError(
-            "a sweep needs a length, keeps no checkpoint, and takes estimators as solver"
-        )
+    if not lengths or "estimator" in options:
+        raise ValueError("a sweep needs a length, and takes estimators as solver")
     for board, method in itertools.product(nominal.values(), map(as_method, solvers.values())):
         believed = assumed(board, options.get("assume"))  # so that no row fails after others ran
         if "solver" in method:
@@ -119,7 +123,11 @@ def sweep(
     measure = Partial(_measure, tuple(map(with_truth, figures.values())))
 
     rows, studies = list(itertools.product(levels, lengths, patterns, solvers)), []
-    with progress_bar(len(rows), "studies", progress) as bar:
+    grid = {"levels": levels.tolist(), "lengths": lengths, "solvers": described(solvers)}
+    with (
+        checkpointing(checkpoint, call="sweep", patterns=described(patterns), **grid) as saver,
+        progress_bar(len(rows), "studies", progress) as bar,
+    ):
         for level, count, sampler, method in rows:
             scene = level * signal if noise is None else level * signal + noise
             scene = FullRecord(scene.real, scene, samples) if shared else scene
@@ -128,11 +136,15 @@ def sweep(
                 extra["truth"] = level * check_array("truth", truth, real=True)
             if len(patterns) > 1 and takes_pattern(extra.get("estimator")):
                 extra["assume"] = options.get("assume") or nominal[sampler]
-            studies += [simulate(key, scene, patterns[sampler], count, trials, **extra)]
+            studies += [
+                simulate(key, scene, patterns[sampler], count, trials, checkpoint=saver, **extra)
+            ]
             bar.update(1)
 
     table = Sweep(zip(_SETTINGS, map(np.array, zip(*rows, strict=True)), strict=True), studies)
     table["trials"] = np.array([study.trials for study in studies])
+    if len({*(bins := [len(study.freqs) for study in studies])}) > 1:
+        table["bins"] = np.array(bins)
     means, errors = np.stack([(s.statistic.mean, s.statistic.stderr) for s in studies], 2)  # type: ignore[union-attr]
     for name, mean, error in zip(figures, means, errors, strict=True):
         table[name], table[f"{name}_stderr"] = mean, error

@@ -9,14 +9,16 @@ Thresholds = Float[np.ndarray, "thresholds"]
 # In deviations of a detector's own score on noise: 0.015 apart near its mean, 1.5% apart far from
 # it, and one at the mean itself, for a detector whose score on noise is constant.
 _DEVIATIONS = np.sinh(np.arange(-818, 1228) * 30 / 2048)
+# Tilted scores are spread evenly over the range that matters, where the rate falls steeply.
+_EVEN = np.append(np.linspace(-3.5, 3.5, len(_DEVIATIONS) - 1), _DEVIATIONS[-1])
 _TINY = float(np.finfo(np.float32).tiny)
 
 
-def around(mean: float, variance: float) -> Thresholds:
+def around(mean: float, variance: float, evenly: bool = False) -> Thresholds:
     """Rising thresholds about a detector's score on noise alone, whatever its scale."""
-    deviation = float(variance) ** 0.5 or 1e-3 * (abs(float(mean)) or 1)
+    deviation = variance**0.5 or 1e-3 * (abs(mean) or 1)
     # The last two close in on zero, where sparse solvers tie, so that `refined` need not.
-    return np.sort(np.append(float(mean) + deviation * _DEVIATIONS, [-_TINY, 0]))
+    return np.sort(np.append(mean + deviation * (_EVEN if evenly else _DEVIATIONS), [-_TINY, 0]))
 
 
 def refined(

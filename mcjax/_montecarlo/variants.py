@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from mcjax._montecarlo.fingerprint import describe
 from mcjax._sampler import Geometry, Sampler
 from mcjax._solvers import ML, Solver
 from mcjax._support.checks import brief, positive
@@ -39,6 +40,12 @@ def _name(value: Any) -> str:
     if isinstance(board := split_tolerances(value)[0], Sampler):
         return f"{board.channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
+
+
+def described(members: dict[str, Any]) -> list[str]:
+    """For a checkpoint's settings. A function goes by its name, until its own study checks it."""
+    pairs = members.items()
+    return [name if callable(one) or isinstance(one, str) else describe(one) for name, one in pairs]
 
 
 def as_method(solver: Any) -> dict[str, Any]:

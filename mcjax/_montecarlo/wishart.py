@@ -69,7 +69,7 @@ class Wishart(Engine):
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
         laws: Any = [law for law in (self.flat_law, self.cut_law) if law is not None]
-        flat_law, cut_law = jax.vmap(laws[0]), jax.vmap(laws[-1])
+        flat_law, cut_law = (jax.vmap(partial(_draw, law)) for law in (laws[0], laws[-1]))
 
         def either(keys: PRNGKeyArray) -> Covariance:
             return jnp.where(self.flat, flat_law(keys), cut_law(keys))
@@ -78,7 +78,11 @@ class Wishart(Engine):
             covariances = flat_law(keys)
         else:
             covariances = jax.lax.cond(all_across_vmap(self.flat), flat_law, either, keys)
-        return [(covariances, None)] * len(estimators)
+        return [(covariances, None, None)] * len(estimators)
+
+
+def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:
+    return law.covariance(key, *law.white(key))
 
 
 def _channel_errors(
@@ -164,9 +168,17 @@ class _FlatLaw(Pytree):
         self._set(factor=factor, edge=edge, length=jnp.asarray(float(length)))
         self._set(channels=channels.geometry.channels, real=signal.real)
 
-    def __call__(self, key: PRNGKeyArray) -> Covariance:
+    def runs(self) -> tuple[Array, Array, Array]:
+        """Each run's factor, and the shape and scale of the gamma law of a white row's power."""
+        half, count = 1 + self.real, self.length - (self.edge is not None)
+        factor = self.factor if self.factor.ndim else self.factor * jnp.eye(self.channels)
+        return factor[None], count[None] / half, half / self.length
+
+    def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         count = self.length - (self.edge is not None)
-        triangle, spare = _bartlett(key, count, self.channels, self.length**-0.5, self.real)
+        return _bartlett(key, count, self.channels, self.length**-0.5, self.real)
+
+    def covariance(self, key: PRNGKeyArray, triangle: Array, spare: Array) -> Covariance:
         total = gram(self._coloured(triangle))
         if self.edge is not None:
             total += gram(self.edge * self._coloured(spare[:, None]))
@@ -201,11 +213,18 @@ class _CutLaw(NamedTuple):
         runs = jax.tree.map(lambda table: np.asarray(table)[used], law._replace(own_mirrors=None))
         return runs._replace(own_mirrors=law.own_mirrors)
 
-    def __call__(self, key: PRNGKeyArray) -> Covariance:
+    def runs(self) -> tuple[Array, Array, int]:
+        mirrored = 1 if self.own_mirrors is None else 2
+        return self.factors * mirrored**0.5, self.counts, 1
+
+    def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
         channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
         keys = jax.vmap(partial(jax.random.fold_in, key))(self.names)
         draw = partial(_bartlett, channels=channels, unit=one, real=False)
-        triangles, spares = jax.vmap(draw)(keys, self.counts)
+        return jax.vmap(draw)(keys, self.counts)
+
+    def covariance(self, key: PRNGKeyArray, triangles: Array, spares: Array) -> Covariance:
+        channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
         columns = einsum("rab,rbn->arn", self.factors, triangles).reshape(channels, -1)
         total = gram(jnp.hstack([columns, einsum("rab,rb->ar", self.edges, spares)]))
         if self.own_mirrors is None:
@@ -213,6 +232,9 @@ class _CutLaw(NamedTuple):
         factors, ramps = self.own_mirrors
         z = einsum("rab,rb->ar", factors, circular(key, factors.shape[:2], one))
         return 2 * (total.real + gram(ramps * (z * ramps.conj()).real))
+
+
+Law = _FlatLaw | _CutLaw
 
 
 @partial(jax.jit, static_argnums=2)

@@ -147,9 +147,9 @@ def brief(values: Any) -> str:
 
 
 def probability(name: str, value: float) -> float:
-    if not 0 < value < 1:
+    if not 0 < check_array(name, value, ndim=0, real=True) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
-    return value
+    return float(value)
 
 
 def sample_type(dtype: Any) -> np.dtype:

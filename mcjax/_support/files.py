@@ -50,5 +50,7 @@ def load(path: Any, what: str, known: tuple[str, int], read: Callable, build: Ca
             return build(header, content)
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not {what}, or is damaged") from error
+    if found[0] != known[0]:
+        raise ValueError(f"{path} is not {what}: its format is {found[0]!r}")
     theirs, ours = (f"{name!r} version {version}" for name, version in (found, known))
     raise ValueError(f"{path} is {theirs}, and this mcjax reads {ours}: upgrade mcjax")

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from mcjax import plot
+from mcjax._montecarlo.checkpoint import Checkpoint
 from mcjax._montecarlo.request import ENGINES
 from mcjax._montecarlo.simulate import simulate
-from mcjax._montecarlo.storage import Checkpoint, save_study
+from mcjax._montecarlo.storage import save_study
 from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
 from mcjax._solvers import SOLVERS
@@ -97,6 +98,7 @@ def run(args: argparse.Namespace) -> None:
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
     estimator, trials = (args.fs, delay, args.solver), check_int("--trials", args.trials, least=2)
     checkpoint = args.checkpoint and Checkpoint(args.checkpoint)
+    resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
     with _compile_spans() as spans, options.waiting("compiling, then simulating"):
         start = time.time()
@@ -105,7 +107,6 @@ def run(args: argparse.Namespace) -> None:
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
         seconds, compiling = time.time() - start, sum(end - begin for begin, end in spans)
-    resumed = checkpoint.resumed if checkpoint else 0
     nominal, tolerances = split_tolerances(board)
     exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, args.solver)
     if not obstacle:

@@ -88,8 +88,10 @@ def sweep(
         )
     varied = [name for name in settings if len(set(table[name])) > 1]
     ax, x = axes_or_new(ax), x or (*varied, "level")[0]
-    others = [name for name in varied if name != x]
-    formats = {"level": "level {:.4g}", "length": "length {:,}"}
+    others = [name for name in varied if name != x] + ["bins"] * (
+        "bins" in {*table} - {*statistics}
+    )
+    formats = {"level": "level {:.4g}", "length": "length {:,}", "bins": "{:,} bins"}
     labels = np.array([
         ", ".join(formats.get(name, "{}").format(table[name][row]) for name in others)
         for row in range(len(table[x]))
@@ -113,7 +115,9 @@ def sweep(
     return legend(ax, title=ERROR_BAR_NOTE)
 
 
-def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None) -> "Axes":
+def detection(
+    result: Any, ax: "Axes | None" = None, *, roc: float | None = None, y: str = "detection"
+) -> "Axes":
     """Draw each detector's detection rate with its 95% band, to see which finds a signal first.
 
     Args:
@@ -121,6 +125,7 @@ def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None
         ax: The axes to draw on. By default, those of a new figure.
         roc: One of its levels, at which to draw the rate against the false-alarm rate. By default
             it is drawn against the level, at the false-alarm rate that was asked for.
+        y: "detection" or, from `per_segment`, "support".
 
     Returns:
         The axes.
@@ -134,6 +139,9 @@ def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None
     table, levels = result.table if roc is None else result.roc, result.levels
     if roc is not None and not np.isclose(levels, roc, atol=0).any():
         raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
+    if y not in {"detection", "support"} & {*table}:
+        raise ValueError(f"y must be 'detection' or, with per_segment, 'support', not {y!r}")
+    prefix = "support_" * (y == "support")
     ax, (positions, title) = axes_or_new(ax), _level_axis(table["level"])
     shown, step = np.ones(len(positions), bool), None
     style: Any = {"marker": "o", "markersize": 4}
@@ -147,16 +155,16 @@ def detection(result: Any, ax: "Axes | None" = None, *, roc: float | None = None
     for name in dict.fromkeys(table["detector"]):
         rows = np.flatnonzero(shown & (table["detector"] == name))
         rows = rows[np.argsort(positions[rows])]
-        (line,) = ax.plot(positions[rows], table["detection"][rows], label=escaped(name), **style)
+        (line,) = ax.plot(positions[rows], table[y][rows], label=escaped(name), **style)
         bands.append((rows, line.get_color()))
     for rows, colour in bands:  # after the lines, to come last in the legend
         shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "step": step}
-        low, high = table["lower"][rows], table["upper"][rows]
+        low, high = table[f"{prefix}lower"][rows], table[f"{prefix}upper"][rows]
         ax.fill_between(positions[rows], low, high, label="95% interval", **shade)
     fixed = f"a false-alarm rate of {result.false_alarm:g}"
     if roc is not None:
         fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
-    ax.set(xlabel=title, ylabel=f"detection rate\nat {fixed}", ylim=(0, 1.02))
+    ax.set(xlabel=title, ylabel=f"{y} rate\nat {fixed}", ylim=(0, 1.02))
     return legend(ax)
 
 

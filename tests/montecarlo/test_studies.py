@@ -187,7 +187,7 @@ def test_a_detector_that_mostly_reads_zero_keeps_a_narrow_interval():
         (mc.sweep, {"solver": []}, "empty"),
         (mc.sweep, {"statistic": {"level": jnp.max}}, "own use"),
         (mc.sweep, {"statistic": jnp.sort}, "one number"),
-        (mc.sweep, {"checkpoint": "a.npz"}, "no checkpoint"),
+        (mc.sweep, {"checkpoint": "no/such.npz"}, "does not exist"),
         (mc.detection, {"noise": mc.White(0)}, "noise has no power"),
         (mc.detection, {"noise": mc.White(), "band": (0.01, 0.02)}, "band is empty"),
         (mc.detection, {"noise": mc.White(), "false_alarm": 0}, "between 0 and 1"),

@@ -74,3 +74,27 @@ def test_random_pattern_tells_infeasible_from_unlucky():
         mc.random_pattern(KEY, 51, 7)
     with pytest.raises(ValueError, match="100 tries"):
         mc.random_pattern(KEY, 43, 7, tries=100)  # there is no plane of order 6
+
+
+def test_coprime_and_nested_samplers_see_every_lag():
+    assert mc.Pattern.coprime(3, 5) == mc.Pattern(15, [0, 3, 5, 6, 9, 10, 12])
+    assert mc.Pattern.nested(3, 4) == mc.Pattern(16, [0, 1, 2, 3, 7, 11, 15])
+    for m, n in ((2, 3), (7, 4), (9, 10)):
+        for pattern, channels in ((mc.Pattern.coprime(m, n), -1), (mc.Pattern.nested(m, n), 0)):
+            lags = np.subtract.outer(pattern.offsets, pattern.offsets) % pattern.period
+            assert (pattern.channels, len(np.unique(lags))) == (m + n + channels, pattern.period)
+
+
+@pytest.mark.parametrize(
+    ("build", "pair", "cause"),
+    [
+        (mc.Pattern.coprime, (4, 6), "share the factor 2"),
+        (mc.Pattern.coprime, (1, 6), "m must be at least 2"),
+        (mc.Pattern.coprime, (1000, 1001), "period must be at most"),
+        (mc.Pattern.nested, (2.5, 3), "dense must be a whole number"),
+        (mc.Pattern.nested, (3, 10**12), "sparse must be at most"),
+    ],
+)
+def test_a_bad_pair_of_numbers_is_named(build, pair, cause):
+    with pytest.raises(ValueError, match=cause):
+        build(*pair)
