@@ -1,6 +1,6 @@
-"""How far a study's trials are from `correlogram` or `welch` on the same samples, in float64.
+"""How far a study's trials are from `correlogram` on the same samples, in float64.
 
-    python benchmarks/warm_starts.py [ml smoothed welch]
+    python benchmarks/warm_starts.py [ml smoothed]
 
 Each random scene has one to three bands, up to 60 dB over a floor. The distance is the largest over
 its bins and its last trials, in the standard errors that the estimator itself reports.
@@ -17,12 +17,11 @@ from estimators import PATTERN, row
 import mcjax as mc
 from mcjax._montecarlo import job
 
-TRIALS, COMPARED, SMALL = 256, 32, mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19])
+TRIALS, COMPARED = 256, 32
 SMOOTHED = mc.ML(smoothing=1)
 CASES = {  # with the length, and the number of scenes
     "ml": (PATTERN, partial(mc.correlogram, solver="ml"), 300, 1000),
     "smoothed": (PATTERN, partial(mc.correlogram, solver=SMOOTHED), 300, 1000),
-    "welch": (SMALL, partial(mc.welch, nperseg=4, solver=SMOOTHED), 500, 100),
 }
 
 
@@ -45,14 +44,14 @@ def main(names):
 
     def watched(*arguments):
         found = pilot(*arguments)
-        warm.append(np.isfinite(found[0].estimator.starts[0]).all())
+        warm.append(np.isfinite(found[0].estimator.start).all())
         return found
 
     job.with_warm_starts = watched
     row("", "scenes", "that start warm", "median distance", "largest", "over 0.05")
     for name in names:
         pattern, estimate, length, scenes = CASES[name]
-        method = estimate.keywords if estimate.func is mc.correlogram else {"estimator": estimate}
+        method = estimate.keywords
         distances = []
         warm.clear()
         for seed in range(scenes):

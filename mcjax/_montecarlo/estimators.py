@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Inexact
 
 from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._sampler import Correction, FrontEnd, Geometry
-from mcjax._solvers import Solver, solver_for
+from mcjax._solvers import ML, Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory
 from mcjax._solvers.bins import BinCovariances, Columns, solve_bins
-from mcjax._solvers.warm_starts import takes_start
 from mcjax._support import devices
 from mcjax._support.checks import is_users
 from mcjax._support.program import Program
@@ -21,7 +20,7 @@ from mcjax._support.pytree import Pytree
 from mcjax.delay import Delay
 from mcjax.estimate import Spectrum, channel_covariance, correlogram_correction, frequencies
 
-Found = tuple[Spectrum, list[Columns]]  # the spectra, and a solution for each of the `starts`
+Found = tuple[Spectrum, Columns | None]  # the spectra and, if there is a `start`, the solutions
 
 
 class Estimator(Pytree, ABC):
@@ -33,7 +32,7 @@ class Estimator(Pytree, ABC):
 
     geometry: Geometry  # the one that it assumes
     fs: Float[Array, ""]
-    starts: list[Columns]  # one for each likelihood solve that can start warm; NaN means cold
+    start: Columns | None  # for a likelihood that can start warm; NaN means cold
 
     @abstractmethod
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Any: ...
@@ -82,19 +81,19 @@ class Correlogram(Estimator):
         self._set(geometry=correction.geometry, fs=fs, correction=correction, delay=delay)
         self._set(solver=solver, snapshots=float(correction.length(length)))
         cold = np.full((1, board.period + self.geometry.is_split), np.nan, jnp.result_type(float))
-        self._set(starts=[cold] if warm and takes_start(solver) else [])
+        self._set(start=cold if warm and type(solver) is ML else None)  # a subclass may not take it
 
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Covariance:
         return channel_covariance(self.correction.apply(y), self.geometry, self.delay)
 
     def finish(self, observed: Covariance) -> Found:
         bins = BinCovariances.single(observed, self.geometry, self.snapshots, False)
-        solver = self.solver._replace(_start=self.starts[0]) if self.starts else self.solver
+        solver = self.solver if self.start is None else self.solver._replace(_start=self.start)
         columns, converged = solve_bins(bins, solver)
         psd = self.geometry.fold(columns[:, 0]) / self.fs.astype(columns.dtype)
         freqs = frequencies(self.bins, self.fs, psd.dtype)
         spectra = Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
-        return spectra, [columns] * len(self.starts)
+        return spectra, None if self.start is None else columns
 
     def shapes(self) -> Spectrum:
         values: Any = jax.ShapeDtypeStruct((self.geometry.period,), jnp.result_type(float))
@@ -112,7 +111,7 @@ class Correlogram(Estimator):
             return own.finish(own.observe(y))[0]
 
         length = self.correction.max_shift + int(self.snapshots)
-        return {"estimator code": describe_function(estimate, self._replace(starts=[]))}
+        return {"estimator code": describe_function(estimate, self._replace(start=None))}
 
     @property
     def sees_floor(self) -> bool:
@@ -127,23 +126,14 @@ class UserEstimator(Estimator):
     """A user's function, which takes a board's samples as they are."""
 
     program: Program
-    warm_program: Program | None  # the same, from the samples and any `starts`
 
-    def observe(self, y: Inexact[Array, "trials channels length"]) -> Found:
-        def one(y: Array) -> Found:
-            warm = self.warm_program
-            return warm((y, self.starts)) if warm and self.starts else (self.program(y), [])
-
+    def observe(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
         # Side by side, every trial would iterate as long as the slowest, and take every branch.
         in_turn = devices.on_cpu() and self.program.iterates
-        return jax.lax.map(one, y) if in_turn else jax.vmap(one)(y)
+        return jax.lax.map(self.program, y) if in_turn else jax.vmap(self.program)(y)
 
-    def finish(self, observed: Found) -> Found:
-        return observed
-
-    @property
-    def solver_memory(self) -> int:
-        return sum(s.size // s.shape[-1] * dense_memory(s.shape[-1]) for s in self.starts)
+    def finish(self, observed: Spectrum) -> Found:
+        return observed, None
 
     def shapes(self) -> Spectrum:
         return self.program.result

@@ -1,7 +1,6 @@
 """A user's signal function, estimator and statistic, checked and traced into programs."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Number
@@ -14,7 +13,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Sampler
-from mcjax._solvers.warm_starts import offering
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.program import Program, as_pytree, trace
 from mcjax.estimate import Spectrum, frequencies
@@ -115,33 +113,17 @@ def _as_spectrum(found: Any) -> Spectrum:
 
 
 def estimator_program(
-    estimator: EstimatorFunction, pattern: Board, insist: bool, y: Any, traced: bool, warms: bool
-) -> tuple[Program, Program | None]:
-    """Trace an estimator, from samples like `y` to a `Spectrum`.
-
-    If it has likelihood solves, and `warms` lets them start warm, trace it again: from the samples
-    and their starts, to the `Spectrum` and their solutions.
-    """
+    estimator: EstimatorFunction, pattern: Board, insist: bool, y: Any, traced: bool
+) -> Program:
     if not callable(estimator) or isinstance(estimator, type):
         raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")
-    shapes: list[Any] = []
 
-    def warm(own: EstimatorFunction, given: tuple[Array, list[Any]]) -> tuple[Spectrum, list[Any]]:
-        with offering(given[1]) as solutions:
-            return _as_spectrum(_call_with_pattern(own, pattern, insist, given[0])), solutions
-
-    def cold(own: EstimatorFunction, y: Array) -> Spectrum:
-        spectrum, solutions = warm(own, (y, []))
-        shapes.extend(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in solutions)
-        return spectrum
+    def spectrum(own: EstimatorFunction, y: Array) -> Spectrum:
+        return _as_spectrum(_call_with_pattern(own, pattern, insist, y))
 
     # What a `Partial` binds stays data. Any other function keeps the signature that it has.
     bind: Any = Partial if isinstance(estimator, Partial) else partial
-    program = trace(bind(cold, estimator), y, derivatives=traced)
-    if not warms or is_traced(program) or not shapes:
-        return program, None
-    with warnings.catch_warnings(action="ignore"):  # the first trace gave them
-        return program, trace(bind(warm, estimator), (y, shapes), derivatives=False)
+    return trace(bind(spectrum, estimator), y, derivatives=traced)
 
 
 def rate_of(estimator: Program, fs: Any) -> Any:

@@ -103,7 +103,7 @@ class _Job(NamedTuple):
             pairs = zip(measurements, self._truths(enough, keep=False), strict=True)
             measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
         finished = saved and saved[0].trials == len(span)
-        if self.warm and not finished and any(each.estimator.starts for each in measurements):
+        if self.warm and not finished and any(m.estimator.start is not None for m in measurements):
             measurements = with_warm_starts(measurements, self._totals)
         studies = self._rounds(measurements, span, request.keep, fingerprints, rtol, saver, saved)
         if rtol and studies[0].trials == len(span):

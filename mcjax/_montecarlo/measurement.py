@@ -49,7 +49,7 @@ class Measurement(Pytree):
         spectra, solutions = estimator.finish(observed)
         geometry, fs = estimator.geometry, estimator.fs
         if self.truth_only:  # the compiler then drops all that led to them
-            spectra, solutions = jax.tree.map(jnp.zeros_like, spectra), []
+            spectra, solutions = jax.tree.map(jnp.zeros_like, spectra), None
         psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
 
         def scenes_of(signal: Signal, bins: int = estimator.bins) -> Rows:
@@ -70,7 +70,7 @@ class Measurement(Pytree):
         less_scene = psd if scenes is None else psd - scenes
         cross = estimator.bins <= max(geometry.period, MOST_COVARIANCES)
         truth, statistic, scene, solved = jax.tree.map(
-            partial(moments_of, wanted=wanted), (measured, values, scenes, solutions or None)
+            partial(moments_of, wanted=wanted), (measured, values, scenes, solutions)
         )
         unconverged = (wanted & ~spectra.converged).sum(dtype=jnp.int32)
         errors = moments_of(less_scene, wanted, cross)

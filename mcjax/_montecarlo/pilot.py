@@ -25,13 +25,13 @@ def repays_pilot(load: Load, trials: int, capacity: Capacity) -> bool:
 def with_warm_starts(
     measurements: list[Measurement], run: Callable[[list[Measurement], range], list[Totals]]
 ) -> list[Measurement]:
-    """Give each estimator its starts, if they leave the pilot's solutions as they were.
+    """Give each estimator its start, if that leaves the pilot's solutions as they were.
 
     The likelihood may have several peaks, and a study must find the one that `correlogram` would.
     """
     cold = run(measurements, _PILOT)
     warmed = [
-        each._replace(estimator=each.estimator._replace(starts=_means(totals)))
+        each._replace(estimator=each.estimator._replace(start=_mean(totals)))
         for each, totals in zip(measurements, cold, strict=True)
     ]
     agreed = map(_agree, cold, run(warmed, _PILOT))
@@ -40,14 +40,12 @@ def with_warm_starts(
     ]
 
 
-def _means(totals: Totals) -> list[np.ndarray]:
-    return [np.asarray(each.mean) for each in totals.solutions or ()]
+def _mean(totals: Totals) -> np.ndarray | None:
+    return None if totals.solutions is None else np.asarray(totals.solutions.mean)
 
 
 def _agree(cold: Totals, warm: Totals) -> bool:
-    if cold.unconverged or warm.unconverged:
+    if cold.solutions is None or cold.unconverged or warm.unconverged:
         return False
-    return all(
-        (abs(mean - each.mean) <= _AGREEMENT * np.sqrt(each.second / len(_PILOT))).all()
-        for mean, each in zip(_means(warm), cold.solutions or (), strict=True)
-    )
+    stderr = np.sqrt(cold.solutions.second / len(_PILOT))
+    return bool((abs(_mean(warm) - cold.solutions.mean) <= _AGREEMENT * stderr).all())

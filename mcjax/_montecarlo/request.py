@@ -124,10 +124,8 @@ class Setup:
             return self.pipeline.sample(self.signal._record(key, self.samples), for_models(key))
 
         y, insist = jax.eval_shape(samples, self.key), request.assume is not None
-        cold, again = estimator_program(method.estimator, self.assume, insist, y, self.traced, warm)
-        solutions = again.result[1] if again else []
-        starts = [jnp.full(each.shape, jnp.nan, each.dtype) for each in solutions]
-        return UserEstimator(board.geometry, rate_of(cold, request.fs), starts, cold, again)
+        program = estimator_program(method.estimator, self.assume, insist, y, self.traced)
+        return UserEstimator(board.geometry, rate_of(program, request.fs), None, program)
 
     def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
         truth = self.request.truth

@@ -86,7 +86,7 @@ class Totals(NamedTuple):
     statistic: RunningMoments | None
     unconverged: Int[Array, ""]
     scene: RunningMoments | None = None  # None unless it varies
-    solutions: list[RunningMoments] | None = None  # for `Estimator.starts`; only a pilot keeps them
+    solutions: RunningMoments | None = None  # for `Estimator.start`; only a pilot keeps them
 
 
 @jax.jit

@@ -112,8 +112,7 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
             return solver._solve_together(signals, geometry.at_bin(order), bins.count, guesses)
 
         signals = signal_of(bins.covariances[..., order, :, :], geometry)
-        if start is not None:
-            start = jnp.broadcast_to(start[..., order, :], (*batch, *start.shape[-2:]))
+        start = None if start is None else jnp.broadcast_to(start, (*batch, *start.shape))
         memory = span * dense_memory(geometry.period)
         columns, converged = map_batch(solve, batch, signals, start, memory=memory)
         return jnp.roll(columns, bins.lowest, axis=-2), converged

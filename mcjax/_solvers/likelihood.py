@@ -57,8 +57,8 @@ class ML(Iterative):
     sees_floor: ClassVar[bool] = True
     smoothing: Float[Array, ""] | None
     steps: int = static()
-    # A study's guess at the densities in each bin, or NaN for none. Only `solve_bins` reads it.
-    _start: Float[Array, "*batch span columns"] | None = field(default=None, repr=False)
+    # A study's guess at the densities in its one bin, or NaN. Only `solve_bins` reads it.
+    _start: Float[Array, "1 columns"] | None = field(default=None, repr=False)
 
     def __init__(self, *, smoothing: ArrayLike = 0.0, steps: int = 300) -> None:
         weight = positive("smoothing", smoothing, or_zero=True)

@@ -152,14 +152,9 @@ def inside_jit() -> bool:
     return isinstance(jax.lax.optimization_barrier(0), jax.core.Tracer)
 
 
-def current_trace() -> Any:
-    """A value that is equal only within one `jit`, loop or `vmap`. JAX 0.10 moved the function."""
-    home: Any = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
-    return home.get_opaque_trace_state(None)
-
-
 def is_eager() -> bool:
     """Whether nothing at all traces the caller. Unlike `inside_jit`, it adds no operation."""
-    trace = current_trace()
+    home: Any = jax.extend.core if jax.__version_info__ >= (0, 10) else jax.core
+    trace = home.get_opaque_trace_state(None)
     with jax.core.eval_context():
-        return trace == current_trace()
+        return trace == home.get_opaque_trace_state(None)

@@ -27,7 +27,6 @@ from mcjax._solvers.bins import (
     solve_bins,
 )
 from mcjax._solvers.sparse import Sparse
-from mcjax._solvers.warm_starts import with_any_start
 from mcjax._support.checks import is_traced, precision_cure, warn
 from mcjax._support.compiler import Effort, jit
 from mcjax._support.threads import map_pieces, piece_size
@@ -53,7 +52,7 @@ def solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool = Fa
     # Slow records go one at a time, to every core, through the program for a single record.
     if isinstance(solver, Iterative) and piece_size(bins.covariances, 3, work, shared, solver) == 1:
         return map_pieces(_SOLVE, bins.covariances, 3, 1, shared, solver, weighted)
-    return with_any_start(solver, lambda own: _SOLVE(bins.covariances, shared, own, weighted))
+    return _SOLVE(bins.covariances, shared, solver, weighted)
 
 
 def _solve(covariances: Array, bins: BinCovariances, solver: Solver, weighted: bool) -> BinSolution:

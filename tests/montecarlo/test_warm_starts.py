@@ -1,7 +1,5 @@
 """A study that starts the likelihood warm still measures what the estimator itself returns."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +24,7 @@ def chosen(monkeypatch):
 
     def watched(*arguments):
         measurements = pilot(*arguments)
-        found.append(measurements[0].estimator.starts)
+        found.append(measurements[0].estimator.start)
         return measurements
 
     monkeypatch.setattr(job, "with_warm_starts", watched)
@@ -39,16 +37,14 @@ def chosen(monkeypatch):
     [
         (P13, {"solver": "ml"}),
         (mc.Hardware(P8, skew=[0.1, 0, -0.1, 0], noise=0.3), {"solver": SMOOTHED}),
-        (P13, {"estimator": partial(mc.welch, nperseg=4, solver=SMOOTHED)}),
     ],
-    ids=["ml", "smoothed, with a split segment", "smoothed welch"],
+    ids=["ml", "smoothed, with a split segment"],
 )
 def test_each_trial_is_the_estimate_from_its_samples(chosen, sampler, method):
     samples = LENGTH * sampler.period
     records = SCENE.draw(KEY, 64 * samples).reshape(64, samples)
     y = mc.sample(records, sampler.replace(noise=0) if sampler is not P13 else sampler)
-    estimate = method.get("estimator") or partial(mc.correlogram, **method)
-    alone = np.asarray(jax.jit(lambda y: estimate(y, sampler).psd)(y))
+    alone = np.asarray(jax.jit(lambda y: mc.correlogram(y, sampler, **method).psd)(y))
 
     def pick(key):
         return jax.random.randint(key, (), 0, 64)
@@ -58,7 +54,7 @@ def test_each_trial_is_the_estimate_from_its_samples(chosen, sampler, method):
     study = mc.simulate(
         KEY, lambda key: records[pick(key)], taker, LENGTH, TRIALS, keep=True, **assume, **method
     )
-    assert np.isfinite(chosen[0][0]).all()
+    assert np.isfinite(chosen[0]).all()
     picked = jax.vmap(lambda trial: pick(jax.random.fold_in(KEY, trial)))(np.arange(TRIALS))
     assert (abs(study.estimates - alone[picked]) < 0.02 * alone.std(0)[None] + 1e-9).all()
 
@@ -67,18 +63,18 @@ def test_each_trial_is_the_estimate_from_its_samples(chosen, sampler, method):
 def test_a_solver_that_stops_short_is_measured_from_its_own_start(chosen):
     with pytest.warns(RuntimeWarning, match="did not converge"):
         mc.simulate(KEY, SCENE, P13, LENGTH, TRIALS, solver=mc.ML(steps=1), engine="wishart")
-    assert np.isnan(chosen[0][0]).all()
+    assert np.isnan(chosen[0]).all()
 
 
 @pytest.mark.slow
 def test_the_pilot_does_not_depend_on_the_chunk(chosen):
     for chunk in (None, 5):
         mc.simulate(KEY, SCENE, P13, LENGTH, TRIALS, solver="ml", chunk=chunk)
-    np.testing.assert_allclose(chosen[0][0], chosen[1][0], 1e-7)
+    np.testing.assert_allclose(*chosen, 1e-7)
 
 
 @pytest.mark.slow
-def test_a_solve_inside_the_users_own_jit_starts_cold(chosen):
+def test_a_solve_inside_the_users_estimator_starts_cold(chosen):
     estimator = jax.jit(lambda y: mc.correlogram(y, P13, solver="ml"))
     study = mc.simulate(KEY, SCENE, P13, LENGTH, TRIALS, estimator=estimator)
     assert not chosen
