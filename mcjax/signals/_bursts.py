@@ -1,6 +1,5 @@
 """Any signal, switched on and off."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -8,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Instants, Kept
 from mcjax._support.checks import brief, check_int, is_traced, positive
 from mcjax._support.numerics import one_with_nan_derivative
 from mcjax._support.pytree import static
-from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import check_signal
 from mcjax.signals._spectral import segment_means
 from mcjax.signals.base import Signal, Wrapper
@@ -71,25 +68,13 @@ class Bursts(Wrapper):
         return self.duty**2 * self.signal._densities(bins) + spread
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        is_on = self._switch(key, samples)
-        return self._switched(is_on(jnp.arange(samples)), self.signal._record(key, samples))
-
-    def _switch(self, key: PRNGKeyArray, samples: int) -> Callable[[Array], Array]:
-        """Whether it is on, as a function of times within a record of so many `samples`."""
         # The signal keeps the key, so that its scene is the same with and without the bursts.
         slots, timing = jax.random.split(jax.random.fold_in(key, np.uint32(2**30 + self._depth)))
         on = jax.random.uniform(slots, (samples // self.duration + 2,), jnp.float32) < self.duty
         start = jax.random.randint(timing, (), 0, self.duration, jnp.int32)
-        return lambda times: on[(start + times) // self.duration]
-
-    def _switched(self, on: Array, x: Array) -> Array:
-        x = jnp.where(on, x, 0)
+        is_on = on[(start + jnp.arange(samples)) // self.duration]
+        x = jnp.where(is_on, self.signal._record(key, samples), 0)
         return jnp.where(jnp.isnan(self.duty), jnp.nan, x)
-
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        # Between the Nyquist samples each edge rings, which takes all of them to find.
-        inner = self.signal._direct(schedule) if schedule.on_grid else None
-        return inner and _BurstDraw(self, inner, schedule.length)
 
     @property
     def _depth(self) -> int:
@@ -99,19 +84,3 @@ class Bursts(Wrapper):
 
     def __repr__(self) -> str:
         return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"
-
-
-class _BurstDraw(DirectDraw):
-    bursts: Bursts
-    inner: DirectDraw
-    length: int = static()
-
-    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        period = instants.nominal.period
-        times = instants.starts[:, None] + period * jnp.arange(self.length)[None]
-        is_on = self.bursts._switch(key, period * self.length)
-        return self.bursts._switched(is_on(times), self.inner(key, instants))
-
-    @property
-    def working_samples(self) -> int:
-        return self.inner.working_samples
