@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._support.numerics import like_rank, squared
+from mcjax.signals import Signal
 
 Kernel = Float[Array, "bins"]  # the share of a bin's power that leaks to each distance, in bins
 
@@ -32,3 +33,14 @@ def leaked(psd: Float[Array, "*batch bins"], kernel: Kernel) -> Float[Array, "*b
     """The expected net leakage into each bin, or zero where the bin loses more than it gains."""
     gain = like_rank(jnp.fft.rfft(kernel) - kernel.sum(), psd)
     return jnp.maximum(jnp.fft.irfft(jnp.fft.rfft(psd) * gain, len(kernel)), 0)
+
+
+def edge_leakage(signal: Signal, period: int, length: float) -> Float[np.ndarray, "period"]:
+    """About how far each segment's mean is moved by the signal's edges, with the ideal delay.
+
+    Seen through n samples, a step s at distance d leaks s cot(πd) / 2πn. This is its integral.
+    """
+    frequencies, steps = (np.asarray(part, float) for part in signal.edges())
+    bounds = (np.arange(period + 1) - period // 2 - 0.5) / period
+    apart = np.hypot(np.sin(np.pi * (bounds[:, None] - frequencies)), 0.3 / (period * length))
+    return -np.diff(np.log(apart) @ steps) / (2 * np.pi**2 * length)

@@ -21,7 +21,7 @@ from mcjax._sampler import Sampler, resolve
 from mcjax._solvers import ML, solver_for
 from mcjax._solvers.linear import Linear
 from mcjax._support.checks import probability
-from mcjax._support.progress import progress_bar
+from mcjax._support.display import progress_bar
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
 from mcjax.signals import Signal, SignalFunction, Sum, as_signal, check_signal

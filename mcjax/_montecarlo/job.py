@@ -28,8 +28,8 @@ from mcjax._montecarlo.tilting import Tilted
 from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.checks import is_traced
 from mcjax._support.devices import Capacity, fits_in_memory
+from mcjax._support.display import progress_bar
 from mcjax._support.program import Program
-from mcjax._support.progress import progress_bar
 from mcjax._support.xla import inside_jit
 from mcjax.estimate import frequencies
 

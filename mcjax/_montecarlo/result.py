@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._diagnostics.leakage import edge_leakage
 from mcjax._montecarlo.engines import Engine
 from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.pipeline import Excerpt
 from mcjax._montecarlo.request import Setup
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import array_module, is_traced, is_users, precision_cure, warn
-from mcjax._theory.edge_leakage import edge_leakage
 from mcjax.estimate import rounding_level
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning, UsageWarning
 from mcjax.signals import Signal, has_power, signals_in

@@ -19,8 +19,7 @@ from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, describ
 from mcjax._sampler import resolve
 from mcjax._solvers import solver_for
 from mcjax._support.checks import check_array, check_int, warn
-from mcjax._support.display import Summarized
-from mcjax._support.progress import progress_bar
+from mcjax._support.display import Summarized, progress_bar
 from mcjax.estimate import Spectrum
 from mcjax.exceptions import UsageWarning
 from mcjax.hardware import Board, as_hardware, assumed, split_tolerances

@@ -1,5 +1,6 @@
-"""How results show themselves: frequencies with an SI prefix, and summaries for a notebook."""
+"""How work shows itself: SI prefixes, summaries for a notebook, and progress bars."""
 
+import warnings
 from html import escape
 from typing import Any
 
@@ -53,3 +54,10 @@ def _row(titles: Any, values: Any) -> str:
 
     cells = [*(cell("th", title) for title in titles), *(cell("td", value) for value in values)]
     return f"<tr>{''.join(cells)}</tr>"
+
+
+def progress_bar(total: float, unit: str, shown: bool, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets tqdm complains, then works in text
+        from tqdm.auto import tqdm
+    return tqdm(total=total, unit=f" {unit}", disable=not shown, **{"unit_scale": True} | options)

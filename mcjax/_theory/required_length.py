@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from mcjax._diagnostics.leakage import edge_leakage
 from mcjax._sampler import Correction, Sampler, resolve
 from mcjax._solvers import ML, Solver, solver_for
 from mcjax._support.checks import is_relative, positive, segment_weights, warn
 from mcjax._support.devices import float64
 from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
-from mcjax._theory.edge_leakage import edge_leakage
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
 from mcjax._theory.uneven_segments import variance_inflation

@@ -12,9 +12,8 @@ from jaxtyping import Inexact
 
 from mcjax import __version__
 from mcjax._sampler import FrontEnd, resolve, sample_block
-from mcjax._support.display import hertz
+from mcjax._support.display import hertz, progress_bar
 from mcjax._support.files import replacing
-from mcjax._support.progress import progress_bar
 from mcjax.cli import _options as options
 from mcjax.hardware import Board, as_hardware
 from mcjax.io import Recording, open_recording

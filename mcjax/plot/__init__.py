@@ -6,10 +6,9 @@ thing to draw is therefore annotated `Any`, and each docstring names the classes
 
 from mcjax.plot._canvas import Axes as Axes
 from mcjax.plot._legend import legend
-from mcjax.plot._samplers import comparison, design, hardware, pattern
+from mcjax.plot._samplers import comparison, design, hardware, pattern, times
 from mcjax.plot._spectra import spectrogram, spectrum
 from mcjax.plot._studies import detection, figure, moments, sweep
-from mcjax.plot._times import times
 
 __all__ = [
     "comparison",

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import mcjax as mc
-from mcjax._theory.edge_leakage import edge_leakage
+from mcjax._diagnostics.leakage import edge_leakage
 
 from helpers import reference
 from helpers.checks import check_agreement
