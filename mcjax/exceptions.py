@@ -1,7 +1,4 @@
-"""The kinds of warning, so that one can be filtered: `warnings.simplefilter("ignore", kind)`.
-
-docs/warnings.md lists the causes of each, and their cures.
-"""
+"""The kinds of warning, for `warnings.simplefilter`. docs/warnings.md has causes and cures."""
 
 
 class McjaxWarning(RuntimeWarning):

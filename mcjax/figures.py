@@ -172,10 +172,7 @@ def paper_figures(key: PRNGKeyArray, trials: int = 2000) -> Iterator[Figure]:
 
 
 class _Point:
-    """One signal, pattern and length, with the estimator's bias and variance there.
-
-    Both are means over the segments that the signal fills. The study runs when first needed.
-    """
+    """One signal, pattern and length, with the mean bias and variance of the segments it fills."""
 
     def __init__(
         self, signal: Signal, pattern: Pattern, length: int, key: PRNGKeyArray, trials: int

@@ -16,14 +16,7 @@ def estimate_dc(
     gain_variance: Float[Array, "channels"],
     real: bool,
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"], DcTones]:
-    """Each channel's dc, its rms error, and the tones in the means, which the signal keeps.
-
-    The dc is zero unless it is significant.
-
-    `mean_covariance` is the sampling covariance of the `means`. Their common part, in proportion to
-    the gains, is the signal's own dc, and is left to the signal if it is significant. Otherwise it
-    counts as the board's, since leaving it in would put a false line at zero.
-    """
+    """Each channel's dc if significant, its rms error, and the tones that the signal keeps."""
     gain = board.gain
     identity, parts = jnp.eye(len(gain), dtype=mean_covariance.dtype), 2 - real
 

@@ -1,8 +1,4 @@
-"""Each channel's errors and every bin's densities, fitted together by damped Fisher scoring.
-
-Bins are coupled only through the channels' errors, so a step costs one small factorisation a bin.
-A bin's densities are held as *shares* of its power. See "Calibration" in docs/derivations.md.
-"""
+"""Damped Fisher scoring of the errors and densities. See "Calibration" in docs/derivations.md."""
 
 from functools import partial
 from operator import itemgetter
@@ -131,12 +127,7 @@ def joint_fit(
 
 
 def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
-    """Raise the standard errors if the signal is too narrow to show skew.
-
-    Skew shows as a change of phase with frequency. Across a bin or two that change comes from the
-    window, so a lone tone gives only one phase a channel, and the prior divides it between angle
-    and skew.
-    """
+    """Raise the standard errors if the signal is too narrow to show skew."""
     of_gain, of_phase, of_skew, _ = jnp.median(stderr, axis=-1)
     is_tone = of_gain < _TONE_WIDTH * resolution * 2 * jnp.pi * of_skew
     slope = of_phase / or_one(of_skew)  # 2π times the tone's frequency, if phases are free

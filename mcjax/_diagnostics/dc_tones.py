@@ -1,7 +1,4 @@
-"""Telling the channels' dc from tones at multiples of fs / period.
-
-See "Tones and dc" in docs/derivations.md.
-"""
+"""Telling the channels' dc from tones. See "Tones and dc" in docs/derivations.md."""
 
 import math
 from typing import Any, NamedTuple
@@ -73,10 +70,7 @@ def dc_tones(
 
 
 def _dimensions(factor: Complex[Array, "channels channels"], size: Array) -> Float[Array, ""]:
-    """How many dimensions shapeless dc fills once whitened to this squared length (Satterthwaite).
-
-    Strong aliases drown it in some of them.
-    """
+    """Satterthwaite's dimensions of shapeless dc, once whitened to this squared length."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     precision = gram(solve_triangular(factor, identity, lower=True))
     spread = identity + jnp.maximum(size - len(factor), 0) * precision / jnp.trace(precision).real

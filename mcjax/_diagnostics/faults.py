@@ -42,11 +42,7 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
 
 
 def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> str | None:
-    """A message that names an inverted channel, a swapped pair or reversed rows, or None.
-
-    A fault is named if undoing it removes most of the least-squares residual of one record's
-    `covariances`.
-    """
+    """A message that names an inverted channel, a swapped pair or reversed rows, or None."""
     times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
     residual = least_squares_residual(bins.geometry)
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)

@@ -1,7 +1,4 @@
-"""Goodness of fit of the model, which assumes that frequencies that alias are uncorrelated.
-
-A *misfit* is a χ² per degree of freedom, so it is about 1 where the model holds.
-"""
+"""The *misfit*: a χ² per degree of freedom, which is about 1 where aliases are uncorrelated."""
 
 from typing import NamedTuple
 
@@ -75,10 +72,7 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
 
 
 def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
-    """The least-squares residual, and its expected value for one snapshot.
-
-    The residual is the scatter among the pairs of channels that share a lag.
-    """
+    """The scatter among the pairs that share a lag, and its expected value for one snapshot."""
     channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / or_one(power)[..., None, None])

@@ -1,8 +1,4 @@
-"""A test of whether the channels' gains, skews, dc and noise are as the pattern or board says.
-
-Bursts and tones misfit the model on any sampler, so the misfit alone cannot tell. This is a score
-test: it asks how much of the misfit one step of calibration would remove.
-"""
+"""Whether the channels are as the board says. See "Calibration" in docs/derivations.md."""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,9 +1,4 @@
-"""How much the constraint that no density is negative reduces the error of ML and NNLS.
-
-Beside a strong band the errors of weak segments are correlated, so a bound on one limits the others
-too. Expectation propagation gives the moments of their Gaussian distribution, truncated at zero.
-See "Error bars" in docs/derivations.md.
-"""
+"""How non-negativity reduces the error of ML and NNLS. See "Error bars" in docs/derivations.md."""
 
 import jax
 import jax.numpy as jnp

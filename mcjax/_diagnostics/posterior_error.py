@@ -1,7 +1,4 @@
-"""The error of a smoothed estimate, and which of its bins only the prior has set.
-
-See "Error bars" in docs/derivations.md.
-"""
+"""A smoothed estimate's error, and its hidden bins. See "Error bars" in docs/derivations.md."""
 
 from typing import NamedTuple
 
@@ -124,10 +121,7 @@ def _equilibrated(fisher: Float[Array, "columns columns"]) -> tuple[Array, Share
 
 
 def _error_beside_others(fisher: Float[Array, "columns columns"]) -> Shares:
-    """Each density's relative error, if every other is known to within `_OTHERS` times its size.
-
-    No density is negative, so the others cannot make up for any change whatever in this one.
-    """
+    """Each density's relative error, if every other is known to within `_OTHERS` times its size."""
     weight = _OTHERS**-2
     system, units = _equilibrated(fisher + weight * jnp.eye(len(fisher), dtype=fisher.dtype))
     information = 1 / (jnp.diagonal(inverse_positive(system)) * units**2) - weight

@@ -1,9 +1,4 @@
-"""The sampling error of one bin's estimates.
-
-Near its solution every solver is a quadratic form in Gaussian data, so Isserlis' theorem gives its
-moments from the channel covariance. The covariance is taken in sub-bands, since a spectrum that
-varies within a segment gives fewer independent samples than a flat one.
-"""
+"""The sampling error of one bin's estimates. See "Error bars" in docs/derivations.md."""
 
 from typing import NamedTuple
 
@@ -78,12 +73,7 @@ def sampling_error(
 
 
 def _skewness_ratio(readout: Readout, covariance: Covariance) -> Float[Array, "period"]:
-    """Each estimate's skewness, over twice its standard error.
-
-    For the estimate tr(W R̂) it is tr (WR)³ over the square of tr (WR)². That is one over the
-    density where the segment's own power causes its error, and nearly zero where cross terms with a
-    strong segment do.
-    """
+    """Each estimate's skewness over twice its standard error: tr (WR)³ / (tr (WR)²)²."""
     probes = readout.probes
     projected = einsum("ak,ab->kb", probes.conj(), covariance)
 

@@ -1,8 +1,4 @@
-"""How the likelihood of one bin depends on each channel's level, phase, skew and noise.
-
-A derivative of R in one channel's parameter is e bᴴ + b eᴴ, with e that channel's unit vector. So
-no matrix per parameter is ever formed. See "Calibration" in docs/derivations.md.
-"""
+"""The likelihood's slope in each channel's errors. See "Calibration" in docs/derivations.md."""
 
 from typing import NamedTuple
 

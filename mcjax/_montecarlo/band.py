@@ -48,11 +48,7 @@ def energetic_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
 def full_rate_bins(
     signal: Signal, edges: Float[np.ndarray, "2"] | None, finest: int, samples: int
 ) -> Bool[Array, "bins"]:
-    """The bins that the full-rate detector sums, at the resolution that it should use.
-
-    That is the record's own, unless the band is wide enough to mean the same bins to it as to the
-    other detectors, of which the sharpest has `finest` bins.
-    """
+    """The bins that the full-rate detector sums, where the others have at most `finest` bins."""
     if edges is None:
         return energetic_bins(signal.psd(samples))
     if np.ptp(edges) >= 0.5 / finest:

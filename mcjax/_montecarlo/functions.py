@@ -48,11 +48,7 @@ def takes_pattern(estimator: Any) -> bool:
 
 
 def _call_with_pattern(estimator: EstimatorFunction, pattern: Board, insist: bool, y: Array) -> Any:
-    """Give the estimator the study's sampler, if it takes one.
-
-    A default with the same offsets may be deliberate, as when an estimator is to know nothing of a
-    board's flaws. So it stands, unless the caller says to `insist`.
-    """
+    """Give the estimator the study's sampler, unless it may mean its own and we do not `insist`."""
     if takes_two(estimator):
         return estimator(y, pattern)
     if (parameter := _optional_pattern(estimator)) is None:
@@ -127,10 +123,7 @@ def estimator_program(
 
 
 def rate_of(estimator: Program, fs: Any) -> Any:
-    """The Nyquist rate that the estimator's frequencies imply.
-
-    If they are not two-sided, or contradict `fs`, it raises, or gives NaN when traced.
-    """
+    """The Nyquist rate behind the estimator's frequencies, which must agree with `fs`."""
     rate, even = _rate(estimator, fs)
     agrees = (fs == 1) | (abs(rate - fs) < 1e-4 * fs)
     if is_traced((even, agrees)):

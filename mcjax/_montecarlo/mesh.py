@@ -14,16 +14,11 @@ from mcjax._support.xla import no_mesh
 
 
 class DeviceMesh(NamedTuple):
-    """The devices among which a study's trials are dealt, on one host or several.
-
-    A study that is called from Python runs in rounds, and the host pools the devices' totals after
-    each. One that is `traced`, under `jit`, `vmap` or `grad`, is a single program with no host to
-    help.
-    """
+    """The devices among which a study's trials are dealt, on one host or several."""
 
     shared: Mesh | None  # None for one device, or for a mesh that the caller has set
     home: Any  # this process's first device, which gets the result
-    traced: bool
+    traced: bool  # under `jit`, `vmap` or `grad`: one program, with no host to pool its totals
 
     @staticmethod
     def of(chosen: Sequence[Any] | None, traced: bool) -> "DeviceMesh":

@@ -1,7 +1,4 @@
-"""Warm starts for the likelihood, from a study's first few trials.
-
-The trials of one scene have nearly the same solution, so each can start from the mean of those.
-"""
+"""Warm starts for the likelihood: the mean solution of a study's first few trials."""
 
 from collections.abc import Callable
 
@@ -25,10 +22,7 @@ def repays_pilot(load: Load, trials: int, capacity: Capacity) -> bool:
 def with_warm_starts(
     measurements: list[Measurement], run: Callable[[list[Measurement], range], list[Totals]]
 ) -> list[Measurement]:
-    """Give each estimator its start, if that leaves the pilot's solutions as they were.
-
-    The likelihood may have several peaks, and a study must find the one that `correlogram` would.
-    """
+    """Give each estimator its start, unless that leads the pilot to another peak."""
     cold = run(measurements, _PILOT)
     warmed = [
         each._replace(estimator=each.estimator._replace(start=_mean(totals)))

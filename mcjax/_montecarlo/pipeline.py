@@ -14,11 +14,7 @@ from mcjax.signals import DirectDraw, Schedule, Signal, on_grid, series_order
 
 
 class TrialPipeline(Pytree):
-    """The sampler of a study: one board for all the trials, or a new one in each.
-
-    A board that reads between the Nyquist instants reaches past both ends of the record, so its
-    schedule has a guard.
-    """
+    """The sampler of a study: one board for all the trials, or a new one in each."""
 
     board: FrontEnd  # the nominal one
     tolerances: Tolerances | None

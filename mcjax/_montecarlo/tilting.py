@@ -1,7 +1,4 @@
-"""Importance sampling of rare false alarms, by exponential tilting of the Wishart law.
-
-See "Rare false alarms" in docs/derivations.md.
-"""
+"""Importance sampling by exponential tilting. See "Rare false alarms" in docs/derivations.md."""
 
 from collections.abc import Sequence
 from functools import partial

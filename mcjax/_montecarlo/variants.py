@@ -58,9 +58,7 @@ def as_levels(levels: Any) -> Float[np.ndarray, "levels"]:
 
 
 class FullRecord(Wrapper):
-    """A signal that always draws `samples` Nyquist samples, so that samplers of any pattern or
-    length take theirs from the same record.
-    """
+    """A signal that always draws so many `samples`, so that any samplers share its records."""
 
     samples: int = static()
 

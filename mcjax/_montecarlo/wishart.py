@@ -1,8 +1,4 @@
-"""Drawing a trial's covariance from its law, with no samples at all.
-
-The DFT bins of a periodic record are independent. A run of bins whose aliases have the same
-densities therefore sums to one Wishart matrix. See "The Wishart engine" in docs/derivations.md.
-"""
+"""Drawing a covariance without samples. See "The Wishart engine" in docs/derivations.md."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,11 +25,7 @@ from mcjax.signals import Bands, Signal, White, is_plain, square_factor
 
 
 class Wishart(Engine):
-    """The engine that draws each trial's covariance directly.
-
-    It has a simple law for a spectrum that is flat within each segment, and a general one for
-    segments that band edges cut. A traced signal may be either, so it holds both.
-    """
+    """The engine that draws each trial's covariance directly."""
 
     flat_law: "_FlatLaw | None"
     cut_law: "_CutLaw | None"
@@ -191,11 +183,9 @@ class _FlatLaw(Pytree):
 
 
 class _CutLaw(NamedTuple):
-    """The law for segments that band edges cut.
+    """The law for segments that band edges cut: runs of like bins, each followed by an edge.
 
-    The bins of a channel's DFT fall into runs with the same densities, each followed by one bin
-    that holds an edge. For a real signal only the bins above zero are drawn, and the rest are their
-    conjugates. `own_mirrors` are the bins at 0 and -1/2, which are their own conjugates.
+    `own_mirrors` are a real signal's bins at 0 and -1/2, which are their own conjugates.
     """
 
     names: Int[Array, "runs"]  # folded into the key, so that dropping empty runs changes no draw

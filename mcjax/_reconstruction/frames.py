@@ -34,10 +34,7 @@ def wiener_reconstruct(
 
 
 def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
-    """The corrected record, extended at each end by half a frame of predicted samples.
-
-    Padding with zeros would make a step, which leaks a strong band into all the others.
-    """
+    """The corrected record, extended at each end by half a frame of predicted samples."""
     (channels, length), span = y.shape, len(wiener.powers)
     hop, z = span // 2, correction.undo(y)
     periods = jnp.zeros(channels, int) if correction.periods is None else correction.periods

@@ -1,7 +1,4 @@
-"""The best linear estimate of a frame's Nyquist-rate DFT from the DFTs of its channels.
-
-See "Reconstruction" in docs/derivations.md.
-"""
+"""The Wiener filter for one frame. See "Reconstruction" in docs/derivations.md."""
 
 from typing import NamedTuple
 
@@ -28,13 +25,10 @@ def window(position: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 class Wiener(NamedTuple):
-    """The Wiener filter from a frame of the channels' samples to the Nyquist-rate frame.
+    """The Wiener filter from a frame of `span` periods of the channels to the Nyquist-rate frame.
 
     `steering` is the derivation's A, and `shares` its V. `shares`, `noise` and `whitening` are
     relative to each DFT bin's total power, which is in `powers`.
-
-    With skew, the window leaks a little past each end of the band, so the alias at ±fs/2 gets
-    two steering vectors, as in `welch`, and their estimates are added. A frame is `span` periods.
     """
 
     geometry: Geometry

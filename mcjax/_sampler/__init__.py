@@ -1,9 +1,4 @@
-"""A sampler as the rest of mcjax sees it.
-
-Each public call turns its `Pattern` or `Hardware` into a `FrontEnd`, which takes the samples. From
-that comes a `Correction`, which undoes what can be undone, and its `Geometry`, which is what
-solvers and delays receive.
-"""
+"""A sampler as the rest of mcjax sees it: a `FrontEnd`, its `Correction`, and their `Geometry`."""
 
 from mcjax._sampler.correction import Channels, Correction, DelayLine
 from mcjax._sampler.front_end import PERFECT, FrontEnd, excerpt_size, may_be_flawed

@@ -1,8 +1,4 @@
-"""Undoing what can be undone on a board's samples: dc, gain, and whole periods of skew.
-
-The rest of the skew gives each alias a different phase, so no filter can undo it. It goes into the
-steering matrix.
-"""
+"""Undoing what can be undone on a board's samples: dc, gain, and whole periods of skew."""
 
 from typing import Any, NamedTuple, Self
 

@@ -97,10 +97,7 @@ class Geometry(Pytree):
         return values[..., :-1].at[..., 0].set(low * values[..., 0] + high * values[..., -1])
 
     def edge_penalty(self, curvature: Float[Array, "columns columns"]) -> Array:
-        """A weak quadratic penalty that ties a split bin's two densities, to add to `curvature`.
-
-        Where the data cannot tell the two apart, they come out equal. Otherwise the data prevail.
-        """
+        """A weak quadratic penalty that ties a split bin's two densities, to add to `curvature`."""
         if not self.is_split:
             return jnp.zeros_like(curvature)
         difference = jnp.zeros_like(curvature[0]).at[0].set(1).at[-1].set(-1)

@@ -1,7 +1,4 @@
-"""Reading a record between its samples, by band-limited interpolation.
-
-The record is taken for one period of a signal whose frequencies lie in [-1/2, 1/2).
-"""
+"""Reading a record between its samples, as one period of a signal within [-1/2, 1/2)."""
 
 import jax
 import jax.numpy as jnp

@@ -1,9 +1,4 @@
-"""The `Solver` interface, and the helpers that all solvers share.
-
-Aligned channels have covariance R = A diag(psd) Aᴴ / period, where A is the steering matrix and psd
-holds each segment's density at fs = 1. A solver finds psd from an estimate of R. By then a board's
-gain, dc and noise have been removed from R, and its skew is in A.
-"""
+"""The `Solver` interface, and the helpers that all solvers share. `Geometry` states the model."""
 
 from abc import ABC, abstractmethod
 from functools import partial
@@ -103,11 +98,7 @@ class Solver(Pytree, ABC):
 
 
 def segment_geometry(geometry: Geometry, solver: Solver) -> Geometry:
-    """The geometry for estimating one density a segment, as the correlogram does.
-
-    With an even period, half of the first segment lies at each end of the band. Unequal skews give
-    the halves different steering vectors, so the geometry comes back split.
-    """
+    """The geometry for one density a segment. With skew and an even period it comes back split."""
     if not geometry.splits_a_segment:
         return geometry
     if not solver.splits:

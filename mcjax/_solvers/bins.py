@@ -71,11 +71,7 @@ class BinCovariances(NamedTuple):
 
 
 def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
-    """The frequency at which to align each DFT bin, in cycles per sample of a channel.
-
-    A DFT gives it only up to a whole number, and with skew that number matters. This choice puts
-    every bin's aliases at their true frequencies, so that all bins share one steering matrix.
-    """
+    """Where to align each DFT bin, in cycles per channel sample, so that all share one steering."""
     lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
     steps = np.arange(span)
     return (steps - span * (steps >= (lowest + 1) * span)) / span

@@ -52,12 +52,7 @@ class _Curvature(NamedTuple):
     diagonal: Shares  # a term of the Hessian that Fisher's matrix lacks
 
     def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
-        """The Hessian if `exact`, and otherwise Fisher's matrix.
-
-        With E = WᴴW, Fisher's matrix is |E|², and the Hessian is Re(E ∘ conj(2 WᴴSW - E)). Both
-        factors are Hermitian, so Re + Im determines each, and takes only one real product. The
-        result is the symmetric part of the entrywise product of those two sums.
-        """
+        """The Hessian if `exact`, and otherwise Fisher's matrix."""
         rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
 
         def parts(other: Parts) -> Array:
@@ -200,11 +195,7 @@ class GaussianLikelihood(NamedTuple):
         return iterate(lambda _, state: state[2], multiply, jax.lax.stop_gradient(self), start)[0]
 
     def debiased(self, shares: Shares) -> Shares:
-        """Replace each share that the channels measure well by its measured power.
-
-        This is a step of expectation-maximisation, weighted by each alias's Wiener gain. The gain
-        is near one for a strong alias, which loses any pull of a prior. A weak one barely moves.
-        """
+        """Replace each share that the channels measure well by its measured power."""
         _, _, vectors, data_vectors, _ = self.at(shares)
         gain, measured = shares * (vectors**2).sum(0), shares * (vectors * data_vectors).sum(0)
         return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
@@ -213,11 +204,7 @@ class GaussianLikelihood(NamedTuple):
         return self.at(shares).model()
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
-        """Pearson's χ² a degree of freedom, at least 1 / count: one over the effective snapshots.
-
-        Bursts and tones fit the model worse than sampling error explains. As in quasi-likelihood,
-        such data get less weight, so the prior does not vanish on a long record that fits badly.
-        """
+        """One over the effective snapshots: Pearson's χ² a degree of freedom, or 1 / count."""
         channels, period = self.vectors.shape
         freedom = max(channels**2 - period, channels)
         return jnp.maximum(self.at(shares).pearson() / freedom, 1 / count)

@@ -1,8 +1,4 @@
-"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT.
-
-This equals the paper's pseudoinverse (its equation 12), whose normal matrix is circulant. Skew
-spoils that, and the normal equations are then solved as they stand.
-"""
+"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar

@@ -1,8 +1,4 @@
-"""The posterior of `ML(smoothing=...)`: every bin's likelihood, and a smoothness prior.
-
-The prior penalises steps in log density, so it favours a piecewise flat spectrum. The correlogram
-is the case of one bin. See "The prior" in docs/derivations.md.
-"""
+"""The posterior of `ML(smoothing=...)`. See "The prior" in docs/derivations.md."""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,4 @@
-"""Checks of arguments, and the wording of errors and warnings.
-
-A bad concrete value raises. A traced one cannot be inspected, so it becomes NaN where it is bad.
-"""
+"""Checks of arguments, and the wording of messages. A bad value raises or, if traced, is NaN."""
 
 import numbers
 import sys
@@ -190,10 +187,7 @@ def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
 
 
 def in_range(name: str, values: Any, nonzero: Any) -> Any:
-    """Return `values`, unless they overflowed, or underflowed where they are known to be `nonzero`.
-
-    Concrete ones then raise, and traced ones become NaN.
-    """
+    """Refuse `values` that overflowed, or underflowed where they are known to be `nonzero`."""
     lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
     if is_traced(lost):
         return jnp.where(lost, jnp.nan, values)

@@ -1,9 +1,4 @@
-"""Compiling each program with as much effort as its job is worth.
-
-On a CPU, XLA spends seconds optimising a program that then runs for milliseconds. So a small job is
-compiled quickly, and again with more effort once repeating it has lost about as much time as that
-takes. The choice rests on counts and not on a clock, so a script gets the same numbers every time.
-"""
+"""Compiling a program with as much effort as its job is worth. See docs/install.md#compiling."""
 
 import math
 from collections.abc import Callable

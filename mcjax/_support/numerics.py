@@ -129,10 +129,7 @@ one_with_nan_derivative.defjvps(lambda dx, one, x, where: dx * jnp.where(where, 
 
 
 def chi_squared_limit(freedom: Any, deviations: float) -> Any:
-    """The quantile of χ² that is as rare as a normal variate this many `deviations` out.
-
-    It is Wilson and Hilferty's approximation.
-    """
+    """The quantile of χ² that is as rare as so many normal `deviations` (Wilson and Hilferty)."""
     spread = 2 / (9 * freedom)
     return freedom * (1 - spread + deviations * spread**0.5) ** 3
 

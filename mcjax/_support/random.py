@@ -1,9 +1,4 @@
-"""Normal and gamma draws from Threefry, written as plain arithmetic that XLA can vectorise.
-
-The generator is JAX's own, Threefry-2x32 with all 20 rounds (Salmon, Moraes, Dror and Shaw,
-SC 2011). `jax.random.normal` spends one call of it and an inverse error function on each number;
-here one call and the Box-Muller transform give two.
-"""
+"""Normal and gamma draws from Threefry, written as plain arithmetic that XLA can vectorise."""
 
 import math
 from collections.abc import Callable

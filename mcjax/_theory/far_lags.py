@@ -1,7 +1,4 @@
-"""Summing the endless autocorrelation of lines and sharp edges, at a cost free of the length.
-
-See "Far lags" in docs/derivations.md.
-"""
+"""Summing the endless autocorrelation of lines and edges. See "Far lags" in docs/derivations.md."""
 
 import jax
 import jax.numpy as jnp

@@ -1,8 +1,4 @@
-"""Exact moments of the channel covariance R̂ with FIR delays, for any Gaussian signal.
-
-A *row* holds the weights that one output gives to the input samples, and K(n, u) is the covariance
-of outputs n and u. See "FIR delays" in docs/derivations.md.
-"""
+"""Exact moments of the covariance R̂ with filters. See "FIR delays" in docs/derivations.md."""
 
 from collections.abc import Callable
 from typing import Any
@@ -119,11 +115,7 @@ def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
 
 
 def board_covariance(pairing: Pairing, geometry: Geometry, bank: Bank, rows: Array) -> Square:
-    """As `covariance`, for a board. `rows` is `arange(length)`, so the length is static.
-
-    Between its samples even white noise has an endless autocorrelation, so every distance is
-    summed.
-    """
+    """As `covariance`, for a board, over every distance. `rows` is `arange(length)`."""
     taps, length = bank.shape[-1], len(rows)
     table = pairing.signal.table(jnp.arange(1 - taps, length))
 

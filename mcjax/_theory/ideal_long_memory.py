@@ -1,11 +1,4 @@
-"""Exact moments with the ideal delay, where the autocorrelation never ends.
-
-That is so for `Bands` and `Tones`, and for any signal on a board, which samples between the Nyquist
-instants. The work grows with the length.
-
-See "The ideal delay, long memory" and "Boards" in docs/derivations.md, whose D and G are named
-`diagonal` and `signed` here.
-"""
+"""Exact moments for an endless autocorrelation. See "The ideal delay" in docs/derivations.md."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,4 @@
-"""Exact moments of the channel covariance with the ideal delay, for a signal of finite memory.
-
-See "The ideal delay, short memory" in docs/derivations.md.
-"""
+"""Exact moments for a signal of finite memory. See "The ideal delay" in docs/derivations.md."""
 
 import math
 from typing import NamedTuple

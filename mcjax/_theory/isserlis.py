@@ -1,7 +1,4 @@
-"""Isserlis' theorem, which gives the covariance of the powers that a linear solver reads.
-
-See "Isserlis' theorem" in docs/derivations.md, which defines the *probes* and K(n, u).
-"""
+"""The covariance of what a linear solver reads. See "Isserlis' theorem" in docs/derivations.md."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,4 @@
-"""The second-order statistics of a board's channels, after the estimator's correction.
-
-See "Boards" in docs/derivations.md.
-"""
+"""The second-order statistics of a board's channels. See "Boards" in docs/derivations.md."""
 
 from typing import Any
 
@@ -21,11 +18,7 @@ class Outputs(Pytree):
     """A board's corrected channels, which take the place of a `Signal` in the moment sums.
 
     Sample n of channel a is gain[a] x(n * period + whole[a] + fraction[a]) + dc[a] + white noise,
-    where `gain` and `dc` are what the correction leaves. The times are off the grid, so every pair
-    of channels has a correlation of its own.
-
-    The dc is treated as a Gaussian line at zero frequency. `moments` then subtracts the variance
-    that this wrongly adds.
+    where `gain` and `dc` are what the correction leaves. The dc counts as a Gaussian line.
     """
 
     signal: Signal | None

@@ -1,7 +1,4 @@
-"""Rules that sum a function over all the bins of a DFT from its values at a few of them.
-
-See "Summing over bins" in docs/derivations.md.
-"""
+"""Summing over a DFT from a few of its bins. See "Summing over bins" in docs/derivations.md."""
 
 import math
 

@@ -1,7 +1,4 @@
-"""Chooses the formulas that give the moments for each delay, signal and length.
-
-This is the table in docs/mathematics.md. Each formula has a module of its own.
-"""
+"""Chooses the formulas for each delay, signal and length, as the table in docs/mathematics.md."""
 
 import math
 from collections.abc import Callable

@@ -1,8 +1,4 @@
-"""How much more "ml" varies than its bound, when the density is not flat within each segment.
-
-The bound counts every DFT bin of the channels as a snapshot of one covariance. A band that is
-narrower than a segment lies in only some of those bins, so it has fewer snapshots.
-"""
+"""How much more "ml" varies than its bound, when the density is not flat within each segment."""
 
 import jax.numpy as jnp
 import numpy as np

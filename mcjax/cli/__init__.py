@@ -1,7 +1,4 @@
-"""The `mcjax` command.
-
-Each subcommand is a module, `_NAME.py`, with `add_arguments` and `run`. Its docstring is its help.
-"""
+"""The `mcjax` command. Each subcommand is a module, with `add_arguments` and `run`."""
 
 import argparse
 import gc

@@ -26,10 +26,6 @@ def full_rate_stream(period: int, fs: float, nperseg: int, window: Window) -> We
 
 
 def full_rate_densities(state: StreamState, fs: float) -> Float[np.ndarray, "bins"]:
-    """The spectrum in the state of a `full_rate_stream`.
-
-    A single channel's mean powers are already the densities, so unlike `finish` this compiles no
-    solver.
-    """
+    """The spectrum in the state of a `full_rate_stream`. Unlike `finish`, it needs no solver."""
     powers = np.asarray(state.products.value).real.ravel() / float(state.frames.value)
     return np.fft.fftshift(powers) / fs

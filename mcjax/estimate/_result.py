@@ -1,8 +1,4 @@
-"""The last stages of every estimator: solve, build the `Spectrum`, and warn of what is wrong.
-
-`solve_and_score` and `raw_estimate` are compiled. `check_estimate` then runs on the host, where it
-can raise and warn.
-"""
+"""The last stages of every estimator: solve, build the `Spectrum`, and warn of what is wrong."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

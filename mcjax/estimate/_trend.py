@@ -1,8 +1,4 @@
-"""Taking an offset or a straight line out of multi-coset samples.
-
-With channels missing, a frame's mean holds some of every frequency that aliases to zero. To
-subtract it would put false peaks at all of them, so only the whole record's trend is removed.
-"""
+"""Taking the whole record's offset or line out of multi-coset samples. See docs/estimators.md."""
 
 from functools import partial
 from typing import Any
@@ -70,11 +66,7 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
 
 
 def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[Array, ""]:
-    """The part of the channels' `values` that comes from frequency zero.
-
-    Their plain mean would not do, as a tone at a multiple of the channels' rate adds to it too.
-    Such tones are estimated from the differences between the channels, and subtracted.
-    """
+    """The part of the channels' `values` that comes from frequency zero, and not its aliases."""
     steering = jnp.delete(geometry.steering(complex_type(values.dtype)), geometry.period // 2, 1)
     vectors: Complex[Array, "channels aliases"] = steering - steering.mean(0, keepdims=True)
     apart = (values - values.mean()).astype(vectors.dtype)

@@ -87,12 +87,7 @@ def _share_beyond(y: Array, limits: Array) -> Array:
 
 
 def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:
-    """Whether each covariance has enough independent snapshots. If not, it also warns.
-
-    With fewer than twice the channels, a sample covariance is far from its mean (Reed, Mallett and
-    Brennan, 1974), and with fewer than the channels it is singular. A linear estimate is then
-    noisy, but still unbiased.
-    """
+    """Whether each covariance has enough independent snapshots. If not, it also warns."""
     exact = solver.is_linear or geometry.channels == geometry.period
     if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * geometry.channels:
         return True

@@ -1,8 +1,4 @@
-"""Welch's method from multi-coset samples, which resolves finer than a segment.
-
-Each channel is windowed at the true times of its samples. Bin k of its DFT then mixes exactly
-`period` bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own.
-"""
+"""Welch's method from multi-coset samples. See "Welch's method" in docs/derivations.md."""
 
 from functools import partial
 from typing import Any

@@ -68,10 +68,7 @@ def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array,
 
 
 def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:
-    """The geometry after windowing: its noise rescaled and, if `split`, each bin's `spill` set.
-
-    The window widens every bin, so those near ±1/2 take in both ends of the band.
-    """
+    """The geometry after windowing: its noise rescaled and, if `split`, each bin's `spill` set."""
     geometry = geometry.scale_noise((window_at_channels(window, geometry) ** 2).sum(-1))
     if geometry.on_grid or not split:
         return geometry

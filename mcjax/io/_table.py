@@ -70,10 +70,7 @@ def save_table(
 
 
 def _one_cell(value: Any) -> str:
-    """JSON with the commas and semicolons in its strings escaped.
-
-    In a CSV file they would start a new cell, which a spreadsheet might run as a formula.
-    """
+    """JSON whose strings cannot start a new CSV cell, which a spreadsheet might run."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_one_cell, value))}]"
     if isinstance(value, dict):

@@ -1,8 +1,4 @@
-"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them.
-
-The classes of mcjax call this package from their `plot` methods, so it cannot import them. The
-thing to draw is therefore annotated `Any`, and each docstring names the classes that it may be.
-"""
+"""Pictures. Each function takes Matplotlib axes, or makes them, and returns them."""
 
 from mcjax.plot._canvas import Axes as Axes
 from mcjax.plot._legend import legend

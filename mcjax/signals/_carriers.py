@@ -27,9 +27,7 @@ _GUARD = 64  # symbols drawn past the record's end, so that it does not wrap rou
 
 
 class Carrier(Signal):
-    """The base of `PSK` and `QAM`. Timing and phase are drawn for each record, so over many records
-    it is stationary.
-    """
+    """The base of `PSK` and `QAM`. Its random timing and phase make it stationary."""
 
     gaussian: ClassVar[bool] = False
     _power: ClassVar[str] = "power"

@@ -1,7 +1,4 @@
-"""Drawing a signal at just the instants when a board reads it, which may change in each trial.
-
-See "Direct draws" in docs/derivations.md.
-"""
+"""Drawing a signal only where a board reads it. See "Direct draws" in docs/derivations.md."""
 
 import math
 from abc import ABC, abstractmethod
@@ -58,11 +55,7 @@ class Schedule(Pytree):
         frequencies: Float[Array, "*shape"],
         instants: Instants,
     ) -> Kept:
-        """A sum of sinusoids at the jittered instants, given how to `synthesize` one without.
-
-        It is Hermite's series in the jitter. Unlike Taylor's, its terms are uncorrelated, so half
-        as many are needed.
-        """
+        """A sum of sinusoids at the jittered instants, by Hermite's series of `synthesize`."""
         if not self.order:
             return synthesize(amplitudes)
         rms = jnp.asarray(self.jitter, frequencies.dtype)

@@ -1,9 +1,4 @@
-"""Drawing a coloured signal from its spectrum, without the samples that a pattern discards.
-
-A periodic record is a sum of independent DFT bins. Each bin of a channel's DFT mixes `period` of
-them, so across the channels it is one Gaussian vector of `channels` entries. Drawing that vector
-from a square factor of its covariance takes `channels` normals instead of `period`.
-"""
+"""Drawing a coloured signal at the kept samples. See "Direct draws" in docs/derivations.md."""
 
 import math
 from abc import abstractmethod

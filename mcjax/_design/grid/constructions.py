@@ -15,11 +15,7 @@ def constructed_cover(period: int) -> Int[np.ndarray, "channels"]:
 
 
 def wichmann_ruler(length: int) -> Int[np.ndarray, "marks"]:
-    """About √(3·length) marks whose differences include every whole number up to `length`.
-
-    Wichmann's ruler W(r, s) has 4r + s + 3 marks and reaches 4r(r + s + 2) + 3(s + 1).
-    B. Wichmann, Journal of the London Mathematical Society 38 (1963), 465-466.
-    """
+    """About √(3·length) marks whose differences include every whole number up to `length`."""
     if length < 3:
         return np.arange(length + 1)
 
@@ -32,12 +28,7 @@ def wichmann_ruler(length: int) -> Int[np.ndarray, "marks"]:
 
 
 def singer_set(period: int) -> Int[np.ndarray, "channels"] | None:
-    """Offsets that see each lag once, if `period` is n² + n + 1 for a prime power n.
-
-    They are the exponents i for which αⁱ has trace zero from GF(n³) to GF(n), for a generator α:
-    a line of the projective plane of order n. J. Singer, Transactions of the American Mathematical
-    Society 43 (1938), 377-385.
-    """
+    """Offsets that see each lag once, if `period` is n² + n + 1 for a prime power n."""
     order = math.isqrt(period)
     if order < 2 or order**2 + order + 1 != period:
         return None

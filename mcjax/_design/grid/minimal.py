@@ -78,9 +78,6 @@ def exhaustive_cover(
 
     Returns its offsets or None, and whether the search finished within `nodes` partial patterns. A
     finished search that found nothing proves that there is no cover.
-
-    Some pair sees lag 1, so rotate it to offsets 0 and 1. A partial pattern is dropped when the
-    pairs still to come are fewer than the distances that it misses.
     """
     if period > LONGEST_PROOF:
         return None, False

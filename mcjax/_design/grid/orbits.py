@@ -1,8 +1,4 @@
-"""Searching the patterns that a multiplier, c -> t·c mod period, maps to themselves.
-
-Such a pattern is a union of orbits, and its lag counts are constant on orbits too. That leaves
-far fewer choices and far fewer counts to equalise. Most known difference sets have a multiplier.
-"""
+"""The patterns that a multiplier fixes. See "Searching the grid" in docs/derivations.md."""
 
 import math
 from collections.abc import Iterator
@@ -105,10 +101,7 @@ def _promising_groups(period: int, channels: int) -> list[tuple[np.ndarray, np.n
 
 
 def _cyclic_groups(period: int, largest: int) -> list[tuple[int, ...]]:
-    """The powers of each multiplier of order 3 to `largest`, except those that reach -1.
-
-    A pattern equal to its mirror image sees nearly every lag an even number of times.
-    """
+    """The powers of each multiplier of order 3 to `largest`, except those that reach -1."""
     groups = set()
     for multiplier in range(2, period):
         powers = [1]

@@ -1,7 +1,4 @@
-"""The discrete search on the grid, or *polish*: its stages, their order and their budgets.
-
-Each stage yields batches of candidate offsets, which an `EliteSet` collects.
-"""
+"""The discrete search on the grid, or *polish*: its stages, their order and their budgets."""
 
 import math
 from collections.abc import Iterator

@@ -1,9 +1,4 @@
-"""The neighbourhoods of a tabu search on offsets: the cost of every swap of one channel.
-
-For white noise all the swaps are evaluated at once, far faster than one by one. Lags d and -d have
-the same count, so that work is on *distances*, from 1 to period // 2. For other objectives only
-some of the swaps are evaluated.
-"""
+"""The cost of every swap of one channel. See "Searching the grid" in docs/derivations.md."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar

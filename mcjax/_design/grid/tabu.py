@@ -1,7 +1,4 @@
-"""Tabu search over single swaps, for any `Neighbourhood` that gives their costs.
-
-F. Glover, "Tabu search, part I", ORSA Journal on Computing 1 (1989), 190-206.
-"""
+"""Glover's tabu search over single swaps, for any `Neighbourhood` that gives their costs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator

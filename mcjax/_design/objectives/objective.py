@@ -26,9 +26,6 @@ class Objective(NamedTuple):
 
     It comes in two forms. A descent follows `smooth`, which may be softened, on a log scale or
     random, so its values are never reported. Candidates are then ranked by `exact`.
-
-    Searches count their work and never time it, so that a key gives the same design on any
-    machine. A unit of work is very roughly a nanosecond on one core.
     """
 
     smooth: CostFunction  # what a descent follows; off the grid it takes a key too

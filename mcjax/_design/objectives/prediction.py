@@ -1,7 +1,4 @@
-"""Length times mean squared error on long records, as a function of the sampling times.
-
-See "Design off the grid" in docs/derivations.md.
-"""
+"""The error that sampling times give. See "Design off the grid" in docs/derivations.md."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,9 +1,4 @@
-"""The predicted variance for a known signal, as a differentiable function of coset weights.
-
-"The bound for a scene" in docs/derivations.md gives it for "ls", from levels s and a matrix Ω.
-A real signal adds a second term, with the conjugate of Ω[m + l, n + l] in place of that of
-Ω[m - l, n - l].
-"""
+"""The variance that coset weights give. See "The bound for a scene" in docs/derivations.md."""
 
 from contextlib import nullcontext
 from functools import partial
@@ -136,10 +131,7 @@ class Scene(Pytree):
         return (shares * jax.lax.map(term, segments)).sum()
 
     def bound(self, channels: int) -> float:
-        """A value that no pattern goes below, tight only for a nearly flat spectrum.
-
-        See "The bound for a scene" in docs/derivations.md.
-        """
+        """A value that no pattern goes below, tight only for a nearly flat spectrum."""
         period = self.emphasis.size
         kernel, products, emphasis = map(np.asarray, (self.kernel, self.products, self.emphasis))
         apart = ~np.eye(period, dtype=bool)

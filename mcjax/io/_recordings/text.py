@@ -174,10 +174,7 @@ def _stated_rates(table: Table) -> list[float]:
 
 
 def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
-    """The first of the rates, which must agree to 1%.
-
-    A rate in the header is listed before one from a column of times, and is more exact.
-    """
+    """The first of the rates, which is the most exact. They must agree to 1%."""
     if not rates:
         return None
     low, high = min(rates).value, max(rates).value

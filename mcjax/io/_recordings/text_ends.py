@@ -1,8 +1,4 @@
-"""Spotting rows at the ends of a text table that hold no sample.
-
-The last row may have been cut off as it was written. An oscilloscope may also start or end with
-rows that have a time but no value.
-"""
+"""Spotting rows at the ends of a text table that were cut off, or have a time but no value."""
 
 import itertools
 import re

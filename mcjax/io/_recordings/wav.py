@@ -84,10 +84,7 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
 
 
 def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
-    """The bytes in one sample, and a note for `Source.repairs` if that was a guess.
-
-    The bits, the frame size and the byte rate each imply it, and careless writers get one wrong.
-    """
+    """The bytes in a sample, by its bits, frame size and byte rate, and a note if those differ."""
     by_bits, (by_frame, rest) = -(-header.bits // 8), divmod(header.frame, header.channels)
 
     def fits_rate(width: int) -> bool:
