@@ -34,7 +34,7 @@ class PrecisionWarning(McjaxWarning):
 
 
 class ConvergenceWarning(McjaxWarning):
-    """A solver ran out of steps."""
+    """A solver ran out of steps, or a study of trials."""
 
 
 class UsageWarning(McjaxWarning):

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
 from mcjax._montecarlo.band import NO_EMPTY_SEGMENT
-from mcjax._montecarlo.detectors import Detectors
+from mcjax._montecarlo.detectors import ALARMS, HITS, SUPPORT, Detectors
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.roc import FEWEST_EFFECTIVE, Detection
 from mcjax._montecarlo.stopping import check_reached, relative_error, stops
@@ -23,8 +23,7 @@ _PILOT = 1024  # trials whose scores place the first thresholds
 _MOST_PASSES = 6  # of placing them; each divides a crowded gap about a thousand times
 
 Thresholds = Float[np.ndarray, "detectors levels thresholds"]
-# Over some trials, the sums of the `Decisions`, and then of their squares
-Sums = Float[np.ndarray, "2 rates detectors levels thresholds+1"]
+Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of the `Decisions`
 
 
 class Series(NamedTuple):
@@ -38,17 +37,7 @@ class Series(NamedTuple):
     bar: Any
     tilt: Tilt | None = None
 
-    def sums(self, thresholds: Thresholds, span: range) -> Sums:
-        each = np.broadcast_arrays(thresholds, self.levels[:, None])[0].swapaxes(0, 1)
-        found = [self._moments(*pair, span) for pair in zip(self.levels, each, strict=True)]
-        mean, second = np.array(found, float).transpose(2, 3, 1, 0, 4)
-        if np.isnan(mean[..., :-1]).any():
-            raise ValueError(NO_EMPTY_SEGMENT)
-        if len(mean) == 1 and not self.tilt:  # plain counts, which are whole numbers
-            mean[..., :-1] = np.rint(len(span) * mean[..., :-1]) / len(span)
-        return len(span) * np.array([mean, second + mean**2])
-
-    def _moments(self, level: float, thresholds: np.ndarray, span: range) -> list[Any]:
+    def _level(self, level: float, thresholds: np.ndarray, span: range) -> list[Any]:
         """Every level, and any thresholds, run the same program."""
         studies, rows = [], iter(thresholds)
         for request, decide, whole in self.groups:
@@ -63,24 +52,34 @@ class Series(NamedTuple):
         self.bar.update(len(span))
         return [(s.statistic.mean, s.statistic.second) for s in jax.device_get(studies)]
 
-    def place(self, detectors: int, false_alarm: float, trials: int) -> tuple[Thresholds, Sums]:
+    def moments(self, thresholds: Thresholds, span: range) -> Tables:
+        """The means and the variances, over the trials in `span`."""
+        each = np.broadcast_arrays(thresholds, self.levels[:, None])[0].swapaxes(0, 1)
+        found = [self._level(*pair, span) for pair in zip(self.levels, each, strict=True)]
+        return np.array(found, float).transpose(2, 3, 1, 0, 4)
+
+    def sums(self, thresholds: Thresholds, span: range) -> Tables:
+        """The sums, and the sums of squares, at each threshold."""
+        means, variances = self.moments(thresholds, span)[..., :-1]
+        if np.isnan(means).any():
+            raise ValueError(NO_EMPTY_SEGMENT)
+        sums = len(span) * np.array([means, variances + means**2])
+        return sums if self.tilt or len(means) > 1 else np.rint(sums)  # plain counts are whole
+
+    def place(self, detectors: int, false_alarm: float, trials: int) -> tuple[Thresholds, Tables]:
         """Thresholds that resolve the false alarms of the first `trials`, and their sums."""
         pilot = self._replace(tilt=self.tilt and self.tilt._replace(weighted=False))
         self.bar.total += len(self.levels) * (few := min(trials, _PILOT))
-        found = pilot.sums(np.tile(around(0, 1), (detectors, 1, 1)), range(few))
-        means, squares = found[:, -1, ..., -1] / few
-        variances = np.maximum(squares - means**2, 0)
-        thresholds = np.vectorize(around, signature="(),(),()->(t)")(
-            means, variances, bool(self.tilt)
-        )
-        if (sums := self.sums(thresholds, range(trials)))[0, -1, ..., -2].any():
+        scores = pilot.moments(around(np.zeros((detectors, 1)), 1), range(few))[:, ALARMS, ..., -1]
+        thresholds = around(scores[0], scores[1], evenly=bool(self.tilt))
+        if (sums := self.sums(thresholds, range(trials)))[0, ALARMS, ..., -1].any():
             raise ValueError(
                 "noise alone passes every threshold: each estimator must give two-sided densities, "
                 "with some noise in the band"
             )
         refine = np.vectorize(refined, signature="(t),(t),(),()->(t)")
         for _ in range(_MOST_PASSES - 1):
-            finer = refine(thresholds, sums[0, -1, ..., :-1], trials, false_alarm)
+            finer = refine(thresholds, sums[0, ALARMS], trials, false_alarm)
             if np.array_equal(finer, thresholds):
                 break
             self.bar.total += len(self.levels) * trials
@@ -106,14 +105,11 @@ def count(
         if end > quiet:
             alarms, quiet = alarms + absent.sums(thresholds, range(quiet, end)), end
         hits, done = hits + present.sums(thresholds, range(done, end)), end
-        (passed, passed_squares), (found, found_squares) = alarms[:, -1, ..., :-1], hits[..., :-1]
-        per_segment = len(found) > 1
-        result = Detection(
-            names, present.levels, false_alarm, passed if per_segment else passed[:, 0], quiet,
-            found[0], done, thresholds, found[1] if per_segment else None,
-            (passed_squares, found_squares[0]) if per_segment or absent.tilt else None,
-            bool(absent.tilt),
-        )  # fmt: skip
+        per_segment = hits.shape[1] > 1
+        passed = alarms[0, ALARMS] if per_segment else alarms[0, ALARMS, :, 0]
+        counts = passed, quiet, hits[0, HITS], done, thresholds
+        more = hits[0, SUPPORT] if per_segment else None, (alarms[1, ALARMS], hits[1, HITS])
+        result = Detection(names, present.levels, false_alarm, *counts, *more, bool(absent.tilt))
         table = result.table
         rates = table["detection"]
         stderrs = np.maximum(table["upper"] - rates, rates - table["lower"]) / 1.96

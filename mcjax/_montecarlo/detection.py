@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import partial
 from typing import Any
 
 import jax
@@ -102,7 +103,15 @@ def detection(
     check_signal(noise, "noise")
     board = resolve(assumed(split_tolerances(pattern)[0], options.get("assume")))
     false_alarm, period = probability("false_alarm", false_alarm), board.period
-    _check_options(options, solvers)
+    if taken := {*options} - {"assume", "engine", "chunk", "devices"}:
+        cure = _NOT_TAKEN.get(
+            min(taken), "of simulate's options it takes assume, engine, chunk and devices"
+        )
+        raise ValueError(f"detection does not take {min(taken)}=; {cure}")
+    if ENERGY_DETECTOR in solvers:
+        raise ValueError(
+            f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
+        )
     if per_segment:
         edges, bands = None, empty_segments(band, signal, noise, period)
         decide, segments = Partial(in_segments, noise), period
@@ -112,10 +121,8 @@ def detection(
         bands = np.array([watch((signal if edges is None else noise).psd(period))], float)
         decide, segments = Partial(in_band, noise, watch), None
     # With no band given, each trial watches where its own scene would put the signal.
-    method = Method(
-        delay, reference=Sum(signal.parts) if edges is None else None, segments=segments
-    )
-    methods = [method._replace(**as_method(each)) for each in solvers.values()]
+    method = partial(Method, reference=Sum(signal.parts) if edges is None else None)
+    methods = [method(delay, segments=segments, **as_method(each)) for each in solvers.values()]
     request = StudyRequest(key, signal, pattern, length, trials, methods, **options).checked()
     rtol, trials = None if rtol is None else probability("rtol", rtol), request.trials
 
@@ -140,15 +147,3 @@ def detection(
         absent = Series(groups, noise, quiet_levels, keys[0], quiet, bar, tilt)
         present = Series(groups, noise, levels, keys[1], trials, bar)
         return count((*solvers, ENERGY_DETECTOR), absent, present, false_alarm, fewest, rtol)
-
-
-def _check_options(options: dict[str, Any], solvers: dict[str, Any]) -> None:
-    if taken := {*options} - {"assume", "engine", "chunk", "devices"}:
-        cure = _NOT_TAKEN.get(
-            min(taken), "of simulate's options it takes assume, engine, chunk and devices"
-        )
-        raise ValueError(f"detection does not take {min(taken)}=; {cure}")
-    if ENERGY_DETECTOR in solvers:
-        raise ValueError(
-            f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
-        )

@@ -18,9 +18,9 @@ from mcjax.exceptions import UsageWarning
 from mcjax.pattern import Pattern
 from mcjax.signals import Signal
 
-# One trial's part in each rate, at each threshold. The first row counts towards detections, and
-# the last towards false alarms. A last column holds a score, by which to place the thresholds.
+# One trial's part in each rate, at each threshold, and then a score by which to place thresholds
 Decisions = Float[Array, "rates thresholds+1"]
+HITS, SUPPORT, ALARMS = 0, 1, -1  # the rates' rows; a decision in one band has one row for both
 
 
 class Detectors(NamedTuple):

@@ -96,7 +96,6 @@ class DeviceMesh(NamedTuple):
 
 
 def uncommitted(tree: Any) -> Any:
-
     def free(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
             return leaf

@@ -1,6 +1,7 @@
 """Warm starts for the likelihood: the mean solution of a study's first few trials."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def with_warm_starts(
     ]
 
 
-def _mean(totals: Totals) -> np.ndarray | None:
+def _mean(totals: Totals) -> Any:
     return None if totals.solutions is None else np.asarray(totals.solutions.mean)
 
 

@@ -45,7 +45,7 @@ class Detection(Summarized):
     trials: int
     thresholds: Float[np.ndarray, "detectors #levels thresholds"] | float = np.nan
     supports: Float[np.ndarray, "detectors levels thresholds"] | None = None
-    squares: tuple[np.ndarray, np.ndarray] | None = None  # for `alarms` and `hits`, if not counts
+    squares: tuple[np.ndarray, np.ndarray] | None = None  # as sums like `alarms` and `hits`
     weighted: bool = False
 
     @property

@@ -1,5 +1,7 @@
 """The thresholds that a detector's scores are counted against, so that no score need be kept."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,11 +16,12 @@ _EVEN = np.append(np.linspace(-3.5, 3.5, len(_DEVIATIONS) - 1), _DEVIATIONS[-1])
 _TINY = float(np.finfo(np.float32).tiny)
 
 
-def around(mean: float, variance: float, evenly: bool = False) -> Thresholds:
-    """Rising thresholds about a detector's score on noise alone, whatever its scale."""
-    deviation = variance**0.5 or 1e-3 * (abs(mean) or 1)
+def around(means: np.ndarray, variances: Any, evenly: bool = False) -> np.ndarray:
+    """Rising thresholds about each detector's score on noise alone, whatever its scale."""
+    deviations = np.where(variances > 0, variances**0.5, 1e-3 * np.where(means, abs(means), 1))
+    spread = means[..., None] + deviations[..., None] * (_EVEN if evenly else _DEVIATIONS)
     # The last two close in on zero, where sparse solvers tie, so that `refined` need not.
-    return np.sort(np.append(mean + deviation * (_EVEN if evenly else _DEVIATIONS), [-_TINY, 0]))
+    return np.sort(np.insert(spread, [0, 0], [-_TINY, 0], axis=-1))
 
 
 def refined(

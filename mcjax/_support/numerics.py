@@ -143,7 +143,6 @@ def real_type(dtype: Any) -> Any:
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:
-
     def convert(leaf: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             return leaf

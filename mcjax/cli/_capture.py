@@ -60,7 +60,6 @@ def estimate_capture(
 def calibrate_capture(
     capture: Capture, nperseg: int = 8, phase: bool | None = None, noise: bool | None = None
 ) -> Calibration:
-
     def fit_from(board: Sampler) -> Attempt:
         stream = CalibrationStream(board, nperseg=nperseg, phase=phase, noise=noise)
         (state,) = _accumulate(capture, [stream.frames], nperseg)

@@ -97,7 +97,7 @@ def run(args: argparse.Namespace) -> None:
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
     estimator, trials = (args.fs, delay, args.solver), check_int("--trials", args.trials, least=2)
-    checkpoint = args.checkpoint and Checkpoint(args.checkpoint)
+    checkpoint: Any = args.checkpoint and Checkpoint(args.checkpoint)
     resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
     with _compile_spans() as spans, options.waiting("compiling, then simulating"):

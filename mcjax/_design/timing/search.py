@@ -25,7 +25,6 @@ def search_times(
     rounds: int,
     limits: TimingConstraints,
 ) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "checkpoints"]]:
-
     def scored(times: Candidates) -> tuple[Candidates, np.ndarray]:
         """The candidates and their costs, which are infinite for those that cannot be used."""
         costs = objective.evaluate(times, starts)

@@ -89,7 +89,6 @@ def _titles(table: Table) -> list[str]:
 
 
 def _with_unit(title: str, unit: str) -> str:
-
     def symbol(word: str) -> str:
         word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
         return re.sub("^(micro|[µμ])", "u", word)
