@@ -48,16 +48,16 @@ def saddlepoint():
 
 
 def brute_force():
-    """The same for "ml" at 1e-5, against plain trials; and how 20 keys scatter at 1e-9."""
-    row("period", "trials", "counted", "expected", "at 1e-9: stated", "scatter")
-    for pattern, trials in ((SMALL, 2 * 10**7), (PATTERN, 4 * 10**6)):
+    """The same for "ml" at 1e-5, against plain trials; and how its keys scatter at 1e-9."""
+    row("period", "trials", "counted", "expected", "at 1e-9: stated", "scatter", "covered")
+    for pattern, trials, keys in ((SMALL, 10**7, KEYS), (PATTERN, 4 * 10**6, KEYS[:20])):
         (threshold, rate, _), period = rare(KEY, pattern, "ml", 1e-5), pattern.period
         signal, noise = scene(period)
         passes = jax.tree_util.Partial(lambda t, i, psd: psd[i] > t, threshold, period // 2 + 2)
         options = {"solver": "ml", "engine": "wishart"}
         study = mc.simulate(KEYS[0], noise, pattern, LENGTH, trials, statistic=passes, **options)
         options |= {"noise": noise, "false_alarm": 1e-9}
-        rocs = [mc.detection(k, signal, pattern, LENGTH, 16, **options).roc for k in KEYS[:20]]
+        rocs = [mc.detection(k, signal, pattern, LENGTH, 16, **options).roc for k in keys]
         rocs = [{name: x[roc["detector"] == "ml"] for name, x in roc.items()} for roc in rocs]
         common = np.interp(np.log(1e-9), np.log(rocs[0]["false_alarm"]), rocs[0]["threshold"])
         rates, stderrs = (
@@ -65,8 +65,9 @@ def brute_force():
             for name in ("false_alarm", "false_alarm_stderr")
         )
         spreads = (f"{x / rates.mean():.1%}" for x in (stderrs.mean(), rates.std(ddof=1)))
+        covered = np.mean(abs(rates - rates.mean()) < 1.96 * stderrs)
         counts = (f"{trials * float(x):.0f}" for x in (study.statistic.mean, rate))
-        row(period, f"{trials:,}", *counts, *spreads)
+        row(period, f"{trials:,}", *counts, *spreads, f"{covered:.0%}")
 
 
 def segments():
