@@ -26,11 +26,19 @@ def empty_segments(band: Any, signal: Signal, noise: Signal, period: int) -> np.
     """For each segment that one scene leaves empty, its score's weights on the densities."""
     if band is not None or has_function(signal):
         raise ValueError("per_segment takes its bands from a model: give no band= and no function")
-    occupied = occupied_segments(signal.scene(jax.random.key(0)).psd(period))
+    occupied = occupied_segments(psd := signal.scene(jax.random.key(0)).psd(period))
     if occupied.all() or not occupied.any():
         raise ValueError(NO_EMPTY_SEGMENT)
     if not noise.psd(period).all():
         raise ValueError("per_segment needs some noise in every segment: add White to noise=")
+    sliver = occupied & (psd < np.maximum(np.roll(psd, 1), np.roll(psd, -1)) / 100)
+    between = abs(signal.lines()[0] * period % 1 - 0.5) < 1e-6
+    if between.any() or (sliver.any() and not signal.varies):
+        warn(
+            UsageWarning,
+            f"{occupied.sum()} segments count as occupied, but one is seldom found, as it holds "
+            "only a band's edge or a tone on its boundary: move the signal off that boundary",
+        )
     return np.diag(1 / noise.psd(period))[~np.asarray(occupied)]
 
 

@@ -73,7 +73,8 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
         decide = Partial(in_band, noise, Partial(energetic_bins))
     else:
         finest = max(setup.measurement(each).estimator.bins for each in request.methods)
-        watched = full_rate_bins(signal, edges, finest, samples)
+        bins = min(samples, 256 * period) if request.engine == "wishart" else samples
+        watched = full_rate_bins(signal, edges, finest, bins)
         # Every trial sums the same bins, so the estimator can, which spares a long spectrum.
         estimator = Partial(_band_density, watched)
         decide = Partial(in_band, noise, Partial(jnp.ones_like))

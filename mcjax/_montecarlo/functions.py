@@ -145,9 +145,7 @@ def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
 
 
 def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
-    """The Nyquist rate behind `freqs`, and whether they are those of a two-sided spectrum. A single
-    bin implies no rate, and gives `fs`.
-    """
+    """The Nyquist rate behind `freqs`, or `fs` for one bin, and whether they are two-sided."""
     freqs, bins = jnp.asarray(freqs, float), len(freqs)
     rate = jnp.asarray(fs, float) if bins == 1 else -freqs[0] * bins / (bins // 2)
     return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()

@@ -57,10 +57,7 @@ def run_rounds(
     every_core: bool,
     in_all: float,
 ) -> Iterator[tuple[range, Batch]]:
-    """Run some trials. For each round in turn, it gives the round's trials and their results.
-
-    The study's trials `in_all` decide how much effort its program is worth.
-    """
+    """Each round's trials and results. The study's trials `in_all` set the compiler's effort."""
     experiment, key = mesh.send((experiment, key))
 
     def arguments(part: range) -> tuple[Any, ...]:

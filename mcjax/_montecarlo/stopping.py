@@ -29,5 +29,5 @@ def relative_error(values: Any, stderrs: Any, trials: int) -> float:
 
 def check_reached(error: float, rtol: float, trials: int) -> None:
     if error > rtol:
-        known = f"the answer is known to {error:.2g}" if error < math.inf else "a figure is still 0"
+        known = f"the answer is known to {error:.2g}" if error < math.inf else "it holds 0 or NaN"
         warn(ConvergenceWarning, f"all {trials:,} trials ran before rtol={rtol:g} was met: {known}")

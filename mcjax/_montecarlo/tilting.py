@@ -81,6 +81,8 @@ def _ladder(law: Law, estimator: Correlogram, signal: Signal, tilt: Tilt) -> _La
     fits_in_memory("importance sampling", size, "use a shorter period or fewer bands")
     if not estimator.geometry.is_identifiable:
         raise ValueError("importance sampling needs a pattern that sees every lag")
+    if estimator.snapshots**0.5 * jnp.finfo(factors.dtype).eps > 0.005:
+        raise ValueError("rounding would spoil the weights of so long a record: use float64")
     covariance = np.einsum("r,rab,rcb->ac", scale * shapes, factors, factors.conj())
     forms = _forms(estimator, widened(signal.psd(estimator.bins)), covariance, tilt)
     forms = factors.conj().mT @ (forms.real if signal.real else forms)[:, None] @ factors

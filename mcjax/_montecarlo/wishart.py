@@ -47,7 +47,7 @@ class Wishart(Engine):
             shown = repr(others) if isinstance(signal, Signal) else "a function"
             raise ValueError(
                 "the Wishart law needs Bands, White or a spectrum that is flat within each "
-                f"segment, not {shown}"
+                f"segment and the same in every trial, not {shown}: use engine='direct'"
             )
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")

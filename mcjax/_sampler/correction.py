@@ -77,9 +77,7 @@ class Correction(Pytree):
         return gain, skew, (board.dc - (0 if self.dc is None else self.dc)) / gain
 
     def length(self, length: Any, least: int = 1) -> Any:
-        """How many of `length` samples all channels still share once shifted. A traced shift counts
-        as none.
-        """
+        """How many of `length` samples all channels still share once shifted by known amounts."""
         lost = 0 if self.periods is None or is_traced(self.periods) else self.max_shift
         if length - lost < least:
             raise ValueError(

@@ -50,9 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 class Capture(NamedTuple):
     """A recording, seen as the output of a multi-coset sampler.
 
-    A file is of one of two kinds. With --cosets it holds the channels of a real sampler, which are
-    used as they are. Otherwise it holds one signal at the Nyquist rate, and `front_end` simulates
-    the sampler on it. The full-rate samples are then at hand to check the estimate against.
+    Without --cosets it holds every Nyquist sample, and `front_end` simulates the sampler on it.
     """
 
     recording: Recording

@@ -74,3 +74,10 @@ def test_long_study(card, count):
     solver = "ml" if count == 1 else "ls"
     study = partial(mc.simulate, KEY, SCENE, PATTERN, 2000, 10**6, solver=solver, keep=count > 1)
     check(card, cards.compile_study(card, study, count)[0])
+
+
+def test_rare_false_alarms_in_every_segment(card):
+    signal = mc.Bands([(0.1, 0.13)])
+    options = {"noise": mc.White(), "solver": "ml", "engine": "wishart", "per_segment": True}
+    study = partial(mc.detection, KEY, signal, PATTERN, 2000, 8192, false_alarm=1e-9, **options)
+    check(card, cards.compile_study(card, study)[0])

@@ -196,6 +196,25 @@ def test_a_row_of_a_detection_is_its_studies_at_any_scale(case):
     assert 0.15 < table["detection"][0] < 0.99
 
 
+@pytest.mark.slow
+def test_rare_alarms_in_segments_ignore_scale_and_a_shift_by_whole_segments():
+    def detect(unit, shift):
+        signal = mc.Bands.from_segments(unit**2 * np.roll([0, 3.0, 0, 0, 1, 0, 0], shift))
+        return mc.detection(
+            KEY, signal, SAMPLERS["Pattern"](unit), LENGTH, TRIALS, noise=mc.White(unit**2),
+            levels=2, false_alarm=1e-6, engine="wishart", per_segment=True,
+        ).table  # fmt: skip
+
+    usual, scaled, shifted = detect(1.0, 0), detect(2.0**-9, 0), detect(1.0, 3)
+    for name in ("threshold", "false_alarm", "detection", "support"):
+        np.testing.assert_allclose(scaled[name], usual[name], 1e-6)
+    np.testing.assert_allclose(shifted["threshold"], usual["threshold"], 0.01)
+    assert 0.1 < usual["detection"][0] < 0.9
+    assert (
+        abs(shifted["detection"] - usual["detection"]) <= 1.5 * (usual["upper"] - usual["lower"])
+    ).all()
+
+
 @over([Case(name) for name in SIGNALS] + [case for case in CASES if case.engine != "samples"][:2])
 def test_gradients(case):
     case = case._replace(solver="ls")

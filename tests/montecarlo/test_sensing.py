@@ -121,6 +121,23 @@ def test_segments_are_scored_against_each_trials_own_scene():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("signal", [mc.Tones(1.5 / 7), mc.Bands([(0.2142, 0.3572)])], ids=repr)
+def test_a_segment_that_is_barely_occupied_is_warned_of(signal):
+    with pytest.raises(UsageWarning, match=r"[23] segments count as occupied"):
+        detect(signal, per_segment=True)
+
+
+@pytest.mark.slow
+def test_a_record_may_be_too_long_to_draw():
+    table = pd.DataFrame(rare(TWO, mc.Pattern(7, range(7)), length=10**9 + 1, levels=1e-4).table)
+    assert_rates(table, stats.norm.sf((table.threshold - 1) * (2e9) ** 0.5))
+
+
+def test_a_record_too_long_for_the_precision_is_refused(float32):
+    with pytest.raises(ValueError, match="use float64"):
+        rare(TWO, length=10**12)
+
+
 def test_intervals_cover_though_a_trials_segments_are_correlated():
     generator, thresholds, covered = np.random.default_rng(0), np.linspace(-6, 8, 400), []
     for _ in range(200):

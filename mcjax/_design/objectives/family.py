@@ -95,10 +95,7 @@ class Family(Pytree):
             )
 
     def aggregate(self, costs: Float[Array, "scenes"], smooth: bool = False) -> Float[Array, ""]:
-        """The mean of the scenes' costs, or their maximum if `worst`.
-
-        `smooth` softens the maximum to an 8-norm, so that a descent does not jump between scenes.
-        """
+        """The mean of the scenes' costs, or the `worst`, which `smooth` softens for a descent."""
         if not self.worst:
             return costs.mean()
         return jnp.exp(jax.nn.logsumexp(8 * jnp.log(costs)) / 8) if smooth else costs.max()

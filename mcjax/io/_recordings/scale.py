@@ -89,10 +89,7 @@ def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
 
 
 def _uses_low_bits(source: Source, scale: Scale) -> bool:
-    """Whether the first samples fill the low end of their words, as `scale` supposes.
-
-    Metadata seldom says which end is used. Samples at the high end are scaled as whole words.
-    """
+    """Whether the first samples fill the low end of their words, as `scale` supposes."""
     with source.reading() as fetch:
         stored = fetch(0, min(source.samples, max(1, _PROBE_VALUES // source.channels)))
     return scale.holds(stored) and bool((stored % (1 << scale.width - scale.bits)).any())
