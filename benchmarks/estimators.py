@@ -180,7 +180,7 @@ def theory():
                     f"{peak:.2f} GB",
                 )
     study = partial(mc.simulate, KEY, band_pass, mc.random_pattern(KEY, 101, 25), 990)
-    study(256, *estimator)
+    study(20_000, *estimator)  # a shorter one would be compiled with less effort
     start = time.perf_counter()
     study(20_000, *estimator)
     row("20,000 trials at (101, 25)", f"{time.perf_counter() - start:.1f} s")
@@ -206,7 +206,7 @@ def leakage():
 def scaling():
     for length, trials in ((200, 10**4), (2000, 10**4), (200, 10**5), (200, 10**6)):
         study = partial(mc.simulate, KEY, mc.White(), PATTERN, length, delay=mc.Lagrange(8))
-        study(2048)
+        study(min(trials, 10**5))
         start = time.perf_counter()
         study(trials)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -14,10 +14,12 @@ from mcjax._support.program import equations, nested
 from mcjax._support.xla import is_eager, with_present_settings
 
 QUICK, MODERATE, FULL = range(3)
-OPTIONS: list[dict[str, Any]] = [{"xla_backend_optimization_level": n} for n in (0, 1)] + [{}]
-OPTIONS[MODERATE]["xla_llvm_disable_expensive_passes"] = True
+OPTIONS: list[dict[str, Any]] = [{"xla_backend_optimization_level": 0}, {}, {}]
 _SMALL = 6e6  # a small job computes fewer array entries than this for each of its operations
-if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles three times as fast
+# XLA's older code generator compiles three times as fast. Without it, MODERATE would save nothing.
+if jax.__version_info__ < (0, 11):
+    OPTIONS[MODERATE]["xla_backend_optimization_level"] = 1
+    OPTIONS[MODERATE]["xla_llvm_disable_expensive_passes"] = True
     OPTIONS[QUICK]["xla_cpu_parallel_codegen_split_count"], _SMALL = 1, 1.5e6
     for level in (QUICK, MODERATE):
         OPTIONS[level]["xla_cpu_use_fusion_emitters"] = False

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import mcjax as mc
 from mcjax._montecarlo import checkpoint
@@ -46,6 +47,11 @@ def test_it_says_when_the_trials_ran_out_and_refuses_when_traced():
         study(KEY, trials=2000, rtol=0.01)
     with pytest.raises(ValueError, match="cannot stop early"):
         jax.jit(partial(study, trials=2000, rtol=0.1))(KEY)
+
+
+def test_the_doubt_is_shared_among_the_figures():
+    bonferroni = 0.01 * stats.norm.isf(0.025 / 7)
+    assert relative_error([2] * 7, [0.02] * 7, 10**6) == pytest.approx(bonferroni, 0.015)
 
 
 def test_an_event_that_has_not_come_up_is_not_known():
