@@ -24,10 +24,10 @@ class Checkpoint:
         self.studies: list[Study] = []
         self.running = slice(0, 0)  # the studies that share the present trials
         if check_writable(path).exists():
-            saved, self.studies = load_run(path) if settings else (None, [load_study(path)])
+            saved, self.studies = load_run(path) if settings else ({}, [load_study(path)])
             if settings and saved["call"] != settings["call"]:
                 raise ValueError(f"cannot resume from {path}: it is from a {saved['call']}")
-            check_same(json.dumps(settings or {}), json.dumps(saved or {}), f"resume from {path}")
+            check_same(json.dumps(settings or {}), json.dumps(saved), f"resume from {path}")
 
     def resume(self, fingerprints: list[Any], keys: tuple[str, ...], trials: int) -> list[Study]:
         """The next studies, as far as they got. A file that holds any others is left alone."""

@@ -16,7 +16,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._montecarlo import storage
+from mcjax._montecarlo import checkpoint
 from mcjax._support import devices
 from mcjax.cli import _capture, _scene, _source, _waveform
 
@@ -124,8 +124,8 @@ def test_seed_and_precision_reach_the_study(mcjax):
 
 
 def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
-    line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], storage.load_study
-    monkeypatch.setattr(storage, "load_study", lambda path: reads.append(path) or load(path))
+    line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], mc.io.load_study
+    monkeypatch.setattr(checkpoint, "load_study", lambda path: reads.append(path) or load(path))
     mcjax(f"{line} --trials 50")
     assert "50 trials at 0 trials a second" in mcjax(f"{line} --trials 50")
     assert len(reads) == 1
