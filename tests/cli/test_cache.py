@@ -19,6 +19,7 @@ def folder(tmp_path, monkeypatch):
     """The cache, for a user who has not chosen JAX one of their own."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with _cache.configured(jax_compilation_cache_dir=None):
+        _cache.reset_cache()  # or JAX keeps using the suite's own folder
         yield tmp_path / "mcjax" / "compiled"
     _cache.reset_cache()
 
