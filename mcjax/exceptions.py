@@ -34,7 +34,7 @@ class PrecisionWarning(McjaxWarning):
 
 
 class ConvergenceWarning(McjaxWarning):
-    """A solver ran out of steps, or a study of trials."""
+    """A solver ran out of steps, or a study ran out of trials."""
 
 
 class UsageWarning(McjaxWarning):

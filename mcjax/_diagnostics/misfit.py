@@ -38,7 +38,7 @@ def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted:
 
 
 def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
-    """By what to divide each bin's snapshots: its misfit or the mean one, less a margin."""
+    """Each bin's overdispersion factor, at least 1, by which to divide its snapshots."""
     freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
     chance = jnp.sqrt(2 * bins.redundancy / freedom)
     return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)

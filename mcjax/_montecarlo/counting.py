@@ -27,7 +27,7 @@ Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of
 
 
 class Series(NamedTuple):
-    """The trials in which false alarms are counted, or the others, for the detections."""
+    """A series of trials at each level. One counts the false alarms, and another the detections."""
 
     groups: list[Detectors]
     noise: Signal

@@ -19,8 +19,7 @@ from mcjax._montecarlo.roc import Detection
 from mcjax._montecarlo.tilting import Tilt
 from mcjax._montecarlo.variants import as_levels, as_method, described, named
 from mcjax._sampler import Sampler, resolve
-from mcjax._solvers import ML, solver_for
-from mcjax._solvers.linear import Linear
+from mcjax._solvers import ML, Linear, solver_for
 from mcjax._support.checks import probability
 from mcjax._support.display import progress_bar
 from mcjax.delay import Delay, Ideal

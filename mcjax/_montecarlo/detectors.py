@@ -42,7 +42,7 @@ def in_band(
 
 
 def in_segments(noise: Signal, thresholds: Array, spectrum: Spectrum, scene: Array) -> Decisions:
-    """The share of occupied segments that pass, whether just they do, and the share of the rest."""
+    """The share of occupied segments that pass, whether the support is exact, and false alarms."""
     psd, period = spectrum.psd * implied_rate(spectrum.freqs, 1.0)[0], len(scene)
     if len(psd) != period:
         psd = einsum("lk,k->l", jnp.asarray(_overlaps(period, len(psd)), psd.dtype), psd)

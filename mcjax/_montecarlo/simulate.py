@@ -81,7 +81,7 @@ def simulate(
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
         rtol: Stop once every variance, or else the statistic's mean, is known to this share of
-            itself, with 95% confidence. `trials` is then the most to run, and it warns if they do.
+            itself, with 95% confidence. `trials` is then a limit, and reaching it draws a warning.
 
     Returns:
         A `Study`: the estimate's bias, variance and covariance, each with its standard error.

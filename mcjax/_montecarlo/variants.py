@@ -43,7 +43,7 @@ def _name(value: Any) -> str:
 
 
 def described(members: dict[str, Any]) -> list[str]:
-    """For a checkpoint's settings. A function goes by its name, until its own study checks it."""
+    """Each member as text, for a checkpoint. A function is only named; its study checks more."""
     pairs = members.items()
     return [name if callable(one) or isinstance(one, str) else describe(one) for name, one in pairs]
 

@@ -71,7 +71,7 @@ class BinCovariances(NamedTuple):
 
 
 def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
-    """Where to align each DFT bin, in cycles per channel sample, so that all share one steering."""
+    """The frequency at which to align each DFT bin, in cycles per sample of a channel."""
     lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
     steps = np.arange(span)
     return (steps - span * (steps >= (lowest + 1) * span)) / span

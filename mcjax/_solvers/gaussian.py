@@ -204,7 +204,7 @@ class GaussianLikelihood(NamedTuple):
         return self.at(shares).model()
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
-        """One over the effective snapshots: Pearson's χ² a degree of freedom, or 1 / count."""
+        """Pearson's χ² a degree of freedom, at least 1 / count. It is 1 / effective snapshots."""
         channels, period = self.vectors.shape
         freedom = max(channels**2 - period, channels)
         return jnp.maximum(self.at(shares).pearson() / freedom, 1 / count)

@@ -88,9 +88,9 @@ def sweep(
         )
     varied = [name for name in settings if len(set(table[name])) > 1]
     ax, x = axes_or_new(ax), x or (*varied, "level")[0]
-    others = [name for name in varied if name != x] + ["bins"] * (
-        "bins" in {*table} - {*statistics}
-    )
+    others = [name for name in varied if name != x]
+    if "bins" in table and "bins" not in statistics:
+        others.append("bins")
     formats = {"level": "level {:.4g}", "length": "length {:,}", "bins": "{:,} bins"}
     labels = np.array([
         ", ".join(formats.get(name, "{}").format(table[name][row]) for name in others)
