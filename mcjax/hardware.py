@@ -1,5 +1,6 @@
 """Samplers as they are built, and the scatter of a batch of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,11 +18,14 @@ from mcjax._support.checks import (
     check_int,
     is_traced,
     listed,
+    nan_unless,
     positive,
 )
 from mcjax._support.display import Summarized
 from mcjax._support.pytree import Pytree, static
 from mcjax.pattern import Pattern, resolve_pattern
+
+Parameters = dict[str, Float[Array, "..."]]
 
 
 class Hardware(Sampler, Summarized):
@@ -32,7 +36,8 @@ class Hardware(Sampler, Summarized):
 
     Channel `a` gives `gain[a] * x(n * period + offsets[a] + skew[a] + jitter) + dc[a] + noise`, and
     then quantises. Estimators correct for its gain, skew, dc and noise. Boards of one size and the
-    same `bits` stack, for `vmap`, and `jax.grad` takes a whole board.
+    same `bits` stack, for `vmap`, and `jax.grad` takes a whole board. To optimise one, use
+    `trainable`: an update to the board itself may leave it invalid, and it is then refused.
 
     Each argument after `pattern` is one number, or one a channel. Each is also a field, which but
     for `pattern` and `bits` is shaped (channels,).
@@ -78,32 +83,15 @@ class Hardware(Sampler, Summarized):
         full_scale: ArrayLike = 1.0,
     ) -> None:
         resolve_pattern(pattern)
-        values = {
-            "gain": check_array("gain", gain),
-            "skew": check_array("skew", skew, real=True),
-            "dc": check_array("dc", dc),
-            "noise": positive("noise", noise, ndim=None, or_zero=True),
-            "jitter": positive("jitter", jitter, ndim=None, or_zero=True),
-            "full_scale": positive("full_scale", full_scale, ndim=None),
-        }
-        values = {name: _each(name, value, pattern.channels) for name, value in values.items()}
-        if is_traced(gain := values["gain"]):
-            values["gain"] = jnp.where((gain != 0) & jnp.isfinite(gain), gain, jnp.nan)
-        elif (dead := np.flatnonzero(gain == 0)).size:
-            raise ValueError(
-                f"gain is zero in channel {listed(dead)}: leave a dead channel out of the pattern"
-            )
-        if not is_traced(skew := values["skew"]) and abs(skew).max() >= 2**30:
-            raise ValueError(
-                f"skew is in Nyquist samples, and {abs(skew).max():g} is past any record"
-            )
+        given = dict(zip(PERFECT, (gain, skew, dc, noise, jitter, full_scale), strict=True))
+        values = {name: _field(name, value, pattern.channels) for name, value in given.items()}
         self._set(period=pattern.period, grid=pattern.offsets.astype(float), **values)
         self._set(bits=None if bits is None else _depths(bits, pattern.channels))
 
     @property
     def offsets(self) -> Int[Array, "channels"]:
         """The pattern's offsets, without the skew."""
-        return self.grid.astype(np.int32)
+        return self.grid.round().astype(np.int32)
 
     @property
     def pattern(self) -> Pattern:
@@ -117,13 +105,62 @@ class Hardware(Sampler, Summarized):
     def _front_end(self) -> FrontEnd:
         if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(self)):
             raise ValueError("this is a stack of boards: map over it with jax.vmap")
-        values = {name: getattr(self, name) for name in PERFECT}
-        return FrontEnd(self.period, self.offsets, self.bits, **values)
+        try:
+            board = self.replace()  # JAX rebuilds a board without the constructor's checks
+        except ValueError as error:
+            cure = "if an optimiser updated it, train the parameters of Hardware.trainable instead"
+            raise ValueError(f"this board is not valid: {error}; {cure}") from error
+        values = {name: getattr(board, name) for name in PERFECT}
+        return FrontEnd(self.period, board.offsets, self.bits, **values)
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""
-        settings = {name: getattr(self, name) for name in ("pattern", "bits", *PERFECT)}
-        return Hardware(**settings | changes)
+        settings = {name: getattr(self, name) for name in ("bits", *PERFECT)} | changes
+        if "pattern" not in settings:
+            # Weight decay shrinks every leaf. A little does no harm to the offsets.
+            xp = array_module(self.grid)
+            whole = (grid := xp.asarray(self.grid)).round()
+            settings["pattern"] = Pattern(
+                self.period, xp.where(abs(grid - whole) < 0.1, whole, grid)
+            )
+        return Hardware(**settings)
+
+    def trainable(self, *fields: str) -> tuple[Parameters, Callable[[Parameters], "Hardware"]]:
+        """Parameters for an optimiser, and a function that makes a valid board of any such.
+
+        Each parameter starts at zero, which stands for this board. That of `gain` or `full_scale`
+        is the logarithm of a factor. The others are added, and a `noise` or `jitter` that would be
+        negative changes sign. A complex field has a row for each part. All other fields stay
+        concrete, so they cost nothing under `jit` or `grad`.
+
+        Args:
+            *fields: Some of "gain", "skew", "dc", "noise", "jitter" and "full_scale".
+
+        Returns:
+            `parameters, build`: a dict of real arrays by field, and the function.
+
+        Examples:
+            >>> parameters, build = mc.Hardware(mc.Pattern(7, [0, 1, 3])).trainable("skew")
+            >>> print(build({"skew": parameters["skew"] + 0.25}).times)
+            [0.25 1.25 3.25]
+        """
+        if not fields or not set(fields) <= set(PERFECT):
+            raise ValueError(f"name some fields to train, of {listed(PERFECT)}, not {fields}")
+        if "full_scale" in fields and resolve(self).bits is None:
+            raise ValueError("full_scale does nothing without bits: give the board some")
+
+        def moved(name: str, change: Array) -> Array:
+            start = getattr(self, name)
+            change = change[0] + 1j * change[1] if jnp.iscomplexobj(start) else change
+            if name in ("gain", "full_scale"):
+                return start * jnp.exp(change)
+            return abs(start + change) if name in ("noise", "jitter") else start + change
+
+        def build(parameters: Parameters) -> Hardware:
+            return self.replace(**{name: moved(name, parameters[name]) for name in fields})
+
+        rows = {name: (2,) * jnp.iscomplexobj(getattr(self, name)) for name in fields}
+        return {name: jnp.zeros((*rows[name], self.channels)) for name in fields}, build
 
     def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
         """Draw each channel's errors; `mcjax.plot.hardware` lists the options."""
@@ -195,13 +232,18 @@ class Tolerances(Pytree):
         phase: ArrayLike | None = None,
     ) -> None:
         resolve(nominal)
-        self._set(nominal=as_hardware(nominal), phase=None)
-        given = {"gain": gain, "skew": skew, "dc": dc} | ({} if phase is None else {"phase": phase})
-        for name, value in given.items():
-            rms = check_array(name, value, real=name != "dc")
-            _each(name, rms, nominal.channels)
-            real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
-            self._set(**{name: real + 1j * imag if jnp.iscomplexobj(rms) else real})
+        self._set(nominal=as_hardware(nominal), gain=gain, skew=skew, dc=dc, phase=phase)
+        self._set(**self._spreads())
+
+    def _spreads(self) -> dict[str, Any]:
+        """Each rms, checked. JAX rebuilds a value without its constructor, so uses check again."""
+        found = {}
+        for name in ("gain", "skew", "dc") + ("phase",) * (self.phase is not None):
+            rms = check_array(name, getattr(self, name), real=name != "dc")
+            _each(name, rms, self.nominal.channels)
+            real, imag = (_unsigned(name, part) for part in (rms.real, rms.imag))
+            found[name] = real + 1j * imag if jnp.iscomplexobj(rms) else real
+        return found
 
     @property
     def jitter(self) -> Float[Array, ""]:
@@ -213,20 +255,25 @@ class Tolerances(Pytree):
         """The nominal board's bits, or None if it does not quantise."""
         return self.nominal.bits
 
+    @property
+    def full_scale(self) -> Float[Array, ""]:
+        """The nominal board's full scale, which its `bits` assume: the largest of any channel."""
+        return self.nominal.full_scale.max(-1)
+
     def _front_end(self) -> FrontEnd:
         raise ValueError("Tolerances describe many boards: draw one with .draw(key)")
 
     def draw(self, key: PRNGKeyArray) -> Hardware:
         """One board. `vmap` over keys gives a stack of them."""
-        nominal = self.nominal
+        nominal, rms = self.nominal, self._replace(**self._spreads())
         level, late, real, imag, angle = jax.random.normal(as_key(key), (5, nominal.channels))
-        gain, dc = nominal.gain * jnp.exp(self.gain * level), nominal.dc + self.dc.real * real
+        gain, dc = nominal.gain * jnp.exp(rms.gain * level), nominal.dc + rms.dc.real * real
         # Times that are known to be right stay so, which lets a study draw only the kept samples.
-        exact = not is_traced(self.skew) and not np.any(self.skew)
+        exact = not is_traced(rms.skew) and not np.any(rms.skew)
         return nominal.replace(
-            gain=gain if self.phase is None else gain * jnp.exp(1j * self.phase * angle),
-            skew=nominal.skew if exact else nominal.skew + self.skew * late,
-            dc=dc + 1j * self.dc.imag * imag if jnp.iscomplexobj(self.dc) else dc,
+            gain=gain if rms.phase is None else gain * jnp.exp(1j * rms.phase * angle),
+            skew=nominal.skew if exact else nominal.skew + rms.skew * late,
+            dc=dc + 1j * rms.dc.imag * imag if jnp.iscomplexobj(rms.dc) else dc,
         )
 
     def __repr__(self) -> str:
@@ -240,7 +287,9 @@ def as_hardware(sampler: Any) -> Hardware:
 
 
 def split_tolerances(sampler: Any) -> tuple[Board, Tolerances | None]:
-    return (sampler.nominal, sampler) if isinstance(sampler, Tolerances) else (sampler, None)
+    if not isinstance(sampler, Tolerances):
+        return sampler, None
+    return sampler.nominal, sampler._replace(**sampler._spreads())
 
 
 def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
@@ -256,6 +305,28 @@ def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
             "put any difference of times in skew"
         )
     return assume
+
+
+def _field(name: str, value: Any, channels: int) -> Any:
+    """One field of a board, for each channel. A bad value raises or, if traced, becomes NaN."""
+    value = _each(name, check_array(name, value, real=name not in ("gain", "dc")), channels)
+    if name in ("noise", "jitter", "full_scale"):
+        value = _unsigned(name, value, or_zero=name != "full_scale")
+    if is_traced(value):
+        return nan_unless(jnp.isfinite(value) & ((value != 0) | (name != "gain")), value)
+    if name == "gain" and (dead := np.flatnonzero(value == 0)).size:
+        raise ValueError(
+            f"gain is zero in channel {listed(dead)}: leave a dead channel out of the pattern"
+        )
+    if name == "skew" and (largest := abs(value).max()) >= 2**30:
+        raise ValueError(f"skew is in Nyquist samples, and {largest:g} is past any record")
+    return value
+
+
+def _unsigned(name: str, value: Any, or_zero: bool = True) -> Any:
+    """`positive`, with a NaN derivative too where a traced value is not."""
+    checked = positive(name, value, ndim=None, or_zero=or_zero)
+    return nan_unless(~jnp.isnan(checked), value) if is_traced(value) else checked
 
 
 def _each(name: str, value: Any, channels: int) -> Any:

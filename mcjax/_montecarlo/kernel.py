@@ -17,6 +17,7 @@ from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
 from mcjax._montecarlo.running_moments import Totals, merge
+from mcjax._montecarlo.zero_noise import with_slope_at_zero_noise
 from mcjax._support.compiler import Effort
 from mcjax._support.threads import in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS, gathered
@@ -136,6 +137,8 @@ def _round(
             out_specs=results,
             check_vma=False,
         )
+    if hasattr(engine := experiment.engine, "pipeline") and engine.pipeline.noise_is_traced:
+        return with_slope_at_zero_noise(lambda own: on_device(own, key, first, stop), experiment)
     return on_device(experiment, key, first, stop)
 
 

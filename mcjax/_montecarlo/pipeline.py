@@ -8,7 +8,7 @@ from mcjax._montecarlo.keys import OWN_STREAM
 from mcjax._sampler import FrontEnd, Instants, Kept, Record, excerpt_size, may_be_flawed, resolve
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced, is_users
-from mcjax._support.pytree import Pytree
+from mcjax._support.pytree import Pytree, static
 from mcjax.hardware import Tolerances
 from mcjax.signals import DirectDraw, Schedule, Signal, on_grid, series_order
 
@@ -19,6 +19,7 @@ class TrialPipeline(Pytree):
     board: FrontEnd  # the nominal one
     tolerances: Tolerances | None
     schedule: Schedule
+    noise_is_traced: bool = static()
 
     def __init__(self, board: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
         scatter = 0.0 if tolerances is None else tolerances.skew
@@ -32,6 +33,7 @@ class TrialPipeline(Pytree):
             guard, frames = excerpt_size(board.period, length, periods * board.period)
         schedule = Schedule(board.nominal, length, guard, frames, length + 2 * int(periods))
         self._set(board=board, tolerances=tolerances, schedule=schedule)
+        self._set(noise_is_traced=is_traced(board.noise))
 
     @property
     def is_ideal(self) -> bool:
@@ -67,7 +69,8 @@ class TrialPipeline(Pytree):
         if self.tolerances is None:
             return self.board, key
         drawn = resolve(self.tolerances.draw(jax.random.fold_in(key, 2)))
-        return drawn._replace(flaws=self.board.flaws), key  # traced, it would seem to have them all
+        # Being traced, the drawn board would seem to have every flaw.
+        return drawn._replace(flaws=self.board.flaws, probe=self.board.probe), key
 
     def sample_model(self, draw: DirectDraw, key: PRNGKeyArray) -> Kept:
         board, own = self._board(key)

@@ -149,7 +149,8 @@ class Setup:
         if name == "wishart":
             source = self.functions or signal
             held = 2 * squares * sub_bands(source, geometry.period)
-            return held, partial(Wishart, source, pipeline, estimator)
+            knows_board = self.assume is self.request.pattern
+            return held, partial(Wishart, source, pipeline, estimator, knows_board)
         if self.functions is not None:
             parts = self.functions, self.models, pipeline, self.request.truth is None
             held = max(self.samples, self.models.working_samples(FULL_RATE, self.samples))

@@ -14,8 +14,8 @@ from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.pipeline import TrialPipeline
 from mcjax._sampler import Correction, Geometry
 from mcjax._solvers.base import Covariance
-from mcjax._support.checks import is_traced
-from mcjax._support.numerics import einsum, gram, or_one, root, scaled
+from mcjax._support.checks import is_traced, nan_unless
+from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
@@ -32,7 +32,11 @@ class Wishart(Engine):
     flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
 
     def __init__(
-        self, signal: Signal | Program, pipeline: TrialPipeline, estimator: Correlogram
+        self,
+        signal: Signal | Program,
+        pipeline: TrialPipeline,
+        estimator: Correlogram,
+        knows_board: bool,
     ) -> None:
         geometry, length = estimator.geometry, int(estimator.snapshots)
         if not isinstance(estimator.delay, Ideal):
@@ -52,7 +56,7 @@ class Wishart(Engine):
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
-        errors = _channel_errors(pipeline, estimator.correction, signal.real)
+        errors = _channel_errors(pipeline, estimator.correction, signal.real, knows_board)
         channels = _Channels(geometry, errors, rest_is_flat)
         flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
         flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
@@ -78,7 +82,7 @@ def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:
 
 
 def _channel_errors(
-    pipeline: TrialPipeline, correction: Correction, real: bool
+    pipeline: TrialPipeline, correction: Correction, real: bool, knows_board: bool
 ) -> tuple[Array, Array] | None:
     """The gain and rms noise left in each corrected channel. Other errors break the law."""
     board, geometry = pipeline.board, correction.geometry
@@ -99,7 +103,10 @@ def _channel_errors(
             "length: use engine='samples'"
         )
     exact = jnp.where(jnp.any(jnp.stack(left)), jnp.nan, 1)
-    return exact * board.gain / gain, root(board.noise) / gain
+    if not knows_board:  # the law follows the assumed skew, and so has no derivative in the other
+        exact *= one_with_nan_derivative(left[0], True).mean()
+    # With the least noise that there can be, the factor has a derivative at a noise of zero.
+    return exact * board.gain / gain, jnp.sqrt(board.noise + jnp.finfo(exact.dtype).tiny) / gain
 
 
 def _is_bands(part: Signal) -> bool:
@@ -122,7 +129,7 @@ class _Channels(NamedTuple):
         if self.errors is not None:
             wide = jnp.hstack([self.errors[0][:, None] * wide, jnp.diag(self.errors[1])])
         factor = square_factor(jnp.hstack([wide.real, wide.imag]) if real else wide)
-        return jnp.where(self.valid, factor, jnp.nan)
+        return nan_unless(self.valid, factor)
 
     def ramps(self, *frequencies: float) -> Complex[Array, "channels bins"]:
         return Ideal().response(self.geometry, jnp.array(frequencies))

@@ -5,5 +5,6 @@ from mcjax._sampler.front_end import PERFECT, FrontEnd, excerpt_size, may_be_fla
 from mcjax._sampler.geometry import FULL_RATE, Geometry
 from mcjax._sampler.instants import Instants, Kept, decimate
 from mcjax._sampler.interpolation import Record, alias_steering, from_bins, lowest_bin, on_cosets
+from mcjax._sampler.quantization import best_full_scale
 from mcjax._sampler.resolve import Sampler, as_geometry, check_identifiable, resolve
 from mcjax._sampler.sample import sample, sample_block

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact, Int
 
 from mcjax._sampler.front_end import FrontEnd
 from mcjax._sampler.geometry import Geometry
-from mcjax._support.checks import array_module, is_traced
+from mcjax._support.checks import array_module, is_traced, nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import in_precision, like_rank
 from mcjax._support.pytree import Pytree, static
@@ -58,7 +58,8 @@ class Correction(Pytree):
             periods = xp.trunc(skew / period).astype(np.int32)
         spread = xp.ptp(periods)
         max_shift = TRACED_SHIFT * streaming if is_traced(spread) else int(spread)
-        skew = xp.where(spread <= max_shift, skew - periods * period, np.nan)
+        skew = skew - periods * period
+        skew = nan_unless(spread <= max_shift, skew) if is_traced(spread) else skew
         return cls(geometry._replace(skew=skew), gain, dc, periods, max_shift)
 
     def apply(self, y: Channels) -> Channels:

@@ -13,11 +13,13 @@ from scipy.fft import next_fast_len
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import Instants, Kept
 from mcjax._sampler.interpolation import GUARD, Record
-from mcjax._support.checks import is_traced
-from mcjax._support.numerics import in_precision, root
+from mcjax._sampler.quantization import quantized
+from mcjax._support.checks import is_traced, nan_unless
+from mcjax._support.numerics import in_precision, root, squared
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
+_FAINT = 1e-6  # the power of a probe's noise, over the channel's
 
 
 class FrontEnd(Pytree):
@@ -41,6 +43,7 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
+    probe: tuple[Array, Array] | None = None  # see `_montecarlo/zero_noise.py`
 
     def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
@@ -90,14 +93,21 @@ class FrontEnd(Pytree):
         board = in_precision(self, y.dtype)
         y = board.gain[:, None] * y + board.dc[:, None]
         if key is None:  # only a traced board comes this far without a key that it needs
-            y = jnp.where(((board.noise == 0) & (board.jitter == 0))[:, None], y, jnp.nan)
+            y = nan_unless(((board.noise == 0) & (board.jitter == 0))[:, None], y)
         elif "noise" in self.flaws:
             normals = jax.random.normal(jax.random.fold_in(key, 1), y.shape, y.dtype)
-            y += root(board.noise)[:, None] * normals
+            y += board._noise_rms(y)[:, None] * normals
         if board.bits is None:
             return y
-        parts = partial(_quantized, bits=board.bits, full_scale=board.full_scale)
+        parts = partial(quantized, board.bits, board.full_scale)
         return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
+
+    def _noise_rms(self, y: Kept) -> Float[Array, "channels"]:
+        if self.probe is None:
+            return root(self.noise)
+        sign, noise = self.probe
+        faint = sign * jnp.sqrt(noise + _FAINT * squared(y).mean(-1))
+        return jnp.where(self.noise == 0, faint, root(self.noise))
 
     def timing_error(self, scatter: ArrayLike = 0.0) -> float:
         """How far from the grid it may read, in samples, if its skews `scatter` by this rms."""
@@ -113,14 +123,3 @@ def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, in
     """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
     guard = math.ceil((2 * GUARD + timing_error) / period)
     return guard, next_fast_len(length + 2 * guard, real=True)
-
-
-def _quantized(
-    y: Float[Array, "channels length"], bits: int | tuple[int, ...], full_scale: Array
-) -> Float[Array, "channels length"]:
-    """Round to the middle of each step. The gradient is that of clipping alone."""
-    half = jnp.broadcast_to(jnp.asarray(2.0 ** (np.array(bits) - 1), y.dtype), len(y))[:, None]
-    step = full_scale[:, None] / half
-    rounded = (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step
-    clipped = jnp.clip(y, -full_scale[:, None], full_scale[:, None])
-    return jax.lax.stop_gradient(rounded) + (clipped - jax.lax.stop_gradient(clipped))

@@ -6,6 +6,7 @@ from jaxtyping import Array, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.interpolation import GUARD, Record, at_times, faded, on_cosets
+from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import real_type
 from mcjax._support.pytree import Pytree, static
@@ -56,7 +57,7 @@ class Instants(Pytree):
         Only a traced skew can be, as a known one sets the guard.
         """
         inside = abs(self.whole) <= guard * self.nominal.period - GUARD
-        return jnp.where(inside[:, None], y, jnp.nan)
+        return nan_unless(inside[:, None], y)
 
 
 @jit

@@ -26,6 +26,11 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def nan_unless(valid: ArrayLike, values: Any) -> Any:
+    """NaN where not `valid`, with a NaN derivative. `jnp.where` would give a plausible zero."""
+    return values * jnp.where(valid, 1.0, jnp.nan).astype(jnp.finfo(jnp.result_type(values)).dtype)
+
+
 def is_users(kind: Any) -> bool:
     return not kind.__module__.startswith("mcjax.")
 
@@ -190,7 +195,7 @@ def in_range(name: str, values: Any, nonzero: Any) -> Any:
     """Refuse `values` that overflowed, or underflowed where they are known to be `nonzero`."""
     lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
     if is_traced(lost):
-        return jnp.where(lost, jnp.nan, values)
+        return nan_unless(~lost, values)
     if lost.any():
         raise ValueError(
             f"{name} is beyond the range of {values.dtype}: "

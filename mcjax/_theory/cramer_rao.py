@@ -9,7 +9,14 @@ from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, re
 from mcjax._solvers import ML
 from mcjax._solvers.base import Covariance, segment_geometry
 from mcjax._solvers.gaussian import Steering, Whitened, fisher_of
-from mcjax._support.checks import check_int, in_range, is_traced, positive, precision_cure
+from mcjax._support.checks import (
+    check_int,
+    in_range,
+    is_traced,
+    nan_unless,
+    positive,
+    precision_cure,
+)
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, inverse_positive
@@ -73,7 +80,7 @@ def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
 
     fishers, regular = jax.vmap(information)(edge_steerings(geometry))
     variance = segment_variances(inverse_positive(fishers.mean(0)), signal.real)
-    return jnp.where(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance), jnp.nan)
+    return nan_unless(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance))
 
 
 def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"]:
