@@ -29,6 +29,10 @@ class ClippingWarning(McjaxWarning):
     """The samples overload the board's quantiser."""
 
 
+class QuantizationWarning(McjaxWarning):
+    """The samples hold few levels, and their distortion is not undone, or cannot be."""
+
+
 class PrecisionWarning(McjaxWarning):
     """Values are lost to the range or the rounding of the floating-point type."""
 

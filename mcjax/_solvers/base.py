@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._sampler import Geometry, as_geometry
 from mcjax._support.batching import map_batch
+from mcjax._support.checks import nan_unless
 from mcjax._support.numerics import einsum, like_rank, or_one, scaled
 from mcjax._support.pytree import Pytree
 
@@ -114,7 +115,7 @@ def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count:
     psd, converged = solver.solve(signal_of(covariance, geometry), geometry, count)
     if geometry.on_grid:
         return psd, converged
-    return jnp.where(geometry.is_valid, psd, jnp.nan), converged
+    return nan_unless(geometry.is_valid, psd), converged
 
 
 def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:

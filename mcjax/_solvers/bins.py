@@ -43,6 +43,7 @@ class BinCovariances(NamedTuple):
     # Samples of the covariances' error, whatever the signal: summed over the groups, the square of
     # any linear function of them estimates that function's variance. Kept along with `means`.
     scatter: Complex[Array, "*batch groups span channels channels"] | None = None
+    unit: Float[Array, "*batch"] | None = None  # each record's power for a covariance of one
 
     @classmethod
     def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:

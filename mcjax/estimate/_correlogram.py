@@ -21,9 +21,10 @@ from mcjax._support.numerics import gram, scaled
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
 from mcjax.delay import Delay, Ideal, check_delay
+from mcjax.estimate._levels import check_levels
 from mcjax.estimate._result import check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_size, has_enough
 from mcjax.estimate._welch import welch_bins
 
 
@@ -81,7 +82,7 @@ def correlogram(
     fs, geometry, length = positive("fs", fs), correction.geometry, correction.length(y.shape[-1])
     with beside(y):
         check_size(y.shape[:-2], 1, geometry, solver, uncertainty)
-        check_clipping(y, board)
+        check_levels(y, board)
         z, method = correction.apply(y), (geometry, delay, solver, bool(uncertainty))
         solving = dense_memory(geometry.period) * (uncertainty or not solver.is_linear)
         if size := piece_size(z, 2, geometry.channels * length + solving, method):

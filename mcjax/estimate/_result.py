@@ -23,8 +23,9 @@ from mcjax._solvers.bins import (
     solve_bins,
 )
 from mcjax._solvers.sparse import Sparse
-from mcjax._support.checks import is_traced, precision_cure, warn
+from mcjax._support.checks import is_traced, nan_unless, precision_cure, warn
 from mcjax._support.compiler import Effort, jit
+from mcjax._support.numerics import like_rank
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax.estimate._spectrum import Spectrum, frequencies
 from mcjax.estimate._validate import check_samples
@@ -42,7 +43,7 @@ class RawEstimate(NamedTuple):
 
 def solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool = False) -> BinSolution:
     """Solve every bin. Estimators whose bins have the same shape share the compiled solver."""
-    shared = bins._replace(covariances=None, means=None, scatter=None)  # type: ignore[arg-type]
+    shared = bins._replace(covariances=None, means=None, scatter=None, unit=None)  # type: ignore[arg-type]
     weighted = uncertainty or solver.is_dense(bins.geometry)
     work = len(bins.centres) * dense_memory(bins.geometry.period)
     # Slow records go one at a time, to every core, through the program for a single record.
@@ -75,11 +76,12 @@ def raw_estimate(
     geometry = bins.geometry
     psd = ascending(segments_of(found.columns, bins), geometry)
     fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
-    is_density, scale = scale is None, 1 / fs if scale is None else scale
+    is_density, scale = scale is None, like_rank(1 / fs if scale is None else scale, psd)
+    scale = scale if bins.unit is None else scale * bins.unit[..., None]
     # Bins a segment apart share a covariance, and so its rounding.
     by_bin = abs(psd).reshape(*psd.shape[:-1], geometry.period, -1).swapaxes(-1, -2)
     visible = by_bin >= rounding_level(by_bin)
-    flushed = (visible & (by_bin > 0) & (by_bin * scale < tiny)).any((-2, -1))
+    flushed = (visible & (by_bin > 0) & (by_bin * jnp.expand_dims(scale, -1) < tiny)).any((-2, -1))
     if errors is not None:
         flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
     power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
@@ -155,7 +157,7 @@ def _check_range(
         converged, resolved = flagged.converged & ~underflowed, flagged.resolved & ~underflowed
         flagged = spectrum._replace(converged=converged, resolved=resolved)
     if is_traced(flagged):
-        return flagged._replace(psd=jnp.where(underflowed[..., None], jnp.nan, spectrum.psd))
+        return flagged._replace(psd=nan_unless(~underflowed[..., None], spectrum.psd))
 
     dtype = spectrum.psd.dtype
     cure = precision_cure(dtype)

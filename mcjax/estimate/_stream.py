@@ -20,6 +20,8 @@ from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Filter, convolve
 from mcjax.estimate import _validate
+from mcjax.estimate._levels import check_levels
+from mcjax.estimate._quantizer import MeasuredQuantizer
 from mcjax.estimate._result import RawEstimate, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
 
@@ -50,6 +52,7 @@ class StreamState(NamedTuple):
     nonzero: Bool[Array, "*batch"]  # whether any sample so far was not zero
     turn: Int[Array, ""]  # the next frame's place in the round of the groups
     line: DelayLine | None = None  # for a board whose skews differ by whole periods
+    quantizer: MeasuredQuantizer | None = None  # for `dequantize`
 
     def __repr__(self) -> str:
         if not isinstance(frames := self.frames.value, np.ndarray | Array) or is_traced(frames):
@@ -87,6 +90,7 @@ class Stream(Pytree, ABC):
     solver: Solver
     span: int = static()
     hop: int = static()
+    dequantize: bool = static(default=False, kw_only=True)
 
     @property
     def _geometry(self) -> Geometry:
@@ -105,7 +109,7 @@ class Stream(Pytree, ABC):
         """
 
     @abstractmethod
-    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances: ...
+    def _bins(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances: ...
 
     def _spectrum(self, bins: BinCovariances) -> RawEstimate:
         return raw_estimate(bins, solve_and_score(bins, self.solver), None, self.fs, self.solver)
@@ -149,6 +153,7 @@ class Stream(Pytree, ABC):
             jnp.zeros(batch, bool),
             jnp.int32(0),
             line,
+            MeasuredQuantizer.empty(self.board, batch, frames.dtype) if self.dequantize else None,
         )
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
@@ -172,7 +177,8 @@ class Stream(Pytree, ABC):
         if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
             raise ValueError("the block is complex but the state is real: use init(complex)")
         _validate.check_samples(given if isinstance(given, np.ndarray) else block)
-        _validate.check_clipping(block, self.board, length)
+        if not self.dequantize:
+            check_levels(block, self.board, length)
         return advance(self, state, block, length) if block.shape[-1] else state
 
     def finish(self, state: StreamState) -> Spectrum:
@@ -193,7 +199,10 @@ class Stream(Pytree, ABC):
         enough_snapshots: bool,
         bins_of_record: Any = None,
     ) -> Spectrum:
-        found = self._spectrum(bins := bins_of(self, state))
+        bins = bins_of(self, state)
+        if state.quantizer is not None:
+            state.quantizer.check(bins, self.board)
+        found = self._spectrum(bins)
         to_test = None if found.spectrum.stderr is None else bins
         return check_estimate(
             found, self.solver, y, enough_snapshots, to_test, bins_of_record, state.nonzero
@@ -209,6 +218,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
         block = jnp.where(jnp.arange(size) < length, block, 0)
     length = size if length is None else jnp.int32(length)
     real, nonzero = state.real & (not jnp.iscomplexobj(block)), (block != 0).any((-2, -1))
+    quantizer = state.quantizer and state.quantizer.add(block, length)
     if line is not None:
         block, line = stream.correction.realign(line, block.astype(state.recent.dtype), length)
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)
@@ -239,6 +249,7 @@ def advance(stream: Stream, state: StreamState, block: Channels, length: Any = N
         state.nonzero | nonzero,
         (state.turn + frames) % shape.round,
         line,
+        quantizer,
     )
 
 
@@ -247,7 +258,7 @@ def bins_of(stream: Stream, state: StreamState) -> BinCovariances:
     """The covariances so far. They are NaN if no whole frame has arrived."""
     frames = state.frames.value
     frames = jnp.where(frames > stream._product_shape().zeros, frames, jnp.nan)
-    return stream._bins(state.products.value * (1 / frames), frames, state.real)
+    return stream._bins(state.products.value * (1 / frames), frames, state)
 
 
 class CorrelogramStream(Stream):
@@ -297,6 +308,6 @@ class CorrelogramStream(Stream):
         aligned = convolve(piece, self.delay.bank(self._geometry))
         return gram(jnp.where(index[0] < count, aligned, 0))[..., None, None, :, :]
 
-    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances:
+    def _bins(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
         geometry = self._geometry.scale_noise(self.delay.noise_gain(self._geometry, frames))
-        return BinCovariances.single(parts[..., 0, 0, :, :], geometry, frames, real)
+        return BinCovariances.single(parts[..., 0, 0, :, :], geometry, frames, state.real)

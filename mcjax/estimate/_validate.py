@@ -16,8 +16,7 @@ from mcjax._support.batching import batch_width
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import like_rank
-from mcjax.exceptions import ClippingWarning, ShortRecordWarning
+from mcjax.exceptions import ShortRecordWarning
 
 
 def as_channels(
@@ -65,25 +64,6 @@ def check_samples(y: Array | np.ndarray) -> None:
 @jit
 def _all_finite(y: Array) -> Array:
     return jnp.isfinite(y).all()
-
-
-def check_clipping(y: Array, board: FrontEnd, length: int | None = None) -> None:
-    if board.bits is None or is_traced((y, board)):
-        return
-    outermost = board.full_scale * (1 - 2.0 ** (1 - np.array(board.bits)))
-    if not is_traced(share := _share_beyond(y[..., :length], outermost)) and share > 0.01:
-        warn(
-            ClippingWarning,
-            f"{share:.0%} of the samples are at the quantiser's outermost levels, so this is the "
-            "spectrum of a clipped signal, at a wrong scale and with added noise: "
-            "raise full_scale or bits",
-        )
-
-
-@jit
-def _share_beyond(y: Array, limits: Array) -> Array:
-    parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y
-    return (abs(parts) >= like_rank(limits[:, None], parts)).mean()
 
 
 def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:

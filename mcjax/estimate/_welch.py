@@ -24,10 +24,12 @@ from mcjax._support.numerics import gram, like_rank, or_one, real_type
 from mcjax._support.pytree import static
 from mcjax.delay import Ideal
 from mcjax.estimate import _trend
+from mcjax.estimate._dequantize import dequantized
+from mcjax.estimate._levels import check_levels
 from mcjax.estimate._result import RawEstimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum, one_sided
 from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance, bins_of
-from mcjax.estimate._validate import as_channels, check_clipping, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_size, has_enough
 from mcjax.estimate._window import (
     Window,
     independent_frames,
@@ -54,6 +56,7 @@ def welch(
     uncertainty: bool = False,
     nfft: int | None = None,
     average: str = "mean",
+    dequantize: bool = False,
 ) -> Spectrum:
     """Estimate the spectrum in `nperseg * period` bins, by Welch's method.
 
@@ -79,6 +82,9 @@ def welch(
         uncertainty: Also find standard errors, and test the channels, as for `correlogram`.
         nfft: Only `nperseg` itself. Unlike SciPy's, frames are not padded with zeros.
         average: Only "mean", as the solvers need each bin's covariance.
+        dequantize: Undo the distortion of a quantiser with few bits, for a Gaussian input. The
+            levels are read from the samples: up to 16, or 256 if a board has that many. One bit
+            loses the scale, so the spectrum then integrates to the samples' own power.
 
     Returns:
         A `Spectrum`, which unpacks as `freqs, psd`. `psd` is shaped (..., bins), with
@@ -111,16 +117,18 @@ def welch(
     with beside(y):
         stream = WelchStream(
             pattern, fs, nperseg, window, solver,
-            noverlap=noverlap, scaling=scaling, detrend=by_frame and detrend,
-            return_onesided=return_onesided, uncertainty=uncertainty,
+            noverlap=noverlap, scaling=scaling, detrend=(by_frame or dequantize) and detrend,
+            return_onesided=return_onesided, uncertainty=uncertainty, dequantize=dequantize,
         )  # fmt: skip
         length = stream.correction.length(y.shape[-1], stream.span)
         check_size(y.shape[:-2], stream.span, stream._geometry, stream.solver, uncertainty)
-        check_clipping(y, board)
+        if not dequantize:
+            check_levels(y, board)
         enough_snapshots = stream._has_enough((length - stream.span) // stream.hop + 1)
         detrended = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)
         state = state_of_record(stream, detrended)
-        return stream._finish(state, y, enough_snapshots, partial(welch_bins, detrended, board))
+        bins_of_record = None if dequantize else partial(welch_bins, detrended, board)
+        return stream._finish(state, y, enough_snapshots, bins_of_record)
 
 
 def usual_nperseg(length: int, channels: int, most: int = 16) -> int:
@@ -159,6 +167,7 @@ class WelchStream(Stream):
         detrend: "constant" or "linear", for each frame. It is refused if channels are missing.
         return_onesided: For real samples, fold the negative frequencies onto the positive.
         uncertainty: Also find standard errors, and test the channels, as for `correlogram`.
+        dequantize: Undo the distortion of a quantiser with few bits, as for `welch`.
 
     Examples:
         >>> pattern = mc.Pattern(7, [0, 1, 3])
@@ -188,6 +197,7 @@ class WelchStream(Stream):
         detrend: str | bool | None = False,
         return_onesided: bool = False,
         uncertainty: bool = False,
+        dequantize: bool = False,
     ) -> None:
         solver = solver_for(solver, board := resolve(pattern), uncertainty)
         span = check_int("nperseg", nperseg)
@@ -195,7 +205,12 @@ class WelchStream(Stream):
         overlap = span // 2 if noverlap is None else check_int("noverlap", noverlap, 0, span - 1)
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
-        if (terms := _trend.terms_of(detrend)) and pattern.channels < pattern.period:
+        if (terms := _trend.terms_of(detrend)) and dequantize:
+            raise ValueError(
+                "dequantize needs the samples on their levels, which detrend would move: to remove "
+                "each channel's mean, pass a Hardware with some dc"
+            )
+        if terms and pattern.channels < pattern.period:
             raise ValueError(
                 "with channels missing only the whole record's trend can be removed, which a "
                 "stream does not know: use welch, or Hardware(pattern, dc=...) for a known offset"
@@ -203,7 +218,7 @@ class WelchStream(Stream):
         self._set(terms=terms, one_sided=bool(return_onesided))
         self._set(board=board, fs=positive("fs", fs), solver=solver)
         self._set(span=span, hop=span - overlap, window=window_for(window, span, board))
-        self._set(correction=Correction.of(board, streaming=True, windowed=True))
+        self._set(correction=_correction(board, dequantize), dequantize=bool(dequantize))
         self._set(density=scaling == "density", uncertainty=bool(uncertainty))
 
     def _finish(self, state: StreamState, *details: Any) -> Spectrum:  # type: ignore[override]
@@ -220,8 +235,9 @@ class WelchStream(Stream):
 
     def _product_shape(self) -> ProductShape:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
-        rows = self.board.channels + self.uncertainty
-        return ProductShape(self.span, rows, 0, GROUPS if self.uncertainty else 1)
+        rows = self.board.channels + (self.uncertainty or self.dequantize)
+        bins = self.span * (1 + self.dequantize)  # padding keeps positive and negative lags apart
+        return ProductShape(bins, rows, 0, GROUPS if self.uncertainty else 1)
 
     def _products(
         self, piece: Channels, index: Int[Array, "groups frames"], count: Array
@@ -231,16 +247,20 @@ class WelchStream(Stream):
         frames = piece[..., starts[:, None] + np.arange(self.span)[None]]
         frames = _trend.from_frames(frames, self._geometry, self.terms)
         weights, whole = like_rank(weights[:, None, :], frames), (index < count).reshape(-1, 1)
-        spectra = jnp.fft.fft(jnp.where(whole, frames * weights, 0))
-        if self.uncertainty:
+        spectra = jnp.fft.fft(jnp.where(whole, frames * weights, 0), self._product_shape().bins)
+        if self.uncertainty or self.dequantize:
             ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
-        grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, self.span)
+        grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, spectra.shape[-1])
         return gram(jnp.moveaxis(grouped, (-3, -1), (-4, -3)))
 
-    def _bins(self, parts: Array, frames: Array, real: Array) -> BinCovariances:
+    def _bins(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
         """Align the mean products, given as each group's part, and count the independent frames."""
         channels, window = self.board.channels, self.window.astype(frames.dtype)
+        real, unit = state.real, None
+        if state.quantizer is not None:
+            weights = window_at_channels(window, self._geometry)
+            parts, unit = dequantized(parts, state.quantizer, weights, self.board, real)
         mean = parts.sum(-4)
         geometry = split_bins(window, self._geometry, self.solver.splits)
         centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
@@ -255,7 +275,7 @@ class WelchStream(Stream):
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
         return BinCovariances(
-            covariances, means, geometry, centres, frames, count, overcount, real, scatter
+            covariances, means, geometry, centres, frames, count, overcount, real, scatter, unit
         )
 
     def _spectrum(self, bins: BinCovariances) -> RawEstimate:
@@ -270,6 +290,15 @@ class WelchStream(Stream):
     def _has_enough(self, frames: Any) -> bool:
         count = independent_frames(self.window, self.span, self.hop, frames)
         return has_enough(count, self._geometry, self.solver, self.uncertainty)
+
+
+def _correction(board: FrontEnd, dequantize: bool) -> Correction:
+    """With `dequantize` the samples are summed as they are, and the distortion counts as noise."""
+    if not dequantize:
+        return Correction.of(board, streaming=True, windowed=True)
+    ones: Any = np.ones(board.channels)
+    bare = FrontEnd(board.period, board.offsets, skew=board.skew, noise=ones)
+    return Correction.of(bare, streaming=True, windowed=True)
 
 
 def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:

@@ -1,0 +1,127 @@
+"""Undoing a quantiser's distortion, for a Gaussian input. See "Few bits" in docs/derivations.md."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._sampler import FrontEnd
+from mcjax._support.batching import map_batch
+from mcjax._support.checks import nan_unless
+from mcjax._support.numerics import in_precision, one_with_nan_derivative, or_one
+from mcjax.estimate._quantizer import MeasuredQuantizer
+
+_NODES = 512  # of the quantiser's correlation curve
+
+
+def dequantized(
+    parts: Complex[Array, "*batch groups 2*span rows rows"],
+    quantizer: MeasuredQuantizer,
+    weights: Float[Array, "channels span"],
+    board: FrontEnd,
+    real: Bool[Array, ""],
+) -> tuple[Complex[Array, "*batch groups span rows rows"], Float[Array, "*batch"]]:
+    """From the mean products of frames padded with zeros, to those of the quantiser's input.
+
+    They include a white noise as strong as the distortion, since they scatter as if it were still
+    there. They are in units of its power, which comes second. `weights` is the window.
+    """
+    one = partial(_one_record, weights, in_precision(board, weights.dtype), real)
+    memory = 4 * parts.dtype.itemsize * (np.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels)
+    return map_batch(one, parts.shape[:-4], parts, quantizer, memory=memory)
+
+
+def _one_record(
+    weights: Array, board: FrontEnd, real: Array, parts: Array, quantizer: MeasuredQuantizer
+) -> tuple[Array, Array]:
+    # A board's dc is in the input's units, so what is taken out is each channel's own mean.
+    products = parts.sum(0)
+    means = jnp.where(jnp.any(board.dc != 0), products[:, :-1, -1], 0)
+    covariances = products[:, :-1, :-1] - means[:, :, None] * means[:, None].conj()
+
+    spectra = jnp.fft.fft(weights, len(products)).T
+    overlaps = jnp.fft.ifft(spectra[:, :, None] * spectra[:, None].conj(), axis=0).real
+    energy, seen = jnp.diagonal(overlaps[0]), abs(overlaps) > 1e-4
+    lags = jnp.where(seen, jnp.fft.ifft(covariances, axis=0) / jnp.where(seen, overlaps, 1), 0)
+    rms = jnp.sqrt(jnp.diagonal(lags[0]).real)
+
+    step, thresholds = _step(quantizer, board), quantizer.thresholds()
+    per_part = jnp.where(real, 1, 0.5**0.5) / step
+    deviation = _deviation((rms * per_part) ** 2, thresholds)
+    quantised, original = _correlation_curve(thresholds / deviation.mean())
+
+    def undo(part: Array) -> Array:
+        size = jnp.interp(abs(part), quantised, original)
+        return jnp.where(part < 0, -size, size)
+
+    lags /= jnp.outer(rms, rms)[None]
+    lags = jax.lax.complex(undo(lags.real), undo(lags.imag))
+    lags = lags.at[0].set(jnp.where(np.eye(len(rms), dtype=bool), 1, lags[0]))
+    corrected = jnp.fft.fft(lags * overlaps, axis=0)[::2]
+
+    # Two levels keep only the sign, so the channels then share the samples' own power.
+    scaled = quantizer.levels() > 2
+    amplitude = jnp.where(scaled, deviation / per_part / abs(board.gain), rms.mean())
+    noise = jnp.where(scaled, board.noise / abs(board.gain) ** 2, 0)
+    expansion = original[1] / quantised[1]  # one over the share of the output that is linear
+    unit = (jnp.maximum(expansion - 1, 1e-6) * amplitude**2 + noise).mean()
+    factors = amplitude * (abs(board.gain) / board.gain) / jnp.sqrt(unit)
+    corrected *= jnp.outer(factors, factors.conj())[None]
+    corrected += jnp.diag(energy * (1 - noise / unit))[None]
+
+    # The means and the groups' scatter need only the linear part of the correction.
+    linear = jnp.append(factors * jnp.sqrt(expansion) / rms, 1)
+    parts = parts[:, ::2] * jnp.outer(linear, linear.conj())[None, None]
+    found = parts.sum(0).at[:, :-1, :-1].set(corrected)
+    found = found.at[:, :-1, -1].add(-means[::2] * linear[None, :-1])
+    found = found.at[:, -1, :-1].set(found[:, :-1, -1].conj())
+    parts += parts[..., -1:, -1:].real * (found - parts.sum(0))[None]
+    return nan_unless(quantizer.is_valid(), parts), unit
+
+
+def _step(quantizer: MeasuredQuantizer, board: FrontEnd) -> Float[Array, "channels"]:
+    """Each channel's step. The samples show its size, but only a board can give its derivative."""
+    step = jax.lax.stop_gradient(measured := quantizer.step())
+    if board.bits is None:
+        return step * one_with_nan_derivative(measured, True)
+    return step * board.full_scale / jax.lax.stop_gradient(board.full_scale)
+
+
+def _deviation(
+    power: Float[Array, "channels"], thresholds: Float[Array, "thresholds"]
+) -> Float[Array, "channels"]:
+    """That of the Gaussian input which gives each output `power`. All are in steps."""
+    distances = jnp.nan_to_num(abs(thresholds))
+
+    def output(deviation: Array) -> Array:
+        beyond = ndtr(-distances[None] / deviation[:, None])
+        return (thresholds == 0).any() / 4 + (2 * distances[None] * beyond).sum(-1)
+
+    trials = jnp.geomspace(0.15, 10 * len(thresholds), _NODES, dtype=power.dtype)
+    near = jax.lax.stop_gradient(jnp.interp(power, output(trials), trials))
+    # One step of Newton's method makes it exact, and gives it its derivative.
+    found, slope = jax.jvp(output, (near,), (jnp.ones_like(near),))
+    return near + jnp.clip((power - found) / or_one(slope), -near / 50, near / 50)
+
+
+def _correlation_curve(thresholds: Float[Array, "thresholds"]) -> tuple[Array, Array]:
+    """The output's correlation coefficient at each of some of the input's, from 0 to 1.
+
+    By Price's theorem its slope is the input's joint density, summed over all pairs of thresholds.
+    In the angle whose sine is the correlation, that is smooth.
+    """
+    edges = jnp.linspace(0, np.pi / 2, _NODES + 1, dtype=thresholds.dtype)
+    angles = (edges[1:] + edges[:-1])[:, None] / 2
+    used, thresholds = ~jnp.isnan(thresholds), jnp.nan_to_num(thresholds)[None]
+
+    def with_each(one: Array) -> Array:
+        apart = (thresholds - one) / jnp.cos(angles)
+        density = jnp.exp(-(apart**2) / 2 - thresholds * one / (1 + jnp.sin(angles)))
+        return density.sum(-1, where=used[None])
+
+    slopes = jax.lax.map(with_each, thresholds[0]).sum(0, where=used[:, None])
+    curve = jnp.cumulative_sum(slopes, include_initial=True)
+    return curve / curve[-1], jnp.sin(edges)

@@ -1,0 +1,67 @@
+"""Warnings for samples that hold few levels, or that overload their quantiser."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+from scipy.special import ndtri
+
+from mcjax._sampler import Channels, FrontEnd, best_full_scale
+from mcjax._support.checks import is_traced, warn
+from mcjax._support.compiler import jit
+from mcjax.exceptions import ClippingWarning, QuantizationWarning
+
+FEW_BITS = 4  # samples that would fit in so many bits draw a warning
+_EXAMINED = 2048  # samples a channel, on which a warning rests
+
+
+def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> None:
+    """Warn if the first `length` samples, or all, hold few levels or overload the quantiser."""
+    if is_traced((y, board)) or not y.size or length == 0:
+        return
+    # Places that follow no rhythm, as a tone might have few levels at regular ones
+    places = np.modf(np.arange(_EXAMINED) ** 2 * 2**0.5)[0]
+    records, length = math.prod(y.shape[:-2]), length or y.shape[-1]
+    places = np.unique((places * records * length).astype(int))
+    places = np.arange(records * length) if records * length <= _EXAMINED else places
+    index = (each.astype(np.int32) for each in np.divmod(places, length))
+    samples = jax.device_get((_pick if isinstance(y, np.ndarray) else _jitted_pick)(y, *index))
+    parts = np.vstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
+
+    advice, clipped = _advice_on_full_scale(parts, board)
+    values = np.unique(parts[:, 0])
+    steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
+    is_even = abs(steps - steps.round()).max() < 0.01
+    if len(parts) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
+        warn(
+            QuantizationWarning,
+            f"the samples hold only {len(values)} levels, whose distortion passes for signal: use "
+            f"welch with dequantize=True, or --dequantize{advice and f'. {advice}'}",
+        )
+    elif clipped:
+        warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")
+
+
+def _pick(y: Any, records: Any, times: Any) -> Inexact[Array, "places channels"]:
+    return y.reshape(-1, *y.shape[-2:])[records, :, times]
+
+
+_jitted_pick = jit(_pick)
+
+
+def _advice_on_full_scale(
+    parts: Float[np.ndarray, "places channels"], board: FrontEnd
+) -> tuple[str, bool]:
+    """The best full scale for a Gaussian input, in words, and whether the quantiser overloads."""
+    if board.bits in (None, 1):
+        return "", False
+    bits = np.broadcast_to(board.bits, board.channels)
+    threshold = np.asarray(board.full_scale) * (1 - 2.0 ** (1 - bits))  # the outermost
+    shares = (abs(parts) >= threshold).mean(0)
+    by_share = threshold / -ndtri(np.clip(shares, 1e-3, 0.99) / 2)
+    deviation = np.where(shares > 0.01, by_share, np.sqrt((parts**2).mean(0)))
+    best = best_full_scale(bits, deviation)[bits > 1].mean()
+    share = f"{shares.mean():.0%} of the samples are at the quantiser's outermost levels"
+    return f"{share}, and the best full_scale is about {best:.2g}", shares.mean() > 0.01

@@ -1,0 +1,125 @@
+"""What a record shows of the quantiser that made it, and of that quantiser's input."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._sampler import Channels, FrontEnd
+from mcjax._solvers.bins import BinCovariances
+from mcjax._support.checks import is_traced, warn
+from mcjax._support.numerics import complex_type, gram, like_rank
+from mcjax._support.pytree import Pytree, static
+from mcjax.estimate._levels import FEW_BITS
+from mcjax.exceptions import QuantizationWarning
+
+_MOST_BITS = 8  # the work grows as the square of the number of levels
+
+
+class MeasuredQuantizer(Pytree):
+    """Running statistics, which a stream keeps for `dequantize`.
+
+    The extremes fix a uniform quantiser that is symmetric about zero, whatever the samples' units.
+    The products test whether its input was Gaussian. See "Few bits" in docs/derivations.md.
+    """
+
+    # Over the real and imaginary parts, the least: value, negated value, size and nonzero size
+    extremes: Float[Array, "*batch channels 4"]
+    # In steps, the sum of z zᴴ, where z holds the samples, their squares or I times Q, and a one
+    products: Complex[Array, "*batch 2*channels+1 2*channels+1"]
+    most_levels: int = static()
+
+    @classmethod
+    def empty(cls, board: FrontEnd, batch: tuple[int, ...], dtype: Any) -> Self:
+        bits, rows = board.bits or FEW_BITS, 2 * board.channels + 1
+        if not isinstance(bits, int) or bits > _MOST_BITS:
+            raise ValueError(
+                f"dequantize needs the same bits in every channel, up to {_MOST_BITS}, not {bits}. "
+                "With more, the rounding is all but white: describe it as Hardware(noise=...)"
+            )
+        extremes = jnp.full((*batch, board.channels, 4), jnp.inf, dtype)
+        return cls(extremes, jnp.zeros((*batch, rows, rows), complex_type(dtype)), 2**bits + 1)
+
+    def add(self, block: Channels, length: Any) -> Self:
+        """With the first `length` samples of `block`. The rest are zeros."""
+        is_complex, counted = jnp.iscomplexobj(block), jnp.arange(block.shape[-1]) < length
+        extremes = self.extremes
+        for part in (block.real, block.imag)[: 1 + is_complex]:
+            values = part, -part, abs(part), jnp.where(part == 0, jnp.inf, abs(part))
+            least = [x.min(-1, initial=jnp.inf, where=like_rank(counted, x)) for x in values]
+            extremes = jnp.minimum(extremes, jnp.stack(least, -1).astype(extremes.dtype))
+        found = self._replace(extremes=extremes)
+        y = jax.lax.stop_gradient(block / found.step()[..., None])
+        ones = jnp.broadcast_to(counted, y[..., :1, :].shape)
+        z = jnp.concatenate([y, 2 * y.real * y.imag if is_complex else y**2, ones], axis=-2)
+        return found._replace(products=self.products + gram(z).astype(self.products.dtype))
+
+    def step(self) -> Float[Array, "*batch channels"]:
+        """The innermost level is half a step from zero, unless zero is a level."""
+        has_zero = self.extremes[..., 2].min(-1, keepdims=True) == 0
+        return self.extremes[..., 3] * jnp.where(has_zero, 1, 2)
+
+    def _reach(self) -> Float[Array, "*batch 2"]:
+        """How many steps the samples go below zero, and above it."""
+        return -jax.lax.stop_gradient(self.extremes[..., :2] / self.step()[..., None]).min(-2)
+
+    def levels(self) -> Float[Array, "*batch"]:
+        return jnp.round(2 * self._reach().max(-1)) + 1
+
+    def is_valid(self) -> Bool[Array, "*batch"]:
+        reach, levels = self._reach(), self.levels()
+        is_uniform = abs(2 * reach.max(-1) + 1 - levels) < 0.01
+        is_centred = reach.min(-1) > 0.55 * reach.max(-1)
+        return is_uniform & is_centred & (levels <= self.most_levels)
+
+    def thresholds(self) -> Float[Array, "most_levels-1"]:
+        """One record's, in steps. NaN fills the places that are not used."""
+        index = jnp.arange(1, self.most_levels, dtype=self.extremes.dtype)
+        return jnp.where(index < self.levels(), index - self.levels() / 2, jnp.nan)
+
+    def check(self, bins: BinCovariances, board: FrontEnd) -> None:
+        """Raise if there is no such quantiser, and warn if undoing it cannot be trusted."""
+        if is_traced((self, bins)):
+            return
+        if not np.all(self.is_valid()):
+            raise ValueError(
+                f"dequantize needs samples on up to {self.most_levels - 1} evenly spaced levels, "
+                "as many below zero as above. Subtract any offset, or for more levels pass a "
+                "Hardware with its bits"
+            )
+        signs = np.asarray(self.levels()) == 2
+        if signs.any() and (board.bits not in (None, 1) or "noise" in board.flaws):
+            warn(
+                QuantizationWarning,
+                "the samples hold only signs, so the input's scale is lost, and any noise of the "
+                "board's stays in the spectrum: use more bits, with a full_scale that reaches them",
+            )
+        # In units of the distortion, no direction can be weaker than one, but for chance.
+        weakest = np.linalg.eigvalsh(np.asarray(bins.covariances)).min((-2, -1))
+        negative = weakest < max(1 - 1.5 * np.sqrt(board.channels / bins.count), 0) ** 2
+        if (
+            negative | (self._departure(bool(bins.real), signs) > np.maximum(weakest / 2, 1))
+        ).any():
+            warn(
+                QuantizationWarning,
+                "the quantiser's input is not Gaussian, as when a tone, a carrier or a burst holds "
+                "much of the power, so dequantize may be wrong by several dB: use more bits",
+            )
+
+    def _departure(self, real: bool, signs: np.ndarray) -> Float[np.ndarray, "*batch"]:
+        """How far the fourth moments are from a quantised Gaussian's, over what is allowed."""
+        products, channels = np.asarray(self.products, complex), self.extremes.shape[-2]
+        samples = products[..., -1:, -1:].real
+        means = products[..., :-1, -1:] / samples
+        covariance = products[..., :-1, :-1] / samples - means * means.conj().mT
+        variances = np.einsum("...aa->...a", covariance).real.copy()
+        if not real:
+            variances[..., channels:] = variances[..., :channels] ** 2
+        sizes = np.sqrt(np.maximum(variances, 1e-9))
+        correlation = covariance / sizes[..., :, None] / sizes[..., None, :]
+        gaps = correlation[..., channels:, channels:] - correlation[..., :channels, :channels] ** 2
+        # For real samples the law is approximate, and their signs alone have no squares to test.
+        allowed = (0.06 if real else 0.015) + 3 / np.sqrt(samples[..., 0, 0])
+        return np.sqrt((gaps.real**2).mean((-2, -1))) / allowed * ~(real & signs)
