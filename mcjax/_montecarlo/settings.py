@@ -14,7 +14,7 @@ from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.request import Method, Setup
 from mcjax._sampler import resolve
 from mcjax._support.checks import is_users
-from mcjax.signals import RandomProcess, Signal, signals_in
+from mcjax.signals import Signal, signals_in
 
 
 def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> str:
@@ -36,10 +36,9 @@ def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> st
     if not setup.pipeline.is_ideal or resolve(setup.assume).flaws:
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
     # These two entries mark studies whose figures were wrong before 0.3.0, so that none resumes.
-    subclassed = [part for part in signals_in(setup.models) if is_users(type(part))]
     if setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
-    if any(part._overridden and _has_model_base(part) for part in subclassed):
+    if any(part._overridden and part._model is not Signal for part in signals_in(setup.models)):
         settings["subclass"] = "overrides a built-in model"
     return json.dumps(settings | dict(measurement.code))
 
@@ -78,7 +77,3 @@ def _describe_statistic(method: Method, measurement: Measurement) -> str:
         return describe_function(program, program.zeros())
     psd = np.linspace(1, 2, measurement.estimator.bins, dtype=jnp.result_type(float))
     return describe_function(method.statistic, psd)
-
-
-def _has_model_base(part: RandomProcess) -> bool:
-    return next(base for base in type(part).__mro__ if not is_users(base)) is not Signal

@@ -7,8 +7,6 @@ from mcjax.signals._direct import DirectDraw, Schedule, series_order
 from mcjax.signals._filtered import Filtered
 from mcjax.signals._ofdm import OFDM
 from mcjax.signals._process import (
-    KeptDraw,
-    RandomProcess,
     Spikes,
     check_signal,
     guard_gradients,

@@ -12,25 +12,24 @@ from scipy.fft import next_fast_len
 
 from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
 from mcjax._support.batching import quick_length
-from mcjax._support.checks import brief, check_array, is_traced, positive
+from mcjax._support.checks import check_array, is_traced, positive
 from mcjax._support.numerics import complex_type, oscillation, phasor, quick_phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 from mcjax.signals import _symbols
 from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw
-from mcjax.signals.base import Signal
+from mcjax.signals.base import Parametric
 
 _FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
 _NODES = range(-2, 4)
 _GUARD = 64  # symbols drawn past the record's end, so that it does not wrap round to its start
 
 
-class Carrier(Signal):
+class Carrier(Parametric):
     """The base of `PSK` and `QAM`. Its random timing and phase make it stationary."""
 
     gaussian: ClassVar[bool] = False
-    _power: ClassVar[str] = "power"
     frequency: Float[Array, ""]
     symbol_rate: Float[Array, ""]
     rolloff: Float[Array, ""]
@@ -121,11 +120,7 @@ class Carrier(Signal):
         return index, fraction, size * oscillation(jnp.asarray(self.frequency), times)
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(frequency={brief(self.frequency)}, "
-            f"symbol_rate={brief(self.symbol_rate)}, power={brief(self.power)}, "
-            f"order={self.order}, rolloff={brief(self.rolloff)}, real={self.real})"
-        )
+        return self._as_call(type(self).__name__)
 
 
 class PSK(Carrier):

@@ -1,14 +1,13 @@
 """White noise through an FIR filter."""
 
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._support.checks import brief, check_array, positive
+from mcjax._support.checks import check_array, positive
 from mcjax._support.numerics import root, squared
 from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
 from mcjax.signals._spectral import Spectral, segment_means
@@ -30,7 +29,6 @@ class Filtered(Spectral):
         [1.25 0.5  0.  ]
     """
 
-    _power: ClassVar[str] = "power"
     taps: Inexact[Array, "taps"]
     power: Float[Array, ""]
 
@@ -76,6 +74,3 @@ class Filtered(Spectral):
         response = jnp.fft.fftshift(self._response(period * frames))
         amplitudes = root(squared(response)).reshape(period, frames)
         return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real)
-
-    def __repr__(self) -> str:
-        return f"Filtered(taps={brief(self.taps)}, power={brief(self.power)}, real={self.real})"

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._support.checks import brief, check_array, check_int, positive
+from mcjax._support.checks import check_array, check_int, positive
 from mcjax._support.numerics import oscillation, phasor, root
 from mcjax._support.pytree import static
 from mcjax.signals import _symbols
 from mcjax.signals._spectral import segment_means
-from mcjax.signals.base import Signal
+from mcjax.signals.base import Parametric
 
 
-class OFDM(Signal):
+class OFDM(Parametric):
     """Many subcarriers of QAM, keyed together, as in Wi-Fi and LTE.
 
     Each symbol has a cyclic prefix and no window, so the spectrum has a sinc's sidelobes. Timing
@@ -39,7 +39,6 @@ class OFDM(Signal):
     """
 
     gaussian: ClassVar[bool] = False
-    _power: ClassVar[str] = "power"
     frequency: Float[Array, ""]
     power: Float[Array, ""]
     subcarriers: int = static()
@@ -97,10 +96,3 @@ class OFDM(Signal):
         turn = phasor(jax.random.uniform(phase, dtype=carrier.real.dtype))
         x *= carrier * turn * root((1 + self.real) * jnp.asarray(self.power))
         return x.real if self.real else x
-
-    def __repr__(self) -> str:
-        return (
-            f"OFDM(frequency={brief(self.frequency)}, subcarriers={self.subcarriers}, "
-            f"symbol_length={self.symbol_length}, power={brief(self.power)}, "
-            f"prefix={self.prefix}, order={self.order}, real={self.real})"
-        )

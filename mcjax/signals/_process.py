@@ -35,6 +35,7 @@ class RandomProcess(Pytree, ABC):
     real: bool = static()
     gaussian: ClassVar[bool] = True
     _is_function: ClassVar[bool] = False
+    _model: ClassVar[type]  # this class or, if it is a user's, its nearest base in mcjax
     _overridden: ClassVar[frozenset[str]] = frozenset()  # those of the three that a user wrote
 
     def psd(self, bins: int) -> Float[Array, "bins"]:

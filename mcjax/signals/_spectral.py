@@ -16,13 +16,13 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, circular_run
 from mcjax.delay import Ideal
 from mcjax.signals._process import KeptDraw
-from mcjax.signals.base import Signal
+from mcjax.signals.base import Parametric
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
 _TILE = 1024  # normals of one trial that are mixed at once, so that a chunk stays in cache
 
 
-class Spectral(Signal):
+class Spectral(Parametric):
     """A model that is drawn as the start of a longer, periodic record."""
 
     @abstractmethod

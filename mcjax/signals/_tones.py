@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
-from mcjax._support.checks import brief, check_array, is_traced, positive
+from mcjax._support.checks import check_array, is_traced, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
 from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw, Spikes, on_grid
-from mcjax.signals.base import Signal
+from mcjax.signals.base import Parametric
 
 
-class Tones(Signal):
+class Tones(Parametric):
     """Sinusoids of random amplitude and phase.
 
     Each complex amplitude is circular Gaussian (Rayleigh magnitude, uniform phase), drawn once for
@@ -92,12 +92,6 @@ class Tones(Signal):
         if schedule.on_grid:
             return draw
         return _TonesAtInstants(cast(_ToneDraw, draw.draw), jnp.asarray(self.frequencies), schedule)
-
-    def __repr__(self) -> str:
-        return (
-            f"Tones(frequencies={brief(self.frequencies)}, powers={brief(self.powers)}, "
-            f"real={self.real})"
-        )
 
 
 class _ToneDraw(Pytree):

@@ -1,21 +1,19 @@
 """White noise."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Geometry
-from mcjax._support.checks import brief, positive
+from mcjax._support.checks import positive
 from mcjax._support.numerics import root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular_run, gaussian
 from mcjax.signals._direct import AliasDraw, DirectDraw, FlatDraw, Schedule
 from mcjax.signals._process import KeptDraw
-from mcjax.signals.base import Signal
+from mcjax.signals.base import Parametric
 
 
-class White(Signal):
+class White(Parametric):
     """White Gaussian noise: the usual floor, and the signal of the paper's closed forms.
 
     Args:
@@ -28,7 +26,6 @@ class White(Signal):
         complex64 4
     """
 
-    _power: ClassVar[str] = "power"
     power: Float[Array, ""]
 
     def __init__(self, power: ArrayLike = 1.0, real: bool = False) -> None:
@@ -55,9 +52,6 @@ class White(Signal):
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
         return jnp.array(True)
-
-    def __repr__(self) -> str:
-        return f"White(power={brief(self.power)}, real={self.real})"
 
 
 class _WhiteDraw(Pytree):

@@ -1,5 +1,6 @@
 """`Signal`, and its arithmetic: sums, multiples, and a user's function as a term."""
 
+import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeGuard, TypeVar
@@ -70,10 +71,10 @@ class Signal(RandomProcess):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        model = next(base for base in cls.__mro__ if not is_users(base))
+        cls._model = next(base for base in cls.__mro__ if not is_users(base))
 
         def is_own(name: str) -> bool:
-            return getattr(cls, name) is not getattr(model, name)
+            return getattr(cls, name) is not getattr(cls._model, name)
 
         if is_users(cls):  # a built-in direct draw would pass over all that the subclass changed
             cls._direct = RandomProcess._direct  # type: ignore[method-assign]
@@ -124,6 +125,20 @@ class Signal(RandomProcess):
         """With only its users' functions left, or only its models. A key's records of the two add
         up to its record of the whole."""
         return self if has_function(self) == functions else Silence(real=True)
+
+
+class Parametric(Signal):
+    """A built-in model, which is shown as the call that makes it. Checkpoints hold that text."""
+
+    _power: ClassVar[str] = "power"
+
+    def _as_call(self, name: str) -> str:
+        fields = inspect.signature(self._model).parameters
+        arguments = (f"{field}={brief(getattr(self, field))}" for field in fields)
+        return f"{name}({', '.join(arguments)})"
+
+    def __repr__(self) -> str:
+        return self._as_call(self._model.__name__)
 
 
 class Silence(Signal):
