@@ -9,6 +9,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, DTypeLike, Float, Int, PRNGKeyArray
 from scipy.special import gammainc
 
@@ -93,14 +94,14 @@ class DirectDraw(Pytree, ABC):
         """About how many samples it holds at once."""
 
 
-class OnGrid(DirectDraw):
-    """A signal's `sampler`, for a board whose instants are the nominal ones."""
+class BoundDraw(DirectDraw):
+    """A function of the key and the instants, with its tables bound to it as data."""
 
-    draw: Callable[[PRNGKeyArray], Kept]
+    function: Partial
     held: int = static()
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        return self.draw(key)
+        return self.function(key, instants)
 
     @property
     def working_samples(self) -> int:

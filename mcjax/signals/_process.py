@@ -8,15 +8,16 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry, decimate
+from mcjax._sampler import Geometry, Instants, Kept, decimate
 from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
-from mcjax.signals._direct import DirectDraw, OnGrid, Schedule
+from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
 
 # From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
 KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
@@ -168,14 +169,15 @@ def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Arr
     return signal._draw(key, samples)
 
 
-def on_grid(signal: RandomProcess, schedule: Schedule) -> OnGrid:
+@jax.jit
+def on_grid(signal: RandomProcess, schedule: Schedule) -> DirectDraw:
+    """A signal's `sampler`, for a board whose instants are the nominal ones."""
     size = schedule.geometry, schedule.length
-    return OnGrid(_sampler(signal, *size), signal.working_samples(*size))
+    return BoundDraw(Partial(_at_nominal, signal.sampler(*size)), signal.working_samples(*size))
 
 
-@partial(jax.jit, static_argnums=2)
-def _sampler(signal: RandomProcess, geometry: Geometry, length: int) -> KeptDraw:
-    return signal.sampler(geometry, length)
+def _at_nominal(draw: KeptDraw, key: PRNGKeyArray, instants: Instants) -> Kept:
+    return draw(key)
 
 
 class Decimated(Pytree):

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
@@ -14,8 +15,8 @@ from mcjax._support.checks import check_array, is_traced, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
-from mcjax.signals._direct import DirectDraw, Schedule
-from mcjax.signals._process import KeptDraw, Spikes, on_grid
+from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
+from mcjax.signals._process import KeptDraw, Spikes
 from mcjax.signals.base import Parametric
 
 
@@ -87,11 +88,13 @@ class Tones(Parametric):
         waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
         return _ToneDraw(starts, waves, self.real)
 
+    @jax.jit
     def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        draw = on_grid(self, schedule)
         if schedule.on_grid:
-            return draw
-        return _TonesAtInstants(cast(_ToneDraw, draw.draw), jnp.asarray(self.frequencies), schedule)
+            return super()._direct(schedule)
+        size = schedule.geometry, schedule.length
+        draw = Partial(_at_instants, self.sampler(*size), self.frequencies[:, None], schedule)
+        return BoundDraw(draw, self.working_samples(*size))
 
 
 class _ToneDraw(Pytree):
@@ -112,19 +115,10 @@ class _ToneDraw(Pytree):
         return math.sqrt(2) * y.real if self.real else y
 
 
-class _TonesAtInstants(DirectDraw):
-    nominal: _ToneDraw
-    frequencies: Float[Array, "tones"]
-    schedule: Schedule
-
-    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        nominal, frequencies = self.nominal, self.frequencies[:, None]
-        late = oscillation(frequencies, instants.whole[None])
-        late *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
-        amplitudes = nominal.amplitudes(key) * late
-        y = self.schedule.jittered(nominal.synthesize, amplitudes, frequencies, instants)
-        return nominal.kept(y)
-
-    @property
-    def working_samples(self) -> int:
-        return self.schedule.geometry.channels * self.schedule.length
+def _at_instants(
+    draw: _ToneDraw, frequencies: Array, schedule: Schedule, key: PRNGKeyArray, instants: Instants
+) -> Kept:
+    late = oscillation(frequencies, instants.whole[None])
+    late *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
+    amplitudes = draw.amplitudes(key) * late
+    return draw.kept(schedule.jittered(draw.synthesize, amplitudes, frequencies, instants))

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry, Instants, Kept
+from mcjax._sampler import Geometry
 from mcjax._support.checks import as_samples, brief, is_users, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
 from mcjax.exceptions import UsageWarning
-from mcjax.signals._direct import DirectDraw, Schedule
+from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
 from mcjax.signals._process import (
     KeptDraw,
     RandomProcess,
@@ -211,8 +211,10 @@ class Sum(Signal):
 
     def _direct(self, schedule: Schedule) -> DirectDraw | None:
         # Reading a record between its samples costs the same however many terms it holds.
-        draws = [term._direct(schedule) for term in self.terms]
-        return None if None in draws else _SumDraw(draws)
+        draws: list[Any] = [term._direct(schedule) for term in self.terms]
+        if None in draws:
+            return None
+        return BoundDraw(Partial(_added, draws), sum(draw.working_samples for draw in draws))
 
     def lines(self) -> Spikes:
         return self._joined(lambda term: term.lines())
@@ -229,17 +231,6 @@ class Sum(Signal):
 
 def _added(draws: list[Any], key: PRNGKeyArray, *more: Any) -> Any:
     return sum(draw(jax.random.fold_in(key, index), *more) for index, draw in enumerate(draws))
-
-
-class _SumDraw(DirectDraw):
-    draws: list[Any]
-
-    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        return _added(self.draws, key, instants)
-
-    @property
-    def working_samples(self) -> int:
-        return sum(draw.working_samples for draw in self.draws)
 
 
 class Wrapper(Signal):

@@ -64,8 +64,9 @@ def test_the_series_in_the_jitter_leaves_out_a_ten_thousandth_of_its_noise(jitte
     instants = resolve(board).instants(KEY)
     y = np.asarray(jax.jit(lambda draw: draw(KEY, instants))(draw))
     times = P7.offsets[:, None] + 7 * np.arange(20_000)
-    steady = np.asarray(draw.nominal.amplitudes(KEY)) * np.exp(1j * np.pi * times)
-    due = steady * np.exp(1j * np.pi * np.asarray(draw.schedule.jitters(instants, float)))
+    nominal, _, schedule = draw.function.args
+    steady = np.asarray(nominal.amplitudes(KEY)) * np.exp(1j * np.pi * times)
+    due = steady * np.exp(1j * np.pi * np.asarray(schedule.jitters(instants, float)))
     assert np.mean(abs(y - due) ** 2) < 1e-4 * np.mean(abs(due - steady)[0] ** 2)
 
 
