@@ -1,7 +1,5 @@
 """White noise through an FIR filter."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -63,14 +61,12 @@ class Filtered(Spectral):
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
         return root(jnp.asarray(self.power)) * jnp.fft.fft(self.taps, bins)
 
+    @jax.jit
     def _direct(self, schedule: Schedule) -> DirectDraw | None:
         if schedule.on_grid:
             return super()._direct(schedule)
-        return self._alias_draw(schedule, self._frames(schedule.frames, schedule.geometry.period))
-
-    @partial(jax.jit, static_argnums=2)
-    def _alias_draw(self, schedule: Schedule, frames: int) -> AliasDraw:
         period = schedule.geometry.period
+        frames = self._frames(schedule.frames, period)
         response = jnp.fft.fftshift(self._response(period * frames))
         amplitudes = root(squared(response)).reshape(period, frames)
         return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real)
