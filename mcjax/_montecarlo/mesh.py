@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcjax._support import devices
-from mcjax._support.checks import is_key, is_traced
+from mcjax._support.checks import is_traced
 from mcjax._support.xla import no_mesh
 
 
@@ -86,24 +86,16 @@ class DeviceMesh(NamedTuple):
         return jax.device_get(tree)
 
     def _spread(self, leaf: Any, spec: PartitionSpec) -> Any:
-        if is_key(leaf):
-            data = self._spread(jax.random.key_data(leaf), spec)
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         if not isinstance(leaf, np.ndarray | jax.Array):
             return leaf
         sharding = NamedSharding(self.shared, spec)  # type: ignore[arg-type]
-        return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+        return jax.make_array_from_callback(leaf.shape, sharding, jax.device_get(leaf).__getitem__)
 
 
 def uncommitted(tree: Any) -> Any:
     def free(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
-            return leaf
-        if not is_key(leaf):
-            return np.asarray(leaf)
-        with jax.ensure_compile_time_eval():
-            data: Any = np.asarray(jax.random.key_data(leaf))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        committed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        return jax.device_get(leaf) if committed else leaf
 
     return jax.tree.map(free, tree)
 
