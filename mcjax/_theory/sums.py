@@ -11,7 +11,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import array_module, check_int, is_traced, warn
 from mcjax._support.devices import fits_in_memory
-from mcjax._theory import far_lags, fir, ideal_long_memory, ideal_short_memory, infinite_length
+from mcjax._theory import far_lags, fir, ideal, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
 from mcjax.delay import Delay, Filter
@@ -40,8 +40,10 @@ def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) ->
     if isinstance(delay, Filter):
         bank = delay.bank(geometry)
         _check_size(bank.shape[-1] * period**2 + far_lags.modes(signal) ** 2)
-        sums = _from_module(fir, bank=bank, length=float(length))
-        return sums if length < math.inf else sums._replace(covariance=limit)
+        mean = Partial(fir.mean, bank=bank, length=float(length))
+        if length == math.inf:
+            return MomentSums(mean, limit)
+        return MomentSums(mean, Partial(fir.covariance, bank=bank, length=float(length)))
     if length == math.inf:
         _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
         return MomentSums(Partial(infinite_length.mean), limit)
@@ -49,12 +51,8 @@ def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) ->
         name = "length × period, for Bands or Tones with Ideal(),"
         check_int(name, length * period, most=2**31 - 1)
         _check_size(3 * length)
-        rule = ideal_long_memory.rule(signal, period, int(length))
-        _check_size(period**2 + 4 * geometry.channels * period * len(rule.bins))
-        return _from_module(ideal_long_memory, rule=rule)
-    gauss = ideal_short_memory.rule(int(length), -(-signal.memory // period))
-    _check_size(len(gauss.nodes) * period**2)
-    return _from_module(ideal_short_memory, rule=gauss, length=float(length))
+        return _over_bins(ideal.long_memory_rule(signal, period, int(length)), geometry)
+    return _over_bins(ideal.short_memory_rule(signal, period, int(length)), geometry)
 
 
 def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
@@ -78,14 +76,12 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
     times = outputs.whole + outputs.fraction, geometry.times
     xp = array_module(times)
     stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
-    rule = ideal_long_memory.rule(signal, period, int(length), abs(stray))
-    _check_size(period**2 + 4 * channels * period * len(rule.bins))
-    mean = Partial(ideal_long_memory.board_mean, rule=rule)
-    return MomentSums(mean, Partial(ideal_long_memory.board_covariance, rule=rule))
+    return _over_bins(ideal.long_memory_rule(signal, period, int(length), abs(stray)), geometry)
 
 
-def _from_module(module: Any, **settings: Any) -> MomentSums:
-    return MomentSums(Partial(module.mean, **settings), Partial(module.covariance, **settings))
+def _over_bins(rule: ideal.BinRule, geometry: Geometry) -> MomentSums:
+    _check_size(geometry.period**2 + 4 * geometry.channels * geometry.period * len(rule.weights))
+    return MomentSums(Partial(ideal.mean, rule=rule), Partial(ideal.covariance, rule=rule))
 
 
 def _check_size(entries: float) -> None:
