@@ -1,12 +1,9 @@
 """Exact moments of the covariance R̂ with filters. See "FIR delays" in docs/derivations.md."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Inexact
 
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
@@ -18,18 +15,25 @@ from mcjax.signals import Signal
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]
-Correlations = Inexact[Array, "2*taps-1 channels channels"]  # the channels' correlation, by shift
+Correlations = Inexact[Array, "shifts channels channels"]  # the channels' correlation, by shift
 
 
-def _lags(geometry: Geometry, taps: int) -> Array:
-    return jnp.arange(1 - taps * geometry.period, taps * geometry.period)
+def _correlations(source: Signal | Outputs, geometry: Geometry, first: int, stop: int) -> Array:
+    """Those of the unfiltered channels, at the shifts from `first` up to `stop`, in periods."""
+    if isinstance(source, Outputs):
+        return source.table(jnp.arange(first, stop))
+    return _by_pair(source.autocorrelation(_lags(geometry, first, stop)), geometry)
 
 
-def _by_pair(table: Inexact[Array, "lags"], geometry: Geometry, taps: int) -> Correlations:
+def _lags(geometry: Geometry, first: int, stop: int) -> Array:
+    return jnp.arange((first - 1) * geometry.period + 1, stop * geometry.period)
+
+
+def _by_pair(table: Inexact[Array, "lags"], geometry: Geometry) -> Correlations:
     """Arrange an autocorrelation, tabulated at `_lags`, by shift and pair of channels."""
-    shifts = jnp.arange(1 - taps, taps)[:, None, None] * geometry.period
-    offsets = geometry.grid
-    return table[len(table) // 2 + shifts + offsets[None, :, None] - offsets[None, None]]
+    period, offsets = geometry.period, geometry.grid
+    centres = jnp.arange(period - 1, len(table) - (period - 1), period)
+    return table[centres[:, None, None] + offsets[None, :, None] - offsets[None, None]]
 
 
 def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
@@ -44,10 +48,7 @@ def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
 def mean(source: Signal | Outputs, geometry: Geometry, bank: Bank, length: Array) -> Covariance:
     """E R̂ from the unfiltered correlations (the paper's equation 23), at any length."""
     taps = bank.shape[-1]
-    if isinstance(source, Outputs):
-        correlations = source.table(jnp.arange(1 - taps, taps))
-    else:
-        correlations = _by_pair(source.autocorrelation(_lags(geometry, taps)), geometry, taps)
+    correlations = _correlations(source, geometry, 1 - taps, taps)
     tap = np.arange(taps)
 
     def term(first: Array) -> Covariance:
@@ -60,51 +61,43 @@ def mean(source: Signal | Outputs, geometry: Geometry, bank: Bank, length: Array
 
 
 def covariance(
-    pairing: Pairing, geometry: Geometry, bank: Bank, length: Float[Array, ""]
+    pairing: Pairing, geometry: Geometry, bank: Bank, length: Array, distances: Array | None = None
 ) -> Square:
-    signal, period, taps = pairing.signal, geometry.period, bank.shape[-1]
-    lags, (left, right) = _lags(geometry, taps), _sides(pairing, bank)
+    """The sum over pairs of outputs: term by term while they are near, and by modes beyond that.
 
-    def correlations(distance: Array) -> Correlations:
-        return _by_pair(signal.autocorrelation(distance * period + lags), geometry, taps)
-
-    reach = taps - (-signal.memory // period)
-    if len(signal.edges()[0]):
-        reach = max(reach, far_lags.MARGIN * taps)
-    half = _near_rows(pairing, correlations, bank, length, reach)
-
-    def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
-        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, geometry, taps), left[-1], right))
-        once, repeated = blocks(partners)
-        partner = jnp.where((np.arange(taps) == taps - 1)[:, None, None], repeated, once)
-        return pairing.overlap(blocks(table[None])[0], partner)
-
-    if far_lags.modes(signal):
-        full = length - (taps - 1)
-        half += summed(far, *far_lags.expand(signal, period, lags, reach, full, length))
-    return half + half.T
-
-
-def _near_rows(
-    pairing: Pairing, lookup: Callable[[Array], Correlations], bank: Bank, length: Any, reach: int
-) -> Square:
-    """The covariance summed over pairs of outputs that are less than `reach` apart.
-
-    It counts the pairs whose left output is the later one. Add the transpose for the others.
-    `lookup` gives the correlations of the unfiltered channels about a distance, in periods.
+    A board's correlations have no modes, so it passes all the `distances` between full outputs.
     """
-    taps, (left, right) = bank.shape[-1], _sides(pairing, bank)
+    signal, period, taps = pairing.signal, geometry.period, bank.shape[-1]
+    if distances is not None:
+        reach = len(distances)
+    else:
+        reach = taps - (-signal.memory // period)
+        if len(signal.edges()[0]):
+            reach = max(reach, far_lags.MARGIN * taps)
+    left, right = _sides(pairing, bank)
     full = length - (taps - 1)  # how many rows are the full one
     is_full = np.arange(taps) == taps - 1
+    correlations = _correlations(signal, geometry, 1 - taps, reach + taps - 1)
 
     def near(row: Array, distance: Array) -> Square:
         repeats = jnp.where(is_full & (row == taps - 1), full - distance, 1)
         counts = jnp.where(distance == 0, 0.5, distance < full) * repeats
-        blocks = _blocks(lookup(distance), left[row], right)
-        return pairing.energy(blocks, counts / length / length)
+        around = jax.lax.dynamic_slice_in_dim(correlations, distance, 2 * taps - 1)
+        return pairing.energy(_blocks(around, left[row], right), counts / length / length)
 
+    def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
+        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, geometry), left[-1], right))
+        once, repeated = blocks(partners)
+        partner = jnp.where(is_full[:, None, None], repeated, once)
+        return pairing.overlap(blocks(table[None])[0], partner)
+
+    # Both count the pairs whose left output is the later one. The transpose adds the others.
     rows = np.append(np.arange(taps - 1), np.full(reach, taps - 1))
-    return summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
+    half = summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
+    if distances is None and far_lags.modes(signal):
+        lags = _lags(geometry, 1 - taps, taps)
+        half += summed(far, *far_lags.expand(signal, period, lags, reach, full, length))
+    return half + half.T
 
 
 def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
@@ -112,15 +105,3 @@ def _sides(pairing: Pairing, bank: Bank) -> tuple[Rows, Rows]:
     age = np.arange(bank.shape[-1])[:, None] - np.arange(bank.shape[-1])
     rows = jnp.where(age >= 0, bank[:, age], 0).swapaxes(0, 1)
     return rows, rows.conj() if pairing.mirrored else rows
-
-
-def board_covariance(pairing: Pairing, geometry: Geometry, bank: Bank, rows: Array) -> Square:
-    """As `covariance`, for a board, over every distance. `rows` is `arange(length)`."""
-    taps, length = bank.shape[-1], len(rows)
-    table = pairing.signal.table(jnp.arange(1 - taps, length))
-
-    def correlations(distance: Array) -> Correlations:
-        return jax.lax.dynamic_slice_in_dim(table, distance, 2 * taps - 1)
-
-    half = _near_rows(pairing, correlations, bank, float(length), length - taps + 1)
-    return half + half.T

@@ -69,7 +69,9 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
         if length == math.inf:
             return MomentSums(mean, limit)
         _check_size(bank.shape[-1] * period**2 + length * channels**2)
-        return MomentSums(mean, Partial(fir.board_covariance, bank=bank, rows=np.arange(length)))
+        every = np.arange(length - bank.shape[-1] + 1)
+        covariance = Partial(fir.covariance, bank=bank, length=float(length), distances=every)
+        return MomentSums(mean, covariance)
     if length == math.inf:
         return MomentSums(Partial(infinite_length.board_mean), limit)
     _check_size(6 * length * channels)
