@@ -1,7 +1,5 @@
 """The paper's closed forms, for circular complex white noise."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,16 +16,11 @@ from mcjax.signals import Signal, White, check_gaussian, is_plain
 Pairs = Float[Array, "channels channels"]
 
 
-class Constants(NamedTuple):
-    """What the delay filters do to white noise, in the paper's terms."""
+def entry_variances(delay: Delay, geometry: Geometry, length: ArrayLike) -> Pairs:
+    """The variance of each entry of R̂ at unit power: the paper's ((N - 2·taps + 2) G + Σ) / N².
 
-    H: Float[Array, "channels"]  # the share of its power that each channel keeps (equation 42)
-    G: Pairs  # each full row's part in the variance of an entry of R̂
-    sigma: Pairs  # the part of the rows near either end, Σ
-    variance: Pairs  # ((N - 2·taps + 2) G + Σ) / N², the variance of that entry at unit power
-
-
-def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
+    Its pairs of outputs are counted one by one, so it holds below 2·taps - 2 samples too.
+    """
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(geometry) if isinstance(delay, Filter) else jnp.ones((geometry.channels, 1))
     taps = bank.shape[-1]
@@ -41,14 +34,10 @@ def constants(delay: Delay, geometry: Geometry, length: ArrayLike) -> Constants:
         weights = jnp.broadcast_to(counts, overlaps.shape) * twice
         return einsum("nas,nbs->ab", overlaps * weights, overlaps.conj()).real
 
-    G = total(overlaps[-1:], 1)
-    sigma = total(overlaps[:-1], 1) + total(overlaps[-1:], taps - 1 - tap)
-    # A record under 2·taps - 2 long lacks some of the pairs that the formula counts.
-    short = total(overlaps[:-1], (tap[:-1, None, None] + tap >= length).astype(int))
-    short += total(overlaps[-1:], jnp.minimum(length - taps + 1 - tap, 0))
-    variance = ((length - 2 * taps + 2) * G + sigma - short) / length / length
-    H = jnp.broadcast_to(delay.noise_gain(geometry, length), geometry.channels)
-    return Constants(H, G, sigma, variance)
+    # A short row meets each later one once, if the record reaches it. Full rows meet many times.
+    short = total(overlaps[:-1], (tap[:-1, None, None] + tap < length).astype(int))
+    full = total(overlaps[-1:], jnp.maximum(length - taps + 1 - tap, 0))
+    return (short + full) / length / length
 
 
 def mean_and_autocovariance(
@@ -58,10 +47,11 @@ def mean_and_autocovariance(
 
     The entries of R̂ are uncorrelated (equation 35), so the covariance matrix is circulant.
     """
-    H, _, _, variance = constants(delay, geometry, length)
+    kept = delay.noise_gain(geometry, length)  # the paper's H, of equation 42
+    variance = entry_variances(delay, geometry, length)
     weights = solver.pair_weights(geometry)
     lags = jnp.zeros(geometry.period).at[geometry.lags].add(weights**2 * variance)
-    return (jnp.diagonal(weights) * H).sum(), jnp.fft.fft(lags).real
+    return (jnp.diagonal(weights) * kept).sum(), jnp.fft.fft(lags).real
 
 
 def approximate_variance(
@@ -122,5 +112,5 @@ def approximate_variance(
 def _scaled_variance(
     delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:
-    variance = (power / fs) ** 2 * factor * constants(delay, geometry, length).variance[0, 0]
+    variance = (power / fs) ** 2 * factor * entry_variances(delay, geometry, length)[0, 0]
     return jnp.where(geometry.is_identifiable, variance, jnp.nan)

@@ -6,7 +6,7 @@ import pytest
 
 import mcjax as mc
 from mcjax._theory import required_length
-from mcjax._theory.white import constants
+from mcjax._theory.white import entry_variances
 
 from helpers import reference
 from helpers.checks import check_agreement
@@ -192,7 +192,11 @@ def test_the_papers_constants_and_closed_form():
     matrices = reference.aligners(13, P13.offsets, length, bank)
     k = np.array([matrix @ matrix.T for matrix in matrices])
     rows = np.einsum("anu,bnu->nab", k, k)  # the paper's S(n)
-    H, G, sigma, _ = constants(mc.Lagrange(taps), P13, length)
+    delay = mc.Lagrange(taps)
+    H = delay.noise_gain(P13, length)
+    # N² times the variance is (N - 2·taps + 2) G + Σ, so two lengths give both.
+    sigma, longer = (n**2 * entry_variances(delay, P13, n) for n in (2 * taps - 2, length))
+    G = (longer - sigma) / (length - 2 * taps + 2)
     assert relative(H, np.trace(k, axis1=1, axis2=2) / length) < 1e-12
     assert relative(G, rows[length // 2]) < 1e-12
     assert relative(sigma, rows[: taps - 1].sum(0) + rows[1 - taps :].sum(0)) < 1e-12
