@@ -38,13 +38,13 @@ def singer_set(period: int) -> Int[np.ndarray, "channels"] | None:
         return None
     # Let α be a root of each polynomial in turn. Checking the outcome is simpler than checking
     # that the polynomial is primitive, and as quick.
-    for coefficients in itertools.product(range(prime), repeat=3 * exponent):
-        alpha = np.eye(3 * exponent, k=1, dtype=np.int64)
+    degree = 3 * exponent
+    for coefficients in itertools.product(range(prime), repeat=degree):
+        alpha = np.eye(degree, k=1, dtype=np.int64)
         alpha[-1] = coefficients[::-1]
-        trace = np.zeros((period, 3 * exponent), np.int64)
-        for _ in range(3):
-            trace += _powers(alpha, period, prime)
-            alpha = _matrix_power(alpha, order, prime)
+        # The matrix of a product with αᵐ has the coordinates of αᵐ, αᵐ⁺¹, ... as its rows.
+        powers = _powers(alpha, order**2 + degree, prime)
+        trace = sum(_powers(powers[m : m + degree], period, prime) for m in (1, order, order**2))
         line = np.flatnonzero(~(trace % prime).any(axis=1))
         if line.size == order + 1 and Pattern(period, line).is_identifiable:
             return line
@@ -58,10 +58,3 @@ def _powers(element: Int[np.ndarray, "n n"], count: int, prime: int) -> Int[np.n
         powers = np.concatenate([powers, powers @ element % prime])
         element = element @ element % prime
     return powers[:count]
-
-
-def _matrix_power(matrix: Int[np.ndarray, "n n"], power: int, prime: int) -> Int[np.ndarray, "n n"]:
-    product = matrix
-    for _ in range(power - 1):
-        product = product @ matrix % prime
-    return product
