@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jax.tree_util import Partial
 from numpy.random import Generator
 
 from mcjax._design.grid.constraints import Constraints
@@ -14,7 +13,6 @@ from mcjax._design.grid.orbits import symmetric_patterns
 from mcjax._design.grid.swaps import LagCost, MissingLags, Sampled, Shortlisted
 from mcjax._design.grid.tabu import Neighbourhood, tabu_search
 from mcjax._design.objectives.objective import white_objective
-from mcjax._design.objectives.prediction import predicted_cost
 from mcjax._design.objectives.request import DesignRequest
 from mcjax.pattern import Pattern
 
@@ -41,7 +39,7 @@ def polish_elite(
     neighbourhood: Neighbourhood = Shortlisted(objective.exact, request.period)
     moves = GENERAL_WORK / objective.effort / (Shortlisted.count + 3)
     if request.solver == "ml":
-        neighbourhood = Sampled(Partial(predicted_cost, request.family), request.period)
+        neighbourhood = Sampled(objective.exact, request.period)
         moves = LIKELIHOOD_WORK / request.effort / Sampled.count
     return elite.collect(_tabu(rng, neighbourhood, constraints, elite.best(4), budget * moves))
 

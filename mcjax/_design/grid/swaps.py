@@ -110,12 +110,12 @@ class _Selective(Neighbourhood):
     def priority(self, members: Members, cache: Any) -> SwapCosts:
         """A score for each swap. Those that score highest are evaluated."""
 
-    def argument(self, members: Members) -> Array:
-        return members
+    def weights(self, members: Members) -> Float[Array, "period"]:
+        return jnp.zeros(self.period, jnp.float32).at[members].set(1)
 
     def swaps(self, members: Members, cache: Any, allowed: SwapMask) -> SwapCosts:
         def cost(swap: tuple[Array, Item]) -> Float[Array, ""]:
-            return self.objective(self.argument(members.at[swap[0]].set(swap[1])))
+            return self.objective(self.weights(members.at[swap[0]].set(swap[1])))
 
         allowed &= MissingLags(self.period).swaps(members, None, allowed) == 0
         priority = jnp.where(allowed, self.priority(members, cache), -jnp.inf)
@@ -127,21 +127,18 @@ class _Selective(Neighbourhood):
 
 
 class Shortlisted(_Selective):
-    """For an objective of coset weights, evaluates the swaps that its gradient favours."""
+    """Evaluates the swaps that the objective's gradient favours."""
 
     count: ClassVar[int] = 16
 
-    def argument(self, members: Members) -> Float[Array, "period"]:
-        return jnp.zeros(self.period, jnp.float32).at[members].set(1)
-
     def priority(self, members: Members, cache: None) -> SwapCosts:
-        slopes = jax.grad(self.objective)(self.argument(members))
+        slopes = jax.grad(self.objective)(self.weights(members))
         slopes = jnp.nan_to_num(slopes, posinf=1e30, neginf=-1e30)
         return slopes[members, None] - slopes[None]
 
 
 class Sampled(_Selective):
-    """For an objective of offsets, evaluates random swaps. The cache is the key that picks them."""
+    """Evaluates random swaps, so it needs no gradient. The cache is the key that picks them."""
 
     count: ClassVar[int] = 64
 
