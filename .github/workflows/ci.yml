@@ -24,6 +24,30 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/lower-bounds
+  newest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: .ci/newest
+  other-systems:
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [macos-latest, windows-latest]  # that Mac is ARM, as JAX has no wheels for Intel's
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: python -m pip install --editable ".[dev]"
+      - run: python -m pytest -m ""
+        shell: bash  # PowerShell may drop an empty argument
   cuda:
     runs-on: ubuntu-latest
     timeout-minutes: 60
