@@ -1,18 +1,12 @@
 """The command line's disk cache, of compiled programs and of patterns found by search.
 
-JAX writes cache entries in place, never repairs a damaged one, and limits the cache's size only
-under a lock. So JAX is not given the shared folder. Each run gets a temporary folder with links to
-the intact entries, and what it adds there is copied to the shared folder at the end.
-
-A shared entry is named HOST.NAME.DIGEST: the kind of processor, JAX's name, and a checksum.
+JAX stores the programs for each kind of processor, and evicts those longest unused. It does not ask
+who may write to the folder, and never replaces a damaged entry, so those two checks are here.
 """
 
 import hashlib
 import os
-import platform
-import re
-import shutil
-import tempfile
+import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -28,104 +22,78 @@ MOST_BYTES = 2**26
 
 @contextmanager
 def kept(wanted: bool) -> Iterator[Path | None]:
-    """Yield a folder whose files persist to the next run, or None if there is no cache.
+    """Yield a folder whose files named `*cache` persist to the next run, or None for no cache.
 
     JAX's compilation cache goes in it too, unless the user has moved or disabled that. A failure of
     the cache never stops the run.
     """
-    with ExitStack() as stack:
-        private = None
-        if wanted and jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
-            with suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder
-                private = stack.enter_context(_working_copy(_shared_folder()))
-        if private and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-            stack.enter_context(_compiling_into(private))
-        yield private
+    folder, settings = None, dict[str, Any]()
+    if not wanted:
+        settings["jax_enable_compilation_cache"] = False
+    elif jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        with suppress(OSError, KeyError, RuntimeError):  # RuntimeError: there is no home folder
+            folder = _without_damage(_private_folder())
+    if folder and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        settings = {
+            "jax_compilation_cache_dir": str(folder),
+            # Under a limit, JAX writes to the folder even to read from it.
+            "jax_compilation_cache_max_size": MOST_BYTES if os.access(folder, os.W_OK) else -1,
+            "jax_persistent_cache_min_compile_time_secs": 0.0,
+            "jax_persistent_cache_enable_xla_caches": None,  # the limit would not cover these
+        }
+    try:
+        with configured(**settings):
+            reset_cache()  # JAX reads its cache's settings only once
+            yield folder
+    finally:
+        reset_cache()
+    if folder:  # not after a run that was stopped, which may have left an entry half written
+        with suppress(OSError, ValueError), replacing(folder / "digests") as scratch:
+            scratch.write_bytes(b"".join(map(_digest, folder.glob("*cache"))))
 
 
 @contextmanager
 def configured(**settings: Any) -> Iterator[None]:
     """Change JAX's settings within the block only, so that a caller of `main` keeps its own."""
-    before = {name: jax.config.values[name] for name in settings}
-    try:
+    with ExitStack() as stack:
         for name, value in settings.items():
+            stack.callback(jax.config.update, name, jax.config.values[name])
             jax.config.update(name, value)
         yield
-    finally:
-        for name, value in before.items():
-            jax.config.update(name, value)
 
 
-@contextmanager
-def _compiling_into(folder: Path) -> Iterator[None]:
-    reset_cache()
-    try:
-        with configured(
-            jax_compilation_cache_dir=str(folder),
-            jax_compilation_cache_max_size=-1,
-            jax_persistent_cache_min_compile_time_secs=0.0,
-            jax_persistent_cache_enable_xla_caches=None,  # these put the folder's name in each key
-        ):
-            yield
-    finally:
-        reset_cache()
-
-
-def _shared_folder() -> Path:
-    """The user's cache folder, created if need be. It is refused if others can write to it."""
+def _private_folder() -> Path:
+    """The cache folder, created if need be. It is refused if anyone else could alter it."""
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    folder = (base if base.is_absolute() else Path.home() / ".cache") / "mcjax" / "compiled"
-    folder.mkdir(0o700, parents=True, exist_ok=True)
-    status = folder.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        raise PermissionError("the entries are machine code, which no one else may write")
+    base = base if base.is_absolute() else Path.home() / ".cache"
+    folder = (base / "mcjax" / "compiled").resolve()
+    for path in (*reversed(folder.parents), folder):
+        path.mkdir(0o700, exist_ok=True)
+        if os.name == "posix" and _is_shared(path, is_parent=path != folder):
+            raise PermissionError("the entries are machine code, which no one else may write")
     return folder
 
 
-@contextmanager
-def _working_copy(folder: Path) -> Iterator[Path]:
-    """Yield a temporary folder that mirrors `folder`, and copy its new files back on exit."""
-    host = _host()
-    with tempfile.TemporaryDirectory(prefix="mcjax-", ignore_cleanup_errors=True) as name:
-        private, old = Path(name), set()
-        for entry in filter(Path.is_file, folder.glob(f"{host}.*.*")):
-            with suppress(OSError):
-                original = entry.stem.removeprefix(f"{host}.")
-                if entry.suffix != _digest(original, entry.read_bytes()):
-                    entry.unlink()
-                elif original not in old:
-                    (os.symlink if os.name == "posix" else shutil.copy)(entry, private / original)
-                    old.add(original)
-        try:
-            yield private
-        except KeyboardInterrupt:
-            old.update(os.listdir(private))  # publish nothing: a file may be half written
-            raise
-        finally:
-            with suppress(OSError, ValueError):
-                for new in set(os.listdir(private)) - old:
-                    content = (private / new).read_bytes()
-                    with replacing(folder / f"{host}.{new}{_digest(new, content)}") as scratch:
-                        scratch.write_bytes(content)
-            with suppress(OSError):
-                _trim(folder)
+def _is_shared(path: Path, is_parent: bool) -> bool:
+    mode = (status := path.stat()).st_mode
+    # A group named after its owner is theirs alone. In a sticky folder, only owners may rename.
+    is_open = mode & stat.S_IWOTH or (mode & stat.S_IWGRP and path.group() != path.owner())
+    is_sticky = is_parent and mode & stat.S_ISVTX
+    return status.st_uid not in (0, os.getuid()) or bool(is_open and not is_sticky)
 
 
-def _digest(name: str, content: bytes) -> str:
-    return f".{hashlib.sha256(name.encode() + content).hexdigest()[:16]}"
+def _without_damage(folder: Path) -> Path:
+    """Delete each entry that is not as a finished run left it."""
+    digests = (folder / "digests").read_bytes() if (folder / "digests").exists() else b""
+    for entry in folder.glob("*cache"):
+        # JAX notes each program's last use in a second file, and cannot evict if one is missing.
+        used = entry.with_name(entry.name.replace("-cache", "-atime"))
+        with suppress(FileNotFoundError):  # another run has evicted it
+            if _digest(entry) not in digests or not used.exists():
+                entry.unlink()
+                used.unlink()
+    return folder
 
 
-def _host() -> str:
-    """A hash of the CPU's features, since machines with different CPUs may share a home folder."""
-    listing = Path("/proc/cpuinfo")
-    text = listing.read_text() if listing.exists() else ""
-    features = re.search(r"^(flags|Features).*", text, re.MULTILINE)
-    return hashlib.sha256((features[0] if features else platform.node()).encode()).hexdigest()[:8]
-
-
-def _trim(folder: Path) -> None:
-    entries = [(entry.stat(), entry) for entry in folder.iterdir() if entry.is_file()]
-    total = 0
-    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-        if (total := total + status.st_size) > MOST_BYTES:
-            entry.unlink(missing_ok=True)
+def _digest(entry: Path) -> bytes:
+    return hashlib.sha256(entry.name.encode() + entry.read_bytes()).digest()

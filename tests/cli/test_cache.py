@@ -1,7 +1,11 @@
 """What the commands keep from run to run never breaks one, or changes its result."""
 
 import os
+import platform
+import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +16,7 @@ from mcjax.cli import _cache, _source
 from helpers.commands import SAMPLER, X
 
 COMPILED = "/jax/core/compile/backend_compile_duration"
+posix = pytest.mark.skipif(os.name != "posix", reason="Windows has no such modes")
 
 
 @pytest.fixture
@@ -57,7 +62,7 @@ def test_the_next_run_compiles_nothing_unless_told_to(folder, events):
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped"])
 def test_a_damaged_entry_is_compiled_again_and_mended(folder, events, damage):
     hits(events)
-    one, other = folder.iterdir()
+    one, other = folder.glob("*-cache")
     content = one.read_bytes()
     flipped = content[:-9] + bytes([content[-9] ^ 1]) + content[-8:]
     one.write_bytes(
@@ -66,34 +71,84 @@ def test_a_damaged_entry_is_compiled_again_and_mended(folder, events, damage):
     assert [hits(events), hits(events)] == [1, 2]
 
 
-def test_other_processors_and_other_users_are_not_trusted(folder, events, monkeypatch):
+def test_an_entry_without_its_time_of_use_does_not_block_new_ones(folder, events):
+    hits(events, [2])
+    next(folder.glob("*-atime")).unlink()
+    assert [hits(events, [3]), hits(events, [3])] == [0, 1]
+
+
+def test_what_a_stopped_run_wrote_is_not_trusted(folder, events):
+    hits(events, [2])
+    with suppress(KeyboardInterrupt), _cache.kept(True):
+        jax.jit(lambda x, factor=3: factor * x)(7.0)
+        raise KeyboardInterrupt
+    assert [hits(events), hits(events)] == [1, 2]
+
+
+def test_no_cache_overrules_a_folder_given_to_jax(folder, events, tmp_path):
+    with _cache.configured(jax_compilation_cache_dir=str(theirs := tmp_path / "theirs")):
+        assert [hits(events, wanted=False), theirs.exists()] == [0, False]
+        assert [hits(events), hits(events), hits(events, wanted=False)] == [0, 2, 0]
+    assert not list(folder.glob("*-cache"))
+
+
+@posix
+@pytest.mark.parametrize("level", range(3))
+def test_a_folder_that_others_could_alter_is_not_trusted(folder, events, level):
     hits(events)
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(_cache, "_host", lambda: "another")
-        assert hits(events) == 0
-    assert hits(events) == 2
-    folder.chmod(0o777)
+    (opened := [folder, *folder.parents][level]).chmod(0o777)
     assert hits(events) == 0
+    opened.chmod(0o1777)  # others may add to a sticky folder, but not replace what is there
+    assert hits(events) == (2 if level else 0)
+
+
+@posix
+def test_a_group_is_trusted_only_if_it_is_the_users_own(folder, events, monkeypatch):
+    hits(events)
+    folder.parent.chmod(0o775)
+    monkeypatch.setattr(Path, "owner", lambda _: "ada")
+    for group, found in [("ada", 2), ("staff", 0)]:
+        monkeypatch.setattr(Path, "group", lambda _, group=group: group)
+        assert hits(events) == found
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the flag is for x86")
+def test_jax_keeps_each_kind_of_processor_apart():
+    code = """
+import jax
+from jax._src.lib import xla_client
+host = xla_client.get_topology_for_devices(jax.devices("cpu"))  # a part of every entry's key
+print(host.fingerprint() if hasattr(host, "fingerprint") else host.serialize())
+"""
+    here, older = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": flag})
+        for flag in ("", "--xla_cpu_max_isa=SSE4_2")
+    )
+    assert b"sse4.2" in here or here != older
 
 
 def test_a_cache_that_cannot_be_written_is_still_read(folder, events, monkeypatch):
     hits(events, [2])
+    (used,) = folder.glob("*-atime")
+    before = used.read_bytes()
 
     def refuse(path):
         raise PermissionError(path)
 
     monkeypatch.setattr(_cache, "replacing", refuse)
-    assert [hits(events), hits(events)] == [1, 1]
-    monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    assert [hits(events), hits(events), used.read_bytes()] == [1, 1, before]
+    monkeypatch.setenv("XDG_CACHE_HOME", __file__)
     assert hits(events) == 0
 
 
-def test_the_oldest_go_first(folder, events, monkeypatch):
+def test_those_longest_unused_go_first(folder, events, monkeypatch):
     hits(events, [2])
-    (oldest,) = folder.iterdir()
-    os.utime(oldest, (0, 0))
-    monkeypatch.setattr(_cache, "MOST_BYTES", 2.5 * oldest.stat().st_size)
-    assert [hits(events, [3, 4]), hits(events, [3, 4]), oldest.exists()] == [0, 2, False]
+    size = max(entry.stat().st_size for entry in folder.iterdir())
+    monkeypatch.setattr(_cache, "MOST_BYTES", int(2.5 * size))
+    assert [hits(events, [factor]) for factor in (3, 2, 4)] == [0, 1, 0]
+    assert [hits(events, [2, 4]), hits(events, [3])] == [2, 0]
 
 
 @pytest.mark.slow
@@ -108,6 +163,9 @@ def test_a_pattern_is_searched_for_once_and_the_terminal_is_told(mcjax, monkeypa
     assert ["searching for a pattern" in out for out in (first, second, third)] == [1, 0, 1]
     assert (len(searches), "offsets 3,0,1" in second) == (2, True)
     assert "compiling and solving" in second
+    (saved,) = Path(os.environ["XDG_CACHE_HOME"]).rglob("pattern-*")
+    saved.write_bytes(saved.read_bytes().replace(b"3", b"5"))
+    assert ("offsets 3,0,1" in mcjax(line), len(searches)) == (True, 3)
 
 
 def test_the_usual_pattern_is_what_the_search_finds():
