@@ -2,10 +2,11 @@
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,24 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = check_writable(path)
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
+        scratch.touch(0o600 if target.exists() else 0o666)  # the old file may be private
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):  # there is no old file, or the file system has no modes
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def jsonable(value: Any) -> Any:
+    """The `default` for `json.dumps`, so that it takes arrays, NumPy's scalars and paths."""
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise TypeError(f"JSON cannot hold {value!r:.80}")
 
 
 def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:

@@ -1,12 +1,16 @@
 """The `mcjax` command. Each subcommand is a module, with `add_arguments` and `run`."""
 
 import argparse
+import errno
 import gc
 import importlib
+import io
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mcjax import __version__
 
@@ -16,6 +20,26 @@ _COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures", "selftest
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+class _Output:
+    """A standard stream that neither a narrow encoding nor a closed pipe can make fail."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream or io.StringIO()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        encoding = self._stream.encoding or "utf-8"
+        try:
+            self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+            self._stream.flush()
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self.fileno())  # or exit would try again
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's
+                raise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,10 +52,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Importing and tracing create a million objects, nearly all long-lived. Garbage collection
     # passes over them, during the run and again at exit, would take over a second.
     gc.set_threshold(3_000_000)
+    sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
+    # An exception amid the imports may come out as another, and there is nothing to tidy yet.
+    _when_stopped(signal.SIG_DFL)
     try:
-        return _run(_parse(sys.argv[1:]))
+        args = _parse(sys.argv[1:])
+        _when_stopped(lambda number, _: sys.exit(128 + number))  # so that scratch files are removed
+        return _run(args)
     finally:
         gc.freeze()
+
+
+def _when_stopped(handler: Any) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, handler)
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -51,6 +86,7 @@ def _run(args: argparse.Namespace) -> int:
     import jax
     from tqdm import tqdm
 
+    from mcjax._support.checks import check_int
     from mcjax._support.devices import float64
     from mcjax.cli import _cache
 
@@ -64,6 +100,7 @@ def _run(args: argparse.Namespace) -> int:
             # tqdm keeps the line clear of any progress bar.
             warnings.showwarning = lambda message, *_: tqdm.write(f"warning: {message}", sys.stderr)
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            check_int("--seed", args.seed, least=0, most=2**32 - 1)
             args.run(args)
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"mcjax {args.command}: {' '.join(str(error).split())}", file=sys.stderr)

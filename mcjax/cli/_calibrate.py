@@ -5,7 +5,6 @@ from pathlib import Path
 
 from mcjax._support.checks import check_int
 from mcjax.cli import _options as options, _source
-from mcjax.cli._capture import calibrate_capture
 from mcjax.io import save_pattern
 
 
@@ -24,24 +23,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     nperseg = check_int("--nperseg", args.nperseg, least=3, most=1024)
-    capture = _source.open_source(args).capture(args)
-    fit = calibrate_capture(capture, nperseg, args.phase, args.noise)
+    capture = _source.Capture(args)
+    fit = capture.calibrate(nperseg, phase=args.phase, noise=args.noise)
     has_phase = capture.recording.is_complex and args.phase is not False
     names = fit._kinds(has_phase)
 
-    _source.describe(args, capture)
-    options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
-    _print_table(fit._columns(has_phase))
     if args.out is not None:
         notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
         notes[_source.INTERLEAVED] = capture.front_end is not None and not capture.front_end.flaws
         save_pattern(args.out, fit.hardware, **notes)
-        print(f"wrote {args.out}")
+    _source.describe(args, capture)
+    options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
+    _print_table(fit._columns(has_phase))
     if args.plot is not None:
         with options.drawing(args.plot, width=3.6 * len(names), ncols=len(names)) as axes:
             for ax, name in zip(axes, names, strict=True):
                 fit.plot(ax, quantity=name)
+    options.wrote(args.out, args.plot)
 
 
 def _print_table(table: dict[str, list[str]]) -> None:

@@ -1,8 +1,6 @@
 """Find a sampler of low variance, for white noise or for a scene."""
 
 import argparse
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,31 +44,27 @@ def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out], args.plot, args.spectrum or ())
     key, (period, channels) = options.key(args), options.size(args)
     objective, constraints = _objective(args), _constraints(args)
-    search: Callable[..., Design | TimingDesign]
-    if not args.minimal:
-        search = optimize_timing if args.off_grid else optimize_pattern
-        search = partial(search, key, period, channels, **objective, **constraints)
-    elif args.channels is None and not args.required + args.forbidden and args.spacing == 1:
-        search = partial(minimal_pattern, key, period)
-    else:
-        raise ValueError("--minimal takes no --channels, --required, --forbidden or --spacing")
     with options.waiting("compiling and searching"):
-        design = search(budget=args.budget)
+        if args.minimal:
+            design: Design | TimingDesign = minimal_pattern(key, period, budget=args.budget)
+        else:
+            search: Any = optimize_timing if args.off_grid else optimize_pattern
+            design = search(key, period, channels, budget=args.budget, **objective, **constraints)
 
-    notes: dict[str, Any] = {"cost": design.cost, "solver": design.solver}
+    board: Board = design.hardware if isinstance(design, TimingDesign) else design.pattern
+    if args.out is not None:
+        notes: dict[str, Any] = {"cost": design.cost, "solver": design.solver}
+        notes |= {"bound": design.bound} if isinstance(design, Design) else {}
+        save_pattern(args.out, board, **notes, seed=args.seed, **constraints)
     if isinstance(design, TimingDesign):
-        board: Board = design.hardware
         _report_times(design)
     else:
-        board, notes["bound"] = design.pattern, design.bound
         _report_offsets(design, args)
     if design.comparison is not None:
         _report_comparison(design.comparison, design.solver, objective.get("weights") == "relative")
-    if args.out is not None:
-        save_pattern(args.out, board, **notes, seed=args.seed, **constraints)
-        print(f"wrote {args.out}")
     if args.plot is not None:
         _draw(args.plot, design, board)
+    options.wrote(args.out, args.plot)
 
 
 def _objective(args: argparse.Namespace) -> dict[str, Any]:
@@ -85,12 +79,15 @@ def _objective(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _constraints(args: argparse.Namespace) -> dict[str, Any]:
+    is_limited = args.required or args.forbidden or args.spacing != 1
+    if args.minimal and (is_limited or args.channels is not None):
+        raise ValueError("--minimal takes no --channels, --required, --forbidden or --spacing")
     timing = options.given(args, "gap", "step", "fixed", "skew", "length")
     if not args.off_grid:
         if timing:
             raise ValueError(f"--{next(iter(timing))} is for times off the grid: add --off-grid")
         return {"required": args.required, "forbidden": args.forbidden, "spacing": args.spacing}
-    if args.required or args.forbidden or args.spacing != 1:
+    if is_limited:
         raise ValueError(
             "--off-grid takes --fixed and --gap, in place of --required, --forbidden and --spacing"
         )

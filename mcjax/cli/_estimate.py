@@ -1,22 +1,25 @@
 """Estimate the spectrum of a recording from multi-coset samples of it."""
 
 import argparse
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mcjax import __version__
-from mcjax._calibration.result import Calibration
-from mcjax._solvers import ML, SOLVERS
+from mcjax import __version__, estimate
+from mcjax._solvers import ML, SOLVERS, Solver
 from mcjax._solvers.likelihood import is_smoothed
+from mcjax._solvers.sparse import Sparse
 from mcjax._support.checks import check_int
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import hertz
 from mcjax.cli import _options as options, _source, _waveform
-from mcjax.cli._capture import EstimatorSettings, calibrate_capture, estimate_capture
 from mcjax.cli._source import Capture
 from mcjax.delay import Ideal
-from mcjax.estimate import Spectrum, usual_nperseg
-from mcjax.io import Recording, save_table
+from mcjax.estimate import Spectrum, WelchStream, correlogram, segment_densities, usual_nperseg
+from mcjax.hardware import Board
+from mcjax.io import save_table
 from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
 
@@ -40,92 +43,106 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    source = _source.open_source(args, *_waveform.outputs(args))
-    recording, period, channels = source.recording, source.period, source.channels
+    capture = Capture(args, *_waveform.outputs(args))
+    recording, period, center = capture.recording, capture.period, capture.center
     if args.out is not None:
         table_suffix(args.out)
     if recording.fs is None:
-        raise ValueError(
-            f"{args.file} does not state its sample rate: give --fs, such as --fs 2.4M"
-        )
+        raise ValueError(f"{args.file} states no sample rate: give --fs, such as --fs 2.4M")
     # A file of cosets states the rate of one channel.
     fs = args.fs or recording.fs * (period if args.cosets else 1)
-    center = _source.center_of(args, recording)
 
-    length = recording.samples // (1 if args.cosets else period)
-    method = _choose_estimator(args, recording, length, period, channels)
-    capture = source.capture(args)
-    band = _waveform.band_of(args, capture, fs, center)
-    fit = calibrate_capture(capture) if args.calibrate else None
+    nperseg, delay = _choose_nperseg(args, capture), args.delay or Ideal()
+    solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
+    name, *parameters = args.window.split(":")
+    window = (name, *options.reals(" ".join(parameters))) if parameters else name
+    band = _waveform.band_of(args, capture, fs)
+    fit = capture.calibrate() if args.calibrate else None
     pattern = capture.nominal if fit is None else fit.hardware
-    spectrum, reference = estimate_capture(capture, pattern, fs, method)
+    estimate_with = partial(_estimate, capture, pattern, fs, nperseg, window)
+    spectrum, reference = estimate_with(delay, solver)
 
-    _summarize(args, capture, fit, fs, center, spectrum, reference)
     if args.out is not None:
         reading = options.values(args, *_source.READING_FLAGS)
         settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": fs}
         settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
         settings |= options.values(args, "solver", "smoothing", "window", "precision")
-        settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": length}
+        settings |= {"nperseg": nperseg, "delay": repr(delay), "length": capture.length}
         if flaws := board_fields(pattern):
             settings |= {"board": flaws, "calibrated": args.calibrate}
         settings["input_format"] = settings.pop("format")
         columns = spectrum.table | ({} if reference is None else {"full_rate": reference})
         save_table(args.out, columns | {"frequency": columns["frequency"] + center}, settings)
-        print(f"wrote {args.out}")
+    _source.describe(args, capture, f", Nyquist rate {hertz(fs)}")
+    if fit is not None:
+        options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
+    _summarize(args.solver, capture, fs, spectrum, reference)
     if args.plot is not None:
-        names = {"label": f"{channels} of every {period} samples", "reference_label": "all samples"}
+        names = {"label": capture.share, "reference_label": "all samples"}
         with options.drawing(args.plot, width=9) as ax:
             spectrum.plot(ax, reference=reference, center=center, title=args.file.name, **names)
+    options.wrote(args.out, args.plot)
     if args.waveform is not None:
         # The Wiener filter would take a density of zero or less as certain silence, and only the
         # smoothed likelihood keeps every bin positive.
-        if not is_smoothed(method.solver):
-            method = method._replace(delay=Ideal(), solver=ML(smoothing=1))
-            spectrum, _ = estimate_capture(capture, pattern, fs, method)
-        _waveform.write(args.waveform, capture, pattern, spectrum, fs, center, band)
+        if not is_smoothed(solver):
+            spectrum, _ = estimate_with(Ideal(), ML(smoothing=1))
+        _waveform.write(args.waveform, capture, pattern, spectrum, fs, band)
 
 
-def _choose_estimator(
-    args: argparse.Namespace, recording: Recording, length: int, period: int, channels: int
-) -> EstimatorSettings:
+def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
+    length, channels = capture.length, capture.channels
     if length < channels:
         remedy = "a longer capture" if args.cosets else "a smaller --period"
         raise ValueError(
-            f"the record is too short for the pattern: {recording.samples:,} samples give "
+            f"the record is too short for the pattern: {capture.recording.samples:,} samples give "
             f"{length} a channel, and {channels} channels need at least {channels}. Use {remedy}"
         )
-    most = min(MAX_BINS // period, MAX_ENTRIES // channels**2, length)
+    most = min(MAX_BINS // capture.period, MAX_ENTRIES // channels**2, length)
     nperseg = args.nperseg
     if nperseg is None:
         nperseg = usual_nperseg(length, channels, min(most, 16)) if args.delay is None else 1
     if check_int("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
-    solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
-    name, *parameters = args.window.split(":")
-    window = (name, *options.reals(" ".join(parameters))) if parameters else name
-    return EstimatorSettings(nperseg, window, args.delay or Ideal(), solver)
+    return nperseg
+
+
+def _estimate(
+    capture: Capture, board: Board, fs: float, nperseg: int, window: Any, delay: Any, solver: Solver
+) -> tuple[Spectrum, np.ndarray | None]:
+    """Return the estimate, and the full-rate densities in the same bins to compare it with.
+
+    The second is None for a file of cosets, which has no full-rate samples.
+    """
+    recording, period = capture.recording, capture.period
+    uncertainty = bool(board.is_identifiable) and not isinstance(solver, Sparse)
+    if nperseg == 1:
+        size = 96 * recording.samples * recording.channels
+        fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
+        ((y, x),) = capture.blocks(capture.length)
+        with options.waiting("compiling and solving"):
+            spectrum = correlogram(y, board, fs, delay, solver, uncertainty=uncertainty)
+        return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
+
+    streams = [WelchStream(board, fs, nperseg, window, solver, uncertainty=uncertainty)]
+    if capture.front_end is not None:
+        streams.append(estimate.full_rate_stream(period, fs, nperseg, window))
+    state, *full = capture.accumulate(streams, nperseg)
+    with options.waiting("compiling and solving"):
+        spectrum = streams[0].finish(state)
+    return spectrum, estimate.full_rate_densities(full[0], fs) if full else None
 
 
 def _summarize(
-    args: argparse.Namespace,
-    capture: Capture,
-    fit: Calibration | None,
-    fs: float,
-    center: float,
-    spectrum: Spectrum,
-    reference: np.ndarray | None,
+    solver: str, capture: Capture, fs: float, spectrum: Spectrum, reference: np.ndarray | None
 ) -> None:
     freqs, psd = map(np.asarray, spectrum)
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
     height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
-    _source.describe(args, capture, f", Nyquist rate {hertz(fs)}")
-    if fit is not None:
-        options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
-    bins = f"{len(psd):,} bins of {hertz(fs / len(psd), digits=6)} by solver {args.solver}"
-    digits = max(7, 3 + int(np.log10(1 + abs(center) / fs * len(psd))))  # enough to name a bin
-    freqs = center + freqs.astype(float)
+    bins = f"{len(psd):,} bins of {hertz(fs / len(psd), digits=6)} by solver {solver}"
+    digits = max(7, 3 + int(np.log10(1 + abs(capture.center) / fs * len(psd))))  # to name a bin
+    freqs = capture.center + freqs.astype(float)
     options.report(spectrum=f"{bins}; peak {height} at {hertz(freqs[peak], digits=digits)}")
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
             settings = {"title": figure.title, "y": figure.ylabel, "trials": trials}
             settings |= {"seed": args.seed, "precision": args.precision}
             save_table(args.out / f"figure{number}.csv", figure.columns(), settings)
-            with options.drawing(args.out / f"figure{number}.png", width=6.5, quiet=True) as ax:
+            with options.drawing(args.out / f"figure{number}.png", width=6.5) as ax:
                 figure.plot(ax)
             bar.update()
     print(f"wrote figure1 to figure6, as .png and .csv, to {args.out}")

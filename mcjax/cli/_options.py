@@ -100,12 +100,8 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := vars(args)[name]) is not None}
 
 
-def seed(args: argparse.Namespace) -> int:
-    return check_int("--seed", args.seed, least=0, most=2**32 - 1)
-
-
 def key(args: argparse.Namespace) -> jax.Array:
-    return jax.random.key(seed(args))
+    return jax.random.key(args.seed)
 
 
 def size(args: argparse.Namespace) -> tuple[int, int]:
@@ -155,13 +151,16 @@ def _same_file(a: Path, b: Path) -> bool:
 
 
 @contextmanager
-def drawing(path: Path, width: float, quiet: bool = False, **layout: Any) -> Iterator[Any]:
-    """Yield the axes of `subplots(**layout)`, then save the figure and, unless `quiet`, say so."""
+def drawing(path: Path, width: float, **layout: Any) -> Iterator[Any]:
+    """Yield the axes of `subplots(**layout)`, then save the figure."""
     canvas = require("matplotlib.figure", "plot").Figure((width, 5), layout="constrained")
     yield canvas.subplots(**layout)
     with replacing(path) as scratch:
         canvas.savefig(scratch, dpi=200)
-    if not quiet:
+
+
+def wrote(*paths: Path | None) -> None:
+    for path in filter(None, paths):
         print(f"wrote {path}")
 
 

@@ -107,6 +107,8 @@ def run(args: argparse.Namespace) -> None:
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
         seconds, compiling = time.time() - start, sum(end - begin for begin, end in spans)
+    if args.out is not None:
+        save_study(args.out, study)
     nominal, tolerances = split_tolerances(board)
     exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, args.solver)
     if not obstacle:
@@ -128,13 +130,12 @@ def run(args: argparse.Namespace) -> None:
     _print_comparison(jax.device_get(study), jax.device_get(exact))
     if obstacle:
         print(f"\nThere is no exact theory for {obstacle}.")
-    if args.out is not None:
-        save_study(args.out, study)
     if args.plot is not None:
         with options.drawing(args.plot, width=11, ncols=2) as axes:
             for ax, quantity in zip(axes, ("bias", "variance"), strict=True):
                 for result in filter(None, (study, exact)):
                     plot.moments(result, ax, quantity=quantity)
+    options.wrote(args.out, args.plot)
 
 
 def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: str) -> str | None:

@@ -3,20 +3,23 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Inexact
 
 from mcjax import __version__
-from mcjax._sampler import FrontEnd, resolve, sample_block
+from mcjax._calibration.calibrate import Attempt, CalibrationStream, best_calibration
+from mcjax._calibration.result import Calibration
+from mcjax._sampler import FrontEnd, Sampler, resolve, sample_block
 from mcjax._support.display import hertz, progress_bar
-from mcjax._support.files import replacing
 from mcjax.cli import _options as options
+from mcjax.estimate import StreamState, WelchStream
 from mcjax.hardware import Board, as_hardware
-from mcjax.io import Recording, open_recording
+from mcjax.io import load_pattern, open_recording, save_pattern
 from mcjax.pattern import Pattern
 
 # The flags that are passed on to `open_recording`
@@ -26,6 +29,7 @@ READING_FLAGS = ("format", "variable", "channel", "iq", "cosets", "layout", "bit
 INTERLEAVED = "interleaved"
 # The default pattern: what `searched` finds from seed 0, written out to save the search
 USUAL = Pattern(51, [2, 3, 7, 19, 21, 22, 27, 29, 30, 32, 36, 42])
+BLOCK = 2**19  # samples read at once
 Block = Inexact[np.ndarray, "rows samples"]
 
 
@@ -47,20 +51,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_pattern(parser, period=USUAL.period)
 
 
-class Capture(NamedTuple):
-    """A recording, seen as the output of a multi-coset sampler.
+class Capture:
+    """The recording that the flags name, seen as the output of a multi-coset sampler.
 
     Without --cosets it holds every Nyquist sample, and `front_end` simulates the sampler on it.
+    The search for a pattern is slow, so a command checks its other flags before it uses `nominal`.
     """
 
-    recording: Recording
-    nominal: Board  # the sampler that the estimator assumes
-    front_end: FrontEnd | None  # takes cosets from a Nyquist-rate recording; None for cosets
-    seed: int  # of the front end's noise and jitter
+    def __init__(self, args: argparse.Namespace, *outputs: Path) -> None:
+        given, notes = options.given_pattern(args)
+        period, channels = (given.period, given.channels) if given else options.size(args)
+        if args.cosets is not None and given is None:
+            raise ValueError("--cosets needs the hardware's --period and --offsets, or --pattern")
+        if args.cosets not in (None, channels):
+            raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
+        recording = open_recording(args.file, fs=args.fs, **options.values(args, *READING_FLAGS))
+        options.check_outputs([args.out, *outputs], args.plot, [args.pattern, *recording.sources])
+        self.recording, self._args, self._given = recording, args, given
+        self._interleaved = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
+        self.period, self.channels = period, channels
+        self.length = recording.samples // (1 if args.cosets else period)
+        self.center = (recording.center or 0.0) if args.center is None else args.center
+        self.share = f"{channels} of every {period} samples"
 
-    @property
-    def length(self) -> int:
-        return self.recording.samples // (1 if self.front_end is None else self.nominal.period)
+    @cached_property
+    def nominal(self) -> Board:
+        """The sampler that the estimator assumes."""
+        return self._given or _default_pattern(self._args, self.period, self.channels)
+
+    @cached_property
+    def front_end(self) -> FrontEnd | None:
+        """What takes cosets from a Nyquist-rate recording, or None for a file of cosets."""
+        board = as_hardware(self.nominal).pattern if self._interleaved else self.nominal
+        return None if self._args.cosets else resolve(board)
 
     @property
     def is_complex(self) -> bool:
@@ -71,51 +94,55 @@ class Capture(NamedTuple):
 
     def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
         """Yield the cosets, `length` samples at a time, with their Nyquist-rate samples or None."""
-        step = length * (1 if self.front_end is None else self.nominal.period)
-        total = self.recording.samples
+        step = length * (1 if self.front_end is None else self.period)
+        total, seed = self.recording.samples, self._args.seed
         with progress_bar(total, "samples", options.is_interactive(), leave=False) as bar:
             for index, block in enumerate(self.recording.blocks(step)):
                 if self.front_end is None:
                     yield block, None
-                elif whole := block.shape[-1] // self.nominal.period * self.nominal.period:
+                elif whole := block.shape[-1] // self.period * self.period:
                     x = block[:, :whole]
-                    yield sample_block(self.front_end, self._read, x[0], index * step, self.seed), x
+                    yield sample_block(self.front_end, self._read, x[0], index * step, seed), x
                 bar.update(block.shape[-1])
 
+    def accumulate(self, streams: list[WelchStream], nperseg: int) -> list[StreamState]:
+        """Run the streams over the whole recording, and return their final states.
 
-class Input(NamedTuple):
-    """An opened recording and the sampler's size, before any pattern is searched for.
+        The first stream gets the cosets. A second, if there is one, gets the Nyquist-rate samples.
+        """
+        length = max(BLOCK // self.period, nperseg)
+        sizes = length, length * self.period
+        with options.waiting("compiling and reading"):
+            states = [stream.init(complex if self.is_complex else float) for stream in streams]
+            for blocks in self.blocks(length):
+                # The last block is padded like the others, so that one program serves any file.
+                updates: Any = zip(streams, states, blocks, sizes, strict=False)
+                states = [stream.update_padded(*arguments) for stream, *arguments in updates]
+        return states
 
-    The search is slow, so a command checks its other flags against this first, then calls
-    `capture`.
-    """
+    def calibrate(self, nperseg: int = 8, **terms: bool | None) -> Calibration:
+        def fit_from(board: Sampler) -> Attempt:
+            stream = CalibrationStream(board, nperseg=nperseg, **terms)
+            (state,) = self.accumulate([stream.frames], nperseg)
+            with options.waiting("compiling and solving"):
+                return stream._fit_state(state)
 
-    recording: Recording
-    given: Board | None  # from --pattern or --offsets
-    period: int
-    channels: int
-    flaws_in_recording: bool  # see INTERLEAVED
-
-    def capture(self, args: argparse.Namespace) -> Capture:
-        seed = options.seed(args)
-        board = self.given or _default_pattern(args, self.period, self.channels)
-        front_end = resolve(as_hardware(board).pattern if self.flaws_in_recording else board)
-        return Capture(self.recording, board, None if args.cosets else front_end, seed)
+        return best_calibration(fit_from, self.nominal)
 
 
 def _default_pattern(args: argparse.Namespace, period: int, channels: int) -> Pattern:
     """The pattern to use when none is given. It is searched for once, and then cached."""
     if (args.seed, period, channels) == (0, USUAL.period, USUAL.channels):
         return USUAL
-    name = f"pattern-{__version__}-{period}-{channels}-{args.seed}-{args.precision}"
+    name = f"pattern-{__version__}-{period}-{channels}-{args.seed}-{args.precision}.cache"
     if args.cache_folder is not None:
-        with suppress(OSError):
-            return Pattern(period, options.integers((args.cache_folder / name).read_text()))
+        with suppress(OSError, ValueError):
+            return load_pattern(args.cache_folder / name)
     with options.waiting("searching for a pattern"):
         pattern = searched(options.key(args), period, channels)
     if args.cache_folder is not None:
-        with suppress(OSError, ValueError), replacing(args.cache_folder / name) as scratch:
-            scratch.write_text(str(pattern.offsets.tolist()))
+        with suppress(OSError, ValueError):
+            save_pattern(args.cache_folder / name, pattern)
     return pattern
 
 
@@ -125,50 +152,26 @@ def searched(key: jax.Array, period: int, channels: int) -> Pattern:
     return optimize_pattern(key, period, channels, budget=0.3).pattern
 
 
-def open_source(args: argparse.Namespace, *outputs: Path) -> Input:
-    pattern, notes = options.given_pattern(args)
-    period, channels = options.size(args) if pattern is None else (pattern.period, pattern.channels)
-    if args.cosets is not None and pattern is None:
-        raise ValueError("--cosets needs the hardware's own --period and --offsets, or --pattern")
-    if args.cosets not in (None, channels):
-        raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
-    recording = open_recording(args.file, fs=args.fs, **options.values(args, *READING_FLAGS))
-    inputs = [args.file, args.pattern, *recording.sources]
-    options.check_outputs([args.out, *outputs], args.plot, inputs)
-    flaws_in_recording = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
-    return Input(recording, pattern, period, channels, flaws_in_recording)
-
-
-def _provenance(args: argparse.Namespace, recording: Recording) -> dict[str, str]:
+def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
+    """Report what the recording and the sampler were taken to be, and on whose word."""
+    recording, pattern = capture.recording, capture.nominal
+    kind, pairs = ("complex", " pairs") if recording.is_complex else ("real", "")
+    each = " a channel" if args.cosets else ""
+    named = f" ({', '.join(recording.names)})" if recording.names else ""
+    options.report(recording=f"{recording.samples:,} {kind} samples{each}{named}{more}")
     origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
-    pairs = " pairs" if recording.is_complex else ""
     stored = f"{recording.sample_type}{pairs}; format from {origins['format']}"
     if "bits" in origins:
         stored += f", bits from {origins['bits']}"
-    rows = {"stored as": stored + ("" if args.zero is None else f", zero at {args.zero:g}")}
+    stored += "" if args.zero is None else f", zero at {args.zero:g}"
+    options.report(**{"stored as": stored})
     if recording.fs is not None:
-        each = " a channel" if args.cosets and args.fs is None else ""
-        rows["rate"] = f"{hertz(recording.fs)}{each}, from {origins['fs']}"
+        options.report(rate=f"{hertz(recording.fs)}{'' if args.fs else each}, from {origins['fs']}")
     if "center" in origins:
-        rows["centre"] = f"{hertz(center_of(args, recording))}, from {origins['center']}"
-    return rows
-
-
-def center_of(args: argparse.Namespace, recording: Recording) -> float:
-    return (recording.center or 0.0) if args.center is None else args.center
-
-
-def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
-    recording, pattern = capture.recording, capture.nominal
-    kind = "complex" if recording.is_complex else "real"
-    each = " a channel" if capture.front_end is None else ""
-    named = f" ({', '.join(recording.names)})" if recording.names else ""
-    options.report(
-        recording=f"{recording.samples:,} {kind} samples{each}{named}{more}",
-        **_provenance(args, recording),
-        sampler=f"period {pattern.period}, offsets {','.join(map(str, pattern.offsets.tolist()))}: "
-        f"{pattern.channels / pattern.period:.1%} of the samples",
-    )
+        options.report(centre=f"{hertz(capture.center)}, from {origins['center']}")
+    offsets = ",".join(map(str, pattern.offsets.tolist()))
+    share = f"{capture.channels / capture.period:.1%}"
+    options.report(sampler=f"period {capture.period}, offsets {offsets}: {share} of the samples")
     if capture.front_end is not None and capture.front_end.flaws:
         options.report(board="its flaws are put into the samples, and then corrected for")
     elif resolve(pattern).flaws:

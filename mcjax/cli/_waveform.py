@@ -1,21 +1,26 @@
 """The part of `estimate` that rebuilds the Nyquist-rate record, a block at a time."""
 
 import argparse
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mcjax import __version__
 from mcjax._reconstruction.reconstruct import Band, band_edges, reconstruct_blocks
 from mcjax._sampler import Channels
+from mcjax._support.checks import check_narrowing
 from mcjax._support.display import hertz
+from mcjax._support.extras import require
+from mcjax._support.files import replacing
 from mcjax.cli import _options as options
-from mcjax.cli._capture import BLOCK
-from mcjax.cli._source import Capture
+from mcjax.cli._source import BLOCK, Capture
 from mcjax.estimate import Spectrum
 from mcjax.hardware import Board
-from mcjax.io._waveform import save_waveform, sigmf_pair
+
+_PAIR = (".sigmf-meta", ".sigmf-data")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,13 +39,19 @@ def _band(text: str) -> Band:
 def outputs(args: argparse.Namespace) -> tuple[Path, ...]:
     if args.waveform is None and args.band is not None:
         raise ValueError("--band chooses what --waveform writes: add --waveform out.sigmf-meta")
-    return () if args.waveform is None else sigmf_pair(args.waveform)
+    if args.waveform is None:
+        return ()
+    require("sigmf", "io")
+    if args.waveform.suffix not in _PAIR:
+        raise ValueError(f"a waveform's name must end in .sigmf-meta, not {args.waveform}")
+    return tuple(map(args.waveform.with_suffix, _PAIR))
 
 
-def band_of(args: argparse.Namespace, capture: Capture, fs: float, center: float) -> Band:
+def band_of(args: argparse.Namespace, capture: Capture, fs: float) -> Band:
     """The edges of --band relative to the centre frequency. The flag gives absolute ones."""
     if args.band is None:
         return None
+    center = capture.center
     band = args.band[0] - center, args.band[1] - center
     try:
         band_edges(band, fs, not capture.is_complex)
@@ -50,16 +61,9 @@ def band_of(args: argparse.Namespace, capture: Capture, fs: float, center: float
 
 
 def write(
-    path: Path,
-    capture: Capture,
-    pattern: Board,
-    spectrum: Spectrum,
-    fs: float,
-    center: float,
-    band: Band,
+    path: Path, capture: Capture, pattern: Board, spectrum: Spectrum, fs: float, band: Band
 ) -> None:
     """Rebuild and save the record, and report its error: "The waveform" in docs/command-line.md."""
-    predicted = np.nan
     truth = np.zeros(0)  # Nyquist-rate samples that have been read, but not yet rebuilt
     energies = np.zeros(2)  # of the error, and of the recording
 
@@ -69,29 +73,39 @@ def write(
             truth = truth if x is None or band is not None else np.append(truth, x)
             yield y
 
-    def blocks() -> Iterator[np.ndarray]:
-        nonlocal predicted, truth, energies
-        real = not capture.is_complex
+    real, digest = not capture.is_complex, hashlib.sha512()
+    metadata = _metadata(capture, fs)
+    dtype = "<f4" if real else "<c8"  # which every tool reads
+    meta, data = map(path.with_suffix, _PAIR)
+    with replacing(meta) as new_meta, replacing(data) as new_data, new_data.open("wb") as file:
         for piece in reconstruct_blocks(read, capture.length, pattern, spectrum, fs, band, real):
-            yield (samples := np.asarray(piece.samples))
-            predicted = float(piece.error)
+            check_narrowing("samples", samples := np.asarray(piece.samples), dtype)
+            file.write(raw := samples.astype(dtype).tobytes())
+            digest.update(raw)
             if len(truth):
                 wanted, truth = np.split(truth, [len(samples)])
                 energies += np.linalg.norm([samples - wanted, wanted], axis=-1) ** 2
-
-    share = f"{pattern.channels} of every {pattern.period}"
-    save_waveform(
-        path,
-        blocks(),
-        is_complex=capture.is_complex,
-        fs=fs,
-        center=center or None,
-        recorder=f"mcjax {__version__}",
-        description=f"The Wiener estimate from {share} samples",
-    )
+        metadata.set_global_field("core:sha512", digest.hexdigest())
+        new_meta.write_text(metadata.dumps() + "\n", encoding="utf-8")
     measured = f", and {np.sqrt(energies[0] / energies[1]):.1%} measured" if energies[1] else ""
     options.report(
         waveform=f"{capture.length * pattern.period:,} samples; "
-        f"error (relative L2) {predicted:.1%} predicted{measured}"
+        f"error (relative L2) {float(piece.error):.1%} predicted{measured}"
     )
-    print(f"wrote {path}")
+    options.wrote(path)
+
+
+def _metadata(capture: Capture, fs: float) -> Any:
+    fields = {
+        "core:recorder": f"mcjax {__version__}",
+        "core:description": f"The Wiener estimate from {capture.share}",
+        "core:datatype": "cf32_le" if capture.is_complex else "rf32_le",
+        "core:sample_rate": fs,
+    }
+    metadata = require("sigmf", "io").SigMFFile(global_info=fields)
+    metadata.add_capture(0, {"core:frequency": capture.center} if capture.center else {})
+    try:
+        metadata.validate()
+    except require("jsonschema", "io").ValidationError as error:
+        raise ValueError(f"SigMF cannot describe this waveform: {error.message}") from error
+    return metadata

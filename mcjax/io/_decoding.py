@@ -1,29 +1,17 @@
 """Decoding text and JSON files, whichever encoding an editor or an instrument used."""
 
-import codecs
 import json
 from collections import Counter
 from typing import Any
 
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
 
 def decode(data: bytes) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = next(marked, "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    encoding = json.detect_encoding(data)  # by the byte-order mark, or by where the zeros lie
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            message = f"the {encoding} text is cut short or damaged: save it again"
+        if not encoding.startswith("utf-8"):
+            message = f"this is binary data, or {encoding} text that is cut short or damaged"
             raise ValueError(message) from None
         # Code pages agree on digits, so a wrong guess can garble a title but not a number.
         text = data.decode("cp1252", errors="replace")

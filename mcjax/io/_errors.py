@@ -7,6 +7,10 @@ from pathlib import Path
 COPY_AGAIN = "copy or save it again"
 
 
+class Refusal(ValueError):
+    """An error that names its own cause, which `parsing` therefore lets through."""
+
+
 def option(name: str) -> str:
     """Name an option for both kinds of user, as in "--fs (fs= in Python)"."""
     return f"--{name} ({name}={'True' if name == 'iq' else ''} in Python)"
@@ -28,7 +32,7 @@ def parsing(kind: str) -> Iterator[None]:
     """
     try:
         yield
-    except (MemoryError, PermissionError, FileNotFoundError):
+    except (Refusal, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
         detail = str(error)[:120] or type(error).__name__

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcjax._sampler import PERFECT, resolve
-from mcjax._support.files import replacing
+from mcjax._support.files import jsonable, replacing
 from mcjax.hardware import Board, Hardware
 from mcjax.io._decoding import decode_json
 from mcjax.io._errors import about
@@ -44,7 +44,7 @@ def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) 
     try:
         # One field a line: `indent` would give each offset a line of its own.
         lines = [
-            f'  "{key}": {json.dumps(value, default=_jsonable, allow_nan=False)}'
+            f'  "{key}": {json.dumps(value, default=jsonable, allow_nan=False)}'
             for key, value in fields.items()
         ]
     except (TypeError, ValueError) as error:
@@ -131,12 +131,6 @@ def _read_flaw(fields: dict[str, Any], key: str) -> Any:
         if real.shape == imag.shape:
             return real + 1j * imag
     return None if key == "bits" and value is None else numbers(value)
-
-
-def _jsonable(value: Any) -> Any:
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    return os.fspath(value)
 
 
 def _is_whole(value: Any) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._support.files import load, read_archive, replacing
+from mcjax._support.files import jsonable, load, read_archive, replacing
 
 _FORMAT, _VERSION = "mcjax-table", 1
 Columns = dict[str, Float[np.ndarray, "rows"]]
@@ -33,8 +34,8 @@ def save_table(
     Args:
         path: The file, ending in `.csv`, `.json` or `.npz`. One that exists is replaced.
         columns: Real arrays of one length, by name. NaN marks a missing value.
-        settings: Values that JSON can hold, by name. Names, here and in `columns`, must start with
-            a letter.
+        settings: Values that JSON can hold, or arrays of them, by name. Names, here and in
+            `columns`, must start with a letter.
 
     Examples:
         >>> mc.io.save_table("table.csv", {"frequency": [0, 100], "psd": [1, 8]}, {"fs": 700})
@@ -55,27 +56,34 @@ def save_table(
         if suffix == ".npz":
             with scratch.open("wb") as archive:
                 arrays: Any = dict(zip(columns, values, strict=True))
-                np.savez(archive, header=json.dumps(header), **arrays)
+                np.savez(archive, header=json.dumps(header, default=jsonable), **arrays)
         elif suffix == ".json":
             lists = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
             document = header | {"columns": dict(zip(columns, lists, strict=True))}
-            scratch.write_text(json.dumps(document) + "\n", encoding="utf-8")
+            scratch.write_text(json.dumps(document, default=jsonable) + "\n", encoding="utf-8")
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
                 for name, value in [("format", _FORMAT), ("version", _VERSION), *settings.items()]:
-                    file.write(f"# {name}: {_one_cell(value)}\n")
+                    label = _one_cell(name) if ": " in name else _title(name)
+                    file.write(f"# {label}: {_one_cell(value)}\n")
                 writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(columns)
+                writer.writerow(map(_title, columns))
                 writer.writerows(np.where(np.isnan(values), None, values).T.tolist())  # type: ignore[call-overload]
+
+
+def _title(name: str) -> str:
+    """The name as it is, or as a JSON string if it could break its line or start a formula."""
+    return name if name.isprintable() and not re.search('[,;] *["=+@-]', name) else _one_cell(name)
 
 
 def _one_cell(value: Any) -> str:
     """JSON whose strings cannot start a new CSV cell, which a spreadsheet might run."""
+    value = jsonable(value) if hasattr(value, "__array__") else value
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_one_cell, value))}]"
     if isinstance(value, dict):
         return f"{{{', '.join(f'{_one_cell(str(k))}: {_one_cell(v)}' for k, v in value.items())}}}"
-    return json.dumps(value).replace(",", r"\u002c").replace(";", r"\u003b")
+    return json.dumps(value, default=jsonable).replace(",", r"\u002c").replace(";", r"\u003b")
 
 
 def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
@@ -106,11 +114,17 @@ def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
     return document, document["columns"]
 
 
+def _read_title(title: str) -> str:
+    return json.loads(title) if title.startswith('"') else title
+
+
 def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
-    notes = [line[2:].split(": ", 1) for line in lines if line.startswith("# ")]
-    entries = [(name, json.loads(value)) for name, value in notes]
-    names, *rows = csv.reader(lines[len(notes) :])
+    note = re.compile(r'# ("(?:\\.|[^"\\])*"|.*?): (.*)')
+    notes = [match.groups() for match in map(note.match, lines) if match]
+    entries = [(_read_title(name), json.loads(value)) for name, value in notes]
+    titles, *rows = csv.reader(lines[len(notes) :])
+    names = list(map(_read_title, titles))
     filled = ([cell or None for cell in row] for row in rows)
     cells = zip(*filled, strict=True) if rows else [()] * len(names)
     return dict(entries[:2], settings=dict(entries[2:])), dict(zip(names, cells, strict=True))

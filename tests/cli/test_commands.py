@@ -18,7 +18,7 @@ import mcjax as mc
 from mcjax import cli
 from mcjax._montecarlo import checkpoint
 from mcjax._support import devices
-from mcjax.cli import _capture, _scene, _source, _waveform
+from mcjax.cli import _scene, _source, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -94,7 +94,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
     np.savez("rows.npz", y=y, fs=100)
     np.savez("columns.npz", y=y.T, fs=100)
-    monkeypatch.setattr(_capture, "BLOCK", 7 * 250)
+    monkeypatch.setattr(_source, "BLOCK", 7 * 250)
     expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
     for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
         mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")
@@ -168,6 +168,8 @@ def test_a_design_feeds_a_simulation(mcjax, tmp_path):
         ("estimate x.npy --fs 1 --out out.xls", ".csv, .json or .npz"),
         ("estimate x.npy --fs 1 --out nowhere/out.csv", "does not exist"),
         ("simulate --period 7 --offsets 0,1", "misses lags"),
+        ("design --seed 5e9", "--seed must be at most"),
+        ("design --minimal --required 3", "takes no --channels"),
         ("simulate --delay cubic", "lagrange:TAPS"),
         ("design --period 51 --channels 5", "channels"),
         ("design --spacing 2", "lag 1"),
@@ -278,7 +280,8 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
 def test_a_board_reads_across_the_blocks_of_a_recording(mcjax):
     board = mc.Hardware(mc.Pattern(7, [3, 0, 1]), skew=[0.4, -20.3, 0.1])
     np.save("tone.npy", np.exp(0.8j * np.pi * np.arange(7003)))
-    capture = _source.Capture(mc.io.open_recording("tone.npy"), board, board._front_end(), 0)
+    mc.io.save_pattern("board.json", board)
+    capture = _source.Capture(cli._parse(["estimate", "tone.npy", "--pattern", "board.json"]))
     y = np.hstack([kept for kept, _ in capture.blocks(250)])
     expected = np.exp(0.8j * np.pi * (board.times[:, None] + 7 * np.arange(1000)))
     np.testing.assert_allclose(y[:, 250:750], expected[:, 250:750], atol=1e-6)

@@ -1,5 +1,6 @@
 """Captures as recorders really leave them: unfinished, oddly scaled, or labelled only by name."""
 
+import gzip
 import json
 import struct
 from contextlib import contextmanager
@@ -244,6 +245,12 @@ def test_sigmf_captures_at_different_rates(tmp_path):
     [
         ("g001_433.92M_250k.cs16", 250e3, 433.92e6),
         ("g002_868M_1024k (1).cs16", 1024e3, 868e6),
+        ("g001_433.92MHz_1Msps.cs16", 1e6, 433.92e6),
+        ("g001_250k_433.92M.cs16", 250e3, 433.92e6),
+        ("2.4msps-door-868300khz.CS16", 2.4e6, 868.3e6),
+        ("g003_1.2GHz_250000sps.cs16", 250e3, 1.2e9),
+        ("band_20m_250k.cs16", None, None),
+        ("tone_1kHz_48k.wav", FS, None),
         ("gqrx_20240101_120000_98900000_1800000_fc.raw", 1.8e6, 98.9e6),
         ("gqrx_20240101_120000_0_1800000_fc.raw", 1.8e6, None),
         ("SDRSharp_20240101_120000Z_137100000Hz_IQ.wav", FS, 137.1e6),
@@ -431,3 +438,57 @@ def test_x_is_no_time_unless_it_rises(saved):
     assert_allclose(read(path, iq=True)[0], VOLTS * (1 + 1j))
     rows = table("{t},{x}").splitlines(keepends=True)
     assert "evenly" in refusal(saved("x.csv", "".join(["X,U\n", *rows[:99], *rows[100:]])))
+
+
+@pytest.mark.parametrize(
+    ("name", "levels", "options", "needed"),
+    [
+        ("x.ri8", [-3, -1, 1, 3], {"bits": 2}, 3),
+        ("x.ri8", [-4, 3], {"bits": 2}, 3),
+        ("x.ri8", [-3, 4], {"bits": 2}, 4),
+        ("x.ri8", [-127, 1], {"bits": 2}, 8),
+        ("x.ru8", [0, 7], {"bits": 2}, 3),
+        ("x.ru8", [1, 8], {"bits": 2, "zero": 4.5}, 4),
+        ("x.ri16", [1, 4095], {"bits": 10, "zero": 2048}, 12),
+        ("x.ri16", [-1, 4095], {"bits": 12, "zero": 2048}, 14),
+    ],
+)
+def test_too_few_bits_are_refused_with_the_number_that_fits(saved, name, levels, options, needed):
+    path = saved(name, np.array(levels, f"<{name[3]}{int(name[4:]) // 8}"))
+    assert refusal(path, **options).endswith(f"set --bits (bits= in Python) to {needed}")
+    assert len(read(path, **options | {"bits": needed})[0]) == len(levels)
+    assert "beyond" in refusal(path, **options | {"bits": needed - 1})
+
+
+def test_samples_that_may_lie_at_the_top_of_their_words_are_offered_the_whole_word(saved):
+    assert "to 14, or to 16 if" in refusal(saved("x.ri16", np.array([-4800, 16], "<i2")), bits=12)
+
+
+@pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "NMS_ADPCM_16", "IMA_ADPCM"])
+def test_coded_wavs_are_read_whether_or_not_they_can_seek(tmp_path, subtype):
+    soundfile.write(path := tmp_path / "x.wav", np.sin(0.2 * np.arange(2000)) / 2, 8000, subtype)
+    expected, _ = soundfile.read(path, 2020 if subtype == "IMA_ADPCM" else 2000)  # it pads
+    recording = open_recording(path)
+    assert_array_equal(recording.read()[0], expected)
+    assert_array_equal(streamed(recording, 333)[0], expected)
+    for block, start in zip(recording.blocks(700), (0, 700, 1400), strict=True):
+        assert_array_equal(recording.read(start, start + 700), block)  # amid another pass
+
+
+OCTAVE = "# name: x\n# type: matrix\n# rows: 1\n# columns: 3\n 1 2 3\n\n\n"
+
+
+@pytest.mark.parametrize(
+    ("contents", "kind"),
+    [
+        (f"# Created by Octave 9.1.0\n{OCTAVE}", "Octave's text"),
+        (OCTAVE, "Octave's text"),
+        (b"Octave-1-L" + bytes(200), "Octave's binary"),
+        (gzip.compress(OCTAVE.encode(), mtime=0), "gzip"),
+        ("   1.0000000e+00  -2.5000000e-01\r\n" * 9, "text table"),
+    ],
+    ids=["text", "no header", "binary", "zip", "ascii"],
+)
+def test_other_files_that_save_calls_mat_are_named(saved, contents, kind):
+    message = refusal(saved("x.mat", contents))
+    assert (kind in message, "save -v7" in message, "damaged" in message) == (True, True, False)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 
 import numpy as np
 import pytest
@@ -66,3 +67,37 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(TypeError):
         mc.io.save_table(path, {"psd": [1.0]}, {"bad": object()})
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["gain,=1+1,", "a;@b", "a\t-1", 'a,"+1', "a: b", 'a": "b', "a\n=b", "a\r", "a\u2028b", "I, Q"],
+)
+def test_any_name_stays_text_and_comes_back(tmp_path, name):
+    table = {"psd": [1.0], name: [2.0]}, {name: "x: y", "next": 1}
+    for suffix in ("json", "csv"):
+        mc.io.save_table(path := tmp_path / f"table.{suffix}", *table)
+        np.testing.assert_equal(mc.io.load_table(path), table)
+    for delimiter in ",;\t":
+        rows = csv.reader(path.read_text("utf-8").splitlines(), delimiter=delimiter)
+        assert not any(cell.lstrip().startswith(tuple("=+@-")) for row in rows for cell in row)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_settings_may_be_numpy_values(tmp_path, suffix):
+    settings = {"n": np.int64(3), "gain": np.float32(0.5), "on": np.True_}
+    settings |= {"offsets": np.arange(3), "board": {"skew": [np.ones((1, 2))]}}
+    mc.io.save_table(path := tmp_path / f"table.{suffix}", {"psd": [1.0]}, settings)
+    plain = {"n": 3, "gain": 0.5, "on": True, "offsets": [0, 1, 2], "board": {"skew": [[[1, 1]]]}}
+    assert mc.io.load_table(path)[1] == plain
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_overwriting_keeps_the_mode(tmp_path, mode):
+    (usual := tmp_path / "usual").touch()
+    mc.io.save_table(path := tmp_path / "table.csv", {"psd": [1.0]}, {})
+    assert path.stat().st_mode == usual.stat().st_mode
+    path.chmod(mode)
+    mc.io.save_table(path, {"psd": [2.0]}, {})
+    assert path.stat().st_mode & 0o777 == mode

@@ -51,7 +51,9 @@ def read_interleaved(
         first = max(sample, start)
         last = extents[index + 1].sample if index + 1 < len(extents) else stop
         stream.seek(byte + (first - sample) * channels * dtype.itemsize)
-        _fill(frames[first - start : last - start], stream)
+        run = frames[first - start : last - start]
+        if stream.readinto(run.reshape(-1).view(np.uint8)) != run.nbytes:  # type: ignore[attr-defined]
+            raise EOFError("the samples end early")
     return frames.swapaxes(0, 1)
 
 
@@ -59,13 +61,5 @@ def read_planar(
     dtype: np.dtype, channels: int, samples: int, at: int, stream: IO[bytes], start: int, stop: int
 ) -> Num[np.ndarray, "channels samples"]:
     """Read a stream that holds the whole of one channel from byte `at`, then the next."""
-    rows = np.empty((channels, stop - start), dtype)
-    for channel, row in enumerate(rows):
-        stream.seek(at + (channel * samples + start) * dtype.itemsize)
-        _fill(row, stream)
-    return rows
-
-
-def _fill(array: Num[np.ndarray, "..."], stream: IO[bytes]) -> None:
-    if stream.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:  # type: ignore[attr-defined]
-        raise EOFError("the samples end early")
+    starts = (Extent(0, at + channel * samples * dtype.itemsize) for channel in range(channels))
+    return np.vstack([read_interleaved(dtype, 1, [each], stream, start, stop) for each in starts])

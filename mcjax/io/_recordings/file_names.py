@@ -8,6 +8,8 @@ from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.source import Fact
 
 _NUMBER = r"\d+(?:\.\d+)?"
+_WORD = r".*(?<![^\W_])(?<!\d\.)(?P<{}>" + _NUMBER + r"(?:{}))(?![^\W_])"
+_CENTER, _RATE = _WORD.format("center", "M|(?i:[kMG]?Hz)"), _WORD.format("fs", "(?i:k|[kMG]?sps)")
 _SCHEMES = [
     # rtl_433: g001_433.92M_250k.cu8
     rf"(?:^|_)(?P<center>{_NUMBER}M)_(?P<fs>{_NUMBER}k)(?![^\W_])",
@@ -17,6 +19,8 @@ _SCHEMES = [
     r"_(?P<center>\d+k?Hz)_(?:IQ|RF)(?![^\W_])",
     # SDR++: baseband_7100000Hz_12-00-00_01-01-2024.wav
     r"baseband_(?P<center>\d+Hz)_",
+    # rtl_433's other units, in either order, for its own formats: g001_1Msps_433.92MHz.cu8
+    rf"^(?={_CENTER})(?={_RATE}).*\.(?i:cu8|cs8|cs16|cf32)$",
 ]
 
 
@@ -25,5 +29,6 @@ def facts_in_name(path: Path) -> dict[str, Fact]:
     facts = {}
     for name, text in match.groupdict().items() if match else ():
         with suppress(ValueError):  # a centre of zero
-            facts[name] = Fact("cf32" if name == "format" else parse_rate(text), "the file's name")
+            value = "cf32" if name == "format" else parse_rate(text.upper())
+            facts[name] = Fact(value, "the file's name")
     return facts

@@ -1,17 +1,21 @@
 """Reading HDF5 files, including MATLAB's from version 7.3."""
 
+import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Num
 
+from mcjax._support.checks import listed
 from mcjax._support.extras import require
-from mcjax.io._errors import COPY_AGAIN, parsing
+from mcjax.io._errors import COPY_AGAIN, Refusal, parsing
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
 from mcjax.io._recordings.source import ReadRequest, Source
 
@@ -21,10 +25,9 @@ _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
 
 def open_hdf5(path: Path, request: ReadRequest) -> Source:
     h5py = require("h5py", "io")
-    with parsing(_KIND), path.open("rb") as stream:
+    with parsing(_KIND), path.open("rb") as stream, h5py.File(path, "r") as file:
         is_matlab = stream.read(6) == b"MATLAB"
-    with parsing(_KIND), h5py.File(path, "r") as file:
-        locations, shapes, attributes = _contents(file, is_matlab)
+        locations, shapes, attributes = _contents(file, is_matlab, request.variable)
 
     @contextmanager
     def open_dataset(name: str) -> Iterator[Any]:
@@ -40,18 +43,14 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     name = choose_array(shapes, request, outer_first=is_matlab)
     with parsing(_KIND), open_dataset(name) as dataset:
         dtype, stored_shape = dataset.dtype, dataset.shape
-        storage = dataset.id.get_create_plist()
-        filters = [storage.get_filter(index)[0] for index in range(storage.get_nfilters())]
-        missing = [code for code in filters if not h5py.h5z.filter_avail(code)]
-        written = _share_written(dataset)
-    if missing:
-        raise ValueError(
-            f"{name} is packed by HDF5 filter {missing[0]}, which h5py lacks: "
-            "import hdf5plugin first, or repack it with gzip"
-        )
+        storage = list(_storage(dataset))
+    (_, written), *sources = storage
     unwritten = f"{1 - written:.1%} of {name} was never written"
     if written < 0.01:
         raise ValueError(f"{unwritten}: {COPY_AGAIN}")
+    repairs = [f"{unwritten}, and reads as its fill value"] if written < 1 else []
+    if unfinished := {file.name for file, share in sources if share < 1}:
+        repairs.append(f"{name} draws on partly written arrays in {listed(sorted(unfinished))}")
     is_complex = dtype.kind in "cV"
     channels, samples, first = orient(shapes[name], is_complex, request)
     axes = [axis for axis, length in enumerate(stored_shape) if length == samples]
@@ -62,14 +61,14 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
         block = np.moveaxis(block, time_axis, -1).reshape(channels, -1)
         return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
 
-    repairs = (f"{unwritten}, and reads as its fill value",) if written < 1 else ()
     stated = stated_frequencies(name, shapes | dict.fromkeys(attributes, ()), load, request)
-    opener, kind = partial(open_dataset, name), part_name(dtype)
-    return Source(opener, read, channels, samples, is_complex, kind, repairs=repairs, **stated)
+    stated |= {"repairs": tuple(repairs), "paths": tuple(file for file, _ in storage)}
+    opener = partial(open_dataset, name)
+    return Source(opener, read, channels, samples, is_complex, part_name(dtype), **stated)
 
 
 def _contents(
-    file: Any, is_matlab: bool
+    file: Any, is_matlab: bool, variable: str | None
 ) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, Any]]:
     """Each numeric array's HDF5 path, each one's shape, and the numeric attributes.
 
@@ -92,14 +91,67 @@ def _contents(
                 attributes[f"{name}/{key}".lstrip("/")] = item.attrs[key]
 
     visit("", file)
-    file.visititems(visit)
+    file.visititems(visit)  # each object under one name, and none behind a soft or external link
+    links: list[str] = []
+    if variable is not None and variable.strip("/") not in shapes:
+        links += accumulate(filter(None, variable.split("/")), "{}/{}".format)
+    elif all(math.prod(shape) <= 1 for shape in shapes.values()):
+        file.visit_links(links.append)
+    for link in links:
+        if (item := file.get(link)) is not None:
+            visit(link, item)
+            if hasattr(item, "visititems"):
+                item.visititems(lambda inner, member, at=link: visit(f"{at}/{inner}", member))
+        elif target := file.get(link, getlink=True):
+            where = getattr(target, "filename", target.path)
+            raise Refusal(f"{link} is a link to {where}, which is missing or lacks it: restore it")
     return locations, shapes, attributes
+
+
+def _storage(dataset: Any) -> Iterator[tuple[Path, float]]:
+    """The file and the share written, for a dataset and then for each that it draws on."""
+    h5py, file = require("h5py", "io"), Path(dataset.file.filename)
+    properties = dataset.id.get_create_plist()
+    for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise Refusal(
+                f"{dataset.name} is packed by HDF5 filter {code}, which h5py lacks: "
+                "import hdf5plugin first, or repack it with gzip"
+            )
+    yield file, _share_written(dataset)
+    # HDF5 reads a missing source as the fill value, with no error.
+    parts = dataset.virtual_sources() if dataset.is_virtual else ()
+    for names in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
+        # %b numbers a series of sources, which ends at the first that is missing.
+        name, location = (re.sub("%(.)", lambda m: m[1].replace("b", "0"), n) for n in names)
+        if (found := next(filter(Path.is_file, _places(file, name)), None)) is None:
+            raise Refusal(f"its source file {name} is missing: put it beside {file.name}")
+        with h5py.File(found, "r") as source:
+            if source.get(location) is None:
+                raise Refusal(f"its source file {name} lacks {location}: restore it")
+            yield from _storage(source[location])
+
+
+def _places(file: Path, source: str) -> list[Path]:
+    """Where HDF5 looks for a source of a virtual dataset in `file`, in order."""
+    if source == ".":
+        return [file]
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", f"{file.parent}/")
+    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
+    folders += [file.parent, Path(), file.resolve().parent]
+    names = [source, Path(source).name] if Path(source).is_absolute() else [source]
+    return [folder / name for name in names for folder in folders]
 
 
 def _share_written(dataset: Any) -> float:
     """The fraction of a dataset that has storage. HDF5 reads the rest as a fill value."""
+    if dataset.is_virtual:
+        if None in dataset.maxshape:  # HDF5 cannot count a mapping without end
+            return 1.0
+        mapped = sum(part.vspace.get_select_npoints() for part in dataset.virtual_sources())
+        return mapped / dataset.size
     if dataset.chunks is None:
-        return float(dataset.is_virtual or dataset.id.get_storage_size() > 0)
+        return float(dataset.id.get_storage_size() > 0)
     chunks_per_axis = np.ceil(np.divide(dataset.shape, dataset.chunks))
     return dataset.id.get_num_chunks() / float(chunks_per_axis.prod())
 

@@ -1,6 +1,7 @@
 """Reading MATLAB's .mat files: with SciPy up to version 7, and as HDF5 from version 7.3."""
 
 import math
+import re
 import warnings
 from functools import cache, reduce
 from pathlib import Path
@@ -16,13 +17,23 @@ from mcjax.io._recordings.matlab_outline import Array, check_variable, list_arra
 from mcjax.io._recordings.source import ReadRequest, Source
 
 _KIND = "a MATLAB file"
+_OTHER_KINDS = {  # that `save` writes under the same extension, by how they start
+    "Octave's text format": rb"# (Created by Octave|name:)",
+    "Octave's binary format": rb"Octave-1-[LB]",
+    "a gzip file": rb"\x1f\x8b",
+    "a text table": rb"[-+.\deE\s]+\Z",
+}
 
 
 def open_mat(path: Path, request: ReadRequest) -> Source:
     from scipy.io.matlab import loadmat, matfile_version, whosmat
 
-    with parsing(_KIND), path.open("rb") as file:
-        major = 2 if file.read(4) == b"\x89HDF" else matfile_version(file)[0]
+    with path.open("rb") as file:
+        start = file.read(128)
+        if kind := next((name for name, mark in _OTHER_KINDS.items() if re.match(mark, start)), ""):
+            raise ValueError(f"this is {kind}, not a MAT-file: save it again with save -v7")
+        with parsing(_KIND):
+            major = 2 if start.startswith(b"\x89HDF") else matfile_version(file)[0]
     if major == 2:  # SciPy's numbering: 0 is version 4, 1 is versions 5 to 7, and 2 is 7.3
         return open_hdf5(path, request)
 

@@ -17,7 +17,7 @@ _BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"BW64": "<", b"RIFX": ">"}
 _PLACEHOLDERS = {0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x80000000}
 _CHUNK_ID = re.compile(rb"(?=[A-Za-z_][\w ]{3})")
 _TAGS = (b"TAG", b"ID3", b"APETAGEX")  # which music players append, outside any chunk
-_WANTED = (b"fmt ", b"ds64", b"auxi")  # chunks whose contents the reader needs
+_WANTED = (b"fmt ", b"ds64", b"auxi", b"fact")  # chunks whose contents the reader needs
 _FILLERS = (b"JUNK", b"LIST", b"auxi")  # chunks that may be large and yet hold no samples
 _WINDOW = 1 << 16  # bytes that are read or searched at once
 

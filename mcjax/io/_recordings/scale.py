@@ -26,10 +26,12 @@ class Scale(NamedTuple):
 
     def apply(self, stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
         if self.bits < self.width and not self.holds(stored):
-            raise ValueError(
-                f"the samples run from {stored.min()} to {stored.max()}, beyond {self.bits} bits: "
-                f"correct {option('bits')}, to {self.width} if they fill the top of each word"
-            )
+            wider = (n for n in range(self.bits, self.width) if self._replace(bits=n).holds(stored))
+            cure = f"set {option('bits')} to {(fewest := next(wider, self.width))}"
+            if fewest < self.width and not self.uses_low_bits(stored):
+                cure += f", or to {self.width} if they lie at the top of each word"
+            span = f"{stored.min()} to {stored.max()}"
+            raise ValueError(f"the samples run from {span}, beyond {self.bits} bits: {cure}")
         out[...] = stored
         if self.zero:
             out -= self.zero
@@ -39,6 +41,10 @@ class Scale(NamedTuple):
         # A signed word with a zero of its own holds offset binary.
         least = -(1 << self.bits - 1) if self.signed and self.zero < 1 << self.bits - 2 else 0
         return least <= int(stored.min()) and int(stored.max()) < least + (1 << self.bits)
+
+    def uses_low_bits(self, stored: Num[np.ndarray, "*shape"]) -> bool:
+        """Whether any bit is set that samples at the top of their words would leave clear."""
+        return bool((stored % (1 << self.width - self.bits)).any())
 
     def warning(
         self, means: Inexact[np.ndarray, "channels"], power: float, count: int
@@ -83,13 +89,8 @@ def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
         return with_bits(request.bits)
     if source.bits is not None and 2 <= source.bits.value < width:
         scale = with_bits(source.bits.value)
-        if _uses_low_bits(source, scale):
+        with source.reading() as fetch:
+            first = fetch(0, min(source.samples, max(1, _PROBE_VALUES // source.channels)))
+        if scale.holds(first) and scale.uses_low_bits(first):
             return scale
     return with_bits(width)
-
-
-def _uses_low_bits(source: Source, scale: Scale) -> bool:
-    """Whether the first samples fill the low end of their words, as `scale` supposes."""
-    with source.reading() as fetch:
-        stored = fetch(0, min(source.samples, max(1, _PROBE_VALUES // source.channels)))
-    return scale.holds(stored) and bool((stored % (1 << scale.width - scale.bits)).any())

@@ -9,7 +9,7 @@ import itertools
 import posixpath
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -34,21 +34,23 @@ class _Dataset(NamedTuple):
 
 
 def open_sigmf(path: Path, request: ReadRequest) -> Source:
-    locate: Callable[[str], _Dataset]
+    members: dict[str, _Dataset] = {}  # of an archive
     if path.suffix in (_META, _DATA):
         meta = path.with_suffix(_META)
         if not meta.is_file():
             raise ValueError(f"its metadata, {meta.name}, is missing: put it in the same folder")
-        documents, locate = {meta.name: meta.read_bytes()}, partial(_dataset_in_folder, meta)
+        documents = {meta.name: meta.read_bytes()}
     else:
         documents, members = _list_archive(path)
-        locate = partial(_dataset_in_archive, members)
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
         fields = (metadata := parse_metadata(document)).fields
         folder, stem = posixpath.split(name.removesuffix(_META))
-        dataset = locate(posixpath.join(folder, fields.get("dataset", stem + _DATA)))
+        data = posixpath.join(folder, fields.get("dataset", stem + _DATA))
+        if members and data not in members:
+            raise ValueError(f"the archive lacks its data, {data}: {COPY_AGAIN}")
+        dataset = members.get(data) or _dataset_in_folder(meta, data)
         tunings = _tunings(metadata, dataset)
         label = name.removesuffix(_META) if len(documents) > 1 else stem
         for index, tuning in enumerate(tunings):
@@ -132,12 +134,6 @@ def _dataset_in_folder(meta: Path, name: str) -> _Dataset:
     if data.parent != meta.parent or not data.is_file():
         raise ValueError(f"its data, {name}, is missing: put it in the same folder")
     return _Dataset(lambda: data.open("rb"), data.stat().st_size, (meta, data))
-
-
-def _dataset_in_archive(members: Mapping[str, _Dataset], name: str) -> _Dataset:
-    if name not in members:
-        raise ValueError(f"the archive lacks its data, {name}: {COPY_AGAIN}")
-    return members[name]
 
 
 def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, _Dataset]]:

@@ -14,6 +14,7 @@ from mcjax._support.checks import listed
 from mcjax.io._errors import option, parsing
 
 # Samples `start:stop` in their stored type. A last axis, if there is one, holds I and Q.
+# Each call starts no earlier than the last one stopped.
 Fetch: TypeAlias = Callable[[int, int], Num[np.ndarray, "channels samples *parts"]]
 
 

@@ -2,11 +2,13 @@
 
 import re
 import struct
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -125,9 +127,14 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
             f"({error.error_string}): convert it to plain PCM"
         ) from error
 
+    positions = WeakKeyDictionary[Any, int]()  # a file that cannot seek cannot tell its own
+
     def read(file: Any, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-        if start != file.tell():
+        if (ahead := start - positions.get(file, 0)) and file.seekable():
             file.seek(start)
+        elif ahead:  # GSM 6.10, G.721 and NMS ADPCM must be decoded from their start
+            deque(file.blocks(1 << 16, frames=ahead), maxlen=0)
+        positions[file] = stop
         frames = file.read(stop - start, dtype="float64", always_2d=True)
         if len(frames) < stop - start:
             raise EOFError("the samples end early")
@@ -137,8 +144,12 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
     repairs: tuple[str, ...] = ()
     if layout.repairs or len(layout.spans) > 1:
         repairs = (f"its sizes are wrong, so read {info.duration:.3g} s of about {seconds:.3g}",)
+    samples, fact = info.frames, int.from_bytes(layout.chunks.get(b"fact", b"")[:4], "little")
+    # For these, libsndfile decodes the padding too, and for GSM may add a block of 320 beyond it.
+    if info.subtype.startswith(("GSM", "G721", "NMS")) and max(samples - 640, 0) < fact < samples:
+        samples = fact
     opener, kind = partial(soundfile.SoundFile, str(path)), info.subtype_info
-    return Source(opener, read, info.channels, info.frames, False, kind, repairs=repairs)
+    return Source(opener, read, info.channels, samples, False, kind, repairs=repairs)
 
 
 def _auxi(chunk: bytes) -> tuple[float, float]:
