@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about_nperseg = "bins a segment (default: up to 16, as length allows)"
     add("--nperseg", type=options.count, help=about_nperseg)
     add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
+    add("--dequantize", action="store_true", help="undo the distortion of samples with few bits")
     add("--window", default="hann", help="SciPy's name, such as kaiser:8 (default: hann)")
     add("--delay", type=options.delay, help=f"{options.DELAYS}, for one bin a segment")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
@@ -52,6 +53,8 @@ def run(args: argparse.Namespace) -> None:
     # A file of cosets states the rate of one channel.
     fs = args.fs or recording.fs * (period if args.cosets else 1)
 
+    if args.dequantize and (args.calibrate or args.waveform or args.delay):
+        raise ValueError("--dequantize cannot go with --calibrate, --waveform or --delay")
     nperseg, delay = _choose_nperseg(args, capture), args.delay or Ideal()
     solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
     name, *parameters = args.window.split(":")
@@ -59,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
     band = _waveform.band_of(args, capture, fs)
     fit = capture.calibrate() if args.calibrate else None
     pattern = capture.nominal if fit is None else fit.hardware
-    estimate_with = partial(_estimate, capture, pattern, fs, nperseg, window)
+    estimate_with = partial(_estimate, capture, pattern, fs, nperseg, window, args.dequantize)
     spectrum, reference = estimate_with(delay, solver)
 
     if args.out is not None:
@@ -68,6 +71,7 @@ def run(args: argparse.Namespace) -> None:
         settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
         settings |= options.values(args, "solver", "smoothing", "window", "precision")
         settings |= {"nperseg": nperseg, "delay": repr(delay), "length": capture.length}
+        settings |= {"dequantize": True} if args.dequantize else {}
         if flaws := board_fields(pattern):
             settings |= {"board": flaws, "calibrated": args.calibrate}
         settings["input_format"] = settings.pop("format")
@@ -108,7 +112,14 @@ def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
 
 
 def _estimate(
-    capture: Capture, board: Board, fs: float, nperseg: int, window: Any, delay: Any, solver: Solver
+    capture: Capture,
+    board: Board,
+    fs: float,
+    nperseg: int,
+    window: Any,
+    dequantize: bool,
+    delay: Any,
+    solver: Solver,
 ) -> tuple[Spectrum, np.ndarray | None]:
     """Return the estimate, and the full-rate densities in the same bins to compare it with.
 
@@ -116,7 +127,7 @@ def _estimate(
     """
     recording, period = capture.recording, capture.period
     uncertainty = bool(board.is_identifiable) and not isinstance(solver, Sparse)
-    if nperseg == 1:
+    if nperseg == 1 and not dequantize:
         size = 96 * recording.samples * recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
         ((y, x),) = capture.blocks(capture.length)
@@ -124,13 +135,16 @@ def _estimate(
             spectrum = correlogram(y, board, fs, delay, solver, uncertainty=uncertainty)
         return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
 
-    streams = [WelchStream(board, fs, nperseg, window, solver, uncertainty=uncertainty)]
+    shared = {"uncertainty": uncertainty, "dequantize": dequantize}
+    streams = [WelchStream(board, fs, nperseg, window, solver, **shared)]
     if capture.front_end is not None:
-        streams.append(estimate.full_rate_stream(period, fs, nperseg, window))
+        # If the board has the quantiser, the recording itself has no distortion to undo.
+        in_file = dequantize and capture.front_end.bits is None
+        streams.append(estimate.full_rate_stream(period, fs, nperseg, window, in_file))
     state, *full = capture.accumulate(streams, nperseg)
     with options.waiting("compiling and solving"):
         spectrum = streams[0].finish(state)
-    return spectrum, estimate.full_rate_densities(full[0], fs) if full else None
+        return spectrum, estimate.full_rate_densities(streams[1], *full) if full else None
 
 
 def _summarize(

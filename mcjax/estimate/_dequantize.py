@@ -51,7 +51,7 @@ def _one_record(
     step, thresholds = _step(quantizer, board), quantizer.thresholds()
     per_part = jnp.where(real, 1, 0.5**0.5) / step
     deviation = _deviation((rms * per_part) ** 2, thresholds)
-    quantised, original = _correlation_curve(thresholds / deviation.mean())
+    quantised, original = _correlation_curve(thresholds, deviation.mean())
 
     def undo(part: Array) -> Array:
         size = jnp.interp(abs(part), quantised, original)
@@ -107,7 +107,7 @@ def _deviation(
     return near + jnp.clip((power - found) / or_one(slope), -near / 50, near / 50)
 
 
-def _correlation_curve(thresholds: Float[Array, "thresholds"]) -> tuple[Array, Array]:
+def _correlation_curve(thresholds: Float[Array, "thresholds"], rms: Array) -> tuple[Array, Array]:
     """The output's correlation coefficient at each of some of the input's, from 0 to 1.
 
     By Price's theorem its slope is the input's joint density, summed over all pairs of thresholds.
@@ -115,7 +115,7 @@ def _correlation_curve(thresholds: Float[Array, "thresholds"]) -> tuple[Array, A
     """
     edges = jnp.linspace(0, np.pi / 2, _NODES + 1, dtype=thresholds.dtype)
     angles = (edges[1:] + edges[:-1])[:, None] / 2
-    used, thresholds = ~jnp.isnan(thresholds), jnp.nan_to_num(thresholds)[None]
+    used, thresholds = ~jnp.isnan(thresholds), jnp.nan_to_num(thresholds)[None] / rms
 
     def with_each(one: Array) -> Array:
         apart = (thresholds - one) / jnp.cos(angles)

@@ -18,14 +18,17 @@ def segment_densities(x: Inexact[Array, "samples"], period: int) -> Float[Array,
     return jnp.roll(periodogram, period // 2 * length + length // 2).reshape(period, -1).mean(-1)
 
 
-def full_rate_stream(period: int, fs: float, nperseg: int, window: Window) -> WelchStream:
+def full_rate_stream(
+    period: int, fs: float, nperseg: int, window: Window, dequantize: bool = False
+) -> WelchStream:
     """A stream that takes every sample, in the frames that `welch` would use at this period."""
-    return WelchStream(
-        Pattern(1, [0]), fs, nperseg * period, window, noverlap=nperseg // 2 * period
-    )
+    span, overlap = nperseg * period, nperseg // 2 * period
+    return WelchStream(Pattern(1, [0]), fs, span, window, noverlap=overlap, dequantize=dequantize)
 
 
-def full_rate_densities(state: StreamState, fs: float) -> Float[np.ndarray, "bins"]:
-    """The spectrum in the state of a `full_rate_stream`. Unlike `finish`, it needs no solver."""
+def full_rate_densities(stream: WelchStream, state: StreamState) -> Float[np.ndarray, "bins"]:
+    """The spectrum of a `full_rate_stream`, where possible without compiling a solver."""
+    if stream.dequantize:
+        return np.asarray(stream.finish(state).psd)
     powers = np.asarray(state.products.value).real.ravel() / float(state.frames.value)
-    return np.fft.fftshift(powers) / fs
+    return np.fft.fftshift(powers) / stream.fs

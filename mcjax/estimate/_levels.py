@@ -15,9 +15,12 @@ from mcjax.exceptions import ClippingWarning, QuantizationWarning
 
 FEW_BITS = 4  # samples that would fit in so many bits draw a warning
 _EXAMINED = 2048  # samples a channel, on which a warning rests
+_CURE = "use welch with dequantize=True, or --dequantize"
 
 
-def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> None:
+def check_levels(
+    y: Channels, board: FrontEnd, length: int | None = None, cure: str = _CURE
+) -> None:
     """Warn if the first `length` samples, or all, hold few levels or overload the quantiser."""
     if is_traced((y, board)) or not y.size or length == 0:
         return
@@ -35,11 +38,8 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
     is_even = abs(steps - steps.round()).max() < 0.01
     if len(parts) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
-        warn(
-            QuantizationWarning,
-            f"the samples hold only {len(values)} levels, whose distortion passes for signal: use "
-            f"welch with dequantize=True, or --dequantize{advice and f'. {advice}'}",
-        )
+        problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
+        warn(QuantizationWarning, f"{problem}: {cure}{advice and f'. {advice}'}")
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")
 

@@ -23,6 +23,7 @@ from mcjax.cli import _scene, _source, _waveform
 from helpers import reference
 from helpers.commands import SAMPLER, X
 from helpers.reference import decibels, relative
+from helpers.scenes import with_density
 from helpers.sizes import P13
 
 PARTS = X.view(float).reshape(-1, 2)
@@ -342,3 +343,17 @@ def test_the_summary_names_the_bins_that_are_only_upper_limits(mcjax):
     np.save("wide.npy", np.fft.ifft(reference.noise(1, 7003) * (band + 1e-3)))
     out = mcjax(f"estimate wide.npy --fs 112 {SAMPLER}")
     assert re.search(r"only upper limits: -56 to -3[456] Hz, 3[456] to 55 Hz\n", out)
+
+
+@pytest.mark.slow
+def test_dequantize_corrects_the_estimate_and_its_reference(mcjax):
+    x = with_density(1 + 100 * (abs(np.fft.fftfreq(700_000) - 0.2) < 0.05), 0)
+    np.save("signs.npy", np.sign(x.real) + 1j * np.sign(x.imag))
+    line = f"estimate signs.npy {SAMPLER} --fs 1 --solver ls --nperseg 4 --dequantize"
+    mcjax(f"{line} --out signs.json")
+    columns, settings = mc.io.load_table("signs.json")
+    floor = abs(columns["frequency"] - 0.2) > 0.2
+    for name in ("psd", "full_rate"):  # the samples' power is 2, and the scene's is 11
+        assert columns[name][floor].mean() == pytest.approx(2 / 11, rel=0.1)
+    assert settings["dequantize"]
+    assert "cannot go with --calibrate" in mcjax(f"{line} --calibrate", fails=True)

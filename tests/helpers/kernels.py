@@ -54,6 +54,7 @@ KERNELS = {
     "sparse": lambda a, y: [mc.correlogram(y, PATTERN, solver=s) for s in (mc.SOMP(), mc.MUSIC())],
     "stream": lambda a, y: streamed(y),
     "welch": lambda a, y: mc.welch(y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True),
+    "dequantize": lambda a, y: mc.welch(jnp.sign(y[0].real), PATTERN, a, 4, dequantize=True),
     "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256, detrend="linear"),
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),

@@ -195,11 +195,8 @@ def test_a_board_that_an_update_spoiled_is_refused_everywhere(change, message, t
         with pytest.raises(ValueError, match=f"not valid: {message}.*trainable"):
             call(board)
     assert not list(tmp_path.iterdir())
-    assert (
-        np.isnan(jax.jit(mc.correlogram)(y, board).psd).all()
-        or "jitter" in change
-        or ("full_scale" in change)
-    )
+    if not change.keys() & {"jitter", "full_scale"}:  # an estimator does not read these
+        assert np.isnan(jax.jit(mc.correlogram)(y, board).psd).all()
 
 
 def test_tolerances_that_an_update_spoiled_are_refused():
