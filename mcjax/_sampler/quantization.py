@@ -17,7 +17,7 @@ _FINE = 0.4  # a step under this many deviations of the input counts as fine
 _BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16: 5.94, 32: 8.79}
 
 
-def best_full_scale(bits: Bits, deviation: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+def best_full_scale(bits: np.ndarray, deviation: np.ndarray) -> Float[np.ndarray, "channels"]:
     return np.interp(bits, list(_BEST), list(_BEST.values())) * deviation
 
 

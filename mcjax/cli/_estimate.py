@@ -135,7 +135,7 @@ def _estimate(
             spectrum = correlogram(y, board, fs, delay, solver, uncertainty=uncertainty)
         return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
 
-    shared = {"uncertainty": uncertainty, "dequantize": dequantize}
+    shared: dict[str, Any] = {"uncertainty": uncertainty, "dequantize": dequantize}
     streams = [WelchStream(board, fs, nperseg, window, solver, **shared)]
     if capture.front_end is not None:
         # If the board has the quantiser, the recording itself has no distortion to undo.

@@ -1,5 +1,6 @@
 """Undoing a quantiser's distortion, for a Gaussian input. See "Few bits" in docs/derivations.md."""
 
+import math
 from functools import partial
 
 import jax
@@ -30,7 +31,9 @@ def dequantized(
     there. They are in units of its power, which comes second. `weights` is the window.
     """
     one = partial(_one_record, weights, in_precision(board, weights.dtype), real)
-    memory = 4 * parts.dtype.itemsize * (np.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels)
+    memory = (
+        4 * parts.dtype.itemsize * (math.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels)
+    )
     return map_batch(one, parts.shape[:-4], parts, quantizer, memory=memory)
 
 

@@ -34,10 +34,10 @@ def check_levels(
     parts = np.vstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
 
     advice, clipped = _advice_on_full_scale(parts, board)
-    values = np.unique(parts[:, 0])
+    values = np.unique(samples[:, 0].real)
     steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
     is_even = abs(steps - steps.round()).max() < 0.01
-    if len(parts) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
+    if len(samples) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
         warn(QuantizationWarning, f"{problem}: {cure}{advice and f'. {advice}'}")
     elif clipped:

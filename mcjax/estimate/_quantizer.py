@@ -98,18 +98,21 @@ class MeasuredQuantizer(Pytree):
             )
         # In units of the distortion, no direction can be weaker than one, but for chance.
         weakest = np.linalg.eigvalsh(np.asarray(bins.covariances)).min((-2, -1))
-        negative = weakest < max(1 - 1.5 * np.sqrt(board.channels / bins.count), 0) ** 2
-        if (
-            negative | (self._departure(bool(bins.real), signs) > np.maximum(weakest / 2, 1))
-        ).any():
+        negative = weakest < np.maximum(1 - 1.5 * np.sqrt(board.channels / bins.count), 0) ** 2
+        gap, chance = self._departure(bool(bins.real))
+        # The law is exact for complex signs, and real ones have no squares to test. With more bits
+        # it is approximate, and matters less where the floor stands above the distortion.
+        roughly = ((0.06 if bins.real else 0.015) + 3 * chance) * np.maximum(weakest / 2, 1)
+        allowed = np.where(signs, np.inf if bins.real else 0.003 + 2.2 * chance, roughly)
+        if (negative | (gap > allowed)).any():
             warn(
                 QuantizationWarning,
                 "the quantiser's input is not Gaussian, as when a tone, a carrier or a burst holds "
                 "much of the power, so dequantize may be wrong by several dB: use more bits",
             )
 
-    def _departure(self, real: bool, signs: np.ndarray) -> Float[np.ndarray, "*batch"]:
-        """How far the fourth moments are from a quantised Gaussian's, over what is allowed."""
+    def _departure(self, real: bool) -> tuple[Float[np.ndarray, "*batch"], ...]:
+        """How far the fourth moments are from a quantised Gaussian's, and their standard error."""
         products, channels = np.asarray(self.products, complex), self.extremes.shape[-2]
         samples = products[..., -1:, -1:].real
         means = products[..., :-1, -1:] / samples
@@ -120,6 +123,4 @@ class MeasuredQuantizer(Pytree):
         sizes = np.sqrt(np.maximum(variances, 1e-9))
         correlation = covariance / sizes[..., :, None] / sizes[..., None, :]
         gaps = correlation[..., channels:, channels:] - correlation[..., :channels, :channels] ** 2
-        # For real samples the law is approximate, and their signs alone have no squares to test.
-        allowed = (0.06 if real else 0.015) + 3 / np.sqrt(samples[..., 0, 0])
-        return np.sqrt((gaps.real**2).mean((-2, -1))) / allowed * ~(real & signs)
+        return np.sqrt((gaps.real**2).mean((-2, -1))), samples[..., 0, 0] ** -0.5

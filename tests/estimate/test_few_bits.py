@@ -146,12 +146,13 @@ def test_the_derivative_in_a_boards_full_scale_is_that_of_the_expected_result():
 NOT_GAUSSIAN = {
     "tone": lambda: 3 * np.exp(2j * np.pi * 0.1234 * TIME),
     "carrier": lambda: 4 * np.exp(0.8j * TIME) * np.sign(noise(1, len(TIME) // 20).real).repeat(20),
+    "bursts": lambda: scene(top=1000) * (TIME % 50_000 < 5_000),
 }
 
 
 @pytest.mark.parametrize("bits", [1, 2])
 @pytest.mark.parametrize("name", NOT_GAUSSIAN)
-def test_a_strong_tone_or_carrier_draws_a_warning(name, bits):
+def test_a_strong_tone_carrier_or_burst_draws_a_warning(name, bits):
     x = noise(0, len(TIME)) / 2**0.5 + NOT_GAUSSIAN[name]()
     with pytest.warns(QuantizationWarning, match="not Gaussian"):
         found = undone(kept(cut(x, bits), P13), P13).psd

@@ -45,7 +45,7 @@ def singer_set(period: int) -> Int[np.ndarray, "channels"] | None:
         # The matrix of a product with αᵐ has the coordinates of αᵐ, αᵐ⁺¹, ... as its rows.
         powers = _powers(alpha, order**2 + degree, prime)
         trace = sum(_powers(powers[m : m + degree], period, prime) for m in (1, order, order**2))
-        line = np.flatnonzero(~(trace % prime).any(axis=1))
+        line = np.flatnonzero(~np.any(trace % prime, axis=1))
         if line.size == order + 1 and Pattern(period, line).is_identifiable:
             return line
     raise AssertionError("every finite field has a generator")
