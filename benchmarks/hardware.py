@@ -1,10 +1,12 @@
 """The figures of docs/hardware.md, in float64.
 
     python benchmarks/hardware.py [scene coverage pull-in alarms keyed recordings tolerances]
+    python benchmarks/hardware.py [unnoticed few-bits not-gaussian]
 
-`recordings` takes its folder from MCJAX_RECORDINGS.
+`recordings` and `few-bits` take their folder from MCJAX_RECORDINGS.
 """
 
+import itertools
 import os
 import sys
 import warnings
@@ -22,6 +24,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", RuntimeWarning)  # the verdicts are read from the results
 EDGES, LEVELS = [(-0.41, -0.37), (-0.2, -0.18), (0.1, 0.13), (0.3, 0.34)], [1e4, 10, 1e3, 5]
 SCENE, LENGTH = mc.White() + mc.Bands(EDGES, LEVELS), 10_000
+FULL_RATE = mc.Pattern(1, [0])
 estimate = partial(mc.welch, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
 
 
@@ -46,7 +49,7 @@ def span(values, form=".2f"):
 
 
 def full_rate(x):
-    return mc.welch(x[None], mc.Pattern(1, [0]), nperseg=408).psd
+    return mc.welch(x[None], FULL_RATE, nperseg=408).psd
 
 
 def decibels(spectrum, truth):
@@ -255,9 +258,68 @@ def tolerances():
             )
 
 
+def unnoticed():
+    steady = estimate(mc.sample(x := record(0), PATTERN), PATTERN)
+    row("error", "the floor rises by", "matched")
+    image = estimate(mc.sample(x + 10 ** (-30 / 20) * x.conj(), PATTERN), PATTERN)
+    height = 10 * np.log10(image.psd[abs(image.freqs - 0.39) < 0.015].mean())
+    row("image at -30 dB", f"{height:.1f} dB", image.matched)
+    # The skews change in 20 steps, in opposite directions in alternate channels.
+    signs, steps = (-1.0) ** np.arange(12), np.linspace(-0.01, 0.01, 20)
+    pieces = [mc.sample(x, mc.Hardware(PATTERN, skew=skew * signs)) for skew in steps]
+    y = np.hstack([np.split(piece, 20, -1)[index] for index, piece in enumerate(pieces)])
+    drifted = estimate(y, PATTERN)
+    rise = decibels(drifted, steady.psd)[np.convolve(SCENE.psd(408) > 1.001, [1] * 5, "same") == 0]
+    row("drift of ±0.01", f"{rise.mean():.1f} dB, at worst {rise.max():.1f}", drifted.matched)
+
+
+def coarse(x, bits, pattern=PATTERN):
+    """The samples at the best full scale, and the spectrum that they should give."""
+    actual = mc.Hardware(pattern, bits=bits, full_scale=(1.596, 1.991)[bits - 1] * x.real.std())
+    y, truth = mc.sample(x, actual), mc.welch(x[None], FULL_RATE, nperseg=8 * pattern.period).psd
+    return y, truth * (rms(y) / rms(x)) ** 2 if bits == 1 else truth
+
+
+def few_bits():
+    scene = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 100, 5])
+    lte = mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / "lte.cs8")[0].astype(complex)
+    records = {"20 dB": [scene.draw(jax.random.key(seed), 51 * 100_000) for seed in range(5)]}
+    records["lte"] = [lte[: len(lte) // 51 * 51] - lte.mean()]
+    row("record", "bits", "solver", "dequantize", "within 3 dB", "covered", "rms, dB")
+    solvers = {"ls": "ls", "smoothed": mc.ML(smoothing=1)}
+    for name, bits, solver, undo in itertools.product(records, (1, 2), solvers, (False, True)):
+        figures = []
+        for y, truth in (coarse(x, bits) for x in records[name]):
+            found = estimate(y, PATTERN, solver=solvers[solver], dequantize=undo)
+            (low, high), error = found.interval(), 10 * np.log10(abs(found.psd) / truth)
+            within = np.mean((abs(error) < 3) & (found.psd > 0))
+            figures.append([within, np.mean((low <= truth) & (truth <= high)), rms(error)])
+        within, covered, error = np.transpose(figures)
+        row(name, bits, solver, undo, span(within, ".0%"), span(covered, ".0%"), span(error))
+
+
+def not_gaussian():
+    pattern, frequencies = mc.Pattern(13, [1, 2, 4, 7, 10]), [0.1234, -0.31, 0.22, 0.41, -0.07, 0.3]
+    models = {
+        "tone": lambda power: mc.Tones(frequencies[:1], power),
+        "six tones": lambda power: mc.Tones(frequencies, power / 6),
+        "PSK": lambda power: mc.PSK(0.1234, 0.05, power),
+        "16-QAM": lambda power: mc.QAM(0.1234, 0.05, power),
+        "bursts": lambda power: mc.Bursts(mc.Bands([(0.1, 0.15)], 200 * power), 5000, 0.1),
+    }
+    row("signal", "dB over the floor's power", "bits", "worst bin, dB", "warned")
+    for name, level, bits in itertools.product(models, (-10, 0, 10), (1, 2)):
+        x = (mc.White() + models[name](10 ** (level / 10))).draw(jax.random.key(0), 13 * 50_000)
+        y, truth = coarse(x, bits, pattern)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            error = abs(decibels(estimate(y, pattern, dequantize=True), truth)).max()
+        row(name, level, bits, f"{error:.1f}", sorted({w.category.__name__ for w in caught}))
+
+
 if __name__ == "__main__":
     tables = {"scene": scene, "coverage": coverage, "pull-in": pull_in, "alarms": alarms}
     tables |= {"keyed": keyed, "recordings": recordings, "tolerances": tolerances}
+    tables |= {"unnoticed": unnoticed, "few-bits": few_bits, "not-gaussian": not_gaussian}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")
         tables[name]()
