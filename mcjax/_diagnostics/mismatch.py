@@ -212,16 +212,13 @@ def _scores(
     shares = likelihood.warm_up(bins.geometry.period)
     at, found = likelihood.at(shares), sensitivity(likelihood, shares, scales)
     # The warm-up stops short of the best densities, and one linear step makes up the rest.
-    units = (model := at.model()).scale ** -0.5
-    slope = units * model.gradient
-    curvature = units[:, None] * model.curvature(False) * units[None]
-    coupled = found._replace(coupling=found.coupling * units[:, None])
-    reduced, step = eliminate(coupled, slope, curvature, float(jnp.finfo(units.dtype).eps) ** 0.5)
-    misfit = at.pearson() + (slope * step).sum()
+    model, damping = at.model(), float(jnp.finfo(shares.dtype).eps) ** 0.5
+    reduced, step = eliminate(found, model.gradient, model.curvature(False), damping)
+    misfit = at.pearson() + (model.gradient * step).sum()
     in_errors, in_shares = gradient_changes(
         likelihood, shares, scales, scaled(scatter, 1 / or_one(power))
     )
-    changes = in_errors - einsum("gk,ki->gi", in_shares * units[None], reduced.coupling)
+    changes = in_errors - einsum("gk,ki->gi", in_shares, reduced.coupling)
     peak = jnp.stack([power * shares.max(), scales.frequencies[shares.argmax()]])
     gradients = jnp.vstack([reduced.gradient, changes])
     return misfit, peak, gradients, reduced.fisher, jnp.diagonal(found.fisher)
