@@ -222,7 +222,7 @@ class CalibrationStream(Pytree):
             angles = phase & ~xp.asarray(summary.real)
             kinds = xp.array([True, angles, True, self.noise is not False])
             tested = xp.array([True, self.phase is None, True, self.noise is None])
-            fit = joint_fit(summary.observed, summary.levels, kinds, tested, nominal.period)
+            fit = joint_fit(summary, kinds, tested, nominal.period)
             phase = phase and (traced or bool(np.asarray(fit.errors)[PHASE].any()))
             attempt = Attempt(*calibration(nominal, fit, summary, real, phase))
         if traced:

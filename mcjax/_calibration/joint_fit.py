@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mcjax._calibration.observations import Observations
+from mcjax._calibration.observations import Summary
 from mcjax._diagnostics.sensitivity import (
     GAIN,
     NOISE,
@@ -18,10 +18,9 @@ from mcjax._diagnostics.sensitivity import (
     PRIOR,
     SKEW,
     ChannelErrors,
+    Observation,
     Sensitivity,
     eliminate,
-    gradient_changes,
-    sensitivity,
 )
 from mcjax._solvers.bins import GROUPS, SCATTER_MARGIN
 from mcjax._solvers.gaussian import GaussianLikelihood
@@ -68,20 +67,16 @@ class _Expansion(NamedTuple):
 
 @partial(jit, static_argnames="period")
 def joint_fit(
-    observed: Observations,
-    levels: Array,
-    kinds: Bool[Array, "4"],
-    tested: Bool[Array, "4"],
-    period: int,
+    summary: Summary, kinds: Bool[Array, "4"], tested: Bool[Array, "4"], period: int
 ) -> Fit:
-    """Fit the `kinds` of error that are marked, starting from the channels' rms `levels`.
+    """Fit the `kinds` of error that are marked, starting from the channels' rms levels.
 
     Errors that are undetermined, or `tested` and insignificant, are then set to zero and the rest
     refitted. Phases and noise are judged first: a board seldom has either, and they can pass for
     skews and gains.
     """
-    shape, dtype = (len(PRIOR), len(levels)), levels.dtype
-    resolution = 1 / (period * (observed.record == 0).sum())  # the width of a bin
+    observed, levels, records = summary.observed, summary.levels, len(summary.means)
+    shape, dtype, span = (len(PRIOR), len(levels)), levels.dtype, len(observed.count) // records
 
     def one_round(state: tuple, stage: tuple[Array, ...]) -> tuple[tuple, Fit]:
         (point, free), (loading, begun, judged) = state, stage
@@ -90,19 +85,19 @@ def joint_fit(
         loaded = observed._replace(likelihood=load(observed.likelihood, loading))
         # Wrong errors can drive a density so low that no gradient brings it back.
         point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
-        misfits = _misfits(loaded, point)
+        misfits = _misfits(loaded, point, span)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
         point, at, covariance, converged = _descend(loaded, misfits, basis, point)
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
-        scatter = partial(_gradient_scatter, loaded, misfits, point, at)
-        unused = jnp.zeros((len(misfits) * GROUPS, len(basis)), dtype)
+        scatter = partial(_gradient_scatter, loaded, misfits, point, at, span)
+        unused = jnp.zeros((records * GROUPS, len(basis)), dtype)
         moves = einsum("ij,gj->gi", covariance, jax.lax.cond(judged.any(), scatter, lambda: unused))
         needed, excess = jax.vmap(_judge, (0, 0, 1))(
             point.errors, blocks, moves.reshape(-1, *shape)
         )
         stderr = jnp.sqrt(jnp.maximum(einsum("iaa->ia", blocks), 0) * (1 + excess[:, None]))
-        stderr = _widen_for_tone(stderr, resolution)
+        stderr = _widen_for_tone(stderr, resolution=1 / (period * span))
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         free = jnp.where(judged[:, None], determined & (needed | ~tested)[:, None], free)
@@ -115,7 +110,7 @@ def joint_fit(
     judged = np.zeros_like(begun)
     begun[:_FIRST_WITH_NOISE, NOISE] = begun[:_FIRST_WITH_PHASE, PHASE] = False
     judged[-3, [PHASE, NOISE]] = judged[-2, [GAIN, SKEW]] = True
-    point = _Point(errors, jnp.zeros_like(observed.scales.frequencies))
+    point = _Point(errors, jnp.zeros_like(observed.frequencies))
     stages = jnp.asarray(_LOADINGS, dtype), jnp.asarray(begun), jnp.asarray(judged)
     fits = jax.lax.scan(one_round, (point, jnp.broadcast_to(kinds[:, None], shape)), stages)[1]
     full, reduced, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
@@ -126,7 +121,7 @@ def joint_fit(
     return last._replace(stderr=full.stderr.at[SKEW].set(skews), determined=determined)
 
 
-def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
+def _widen_for_tone(stderr: ChannelErrors, resolution: float) -> ChannelErrors:
     """Raise the standard errors if the signal is too narrow to show skew."""
     of_gain, of_phase, of_skew, _ = jnp.median(stderr, axis=-1)
     is_tone = of_gain < _TONE_WIDTH * resolution * 2 * jnp.pi * of_skew
@@ -136,29 +131,27 @@ def _widen_for_tone(stderr: ChannelErrors, resolution: Array) -> ChannelErrors:
     return jnp.where(is_tone, jnp.maximum(stderr, least[:, None]), stderr)
 
 
-def _restart(observed: Observations, period: int, point: _Point) -> _Point:
-    def one(own: Observations) -> Array:
-        shares = own.likelihood_at(point.errors).warm_up(period)
+def _restart(observed: Observation, period: int, point: _Point) -> _Point:
+    def one(own: Observation) -> Array:
+        shares = own.with_errors(point.errors).likelihood.warm_up(period)
         return jnp.log(shares + own.likelihood.noise.min() / period)
 
     return point._replace(logs=jax.vmap(one)(observed))
 
 
 def _gradient_scatter(
-    observed: Observations, misfits: Array, point: _Point, at: _Expansion
+    observed: Observation, misfits: Array, point: _Point, at: _Expansion, span: int
 ) -> Float[Array, "groups errors"]:
     """Each group of frames' part in the sampling error of the gradient in the errors."""
     least = 100 * float(jnp.finfo(misfits.dtype).eps)
 
-    def one(own: Observations, logs: Array, misfit: Array, at: _Expansion) -> Array:
-        likelihood, shares = own.likelihood_at(point.errors), jnp.exp(logs)
+    def one(own: Observation, logs: Array, misfit: Array, at: _Expansion) -> Array:
         coupling = eliminate(at.sensitivity, at.gradient, at.curvature, least)[0].coupling
-        in_errors, in_shares = gradient_changes(likelihood, shares, own.scales, own.scatter)
-        reduced = in_errors - einsum("gk,ki->gi", in_shares * shares[None], coupling)
-        return reduced / (misfit * own.redundancy)
+        own, shares = own.with_errors(point.errors), jnp.exp(logs)
+        return own.gradient_scatter(shares, shares[:, None] * coupling) / (misfit * own.redundancy)
 
     each = jax.vmap(one)(observed, point.logs, misfits, at)
-    return jax.ops.segment_sum(each, observed.record, len(each)).reshape(-1, each.shape[-1])
+    return each.reshape(-1, span, *each.shape[1:]).sum(1).reshape(-1, each.shape[-1])
 
 
 def _judge(
@@ -184,15 +177,14 @@ def _zero_mean(free: Bool[Array, "4 channels"], dtype: jnp.dtype) -> Float[Array
     return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / or_one(m.sum()) for m in masks))
 
 
-def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
+def _misfits(observed: Observation, point: _Point, span: int) -> Float[Array, "bins"]:
     """Each bin's misfit, shrunk towards its record's mean if it has few degrees of freedom."""
 
-    def one(own: Observations, logs: Array) -> Array:
-        return own.likelihood_at(point.errors).misfit(jnp.exp(logs), own.count)
+    def one(own: Observation, logs: Array) -> Array:
+        return own.with_errors(point.errors).likelihood.misfit(jnp.exp(logs), own.count)
 
     each = jax.vmap(one)(observed, point.logs)
-    total = partial(jax.ops.segment_sum, segment_ids=observed.record, num_segments=len(each))
-    mean = total(each)[observed.record] / total(jnp.ones_like(each))[observed.record]
+    mean = each.reshape(-1, span).mean(1).repeat(span)
     channels, columns = observed.likelihood.vectors.shape[1:]
     freedom = max(channels**2 - columns, 0)
     return (freedom * each + _POOLED_FREEDOM * mean) / (freedom + _POOLED_FREEDOM)
@@ -200,11 +192,11 @@ def _misfits(observed: Observations, point: _Point) -> Float[Array, "bins"]:
 
 @jax.jit  # so that finding its shapes does not trace it again
 def _expand_bin(
-    errors: ChannelErrors, own: Observations, logs: Array, misfit: Array, weight: ArrayLike
+    errors: ChannelErrors, own: Observation, logs: Array, misfit: Array, weight: ArrayLike
 ) -> _Expansion:
-    likelihood = own.likelihood_at(errors)
-    model, penalty = likelihood.in_logs(logs), prior(logs[None], misfit)
-    found = sensitivity(likelihood, shares := jnp.exp(logs), own.scales)
+    own = own.with_errors(errors)
+    model, penalty = own.likelihood.in_logs(logs), prior(logs[None], misfit)
+    found = own.sensitivity(shares := jnp.exp(logs))
     parts = _Expansion(
         model.value + penalty.value,
         model.value_noise,
@@ -216,7 +208,7 @@ def _expand_bin(
 
 
 def _descend(
-    observed: Observations, misfits: Array, basis: Array, start: _Point
+    observed: Observation, misfits: Array, basis: Array, start: _Point
 ) -> tuple[_Point, _Expansion, Float[Array, "errors errors"], Bool[Array, ""]]:
     """The posterior's peak, its expansion, the errors' covariance, and whether it converged."""
     dtype, shape = basis.dtype, start.errors.shape

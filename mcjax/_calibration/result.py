@@ -115,7 +115,6 @@ def calibration(
     # All was measured after dividing by the nominal gain, so restore it.
     means = summary.means * nominal.gain[None]
     mean_covariance = summary.mean_covariance * jnp.outer(nominal.gain, nominal.gain.conj())[None]
-    assert summary.noise_level is not None
     noise_unit = summary.noise_level * squared(nominal.gain)
     # The fit lent the noise's mean to the signal's floor. Take back what keeps it non-negative.
     at_input = (nominal.noise + noise * noise_unit) / squared(gain)

@@ -16,20 +16,17 @@ from mcjax._diagnostics.sensitivity import (
     PHASE,
     PRIOR,
     SKEW,
-    BinScales,
     ChannelErrors,
+    Observation,
     eliminate,
-    gradient_changes,
     median_power,
-    sensitivity,
-    with_errors,
 )
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, dense_memory
 from mcjax._solvers.bins import SCATTER_MARGIN, BinCovariances
 from mcjax._support.batching import map_batch
 from mcjax._support.compiler import Effort
-from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor, scaled
+from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler
@@ -206,19 +203,14 @@ def _scores(
     followed by each group's part of its sampling error; the errors' Fisher matrix; and that
     matrix's diagonal before the elimination.
     """
-    likelihood, power = bins.likelihood(covariance, index)
-    scales = BinScales(bins.frequencies(index), noise_level / or_one(power))
-    likelihood = with_errors(likelihood, errors, scales)
-    shares = likelihood.warm_up(bins.geometry.period)
-    at, found = likelihood.at(shares), sensitivity(likelihood, shares, scales)
+    own, power = Observation.of(bins, covariance, scatter, index)
+    own = own._replace(noise_unit=noise_level * own.noise_unit).with_errors(errors)
+    shares = own.likelihood.warm_up(bins.geometry.period)
+    at, found = own.likelihood.at(shares), own.sensitivity(shares)
     # The warm-up stops short of the best densities, and one linear step makes up the rest.
     model, damping = at.model(), float(jnp.finfo(shares.dtype).eps) ** 0.5
     reduced, step = eliminate(found, model.gradient, model.curvature(False), damping)
     misfit = at.pearson() + (model.gradient * step).sum()
-    in_errors, in_shares = gradient_changes(
-        likelihood, shares, scales, scaled(scatter, 1 / or_one(power))
-    )
-    changes = in_errors - einsum("gk,ki->gi", in_shares, reduced.coupling)
-    peak = jnp.stack([power * shares.max(), scales.frequencies[shares.argmax()]])
-    gradients = jnp.vstack([reduced.gradient, changes])
+    peak = jnp.stack([power * shares.max(), own.frequencies[shares.argmax()]])
+    gradients = jnp.vstack([reduced.gradient, own.gradient_scatter(shares, reduced.coupling)])
     return misfit, peak, gradients, reduced.fisher, jnp.diagonal(found.fisher)

@@ -1,28 +1,22 @@
 """The likelihood's slope in each channel's errors. See "Calibration" in docs/derivations.md."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._solvers.base import Covariance
+from mcjax._solvers.bins import BinCovariances
 from mcjax._solvers.gaussian import GaussianLikelihood, Shares, Whitened
-from mcjax._support.numerics import einsum, phasor
+from mcjax._support.numerics import einsum, or_one, phasor, scaled, solve_positive
 
 ChannelErrors = Float[Array, "4 channels"]  # the log of the gain's size, its angle, skew and noise
 GAIN, PHASE, SKEW, NOISE = range(4)  # its rows
+ErrorVectors = Complex[Array, "channels errors"]
 
 PRIOR = np.array([0.3, 0.2, 0.3, 1.0])  # the prior's rms for each row of `ChannelErrors`
-
-
-class BinScales(NamedTuple):
-    """What turns a skew into phases, and a noise into power, in one bin of unit power."""
-
-    frequencies: Float[Array, "columns"]
-    noise_unit: Float[Array, ""]  # noise is counted in the median bin's power; see `median_power`
 
 
 def median_power(covariances: Complex[Array, "bins channels channels"]) -> Float[Array, ""]:
@@ -35,47 +29,60 @@ class Sensitivity(NamedTuple):
     coupling: Float[Array, "columns errors"]  # Fisher's entries between shares and errors
 
 
-def with_errors(
-    likelihood: GaussianLikelihood, errors: ChannelErrors, scales: BinScales
-) -> GaussianLikelihood:
-    level, angle, skew, noise = errors
-    turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, scales.frequencies)
-    vectors = likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns)
-    return likelihood._replace(vectors=vectors, noise=likelihood.noise + noise * scales.noise_unit)
+class Observation(NamedTuple):
+    """One bin at unit power, as evidence of the channels' errors. Calibration stacks many."""
 
+    likelihood: GaussianLikelihood
+    frequencies: Float[Array, "columns"]  # which turn a skew into phases
+    noise_unit: Float[Array, ""]  # the power of a noise of one; see `median_power`
+    scatter: Complex[Array, "groups channels channels"]  # `BinCovariances.scatter`, scaled
+    count: Float[Array, ""]  # type: ignore[assignment]
+    redundancy: Float[Array, ""]
 
-@jax.jit  # traced once, though both functions below call it
-def _derivatives(
-    likelihood: GaussianLikelihood, shares: Shares, scales: BinScales
-) -> tuple[Whitened, Complex[Array, "channels errors"], Complex[Array, "channels errors"]]:
-    """The whitening at `shares`, and the whitened e and b of every error."""
-    white, ones = likelihood.whiten(shares), jnp.ones_like(scales.frequencies)
-    rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * scales.frequencies]) * shares[None]
-    b = einsum("bk,iak->bia", white.vectors, (rates[:, None] * likelihood.vectors[None]).conj())
-    b = jnp.hstack([b.reshape(len(b), -1), white.matrix * scales.noise_unit / 2])
-    return white, jnp.tile(white.matrix, len(PRIOR)), b
+    @classmethod
+    def of(
+        cls, bins: BinCovariances, covariance: Covariance, scatter: Covariance, index: Array
+    ) -> tuple[Self, Float[Array, ""]]:
+        """Bin `index`, with noise counted in the samples' own units, and the bin's power."""
+        likelihood, power = bins.likelihood(covariance, index)
+        unit = 1 / or_one(power)
+        frequencies, scatter = bins.frequencies(index), scaled(scatter, unit)
+        return cls(likelihood, frequencies, unit, scatter, bins.count, bins.redundancy), power
 
+    def with_errors(self, errors: ChannelErrors) -> Self:
+        level, angle, skew, noise = errors
+        turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, self.frequencies)
+        vectors = self.likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns)
+        noise = self.likelihood.noise + noise * self.noise_unit
+        return self._replace(likelihood=self.likelihood._replace(vectors=vectors, noise=noise))
 
-def sensitivity(likelihood: GaussianLikelihood, shares: Shares, scales: BinScales) -> Sensitivity:
-    white, e, b = _derivatives(likelihood, shares, scales)
-    residual = jnp.eye(len(e), dtype=e.dtype) - white.apply(likelihood.data)
-    mixed = _inner(b, e)
-    return Sensitivity(
-        2 * (b.conj() * einsum("ab,bi->ai", residual, e)).real.sum(0),
-        2 * (mixed * mixed.T + _inner(b, b) * _inner(e, e).T).real,
-        2 * (_inner(white.vectors, e) * _inner(white.vectors, b).conj()).real,
-    )
+    def sensitivity(self, shares: Shares) -> Sensitivity:
+        white, e, b = self._derivatives(shares)
+        residual = jnp.eye(len(e), dtype=e.dtype) - white.apply(self.likelihood.data)
+        mixed = _inner(b, e)
+        return Sensitivity(
+            2 * (b.conj() * einsum("ab,bi->ai", residual, e)).real.sum(0),
+            2 * (mixed * mixed.T + _inner(b, b) * _inner(e, e).T).real,
+            2 * (_inner(white.vectors, e) * _inner(white.vectors, b).conj()).real,
+        )
 
+    def gradient_scatter(self, shares: Shares, coupling: Array) -> Float[Array, "groups errors"]:
+        """Each group's part in the sampling error of the gradient that `eliminate` leaves."""
+        white, e, b = self._derivatives(shares)
+        left, right = jnp.hstack([2 * b, white.vectors]), jnp.hstack([e, white.vectors])
+        moved = einsum("gab,bi->gai", jax.vmap(white.apply)(self.scatter), right)
+        in_errors, in_shares = jnp.split(-(left.conj()[None] * moved).real.sum(1), [e.shape[1]], 1)
+        return in_errors - einsum("gk,ki->gi", in_shares, coupling)
 
-def gradient_changes(
-    likelihood: GaussianLikelihood, shares: Shares, scales: BinScales, changes: Covariance
-) -> tuple[Float[Array, "n errors"], Float[Array, "n columns"]]:
-    """How the gradients in the errors and in the shares move with each of n changes to the data."""
-    white, e, b = _derivatives(likelihood, shares, scales)
-    left, right = jnp.hstack([2 * b, white.vectors]), jnp.hstack([e, white.vectors])
-    moved = einsum("nab,bi->nai", jax.vmap(white.apply)(changes), right)
-    both = -(left.conj()[None] * moved).real.sum(1)
-    return both[:, : e.shape[1]], both[:, e.shape[1] :]
+    @jax.jit  # traced once, though both methods above call it
+    def _derivatives(self, shares: Shares) -> tuple[Whitened, ErrorVectors, ErrorVectors]:
+        """The whitening at `shares`, and the whitened e and b of every error."""
+        white, ones = self.likelihood.whiten(shares), jnp.ones_like(self.frequencies)
+        rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * self.frequencies]) * shares[None]
+        rows = (rates[:, None] * self.likelihood.vectors[None]).conj()
+        b = einsum("bk,iak->bia", white.vectors, rows)
+        b = jnp.hstack([b.reshape(len(b), -1), white.matrix * self.noise_unit / 2])
+        return white, jnp.tile(white.matrix, len(PRIOR)), b
 
 
 def eliminate(
@@ -94,7 +101,7 @@ def eliminate(
     ridge = damping * jnp.eye(len(units), dtype=units.dtype)
     system = units[:, None] * curvature * units[None] + ridge
     sides = units[:, None] * jnp.column_stack([gradient, found.coupling])
-    solved = units[:, None] * cho_solve((jnp.linalg.cholesky(system), True), sides)
+    solved = units[:, None] * solve_positive(system, sides)
     taken = einsum("ki,kj->ij", found.coupling, solved)
     reduced = Sensitivity(found.gradient - taken[:, 0], found.fisher - taken[:, 1:], solved[:, 1:])
     return reduced, -solved[:, 0]
