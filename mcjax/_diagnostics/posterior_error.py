@@ -36,13 +36,11 @@ class PosteriorError(NamedTuple):
 class _BinEvidence(NamedTuple):
     fisher: Float[Array, "columns columns"]
     score: Shares
-    logs: Shares
+    shares: Shares
     power: Float[Array, ""]
     significance: Shares  # see `_significance`
     gain: Shares  # each alias's Wiener gain
-    own_error: Shares  # the standard error if all the other densities were known
-    error: Shares  # and as they are not
-    confounding: Shares  # the factor by which not knowing the others raises the error
+    error: Shares  # see `_error_beside_others`
     without_prior: Float[Array, "period"]
 
 
@@ -68,35 +66,28 @@ def posterior_error(
         fisher = fisher_of(vectors) * jnp.sqrt(snapshots[:, None] * snapshots[None])
         gains = squared(vectors).sum(0)
         score = snapshots * (quadratic_forms(white.apply(likelihood.data), vectors).real - gains)
-        stderr = _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index))
-        error = _error_beside_others(fisher)
-        return _BinEvidence(
-            fisher,
-            score,
-            jnp.log(shares),
-            power,
-            _significance(fisher, score, shares),
-            gains,
-            1 / (gains * jnp.sqrt(bins.count)),
-            error,
-            error * jnp.sqrt(jnp.diagonal(fisher)),
-            period * power * stderr,
-        )
+        stderr = period * power * _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index))
+        significance, error = _significance(fisher, score, shares), _error_beside_others(fisher)
+        return _BinEvidence(fisher, score, shares, power, significance, gains, error, stderr)
 
     each = bins.covariances, columns, bands, dispersion, jnp.arange(span)
     found = map_batch(one, (span,), *each, memory=dense_memory(bins.geometry.period))
     found = jax.tree.map(lambda part: jnp.roll(part, -bins.lowest, 0), found)
-    logs = found.logs + log_levels(found.power)[:, None]
+    logs = jnp.log(found.shares) + log_levels(found.power)[:, None]
     penalty = prior(logs, smoothing.astype(logs.dtype)).bound
     # Neighbouring bins share their data, which matters as far as the prior pools them.
-    pooled = 2 * penalty.next_bin / (penalty.diagonal() + einsum("bkk->bk", found.fisher))
+    information = einsum("bkk->bk", found.fisher)
+    pooled = 2 * penalty.next_bin / (penalty.diagonal() + information)
     kept = (1 + (bins.redundancy / (1 + bins.real) - 1) * pooled) ** -0.5
     curvature = penalty.plus(kept[:, :, None] * found.fisher * kept[:, None])
     bias = curvature.solve(kept**2 * found.score)  # at the peak, the score equals the prior's pull
     width = jnp.sqrt(curvature.variances() + (_BIAS_MARGIN * bias) ** 2)
+
+    own_error = 1 / (found.gain * jnp.sqrt(bins.count))  # if all the other densities were known
+    confounding = found.error * jnp.sqrt(information)  # the factor by which they raise the error
     hidden = _smoothed(found.significance) < _SIGNIFICANT
-    hidden |= _exceeds(found.own_error, _MOST_OWN_ERROR)
-    hidden |= _exceeds(found.error, _MOST_ERROR) & _exceeds(found.confounding, _MOST_CONFOUNDING)
+    hidden |= _exceeds(own_error, _MOST_OWN_ERROR)
+    hidden |= _exceeds(found.error, _MOST_ERROR) & _exceeds(confounding, _MOST_CONFOUNDING)
     hidden &= found.gain < _DOMINANT
     errors = PosteriorError(width, hidden, found.without_prior)
     return jax.tree.map(lambda part: jnp.roll(part, bins.lowest, 0), errors)
