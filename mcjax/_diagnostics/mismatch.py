@@ -42,8 +42,7 @@ class ChannelTest(NamedTuple):
     matched: Bool[Array, "*batch"]
     misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom, after calibration
     dead: Bool[Array, "*batch channels"]
-    tone: Float[Array, "*batch"]  # the frequency of a tone that passes for dc, or NaN
-    possible_tone: Float[Array, "*batch"]  # the same, if the record cannot tell it from dc
+    tones: DcTones  # those that may pass for dc, in each record
 
 
 class _Progress(NamedTuple):
@@ -153,8 +152,7 @@ def _score_test(
     enough = bins.count >= 2 * channels
     found = jnp.where(enough, ratio(last), jnp.nan)
     misfit = jnp.where(enough, last.after / freedom / least, 0)
-    named = (jnp.where(is_tone, tones.frequency, jnp.nan) for is_tone in tones[:2])
-    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, *named)
+    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, tones)
 
 
 def _linear_step(

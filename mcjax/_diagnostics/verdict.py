@@ -34,10 +34,9 @@ def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | N
     if unexplained and (fault := wiring_fault(bins, bins.covariances[worst])):
         return Verdict(found.matched & (found.misfit <= GROSS), (MismatchWarning, fault))
     if not test.matched.all() and not (failure and unexplained):
-        tones = np.where(np.isnan(test.tone), test.possible_tone, np.nan)[~test.matched]
-        unless = (
-            "" if np.isnan(tones[0]) else f", unless the signal has a tone at {tones[0]:.4g} fs"
-        )
+        first = jax.tree.map(lambda part: part[~test.matched][0], test.tones)
+        is_doubtful = bool(first.possible and not first.found)
+        unless = f", unless the signal has a tone at {first.frequency:.4g} fs" * is_doubtful
         message = (
             f"the channels are mismatched, so weak bins are wrong{unless}: pass calibrate(y, "
             f"pattern).hardware in place of the pattern, or --calibrate to the command. {_MORE}"
@@ -58,8 +57,9 @@ def misfit_warning(failure: HarmfulMisfit, cause: str) -> tuple[type[McjaxWarnin
 def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
     if np.isnan(test.ratio):
         return "The record is too short to tell why: use a longer one"
-    if np.isfinite(test.tone):
-        return f"A tone at {test.tone:.4g} fs is a multiple of fs/{period}: use another period"
+    if test.tones.found:
+        tone = f"A tone at {test.tones.frequency:.4g} fs"
+        return f"{tone} is a multiple of fs/{period}: use another period"
     if test.misfit <= GROSS and not failure.is_windowed:
         return "A strong band leaks past the delay: use welch"
     return (
