@@ -51,13 +51,12 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
         with parsing(_KIND):
             return reduce(lambda value, field: value[field].item(), fields, variable(outer))
 
-    with parsing(_KIND), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with parsing(_KIND), path.open("rb") as file, warnings.catch_warnings(action="error"):
         if major:
             arrays = list(list_arrays(file))
         else:  # version 4 has one class of numbers
             doubles = [(name, shape) for name, shape, kind in whosmat(file) if kind == "double"]
-            arrays = [Array(name, shape, np.dtype(float)) for name, shape in doubles]
+            arrays = [Array(name, shape, "f8") for name, shape in doubles]
             if any(math.prod(array.shape) > path.stat().st_size for array in arrays):
                 raise EOFError("an array is larger than the file")
     shapes = {array.name: array.shape for array in arrays}
@@ -70,6 +69,6 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
     with np.errstate(invalid="ignore", over="ignore"):
         if not np.iscomplexobj(array):
             array = array.astype(dtype, copy=False)
-        elif dtype.kind in "iu":
+        elif np.dtype(dtype).kind in "iu":
             array = np.stack([array.real.astype(dtype), array.imag.astype(dtype)], axis=-1)
     return array_source(array, **stated_frequencies(name, shapes, load, request))

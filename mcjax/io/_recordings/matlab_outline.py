@@ -12,8 +12,6 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
-import numpy as np
-
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
@@ -25,22 +23,17 @@ _HEADER_BYTES = 4096  # of compressed data: enough for any variable's header
 class Array(NamedTuple):
     name: str  # with its structs, as in capture.x
     shape: tuple[int, ...]
-    dtype: np.dtype  # of its class
-
-
-class _Header(NamedTuple):
-    kind: int  # the MATLAB class, such as _STRUCT or a key of _DTYPES
-    flags: int
-    shape: tuple[int, ...]
-    name: str
+    dtype: str | None  # of its class, if it holds numbers
+    kind: int = 0  # the MATLAB class, such as _STRUCT or a key of _DTYPES
+    is_complex: bool = False
 
 
 def list_arrays(file: IO[bytes]) -> Iterator[Array]:
     for at, header in _variables(file):
         if header.kind == _STRUCT and header.shape == (1, 1):
             yield from _VariableParser(file, at).matrix(header.name)
-        elif header.kind in _DTYPES and not header.flags & _LOGICAL:
-            yield Array(header.name, header.shape, np.dtype(_DTYPES[header.kind]))
+        elif header.dtype:
+            yield header
 
 
 def check_variable(file: IO[bytes], name: str) -> None:
@@ -49,7 +42,7 @@ def check_variable(file: IO[bytes], name: str) -> None:
     list(_VariableParser(file, at).matrix(name))
 
 
-def _variables(file: IO[bytes]) -> Iterator[tuple[int, _Header]]:
+def _variables(file: IO[bytes]) -> Iterator[tuple[int, Array]]:
     at, end = 128, file.seek(0, io.SEEK_END)
     while at < end:
         parser = _VariableParser(file, at, _HEADER_BYTES)
@@ -88,7 +81,7 @@ class _VariableParser:
         self.stream.seek(stop)
         return data
 
-    def header(self) -> _Header | None:
+    def header(self) -> Array | None:
         code, size = self.integers(self.stream.read(8))
         if code != _MATRIX:
             raise ValueError(f"an element of type {code} stands where an array should")
@@ -96,8 +89,10 @@ class _VariableParser:
             return None
         _, _, flags, _ = self.integers(self.stream.read(16))
         if (kind := flags & 0xFF) == _OPAQUE:
-            return _Header(kind, flags, (), "")
-        return _Header(kind, flags, self.integers(self.element()), self.element().decode("latin1"))
+            return Array("", (), None, kind)
+        shape, name = self.integers(self.element()), self.element().decode("latin1")
+        dtype = None if flags & _LOGICAL else _DTYPES.get(kind)
+        return Array(name, shape, dtype, kind, bool(flags & _COMPLEX))
 
     def matrix(self, name: str | None) -> Iterator[Array]:
         """Read past the next array, and yield the numeric arrays in it that have a name.
@@ -107,13 +102,12 @@ class _VariableParser:
         """
         if (header := self.header()) is None:
             return
-        kind, flags, shape, _ = header
-        fields, count = [""], math.prod(shape)
+        kind, fields, count = header.kind, [""], math.prod(header.shape)
         if kind in (*_DTYPES, _TEXT, _SPARSE):
-            for _ in range((3 if kind == _SPARSE else 1) + bool(flags & _COMPLEX)):
+            for _ in range((3 if kind == _SPARSE else 1) + header.is_complex):
                 self.element(keep=False)
-            if name and kind in _DTYPES and not flags & _LOGICAL:
-                yield Array(name, shape, np.dtype(_DTYPES[kind]))
+            if name and header.dtype:
+                yield header._replace(name=name)
             return
         for _ in range({_OBJECT: 1, _OPAQUE: 3}.get(kind, 0)):
             self.element()
