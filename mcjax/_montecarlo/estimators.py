@@ -80,7 +80,7 @@ class Correlogram(Estimator):
         correction = correlogram_correction(board, length, delay, solver)
         self._set(geometry=correction.geometry, fs=fs, correction=correction, delay=delay)
         self._set(solver=solver, snapshots=float(correction.length(length)))
-        cold = np.full((1, board.period + self.geometry.is_split), np.nan, jnp.result_type(float))
+        cold = np.full(board.period + self.geometry.is_split, np.nan, jnp.result_type(float))
         self._set(start=cold if warm and type(solver) is ML else None)  # a subclass may not take it
 
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Covariance:
@@ -93,7 +93,7 @@ class Correlogram(Estimator):
         psd = self.geometry.fold(columns[:, 0]) / self.fs.astype(columns.dtype)
         freqs = frequencies(self.bins, self.fs, psd.dtype)
         spectra = Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
-        return spectra, None if self.start is None else columns
+        return spectra, None if self.start is None else columns[:, 0]
 
     def shapes(self) -> Spectrum:
         values: Any = jax.ShapeDtypeStruct((self.geometry.period,), jnp.result_type(float))

@@ -146,13 +146,8 @@ class Iterative(Solver):
     splits: ClassVar[bool] = True
 
     @abstractmethod
-    def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
-        """Each segment's share of a covariance of unit power, and whether that converged."""
-
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
-        covariance, geometry, power = at_unit_power(covariance, geometry)
-        shares, converged = self._shares(covariance, geometry)
-        return shares * geometry.period * power, converged & ~jnp.isnan(power)
+        """`solve`, for a covariance with no batch."""
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         one = partial(self._solve_one, geometry=as_geometry(pattern), count=count)

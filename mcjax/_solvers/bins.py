@@ -1,6 +1,7 @@
 """The covariances of Welch's frequency bins, and solving each of them for densities."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._solvers.gaussian import GaussianLikelihood
-from mcjax._solvers.likelihood import ML, is_smoothed
+from mcjax._solvers.likelihood import is_smoothed
 from mcjax._support.batching import map_batch
 
 Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
@@ -97,21 +98,16 @@ class BinSolution(NamedTuple):
 
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
     (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
-    start = solver._start if isinstance(solver, ML) else None
-    if span == 1 and start is None:
+    if span == 1:
         covariance, own = bins.covariances[..., 0, :, :], geometry.at_bin(jnp.int32(0))
         columns, converged = densities(solver, covariance, own, bins.count)
         return columns[..., None, :], converged
-    if isinstance(solver, ML) and (is_smoothed(solver) or start is not None):
+    if is_smoothed(solver):
         order = jnp.roll(jnp.arange(span), -bins.lowest)
-
-        def solve(signals: Covariance, guesses: Array | None) -> tuple[Array, Array]:
-            return solver._solve_together(signals, geometry.at_bin(order), bins.count, guesses)
-
+        solve = partial(solver._solve_together, geometry=geometry.at_bin(order), count=bins.count)
         signals = signal_of(bins.covariances[..., order, :, :], geometry)
-        start = None if start is None else jnp.broadcast_to(start, (*batch, *start.shape))
         memory = span * dense_memory(geometry.period)
-        columns, converged = map_batch(solve, batch, signals, start, memory=memory)
+        columns, converged = map_batch(solve, batch, signals, memory=memory)
         return jnp.roll(columns, bins.lowest, axis=-2), converged
     if not geometry.is_split:
         columns, converged = densities(solver, bins.covariances, geometry, bins.count)

@@ -57,39 +57,29 @@ class ML(Iterative):
     sees_floor: ClassVar[bool] = True
     smoothing: Float[Array, ""] | None
     steps: int = static()
-    # A study's guess at the densities in its one bin, or NaN. Only `solve_bins` reads it.
-    _start: Float[Array, "1 columns"] | None = field(default=None, repr=False)
+    # A study's guess at the densities in its one bin, or NaN
+    _start: Float[Array, "columns"] | None = field(default=None, repr=False)
 
     def __init__(self, *, smoothing: ArrayLike = 0.0, steps: int = 300) -> None:
         weight = positive("smoothing", smoothing, or_zero=True)
         self._set(smoothing=weight if is_traced(weight) or weight > 0 else None)
         self._set(steps=check_int("steps", steps))
 
-    def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
-        likelihood = GaussianLikelihood.of(covariance, geometry)
-        return _maximum(likelihood, likelihood.warm_up(geometry.period), geometry, self.steps)
-
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
-        if self.smoothing is None:
-            return super()._solve_one(covariance, geometry, count)
         columns, converged = self._solve_together(covariance[None], geometry, count)
         return columns[0], converged
 
-    def _solve_together(
-        self, bins: Covariance, geometry: Geometry, count: ArrayLike, guesses: Array | None = None
-    ) -> Solution:
-        """The estimate for all of one record's `bins`, given in ascending frequency, and any
-        `guesses` at their densities. With smoothing it is their joint MAP estimate.
-        """
+    def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
 
         def stopping(taken: Array, snapshots: Any) -> Array | None:
             """A solve from a guess is one trial of many, and need not go on to rounding."""
-            return None if guesses is None else jnp.where(taken, snapshots, jnp.inf)
+            return None if self._start is None else jnp.where(taken, snapshots, jnp.inf)
 
-        def fit_alone(covariance: Covariance, guess: Array | None, index: Array) -> tuple[Any, ...]:
+        def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
             own = geometry.at_bin(index)
             likelihood, power = GaussianLikelihood.normalized(covariance, own)
-            guess = None if guess is None else guess / (geometry.period * power)
+            guess = None if self._start is None else self._start / (geometry.period * power)
             zeros = _GUESS_ZEROS["plain" if self.smoothing is None else "smoothed"]
             start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros)
             shares, converged = _maximum(likelihood, start, own, self.steps, stopping(taken, count))
@@ -99,7 +89,7 @@ class ML(Iterative):
             return likelihood, logs, 1 / likelihood.misfit(shares, count), power, taken
 
         span, memory = len(bins), dense_memory(geometry.period)
-        fits = map_batch(fit_alone, (span,), bins, guesses, jnp.arange(span), memory=memory)
+        fits = map_batch(fit_alone, (span,), bins, jnp.arange(span), memory=memory)
         if self.smoothing is None:
             return fits[0], fits[1].all()
         likelihoods, start, snapshots, powers, taken = fits

@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance, Iterative, Readout, Solution, quadratic_forms
+from mcjax._solvers.base import Covariance, Iterative, Solution, at_unit_power, quadratic_forms
 from mcjax._solvers.linear import LeastSquares
 from mcjax._solvers.newton import Model, minimize
 from mcjax._support.checks import check_int
@@ -37,15 +37,18 @@ class NNLS(Iterative):
     def __init__(self, *, steps: int = 200) -> None:
         self._set(steps=check_int("steps", steps))
 
-    def _shares(self, covariance: Covariance, geometry: Geometry) -> Solution:
+    def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        covariance, geometry, power = at_unit_power(covariance, geometry)
         vectors = geometry.steering(covariance.dtype) / geometry.channels**0.5
         normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
         normal += geometry.edge_penalty(normal)
         probed_power = quadratic_forms(covariance, vectors).real / geometry.channels
         flat = jnp.full_like(probed_power, 1 / geometry.period)
-        return minimize(Partial(_squared_residual, normal, probed_power), flat, 0.0, self.steps)
+        objective = Partial(_squared_residual, normal, probed_power)
+        shares, converged = minimize(objective, flat, 0.0, self.steps)
+        return shares * geometry.period * power, converged & ~jnp.isnan(power)
 
-    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         return LeastSquares().linearize(psd, pattern)
 
 
