@@ -12,15 +12,13 @@ from mcjax._montecarlo.fingerprint import describe, describe_function
 from mcjax._sampler import Correction, FrontEnd, Geometry
 from mcjax._solvers import ML, Solver, solver_for
 from mcjax._solvers.base import Covariance, dense_memory
-from mcjax._solvers.bins import BinCovariances, Columns, solve_bins
+from mcjax._solvers.bins import BinCovariances, solve_bins
 from mcjax._support import devices
 from mcjax._support.checks import is_users
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree
 from mcjax.delay import Delay
 from mcjax.estimate import Spectrum, channel_covariance, correlogram_correction, frequencies
-
-Found = tuple[Spectrum, Columns | None]  # the spectra and, if there is a `start`, the solutions
 
 
 class Estimator(Pytree, ABC):
@@ -32,13 +30,13 @@ class Estimator(Pytree, ABC):
 
     geometry: Geometry  # the one that it assumes
     fs: Float[Array, ""]
-    start: Columns | None  # for a likelihood that can start warm; NaN means cold
+    start: Float[Array, "columns"] | None  # for a likelihood that can start warm; NaN means cold
 
     @abstractmethod
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Any: ...
 
     @abstractmethod
-    def finish(self, observed: Any) -> Found: ...
+    def finish(self, observed: Any) -> Spectrum: ...
 
     @abstractmethod
     def shapes(self) -> Spectrum:
@@ -86,14 +84,13 @@ class Correlogram(Estimator):
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Covariance:
         return channel_covariance(self.correction.apply(y), self.geometry, self.delay)
 
-    def finish(self, observed: Covariance) -> Found:
+    def finish(self, observed: Covariance) -> Spectrum:
         bins = BinCovariances.single(observed, self.geometry, self.snapshots, False)
         solver = self.solver if self.start is None else self.solver._replace(_start=self.start)
         columns, converged = solve_bins(bins, solver)
         psd = self.geometry.fold(columns[:, 0]) / self.fs.astype(columns.dtype)
         freqs = frequencies(self.bins, self.fs, psd.dtype)
-        spectra = Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
-        return spectra, None if self.start is None else columns[:, 0]
+        return Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
 
     def shapes(self) -> Spectrum:
         values: Any = jax.ShapeDtypeStruct((self.geometry.period,), jnp.result_type(float))
@@ -108,7 +105,7 @@ class Correlogram(Estimator):
 
         def estimate(own: Correlogram) -> Spectrum:
             y = jnp.zeros((1, self.geometry.channels, length), complex)
-            return own.finish(own.observe(y))[0]
+            return own.finish(own.observe(y))
 
         length = self.correction.max_shift + int(self.snapshots)
         return {"estimator code": describe_function(estimate, self._replace(start=None))}
@@ -132,8 +129,8 @@ class UserEstimator(Estimator):
         in_turn = devices.on_cpu() and self.program.iterates
         return jax.lax.map(self.program, y) if in_turn else jax.vmap(self.program)(y)
 
-    def finish(self, observed: Spectrum) -> Found:
-        return observed, None
+    def finish(self, observed: Spectrum) -> Spectrum:
+        return observed
 
     def shapes(self) -> Spectrum:
         return self.program.result

@@ -164,7 +164,7 @@ class _Job(NamedTuple):
         bar = progress_bar(len(span), "trials", shown and not mesh.traced, initial=done)
         with bar, closing(rounds):
             for part, (new, rows) in rounds:
-                new, done = [each._replace(solutions=None) for each in new], done + len(part)
+                done += len(part)
                 totals = merge(totals, new) if totals else new
                 kept += [rows] if keep else []
                 # Reading the totals here would wait for their merge, which needs a free core.

@@ -46,10 +46,10 @@ class Measurement(Pytree):
     ) -> tuple[Totals, tuple[Rows, Rows | None]]:
         """The totals of the `wanted` trials, then every trial's densities and scene."""
         (observed, periodograms, weights), estimator = drawn, self.estimator
-        spectra, solutions = estimator.finish(observed)
+        spectra = estimator.finish(observed)
         geometry, fs = estimator.geometry, estimator.fs
         if self.truth_only:  # the compiler then drops all that led to them
-            spectra, solutions = jax.tree.map(jnp.zeros_like, spectra), None
+            spectra = jax.tree.map(jnp.zeros_like, spectra)
         psd = jnp.where(geometry.is_valid & ~jnp.isnan(fs), spectra.psd, jnp.nan)
 
         def scenes_of(signal: Signal, bins: int = estimator.bins) -> Rows:
@@ -69,9 +69,8 @@ class Measurement(Pytree):
         # How the scenes differ is no part of the estimator's error.
         less_scene = psd if scenes is None else psd - scenes
         cross = estimator.bins <= max(geometry.period, MOST_COVARIANCES)
-        truth, statistic, scene, solved = jax.tree.map(
-            partial(moments_of, wanted=wanted), (measured, values, scenes, solutions)
-        )
+        moments = partial(moments_of, wanted=wanted)
+        truth, statistic, scene = jax.tree.map(moments, (measured, values, scenes))
         unconverged = (wanted & ~spectra.converged).sum(dtype=jnp.int32)
         errors = moments_of(less_scene, wanted, cross)
-        return Totals(errors, truth, statistic, unconverged, scene, solved), (psd, scenes)
+        return Totals(errors, truth, statistic, unconverged, scene), (psd, scenes)

@@ -1,7 +1,6 @@
 """Warm starts for the likelihood: the mean solution of a study's first few trials."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -25,22 +24,22 @@ def with_warm_starts(
 ) -> list[Measurement]:
     """Give each estimator its start, unless that leads the pilot to another peak."""
     cold = run(measurements, _PILOT)
-    warmed = [
-        each._replace(estimator=each.estimator._replace(start=_mean(totals)))
-        for each, totals in zip(measurements, cold, strict=True)
-    ]
+    warmed = list(map(_warmed, measurements, cold))
     agreed = map(_agree, cold, run(warmed, _PILOT))
     return [
         new if same else old for new, old, same in zip(warmed, measurements, agreed, strict=True)
     ]
 
 
-def _mean(totals: Totals) -> Any:
-    return None if totals.solutions is None else np.asarray(totals.solutions.mean)
+def _warmed(measurement: Measurement, cold: Totals) -> Measurement:
+    if (estimator := measurement.estimator).start is None:
+        return measurement
+    # If the first segment is split, its density is repeated for the last column.
+    start = np.resize(cold.estimate.mean * estimator.fs, len(estimator.start))
+    return measurement._replace(estimator=estimator._replace(start=start))
 
 
 def _agree(cold: Totals, warm: Totals) -> bool:
-    if cold.solutions is None or cold.unconverged or warm.unconverged:
-        return False
-    stderr = np.sqrt(cold.solutions.second / len(_PILOT))
-    return bool((abs(_mean(warm) - cold.solutions.mean) <= _AGREEMENT * stderr).all())
+    stderr = np.sqrt(cold.estimate.second / len(_PILOT))
+    close = abs(warm.estimate.mean - cold.estimate.mean) <= _AGREEMENT * stderr
+    return bool(close.all()) and not cold.unconverged and not warm.unconverged

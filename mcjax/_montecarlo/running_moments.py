@@ -86,7 +86,6 @@ class Totals(NamedTuple):
     statistic: RunningMoments | None
     unconverged: Int[Array, ""]
     scene: RunningMoments | None = None  # None unless it varies
-    solutions: RunningMoments | None = None  # for `Estimator.start`; only a pilot keeps them
 
 
 @jax.jit
