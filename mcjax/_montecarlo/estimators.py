@@ -16,7 +16,7 @@ from mcjax._solvers.bins import BinCovariances, solve_bins
 from mcjax._support import devices
 from mcjax._support.checks import is_users
 from mcjax._support.program import Program
-from mcjax._support.pytree import Pytree
+from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Delay
 from mcjax.estimate import Spectrum, channel_covariance, correlogram_correction, frequencies
 
@@ -31,6 +31,8 @@ class Estimator(Pytree, ABC):
     geometry: Geometry  # the one that it assumes
     fs: Float[Array, ""]
     start: Float[Array, "columns"] | None  # for a likelihood that can start warm; NaN means cold
+    sees_floor: bool = static(default=True, kw_only=True)  # see `Solver.sees_floor`
+    solver_memory: int = static(default=0, kw_only=True)  # in bytes, for each trial
 
     @abstractmethod
     def observe(self, y: Inexact[Array, "trials channels length"]) -> Any: ...
@@ -53,15 +55,6 @@ class Estimator(Pytree, ABC):
     def bins(self) -> int:
         return self.shapes().psd.shape[0]
 
-    @property
-    def sees_floor(self) -> bool:
-        """Whether rounding, and not leakage, may be what limits its dynamic range."""
-        return True
-
-    @property
-    def solver_memory(self) -> int:
-        return 0
-
 
 class Correlogram(Estimator):
     """`correlogram`, without its diagnostics."""
@@ -78,6 +71,8 @@ class Correlogram(Estimator):
         correction = correlogram_correction(board, length, delay, solver)
         self._set(geometry=correction.geometry, fs=fs, correction=correction, delay=delay)
         self._set(solver=solver, snapshots=float(correction.length(length)))
+        memory = 0 if solver.is_linear else dense_memory(board.period)
+        self._set(sees_floor=solver.sees_floor, solver_memory=memory)
         cold = np.full(board.period + self.geometry.is_split, np.nan, jnp.result_type(float))
         self._set(start=cold if warm and type(solver) is ML else None)  # a subclass may not take it
 
@@ -109,14 +104,6 @@ class Correlogram(Estimator):
 
         length = self.correction.max_shift + int(self.snapshots)
         return {"estimator code": describe_function(estimate, self._replace(start=None))}
-
-    @property
-    def sees_floor(self) -> bool:
-        return self.solver.sees_floor
-
-    @property
-    def solver_memory(self) -> int:
-        return 0 if self.solver.is_linear else dense_memory(self.geometry.period)
 
 
 class UserEstimator(Estimator):
