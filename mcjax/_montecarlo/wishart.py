@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_on
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
-from mcjax._support.xla import all_across_vmap
 from mcjax.delay import Ideal
 from mcjax.signals import Bands, Signal, White, is_plain, square_factor
 
@@ -64,16 +63,9 @@ class Wishart(Engine):
         self._set(flat_law=flat_law, cut_law=cut_law, flat=jnp.asarray(flat))
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
-        laws: Any = [law for law in (self.flat_law, self.cut_law) if law is not None]
-        flat_law, cut_law = (jax.vmap(partial(_draw, law)) for law in (laws[0], laws[-1]))
-
-        def either(keys: PRNGKeyArray) -> Covariance:
-            return jnp.where(self.flat, flat_law(keys), cut_law(keys))
-
-        if len(laws) == 1:
-            covariances = flat_law(keys)
-        else:
-            covariances = jax.lax.cond(all_across_vmap(self.flat), flat_law, either, keys)
+        laws = [law for law in (self.flat_law, self.cut_law) if law is not None]
+        draws = [jax.vmap(partial(_draw, law)) for law in laws]
+        covariances = jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
         return [(covariances, None, None)] * len(estimators)
 
 

@@ -103,20 +103,6 @@ def stored(array: Any) -> Any:
     return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
-@jax.custom_batching.custom_vmap
-def all_across_vmap(condition: Array) -> Array:
-    """Whether `condition` holds for every member of any enclosing `vmap`, as one unbatched value.
-
-    A `cond` on a batched value would run both branches.
-    """
-    return condition.all()
-
-
-@all_across_vmap.def_vmap
-def _across(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return all_across_vmap(condition), False
-
-
 def gathered(leaf: Array, axes: tuple[str, ...]) -> Array:
     """Every device's `leaf`, stacked. JAX 0.10.2 cannot vmap the gradient of a gather that is not
     tiled. See test_transformations_on_several_devices."""
