@@ -147,10 +147,9 @@ class Setup:
         if name not in ENGINES:
             raise ValueError(f"unknown engine {name!r}: choose 'samples', 'direct' or 'wishart'")
         if name == "wishart":
-            source = self.functions or signal
-            held = 2 * squares * sub_bands(source, geometry.period)
+            held = 2 * squares * sub_bands(signal, geometry.period)
             knows_board = self.assume is self.request.pattern
-            return held, partial(Wishart, source, pipeline, estimator, knows_board)
+            return held, partial(Wishart, signal, pipeline, estimator, knows_board)
         if self.functions is not None:
             parts = self.functions, self.models, pipeline, self.request.truth is None
             held = max(self.samples, self.models.working_samples(FULL_RATE, self.samples))

@@ -16,11 +16,10 @@ from mcjax._sampler import Correction, Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
-from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
 from mcjax.delay import Ideal
-from mcjax.signals import Bands, Signal, White, is_plain, square_factor
+from mcjax.signals import Bands, Signal, White, has_function, is_plain, square_factor
 
 
 class Wishart(Engine):
@@ -31,23 +30,17 @@ class Wishart(Engine):
     flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
 
     def __init__(
-        self,
-        signal: Signal | Program,
-        pipeline: TrialPipeline,
-        estimator: Correlogram,
-        knows_board: bool,
+        self, signal: Signal, pipeline: TrialPipeline, estimator: Correlogram, knows_board: bool
     ) -> None:
         geometry, length = estimator.geometry, int(estimator.snapshots)
         if not isinstance(estimator.delay, Ideal):
             raise ValueError(
                 f"the Wishart law holds for the delay Ideal() only, not {estimator.delay!r}"
             )
-        others = (
-            signal.only(lambda part: not _is_bands(part)) if isinstance(signal, Signal) else None
-        )
+        others = signal.only(lambda part: not _is_bands(part))
         rest_is_flat = _is_flat(others, geometry.period)
-        if not isinstance(signal, Signal) or not (is_traced(rest_is_flat) or rest_is_flat):
-            shown = repr(others) if isinstance(signal, Signal) else "a function"
+        if has_function(signal) or not (is_traced(rest_is_flat) or rest_is_flat):
+            shown = "a function" if has_function(signal) else repr(others)
             raise ValueError(
                 "the Wishart law needs Bands, White or a spectrum that is flat within each "
                 f"segment and the same in every trial, not {shown}: use engine='direct'"
@@ -261,8 +254,8 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     return _CutLaw(jnp.arange(len(counts)), counts, *factors, own_mirrors)
 
 
-def sub_bands(signal: Signal | Program, period: int) -> int:
+def sub_bands(signal: Signal, period: int) -> int:
     """About how many runs of bins a trial draws."""
-    if not isinstance(signal, Signal) or (not is_traced(flat := _is_flat(signal, period)) and flat):
+    if not is_traced(flat := _is_flat(signal, period)) and flat:
         return 1
     return 1 + sum(part.limits.size for part in signal.parts if is_plain(part, Bands))
