@@ -63,7 +63,7 @@ def _overlaps(period: int, bins: int) -> Float[np.ndarray, "period bins"]:
 
 def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> Detectors:
     """The energy detector on every Nyquist sample, for the same job as the `others`."""
-    setup, decide = Setup(others.request.checked(), traced=False), others.decide
+    setup, decide = Setup(others.request, traced=False), others.decide
     request, samples, period = setup.request, setup.samples, setup.assume.period
     method = Method(reference=request.methods[0].reference, segments=request.methods[0].segments)
     if method.segments:
@@ -75,6 +75,12 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
         finest = max(setup.measurement(each).estimator.bins for each in request.methods)
         bins = min(samples, 256 * period) if request.engine == "wishart" else samples
         watched = full_rate_bins(signal, edges, finest, bins)
+        if request.engine == "wishart" and watched.mean() < 0.5 / period:
+            warn(
+                UsageWarning,
+                "with engine='wishart' the full-rate detector sums whole segments, so it finds a "
+                "signal this narrow less often than it could: use a longer period",
+            )
         # Every trial sums the same bins, so the estimator can, which spares a long spectrum.
         estimator = Partial(_band_density, watched)
         decide = Partial(in_band, noise, Partial(jnp.ones_like))
@@ -82,12 +88,6 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
         methods, pattern = [method._replace(estimator=estimator)], Pattern(1, [0])
         request = request._replace(pattern=pattern, length=samples, assume=None, methods=methods)
         return Detectors(request, decide, whole=True)
-    if not method.segments and watched.mean() < 0.5 / period:
-        warn(
-            UsageWarning,
-            "with engine='wishart' the full-rate detector sums whole segments, so it finds a "
-            "signal this narrow less often than it could: use a longer period",
-        )
     every_channel = Pattern(period, np.arange(period))
     return others._replace(
         request=request._replace(pattern=every_channel, assume=None, methods=[method])

@@ -82,6 +82,11 @@ def test_each_random_scene_is_watched_where_it_is():
     assert_energy_detector(table, LENGTH, 0.3)
 
 
+def test_the_wishart_engine_refuses_a_random_scene():
+    with pytest.raises(ValueError, match="the same in every trial"):
+        detect(mc.RandomBands(1, 1 / 7, on_grid=True), engine="wishart")
+
+
 @pytest.mark.parametrize("band", [None, (0.1, 0.12)])
 @pytest.mark.slow
 def test_the_full_rate_detector_narrows_to_a_narrow_signal(band):
