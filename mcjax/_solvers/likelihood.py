@@ -72,17 +72,15 @@ class ML(Iterative):
     def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
 
-        def stopping(taken: Array, snapshots: Any) -> Array | None:
-            """A solve from a guess is one trial of many, and need not go on to rounding."""
-            return None if self._start is None else jnp.where(taken, snapshots, jnp.inf)
-
         def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
             own = geometry.at_bin(index)
             likelihood, power = GaussianLikelihood.normalized(covariance, own)
             guess = None if self._start is None else self._start / (geometry.period * power)
             zeros = _GUESS_ZEROS["plain" if self.smoothing is None else "smoothed"]
             start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros)
-            shares, converged = _maximum(likelihood, start, own, self.steps, stopping(taken, count))
+            # A solve from a guess is one trial of many, and need not go on to rounding.
+            snapshots = jnp.where(taken, jnp.asarray(count, float), jnp.inf)
+            shares, converged = _maximum(likelihood, start, own, self.steps, snapshots)
             if self.smoothing is None:
                 return shares * geometry.period * power, converged & ~jnp.isnan(power)
             logs = jnp.log(near + rounding(covariance) / geometry.period)
@@ -95,9 +93,8 @@ class ML(Iterative):
         likelihoods, start, snapshots, powers, taken = fits
         snapshots, weight = snapshots.astype(start.dtype), jnp.asarray(self.smoothing, start.dtype)
         posterior = Posterior(likelihoods, log_levels(powers), snapshots, weight)
-        logs, converged = minimize(
-            posterior, start, -jnp.inf, self.steps, 1.0, stopping(taken.any(), _FINER**2)
-        )
+        enough = jnp.where(taken.any(), _FINER**2, jnp.inf)
+        logs, converged = minimize(posterior, start, -jnp.inf, self.steps, 1.0, enough)
         each = likelihoods, jnp.exp(logs)
         shares = map_batch(GaussianLikelihood.debiased, (span,), *each, memory=memory)
         return shares * geometry.period * powers[:, None], converged & ~jnp.isnan(powers).any()
@@ -149,11 +146,7 @@ def _starts(
 
 
 def _maximum(
-    likelihood: GaussianLikelihood,
-    start: Shares,
-    geometry: Geometry,
-    steps: int,
-    snapshots: Array | None = None,
+    likelihood: GaussianLikelihood, start: Shares, geometry: Geometry, steps: int, snapshots: Array
 ) -> Solution:
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:

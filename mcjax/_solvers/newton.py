@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
 from mcjax._support.loops import iterate
@@ -57,7 +57,7 @@ def minimize(
     lower: float,
     steps: int,
     within: float = jnp.inf,
-    snapshots: Array | None = None,
+    snapshots: ArrayLike = jnp.inf,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Return a local minimum over x >= `lower`, and whether `steps` were enough to reach it.
 
@@ -70,14 +70,13 @@ def minimize(
     """
     fixed, start, snapshots = jax.lax.stop_gradient((objective, start, snapshots))
 
-    def unfinished(given: tuple[ModelAt, Array | None], state: _State) -> Bool[Array, ""]:
+    def unfinished(given: tuple[ModelAt, ArrayLike], state: _State) -> Bool[Array, ""]:
         return (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower, given[1]))
 
     # The first iteration only evaluates the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
-    damping = jnp.asarray(1e-3, start.dtype)
-    if snapshots is not None:  # a damped step would be short, and pass for the last
-        damping = jnp.where(jnp.isfinite(snapshots), 1e-8, damping)
+    # With snapshots, a damped step would be short, and pass for the last.
+    damping = jnp.where(jnp.isfinite(snapshots), 1e-8, 1e-3).astype(start.dtype)
     state = iterate(
         unfinished,
         lambda given, state: _step(state, partial(_model_at, given[0]), lower, within),
@@ -98,16 +97,14 @@ def _slope(state: _State, lower: float) -> Vector:
     return jnp.where(state.point > lower, abs(gradient), jnp.maximum(-gradient, 0))
 
 
-def _converged(state: _State, lower: float, snapshots: Array | None) -> Bool[Array, ""]:
+def _converged(state: _State, lower: float, snapshots: ArrayLike) -> Bool[Array, ""]:
     # At the limit of precision, rounding moves the strongest entries by more than their tolerance.
     # Without slack they would keep a whole batch iterating until the steps ran out.
     slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
     small = (slope := _slope(state, lower)) <= slack * state.model.tolerance
-    if snapshots is not None:
-        # A small gradient might hide a long, shallow valley, but not after a short, free step.
-        close = slope**2 * snapshots < _STANDARD_ERRORS**2 * state.model.scale
-        small |= close & (state.fall * snapshots < _SHORT_STEP)
-    return small.all()
+    # A small gradient might hide a long, shallow valley, but not after a short, free step.
+    close = slope**2 * snapshots < _STANDARD_ERRORS**2 * state.model.scale
+    return (small | (close & (state.fall * snapshots < _SHORT_STEP))).all()
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
