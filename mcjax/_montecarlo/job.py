@@ -1,7 +1,7 @@
 """Running a study round by round, with its progress and its checkpoint."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import closing
 from functools import reduce
 from itertools import pairwise
@@ -46,7 +46,11 @@ def run_studies(request: StudyRequest) -> list[Study]:
             raise ValueError("under jit, vmap or grad a study cannot stop early: drop rtol")
         plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
         warm = not mesh.traced and repays_pilot(load, request.trials, capacity)
-        studies = _Job(setup, experiment, plan, mesh, warm).run()
+        fingerprints = [
+            None if mesh.traced else fingerprint_of(setup, *pair)
+            for pair in zip(request.methods, experiment.measurements, strict=True)
+        ]
+        studies = _Job(request, experiment, plan, mesh, fingerprints).run(warm)
         pairs = zip(studies, experiment.measurements, strict=True)
         return [
             check_study(study, each.estimator, experiment.engine, setup) for study, each in pairs
@@ -71,7 +75,7 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     engine: Any = build_engine()
     if request.tilt:
         engine = Tilted(engine, estimators, setup.signal, request.tilt)
-    experiment = Experiment(engine, measurements)
+    experiment = Experiment(setup.key, engine, measurements)
     nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
     return experiment, Load(
         max([samples, *(node.largest_array for node in nodes if isinstance(node, Program))]),
@@ -81,21 +85,18 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
 
 
 class _Job(NamedTuple):
-    setup: Setup
+    request: StudyRequest
     experiment: Experiment
     plan: Plan
     mesh: DeviceMesh
-    warm: bool  # whether to look for warm starts
+    fingerprints: list[str | None]
 
-    def run(self) -> list[Study]:
-        request, measurements = self.setup.request, self.experiment.measurements
-        fingerprints = [
-            None if self.mesh.traced else fingerprint_of(self.setup, *pair)
-            for pair in zip(request.methods, measurements, strict=True)
-        ]
+    def run(self, warm: bool) -> list[Study]:
+        """The studies, with `warm` starts if a pilot finds any."""
+        request, measurements = self.request, self.experiment.measurements
         path, span, rtol = request.checkpoint, request.span or range(request.trials), request.rtol
         saver = path if isinstance(path, Checkpoint | None) else Checkpoint(path)
-        saved = saver.resume(fingerprints, self._keys, len(span)) if saver else []
+        saved = saver.resume(self.fingerprints, self._keys, len(span)) if saver else []
         if saved and measurements[0].varying and saved[0].totals.scene is None:  # from format 1
             saved = [saved[0]._with_scenes(self._truths(saved[0].trials, request.keep)[0])]
         if any(each.steady is None and each.needs_truth for each in measurements):
@@ -103,65 +104,58 @@ class _Job(NamedTuple):
             pairs = zip(measurements, self._truths(enough, keep=False), strict=True)
             measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
         finished = saved and saved[0].trials == len(span)
-        if self.warm and not finished and any(m.estimator.start is not None for m in measurements):
+        if warm and not finished and any(m.estimator.start is not None for m in measurements):
             measurements = with_warm_starts(measurements, self._totals)
-        studies = self._rounds(measurements, span, request.keep, fingerprints, rtol, saver, saved)
+        studies = self._rounds(measurements, saver, saved)
         if rtol and studies[0].trials == len(span):
             check_reached(_relative_error(studies[0]), rtol, len(span))
         return studies
 
     @property
     def _keys(self) -> tuple[str, ...]:
-        return () if self.mesh.traced else (describe_key(self.setup.request.key),)
+        return () if self.mesh.traced else (describe_key(self.request.key),)
 
     def _truths(self, trials: int, keep: bool) -> list[Study]:
         """A pass over the first trials that finds their truth, and runs no estimator."""
         bare = [
             each._replace(statistic=None, truth_only=True) for each in self.experiment.measurements
         ]
-        return self._rounds(bare, range(trials), keep, [None] * len(bare))
+        request = self.request._replace(span=range(trials), keep=keep, rtol=None)
+        return self._replace(request=request)._rounds(bare, saver=None, saved=[])
 
     def _run(
-        self, measurements: list[Measurement], first: int, ends: list[int], keep: bool
+        self, measurements: list[Measurement], first: int, ends: list[int]
     ) -> Generator[tuple[range, Batch], None, None]:
         """The rounds from trial `first` on. No round passes one of the `ends` until it is asked."""
-        request, experiment = self.setup.request, Experiment(self.experiment.engine, measurements)
-        # A checkpoint resumes to the last bit only if every run has the same program.
-        in_all = np.inf if request.checkpoint else max(request.trials, self.plan.block)
-        how = self.plan, self.mesh, keep, request.devices is None, in_all
-        for start, stop in pairwise([first, *(end for end in ends if end > first)]):
-            yield from run_rounds(experiment, self.setup.key, range(start, stop), *how)
+        experiment = self.experiment._replace(measurements=measurements)
+        for stage in pairwise([first, *(end for end in ends if end > first)]):
+            yield from run_rounds(experiment, range(*stage), self.plan, self.mesh, self.request)
 
     def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
         """For a pilot. It runs the study's own program, so nothing more compiles."""
-        rounds = self._run(measurements, trials.start, [trials.stop], self.setup.request.keep)
+        rounds = self._run(measurements, trials.start, [trials.stop])
         return reduce(merge, (totals for _, (totals, _) in rounds))
 
     def _rounds(
-        self,
-        measurements: list[Measurement],
-        span: range,
-        keep: bool,
-        fingerprints: list[str | None],
-        rtol: float | None = None,
-        saver: Checkpoint | None = None,
-        saved: Sequence[Study] = (),
+        self, measurements: list[Measurement], saver: Checkpoint | None, saved: list[Study]
     ) -> list[Study]:
-        mesh, shown, ends = self.mesh, self.setup.request.progress, stops(span.stop, rtol)
+        request, mesh = self.request, self.mesh
+        span, keep, rtol = request.span or range(request.trials), request.keep, request.rtol
+        ends = stops(span.stop, rtol)
         totals, done = [each.totals for each in saved], saved[0].trials if saved else 0
         kept = [[_kept_rows(each) for each in saved]] if saved and keep else []
 
         def study(index: int) -> Study:
             rows = [part[index] for part in kept]
             found = _study(measurements[index], totals[index], rows, done, mesh.traced)
-            return found._replace(keys=self._keys, recipe=fingerprints[index])
+            return found._replace(keys=self._keys, recipe=self.fingerprints[index])
 
         def is_finished() -> bool:
             precise = rtol and done in ends and _relative_error(study(0)) <= rtol
             return bool(precise) or done == len(span)
 
-        rounds = self._run(measurements, span.start + done, [] if is_finished() else ends, keep)
-        bar = progress_bar(len(span), "trials", shown and not mesh.traced, initial=done)
+        rounds = self._run(measurements, span.start + done, [] if is_finished() else ends)
+        bar = progress_bar(len(span), "trials", request.progress and not mesh.traced, initial=done)
         with bar, closing(rounds):
             for part, (new, rows) in rounds:
                 done += len(part)

@@ -16,6 +16,7 @@ from mcjax._montecarlo.keys import trial_keys
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
+from mcjax._montecarlo.request import StudyRequest
 from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._montecarlo.zero_noise import with_slope_at_zero_noise
 from mcjax._support.compiler import Effort
@@ -26,6 +27,7 @@ from mcjax._support.xla import CPU_OPTIONS, gathered
 class Experiment(NamedTuple):
     """All that the compiled loop reads. Every measurement is made on the same trials."""
 
+    key: PRNGKeyArray
     engine: Engine
     measurements: list[Measurement]
 
@@ -34,11 +36,9 @@ class Experiment(NamedTuple):
 Batch = tuple[list[Totals], Any]
 
 
-def _block(
-    experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array, plan: Plan
-) -> Batch:
+def _block(experiment: Experiment, first: Array, stop: Array, plan: Plan) -> Batch:
     """The trials from `first` on. Those at `stop` or beyond are padding, and count for nothing."""
-    engine, measurements = experiment
+    key, engine, measurements = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     draw = partial(engine, estimators=[each.estimator for each in measurements])
     keys = trial_keys(key, index)
@@ -49,26 +49,21 @@ def _block(
 
 
 def run_rounds(
-    experiment: Experiment,
-    key: PRNGKeyArray,
-    trials: range,
-    plan: Plan,
-    mesh: DeviceMesh,
-    keep: bool,
-    every_core: bool,
-    in_all: float,
+    experiment: Experiment, trials: range, plan: Plan, mesh: DeviceMesh, request: StudyRequest
 ) -> Iterator[tuple[range, Batch]]:
-    """Each round's trials and results. The study's trials `in_all` set the compiler's effort."""
-    experiment, key = mesh.send((experiment, key))
+    """Each round's trials and results."""
+    experiment = mesh.send(experiment)
 
     def arguments(part: range) -> tuple[Any, ...]:
-        return experiment, key, np.uint32(part.start), np.uint32(part.stop), plan, mesh, keep
+        return experiment, np.uint32(part.start), np.uint32(part.stop), plan, mesh, request.keep
 
     def run(part: range) -> tuple[range, Batch]:
         return part, _pooled(kernel(*arguments(part)), len(part), plan, mesh)
 
+    # A checkpoint resumes to the last bit only if every run is compiled with the same effort.
+    in_all = np.inf if request.checkpoint else max(request.trials, plan.block)
     kernel = _ROUND.chosen(in_all / plan.round, *arguments(trials))
-    threads = 1
+    threads, every_core = 1, request.devices is None
     shared = every_core and mesh.home.platform == "cpu" and not mesh.traced and mesh.size == 1
     if shared and len(trials) > plan.block:
         threads = thread_count(kernel, *arguments(trials))
@@ -86,13 +81,7 @@ def _pooled(found: Batch, trials: int, plan: Plan, mesh: DeviceMesh) -> Batch:
 
 
 def _round(
-    experiment: Experiment,
-    key: PRNGKeyArray,
-    first: Array,
-    stop: Array,
-    plan: Plan,
-    mesh: DeviceMesh,
-    keep: bool,
+    experiment: Experiment, first: Array, stop: Array, plan: Plan, mesh: DeviceMesh, keep: bool
 ) -> Batch:
     """One round on every device. It returns each device's totals or, if traced, their sum.
 
@@ -102,8 +91,8 @@ def _round(
     """
     axes = () if mesh.shared is None else mesh.shared.axis_names
 
-    def on_device(experiment: Experiment, key: PRNGKeyArray, first: Array, stop: Array) -> Any:
-        work = partial(jax.jit(partial(_block, plan=plan)), experiment, key, stop=stop)
+    def on_device(experiment: Experiment, first: Array, stop: Array) -> Any:
+        work = partial(jax.jit(partial(_block, plan=plan)), experiment, stop=stop)
         empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(work, first))
 
         def without_gather(totals: list[Totals], start: Array) -> Batch:
@@ -138,8 +127,8 @@ def _round(
             check_vma=False,
         )
     if hasattr(engine := experiment.engine, "pipeline") and engine.pipeline.noise_is_traced:
-        return with_slope_at_zero_noise(lambda own: on_device(own, key, first, stop), experiment)
-    return on_device(experiment, key, first, stop)
+        return with_slope_at_zero_noise(lambda own: on_device(own, first, stop), experiment)
+    return on_device(experiment, first, stop)
 
 
 _ROUND = Effort(_round, CPU_OPTIONS, static_argnames=("plan", "mesh", "keep"))
