@@ -186,19 +186,14 @@ def counting_turns(counts):
         yield
 
 
-def turns_of(counts, plan, loop):
+def turns_of(counts, loop):
     """The mean turns of a batch, in a loop of the likelihood.
 
-    Newton's loop holds many more values for each trial than the warm-up's. After release 0.2.0, a
-    whole block starts each, and its slowest sixteenth finish in a second, narrow loop.
+    Newton's loop holds many more values for each trial than the warm-up's.
     """
     widths = [sizes[0] for _, sizes in loop.arrays if len(sizes) == 1]
     found, width = counts["newton" if len(widths) > 4 else "warm-up"], max(widths, key=widths.count)
-    narrows = "mcjax._support.loops" in sys.modules and plan.block >= 1024
-    whole = plan.block if narrows else width
-    ranked = -np.sort(-np.resize(found[-COUNTED:], (max(COUNTED // whole, 1), whole)))
-    slowest, handed_over = ranked[:, 0].mean(), ranked[:, whole // 16].mean() * narrows
-    return handed_over if narrows and width == whole else slowest - handed_over
+    return np.resize(found[-COUNTED:], (max(COUNTED // width, 1), width)).max(1).mean()
 
 
 def studies():
@@ -234,7 +229,7 @@ def main():
         for title in args.cards:
             card = cards.CARDS[title]
             compiled, plan = cards.compile_study(card, partial(study, trials=10**6))
-            found = list(kernels(parse(compiled.as_text()), partial(turns_of, counts, plan)))
+            found = list(kernels(parse(compiled.as_text()), partial(turns_of, counts)))
             costs = (
                 np.array([times * np.array(cost, float) for _, times, cost in found]) / plan.round
             )

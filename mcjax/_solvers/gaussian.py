@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance, at_unit_power
 from mcjax._solvers.newton import Model
-from mcjax._support.loops import iterate
 from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
 from mcjax._support.xla import unfused
 
@@ -180,10 +179,9 @@ class GaussianLikelihood(NamedTuple):
 
         Where they are not `needed`, it makes none.
         """
+        likelihood = jax.lax.stop_gradient(self)
 
-        def multiply(
-            likelihood: Self, state: tuple[Shares, Array, Array]
-        ) -> tuple[Shares, Array, Array]:
+        def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
             shares, step, _ = state
             _, _, vectors, data_vectors, _ = likelihood.at(shares)
             ratios = jnp.maximum((vectors * data_vectors).sum(0) / (vectors**2).sum(0), 1e-3)
@@ -192,7 +190,7 @@ class GaussianLikelihood(NamedTuple):
 
         flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
         start = flat, jnp.int32(0), jnp.asarray(needed)
-        return iterate(lambda _, state: state[2], multiply, jax.lax.stop_gradient(self), start)[0]
+        return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
     def debiased(self, shares: Shares) -> Shares:
         """Replace each share that the channels measure well by its measured power."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
-from mcjax._support.loops import iterate
 from mcjax._support.numerics import einsum, solve_positive
 
 Vector = Float[Array, "*n"]
@@ -70,19 +69,15 @@ def minimize(
     """
     fixed, start, snapshots = jax.lax.stop_gradient((objective, start, snapshots))
 
-    def unfinished(given: tuple[ModelAt, ArrayLike], state: _State) -> Bool[Array, ""]:
-        return (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower, given[1]))
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        return (state.step == 0) | ((state.step <= steps) & ~_converged(state, lower, snapshots))
 
     # The first iteration only evaluates the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(_model_at, fixed, start))
     # With snapshots, a damped step would be short, and pass for the last.
     damping = jnp.where(jnp.isfinite(snapshots), 1e-8, 1e-3).astype(start.dtype)
-    state = iterate(
-        unfinished,
-        lambda given, state: _step(state, partial(_model_at, given[0]), lower, within),
-        (fixed, snapshots),
-        _State(start, unknown, damping, jnp.int32(0), jnp.int32(0), damping * jnp.inf),
-    )
+    state = _State(start, unknown, damping, jnp.int32(0), jnp.int32(0), damping * jnp.inf)
+    state = jax.lax.while_loop(unfinished, lambda state: _step(state, fixed, lower, within), state)
     return _stationary(objective, state.point, lower), _converged(state, lower, snapshots)
 
 
@@ -123,11 +118,11 @@ def _trial(state: _State, lower: float, within: float) -> Vector:
     return jnp.where(free, jnp.maximum(point + move, lower), lower)
 
 
-def _step(state: _State, model_at: ModelAt, lower: float, within: float) -> _State:
+def _step(state: _State, objective: ModelAt, lower: float, within: float) -> _State:
     """Accept the trial point if it is better, and adjust the damping (Levenberg-Marquardt)."""
     point, model, damping, step, idle, _ = state
     trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
-    found = model_at(trial)
+    found = _model_at(objective, trial)
     # Where rounding hides the change in value, the gradients at both ends still show it.
     negligible = abs(change := found.value - model.value) <= model.value_noise
     trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2

@@ -1,13 +1,11 @@
 """The kernels that are written for an accelerator, run on the CPU beside its own."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mcjax as mc
 from mcjax._support import devices
-from mcjax._support.loops import iterate
 
 from helpers.reference import decibels
 from helpers.sizes import P7
@@ -15,33 +13,6 @@ from helpers.sizes import P7
 
 def plan_for_accelerator(monkeypatch):
     monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(False, 8 * 10**9))
-
-
-@pytest.mark.parametrize("slow", [1, 64, 65, 1024])
-def test_a_few_slow_members_do_not_hold_up_a_batch(monkeypatch, slow):
-    plan_for_accelerator(monkeypatch)
-    steps, turns = np.full(1024, 2), []
-    steps[np.random.default_rng(0).permutation(1024)[:slow]] = 9
-
-    @jax.custom_batching.custom_vmap
-    def counted(x):
-        return x
-
-    @counted.def_vmap
-    def _(size, batched, x):
-        jax.debug.callback(lambda: turns.append(size))
-        return x, True
-
-    def step(given, state):
-        return counted(state[0] + 1), state[1] + given[0] * given[1]
-
-    def total(own, shared):
-        return iterate(lambda given, state: state[0] < given[0], step, (own, shared), (0, 0.0))[1]
-
-    found = jax.vmap(total, (0, None))(jnp.asarray(steps), 0.5)
-    np.testing.assert_array_equal(found, steps**2 / 2)
-    jax.effects_barrier()
-    assert turns == ([1024] * 2 + [64] * 7 if slow <= 64 else [1024] * 9)
 
 
 @pytest.mark.slow
