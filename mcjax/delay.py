@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from mcjax._sampler import Channels, Geometry
 from mcjax._support.checks import check_array, check_int
-from mcjax._support.devices import on_cpu
+from mcjax._support.devices import fits_in_memory, on_cpu
 from mcjax._support.numerics import complex_type, einsum, like_rank, phasor, real_type, squared
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
@@ -23,9 +23,9 @@ class Delay(Pytree, ABC):
     The two kinds are `Ideal`, which works on a whole record's DFT, and `Filter`.
     """
 
-    @abstractmethod
     def align(self, y: Channels, geometry: Geometry) -> Channels:
         """The aligned channels, in time or in frequency: their covariance is the same."""
+        return self.spectra(y, geometry)
 
     @abstractmethod
     def spectra(self, y: Channels, geometry: Geometry) -> Channels:
@@ -60,9 +60,6 @@ class Ideal(Delay):
         >>> print(f"{exact.mean[0]:.3f}")
         1.000
     """
-
-    def align(self, y: Channels, geometry: Geometry) -> Channels:
-        return self.spectra(y, geometry)  # by Parseval, no inverse transform is needed
 
     def spectra(self, y: Channels, geometry: Geometry) -> Channels:
         length = y.shape[-1]
@@ -172,15 +169,20 @@ class _Interpolator(Filter):
     def __init__(self, taps: int) -> None:
         self._set(taps=check_int("taps", taps))
 
-    @abstractmethod
-    def _taper(self) -> Float[np.ndarray, "taps"]: ...
+    def span(self, geometry: Geometry) -> int:
+        # Even tracing `bank` makes arrays of every tap, so only a subclass's own is traced.
+        return self.taps if type(self).bank is _Interpolator.bank else super().span(geometry)
+
+    def _taper(self) -> Float[np.ndarray, "taps"]:
+        return np.ones(self.taps)
 
     @jax.jit
     def bank(self, pattern: Geometry) -> Float[Array, "channels taps"]:
         """Its coefficients for `pattern`, shaped (channels, taps)."""
+        fits_in_memory(repr(self), (48 + 8 * pattern.channels) * self.taps, "use fewer taps")
         delay = jnp.asarray(pattern.times, float)[:, None] / pattern.period
         fraction = delay - (nearest := jnp.round(delay))
-        shift = np.arange(self.taps)[None] - (self.taps - 1) // 2 - nearest
+        shift = jnp.arange(self.taps)[None] - (self.taps - 1) // 2 - nearest
         # sinc(shift - fraction) / sinc(fraction), which needs no sine
         ratio = jnp.where(shift == 0, 1, fraction / jnp.where(shift == 0, 1, fraction - shift))
         bank = ratio * (1 - 2 * (shift % 2)) * self._taper()[None]
@@ -222,9 +224,6 @@ class Sinc(_Interpolator):
         >>> print(bank.shape, np.allclose(np.linalg.norm(bank, axis=1), 1))
         (3, 4) True
     """
-
-    def _taper(self) -> Float[np.ndarray, "taps"]:
-        return np.ones(self.taps)
 
 
 class FIR(Filter):

@@ -105,11 +105,11 @@ def _fit(
         # The logarithm gives the gradient the same size however small the error.
         return jnp.log(jnp.concatenate([jax.lax.map(error, stack) for stack in stacks]).mean())
 
-    def step(carry: tuple[Bank, Any], _: None) -> tuple[tuple[Bank, Any], tuple[Array, Bank]]:
-        bank, state = carry
+    def step(_: Array, carry: tuple[Bank, Any, Bank, Array]) -> tuple[Bank, Any, Bank, Array]:
+        bank, state, best, least = carry
         value, slope = jax.value_and_grad(loss)(bank)
         change, state = optimizer_step(optimizer, loss, bank, state, value, slope)
-        return (bank + change, state), (value, bank)
+        return bank + change, state, jnp.where(value < least, bank, best), jnp.fmin(value, least)
 
-    _, (values, banks) = jax.lax.scan(step, (start, optimizer.init(start)), length=steps + 1)
-    return banks[jnp.nanargmin(values)]
+    first = start, optimizer.init(start), start * jnp.nan, jnp.array(jnp.inf)
+    return jax.lax.fori_loop(0, steps + 1, step, first)[2]

@@ -133,9 +133,9 @@ def is_relative(weights: Any) -> bool:
 
 
 def listed(items: Iterable[Any], most: int = 20) -> str:
-    words = [item if isinstance(item, str) else f"{item:.0f}" for item in items]
-    shown = ", ".join(words[:most])
-    return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
+    every: Any = items if isinstance(items, np.ndarray) else list(items)
+    shown = ", ".join(item if isinstance(item, str) else f"{item:.0f}" for item in every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
 
 
 def brief(values: Any) -> str:

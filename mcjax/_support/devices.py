@@ -58,9 +58,16 @@ def on_cpu() -> bool:
 def host_memory(root: Path = Path("/")) -> int:
     if not hasattr(os, "sysconf"):
         return 16 << 30  # Windows
-    limits = _cgroup_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([physical, *(limit for (limit,) in limits)])
+    import resource  # which Windows lacks
+
+    groups = _cgroup_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
+    page, (cap, _) = os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)
+    limits = [page * os.sysconf("SC_PHYS_PAGES"), *(limit for (limit,) in groups)]
+    if cap != resource.RLIM_INFINITY and (usage := root / "proc/self/statm").exists():
+        # `ulimit -v` also counts what is mapped but unused: over 1 GB, for JAX's threads and code.
+        mapped, resident, *_ = map(int, usage.read_text().split())
+        limits.append(cap - page * (mapped - resident))
+    return min(limits)
 
 
 def usable_cores() -> int:

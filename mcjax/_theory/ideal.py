@@ -13,6 +13,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, phasor
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import is_eager
@@ -64,6 +65,7 @@ def short_memory_rule(signal: Signal, period: int, length: int) -> BinRule:
     size = math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 2
     if size >= length:
         return _rule(length, np.arange(length) - length // 2, np.ones(length))
+    fits_in_memory("this theory", 32 * size**2, "use a signal model of shorter memory")
     places, shares = gauss(length - 1, size)  # the first bin, which may be -1/2, is a node apart
     places, counts = np.append(0, places + 1) - length // 2, np.append(1, shares * (length - 1))
     pairs = np.outer(counts, counts) - np.diag(counts**2)

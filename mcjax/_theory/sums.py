@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import array_module, check_int, is_traced, warn
-from mcjax._support.devices import fits_in_memory
+from mcjax._support.devices import fits_in_memory, on_cpu
 from mcjax._theory import far_lags, fir, ideal, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
@@ -36,21 +36,19 @@ def grows_with_length(signal: Signal, delay: Delay) -> bool:
 
 def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
     _check_memory(signal)
-    period, limit = geometry.period, Partial(infinite_length.covariance, delay=delay)
+    period, (lines, edges) = geometry.period, far_lags.spikes(signal)
     if isinstance(delay, Filter):
-        bank = delay.bank(geometry)
-        _check_size(bank.shape[-1] * period**2 + far_lags.modes(signal) ** 2)
-        mean = Partial(fir.mean, bank=bank, length=float(length))
-        if length == math.inf:
-            return MomentSums(mean, limit)
-        return MomentSums(mean, Partial(fir.covariance, bank=bank, length=float(length)))
+        _check_size(delay.span(geometry) * period**2 + far_lags.modes(signal) ** 2)
+        return _with_filters(delay, geometry, length)
     if length == math.inf:
-        _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
-        return MomentSums(Partial(infinite_length.mean), limit)
+        _check_size((1 + lines) * period**2)
+        return _at_infinity(Partial(infinite_length.mean), delay)
     if grows_with_length(signal, delay):
         name = "length × period, for Bands or Tones with Ideal(),"
         check_int(name, length * period, most=2**31 - 1)
-        _check_size(3 * length)
+        # A CPU stores every term of a sum that has more than 32.
+        terms = lines + edges // 2
+        _check_size(length * (terms / 4 if terms > 32 and on_cpu() else 3))
         return _over_bins(ideal.long_memory_rule(signal, period, int(length)), geometry)
     return _over_bins(ideal.short_memory_rule(signal, period, int(length)), geometry)
 
@@ -60,25 +58,36 @@ def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: D
     assert signal is not None
     _check_memory(signal)
     _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
-    limit = Partial(infinite_length.covariance, delay=delay)
-    if length < math.inf:
-        check_int("length × period, for a board,", length * period, most=2**30)
-    if isinstance(delay, Filter):
-        bank = delay.bank(geometry)
-        mean = Partial(fir.mean, bank=bank, length=float(length))
-        if length == math.inf:
-            return MomentSums(mean, limit)
-        _check_size(bank.shape[-1] * period**2 + length * channels**2)
-        every = np.arange(length - bank.shape[-1] + 1)
-        covariance = Partial(fir.covariance, bank=bank, length=float(length), distances=every)
-        return MomentSums(mean, covariance)
+    if length == math.inf and isinstance(delay, Filter):
+        return _with_filters(delay, geometry, length)
     if length == math.inf:
-        return MomentSums(Partial(infinite_length.board_mean), limit)
+        return _at_infinity(Partial(infinite_length.board_mean), delay)
+    check_int("length × period, for a board,", length * period, most=2**30)
+    if isinstance(delay, Filter):
+        taps = delay.span(geometry)
+        _check_size(taps * period**2 + length * channels**2)
+        return _with_filters(delay, geometry, length, np.arange(length - taps + 1))
     _check_size(6 * length * channels)
     times = outputs.whole + outputs.fraction, geometry.times
     xp = array_module(times)
     stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
     return _over_bins(ideal.long_memory_rule(signal, period, int(length), abs(stray)), geometry)
+
+
+def _with_filters(
+    delay: Filter, geometry: Geometry, length: float, distances: Any = None
+) -> MomentSums:
+    taps, channels = delay.span(geometry), geometry.channels
+    _check_size(taps * channels * (channels if length == math.inf else taps) / 4)
+    bound = {"bank": delay.bank(geometry), "length": float(length)}
+    mean = Partial(fir.mean, **bound)
+    if length == math.inf:
+        return _at_infinity(mean, delay)
+    return MomentSums(mean, Partial(fir.covariance, **bound, distances=distances))
+
+
+def _at_infinity(mean: Partial, delay: Delay) -> MomentSums:
+    return MomentSums(mean, Partial(infinite_length.covariance, delay=delay))
 
 
 def _over_bins(rule: ideal.BinRule, geometry: Geometry) -> MomentSums:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from mcjax._sampler import Geometry
 from mcjax._solvers import Linear, Solver, linear_solver
 from mcjax._support.checks import check_int, in_range, positive
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
 from mcjax.delay import Delay, Filter, Ideal, check_delay
 from mcjax.pattern import Pattern, resolve_pattern
@@ -24,6 +25,7 @@ def entry_variances(delay: Delay, geometry: Geometry, length: ArrayLike) -> Pair
     # The ideal delay is unitary, so to white noise it is the same as no filter.
     bank = delay.bank(geometry) if isinstance(delay, Filter) else jnp.ones((geometry.channels, 1))
     taps = bank.shape[-1]
+    fits_in_memory("this theory", 12 * geometry.channels * taps**2, "use fewer taps")
     tap = np.arange(taps)
     # K[n, a, s] = E z(n + s) z*(n) in channel a; rows from taps - 1 on repeat the last.
     later = jnp.pad(bank, ((0, 0), (0, taps)))[:, tap[:, None] + tap]

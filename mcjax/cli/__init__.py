@@ -6,6 +6,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import signal
 import sys
 import warnings
@@ -102,9 +103,15 @@ def _run(args: argparse.Namespace) -> int:
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             check_int("--seed", args.seed, least=0, most=2**32 - 1)
             args.run(args)
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"mcjax {args.command}: {' '.join(str(error).split())}", file=sys.stderr)
-        return 1
+        return 0
+    except (ValueError, OSError, ImportError) as error:
+        message = str(error)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        # XLA calls it INTERNAL if the allocation fails after the call has returned.
+        if not re.search("MemoryError|RESOURCE_EXHAUSTED|Out of memory", repr(error)):
+            raise
+        message = "ran out of memory: use a shorter record, or a smaller period or filter"
     except KeyboardInterrupt:
         return 130
-    return 0
+    print(f"mcjax {args.command}: {' '.join(message.split())}", file=sys.stderr)
+    return 1

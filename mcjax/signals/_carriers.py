@@ -18,7 +18,7 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 from mcjax.signals import _symbols
 from mcjax.signals._direct import DirectDraw, Schedule
-from mcjax.signals._process import KeptDraw
+from mcjax.signals._process import KeptDraw, check_record
 from mcjax.signals.base import Parametric
 
 _FINE = 8  # points a symbol, between which six-point interpolation errs by under -70 dB
@@ -107,6 +107,7 @@ class Carrier(Parametric):
         return _CarrierAtInstants(self, schedule, train, *tables)
 
     def _train(self, count: int) -> "_PulseTrain":
+        check_record(32 * _FINE * count)
         rolloff = jnp.asarray(self.rolloff)
         offsets = jnp.asarray(np.arange(-count, count) / count, rolloff.dtype)
         skirt = (abs(offsets) - 0.5) / jnp.maximum(rolloff, 1e-9)

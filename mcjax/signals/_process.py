@@ -42,7 +42,9 @@ class RandomProcess(Pytree, ABC):
     def psd(self, bins: int) -> Float[Array, "bins"]:
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
         check_signal(self)
-        return _psd(self, check_int("bins", bins))
+        bins = check_int("bins", bins)
+        fits_in_memory(f"a spectrum of {bins:,} bins", 8 * bins, "use fewer bins or samples")
+        return _psd(self, bins)
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
         """`E x(n + lag) x*(n)`, for `lags` in whole Nyquist samples, of any shape."""
@@ -54,7 +56,7 @@ class RandomProcess(Pytree, ABC):
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record of `samples` samples, stationary from the first."""
         key, samples = as_key(key), check_int("samples", samples)
-        fits_in_memory(f"a record of {samples:,} samples", 32 * samples, "draw a shorter one")
+        check_record(32 * samples)
         check_signal(self)
         signal = guard_gradients(self) if is_traced(self) else self
         # `jit` would remember a user's function as it first saw it.
@@ -189,6 +191,10 @@ class Decimated(Pytree):
 
     def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
         return decimate(self.signal._record(key, self.length * self.geometry.period), self.geometry)
+
+
+def check_record(size: int) -> None:
+    fits_in_memory("a record of this signal", size, "draw a shorter one")
 
 
 def check_signal(signal: Any, name: str = "signal") -> None:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept
 from mcjax._support.checks import as_key, brief, check_int, is_traced, positive
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 from mcjax.signals._bands import Bands, rows_touched
@@ -94,6 +95,7 @@ class RandomBands(Signal):
             starts = gaps * (span - self.count * width) + width * jnp.arange(self.count)
             starts += span * jax.random.uniform(turn, dtype=jnp.float32)
         else:
+            fits_in_memory("a grid this fine", 20 * self.slots, "use wider bands, or on_grid=False")
             chosen = jax.random.permutation(places, self.slots)[: self.count]
             starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
         low = (starts % span).astype(width.dtype)

@@ -16,7 +16,7 @@ from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
 from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
-from mcjax.signals._process import KeptDraw, Spikes
+from mcjax.signals._process import KeptDraw, Spikes, check_record
 from mcjax.signals.base import Parametric
 
 
@@ -83,6 +83,7 @@ class Tones(Parametric):
         return Tones.sampler(self, FULL_RATE, samples)(key)[0]
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        check_record(8 * len(self.frequencies) * length)
         frequencies = jnp.asarray(self.frequencies)[:, None]
         starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
         waves = oscillation(frequencies, jnp.arange(length) * geometry.period)

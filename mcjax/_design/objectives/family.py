@@ -28,10 +28,16 @@ def solver_name(solver: str | Solver) -> str:
     return name
 
 
-def members(signal: Signals) -> list[Signal]:
+def _check_size(count: int, period: int) -> None:
+    size = 200 * period**2 * count
+    fits_in_memory(f"a family of period {period}", size, "use a shorter period, or fewer scenes")
+
+
+def members(signal: Signals, period: int) -> list[Signal]:
     signals: Any = list(signal) if isinstance(signal, list | tuple) else [signal]
     if not signals:
         raise ValueError("the family is empty: give at least one signal model")
+    _check_size(len(signals), period)
     for each in signals:
         check_signal(each)
     return signals
@@ -62,11 +68,14 @@ class Family(Pytree):
         weights: Weights,
         solver: str,
         worst: bool = False,
-        seeds: Int[np.ndarray, "signals draws"] | None = None,
+        draws: int | None = None,
+        rng: Any = None,
     ) -> "Family":
-        """Tabulate the signals. One that varies gives a scene for each seed, or else its mean."""
-        size = 200 * period**2 * (len(signals) if seeds is None else seeds.size)
-        fits_in_memory(f"scenes of period {period}", size, "use a shorter period, or fewer")
+        """Tabulate the signals. One that varies gives so many `draws`, or else its mean."""
+        seeds = None
+        if draws and any(signal.varies for signal in signals):
+            _check_size(len(signals) * draws, period)
+            seeds = rng.integers(2**31, size=(len(signals), draws))
         if len(kinds := {bool(signal.real) for signal in signals}) > 1:
             raise ValueError("a family's signals must be all real or all complex")
 

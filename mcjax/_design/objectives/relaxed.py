@@ -13,7 +13,7 @@ from mcjax._design.objectives.family import SLICES, Family, Signals, Weights, me
 from mcjax._design.objectives.prediction import relaxed_bound
 from mcjax._solvers import Solver
 from mcjax._support.checks import in_range, is_traced
-from mcjax._support.devices import float64
+from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import squared
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import inside_jit
@@ -50,11 +50,13 @@ def relaxed_variance(
         6.33
     """
     weights, name = white.coset_weights(weights), solver_name(solver)
+    signals = members(signal, period := weights.shape[-1])
+    fits_in_memory("this variance", 28 * weights.size * period, "use fewer or shorter weights")
     # The bound squares the scene's dynamic range, so use float64 unless the call is traced.
     concrete = not is_traced((weights, signal, segment_weights)) and not inside_jit()
     in_float64 = name == "ml" and concrete
     with float64() if in_float64 else nullcontext():
-        family = Family.of(members(signal), weights.shape[-1], segment_weights, name)
+        family = Family.of(signals, period, segment_weights, name)
         if in_float64:
             family.check_floor(int(np.count_nonzero(np.asarray(weights) >= 1, -1).max(initial=0)))
         variance, nonzero = _relaxed_variance(weights, family)

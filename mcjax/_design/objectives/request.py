@@ -77,13 +77,12 @@ class DesignRequest(NamedTuple):
             return DesignRequest(period, channels, name if objective is None else None, objective)
 
         def family(signals: list[Signal], count: int | None) -> Family:
-            drawn = count is not None and any(each.varies for each in signals)
-            seeds = rng.integers(2**31, size=(len(signals), count or 0)) if drawn else None
-            found = Family.of(signals, period, weights, name, bool(worst), seeds)
+            found = Family.of(signals, period, weights, name, bool(worst), count, rng)
             found.check_floor(channels)
             return found
 
-        varying = [each for each in members(signal) if each.varies]
+        signals = members(signal, period)
+        varying = [each for each in signals if each.varies]
         if scenes is not None and not varying:
             raise ValueError("scenes are drawn from a model that varies, such as RandomBands")
         count = (SCENES if draws else None) if scenes is None else check_int("scenes", scenes)
@@ -91,8 +90,8 @@ class DesignRequest(NamedTuple):
         if (unseen is not None or varying) and np.ndim(weights) > 1:  # type: ignore[arg-type]
             raise ValueError("unseen scenes need weights that suit any: one row, or 'relative'")
         samples = None if length is None else float(check_int("length", length))
-        seen = family(members(signal), count)
-        others = varying if unseen is None else members(unseen)
+        seen = family(signals, count)
+        others = varying if unseen is None else members(unseen, period)
         fresh = family(others, _FRESH_SCENES) if others else None
         return DesignRequest(period, channels, name, None, seen, fresh, skew, samples)
 
