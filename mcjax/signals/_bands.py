@@ -44,6 +44,7 @@ class Bands(Spectral):
     """
 
     _power: ClassVar[str] = "levels"
+    _bytes_per_sample: ClassVar[int] = 64
     limits: Float[Array, "bands 2"]
     levels: Float[Array, "bands"]
 

@@ -36,6 +36,7 @@ class RandomProcess(Pytree, ABC):
     real: bool = static()
     gaussian: ClassVar[bool] = True
     _is_function: ClassVar[bool] = False
+    _bytes_per_sample: ClassVar[int] = 32  # that a draw holds
     _model: ClassVar[type]  # this class or, if it is a user's, its nearest base in mcjax
     _overridden: ClassVar[frozenset[str]] = frozenset()  # those of the three that a user wrote
 
@@ -56,7 +57,7 @@ class RandomProcess(Pytree, ABC):
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record of `samples` samples, stationary from the first."""
         key, samples = as_key(key), check_int("samples", samples)
-        check_record(32 * samples)
+        check_record(samples * max(part._bytes_per_sample for part in signals_in(self)))
         check_signal(self)
         signal = guard_gradients(self) if is_traced(self) else self
         # `jit` would remember a user's function as it first saw it.

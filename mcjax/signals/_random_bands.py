@@ -45,6 +45,7 @@ class RandomBands(Signal):
     """
 
     gaussian: ClassVar[bool] = False
+    _bytes_per_sample: ClassVar[int] = Bands._bytes_per_sample
     width: Float[Array, ""]
     levels: Float[Array, "choices"]
     power: Float[Array, ""] | None

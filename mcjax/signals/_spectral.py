@@ -15,7 +15,7 @@ from mcjax._support.numerics import complex_type, einsum, real_form
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, circular_run
 from mcjax.delay import Ideal
-from mcjax.signals._process import KeptDraw, check_record
+from mcjax.signals._process import KeptDraw
 from mcjax.signals.base import Parametric
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
@@ -34,9 +34,7 @@ class Spectral(Parametric):
         """A square root of the density at each bin of a DFT, in the DFT's own order."""
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        frames = self._frames(samples, 1)
-        check_record(32 * frames)
-        response = self._response(frames)
+        response = self._response(frames := self._frames(samples, 1))
         bins = response * circular(key, (frames,), _scale(frames, response, self.real))
         return _record(bins, samples, self.real)
 

@@ -79,11 +79,16 @@ class Tones(Parametric):
         frequencies, powers = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self.lines())
         return (powers * oscillation(frequencies, lags[..., None])).sum(-1)
 
+    @property
+    def _bytes_per_sample(self) -> int:  # type: ignore[override]
+        return max(8 * len(self.frequencies), 32)
+
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return Tones.sampler(self, FULL_RATE, samples)(key)[0]
 
     def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        check_record(8 * len(self.frequencies) * length)
+        if geometry is not FULL_RATE:  # a study traces whole records that it never draws
+            check_record(self._bytes_per_sample * length)
         frequencies = jnp.asarray(self.frequencies)[:, None]
         starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
         waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
