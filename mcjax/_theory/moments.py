@@ -21,7 +21,7 @@ from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
 from mcjax._theory.outputs import Outputs
-from mcjax._theory.sums import MomentSums, sums_for, sums_for_board
+from mcjax._theory.sums import MomentSums, sums_for
 from mcjax.delay import Delay, Ideal
 from mcjax.estimate import correlogram_correction, frequencies
 from mcjax.exceptions import PrecisionWarning
@@ -133,7 +133,7 @@ def predict(
     geometry = correction.geometry
     if board.flaws or assumed_board.flaws:
         outputs = Outputs.of(signal, board, correction)
-        sums = sums_for_board(outputs, geometry, correction.length(length), delay)
+        sums = sums_for(outputs, geometry, correction.length(length), delay)
         unit = _from_sums(sums, outputs, geometry, linear, covariance)
     elif is_plain(signal, White) and not signal.real and length < math.inf:
         fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")

@@ -34,60 +34,47 @@ def grows_with_length(signal: Signal, delay: Delay) -> bool:
     return not isinstance(delay, Filter) and far_lags.modes(signal) > 0
 
 
-def sums_for(signal: Signal, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
+def sums_for(
+    source: Signal | Outputs, geometry: Geometry, length: float, delay: Delay
+) -> MomentSums:
+    board = source if isinstance(source, Outputs) else None
+    signal: Any = board.signal if board else source
     _check_memory(signal)
-    period, (lines, edges) = geometry.period, far_lags.spikes(signal)
-    if isinstance(delay, Filter):
-        _check_size(delay.span(geometry) * period**2 + far_lags.modes(signal) ** 2)
-        return _with_filters(delay, geometry, length)
-    if length == math.inf:
+    period, channels, (lines, edges) = geometry.period, geometry.channels, far_lags.spikes(signal)
+    limit = Partial(infinite_length.covariance, delay=delay)
+    if board and length < math.inf:
+        check_int("length × period, for a board,", length * period, most=2**30)
+    if board or (length == math.inf and not isinstance(delay, Filter)):
         _check_size((1 + lines) * period**2)
-        return _at_infinity(Partial(infinite_length.mean), delay)
+    if isinstance(delay, Filter):
+        taps = delay.span(geometry)
+        _check_size(taps * channels * (taps if length < math.inf else channels) / 4)
+        if not board:
+            _check_size(taps * period**2 + far_lags.modes(signal) ** 2)
+        bound: dict[str, Any] = {"bank": delay.bank(geometry), "length": float(length)}
+        mean = Partial(fir.mean, **bound)
+        if length == math.inf:
+            return MomentSums(mean, limit)
+        if board:
+            _check_size(taps * period**2 + length * channels**2)
+            bound["distances"] = np.arange(length - taps + 1)
+        return MomentSums(mean, Partial(fir.covariance, **bound))
+    if length == math.inf:
+        mean = Partial(infinite_length.board_mean if board else infinite_length.mean)
+        return MomentSums(mean, limit)
+    if board:
+        _check_size(6 * length * channels)
+        times = board.whole + board.fraction, geometry.times
+        xp = array_module(times)
+        stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
+        return _over_bins(ideal.long_memory_rule(signal, period, int(length), abs(stray)), geometry)
     if grows_with_length(signal, delay):
         name = "length × period, for Bands or Tones with Ideal(),"
         check_int(name, length * period, most=2**31 - 1)
-        # A CPU stores every term of a sum that has more than 32.
-        terms = lines + edges // 2
+        terms = lines + edges // 2  # a CPU stores every term of a sum that has more than 32
         _check_size(length * (terms / 4 if terms > 32 and on_cpu() else 3))
         return _over_bins(ideal.long_memory_rule(signal, period, int(length)), geometry)
     return _over_bins(ideal.short_memory_rule(signal, period, int(length)), geometry)
-
-
-def sums_for_board(outputs: Outputs, geometry: Geometry, length: float, delay: Delay) -> MomentSums:
-    signal, period, channels = outputs.signal, geometry.period, geometry.channels
-    assert signal is not None
-    _check_memory(signal)
-    _check_size((1 + far_lags.spikes(signal)[0]) * period**2)
-    if length == math.inf and isinstance(delay, Filter):
-        return _with_filters(delay, geometry, length)
-    if length == math.inf:
-        return _at_infinity(Partial(infinite_length.board_mean), delay)
-    check_int("length × period, for a board,", length * period, most=2**30)
-    if isinstance(delay, Filter):
-        taps = delay.span(geometry)
-        _check_size(taps * period**2 + length * channels**2)
-        return _with_filters(delay, geometry, length, np.arange(length - taps + 1))
-    _check_size(6 * length * channels)
-    times = outputs.whole + outputs.fraction, geometry.times
-    xp = array_module(times)
-    stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
-    return _over_bins(ideal.long_memory_rule(signal, period, int(length), abs(stray)), geometry)
-
-
-def _with_filters(
-    delay: Filter, geometry: Geometry, length: float, distances: Any = None
-) -> MomentSums:
-    taps, channels = delay.span(geometry), geometry.channels
-    _check_size(taps * channels * (channels if length == math.inf else taps) / 4)
-    bound = {"bank": delay.bank(geometry), "length": float(length)}
-    mean = Partial(fir.mean, **bound)
-    if length == math.inf:
-        return _at_infinity(mean, delay)
-    return MomentSums(mean, Partial(fir.covariance, **bound, distances=distances))
-
-
-def _at_infinity(mean: Partial, delay: Delay) -> MomentSums:
-    return MomentSums(mean, Partial(infinite_length.covariance, delay=delay))
 
 
 def _over_bins(rule: ideal.BinRule, geometry: Geometry) -> MomentSums:
