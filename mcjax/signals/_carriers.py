@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, UInt32
 from scipy.fft import next_fast_len
 
@@ -17,7 +18,7 @@ from mcjax._support.numerics import complex_type, oscillation, phasor, quick_pha
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 from mcjax.signals import _symbols
-from mcjax.signals._direct import DirectDraw, Schedule
+from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw, check_record
 from mcjax.signals.base import Parametric
 
@@ -104,7 +105,8 @@ class Carrier(Parametric):
         period = schedule.geometry.period
         train = self._train(quick_length(self._symbols(period * schedule.frames)))
         tables = self._at(_times(schedule.geometry, schedule.length) + period * schedule.guard)
-        return _CarrierAtInstants(self, schedule, train, *tables)
+        draw = Partial(_at_instants, self, schedule, train, tables)
+        return BoundDraw(draw, tables[0].size + train.size)
 
     def _train(self, count: int) -> "_PulseTrain":
         check_record(32 * _FINE * count)
@@ -249,30 +251,22 @@ class _CarrierDraw(Pytree):
         return y.real if self.real else y
 
 
-class _CarrierAtInstants(DirectDraw):
-    signal: Carrier
-    schedule: Schedule
-    train: _PulseTrain
-    index: Int[Array, "channels length"]  # these three are for the nominal times
-    fraction: Float[Array, "channels length"]
-    carrier: Complex[Array, "channels length"]
-
-    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        tables = self.index, self.fraction, self.carrier
-        index, fraction, carrier = tables if self.schedule.on_grid else self._moved(instants)
-        return _CarrierDraw(self.train, index, _weights(fraction), carrier, self.signal.real)(key)
-
-    def _moved(self, instants: Instants) -> tuple[Array, Array, Array]:
-        signal, schedule, dtype = self.signal, self.schedule, self.fraction.dtype
-        late = (instants.whole + instants.fraction).astype(dtype)[:, None]
+def _at_instants(
+    signal: Carrier,
+    schedule: Schedule,
+    train: _PulseTrain,
+    nominal: tuple[Array, Array, Array],  # what `Carrier._at` gives for the nominal times
+    key: PRNGKeyArray,
+    instants: Instants,
+) -> Kept:
+    index, fraction, carrier = nominal
+    if not schedule.on_grid:
+        late = (instants.whole + instants.fraction).astype(fraction.dtype)[:, None]
         if schedule.order:
-            late += schedule.jitters(instants, dtype)
-        places = self.fraction + _FINE * signal.symbol_rate * late
+            late += schedule.jitters(instants, fraction.dtype)
+        places = fraction + _FINE * signal.symbol_rate * late
         whole = jnp.floor(places)
         # Only a skew that the guard cannot hold needs clipping, and that gives NaN in the end.
-        index = jnp.clip(self.index + whole.astype(jnp.int32), 0, self.train.size - len(_NODES))
-        return index, places - whole, self.carrier * quick_phasor(signal.frequency * late)
-
-    @property
-    def working_samples(self) -> int:
-        return self.index.size + self.train.size
+        index = jnp.clip(index + whole.astype(jnp.int32), 0, train.size - len(_NODES))
+        fraction, carrier = places - whole, carrier * quick_phasor(signal.frequency * late)
+    return _CarrierDraw(train, index, _weights(fraction), carrier, signal.real)(key)
