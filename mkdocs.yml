@@ -79,6 +79,7 @@ nav:
       - command-line.md
       - files.md
       - performance.md
+      - limits.md
   - Mathematics:
       - mathematics.md
       - derivations.md

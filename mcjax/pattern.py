@@ -25,8 +25,8 @@ class Pattern(Sampler):
     Patterns of one size stack, for `vmap`.
 
     Args:
-        period: The Nyquist samples after which the pattern repeats, up to 32,768. It is also the
-            number of segments into which an estimate divides the band.
+        period: The Nyquist samples after which the pattern repeats. It is also the number of
+            segments into which an estimate divides the band. docs/limits.md gives the longest.
         offsets: Distinct whole numbers from 0 to `period - 1`, one for each channel. They keep the
             order given.
 
