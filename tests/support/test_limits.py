@@ -140,6 +140,8 @@ def recording(tmp_path, monkeypatch):
 def small_machine(monkeypatch):
     """A host of 3 GB, on which NumPy and Python may take no more than 200 MB."""
     monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 3 * 10**9))
+    for name in mc.__all__:  # imports are slow while memory is traced
+        getattr(mc, name)
     tracemalloc.start()
     yield lambda: tracemalloc.get_traced_memory()[1] < 2e8
     tracemalloc.stop()
@@ -163,14 +165,14 @@ def test_a_command_is_refused(recording, small_machine, capsys, command):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on addresses")
-def test_all_are_refused_under_ulimit(recording):
-    how = {"input": json.dumps([CALLS, COMMANDS]), "capture_output": True, "text": True}
+def test_what_needs_too_much_memory_is_refused_under_ulimit():
+    cases = [[case for case in table if table[case] == MEMORY] for table in (CALLS, COMMANDS)]
+    how = {"input": json.dumps(cases), "capture_output": True, "text": True}
     # With many cores, glibc would reserve the whole cap for its threads.
     environment = os.environ | {"MALLOC_ARENA_MAX": "2", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([sys.executable, "-c", UNDER_A_CAP], env=environment, timeout=300, **how)
     assert done.returncode == 0, done.stderr
-    for line, reason in zip(done.stderr.splitlines(), (CALLS | COMMANDS).values(), strict=True):
-        assert reason in line
+    assert [MEMORY in line for line in done.stderr.splitlines()] == [True] * sum(map(len, cases))
 
 
 @pytest.mark.parametrize(
