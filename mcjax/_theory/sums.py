@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
-from mcjax._support.checks import array_module, check_int, is_traced, warn
+from mcjax._support.checks import array_module, check_int, is_traced, is_users, warn
 from mcjax._support.devices import fits_in_memory, on_cpu
 from mcjax._theory import far_lags, fir, ideal, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
@@ -88,7 +88,7 @@ def _check_size(entries: float) -> None:
 
 def _check_memory(signal: Signal) -> None:
     for part in signal.parts:
-        if not type(part).__module__.startswith("mcjax.") and not far_lags.modes(part):
+        if is_users(type(part)) and not far_lags.modes(part):
             sizes = abs(part.autocorrelation(np.append(0, part.memory + np.arange(1, 257))))
             if not is_traced(sizes) and sizes[1:].max() > 1e-4 * sizes[0]:
                 warn(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mcjax._support.checks import as_samples, check_array, check_int, is_traced
+from mcjax._support.checks import as_samples, check_array, check_int
 from mcjax.pattern import MAX_PERIOD, fewest_channels
 
 FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
@@ -83,8 +83,7 @@ def coset_weights(weights: ArrayLike) -> Float[Array, "*batch period"]:
             "weights must be real, with one entry a coset along the last axis, "
             f"but have shape {array.shape} and type {array.dtype}"
         )
-    if not is_traced(array):
-        check_array("weights", array)
+    check_array("weights", array)
     return array
 
 

@@ -53,7 +53,7 @@ class TimingConstraints(NamedTuple):
         """
         starts = self.fixed if len(self.fixed) else np.zeros(1)
         lengths = np.diff(starts, append=starts[0] + self.period)
-        capacity = np.floor(lengths / max(self.clearance, 1e-3) + _SLACK).astype(int) - 1
+        capacity = np.floor(lengths / self.clearance + _SLACK).astype(int) - 1
         return starts, lengths, np.maximum(capacity, 0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Candidates:
