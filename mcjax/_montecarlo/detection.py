@@ -17,7 +17,7 @@ from mcjax._montecarlo.detectors import Detectors, full_rate, in_band, in_segmen
 from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.roc import Detection
 from mcjax._montecarlo.tilting import Tilt
-from mcjax._montecarlo.variants import as_levels, as_method, described, named
+from mcjax._montecarlo.variants import as_levels, as_method, described, named, rows_fit
 from mcjax._sampler import Sampler, resolve
 from mcjax._solvers import ML, Linear, solver_for
 from mcjax._support.checks import probability
@@ -98,6 +98,7 @@ def detection(
         >>> print(found.table["detector"], found.table["detection"])
         ['ls' 'full rate'] [1. 1.]
     """
+    rows_fit(levels, solver)
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise, "noise")
     board = resolve(assumed(split_tolerances(pattern)[0], options.get("assume")))

@@ -15,7 +15,7 @@ from mcjax._montecarlo.checkpoint import checkpointing
 from mcjax._montecarlo.functions import Statistic, takes_pattern, with_truth
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.study import Study
-from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, described, named
+from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, described, named, rows_fit
 from mcjax._sampler import resolve
 from mcjax._solvers import solver_for
 from mcjax._support.checks import check_array, check_int, warn
@@ -100,6 +100,7 @@ def sweep(
         >>> print(table["level"], table["nmse"].round(2))  # a relative error ignores the scale
         [ 1. 10.] [0.06 0.06]
     """
+    rows_fit(levels, length, pattern, solver)
     patterns, solvers = named("pattern", pattern), named("solver", solver)
     lengths = [check_int("length", each) for each in np.atleast_1d(length)]
     signal, figures = as_signal(signal), _figures(statistic)

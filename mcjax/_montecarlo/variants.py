@@ -1,5 +1,6 @@
 """The settings that a sweep or a detection study runs through, and the record that they share."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -11,9 +12,17 @@ from mcjax._montecarlo.fingerprint import describe
 from mcjax._sampler import Geometry, Sampler
 from mcjax._solvers import ML, Solver
 from mcjax._support.checks import brief, positive
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.pytree import static
 from mcjax.hardware import split_tolerances
 from mcjax.signals import Wrapper
+
+
+def rows_fit(*settings: Any) -> None:
+    """Each combination of settings keeps a `Study`, or counts at every threshold: 32 kB or more."""
+    sizes = (len(x) if isinstance(x, Mapping | list | tuple) else np.size(x) for x in settings)
+    rows = math.prod(sizes)
+    fits_in_memory(f"a table of {rows:,} rows", 2**15 * rows, "use fewer levels or other settings")
 
 
 def named(what: str, given: Any) -> dict[str, Any]:

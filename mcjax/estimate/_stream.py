@@ -1,5 +1,6 @@
 """Estimating from a record that arrives in blocks, in constant memory."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from mcjax._solvers.base import segment_geometry
 from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import brief, is_traced, positive, sample_type
 from mcjax._support.compiler import jit
-from mcjax._support.devices import beside
+from mcjax._support.devices import beside, fits_in_memory
 from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Filter, convolve
@@ -135,6 +136,8 @@ class Stream(Pytree, ABC):
         """
         dtype = (complex_type if self.board.is_complex else np.dtype)(sample_type(dtype))
         _validate.check_size(batch, self._product_shape().bins, self._geometry, self.solver)
+        held = math.prod(batch) * self.board.channels * self.span * np.dtype(dtype).itemsize
+        fits_in_memory("this stream", held, "use fewer records or taps")
         return self._empty(np.dtype(dtype), tuple(batch))
 
     @partial(jit, static_argnums=(1, 2))

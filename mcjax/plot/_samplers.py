@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mcjax._support.checks import check_int
+from mcjax._support.devices import fits_in_memory
 from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
 from mcjax.plot._legend import ERROR_BAR_NOTE, legend
 
@@ -197,6 +198,8 @@ def times(
         raise ValueError("samplers is empty: name at least one pattern or board")
     longest = max(sampler.period for sampler in samplers.values())
     span = check_int("periods", periods) * longest
+    marks = sum(span // each.period * (each.channels + 8) for each in samplers.values())
+    fits_in_memory("this picture", 64 * marks, "show fewer periods")
     offsets = {name: unbatched(sampler.times) for name, sampler in samplers.items()}
     ax, names = axes_or_new(ax), dict[int, str]()
     size, row = float(np.clip(320 / span, 3.5, 7)), 0

@@ -32,6 +32,7 @@ CALLS = {
     "mc.random_pattern(key, 51, 12 * M)": MOST,
     "mc.random_pattern(key, 51, 12, tries=10**5 * M)": MOST,
     "mc.Hardware(pattern, bits=8 * M)": MOST,
+    "pattern.plot(quantity='times', periods=10 * M)": MEMORY,
     # Filters
     "mc.Sinc(1000 * M).bank(pattern)": MEMORY,
     "mc.correlogram(y, pattern, delay=mc.Sinc(1000 * M))": SHORT,
@@ -46,6 +47,7 @@ CALLS = {
     "mc.WelchStream(pattern, nperseg=16 * M)": MEMORY,
     "mc.WelchStream(pattern).init(batch=(32 * M,))": MEMORY,
     "mc.CalibrationStream(pattern).init(batch=(32 * M,))": MEMORY,
+    "mc.CorrelogramStream(pattern, delay=mc.Sinc(1000 * M)).init()": MEMORY,
     # Signals
     "white.psd(1000 * M)": MEMORY,
     "white.draw(key, 51_000 * M)": MEMORY,
@@ -80,6 +82,12 @@ CALLS = {
     "mc.simulate(key, white, pattern, 1000, 1000 * M, chunk=16 * M)": MEMORY,
     "mc.sweep(key, white, pattern, [1000, 1000 * M], 10)": MEMORY,
     "mc.detection(key, white, pattern, 1000 * M, 10, noise=white)": MEMORY,
+    "mc.sweep(key, white, pattern, 1000, 10, levels=np.ones(10 * M))": MEMORY,
+    "mc.sweep(key, white, pattern, np.arange(1, 3 * M), 10)": MEMORY,
+    "mc.sweep(key, white, [pattern] * M, 1000, 10)": MEMORY,
+    "mc.sweep(key, white, pattern, 1000, 10, solver=['ls'] * M)": MEMORY,
+    "mc.detection(key, white, pattern, 1000, 10, noise=white, levels=np.ones(10 * M))": MEMORY,
+    "mc.detection(key, white, pattern, 1000, 10, noise=white, solver=['ls'] * M)": MEMORY,
     # Designs
     "mc.cost_bound(51 * M, 12)": MOST,
     "mc.minimal_pattern(key, 57 * M)": MOST,
