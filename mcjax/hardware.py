@@ -146,7 +146,7 @@ class Hardware(Sampler, Summarized):
         """
         if not fields or not set(fields) <= set(PERFECT):
             raise ValueError(f"name some fields to train, of {listed(PERFECT)}, not {fields}")
-        if "full_scale" in fields and resolve(self).bits is None:
+        if resolve(self).bits is None and "full_scale" in fields:
             raise ValueError("full_scale does nothing without bits: give the board some")
 
         def moved(name: str, change: Array) -> Array:
@@ -157,6 +157,8 @@ class Hardware(Sampler, Summarized):
             return abs(start + change) if name in ("noise", "jitter") else start + change
 
         def build(parameters: Parameters) -> Hardware:
+            if set(parameters) != set(fields):
+                raise ValueError(f"the parameters must be {fields}, not {tuple(parameters)}")
             return self.replace(**{name: moved(name, parameters[name]) for name in fields})
 
         rows = {name: (2,) * jnp.iscomplexobj(getattr(self, name)) for name in fields}

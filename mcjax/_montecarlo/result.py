@@ -12,7 +12,14 @@ from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.pipeline import Excerpt
 from mcjax._montecarlo.request import Setup
 from mcjax._montecarlo.study import Study
-from mcjax._support.checks import array_module, is_traced, is_users, precision_cure, warn
+from mcjax._support.checks import (
+    array_module,
+    is_traced,
+    is_users,
+    nan_unless,
+    precision_cure,
+    warn,
+)
 from mcjax.estimate import rounding_level
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning, UsageWarning
 from mcjax.signals import Signal, has_power, signals_in
@@ -24,7 +31,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
     faint = xp.max(xp.asarray(study.truth)) < 1e4 * jnp.finfo(study.mean.dtype).tiny ** 0.5
     if is_traced(study):
         lost = study.beyond_range(program is None and has_power(signal) & faint)
-        estimate = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x), study.totals.estimate)
+        estimate = jax.tree.map(lambda x: nan_unless(~lost, x), study.totals.estimate)
         return study._replace(totals=study.totals._replace(estimate=estimate))
     nonzero = False
     if faint and not np.any(study.mean):  # either silence, or underflow

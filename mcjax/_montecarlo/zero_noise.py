@@ -34,7 +34,7 @@ def with_slope_at_zero_noise(run: Callable[[Any], Any], experiment: Any) -> Any:
 
 @jax.custom_jvp
 def _derivative_only(x: jax.Array) -> jax.Array:
-    return jnp.zeros_like(x)
+    return jnp.where(x > 0, jnp.zeros_like(x), 0)  # so that `vmap` batches it like its derivative
 
 
 _derivative_only.defjvps(lambda change, zero, x: change)

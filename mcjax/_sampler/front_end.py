@@ -19,7 +19,6 @@ from mcjax._support.numerics import in_precision, root, squared
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
-_FAINT = 1e-6  # the power of a probe's noise, over the channel's
 
 
 class FrontEnd(Pytree):
@@ -106,7 +105,9 @@ class FrontEnd(Pytree):
         if self.probe is None:
             return root(self.noise)
         sign, noise = self.probe
-        faint = sign * jnp.sqrt(noise + _FAINT * squared(y).mean(-1))
+        # Far below a quantiser's own distortion, a noise's derivative would be mostly scatter.
+        share = 1e-6 if self.bits is None else max(4.0 ** -int(np.max(self.bits)) / 4, 1e-6)
+        faint = sign * jnp.sqrt(noise + share * squared(y).mean(-1))
         return jnp.where(self.noise == 0, faint, root(self.noise))
 
     def timing_error(self, scatter: ArrayLike = 0.0) -> float:

@@ -122,7 +122,8 @@ def or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def one_with_nan_derivative(x: Float[Array, ""], where: ArrayLike) -> Float[Array, ""]:
     """One, with a derivative in `x` that is NaN if `where` is true, and otherwise zero."""
-    return jnp.ones_like(x)
+    # It must seem to use both, or `vmap` would batch its derivative but not its value.
+    return jnp.where(where & (x > 0), jnp.ones_like(x), 1)
 
 
 one_with_nan_derivative.defjvps(lambda dx, one, x, where: dx * jnp.where(where, jnp.nan, 0), None)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from mcjax._sampler import Geometry, Sampler, resolve
 from mcjax._solvers import Linear, Solver, linear_solver
 from mcjax._solvers.base import densities
-from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.checks import check_int, is_traced, nan_unless, positive, warn
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import complex_type, einsum, widened
@@ -216,7 +216,7 @@ def _per_hertz(unit: Moments, fs: Array, nonzero: Array, infinite: Array) -> Mom
     result = unit._replace(freqs=freqs, truth=unit.truth / fs, mean=unit.mean / fs)
     lost = unit.beyond_range(nonzero) | result.beyond_range(nonzero)
     second = unit.variance, unit.covariance
-    variance, covariance = jax.tree.map(lambda x: jnp.where(lost, jnp.nan, x / fs / fs), second)
+    variance, covariance = jax.tree.map(lambda x: nan_unless(~lost, x / fs / fs), second)
     if unit.resolved is not None:
         resolved &= unit.resolved | infinite
     return result._replace(variance=variance, covariance=covariance, resolved=resolved)

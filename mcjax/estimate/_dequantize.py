@@ -65,10 +65,12 @@ def _one_record(
     lags = lags.at[0].set(jnp.where(np.eye(len(rms), dtype=bool), 1, lags[0]))
     corrected = jnp.fft.fft(lags * overlaps, axis=0)[::2]
 
-    # Two levels keep only the sign, so the channels then share the samples' own power.
+    # All channels see one power, and their mean is far surer than each one's own estimate of it.
+    # Two levels keep only the sign, so the samples' own power then stands in.
     scaled = quantizer.levels() > 2
-    amplitude = jnp.where(scaled, deviation / per_part / abs(board.gain), rms.mean())
     noise = jnp.where(scaled, board.noise / abs(board.gain) ** 2, 0)
+    powers = jnp.where(scaled, (deviation / per_part / abs(board.gain)) ** 2, rms**2)
+    amplitude = jnp.sqrt(jnp.maximum((powers - noise).mean(), 0) + noise)
     expansion = original[1] / quantised[1]  # one over the share of the output that is linear
     unit = (jnp.maximum(expansion - 1, 1e-6) * amplitude**2 + noise).mean()
     factors = amplitude * (abs(board.gain) / board.gain) / jnp.sqrt(unit)

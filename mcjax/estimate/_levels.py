@@ -58,10 +58,14 @@ def _advice_on_full_scale(
     if board.bits in (None, 1):
         return "", False
     bits = np.broadcast_to(board.bits, board.channels)
-    threshold = np.asarray(board.full_scale) * (1 - 2.0 ** (1 - bits))  # the outermost
-    shares = (abs(parts) >= threshold).mean(0)
-    by_share = threshold / -ndtri(np.clip(shares, 1e-3, 0.99) / 2)
-    deviation = np.where(shares > 0.01, by_share, np.sqrt((parts**2).mean(0)))
-    best = best_full_scale(bits, deviation)[bits > 1].mean()
-    share = f"{shares.mean():.0%} of the samples are at the quantiser's outermost levels"
-    return f"{share}, and the best full_scale is about {best:.2g}", shares.mean() > 0.01
+    half = 2.0 ** (bits - 1)
+    steps = abs(parts) * half / np.asarray(board.full_scale)
+    clipped = (steps >= half - 1).mean()
+    # Rounding and clipping both bias the rms, but not the share that lies beyond a threshold.
+    threshold = np.clip(np.sqrt((steps**2).mean(0)).round(), 1, np.maximum(half - 1, 1))
+    beyond = (steps >= threshold).mean(0)
+    deviation = threshold / -ndtri(np.clip(beyond, 1e-3, 0.99) / 2) * board.full_scale / half
+    best = best_full_scale(bits, np.asarray(deviation))[bits > 1].mean()
+    share = f"{clipped:.0%} of the samples are at the quantiser's outermost levels"
+    size = "under" if beyond.mean() < 1e-3 else "about"
+    return f"{share}, and the best full_scale is {size} {best:.2g}", clipped > 0.01

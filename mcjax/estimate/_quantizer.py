@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._sampler import Channels, FrontEnd
@@ -27,6 +28,8 @@ class MeasuredQuantizer(Pytree):
 
     # Over the real and imaginary parts, the least: value, negated value, size and nonzero size
     extremes: Float[Array, "*batch channels 4"]
+    # In steps, the sum of a part's mean over the channels: of its value, its square and its zeros
+    sums: Float[Array, "*batch 3"]
     # In steps, the sum of z zᴴ, where z holds the samples, their squares or I times Q, and a one
     products: Complex[Array, "*batch 2*channels+1 2*channels+1"]
     most_levels: int = static()
@@ -40,7 +43,8 @@ class MeasuredQuantizer(Pytree):
                 "With more, the rounding is all but white: describe it as Hardware(noise=...)"
             )
         extremes = jnp.full((*batch, board.channels, 4), jnp.inf, dtype)
-        return cls(extremes, jnp.zeros((*batch, rows, rows), complex_type(dtype)), 2**bits + 1)
+        products = jnp.zeros((*batch, rows, rows), complex_type(dtype))
+        return cls(extremes, jnp.zeros((*batch, 3), dtype), products, 2**bits + 1)
 
     def add(self, block: Channels, length: Any) -> Self:
         """With the first `length` samples of `block`. The rest are zeros."""
@@ -54,7 +58,10 @@ class MeasuredQuantizer(Pytree):
         y = jax.lax.stop_gradient(block / found.step()[..., None])
         ones = jnp.broadcast_to(counted, y[..., :1, :].shape)
         z = jnp.concatenate([y, 2 * y.real * y.imag if is_complex else y**2, ones], axis=-2)
-        return found._replace(products=self.products + gram(z).astype(self.products.dtype))
+        parts = jnp.concatenate([y.real, y.imag], axis=-2) if is_complex else y
+        terms = jnp.stack([parts, parts**2, (parts == 0) & ones], axis=-1).mean(-3).sum(-2)
+        products = self.products + gram(z).astype(self.products.dtype)
+        return found._replace(sums=self.sums + terms.astype(self.sums.dtype), products=products)
 
     def step(self) -> Float[Array, "*batch channels"]:
         """The innermost level is half a step from zero, unless zero is a level."""
@@ -71,8 +78,14 @@ class MeasuredQuantizer(Pytree):
     def is_valid(self) -> Bool[Array, "*batch"]:
         reach, levels = self._reach(), self.levels()
         is_uniform = abs(2 * reach.max(-1) + 1 - levels) < 0.01
-        is_centred = reach.min(-1) > 0.55 * reach.max(-1)
-        return is_uniform & is_centred & (levels <= self.most_levels)
+        count = self.products[..., -1, -1].real
+        mean, power, zeros = jnp.moveaxis(self.sums / count[..., None], -1, 0)
+        # The samples may stop short on one side by chance, but not where many more were due.
+        short, long = reach.min(-1), reach.max(-1)
+        due = count * ndtr(-(short + 0.5 + abs(mean)) / jnp.sqrt(power - mean**2))
+        is_centred = (short > long - 0.5) | ((short > 0.55 * long) & (due < 10))
+        has_stray_zeros = (zeros > 0) & (zeros < 0.3 / levels)
+        return is_uniform & is_centred & ~has_stray_zeros & (levels <= self.most_levels)
 
     def thresholds(self) -> Float[Array, "most_levels-1"]:
         """One record's, in steps. NaN fills the places that are not used."""
@@ -85,16 +98,24 @@ class MeasuredQuantizer(Pytree):
             return
         if not np.all(self.is_valid()):
             raise ValueError(
-                f"dequantize needs samples on up to {self.most_levels - 1} evenly spaced levels, "
-                "as many below zero as above. Subtract any offset, or for more levels pass a "
-                "Hardware with its bits"
+                f"dequantize needs samples on 2 to {self.most_levels - 1} evenly spaced levels, as "
+                "many below zero as above. Add 0.5 to two's-complement codes, subtract any other "
+                "offset, replace any stray zeros, or for more levels pass a Hardware with its bits"
             )
         signs = np.asarray(self.levels()) == 2
-        if signs.any() and (board.bits not in (None, 1) or "noise" in board.flaws):
+        has_more = board.bits not in (None, 1) or not signs.all()
+        if signs.any() and (has_more or "noise" in board.flaws):
             warn(
                 QuantizationWarning,
-                "the samples hold only signs, so the input's scale is lost, and any noise of the "
-                "board's stays in the spectrum: use more bits, with a full_scale that reaches them",
+                "a record holds only signs, so its scale is lost, and any noise of the board's "
+                "stays in its spectrum: use more bits, with a full_scale that reaches them",
+            )
+        powers = np.einsum("...aa->...a", np.asarray(self.products).real)[..., : board.channels]
+        if (powers.max(-1) > 2.5 * powers.min(-1)).any():
+            warn(
+                QuantizationWarning,
+                "dequantize assumes that the channels fill their quantisers alike, and these do "
+                "not, so weak bins may be wrong: set each full_scale in proportion to its gain",
             )
         # In units of the distortion, no direction can be weaker than one, but for chance.
         weakest = np.linalg.eigvalsh(np.asarray(bins.covariances)).min((-2, -1))

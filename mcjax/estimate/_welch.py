@@ -29,7 +29,7 @@ from mcjax.estimate._levels import check_levels
 from mcjax.estimate._result import RawEstimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum, one_sided
 from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance, bins_of
-from mcjax.estimate._validate import as_channels, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_samples, check_size, has_enough
 from mcjax.estimate._window import (
     Window,
     independent_frames,
@@ -122,7 +122,9 @@ def welch(
         )  # fmt: skip
         length = stream.correction.length(y.shape[-1], stream.span)
         check_size(y.shape[:-2], stream.span, stream._geometry, stream.solver, uncertainty)
-        if not dequantize:
+        if dequantize:
+            check_samples(y)
+        else:
             check_levels(y, board)
         enough_snapshots = stream._has_enough((length - stream.span) // stream.hop + 1)
         detrended = y if by_frame or not terms else _trend.from_record(y, stream.correction, terms)

@@ -104,6 +104,20 @@ def test_the_floor_and_the_power_come_back_whatever_the_full_scale(bits, overloa
     assert errors(found, truth).max() < 3
 
 
+def test_a_quantiser_with_a_level_at_zero_is_undone_too():
+    x = scene() / 2
+    y = x.real.round().clip(-2, 2) + 1j * x.imag.round().clip(-2, 2)
+    assert errors(undone(kept(y, P13), P13).psd, full_rate(x, 52)).max() < 1.5
+
+
+def test_unknown_gains_cancel_unless_they_are_far_apart():
+    y, errors_of_gain = kept(scene(), P13), np.array([[1], [0], [-1], [0.5], [-0.5]])
+    found = undone(cut(y * 1.1**errors_of_gain, 2), P13).psd
+    assert errors(found, full_rate(scene(), 52)).max() < 1.5
+    with pytest.warns(QuantizationWarning, match="fill their quantisers alike"):
+        undone(cut(y * 1.6**errors_of_gain, 2), P13)
+
+
 def test_scale_rate_and_blocks_change_nothing():
     whole = undone(y := kept(cut(scene(), 2), P13), P13).psd
     np.testing.assert_allclose(undone(y * 1e-9, P13, fs=1e6).psd, whole * 1e-24, 1e-6)
@@ -117,7 +131,8 @@ def test_scale_rate_and_blocks_change_nothing():
 @pytest.mark.slow
 def test_each_column_of_a_spectrogram_has_its_own_quantiser():
     pieces = [kept(cut(scene(), 1), P13), 5 * kept(cut(scene(), 3), P13)]
-    found = mc.spectrogram(np.hstack(pieces), P13, length=LENGTH, nperseg=4, dequantize=True)
+    with pytest.warns(QuantizationWarning, match="only signs, so its scale is lost"):
+        found = mc.spectrogram(np.hstack(pieces), P13, length=LENGTH, nperseg=4, dequantize=True)
     np.testing.assert_allclose(found.psd.T, [undone(y, P13).psd for y in pieces], 1e-6)
 
 
@@ -126,10 +141,11 @@ def test_a_real_signal_through_a_flawed_board_in_single_precision(float32):
     x = scene().real.astype(np.float32)
     flaws = {"gain": [1.2, 1, 0.85, 1, 1], "skew": [0, 0.1, 0, -0.1, 0], "noise": 0.5}
     board = mc.Hardware(P13, **flaws, bits=2, full_scale=2 * x.std())
-    found = undone(mc.sample(x, board, key=KEY), board, return_onesided=True).psd
+    found = undone(mc.sample(x, board, key=KEY), board, return_onesided=True, uncertainty=True)
     truth = signal.welch(x, nperseg=52, detrend=False)[1]
-    assert found.dtype == np.float32
-    assert errors(found, truth).max() < 1.5
+    assert found.psd.dtype == np.float32
+    assert (abs(found.psd - truth) < 4.5 * found.stderr).all()
+    assert errors(found.psd, truth).mean() < 0.5
 
 
 @pytest.mark.slow
@@ -189,21 +205,25 @@ def test_samples_on_few_levels_draw_a_warning_that_names_the_cure():
             call(kept(cut(scene(), bits), P13))
 
 
-@pytest.mark.parametrize(("bits", "best"), [(2, 1.991), (6, 3.33)])
-def test_the_advice_gives_the_best_full_scale(bits, best):
-    board = mc.Hardware(P13, bits=bits, full_scale=(deviation := scene().real.std()))
+@pytest.mark.parametrize(("bits", "used", "best"), [(2, 1, 1.991), (2, 5, 1.991), (6, 1, 3.33)])
+def test_the_advice_gives_the_best_full_scale(bits, used, best):
+    board = mc.Hardware(P13, bits=bits, full_scale=used * (deviation := scene().real.std()))
     stream = mc.WelchStream(board, nperseg=4)
     with pytest.warns((QuantizationWarning, ClippingWarning)) as caught:
-        stream.update(stream.init(), kept(cut(scene(), bits, deviation), P13))
+        stream.update(stream.init(), kept(cut(scene(), bits, used * deviation), P13))
     advised = float(re.search(r"full_scale is about ([\d.]+)", str(caught[0].message))[1])
     assert advised == pytest.approx(best * deviation, rel=0.05)
 
 
 def test_what_cannot_be_undone_is_refused():
-    for y in (scene(), cut(scene(), 2) + 0.3, cut(scene(), 6, 8.0)):
+    codes = cut(scene(), 3, 4.0) - 0.5 - 0.5j  # two's complement, from -4 to 3
+    dropped = [np.where(TIME == 1, 0, cut(scene(), bits)) for bits in (1, 2)]
+    for y in (scene(), cut(scene(), 2) + 0.3, cut(scene(), 6, 8.0), codes, *dropped):
         with pytest.raises(ValueError, match="evenly spaced levels"):
             undone(kept(y, P13), P13)
     y = kept(cut(scene(), 2), P13)
+    with pytest.raises(ValueError, match="samples must be finite"):
+        undone(y * np.nan, P13)
     with pytest.raises(ValueError, match="detrend would move"):
         undone(y, P13, detrend="constant")
     with pytest.raises(ValueError, match="same bits in every channel, up to 8"):

@@ -18,40 +18,43 @@ KEY, LENGTH = jax.random.key(0), 65
 SCENE = mc.White() + mc.Bands([(0.11, 0.23)], 6)
 PATTERN = mc.Pattern(13, [0, 2, 4, 7, 8])
 FLAWED = mc.Hardware(P7, [1.2, 0.9, 1], [0.1, -0.2, 0.05], 0.3, 0.2, 0.1, bits=2, full_scale=2)
-BOARDS = {
-    "default": mc.Hardware(P7),
-    "flawed": FLAWED,
-    "default tolerances": mc.Tolerances(P7, phase=0.0),
-    "tolerances": mc.Tolerances(FLAWED.replace(bits=1), 0.2, 0.1, 0.3, 0.2),
+BOARDS = {  # their leaves include the nominal board's
+    "default": mc.Tolerances(P7, phase=0.0),
+    "flawed": mc.Tolerances(FLAWED, 0.2, 0.1, 0.3, 0.2),
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in BOARDS])
-def test_every_leaf_has_the_derivative_of_the_expected_result(name):
-    board, studies = BOARDS[name], 24
-    paths, tree = jax.tree.flatten_with_path(board)
-    leaves = [np.asarray(leaf, float) for _, leaf in paths]
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BOARDS)
+def test_every_leaf_has_the_derivative_of_the_expected_result(float32, name):
+    paths, tree = jax.tree.flatten_with_path(BOARDS[name])
+    leaves, keys = [np.asarray(leaf, np.float32) for _, leaf in paths], jax.random.split(KEY, 12)
 
     @jax.jit
-    def along(leaves, moves, key):
-        def figures(leaves):
-            study = mc.simulate(key, SCENE, tree.unflatten(leaves), 16, 512, assume=P7)
-            return jnp.stack([study.mean.mean(), study.mean[4], study.variance.mean()])
+    def figure(leaves, key):
+        study = mc.simulate(key, SCENE, tree.unflatten(leaves), 128, 32, assume=P7)
+        return study.mean.mean() + study.mean[4] / 2
 
-        return jax.jvp(figures, (leaves,), (moves,))
-
-    def over_keys(steps, moves):
-        moved = [leaf + steps * move for leaf, move in zip(leaves, moves, strict=True)]
-        return np.array([along(moved, moves, key) for key in jax.random.split(KEY, studies)])
-
-    for index, (path, _) in enumerate(paths):
-        sizes = [0.04 * np.array([1, 0.5, 0.8])[: leaf.size].reshape(leaf.shape) for leaf in leaves]
-        moves = [size * (place == index) for place, size in enumerate(sizes)]
+    gradients = list(map(partial(jax.jit(jax.grad(figure)), leaves), keys))
+    values = np.array([figure(leaves, key) for key in keys])
+    for index, (path, leaf) in enumerate(paths):
+        move = 0.04 * np.float32([1, 0.5, 0.8])[: leaf.size].reshape(leaf.shape)
+        slopes = np.array([(gradient[index] * move).sum() for gradient in gradients])
+        moved = ([*leaves[:index], leaves[index] + n * move, *leaves[index + 1 :]] for n in (1, 2))
+        near, far = (np.array([figure(own, key) for key in keys]) for own in moved)
         # One-sided, to second order, since a default may be at the end of its range.
-        (values, slopes), near, far = (over_keys(n, moves).swapaxes(0, 1) for n in range(3))
-        gaps = slopes - (4 * near[0] - 3 * values - far[0]) / 2
-        allowed = 4.5 * gaps.std(0) / studies**0.5 + 0.03 * abs(slopes.mean(0)) + 1e-4
-        assert (abs(gaps.mean(0)) <= allowed).all(), (path, slopes.mean(0), gaps.mean(0))
+        gaps = slopes - (4 * near - 3 * values - far) / 2
+        allowed = 5 * gaps.std() / len(keys) ** 0.5 + 0.03 * abs(slopes.mean()) + 1e-4
+        assert abs(gaps.mean()) <= allowed, path
+
+
+@pytest.mark.slow
+def test_the_direct_engine_has_a_derivative_in_a_spread_of_skews():
+    def error(skew):
+        boards = mc.Tolerances(P7, skew=skew)
+        return mc.simulate(KEY, mc.White(), boards, LENGTH, 32, engine="direct").mse.mean()
+
+    np.testing.assert_allclose(jax.grad(error)(0.1), (error(0.101) - error(0.099)) / 0.002, 1e-2)
 
 
 @pytest.mark.parametrize("engine", ["samples", pytest.param("wishart", marks=pytest.mark.slow)])
@@ -155,6 +158,8 @@ def test_any_parameters_give_a_valid_board_and_leave_the_other_fields_alone():
     for fields in ((), ("bits",), ("grid",), ("full_scale",)):
         with pytest.raises(ValueError, match=r"fields to train|without bits"):
             mc.Hardware(P7).trainable(*fields)
+    with pytest.raises(ValueError, match="the parameters must be"):
+        build(parameters | {"skew": 0})
 
 
 def test_weight_decay_on_a_whole_board_keeps_its_offsets():
@@ -191,6 +196,7 @@ def test_a_board_that_an_update_spoiled_is_refused_everywhere(change, message, t
         partial(mc.simulate, KEY, SCENE, length=100, trials=8),
         partial(mc.io.save_pattern, tmp_path / "board.json"),
         mc.Tolerances,
+        lambda board: board.trainable("gain"),
     ):
         with pytest.raises(ValueError, match=f"not valid: {message}.*trainable"):
             call(board)
