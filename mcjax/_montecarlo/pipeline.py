@@ -45,7 +45,8 @@ class TrialPipeline(Pytree):
         draw = schedule and signal._direct(schedule)
         if self.schedule.on_grid:
             return draw or on_grid(signal, self.schedule)
-        excerpt = Excerpt(signal, self.schedule)
+        samples = self.schedule.frames * self.board.period
+        excerpt = DirectDraw(Excerpt(signal, self.schedule), 2 * samples)
         if not schedule or not draw:
             return excerpt
         # As measured, reading an excerpt is about this much more work for each sample held.
@@ -84,7 +85,7 @@ class TrialPipeline(Pytree):
         return board.instants(key).read(x) if self.is_ideal else board.sample(x, key)
 
 
-class Excerpt(DirectDraw):
+class Excerpt(Pytree):
     """What suits any model: draw every Nyquist sample, guards included, and read between them."""
 
     signal: Signal
@@ -93,7 +94,3 @@ class Excerpt(DirectDraw):
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         x = self.signal._record(key, self.schedule.frames * self.schedule.geometry.period)
         return instants.read_excerpt(x, self.schedule.guard, self.schedule.length)
-
-    @property
-    def working_samples(self) -> int:
-        return 2 * self.schedule.frames * self.schedule.geometry.period

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._diagnostics.leakage import edge_leakage
-from mcjax._montecarlo.engines import Engine
+from mcjax._montecarlo.engines import Engine, ModelSamples
 from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.pipeline import Excerpt
 from mcjax._montecarlo.request import Setup
@@ -53,7 +53,7 @@ def check_study(study: Study, estimator: Estimator, engine: Engine, setup: Setup
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the dynamic range{precision_cure(study.mean.dtype)}",
         )
-    if isinstance(getattr(engine, "draw", None), Excerpt):
+    if isinstance(engine, ModelSamples) and isinstance(engine.draw.function, Excerpt):
         _check_edge(signal, setup.request.engine)
     if study.trials > 1:
         _check_inherited_truth(study, signal)

@@ -153,7 +153,7 @@ class Bands(Spectral):
         has_table = schedule.on_grid and self._can_factor(geometry, schedule.length)
         if has_table and rows > geometry.channels:  # it takes only a normal a channel
             return super()._direct(schedule)
-        return self._alias_draw(schedule, rows)
+        return self._alias_draw(schedule, rows).direct()
 
     @partial(jax.jit, static_argnums=2)
     def _alias_draw(self, schedule: Schedule, rows: int) -> AliasDraw:

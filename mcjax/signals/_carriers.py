@@ -18,7 +18,7 @@ from mcjax._support.numerics import complex_type, oscillation, phasor, quick_pha
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 from mcjax.signals import _symbols
-from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw, check_record
 from mcjax.signals.base import Parametric
 
@@ -106,7 +106,7 @@ class Carrier(Parametric):
         train = self._train(quick_length(self._symbols(period * schedule.frames)))
         tables = self._at(_times(schedule.geometry, schedule.length) + period * schedule.guard)
         draw = Partial(_at_instants, self, schedule, train, tables)
-        return BoundDraw(draw, tables[0].size + train.size)
+        return DirectDraw(draw, tables[0].size + train.size)
 
     def _train(self, count: int) -> "_PulseTrain":
         check_record(32 * _FINE * count)

@@ -1,15 +1,13 @@
 """Drawing a signal only where a board reads it. See "Direct draws" in docs/derivations.md."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Complex, DTypeLike, Float, Int, PRNGKeyArray
 from scipy.special import gammainc
 
@@ -82,33 +80,17 @@ def series_order(jitter: float) -> int | None:
     return max(int(enough[0]), 1) if enough.size else None
 
 
-class DirectDraw(Pytree, ABC):
+class DirectDraw(Pytree):
     """From a trial's key and instants to the signal's values there."""
 
-    @abstractmethod
-    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept: ...
-
-    @property
-    @abstractmethod
-    def working_samples(self) -> int:
-        """About how many samples it holds at once."""
-
-
-class BoundDraw(DirectDraw):
-    """A function of the key and the instants, with its tables bound to it as data."""
-
-    function: Partial
-    held: int = static()
+    function: Any  # a callable pytree, so that its tables pass through `jit` as data
+    working_samples: int = static()  # about how many it holds at once
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         return self.function(key, instants)
 
-    @property
-    def working_samples(self) -> int:
-        return self.held
 
-
-class AliasDraw(DirectDraw):
+class AliasDraw(Pytree):
     """A Gaussian signal, from a normal for each bin of its DFT in the rows where it has power.
 
     The DFT is in ascending frequency, in `period` rows of `frames` bins. Those in one column are
@@ -146,10 +128,10 @@ class AliasDraw(DirectDraw):
     def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
         return steering
 
-    @property
-    def working_samples(self) -> int:
+    def direct(self) -> DirectDraw:
         channels = self.schedule.geometry.channels
-        return self.frames * (self.rows.shape[0] + channels * (1 + bool(self.schedule.order)))
+        rows = self.rows.shape[0] + channels * (1 + bool(self.schedule.order))
+        return DirectDraw(self, self.frames * rows)
 
 
 class FlatDraw(AliasDraw):
@@ -165,7 +147,3 @@ class FlatDraw(AliasDraw):
         factor = jnp.linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
         least = factor.diagonal().real.min()  # as they pass, the factor jumps but the law does not
         return scaled(factor, one_with_nan_derivative(least, least**2 < 8 * ridge))
-
-    @property
-    def working_samples(self) -> int:
-        return self.frames * self.schedule.geometry.channels

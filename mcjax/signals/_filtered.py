@@ -69,4 +69,4 @@ class Filtered(Spectral):
         frames = self._frames(schedule.frames, period)
         response = jnp.fft.fftshift(self._response(period * frames))
         amplitudes = root(squared(response)).reshape(period, frames)
-        return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real)
+        return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real).direct()

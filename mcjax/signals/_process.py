@@ -17,7 +17,7 @@ from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
-from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
+from mcjax.signals._direct import DirectDraw, Schedule
 
 # From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
 KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
@@ -176,7 +176,7 @@ def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Arr
 def on_grid(signal: RandomProcess, schedule: Schedule) -> DirectDraw:
     """A signal's `sampler`, for a board whose instants are the nominal ones."""
     size = schedule.geometry, schedule.length
-    return BoundDraw(Partial(_at_nominal, signal.sampler(*size)), signal.working_samples(*size))
+    return DirectDraw(Partial(_at_nominal, signal.sampler(*size)), signal.working_samples(*size))
 
 
 def _at_nominal(draw: KeptDraw, key: PRNGKeyArray, instants: Instants) -> Kept:

@@ -11,7 +11,7 @@ from mcjax._sampler import Instants, Kept
 from mcjax._support.checks import as_key, brief, check_int, is_traced, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import or_one
-from mcjax._support.pytree import static
+from mcjax._support.pytree import Pytree, static
 from mcjax.signals._bands import Bands, rows_touched
 from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals.base import Signal
@@ -127,7 +127,9 @@ class RandomBands(Signal):
     def _direct(self, schedule: Schedule) -> DirectDraw:
         # A band that wraps round has two parts. They may touch one more row, or two if it is real.
         widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
-        return _SceneDraw(self, schedule, rows_touched(widths, schedule.geometry.period))
+        rows = rows_touched(widths, schedule.geometry.period)
+        held = 2 * schedule.frames * (rows + schedule.geometry.channels)
+        return DirectDraw(_SceneDraw(self, schedule, rows), held)
 
     def __repr__(self) -> str:
         return (
@@ -136,7 +138,7 @@ class RandomBands(Signal):
         )
 
 
-class _SceneDraw(DirectDraw):
+class _SceneDraw(Pytree):
     signal: RandomBands
     schedule: Schedule
     rows: int = static()
@@ -144,7 +146,3 @@ class _SceneDraw(DirectDraw):
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         scene = cast(Bands, self.signal.scene(key))
         return scene._alias_draw(self.schedule, self.rows)(key, instants)
-
-    @property
-    def working_samples(self) -> int:
-        return 2 * self.schedule.frames * (self.rows + self.schedule.geometry.channels)

@@ -15,7 +15,7 @@ from mcjax._support.checks import check_array, is_traced, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
-from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import KeptDraw, Spikes, check_record
 from mcjax.signals.base import Parametric
 
@@ -100,7 +100,7 @@ class Tones(Parametric):
             return super()._direct(schedule)
         size = schedule.geometry, schedule.length
         draw = Partial(_at_instants, self.sampler(*size), self.frequencies[:, None], schedule)
-        return BoundDraw(draw, self.working_samples(*size))
+        return DirectDraw(draw, self.working_samples(*size))
 
 
 class _ToneDraw(Pytree):

@@ -47,8 +47,10 @@ class White(Parametric):
         if schedule.on_grid:
             return super()._direct(schedule)
         rows, amplitude = jnp.arange(schedule.geometry.period), root(jnp.asarray(self.power))
-        kind = AliasDraw if schedule.order else FlatDraw
-        return kind(schedule, rows, amplitude.reshape(1, 1), schedule.frames, self.real)
+        parts = schedule, rows, amplitude.reshape(1, 1), schedule.frames, self.real
+        if schedule.order:
+            return AliasDraw(*parts).direct()
+        return DirectDraw(FlatDraw(*parts), schedule.frames * schedule.geometry.channels)
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
         return jnp.array(True)

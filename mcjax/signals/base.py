@@ -15,7 +15,7 @@ from mcjax._support.checks import as_samples, brief, is_users, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
 from mcjax.exceptions import UsageWarning
-from mcjax.signals._direct import BoundDraw, DirectDraw, Schedule
+from mcjax.signals._direct import DirectDraw, Schedule
 from mcjax.signals._process import (
     KeptDraw,
     RandomProcess,
@@ -214,7 +214,7 @@ class Sum(Signal):
         draws: list[Any] = [term._direct(schedule) for term in self.terms]
         if None in draws:
             return None
-        return BoundDraw(Partial(_added, draws), sum(draw.working_samples for draw in draws))
+        return DirectDraw(Partial(_added, draws), sum(draw.working_samples for draw in draws))
 
     def lines(self) -> Spikes:
         return self._joined(lambda term: term.lines())
