@@ -21,10 +21,9 @@ from mcjax._support.numerics import gram, scaled
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
 from mcjax.delay import Delay, Ideal, check_delay
-from mcjax.estimate._levels import check_levels
 from mcjax.estimate._result import check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
-from mcjax.estimate._validate import as_channels, check_size, has_enough
+from mcjax.estimate._validate import as_channels, check_levels, check_size, has_enough
 from mcjax.estimate._welch import welch_bins
 
 

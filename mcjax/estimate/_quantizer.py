@@ -13,7 +13,7 @@ from mcjax._solvers.bins import BinCovariances
 from mcjax._support.checks import is_traced, warn
 from mcjax._support.numerics import complex_type, gram, like_rank
 from mcjax._support.pytree import Pytree, static
-from mcjax.estimate._levels import FEW_BITS
+from mcjax.estimate._validate import FEW_BITS
 from mcjax.exceptions import QuantizationWarning
 
 _MOST_BITS = 8  # the work grows as the square of the number of levels

@@ -21,10 +21,10 @@ from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Filter, convolve
 from mcjax.estimate import _validate
-from mcjax.estimate._levels import check_levels
 from mcjax.estimate._quantizer import MeasuredQuantizer
 from mcjax.estimate._result import RawEstimate, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
+from mcjax.estimate._validate import check_levels
 
 _PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
 _RUN = 4  # consecutive frames that go to one group; neighbours overlap, and so share their errors

@@ -25,11 +25,16 @@ from mcjax._support.pytree import static
 from mcjax.delay import Ideal
 from mcjax.estimate import _trend
 from mcjax.estimate._dequantize import dequantized
-from mcjax.estimate._levels import check_levels
 from mcjax.estimate._result import RawEstimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum, one_sided
 from mcjax.estimate._stream import ProductShape, Stream, StreamState, advance, bins_of
-from mcjax.estimate._validate import as_channels, check_samples, check_size, has_enough
+from mcjax.estimate._validate import (
+    as_channels,
+    check_levels,
+    check_samples,
+    check_size,
+    has_enough,
+)
 from mcjax.estimate._window import (
     Window,
     independent_frames,
