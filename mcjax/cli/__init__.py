@@ -8,7 +8,10 @@ import io
 import os
 import re
 import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -59,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parse(sys.argv[1:])
         _when_stopped(lambda number, _: sys.exit(128 + number))  # so that scratch files are removed
+        _stop_even_if_busy()
         return _run(args)
     finally:
         gc.freeze()
@@ -68,6 +72,20 @@ def _when_stopped(handler: Any) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, handler)
+
+
+def _stop_even_if_busy() -> None:
+    """Python handles a signal only between calls, and one compiled program may run for hours."""
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+
+    def wait() -> None:
+        number = receiver.recv(1)[0]
+        time.sleep(5)  # for the handler's tidy exit, if it does get to run
+        os._exit(128 + number)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:

@@ -25,6 +25,7 @@ def as_program(mcjax, monkeypatch):
     """Call `main` as the installed command does, but leave this process's settings alone."""
     for module, name in [(gc, "freeze"), (gc, "set_threshold"), (signal, "signal")]:
         monkeypatch.setattr(module, name, lambda *_: None)
+    monkeypatch.setattr(cli, "_stop_even_if_busy", lambda: None, raising=False)
 
     def run(line, stdout, stderr):
         with monkeypatch.context() as patch:
@@ -97,7 +98,7 @@ def stopped(setup, line):
     code = f"import signal, sys\nfrom mcjax import cli\n{setup}\nsys.exit(cli.main())"
     settings = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # to use the suite's programs
     command = [sys.executable, "-c", code, *line.split()]
-    done = subprocess.run(command, capture_output=True, env=settings)
+    done = subprocess.run(command, capture_output=True, env=settings, timeout=120)
     return done.returncode, done.stderr
 
 
@@ -125,3 +126,18 @@ _waveform.reconstruct_blocks = terminate
     status = stopped(setup, f"{ESTIMATE} --out out.csv --waveform out.sigmf-meta")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.csv", "x.npy"]
     assert status == (128 + signal.SIGTERM, b"")
+
+
+@pytest.mark.slow
+def test_a_command_stops_even_inside_a_compiled_program(mcjax):
+    setup = """
+import jax, threading
+from mcjax.cli import _design
+forever = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.cos, x))
+forever(3.0)
+def run(args):
+    threading.Timer(0.5, signal.raise_signal, [signal.SIGTERM]).start()
+    forever(0.0).block_until_ready()
+_design.run = run
+"""
+    assert stopped(setup, "design") == (128 + signal.SIGTERM, b"")
