@@ -42,7 +42,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def jsonable(value: Any) -> Any:
     """The `default` for `json.dumps`, so that it takes arrays, NumPy's scalars and paths."""
     if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
+        array = np.ma.asarray(value)  # a masked entry becomes null
+        return (array.astype(float) if array.dtype.kind == "f" else array).tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     raise TypeError(f"JSON cannot hold {value!r:.80}")

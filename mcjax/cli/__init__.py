@@ -61,11 +61,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     _when_stopped(signal.SIG_DFL)
     try:
         args = _parse(sys.argv[1:])
-        _when_stopped(lambda number, _: sys.exit(128 + number))  # so that scratch files are removed
+        _when_stopped(_exit)
         _stop_even_if_busy()
         return _run(args)
     finally:
         gc.freeze()
+
+
+def _exit(number: int, _: Any) -> NoReturn:
+    """Leave by an exception, which removes scratch files. A second signal must not stop that."""
+    _when_stopped(signal.SIG_IGN)
+    sys.exit(128 + number)
 
 
 def _when_stopped(handler: Any) -> None:

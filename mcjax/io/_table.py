@@ -43,15 +43,18 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
+    if unsafe := [n for n in (*columns, *settings) if not (isinstance(n, str) and n[:1].isalpha())]:
+        raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
     if names := [name for name, column in columns.items() if np.iscomplexobj(column)]:
         raise ValueError(f"a table holds real numbers: save each part of {names} as a column")
-    if suffix == ".npz" and (taken := sorted({"header", "file", "allow_pickle"} & set(columns))):
+    reserved = {"header", "file", "allow_pickle", *(f"{name}.npy" for name in columns)}
+    if suffix == ".npz" and (taken := [n for n in columns if n in reserved or "\0" in n]):
         raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
     rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
+    if len(shapes := {row.shape for row in rows}) != 1 or (suffix == ".csv" and rows[0].ndim != 1):
+        raise ValueError(f"a table needs 1-D columns of one length, not of shapes {sorted(shapes)}")
     values: np.ndarray = np.stack(rows)
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
-    if unsafe := [name for name in (*columns, *settings) if not name[:1].isalpha()]:
-        raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
     with replacing(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as archive:

@@ -32,5 +32,6 @@ def unbatched(values: ArrayLike) -> Float[np.ndarray, "n"]:
 
 def escaped(text: str) -> str:
     """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
+    text = text.encode(errors="replace").decode()  # a file's name may not be valid Unicode
     text = text.replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

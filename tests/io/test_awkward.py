@@ -247,6 +247,7 @@ def test_sigmf_captures_at_different_rates(tmp_path):
         ("g002_868M_1024k (1).cs16", 1024e3, 868e6),
         ("g001_433.92MHz_1Msps.cs16", 1e6, 433.92e6),
         ("g001_250k_433.92M.cs16", 250e3, 433.92e6),
+        ("g001_433,92M_250k.cs16", None, None),
         ("2.4msps-door-868300khz.CS16", 2.4e6, 868.3e6),
         ("g003_1.2GHz_250000sps.cs16", 250e3, 1.2e9),
         ("band_20m_250k.cs16", None, None),
@@ -473,6 +474,17 @@ def test_coded_wavs_are_read_whether_or_not_they_can_seek(tmp_path, subtype):
     assert_array_equal(streamed(recording, 333)[0], expected)
     for block, start in zip(recording.blocks(700), (0, 700, 1400), strict=True):
         assert_array_equal(recording.read(start, start + 700), block)  # amid another pass
+
+
+@pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "NMS_ADPCM_16", "IMA_ADPCM"])
+def test_a_coded_wav_that_is_cut_short_ends_with_its_last_whole_block(tmp_path, subtype):
+    soundfile.write(path := tmp_path / "x.wav", np.sin(0.2 * np.arange(9000)) / 2, 8000, subtype)
+    expected, _ = soundfile.read(path, 9000)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 3])
+    with pytest.warns(RuntimeWarning, match="its sizes are wrong"):
+        found = open_recording(path).read()[0]
+    assert len(found) > 3900
+    assert_array_equal(found, expected[: len(found)])
 
 
 OCTAVE = "# name: x\n# type: matrix\n# rows: 1\n# columns: 3\n 1 2 3\n\n\n"

@@ -116,3 +116,26 @@ def test_external_links(linked, tmp_path):
     assert "not among" in refusal(linked, variable="raw/y/z")
     save_hdf5(linked, x=h5py.ExternalLink("other.h5", "/run/x"), fs=FS)
     np.testing.assert_equal(read(linked), (-SIGNAL, FS))
+
+
+def test_a_source_that_goes_after_opening_is_refused(virtual, tmp_path):
+    recording = open_recording(virtual)
+    (tmp_path / "b.h5").unlink()
+    with pytest.raises(ValueError, match=r"b\.h5 is missing"):
+        recording.read()
+
+
+def test_a_prefix_that_hdf5_does_not_fill_in_finds_nothing(virtual, tmp_path, monkeypatch):
+    (tmp_path / "other").mkdir()
+    (tmp_path / "b.h5").rename(tmp_path / "other" / "b.h5")
+    monkeypatch.setenv("HDF5_VDS_PREFIX", "${ORIGIN}/other")  # too late, as HDF5 has started
+    assert "b.h5 is missing" in refusal(virtual)
+
+
+def test_a_raw_file_that_is_too_short_is_refused(tmp_path):
+    SIGNAL.tofile(raw := tmp_path / "x.raw")
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", SIGNAL.shape, complex, external=[(raw, 0, h5py.h5f.UNLIMITED)])
+    assert_array_equal(read(path)[0], SIGNAL)
+    SIGNAL[:120].tofile(raw)
+    assert "x.raw is missing or too short" in refusal(path)

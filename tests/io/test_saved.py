@@ -101,3 +101,25 @@ def test_overwriting_keeps_the_mode(tmp_path, mode):
     path.chmod(mode)
     mc.io.save_table(path, {"psd": [2.0]}, {})
     assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"a": [1], "a.npy": [2]}, "cannot hold columns"),
+        ({"a\0b": [1]}, "cannot hold columns"),
+        ({"a": [[1, 2]]}, "1-D columns"),
+        ({"a": [1], "b": [1, 2]}, "of one length"),
+        ({}, "1-D columns"),
+        ({1: [1]}, "start with a letter"),
+    ],
+)
+def test_a_table_that_would_not_come_back_is_refused(tmp_path, columns, message):
+    with pytest.raises(ValueError, match=message):
+        mc.io.save_table(tmp_path / ("t.npz" if "hold" in message else "t.csv"), columns, {})
+
+
+def test_long_and_masked_settings_are_saved(tmp_path):
+    settings = {"long": np.longdouble(1.5), "masked": np.ma.array([1, 2], mask=[0, 1])}
+    mc.io.save_table(tmp_path / "t.csv", {"a": [1]}, settings)
+    assert mc.io.load_table(tmp_path / "t.csv")[1] == {"long": 1.5, "masked": [1, None]}

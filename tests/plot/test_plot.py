@@ -175,6 +175,12 @@ def test_legends_stay_clear_among_subplots_at_another_resolution(layout):
         assert axes[0].bbox.y0 == pytest.approx(axes[1].bbox.y0)
 
 
+def test_a_title_may_be_a_file_name_that_is_not_unicode(ax):
+    mc.Spectrum(RAMP, RAMP, np.array(True)).plot(ax, title="l\udce9.csv")
+    ax.figure.draw_without_rendering()
+    assert ax.get_title() == "l?.csv"
+
+
 def test_the_reference_is_named_by_the_caller(ax):
     assert entries(spectra(ax))[:2] == [r" _\$truth", "estimate"]
     spectrum = mc.Spectrum(RAMP, RAMP, np.array(True))

@@ -8,7 +8,7 @@ from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.source import Fact
 
 _NUMBER = r"\d+(?:\.\d+)?"
-_WORD = r".*(?<![^\W_])(?<!\d\.)(?P<{}>" + _NUMBER + r"(?:{}))(?![^\W_])"
+_WORD = r".*(?<![^\W_])(?<!\d[.,])(?P<{}>" + _NUMBER + r"(?:{}))(?![^\W_])"
 _CENTER, _RATE = _WORD.format("center", "M|(?i:[kMG]?Hz)"), _WORD.format("fs", "(?i:k|[kMG]?sps)")
 _SCHEMES = [
     # rtl_433: g001_433.92M_250k.cu8

@@ -32,7 +32,9 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     @contextmanager
     def open_dataset(name: str) -> Iterator[Any]:
         with h5py.File(path, "r") as file:
-            yield file[locations[name]]
+            if (dataset := file[locations[name]]).is_virtual or dataset.external:
+                list(_storage(dataset))  # which raises if a source has gone since the last time
+            yield dataset
 
     def load(name: str) -> Any:
         if name in attributes:
@@ -119,12 +121,19 @@ def _storage(dataset: Any) -> Iterator[tuple[Path, float]]:
                 "import hdf5plugin first, or repack it with gzip"
             )
     yield file, _share_written(dataset)
-    # HDF5 reads a missing source as the fill value, with no error.
+    # HDF5 reads the end of a short raw file as zeros, and a missing source as the fill value.
+    access, left = dataset.id.get_access_plist(), dataset.nbytes
+    for name, offset, size in dataset.external or ():
+        raw = Path(os.fsdecode(access.get_efile_prefix()), name)
+        if left > 0 and (not raw.is_file() or raw.stat().st_size < offset + min(size, left)):
+            raise Refusal(f"its raw file {name} is missing or too short: restore it")
+        left -= size
+    prefix = os.fsdecode(access.get_virtual_prefix())
     parts = dataset.virtual_sources() if dataset.is_virtual else ()
     for names in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
         # %b numbers a series of sources, which ends at the first that is missing.
         name, location = (re.sub("%(.)", lambda m: m[1].replace("b", "0"), n) for n in names)
-        if (found := next(filter(Path.is_file, _places(file, name)), None)) is None:
+        if (found := next(filter(Path.is_file, _places(file, name, prefix)), None)) is None:
             raise Refusal(f"its source file {name} is missing: put it beside {file.name}")
         with h5py.File(found, "r") as source:
             if source.get(location) is None:
@@ -132,13 +141,13 @@ def _storage(dataset: Any) -> Iterator[tuple[Path, float]]:
             yield from _storage(source[location])
 
 
-def _places(file: Path, source: str) -> list[Path]:
+def _places(file: Path, source: str, prefix: str) -> list[Path]:
     """Where HDF5 looks for a source of a virtual dataset in `file`, in order."""
     if source == ".":
         return [file]
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", f"{file.parent}/")
-    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
-    folders += [file.parent, Path(), file.resolve().parent]
+    # Only `prefix`, which HDF5 read as it started, has had any ${ORIGIN} filled in.
+    prefixes = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), prefix]
+    folders = [*map(Path, filter(None, prefixes)), file.parent, Path(), file.resolve().parent]
     names = [source, Path(source).name] if Path(source).is_absolute() else [source]
     return [folder / name for name in names for folder in folders]
 

@@ -140,11 +140,14 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
             raise EOFError("the samples end early")
         return frames.T
 
-    seconds = sum(size for _, size in layout.spans) / max(header.byte_rate, 1)
+    samples, fact = info.frames, int.from_bytes(layout.chunks.get(b"fact", b"")[:4], "little")
     repairs: tuple[str, ...] = ()
     if layout.repairs or len(layout.spans) > 1:
-        repairs = (f"its sizes are wrong, so read {info.duration:.3g} s of about {seconds:.3g}",)
-    samples, fact = info.frames, int.from_bytes(layout.chunks.get(b"fact", b"")[:4], "little")
+        # libsndfile would decode a block that is cut short, into noise.
+        blocks = sum(size for _, size in layout.spans) // max(header.frame, 1)
+        stored = blocks * round(header.frame * header.fs / max(header.byte_rate, 1))
+        samples = min(samples, stored or samples)
+        repairs = (f"its sizes are wrong, so read {samples:,} samples of about {stored:,}",)
     # For these, libsndfile decodes the padding too, and for GSM may add a block of 320 beyond it.
     if info.subtype.startswith(("GSM", "G721", "NMS")) and max(samples - 640, 0) < fact < samples:
         samples = fact
