@@ -94,12 +94,12 @@ def check_levels(
     if is_traced((y, board)) or not y.size or length == 0:
         return
     # Places that follow no rhythm, as a tone might have few levels at regular ones
-    places = np.modf(np.arange(_EXAMINED) ** 2 * 2**0.5)[0]
     records, length = math.prod(y.shape[:-2]), length or y.shape[-1]
-    places = np.unique((places * records * length).astype(int))
-    places = np.arange(records * length) if records * length <= _EXAMINED else places
+    places = (np.modf(np.arange(_EXAMINED) ** 2 * 2**0.5)[0] * records * length).astype(int)
     index = (each.astype(np.int32) for each in np.divmod(places, length))
     samples = jax.device_get((_pick if isinstance(y, np.ndarray) else _jitted_pick)(y, *index))
+    if not np.isfinite(samples := samples[np.unique(places, return_index=True)[1]]).all():
+        return  # `check_samples` reports that
     parts = np.vstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
 
     advice, clipped = _advice_on_full_scale(parts, board)

@@ -110,9 +110,11 @@ def _contents(
     return locations, shapes, attributes
 
 
-def _storage(dataset: Any) -> Iterator[tuple[Path, float]]:
+def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, float]]:
     """The file and the share written, for a dataset and then for each that it draws on."""
     h5py, file = require("h5py", "io"), Path(dataset.file.filename)
+    if dataset in users:
+        raise Refusal(f"{dataset.name} is damaged, as it draws on itself")
     properties = dataset.id.get_create_plist()
     for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -138,7 +140,7 @@ def _storage(dataset: Any) -> Iterator[tuple[Path, float]]:
         with h5py.File(found, "r") as source:
             if source.get(location) is None:
                 raise Refusal(f"its source file {name} lacks {location}: restore it")
-            yield from _storage(source[location])
+            yield from _storage(source[location], (*users, dataset))
 
 
 def _places(file: Path, source: str, prefix: str) -> list[Path]:
