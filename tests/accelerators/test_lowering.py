@@ -34,7 +34,8 @@ def test_the_check_on_precision_would_see_a_careless_product(float32):
 
 
 def test_a_stream_leaves_its_blocks_on_the_device(monkeypatch):
-    stream, block, read = mc.WelchStream(P7), mc.sample(mc.White().draw(KEY, 7 * 64), P7), []
+    # Longer than the excerpt on which the check of levels rests
+    stream, block, read = mc.WelchStream(P7), mc.sample(mc.White().draw(KEY, 7 * 4096), P7), []
     isfinite = np.isfinite
     monkeypatch.setattr(np, "isfinite", lambda x: read.append(np.size(x)) or isfinite(x))
     stream.update(stream.init(), block)

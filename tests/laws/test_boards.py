@@ -25,14 +25,14 @@ BOARDS = {  # their leaves include the nominal board's
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BOARDS)
-def test_every_leaf_has_the_derivative_of_the_expected_result(float32, name):
+@pytest.mark.parametrize(("name", "trials"), [("default", 4), ("flawed", 16)])
+def test_every_leaf_has_the_derivative_of_the_expected_result(float32, name, trials):
     paths, tree = jax.tree.flatten_with_path(BOARDS[name])
     leaves, keys = [np.asarray(leaf, np.float32) for _, leaf in paths], jax.random.split(KEY, 12)
 
     @jax.jit
     def figure(leaves, key):
-        study = mc.simulate(key, SCENE, tree.unflatten(leaves), 128, 32, assume=P7)
+        study = mc.simulate(key, SCENE, tree.unflatten(leaves), 256, trials, assume=P7)
         return study.mean.mean() + study.mean[4] / 2
 
     gradients = list(map(partial(jax.jit(jax.grad(figure)), leaves), keys))

@@ -70,7 +70,8 @@ def test_the_tests_named_in_the_manual_exist():
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
+    if path.stem != "3-detection":  # whose trials take longer than its compiling
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
     notebook = nbformat.read(path, 4)
     assert notebook.cells[-1].source.startswith("## Conclusion")
     options = {"resources": {"metadata": {"path": tmp_path}}, "shutdown_kernel": "immediate"}

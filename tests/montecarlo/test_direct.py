@@ -89,7 +89,7 @@ def test_the_engines_agree_to_the_tails_on_random_scenes_and_boards(real):
 @pytest.mark.parametrize(("width", "real"), [(0.01, False), (1 / 13, False), (1 / 13, True)])
 def test_the_rows_that_are_drawn_hold_all_of_every_scene(width, real):
     signal = mc.RandomBands(2, width, [1, 1e-6], real=real)
-    draw = pipeline_of(mc.Pattern(13, [0]), 10).draw_for(signal, True)
+    draw = pipeline_of(mc.Pattern(13, [0]), 10).draw_for(signal, True).function
 
     def powers(key):
         own = signal.scene(key)._alias_draw(draw.schedule, draw.rows)
