@@ -83,7 +83,7 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
             )
         # Every trial sums the same bins, so the estimator can, which spares a long spectrum.
         estimator = Partial(_band_density, watched)
-        decide = Partial(in_band, noise, Partial(jnp.ones_like))
+        decide = Partial(in_band, noise, Partial(_every_bin))
     if request.engine != "wishart":
         methods, pattern = [method._replace(estimator=estimator)], Pattern(1, [0])
         request = request._replace(pattern=pattern, length=samples, assume=None, methods=methods)
@@ -92,6 +92,10 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
     return others._replace(
         request=request._replace(pattern=every_channel, assume=None, methods=[method])
     )
+
+
+def _every_bin(scene: Array) -> Array:
+    return jnp.ones_like(scene)
 
 
 def _periodogram(bins: int, y: Array) -> tuple[Array, Array]:

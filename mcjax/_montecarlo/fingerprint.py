@@ -35,6 +35,25 @@ def describe_function(function: Callable[..., Any], argument: Any) -> str:
     return f"{text} #{_digest('', hidden)}" if hidden else text
 
 
+def describe_built_in(function: Any) -> str | None:
+    """The names that a sweep's or a detection's own function is made of, or None for a user's.
+
+    Unlike a traced program, names stay the same from one version of JAX to the next.
+    """
+    parts = _functions_in(function)
+    if all(f"{getattr(part, '__module__', '')}".startswith(__package__) for part in parts):
+        names = " ".join(part.__name__.lstrip("_") for part in parts)
+        return f"{names} #{_digest('', jax.tree.leaves(function))}"
+    return None
+
+
+def _functions_in(function: Any) -> list[Any]:
+    if not hasattr(function, "func"):
+        return [function]
+    bound = filter(callable, jax.tree.leaves(getattr(function, "args", ()), is_leaf=callable))
+    return [each for part in (function.func, *bound) for each in _functions_in(part)]
+
+
 def _digest(text: str, arrays: list[Any]) -> str:
     digest = hashlib.sha256(text.encode())
     for array in arrays:

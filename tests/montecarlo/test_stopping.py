@@ -129,6 +129,13 @@ def test_a_version_1_checkpoint_of_a_sweep_extends(tmp_path):
     np.testing.assert_allclose(extended["nmse"], plain["nmse"], 1e-9)
 
 
+@pytest.mark.parametrize("call", [sweep, partial(detection, engine="samples")])
+def test_a_checkpoint_does_not_depend_on_how_jax_traces_our_own_functions(tmp_path, call):
+    call(KEY, trials=200, checkpoint=tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as saved:
+        assert "function #" not in str(saved["header"])
+
+
 def test_a_sweep_names_the_bins_where_they_differ():
     def coarse(y):
         return np.zeros(1), (abs(y) ** 2).mean().reshape(1)
