@@ -1,5 +1,5 @@
 site_name: mcjax
-site_description: Power spectra from multi-coset (sub-Nyquist) samples, in JAX
+site_description: Power spectral density estimation from multi-coset (sub-Nyquist) samples, in JAX
 use_directory_urls: false # so that the built site opens from a folder
 hooks: [docs/_site.py]
 extra_css: [site.css]

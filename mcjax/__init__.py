@@ -1,4 +1,4 @@
-"""Power spectra from multi-coset (sub-Nyquist) samples, in JAX.
+"""Power spectral density estimation from multi-coset (sub-Nyquist) samples, in JAX.
 
 - `period` is in Nyquist samples, `length` in samples a channel, and `fs` is the Nyquist rate.
 - Samples are shaped (..., channels, length), and row `i` belongs to `offsets[i]`.

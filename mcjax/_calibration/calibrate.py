@@ -181,7 +181,7 @@ class CalibrationStream(Pytree):
             raise ValueError(f"the record is empty: y has shape {y.shape}")
         self._check_length((frames.correction.length(y.shape[-1]) - frames.span) // frames.hop + 1)
         estimate.check_samples(y)
-        estimate.check_levels(y, frames.board, cure="calibrate with more bits")
+        estimate.check_levels(y, frames.board)
         with beside(y):
             return _centred_bins(frames, y)
 

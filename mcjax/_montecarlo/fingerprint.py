@@ -13,6 +13,8 @@ from mcjax._support.checks import is_key, warn
 from mcjax._support.program import calls_python, equations, nested
 from mcjax.exceptions import FileWarning
 
+_BUILT_IN = " #built-in "
+
 
 def describe(value: Any) -> str:
     """A value's repr, with a digest of its numbers, since the repr may abbreviate them."""
@@ -35,16 +37,15 @@ def describe_function(function: Callable[..., Any], argument: Any) -> str:
     return f"{text} #{_digest('', hidden)}" if hidden else text
 
 
-def describe_built_in(function: Any) -> str | None:
-    """The names that a sweep's or a detection's own function is made of, or None for a user's.
+def built_in_name(function: Any) -> str:
+    """A suffix that names a sweep's or a detection's own function. A user's function has none.
 
-    Unlike a traced program, names stay the same from one version of JAX to the next.
+    Unlike a traced program, the name stays the same from one version of JAX to the next.
     """
     parts = _functions_in(function)
-    if all(f"{getattr(part, '__module__', '')}".startswith(__package__) for part in parts):
-        names = " ".join(part.__name__.lstrip("_") for part in parts)
-        return f"{names} #{_digest('', jax.tree.leaves(function))}"
-    return None
+    own = all(f"{getattr(part, '__module__', '')}".startswith(__package__) for part in parts)
+    names = " ".join(part.__name__ for part in parts if own)
+    return names and f"{_BUILT_IN}{names} #{_digest('', jax.tree.leaves(function))}"
 
 
 def _functions_in(function: Any) -> list[Any]:
@@ -64,7 +65,9 @@ def _digest(text: str, arrays: list[Any]) -> str:
 
 
 def _agree(a: Any, b: Any) -> bool:
-    """Release 0.1.0 recorded only the first of a function's digests."""
+    """Earlier releases recorded only the start of a function's description."""
+    if _BUILT_IN in f"{a}" and _BUILT_IN in f"{b}":
+        a, b = a.partition(_BUILT_IN)[2], b.partition(_BUILT_IN)[2]
     return a == b or f"{a}".startswith(f"{b} #") or f"{b}".startswith(f"{a} #")
 
 

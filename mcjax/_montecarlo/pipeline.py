@@ -71,7 +71,7 @@ class TrialPipeline(Pytree):
             return self.board, key
         drawn = resolve(self.tolerances.draw(jax.random.fold_in(key, 2)))
         # Being traced, the drawn board would seem to have every flaw.
-        return drawn._replace(flaws=self.board.flaws, probe=self.board.probe), key
+        return drawn._replace(flaws=self.board.flaws, faint_noise=self.board.faint_noise), key
 
     def sample_model(self, draw: DirectDraw, key: PRNGKeyArray) -> Kept:
         board, own = self._board(key)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mcjax._montecarlo.estimators import Estimator
-from mcjax._montecarlo.fingerprint import describe, describe_built_in, describe_function
+from mcjax._montecarlo.fingerprint import built_in_name, describe, describe_function
 from mcjax._montecarlo.functions import record_program, takes_two
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.request import Method, Setup
@@ -20,14 +20,13 @@ from mcjax.signals import Signal, signals_in
 def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> str:
     request, board, estimator = setup.request, setup.pipeline.board, measurement.estimator
     stated = None if request.truth is None else np.asarray(request.truth, jnp.result_type(float))
-    own = describe_built_in(method.estimator)
     settings = {
         "signal": _describe_signal(setup),
         "period": board.period,
         "offsets": np.asarray(board.offsets).tolist(),
         "length": request.length,
         "fs": float(estimator.fs),
-        **({"estimator": own} if own else estimator.settings()),
+        **{name: it + built_in_name(method.estimator) for name, it in estimator.settings().items()},
         "engine": request.engine,
         "precision": jnp.result_type(float).name,
         "keep": request.keep,
@@ -74,9 +73,7 @@ def _describe_signal(setup: Setup) -> str:
 def _describe_statistic(method: Method, measurement: Measurement) -> str:
     if method.statistic is None or (program := measurement.statistic) is None:
         return "none"
-    if own := describe_built_in(method.statistic):
-        return own
     if takes_two(method.statistic):
-        return describe_function(program, program.zeros())
+        return describe_function(program, program.zeros()) + built_in_name(method.statistic)
     psd = np.linspace(1, 2, measurement.estimator.bins, dtype=jnp.result_type(float))
     return describe_function(method.statistic, psd)

@@ -18,15 +18,15 @@ def with_slope_at_zero_noise(run: Callable[[Any], Any], experiment: Any) -> Any:
     (totals, rows), fixed = run(experiment), jax.lax.stop_gradient(experiment)
     noise, pipeline = experiment.engine.pipeline.board.noise, fixed.engine.pipeline
 
-    def probed(sign: jax.Array) -> Any:
-        probe = pipeline._replace(board=pipeline.board._replace(probe=(sign, noise)))
-        return run(fixed._replace(engine=fixed.engine._replace(pipeline=probe)))[0]
+    def with_noise(sign: jax.Array) -> Any:
+        noisy = pipeline._replace(board=pipeline.board._replace(faint_noise=(sign, noise)))
+        return run(fixed._replace(engine=fixed.engine._replace(pipeline=noisy)))[0]
 
     def with_slope(value: jax.Array, pair: jax.Array) -> jax.Array:
         is_count = jnp.issubdtype(value.dtype, jnp.integer)
         return value if is_count else value + _derivative_only(pair.mean(0))
 
-    totals = jax.tree.map(with_slope, totals, jax.lax.map(probed, jnp.array([1.0, -1.0])))
+    totals = jax.tree.map(with_slope, totals, jax.lax.map(with_noise, jnp.array([1.0, -1.0])))
     # One trial's spectrum has no such derivative.
     unknown = one_with_nan_derivative(noise, noise == 0).mean()
     return totals, jax.tree.map(lambda row: row * unknown.astype(row.dtype), rows)

@@ -42,7 +42,7 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
-    probe: tuple[Array, Array] | None = None  # see `_montecarlo/zero_noise.py`
+    faint_noise: tuple[Array, Array] | None = None  # see `_montecarlo/zero_noise.py`
 
     def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
@@ -102,9 +102,9 @@ class FrontEnd(Pytree):
         return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
 
     def _noise_rms(self, y: Kept) -> Float[Array, "channels"]:
-        if self.probe is None:
+        if self.faint_noise is None:
             return root(self.noise)
-        sign, noise = self.probe
+        sign, noise = self.faint_noise
         # Far below a quantiser's own distortion, a noise's derivative would be mostly scatter.
         share = 1e-6 if self.bits is None else max(4.0 ** -int(np.max(self.bits)) / 4, 1e-6)
         faint = sign * jnp.sqrt(noise + share * squared(y).mean(-1))

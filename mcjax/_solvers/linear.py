@@ -54,24 +54,6 @@ class Linear(Solver):
 
     def readout(self, geometry: Geometry, dtype: Any = float) -> Readout:
         """The same estimator as probes and weights, the form that theory and error bars need."""
-        if not geometry.on_grid:
-            return self._skewed_readout(geometry, dtype)
-        period, channels = geometry.period, geometry.channels
-        # Steering vectors sum the pairs of each lag; a circulant divides by their number.
-        kernel = jnp.fft.ifft(1 / jnp.asarray(geometry.lag_counts, dtype)).real
-        weights = kernel[(jnp.arange(period)[:, None] - jnp.arange(period)[None]) % period]
-        # That averages the diagonal evenly. Probes on single channels make up any difference.
-        excess = self.diagonal(channels) - self.diagonal(channels).min()
-        singled = np.flatnonzero(excess)
-        weights -= float(excess.sum()) / (period * channels)
-        units = np.eye(channels)[:, singled].astype(complex_type(dtype))
-        own = jnp.broadcast_to(jnp.asarray(excess[singled], dtype), (period, len(singled)))
-        return Readout(
-            jnp.hstack([geometry.steering(units.dtype), units]),
-            jnp.where(geometry.is_identifiable, jnp.hstack([weights, own]), jnp.nan),
-        )
-
-    def _skewed_readout(self, geometry: Geometry, dtype: Any) -> Readout:
         probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
         weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,7 +10,7 @@ import jax
 
 from mcjax._support import devices
 from mcjax._support.program import equations, nested
-from mcjax._support.xla import is_eager, with_present_settings
+from mcjax._support.xla import is_eager
 
 QUICK, MODERATE, FULL = range(3)
 OPTIONS: list[dict[str, Any]] = [{"xla_backend_optimization_level": 0}, {}, {}]
@@ -49,13 +48,6 @@ class Effort:
         total += each * runs if each * runs <= 1 else math.inf
         _WORK[jaxpr] = each, total
         return self._at(QUICK if total <= 1 else MODERATE if total <= 100 else FULL)
-
-    def compile_ahead(self, *args: Any) -> None:
-        """If the program is new, have another core compile it while this one traces the next."""
-        if _has_choice() and (jaxpr := self.traced.trace(*args).jaxpr) not in _WORK:
-            lowered = self._at(QUICK if _work(jaxpr) <= 1 else FULL).lower(*args)
-            (pool := ThreadPoolExecutor(1, "mcjax")).submit(with_present_settings(lowered.compile))
-            pool.shutdown(wait=False)  # a call of the program waits for it, in JAX's cache
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.chosen(1, *args, **kwargs)(*args, **kwargs)

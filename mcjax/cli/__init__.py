@@ -96,7 +96,7 @@ def _stop_even_if_busy() -> None:
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     """Parse the flags. Only the command that is named is imported, to start quickly."""
-    parser = _Parser(prog="mcjax", description="Power spectra from multi-coset samples.")
+    parser = _Parser(prog="mcjax", description="Spectral density from multi-coset samples.")
     parser.add_argument("--version", action="version", version=f"mcjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name in argv[:1] if argv and argv[0] in _COMMANDS else _COMMANDS:

@@ -1,4 +1,4 @@
-"""Estimate the spectrum of a recording from multi-coset samples of it."""
+"""Estimate the power spectral density of a recording from multi-coset samples of it."""
 
 import argparse
 from functools import partial
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcjax import __version__, estimate
-from mcjax._solvers import ML, SOLVERS, Solver
+from mcjax._solvers import ML, Solver
 from mcjax._solvers.likelihood import is_smoothed
 from mcjax._solvers.sparse import Sparse
 from mcjax._support.checks import check_int
@@ -29,8 +29,7 @@ MAX_BINS, MAX_ENTRIES = 2**18, 2**24  # of the spectrum, and of the channels' co
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _source.add_arguments(parser)
     add = parser.add_argument_group("the estimator").add_argument
-    add("--solver", choices=SOLVERS, default="ml", help="(default: ml)")
-    add("--smoothing", type=float, default=1.0, help="of ml; 0 for none (default: 1)")
+    options.add_solver(add, default="ml", smoothing=1.0)
     about_nperseg = "bins a segment (default: up to 16, as length allows)"
     add("--nperseg", type=options.count, help=about_nperseg)
     add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
@@ -56,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     if args.dequantize and (args.calibrate or args.waveform or args.delay):
         raise ValueError("--dequantize cannot go with --calibrate, --waveform or --delay")
     nperseg, delay = _choose_nperseg(args, capture), args.delay or Ideal()
-    solver = ML(smoothing=args.smoothing) if args.solver == "ml" else SOLVERS[args.solver]
+    solver, solver_name = options.solver(args)
     name, *parameters = args.window.split(":")
     window = (name, *options.reals(" ".join(parameters))) if parameters else name
     band = _waveform.band_of(args, capture, fs)
@@ -80,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     _source.describe(args, capture, f", Nyquist rate {hertz(fs)}")
     if fit is not None:
         options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
-    _summarize(args.solver, capture, fs, spectrum, reference)
+    _summarize(solver_name, capture, fs, spectrum, reference)
     if args.plot is not None:
         names = {"label": capture.share, "reference_label": "all samples"}
         with options.drawing(args.plot, width=9) as ax:

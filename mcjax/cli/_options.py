@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from mcjax._solvers import ML, SOLVERS, Solver
 from mcjax._support.checks import check_int
 from mcjax._support.display import progress_bar
 from mcjax._support.extras import require
@@ -75,6 +76,18 @@ def add_plot(parser: argparse.ArgumentParser, name: str) -> None:
     about = "draw the result to a .png, .pdf or .svg (default: %(const)s)"
     default = Path(f"mcjax-{name}.png")
     parser.add_argument("--plot", nargs="?", type=Path, const=default, metavar="FILE", help=about)
+
+
+def add_solver(add: Any, default: str, smoothing: float) -> None:
+    add("--solver", choices=SOLVERS, default=default, help="(default: %(default)s)")
+    add("--smoothing", type=float, default=smoothing, help="ml's prior (default: %(default)g)")
+
+
+def solver(args: argparse.Namespace) -> tuple[Solver, str]:
+    """The solver, and its name for a summary. The commands differ in their default smoothing."""
+    if args.solver != "ml":
+        return SOLVERS[args.solver], args.solver
+    return ML(smoothing=args.smoothing), f"ml with smoothing {args.smoothing:g}"
 
 
 def add_size(parser: Any, period: int) -> None:

@@ -17,7 +17,6 @@ from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.storage import save_study
 from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
-from mcjax._solvers import SOLVERS
 from mcjax._support.checks import check_int
 from mcjax._support.devices import default_device, on_cpu, usable_cores
 from mcjax._support.display import with_unit
@@ -41,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--length", type=options.count, help="samples a channel (default: 100,000 / L)")
     add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
     add("--delay", type=options.delay, help=f"{options.DELAYS} (default: lagrange:8)")
-    add("--solver", choices=SOLVERS, default="classic", help="(default: classic)")
+    options.add_solver(add, default="classic", smoothing=0.0)
     add("--engine", choices=ENGINES, default="samples", help="(default: samples)")
     about_checkpoint = "save here on the way, and resume from here"
     add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
@@ -96,7 +95,8 @@ def run(args: argparse.Namespace) -> None:
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
-    estimator, trials = (args.fs, delay, args.solver), check_int("--trials", args.trials, least=2)
+    solver, solver_name = options.solver(args)
+    estimator, trials = (args.fs, delay, solver), check_int("--trials", args.trials, least=2)
     checkpoint: Any = args.checkpoint and Checkpoint(args.checkpoint)
     resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
@@ -110,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         save_study(args.out, study)
     nominal, tolerances = split_tolerances(board)
-    exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, args.solver)
+    exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, solver)
     if not obstacle:
         with options.waiting("working out the theory"):
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
@@ -120,7 +120,7 @@ def run(args: argparse.Namespace) -> None:
     options.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
-        estimator=f"{delay!r}, solver {args.solver}",
+        estimator=f"{delay!r}, solver {solver_name}",
         speed=f"{trials:,} trials at {(trials - resumed) / (seconds - compiling):,.0f} trials a "
         f"second on {workers} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
     )
@@ -138,8 +138,8 @@ def run(args: argparse.Namespace) -> None:
     options.wrote(args.out, args.plot)
 
 
-def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: str) -> str | None:
-    if not SOLVERS[solver].is_linear:
+def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: Any) -> str | None:
+    if not solver.is_linear:
         return "this solver"
     if tolerances is not None:
         return "a new board in each trial"

@@ -36,7 +36,7 @@ def correlogram(
     *,
     uncertainty: bool = False,
 ) -> Spectrum:
-    """Estimate the mean density in each of `pattern.period` segments from multi-coset samples.
+    """Estimate the power spectral density in each of `period` segments, by the correlogram.
 
     This is the paper's estimator, and the one that `moments` predicts exactly. Choose `welch` for
     finer bins, or where a strong band would leak into its neighbours.

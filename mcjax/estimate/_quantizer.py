@@ -68,22 +68,22 @@ class MeasuredQuantizer(Pytree):
         has_zero = self.extremes[..., 2].min(-1, keepdims=True) == 0
         return self.extremes[..., 3] * jnp.where(has_zero, 1, 2)
 
-    def _reach(self) -> Float[Array, "*batch 2"]:
+    def _extent(self) -> Float[Array, "*batch 2"]:
         """How many steps the samples go below zero, and above it."""
         return -jax.lax.stop_gradient(self.extremes[..., :2] / self.step()[..., None]).min(-2)
 
     def levels(self) -> Float[Array, "*batch"]:
-        return jnp.round(2 * self._reach().max(-1)) + 1
+        return jnp.round(2 * self._extent().max(-1)) + 1
 
     def is_valid(self) -> Bool[Array, "*batch"]:
-        reach, levels = self._reach(), self.levels()
-        is_uniform = abs(2 * reach.max(-1) + 1 - levels) < 0.01
+        extent, levels = self._extent(), self.levels()
+        is_uniform = abs(2 * extent.max(-1) + 1 - levels) < 0.01
         count = self.products[..., -1, -1].real
         mean, power, zeros = jnp.moveaxis(self.sums / count[..., None], -1, 0)
-        # The samples may stop short on one side by chance, but not where many more were due.
-        short, long = reach.min(-1), reach.max(-1)
-        due = count * ndtr(-(short + 0.5 + abs(mean)) / jnp.sqrt(power - mean**2))
-        is_centred = (short > long - 0.5) | ((short > 0.55 * long) & (due < 10))
+        # The samples may stop short on one side by chance, unless many are expected beyond.
+        short, long = extent.min(-1), extent.max(-1)
+        expected = count * ndtr(-(short + 0.5 + abs(mean)) / jnp.sqrt(power - mean**2))
+        is_centred = (short > long - 0.5) | ((short > 0.55 * long) & (expected < 10))
         has_stray_zeros = (zeros > 0) & (zeros < 0.3 / levels)
         return is_uniform & is_centred & ~has_stray_zeros & (levels <= self.most_levels)
 
@@ -123,8 +123,8 @@ class MeasuredQuantizer(Pytree):
         gap, chance = self._departure(bool(bins.real))
         # The law is exact for complex signs, and real ones have no squares to test. With more bits
         # it is approximate, and matters less where the floor stands above the distortion.
-        roughly = ((0.06 if bins.real else 0.015) + 3 * chance) * np.maximum(weakest / 2, 1)
-        allowed = np.where(signs, np.inf if bins.real else 0.003 + 2.2 * chance, roughly)
+        loose = ((0.06 if bins.real else 0.015) + 3 * chance) * np.maximum(weakest / 2, 1)
+        allowed = np.where(signs, np.inf if bins.real else 0.003 + 2.2 * chance, loose)
         if (negative | (gap > allowed)).any():
             warn(
                 QuantizationWarning,

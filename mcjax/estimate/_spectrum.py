@@ -21,7 +21,7 @@ Densities = Float[Array, "*batch bins"]
 
 
 class Spectrum(Pytree, Summarized):
-    """An estimated spectrum, from `correlogram`, `welch` or a stream. It unpacks as `freqs, psd`.
+    """A power spectral density, from `correlogram`, `welch` or a stream. Unpacks as `freqs, psd`.
 
     `stderr`, `skewness`, `hidden`, `mismatch` and `matched` are None unless `uncertainty=True`
     asked for them. `interval`, `upper_limit` and `occupied` need it too.

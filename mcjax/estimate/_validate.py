@@ -22,7 +22,6 @@ from mcjax.exceptions import ClippingWarning, QuantizationWarning, ShortRecordWa
 
 FEW_BITS = 4  # samples that would fit in so many bits draw a warning
 _EXAMINED = 2048  # samples a channel, on which a warning rests
-_CURE = "use welch with dequantize=True, or --dequantize"
 
 
 def as_channels(
@@ -87,9 +86,7 @@ def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty
     return False
 
 
-def check_levels(
-    y: Channels, board: FrontEnd, length: int | None = None, cure: str = _CURE
-) -> None:
+def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> None:
     """Warn if the first `length` samples, or all, hold few levels or overload the quantiser."""
     if is_traced((y, board)) or not y.size or length == 0:
         return
@@ -108,6 +105,7 @@ def check_levels(
     is_even = abs(steps - steps.round()).max() < 0.01
     if len(samples) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
+        cure = "use welch with dequantize=True, or --dequantize. To calibrate, use more bits"
         warn(QuantizationWarning, f"{problem}: {cure}{advice and f'. {advice}'}")
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from mcjax._diagnostics.error_bars import ErrorBars, error_bars
 from mcjax._diagnostics.leakage import window_leakage
-from mcjax._diagnostics.mismatch import score_channels
 from mcjax._diagnostics.sampling_error import SubBands
 from mcjax._sampler import Channels, Correction, FrontEnd, Sampler, resolve
 from mcjax._solvers import Solver, solver_for
@@ -63,7 +62,7 @@ def welch(
     average: str = "mean",
     dequantize: bool = False,
 ) -> Spectrum:
-    """Estimate the spectrum in `nperseg * period` bins, by Welch's method.
+    """Estimate the power spectral density in `nperseg * period` bins, by Welch's method.
 
     Choose it over `correlogram` for finer bins, and for recordings: its window confines a strong
     band's leakage to the nearest bins. `WelchStream` takes the record in blocks.
@@ -286,8 +285,6 @@ class WelchStream(Stream):
         )
 
     def _spectrum(self, bins: BinCovariances) -> RawEstimate:
-        if self.uncertainty:
-            score_channels.compile_ahead(bins)
         window = self.window.astype(bins.count.dtype)
         found = solve_and_score(bins, self.solver, self.uncertainty)
         errors = _errors(bins, found, window, self.solver) if self.uncertainty else None

@@ -1,5 +1,6 @@
 """Stopping at a precision, and resuming sweeps and detections."""
 
+import re
 import shutil
 from functools import partial
 
@@ -130,10 +131,14 @@ def test_a_version_1_checkpoint_of_a_sweep_extends(tmp_path):
 
 
 @pytest.mark.parametrize("call", [sweep, partial(detection, engine="samples")])
-def test_a_checkpoint_does_not_depend_on_how_jax_traces_our_own_functions(tmp_path, call):
-    call(KEY, trials=200, checkpoint=tmp_path / "run.npz")
-    with np.load(tmp_path / "run.npz") as saved:
-        assert "function #" not in str(saved["header"])
+def test_a_run_resumes_though_another_jax_traced_our_own_functions(tmp_path, call):
+    first = call(KEY, trials=200, checkpoint=(path := tmp_path / "run.npz"))
+    with np.load(path) as saved:
+        header, count = re.subn(r"function #\w+", "function #other", saved["header"].item())
+        arrays = dict(saved, header=header)
+    np.savez(path, **arrays)
+    assert count
+    np.testing.assert_equal(columns(call(KEY, trials=200, checkpoint=path)), columns(first))
 
 
 def test_a_sweep_names_the_bins_where_they_differ():

@@ -1,7 +1,5 @@
 """A program gets as much optimising as its job is worth, and estimators share their programs."""
 
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,21 +115,6 @@ def test_estimators_share_one_solver(compiled, monkeypatch):
     assert decibels(picture.psd[:, 1], second.psd) < 1e-6 < decibels(picture.psd[:, 0], second.psd)
     assert "jit(wiener_reconstruct)" in compiled
     assert "jit(_solve)" not in compiled
-
-
-@pytest.mark.parametrize("x64", [False, True])
-def test_a_program_compiled_ahead_is_not_compiled_again(compiled, x64):
-    def tripled(x):
-        return 3 * x
-
-    program = compiler.Effort(tripled)
-    with jax.enable_x64(x64):
-        program.compile_ahead(x := jnp.asarray(SMALL))
-        for thread in threading.enumerate():
-            if thread.name.startswith("mcjax"):
-                thread.join()
-        assert compiled.count("jit(tripled)") == 1
-        assert (program(x)[0], compiled.count("jit(tripled)")) == (3, 1)
 
 
 def test_moments_takes_few_programs(compiled):
