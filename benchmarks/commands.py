@@ -1,7 +1,7 @@
 """Time and peak memory (as Linux counts it) of `mcjax estimate`.
 
-python benchmarks/commands.py start CHECKOUT FILE OTHER     beside the mcjax in CHECKOUT
-python benchmarks/commands.py large                         raw captures of up to 4 GB
+python benchmarks/commands.py start     a first run, the next, and a file of another length
+python benchmarks/commands.py large     raw captures of up to 4 GB
 """
 
 import os
@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-TURNS = 7
+TURNS = 5
 
 
-def estimate(file, folder, **environment):
+def estimate(file, folder):
     """Seconds and gigabytes, with the cache in `folder`."""
     command = [sys.executable, "-m", "mcjax", "estimate", Path(file).resolve(), "--fs", "1M"]
-    environment = os.environ | {"XDG_CACHE_HOME": folder} | environment
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
     start = time.perf_counter()
     process = subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -28,20 +28,15 @@ def estimate(file, folder, **environment):
     return time.perf_counter() - start, usage.ru_maxrss / 1e6
 
 
-def start(checkout, file, other):
-    times, theirs = [], {"PYTHONPATH": str(Path(checkout).resolve())}
+def start():
+    times, noise = [], np.random.default_rng(0).standard_normal(150_000, "f4")
     for _ in range(TURNS):
         with tempfile.TemporaryDirectory() as folder:
-            mine = [estimate(path, folder)[0] for path in (file, file, other)]
-        with tempfile.TemporaryDirectory() as folder:
-            first, last = (estimate(path, folder, **theirs)[0] for path in (file, other))
-        times.append([mine, [first, first, last]])
-    for name, (mine, beside) in zip(("first", "next", "other"), np.transpose(times), strict=True):
-        shares = mine / beside
-        print(
-            f"{name:<6}{np.median(mine):.1f} s against {np.median(beside):.1f} s: "
-            f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
-        )
+            noise.tofile(file := Path(folder) / "one.cf32")
+            noise[:120_000].tofile(other := Path(folder) / "other.cf32")
+            times.append([estimate(path, folder)[0] for path in (file, file, other)])
+    for name, each in zip(("first", "next", "other"), np.transpose(times), strict=True):
+        print(f"{name:<6}{np.median(each):.1f} s ({each.min():.1f} to {each.max():.1f})")
 
 
 def large():
@@ -55,4 +50,4 @@ def large():
 
 
 if __name__ == "__main__":
-    {"start": start, "large": large}[sys.argv[1]](*sys.argv[2:])
+    {"start": start, "large": large}[sys.argv[1]]()

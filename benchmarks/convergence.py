@@ -1,16 +1,16 @@
-"""The likelihood over 1,000 random scenes of up to 60 dB, beside that of another checkout.
+"""The likelihood over 1,000 random scenes of up to 60 dB, in both precisions.
 
-    python benchmarks/convergence.py CHECKOUT
+    python benchmarks/convergence.py
 
 Distances are the largest over a scene's segments, in standard errors.
 """
 
 import itertools
-import multiprocessing
-import sys
-from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import numpy as np
+
+import mcjax as mc
 
 SCENES, LENGTH = 1000, 990
 CASES = list(itertools.product([(51, 12), (101, 25)], (0, 1)))
@@ -28,13 +28,8 @@ def records(offsets, period, seeds):
         yield np.fft.ifft(white * np.sqrt(density / 2), norm="ortho").reshape(-1, period).T[offsets]
 
 
-def estimates(checkout, size, smoothing):
+def estimates(size, smoothing):
     """For each precision the densities and whether they converged; and the standard errors."""
-    sys.path[:0] = [checkout] if checkout else []
-    import jax
-
-    import mcjax as mc
-
     pattern, found = mc.random_pattern(jax.random.key(0), *size), []
 
     def solve(y, **options):
@@ -44,36 +39,17 @@ def estimates(checkout, size, smoothing):
     for y in records(pattern.offsets, size[0], range(SCENES)):
         single = plain(y.astype("c8"))
         with jax.enable_x64(True):
-            double, stderr = plain(y), np.nan if checkout else careful(y)
+            double, stderr = plain(y), careful(y)
         found.append((single.psd, single.converged, double.psd, double.converged, stderr))
     return [np.array(column) for column in zip(*found, strict=True)]
 
 
-def main(checkout):
-    context = multiprocessing.get_context("spawn")
-    for size, smoothing in CASES:
-        with ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
-            mine, theirs = pool.map(estimates, (None, checkout), [size] * 2, [smoothing] * 2)
-
-        def apart(a, b, stderr=mine[4]):
-            return (abs(a - b) / stderr).max(1)
-
-        span = 10 * np.log10(mine[2].mean(1) * size[0])
-        moved = apart(mine[0], theirs[0])
-        print(f"{size}, smoothing {smoothing}: this checkout, then the other")
-        print(f"  unconverged in float64: {(~mine[3]).sum()}, {(~theirs[3]).sum()}")
-        print(f"  unconverged in float32: {(~mine[1]).sum()}, {(~theirs[1]).sum()}")
-        print(f"  apart in float64: {apart(mine[2], theirs[2]).max():.3f}")
-        for low, high in itertools.pairwise((0, 40, 55, 80)):
-            within = (low <= span) & (span < high)
-            off = [apart(each[0], mine[2])[within] for each in (mine, theirs)]
-            print(
-                f"  {within.sum()} with a total of {low} to {high} dB: apart in float32 "
-                f"{moved[within].max():.3f}; from float64 {off[0].max():.3f}, {off[1].max():.3f}; "
-                f"over 0.05 in {(off[0] > 0.05).sum()}, {(off[1] > 0.05).sum()}",
-                flush=True,
-            )
-
-
 if __name__ == "__main__":
-    main(sys.argv[1])
+    for size, smoothing in CASES:
+        single, single_converged, double, double_converged, stderr = estimates(size, smoothing)
+        print(f"{size}, smoothing {smoothing}")
+        print(f"  unconverged: {(~single_converged).sum()} and {(~double_converged).sum()}")
+        distance, total = (abs(single - double) / stderr).max(1), 10 * np.log10(double.sum(1))
+        for low, high in itertools.pairwise((0, 40, 55, 80)):
+            within = distance[(low <= total) & (total < high)]
+            print(f"  {len(within)} with a total of {low} to {high} dB: {within.max():.3f} apart")

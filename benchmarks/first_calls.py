@@ -1,6 +1,8 @@
-"""What a notebook's user waits for, in fresh processes with no cache, beside another copy of mcjax.
+"""What a notebook's user waits for, in fresh processes with no cache.
 
-python benchmarks/first_calls.py CHECKOUT [TURNS]
+    python benchmarks/first_calls.py [CHECKOUT ...]
+
+It takes turns with the mcjax in any other checkouts, and gives each one's time over this one's.
 """
 
 import json
@@ -14,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT, TURNS = Path(__file__).resolve().parents[1], 3
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
 CALLS = """
 import json, time, jax, mcjax as mc
@@ -53,15 +55,12 @@ def measure(checkout):
     return {"the README's example": run(EXAMPLE, checkout)[0]} | json.loads(run(CALLS, checkout)[1])
 
 
-def main(checkout, turns=3):
-    pairs = [(measure(ROOT), measure(checkout)) for _ in range(int(turns))]
-    for name in pairs[0][0]:
-        mine, theirs = np.transpose([[each[name] for each in pair] for pair in pairs])
-        shares = mine / theirs
-        print(
-            f"{name:<24}{np.median(mine):5.1f} s against {np.median(theirs):5.1f} s: "
-            f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
-        )
+def main(*others):
+    turns = [[measure(checkout) for checkout in (ROOT, *others)] for _ in range(TURNS)]
+    for name in turns[0][0]:
+        mine, *theirs = np.transpose([[each[name] for each in turn] for turn in turns])
+        ratios = "".join(f"  {np.median(each / mine):.2f}" for each in theirs)
+        print(f"{name:<24}{np.median(mine):5.1f} s ({mine.min():.1f} to {mine.max():.1f}){ratios}")
 
 
 if __name__ == "__main__":

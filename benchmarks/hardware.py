@@ -1,4 +1,4 @@
-"""The figures of docs/hardware.md, in float64.
+"""The figures on boards in docs/validation.md, in float64.
 
     python benchmarks/hardware.py [scene coverage pull-in alarms keyed recordings tolerances]
     python benchmarks/hardware.py [unnoticed few-bits not-gaussian]

@@ -1,8 +1,8 @@
 """How sharp the smoothed spectrum is, how honest the error bars are, and how much is rebuilt.
 
-    python benchmarks/inference.py [prior captures crowded power quiet tone cost errors]
+    python benchmarks/inference.py [prior captures crowded power tone cost errors]
 
-`captures`, `power` and `quiet` read the folder MCJAX_RECORDINGS. All is in float64.
+`captures` and `power` read the folder MCJAX_RECORDINGS. All is in float64.
 """
 
 import os
@@ -19,7 +19,6 @@ from estimators import KEY, PATTERN, SOLVERS, row, seconds
 
 import mcjax as mc
 from mcjax._solvers import posterior
-from mcjax.estimate._welch import WelchStream, bins_of, state_of_record
 
 SMOOTHED = mc.ML(smoothing=1)
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
@@ -118,28 +117,6 @@ def power():
         row(name, f"{psd.mean() / full_rate(x).mean():.3f}")
 
 
-def quiet():
-    """What mcjax does not do: estimate the quiet frames and the loud ones apart, and add them."""
-    stream = WelchStream(PATTERN, solver=SMOOTHED)
-    each = jax.jit(jax.vmap(lambda frame: bins_of(stream, state_of_record(stream, frame))))
-    solve = jax.jit(SMOOTHED._solve_together)
-    synthetic = [(f"synthetic {seed}", scenes.capture(seed, 102_000)) for seed in range(10)]
-    for name, x in [(name, read(name)) for name in CAPTURES[:3]] + synthetic:
-        y = np.asarray(mc.sample(x, PATTERN))
-        frames = np.lib.stride_tricks.sliding_window_view(y, 16, axis=-1)[:, ::8].swapaxes(0, 1)
-        covariances = np.asarray(each(frames).covariances)
-        levels = np.log(np.einsum("fkaa->f", covariances).real)
-        loud = levels > np.percentile(levels, [5, 95]).mean()
-        errors = []
-        for groups in ([loud | ~loud], [loud, ~loud]):
-            psd = sum(
-                group.mean() * solve(covariances[group].mean(0), PATTERN, 0.947 * group.sum())[0]
-                for group in groups
-            )
-            errors.append(f"{rms(decibels(np.roll(psd.T.ravel(), 8) / full_rate(x))):.2f}")
-        row(name, f"{loud.mean():.0%} loud", *errors)
-
-
 def tone():
     """10 dB above the floor in its own bin, at 10,000 samples a channel."""
     generator, time = np.random.default_rng(0), np.arange(510_000)
@@ -189,7 +166,7 @@ def errors():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.showwarning = lambda message, *_: print(f"warning: {str(message)[:60]}")
-    every = prior, captures, crowded, power, quiet, tone, cost, errors
+    every = prior, captures, crowded, power, tone, cost, errors
     tables = {table.__name__: table for table in every}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")
