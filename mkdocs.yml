@@ -1,19 +1,10 @@
 site_name: mcjax
 site_description: Power spectral density estimation from multi-coset (sub-Nyquist) samples, in JAX
 use_directory_urls: false # so that the built site opens from a folder
-hooks: [docs/_site.py]
+docs_dir: build/manual # which docs/_site.py fills
 extra_css: [site.css]
-exclude_docs: "_*"
-watch: [README.md, mcjax, notebooks]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false # fetch nothing from elsewhere
   features: [content.code.copy, navigation.footer, navigation.tabs, toc.follow]
 
@@ -29,6 +20,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             docstring_options: { returns_multiple_items: false }
             docstring_section_style: list
@@ -55,6 +47,8 @@ nav:
       - index.md
       - install.md
       - concepts.md
+      - scipy.md
+      - glossary.md
   - Guides:
       - guides/recordings.md
       - guides/studies.md
@@ -78,8 +72,10 @@ nav:
       - design.md
       - command-line.md
       - files.md
-      - performance.md
       - limits.md
+  - Validation and performance:
+      - validation.md
+      - performance.md
   - Mathematics:
       - mathematics.md
       - derivations.md
@@ -92,5 +88,5 @@ nav:
       - reference/design.md
       - reference/files.md
       - reference/pictures.md
-  - upgrading.md
+  - changelog.md
   - contributing.md

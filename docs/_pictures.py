@@ -1,4 +1,4 @@
-"""Draws the pictures of the README and concepts.md: `./run python docs/_pictures.py`."""
+"""Draws the pictures of the README and the manual: `./run python docs/_pictures.py`."""
 
 from pathlib import Path
 
@@ -65,8 +65,57 @@ def solvers() -> None:
         spectrum.plot(ax, reference=SCENE.psd(8 * 13), reference_label="true spectrum", title=name)
 
 
+LAYERS = {
+    "cli": "the commands",
+    "io   figures": "files; the paper's examples",
+    "_design   _montecarlo": "choose a sampler; measure an estimator",
+    "_theory": "predict an estimator",
+    "_calibration   _reconstruction": "find a board's errors; rebuild the waveform",
+    "estimate": "correlogram, welch and streams",
+    "_diagnostics": "error bars, misfit and mismatch",
+    "_solvers": "from a covariance to densities",
+    "signals   delay   hardware   pattern": "the public values",
+    "_sampler": "front end, correction and geometry",
+    "plot   _support   exceptions": "drawing, checks, numerics and devices",
+}
+# Each step of an estimate: its layer, and what it hands on
+STEPS = {
+    "1. Resolve": ("_sampler", "FrontEnd, Geometry"),
+    "2. Correct": ("_sampler", "corrected samples"),
+    "3. Average": ("estimate", "StreamState"),
+    "4. Align": ("estimate", "BinCovariances"),
+    "5. Solve": ("_solvers", "BinSolution"),
+    "6. Diagnose": ("_diagnostics", "ErrorBars"),
+    "7. Check": ("estimate", "Spectrum"),
+}
+
+
+def architecture() -> None:
+    left, right = panels(2, 5, width_ratios=(5, 2))
+    colours = dict(zip(["estimate", "_diagnostics", "_solvers", "_sampler"], "0123", strict=True))
+
+    def box(ax: plt.Axes, row: int, height: float, layer: str) -> None:
+        colour = f"C{colours[layer]}" if layer in colours else "0.5"
+        ax.barh(row, 1, height, color=colour, alpha=0.25 if layer in colours else 0.12)
+
+    for row, (layer, job) in enumerate(LAYERS.items()):
+        box(left, row, 0.86, layer)
+        left.text(0.015, row, layer, va="center", family="monospace", size=9)
+        left.text(0.985, row, job, va="center", ha="right", size=9)
+    for row, (step, (layer, result)) in enumerate(STEPS.items()):
+        box(right, row, 0.5, layer)
+        right.text(0.5, row, f"{step}  ({layer})", ha="center", va="center", size=9)
+        right.annotate("", (0.2, row + 0.75), (0.2, row + 0.25), arrowprops={"arrowstyle": "->"})
+        right.text(0.25, row + 0.5, result, va="center", style="italic", size=9)
+    left.set(title="Each layer imports only from those below", ylim=(len(LAYERS) - 0.5, -0.5))
+    right.set(title="One record's way", ylim=(len(STEPS) - 0.2, -0.3))
+    for ax in (left, right):
+        ax.set_xlim(0, 1)
+        ax.set_axis_off()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for draw in (overview, sampler, folding, lags, solvers):
+    for draw in (overview, sampler, folding, lags, solvers, architecture):
         draw()
         plt.savefig(Path(__file__).with_name("pictures") / f"{draw.__name__}.png", dpi=180)

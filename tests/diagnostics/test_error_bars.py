@@ -80,7 +80,7 @@ def test_intervals_must_be_asked_for():
         result.interval(95)
 
 
-# The standard error over the true error, from the table in docs/uncertainty.md.
+# The standard error over the true error, from the table in docs/validation.md.
 RATIOS = {
     mc.correlogram: {"ls": (1, 1), "nnls": (0.81, 1), "ml": (0.94, 1.21), "smoothed": (0.97, 1.51)},
     mc.welch: {"ls": (0.98, 1), "nnls": (0.72, 1), "ml": (0.99, 1.1), "smoothed": (1.21, 1.31)},

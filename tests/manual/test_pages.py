@@ -1,7 +1,9 @@
 """The code in the README, the manual and the notebooks runs."""
 
 import re
+import shlex
 import sys
+import warnings
 
 import nbformat
 import pytest
@@ -9,11 +11,14 @@ from matplotlib import pyplot
 from nbclient import NotebookClient
 
 import mcjax as mc
+from mcjax import cli
 
 from helpers.paths import ROOT, TESTS
 
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STATED = re.compile(r"print\(.*\)  # ([^:]+)(:.*)?")  # what it prints, then any remark
+# These install or test the project, and selftest has a test of its own.
+NOT_RUN = re.compile(r"pip install |\./run (pytest|python docs/)|mcjax selftest")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -26,20 +31,34 @@ def check_printed(values, words):
             assert str(value) == word
 
 
+def run_command(line, capsys):
+    program, *arguments = shlex.split(line.removeprefix("./run "), comments=True)
+    with warnings.catch_warnings(action="always", category=mc.exceptions.McjaxWarning):
+        status = cli.main(arguments)
+    errors = capsys.readouterr().err
+    assert (program, status, "warning: " in errors) == ("mcjax", 0, line.endswith("# warns")), (
+        errors
+    )
+
+
 def name(path):
     return f"guide-{path.stem}" if path.parent.name == "guides" else path.stem
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
-def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     printed = {}
     namespace = {"print": lambda *values: printed.update({sys._getframe(1).f_lineno: values})}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), namespace)
+    for language, block in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(block, str(page), "exec"), namespace)
         for number, line in enumerate(block.splitlines(), 1):
-            if stated := STATED.fullmatch(line):
+            if language == "sh" and not NOT_RUN.match(line):
+                run_command(line, capsys)
+            elif stated := STATED.fullmatch(line):
                 check_printed(printed[number], stated[1].split())
     pyplot.close("all")
     assert {"mc", "mcjax", "jax"} & set(namespace)
