@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from mcjax._montecarlo.engines import Engine
-from mcjax._montecarlo.keys import trial_keys
+from mcjax._montecarlo.keys import map_keys
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh
 from mcjax._montecarlo.plan import Plan
@@ -41,7 +41,7 @@ def _block(experiment: Experiment, first: Array, stop: Array, plan: Plan) -> Bat
     key, engine, measurements = experiment
     index = first + jnp.arange(plan.block, dtype=first.dtype)
     draw = partial(engine, estimators=[each.estimator for each in measurements])
-    keys = trial_keys(key, index)
+    keys = map_keys(partial(jax.random.fold_in, key), index, key)
     drawn = jax.lax.map(jax.checkpoint(draw, prevent_cse=False), keys.reshape(-1, plan.chunk))
     drawn = jax.tree.map(lambda x: x.reshape(plan.block, *x.shape[2:]), drawn)
     found = [each(own, keys, index < stop) for each, own in zip(measurements, drawn, strict=True)]

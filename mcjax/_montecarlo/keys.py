@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 OWN_STREAM = np.uint32(2**31)  # folded into a trial's key, clear of what signals fold in
 
@@ -25,10 +25,6 @@ def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
 def map_keys(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
     """Map over `items` by `vmap`, or one at a time if that would change what `key` draws."""
     return jax.lax.map(function, items) if _is_rbg(key) else jax.vmap(function)(items)
-
-
-def trial_keys(key: PRNGKeyArray, index: Int[Array, "trials"]) -> PRNGKeyArray:
-    return map_keys(lambda trial: jax.random.fold_in(key, trial), index, key)
 
 
 def describe_key(key: PRNGKeyArray) -> str:

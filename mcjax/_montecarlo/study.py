@@ -28,8 +28,6 @@ class Study(Accuracy):
     Attributes:
         freqs: The centre of each bin, in hertz.
         truth: The signal's mean density over each bin.
-        bias: `mean - truth`.
-        mse: The mean squared error, `bias**2 + variance`.
         trials: How many were run.
         estimates: Each trial's densities, shaped (trials, bins), if `keep=True` asked for them.
             Otherwise None.

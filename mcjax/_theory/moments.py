@@ -38,9 +38,7 @@ class Moments(Accuracy):
         freqs: The centre of each segment, in hertz.
         truth: The signal's mean density over each segment.
         mean: The estimate's expected value.
-        bias: `mean - truth`.
         variance: The estimate's variance.
-        mse: Its mean squared error, `bias**2 + variance`.
         covariance: That between segments, shaped (period, period); None with `covariance=False`.
         resolved: False for a segment whose figures rounding may have spoiled.
     """
