@@ -39,7 +39,7 @@ class Hardware(Sampler, Summarized):
     same `bits` stack, for `vmap`, and `jax.grad` takes a whole board. To optimise one, use
     `trainable`: an update to the board itself may leave it invalid, and it is then refused.
 
-    Each argument after `pattern` is one number, or one a channel. Each is also a field, which but
+    Each argument after `pattern` is one number, or one per channel. Each is also a field, which but
     for `pattern` and `bits` is shaped (channels,).
 
     Args:
@@ -201,7 +201,7 @@ class Tolerances(Pytree):
     Use it to see what a batch of uncalibrated boards would do: `simulate` takes it in place of a
     board, and draws a new one in each trial. `tolerances` finds those that a given error allows.
 
-    Each argument after `nominal` is an rms: one number, or one a channel. Each is also a field.
+    Each argument after `nominal` is an rms: one number, or one per channel. Each is also a field.
 
     Args:
         nominal: A `Pattern` or a `Hardware`, whose noise, jitter and bits all the boards have. The

@@ -64,7 +64,7 @@ def calibrate(
             a board to each record.
         pattern: The nominal sampler. A `Hardware` is the starting point of every error.
             The skews should be within about 0.3 samples rms of it.
-        nperseg: Bins a segment, and at least 3.
+        nperseg: Bins per segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default they are if the data
             call for it, as angles that are fitted needlessly make the skews less precise.
         noise: Whether the channels' noise powers differ from the nominal ones. By default the data
@@ -121,7 +121,7 @@ class CalibrationStream(Pytree):
 
     Args:
         pattern: The nominal sampler. A `Hardware` is the starting point.
-        nperseg: Bins a segment, and at least 3.
+        nperseg: Bins per segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default the data decide.
         noise: Whether the channels' noise powers differ from the nominal ones, likewise.
 

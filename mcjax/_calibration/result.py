@@ -1,22 +1,22 @@
-"""The result of a calibration."""
+"""The result of a calibration: the fitted board, with the dc from its records' means."""
 
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax import plot as drawing
-from mcjax._calibration.dc import estimate_dc
 from mcjax._calibration.joint_fit import Fit
 from mcjax._calibration.observations import Summary
-from mcjax._diagnostics.dc_tones import DcTones
+from mcjax._diagnostics.dc_tones import DC_DEVIATIONS, DcTones, dc_tones
 from mcjax._diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.display import Summarized
-from mcjax._support.numerics import in_precision, squared
+from mcjax._support.numerics import chi_squared_limit, einsum, in_precision, or_one, squared
 from mcjax._support.pytree import Pytree
 from mcjax.hardware import Hardware
 
@@ -122,7 +122,7 @@ def calibration(
     noise = jnp.where(noise.any(), jnp.maximum(at_input, 0) * squared(gain), nominal.noise)
     board = nominal._replace(gain=gain, skew=nominal.skew + skew, noise=noise)
     gain_variance = (fit.stderr[GAIN] ** 2 + fit.stderr[PHASE] ** 2) * squared(gain)
-    dc, dc_stderr, tones = estimate_dc(means, mean_covariance, board, gain_variance, real)
+    dc, dc_stderr, tones = _estimate_dc(means, mean_covariance, board, gain_variance, real)
     determined = dict(zip(("gain", "phase", "skew", "noise"), fit.determined, strict=True))
     result = Calibration(
         hardware=board._replace(dc=nominal.dc + (dc.real if real else dc)),
@@ -138,3 +138,37 @@ def calibration(
         nominal=nominal,
     )
     return result, tones
+
+
+def _estimate_dc(
+    means: Complex[Array, "records channels"],
+    mean_covariance: Complex[Array, "records channels channels"],
+    board: Hardware,
+    gain_variance: Float[Array, "channels"],
+    real: bool,
+) -> tuple[Complex[Array, "channels"], Float[Array, "channels"], DcTones]:
+    """Each channel's dc if significant, its rms error, and the tones that the signal keeps."""
+    gain = board.gain
+    identity, parts = jnp.eye(len(gain), dtype=mean_covariance.dtype), 2 - real
+
+    def one(mean: Array, covariance: Array) -> tuple[Array, Array]:
+        signal_has_dc = squared(mean.sum()) > 9 * covariance.sum().real
+        project = identity - signal_has_dc * (gain / gain.sum())[:, None]
+        covariance += jnp.diag(signal_has_dc * squared(mean.sum() / gain.sum()) * gain_variance)
+        covariance = einsum("ab,bc,dc->ad", project, covariance, project.conj())
+        return einsum("ab,b->a", project, mean), covariance
+
+    each, covariances = jax.vmap(one)(means, mean_covariance)
+    weights = 1 / or_one(einsum("raa->r", covariances).real)
+    weights /= weights.sum()
+    dc, covariance = einsum("r,ra->a", weights, each), einsum("r,rab->ab", weights**2, covariances)
+    variance = jnp.diagonal(covariance).real
+
+    ridge = float(jnp.finfo(mean_covariance.dtype).eps) ** 0.75 * or_one(variance.sum()) * identity
+    wald = parts * (dc.conj() * jnp.linalg.solve(covariance + ridge, dc)).real.sum()
+    dc = jnp.where(wald > chi_squared_limit(parts * len(gain), DC_DEVIATIONS), dc, 0)
+
+    pooled = einsum("r,ra->a", weights, means), einsum("r,rab->ab", weights**2, mean_covariance)
+    tones = dc_tones(*pooled, gain, board.offsets + board.skew, board.period, real)
+    tones = tones._replace(possible=tones.possible & dc.any())
+    return jnp.where(tones.found, tones.rest, dc), jnp.sqrt(variance), tones

@@ -43,7 +43,7 @@ def optimize_delay(
     Args:
         signals: A Gaussian model, or a list of them.
         pattern: The sampler: a `Pattern`, or a `Hardware` without jitter or bits.
-        length: Samples a channel in a record.
+        length: Samples per channel in a record.
         taps: The length of each channel's filter.
         solver: "ls" or "classic".
         optimizer: An Optax optimiser. The default is L-BFGS.

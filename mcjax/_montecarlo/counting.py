@@ -1,18 +1,17 @@
-"""Running a detection study's trials, and counting what passes each threshold."""
+"""Counting how often a detector's scores pass each threshold, so that no score need be kept."""
 
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float, PRNGKeyArray
 
-from mcjax._montecarlo.band import NO_EMPTY_SEGMENT
-from mcjax._montecarlo.detectors import ALARMS, HITS, SUPPORT, Detectors
+from mcjax._montecarlo.detectors import ALARMS, HITS, NO_EMPTY_SEGMENT, SUPPORT, Detectors
 from mcjax._montecarlo.job import run_studies
 from mcjax._montecarlo.roc import FEWEST_EFFECTIVE, Detection
 from mcjax._montecarlo.stopping import check_reached, relative_error, stops
-from mcjax._montecarlo.thresholds import around, refined
 from mcjax._montecarlo.tilting import Tilt
 from mcjax._montecarlo.variants import FullRecord
 from mcjax._support.checks import listed, warn
@@ -22,8 +21,16 @@ from mcjax.signals import Signal, as_signal
 _PILOT = 1024  # trials whose scores place the first thresholds
 _MOST_PASSES = 6  # of placing them; each divides a crowded gap about a thousand times
 
+Row = Float[np.ndarray, "thresholds"]
 Thresholds = Float[np.ndarray, "detectors levels thresholds"]
 Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of the `Decisions`
+
+# In deviations of a detector's own score on noise: 0.015 apart near its mean, 1.5% apart far from
+# it, and one at the mean itself, for a detector whose score on noise is constant.
+_DEVIATIONS = np.sinh(np.arange(-818, 1228) * 30 / 2048)
+# Tilted scores are spread evenly over the range that matters, where the rate falls steeply.
+_EVEN = np.append(np.linspace(-3.5, 3.5, len(_DEVIATIONS) - 1), _DEVIATIONS[-1])
+_TINY = float(np.finfo(np.float32).tiny)
 
 
 class Series(NamedTuple):
@@ -70,14 +77,14 @@ class Series(NamedTuple):
         """Thresholds that resolve the false alarms of the first `trials`, and their sums."""
         pilot = self._replace(tilt=self.tilt and self.tilt._replace(weighted=False))
         self.bar.total += len(self.levels) * (few := min(trials, _PILOT))
-        scores = pilot.moments(around(np.zeros((detectors, 1)), 1), range(few))[:, ALARMS, ..., -1]
-        thresholds = around(scores[0], scores[1], evenly=bool(self.tilt))
+        scores = pilot.moments(_around(np.zeros((detectors, 1)), 1), range(few))[:, ALARMS, ..., -1]
+        thresholds = _around(scores[0], scores[1], evenly=bool(self.tilt))
         if (sums := self.sums(thresholds, range(trials)))[0, ALARMS, ..., -1].any():
             raise ValueError(
                 "noise alone passes every threshold: each estimator must give two-sided densities, "
                 "with some noise in the band"
             )
-        refine = np.vectorize(refined, signature="(t),(t),(),()->(t)")
+        refine = np.vectorize(_refined, signature="(t),(t),(),()->(t)")
         for _ in range(_MOST_PASSES - 1):
             finer = refine(thresholds, sums[0, ALARMS], trials, false_alarm)
             if np.array_equal(finer, thresholds):
@@ -125,3 +132,34 @@ def count(
             "few heavy weights, so neither it nor its error can be trusted: raise trials or length",
         )
     return result
+
+
+def _around(means: np.ndarray, variances: Any, evenly: bool = False) -> np.ndarray:
+    """Rising thresholds about each detector's score on noise alone, whatever its scale."""
+    deviations = np.where(variances > 0, variances**0.5, 1e-3 * np.where(means, abs(means), 1))
+    spread = means[..., None] + deviations[..., None] * (_EVEN if evenly else _DEVIATIONS)
+    # The last two close in on zero, where sparse solvers tie, so that `_refined` need not.
+    return np.sort(np.insert(spread, [0, 0], [-_TINY, 0], axis=-1))
+
+
+def _refined(thresholds: Row, alarms: Row, trials: int, false_alarm: float) -> Row:
+    """The same thresholds or, if many scores fell between two of them, more in that gap.
+
+    That happens when a few huge scores, as from a rare interferer, inflate the deviation.
+    `alarms` counts the `trials` of noise alone that passed each threshold.
+    """
+    low, high, between = thresholds[:-1], thresholds[1:], -np.diff(alarms)
+    decisive = (alarms[:-1] > false_alarm * trials) & (alarms[1:] <= false_alarm * trials)
+    crowded = between > np.where(decisive, 4 + alarms[1:] / 4, 16 + 0.03 * trials)
+    rounding = 4 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(high)
+    crowded &= high - low > np.maximum(rounding, _TINY)
+    # A threshold with no score on either side of it tells nothing, and can move.
+    spare = np.pad((between[:-1] == 0) & (between[1:] == 0), 1)
+    spare &= (thresholds != 0) & (thresholds != -_TINY)
+    if not crowded.any() or not spare.any():
+        return thresholds
+    shares = np.array_split(np.flatnonzero(spare), crowded.sum())
+    # No gap spans zero, and one may span many decades, so each is divided geometrically.
+    gaps = zip(np.where(low == 0, _TINY, low)[crowded], high[crowded], shares, strict=True)
+    new = [np.geomspace(start, stop, len(share) + 2)[1:-1] for start, stop, share in gaps]
+    return np.sort(np.concatenate([thresholds[~spare], *new]))

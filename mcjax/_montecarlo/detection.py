@@ -10,12 +10,20 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcjax._montecarlo.band import bins_in_band, check_band, empty_segments, strong_bins
-from mcjax._montecarlo.checkpoint import checkpointing
 from mcjax._montecarlo.counting import Series, count
-from mcjax._montecarlo.detectors import Detectors, full_rate, in_band, in_segments
+from mcjax._montecarlo.detectors import (
+    Detectors,
+    bins_in_band,
+    check_band,
+    empty_segments,
+    full_rate,
+    in_band,
+    in_segments,
+    strong_bins,
+)
 from mcjax._montecarlo.request import Method, StudyRequest
 from mcjax._montecarlo.roc import Detection
+from mcjax._montecarlo.storage import checkpointing
 from mcjax._montecarlo.tilting import Tilt
 from mcjax._montecarlo.variants import as_levels, as_method, described, named, rows_fit
 from mcjax._sampler import Sampler, resolve
@@ -68,7 +76,7 @@ def detection(
         key: A JAX random key.
         signal: What to look for: a model or a function, as for `simulate`.
         pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
-        length: Samples a channel in each record.
+        length: Samples per channel in each record.
         trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`, or 8,192
             with importance sampling.
         noise: A model of all that is there without the signal, interferers too.

@@ -1,7 +1,7 @@
-"""Running a study round by round, with its progress and its checkpoint."""
+"""Running a study round by round, with its pilot, its progress and its checkpoint."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import reduce
 from itertools import pairwise
@@ -11,18 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._montecarlo.checkpoint import Checkpoint
 from mcjax._montecarlo.kernel import Batch, Experiment, run_rounds
 from mcjax._montecarlo.keys import describe_key
 from mcjax._montecarlo.measurement import Measurement
 from mcjax._montecarlo.mesh import DeviceMesh, uncommitted
-from mcjax._montecarlo.pilot import repays_pilot, with_warm_starts
 from mcjax._montecarlo.plan import Load, Plan, make_plan
 from mcjax._montecarlo.request import Setup, StudyRequest
 from mcjax._montecarlo.result import check_study
 from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._montecarlo.settings import fingerprint_of, users_code
 from mcjax._montecarlo.stopping import check_reached, relative_error, stops
+from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.tilting import Tilted
 from mcjax._support.batching import BYTES_PER_SAMPLE
@@ -32,6 +31,9 @@ from mcjax._support.display import progress_bar
 from mcjax._support.program import Program
 from mcjax._support.xla import inside_jit
 from mcjax.estimate import frequencies
+
+_PILOT = range(16)
+_AGREEMENT = 0.05  # in standard errors of the pilot's mean
 
 
 def run_studies(request: StudyRequest) -> list[Study]:
@@ -45,7 +47,7 @@ def run_studies(request: StudyRequest) -> list[Study]:
         if mesh.traced and request.rtol:
             raise ValueError("under jit, vmap or grad a study cannot stop early: drop rtol")
         plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
-        warm = not mesh.traced and repays_pilot(load, request.trials, capacity)
+        warm = not mesh.traced and _repays_pilot(load, request.trials, capacity)
         fingerprints = [
             None if mesh.traced else fingerprint_of(setup, *pair)
             for pair in zip(request.methods, experiment.measurements, strict=True)
@@ -69,7 +71,7 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
     samples, build_engine = setup.engine(estimators[0])
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
     kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
-    cure = "use a shorter record, a smaller chunk or keep=False"
+    cure = "use a shorter record, or in Python a smaller chunk or keep=False"
     size = BYTES_PER_SAMPLE * held + 16 * kept * request.keep
     fits_in_memory("this study", size, cure, capacity.memory)
     engine: Any = build_engine()
@@ -196,3 +198,35 @@ def _study(
     freqs = frequencies(measurement.estimator.bins, measurement.estimator.fs)
     truths = None if scenes is None else scenes + steady[None]
     return Study(freqs, truth, totals, estimates, trials, (), None, truths)
+
+
+def _repays_pilot(load: Load, trials: int, capacity: Capacity) -> bool:
+    """Whether a study is long enough. That does not depend on its chunks or number of devices."""
+    block = make_plan(load, trials, 1, capacity, None, traced=False).block
+    return trials >= 16 * max(len(_PILOT), block)
+
+
+def with_warm_starts(
+    measurements: list[Measurement], run: Callable[[list[Measurement], range], list[Totals]]
+) -> list[Measurement]:
+    """Give each estimator its start, unless that leads the pilot to another peak."""
+    cold = run(measurements, _PILOT)
+    warmed = list(map(_warmed, measurements, cold))
+    agreed = map(_agree, cold, run(warmed, _PILOT))
+    return [
+        new if same else old for new, old, same in zip(warmed, measurements, agreed, strict=True)
+    ]
+
+
+def _warmed(measurement: Measurement, cold: Totals) -> Measurement:
+    if (estimator := measurement.estimator).start is None:
+        return measurement
+    # If the first segment is split, its density is repeated for the last column.
+    start = np.resize(cold.estimate.mean * estimator.fs, len(estimator.start))
+    return measurement._replace(estimator=estimator._replace(start=start))
+
+
+def _agree(cold: Totals, warm: Totals) -> bool:
+    stderr = np.sqrt(cold.estimate.second / len(_PILOT))
+    close = abs(warm.estimate.mean - cold.estimate.mean) <= _AGREEMENT * stderr
+    return bool(close.all()) and not cold.unconverged and not warm.unconverged

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mcjax._montecarlo.checkpoint import Checkpoint
-from mcjax._montecarlo.engines import Engine, FunctionSamples, ModelSamples
-from mcjax._montecarlo.estimators import Correlogram, Estimator, UserEstimator
+from mcjax._montecarlo.engines import Engine, FunctionSamples, ModelSamples, TrialPipeline
 from mcjax._montecarlo.functions import (
     EstimatorFunction,
     Statistic,
@@ -21,8 +19,8 @@ from mcjax._montecarlo.functions import (
     statistic_program,
 )
 from mcjax._montecarlo.keys import for_models
-from mcjax._montecarlo.measurement import Measurement
-from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._montecarlo.measurement import Correlogram, Estimator, Measurement, UserEstimator
+from mcjax._montecarlo.storage import Checkpoint
 from mcjax._montecarlo.tilting import Tilt
 from mcjax._montecarlo.wishart import Wishart, sub_bands
 from mcjax._sampler import FULL_RATE, Kept, Sampler, resolve

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._diagnostics.leakage import edge_leakage
-from mcjax._montecarlo.engines import Engine, ModelSamples
-from mcjax._montecarlo.estimators import Correlogram, Estimator
-from mcjax._montecarlo.pipeline import Excerpt
+from mcjax._montecarlo.engines import Engine, Excerpt, ModelSamples
+from mcjax._montecarlo.measurement import Correlogram, Estimator
 from mcjax._montecarlo.request import Setup
 from mcjax._montecarlo.study import Study
 from mcjax._support.checks import (

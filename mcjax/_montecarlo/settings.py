@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mcjax._montecarlo.estimators import Estimator
 from mcjax._montecarlo.fingerprint import built_in_name, describe, describe_function
 from mcjax._montecarlo.functions import record_program, takes_two
-from mcjax._montecarlo.measurement import Measurement
+from mcjax._montecarlo.measurement import Estimator, Measurement
 from mcjax._montecarlo.request import Method, Setup
 from mcjax._sampler import resolve
 from mcjax._support.checks import is_users

@@ -50,7 +50,7 @@ def simulate(
         signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
             sum of both.
         pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
-        length: Samples a channel in each record.
+        length: Samples per channel in each record.
         trials: How many records to draw.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.

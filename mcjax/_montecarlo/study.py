@@ -19,7 +19,7 @@ class Study(Accuracy):
     """The measured distribution of an estimate, with standard errors, from `simulate`.
 
     It has the figures of `Moments`, but for `resolved`, and the same `plot`. Each array has one
-    entry a segment, or a bin of your own estimator, in ascending frequency.
+    entry per segment, or a bin of your own estimator, in ascending frequency.
 
     If the scene is drawn afresh in each trial, `mean` and `truth` are the means of the trials'
     estimates and of their scenes. The other figures describe each trial's error from its own truth,

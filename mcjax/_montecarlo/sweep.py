@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcjax import plot as drawing
-from mcjax._montecarlo.checkpoint import checkpointing
 from mcjax._montecarlo.functions import Statistic, takes_pattern, with_truth
 from mcjax._montecarlo.simulate import simulate
+from mcjax._montecarlo.storage import checkpointing
 from mcjax._montecarlo.study import Study
 from mcjax._montecarlo.variants import FullRecord, as_levels, as_method, described, named, rows_fit
 from mcjax._sampler import resolve
@@ -78,7 +78,7 @@ def sweep(
         key: A JAX random key.
         signal: A model or a function, as for `simulate`.
         pattern: A sampler as for `simulate`, a list of them, or a dict that names them.
-        length: Samples a channel: one number, or a list. Each compiles anew, as does each size of
+        length: Samples per channel: one number, or a list. Each compiles anew, as does each size of
             pattern and kind of solver.
         trials: In each row.
         levels: Factors on the signal's power.

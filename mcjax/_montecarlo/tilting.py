@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from mcjax._montecarlo.engines import Drawn, Engine
-from mcjax._montecarlo.estimators import Correlogram, Estimator
 from mcjax._montecarlo.keys import OWN_STREAM
+from mcjax._montecarlo.measurement import Correlogram, Estimator
 from mcjax._montecarlo.wishart import Law, Wishart
 from mcjax._solvers.base import Covariance
 from mcjax._support.devices import fits_in_memory

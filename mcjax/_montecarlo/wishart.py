@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from mcjax._montecarlo.engines import Drawn, Engine
-from mcjax._montecarlo.estimators import Correlogram, Estimator
-from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._montecarlo.engines import Drawn, Engine, TrialPipeline
+from mcjax._montecarlo.measurement import Correlogram, Estimator
 from mcjax._sampler import Correction, Geometry
 from mcjax._solvers.base import Covariance
 from mcjax._support.checks import is_traced, nan_unless

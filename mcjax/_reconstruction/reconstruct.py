@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from mcjax._reconstruction.frames import wiener_reconstruct
+from mcjax._reconstruction.wiener import wiener_reconstruct
 from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._solvers import ML
 from mcjax._support.batching import power_of_two
@@ -71,7 +71,7 @@ def reconstruct(
             too long for memory in pieces, or one too short to estimate from.
 
     Returns:
-        A `Reconstruction`, with `length * period` samples a record and their predicted error.
+        A `Reconstruction`, with `length * period` samples per record and their predicted error.
 
     Examples:
         >>> pattern, signal = mc.Pattern(7, [0, 1, 3]), mc.White() + mc.Bands([(0.1, 0.2)], 1000)
@@ -110,9 +110,9 @@ def reconstruct_blocks(
     band: Band,
     real: bool,
 ) -> Iterator[Reconstruction]:
-    """The pieces of `reconstruct` for a record of `length` samples a channel, in order.
+    """The pieces of `reconstruct` for a record of `length` samples per channel, in order.
 
-    `read(least)` yields the record in blocks, of at least that many samples a channel but for the
+    `read(least)` yields the record in blocks, of at least that many samples per channel but for the
     last. Each block is rebuilt with a frame of its neighbours on both sides, so no seam shows.
     """
     correction, period = Correction.of(resolve(pattern), windowed=True), pattern.period

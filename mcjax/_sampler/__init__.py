@@ -1,10 +1,17 @@
 """A sampler as the rest of mcjax sees it: a `FrontEnd`, its `Correction`, and their `Geometry`."""
 
 from mcjax._sampler.correction import Channels, Correction, DelayLine
-from mcjax._sampler.front_end import PERFECT, FrontEnd, excerpt_size, may_be_flawed
+from mcjax._sampler.front_end import PERFECT, FrontEnd, best_full_scale, excerpt_size, may_be_flawed
 from mcjax._sampler.geometry import FULL_RATE, Geometry
-from mcjax._sampler.instants import Instants, Kept, decimate
-from mcjax._sampler.interpolation import Record, alias_steering, from_bins, lowest_bin, on_cosets
-from mcjax._sampler.quantization import best_full_scale
+from mcjax._sampler.instants import (
+    Instants,
+    Kept,
+    Record,
+    alias_steering,
+    decimate,
+    from_bins,
+    lowest_bin,
+    on_cosets,
+)
 from mcjax._sampler.resolve import Sampler, as_geometry, check_identifiable, resolve
 from mcjax._sampler.sample import sample, sample_block

@@ -11,14 +11,18 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 from scipy.fft import next_fast_len
 
 from mcjax._sampler.geometry import Geometry
-from mcjax._sampler.instants import Instants, Kept
-from mcjax._sampler.interpolation import GUARD, Record
-from mcjax._sampler.quantization import quantized
+from mcjax._sampler.instants import GUARD, Instants, Kept, Record
 from mcjax._support.checks import is_traced, nan_unless
-from mcjax._support.numerics import in_precision, root, squared
+from mcjax._support.numerics import in_precision, or_one, root, squared
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
+Parts = Float[Array, "channels length"]  # real samples, or one part of complex ones
+Bits = int | tuple[int, ...]
+
+_FINE = 0.4  # a step under this many deviations of the input counts as fine
+# The full scale of least squared error for a unit Gaussian, by bits (Max, IRE Trans. IT-6, 1960)
+_BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16: 5.94, 32: 8.79}
 
 
 class FrontEnd(Pytree):
@@ -42,7 +46,7 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
-    faint_noise: tuple[Array, Array] | None = None  # see `_montecarlo/zero_noise.py`
+    faint_noise: tuple[Array, Array] | None = None  # see `with_slope_at_zero_noise`
 
     def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
@@ -85,7 +89,7 @@ class FrontEnd(Pytree):
         return self.digitize(self.instants(key).read(x), key)
 
     def sample_excerpt(self, x: Record, key: PRNGKeyArray, guard: int, length: int) -> Kept:
-        """`length` samples a channel, after `guard` periods, of a signal that does not repeat."""
+        """`length` samples per channel, after `guard` periods, of a signal that does not repeat."""
         return self.digitize(self.instants(key).read_excerpt(x, guard, length), key)
 
     def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
@@ -98,7 +102,7 @@ class FrontEnd(Pytree):
             y += board._noise_rms(y)[:, None] * normals
         if board.bits is None:
             return y
-        parts = partial(quantized, board.bits, board.full_scale)
+        parts = partial(_quantized, board.bits, board.full_scale)
         return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
 
     def _noise_rms(self, y: Kept) -> Float[Array, "channels"]:
@@ -124,3 +128,42 @@ def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, in
     """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
     guard = math.ceil((2 * GUARD + timing_error) / period)
     return guard, next_fast_len(length + 2 * guard, real=True)
+
+
+def best_full_scale(bits: np.ndarray, deviation: np.ndarray) -> Float[np.ndarray, "channels"]:
+    return np.interp(bits, list(_BEST), list(_BEST.values())) * deviation
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _quantized(bits: Bits, full_scale: Float[Array, "channels"], y: Parts) -> Parts:
+    """Round to the middle of each step. The derivative is that of the result's expected value."""
+    half, step = _steps(bits, full_scale)
+    return (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step
+
+
+@_quantized.defjvp
+def _spread_jumps(bits: Bits, primals: tuple[Array, Parts], tangents: tuple[Array, Parts]) -> tuple:
+    """Levels move with the full scale, and a sample jumps a step as it crosses a threshold.
+
+    No sample lies exactly on a threshold, so each jump is shared among the samples near it. With
+    fine steps that is an even share over the step, which is the straight-through estimator. See
+    "Gradients of a board" in docs/derivations.md.
+    """
+    (full_scale, y), (scale_change, y_change) = primals, tangents
+    rounded, (half, step) = _quantized(bits, full_scale, y), _steps(bits, full_scale)
+    threshold = jnp.clip(jnp.round(y / step), 1 - half, half - 1) * step
+    reach = _FINE * or_one(y.std(-1, keepdims=True))
+    width = jnp.minimum(step / 2, reach)
+    distance = abs(y - threshold) / width
+    # Across a coarse step the density changes, and these weights cancel its slope and curvature.
+    weight = jnp.where(step < reach, 1, 9 - 36 * distance + 30 * distance**2)
+    slope = jnp.where(distance <= 1, weight * step / (2 * width), 0)
+    stretch = (scale_change / full_scale)[:, None]
+    return rounded, slope * y_change + (rounded - slope * y) * stretch
+
+
+def _steps(bits: Bits, full_scale: Float[Array, "channels"]) -> tuple[Array, Array]:
+    """For each channel, the number of steps above zero and the size of one."""
+    half = jnp.asarray(2.0 ** (np.array(bits) - 1), full_scale.dtype)
+    half = jnp.broadcast_to(half, len(full_scale))[:, None]
+    return half, full_scale[:, None] / half

@@ -1,17 +1,20 @@
-"""When a board reads the signal, and reading a record at those times."""
+"""Reading a record at a board's times, as one period of a signal within [-1/2, 1/2)."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, DTypeLike, Float, Inexact, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Complex, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
-from mcjax._sampler.interpolation import GUARD, Record, at_times, faded, on_cosets
 from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import real_type
+from mcjax._support.numerics import einsum, phasor, quick_phasor, real_type
 from mcjax._support.pytree import Pytree, static
 
 Kept = Inexact[Array, "channels length"]
+Record = Inexact[Array, "samples"]
+_Series = tuple[Array, Array, Array]  # the sum so far, a derivative's spectrum, and its factor
+GUARD = 256  # samples at each end of an excerpt that `_faded` tapers
 
 
 class Instants(Pytree):
@@ -41,7 +44,7 @@ class Instants(Pytree):
         fraction, length = self.fraction.astype(real), len(x) // period
         if self.jitter is not None or (self.skewed and len(x) % period):
             whole = self.starts[:, None] + (jnp.arange(length, dtype=jnp.int32) * period)[None]
-            y = at_times(x, whole, fraction[:, None] + self.jitters(length, real))
+            y = _at_times(x, whole, fraction[:, None] + self.jitters(length, real))
         elif self.skewed:
             y = on_cosets(x, period, self.starts, fraction)
         else:
@@ -49,7 +52,7 @@ class Instants(Pytree):
         return jnp.where(self.nominal.is_valid, y, jnp.nan)
 
     def read_excerpt(self, x: Record, guard: int, length: int) -> Kept:
-        return self.within(guard, self.read(faded(x))[:, guard : guard + length])
+        return self.within(guard, self.read(_faded(x))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:
         """`y`, with NaN in any channel whose skew is too large for a `guard` of so many periods.
@@ -68,3 +71,81 @@ def decimate(
     periods = x[..., : length * geometry.period].reshape(*x.shape[:-1], length, geometry.period)
     kept = jnp.swapaxes(periods[..., geometry.times], -1, -2)
     return jnp.where(geometry.is_valid, kept, jnp.nan)
+
+
+def _at_times(
+    x: Record, whole: Int[Array, "*shape"], fraction: Float[Array, "*shape"]
+) -> Inexact[Array, "*shape"]:
+    """x(whole + fraction), by Taylor's series about the nearest sample: one FFT a term."""
+    nearest = jnp.round(fraction)
+    index, step = (whole + nearest.astype(whole.dtype)) % len(x), fraction - nearest
+    slope = jnp.asarray(2j * np.pi * np.fft.fftfreq(len(x)), jnp.result_type(x, 1j))
+
+    def add(state: _Series, order: Array) -> tuple[_Series, None]:
+        total, spectrum, power = state
+        spectrum, power = spectrum * slope, power * step / order
+        derivative = _like(x, jnp.fft.ifft(spectrum))
+        return (total + power * derivative[index], spectrum, power), None
+
+    # Term n is at most (π/2)ⁿ / n! of the whole.
+    orders = jnp.arange(1, 22 if jnp.finfo(x.dtype).bits == 64 else 13, dtype=step.dtype)
+    return jax.lax.scan(add, (x[index], jnp.fft.fft(x), jnp.ones_like(step)), orders)[0][0]
+
+
+def on_cosets(
+    x: Record, period: int, starts: Int[Array, "channels"], fraction: Float[Array, "channels"]
+) -> Inexact[Array, "channels length"]:
+    """x(n * period + starts + fraction), from one FFT of a whole number of periods."""
+    length = len(x) // period
+    aliases = jnp.fft.fftshift(jnp.fft.fft(x)).reshape(period, length)
+    steering = alias_steering(period, starts, fraction, jnp.arange(period, dtype=jnp.int32))
+    bins = einsum("am,mk->ak", steering / period, aliases)
+    y = from_bins(bins, period, starts, fraction)
+    later = (jnp.arange(length, dtype=jnp.int32)[None] + (starts // period)[:, None]) % length
+    return jnp.take_along_axis(_like(x, y), later, axis=-1)
+
+
+def alias_steering(
+    period: int, starts: Int[Array, "channels"], fraction: Array, rows: Int[Array, "rows"]
+) -> Complex[Array, "channels rows"]:
+    """The phase at each channel of the frequencies `rows / period`."""
+    whole = (starts % period)[:, None] * rows[None] % period
+    return phasor((whole + jnp.outer(fraction, rows)).astype(fraction.dtype) / period)
+
+
+def lowest_bin(bins: int) -> float:
+    """How far above -1/2 the lowest bin of a DFT lies, in bins."""
+    return bins % 2 / 2
+
+
+def from_bins(
+    bins: Complex[Array, "channels frames"],
+    period: int,
+    starts: Int[Array, "channels"],
+    fraction: Float[Array, "channels"],
+) -> Complex[Array, "channels frames"]:
+    """The signal at n * period + starts % period + fraction, from its sums over `alias_steering`.
+
+    The signal's DFT is in ascending frequency, in rows of `frames` bins. Whole turns are taken out
+    in integers, which keeps every phase small.
+    """
+    frames, offsets = bins.shape[-1], starts % period
+    shift = lowest_bin(period * frames)
+    steps = jnp.arange(frames, dtype=jnp.int32)
+    delays, columns = (offsets + fraction) / period, steps.astype(fraction.dtype)
+    turns = jnp.outer(delays, (columns + shift) / frames) - ((offsets % 2 + fraction) / 2)[:, None]
+    lowest = quick_phasor(columns * (shift / frames) - steps % 2 * (period % 2 / 2))
+    return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
+
+
+def _faded(excerpt: Record) -> Record:
+    """Taper `GUARD` samples at each end to zero. Interpolation takes the record to repeat, and a
+    jump between its ends would ring through all of it.
+    """
+    rise = np.sin(np.pi / 2 * np.sin(np.pi / 2 * (np.arange(GUARD) + 0.5) / GUARD) ** 2) ** 2
+    rise = rise.astype(real_type(excerpt.dtype))
+    return excerpt.at[:GUARD].multiply(rise).at[-GUARD:].multiply(rise[::-1])
+
+
+def _like(x: Record, values: Array) -> Array:
+    return values if jnp.iscomplexobj(x) else values.real

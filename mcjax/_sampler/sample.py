@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from mcjax._sampler.front_end import FrontEnd, excerpt_size
-from mcjax._sampler.instants import Kept, decimate
-from mcjax._sampler.interpolation import Record
+from mcjax._sampler.instants import Kept, Record, decimate
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import as_key, as_samples, is_traced

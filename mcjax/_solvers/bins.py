@@ -25,7 +25,7 @@ SCATTER_MARGIN = 2.7
 class BinCovariances(NamedTuple):
     """The covariance of the aligned channels in each DFT bin, averaged over the frames.
 
-    A frame has `span` samples a channel, so each channel's DFT has `span` bins. Every bin is the
+    A frame has `span` samples per channel, so each channel's DFT has `span` bins. Every bin is the
     sum of `period` aliases, one from each segment, and so is a small estimation problem of its own.
     Solving them all gives `span * period` densities, which `ascending` sorts by frequency.
 

@@ -1,10 +1,12 @@
 """Checks of arguments, and the wording of messages. A bad value raises or, if traced, is NaN."""
 
+import importlib
 import numbers
 import sys
 import warnings
 from collections.abc import Iterable
 from traceback import walk_stack
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -209,3 +211,13 @@ def warn(kind: type[McjaxWarning], message: str) -> None:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
     depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
     warnings.warn(message, kind, stacklevel=1 + depth)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}, from mcjax's '{extra}' extra: pip install {package}"
+        ) from error

@@ -39,7 +39,7 @@ def cramer_rao(
     Args:
         signal: A Gaussian model.
         pattern: The sampler. A `Hardware` is taken as known, and may not have jitter or bits.
-        length: Samples a channel.
+        length: Samples per channel.
         fs: The Nyquist rate, in hertz.
 
     Returns:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import eigh_tridiagonal
 
 from mcjax._sampler import Geometry
 from mcjax._solvers.base import Covariance
@@ -19,11 +21,12 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import is_eager
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
-from mcjax._theory.quadrature import gauss, graded
 from mcjax.delay import Ideal
 from mcjax.signals import Signal
 
 Correlation = Complex[Array, "shifts"]  # of one pair of channels, at a rule's `shifts`
+_NODES = 8  # in each panel
+_GROWTH = 2  # a panel is at most this many times as wide as its distance from a singularity
 
 
 class BinRule(Pytree):
@@ -66,7 +69,7 @@ def short_memory_rule(signal: Signal, period: int, length: int) -> BinRule:
     if size >= length:
         return _rule(length, np.arange(length) - length // 2, np.ones(length))
     fits_in_memory("this theory", 32 * size**2, "use a signal model of shorter memory")
-    places, shares = gauss(length - 1, size)  # the first bin, which may be -1/2, is a node apart
+    places, shares = _gauss(length - 1, size)  # the first bin, which may be -1/2, is a node apart
     places, counts = np.append(0, places + 1) - length // 2, np.append(1, shares * (length - 1))
     pairs = np.outer(counts, counts) - np.diag(counts**2)
     return _rule(length, places, counts, pairs)._replace(bins=None, reach=reach)
@@ -86,7 +89,7 @@ def long_memory_rule(signal: Signal, period: int, length: int, skew: Any = None)
         aliases = np.concatenate([*spikes, [] if skew is None else [0, 0.5]], dtype=float) * period
         # A product of two blocks has two cycles for each period of memory, and two for the ramps.
         cycles = 4 * (1 + (signal.memory + 2 * (skew or 0)) / period)
-        if sparse := graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096)):
+        if sparse := _graded(length, aliases, cycles, most=min(length / 2, 30 * length**0.5, 4096)):
             return _rule(length, *sparse)
     return _rule(length, np.arange(length) - length // 2, np.ones(length))
 
@@ -184,3 +187,56 @@ def _map_pairs(
     tables = jax.lax.map(jax.checkpoint(distance, prevent_cse=False), jnp.arange(geometry.period))
     apart = geometry.grid[:, None] - geometry.grid[None]
     return jax.tree.map(lambda table: jnp.concatenate([table, table[:0:-1].conj()])[apart], tables)
+
+
+def _gauss(count: int, size: int) -> tuple[Float[np.ndarray, "size"], Float[np.ndarray, "size"]]:
+    """Gauss's nodes and weights for the mean over the whole numbers below `count`."""
+    k = np.arange(1.0, size)  # the recurrence of the discrete Chebyshev polynomials
+    couplings = k / 2 * np.sqrt((float(count) ** 2 - k**2) / (4 * k**2 - 1))
+    nodes, vectors = eigh_tridiagonal(np.full(size, (count - 1) / 2), couplings)
+    return nodes, vectors[0] ** 2
+
+
+def _graded(
+    length: int, singular: Float[np.ndarray, "points"], cycles: float, most: float
+) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "n"], Float[np.ndarray, "n n"]] | None:
+    """Bins in ascending frequency, their weights, and the weights of pairs of unequal bins.
+
+    The rule suits functions that are smooth away from the `singular` frequencies, in cycles per
+    sample, and have at most `cycles` oscillations across the band. Returns None if it would need
+    over `most` nodes.
+    """
+    first = -(length // 2)
+    images = length * np.array([[-2], [-1], [0], [1]])  # the spectrum is periodic
+    peaks = np.unique(np.round(singular % 1 * length) + images)
+    bounds = [first, first + 1]  # the bin at -1/2 is its own mirror, unlike its neighbours
+    while (start := bounds[-1]) < first + length:
+        if len(bounds) * _NODES > most:
+            return None
+        after = np.searchsorted(peaks, start)
+        widest = _GROWTH * min(start - peaks[after - 1], (peaks[after] - start) / (1 + _GROWTH))
+        width = max(_NODES, math.floor(min(widest, length / cycles)))
+        bounds.append(min(start + width, first + length))
+
+    panels = [_panel(width) for width in np.diff(bounds).tolist()]
+    bins = np.concatenate([bounds[index] + nodes for index, (nodes, _) in enumerate(panels)])
+    weights = np.concatenate([weights for _, weights in panels])
+    pair_weights, start = np.outer(weights, weights), 0
+    for nodes, own in panels:
+        # A node paired with itself stands for w² pairs, of which w - 1 in w are unequal. Its value
+        # there is 0/0, so it is interpolated from the panel's other nodes.
+        barycentric = 1 / (nodes[:, None] - nodes + np.eye(len(nodes))).prod(1)
+        inside = slice(start, start := start + len(nodes))
+        pair_weights[inside, inside] -= np.outer(own * (own - 1) / barycentric, barycentric)
+    np.fill_diagonal(pair_weights, 0)
+    return bins, weights, pair_weights
+
+
+def _panel(width: int) -> tuple[Int[np.ndarray, "nodes"], Float[np.ndarray, "nodes"]]:
+    """Gauss's nodes for `width` bins, each moved to the nearest bin, and weights to match."""
+    if width <= _NODES:
+        return np.arange(width), np.ones(width)
+    exact, weights = _gauss(width, _NODES)
+    nodes = np.round(exact).astype(int)
+    moved, unmoved = (legvander(2 * x / width - 1, _NODES - 1).T for x in (nodes, exact))
+    return nodes, width * np.linalg.solve(moved, unmoved @ weights)

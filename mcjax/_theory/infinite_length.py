@@ -48,7 +48,7 @@ def covariance(pairing: Pairing, geometry: Geometry, delay: Delay) -> Square:
 def board_mean(
     outputs: Outputs, geometry: Geometry, fine: int = _FINE, jitter: ArrayLike = 0.0
 ) -> Covariance:
-    """A board's E R̂ with the ideal delay, summed over `fine` bins a segment, an odd number."""
+    """A board's E R̂ with the ideal delay, summed over `fine` bins per segment, an odd number."""
     period = geometry.period
     total = jnp.diag(outputs.noise) + 0j
     if outputs.dc is not None:

@@ -32,7 +32,7 @@ from mcjax.signals import Signal, White, check_gaussian, has_power, is_plain
 class Moments(Accuracy):
     """The predicted distribution of an estimate, from `moments`.
 
-    Each array has one entry a segment, in ascending frequency. `plot` draws them.
+    Each array has one entry per segment, in ascending frequency. `plot` draws them.
 
     Attributes:
         freqs: The centre of each segment, in hertz.
@@ -76,7 +76,7 @@ def moments(
         signal: A Gaussian model.
         pattern: The sampler. A `Hardware` may have gain, skew, dc and noise, in which the result is
             differentiable too. Jitter and bits are refused.
-        length: Samples a channel. `math.inf` gives the bias that the filters leave.
+        length: Samples per channel. `math.inf` gives the bias that the filters leave.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.
         solver: "ls" or "classic".

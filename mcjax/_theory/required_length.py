@@ -5,11 +5,13 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from mcjax._diagnostics.leakage import edge_leakage
-from mcjax._sampler import Correction, Sampler, resolve
+from mcjax._diagnostics.sampling_error import SubBands
+from mcjax._sampler import Correction, Geometry, Sampler, resolve
 from mcjax._solvers import ML, Solver, solver_for
 from mcjax._support.checks import is_relative, positive, segment_weights, warn
 from mcjax._support.devices import float64
@@ -17,12 +19,13 @@ from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
-from mcjax._theory.uneven_segments import variance_inflation
 from mcjax.delay import Delay, Filter, Ideal
 from mcjax.exceptions import LeakageWarning, ShortRecordWarning
 from mcjax.signals import Signal
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # record sizes in Nyquist samples, to extrapolate from
+_FINE_BINS = 2**20  # over the whole band; a signal narrower than one of them counts as a tone
+Segments = Float[np.ndarray, "period"]
 
 
 @float64()  # the result is a whole number, so it need not be in the caller's precision
@@ -35,7 +38,7 @@ def required_length(
     *,
     weights: ArrayLike | str | None = None,
 ) -> int:
-    """The samples a channel that bring the relative error of `correlogram` down to `error`.
+    """The samples per channel that bring the relative error of `correlogram` down to `error`.
 
     Use it to plan a capture. The length is the least that will do, to one part in 10,000. The
     leakage of a tone or a sharp edge swings with the length, so with `Ideal()` a lucky shorter
@@ -49,11 +52,11 @@ def required_length(
         delay: How the channels are aligned, as for `correlogram`.
         solver: "ls" or "classic", whose mse is that of `moments`; or "ml", with `Ideal()` and no
             smoothing, whose mse is `cramer_rao`, raised where a segment's density is not flat.
-        weights: One a segment, in ascending frequency, and all equal by default. A mask plans for
+        weights: One per segment, in ascending frequency, and all equal by default. A mask plans for
             some of them, and "relative" is 1 / truth².
 
     Returns:
-        The length, in samples a channel.
+        The length, in samples per channel.
 
     Raises:
         ValueError: If no length is enough, because of the filters' bias or the tones' randomness.
@@ -146,7 +149,7 @@ def _length_by_bound(
     """The length that "ml" needs, from the Cramér-Rao bound, not counting the `lost` samples."""
     bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
     mask, scale = _weighted(weights, np.asarray(signal.psd(pattern.period)))
-    inflation = variance_inflation(signal, Correction.of(resolve(pattern)).geometry)
+    inflation = _variance_inflation(signal, Correction.of(resolve(pattern)).geometry)
     one_snapshot, floor = (mask @ (bound * each) / scale for each in inflation)
     if floor >= target:
         raise ValueError(
@@ -167,3 +170,38 @@ def _length_by_bound(
             "the error asked for: use welch, or a longer record, and check with simulate",
         )
     return length
+
+
+def _variance_inflation(signal: Signal, geometry: Geometry) -> tuple[Segments, Segments]:
+    """Each segment's variance in N samples per channel is its bound times `first + N * second`.
+
+    `second` is zero but for tones, whose random amplitudes no length averages out.
+    """
+    slices = _FINE_BINS // geometry.period | 1
+    flat, fine = _variance(signal, geometry, 1), _variance(signal, geometry, slices)
+    if not len(signal.lines()[0]):
+        return fine / flat, np.zeros_like(flat)
+    fewer = slices // 2 | 1
+    slope = np.maximum(fine - _variance(signal, geometry, fewer), 0) / (slices - fewer)
+    return (fine - slope * slices) / flat, slope / flat
+
+
+def _variance(signal: Signal, geometry: Geometry, slices: int) -> Segments:
+    """The linearised solver's variance in one snapshot, from an odd number of slices a segment."""
+    period, levels = geometry.period, np.asarray(signal.psd(geometry.period))
+    psd = np.roll(np.asarray(signal.psd(period * slices)), (1 - period % 2) * (slices // 2))
+    geometry, units = geometry.scale_noise(1 / levels.mean()), levels / levels.mean()
+    # The variance is quadratic in the densities, so a few principal components stand for all the
+    # slices. The last row multiplies the channels' own noise.
+    shapes = psd.reshape(period, slices) / np.where(levels > 0, levels, 1)[:, None]
+    shapes = np.vstack([shapes, np.ones(slices)])
+    sizes, components = np.linalg.eigh(shapes @ shapes.T / slices)
+    sizes, components = sizes[sizes > 1e-6], components[:, sizes > 1e-6].T
+
+    vectors, noise = np.asarray(geometry.steering()), np.diag(geometry.channel_noise())
+    covariances = vectors * (components[:, None, :-1] * units / period) @ vectors.conj().T
+    covariances += components[:, -1, None, None] * noise
+    mirror = jnp.full(geometry.channels, signal.real, complex)
+    bands = SubBands(jnp.asarray(covariances), jnp.asarray(sizes), mirror)
+    probes, weights = ML().linearize(jnp.asarray(units), geometry)
+    return np.asarray((weights @ bands.pairings(probes, outer=True).sum(0) * weights).sum(-1))

@@ -51,7 +51,7 @@ def tolerances(
         error: The change allowed in an uncalibrated `correlogram`, relative to each segment's own
             density. It is an rms over random boards, and over the segments.
         solver: Any `Solver` or its name, as for `correlogram`.
-        length: Samples a channel. A finite one tightens jitter and bits, whose noise then beats
+        length: Samples per channel. A finite one tightens jitter and bits, whose noise then beats
             with the signal.
         weights: How much each segment counts, in ascending frequency; all equal by default.
             "relative" means the same, as the error is relative already.

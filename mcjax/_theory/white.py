@@ -73,7 +73,7 @@ def approximate_variance(
     Args:
         signal: A complex `White`.
         pattern: A `Pattern`. A `Hardware` is refused.
-        length: Samples a channel.
+        length: Samples per channel.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.
         solver: "ls" or "classic".

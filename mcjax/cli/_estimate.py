@@ -105,7 +105,7 @@ def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
     nperseg = args.nperseg
     if nperseg is None:
         nperseg = usual_nperseg(length, channels, min(most, 16)) if args.delay is None else 1
-    if check_int("--nperseg", nperseg, most=most) > 1 and args.delay is not None:
+    if check_int("--nperseg, for this record and pattern,", nperseg, most=most) > 1 and args.delay:
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
     return nperseg
 

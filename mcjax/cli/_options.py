@@ -10,9 +10,8 @@ from typing import Any
 import jax
 
 from mcjax._solvers import ML, SOLVERS, Solver
-from mcjax._support.checks import check_int
+from mcjax._support.checks import check_int, require
 from mcjax._support.display import progress_bar
-from mcjax._support.extras import require
 from mcjax._support.files import check_writable, replacing
 from mcjax.delay import Delay, Ideal, Lagrange, Sinc
 from mcjax.hardware import Board

@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 from mcjax import plot
-from mcjax._montecarlo.checkpoint import Checkpoint
 from mcjax._montecarlo.request import ENGINES
 from mcjax._montecarlo.simulate import simulate
-from mcjax._montecarlo.storage import save_study
+from mcjax._montecarlo.storage import Checkpoint, save_study
 from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
 from mcjax._support.checks import check_int

@@ -11,9 +11,8 @@ import numpy as np
 from mcjax import __version__
 from mcjax._reconstruction.reconstruct import Band, band_edges, reconstruct_blocks
 from mcjax._sampler import Channels
-from mcjax._support.checks import check_narrowing
+from mcjax._support.checks import check_narrowing, require
 from mcjax._support.display import hertz
-from mcjax._support.extras import require
 from mcjax._support.files import replacing
 from mcjax.cli import _options as options
 from mcjax.cli._source import BLOCK, Capture

@@ -92,7 +92,7 @@ def spectrogram(
         y: Samples, shaped (..., channels, any length). A last, incomplete run is dropped.
         pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz.
-        length: Samples a channel in each run. Runs do not overlap.
+        length: Samples per channel in each run. Runs do not overlap.
         **options: Passed on to `welch`, such as `nperseg`, `solver` and `uncertainty`.
 
     Returns:

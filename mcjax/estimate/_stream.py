@@ -21,7 +21,7 @@ from mcjax._support.numerics import complex_type, gram, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.delay import Filter, convolve
 from mcjax.estimate import _validate
-from mcjax.estimate._quantizer import MeasuredQuantizer
+from mcjax.estimate._dequantize import MeasuredQuantizer
 from mcjax.estimate._result import RawEstimate, check_estimate, raw_estimate, solve_and_score
 from mcjax.estimate._spectrum import Spectrum
 from mcjax.estimate._validate import check_levels
@@ -77,7 +77,7 @@ class ProductShape(NamedTuple):
 class Stream(Pytree, ABC):
     """The base of streams, whose pure `init`, `update` and `finish` compose with `jit` and `scan`.
 
-    The record is cut into frames of `span` samples a channel, `hop` apart. `update` adds each
+    The record is cut into frames of `span` samples per channel, `hop` apart. `update` adds each
     complete frame's outer products to a running sum, and keeps the samples that the next frame
     needs. So whatever the sizes of the blocks, the result is that of the whole record at once.
 

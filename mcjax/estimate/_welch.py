@@ -74,11 +74,11 @@ def welch(
         y: Samples, shaped (..., channels, length).
         pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz.
-        nperseg: Samples a channel in each frame, and so bins in each segment. Keep
+        nperseg: Samples per channel in each frame, and so bins in each segment. Keep
             `2 * length / nperseg` several times the number of channels.
         window: Anything that `scipy.signal.get_window` takes, or `nperseg * period` values.
         solver: A `Solver` or its name, as for `correlogram`.
-        noverlap: Samples a channel that frames share; `nperseg // 2` by default.
+        noverlap: Samples per channel that frames share; `nperseg // 2` by default.
         scaling: "density" for power per hertz, or "spectrum" for a tone's power at its peak.
         detrend: "constant" or "linear". With all channels each frame loses its own trend. With
             fewer, that cannot be told from its aliases, and the whole record's is removed.
@@ -165,10 +165,10 @@ class WelchStream(Stream):
     Args:
         pattern: The sampler: a `Pattern`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz.
-        nperseg: Samples a channel in each frame, and so bins in each segment.
+        nperseg: Samples per channel in each frame, and so bins in each segment.
         window: Anything that `scipy.signal.get_window` takes, or `nperseg * period` values.
         solver: A `Solver` or its name, as for `correlogram`.
-        noverlap: Samples a channel that frames share; `nperseg // 2` by default.
+        noverlap: Samples per channel that frames share; `nperseg // 2` by default.
         scaling: "density" or "spectrum", as for `welch`.
         detrend: "constant" or "linear", for each frame. It is refused if channels are missing.
         return_onesided: For real samples, fold the negative frequencies onto the positive.

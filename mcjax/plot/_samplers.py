@@ -9,8 +9,7 @@ from jaxtyping import Float
 
 from mcjax._support.checks import check_int
 from mcjax._support.devices import fits_in_memory
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
-from mcjax.plot._legend import ERROR_BAR_NOTE, legend
+from mcjax.plot._canvas import ERROR_BAR_NOTE, Axes, axes_or_new, escaped, legend, unbatched
 
 _MOST_INSTANTS, _MOST_NAMES = 320, 14  # past these, the dots and the names would run together
 
@@ -60,7 +59,7 @@ def comparison(found: Any, ax: "Axes | None" = None, *, length: int = 10_000) ->
     Args:
         found: The `comparison` of a design for a scene.
         ax: The axes to draw on. By default, those of a new figure.
-        length: The samples a channel for which the errors are drawn.
+        length: The samples per channel for which the errors are drawn.
 
     Returns:
         The axes.

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax._support.display import with_unit
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
-from mcjax.plot._legend import legend
+from mcjax.plot._canvas import Axes, axes_or_new, escaped, legend, unbatched
 
 
 def spectrum(

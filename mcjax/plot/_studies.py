@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mcjax._support.display import with_unit
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, unbatched
-from mcjax.plot._legend import ERROR_BAR_NOTE, legend
+from mcjax.plot._canvas import ERROR_BAR_NOTE, Axes, axes_or_new, escaped, legend, unbatched
 
 
 def moments(result: Any, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":

@@ -32,7 +32,7 @@ class Bands(Spectral):
     Args:
         edges: A `(low, high)` for each band, in cycles per Nyquist sample, from -0.5 to 0.5. Bands
             may overlap, and then add.
-        levels: One density, or one a band. They are two-sided, at `fs=1`, so
+        levels: One density, or one per band. They are two-sided, at `fs=1`, so
             `Bands([(-0.5, 0.5)], 1)` is `White(1)`.
         real: Whether it is real. If so give frequencies from 0 to 0.5, which are mirrored.
 

@@ -136,7 +136,7 @@ class AliasDraw(Pytree):
 
 class FlatDraw(AliasDraw):
     """White noise without jitter. All columns have one covariance, and its Cholesky factor takes
-    only a normal a channel.
+    only a normal per channel.
     """
 
     def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:

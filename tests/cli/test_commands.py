@@ -16,9 +16,9 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._montecarlo import checkpoint
+from mcjax._montecarlo import storage
 from mcjax._support import devices
-from mcjax.cli import _scene, _source, _waveform
+from mcjax.cli import _design, _source, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -126,7 +126,7 @@ def test_seed_and_precision_reach_the_study(mcjax):
 
 def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
     line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], mc.io.load_study
-    monkeypatch.setattr(checkpoint, "load_study", lambda path: reads.append(path) or load(path))
+    monkeypatch.setattr(storage, "load_study", lambda path: reads.append(path) or load(path))
     mcjax(f"{line} --trials 50")
     assert "50 trials at 0 trials a second" in mcjax(f"{line} --trials 50")
     assert len(reads) == 1
@@ -208,12 +208,12 @@ def test_a_design_off_the_grid_goes_from_one_estimate_to_the_next(mcjax, tmp_pat
 
 @pytest.mark.parametrize("real", [False, True])
 def test_a_scene_is_the_same_from_bands_or_from_a_spectrum(tmp_path, real):
-    flags = {"fs": 2400, "real": real, "spectrum": None, "band": [_scene._band("0.25k:550:30")]}
-    (bands,) = _scene.signals(SimpleNamespace(**flags))
+    flags = {"fs": 2400, "real": real, "spectrum": None, "band": [_design._band("0.25k:550:30")]}
+    (bands,) = _design._signals(SimpleNamespace(**flags))
     expected = mc.White(real=real) + mc.Bands([(250 / 2400, 550 / 2400)], 1000, real)
     assert decibels(bands.psd(24), expected.psd(24)) < 1e-6
     mc.io.save_table(tmp_path / "s.csv", {"frequency": range(24), "psd": 7 * bands.psd(24)}, {})
-    saved = _scene._saved(tmp_path / "s.csv")
+    saved = _design._saved(tmp_path / "s.csv")
     assert (saved.real, decibels(saved.psd(24), expected.psd(24)) < 1e-6) == (real, True)
 
 

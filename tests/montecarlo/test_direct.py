@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import mcjax as mc
-from mcjax._montecarlo.pipeline import TrialPipeline
+from mcjax._montecarlo.engines import TrialPipeline
 from mcjax._sampler import resolve
 
 from helpers.checks import check_agreement

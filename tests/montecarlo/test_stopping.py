@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcjax as mc
-from mcjax._montecarlo import checkpoint
+from mcjax._montecarlo import storage
 from mcjax._montecarlo.stopping import relative_error
 from mcjax.exceptions import ConvergenceWarning
 
@@ -89,7 +89,7 @@ def test_a_detection_stops_with_the_table_of_so_many_trials():
     ids=["sweep", "detection"],
 )
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, monkeypatch, call, columns, saves):
-    save, copies = checkpoint.save_run, []
+    save, copies = storage.save_run, []
 
     def copying(path, *contents):
         """What a kill would leave behind, after each round."""
@@ -97,8 +97,8 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, monkeypatch, call
         copies.append(shutil.copy(path, tmp_path / f"{len(copies)}.npz"))
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "save_run", copying)
-        patch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
+        patch.setattr(storage, "save_run", copying)
+        patch.setattr(storage.Checkpoint, "is_due", lambda _: True)
         unbroken = columns(call(KEY, checkpoint=tmp_path / "whole.npz"))
     for path in (copies[saves], copies[-1]):
         np.testing.assert_equal(columns(call(KEY, checkpoint=path)), unbroken)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from mcjax._design.grid.constraints import check_constraints
-from mcjax._design.grid.constructions import constructed_cover
 from mcjax._design.grid.elite_set import lag_counts
+from mcjax._design.grid.orbits import constructed_cover
 from mcjax._design.grid.search import fill_lags
 from mcjax._design.objectives.white import cost_bound
 from mcjax._design.optimizer import generator

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcjax._design.grid.constraints import Constraints
-from mcjax._design.grid.constructions import constructed_cover
 from mcjax._design.grid.elite_set import EliteSet, Offsets, indicator
-from mcjax._design.grid.orbits import symmetric_patterns
+from mcjax._design.grid.orbits import constructed_cover, symmetric_patterns
 from mcjax._design.grid.swaps import LagCost, MissingLags, Sampled, Shortlisted
 from mcjax._design.grid.tabu import Neighbourhood, tabu_search
 from mcjax._design.objectives.objective import white_objective

@@ -1,24 +1,27 @@
-"""`optimize_timing`: the best sampling times, as real numbers."""
+"""`optimize_timing`: the best sampling times, as real numbers, by basin hopping."""
 
 import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._design.grid.constraints import Constraints
 from mcjax._design.grid.search import white_design
 from mcjax._design.objectives.family import Signals, Weights
-from mcjax._design.objectives.objective import timing_objective
+from mcjax._design.objectives.objective import Objective, timing_objective
 from mcjax._design.objectives.prediction import Times
 from mcjax._design.objectives.request import DesignRequest
-from mcjax._design.optimizer import check_optimizer, generator
+from mcjax._design.optimizer import check_optimizer, generator, optimizer_step
 from mcjax._design.result import TimingDesign
-from mcjax._design.timing.constraints import check_timing
-from mcjax._design.timing.search import search_times
+from mcjax._design.timing.constraints import Candidates, TimingConstraints, check_timing, clip_moves
 from mcjax._solvers import Solver
 from mcjax._support.checks import check_int, positive, warn
 from mcjax._support.devices import fits_in_memory, float64
@@ -75,7 +78,7 @@ def optimize_timing(
         worst: Minimise the worst scene's cost, in place of their mean.
         skew: The rms by which each channel of a board misses its time. The cost is then the mean
             over boards, each of which is calibrated.
-        length: With `skew`, if boards will not be calibrated, the samples a channel in a record.
+        length: With `skew`, if boards will not be calibrated, the samples per channel in a record.
             The cost then counts the bias that their skew leaves.
         gap: The least time between two channels, round the period. Whatever it is, they keep 0.25
             apart, unless both are `fixed`.
@@ -114,7 +117,7 @@ def optimize_timing(
         size = starts * cost.memory
         fits_in_memory(f"a design of period {period}", size, "use fewer starts or scenes")
         rounds = math.ceil(budget * np.clip(descents / starts, 2, 40))
-        search = partial(search_times, rng, cost, optimizer, starts, steps, rounds)
+        search = partial(_search_times, rng, cost, optimizer, starts, steps, rounds)
 
         times, history = search(limits)
         without_gap = None
@@ -148,3 +151,85 @@ def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> N
             f"a gap of {gap:g} is costly: it multiplies the cost by {cost / without:,.3g}, from "
             f"{without:.4g} to {cost:.4g}",
         )
+
+
+def _search_times(
+    rng: np.random.Generator,
+    objective: Objective,
+    optimizer: optax.GradientTransformation,
+    starts: int,
+    steps: int,
+    rounds: int,
+    limits: TimingConstraints,
+) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "checkpoints"]]:
+    def scored(times: Candidates) -> tuple[Candidates, np.ndarray]:
+        """The candidates and their costs, which are infinite for those that cannot be used."""
+        costs = objective.evaluate(times, starts)
+        identifiable = [limits.hardware(each).is_identifiable for each in times]
+        usable = limits.satisfied_by(times) & identifiable & np.isfinite(costs)
+        return times, np.where(usable, costs, np.inf)
+
+    elite, costs, history = np.zeros((0, limits.channels)), np.zeros(0), []
+    origins, spacing = limits.draw(rng, starts), (limits.free, limits.clearance, limits.period)
+    for turn in range(rounds if limits.free.any() else 1):
+        key = jax.random.key(rng.integers(2**31))
+        # The last round only refines the best.
+        step_scale = 0.1 if 0 < turn == rounds - 1 else 1.0
+        descended = _descend(objective.smooth, optimizer, origins, spacing, steps, step_scale, key)
+        ends = np.array(descended, float)
+        ends[:, ~limits.free] = limits.fixed  # at full precision
+        times, found = scored(limits.rounded(ends))
+        elite, costs = _elite(np.vstack([elite, times]), np.append(costs, found), starts)
+        history.append(costs[0])
+        origins = elite[np.arange(starts) % len(elite)]
+        if turn < rounds - 2 and limits.free.any():
+            origins = np.where(np.arange(starts)[:, None] % 2, limits.hop(rng, origins), origins)
+            origins = limits.hop(rng, origins)
+
+    # Rounding may have missed the best multiples of the step, so finish with a greedy search.
+    best = elite[0]
+    while limits.step and limits.free.any():
+        times, found = scored(limits.neighbours(best))
+        if not found.min() < history[-1]:
+            break
+        best = times[found.argmin()]
+        history.append(found.min())
+    return best, np.array(history)
+
+
+def _elite(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates, np.ndarray]:
+    """The best `count // 2 + 1`. Costs within a thousandth count as the same minimum."""
+    order = np.argsort(costs, kind="stable")
+    times, costs = times[order], costs[order]
+    new = np.append(True, ~np.isclose(costs[1:], costs[:-1], rtol=1e-3) | np.isinf(costs[1:]))
+    return times[new][: count // 2 + 1], costs[new][: count // 2 + 1]
+
+
+@partial(jax.jit, static_argnums=1)
+def _descend(
+    objective: Partial,
+    optimizer: optax.GradientTransformation,
+    origins: Float[Array, "starts channels"],
+    spacing: tuple[Any, ...],
+    steps: int,
+    step_scale: float,
+    key: PRNGKeyArray,
+) -> Float[Array, "starts channels"]:
+    """Where each descent ends. `spacing` holds the last three arguments of `clip_moves`."""
+
+    def advance(index: Array, run: tuple[Times, Any]) -> tuple[Times, Any]:
+        (times, state), drawn = run, jax.random.fold_in(key, index)
+
+        def loss(times: Times) -> Array:
+            return objective(times, drawn).astype(times.dtype)
+
+        value, gradient = jax.value_and_grad(loss)(times)
+        gradient = jnp.where(jnp.isfinite(gradient) & spacing[0], gradient, 0)
+        moves, state = optimizer_step(optimizer, loss, times, state, value, gradient)
+        taper = step_scale * jnp.cos(jnp.pi / 2 * index / steps) ** 2
+        return times + clip_moves(taper * jnp.nan_to_num(moves), times, *spacing), state
+
+    def descend(times: Times) -> Times:
+        return jax.lax.fori_loop(0, steps, advance, (times, optimizer.init(times)))[0]
+
+    return jax.vmap(descend)(origins)
