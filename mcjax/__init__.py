@@ -1,6 +1,6 @@
 """Power spectral density estimation from multi-coset (sub-Nyquist) samples, in JAX.
 
-- `period` is in Nyquist samples, `length` in samples a channel, and `fs` is the Nyquist rate.
+- `period` is in Nyquist samples, `length` in samples per channel, and `fs` is the Nyquist rate.
 - Samples are shaped (..., channels, length), and row `i` belongs to `offsets[i]`.
 - Spectra are by default two-sided densities in ascending frequency, so white noise of power 1
   reads `1 / fs`. A segment is one of `period` equal parts of the band.
@@ -15,7 +15,7 @@ import pkgutil
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name loads on first use, so that a program imports only what it runs.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,7 +10,8 @@ import numpy as np
 from mcjax._sampler import PERFECT, resolve
 from mcjax._support.files import jsonable, replacing
 from mcjax.hardware import Board, Hardware
-from mcjax.io._errors import about, decode_json
+from mcjax.io._decoding import decode_json
+from mcjax.io._errors import about
 from mcjax.pattern import Pattern
 
 # Boards have their own format name: a reader of patterns would silently ignore their flaws.

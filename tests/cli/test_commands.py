@@ -160,7 +160,7 @@ def test_a_design_feeds_a_simulation(mcjax, tmp_path):
         (f"estimate nan.npy --fs 1 {SAMPLER}", "NaN"),
         ("estimate x.npy --fs 1 --period 400", "smaller --period"),
         ("estimate x.npy --fs 1 --period 1e6", "at most 2,048"),
-        ("estimate x.npy --fs 1 --nperseg 1e9", "--nperseg must be at most"),
+        ("estimate x.npy --fs 1 --nperseg 1e9", "for this record and pattern, must be at most"),
         ("estimate x.npy --fs 1 --offsets 0,1", "--period"),
         ("estimate x.npy --fs 1 --cosets 3", "--offsets"),
         (f"estimate x.npy --fs 1 {SAMPLER} --window nonsense", "window"),

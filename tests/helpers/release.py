@@ -17,19 +17,22 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 KEY, PATTERN = 7, mc.Pattern(7, [0, 1, 3])
 # Public by docs/reference.md, though not all are found by looking at a class.
 MEMBERS = {
-    "Pattern": "period offsets channels lag_counts is_identifiable cost plot times steering",
+    "Pattern": "period offsets channels lag_counts is_identifiable cost plot times steering "
+    "coprime nested",
     "WelchStream": "init update finish",
     "CorrelogramStream": "init update finish",
     "Spectrum": "freqs psd converged stderr skew interval occupied plot resolved is_density misfit "
-    "upper_limit hidden mismatch matched",
+    "upper_limit hidden mismatch matched skewness table power",
     "Spectrogram": "freqs times psd runs stderr upper_limit interval occupied plot",
     "Reconstruction": "samples error psd",
     "Hardware": "pattern gain skew dc noise jitter bits full_scale period offsets channels times "
-    "lag_counts is_identifiable cost replace plot",
+    "lag_counts is_identifiable cost replace plot trainable",
     "CalibrationStream": "init update finish",
     "Calibration": "hardware gain_stderr phase_stderr skew_stderr dc_stderr determined misfit "
-    "converged plot",
-    "Tolerances": "nominal gain skew dc phase jitter bits draw",
+    "converged plot noise_stderr nominal",
+    "Geometry": "period grid skew noise channels times offsets on_grid is_split steering fold "
+    "lag_counts is_identifiable cost",
+    "Tolerances": "nominal gain skew dc phase jitter bits full_scale draw",
     "Lagrange": "bank",
     "Sinc": "bank",
     "FIR": "bank",
@@ -38,7 +41,7 @@ MEMBERS = {
     "Moments": "freqs truth mean bias variance covariance mse plot resolved",
     "Study": "freqs truth mean bias variance covariance mse plot trials mean_stderr "
     "variance_stderr covariance_stderr mse_stderr estimates statistic unconverged "
-    "settings merge",
+    "settings merge truths",
     "Design": "pattern cost bound history polish_start proven plot solver comparison",
     "TimingDesign": "hardware times cost history cost_without_gap solver comparison plot",
     "Comparison": "cost white_cost white psd rms white_rms fresh_scenes fresh_boards plot",
@@ -116,10 +119,12 @@ def own_model(gain=1.0):
 
 
 KINDS = {"model": model, "function": lambda: scene, "scenes": varying_model, "subclass": own_model}
+KINDS["direct"] = model
 
 
 def study(kind, trials, **options):
     signal, options["statistic"] = KINDS[kind](), np.max if kind == "function" else None
+    options |= {"engine": "direct"} if kind == "direct" else {}
     return mc.simulate(jax.random.key(KEY), signal, PATTERN, 8, trials, keep=True, **options)
 
 

@@ -18,7 +18,8 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from mcjax._support.checks import require
-from mcjax.io._errors import COPY_AGAIN, decode_json, parsing
+from mcjax.io._decoding import decode_json
+from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings import binary
 from mcjax.io._recordings.binary import Extent, Opener, open_zip_member, partial_sample
 from mcjax.io._recordings.rates import parse_rate

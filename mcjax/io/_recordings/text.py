@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax._support.display import hertz
-from mcjax.io._decoding import decode, option
+from mcjax.io._decoding import decode
+from mcjax.io._errors import option
 from mcjax.io._recordings.arrays import array_source, orient
 from mcjax.io._recordings.rates import parse_rate, rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
