@@ -30,7 +30,8 @@ from ._reconstruction.reconstruct import (
     Reconstruction as Reconstruction,
     reconstruct as reconstruct,
 )
-from ._sampler import Geometry as Geometry, sample as sample
+from ._sampler import Geometry as Geometry
+from ._sampler.sample import sample as sample
 from ._solvers import ML as ML, MUSIC as MUSIC, NNLS as NNLS, SOMP as SOMP, Solver as Solver
 from ._theory.cramer_rao import cramer_rao as cramer_rao
 from ._theory.moments import Moments as Moments, moments as moments
