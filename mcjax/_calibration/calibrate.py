@@ -171,7 +171,7 @@ class CalibrationStream(Pytree):
         return f"CalibrationStream({self.frames._sizes})"
 
     def _fit_state(self, state: StreamState) -> Attempt:
-        self._check_length(state.frames.value)
+        self._check_length(jax.device_get(state.frames.value))
         zeros = jnp.zeros_like(state.recent[..., 0])
         return self._fit([RecordGroup(estimate.bins_of(self.frames, state), zeros)])
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -183,8 +184,7 @@ def _checked_densities(
 ) -> Float[Array, "*batch bins"]:
     psd: Any = spectrum
     if isinstance(spectrum, Spectrum):
-        freqs, psd = spectrum
-        bins = len(freqs)
+        freqs, psd, bins = jax.device_get(spectrum.freqs), spectrum.psd, len(spectrum.freqs)
         if not spectrum.is_density:
             raise ValueError("the spectrum must be a density: estimate it with scaling='density'")
         if not is_traced((freqs, fs)) and not np.isclose(freqs[0] / fs, -(bins // 2) / bins, 1e-4):

@@ -46,7 +46,7 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
-    faint_noise: tuple[Array, Array] | None = None  # see `with_slope_at_zero_noise`
+    faint_noise: tuple[Array, Array] | None = None  # see `_with_slope_at_zero_noise`
 
     def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}

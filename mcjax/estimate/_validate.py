@@ -94,7 +94,8 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     records, length = math.prod(y.shape[:-2]), length or y.shape[-1]
     places = (np.modf(np.arange(_EXAMINED) ** 2 * 2**0.5)[0] * records * length).astype(int)
     index = (each.astype(np.int32) for each in np.divmod(places, length))
-    samples = jax.device_get((_pick if isinstance(y, np.ndarray) else _jitted_pick)(y, *index))
+    with jax.ensure_compile_time_eval():  # a function under `jit` may have closed over `y`
+        samples = jax.device_get((_pick if isinstance(y, np.ndarray) else _jitted_pick)(y, *index))
     if not np.isfinite(samples := samples[np.unique(places, return_index=True)[1]]).all():
         return  # `check_samples` reports that
     parts = np.vstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
