@@ -52,9 +52,9 @@ def within_3_db(x, delay=mc.Ideal(), solver="ls"):
     return ((ratio > 0.5) & (ratio < 2)).mean(-1)
 
 
-def spiky(decibels, trials, dtype=complex):
+def spiky(decibels, trials, dtype=complex, length=2000):
     """Three strong segments over a floor of one, in periodic records, which do not leak."""
-    generator, length = np.random.default_rng(0), 2000
+    generator = np.random.default_rng(0)
     white = generator.normal(size=(trials, 51 * length, 2)).view(complex)[..., 0] / np.sqrt(2)
     gain = np.fft.ifftshift(np.repeat(np.where(FLOOR, 1, 10 ** (decibels / 20)), length))
     return mc.sample(np.fft.ifft(white * gain, norm="ortho").astype(dtype), PATTERN)
@@ -83,9 +83,10 @@ def choice():
                 f"{np.mean(shares):.0%}" if shares else "",
                 f"{speed:.0f}",
             )
-        print(
-            f"Cramér-Rao bound: {np.sqrt(mc.cramer_rao(signal, PATTERN, 2000)[FLOOR].mean()):.3g}"
-        )
+        bound = np.sqrt(mc.cramer_rao(signal, PATTERN, 2000)[FLOOR].mean())
+        print(f"Cramér-Rao bound: {bound:.3g}")
+        leaking = mc.correlogram(spiky(40, 100, length=8000)[..., :2000], PATTERN, solver="ml")
+        print(f'Floor error of "ml" if the record is not periodic: {floor_error(leaking)}')
 
 
 def smoothing():

@@ -97,6 +97,7 @@ def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=300, **options).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output.text for output in outputs if output.get("name") == "stderr"]  # no warning
 
 
 def test_the_source_points_to_sections_and_tests_that_exist():
