@@ -72,7 +72,7 @@ def _agree(a: Any, b: Any) -> bool:
 
 
 def _difference(name: str, a: dict[str, Any], b: dict[str, Any]) -> str:
-    if name.endswith(" code"):
+    if name.endswith(" code") or name == "statistic":
         return f"your {name} has changed"
     if name in ("subclass", "function's truth") and a["signal"] == b["signal"]:
         return "one study is from before 0.3.0, whose results for it were wrong, so run it again"

@@ -88,6 +88,8 @@ def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.checkpoint], args.plot, [args.pattern])
     if args.out is not None and args.out.suffix.lower() != ".npz":
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
+    if args.smoothing and args.solver != "ml":
+        raise ValueError("--smoothing needs --solver ml")
     pattern_key, key = jax.random.split(options.key(args))
     pattern = options.given_pattern(args)[0] or random_pattern(pattern_key, *options.size(args))
     board, assume = _apply_impairments(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
@@ -125,7 +127,7 @@ def run(args: argparse.Namespace) -> None:
     )
     if not isinstance(board, Pattern):
         flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
-        options.report(board=f"{flaws}; the estimator assumes the {args.assume} one")
+        options.report(board=f"{flaws}; estimated with --assume {args.assume}")
     _print_comparison(jax.device_get(study), jax.device_get(exact))
     if obstacle:
         print(f"\nThere is no exact theory for {obstacle}.")

@@ -1,4 +1,4 @@
-"""Taking the whole record's offset or line out of multi-coset samples. See docs/estimators.md."""
+"""Taking the whole record's offset or line out of multi-coset samples. See docs/scipy.md."""
 
 from functools import partial
 from typing import Any

@@ -18,7 +18,7 @@ import mcjax as mc
 from mcjax import cli
 from mcjax._montecarlo import storage
 from mcjax._support import devices
-from mcjax.cli import _design, _source, _waveform
+from mcjax.cli import _design, _estimate, _source, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -296,8 +296,16 @@ def test_simulate_takes_impairments(mcjax):
     saved = mc.io.load_study("study.npz")
     assert "noise=0.5" in saved.settings["board"]
     assert saved.bias.mean() > 0.3
+    assert "needs --solver ml" in mcjax(f"{study} --smoothing 1", fails=True)
     assert "needs --bits" in mcjax(f"{study} --full-scale 2", fails=True)
     assert "cannot know" in mcjax(f"{study} --fresh-boards --assume actual", fails=True)
+
+
+@pytest.mark.slow
+def test_simulate_passes_its_smoothing_to_the_solver(mcjax):
+    flags = "--length 50 --trials 2 --delay ideal --solver ml --smoothing 2"
+    assert "with smoothing 2" in mcjax(f"simulate {SAMPLER} {flags} --out study.npz")
+    assert mc.io.load_study("study.npz").settings["solver"].startswith(repr(mc.ML(smoothing=2)))
 
 
 @pytest.mark.slow
@@ -336,6 +344,12 @@ def test_a_bad_waveform_is_refused_before_any_work(mcjax, tmp_path, arguments, c
     line = f"estimate in.sigmf-data --format cf32 --fs 1 {SAMPLER} {arguments}"
     assert re.search(cause, mcjax(line, fails=True))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.sigmf-data", "x.npy"]
+
+
+def test_a_lone_upper_limit_is_one_frequency():
+    limited = np.array([1, 0, 1, 1], bool)
+    found = _estimate._describe_upper_limits(limited, np.arange(4.0), 7)
+    assert found == "3 of 4 bins give only upper limits: 0 Hz, 2 to 3 Hz"
 
 
 def test_the_summary_names_the_bins_that_are_only_upper_limits(mcjax):
