@@ -131,8 +131,12 @@ def test_a_version_1_checkpoint_of_a_sweep_extends(tmp_path):
     np.testing.assert_allclose(extended["nmse"], plain["nmse"], 1e-9)
 
 
-@pytest.mark.parametrize("call", [sweep, partial(detection, engine="samples")])
-def test_a_run_resumes_though_another_jax_traced_our_own_functions(tmp_path, call):
+@pytest.mark.parametrize(
+    ("call", "columns"),
+    [(sweep, dict), (partial(detection, engine="samples"), lambda found: found.table)],
+    ids=["sweep", "detection"],
+)
+def test_a_run_resumes_though_another_jax_traced_our_own_functions(tmp_path, call, columns):
     first = call(KEY, trials=200, checkpoint=(path := tmp_path / "run.npz"))
     with np.load(path) as saved:
         header, count = re.subn(r"function #\w+", "function #other", saved["header"].item())
