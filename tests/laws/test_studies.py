@@ -18,6 +18,7 @@ import mcjax as mc
 from mcjax._montecarlo import request
 from mcjax.estimate import solvers
 
+from helpers.compiling import optimized
 from helpers.reference import decibels
 from helpers.registries import CASES, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
 
@@ -197,6 +198,7 @@ def test_a_row_of_a_detection_is_its_studies_at_any_scale(case):
 
 
 @pytest.mark.slow
+@optimized()
 def test_rare_alarms_in_segments_ignore_scale_and_a_shift_by_whole_segments():
     def detect(unit, shift):
         signal = mc.Bands.from_segments(unit**2 * np.roll([0, 3.0, 0, 0, 1, 0, 0], shift))

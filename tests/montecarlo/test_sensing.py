@@ -11,6 +11,7 @@ import mcjax as mc
 from mcjax._montecarlo import tilting
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, UsageWarning
 
+from helpers.compiling import optimized
 from helpers.saddlepoint import false_alarm_rate
 from helpers.sizes import P7
 
@@ -33,6 +34,7 @@ def assert_rates(rows, exact):
 
 
 @pytest.mark.parametrize("per_segment", [False, pytest.param(True, marks=pytest.mark.slow)])
+@optimized()
 def test_all_channels_follow_the_gamma_law_down_to_one_in_a_billion(float32, per_segment):
     found = rare(2 * TWO, mc.Pattern(7, range(7)), noise=mc.White(4), per_segment=per_segment)
     bins = LENGTH * (1 if per_segment else 2)
