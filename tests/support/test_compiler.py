@@ -58,11 +58,12 @@ def test_a_small_job_compiles_quickly_until_it_has_been_repeated_often(efforts, 
     monkeypatch.setattr(compiler, "_SMALL", 128 * len(SMALL))
     double = compiler.jit(lambda x: 2 * x)
     assert all(double(SMALL)[0] == 2 for _ in range(130))
-    assert efforts == [0] * 128 + [1 if compiler.OPTIONS[compiler.MODERATE] else "full"] * 2
+    middle = 1 if compiler.OPTIONS[compiler.MODERATE] else "full"  # JAX 0.11 and later have none
+    assert efforts == [0] * 128 + [middle] * 2
     efforts.clear()
     # Each shape has a count of its own, and one that will soon need more effort gets it early.
     assert all(double(np.ones(6400))[0] == 2 for _ in range(201))
-    assert efforts == [0] * 2 + [1] * 198 + ["full"]
+    assert efforts == [0] * 2 + [middle] * 198 + ["full"]
     assert (double(np.ones(128_001))[0], efforts[201:]) == (2, ["full"])
 
 
