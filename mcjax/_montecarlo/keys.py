@@ -29,3 +29,8 @@ def map_keys(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) 
 
 def describe_key(key: PRNGKeyArray) -> str:
     return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))
+
+
+def share_trials(mine: tuple[str, ...], theirs: tuple[str, ...]) -> bool:
+    """Whether any two described keys agree in the two words that models draw from."""
+    return bool({key[:16] for key in mine} & {key[:16] for key in theirs})

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mcjax._montecarlo.fingerprint import check_same
+from mcjax._montecarlo.keys import share_trials
 from mcjax._montecarlo.running_moments import MOST_COVARIANCES, RunningMoments, Totals, merge
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
@@ -115,8 +116,7 @@ class Study(Accuracy):
         if not isinstance(other, Study):
             raise ValueError(f"a study merges only with another Study, not {other!r}")
         check_same(self.recipe, other.recipe, "merge these studies")
-        # Models draw from only the first two words of a key.
-        if {key[:16] for key in self.keys} & {key[:16] for key in other.keys}:
+        if share_trials(self.keys, other.keys):
             raise ValueError(
                 "cannot merge studies that share a key, or a seed: their trials would count twice"
             )

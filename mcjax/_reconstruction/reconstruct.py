@@ -184,7 +184,9 @@ def _checked_densities(
 ) -> Float[Array, "*batch bins"]:
     psd: Any = spectrum
     if isinstance(spectrum, Spectrum):
-        freqs, psd, bins = jax.device_get(spectrum.freqs), spectrum.psd, len(spectrum.freqs)
+        # Under `jit`, indexing even a concrete JAX array would give a tracer.
+        freqs, psd = jax.device_get(spectrum.freqs), spectrum.psd
+        bins = len(freqs)
         if not spectrum.is_density:
             raise ValueError("the spectrum must be a density: estimate it with scaling='density'")
         if not is_traced((freqs, fs)) and not np.isclose(freqs[0] / fs, -(bins // 2) / bins, 1e-4):

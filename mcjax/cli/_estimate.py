@@ -171,6 +171,7 @@ def _summarize(
 def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray, digits: int) -> str:
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
-    where = ", ".join(hertz(*np.unique(freqs[run - [0, 1]]), digits=digits) for run in longest)
+    ends = (np.unique(freqs[[start, stop - 1]]) for start, stop in longest)  # one, for a lone bin
+    where = ", ".join(hertz(*each, digits=digits) for each in ends)
     where += " and elsewhere" * (len(runs) > 3)
     return f"{limited.sum():,} of {len(limited):,} bins give only upper limits: {where}"
