@@ -34,6 +34,16 @@ def test_a_virtual_dataset_is_read_and_lists_its_sources(virtual):
     assert [path.name for path in recording.sources] == ["all.h5", *HALVES]
 
 
+def test_a_recording_is_read_after_the_working_folder_changes(virtual, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", SIGNAL)
+    recordings = open_recording("all.h5"), open_recording("x.npy")
+    assert [str(path) for path in recordings[0].sources] == ["all.h5", *HALVES]
+    monkeypatch.chdir(tmp_path.parent)
+    for recording in recordings:
+        assert_array_equal(streamed(recording)[0], SIGNAL)
+
+
 def test_a_source_may_be_in_the_same_file(tmp_path):
     with h5py.File(path := save_virtual(tmp_path / "x.h5", [".", "."]), "a") as file:
         file.move("x", "twice")
@@ -44,6 +54,8 @@ def test_a_source_may_be_in_the_same_file(tmp_path):
 def test_a_missing_source_is_refused(virtual, tmp_path):
     save_hdf5(tmp_path / "b.h5", y=SIGNAL)
     assert "b.h5 lacks x" in refusal(virtual)
+    (tmp_path / "b.h5").write_text("not HDF5")
+    assert "b.h5 is damaged or not HDF5" in refusal(virtual)
     (tmp_path / "b.h5").unlink()
     assert "b.h5 is missing" in refusal(virtual)
     assert "damaged" not in refusal(virtual)

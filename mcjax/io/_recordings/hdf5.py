@@ -136,6 +136,8 @@ def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, 
         name, location = (re.sub("%(.)", lambda m: m[1].replace("b", "0"), n) for n in names)
         if (found := next(filter(Path.is_file, _places(file, name, prefix)), None)) is None:
             raise Refusal(f"its source file {name} is missing: put it beside {file.name}")
+        if not h5py.is_hdf5(found):
+            raise Refusal(f"its source file {name} is damaged or not HDF5: restore it")
         with h5py.File(found, "r") as source:
             if source.get(location) is None:
                 raise Refusal(f"its source file {name} lacks {location}: restore it")

@@ -110,7 +110,7 @@ def open_recording(
     )
     with about(path):
         _check_file(path)
-        source = _reader(request)(path, request)
+        source = _reader(request)(path.absolute(), request)  # the working folder may change
         if source.samples == 0:
             raise ValueError(f"the file holds no samples: {COPY_AGAIN}")
         recording = _assemble(path, source, request, {**from_name, "format": kind})
@@ -155,6 +155,7 @@ def _assemble(
     is_narrow = scale is not None and scale.bits < scale.width
     bits = (stated(request.bits, "--bits") or source.bits) if is_narrow else None
     facts = {"fs": fs, "center": center, "format": from_name["format"], "bits": bits}
+    files = [path, *(_as_given(each, path) for each in source.paths)]
     return Recording(
         fs=None if fs is None else _checked_rate(fs.value),
         center=None if center is None else float(center.value),
@@ -162,13 +163,19 @@ def _assemble(
         channels=len(rows),
         is_complex=is_complex,
         names=tuple(source.names[row] for row in rows.flat) if source.names else (),
-        sources=tuple(dict.fromkeys([path, *source.paths])),
+        sources=tuple(dict.fromkeys(files)),
         sample_type=f"{bits.value} bits in {source.sample_type}" if bits else source.sample_type,
         origins={name: fact.origin for name, fact in facts.items() if fact},
         _scale=scale,
         _source=source,
         _rows=rows,
     )
+
+
+def _as_given(file: Path, named: Path) -> Path:
+    """`file`, made relative again if the caller `named` the recording by a relative path."""
+    is_local = not named.is_absolute() and file.is_relative_to(Path.cwd())
+    return file.relative_to(Path.cwd()) if is_local else file
 
 
 def _format_of(path: Path, from_name: Fact | None) -> Fact:
