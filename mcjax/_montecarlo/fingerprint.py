@@ -76,7 +76,7 @@ def _difference(name: str, a: dict[str, Any], b: dict[str, Any]) -> str:
         return f"your {name} has changed"
     if name in ("subclass", "function's truth") and a["signal"] == b["signal"]:
         return "one study is from before 0.3.0, whose results for it were wrong, so run it again"
-    return f"{name} is {a.get(name)} against {b.get(name)}"
+    return f"{name} is {a.get(name)} here and {b.get(name)} there"
 
 
 def check_same(mine: str | None, theirs: str | None, what: str) -> None:

@@ -154,7 +154,15 @@ def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
 def with_truth(statistic: Statistic) -> Partial:
     if takes_two(statistic):
         return as_pytree(statistic)
-    return Partial(lambda own, spectrum, _: own(spectrum.psd), as_pytree(statistic))
+    return Partial(_of_densities, as_pytree(statistic))
+
+
+def _of_densities(statistic: Statistic, spectrum: Spectrum, _: Array) -> Any:
+    try:
+        return statistic(spectrum.psd)
+    except AttributeError as error:
+        error.add_note("A statistic of one argument gets the densities; of two, (spectrum, truth)")
+        raise
 
 
 def statistic_program(statistic: Statistic, spectrum: Spectrum, bins: int, traced: bool) -> Program:

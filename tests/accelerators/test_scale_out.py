@@ -68,7 +68,7 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, either_estimator):
     check_same(study(trials, checkpoint=path), study(trials), 0)
 
     before = path.read_bytes()
-    with pytest.raises(ValueError, match=r"fs is 2(\.0 against 1\.0|, but the estimator's)"):
+    with pytest.raises(ValueError, match=r"fs is 2(\.0 here and 1\.0|, but the estimator's)"):
         study(trials, fs=2, checkpoint=path)
     with pytest.raises(ValueError, match="already holds"):
         study(10, checkpoint=path)

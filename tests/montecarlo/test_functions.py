@@ -181,3 +181,8 @@ def test_one_seed_in_two_generators_cannot_be_merged():
     with pytest.raises(ValueError, match="count twice"):
         plain.merge(rbg)
     assert len(np.unique(plain.merge(other).estimates[:, 0])) == 80
+
+
+def test_a_statistic_that_expects_a_spectrum_is_told_what_it_gets():
+    with pytest.raises(AttributeError, match="one argument gets the densities"):
+        study(mc.White(), statistic=lambda spectrum: spectrum.psd.max())

@@ -82,7 +82,7 @@ def test_every_figure_is_that_of_the_trials_themselves():
     )
     with pytest.raises(ValueError, match="share a key"):
         both.merge(other)
-    with pytest.raises(ValueError, match=r"fs is 2\.0 against 3\.0"):
+    with pytest.raises(ValueError, match=r"fs is 2\.0 here and 3\.0 there"):
         study.merge(
             mc.simulate(jax.random.key(1), noise, P8, 12, 1500, 3.0, keep=True, statistic=peak)
         )

@@ -110,7 +110,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, monkeypatch, call
     ("call", "cause"),
     [
         (partial(sweep, jax.random.key(1)), "different key"),
-        (partial(sweep, KEY, levels=[1, 3]), r"levels is \[1.0, 3.0\] against \[1.0, 2.0\]"),
+        (partial(sweep, KEY, levels=[1, 3]), r"levels is \[1.0, 3.0\] here and \[1.0, 2.0\]"),
         (partial(sweep, KEY, noise=mc.White(2)), "signal is"),
         (partial(sweep, KEY, statistic=np.max), "your statistic has changed"),
         (partial(sweep, KEY, trials=10), "already holds 2,000 trials"),
