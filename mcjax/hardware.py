@@ -243,7 +243,7 @@ class Tolerances(Pytree):
         for name in ("gain", "skew", "dc") + ("phase",) * (self.phase is not None):
             rms = check_array(name, getattr(self, name), real=name != "dc")
             _each(name, rms, self.nominal.channels)
-            real, imag = (_unsigned(name, part) for part in (rms.real, rms.imag))
+            real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
             found[name] = real + 1j * imag if jnp.iscomplexobj(rms) else real
         return found
 
@@ -313,7 +313,7 @@ def _field(name: str, value: Any, channels: int) -> Any:
     """One field of a board, for each channel. A bad value raises or, if traced, becomes NaN."""
     value = _each(name, check_array(name, value, real=name not in ("gain", "dc")), channels)
     if name in ("noise", "jitter", "full_scale"):
-        value = _unsigned(name, value, or_zero=name != "full_scale")
+        value = positive(name, value, ndim=None, or_zero=name != "full_scale")
     if is_traced(value):
         return nan_unless(jnp.isfinite(value) & ((value != 0) | (name != "gain")), value)
     if name == "gain" and (dead := np.flatnonzero(value == 0)).size:
@@ -323,12 +323,6 @@ def _field(name: str, value: Any, channels: int) -> Any:
     if name == "skew" and (largest := abs(value).max()) >= 2**30:
         raise ValueError(f"skew is in Nyquist samples, and {largest:g} is past any record")
     return value
-
-
-def _unsigned(name: str, value: Any, or_zero: bool = True) -> Any:
-    """`positive`, with a NaN derivative too where a traced value is not."""
-    checked = positive(name, value, ndim=None, or_zero=or_zero)
-    return nan_unless(~jnp.isnan(checked), value) if is_traced(value) else checked
 
 
 def _each(name: str, value: Any, channels: int) -> Any:

@@ -13,7 +13,7 @@ from mcjax._reconstruction.wiener import wiener_reconstruct
 from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._solvers import ML
 from mcjax._support.batching import power_of_two
-from mcjax._support.checks import array_module, check_array, is_traced, positive
+from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import beside, fits_in_memory
 from mcjax._support.display import hertz
 from mcjax._support.numerics import real_type
@@ -136,7 +136,7 @@ def band_edges(band: Band, fs: Any, real: bool) -> Any:
     least = 0.0 if real else -0.5
     valid = (least <= edges[0]) & (edges[0] < edges[1]) & (edges[1] <= 0.5)
     if is_traced(valid):
-        return jnp.where(valid, edges, jnp.nan)
+        return nan_unless(valid, edges)
     if not valid:
         (low, high), kind = edges * fs, "real" if real else "complex"
         raise ValueError(

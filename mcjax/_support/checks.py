@@ -107,7 +107,7 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
     array = check_array(name, value, ndim=ndim, real=True)
     valid = array >= 0 if or_zero else array > 0
     if is_traced(array):
-        return jnp.where(valid & jnp.isfinite(array), array, jnp.nan)
+        return nan_unless(valid & jnp.isfinite(array), array)
     if not valid.all():
         wanted = "zero or more" if or_zero else "positive"
         raise ValueError(f"{name} must be {wanted}, not {array.min():g}")

@@ -110,7 +110,7 @@ class Spectrum(Pytree, Summarized):
             weights = shares(low, high) / shares(bottom, top)
         else:  # half of a bin at -fs/2 lies at +fs/2
             weights = shares(low, high) + shares(low - 2 * top, high - 2 * top)
-        weights = xp.where(valid, weights * width, np.nan).astype(self.psd.dtype)
+        weights = (weights * width * xp.where(valid, 1.0, np.nan)).astype(self.psd.dtype)
         return einsum("...k,...k->...", self.psd, weights)
 
     @property

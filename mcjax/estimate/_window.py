@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import FrontEnd, Geometry, on_cosets
 from mcjax._solvers.bins import bin_centres
-from mcjax._support.checks import array_module, check_array, is_traced, warn
+from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, warn
 from mcjax.exceptions import LeakageWarning
 
 Window = str | tuple[Any, ...] | ArrayLike
@@ -38,7 +38,7 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     if not is_traced((values, board.skew)) and np.ptp(np.mod(board.skew, 1)):
         _check_taper(values)
     if is_traced(is_balanced):
-        return jnp.where(is_balanced, values, jnp.nan)
+        return nan_unless(is_balanced, values)
     if not is_balanced:
         raise ValueError(
             f"with nperseg={span} this window weighs the channels unevenly, which would bias the "

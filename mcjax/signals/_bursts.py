@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._support.checks import brief, check_int, is_traced, positive
+from mcjax._support.checks import brief, check_int, is_traced, nan_unless, positive
 from mcjax._support.numerics import one_with_nan_derivative
 from mcjax._support.pytree import static
 from mcjax.signals._process import check_signal
@@ -41,7 +41,7 @@ class Bursts(Wrapper):
         check_signal(signal)
         duty = positive("duty", duty, or_zero=True)
         if is_traced(duty):
-            duty = jnp.where(duty <= 1, duty, jnp.nan)
+            duty = nan_unless(duty <= 1, duty)
         elif duty > 1:
             raise ValueError(f"duty is a share of the time, so at most 1, not {duty:g}")
         self._set(signal=signal, real=signal.real, duty=duty)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from mcjax._support.checks import check_int, is_traced
+from mcjax._support.checks import check_int, is_traced, nan_unless
 
 Points = Complex[np.ndarray, "order"]
 
@@ -37,7 +37,7 @@ def power_if_in_band(power: Any, centre: Any, width: Any, real: bool, valid: Any
     lowest, slack = 0 if real else -0.5, 1e-7
     valid = valid & (centre - width / 2 >= lowest - slack) & (centre + width / 2 <= 0.5 + slack)
     if is_traced(valid):
-        return jnp.where(valid, power, jnp.nan)
+        return nan_unless(valid, power)
     if not valid:
         raise ValueError(
             f"the signal runs from {centre - width / 2:g} to {centre + width / 2:g}, and must lie "

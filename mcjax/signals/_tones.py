@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
-from mcjax._support.checks import check_array, is_traced, positive
+from mcjax._support.checks import check_array, is_traced, nan_unless, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular
@@ -53,7 +53,7 @@ class Tones(Parametric):
             raise ValueError(f"there are {len(where)} frequencies but {len(sizes)} powers")
         valid = abs(where) <= 0.5
         if is_traced(valid):
-            sizes = jnp.where(valid, sizes, jnp.nan)
+            sizes = nan_unless(valid, sizes)
         elif not valid.all():
             raise ValueError(
                 "frequencies must lie between -0.5 and 0.5 cycles per sample (divide hertz by fs), "

@@ -10,6 +10,7 @@ import itertools
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -165,3 +166,13 @@ def test_single_precision_samples_keep_it_beside_double(solver):
     single, double = (mc.welch(z, P7, solver=SOLVERS[solver]) for z in (y.astype("c8"), y))
     assert single.psd.dtype == np.float32
     np.testing.assert_allclose(single.psd, double.psd, 1e-2, 1e-2)
+
+
+def test_a_traced_argument_that_would_be_refused_has_no_derivative():
+    y = np.random.default_rng(0).normal(size=(3, 64))
+    spectrum = mc.correlogram(y, P7)
+    for figure in (
+        lambda high: spectrum.power(0.1, high),
+        lambda first: mc.welch(y, P7, window=jnp.ones(28).at[0].set(first), nperseg=4).psd.sum(),
+    ):
+        assert np.isnan(jax.jit(jax.value_and_grad(figure))(5.0)).all()
