@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, Real
 
 from mcjax._support.checks import array_module, is_traced
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import phasor, real_type
 from mcjax._support.pytree import Pytree, static
 
@@ -176,6 +177,7 @@ class Geometry(Pytree):
 
     def _normal_matrix(self) -> Float[Array, "period period"]:
         """|AᴴA|², the normal matrix of least squares. It is a Toeplitz matrix."""
+        fits_in_memory("timing off the grid", 24 * self.period**2, "use a smaller period")
         xp, distances = array_module(self.grid, self.skew), np.arange(self.period)
         times = xp.asarray(self.grid) + xp.asarray(self.skew)
         rates = xp.broadcast_to(distances * 2 * np.pi / self.period, (*times.shape, self.period))

@@ -198,7 +198,7 @@ def times(
     longest = max(sampler.period for sampler in samplers.values())
     span = check_int("periods", periods) * longest
     marks = sum(span // each.period * (each.channels + 8) for each in samplers.values())
-    fits_in_memory("this picture", 64 * marks, "show fewer periods")
+    fits_in_memory("this picture", 128 * marks, "show fewer periods")
     offsets = {name: unbatched(sampler.times) for name, sampler in samplers.items()}
     ax, names = axes_or_new(ax), dict[int, str]()
     size, row = float(np.clip(320 / span, 3.5, 7)), 0

@@ -12,7 +12,8 @@ from scipy.fft import next_fast_len
 
 from mcjax._sampler import lowest_bin
 from mcjax._support.batching import quick_length
-from mcjax._support.checks import array_module, brief, check_array, is_traced, positive
+from mcjax._support.checks import array_module, brief, check_array, is_traced, nan_unless, positive
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import phasor, root
 from mcjax._support.xla import unfused
 from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
@@ -65,7 +66,7 @@ class Bands(Spectral):
         low, high = limits.T
         valid = (lowest <= low) & (low < high) & (high <= 0.5)
         if is_traced(valid):
-            heights = jnp.where(valid, heights, jnp.nan)
+            heights = nan_unless(valid, heights)
         elif not valid.all():
             raise ValueError(
                 f"each band needs {lowest} <= low < high <= 0.5, in cycles per sample (divide "
@@ -84,6 +85,7 @@ class Bands(Spectral):
         """
         heights = positive("levels", levels, ndim=1, or_zero=True)
         period = len(heights)
+        fits_in_memory(f"a model of {period:,} segments", 80 * period, "give fewer levels")
         bounds = np.clip((np.arange(period + 1) - period // 2 - 0.5) / period, -0.5, 0.5)
         segments = np.arange(period)
         if period % 2 == 0:  # the first segment wraps round
@@ -136,9 +138,11 @@ class Bands(Spectral):
         frequencies, steps = self.edges()
         slack = 8 * jnp.finfo(frequencies.dtype).eps
         on_boundary = abs(frequencies * period % 1 - 0.5) < slack * period
-        coincide = abs(phasor(frequencies[:, None] - frequencies[None]) - 1) < 2 * jnp.pi * slack
-        cancelled = abs((coincide * steps[None]).sum(-1)) <= slack * abs(steps)
-        return (on_boundary | cancelled).all()
+        # Edges that coincide may cancel. The circle is cut at a boundary, where none need to.
+        places = (frequencies - 0.5 / period) % 1
+        groups = jnp.searchsorted(jnp.sort(places), places - slack)
+        net = jnp.zeros_like(steps).at[groups].add(steps)[groups]
+        return (on_boundary | (abs(net) <= slack * abs(steps))).all()
 
     def _frames(self, length: int, period: int) -> int:
         return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)

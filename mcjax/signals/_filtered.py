@@ -44,8 +44,10 @@ class Filtered(Spectral):
         return self.taps.shape[-1] - 1
 
     def _correlation(self) -> Inexact[Array, "lags"]:
-        taps = jnp.asarray(self.taps)
-        return self.power * jnp.correlate(taps, taps, "full", precision="highest")
+        taps, correlate = jnp.asarray(self.taps), jax.scipy.signal.correlate
+        # The direct sum keeps faint values exact, but its time grows as the square of the taps.
+        method = "direct" if len(taps) <= 2**14 else "fft"
+        return self.power * correlate(taps, taps, method=method, precision="highest")
 
     def _autocorrelation(self, lags: Array) -> Array:
         values = self._correlation()[jnp.clip(lags + self.memory, 0, 2 * self.memory)]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Instants, Kept
-from mcjax._support.checks import as_key, brief, check_int, is_traced, positive
+from mcjax._sampler import Geometry, Instants, Kept
+from mcjax._support.checks import as_key, brief, check_int, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import Pytree, static
@@ -66,7 +66,7 @@ class RandomBands(Signal):
         levels = positive("levels", levels, ndim=1)
         fits = count * width * (1 + bool(real)) <= 1 + 1e-7
         if is_traced(fits):
-            levels = jnp.where(fits, levels, jnp.nan)
+            levels = nan_unless(fits, levels)
         elif not fits:
             kind = "and their mirror images " * bool(real)
             raise ValueError(f"{count} bands {kind}of width {width:g} do not fit in a band of 1")
@@ -96,7 +96,7 @@ class RandomBands(Signal):
             starts = gaps * (span - self.count * width) + width * jnp.arange(self.count)
             starts += span * jax.random.uniform(turn, dtype=jnp.float32)
         else:
-            fits_in_memory("a grid this fine", 20 * self.slots, "use wider bands, or on_grid=False")
+            fits_in_memory("a grid this fine", 32 * self.slots, "use wider bands, or on_grid=False")
             chosen = jax.random.permutation(places, self.slots)[: self.count]
             starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
         low = (starts % span).astype(width.dtype)
@@ -124,11 +124,14 @@ class RandomBands(Signal):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.scene(key)._draw(key, samples)
 
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        return super().working_samples(geometry, length) + (self.slots or 0)  # each is shuffled
+
     def _direct(self, schedule: Schedule) -> DirectDraw:
         # A band that wraps round has two parts. They may touch one more row, or two if it is real.
         widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
         rows = rows_touched(widths, schedule.geometry.period)
-        held = 2 * schedule.frames * (rows + schedule.geometry.channels)
+        held = 2 * schedule.frames * (rows + schedule.geometry.channels) + (self.slots or 0)
         return DirectDraw(_SceneDraw(self, schedule, rows), held)
 
     def __repr__(self) -> str:

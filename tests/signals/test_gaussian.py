@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.lax import stop_gradient
 from scipy.integrate import quad
 
 import mcjax as mc
@@ -47,6 +48,49 @@ def test_bands_from_segments(levels):
     assert relative(signal.psd(len(levels)), levels) < 1e-12
     assert signal.is_flat(len(levels))
     assert not signal.is_flat(len(levels) + 2)
+
+
+@pytest.mark.parametrize(
+    ("edges", "levels", "flat"),
+    [
+        ([(-0.5, 0), (0, 0.5)], [2, 2], True),
+        ([(-0.5, 0), (0, 0.5)], [2, 2.001], False),
+        ([(-0.5, -1e-17), (1e-17, 0.5)], [2, 2], True),  # a gap of rounding
+        ([(-0.5, -1e-9), (0, 0.5)], [2, 2], False),
+        ([(-0.5, 0.1 + 0.2), (0.3, 0.5)], [2, 2], True),
+        ([(-0.3, -0.1), (0.1, 0.3)], [1, 5], True),
+        ([(-0.3, -0.1), (0.1, 0.31)], [1, 5], False),
+        ([(-0.5, -0.3), (0.3, 0.5)], [1, 5], True),
+        ([(0.1, 0.2), (0.2, 0.3)], [1, 1], True),
+    ],
+)
+def test_bands_are_flat_if_each_edge_is_on_a_boundary_or_cancelled(edges, levels, flat):
+    assert mc.Bands(edges, levels).is_flat(5) == flat
+
+
+def test_a_long_filter_has_the_autocorrelation_of_its_taps():
+    taps = np.random.default_rng(0).normal(size=(2**14 + 1, 2)) @ [1, 1j]
+    lags = np.array([0, 1, 77, 2**14])
+    expected = [np.vdot(taps[: len(taps) - lag], taps[lag:]) for lag in lags]
+    np.testing.assert_allclose(mc.Filtered(taps).autocorrelation(lags), expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda bad: mc.White(-bad),
+        lambda bad: mc.Bands([(0.1, 0.2)], -bad),
+        lambda bad: mc.Bands(jnp.array([0.1, stop_gradient(bad)]), bad),
+        lambda bad: mc.Tones(bad, bad),
+        lambda bad: mc.PSK(stop_gradient(bad), 0.1, power=bad),
+        lambda bad: mc.Bursts(mc.White(), 10, bad),
+        lambda bad: mc.RandomBands(2, stop_gradient(bad), bad),
+    ],
+)
+def test_a_traced_parameter_out_of_range_has_no_derivative(model):
+    """A derivative of zero would look like an optimum."""
+    found = jax.jit(jax.value_and_grad(lambda bad: model(bad).psd(7).sum()))(2.0)
+    assert np.isnan(found).all()
 
 
 @pytest.mark.parametrize("real", [False, True])

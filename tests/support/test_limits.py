@@ -20,7 +20,7 @@ small = mc.Pattern(7, [0, 1, 3])
 pattern = mc.Pattern(51, [2, 3, 7, 19, 21, 22, 27, 29, 30, 32, 36, 42])
 board, y = mc.Hardware(pattern, gain=1.1), np.ones((12, 1000))
 bands, varied = white + mc.Bands([(0.1, 0.2)]), white + mc.RandomBands(2, 0.1)
-tones = mc.Tones(np.linspace(0, 0.4, M))
+tones, fine = mc.Tones(np.linspace(0, 0.4, M)), mc.RandomBands(2, 1 / (51 * M), on_grid=True)
 """
 MEMORY, MOST, SHORT = "GB of memory", "at most", "shorter than the delay filter"
 CALLS = {
@@ -32,7 +32,8 @@ CALLS = {
     "mc.random_pattern(key, 51, 12 * M)": MOST,
     "mc.random_pattern(key, 51, 12, tries=10**5 * M)": MOST,
     "mc.Hardware(pattern, bits=8 * M)": MOST,
-    "pattern.plot(quantity='times', periods=10 * M)": MEMORY,
+    "mc.Hardware(mc.Pattern(32768, [0, 1]), skew=[0, 0.1]).is_identifiable": MEMORY,
+    "pattern.plot(quantity='times', periods=2 * M)": MEMORY,
     # Filters
     "mc.Sinc(1000 * M).bank(pattern)": MEMORY,
     "mc.correlogram(y, pattern, delay=mc.Sinc(1000 * M))": SHORT,
@@ -77,6 +78,8 @@ CALLS = {
     "mc.simulate(key, bands, pattern, 1000 * M, 10, engine='direct')": MEMORY,
     "mc.simulate(key, mc.PSK(0.1, 0.1), pattern, 1000 * M, 10)": MEMORY,
     "mc.simulate(key, tones, pattern, 1000, 10)": MEMORY,
+    "mc.simulate(key, fine, pattern, 1000, 10, engine='direct')": MEMORY,
+    "mc.simulate(key, fine, pattern, 1000, 10, engine='samples')": MEMORY,
     "mc.simulate(key, white, pattern, 1000, 10_000 * M)": MOST,
     "mc.simulate(key, white, pattern, 1000, 1000 * M, keep=True)": MEMORY,
     "mc.simulate(key, white, pattern, 1000, 1000 * M, chunk=16 * M)": MEMORY,
@@ -243,3 +246,23 @@ def test_a_subclass_of_sinc_has_the_taps_of_its_own_bank(setting):
 
     with pytest.raises(ValueError, match="against 12 taps"):
         mc.correlogram(np.ones((3, 10)), setting["small"], delay=Padded(4))
+
+
+def test_too_many_segments_are_refused(monkeypatch):
+    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 10**6))
+    with pytest.raises(ValueError, match="100,000 segments needs about"):
+        mc.Bands.from_segments(np.ones(10**5))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda values: mc.Bands.from_segments(values).is_flat(7),
+        lambda values: mc.Filtered(values).psd(7),
+    ],
+    ids=["bands", "taps"],
+)
+def test_no_step_takes_every_pair_of_a_models_values(call):
+    steps = list(program.equations(jax.make_jaxpr(call)(np.ones(count := 10**5))))
+    assert max(result.aval.size for step in steps for result in step.outvars) < 10 * count
+    assert not any(step.primitive.name.startswith("conv_general") for step in steps)
