@@ -54,8 +54,9 @@ def test_a_source_may_be_in_the_same_file(tmp_path):
 def test_a_missing_source_is_refused(virtual, tmp_path):
     save_hdf5(tmp_path / "b.h5", y=SIGNAL)
     assert "b.h5 lacks x" in refusal(virtual)
-    (tmp_path / "b.h5").write_text("not HDF5")
-    assert "b.h5 is damaged or not HDF5" in refusal(virtual)
+    for damaged in ((tmp_path / "b.h5").read_bytes()[:1000], b"not HDF5"):
+        (tmp_path / "b.h5").write_bytes(damaged)
+        assert "b.h5 cannot be opened" in refusal(virtual)
     (tmp_path / "b.h5").unlink()
     assert "b.h5 is missing" in refusal(virtual)
     assert "damaged" not in refusal(virtual)
@@ -151,3 +152,24 @@ def test_a_raw_file_that_is_too_short_is_refused(tmp_path):
     assert_array_equal(read(path)[0], SIGNAL)
     SIGNAL[:120].tofile(raw)
     assert "x.raw is missing or too short" in refusal(path)
+
+
+@pytest.mark.parametrize("kind", ["raw", "virtual", "link"])
+def test_a_namesake_in_a_new_working_folder_is_not_read(tmp_path, monkeypatch, kind):
+    for folder, x in (("other", -SIGNAL[:120]), ("first", SIGNAL[:120])):
+        (tmp_path / folder).mkdir()
+        monkeypatch.chdir(tmp_path / folder)
+        x.tofile("part") if kind == "raw" else save_hdf5(tmp_path / folder / "part", x=x)
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        if kind == "raw":
+            file.create_dataset("x", (120,), complex, external=[("part", 0, x.nbytes)])
+        else:
+            file["x"] = h5py.ExternalLink("part", "/x")
+    recording = open_recording(save_virtual(path, ["part"], 120) if kind == "virtual" else path)
+    assert [each.name for each in recording.sources] == ["x.h5", "part"]
+    blocks = recording.blocks(60)
+    assert_array_equal(next(blocks)[0], x[:60])
+    monkeypatch.chdir(tmp_path / "other")
+    for attempt in (lambda: next(blocks), lambda: recording.read(0, 60)):
+        with pytest.raises(ValueError, match=r"part in the working folder: go back to .*first"):
+            attempt()

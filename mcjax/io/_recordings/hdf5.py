@@ -27,9 +27,16 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     with parsing(_KIND), path.open("rb") as stream, h5py.File(path, "r") as file:
         is_matlab = stream.read(6) == b"MATLAB"
         locations, shapes, attributes = _contents(file, is_matlab, request.variable)
+    relative: dict[str, Path] = {}  # files that were found in the working folder, and that folder
+
+    def check_folder() -> None:
+        for other, folder in relative.items():
+            if folder != Path.cwd():
+                raise Refusal(f"HDF5 seeks {other} in the working folder: go back to {folder}")
 
     @contextmanager
     def open_dataset(name: str) -> Iterator[Any]:
+        check_folder()
         with h5py.File(path, "r") as file:
             if (dataset := file[locations[name]]).is_virtual or dataset.external:
                 list(_storage(dataset))  # which raises if a source has gone since the last time
@@ -45,6 +52,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     with parsing(_KIND), open_dataset(name) as dataset:
         dtype, stored_shape = dataset.dtype, dataset.shape
         storage = list(_storage(dataset))
+    relative.update({str(file): Path.cwd() for file, _ in storage if not file.is_absolute()})
     (_, written), *sources = storage
     unwritten = f"{1 - written:.1%} of {name} was never written"
     if written < 0.01:
@@ -58,6 +66,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     time_axis = axes[0 if first == is_matlab else -1]
 
     def read(dataset: Any, start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
+        check_folder()
         block = dataset[(slice(None),) * time_axis + (slice(start, stop),)]
         block = np.moveaxis(block, time_axis, -1).reshape(channels, -1)
         return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
@@ -126,8 +135,10 @@ def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, 
     access, left = dataset.id.get_access_plist(), dataset.nbytes
     for name, offset, size in dataset.external or ():
         raw = Path(os.fsdecode(access.get_efile_prefix()), name)
-        if left > 0 and (not raw.is_file() or raw.stat().st_size < offset + min(size, left)):
-            raise Refusal(f"its raw file {name} is missing or too short: restore it")
+        if left > 0:
+            if not raw.is_file() or raw.stat().st_size < offset + min(size, left):
+                raise Refusal(f"its raw file {name} is missing or too short: restore it")
+            yield raw, 1.0
         left -= size
     prefix = os.fsdecode(access.get_virtual_prefix())
     parts = dataset.virtual_sources() if dataset.is_virtual else ()
@@ -136,9 +147,11 @@ def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, 
         name, location = (re.sub("%(.)", lambda m: m[1].replace("b", "0"), n) for n in names)
         if (found := next(filter(Path.is_file, _places(file, name, prefix)), None)) is None:
             raise Refusal(f"its source file {name} is missing: put it beside {file.name}")
-        if not h5py.is_hdf5(found):
-            raise Refusal(f"its source file {name} is damaged or not HDF5: restore it")
-        with h5py.File(found, "r") as source:
+        try:
+            source = h5py.File(found, "r")
+        except OSError as error:
+            raise Refusal(f"its source file {name} cannot be opened ({error})") from error
+        with source:
             if source.get(location) is None:
                 raise Refusal(f"its source file {name} lacks {location}: restore it")
             yield from _storage(source[location], (*users, dataset))
