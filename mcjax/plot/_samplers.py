@@ -193,8 +193,8 @@ def times(
         >>> ax.get_xlabel()
         'time (Nyquist samples)'
     """
-    if not samplers:
-        raise ValueError("samplers is empty: name at least one pattern or board")
+    if not isinstance(samplers, Mapping) or not samplers:
+        raise ValueError("samplers must be a dict that names at least one pattern or board")
     longest = max(sampler.period for sampler in samplers.values())
     span = check_int("periods", periods) * longest
     marks = sum(span // each.period * (each.channels + 8) for each in samplers.values())

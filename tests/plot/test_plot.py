@@ -213,6 +213,8 @@ def test_the_times_drawn_are_those_that_each_channel_keeps(ax):
     for bad in ({"quantity": "time"}, {"quantity": "times", "periods": 0}):
         with pytest.raises(ValueError, match=[*bad][-1]):
             P7.plot(ax, **bad)
+    with pytest.raises(ValueError, match="must be a dict"):
+        mc.plot.times(P7, ax)
 
 
 def test_samplers_off_the_grid_or_of_other_periods_share_a_time_axis(ax):
