@@ -66,8 +66,8 @@ class Carrier(Parametric):
 
         def beyond(offset: Array) -> Array:
             """The share of the power above `offset` symbol rates, which is not negative."""
-            skirt = jnp.clip((1 + rolloff) / 2 - offset, 0, rolloff)
-            curved = skirt * (1 - jnp.sinc(skirt / jnp.where(rolloff > 0, rolloff, 1))) / 2
+            skirt = jnp.clip(((1 + rolloff) / 2 - offset) / jnp.maximum(rolloff, 1e-9), 0, 1)
+            curved = rolloff * skirt * (1 - jnp.sinc(skirt)) / 2
             return curved + jnp.maximum((1 - rolloff) / 2 - offset, 0)
 
         # One more bin than asked: with an even number, +1/2 belongs to the first.

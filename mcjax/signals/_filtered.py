@@ -2,13 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._support.checks import check_array, positive
-from mcjax._support.numerics import root, squared
+from mcjax._support.numerics import einsum, phasor, root, squared
 from mcjax.signals._direct import AliasDraw, DirectDraw, Schedule
-from mcjax.signals._spectral import Spectral, segment_means
+from mcjax.signals._spectral import Spectral
+
+_MOST_SUMMED = 256  # taps whose correlation is a plain sum, which keeps faint values exact
 
 
 class Filtered(Spectral):
@@ -43,18 +46,30 @@ class Filtered(Spectral):
     def memory(self) -> int:
         return self.taps.shape[-1] - 1
 
-    def _correlation(self) -> Inexact[Array, "lags"]:
-        taps, correlate = jnp.asarray(self.taps), jax.scipy.signal.correlate
-        # The direct sum keeps faint values exact, but its time grows as the square of the taps.
-        method = "direct" if len(taps) <= 2**14 else "fft"
-        return self.power * correlate(taps, taps, method=method, precision="highest")
-
     def _autocorrelation(self, lags: Array) -> Array:
-        values = self._correlation()[jnp.clip(lags + self.memory, 0, 2 * self.memory)]
+        # Not `jnp.correlate`: under `vmap`, it would spread one filter's NaN to the others.
+        taps, shifts = jnp.asarray(self.taps), np.arange(2 * self.memory + 1)
+        if len(taps) <= _MOST_SUMMED:
+            shifted = jnp.pad(taps, self.memory)[shifts[:, None] + shifts[None, : len(taps)]]
+            values = einsum("lt,t->l", shifted, taps.conj())
+        else:
+            values = jax.scipy.signal.correlate(taps, taps, method="fft")
+        values = self.power * values[jnp.clip(lags + self.memory, 0, 2 * self.memory)]
         return jnp.where(abs(lags) <= self.memory, values, 0)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return segment_means(self._correlation(), bins)
+        """A Gauss rule on |H|² about each point of a DFT. The autocorrelation would give the same
+        means, but would round a deep stopband away."""
+        taps, points = jnp.asarray(self.taps), (self.memory // bins + 1) | 1  # in each segment
+        turns = jnp.arange(len(taps), dtype=taps.real.dtype) / (2 * points * bins)
+
+        def add(total: Array, rule: Float[Array, "2"]) -> tuple[Array, None]:
+            response = jnp.fft.fft(taps * phasor(rule[0] * turns), points * bins)
+            return total + rule[1] / 2 * squared(response), None
+
+        rules = jnp.asarray(np.transpose(np.polynomial.legendre.leggauss(12)), turns.dtype)
+        total, _ = jax.lax.scan(add, jnp.zeros(points * bins, turns.dtype), rules)
+        return self.power * jnp.fft.fftshift(jnp.roll(total, points // 2).reshape(bins, -1).mean(1))
 
     def _frames(self, length: int, period: int) -> int:
         # The wrap-round is then beyond the filter's reach, so the law is exact.

@@ -44,7 +44,7 @@ class RandomProcess(Pytree, ABC):
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
         check_signal(self)
         bins = check_int("bins", bins)
-        fits_in_memory(f"a spectrum of {bins:,} bins", 8 * bins, "use fewer bins or samples")
+        fits_in_memory(f"a spectrum of {bins:,} bins", 32 * bins, "use fewer bins or samples")
         return _psd(self, bins)
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:

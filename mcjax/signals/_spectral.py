@@ -71,7 +71,8 @@ def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array
     lags = np.arange(len(correlation)) - len(correlation) // 2
     tapered = correlation * np.sinc(lags / bins).astype(correlation.real.dtype)
     folded = jnp.zeros(bins, tapered.dtype).at[lags % bins].add(tapered)
-    return jnp.maximum(jnp.fft.fftshift(jnp.fft.fft(folded).real), 0)
+    means = jnp.fft.fftshift(jnp.fft.fft(folded).real)
+    return jnp.where(means < 0, 0, means)  # `maximum` would halve the derivative at zero
 
 
 @jax.custom_jvp

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.lax import stop_gradient
 from scipy.integrate import quad
+from scipy.signal import firwin
 
 import mcjax as mc
 from mcjax._support.numerics import oscillation
@@ -68,9 +69,47 @@ def test_bands_are_flat_if_each_edge_is_on_a_boundary_or_cancelled(edges, levels
     assert mc.Bands(edges, levels).is_flat(5) == flat
 
 
-def test_a_long_filter_has_the_autocorrelation_of_its_taps():
-    taps = np.random.default_rng(0).normal(size=(2**14 + 1, 2)) @ [1, 1j]
-    lags = np.array([0, 1, 77, 2**14])
+@pytest.mark.parametrize(("count", "beta", "bins"), [(201, 8, 13), (2001, 5, 8), (51, 8, 64)])
+def test_a_filter_keeps_its_stopband_in_float32(float32, count, beta, bins):
+    taps = firwin(count, 0.2, window=("kaiser", beta)) * np.exp(0.7j * np.arange(count))
+    lags, centres = np.arange(1 - count, count), np.arange(bins) - bins // 2
+    tapered = np.correlate(taps, taps, "full") * np.sinc(lags / bins)
+    expected = (np.exp(-2j * np.pi * np.outer(centres, lags) / bins) @ tapered).real
+    assert expected.max() > 1e9 * expected.min()
+    assert abs(10 * np.log10(mc.Filtered(taps).psd(bins) / expected)).max() < 0.2
+
+
+@pytest.mark.parametrize("count", [2, 300])
+def test_a_filter_with_a_nan_spoils_no_other_in_a_batch(count):
+    def figure(taps):
+        return jnp.log(mc.Filtered(taps).autocorrelation(0).real + mc.Filtered(taps).psd(1)[0])
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(figure)))(
+        jnp.ones((2, count)).at[1, 1].set(np.nan)
+    )
+    np.testing.assert_allclose(values, [np.log(2 * count), np.nan])
+    np.testing.assert_allclose(slopes, np.outer([2 / count, np.nan], np.ones(count)))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda power: mc.Filtered([1, 0.5], power),
+        lambda power: mc.OFDM(0.1, 4, 8, power),
+        lambda power: mc.Bursts(mc.White(power), 8),
+        lambda rolloff: mc.PSK(0.1, 0.25, rolloff=rolloff),
+    ],
+    ids=["Filtered", "OFDM", "Bursts", "rolloff"],
+)
+def test_the_derivative_at_zero_is_that_from_above(model):
+    psd = jax.jit(lambda value: model(value).psd(7))
+    np.testing.assert_allclose(jax.jacrev(psd)(0.0), (psd(1e-6) - psd(0.0)) / 1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [256, 257])
+def test_a_filter_has_the_autocorrelation_of_its_taps(count):
+    taps = np.random.default_rng(0).normal(size=(count, 2)) @ [1, 1j]
+    lags = np.array([0, 1, 77, count - 1])
     expected = [np.vdot(taps[: len(taps) - lag], taps[lag:]) for lag in lags]
     np.testing.assert_allclose(mc.Filtered(taps).autocorrelation(lags), expected, 1e-9)
 

@@ -51,6 +51,7 @@ CALLS = {
     "mc.CorrelogramStream(pattern, delay=mc.Sinc(1000 * M)).init()": MEMORY,
     # Signals
     "white.psd(1000 * M)": MEMORY,
+    "mc.Filtered([1, 0.5]).psd(300 * M)": MEMORY,
     "white.draw(key, 51_000 * M)": MEMORY,
     "bands.draw(key, 80 * M)": MEMORY,
     "tones.draw(key, 51_000)": MEMORY,
