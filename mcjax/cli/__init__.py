@@ -56,6 +56,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Importing and tracing create a million objects, nearly all long-lived. Garbage collection
     # passes over them, during the run and again at exit, would take over a second.
     gc.set_threshold(3_000_000)
+    # On some processors XLA logs a false error for each program that it loads from the cache
+    # (openxla/xla#44565). A real failure also raises an exception.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
     # An exception amid the imports may come out as another, and there is nothing to tidy yet.
     _when_stopped(signal.SIG_DFL)

@@ -94,12 +94,21 @@ def test_xla_flags_may_name_a_file(as_program, monkeypatch):
 
 
 def stopped(setup, line):
-    """The exit status and the errors of a process in which `setup` sends a signal."""
+    """The exit status and the errors of a process in which `setup` may send a signal."""
     code = f"import signal, sys\nfrom mcjax import cli\n{setup}\nsys.exit(cli.main())"
     settings = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # to use the suite's programs
+    del settings["TF_CPP_MIN_LOG_LEVEL"]  # JAX set this here, but a user's shell has none
+    if "from mcjax.cli import" in setup:  # JAX then loads before `main` can hide XLA's log
+        settings["TF_CPP_MIN_LOG_LEVEL"] = "3"
     command = [sys.executable, "-c", code, *line.split()]
     done = subprocess.run(command, capture_output=True, env=settings, timeout=120)
     return done.returncode, done.stderr
+
+
+@pytest.mark.slow
+def test_a_run_from_the_cache_is_as_quiet_as_the_first(mcjax):
+    """XLA's false error comes only with some processors, as with JAX 0.8.2 on an AMD Zen 4."""
+    assert [stopped("", ESTIMATE) for _ in range(2)] == [(0, b"")] * 2
 
 
 @pytest.mark.slow

@@ -182,6 +182,7 @@ def test_what_needs_too_much_memory_is_refused_under_ulimit():
     how = {"input": json.dumps(cases), "capture_output": True, "text": True}
     # With many cores, glibc would reserve the whole cap for its threads.
     environment = os.environ | {"MALLOC_ARENA_MAX": "2", "JAX_PLATFORMS": "cpu"}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # XLA may log a line for each hit
     done = subprocess.run([sys.executable, "-c", UNDER_A_CAP], env=environment, timeout=300, **how)
     assert done.returncode == 0, done.stderr
     assert [MEMORY in line for line in done.stderr.splitlines()] == [True] * sum(map(len, cases))
