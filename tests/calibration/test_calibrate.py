@@ -82,6 +82,7 @@ def test_intervals_cover(real):
     assert np.iscomplexobj(fits[0].hardware.dc) != real
 
 
+@pytest.mark.slow
 def test_complex_gains_and_large_errors_are_pulled_in():
     actual = board(1, gain=0.3, skew=0.2, dc=100, phase=0.1)
     fit = mc.calibrate(mc.sample(record(1), actual), PATTERN)
@@ -101,6 +102,7 @@ def test_a_false_minimum_is_reported_and_a_rough_start_cures_it():
     assert rms(fit.hardware.skew - actual.skew) < 1e-3
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_determine_stays_nominal():
     actual = board(3, phase=0.05)
     fit = mc.calibrate(mc.sample(record(3, {}), actual), PATTERN)
@@ -127,6 +129,7 @@ def test_calibrating_matched_data_costs_nothing(bands):
     assert abs(mc.calibrate(y, PATTERN).hardware.dc.mean()) < 1e-9
 
 
+@pytest.mark.slow
 def test_several_records_and_a_stream_give_one_board():
     actual = board(5)
     y = mc.sample(record(5), actual)
@@ -153,6 +156,7 @@ def test_it_works_traced_and_in_float32(float32):
         )
 
 
+@pytest.mark.slow
 def test_a_lone_tone_cannot_tell_skew_from_phase():
     actual, tone = board(0), 300 * np.exp(2j * np.pi * 162_501 / 510_000 * np.arange(510_000))
     fit = mc.calibrate(mc.sample(record(0, {}) + tone, actual), PATTERN)

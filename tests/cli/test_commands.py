@@ -29,6 +29,7 @@ from helpers.sizes import P13
 PARTS = X.view(float).reshape(-1, 2)
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
     (PARTS * 128 + 128).round().astype("u1").tofile("x.cu8")
     (PARTS * 2**15).round().astype("<i2").tofile("x.sigmf-data")
@@ -103,6 +104,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     assert "--cosets" in mcjax(f"estimate rows.npz {SAMPLER}", fails=True)
 
 
+@pytest.mark.slow
 def test_one_bin_a_segment_is_the_correlogram(mcjax):
     mcjax(f"estimate x.npy --fs 1 {SAMPLER} --delay lagrange:4 --solver classic --out out.npz")
     columns, y = mc.io.load_table("out.npz")[0], X[:7000].reshape(-1, 7).T[[3, 0, 1]]
@@ -112,6 +114,7 @@ def test_one_bin_a_segment_is_the_correlogram(mcjax):
     assert decibels(columns["full_rate"], reference.segment_powers(X, 7)) < 1e-9
 
 
+@pytest.mark.slow
 def test_seed_and_precision_reach_the_study(mcjax):
     for seed, precision in [(0, "float32"), (5, "float32"), (5, "float64")]:
         flags = f"--length 9 --trials 50 --seed {seed} --precision {precision}"
@@ -288,6 +291,7 @@ def test_a_board_reads_across_the_blocks_of_a_recording(mcjax):
     np.testing.assert_allclose(y[:, 250:750], expected[:, 250:750], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_simulate_takes_impairments(mcjax):
     study = f"simulate {SAMPLER} --length 50 --trials 2000 --delay ideal"
     study += " --gain-error 0.3 --skew 0.1 --dc 0.3"

@@ -90,6 +90,7 @@ def test_multipliers_find_the_quartic_residue_difference_set():
     assert any((mc.Pattern(101, np.flatnonzero(row)).lag_counts[1:] == 6).all() for row in taken)
 
 
+@pytest.mark.slow
 def test_scene_design_matches_exhaustive_search():
     signal = mc.Bands([(0.1, 0.2)], [50.0]) + mc.White()
     emphasis = np.arange(PERIOD) < 3

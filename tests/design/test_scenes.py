@@ -11,6 +11,7 @@ from mcjax._design.objectives.request import DesignRequest
 from helpers.designs import CHANNELS, LEVELS, PERIOD, SCENE, literal_bound, on_grid
 
 
+@pytest.mark.slow
 def test_the_grid_design_is_that_of_exhaustive_search():
     every = (mc.Pattern(PERIOD, c) for c in itertools.combinations(range(PERIOD), CHANNELS))
     costs = [literal_bound(pattern.offsets) for pattern in every if pattern.is_identifiable]
@@ -32,6 +33,7 @@ def test_the_relaxed_bound_is_the_bound_at_whole_weights(float32):
         mc.relaxed_variance(weights, mc.Bands([(0.1, 0.2)]), solver="ml")
 
 
+@pytest.mark.slow
 def test_required_length_for_the_likelihood():
     pattern = mc.Pattern(PERIOD, [1, 2, 4, 7, 10])
     length = mc.required_length(SCENE, pattern, 0.001, solver="ml", weights="relative")

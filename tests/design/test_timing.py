@@ -49,6 +49,7 @@ def test_leaving_the_grid_gains_what_monte_carlo_finds(free):
         assert abs(errors.mean() - cost) < 4 * errors.std() / 2000**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "real"), [(13, False), (13, True), (12, False)])
 def test_costs_off_the_grid_are_those_of_the_theory(period, real):
     board = board_at(TIMES, period)

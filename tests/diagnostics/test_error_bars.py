@@ -66,6 +66,7 @@ def test_standard_errors_of_a_real_signal_match_the_scatter_in_every_bin(nperseg
     assert abs(ratio - 1).max() < 4.5 / np.sqrt(2 * trials)
 
 
+@pytest.mark.slow
 def test_occupancy_finds_a_band_above_the_median():
     flags = np.asarray(correlograms("band", "ls").occupied(0.01))
     assert flags[:, 4].mean() > 0.99

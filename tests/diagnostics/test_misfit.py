@@ -19,6 +19,7 @@ def keyed(width):
     return mc.sample(NOISE + 10 * CARRIER * np.repeat(symbols, width)[:SAMPLES], PATTERN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimate", "solver"), SETTINGS)
 def test_a_symbol_length_that_divides_the_period_is_reported(estimate, solver):
     with pytest.warns(MisfitWarning, match="does not fit.*symbol rate.*fs/16"):

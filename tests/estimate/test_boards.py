@@ -57,6 +57,7 @@ def test_a_perfect_board_gives_its_patterns_results(pattern):
         np.testing.assert_array_equal(*(theory(signal, p, 20).variance for p in (pattern, perfect)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ls", "classic"])
 @pytest.mark.parametrize("pattern", [P13, P12], ids=["odd", "even"])
 def test_correlogram_equals_the_literal_pseudoinverse(pattern, solver):
@@ -152,6 +153,7 @@ def test_a_users_solver_is_given_the_true_times():
         mc.correlogram(y, board(P12), solver=Beams())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ls", "ml"])
 def test_gradients_in_gain_and_skew_match_finite_differences(solver):
     x, direction = coloured(12 * 200), reference.noise(2, 5)

@@ -91,6 +91,7 @@ def test_a_20_db_scene_comes_back_inside_its_intervals(bits):
     assert 0.7 < found.misfit < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [1, 2, 3, 4])
 @pytest.mark.parametrize("overload", [0.7, 1.5])
 def test_the_floor_and_the_power_come_back_whatever_the_full_scale(bits, overload):

@@ -29,6 +29,7 @@ def rows_of(result):
     return [[cell.text for cell in row] for row in page.iter("tr")]
 
 
+@pytest.mark.slow
 def test_the_table_has_a_row_for_each_bin_of_each_record():
     y = reference.noise(1, 2, 3, LONG)
     both, second = mc.welch(y, P7, 700, uncertainty=True), mc.welch(y[1], P7, 700)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import mcjax as mc
 
@@ -17,6 +18,7 @@ def test_spectrogram_follows_a_hop():
     np.testing.assert_allclose(freqs[psd.argmax(0)], [10, 10, -20, -20])
 
 
+@pytest.mark.slow
 def test_spectrogram_keeps_the_error_bars_of_each_run():
     y, options = reference.noise(0, 5, 800).real, {"nperseg": 8, "uncertainty": True}
     found = jax.device_get(mc.spectrogram(y, P13, length=400, **options))

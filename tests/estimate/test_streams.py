@@ -13,6 +13,7 @@ from helpers.reference import relative
 from helpers.sizes import P13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["correlogram", "welch"])
 def test_streams_equal_the_whole_record(kind):
     y = reference.noise(1, 2, 5, 2426)
@@ -35,6 +36,7 @@ def test_streams_equal_the_whole_record(kind):
         np.testing.assert_allclose(mine, theirs, 1e-10)
 
 
+@pytest.mark.slow
 def test_float32_streams_lose_nothing_to_accumulation(float32):
     """The same block again and again is the worst case, as every rounding leans the same way."""
     pattern, repeats = mc.Pattern(3, [0, 1]), 200_000

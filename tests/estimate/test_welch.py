@@ -75,6 +75,7 @@ def test_with_all_channels_trends_and_sides_are_scipys(period, nperseg, real, de
     np.testing.assert_allclose(found.psd, psd[:, np.argsort(freqs)], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("detrend", "slope"), [("constant", 0), ("linear", 0.01)])
 def test_with_few_channels_the_trend_goes_and_leaves_no_ghost(detrend, slope):
     time = np.arange(13 * 1000)

@@ -26,6 +26,7 @@ def assert_energy_detector(table, bins, level):
     assert abs(table["detection"][-1] - exact) < table["upper"][-1] - table["lower"][-1]
 
 
+@pytest.mark.slow
 def test_thresholds_follow_a_detector_to_any_scale():
     def scaled(factor):
         return lambda y, pattern: (np.arange(-3, 4) / 7, factor * mc.correlogram(y, pattern).psd)
@@ -37,6 +38,7 @@ def test_thresholds_follow_a_detector_to_any_scale():
     np.testing.assert_allclose(table["false_alarm"], RATE, atol=3 / TRIALS)
 
 
+@pytest.mark.slow
 def test_thresholds_follow_scores_with_huge_outliers():
     """A rising function of the score changes no rate, though it stretches the deviation."""
 

@@ -146,6 +146,7 @@ def test_a_released_checkpoint_of_a_subclass_resumes_with_a_warning(float32, tmp
     np.testing.assert_allclose(resumed.mean, release.study("subclass", 10).mean, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -160,6 +161,7 @@ def test_an_estimators_default_pattern_gives_way_to_a_sweeps(estimator):
     np.testing.assert_allclose(table["nmse"][1::2], table["nmse"][::2], 1e-9)
 
 
+@pytest.mark.slow
 def test_an_estimator_that_may_have_the_wrong_sampler_is_warned_of():
     with pytest.warns(RuntimeWarning, match="takes no pattern"):
         mc.sweep(KEY, mc.White(), [P7, OTHER], 20, 8, solver=lambda y: mc.correlogram(y, P7))

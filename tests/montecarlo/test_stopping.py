@@ -24,6 +24,7 @@ sweep = partial(mc.sweep, signal=BAND, pattern=P7, length=100, noise=mc.White(),
 detection = partial(mc.detection, **sweep.keywords, false_alarm=0.1, levels=[0.5, 1])
 
 
+@pytest.mark.slow
 def test_every_variance_is_known_to_rtol_without_waste():
     exact, keys = mc.moments(mc.White(), P7, 100).variance, jax.random.split(KEY, 40)
     studies = [study(key, trials=10**6, rtol=0.1) for key in keys]
@@ -131,6 +132,7 @@ def test_a_version_1_checkpoint_of_a_sweep_extends(tmp_path):
     np.testing.assert_allclose(extended["nmse"], plain["nmse"], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "columns"),
     [(sweep, dict), (partial(detection, engine="samples"), lambda found: found.table)],

@@ -90,6 +90,7 @@ def test_a_bad_estimator_is_named(options, cause):
         mc.simulate(KEY, mc.White(), PATTERN, 20, 4, **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
     options = {"noise": mc.White(), "statistic": {"peak": jnp.max}, "keep": True}
     solvers = {"few": mc.MUSIC(1), "more": mc.MUSIC(2)}

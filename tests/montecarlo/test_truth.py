@@ -34,6 +34,7 @@ def test_noise_from_a_function_leaves_each_trial_its_own_scene():
     assert abs(model["nmse"] - function["nmse"]) < 4 * errors
 
 
+@pytest.mark.slow
 def test_a_sweeps_error_is_that_of_its_studies_and_a_models_truth_stays_exact():
     band = mc.Bands([(0.1, 0.2)], 1e4)
     table = mc.sweep(KEY, band, P13, 100, 200, noise=noise, levels=[1e-3, 1])
@@ -65,6 +66,7 @@ def check_against_trials(study, keys):
     np.testing.assert_allclose(study.variance, np.var(estimates - truths, 0, ddof=1), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_varying_scene_keeps_its_trials_means_through_checkpoints_and_merges(float32, tmp_path):
     path, key, other = tmp_path / "s.npz", jax.random.key(release.KEY), jax.random.key(1)
     check_against_trials(release.study("scenes", 6, checkpoint=path), [(key, 6)])
@@ -100,6 +102,7 @@ def test_whole_segments_leave_the_others_empty(x64):
     np.testing.assert_array_equal(steps, np.arange(40) % 3)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_duty_is_nan_and_spares_the_others():
     def power(signal):
         return mc.simulate(KEY, signal, P7, 65, 512).mean.mean()

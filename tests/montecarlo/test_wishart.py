@@ -66,6 +66,7 @@ def test_the_likelihood_has_its_law_on_periodic_records_over_40_db():
         assert stats.ks_2samp(a, b).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("real", "length"), [(False, 12), (True, 2)])
 def test_white_noise_has_the_law_of_the_sample_engine(real, length):
     setting = mc.White(2, real), P8, length, 20_000
@@ -86,6 +87,7 @@ def test_a_segmentwise_flat_spectrum():
     check_agreement(study, mc.Moments(study.freqs, levels, levels, np.diag(one) / 1e9, one / 1e9))
 
 
+@pytest.mark.slow
 def test_a_billion_samples_a_channel_in_float32(float32):
     study = wishart(scene(), P8, 10**9, 256)
     assert reference.decibels(study.mean, study.truth) < 0.01
@@ -106,6 +108,7 @@ def test_a_traced_scene_draws_the_same_whether_flat_or_not_and_has_gradients():
     np.testing.assert_allclose(slopes[1], 7 * 4 * np.ptp(cut), rtol=4 / 4096**0.5)
 
 
+@pytest.mark.slow
 def test_it_warns_where_the_leakage_that_it_lacks_would_show():
     strong, every = scene(1e3 * LEVELS), mc.Pattern(7, range(7))
     exact = mc.moments(strong, every, 201, covariance=False)
@@ -114,6 +117,7 @@ def test_it_warns_where_the_leakage_that_it_lacks_would_show():
         wishart(strong, every, 201, 64)
 
 
+@pytest.mark.slow
 def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
     """Sampled records leak into the empty segments, and "somp" then finds too many."""
     pattern, occupied = (

@@ -97,6 +97,7 @@ def test_float64_has_its_limit_too():
         mc.correlogram(channels(NOISE + 1e9), P13, solver="ml")
 
 
+@pytest.mark.slow
 def test_a_study_of_a_floor_under_rounding_is_reported(float32):
     def study(level):
         signal = mc.White() + mc.Bands.from_segments(level * np.eye(13)[3])
@@ -154,6 +155,7 @@ def test_a_float64_study_beyond_float32_warns_as_it_opens(tmp_path):
         np.testing.assert_array_equal(mc.io.load_study(tmp_path / "s.npz").mean, study.mean)
 
 
+@pytest.mark.slow
 def test_moments_stay_right_where_float32_would_round_weak_segments_away(float32):
     traced, kept = jax.jit(lambda power: mc.moments(scene(power), P13, 300)), []
     for power in 10.0 ** np.arange(-2, 7):
@@ -182,6 +184,7 @@ def test_required_length_does_not_depend_on_the_precision(float32):
     assert mc.required_length(*setting) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

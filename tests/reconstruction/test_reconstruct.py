@@ -116,6 +116,7 @@ def test_real_captures(recordings):
         check(mc.reconstruct(kept(x, P51), P51), x, least, within=1.5)
 
 
+@pytest.mark.slow
 def test_a_synthetic_capture():
     x = radio_capture(0)
     check(mc.reconstruct(kept(x, P51), P51), x, 20, within=1.5)

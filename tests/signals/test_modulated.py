@@ -87,12 +87,14 @@ def test_a_carrier_is_differentiable_in_its_rate():
     assert abs(slope).max() > 20
 
 
+@pytest.mark.slow
 def test_a_carriers_kept_samples_are_those_of_its_record():
     model = SIGNALS["qpsk"]
     kept = jax.jit(model.sampler(P7, 100))(KEY)
     np.testing.assert_allclose(kept, mc.sample(model.draw(KEY, 700), P7), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_grid", [False, True])
 def test_each_random_scene_is_what_its_key_draws(on_grid):
     model = mc.White(1e-3) + mc.Bursts(mc.RandomBands(5, 1 / 16, [1, 9], on_grid=on_grid), 8, 1)

@@ -43,6 +43,7 @@ def test_a_cyclic_matrix_is_the_dense_matrix(bins):
     np.testing.assert_allclose(variances.ravel(), np.diag(inverse))
 
 
+@pytest.mark.slow
 def test_welch_minimises_the_posterior_in_the_manual():
     """Written at the Nyquist rate: zero the missing samples, and take the DFT of each channel's."""
     y, points = mc.sample(X, SMALL), 28
@@ -73,6 +74,7 @@ def test_welch_minimises_the_posterior_in_the_manual():
     assert decibels(found, np.fft.fftshift(expected.T.ravel())) < 0.01
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     y, step = mc.sample(X, SMALL), 1e-6 * reference.noise(5, 4, 160)
 
@@ -86,6 +88,7 @@ def test_gradients_match_finite_differences():
     np.testing.assert_allclose(2e-4 * by_weight, loss(y, 0.5001) - loss(y, 0.4999), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_weak_tone_one_bin_wide_keeps_its_height():
     time, index = np.arange(510_000), np.array([100, 333, 700])
     tones = np.exp(2j * np.pi * np.outer(time, index - 408) / 816).sum(1)

@@ -105,6 +105,7 @@ def test_only_a_short_study_without_a_checkpoint_compiles_quickly(monkeypatch, t
         assert not is_quick(100, checkpoint=tmp_path / "study.npz")
 
 
+@pytest.mark.slow
 def test_estimators_share_one_solver(compiled, monkeypatch):
     y, solver = reference.noise(0, 3, 2 * LONG), mc.ML(smoothing=1)
     whole = mc.welch(y, P7, nperseg=32, solver=solver, uncertainty=True)

@@ -103,6 +103,7 @@ def test_ideal_moments_of_bands_and_tones_hold_over_60_db(kind, real, length):
             assert decibels(exact.variance, variance) < 1e-3
 
 
+@pytest.mark.slow
 def test_long_ideal_records_keep_their_covariances():
     signal, pattern = (
         mc.Bands([(0.1, 0.23)], real=True) + mc.Filtered([1, 2j]),
@@ -113,6 +114,7 @@ def test_long_ideal_records_keep_their_covariances():
     np.testing.assert_allclose(exact.covariance, covariance, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_graded_rule_equals_the_sum_over_every_bin():
     """Traced edges cannot be graded towards, so under jit every bin is summed."""
     signal = scenes(1e6, True)["bands"][0] + mc.Tones(0.1003, 1e3) + mc.Filtered(np.ones(20))
@@ -140,6 +142,7 @@ def test_required_length_counts_the_leakage():
     assert errors[0] > 25 >= errors[1]
 
 
+@pytest.mark.slow
 def test_required_length_extrapolates_only_where_the_law_holds(monkeypatch):
     monkeypatch.setattr(required_length, "_PROBES", (8 * 1000,))
     mild, strong = (scenes(level, False)["bands"][0] for level in (0.5, 1e4))
@@ -213,6 +216,7 @@ def test_the_papers_constants_and_closed_form():
     assert relative(mc.approximate_variance(*ideal), dense(*ideal)[1][0, 0]) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_papers_laws():
     scaled_bias, scaled_variance = [], []
     for period, channels in [(51, 12), (101, 25), (201, 50)]:
@@ -233,6 +237,7 @@ def test_the_papers_laws():
     assert max(scaled_variance) < 1.35 * min(scaled_variance)
 
 
+@pytest.mark.slow
 def test_gradients_in_levels_and_coefficients():
     bank, direction = reference.noise(0, 4, 2).real, reference.noise(1, 4, 2).real
 
