@@ -15,6 +15,12 @@ def test_the_optax_that_fails_to_import_is_excluded():
     assert list(optax.specifier.filter(["0.2.6", "0.2.7", "0.2.8"])) == ["0.2.6", "0.2.8"]
 
 
+def test_the_jax_that_changes_the_released_draws_is_excluded():
+    needs = {need.name: need.specifier for need in map(Requirement, PROJECT["dependencies"])}
+    for name in ("jax", "jaxlib"):
+        assert list(needs[name].filter(["0.12.1", "0.12.2"])) == ["0.12.1"]
+
+
 def test_the_description_stands_on_its_own():
     text = (ROOT / PROJECT["readme"]).read_text("utf-8")
     assert re.findall(r"\]\((?!https://).*?\)", text) == []
