@@ -8,17 +8,16 @@ from packaging.requirements import Requirement
 from helpers.paths import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+ALLOWED = {need.name: need.specifier for need in map(Requirement, PROJECT["dependencies"])}
 
 
 def test_the_optax_that_fails_to_import_is_excluded():
-    (optax,) = (need for need in map(Requirement, PROJECT["dependencies"]) if need.name == "optax")
-    assert list(optax.specifier.filter(["0.2.6", "0.2.7", "0.2.8"])) == ["0.2.6", "0.2.8"]
+    assert list(ALLOWED["optax"].filter(["0.2.6", "0.2.7", "0.2.8"])) == ["0.2.6", "0.2.8"]
 
 
 def test_the_jax_that_changes_the_released_draws_is_excluded():
-    needs = {need.name: need.specifier for need in map(Requirement, PROJECT["dependencies"])}
     for name in ("jax", "jaxlib"):
-        assert list(needs[name].filter(["0.12.1", "0.12.2"])) == ["0.12.1"]
+        assert list(ALLOWED[name].filter(["0.12.1", "0.12.2"])) == ["0.12.1"]
 
 
 def test_the_description_stands_on_its_own():
