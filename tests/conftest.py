@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 from helpers import compilation_cache
+from helpers.paths import ROOT
 
 # These must come before JAX loads. Workers and other child processes inherit them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the others' cores
@@ -13,29 +14,40 @@ os.environ.setdefault(
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compilation_cache.folder()))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each takes 75% of a card
+# A child process must find this tree's mcjax, installed or not.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
 import jax
 import pytest
 from hypothesis import settings
 
 from mcjax._support.compiler import OPTIONS, QUICK
+from mcjax._support.devices import on_cpu
 
 pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-# Nearly all the time goes on compiling programs that then run once. So the library's options for a
-# small job hold for every program here, the tests' own too.
-jax.config.update("jax_disable_most_optimizations", True)
-flags = (f"--{name}={str(value).lower()}" for name, value in OPTIONS[QUICK].items())
-os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
 gc.set_threshold(200_000, 100)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")
 
 
-def pytest_configure():
+def checks_a_card(config):
+    return config.option.markexpr.split()[:1] == ["card"]
+
+
+def pytest_configure(config):
+    # Nearly all the time goes on compiling programs that then run once. So on a CPU the library's
+    # options for a small job hold for every program here, the tests' own too.
+    # The choice is for the whole run, as JAX would reuse a program compiled under the other.
+    if not checks_a_card(config):
+        flags = (f"--{name}={str(value).lower()}" for name, value in OPTIONS[QUICK].items())
+        # XLA reads these as its first device starts. They do not touch a card's programs.
+        os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
+        jax.config.update("jax_disable_most_optimizations", on_cpu())
     if "PYTEST_XDIST_WORKER" not in os.environ:  # once a run
         compilation_cache.tidy(compilation_cache.folder())
 
@@ -72,6 +84,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=place)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not on_cpu():
+        pytest.skip("the default device is not a CPU")
+
+
 def pytest_unconfigure():
     gc.freeze()  # or else exit would search them all once more
 
@@ -90,6 +107,13 @@ def float32():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def float32_for_a_card(request):
+    """In the ordinary run on a CPU, a test marked `card` keeps its own precision."""
+    if request.node.get_closest_marker("card") and (checks_a_card(request.config) or not on_cpu()):
+        request.getfixturevalue("float32")
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from helpers.compiling import optimized
 from helpers.paths import TESTS
 from helpers.study_worker import study
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.cpu]
 
 
 @contextmanager

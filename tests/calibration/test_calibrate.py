@@ -146,6 +146,7 @@ def test_several_records_and_a_stream_give_one_board():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_it_works_traced_and_in_float32(float32):
     actual = board(7, dc=1000)
     y = mc.sample(record(7), actual)

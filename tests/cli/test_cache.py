@@ -114,6 +114,7 @@ def test_a_group_is_trusted_only_if_it_is_the_users_own(folder, events, monkeypa
 
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the flag is for x86")
+@pytest.mark.cpu
 def test_jax_keeps_each_kind_of_processor_apart():
     code = """
 import jax

@@ -13,6 +13,7 @@ from helpers.sizes import P13
 KEY = jax.random.key(0)
 
 
+@pytest.mark.card
 def test_a_designed_pattern_gains_what_its_cost_predicts(float32):
     patterns = (
         mc.optimize_pattern(KEY, 21, 7, steps=0).pattern,
@@ -33,6 +34,7 @@ def square_error(psd):
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_designed_filters_beat_their_start_and_lagrange_on_new_spectra(float32):
     pattern, length = P13, 1000
     family = [mc.Filtered(reference.noise(seed, 20)) for seed in range(14)]

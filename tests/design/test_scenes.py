@@ -24,6 +24,7 @@ def test_the_grid_design_is_that_of_exhaustive_search():
     np.testing.assert_allclose(found.white_cost, literal_bound(found.white.offsets))
 
 
+@pytest.mark.card
 def test_the_relaxed_bound_is_the_bound_at_whole_weights(float32):
     offsets = [1, 2, 4, 7, 10]
     weights = np.isin(np.arange(PERIOD), offsets) * 1.0

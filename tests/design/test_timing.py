@@ -140,6 +140,7 @@ def off_target(times):
     return ((times - TIMES.astype(times.dtype)) ** 2).sum()
 
 
+@pytest.mark.card
 def test_a_gap_that_binds_holds_in_float32_too(float32):
     design = mc.optimize_timing(KEY, PERIOD, CHANNELS, objective=off_target, gap=1.3, budget=0.1)
     assert 1.3 <= np.diff(design.times).min() < 1.31

@@ -36,7 +36,10 @@ def test_the_test_of_the_channels_names_it_too_and_reversed_rows_are_noticed():
         mc.welch(keyed(7)[::-1], PATTERN)
 
 
-@pytest.mark.parametrize(("solver", "real"), [("ls", False), ("ml", False), ("ml", True)])
+@pytest.mark.parametrize(
+    ("solver", "real"),
+    [("ls", False), ("ml", False), pytest.param("ml", True, marks=pytest.mark.card)],
+)
 def test_it_averages_one_where_the_model_holds(solver, real):
     levels = np.where(np.isin(np.arange(16), [3, 13]), 1e4, 1.0)
     gain = np.roll(np.repeat(np.sqrt(levels), 501), -8 * 501 - 250)

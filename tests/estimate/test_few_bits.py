@@ -138,6 +138,7 @@ def test_each_column_of_a_spectrogram_has_its_own_quantiser():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_a_real_signal_through_a_flawed_board_in_single_precision(float32):
     x = scene().real.astype(np.float32)
     flaws = {"gain": [1.2, 1, 0.85, 1, 1], "skew": [0, 0.1, 0, -0.1, 0], "noise": 0.5}

@@ -10,6 +10,7 @@ from helpers import reference
 from helpers.sizes import P13
 
 
+@pytest.mark.card
 def test_spectrogram_follows_a_hop():
     time = np.arange(13 * 430)
     x = np.exp(2j * np.pi * np.where(time < 2600, 10, -20) / 104 * time)

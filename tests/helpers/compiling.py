@@ -11,11 +11,12 @@ from helpers.sizes import BATCH
 @contextmanager
 def optimized():
     """The compiler's usual effort. It takes three times as long, so keep it to heavy arithmetic."""
+    before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         yield
     finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 def in_batches(estimate, y):

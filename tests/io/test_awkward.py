@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mcjax.io import open_recording, read
 
+from helpers.extras import HAS_SIGMF, needs, needs_sigmf
 from helpers.paths import TESTS
 from helpers.recorders import (
     CONTAINERS,
@@ -110,6 +110,7 @@ def test_silence_past_4_gibibytes_is_no_padding(saved):
 
 
 def test_a_killed_rf64(tmp_path):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", COUNTS, 8000, format="RF64")
     contents = bytearray(path.read_bytes())
     contents[20:44] = struct.pack("<QQQ", 200, 100, 25)
@@ -133,6 +134,7 @@ def test_a_gap_amid_a_wav_is_an_error(saved, chunk_number):
     [("PCM_24", "BIG"), ("FLOAT", "BIG"), *((name, "FILE") for name in ("ULAW", "IMA_ADPCM"))],
 )
 def test_wavs_read_as_libsndfile_reads_them(tmp_path, subtype, endian):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", PAIRS, 8000, subtype, endian)
     assert_array_equal(streamed(open_recording(path, cosets=2)), soundfile.read(path)[0].T)
 
@@ -141,6 +143,11 @@ def test_wavs_of_unusual_words(saved):
     wide = chunk(b"data", (COUNTS.astype("<i8") << 48).tobytes())
     assert_array_equal(read(saved("x.wav", wav(wide, width=8)), iq=True)[0], EXACT)
     assert "40 bits" in refusal(saved("x.wav", wav(wide, width=5)), iq=True)
+
+
+@needs("soundfile")
+def test_a_wav_of_a_code_that_libsndfile_lacks(saved):
+    wide = chunk(b"data", (COUNTS.astype("<i8") << 48).tobytes())
     assert "code 0x1234" in refusal(saved("x.wav", wav(wide, code=0x1234)), iq=True)
 
 
@@ -174,7 +181,7 @@ def test_stated_bits_may_lie_at_either_end_of_a_word(tmp_path, saved, shift):
     data = (counts << shift).tobytes()
     meta = save_sigmf(tmp_path / "x.sigmf-meta", data, "ci32_le")
     meta.write_text(meta.read_text().replace('"core:version"', '"sdrangel:rx_bits": 24, "v"'))
-    for path in meta, saved("x.wav", wav(chunk(b"data", data), width=4, bits=24)):
+    for path in [meta] * HAS_SIGMF + [saved("x.wav", wav(chunk(b"data", data), width=4, bits=24))]:
         assert_array_equal(read(path, iq=True)[0], counts @ [1, 1j] / 2**23)
         assert_array_equal(read(path, iq=True, bits=32)[0], counts @ [1, 1j] / 2 ** (31 - shift))
 
@@ -198,7 +205,7 @@ def test_dc_is_judged_over_the_whole_recording(saved):
 
 def test_a_last_sample_cut(tmp_path, saved):
     meta = save_sigmf(tmp_path / "x.sigmf-meta", DATA[:-1], "ci16_le")
-    for path in meta, saved("x.cs16", DATA[:-1]):
+    for path in [meta] * HAS_SIGMF + [saved("x.cs16", DATA[:-1])]:
         with one_line("dropped its last 3 bytes"):
             assert_array_equal(read(path)[0], EXACT[:-1])
 
@@ -215,6 +222,7 @@ def test_a_last_sample_cut(tmp_path, saved):
     ],
 )
 @pytest.mark.parametrize("wrapped", [False, True])
+@needs_sigmf
 def test_careless_sigmf(tmp_path, changes, warning, wrapped):
     path = save_sigmf(tmp_path / "x.sigmf-meta", DATA, "ci16_le", **changes)
     if wrapped:
@@ -224,6 +232,7 @@ def test_careless_sigmf(tmp_path, changes, warning, wrapped):
     assert (x.tolist(), fs) == (EXACT.tolist(), FS)
 
 
+@needs_sigmf
 def test_sigmf_captures_at_different_rates(tmp_path):
     def with_rates(*rates):
         metadata = json.loads(save_sigmf(path, DATA, "ci16_le").read_text())
@@ -467,6 +476,7 @@ def test_samples_that_may_lie_at_the_top_of_their_words_are_offered_the_whole_wo
 
 @pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "NMS_ADPCM_16", "IMA_ADPCM"])
 def test_coded_wavs_are_read_whether_or_not_they_can_seek(tmp_path, subtype):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", np.sin(0.2 * np.arange(2000)) / 2, 8000, subtype)
     expected, _ = soundfile.read(path, 2020 if subtype == "IMA_ADPCM" else 2000)  # it pads
     recording = open_recording(path)
@@ -478,6 +488,7 @@ def test_coded_wavs_are_read_whether_or_not_they_can_seek(tmp_path, subtype):
 
 @pytest.mark.parametrize("subtype", ["GSM610", "G721_32", "NMS_ADPCM_16", "IMA_ADPCM"])
 def test_a_coded_wav_that_is_cut_short_ends_with_its_last_whole_block(tmp_path, subtype):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", np.sin(0.2 * np.arange(9000)) / 2, 8000, subtype)
     expected, _ = soundfile.read(path, 9000)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 3])

@@ -13,12 +13,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.io.wavfile
-import sigmf
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mcjax.io import open_recording, read
 
+from helpers.extras import HAS_SIGMF, needs_sigmf
 from helpers.recorders import (
     CONTAINERS,
     COSETS,
@@ -123,6 +122,7 @@ def test_other_bytes_are_refused(tmp_path, format):
     [("PCM_U8", 8), ("PCM_16", 16), ("PCM_24", 24), ("PCM_32", 32), ("FLOAT", 24), ("DOUBLE", 53)],
 )
 def test_wav(tmp_path, format, subtype, bits):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", PAIRS, int(FS), subtype, format=format)
     recording = open_recording(path, iq=True)
     assert (recording.fs, recording.samples, recording.is_complex) == (FS, 240, True)
@@ -165,7 +165,8 @@ def test_integers_scale_alike_everywhere(tmp_path, container, dtype, name):
     counts.tofile(tmp_path / f"x.{name}")
     np.save(tmp_path / "x.npy", counts)
     scipy.io.wavfile.write(tmp_path / "x.wav", 8000, counts)
-    save_sigmf(tmp_path / "x.sigmf-meta", counts.data, name)
+    if HAS_SIGMF:
+        save_sigmf(tmp_path / "x.sigmf-meta", counts.data, name)
     container(x=counts)
     for path in tmp_path.iterdir():
         assert_array_equal(read(path)[0], expected, err_msg=path.name)
@@ -247,6 +248,7 @@ def test_the_matlab_class_decides_the_scale(tmp_path):
 
 
 @pytest.mark.parametrize("number", ["f32", "f64", "i8", "u8", "i16", "u16", "i32", "u32"])
+@needs_sigmf
 def test_every_sigmf_datatype(tmp_path, number):
     for order, suffix in [("<", "_le"), (">", "_be")] if number[1:] != "8" else [("", "")]:
         dtype = f"{order}{number[0]}{int(number[1:]) // 8}"
@@ -258,7 +260,9 @@ def test_every_sigmf_datatype(tmp_path, number):
         assert_allclose(read(path)[0], PAIRS.ravel(), rtol=0, atol=tolerance(dtype))
 
 
+@needs_sigmf
 def test_sigmf_as_its_own_library_writes_it(tmp_path):
+    sigmf = pytest.importorskip("sigmf")
     SIGNAL.astype("<c8").tofile(data := tmp_path / "a.b.sigmf-data")
     fields = {"core:datatype": "cf32_le", "core:sample_rate": FS}
     written = sigmf.SigMFFile(data_file=str(data), global_info=fields)
@@ -277,6 +281,7 @@ def test_sigmf_as_its_own_library_writes_it(tmp_path):
 
 
 @pytest.mark.parametrize("compression", ["", "gz", "xz", "zip"])
+@needs_sigmf
 def test_sigmf_archives_of_two_recordings(tmp_path, compression):
     save_sigmf(tmp_path / "a.sigmf-meta", SIGNAL.data, "cf64_le")
     save_sigmf(tmp_path / "b.sigmf-meta", (-SIGNAL).data, "cf64_le")
@@ -289,6 +294,7 @@ def test_sigmf_archives_of_two_recordings(tmp_path, compression):
     assert_array_equal(streamed(open_recording(path, variable="set/b"))[0], -SIGNAL)
 
 
+@needs_sigmf
 def test_sigmf_headers_and_retuning(tmp_path):
     data, captures = io.BytesIO(), []
     for start, stop, frequency in [(0, 50, 1e8), (50, 100, 1e8), (100, 240, 2e8)]:
@@ -313,11 +319,13 @@ def test_sigmf_headers_and_retuning(tmp_path):
         ({"captures": [{"sample_start": 9}, {"sample_start": 0}]}, "out of order"),
     ],
 )
+@needs_sigmf
 def test_faulty_sigmf(tmp_path, changes, message):
     path = save_sigmf(tmp_path / "x.sigmf-meta", SIGNAL.data, **{"datatype": "cf64_le"} | changes)
     assert message in refusal(path)
 
 
+@needs_sigmf
 def test_half_a_sigmf_pair(tmp_path):
     (tmp_path / "a.sigmf-data").write_bytes(b"12")
     assert "a.sigmf-meta, is missing" in refusal(tmp_path / "a.sigmf-data")
@@ -333,7 +341,7 @@ def test_blocks_do_not_load_the_file(tmp_path, name):
     if name in CONTAINERS:
         CONTAINERS[name](path, y=y)
     elif name == "y.wav":
-        soundfile.write(path, y.T, 8000)
+        pytest.importorskip("soundfile").write(path, y.T, 8000)
     else:
         y.tofile(path)
     tracemalloc.start()
@@ -346,9 +354,13 @@ def test_blocks_do_not_load_the_file(tmp_path, name):
     assert peak < y.nbytes / 4
 
 
-def test_extras_are_loaded_late(tmp_path, monkeypatch):
+def test_extras_are_loaded_late():
     script = "import sys, mcjax.io; print({'h5py', 'sigmf', 'soundfile'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_coded_wav_names_the_package_that_it_needs(tmp_path, monkeypatch):
+    soundfile = pytest.importorskip("soundfile")
     soundfile.write(path := tmp_path / "x.wav", PAIRS, 8000, "ULAW")
     monkeypatch.setitem(sys.modules, "soundfile", None)
     with pytest.raises(ImportError, match="soundfile"):
@@ -373,6 +385,7 @@ def test_public_wav_files(recordings, name):
     assert_array_equal(x, counts / 32768)
 
 
+@needs_sigmf
 def test_public_sigmf_pair(recordings):
     y, fs = read(recordings / "sigmf_logo.sigmf-meta", cosets=2)
     counts = np.fromfile(recordings / "sigmf_logo.sigmf-data", "<i2")

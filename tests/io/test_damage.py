@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-import soundfile
 
 from mcjax.io import read
 
+from helpers.extras import needs_sigmf
 from helpers.recorders import (
     CONTAINERS,
     PAIRS,
@@ -27,6 +27,10 @@ from helpers.recorders import (
 
 TRIES = int(os.environ.get("MCJAX_DAMAGE_TRIES", 60))
 COUNTS = quantise(PAIRS, "<i2")
+
+
+def write_wav(*arguments, **options):
+    pytest.importorskip("soundfile").write(*arguments, **options)
 
 
 def write_sigmf(path, **fields):
@@ -61,10 +65,10 @@ def write_text(template):
 
 WRITERS = {
     "x.cs16": COUNTS.tofile,
-    "x.wav": lambda path: soundfile.write(path, COUNTS, 8000),
-    "24.wav": lambda path: soundfile.write(path, PAIRS, 8000, "PCM_24", format="WAVEX"),
-    "rf64.wav": lambda path: soundfile.write(path, PAIRS, 8000, "DOUBLE", format="RF64"),
-    "ulaw.wav": lambda path: soundfile.write(path, PAIRS, 8000, "ULAW"),
+    "x.wav": lambda path: write_wav(path, COUNTS, 8000),
+    "24.wav": lambda path: write_wav(path, PAIRS, 8000, "PCM_24", format="WAVEX"),
+    "rf64.wav": lambda path: write_wav(path, PAIRS, 8000, "DOUBLE", format="RF64"),
+    "ulaw.wav": lambda path: write_wav(path, PAIRS, 8000, "ULAW"),
     "kiwi.wav": lambda path: path.write_bytes(kiwi(COUNTS.tobytes())),
     "x.sigmf-meta": write_sigmf,
     "x.sigmf-data": write_sigmf,
@@ -82,6 +86,7 @@ WRITERS = {
     "exponents.csv": write_text("{t:.3e},{x:.4e},{y:.4e}"),
     "decimals.csv": write_text("{t:.3f},{x:.5f},{y:.5f}"),
 }
+NAMES = [pytest.param(name, marks=[needs_sigmf] if "sigmf" in name else []) for name in WRITERS]
 # A checksum covers these, so any change shows. Elsewhere a changed sample is just another sample.
 CHECKED = {"sha.sigmf-data", "x.sigmf.gz", "x.sigmf.zip", "stored.npz", "deflated.npz", "v7.mat"}
 CHECKED |= {"checked.h5"}
@@ -113,14 +118,14 @@ def damaged(tmp_path, name, damage):
             yield place, truth, samples
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_cut_file_gives_a_true_prefix(tmp_path, name):
     for place, truth, samples in damaged(tmp_path, name, lambda data, place, _: data[:place]):
         is_lone_row = name.endswith("csv") and len(samples) == 1  # with none to compare it to
         assert is_lone_row or np.array_equal(samples, truth[: len(samples)]), place
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_corrupt_file_is_refused_where_it_can_show(tmp_path, name):
     def flip(data, place, random):
         return data[:place] + bytes([data[place] ^ random.integers(1, 256)]) + data[place + 1 :]

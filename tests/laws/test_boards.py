@@ -57,7 +57,13 @@ def test_the_direct_engine_has_a_derivative_in_a_spread_of_skews():
     np.testing.assert_allclose(jax.grad(error)(0.1), (error(0.101) - error(0.099)) / 0.002, 1e-2)
 
 
-@pytest.mark.parametrize("engine", ["samples", pytest.param("wishart", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "engine",
+    [
+        pytest.param("samples", marks=pytest.mark.card),
+        pytest.param("wishart", marks=pytest.mark.slow),
+    ],
+)
 def test_the_derivative_in_a_noise_of_zero_is_that_of_theory(float32, engine):
     def figures(run, noise):
         found = run(mc.White(), mc.Hardware(P7, noise=noise), LENGTH, assume=P7)

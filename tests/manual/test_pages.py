@@ -5,14 +5,14 @@ import shlex
 import sys
 import warnings
 
-import nbformat
 import pytest
 from matplotlib import pyplot
-from nbclient import NotebookClient
 
 import mcjax as mc
 from mcjax import cli
+from mcjax._support.devices import on_cpu
 
+from helpers.extras import needs, needs_sigmf
 from helpers.paths import ROOT, TESTS
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -45,8 +45,14 @@ def name(path):
     return f"guide-{path.stem}" if path.parent.name == "guides" else path.stem
 
 
+def pages_with_examples():
+    for page in PAGES:
+        if code := "".join(block for _, block in BLOCK.findall(page.read_text("utf-8"))):
+            yield pytest.param(page, marks=[needs_sigmf] if ".sigmf" in code else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
+@pytest.mark.parametrize("page", list(pages_with_examples()), ids=name)
 def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -87,9 +93,13 @@ def test_the_tests_named_in_the_manual_exist():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
+@needs("nbformat", "nbclient", "ipykernel")
 def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    if path.stem != "3-detection":  # whose trials take longer than its compiling
+    if on_cpu() and path.stem != "3-detection":  # whose trials take longer than its compiling
         monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
     notebook = nbformat.read(path, 4)
     assert notebook.cells[-1].source.startswith("## Conclusion")

@@ -23,7 +23,7 @@ def pipeline_of(board, length):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [pytest.param(False, marks=pytest.mark.card), True])
 def test_a_skewed_board_agrees_with_theory_beside_a_band_40_db_up(real):
     signal = mc.White(real=real) + mc.Bands([(0.21, 0.26), (0.45, 0.5)], [1e4, 30], real)
     signal += mc.Filtered([1, -0.5, 0.3], 2, real) + mc.Tones([0.37], 3, real)

@@ -33,7 +33,10 @@ def assert_rates(rows, exact):
     assert (rows.false_alarm_stderr < 0.15 * exact).all()
 
 
-@pytest.mark.parametrize("per_segment", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "per_segment",
+    [pytest.param(False, marks=pytest.mark.card), pytest.param(True, marks=pytest.mark.slow)],
+)
 @optimized()
 def test_all_channels_follow_the_gamma_law_down_to_one_in_a_billion(float32, per_segment):
     found = rare(2 * TWO, mc.Pattern(7, range(7)), noise=mc.White(4), per_segment=per_segment)

@@ -25,7 +25,9 @@ def peak(psd):
     return jnp.stack([psd.max(), psd[2] > 1])
 
 
-@pytest.mark.parametrize(("period", "channels"), [(51, 12), (101, 25), (201, 50)])
+@pytest.mark.parametrize(
+    ("period", "channels"), [(51, 12), pytest.param(101, 25, marks=pytest.mark.card), (201, 50)]
+)
 @pytest.mark.slow
 def test_the_papers_sizes_agree_with_theory(float32, period, channels):
     setting = mc.White(1000), mc.random_pattern(KEY, period, channels), 100_000 // period
@@ -39,7 +41,9 @@ def test_the_papers_sizes_agree_with_theory(float32, period, channels):
 
 
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("kind", ["filtered", "bands", "tones"])
+@pytest.mark.parametrize(
+    "kind", ["filtered", pytest.param("bands", marks=pytest.mark.card), "tones"]
+)
 @pytest.mark.slow
 def test_each_kind_of_signal_agrees_with_theory(float32, kind, real):
     signal, delay = {

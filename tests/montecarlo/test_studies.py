@@ -125,6 +125,7 @@ def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_the_full_rate_detector_is_chi_squared_and_beats_the_others():
     length, trials = 25, 4000
 

@@ -67,7 +67,9 @@ def test_the_likelihood_has_its_law_on_periodic_records_over_40_db():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("real", "length"), [(False, 12), (True, 2)])
+@pytest.mark.parametrize(
+    ("real", "length"), [pytest.param(False, 12, marks=pytest.mark.card), (True, 2)]
+)
 def test_white_noise_has_the_law_of_the_sample_engine(real, length):
     setting = mc.White(2, real), P8, length, 20_000
     drawn = wishart(*setting, keep=True)
@@ -88,6 +90,7 @@ def test_a_segmentwise_flat_spectrum():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_a_billion_samples_a_channel_in_float32(float32):
     study = wishart(scene(), P8, 10**9, 256)
     assert reference.decibels(study.mean, study.truth) < 0.01

@@ -50,6 +50,7 @@ def test_densities_below_float32_are_reported(float32, estimate, amplitude, fs):
 
 
 @ESTIMATORS
+@pytest.mark.card
 def test_faint_and_silent_records_that_float32_can_hold_are_not(float32, estimate):
     faint, plain = (estimate(channels(a * NOISE), P13) for a in (2.0**-50, 1))
     np.testing.assert_allclose(faint.psd * 2.0**100, plain.psd, 1e-4)
@@ -77,6 +78,7 @@ def test_a_floor_under_float32s_rounding_is_reported(float32, estimate, interfer
         assert not estimate(channels(NOISE + interferer), P13, solver=solver).resolved
 
 
+@pytest.mark.card
 def test_the_warning_comes_before_the_floor_is_spoiled(float32):
     x = NOISE + 10 ** (np.arange(30, 100, 2)[:, None] / 20) * TONE
     estimate = jax.jit(lambda x: mc.correlogram(channels(x), P13, solver="ml"))
@@ -98,6 +100,7 @@ def test_float64_has_its_limit_too():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_a_study_of_a_floor_under_rounding_is_reported(float32):
     def study(level):
         signal = mc.White() + mc.Bands.from_segments(level * np.eye(13)[3])
@@ -156,6 +159,7 @@ def test_a_float64_study_beyond_float32_warns_as_it_opens(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_moments_stay_right_where_float32_would_round_weak_segments_away(float32):
     traced, kept = jax.jit(lambda power: mc.moments(scene(power), P13, 300)), []
     for power in 10.0 ** np.arange(-2, 7):

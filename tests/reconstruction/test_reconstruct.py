@@ -48,7 +48,9 @@ def test_it_is_the_conditional_mean_up_to_the_ends_of_the_record():
     np.testing.assert_allclose(found[kept], x[kept], atol=1e-9)
 
 
-@pytest.mark.parametrize("pattern", [P13, P12], ids=["odd", "even"])
+@pytest.mark.parametrize(
+    "pattern", [pytest.param(P13, marks=pytest.mark.card), P12], ids=["odd", "even"]
+)
 def test_a_board_costs_nothing_but_its_noise(pattern):
     skew = np.array([-1.8, 0.3, 0.1, -0.35, 2.45]) + pattern.period * np.array([0, 4, -3, 0, 1])
     board = mc.Hardware(pattern, 1.1 * np.exp(0.3j * np.arange(5)), skew, [3, -2, 0, 1j, 5])
@@ -70,6 +72,7 @@ def test_a_band_is_that_of_the_whole_and_has_its_own_error():
     np.testing.assert_allclose(halves, rebuild(None).samples, atol=1e-9)
 
 
+@pytest.mark.card
 def test_real_records_in_a_batch_under_jit_in_float32(float32):
     x, psd = np.stack([X.real, 1e-12 * X.imag]), (PSD + np.roll(PSD[::-1], 1)) / 4
     rebuild = jax.jit(lambda y, band: mc.reconstruct(y, P13, band=band, spectrum=psd))

@@ -145,6 +145,7 @@ def test_records_are_stationary_from_the_first_sample(real):
     assert real or abs(x.T @ x / trials).max() < tolerance
 
 
+@pytest.mark.card
 def test_a_float32_tone_keeps_its_phase_late_in_a_record(float32):
     frequency, time = np.float32([[0.1234567], [-0.5], [0.5], [1e-7]]), 10**9 + np.arange(4)
     exact = np.exp(2j * np.pi * (frequency.astype(float) * time % 1))

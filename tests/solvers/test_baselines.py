@@ -79,6 +79,7 @@ def test_they_are_the_literal_ones(kind, literal, pattern):
 
 
 @pytest.mark.parametrize("name", ["somp", "music"])
+@pytest.mark.card
 def test_they_find_a_sparse_scene_at_any_scale_and_can_read_its_floor(float32, name):
     occupied = np.isin(np.arange(40), [5, 17, 30])
     y = flat_segments(FULL, 1 + 1e3 * occupied, 4001)

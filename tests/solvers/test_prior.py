@@ -89,6 +89,7 @@ def test_gradients_match_finite_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.card
 def test_a_weak_tone_one_bin_wide_keeps_its_height():
     time, index = np.arange(510_000), np.array([100, 333, 700])
     tones = np.exp(2j * np.pi * np.outer(time, index - 408) / 816).sum(1)

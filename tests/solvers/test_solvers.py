@@ -78,6 +78,7 @@ def test_implicit_gradients_match_finite_differences(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.card
 def test_awkward_inputs_in_float32(float32, solver):
     y, tone = flat_segments(P13, spiky(0.01), 25), flat_segments(P13, np.eye(13)[8], 25)
     once = np.where(np.arange(25) == 0, np.fft.fft(y), 0)  # one snapshot, for five channels
@@ -110,6 +111,7 @@ def test_running_out_of_steps_is_reported():
     assert not result.converged
 
 
+@pytest.mark.card
 def test_ml_reaches_the_bound_on_a_floor_40_db_down():
     floor = ~np.isin(np.arange(51), [7, 20, 41])
     levels = np.where(floor, 1, 1e4)

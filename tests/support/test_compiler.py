@@ -54,6 +54,7 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.cpu
 def test_a_small_job_compiles_quickly_until_it_has_been_repeated_often(efforts, monkeypatch):
     monkeypatch.setattr(compiler, "_SMALL", 128 * len(SMALL))
     double = compiler.jit(lambda x: 2 * x)
@@ -67,6 +68,7 @@ def test_a_small_job_compiles_quickly_until_it_has_been_repeated_often(efforts, 
     assert (double(np.ones(128_001))[0], efforts[201:]) == (2, ["full"])
 
 
+@pytest.mark.cpu
 def test_a_loop_counts_once_for_each_turn(efforts):
     def halved(turns):
         return compiler.jit(lambda x: jax.lax.fori_loop(0, turns, lambda _, x: x / 2, x))(SMALL)
@@ -83,11 +85,13 @@ def test_traced_calls_and_accelerators_get_no_options(efforts, monkeypatch):
     assert (double(SMALL)[0], efforts) == (2, [])
 
 
+@pytest.mark.cpu
 def test_an_option_that_jax_lacks_is_skipped(efforts, monkeypatch):
     monkeypatch.setitem(compiler.OPTIONS[compiler.QUICK], "xla_cpu_no_such_option", True)
     assert (compiler.jit(lambda x: 2 * x)(SMALL)[0], efforts) == (2, [0])
 
 
+@pytest.mark.cpu
 def test_only_a_short_study_without_a_checkpoint_compiles_quickly(monkeypatch, tmp_path):
     def stop(level):
         raise SystemExit(level == compiler.QUICK)
@@ -106,6 +110,7 @@ def test_only_a_short_study_without_a_checkpoint_compiles_quickly(monkeypatch, t
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_estimators_share_one_solver(compiled, monkeypatch):
     y, solver = reference.noise(0, 3, 2 * LONG), mc.ML(smoothing=1)
     whole = mc.welch(y, P7, nperseg=32, solver=solver, uncertainty=True)

@@ -177,6 +177,7 @@ def test_a_command_is_refused(recording, small_machine, capsys, command):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on addresses")
+@pytest.mark.cpu
 def test_what_needs_too_much_memory_is_refused_under_ulimit():
     cases = [[case for case in table if table[case] == MEMORY] for table in (CALLS, COMMANDS)]
     how = {"input": json.dumps(cases), "capture_output": True, "text": True}

@@ -43,6 +43,7 @@ def workers(monkeypatch):
     return names
 
 
+@pytest.mark.cpu
 def test_a_study_is_the_same_on_any_number_of_cores(cores, workers):
     def study(**options):
         with jax.enable_x64(False):  # which holds only in this thread
@@ -61,6 +62,7 @@ def test_a_study_is_the_same_on_any_number_of_cores(cores, workers):
     assert np.array_equal(shared.variance, alone.variance)
 
 
+@pytest.mark.cpu
 def test_python_callbacks_never_run_at_once(cores, workers):
     def noise(key):
         shape = jax.ShapeDtypeStruct((13 * LONG,), jnp.float32)
@@ -90,6 +92,7 @@ def test_batched_lapack_does_not_hang(cores, function, shape, count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+@pytest.mark.cpu
 def test_a_batch_in_pieces_is_each_record_alone(cores, convert):
     board = mc.Hardware(P13, gain=[1.1, 1, 0.9, 1, 1])
     y = np.random.default_rng(0).normal(size=(3, 45, 5, LONG)) * board.gain[:, None]

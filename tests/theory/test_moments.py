@@ -46,6 +46,7 @@ def test_golden_moments(case):
     assert relative(exact.variance, np.diag(case["covariance"])) < 1e-9
 
 
+@pytest.mark.card
 def test_golden_white_moments_in_float32(float32):
     case, exact = (
         GOLDEN["moments_lagrange4_classic"][0],
