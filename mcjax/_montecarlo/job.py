@@ -1,6 +1,7 @@
 """Running a study round by round, with its pilot, its progress and its checkpoint."""
 
 import math
+import time
 from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import reduce
@@ -32,6 +33,7 @@ from mcjax._support.program import Program
 from mcjax._support.xla import inside_jit
 from mcjax.estimate import frequencies
 
+ROUNDS_EVENT = "/mcjax/study/rounds"  # tells `jax.monitoring` when trials ran, after their set-up
 _PILOT = range(16)
 _AGREEMENT = 0.05  # in standard errors of the pilot's mean
 
@@ -68,7 +70,7 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
         measurements = [
             each._replace(code=code) for each, code in zip(measurements, codes, strict=True)
         ]
-    samples, build_engine = setup.engine(estimators[0])
+    samples, build_engine = setup.engine(estimators, capacity)
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
     kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
     cure = "use a shorter record, or in Python a smaller chunk or keep=False"
@@ -131,7 +133,12 @@ class _Job(NamedTuple):
         """The rounds from trial `first` on. No round passes one of the `ends` until it is asked."""
         experiment = self.experiment._replace(measurements=measurements)
         for stage in pairwise([first, *(end for end in ends if end > first)]):
-            yield from run_rounds(experiment, range(*stage), self.plan, self.mesh, self.request)
+            rounds = run_rounds(experiment, range(*stage), self.plan, self.mesh, self.request)
+            start = time.time()
+            try:
+                yield from rounds
+            finally:  # the caller closes this after the last round
+                jax.monitoring.record_event_time_span(ROUNDS_EVENT, start, time.time())
 
     def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
         """For a pilot. It runs the study's own program, so nothing more compiles."""

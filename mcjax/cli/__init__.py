@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mcjax import __version__
+from mcjax.cli import _plugins
 
 _COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures", "selftest")
 
@@ -58,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(3_000_000)
     # On some processors XLA logs a false error for each program that it loads from the cache
     # (openxla/xla#44565). A real failure also raises an exception.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if not _plugins.in_use():  # a card's errors may show only in that log
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
     # An exception amid the imports may come out as another, and there is nothing to tidy yet.
     _when_stopped(signal.SIG_DFL)

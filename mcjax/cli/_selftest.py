@@ -14,7 +14,7 @@ import numpy as np
 
 import mcjax as mc
 from mcjax._support.devices import default_device
-from mcjax.cli import _options as options
+from mcjax.cli import _options as options, _plugins
 
 _LENGTH, _TRIALS = 512, 2048
 _STANDARD_ERRORS = 5.0  # chance alone passes this in one run of ten thousand
@@ -40,6 +40,7 @@ def run(args: argparse.Namespace) -> None:
     key, runtime = options.key(args), " ".join(devices[0].client.platform_version.split())
     kind = f"{len(devices)} × {devices[0].device_kind} ({runtime})"
     options.report(device=f"{kind}, in {args.precision}, with seed {args.seed}")
+    _refuse_a_fall_back()
     pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
     scene = mc.White() + mc.Bands([(0.1, 0.13), (-0.31, -0.24)], [1e4, 30])
     board = mc.Hardware(pattern, skew=np.linspace(0, 0.3, pattern.channels))
@@ -55,6 +56,17 @@ def run(args: argparse.Namespace) -> None:
     }
     if failed := [name for name, check in checks.items() if not _passes(name, check)]:
         raise ValueError(f"wrong results in: {', '.join(failed)}. Please report all of the above")
+
+
+def _refuse_a_fall_back() -> None:
+    """The checks would pass on the CPU, and say nothing of the card."""
+    is_unasked = jax.default_backend() == "cpu" and _plugins.platforms()[:1] != ["cpu"]
+    if is_unasked and (plugins := _plugins.in_use()):
+        raise ValueError(
+            f"JAX could not start a device with its plugin {', '.join(plugins)}, and fell back to "
+            "the CPU. Any error that it logged is above. Check the card and its driver, or set "
+            "JAX_PLATFORMS=cpu to test the CPU"
+        )
 
 
 def _passes(name: str, check: Callable[[], tuple[bool, str]]) -> bool:

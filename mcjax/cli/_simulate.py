@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from mcjax import plot
+from mcjax._montecarlo.job import ROUNDS_EVENT
 from mcjax._montecarlo.request import ENGINES
 from mcjax._montecarlo.simulate import simulate
 from mcjax._montecarlo.storage import Checkpoint, save_study
 from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
 from mcjax._support.checks import check_int
-from mcjax._support.devices import default_device, on_cpu, usable_cores
+from mcjax._support.devices import default_device
 from mcjax._support.display import with_unit
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
@@ -101,13 +102,14 @@ def run(args: argparse.Namespace) -> None:
     checkpoint: Any = args.checkpoint and Checkpoint(args.checkpoint)
     resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
-    with _compile_spans() as spans, options.waiting("compiling, then simulating"):
+    with _run_times() as runs, options.waiting("compiling, then simulating"):
         start = time.time()
         study = simulate(
             key, signal, board, length, trials, *estimator, assume=assume,
             engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
         )  # fmt: skip
-        seconds, compiling = time.time() - start, sum(end - begin for begin, end in spans)
+        running = runs[-1] if runs else 0.0  # any before the last are a pilot's
+        preparing = time.time() - start - running
     if args.out is not None:
         save_study(args.out, study)
     nominal, tolerances = split_tolerances(board)
@@ -117,13 +119,14 @@ def run(args: argparse.Namespace) -> None:
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
     devices = jax.devices(default_device().platform)
-    workers = usable_cores() if len(devices) == 1 and on_cpu() else len(devices)
+    count = f"{len(devices)} × " if len(devices) > 1 else ""
+    speed = (trials - resumed) / running if running else 0
     options.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
         estimator=f"{delay!r}, solver {solver_name}",
-        speed=f"{trials:,} trials at {(trials - resumed) / (seconds - compiling):,.0f} trials a "
-        f"second on {workers} × {devices[0].device_kind}, after {compiling:.1f} s compiling",
+        speed=f"{trials:,} trials at {speed:,.0f} trials a second on {count}"
+        f"{devices[0].device_kind}, after {preparing:.1f} s of set-up and compiling",
     )
     if not isinstance(board, Pattern):
         flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
@@ -172,16 +175,27 @@ def _print_comparison(study: Study, exact: Moments | None) -> None:
 
 
 @contextmanager
-def _compile_spans() -> Iterator[list[tuple[float, float]]]:
-    """Collect the spans of time in which JAX traces or compiles, but for those inside another."""
-    spans: list[tuple[float, float]] = []
+def _run_times() -> Iterator[list[float]]:
+    """Collect the seconds of each run of trials, less those in which JAX traces or compiles."""
+    runs: list[float] = []
+    compiling: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if event.startswith("/jax/core/compile"):  # inner spans end, and so arrive, first
-            spans[:] = [*(span for span in spans if span[0] < start_time), (start_time, end_time)]
+        if event.startswith("/jax/core/compile"):
+            compiling.append((start_time, end_time))
+        elif event == ROUNDS_EVENT:
+            runs.append(_time_outside(compiling, start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
     try:
-        yield spans
+        yield runs
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
+
+
+def _time_outside(spans: list[tuple[float, float]], start: float, end: float) -> float:
+    """The time from `start` to `end` that is in none of the `spans`, which may overlap."""
+    total, reached = 0.0, start
+    for first, last in sorted([*spans, (end, end)]):
+        total, reached = total + max(first - reached, 0), max(reached, last)
+    return total

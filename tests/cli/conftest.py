@@ -1,3 +1,6 @@
+import sys
+from types import ModuleType
+
 import numpy as np
 import pytest
 
@@ -23,3 +26,18 @@ def mcjax(tmp_path, tmp_path_factory, monkeypatch, capsys):
         return err if fails else out
 
     return run
+
+
+@pytest.fixture
+def plugins(tmp_path, monkeypatch):
+    """Make it seem that JAX has just these plugins. It has started already, so it loads none."""
+
+    def install(*names):
+        (folder := tmp_path / "jax_plugins").mkdir()
+        for name in names:
+            (folder / f"{name}.py").touch()
+        package = ModuleType("jax_plugins")
+        package.__path__ = [str(folder)]
+        monkeypatch.setitem(sys.modules, "jax_plugins", package if names else None)
+
+    return install

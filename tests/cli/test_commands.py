@@ -4,24 +4,24 @@ import json
 import re
 import subprocess
 import sys
+import time
 import warnings
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-import sigmf
-import soundfile
 from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._montecarlo import storage
+from mcjax._montecarlo import job, storage
 from mcjax._support import devices
 from mcjax.cli import _design, _estimate, _source, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
+from helpers.extras import needs_sigmf
 from helpers.reference import decibels, relative
 from helpers.scenes import with_density
 from helpers.sizes import P13
@@ -30,7 +30,9 @@ PARTS = X.view(float).reshape(-1, 2)
 
 
 @pytest.mark.slow
+@needs_sigmf
 def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
+    soundfile = pytest.importorskip("soundfile")
     (PARTS * 128 + 128).round().astype("u1").tofile("x.cu8")
     (PARTS * 2**15).round().astype("<i2").tofile("x.sigmf-data")
     meta = {"core:datatype": "ci16_le", "core:sample_rate": 2400, "core:version": "1.2.0"}
@@ -133,6 +135,30 @@ def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
     mcjax(f"{line} --trials 50")
     assert "50 trials at 0 trials a second" in mcjax(f"{line} --trials 50")
     assert len(reads) == 1
+
+
+def test_the_speed_is_that_of_the_trials_alone_and_claims_no_cores(mcjax, monkeypatch):
+    clock, run_rounds = SimpleNamespace(now=time.time()), job.run_rounds
+
+    def timed(rounds):
+        start, clock.now = clock.now, clock.now + 7
+        for end in (clock.now - 1, clock.now):  # as two threads might
+            jax.monitoring.record_event_time_span("/jax/core/compile/any", start, end)
+            start += 1
+        for part, found in rounds:
+            clock.now += len(part) / 25
+            yield part, found
+
+    def set_up(*arguments):
+        clock.now += 100
+        return timed(run_rounds(*arguments))
+
+    monkeypatch.setattr(time, "time", lambda: clock.now)
+    monkeypatch.setattr(job, "run_rounds", set_up)
+    out = mcjax(f"simulate {SAMPLER} --length 9 --trials 50")
+    assert "50 trials at 25 trials a second" in out
+    assert f"{jax.devices()[0].device_kind}, after 107.0 s of set-up and compiling" in out
+    assert ("×" in out) == (jax.device_count() > 1)
 
 
 def test_a_tpu_is_not_asked_for_float64(mcjax, monkeypatch):
@@ -239,7 +265,7 @@ assert "welch" in dir(mcjax) and mcjax.delay.Ideal is Ideal and not hasattr(mcja
 assert not {"matplotlib", "h5py", "soundfile", "sigmf", "mcjax.io", "scipy.io"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)
-print(jax.device_count())
+print(jax.device_count("cpu"))
 """
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
 
@@ -313,7 +339,10 @@ def test_simulate_passes_its_smoothing_to_the_solver(mcjax):
 
 
 @pytest.mark.slow
+@needs_sigmf
 def test_the_waveform_is_written_in_blocks_without_a_seam(mcjax, monkeypatch):
+    import sigmf
+
     x = np.tile(X[:7000], 3)
     np.save("long.npy", x)
     monkeypatch.setattr(_waveform, "BLOCK", 7)
@@ -336,11 +365,15 @@ def test_the_waveform_is_written_in_blocks_without_a_seam(mcjax, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("--waveform out.wav", "must end in .sigmf-meta"),
+        pytest.param("--waveform out.wav", "must end in .sigmf-meta", marks=needs_sigmf),
         ("--band 0:0.1", "add --waveform"),
-        ("--waveform out.sigmf-meta --band 0.1", "LOW:HIGH"),
-        ("--waveform out.sigmf-meta --band=-0.7:0", "within -0.5 to 0.5 Hz.*from -0.7 to 0"),
-        ("--waveform in.sigmf-meta", "will not write over"),
+        pytest.param("--waveform out.sigmf-meta --band 0.1", "LOW:HIGH", marks=needs_sigmf),
+        pytest.param(
+            "--waveform out.sigmf-meta --band=-0.7:0",
+            "within -0.5 to 0.5 Hz.*from -0.7 to 0",
+            marks=needs_sigmf,
+        ),
+        pytest.param("--waveform in.sigmf-meta", "will not write over", marks=needs_sigmf),
     ],
 )
 def test_a_bad_waveform_is_refused_before_any_work(mcjax, tmp_path, arguments, cause):

@@ -13,7 +13,8 @@ from mcjax.signals import _spectral
 
 
 @pytest.mark.slow
-def test_it_names_just_the_broken_kernels(monkeypatch, capsys):
+def test_it_names_just_the_broken_kernels(plugins, monkeypatch, capsys):
+    plugins()  # so that any device will do
     scale, minimize = _spectral._scale, likelihood.minimize
 
     def imprecise(objective, start, *rest):
@@ -34,6 +35,25 @@ def test_it_names_just_the_broken_kernels(monkeypatch, capsys):
     assert re.findall(r"^ok +(.*?):", out, re.M) == ["white study", "direct study", "likelihood"]
     assert f"jax {jax.__version__}" in out
     assert "trials a second" in out
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(
+    ("installed", "platforms", "fails"),
+    [
+        (["xla_cuda13"], "", True),
+        (["xla_cuda13"], "cuda,cpu", True),
+        (["xla_cuda13"], "cpu", False),
+        (["xla_cuda13"], "cpu,cuda", False),
+        ([], "", False),
+    ],
+)
+def test_a_fall_back_to_the_cpu_fails(mcjax, plugins, monkeypatch, installed, platforms, fails):
+    plugins(*installed)
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    monkeypatch.setattr(_selftest, "_passes", lambda *_: True)
+    said = mcjax("selftest", fails=fails)
+    assert bool(re.search("xla_cuda13.*fell back to the CPU.*JAX_PLATFORMS=cpu", said)) == fails
 
 
 def test_without_the_hosts_cpu_it_says_so_after_the_versions(monkeypatch, capsys):

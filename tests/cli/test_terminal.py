@@ -16,6 +16,7 @@ import mcjax as mc
 from mcjax import cli
 
 from helpers.commands import SAMPLER, X
+from helpers.extras import needs_sigmf
 
 ESTIMATE = f"estimate x.npy --fs 1 {SAMPLER}"
 
@@ -93,10 +94,31 @@ def test_xla_flags_may_name_a_file(as_program, monkeypatch):
     assert os.environ["XLA_FLAGS"] == "flags.txt"
 
 
+@pytest.mark.parametrize(
+    ("installed", "platforms", "level"),
+    [
+        ([], "", "3"),
+        (["xla_cuda13"], "cpu", "3"),
+        (["xla_cuda13"], "", None),
+        (["xla_cuda13"], "cpu,cuda", None),
+    ],
+)
+def test_xlas_log_is_hidden_only_where_no_card_can_write_to_it(
+    as_program, plugins, monkeypatch, installed, platforms, level
+):
+    plugins(*installed)
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL")  # JAX set this here, but a user's shell has none
+    monkeypatch.setattr("mcjax.cli._design.run", lambda _: None)
+    assert as_program("design", sys.stdout, sys.stderr) == 0
+    assert os.environ.get("TF_CPP_MIN_LOG_LEVEL") == level
+
+
 def stopped(setup, line):
     """The exit status and the errors of a process in which `setup` may send a signal."""
     code = f"import signal, sys\nfrom mcjax import cli\n{setup}\nsys.exit(cli.main())"
     settings = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # to use the suite's programs
+    settings["JAX_PLATFORMS"] = "cpu"  # a card's log is not hidden
     del settings["TF_CPP_MIN_LOG_LEVEL"]  # JAX set this here, but a user's shell has none
     if "from mcjax.cli import" in setup:  # JAX then loads before `main` can hide XLA's log
         settings["TF_CPP_MIN_LOG_LEVEL"] = "3"
@@ -125,6 +147,7 @@ sys.addaudithook(interrupt)
 
 
 @pytest.mark.slow
+@needs_sigmf
 def test_a_terminated_command_leaves_no_scratch_files(mcjax, tmp_path):
     setup = """
 from mcjax.cli import _waveform
