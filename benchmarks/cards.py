@@ -3,14 +3,16 @@
 XLA's CUDA compiler works from a description of the card. Nothing runs, and nothing is autotuned.
 """
 
-import importlib
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
+
+from mcjax._montecarlo import kernel
+from mcjax._support import devices as hardware
 
 
 class Card(NamedTuple):
@@ -73,21 +75,12 @@ def devices(card, count=1):
     ).devices
 
 
-def _module(*names):
-    """The first that exists, so that release 0.2.0 can be compiled too."""
-    for name in names:
-        with suppress(ImportError):
-            return importlib.import_module(name)
-    raise ImportError(names)
-
-
 @contextmanager
 def planning_for(card):
     """Have mcjax size its work for `card`."""
-    module = _module("mcjax._support.devices", "mcjax._devices")
     jax.clear_caches()  # sizes are chosen while tracing
-    capacity = module.Capacity(False, card.usable_memory)
-    with mock.patch.object(module, "capacity", return_value=capacity):
+    capacity = hardware.Capacity(False, card.usable_memory, card.capability == (9, 0))
+    with mock.patch.object(hardware, "capacity", return_value=capacity):
         yield
 
 
@@ -138,17 +131,13 @@ def first_call(module, name, run):
 
 def compile_study(card, study, count=1):
     """The program that `study()` would run for each round on `count` cards, and its `Plan`."""
-    kernel, own = _module("mcjax._montecarlo.kernel"), devices(card, count)
+    own = devices(card, count)
     with planning_for(card):
-        if hasattr(kernel, "_ROUND"):
-            program, given = kernel._ROUND.traced, first_call(kernel._ROUND, "chosen", study)[0][1:]
-        else:  # release 0.2.0
-            program, given = kernel._plain_round, first_call(kernel, "_cpu_round", study)[0]
-        *arrays, plan, mesh, keep = given
+        _, *arrays, plan, mesh, keep = first_call(kernel._ROUND, "chosen", study)[0]
         sharding = _alone_on(own[0])
         if count > 1:
             shared = jax.sharding.Mesh(np.array(own), ("device",))
             sharding = jax.NamedSharding(shared, jax.P())
             plan, mesh = plan._replace(devices=count), type(mesh)(shared, *mesh[1:])
-        lowered = program.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
+        lowered = kernel._ROUND.traced.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
         return lowered.compile(), plan

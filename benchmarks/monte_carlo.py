@@ -20,10 +20,9 @@ from functools import partial
 import numpy as np
 import peers
 import psutil
+from workloads import check, setting, task, theory, workloads
 
 REPEATS, SECONDS = 3, 0.5
-PAIRS = ((51, 12), (101, 25), (201, 50))
-SCENE = np.array([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)]), np.array([30.0, 1000, 5])
 AVX2 = {
     "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
     "NUMBA_CPU_NAME": "haswell",
@@ -31,101 +30,15 @@ AVX2 = {
 }
 
 
-def workloads():
-    import jax
-
-    import mcjax as mc
-
-    def make(period, channels, colour, delay, length=None, given=0, **rest):
-        pattern = mc.random_pattern(jax.random.key(0), period, channels)
-        length = length or 100_000 // period
-        taps = mc.figures.band_pass().taps if colour == "band-pass" else None
-        bank = np.asarray(mc.Lagrange(8).bank(pattern), float) if delay == "Lagrange" else None
-        records = mc.White().draw(jax.random.key(1), given * channels * length) if given else None
-        records = np.asarray(records).reshape(given, channels, length) if given else None
-        return peers.Workload(period, pattern.offsets, length, taps, bank, records, **rest)
-
-    for colour in ("white", "band-pass"):
-        for pair in PAIRS:
-            for delay in ("Lagrange", "ideal") if pair == (101, 25) else ("Lagrange",):
-                yield f"{pair} {colour}, {delay}", partial(make, *pair, colour, delay)
-    yield "(101, 25) given data, Lagrange", partial(make, 101, 25, "white", "Lagrange", given=512)
-    yield "(101, 25) short record, N = 20", partial(make, 101, 25, "white", "Lagrange", 20)
-    scene = partial(make, 101, 25, "white", "ideal", bands=SCENE)
-    yield "README scene, ls", partial(scene, solver="ls")
-    yield "README scene, ml", partial(scene, solver="ml")
-    yield "README scene, smoothed", partial(scene, solver="ml", smoothing=1.0)
-
-    usual = partial(make, 51, 12, "white", "ideal", 2000, solver="ls")
-    scene, smoothed = partial(usual, bands=SCENE), {"solver": "ml", "smoothing": 1.0}
-    carriers = (-0.3, 0.03, 2.0), (0.1, 0.03, 30.0), (0.3, 0.03, 0.2)
-    yield "study: white", usual
-    yield "study: scene", scene
-    yield "study: scene, ml", partial(scene, solver="ml")
-    yield (
-        "study: 3 RandomBands",
-        partial(usual, random_bands=(3, 0.04, np.array([10.0, 100, 1000]))),
-    )
-    yield "study: 3 QAM", partial(usual, carriers=carriers)
-    yield "study: Tolerances", partial(scene, gain=0.03, skew=0.05)
-    yield "study: jitter", partial(scene, jitter=0.02)
-    yield "study: smoothed welch", partial(scene, nperseg=16, **smoothed)
-
-
-def setting(work):
-    import mcjax as mc
-
-    signal = mc.White() if work.taps is None else mc.Filtered(work.taps)
-    signal = signal if work.bands is None else signal + mc.Bands(*work.bands)
-    signal = signal if work.random_bands is None else signal + mc.RandomBands(*work.random_bands)
-    signal = sum((mc.QAM(*each) for each in work.carriers), signal)
-    sampler = mc.Pattern(work.period, work.offsets)
-    sampler = mc.Hardware(sampler, jitter=work.jitter) if work.jitter else sampler
-    sampler = mc.Tolerances(sampler, work.gain, work.skew) if work.skew else sampler
-    return signal, sampler, mc.Ideal() if work.bank is None else mc.Lagrange(8)
-
-
 def mcjax(work, engine="direct", checkout=None, cores=None):
-    """This checkout needs no set-up. An older one is given a device a core, which it does need."""
     import jax
 
     if checkout:
         sys.path.insert(0, checkout)
-        # Release 0.2.0 hangs in a smoothed welch on several devices: see `waits_for_pool`.
-        jax.config.update("jax_num_cpu_devices", 1 if work.nperseg else peers.CORES)
     if cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    import mcjax as mc
-
-    signal, pattern, delay = setting(work)
-    method = {"solver": mc.ML(smoothing=work.smoothing) if work.smoothing else work.solver}
-    method |= {"nperseg": work.nperseg} if work.nperseg else {"delay": delay}
-    if work.given is not None:
-
-        def estimate(y):
-            return mc.correlogram(y, pattern, **method).psd
-
-        given = jax.numpy.asarray(work.given)
-        if checkout:
-            mesh, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
-            given = jax.device_put(given, jax.NamedSharding(mesh, split))
-            layout = {"mesh": mesh, "in_specs": split, "out_specs": split, "check_vma": False}
-            estimate = jax.jit(jax.shard_map(estimate, **layout))
-    elif work.nperseg:
-        method = {"estimator": partial(mc.welch, **method)}
-    elif work.random_bands:  # a study's own variance leaves out how the scenes differ
-        method["statistic"] = jax.numpy.positive
-
-    def run(trials):
-        if work.given is not None:
-            psd = np.asarray(estimate(given))
-            return psd.mean(0), psd.var(0, ddof=1)
-        key = jax.random.key(0)
-        study = mc.simulate(key, signal, pattern, work.length, trials, engine=engine, **method)
-        figures = study.statistic or study
-        return figures.mean, figures.variance
-
-    return run
+    source = jax.random.key(0) if work.given is None else jax.numpy.asarray(work.given)
+    return partial(task(work, engine), source)
 
 
 def floor(work):
@@ -220,15 +133,6 @@ def peak_memory(process):
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
 
-def check(name, contestant, exact):
-    """`exact` is the theory, or another contestant."""
-    doubt = 1 / contestant.trials + 1 / getattr(exact, "trials", np.inf)
-    errors = (contestant.mean - exact.mean) / np.sqrt(exact.variance * doubt)
-    ratio = (contestant.variance / exact.variance).mean()
-    if not (abs(errors).max() < 5.5 and abs(ratio - 1) < 3 * np.sqrt(2 * doubt)):
-        raise SystemExit(f"{name} has the wrong statistics: {abs(errors).max()=:.1f} {ratio=:.3f}")
-
-
 def entries_for(work, args):
     entries = {"mcjax": mcjax}
     if args.engines and work.given is None:
@@ -236,7 +140,7 @@ def entries_for(work, args):
     if args.one_core:
         entries["one core"] = partial(mcjax, cores=1)
     if args.beside:
-        entries["other checkout"] = partial(mcjax, engine="samples", checkout=args.beside)
+        entries["other checkout"] = partial(mcjax, checkout=args.beside)
     entries |= peers_for(work, args.fastest)
     is_plain = work.taps is None and work.given is None and work.length >= 100
     if is_plain and work.solver == "ml" and not work.nperseg:
@@ -250,8 +154,6 @@ def entries_for(work, args):
 
 
 def contest(work, args):
-    import mcjax as mc
-
     field, rivals = {}, peers_for(work, fastest=False)
     is_slow = work.nperseg or not (work.has_theory or work.solver == "ml")
     for name, build in entries_for(work, args).items():
@@ -264,16 +166,11 @@ def contest(work, args):
     for _ in range(REPEATS):
         for contestant in field.values():
             contestant.measure()
-    (signal, pattern, delay), exact = setting(work), field["mcjax"]
-    if work.has_theory:
-        exact = mc.moments(signal, pattern, work.length, 1.0, delay, work.solver)
+    exact = theory(work) if work.has_theory else field["mcjax"]
     for name, contestant in field.items():
         contestant.close()
-        # The likelihood sees the leakage that the Wishart engine's periodic record lacks. And
-        # before 0.3.0 smoothing pulled strong bins down.
-        differs = ("Wishart" in name and work.solver == "ml") or (
-            "other" in name and work.smoothing
-        )
+        # The likelihood sees the leakage that the Wishart engine's periodic record lacks.
+        differs = "Wishart" in name and work.solver == "ml"
         if name != "floor" and not differs:
             check(name, contestant, exact)
     return field

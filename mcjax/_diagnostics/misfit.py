@@ -11,6 +11,7 @@ from mcjax._sampler import Geometry
 from mcjax._solvers import LeastSquares, Solver
 from mcjax._solvers.base import Covariance, dense_memory, signal_of
 from mcjax._solvers.bins import BinCovariances, Columns
+from mcjax._solvers.linear import lag_sums
 from mcjax._support.batching import map_batch
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, like_rank, or_one, scaled, squared
@@ -80,11 +81,10 @@ def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Arr
     shared = jnp.take_along_axis(einsum("ab,bm->am", weights, shifted), geometry.lags, axis=1)
     expected = channels**2 - einsum("...ac,ac->...", squared(unit), shared)
 
-    entries = (unit.real + unit.imag).reshape(*power.shape, -1)
-    lags, weights = geometry.lags.ravel(), like_rank(weights.ravel(), entries)
-    means = jnp.zeros((*power.shape, period), dtype).at[..., lags].add(entries * weights)
+    entries = unit.real + unit.imag
+    means = lag_sums(entries * like_rank(weights, entries), geometry)
     least = 1e-4 * channels**2  # for a lone tone both results are only rounding
-    return ((entries - means[..., lags]) ** 2).sum(-1), jnp.maximum(expected, least)
+    return ((entries - means[..., geometry.lags]) ** 2).sum((-2, -1)), jnp.maximum(expected, least)
 
 
 class HarmfulMisfit(NamedTuple):

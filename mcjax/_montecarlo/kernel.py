@@ -20,6 +20,7 @@ from mcjax._montecarlo.request import StudyRequest
 from mcjax._montecarlo.running_moments import Totals, merge
 from mcjax._support.compiler import Effort
 from mcjax._support.numerics import one_with_nan_derivative
+from mcjax._support.rationing import rationed
 from mcjax._support.threads import in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS, gathered
 
@@ -103,9 +104,8 @@ def _round(
             totals, psd = jax.lax.cond(start < stop, add, lambda: (totals, empty[1]))
             return totals, psd if keep else None
 
-        @partial(jax.checkpoint, prevent_cse=False)
         def with_gather(totals: list[Totals], start: Array) -> Batch:
-            new, psd = work(start)
+            new, psd = rationed(work, plan.abreast)(start)
             parts = jax.tree.map(partial(gathered, axes=axes), (new, psd if keep else None))
             return jax.lax.scan(lambda a, b: (merge(a, b), None), totals, parts[0])[0], parts[1]
 

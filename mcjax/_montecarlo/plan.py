@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 from mcjax._support.devices import Capacity
 
-_STACKED = 256  # a study cannot see how many `vmap` runs beside it, so it leaves room for these
+_SHARE = 4  # a study takes this fraction of the memory
 
 
 class Load(NamedTuple):
@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     block: int
     blocks: int
     devices: int
+    abreast: int  # how many such blocks fit in memory, if `vmap` runs several studies
 
     @property
     def round(self) -> int:
@@ -58,8 +59,8 @@ def make_plan(
 ) -> Plan:
     """Sizes that keep within memory, and a round to under a second. A `traced` study has one."""
     each = -(-trials // devices)
-    divisor = (_STACKED if traced else 4) * (devices if capacity.is_cpu else 1)
-    fitting = power_of_two(capacity.memory / divisor / load.memory)
+    memory = capacity.memory / _SHARE / (devices if capacity.is_cpu else 1)
+    fitting = power_of_two(memory / load.memory)
     if capacity.is_cpu:
         # Beyond one block these do not depend on the number of trials, so neither does the program.
         enough = power_of_two(2 * each - 1)
@@ -71,7 +72,7 @@ def make_plan(
         chunk = min(chunk or min(usual, fitting, power_of_two(2**26 / load.work), 1024), enough)
     else:
         # Solving launches many small kernels and holds no samples, so a block is several chunks.
-        solvable = min(capacity.memory / divisor / max(load.solving, 1), 2**34 / load.work)
+        solvable = min(memory / max(load.solving, 1), 2**34 / load.work)
         block = _even(each, min(max(fitting, power_of_two(solvable) * bool(load.solving)), 2**14))
         chunk = min(chunk or _even(block, fitting), _even(each, 2**31))
         block = max(round(block / chunk), 1) * chunk
@@ -81,7 +82,8 @@ def make_plan(
         blocks = min(power_of_two(2**25 / block / (load.samples + load.solving / 4)), 64)
     else:
         blocks = min(power_of_two(2**31 / (block * load.work)), 64, power_of_two(2 * needed - 1))
-    return Plan(chunk, block, needed if traced else blocks, devices)
+    held = chunk * BYTES_PER_SAMPLE * load.samples + block * load.solving
+    return Plan(chunk, block, needed if traced else blocks, devices, power_of_two(memory / held))
 
 
 def _even(trials: int, most: int) -> int:

@@ -9,9 +9,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler import Geometry, as_geometry
 from mcjax._solvers.base import Covariance, Readout, Solution, Solver
+from mcjax._support.devices import on_cpu
 from mcjax._support.numerics import complex_type, einsum, like_rank, squared
 
-_DENSE = 2**18  # entries up to which one matrix product beats a scatter and an FFT
+_DENSE = 2**18  # entries up to which one matrix product beats `lag_sums` and an FFT
+
+
+def lag_sums(
+    entries: Float[Array, "*batch channels channels"], geometry: Geometry
+) -> Float[Array, "*batch period"]:
+    """The sum of the entries at each nominal lag."""
+    period, channels = geometry.period, geometry.channels
+    if on_cpu():
+        zeros = jnp.zeros((*entries.shape[:-2], period), entries.dtype)
+        return zeros.at[..., geometry.lags].add(entries)
+    # A GPU would add those in a different order each time. But a row has at most one entry at each
+    # lag, which can be looked up.
+    grid, rows = jnp.asarray(geometry.grid), jnp.arange(channels)
+    channel_at = jnp.full(period, -1).at[grid].set(rows)
+    partners = channel_at[(grid[:, None] - jnp.arange(period)[None]) % period]
+    found = entries[..., rows[:, None], partners]
+    return jnp.where(like_rank(partners >= 0, found), found, 0).sum(-2)
 
 
 class Linear(Solver):
@@ -47,7 +65,7 @@ class Linear(Solver):
             psd = einsum("...p,pl->...l", entries, kernel)
         else:
             terms = entries * like_rank(weights, entries)
-            averages = jnp.zeros((*batch, period), entries.dtype).at[..., lags].add(terms)
+            averages = lag_sums(terms.reshape(covariance.shape), geometry)
             transform = jnp.fft.fftshift(jnp.fft.fft(averages), axes=-1)
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._sampler import Geometry
 from mcjax._solvers import Linear, Solver, linear_solver
+from mcjax._solvers.linear import lag_sums
 from mcjax._support.checks import check_int, in_range, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
@@ -52,7 +53,7 @@ def mean_and_autocovariance(
     kept = delay.noise_gain(geometry, length)  # the paper's H, of equation 42
     variance = entry_variances(delay, geometry, length)
     weights = solver.pair_weights(geometry)
-    lags = jnp.zeros(geometry.period).at[geometry.lags].add(weights**2 * variance)
+    lags = lag_sums(weights**2 * variance, geometry)
     return (jnp.diagonal(weights) * kept).sum(), jnp.fft.fft(lags).real
 
 

@@ -1,0 +1,281 @@
+"""Prove mcjax on a GPU, and time it beside PyTorch and CuPy.
+
+    python benchmarks/gpu.py --out FILE [STEP ...] [--quick] [--allow-cpu]
+
+It runs from a bare checkout, in one process. Each step appends a line of JSON to FILE as it ends,
+whether or not it passed, and a table comes last. A STEP is any part of a step's name, such as
+"kernel" or "white, Lagrange".
+"""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import json
+import os
+import platform
+import sys
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from threading import Lock
+from types import SimpleNamespace
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path[1:1] = [str(ROOT), str(ROOT / "tests")]
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the peers need room too
+
+import gpu_checks  # noqa: E402
+import gpu_peers  # noqa: E402
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+import peers  # noqa: E402
+import workloads  # noqa: E402
+
+MAIN_JOB = "(101, 25) white, Lagrange"
+# These compile with nothing else running, which gives the time to a first answer.
+ALONE = (MAIN_JOB, "(101, 25) band-pass, Lagrange", "study: scene", "study: scene, ml")
+QUICK = ("theory: white", "kernel: correlogram", "search: minimal_pattern", f": {MAIN_JOB}")
+# To draw, filter and correlate one sample of white noise. See docs/performance.md.
+INSTRUCTIONS_PER_SAMPLE = 186
+
+
+class Run:
+    """Chooses the steps, and records each one as it ends."""
+
+    def __init__(self, args):
+        self.args, self.records, self.lock = args, {}, Lock()
+        self.start = time.perf_counter()
+
+    def wants(self, name):
+        if self.args.steps:
+            return any(word in name for word in self.args.steps)
+        return not self.args.quick or ":" not in name or name.endswith(QUICK)
+
+    def step(self, name, function):
+        start = time.perf_counter()
+        try:
+            record = {"passed": True, **function()}
+        except Exception as error:  # the card is lent for minutes, so the others must still run
+            record = {"passed": False, "error": repr(error), "traceback": traceback.format_exc()}
+        record["seconds"] = time.perf_counter() - start
+        with self.lock, self.args.out.open("a") as file:
+            self.records[name] = record
+            print(json.dumps({"step": name, **record}), file=file)
+            outcome = "ok" if record["passed"] else f"FAILED {record['error'][:200]}"
+            print(f"{time.perf_counter() - self.start:4.0f} s  {name}: {outcome}", flush=True)
+
+    def in_turn(self, steps):
+        for name in filter(self.wants, steps):
+            self.step(name, steps[name])
+
+    def side_by_side(self, steps):
+        """For steps that time nothing. Most of their work is compiling, on one core each."""
+        with ThreadPoolExecutor(max(peers.CORES * 3 // 4, 1)) as pool:
+            for name in filter(self.wants, steps):
+                pool.submit(self.step, name, steps[name])
+
+
+def versions():
+    device = jax.devices()[0]
+    names = {"jax", "jaxlib", "numpy", "torch", "triton"}
+    installed = {each.name: each.version for each in importlib.metadata.distributions()}
+    wanted = {n: v for n, v in installed.items() if n in names or n.startswith(("cupy", "jax-"))}
+    return {
+        "device": device.device_kind,
+        "runtime": " ".join(device.client.platform_version.split()),
+        "cores": peers.CORES,
+        "python": platform.python_version(),
+        "XLA_FLAGS": os.environ.get("XLA_FLAGS", ""),
+        **wanted,
+    }
+
+
+def seconds_of(call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def timings(call, seconds):
+    """The times of calls that fill so many `seconds`, after one that is not counted."""
+    seconds_of(call)
+    times = []
+    while sum(times) < seconds or len(times) < 2:
+        times.append(seconds_of(call))
+    return np.array(times)
+
+
+def ceilings(size, seconds):
+    matrix = jax.random.normal(jax.random.key(0), (size, size))
+    large = jnp.tile(matrix, (16, 1))
+    copy = partial(jax.jit(jnp.negative), large)
+    product = partial(jax.jit(partial(jnp.matmul, precision="highest")), matrix, matrix)
+    return {
+        "copy_TB_per_s": 2 * large.nbytes / np.median(timings(copy, seconds / 4)) / 1e12,
+        "float32_Tflop_per_s": 2 * size**3 / np.median(timings(product, seconds / 4)) / 1e12,
+    }
+
+
+class Contest:
+    """One workload: mcjax, eager and under `jit`, and its peers."""
+
+    def __init__(self, work, is_small, seconds):
+        self.work, self.is_small, self.seconds = work, is_small, seconds
+        is_slow = work.solver == "ml" or work.jitter
+        usual = 2**13 if work.nperseg else 2**17 if is_slow else 2**20
+        self.trials = len(work.given) if work.given is not None else 256 if is_small else usual
+        source = jax.random.key(0) if work.given is None else jnp.asarray(work.given)
+        task = workloads.task(work)
+        self.eager = partial(task, source, self.trials)
+        self.lowered = partial(jax.jit(task, static_argnums=1).lower, source, self.trials)
+        self.compiled = cache(lambda: self.lowered().compile())
+        self.jitted = lambda: self.compiled()(source)
+        self.exact = cache(self._exact)
+
+    def _exact(self):
+        if self.work.has_theory:
+            with gpu_checks.on_host():
+                return jax.device_get(workloads.theory(self.work))
+        # With no theory, the judge is a shorter study on the CPU, with another key.
+        trials = 128 if self.work.nperseg else 1024
+        with gpu_checks.on_host(double=False):
+            return self._result(workloads.task(self.work)(jax.random.key(1), trials), trials)
+
+    def _result(self, moments, trials):
+        mean, variance = (np.asarray(each, float) for each in moments)
+        return SimpleNamespace(mean=mean, variance=variance, trials=trials)
+
+    def first_calls(self):
+        """The seconds to the first answer, which are nearly all compiling."""
+        return {"eager_s": seconds_of(self.eager), "jit_s": seconds_of(self.jitted)}
+
+    def prepare(self):
+        self.first_calls()
+        self.exact()
+        return {}
+
+    def _measure(self, name, call, trials):
+        error = workloads.check(name, self._result(call(), trials), self.exact())
+        times = 1e6 * timings(call, self.seconds) / trials
+        return {"us": np.median(times), "range": [times.min(), times.max()], "error": error}
+
+    def mcjax(self):
+        memory = self.compiled().memory_analysis()
+        return {
+            "trials": self.trials,
+            "eager": self._measure("mcjax", self.eager, self.trials),
+            "jit": self._measure("mcjax under jit", self.jitted, self.trials),
+            "peak_GB": (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e9,
+        }
+
+    def peer(self, build):
+        work = self.work
+        fitting = gpu_peers.BATCH_SAMPLES // (len(work.offsets) * work.length)
+        batch = 16 if self.is_small else min(2 ** fitting.bit_length(), 2**16)
+        batch = self.trials if work.given is not None else batch
+        trials = max(self.trials // 4, batch)  # a peer has no set-up to spread over its trials
+        start = time.perf_counter()
+        run = build(work, batch).fastest()
+        first = time.perf_counter() - start
+        return {"first_s": first, **self._measure("the peer", partial(run, trials), trials)}
+
+
+def peak_memory():
+    return {"GB": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e9}
+
+
+def report(records, contests, rivals):
+    def figure(step, *path):
+        found = records.get(step, {})
+        for name in path:
+            found = found.get(name, {})
+        return found or np.nan
+
+    print(f"\n{json.dumps(records.get('versions', {}))}\n{json.dumps(records.get('ceilings', {}))}")
+    columns = ["workload", "eager, µs", "jit, µs", "first call, s", "peak GB"]
+    columns += [f"{name} ÷ eager" for name in rivals]
+    print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
+    for title in contests:
+        eager = figure(f"speed: {title}", "eager", "us")
+        cells = [eager, figure(f"speed: {title}", "jit", "us")]
+        cells += [figure(f"speed, first call: {title}", "eager_s")]
+        cells += [figure(f"speed: {title}", "peak_GB")]
+        cells += [figure(f"peer, {name}: {title}", "us") / eager for name in rivals]
+        print(f"| {title} | {' | '.join(f'{cell:.3g}' for cell in cells)} |".replace("nan", "-"))
+    # A multiply-add is one instruction, and two operations.
+    rate = figure("ceilings", "float32_Tflop_per_s") * 1e6 / 2
+    if MAIN_JOB in contests and np.isfinite(rate):
+        work = contests[MAIN_JOB].work
+        floor = INSTRUCTIONS_PER_SAMPLE * len(work.offsets) * work.length / rate
+        gap = figure(f"speed: {MAIN_JOB}", "eager", "us") / floor
+        print(f"\n{MAIN_JOB} takes {gap:.2f} times its floor, {floor:.3g} µs at the measured rate.")
+    failed = [name for name, record in records.items() if not record["passed"]]
+    print(f"\n{len(records) - len(failed)} steps passed, and {len(failed)} failed.")
+    print(*failed, sep="\n")
+    return bool(failed)
+
+
+def parse(argv):
+    add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
+    add("steps", nargs="*", metavar="STEP", help="only the steps whose names hold one of these")
+    add("--out", type=Path, required=True, metavar="FILE", help="append the JSON lines here")
+    add("--quick", action="store_true", help="one small step of each kind")
+    add("--allow-cpu", action="store_true", help="run even though JAX has found no GPU")
+    args = parser.parse_intermixed_args(argv)
+    if jax.default_backend() != "gpu" and not args.allow_cpu:
+        parser.error("JAX has found no GPU. To try the steps on the CPU, add --allow-cpu")
+    try:
+        args.out.touch()
+    except OSError as error:
+        parser.error(f"cannot write to --out: {error}")
+    return args
+
+
+def main(argv=None):
+    run = Run(args := parse(argv))
+    on_card = jax.default_backend() == "gpu"
+    is_small, seconds = args.quick or not on_card, 0.05 if args.quick else 1.0
+    rivals = {}
+    for name, (build, package) in gpu_peers.builders(on_card).items():
+        if importlib.util.find_spec(package):
+            rivals[name] = build
+        else:
+            print(f"{name} is left out, as {package} is not installed.")
+
+    def steps_of(title):
+        return [f"{kind}: {title}" for kind in ("speed", *(f"peer, {name}" for name in rivals))]
+
+    contests = {
+        title: Contest(make(), is_small, seconds)
+        for title, make in workloads.workloads()
+        if any(map(run.wants, steps_of(title)))
+    }
+    timed = {title: each for title, each in contests.items() if run.wants(f"speed: {title}")}
+
+    run.step("versions", versions)
+    run.in_turn({"ceilings": partial(ceilings, 512 if is_small else 4096, seconds)})
+    for title in filter(timed.get, ALONE):
+        run.step(f"speed, first call: {title}", timed[title].first_calls)
+    checks = {
+        "search": gpu_checks.searches(),
+        "kernel": gpu_checks.kernels(),
+        "theory": gpu_checks.studies(2048 if is_small else 2**15),
+    }
+    steps = {f"{kind}: {name}": one for kind in checks for name, one in checks[kind].items()}
+    steps |= {f"compile for speed: {title}": each.prepare for title, each in timed.items()}
+    run.side_by_side(steps)
+    run.in_turn({f"speed: {title}": each.mcjax for title, each in timed.items()})
+    run.in_turn({"peak memory": peak_memory})
+    for title, each in contests.items():
+        if each.work.has_theory:
+            run.in_turn({f"peer, {n}: {title}": partial(each.peer, rivals[n]) for n in rivals})
+    if len(run.records) == 1 and not run.wants("versions"):
+        sys.exit(f"No step's name holds any of {args.steps}.")
+    return report(run.records, contests, rivals)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
