@@ -27,6 +27,9 @@ ON_BOARD = ("likelihood", "calibrate", "reconstruct")
 # aliases, which shows in the bins about 0 Hz.
 BY_NORM = ("sample", "reconstruct", "welch_nnls", "spectrogram")
 
+# On a CPU with few cores, FFTs that run side by side can wait for each other's threads for ever.
+jit = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
+
 
 @contextmanager
 def on_host(double=True):
@@ -139,7 +142,7 @@ def kernel(name):
         return jax.grad(projected, (1, 2), has_aux=True)(function, level, y)
 
     level, y = random_arguments(BOARD if name in ON_BOARD else PATTERN)
-    compiled = jax.jit(partial(program, KERNELS[name]))
+    compiled = jit(partial(program, KERNELS[name]))
     gradients, figures = jax.device_get(compiled(level, y))
     same_bits(figures, compiled(level, y)[1])
     # Symbols and boards come from JAX's generators, which draw other numbers in float64.
@@ -148,7 +151,7 @@ def kernel(name):
         given = (np.float64(level), y.astype(complex)) if double else (level, y)
         # JAX remembers the precision that it gave a NumPy constant, so the host needs its own.
         own = runpy.run_path(registry.__file__)["KERNELS"][name]
-        exact_gradients, exact = jax.device_get(jax.jit(partial(program, own))(*given))
+        exact_gradients, exact = jax.device_get(jit(partial(program, own))(*given))
     if is_study:  # rounding may pick another factor of a band's covariance, and so other trials
         error = np.max(abs(figures[0] - exact[0]) / np.sqrt(2 * exact[1] / 2048 + 1e-12))
         found = within(STANDARD_ERRORS, mean=error)

@@ -54,7 +54,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        jax: ["0.9.0", "0.10.2", "newest"]  # 0.8.2 cannot compile without a card
+        jax: ["0.9.0", "0.10.2", "0.11.2", "newest"]  # 0.8.2 cannot compile without a card
         card: [H100, A100, RTX4060]
     steps:
       - uses: actions/checkout@v4

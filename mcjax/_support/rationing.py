@@ -55,17 +55,18 @@ def _batched(
     pairs = _only(mapped, list(zip(arguments, axes, strict=True)))
     items = [jnp.moveaxis(argument, axis, 0) for argument, axis in pairs]
     size = len(items[0])
-    width = max((n for n in range(1, min(size, abreast) + 1) if size % n == 0), default=1)
+    count = -(-size // abreast) or 1
+    width = -(-size // count)
+    members = np.resize(np.arange(size), (count, width))  # a few are repeated, to fill the last
 
     def one(*own: Any) -> list[Any]:
         return jaxpr_as_fun(program)(*_merged(mapped, own, arguments))
 
     def group(own: list[Any]) -> list[Any]:
-        return rationed(jax.vmap(one), abreast // width)(*own)
+        return rationed(jax.vmap(one), abreast // max(width, 1))(*own)
 
-    groups = [item.reshape(size // width, width, *item.shape[1:]) for item in items]
-    found = [each.reshape(size, *each.shape[2:]) for each in jax.lax.map(group, groups)]
-    return found, [0] * len(found)
+    found = jax.lax.map(group, [item[members] for item in items])
+    return [jax.lax.collapse(each, 0, 2)[:size] for each in found], [0] * len(found)
 
 
 def _jvp(

@@ -1,6 +1,5 @@
 """Everything compiles for NVIDIA's cards, with default flags. `.ci/cuda` runs these."""
 
-import importlib
 from functools import partial
 
 import cards
@@ -9,17 +8,9 @@ import jax.numpy as jnp
 import pytest
 
 import mcjax as mc
+from mcjax._montecarlo.fused import HAS_KERNEL
 
-from helpers.kernels import KERNELS, KEY, PATTERN, arguments
-
-SCENE = mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1000]) + mc.White()
-# These calls steer a compiled program from the host. It is named by its module and function.
-STEERED = {
-    "grid.descent._advance": lambda: mc.optimize_pattern(KEY, 51, 12),
-    "grid.tabu._advance": lambda: mc.optimize_pattern(KEY, 51, 12, steps=1, starts=4),
-    "timing.search._descend": lambda: mc.optimize_timing(KEY, 21, 7, signal=SCENE, solver="ml"),
-    "filters._fit": lambda: mc.optimize_delay([SCENE], PATTERN, 99, 4),
-}
+from helpers.kernels import KERNELS, KEY, PATTERN, SCENE, STEERED, arguments
 
 
 @pytest.fixture(params=cards.CARDS)
@@ -59,10 +50,9 @@ def test_kernel(card, name, direction):
 def test_search(card, name):
     if "timing" in name and not jax.config.jax_enable_x64:
         pytest.skip("it always runs in float64")
-    module, _, function = f"mcjax._design.{name}".rpartition(".")
-    module = importlib.import_module(module)
+    module, function, call = STEERED[name]
     with cards.planning_for(card):
-        given, named = cards.first_call(module, function, STEERED[name])
+        given, named = cards.first_call(module, function, call)
         program = getattr(module, function).trace(*given, **named).jaxpr
         run = jax.extend.core.jaxpr_as_fun(program)
         check(card, cards.compile_for(card, run, *program.in_avals))
@@ -81,3 +71,11 @@ def test_rare_false_alarms_in_every_segment(card):
     options = {"noise": mc.White(), "solver": "ml", "engine": "wishart", "per_segment": True}
     study = partial(mc.detection, KEY, signal, PATTERN, 2000, 8192, false_alarm=1e-9, **options)
     check(card, cards.compile_study(card, study)[0])
+
+
+@pytest.mark.parametrize("count", [1, 8], ids=["one", "eight"])
+def test_only_a_hopper_card_in_float32_gets_the_fused_kernel(card, count):
+    study = partial(mc.simulate, KEY, mc.White(), PATTERN, 2000, 10**6, delay=mc.Lagrange(8))
+    check(card, compiled := cards.compile_study(card, study, count)[0])
+    suits = HAS_KERNEL and card.capability == (9, 0) and not jax.config.jax_enable_x64
+    assert ("mosaic_gpu" in compiled.as_text()) == suits

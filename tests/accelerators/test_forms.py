@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 
 import mcjax as mc
+from mcjax._solvers import linear
 from mcjax._support import devices
+from mcjax._support.program import equations
 
+from helpers import reference
 from helpers.reference import decibels
-from helpers.sizes import P7
+from helpers.sizes import P7, P13
 
 
 def plan_for_accelerator(monkeypatch):
@@ -30,3 +33,19 @@ def test_a_study_and_its_gradient_are_those_of_a_cpu(monkeypatch, request):
     found = jax.grad(study, has_aux=True)(1e4)
     np.testing.assert_allclose(found[0], slope, 1e-6)
     assert decibels(found[1] + 1e-3, estimates + 1e-3) < 1e-3
+
+
+def test_estimates_add_in_a_fixed_order(monkeypatch, request):
+    """A GPU adds the terms of a scatter in whatever order they arrive."""
+    y = reference.noise(0, 2, 5, 64) + 100 * np.exp(2j * np.pi * P13.offsets / 13)[:, None]
+    usual = mc.correlogram(y, P13)
+    plan_for_accelerator(monkeypatch)
+    monkeypatch.setattr(linear, "_DENSE", 0)  # as for a long period
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+    program = jax.make_jaxpr(lambda y: mc.correlogram(y, P13))(y)
+    sums = [step for step in equations(program) if step.primitive.name == "scatter-add"]
+    assert not [step for step in sums if step.outvars[0].aval.dtype.kind in "fc"]
+    found = mc.correlogram(y, P13)
+    np.testing.assert_allclose(found.psd[1], reference.correlogram(y[1], 13, P13.offsets), 1e-8)
+    np.testing.assert_allclose(found.misfit, usual.misfit, 1e-6)

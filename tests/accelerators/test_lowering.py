@@ -1,6 +1,7 @@
 """What can be shown of GPUs and TPUs without one."""
 
 import re
+import runpy
 
 import jax
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 
 import mcjax as mc
 
-from helpers.kernels import KERNELS, KEY, arguments
+from helpers.kernels import KERNELS, KEY, STEERED, arguments
+from helpers.paths import TESTS
 from helpers.sizes import P7
 
 PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
@@ -43,3 +45,9 @@ def test_a_stream_leaves_its_blocks_on_the_device(monkeypatch):
     with pytest.raises(ValueError, match="NaN"):
         stream.update(stream.init(), block.at[1, 2].set(np.nan))
     assert block.size in read
+
+
+def test_the_cuda_tests_name_only_what_exists():
+    """They run apart, in `.ci/cuda`, so a change of names would pass them by."""
+    assert runpy.run_path(TESTS / "accelerators" / "cuda.py")["test_search"]
+    assert all(hasattr(getattr(module, name), "trace") for module, name, _ in STEERED.values())

@@ -24,6 +24,13 @@ def test_chunks_follow_the_memory_of_an_accelerator():
     assert 2**29 < chunk(8) * 25_000 * plan.BYTES_PER_SAMPLE <= 2**31
 
 
+@pytest.mark.parametrize("load", [PAPER, plan.Load(25_000, 0, 128 * 101**2)])
+def test_a_traced_study_takes_as_many_trials_at_once_as_an_eager_one(load):
+    eager, traced = (plan.make_plan(load, 2**20, 1, accelerator(60), None, t) for t in (0, 1))
+    assert (traced.chunk, traced.block) == (eager.chunk, eager.block)
+    assert traced.chunk >= 4096
+
+
 @pytest.mark.parametrize("devices", [1, 3, 8])
 @pytest.mark.parametrize("load", [plan.Load(100, 0, 0), PAPER])
 def test_an_accelerator_pads_few_trials(load, devices):

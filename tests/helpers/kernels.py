@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax as mc
+from mcjax._design import filters
+from mcjax._design.grid import optimize as grid, tabu
+from mcjax._design.timing import optimize as timing
 
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
@@ -59,6 +62,7 @@ KERNELS = {
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),
     "simulate": lambda a, y: study(scene(a), delay=mc.Lagrange(8)),
+    "simulate_white": lambda a, y: study(mc.White(a), delay=mc.Lagrange(8)),
     "simulate_ml": lambda a, y: study(mc.Bands([(0, 0.1)], a), solver="ml", engine="wishart"),
     "simulate_boards": lambda a, y: study(mc.White(a), flawed(a)),
     "simulate_direct": lambda a, y: study(
@@ -73,4 +77,17 @@ KERNELS = {
         mc.relaxed_cost(jnp.full(51, a)),
         mc.relaxed_variance(jnp.full(51, a), mc.White()),
     ),
+}
+
+SCENE = mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1000]) + mc.White()
+# These calls steer a compiled program from the host: its module, its name, and a call that runs it.
+STEERED = {
+    "descent": (grid, "_advance", lambda: mc.optimize_pattern(KEY, 51, 12)),
+    "tabu": (tabu, "_advance", lambda: mc.optimize_pattern(KEY, 51, 12, steps=1, starts=4)),
+    "timing": (
+        timing,
+        "_descend",
+        lambda: mc.optimize_timing(KEY, 21, 7, signal=SCENE, solver="ml"),
+    ),
+    "filters": (filters, "_fit", lambda: mc.optimize_delay([SCENE], PATTERN, 99, 4)),
 }

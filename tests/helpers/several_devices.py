@@ -150,6 +150,14 @@ def test_256_studies_side_by_side_fit_an_accelerator(memory, solver):
     assert held(jax.jit(jax.vmap(jax.jit(mean))).lower(np.ones(256, "f4")).compile()) < memory
 
 
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_jacobian_of_a_study_fits_an_accelerator(memory, jacobian):
+    def variance(taps):
+        return mc.simulate(KEY, mc.White(), wide(101, 25), 990, 10**5, delay=mc.FIR(taps)).variance
+
+    assert held(jax.jit(jacobian(variance)).lower(np.ones((25, 2), "f4")).compile()) < memory
+
+
 def wide(period, channels):
     return mc.Pattern(
         period, [*range(10), *range(19, period // 2 + 10, 10), *range(period - 1, 0, -1)][:channels]
