@@ -1,9 +1,12 @@
 """A model of studies on a GPU, read from the programs that XLA compiles for it. Nothing is timed.
 
     JAX_PLATFORMS=cpu python benchmarks/gpu_model.py [STUDY ...] [--cards H100 ...]
-                                                     [--checkout FOLDER] [--kernels]
+                                                     [--jit] [--kernels]
 
-It needs `jax[cuda12]`. A kernel is taken to read each input once and to write each output once,
+It needs `jax[cuda13]`, and is for weighing a change when no card is to hand. gpu.py measures one.
+The model cannot see inside the fused kernel for white noise, so it takes XLA's program instead.
+
+A kernel is taken to read each input once and to write each output once,
 with no help from the cache. It takes as long as its bytes, its operations or its launch, whichever
 is slowest. A loop runs for as many turns as its slowest trial needs, as counted on this CPU.
 """
@@ -11,7 +14,6 @@ is slowest. A loop runs for as many turns as its slowest trial needs, as counted
 import argparse
 import math
 import re
-import sys
 from collections import defaultdict
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +23,9 @@ from unittest import mock
 import cards
 import jax
 import numpy as np
+
+import mcjax as mc
+from mcjax._montecarlo import fused
 
 LAUNCH, WAIT = 4e-6, 20e-6  # assumed seconds for a launch, and for the host to read a predicate
 COUNTED = 8192  # trials whose loops are counted
@@ -136,9 +141,9 @@ def fused_bytes(fusion, body):
 def kernels(computations, turns, name="ENTRY", times=1):
     """Each kernel, how often it runs, and its launches, waits, bytes and operations each time."""
 
-    def fused(step):
+    def within_fusion(step):
         return sum(
-            fused(inner) if inner.opcode == "fusion" else operations(inner)
+            within_fusion(inner) if inner.opcode == "fusion" else operations(inner)
             for inner in computations[step.called("calls")[0]]
         )
 
@@ -160,7 +165,7 @@ def kernels(computations, turns, name="ENTRY", times=1):
             yield (
                 step,
                 times,
-                (1, 0, fused_bytes(step, computations[step.called("calls")[0]]), fused(step)),
+                (1, 0, fused_bytes(step, computations[step.called("calls")[0]]), within_fusion(step)),
             )
         elif step.opcode not in FREE and not step.opcode.endswith("-done"):
             launches = next((n for word, n in LAUNCHES.items() if word in step.rest[:60]), 1)
@@ -197,8 +202,6 @@ def turns_of(counts, loop):
 
 
 def studies():
-    import mcjax as mc
-
     key = jax.random.key(0)
     bands = mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
     study = partial(mc.simulate, key, pattern=mc.random_pattern(key, 101, 25), length=990)
@@ -214,21 +217,24 @@ def main():
     add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
     add("names", nargs="*", default=["white", "band-pass", "ml", "random-ml"])
     add("--cards", nargs="+", default=list(cards.CARDS), choices=cards.CARDS)
-    add("--checkout", help="model the mcjax in this folder")
+    add("--jit", action="store_true", help="model each study as it is under jit")
     add("--kernels", action="store_true", help="also list the kernels that move the most bytes")
     args = parser.parse_args()
-    sys.path[:0] = [args.checkout] if args.checkout else []
+    fused.HAS_KERNEL = False
     print(f"A model, not a measurement. JAX {jax.__version__}; figures are for one trial.\n")
     columns = "study", "card", "batch", "launches", "waits", "MB", "Mflop", "µs", "peak GB", "fits"
     print(f"| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
     for name in args.names:
         study, counts = studies()[name], defaultdict(list)
         if "solver" in study.keywords:
+            run = partial(study, trials=COUNTED)
             with counting_turns(counts):
-                study(trials=COUNTED)
+                jax.block_until_ready((jax.jit(run) if args.jit else run)())
         for title in args.cards:
             card = cards.CARDS[title]
-            compiled, plan = cards.compile_study(card, partial(study, trials=10**6))
+            run = partial(study, trials=10**6)
+            run = partial(jax.eval_shape, run) if args.jit else run
+            compiled, plan = cards.compile_study(card, run)
             found = list(kernels(parse(compiled.as_text()), partial(turns_of, counts)))
             costs = (
                 np.array([times * np.array(cost, float) for _, times, cost in found]) / plan.round
