@@ -11,10 +11,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import kernels as registry
-from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS
 
 import mcjax as mc
+
+from helpers import kernels as registry
+from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS
 
 SCENE = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1e4])
 STANDARD_ERRORS = 5.5

@@ -162,11 +162,8 @@ def kernels(computations, turns, name="ENTRY", times=1):
         elif step.opcode in ("call", "async-start"):
             yield from within(step.called("to_apply", "calls")[0], times)
         elif step.opcode == "fusion":
-            yield (
-                step,
-                times,
-                (1, 0, fused_bytes(step, computations[step.called("calls")[0]]), within_fusion(step)),
-            )
+            moved = fused_bytes(step, computations[step.called("calls")[0]])
+            yield step, times, (1, 0, moved, within_fusion(step))
         elif step.opcode not in FREE and not step.opcode.endswith("-done"):
             launches = next((n for word, n in LAUNCHES.items() if word in step.rest[:60]), 1)
             moved = step.bytes + sum({each.source: each.bytes for each in step.operands}.values())

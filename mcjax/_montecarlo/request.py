@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from mcjax._support.devices import Capacity
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
-from mcjax.signals import Signal, SignalFunction, as_signal, guard_gradients, has_function
+from mcjax.signals import Signal, SignalFunction, White, as_signal, guard_gradients, has_function
 
 ENGINES = ("samples", "direct", "wishart")
 _FUSED_SAVING = 8  # it holds no samples, but their number still sets the time that a round takes
@@ -157,7 +157,7 @@ class Setup:
             return held + squares, partial(FunctionSamples, *parts)
         if capacity.is_hopper and can_fuse(signal, pipeline, estimators):
             held = geometry.channels * self.request.length // _FUSED_SAVING
-            return held + 2 * squares, partial(FusedWhite, signal, pipeline)
+            return held + 2 * squares, partial(FusedWhite, cast(White, signal), pipeline)
         draw = partial(pipeline.draw_for, signal, direct=name == "direct")
         held = jax.eval_shape(lambda: draw()).working_samples  # its tables may not fit
         return held + squares, lambda: ModelSamples(draw(), pipeline)

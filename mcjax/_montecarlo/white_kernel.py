@@ -27,10 +27,10 @@ Tile = Float[Array, "rows strands"]
 
 
 def white_products(
-    keys: PRNGKeyArray, bank: Float[Array, "channels taps"], length: int, **options: Any
+    keys: PRNGKeyArray, bank: Float[Array, "channels taps"], length: int
 ) -> Complex[Array, "trials channels channels"]:
     """The sum of z zᴴ over a record of unit power, whose channels z are filtered from rest."""
-    (trials,), (channels, taps) = keys.shape, bank.shape
+    trials, channels = len(keys), len(bank)
     abreast = ROWS // channels  # the trials in a tile
     tiles, stretches = -(-trials // abreast), -(-length // (_STRANDS * _MOST_STEPS))
     steps = -(-length // (_STRANDS * stretches))
@@ -51,7 +51,6 @@ def white_products(
         grid=(tiles, stretches),
         grid_names=("tile", "stretch"),
         compiler_params=mosaic_gpu.CompilerParams(approx_math=True),
-        **options,
     )(words, jnp.asarray(firsts), rows).sum(1)
 
     own = [slice(first, first + channels) for first in channels * np.arange(abreast)]
@@ -68,7 +67,7 @@ def _white_kernel(
     layout, shape = mosaic_gpu.Layout.WGMMA, (ROWS, _STRANDS)
 
     def by_row(column: Any) -> Array:
-        values = mosaic_gpu.load(column, layout=layout.reduce(1), optimized=False)
+        values = mosaic_gpu.load(column, layout=layout.reduce(1), optimized=False)  # type: ignore[call-arg]
         return mosaic_gpu.layout_cast(jax.lax.broadcast_in_dim(values, shape, [0]), layout)
 
     def zeros(shape: tuple[int, int]) -> Array:
@@ -90,8 +89,8 @@ def _white_kernel(
         return [jnp.where(time < length, own[0], 0) for own in sums], [own[1:] for own in sums]
 
     def accumulate(step: Array, state: Any) -> Any:
-        outputs, pending = advance(step, state[1])
-        return state[0] + _products(*outputs, shared), pending
+        (real, imag), pending = advance(step, state[1])
+        return state[0] + _products(real, imag, shared), pending
 
     # A strand's filters first take in the samples that come before it.
     at_rest = [[zeros(shape) for _ in taps[1:]] for _ in range(2)]
@@ -137,4 +136,4 @@ def _products(real: Tile, imag: Tile, shared: Any) -> Float[Array, "rows rows"]:
                 mosaic_gpu.wgmma(total, left[one], right[other].transpose((1, 0)))
         return total[...]
 
-    return pallas.run_scoped(multiply, mosaic_gpu.ACC((ROWS, ROWS), np.float32))
+    return pallas.run_scoped(multiply, mosaic_gpu.ACC((ROWS, ROWS), real.dtype))

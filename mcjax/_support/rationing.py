@@ -29,7 +29,7 @@ def rationed(function: Callable[..., Any], abreast: int) -> Callable[..., Any]:
         opened = ClosedJaxpr(program.jaxpr.replace(constvars=[], invars=inputs), [])
         leaves = *program.consts, *jax.tree.leaves(arguments)
         found = _call.bind(*leaves, program=opened, abreast=abreast)
-        return jax.tree.structure(result).unflatten(found)
+        return jax.tree.unflatten(jax.tree.structure(result), found)
 
     return call
 

@@ -20,11 +20,12 @@ HOPPER = devices.Capacity(False, 8 * 10**9, is_hopper=True)
 
 
 @pytest.fixture
-def hopper(monkeypatch, float32, request):
+def hopper(monkeypatch, float32):
     monkeypatch.setattr(fused, "HAS_KERNEL", True)
     monkeypatch.setattr(devices, "capacity", lambda *_: HOPPER)
     jax.clear_caches()  # the form is chosen while tracing
-    request.addfinalizer(jax.clear_caches)
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture
