@@ -74,8 +74,7 @@ def simulate(
               needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a periodic record,
               which does not leak.
 
-        chunk: Trials drawn at once on a device; by default, what suits it. Under `jit`, `vmap`
-            or `grad` the default leaves room for 256 studies side by side.
+        chunk: Trials drawn at once on a device; by default, what suits it.
         devices: Where to run; by default every device of every process, or every core of one CPU.
             A CPU device that is named here is one core.
         progress: Show a progress bar.
