@@ -42,40 +42,33 @@ QUICK = ("theory: white", "kernel: correlogram", "search: minimal_pattern", f": 
 INSTRUCTIONS_PER_SAMPLE = 186
 
 
-class Run:
-    """Chooses the steps, and records each one as it ends."""
+class Log:
+    """Runs steps, and records each one as it ends."""
 
-    def __init__(self, args):
-        self.args, self.records, self.lock = args, {}, Lock()
+    def __init__(self, file):
+        self.file, self.records, self.lock = file, {}, Lock()
         self.start = time.perf_counter()
 
-    def wants(self, name):
-        if self.args.steps:
-            return any(word in name for word in self.args.steps)
-        return not self.args.quick or ":" not in name or name.endswith(QUICK)
-
-    def step(self, name, function):
+    def run(self, name, function):
         start = time.perf_counter()
         try:
             record = {"passed": True, **function()}
-        except Exception as error:  # the card is lent for minutes, so the others must still run
+        except Exception as error:  # a card may be to hand only once, so the others must still run
             record = {"passed": False, "error": repr(error), "traceback": traceback.format_exc()}
         record["seconds"] = time.perf_counter() - start
-        with self.lock, self.args.out.open("a") as file:
+        with self.lock:
             self.records[name] = record
-            print(json.dumps({"step": name, **record}), file=file)
+            print(json.dumps({"step": name, **record}), file=self.file, flush=True)
             outcome = "ok" if record["passed"] else f"FAILED {record['error'][:200]}"
             print(f"{time.perf_counter() - self.start:4.0f} s  {name}: {outcome}", flush=True)
 
-    def in_turn(self, steps):
-        for name in filter(self.wants, steps):
-            self.step(name, steps[name])
-
-    def side_by_side(self, steps):
-        """For steps that time nothing. Most of their work is compiling, on one core each."""
-        with ThreadPoolExecutor(max(peers.CORES * 3 // 4, 1)) as pool:
-            for name in filter(self.wants, steps):
-                pool.submit(self.step, name, steps[name])
+    def run_all(self, steps, threads):
+        if threads == 1:
+            for name, function in steps.items():
+                self.run(name, function)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(self.run, steps, steps.values()))
 
 
 def versions():
@@ -187,6 +180,40 @@ def peak_memory():
     return {"GB": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e9}
 
 
+def stages(contests, rivals, is_small, seconds):
+    """Every step, in groups, with the number of threads that run each group."""
+
+    def named(kind, steps):
+        return {f"{kind}: {name}": step for name, step in steps.items()}
+
+    def of_contests(kind, method, titles=contests):
+        return named(kind, {title: partial(method, contests[title]) for title in titles})
+
+    opening = {
+        "versions": versions,
+        "ceilings": partial(ceilings, 512 if is_small else 4096, seconds),
+        **of_contests("first speed", Contest.first_calls, ALONE),
+    }
+    # These time nothing, and most of their work is compiling on one core.
+    untimed = {
+        **named("search", gpu_checks.searches()),
+        **named("kernel", gpu_checks.kernels()),
+        **named("theory", gpu_checks.studies(2048 if is_small else 2**15)),
+        **of_contests("compile for speed", Contest.prepare),
+    }
+    timed = {**of_contests("speed", Contest.mcjax), "peak memory": peak_memory}
+    for title, contest in contests.items():
+        if contest.work.has_theory:
+            timed |= {f"peer, {n}: {title}": partial(contest.peer, rivals[n]) for n in rivals}
+    return [(opening, 1), (untimed, max(peers.CORES * 3 // 4, 1)), (timed, 1)]
+
+
+def is_chosen(name, args):
+    if args.steps:
+        return name == "versions" or any(word in name for word in args.steps)
+    return not args.quick or ":" not in name or name.endswith(QUICK)
+
+
 def report(records, contests, rivals):
     def figure(step, *path):
         found = records.get(step, {})
@@ -194,87 +221,71 @@ def report(records, contests, rivals):
             found = found.get(name, {})
         return found or np.nan
 
-    print(f"\n{json.dumps(records.get('versions', {}))}\n{json.dumps(records.get('ceilings', {}))}")
+    for name in filter(records.get, ("versions", "ceilings", "peak memory")):
+        print(f"\n{name}: {json.dumps(records[name])}")
     columns = ["workload", "eager, µs", "jit, µs", "first call, s", "peak GB"]
     columns += [f"{name} ÷ eager" for name in rivals]
-    print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
-    for title in contests:
+    timed = [title for title in contests if f"speed: {title}" in records]
+    if timed:
+        print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
+    for title in timed:
         eager = figure(f"speed: {title}", "eager", "us")
         cells = [eager, figure(f"speed: {title}", "jit", "us")]
-        cells += [figure(f"speed, first call: {title}", "eager_s")]
+        cells += [figure(f"first speed: {title}", "eager_s")]
         cells += [figure(f"speed: {title}", "peak_GB")]
         cells += [figure(f"peer, {name}: {title}", "us") / eager for name in rivals]
         print(f"| {title} | {' | '.join(f'{cell:.3g}' for cell in cells)} |".replace("nan", "-"))
+
     # A multiply-add is one instruction, and two operations.
     rate = figure("ceilings", "float32_Tflop_per_s") * 1e6 / 2
-    if MAIN_JOB in contests and np.isfinite(rate):
-        work = contests[MAIN_JOB].work
-        floor = INSTRUCTIONS_PER_SAMPLE * len(work.offsets) * work.length / rate
-        gap = figure(f"speed: {MAIN_JOB}", "eager", "us") / floor
+    work = contests[MAIN_JOB].work
+    floor = INSTRUCTIONS_PER_SAMPLE * len(work.offsets) * work.length / rate
+    if np.isfinite(gap := figure(f"speed: {MAIN_JOB}", "eager", "us") / floor):
         print(f"\n{MAIN_JOB} takes {gap:.2f} times its floor, {floor:.3g} µs at the measured rate.")
+
     failed = [name for name, record in records.items() if not record["passed"]]
-    print(f"\n{len(records) - len(failed)} steps passed, and {len(failed)} failed.")
-    print(*failed, sep="\n")
+    print(f"\nSteps passed: {len(records) - len(failed)} of {len(records)}.", *failed, sep="\n")
     return bool(failed)
 
 
-def parse(argv):
-    add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
-    add("steps", nargs="*", metavar="STEP", help="only the steps whose names hold one of these")
-    add("--out", type=Path, required=True, metavar="FILE", help="append the JSON lines here")
-    add("--quick", action="store_true", help="one small step of each kind")
-    add("--allow-cpu", action="store_true", help="run even though JAX has found no GPU")
-    args = parser.parse_intermixed_args(argv)
-    if jax.default_backend() != "gpu" and not args.allow_cpu:
-        parser.error("JAX has found no GPU. To try the steps on the CPU, add --allow-cpu")
-    try:
-        args.out.touch()
-    except OSError as error:
-        parser.error(f"cannot write to --out: {error}")
-    return args
-
-
-def main(argv=None):
-    run = Run(args := parse(argv))
-    on_card = jax.default_backend() == "gpu"
-    is_small, seconds = args.quick or not on_card, 0.05 if args.quick else 1.0
+def installed_rivals(on_card):
     rivals = {}
     for name, (build, package) in gpu_peers.builders(on_card).items():
         if importlib.util.find_spec(package):
             rivals[name] = build
         else:
             print(f"{name} is left out, as {package} is not installed.")
+    return rivals
 
-    def steps_of(title):
-        return [f"{kind}: {title}" for kind in ("speed", *(f"peer, {name}" for name in rivals))]
 
-    contests = {
-        title: Contest(make(), is_small, seconds)
-        for title, make in workloads.workloads()
-        if any(map(run.wants, steps_of(title)))
-    }
-    timed = {title: each for title, each in contests.items() if run.wants(f"speed: {title}")}
+def main(argv=None):
+    add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
+    add("steps", nargs="*", metavar="STEP", help="only the steps whose names hold one of these")
+    add("--out", type=Path, required=True, metavar="FILE", help="append the JSON lines here")
+    add("--quick", action="store_true", help="small steps, and by default one of each kind")
+    add("--allow-cpu", action="store_true", help="run even though JAX has found no GPU")
+    args = parser.parse_intermixed_args(argv)
+    if not (on_card := jax.default_backend() == "gpu") and not args.allow_cpu:
+        parser.error("JAX has found no GPU. To try the steps on the CPU, add --allow-cpu")
 
-    run.step("versions", versions)
-    run.in_turn({"ceilings": partial(ceilings, 512 if is_small else 4096, seconds)})
-    for title in filter(timed.get, ALONE):
-        run.step(f"speed, first call: {title}", timed[title].first_calls)
-    checks = {
-        "search": gpu_checks.searches(),
-        "kernel": gpu_checks.kernels(),
-        "theory": gpu_checks.studies(2048 if is_small else 2**15),
-    }
-    steps = {f"{kind}: {name}": one for kind in checks for name, one in checks[kind].items()}
-    steps |= {f"compile for speed: {title}": each.prepare for title, each in timed.items()}
-    run.side_by_side(steps)
-    run.in_turn({f"speed: {title}": each.mcjax for title, each in timed.items()})
-    run.in_turn({"peak memory": peak_memory})
-    for title, each in contests.items():
-        if each.work.has_theory:
-            run.in_turn({f"peer, {n}: {title}": partial(each.peer, rivals[n]) for n in rivals})
-    if len(run.records) == 1 and not run.wants("versions"):
-        sys.exit(f"No step's name holds any of {args.steps}.")
-    return report(run.records, contests, rivals)
+    is_small, seconds = args.quick or not on_card, 0.05 if args.quick else 1.0
+    contests = {title: Contest(make(), is_small, seconds) for title, make in workloads.workloads()}
+    rivals = installed_rivals(on_card)
+    planned = stages(contests, rivals, is_small, seconds)
+    names = [name for steps, _ in planned for name in steps]
+    for word in args.steps:
+        if not any(word in name for name in names):
+            parser.error("\n  ".join([f"no step's name holds {word!r}. The steps are:", *names]))
+    try:
+        file = args.out.open("a")
+    except OSError as error:
+        parser.error(f"cannot write to --out: {error}")
+
+    with file:
+        log = Log(file)
+        for steps, threads in planned:
+            log.run_all({name: steps[name] for name in steps if is_chosen(name, args)}, threads)
+    return report(log.records, contests, rivals)
 
 
 if __name__ == "__main__":

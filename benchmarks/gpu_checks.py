@@ -24,9 +24,11 @@ VALUE_LIMIT, GRADIENT_LIMIT = 0.01, 0.02
 FLOOR = 1e-3  # a value is judged by its own size, or by this share of the largest if that is more
 FIGURES = ("psd", "samples", "mean", "variance", "gain", "skew")
 ON_BOARD = ("likelihood", "calibrate", "reconstruct")
-# Rounding may move a sample across a quantiser's step, or change how a trend is told from its
-# aliases, which shows in the bins about 0 Hz.
-BY_NORM = ("sample", "reconstruct", "welch_nnls", "spectrogram")
+# Waveforms, a spectrum with a hole at 0 Hz, and one whose solver stops by the size of the whole
+BY_NORM = ("sample", "reconstruct", "detrend", "welch_nnls")
+# In float64 these are other functions: JAX's generators draw other symbols and boards, and a trend
+# is told from its aliases with a smaller ridge. So the CPU computes them in float32.
+IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", "detrend")
 
 # On a CPU with few cores, FFTs that run side by side can wait for each other's threads for ever.
 jit = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
@@ -146,8 +148,7 @@ def kernel(name):
     compiled = jit(partial(program, KERNELS[name]))
     gradients, figures = jax.device_get(compiled(level, y))
     same_bits(figures, compiled(level, y)[1])
-    # Symbols and boards come from JAX's generators, which draw other numbers in float64.
-    double = name not in ("sample", "simulate_boards", "simulate_direct")
+    double = name not in IN_FLOAT32
     with on_host(double):
         given = (np.float64(level), y.astype(complex)) if double else (level, y)
         # JAX remembers the precision that it gave a NumPy constant, so the host needs its own.

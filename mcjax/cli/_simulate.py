@@ -118,15 +118,11 @@ def run(args: argparse.Namespace) -> None:
         with options.waiting("working out the theory"):
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
-    devices = jax.devices(default_device().platform)
-    count = f"{len(devices)} × " if len(devices) > 1 else ""
-    speed = (trials - resumed) / running if running else 0
     options.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
         estimator=f"{delay!r}, solver {solver_name}",
-        speed=f"{trials:,} trials at {speed:,.0f} trials a second on {count}"
-        f"{devices[0].device_kind}, after {preparing:.1f} s of set-up and compiling",
+        speed=_speed(trials, resumed, running, preparing),
     )
     if not isinstance(board, Pattern):
         flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
@@ -140,6 +136,18 @@ def run(args: argparse.Namespace) -> None:
                 for result in filter(None, (study, exact)):
                     plot.moments(result, ax, quantity=quantity)
     options.wrote(args.out, args.plot)
+
+
+def _speed(trials: int, resumed: int, running: float, preparing: float) -> str:
+    if resumed == trials:
+        return f"all {trials:,} trials came from the checkpoint"
+    devices = jax.devices(default_device().platform)
+    where = (f"{len(devices)} × " if len(devices) > 1 else "") + devices[0].device_kind
+    earlier = f"{resumed:,} trials from the checkpoint, then " if resumed else ""
+    return (
+        f"{earlier}{trials - resumed:,} trials at {(trials - resumed) / running:,.0f} trials a "
+        f"second on {where}, after {preparing:.1f} s of set-up and compiling"
+    )
 
 
 def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: Any) -> str | None:

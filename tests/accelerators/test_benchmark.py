@@ -50,3 +50,10 @@ def test_wrong_statistics_fail_the_check(shift, scale):
     found = SimpleNamespace(mean=exact.mean + shift, variance=scale * exact.variance, trials=10**4)
     with pytest.raises(AssertionError, match="wrong statistics"):
         workloads.check("a peer", found, exact)
+
+
+def test_a_word_that_matches_no_step_is_refused_before_any_runs(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        gpu.main(["--out", str(tmp_path / "found.jsonl"), "--allow-cpu", "ceilings", "kernal"])
+    assert "kernel: welch" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

@@ -133,8 +133,9 @@ def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
     line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], mc.io.load_study
     monkeypatch.setattr(storage, "load_study", lambda path: reads.append(path) or load(path))
     mcjax(f"{line} --trials 50")
-    assert "50 trials at 0 trials a second" in mcjax(f"{line} --trials 50")
+    assert "all 50 trials came from the checkpoint" in mcjax(f"{line} --trials 50")
     assert len(reads) == 1
+    assert "50 trials from the checkpoint, then 7 trials at" in mcjax(f"{line} --trials 57")
 
 
 def test_the_speed_is_that_of_the_trials_alone_and_claims_no_cores(mcjax, monkeypatch):

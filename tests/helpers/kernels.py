@@ -51,14 +51,13 @@ KERNELS = {
     "smoothed": lambda a, y: mc.correlogram(
         y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True
     ),
-    "welch_nnls": lambda a, y: mc.welch(
-        y[0], PATTERN, 1, 4, solver="nnls", detrend="linear", uncertainty=True
-    ),
+    "welch_nnls": lambda a, y: mc.welch(y[0], PATTERN, 1, 4, solver="nnls", uncertainty=True),
     "sparse": lambda a, y: [mc.correlogram(y, PATTERN, solver=s) for s in (mc.SOMP(), mc.MUSIC())],
     "stream": lambda a, y: streamed(y),
     "welch": lambda a, y: mc.welch(y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True),
     "dequantize": lambda a, y: mc.welch(jnp.sign(y[0].real), PATTERN, a, 4, dequantize=True),
-    "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256, detrend="linear"),
+    "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256),
+    "detrend": lambda a, y: mc.welch(y[0], PATTERN, a, 4, detrend="linear"),
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),
     "simulate": lambda a, y: study(scene(a), delay=mc.Lagrange(8)),
