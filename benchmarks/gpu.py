@@ -123,7 +123,7 @@ class Contest:
         source = jax.random.key(0) if work.given is None else jnp.asarray(work.given)
         task = workloads.task(work)
         self.eager = partial(task, source, self.trials)
-        self.lowered = partial(jax.jit(task, static_argnums=1).lower, source, self.trials)
+        self.lowered = partial(gpu_checks.jit(task, static_argnums=1).lower, source, self.trials)
         self.compiled = cache(lambda: self.lowered().compile())
         self.jitted = lambda: self.compiled()(source)
         self.exact = cache(self._exact)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax as mc
+from mcjax._support.xla import AGAINST_HANGING
 
 from helpers import kernels as registry
 from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS
@@ -30,8 +31,7 @@ BY_NORM = ("sample", "reconstruct", "detrend", "welch_nnls")
 # is told from its aliases with a smaller ridge. So the CPU computes them in float32.
 IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", "detrend")
 
-# On a CPU with few cores, FFTs that run side by side can wait for each other's threads for ever.
-jit = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
+jit = partial(jax.jit, compiler_options=AGAINST_HANGING)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from hypothesis import settings
 
 from mcjax._support.compiler import OPTIONS, QUICK
 from mcjax._support.devices import on_cpu
+from mcjax._support.xla import AGAINST_HANGING
 
 pytest.register_assert_rewrite("helpers.checks", "helpers.recorders")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -43,10 +44,11 @@ def pytest_configure(config):
     # Nearly all the time goes on compiling programs that then run once. So on a CPU the library's
     # options for a small job hold for every program here, the tests' own too.
     # The choice is for the whole run, as JAX would reuse a program compiled under the other.
+    options = AGAINST_HANGING | ({} if checks_a_card(config) else OPTIONS[QUICK])
+    flags = (f"--{name}={str(value).lower()}" for name, value in options.items())
+    # XLA reads these as its first device starts. They do not touch a card's programs.
+    os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
     if not checks_a_card(config):
-        flags = (f"--{name}={str(value).lower()}" for name, value in OPTIONS[QUICK].items())
-        # XLA reads these as its first device starts. They do not touch a card's programs.
-        os.environ.setdefault("XLA_FLAGS", " ".join(flag for flag in flags if "_cpu_" in flag))
         jax.config.update("jax_disable_most_optimizations", on_cpu())
     if "PYTEST_XDIST_WORKER" not in os.environ:  # once a run
         compilation_cache.tidy(compilation_cache.folder())

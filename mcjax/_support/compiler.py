@@ -10,7 +10,7 @@ import jax
 
 from mcjax._support import devices
 from mcjax._support.program import equations, nested
-from mcjax._support.xla import is_eager
+from mcjax._support.xla import AGAINST_HANGING, is_eager
 
 QUICK, MODERATE, FULL = range(3)
 OPTIONS: list[dict[str, Any]] = [{"xla_backend_optimization_level": 0}, {}, {}]
@@ -32,7 +32,7 @@ class Effort:
 
     def __init__(self, function: Callable[..., Any], options: Any = (), **static: Any) -> None:
         def at(level: int) -> Any:
-            wanted = dict(options) | OPTIONS[level]
+            wanted = dict(options) | OPTIONS[level] | AGAINST_HANGING
             known = {name: value for name, value in wanted.items() if _is_known(name, value)}
             return jax.jit(function, compiler_options=known, **static)
 
