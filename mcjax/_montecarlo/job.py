@@ -70,7 +70,7 @@ def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
         measurements = [
             each._replace(code=code) for each, code in zip(measurements, codes, strict=True)
         ]
-    samples, build_engine = setup.engine(estimators, capacity)
+    samples, build_engine = setup.engine(estimators[0])
     held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
     kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
     cure = "use a shorter record, or in Python a smaller chunk or keep=False"

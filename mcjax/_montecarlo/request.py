@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from mcjax._montecarlo.functions import (
     rate_of,
     statistic_program,
 )
-from mcjax._montecarlo.fused import FusedWhite, can_fuse
 from mcjax._montecarlo.keys import for_models
 from mcjax._montecarlo.measurement import Correlogram, Estimator, Measurement, UserEstimator
 from mcjax._montecarlo.storage import Checkpoint
@@ -27,14 +26,12 @@ from mcjax._montecarlo.wishart import Wishart, sub_bands
 from mcjax._sampler import FULL_RATE, Kept, Sampler, resolve
 from mcjax._solvers import Solver
 from mcjax._support.checks import as_key, check_int, is_traced, positive, probability
-from mcjax._support.devices import Capacity
 from mcjax._support.program import Program
 from mcjax.delay import Delay, Ideal
 from mcjax.hardware import Tolerances, assumed, split_tolerances
-from mcjax.signals import Signal, SignalFunction, White, as_signal, guard_gradients, has_function
+from mcjax.signals import Signal, SignalFunction, as_signal, guard_gradients, has_function
 
 ENGINES = ("samples", "direct", "wishart")
-_FUSED_SAVING = 8  # it holds no samples, but their number still sets the time that a round takes
 
 
 class Method(NamedTuple):
@@ -140,7 +137,7 @@ class Setup:
             raise ValueError(f"truth needs one density for each of {bins} segments")
         return None if truth is None else jnp.asarray(truth, float)
 
-    def engine(self, estimators: list[Any], capacity: Capacity) -> tuple[int, Callable[[], Engine]]:
+    def engine(self, estimator: Any) -> tuple[int, Callable[[], Engine]]:
         """The samples that a trial holds, and how to build the engine if they fit in memory."""
         signal, pipeline, name = self.signal, self.pipeline, self.request.engine
         geometry = pipeline.board.nominal
@@ -150,14 +147,11 @@ class Setup:
         if name == "wishart":
             held = 2 * squares * sub_bands(signal, geometry.period)
             knows_board = self.assume is self.request.pattern
-            return held, partial(Wishart, signal, pipeline, estimators[0], knows_board)
+            return held, partial(Wishart, signal, pipeline, estimator, knows_board)
         if self.functions is not None:
             parts = self.functions, self.models, pipeline, self.request.truth is None
             held = max(self.samples, self.models.working_samples(FULL_RATE, self.samples))
             return held + squares, partial(FunctionSamples, *parts)
-        if capacity.is_hopper and can_fuse(signal, pipeline, estimators):
-            held = geometry.channels * self.request.length // _FUSED_SAVING
-            return held + 2 * squares, partial(FusedWhite, cast(White, signal), pipeline)
         draw = partial(pipeline.draw_for, signal, direct=name == "direct")
         held = jax.eval_shape(lambda: draw()).working_samples  # its tables may not fit
         return held + squares, lambda: ModelSamples(draw(), pipeline)

@@ -13,7 +13,6 @@ import jax
 class Capacity(NamedTuple):
     is_cpu: bool
     memory: int  # bytes; all the CPU devices of a host share theirs
-    is_hopper: bool = False  # NVIDIA's H100 or H200, whose tensor cores one kernel is written for
 
 
 def default_device() -> Any:
@@ -47,9 +46,7 @@ def float64() -> Iterator[None]:
 def capacity(device: Any = None) -> Capacity:
     device = device or default_device()
     stats = device.memory_stats() or {}
-    memory = int(stats.get("bytes_limit", host_memory()))
-    is_hopper = getattr(device, "compute_capability", None) == "9.0"
-    return Capacity(device.platform == "cpu", memory, is_hopper)
+    return Capacity(device.platform == "cpu", int(stats.get("bytes_limit", host_memory())))
 
 
 def on_cpu() -> bool:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import pytest
 
 import mcjax as mc
-from mcjax._montecarlo.fused import HAS_KERNEL
 
 from helpers.kernels import KERNELS, KEY, PATTERN, SCENE, STEERED, arguments
 
@@ -71,11 +70,3 @@ def test_rare_false_alarms_in_every_segment(card):
     options = {"noise": mc.White(), "solver": "ml", "engine": "wishart", "per_segment": True}
     study = partial(mc.detection, KEY, signal, PATTERN, 2000, 8192, false_alarm=1e-9, **options)
     check(card, cards.compile_study(card, study)[0])
-
-
-@pytest.mark.parametrize("count", [1, 8], ids=["one", "eight"])
-def test_only_a_hopper_card_in_float32_gets_the_fused_kernel(card, count):
-    study = partial(mc.simulate, KEY, mc.White(), PATTERN, 2000, 10**6, delay=mc.Lagrange(8))
-    check(card, compiled := cards.compile_study(card, study, count)[0])
-    suits = HAS_KERNEL and card.capability == (9, 0) and not jax.config.jax_enable_x64
-    assert ("mosaic_gpu" in compiled.as_text()) == suits

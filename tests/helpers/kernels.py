@@ -61,7 +61,6 @@ KERNELS = {
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),
     "simulate": lambda a, y: study(scene(a), delay=mc.Lagrange(8)),
-    "simulate_white": lambda a, y: study(mc.White(a), delay=mc.Lagrange(8)),
     "simulate_ml": lambda a, y: study(mc.Bands([(0, 0.1)], a), solver="ml", engine="wishart"),
     "simulate_boards": lambda a, y: study(mc.White(a), flawed(a)),
     "simulate_direct": lambda a, y: study(
