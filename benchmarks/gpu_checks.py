@@ -20,7 +20,6 @@ from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS
 
 SCENE = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1e4])
 STANDARD_ERRORS = 5.5
-# Products in TF32 are wrong by 5e-4 of the strongest band, which is five times the floor.
 VALUE_LIMIT, GRADIENT_LIMIT = 0.01, 0.02
 FLOOR = 1e-3  # a value is judged by its own size, or by this share of the largest if that is more
 FIGURES = ("psd", "samples", "mean", "variance", "gain", "skew")
@@ -80,6 +79,7 @@ def same_trials(signal, sampler, length, **method):
         return np.asarray(study.estimates)
 
     found = estimates()
+    same_bits(found, estimates())
     with on_host():
         exact = estimates()
     return within(1e-5, estimates=norm_error(found, exact))
@@ -108,7 +108,8 @@ def studies(trials):
 
 def wishart_bands(signal, trials):
     """Its record is periodic, so least squares is unbiased."""
-    found = mc.simulate(KEY, signal, PATTERN, LENGTH, trials, engine="wishart")
+    run = partial(mc.simulate, KEY, signal, PATTERN, LENGTH, trials, engine="wishart")
+    same_bits(found := run(), run())
     return within(STANDARD_ERRORS, mean=np.max(abs(found.bias) / found.mean_stderr))
 
 
@@ -203,9 +204,6 @@ def searches():
     def fitted_delay():
         delay = mc.optimize_delay([mc.Filtered([1, 0.6, -0.3])], small, 99, 4, steps=20)
         return delay.coefficients
-
-    def spread():
-        return mc.tolerances(band, mc.Tolerances(small, gain=0.01, skew=0.01), 1000).mean
 
     calls = {
         "sweep": (swept, VALUE_LIMIT),

@@ -70,3 +70,11 @@ def test_rare_false_alarms_in_every_segment(card):
     options = {"noise": mc.White(), "solver": "ml", "engine": "wishart", "per_segment": True}
     study = partial(mc.detection, KEY, signal, PATTERN, 2000, 8192, false_alarm=1e-9, **options)
     check(card, cards.compile_study(card, study)[0])
+
+
+def test_the_gradient_of_a_long_study_fits(card):
+    def variance(level):
+        return mc.simulate(KEY, level * SCENE, PATTERN, 2000, 10**6).variance.sum()
+
+    with cards.planning_for(card):
+        check(card, cards.compile_for(card, jax.grad(variance), arguments()[0]))

@@ -28,7 +28,7 @@ def test_chunks_follow_the_memory_of_an_accelerator():
 def test_a_traced_study_takes_as_many_trials_at_once_as_an_eager_one(load):
     eager, traced = (plan.make_plan(load, 2**20, 1, accelerator(60), None, t) for t in (0, 1))
     assert (traced.chunk, traced.block) == (eager.chunk, eager.block)
-    assert traced.chunk >= 4096
+    assert traced.block >= 4096
 
 
 @pytest.mark.parametrize("devices", [1, 3, 8])
