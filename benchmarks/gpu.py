@@ -93,8 +93,7 @@ def seconds_of(call):
 
 
 def timings(call, seconds):
-    """The times of calls that fill so many `seconds`, after one that is not counted."""
-    seconds_of(call)
+    """The times of calls that fill so many `seconds`. It must have been called once already."""
     times = []
     while sum(times) < seconds or len(times) < 2:
         times.append(seconds_of(call))
@@ -106,6 +105,7 @@ def ceilings(size, seconds):
     large = jnp.tile(matrix, (16, 1))
     copy = partial(jax.jit(jnp.negative), large)
     product = partial(jax.jit(partial(jnp.matmul, precision="highest")), matrix, matrix)
+    jax.block_until_ready((copy(), product()))
     return {
         "copy_TB_per_s": 2 * large.nbytes / np.median(timings(copy, seconds / 4)) / 1e12,
         "float32_Tflop_per_s": 2 * size**3 / np.median(timings(product, seconds / 4)) / 1e12,
@@ -123,8 +123,8 @@ class Contest:
         source = jax.random.key(0) if work.given is None else jnp.asarray(work.given)
         task = workloads.task(work)
         self.eager = partial(task, source, self.trials)
-        self.lowered = partial(gpu_checks.jit(task, static_argnums=1).lower, source, self.trials)
-        self.compiled = cache(lambda: self.lowered().compile())
+        program = gpu_checks.jit(task, static_argnums=1)
+        self.compiled = cache(lambda: program.lower(source, self.trials).compile())
         self.jitted = lambda: self.compiled()(source)
         self.exact = cache(self._exact)
 

@@ -16,7 +16,7 @@ import mcjax as mc
 from mcjax._support.xla import AGAINST_HANGING
 
 from helpers import kernels as registry
-from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS
+from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS, TRIALS
 
 SCENE = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1e4])
 STANDARD_ERRORS = 5.5
@@ -24,11 +24,13 @@ VALUE_LIMIT, GRADIENT_LIMIT = 0.01, 0.02
 FLOOR = 1e-3  # a value is judged by its own size, or by this share of the largest if that is more
 FIGURES = ("psd", "samples", "mean", "variance", "gain", "skew")
 ON_BOARD = ("likelihood", "calibrate", "reconstruct")
-# Waveforms, a spectrum with a hole at 0 Hz, and one whose solver stops by the size of the whole
-BY_NORM = ("sample", "reconstruct", "detrend", "welch_nnls")
+DETRENDED = ("welch_detrended", "spectrogram_detrended")
+# Judged in norm, and not value by value. A waveform passes through zero, detrending leaves a hole
+# at 0 Hz, and the tolerance of "nnls" is relative to the strongest bin.
+BY_NORM = ("sample", "reconstruct", *DETRENDED, "welch_nnls")
 # In float64 these are other functions: JAX's generators draw other symbols and boards, and a trend
 # is told from its aliases with a smaller ridge. So the CPU computes them in float32.
-IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", "detrend")
+IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", *DETRENDED)
 
 jit = partial(jax.jit, compiler_options=AGAINST_HANGING)
 
@@ -162,7 +164,7 @@ def kernel(name):
         own = runpy.run_path(registry.__file__)["KERNELS"][name]
         exact_gradients, exact = jax.device_get(jit(partial(program, own))(*given))
     if is_study:  # rounding may pick another factor of a band's covariance, and so other trials
-        error = np.max(abs(figures[0] - exact[0]) / np.sqrt(2 * exact[1] / 2048 + 1e-12))
+        error = np.max(abs(figures[0] - exact[0]) / np.sqrt(2 * exact[1] / TRIALS + 1e-12))
         found = within(STANDARD_ERRORS, mean=error)
     else:
         measure = norm_error if name in BY_NORM else worst_error

@@ -5,9 +5,9 @@
 
 It needs `jax[cuda13]`, and is for weighing a change when no card is to hand. gpu.py measures one.
 
-A kernel is taken to read each input once and to write each output once,
-with no help from the cache. It takes as long as its bytes, its operations or its launch, whichever
-is slowest. A loop runs for as many turns as its slowest trial needs, as counted on this CPU.
+A kernel is taken to read each input once and to write each output once, with no help from the
+cache. It takes as long as its bytes, its operations or its launch, whichever is slowest. A loop
+runs for as many turns as its slowest trial needs, as counted on this CPU.
 """
 
 import argparse

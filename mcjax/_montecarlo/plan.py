@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, power_of_two
 from mcjax._support.devices import Capacity
 
-_SHARE = 4  # a study takes this fraction of the memory
+_SHARE = 1 / 4  # of the memory, which a study may take
 
 
 class Load(NamedTuple):
@@ -59,7 +59,7 @@ def make_plan(
 ) -> Plan:
     """Sizes that keep within memory, and a round to under a second. A `traced` study has one."""
     each = -(-trials // devices)
-    memory = capacity.memory / _SHARE / (devices if capacity.is_cpu else 1)
+    memory = _SHARE * capacity.memory / (devices if capacity.is_cpu else 1)
     fitting = power_of_two(memory / load.memory)
     if capacity.is_cpu:
         # Beyond one block these do not depend on the number of trials, so neither does the program.

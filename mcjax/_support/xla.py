@@ -26,9 +26,9 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
-# In jaxlib 0.11 an FFT on a CPU waits for the pool that it runs on, so they hang if every core
-# runs one. 0.10.2 and 0.12.1 do not. Only an outermost jit, or XLA_FLAGS, can prevent it. See
-# test_the_gradient_in_a_skew_is_that_of_theory_under_vmap, on two cores.
+# In jaxlib 0.11 an FFT on a CPU waits for the thread pool that it runs on, so a program hangs if
+# every thread is in an FFT. 0.10.2 and 0.12.1 do not. Only an outermost jit, or XLA_FLAGS, can
+# prevent it. See test_the_gradient_in_a_skew_is_that_of_theory_under_vmap, on two cores.
 _FFTS_HANG = jax.__version_info__[:2] == (0, 11)
 AGAINST_HANGING = {"xla_cpu_multi_thread_eigen": False} if _FFTS_HANG else {}
 

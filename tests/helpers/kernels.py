@@ -15,7 +15,7 @@ from mcjax._design.timing import optimize as timing
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
 BOARD = mc.Hardware(PATTERN, skew=np.linspace(0, 0.2, 12), dc=0.1, noise=0.1)
-RECORDS, LENGTH = 8, 512
+RECORDS, LENGTH, TRIALS = 8, 512, 2048
 
 
 def arguments():
@@ -32,7 +32,7 @@ def radios(level):
 
 
 def study(signal, sampler=PATTERN, **options):
-    return mc.simulate(KEY, signal, sampler, LENGTH, 2048, **options)
+    return mc.simulate(KEY, signal, sampler, LENGTH, TRIALS, **options)
 
 
 def streamed(y):
@@ -57,7 +57,12 @@ KERNELS = {
     "welch": lambda a, y: mc.welch(y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True),
     "dequantize": lambda a, y: mc.welch(jnp.sign(y[0].real), PATTERN, a, 4, dequantize=True),
     "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256),
-    "detrend": lambda a, y: mc.welch(y[0], PATTERN, a, 4, detrend="linear"),
+    "welch_detrended": lambda a, y: mc.welch(
+        y[0], PATTERN, 1, 4, solver="nnls", detrend="linear", uncertainty=True
+    ),
+    "spectrogram_detrended": lambda a, y: mc.spectrogram(
+        y[0], PATTERN, length=256, detrend="linear"
+    ),
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),
     "simulate": lambda a, y: study(scene(a), delay=mc.Lagrange(8)),
