@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from mcjax._montecarlo import kernel
+from mcjax._study import kernel
 from mcjax._support import devices as hardware
 
 

@@ -18,7 +18,7 @@ import scipy.signal
 from estimators import KEY, PATTERN, SOLVERS, row, seconds
 
 import mcjax as mc
-from mcjax._solvers import posterior
+from mcjax._estimate.solvers import posterior
 
 SMOOTHED = mc.ML(smoothing=1)
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"

@@ -15,7 +15,7 @@ import numpy as np
 from estimators import PATTERN, row
 
 import mcjax as mc
-from mcjax._montecarlo import job
+from mcjax._study import job
 
 TRIALS, COMPARED = 256, 32
 SMOOTHED = mc.ML(smoothing=1)

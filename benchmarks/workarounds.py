@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 import mcjax as mc
-from mcjax import delay
-from mcjax._montecarlo import kernel
+from mcjax._sampler import delay
+from mcjax._study import kernel
 from mcjax._support import numerics, random
 
 WITHOUT = {

@@ -2,15 +2,10 @@
 
 from . import (
     cli as cli,
-    delay as delay,
-    estimate as estimate,
     exceptions as exceptions,
     figures as figures,
-    hardware as hardware,
     io as io,
-    pattern as pattern,
     plot as plot,
-    signals as signals,
 )
 from ._calibration.calibrate import CalibrationStream as CalibrationStream, calibrate as calibrate
 from ._calibration.result import Calibration as Calibration
@@ -21,36 +16,39 @@ from ._design.objectives.relaxed import relaxed_variance as relaxed_variance
 from ._design.objectives.white import cost_bound as cost_bound, relaxed_cost as relaxed_cost
 from ._design.result import Comparison as Comparison, Design as Design, TimingDesign as TimingDesign
 from ._design.timing.optimize import optimize_timing as optimize_timing
-from ._montecarlo.detection import detection as detection
-from ._montecarlo.roc import Detection as Detection
-from ._montecarlo.simulate import simulate as simulate
-from ._montecarlo.study import Study as Study
-from ._montecarlo.sweep import Sweep as Sweep, sweep as sweep
+from ._detection.detection import detection as detection
+from ._detection.roc import Detection as Detection
+from ._estimate.correlogram import (
+    CorrelogramStream as CorrelogramStream,
+    correlogram as correlogram,
+)
+from ._estimate.solvers import (
+    ML as ML,
+    MUSIC as MUSIC,
+    NNLS as NNLS,
+    SOMP as SOMP,
+    Solver as Solver,
+)
+from ._estimate.spectrogram import Spectrogram as Spectrogram, spectrogram as spectrogram
+from ._estimate.spectrum import Spectrum as Spectrum
+from ._estimate.welch import WelchStream as WelchStream, welch as welch
 from ._reconstruction.reconstruct import (
     Reconstruction as Reconstruction,
     reconstruct as reconstruct,
 )
 from ._sampler import Geometry as Geometry
-from ._sampler.sample import sample as sample
-from ._solvers import ML as ML, MUSIC as MUSIC, NNLS as NNLS, SOMP as SOMP, Solver as Solver
-from ._theory.cramer_rao import cramer_rao as cramer_rao
-from ._theory.moments import Moments as Moments, moments as moments
-from ._theory.required_length import required_length as required_length
-from ._theory.tolerances import tolerances as tolerances
-from ._theory.white import approximate_variance as approximate_variance
-from .delay import FIR as FIR, Filter as Filter, Ideal as Ideal, Lagrange as Lagrange, Sinc as Sinc
-from .estimate import (
-    CorrelogramStream as CorrelogramStream,
-    Spectrogram as Spectrogram,
-    Spectrum as Spectrum,
-    WelchStream as WelchStream,
-    correlogram as correlogram,
-    spectrogram as spectrogram,
-    welch as welch,
+from ._sampler.delay import (
+    FIR as FIR,
+    Filter as Filter,
+    Ideal as Ideal,
+    Lagrange as Lagrange,
+    Sinc as Sinc,
 )
-from .hardware import Hardware as Hardware, Tolerances as Tolerances
-from .pattern import Pattern as Pattern, random_pattern as random_pattern
-from .signals import (
+from ._sampler.hardware import Hardware as Hardware
+from ._sampler.pattern import Pattern as Pattern, random_pattern as random_pattern
+from ._sampler.sample import sample as sample
+from ._sampler.tolerances import Tolerances as Tolerances
+from ._signals import (
     OFDM as OFDM,
     PSK as PSK,
     QAM as QAM,
@@ -62,5 +60,13 @@ from .signals import (
     Tones as Tones,
     White as White,
 )
+from ._study.simulate import simulate as simulate
+from ._study.study import Study as Study
+from ._study.sweep import Sweep as Sweep, sweep as sweep
+from ._theory.cramer_rao import cramer_rao as cramer_rao
+from ._theory.moments import Moments as Moments, moments as moments
+from ._theory.required_length import required_length as required_length
+from ._theory.tolerances import tolerances as tolerances
+from ._theory.white import approximate_variance as approximate_variance
 
 __version__: str

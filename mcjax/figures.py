@@ -14,13 +14,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcjax import plot as drawing
-from mcjax._montecarlo.simulate import simulate
+from mcjax._sampler.delay import Lagrange
+from mcjax._sampler.pattern import Pattern, random_pattern
+from mcjax._signals import Filtered, Signal, White
+from mcjax._study.simulate import simulate
+from mcjax._support.display import Axes
 from mcjax._theory.moments import moments
 from mcjax._theory.white import approximate_variance
-from mcjax.delay import Lagrange
-from mcjax.pattern import Pattern, random_pattern
-from mcjax.signals import Filtered, Signal, White
 
 __all__ = ["Curve", "Figure", "band_pass", "paper_figures"]
 
@@ -85,9 +85,11 @@ class Figure(NamedTuple):
                     table[name][np.searchsorted(x, curve.x)] = values
         return table
 
-    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None) -> Axes:
         """Draw the curves, with `mcjax.plot.figure`."""
-        return drawing.figure(self, ax)
+        from mcjax import plot
+
+        return plot.figure(self, ax)
 
 
 def band_pass(power: float = 1.0, real: bool = False) -> Filtered:

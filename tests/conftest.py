@@ -62,7 +62,7 @@ ORDER = [
     *("reconstruction", "design", "io"),
     *(
         "laws",
-        "montecarlo",
+        "study",
         "theory",
         "signals",
         "releases",

@@ -9,25 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mcjax import estimate
 from mcjax._calibration.joint_fit import joint_fit
 from mcjax._calibration.observations import RecordGroup, summarise
 from mcjax._calibration.result import Calibration, calibration
-from mcjax._diagnostics.dc_tones import DcTones
-from mcjax._diagnostics.faults import check_alive, wiring_fault
-from mcjax._diagnostics.misfit import GROSS
-from mcjax._diagnostics.mismatch import MIN_RATIO, memory_of_bin, score_channels
-from mcjax._diagnostics.sensitivity import PHASE
+from mcjax._estimate.diagnostics.dc_tones import DcTones
+from mcjax._estimate.diagnostics.faults import check_alive, wiring_fault
+from mcjax._estimate.diagnostics.misfit import GROSS
+from mcjax._estimate.diagnostics.mismatch import MIN_RATIO, memory_of_bin, score_channels
+from mcjax._estimate.diagnostics.sensitivity import PHASE
+from mcjax._estimate.estimator import Estimator
+from mcjax._estimate.frames import StreamState
+from mcjax._estimate.solvers import LeastSquares
+from mcjax._estimate.solvers.gaussian import rounding
+from mcjax._estimate.stream import Stream, sizes
+from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
+from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler import Channels, Sampler, check_identifiable, resolve
-from mcjax._solvers.gaussian import rounding
+from mcjax._sampler.hardware import Hardware, hardware_of
 from mcjax._support.checks import array_module, check_int, is_traced, precision_cure, warn
 from mcjax._support.compiler import jit
 from mcjax._support.devices import beside, fits_in_memory, float64
 from mcjax._support.numerics import in_precision, like_rank, widened
 from mcjax._support.pytree import Pytree, static
-from mcjax.estimate import StreamState, WelchStream
 from mcjax.exceptions import CalibrationWarning
-from mcjax.hardware import Hardware, as_hardware
 
 _GOOD_MISFIT = 2.5  # below this, small errors explain the record
 _MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, and periodic ones 30
@@ -98,20 +102,19 @@ def best_calibration(fit_from: Callable[[Sampler], Attempt], pattern: Sampler) -
     if is_traced(result) or not _fits_badly(result) or not result.hardware.is_identifiable:
         return _checked(first)
     # The window was sampled at the nominal times, which matters at 80 dB of range.
-    nominal = as_hardware(pattern)
+    nominal = hardware_of(resolve(pattern))
     second = fit_from(result.hardware.replace(dc=nominal.dc))
     second = first._replace(result=second.result._replace(nominal=nominal), tones=second.tones)
     return _checked(min(first, second, key=lambda attempt: attempt.result.misfit))
 
 
 @jit
-def _centred_bins(stream: WelchStream, y: Channels) -> RecordGroup:
+def _centred_bins(stream: WindowedFrames, y: Channels) -> RecordGroup:
     """Welch's bins of some records. The mean is removed first, so a large dc costs no precision."""
     means = stream.correction.undo(y).mean(-1, keepdims=True)
     gain = in_precision(stream.board.gain, y.dtype)[:, None]
     centred = y - means * like_rank(gain, y)
-    state = estimate.state_of_record(stream, centred)
-    return RecordGroup(estimate.bins_of(stream, state), means[..., 0])
+    return RecordGroup(stream.bins(stream.sums(centred)), means[..., 0])
 
 
 class CalibrationStream(Pytree):
@@ -134,7 +137,7 @@ class CalibrationStream(Pytree):
         [1.1 1.  0.9]
     """
 
-    frames: WelchStream
+    stream: Stream
     nominal: Hardware
     phase: bool | None = static()
     noise: bool | None = static()
@@ -150,38 +153,43 @@ class CalibrationStream(Pytree):
         check_identifiable(board := resolve(pattern))
         span = check_int("nperseg", nperseg, least=3)
         # The board may prove to have skew, which tells the two ends of the band apart.
-        skewed: Any = board._replace(flaws=board.flaws | {"skew"})
-        self._set(frames=WelchStream(skewed, nperseg=span, uncertainty=True))
+        check_size((), span, board.geometry, LeastSquares(), True)
+        frames = WindowedFrames(board._replace(flaws=board.flaws | {"skew"}), span)
+        self._set(stream=Stream(Estimator(frames, LeastSquares(), np.ones(()))))
         phase, noise = (None if choice is None else bool(choice) for choice in (phase, noise))
-        self._set(nominal=as_hardware(pattern), phase=phase, noise=noise)
+        self._set(nominal=hardware_of(resolve(pattern)), phase=phase, noise=noise)
+
+    @property
+    def frames(self) -> WindowedFrames:
+        return self.stream.frames
 
     def init(self, dtype: Any = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block, as for `WelchStream`. A whole `batch` gives one board."""
-        return self.frames.init(dtype, batch)
+        return self.stream.init(dtype, batch)
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
         """The state after taking in `block`, the next samples: (..., channels, any length)."""
-        return self.frames.update(state, block)
+        return self.stream.update(state, block)
 
     def finish(self, state: StreamState) -> Calibration:
         """The calibration from the blocks so far. The state can go on being updated."""
         return _checked(self._fit_state(state))
 
     def __repr__(self) -> str:
-        return f"CalibrationStream({self.frames._sizes})"
+        return f"CalibrationStream({sizes(self.frames)})"
 
     def _fit_state(self, state: StreamState) -> Attempt:
         self._check_length(jax.device_get(state.frames.value))
         zeros = jnp.zeros_like(state.recent[..., 0])
-        return self._fit([RecordGroup(estimate.bins_of(self.frames, state), zeros)])
+        return self._fit([RecordGroup(self.frames.bins(state), zeros)])
 
     def _record_group(self, y: ArrayLike) -> RecordGroup:
         frames = self.frames
-        if not (y := estimate.as_channels(y, frames.board)).size:
+        if not (y := as_channels(y, frames.board)).size:
             raise ValueError(f"the record is empty: y has shape {y.shape}")
         self._check_length((frames.correction.length(y.shape[-1]) - frames.span) // frames.hop + 1)
-        estimate.check_samples(y)
-        estimate.check_levels(y, frames.board)
+        check_samples(y)
+        check_levels(y, frames.board)
         with beside(y):
             return _centred_bins(frames, y)
 
@@ -189,7 +197,7 @@ class CalibrationStream(Pytree):
         stream, channels = self.frames, self.frames.board.channels
         if is_traced((frames, stream.window)):
             return
-        count = estimate.independent_frames(stream.window, stream.span, stream.hop, max(frames, 1))
+        count = stream.independent(max(frames, 1))
         if count < 2 * channels:
             enough = (int(2.4 * channels) + 2) * stream.hop + stream.span
             raise ValueError(

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._calibration.observations import Summary
-from mcjax._diagnostics.sensitivity import (
+from mcjax._estimate.diagnostics.sensitivity import (
     GAIN,
     NOISE,
     PHASE,
@@ -22,9 +22,9 @@ from mcjax._diagnostics.sensitivity import (
     Sensitivity,
     eliminate,
 )
-from mcjax._solvers.bins import GROUPS, SCATTER_MARGIN
-from mcjax._solvers.gaussian import GaussianLikelihood
-from mcjax._solvers.posterior import prior
+from mcjax._estimate.solvers.bins import GROUPS, SCATTER_MARGIN
+from mcjax._estimate.solvers.gaussian import GaussianLikelihood
+from mcjax._estimate.solvers.posterior import prior
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 

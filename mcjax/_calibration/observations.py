@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
-from mcjax._diagnostics.dc_tones import dc_tones
-from mcjax._diagnostics.mismatch import relative_levels
-from mcjax._diagnostics.sensitivity import Observation, median_power
-from mcjax._solvers.bins import BinCovariances
-from mcjax._solvers.gaussian import GaussianLikelihood
+from mcjax._estimate.diagnostics.dc_tones import dc_tones
+from mcjax._estimate.diagnostics.mismatch import relative_levels
+from mcjax._estimate.diagnostics.sensitivity import Observation, median_power
+from mcjax._estimate.solvers.bins import BinCovariances
+from mcjax._estimate.solvers.gaussian import GaussianLikelihood
+from mcjax._estimate.window import window_at_channels
+from mcjax._estimate.windowed import WindowedFrames
+from mcjax._sampler.delay import Ideal
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, or_one
-from mcjax.delay import Ideal
-from mcjax.estimate import WelchStream, window_at_channels
 
 _UNUSED = 1e9  # the redundancy of a bin that must not count
 
@@ -37,7 +38,7 @@ class Summary(NamedTuple):
 
 
 @jit
-def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
+def summarise(stream: WindowedFrames, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
     """Join all the groups into one summary.
 
     `rounding` is the relative error of their sums, which may have been made at a lower precision.
@@ -50,7 +51,7 @@ def summarise(stream: WelchStream, groups: list[RecordGroup], rounding: ArrayLik
     return Summary(observed, covariances, dc, dc_covariance, levels, real, level)
 
 
-def _observe(stream: WelchStream, group: RecordGroup, rounding: ArrayLike) -> tuple:
+def _observe(stream: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:
     """One group's part of the first four fields of the `Summary`."""
     bins, span, channels = group.bins, stream.span, stream.board.channels
     assert bins.means is not None

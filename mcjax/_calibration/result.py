@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from mcjax import plot as drawing
 from mcjax._calibration.joint_fit import Fit
 from mcjax._calibration.observations import Summary
-from mcjax._diagnostics.dc_tones import DC_DEVIATIONS, DcTones, dc_tones
-from mcjax._diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
+from mcjax._estimate.diagnostics.dc_tones import DC_DEVIATIONS, DcTones, dc_tones
+from mcjax._estimate.diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
+from mcjax._sampler.hardware import Hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
-from mcjax._support.display import Summarized
+from mcjax._support.display import Axes, Summarized
 from mcjax._support.numerics import chi_squared_limit, einsum, in_precision, or_one, squared
 from mcjax._support.pytree import Pytree
-from mcjax.hardware import Hardware
 
 PerChannel = Float[Array, "channels"]
 
@@ -58,9 +57,11 @@ class Calibration(Pytree, Summarized):
     noise_stderr: PerChannel | None = None
     nominal: Hardware | None = None
 
-    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
         """Draw each channel's errors with their bars; `mcjax.plot.hardware` lists the options."""
-        return drawing.hardware(self.hardware, ax, fit=self, **options)
+        from mcjax import plot
+
+        return plot.hardware(self.hardware, ax, fit=self, **options)
 
     def _columns(self, phase: bool) -> dict[str, list[str]]:
         board, columns = self.hardware, {"offset": [*map(str, self.hardware.offsets)]}

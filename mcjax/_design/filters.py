@@ -11,14 +11,14 @@ import optax
 from jaxtyping import Array, Float
 
 from mcjax._design.optimizer import check_optimizer, optimizer_step
+from mcjax._estimate.solvers import Solver, linear_solver
+from mcjax._estimate.whole_record import correlogram_correction
 from mcjax._sampler import Sampler, resolve
-from mcjax._solvers import Solver, linear_solver
+from mcjax._sampler.delay import FIR, Sinc
+from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import check_int, is_traced
 from mcjax._theory.moments import moments
 from mcjax._theory.outputs import check_linear_board
-from mcjax.delay import FIR, Sinc
-from mcjax.estimate import correlogram_correction
-from mcjax.signals import Signal, check_gaussian
 
 Bank = Float[Array, "channels taps"]
 _LBFGS = optax.lbfgs()

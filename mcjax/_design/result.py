@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from mcjax import plot as drawing
-from mcjax._support.display import Summarized
+from mcjax._sampler.hardware import Hardware
+from mcjax._sampler.pattern import Pattern
+from mcjax._support.display import Axes, Summarized
 from mcjax._support.pytree import Pytree, static
-from mcjax.hardware import Hardware
-from mcjax.pattern import Pattern
 
 
 class Comparison(Pytree):
@@ -39,9 +38,11 @@ class Comparison(Pytree):
     fresh_scenes: int = static()
     fresh_boards: int = static()
 
-    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
         """Draw the error by segment; `mcjax.plot.comparison` lists `length` and the rest."""
-        return drawing.comparison(self, ax, **options)
+        from mcjax import plot
+
+        return plot.comparison(self, ax, **options)
 
     def __repr__(self) -> str:
         fresh = {"scenes": self.fresh_scenes, "boards": self.fresh_boards}
@@ -77,9 +78,11 @@ class Design(Pytree, Summarized):
     solver: str | None = static(default=None)
     comparison: Comparison | None = None
 
-    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None) -> Axes:
         """Draw the history against the bound."""
-        return drawing.design(self, ax)
+        from mcjax import plot
+
+        return plot.design(self, ax)
 
     def _contents(self) -> dict[str, Any]:
         names = "pattern", "cost", "bound", "proven", "solver", "comparison"
@@ -115,9 +118,11 @@ class TimingDesign(Pytree, Summarized):
         """When each channel samples, in Nyquist samples from the start of a period."""
         return self.hardware.times
 
-    def plot(self, ax: "drawing.Axes | None" = None) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None) -> Axes:
         """Draw the history."""
-        return drawing.design(self, ax)
+        from mcjax import plot
+
+        return plot.design(self, ax)
 
     def _contents(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("cost", "solver", "comparison", "times")}

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from mcjax._estimate.solvers import ML
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.validate import as_channels, check_samples
+from mcjax._estimate.welch import usual_nperseg, welch
 from mcjax._reconstruction.wiener import wiener_reconstruct
 from mcjax._sampler import Channels, Correction, Sampler, resolve
-from mcjax._solvers import ML
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import beside, fits_in_memory
 from mcjax._support.display import hertz
 from mcjax._support.numerics import real_type
 from mcjax._support.pytree import Pytree
-from mcjax.estimate import Spectrum, as_channels, check_samples, usual_nperseg, welch
 
 _MAX_NPERSEG = 32  # bins a segment in the default spectrum; more gain little
 _OVERSAMPLING = 8  # a frame's bins for each bin of the spectrum, and the fewest in a band

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from mcjax._estimate.solvers.bins import ascending, bin_centres
+from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
+from mcjax._estimate.spectrum import frequencies
+from mcjax._estimate.window import split_bins
 from mcjax._sampler import Channels, Correction, Geometry
-from mcjax._solvers.bins import ascending, bin_centres
-from mcjax._solvers.gaussian import GaussianLikelihood, rounding
+from mcjax._sampler.delay import Ideal
 from mcjax._support.batching import CACHED_SAMPLES, map_batch
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import complex_type, einsum, or_one, real_type, root, squared
-from mcjax.delay import Ideal
-from mcjax.estimate import frequencies, split_bins
 
 Frames = Complex[Array, "frames channels span"]
 _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then

@@ -13,5 +13,5 @@ from mcjax._sampler.instants import (
     lowest_bin,
     on_cosets,
 )
-from mcjax._sampler.resolve import Sampler, as_geometry, check_identifiable, resolve
+from mcjax._sampler.resolve import Sampler, check_identifiable, resolve
 from mcjax._sampler.sample import sample, sample_block

@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import GUARD, Instants, Kept, Record
 from mcjax._support.checks import is_traced, nan_unless
-from mcjax._support.numerics import in_precision, or_one, root, squared
+from mcjax._support.numerics import in_precision, one_with_nan_derivative, or_one, root
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
@@ -46,7 +46,6 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
-    faint_noise: tuple[Array, Array] | None = None  # see `_with_slope_at_zero_noise`
 
     def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
@@ -95,24 +94,17 @@ class FrontEnd(Pytree):
     def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
         board = in_precision(self, y.dtype)
         y = board.gain[:, None] * y + board.dc[:, None]
+        # Draws say nothing of a noise that is not there, so the derivative in one of zero is NaN.
+        unknown = one_with_nan_derivative(board.noise, board.noise == 0)[:, None]
         if key is None:  # only a traced board comes this far without a key that it needs
-            y = nan_unless(((board.noise == 0) & (board.jitter == 0))[:, None], y)
+            y = nan_unless(((board.noise == 0) & (board.jitter == 0))[:, None], y * unknown)
         elif "noise" in self.flaws:
             normals = jax.random.normal(jax.random.fold_in(key, 1), y.shape, y.dtype)
-            y += board._noise_rms(y)[:, None] * normals
+            y += root(board.noise)[:, None] * unknown * normals
         if board.bits is None:
             return y
         parts = partial(_quantized, board.bits, board.full_scale)
         return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
-
-    def _noise_rms(self, y: Kept) -> Float[Array, "channels"]:
-        if self.faint_noise is None:
-            return root(self.noise)
-        sign, noise = self.faint_noise
-        # Far below a quantiser's own distortion, a noise's derivative would be mostly scatter.
-        share = 1e-6 if self.bits is None else max(4.0 ** -int(np.max(self.bits)) / 4, 1e-6)
-        faint = sign * jnp.sqrt(noise + share * squared(y).mean(-1))
-        return jnp.where(self.noise == 0, faint, root(self.noise))
 
     def timing_error(self, scatter: ArrayLike = 0.0) -> float:
         """How far from the grid it may read, in samples, if its skews `scatter` by this rms."""

@@ -72,7 +72,7 @@ class Geometry(Pytree):
         """When each channel samples, in Nyquist samples from the start of a period."""
         return self.grid if self.skew is None else self.grid + self.skew
 
-    offsets = times  # the released name, by which a solver written for patterns suits boards too
+    offsets = times  # so that a solver written for patterns suits boards too
 
     def steering(self, dtype: Any = complex) -> Complex[Array, "channels columns"]:
         """A, whose entry [a, k] is exp(2πj · times[a] · (k - period // 2) / period).
@@ -123,6 +123,10 @@ class Geometry(Pytree):
 
     def scale_noise(self, factor: ArrayLike) -> "Geometry":
         return self if self.noise is None else self._replace(noise=self.noise * factor)
+
+    def as_geometry(self) -> "Geometry":
+        """Itself. A sampler has this method too, so a solver takes either."""
+        return self
 
     def nominal(self) -> "Geometry":
         """The same channels, on the grid and without noise."""

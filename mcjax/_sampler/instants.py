@@ -10,6 +10,7 @@ from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, phasor, quick_phasor, real_type
 from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import gaussian
 
 Kept = Inexact[Array, "channels length"]
 Record = Inexact[Array, "samples"]
@@ -33,10 +34,11 @@ class Instants(Pytree):
         return self.nominal.grid + self.whole
 
     def jitters(self, length: int, dtype: DTypeLike) -> Float[Array, "channels length"]:
+        """Each sample's timing error. Every term of a signal is read with the same ones."""
         shape = self.nominal.channels, length
         if self.jitter is None or self.key is None:
             return jnp.zeros(shape, dtype)
-        normals = jax.random.normal(jax.random.fold_in(self.key, 0), shape, dtype)
+        normals = gaussian(jax.random.fold_in(self.key, 0), shape, jnp.ones((), dtype), real=True)
         return self.jitter.astype(dtype)[:, None] * normals
 
     def read(self, x: Record) -> Kept:

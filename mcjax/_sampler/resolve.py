@@ -1,7 +1,6 @@
 """The boundary at which a user's sampler becomes a `FrontEnd`."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
@@ -66,29 +65,25 @@ class Sampler(Pytree, ABC):
         """
         return self._geometry.cost
 
+    def as_geometry(self) -> Geometry:
+        """For a solver's methods, which users may also call with a sampler of their own."""
+        geometry = self._front_end().geometry
+        if geometry.splits_a_segment:
+            raise ValueError(
+                "with an even period, skew splits the first segment between the ends of the band: "
+                "use correlogram, which folds it"
+            )
+        return geometry
 
-def resolve(sampler: Any) -> FrontEnd:
+
+def resolve(sampler: object) -> FrontEnd:
     """The front end of a public call's `pattern` argument. Nothing below asks what that was."""
-    if isinstance(sampler, FrontEnd):
-        return sampler
-    if hasattr(sampler, "_front_end"):
-        return sampler._front_end()
-    if isinstance(sampler, Geometry) and sampler.on_grid:  # a user's solver has passed it back
-        return FrontEnd(sampler.period, sampler.grid)
-    cure = ": pass its .pattern" if hasattr(sampler, "pattern") else ""
-    raise ValueError(f"pattern must be a Pattern(period, offsets), not {sampler!r}{cure}")
-
-
-def as_geometry(sampler: Geometry | Sampler) -> Geometry:
-    """For a solver's methods, which users may also call with a sampler of their own."""
-    if isinstance(sampler, Geometry):
-        return sampler
-    if (geometry := resolve(sampler).geometry).splits_a_segment:
+    if not isinstance(sampler, Sampler):
         raise ValueError(
-            "with an even period, skew splits the first segment between the ends of the band: "
-            "use correlogram, which folds it"
+            f"pattern must be a Pattern(period, offsets) or a Hardware, not {sampler!r}. Of a "
+            "design, pass its .pattern. Tolerances describe many boards: draw one with .draw(key)"
         )
-    return geometry
+    return sampler._front_end()
 
 
 def check_identifiable(board: FrontEnd) -> None:

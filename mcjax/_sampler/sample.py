@@ -14,7 +14,6 @@ from mcjax._sampler.instants import Kept, Record, decimate
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import as_key, as_samples, is_traced
-from mcjax._support.numerics import like_rank, one_with_nan_derivative
 
 
 def sample(
@@ -26,7 +25,7 @@ def sample(
 
     A `Hardware` reads between the samples, taking each record for one period of a band-limited
     signal. Through its quantiser, derivatives estimate those of the expected result. The
-    derivative in a `noise` of zero is NaN, as one record cannot show it; `simulate` has it.
+    derivative in a `noise` of zero is NaN, as no draw can show it.
 
     Args:
         x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
@@ -56,11 +55,7 @@ def sample(
     for flaw in ("noise", "jitter"):
         if key is None and flaw in board.flaws and not is_traced(getattr(board, flaw)):
             raise ValueError(f"this board has {flaw}, so sample needs key=jax.random.key(...)")
-    y = _sample_each(board, x, None if key is None else as_key(key))
-    if not is_traced(board.noise):
-        return y
-    unknown = one_with_nan_derivative(board.noise, board.noise == 0)
-    return y * like_rank(unknown[:, None], y).astype(y.dtype)
+    return _sample_each(board, x, None if key is None else as_key(key))
 
 
 @jax.jit

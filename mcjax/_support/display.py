@@ -2,12 +2,16 @@
 
 import warnings
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
 _MOST_ROWS, _MOST_CHARACTERS = 24, 160
 
 

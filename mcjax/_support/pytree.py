@@ -20,6 +20,7 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # Generate `__init__` and `__repr__` unless this class, or one above it, wrote its own.
         written = getattr(cls, "_written", frozenset()) | ({"__init__", "__repr__"} & {*vars(cls)})
         cls._written = written  # type: ignore[attr-defined]

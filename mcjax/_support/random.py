@@ -1,7 +1,6 @@
 """Normal and gamma draws from Threefry, written as plain arithmetic that XLA can vectorise."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -67,25 +66,10 @@ def _box_muller(
     return jax.lax.complex(radius * (cosine * cosine - sine * sine), radius * 2 * sine * cosine)
 
 
-def circular(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array) -> Complex[Array, "..."]:
-    """Circular complex normals of power `scale`², in its precision.
-
-    Keep its operations as they are. A checkpoint knows a user's function by a digest of them, so
-    one that calls `Signal.draw` would no longer resume.
-    """
-
-    def draw(key: PRNGKeyArray, scale: Array) -> Complex[Array, "size"]:
-        return _box_muller(*_uniform_pair(key, 0, (math.prod(shape),), scale.dtype), scale)
-
-    # One flat loop with one output: XLA would otherwise run the generator once for each part.
-    return unfused(draw, key, scale).reshape(shape)
-
-
-def circular_run(
+def circular(
     key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, first: Array | None = None
 ) -> Complex[Array, "..."]:
-    """The same numbers as `circular`, from index `first` on, in the form that is fastest in a
-    study.
+    """Circular complex normals of power `scale`², in its precision, from index `first` on.
 
     It draws the uniforms in one loop and transforms them in another. A processor overlaps
     successive iterations of a short loop but not of a long one, so two loops beat one.
@@ -100,16 +84,10 @@ def circular_run(
     return unfused(transform, unfused(uniform, key, first), scale).reshape(shape)
 
 
-def gaussian(
-    key: PRNGKeyArray,
-    shape: tuple[int, ...],
-    scale: Array,
-    real: bool,
-    source: Callable[..., Array] = circular,
-) -> Array:
+def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, real: bool) -> Array:
     if not real:
-        return source(key, shape, scale)
-    pairs = source(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)
+        return circular(key, shape, scale)
+    pairs = circular(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)
     return jnp.concatenate([pairs.real, pairs.imag], axis=-1)[..., : shape[-1]]
 
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mcjax import plot as drawing
 from mcjax._support.checks import array_module, is_traced, precision_cure
-from mcjax._support.display import Summarized
+from mcjax._support.display import Axes, Summarized
 from mcjax._support.pytree import Pytree
 
 Segments = Float[Array, "period"]
@@ -34,9 +33,11 @@ class Accuracy(Pytree, Summarized):
         """The mean squared error of each segment, `bias**2 + variance`."""
         return self.bias**2 + self.variance
 
-    def plot(self, ax: "drawing.Axes | None" = None, **options: Any) -> drawing.Axes:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
         """Draw the mean and spread beside the truth; `mcjax.plot.moments` lists the options."""
-        return drawing.moments(self, ax, **options)
+        from mcjax import plot
+
+        return plot.moments(self, ax, **options)
 
     def beyond_range(self, nonzero: Any) -> Any:
         """Whether variances would overflow, or round to zero although the signal is `nonzero`."""

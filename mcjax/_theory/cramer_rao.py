@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from mcjax._estimate.solvers import ML
+from mcjax._estimate.solvers.base import Covariance, segment_geometry
+from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, resolve
-from mcjax._solvers import ML
-from mcjax._solvers.base import Covariance, segment_geometry
-from mcjax._solvers.gaussian import Steering, Whitened, fisher_of
+from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import (
     check_int,
     in_range,
@@ -21,7 +22,6 @@ from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, inverse_positive
 from mcjax._theory.outputs import check_linear_board
-from mcjax.signals import Signal, check_gaussian
 
 
 def cramer_rao(

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from scipy.special import gammaln
 
+from mcjax._signals import Signal
 from mcjax._support.numerics import einsum, oscillation, phasor
 from mcjax._theory.isserlis import summed
-from mcjax.signals import Signal
 
 MARGIN = 6  # the series starts where t is this many times k/L, so its ratio is below 1/6
 _ORDERS = 11  # 6⁻¹¹ of a tail that is itself small is below float64's rounding of the whole

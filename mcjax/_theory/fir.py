@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
+from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance
+from mcjax._signals import Signal
 from mcjax._support.numerics import einsum
 from mcjax._theory import far_lags
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
-from mcjax.signals import Signal
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]

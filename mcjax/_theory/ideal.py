@@ -11,8 +11,10 @@ from jaxtyping import Array, Complex, Float, Int
 from numpy.polynomial.legendre import legvander
 from scipy.linalg import eigh_tridiagonal
 
+from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance
+from mcjax._sampler.delay import Ideal
+from mcjax._signals import Signal
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
@@ -21,8 +23,6 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import is_eager
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
-from mcjax.delay import Ideal
-from mcjax.signals import Signal
 
 Correlation = Complex[Array, "shifts"]  # of one pair of channels, at a rule's `shifts`
 _NODES = 8  # in each panel

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance
+from mcjax._sampler.delay import Delay, Ideal
+from mcjax._signals import Signal
 from mcjax._support.numerics import einsum, or_one, oscillation, squared
 from mcjax._theory.cramer_rao import covariance_of
 from mcjax._theory.isserlis import Pairing, Square, summed
 from mcjax._theory.outputs import Outputs
-from mcjax.delay import Delay, Ideal
-from mcjax.signals import Signal
 
 _FINE = 1023  # bins a segment, across each of which a wrongly assumed skew is taken as constant
 

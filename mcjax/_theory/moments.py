@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from mcjax._estimate.solvers import Linear, Solver, linear_solver
+from mcjax._estimate.solvers.base import densities
+from mcjax._estimate.spectrum import frequencies
+from mcjax._estimate.whole_record import correlogram_correction
 from mcjax._sampler import Geometry, Sampler, resolve
-from mcjax._solvers import Linear, Solver, linear_solver
-from mcjax._solvers.base import densities
+from mcjax._sampler.delay import Delay, Ideal
+from mcjax._sampler.hardware import assumed
+from mcjax._signals import Signal, White, check_gaussian, has_power, is_plain
 from mcjax._support.checks import check_int, is_traced, nan_unless, positive, warn
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
@@ -22,11 +27,7 @@ from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
 from mcjax._theory.outputs import Outputs
 from mcjax._theory.sums import MomentSums, sums_for
-from mcjax.delay import Delay, Ideal
-from mcjax.estimate import correlogram_correction, frequencies
 from mcjax.exceptions import PrecisionWarning
-from mcjax.hardware import assumed
-from mcjax.signals import Signal, White, check_gaussian, has_power, is_plain
 
 
 class Moments(Accuracy):

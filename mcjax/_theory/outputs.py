@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from mcjax._sampler import Correction, FrontEnd
+from mcjax._signals import Signal, Spikes
 from mcjax._support.checks import is_traced
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
-from mcjax.signals import Signal, Spikes
 
 
 class Outputs(Pytree):

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._diagnostics.leakage import edge_leakage
-from mcjax._diagnostics.sampling_error import SubBands
+from mcjax._estimate.diagnostics.leakage import edge_leakage
+from mcjax._estimate.diagnostics.sampling_error import SubBands
+from mcjax._estimate.solvers import ML, Solver, solver_for
 from mcjax._sampler import Correction, Geometry, Sampler, resolve
-from mcjax._solvers import ML, Solver, solver_for
+from mcjax._sampler.delay import Delay, Filter, Ideal
+from mcjax._signals import Signal
 from mcjax._support.checks import is_relative, positive, segment_weights, warn
 from mcjax._support.devices import float64
 from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
-from mcjax.delay import Delay, Filter, Ideal
 from mcjax.exceptions import LeakageWarning, ShortRecordWarning
-from mcjax.signals import Signal
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # record sizes in Nyquist samples, to extrapolate from
 _FINE_BINS = 2**20  # over the whole band; a signal narrower than one of them counts as a tone
@@ -69,8 +69,9 @@ def required_length(
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
     board = resolve(pattern)
     lost = Correction.of(board).max_shift  # samples lost to whole periods of skew
-    if isinstance(found := solver_for(solver, board), ML):
-        if not isinstance(delay, Ideal) or found.smoothing is not None:
+    chosen = solver_for(solver, board)
+    if chosen.is_likelihood:
+        if not isinstance(delay, Ideal) or chosen.prior_weight is not None:
             raise ValueError(
                 "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
             )

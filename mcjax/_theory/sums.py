@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import Covariance
+from mcjax._sampler.delay import Delay, Filter
+from mcjax._signals import Signal
 from mcjax._support.checks import array_module, check_int, is_traced, is_users, warn
 from mcjax._support.devices import fits_in_memory, on_cpu
 from mcjax._theory import far_lags, fir, ideal, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs
-from mcjax.delay import Delay, Filter
 from mcjax.exceptions import UsageWarning
-from mcjax.signals import Signal
 
 
 class MomentSums(NamedTuple):

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mcjax._estimate.solvers import Solver, solver_for
+from mcjax._estimate.solvers.base import dense_memory, densities, segment_geometry
+from mcjax._estimate.spectrum import frequencies
 from mcjax._sampler import Correction, Sampler, resolve
-from mcjax._solvers import Solver, solver_for
-from mcjax._solvers.base import dense_memory, densities, segment_geometry
+from mcjax._sampler.hardware import Hardware, hardware_of
+from mcjax._sampler.tolerances import Tolerances
+from mcjax._signals import Signal, check_gaussian
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import einsum, widened
 from mcjax._theory.infinite_length import board_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
-from mcjax.estimate import frequencies
-from mcjax.hardware import Hardware, Tolerances, as_hardware
-from mcjax.signals import Signal, check_gaussian
 
 EFFECTS = ("gain", "skew", "jitter", "bits")
 _LOOSEST, _TIGHTEST = 0.3, 1e-12  # the range of rms errors that is searched
@@ -73,7 +74,7 @@ def tolerances(
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
     if not effects or not set(effects) <= set(EFFECTS):
         raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
-    signal, nominal = jax.tree.map(widened, (signal, as_hardware(pattern)))
+    signal, nominal = jax.tree.map(widened, (signal, hardware_of(resolve(pattern))))
     if resolve(nominal).flaws & {"jitter", "bits"}:
         raise ValueError("tolerances chooses the jitter and bits, so the board must have none")
     fits_in_memory("these tolerances", dense_memory(nominal.period), "use a smaller period")

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from mcjax._estimate.solvers import Linear, Solver, linear_solver
+from mcjax._estimate.solvers.linear import lag_sums
 from mcjax._sampler import Geometry
-from mcjax._solvers import Linear, Solver, linear_solver
-from mcjax._solvers.linear import lag_sums
+from mcjax._sampler.delay import Delay, Filter, Ideal, check_delay
+from mcjax._sampler.pattern import Pattern, check_pattern
+from mcjax._signals import Signal, White, check_gaussian, is_plain
 from mcjax._support.checks import check_int, in_range, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
-from mcjax.delay import Delay, Filter, Ideal, check_delay
-from mcjax.pattern import Pattern, resolve_pattern
-from mcjax.signals import Signal, White, check_gaussian, is_plain
 
 Pairs = Float[Array, "channels channels"]
 
@@ -98,7 +98,7 @@ def approximate_variance(
         )
     if form not in ("pattern", "paper"):
         raise ValueError(f"form must be 'pattern' or 'paper', not {form!r}")
-    board = resolve_pattern(pattern)
+    board = check_pattern(pattern)
     linear, geometry = linear_solver(solver, board), board.nominal
     check_delay(delay, geometry, check_int("length", length))
     period, pairs = geometry.period, geometry.channels * (geometry.channels - 1) // 2 + 1

@@ -11,11 +11,11 @@ from mcjax._design.grid.minimal import minimal_pattern
 from mcjax._design.grid.optimize import optimize_pattern
 from mcjax._design.result import Comparison, Design, TimingDesign
 from mcjax._design.timing.optimize import optimize_timing
+from mcjax._sampler.hardware import Board
+from mcjax._sampler.pattern import Pattern
+from mcjax._signals import Bands, Signal, White
 from mcjax.cli import _options as options
-from mcjax.hardware import Board
 from mcjax.io import load_table, save_pattern
-from mcjax.pattern import Pattern
-from mcjax.signals import Bands, Signal, White
 
 _DRAWS = 2000  # random patterns that a design is compared with
 

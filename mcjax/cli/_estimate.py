@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import __version__, estimate
-from mcjax._solvers import ML, Solver
-from mcjax._solvers.likelihood import is_smoothed
-from mcjax._solvers.sparse import Sparse
+from mcjax import __version__
+from mcjax._estimate.correlogram import correlogram
+from mcjax._estimate.full_rate import full_rate_densities, full_rate_stream, segment_densities
+from mcjax._estimate.solvers import ML, Solver
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.welch import WelchStream, usual_nperseg
+from mcjax._sampler.delay import Ideal
+from mcjax._sampler.hardware import Board
 from mcjax._support.checks import check_int
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import hertz
 from mcjax.cli import _options as options, _source, _waveform
 from mcjax.cli._source import Capture
-from mcjax.delay import Ideal
-from mcjax.estimate import Spectrum, WelchStream, correlogram, segment_densities, usual_nperseg
-from mcjax.hardware import Board
 from mcjax.io import save_table
 from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
@@ -88,7 +89,7 @@ def run(args: argparse.Namespace) -> None:
     if args.waveform is not None:
         # The Wiener filter would take a density of zero or less as certain silence, and only the
         # smoothed likelihood keeps every bin positive.
-        if not is_smoothed(solver):
+        if solver.prior_weight is None:
             spectrum, _ = estimate_with(Ideal(), ML(smoothing=1))
         _waveform.write(args.waveform, capture, pattern, spectrum, fs, band)
 
@@ -125,7 +126,7 @@ def _estimate(
     The second is None for a file of cosets, which has no full-rate samples.
     """
     recording, period = capture.recording, capture.period
-    uncertainty = bool(board.is_identifiable) and not isinstance(solver, Sparse)
+    uncertainty = bool(board.is_identifiable) and not solver.is_sparse
     if nperseg == 1 and not dequantize:
         size = 96 * recording.samples * recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
@@ -139,11 +140,11 @@ def _estimate(
     if capture.front_end is not None:
         # If the board has the quantiser, the recording itself has no distortion to undo.
         in_file = dequantize and capture.front_end.bits is None
-        streams.append(estimate.full_rate_stream(period, fs, nperseg, window, in_file))
+        streams.append(full_rate_stream(period, fs, nperseg, window, in_file))
     state, *full = capture.accumulate(streams, nperseg)
     with options.waiting("compiling and solving"):
         spectrum = streams[0].finish(state)
-        return spectrum, estimate.full_rate_densities(streams[1], *full) if full else None
+        return spectrum, full_rate_densities(streams[1], *full) if full else None
 
 
 def _summarize(

@@ -9,15 +9,15 @@ from typing import Any
 
 import jax
 
-from mcjax._solvers import ML, SOLVERS, Solver
+from mcjax._estimate.solvers import ML, SOLVERS, Solver
+from mcjax._sampler.delay import Delay, Ideal, Lagrange, Sinc
+from mcjax._sampler.hardware import Board
+from mcjax._sampler.pattern import Pattern, fewest_channels
 from mcjax._support.checks import check_int, require
 from mcjax._support.display import progress_bar
 from mcjax._support.files import check_writable, replacing
-from mcjax.delay import Delay, Ideal, Lagrange, Sinc
-from mcjax.hardware import Board
 from mcjax.io import parse_rate
 from mcjax.io._pattern import load_with_notes
-from mcjax.pattern import Pattern, fewest_channels
 
 MAX_PERIOD, MAX_CHANNELS = 2048, 512
 DELAYS = "ideal, sinc:TAPS or lagrange:TAPS"  # for help texts

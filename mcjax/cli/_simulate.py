@@ -11,21 +11,22 @@ import jax
 import numpy as np
 
 from mcjax import plot
-from mcjax._montecarlo.job import ROUNDS_EVENT
-from mcjax._montecarlo.request import ENGINES
-from mcjax._montecarlo.simulate import simulate
-from mcjax._montecarlo.storage import Checkpoint, save_study
-from mcjax._montecarlo.study import Study
 from mcjax._sampler import FrontEnd, resolve
+from mcjax._sampler.hardware import Board, hardware_of
+from mcjax._sampler.pattern import Pattern, random_pattern
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import White
+from mcjax._study.job import ROUNDS_EVENT
+from mcjax._study.request import ENGINES
+from mcjax._study.simulate import simulate
+from mcjax._study.storage import Checkpoint, save_study
+from mcjax._study.study import Study
 from mcjax._support.checks import check_int
 from mcjax._support.devices import default_device
 from mcjax._support.display import with_unit
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.figures import band_pass
-from mcjax.hardware import Board, Tolerances, as_hardware, split_tolerances
-from mcjax.pattern import Pattern, random_pattern
-from mcjax.signals import White
 
 _SIGNALS = {"white": White, "bandpass": band_pass}
 
@@ -70,7 +71,7 @@ def _apply_impairments(
     args: argparse.Namespace, given: Board, key: jax.Array
 ) -> tuple[Board | Tolerances, Board]:
     fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
-    board: Any = as_hardware(given).replace(**fixed) if fixed else given
+    board: Any = hardware_of(resolve(given)).replace(**fixed) if fixed else given
     if args.full_scale is not None and board.bits is None:
         raise ValueError("--full-scale needs --bits")
     if options.given(args, "gain_error", "skew", "dc", "phase_error"):
@@ -81,7 +82,7 @@ def _apply_impairments(
         raise ValueError("--fresh-boards needs --gain-error, --phase-error, --skew or --dc")
     if args.assume == "actual" and args.fresh_boards:
         raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
-    assumptions = {"given": given, "actual": board, "perfect": as_hardware(given).pattern}
+    assumptions = {"given": given, "actual": board, "perfect": hardware_of(resolve(given)).pattern}
     return board, assumptions[args.assume]
 
 
@@ -125,7 +126,7 @@ def run(args: argparse.Namespace) -> None:
         speed=_speed(trials, resumed, running, preparing),
     )
     if not isinstance(board, Pattern):
-        flaws = repr(board).replace(f"{as_hardware(assume).pattern!r}, ", "")
+        flaws = repr(board).replace(f"{hardware_of(resolve(assume)).pattern!r}, ", "")
         options.report(board=f"{flaws}; estimated with --assume {args.assume}")
     _print_comparison(jax.device_get(study), jax.device_get(exact))
     if obstacle:

@@ -1,7 +1,7 @@
 """The input of `estimate` and `calibrate`: a recording, and the sampler that goes with it."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -14,13 +14,14 @@ from jaxtyping import Inexact
 from mcjax import __version__
 from mcjax._calibration.calibrate import Attempt, CalibrationStream, best_calibration
 from mcjax._calibration.result import Calibration
+from mcjax._estimate.frames import StreamState
+from mcjax._estimate.stream import Stream
 from mcjax._sampler import FrontEnd, Sampler, resolve, sample_block
+from mcjax._sampler.hardware import Board, hardware_of
+from mcjax._sampler.pattern import Pattern
 from mcjax._support.display import hertz, progress_bar
 from mcjax.cli import _options as options
-from mcjax.estimate import StreamState, WelchStream
-from mcjax.hardware import Board, as_hardware
 from mcjax.io import load_pattern, open_recording, save_pattern
-from mcjax.pattern import Pattern
 
 # The flags that are passed on to `open_recording`
 READING_FLAGS = ("format", "variable", "channel", "iq", "cosets", "layout", "bits", "zero")
@@ -82,7 +83,7 @@ class Capture:
     @cached_property
     def front_end(self) -> FrontEnd | None:
         """What takes cosets from a Nyquist-rate recording, or None for a file of cosets."""
-        board = as_hardware(self.nominal).pattern if self._interleaved else self.nominal
+        board = hardware_of(resolve(self.nominal)).pattern if self._interleaved else self.nominal
         return None if self._args.cosets else resolve(board)
 
     @property
@@ -105,7 +106,7 @@ class Capture:
                     yield sample_block(self.front_end, self._read, x[0], index * step, seed), x
                 bar.update(block.shape[-1])
 
-    def accumulate(self, streams: list[WelchStream], nperseg: int) -> list[StreamState]:
+    def accumulate(self, streams: Sequence[Stream], nperseg: int) -> list[StreamState]:
         """Run the streams over the whole recording, and return their final states.
 
         The first stream gets the cosets. A second, if there is one, gets the Nyquist-rate samples.
@@ -123,7 +124,7 @@ class Capture:
     def calibrate(self, nperseg: int = 8, **terms: bool | None) -> Calibration:
         def fit_from(board: Sampler) -> Attempt:
             stream = CalibrationStream(board, nperseg=nperseg, **terms)
-            (state,) = self.accumulate([stream.frames], nperseg)
+            (state,) = self.accumulate([stream.stream], nperseg)
             with options.waiting("compiling and solving"):
                 return stream._fit_state(state)
 

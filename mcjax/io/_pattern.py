@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mcjax._sampler import PERFECT, resolve
+from mcjax._sampler.hardware import Board, Hardware
+from mcjax._sampler.pattern import Pattern
 from mcjax._support.files import jsonable, replacing
-from mcjax.hardware import Board, Hardware
 from mcjax.io._decoding import decode_json
 from mcjax.io._errors import about
-from mcjax.pattern import Pattern
 
 # Boards have their own format name: a reader of patterns would silently ignore their flaws.
 _PATTERN, _BOARD = "mcjax-pattern", "mcjax-hardware"

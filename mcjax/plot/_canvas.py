@@ -1,17 +1,14 @@
 """What every picture shares: its axes, safe labels, and a legend beneath them."""
 
 import math
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax._support.checks import require
+from mcjax._support.display import Axes
 
-if TYPE_CHECKING:
-    import matplotlib.axes
-
-Axes: TypeAlias = "matplotlib.axes.Axes"
 ERROR_BAR_NOTE = "bars are ±2 standard errors"
 
 

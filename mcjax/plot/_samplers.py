@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from mcjax._support.checks import check_int
 from mcjax._support.devices import fits_in_memory
-from mcjax.plot._canvas import ERROR_BAR_NOTE, Axes, axes_or_new, escaped, legend, unbatched
+from mcjax._support.display import Axes
+from mcjax.plot._canvas import ERROR_BAR_NOTE, axes_or_new, escaped, legend, unbatched
 
 _MOST_INSTANTS, _MOST_NAMES = 320, 14  # past these, the dots and the names would run together
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._support.display import with_unit
-from mcjax.plot._canvas import Axes, axes_or_new, escaped, legend, unbatched
+from mcjax._support.display import Axes, with_unit
+from mcjax.plot._canvas import axes_or_new, escaped, legend, unbatched
 
 
 def spectrum(

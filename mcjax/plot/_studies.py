@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mcjax._support.display import with_unit
-from mcjax.plot._canvas import ERROR_BAR_NOTE, Axes, axes_or_new, escaped, legend, unbatched
+from mcjax._support.display import Axes, with_unit
+from mcjax.plot._canvas import ERROR_BAR_NOTE, axes_or_new, escaped, legend, unbatched
 
 
 def moments(result: Any, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._solvers import linear
+from mcjax._estimate.solvers import linear
 from mcjax._support import devices
 from mcjax._support.program import equations
 

@@ -4,9 +4,9 @@ import jax
 import pytest
 
 import mcjax as mc
-from mcjax._montecarlo import plan
+from mcjax._estimate import validate
+from mcjax._study import plan
 from mcjax._support import devices
-from mcjax.estimate import _validate, bins_of
 
 
 def accelerator(gigabytes):
@@ -57,11 +57,11 @@ def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, request
     jax.clear_caches()  # sizes are chosen while tracing
     pattern = mc.Pattern(1001, [*range(32), *range(63, 1001, 32)])
     stream = mc.WelchStream(pattern, nperseg=256, solver="ml", uncertainty=True)
-    finish = jax.jit(lambda stream, state: stream._spectrum(bins_of(stream, state)))
+    finish = jax.jit(lambda stream, state: stream.estimator.solve_and_score(state, None))
     memory = finish.lower(stream, jax.eval_shape(stream.init)).compile().memory_analysis()
 
     # The guard knows of this much too.
-    monkeypatch.setattr(_validate, "fits_in_memory", lambda _, size, __: expected.append(size))
+    monkeypatch.setattr(validate, "fits_in_memory", lambda _, size, __: expected.append(size))
     expected = []
-    _validate.check_size((), 256, pattern, mc.ML())
+    validate.check_size((), 256, pattern, mc.ML())
     assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9

@@ -15,7 +15,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._montecarlo import job, storage
+from mcjax._study import job, storage
 from mcjax._support import devices
 from mcjax.cli import _design, _estimate, _source, _waveform
 
@@ -259,7 +259,7 @@ import sys, jax
 before = dict(jax.config.values)
 import mcjax
 mcjax.welch, mcjax.Pattern, mcjax.Bands, mcjax.calibrate, mcjax.reconstruct
-assert not {"optax", "mcjax._design", "mcjax._montecarlo", "mcjax._theory"} & set(sys.modules)
+assert not {"optax", "mcjax._design", "mcjax._study", "mcjax._theory"} & set(sys.modules)
 from mcjax import *
 assert not {"io", "plot", "pattern"} & set(globals())
 assert "welch" in dir(mcjax) and mcjax.delay.Ideal is Ideal and not hasattr(mcjax, "nothing")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mcjax import cli
-from mcjax._solvers import likelihood
+from mcjax._estimate.solvers import likelihood
+from mcjax._signals import spectral as _spectral
 from mcjax.cli import _selftest
-from mcjax.signals import _spectral
 
 
 @pytest.mark.slow

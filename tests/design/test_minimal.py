@@ -9,6 +9,7 @@ import pytest
 import mcjax as mc
 from mcjax._design.grid.minimal import exhaustive_cover
 from mcjax._design.grid.orbits import singer_set, wichmann_ruler
+from mcjax._sampler.pattern import MAX_PERIOD
 
 
 def has_cover(period, channels):
@@ -66,7 +67,7 @@ def test_rulers_measure_every_length():
 
 
 def test_every_long_period_gets_a_usable_pattern():
-    for period in [*range(257, 300), 1001, mc.pattern.MAX_PERIOD]:
+    for period in [*range(257, 300), 1001, MAX_PERIOD]:
         pattern = mc.minimal_pattern(jax.random.key(0), period).pattern
         assert pattern.is_identifiable
         assert pattern.channels <= np.sqrt(1.5 * period) + 2

@@ -12,6 +12,7 @@ from mcjax._design.objectives import prediction
 from mcjax._design.objectives.family import Family
 from mcjax._design.optimizer import check_optimizer, optimizer_step
 from mcjax._design.timing.constraints import check_timing, clip_moves
+from mcjax._estimate.solvers import SOLVERS
 
 from helpers.designs import ASKED, CHANNELS, KEY, LEVELS, PERIOD, SCENE, literal_bound, on_grid
 
@@ -78,9 +79,7 @@ def test_the_bias_of_unknown_skew_is_that_of_the_solver(solver):
     vectors = np.exp(2j * np.pi * np.outer(TIMES + skews[0], np.arange(PERIOD) - 6) / PERIOD)
     covariance = jnp.asarray(vectors * LEVELS @ vectors.conj().T / PERIOD)
     geometry = board_at(TIMES)._geometry
-    psd, _ = jax.jit(lambda r: mc.estimate.solvers.SOLVERS[solver].solve(r, geometry, 1))(
-        covariance
-    )
+    psd, _ = jax.jit(lambda r: SOLVERS[solver].solve(r, geometry, 1))(covariance)
     with_bias, without = (
         jax.jit(prediction.predicted_errors)(family, TIMES, prediction.BoardSkews(skews, n))[0]
         for n in (1e12, 0.0)

@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import get_window
 
 import mcjax as mc
-from mcjax._diagnostics import leakage
+from mcjax._estimate.diagnostics import leakage
 
 from helpers import reference
 from helpers.compiling import in_batches

@@ -10,7 +10,7 @@ from scipy import integrate, signal
 from scipy.stats import norm
 
 import mcjax as mc
-from mcjax.estimate._dequantize import _correlation_curve
+from mcjax._estimate.dequantize import _correlation_curve
 from mcjax.exceptions import ClippingWarning, QuantizationWarning
 
 from helpers.reference import noise

@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mcjax as mc
-from mcjax._montecarlo import kernel
+from mcjax._study import kernel
 from mcjax._support import devices
 
 from helpers import reference

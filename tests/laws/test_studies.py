@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._montecarlo import request
-from mcjax.estimate import solvers
+from mcjax._estimate import solvers
+from mcjax._study import request
 
 from helpers.compiling import optimized
 from helpers.reference import decibels

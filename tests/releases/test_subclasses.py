@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax.delay import Filter
-from mcjax.estimate.solvers import Solver
+from mcjax import Solver
+from mcjax._sampler.delay import Filter
 
 from helpers import reference
 from helpers.sizes import P7

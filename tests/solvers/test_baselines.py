@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._solvers.sparse import description_length
+from mcjax._estimate.solvers.sparse import description_length
 
 from helpers import reference
 from helpers.scenes import flat_segments, steering

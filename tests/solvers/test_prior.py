@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, signal
 
 import mcjax as mc
-from mcjax._solvers.tridiagonal import CyclicBlockTridiagonal
+from mcjax._estimate.solvers.tridiagonal import CyclicBlockTridiagonal
 
 from helpers import reference
 from helpers.reference import decibels

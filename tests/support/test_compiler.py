@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._montecarlo import kernel
+from mcjax._study import kernel
 from mcjax._support import compiler, devices, threads
 from mcjax.cli._cache import configured
 

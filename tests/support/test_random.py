@@ -67,5 +67,5 @@ def test_gamma_variates_follow_their_law():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_run_of_normals_is_a_slice_of_them_all(dtype):
     whole = random.circular(KEY, (40,), jnp.ones((), dtype))
-    run = random.circular_run(KEY, (3, 5), jnp.ones((), dtype), jnp.uint32(20))
+    run = random.circular(KEY, (3, 5), jnp.ones((), dtype), jnp.uint32(20))
     np.testing.assert_allclose(run.ravel(), whole[20:35], atol=20 * np.finfo(dtype).eps)

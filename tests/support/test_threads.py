@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._montecarlo import kernel
+from mcjax._study import kernel
 from mcjax._support import devices, threads
 from mcjax._support.numerics import inverse_factor
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from mcjax._design.objectives.white import autocorrelation
+from mcjax._sampler.pattern import feasible_size
 from mcjax._support.checks import check_int, listed
-from mcjax.pattern import feasible_size
 
 
 class Constraints(NamedTuple):

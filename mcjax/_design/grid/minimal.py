@@ -12,8 +12,8 @@ from mcjax._design.grid.search import fill_lags
 from mcjax._design.objectives.white import cost_bound
 from mcjax._design.optimizer import generator
 from mcjax._design.result import Design
+from mcjax._sampler.pattern import MAX_PERIOD, Pattern, fewest_channels
 from mcjax._support.checks import check_int, positive
-from mcjax.pattern import MAX_PERIOD, Pattern, fewest_channels
 
 NODES = 3e7  # partial patterns that a proof may visit, for each channel count
 WORK = 5e9  # for the search at each channel count

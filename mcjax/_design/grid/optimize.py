@@ -22,10 +22,10 @@ from mcjax._design.objectives.request import DesignRequest
 from mcjax._design.objectives.white import autocorrelation
 from mcjax._design.optimizer import check_optimizer, generator, optimizer_step
 from mcjax._design.result import Design
-from mcjax._solvers import Solver
+from mcjax._estimate.solvers import Solver
+from mcjax._sampler.pattern import Pattern, fewest_channels
 from mcjax._support.checks import check_int, positive
 from mcjax._support.devices import fits_in_memory, float64
-from mcjax.pattern import Pattern, fewest_channels
 
 DESCENT_WORK = 7e8  # at budget 1, in the units of `Objective.effort`
 # Single-precision constants keep the path the same with and without x64.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mcjax._design.grid.swaps import count_cost
 from mcjax._design.grid.tabu import Item, Members, Neighbourhood, SwapCosts, SwapMask, tabu_search
-from mcjax.pattern import Pattern
+from mcjax._sampler.pattern import Pattern
 
 OrbitCounts = Float[Array, "orbits classes"]
 

@@ -13,7 +13,7 @@ from mcjax._design.grid.swaps import LagCost, MissingLags, Sampled, Shortlisted
 from mcjax._design.grid.tabu import Neighbourhood, tabu_search
 from mcjax._design.objectives.objective import white_objective
 from mcjax._design.objectives.request import DesignRequest
-from mcjax.pattern import Pattern
+from mcjax._sampler.pattern import Pattern
 
 # The work of each stage at budget 1, in the units of `Objective.effort`
 ORBIT_WORK = 8e8

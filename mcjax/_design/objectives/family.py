@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mcjax._solvers import ML, LeastSquares, Solver
+from mcjax._estimate.solvers import ML, LeastSquares, Solver
+from mcjax._signals import Signal, check_signal
 from mcjax._support.checks import is_relative, is_traced, segment_weights
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.pytree import Pytree, static
-from mcjax.signals import Signal, check_signal
 
 SLICES = 15  # parts of a segment in which the spectrum counts as flat; odd, to centre them
 Signals = Signal | Sequence[Signal]

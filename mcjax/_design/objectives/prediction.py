@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from mcjax._design.objectives.family import SLICES, Family
+from mcjax._estimate.solvers.base import quadratic_forms
+from mcjax._estimate.solvers.gaussian import Whitened, fisher_of
 from mcjax._sampler import Geometry
-from mcjax._solvers.base import quadratic_forms
-from mcjax._solvers.gaussian import Whitened, fisher_of
+from mcjax._sampler.pattern import Pattern
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.numerics import einsum, inverse_positive, squared
 from mcjax._theory.accuracy import Segments
 from mcjax._theory.cramer_rao import covariance_of, edge_steerings, segment_variances
-from mcjax.pattern import Pattern
 
 Times = Float[Array, "channels"]
 # From a small change in the channels' covariance to the change in the estimate

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from mcjax._design.objectives import white
 from mcjax._design.objectives.family import SLICES, Family, Signals, Weights, members, solver_name
 from mcjax._design.objectives.prediction import relaxed_bound
-from mcjax._solvers import Solver
+from mcjax._estimate.solvers import Solver
 from mcjax._support.checks import in_range, is_traced
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import squared

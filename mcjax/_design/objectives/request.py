@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 from mcjax._design.objectives.family import Family, Signals, Weights, members, solver_name
 from mcjax._design.objectives.prediction import BoardSkews, predicted_errors
 from mcjax._design.result import Comparison
+from mcjax._estimate.solvers import Solver
 from mcjax._sampler import Sampler
-from mcjax._solvers import Solver
+from mcjax._sampler.pattern import Pattern
+from mcjax._signals import Signal
 from mcjax._support.checks import check_int, warn
 from mcjax._support.numerics import widened
 from mcjax.exceptions import UsageWarning
-from mcjax.pattern import Pattern
-from mcjax.signals import Signal
 
 SCENES = 64  # drawn from a model that varies, by default
 _FRESH_SCENES, _FRESH_CASES = 128, 512  # in a comparison: scenes, and pairs of scene and board

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mcjax._sampler.pattern import MAX_PERIOD, fewest_channels
 from mcjax._support.checks import as_samples, check_array, check_int
-from mcjax.pattern import MAX_PERIOD, fewest_channels
 
 FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
 

@@ -22,11 +22,11 @@ from mcjax._design.objectives.request import DesignRequest
 from mcjax._design.optimizer import check_optimizer, generator, optimizer_step
 from mcjax._design.result import TimingDesign
 from mcjax._design.timing.constraints import Candidates, TimingConstraints, check_timing, clip_moves
-from mcjax._solvers import Solver
+from mcjax._estimate.solvers import Solver
+from mcjax._signals import White
 from mcjax._support.checks import check_int, positive, warn
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax.exceptions import UsageWarning
-from mcjax.signals import White
 
 ADAM = optax.adam(0.25, b2=0.9)
 WORK = 7e9  # at budget 1, in the units of `Objective.effort`

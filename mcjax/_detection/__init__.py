@@ -1,0 +1,1 @@
+"""How often a signal is found: series of studies that count the scores past each threshold."""

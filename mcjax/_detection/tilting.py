@@ -1,0 +1,140 @@
+"""Importance sampling by exponential tilting. See "Rare false alarms" in docs/derivations.md."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+
+from mcjax._estimate.solvers.base import Covariance
+from mcjax._signals import Signal
+from mcjax._study.engines import Drawn, Engine
+from mcjax._study.keys import OWN_STREAM
+from mcjax._study.measurement import Correlogram, Estimator
+from mcjax._study.wishart import Law, Wishart
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.numerics import einsum, gram, widened
+
+# About how far each rung moves a score's mean, in its standard deviations
+_RUNGS = np.append(0, np.geomspace(0.1, 300, 127))
+_UNTILTED = 0.1  # the share of plain trials, which keeps every weight under 10
+
+
+class Tilt(NamedTuple):
+    """A request to draw high scores often, down to those that have the rate `false_alarm`."""
+
+    bands: Float[np.ndarray, "scores period"]  # each score's weights on the segments' densities
+    false_alarm: float
+    weighted: bool = True  # a pilot leaves the weights out, to see where the drawn scores lie
+
+
+class Tilted(Engine):
+    """The Wishart engine, with a mixture of tilts for each estimator, and weighted trials."""
+
+    law: Law
+    ladders: list["_Ladder"]
+    weighted: Bool[Array, ""]
+
+    def __init__(self, plain: Wishart, estimators: list[Any], signal: Signal, tilt: Tilt) -> None:
+        law: Any = plain.flat_law or plain.cut_law
+        ladders = [_ladder(law, each, signal, tilt) for each in estimators]
+        self._set(law=law, ladders=ladders, weighted=jnp.asarray(tilt.weighted))
+
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
+        def draw(ladder: _Ladder, key: PRNGKeyArray) -> tuple[Covariance, None, Array]:
+            triangles, spares = self.law.white(key)
+            triangles, weight = ladder(jax.random.fold_in(key, OWN_STREAM), triangles)
+            covariance = self.law.covariance(key, triangles, spares)
+            return covariance, None, jnp.where(self.weighted, weight, 1)
+
+        return [jax.vmap(partial(draw, ladder))(keys) for ladder in self.ladders]
+
+
+class _Ladder(NamedTuple):
+    """A mixture of laws. In each, the plain density is multiplied by exp(θ T) for one score T."""
+
+    forms: Inexact[Array, "scores runs channels channels"]  # T = Σ tr(form · white Gram matrix)
+    eigenvalues: Float[Array, "scores runs channels"]  # times the scale of the white gamma laws
+    eigenvectors: Inexact[Array, "scores runs channels channels"]
+    thetas: Float[Array, "scores rungs"]
+    cumulants: Float[Array, "scores rungs"]  # log E exp(θ T)
+    chances: Float[Array, "scores rungs"]
+
+    def __call__(self, key: PRNGKeyArray, triangles: Array) -> tuple[Array, Float[Array, ""]]:
+        """Tilt white Bartlett triangles. Their weight is the plain density over the mixture's."""
+        chosen = jax.random.choice(key, self.chances.size, p=self.chances.ravel())
+        score, rung = jnp.unravel_index(chosen, self.chances.shape)
+        stretch = (1 - self.thetas[score, rung] * self.eigenvalues[score]) ** -0.5
+        columns = triangles.reshape(self.forms.shape[1:])
+        tilted = einsum("rab,rbn->ran", self.eigenvectors[score], stretch[..., None] * columns)
+        scores = einsum("srab,rba->s", self.forms, gram(tilted)).real
+        logs = jnp.log(self.chances) + self.thetas * scores[:, None] - self.cumulants
+        return tilted.reshape(triangles.shape), jnp.exp(-jax.nn.logsumexp(logs))
+
+
+def _ladder(law: Law, estimator: Correlogram, signal: Signal, tilt: Tilt) -> _Ladder:
+    factors, shapes, scale = (np.asarray(part) for part in law.runs())
+    size = len(tilt.bands) * factors[..., 0].size * (80 * factors.shape[-1] + 32 * len(_RUNGS))
+    fits_in_memory("importance sampling", size, "use a shorter period or fewer bands")
+    if not estimator.geometry.is_identifiable:
+        raise ValueError("importance sampling needs a pattern that sees every lag")
+    if estimator.snapshots**0.5 * jnp.finfo(factors.dtype).eps > 0.005:
+        raise ValueError("rounding would spoil the weights of so long a record: use float64")
+    covariance = np.einsum("r,rab,rcb->ac", scale * shapes, factors, factors.conj())
+    forms = _forms(estimator, widened(signal.psd(estimator.bins)), covariance, tilt)
+    forms = factors.conj().mT @ (forms.real if signal.real else forms)[:, None] @ factors
+    forms /= abs(forms).max()
+    eigenvalues, eigenvectors = np.linalg.eigh(scale * forms)
+
+    # Each score is a sum of independent gamma variables, with these `shapes` and `sizes`.
+    sizes = eigenvalues.reshape(len(forms), 1, -1)
+    shapes = np.repeat(shapes.astype(float), factors.shape[-1])
+    thetas = _RUNGS / (np.sqrt(sizes**2 @ shapes) + _RUNGS * sizes.max(-1))
+    products = thetas[..., None] * sizes
+    cumulants, means = -np.log1p(-products) @ shapes, (sizes / (1 - products)) @ shapes
+    chances = _chances(means - means[:, :1], cumulants - thetas * means, tilt.false_alarm)
+    tables = forms, eigenvalues, eigenvectors, thetas, cumulants, chances
+    return _Ladder(*map(jnp.asarray, tables))
+
+
+def _forms(estimator: Correlogram, psd: Any, covariance: Any, tilt: Tilt) -> np.ndarray:
+    """For each score, a matrix Q such that it rises with tr(Q R), where R is a trial's covariance.
+
+    The likelihood is not linear. It is linearised at its likeliest false alarm, which is found as
+    if its errors were Gaussian, and leaves no density negative.
+    """
+    from scipy.optimize import nnls  # slow to import, and seldom needed
+
+    def readout(about: np.ndarray) -> tuple[np.ndarray, ...]:
+        geometry = estimator.geometry.scale_noise(1 / about.mean())
+        unit = jnp.asarray(about / about.mean() + 1e-6)
+        return tuple(map(widened, estimator.solver.linearize(unit, geometry)))
+
+    probes, weights = readout(psd)
+    if estimator.solver.is_linear:
+        return (probes * (tilt.bands @ weights)[:, None]) @ probes.conj().T
+    powers = abs(probes.conj().T @ covariance @ probes) ** 2 / estimator.snapshots
+    errors, forms = weights @ powers @ weights.T, []
+    root = np.linalg.cholesky(errors + 1e-9 * np.diag(errors.diagonal()))
+    for band in tilt.bands:
+        theta = np.sqrt(-2 * np.log(tilt.false_alarm) / (band @ errors @ band))
+        aim = band + nnls(root.T, -root.T @ band - np.linalg.solve(root, psd) / theta)[0]
+        probes, weights = readout(np.maximum(psd + theta * errors @ aim, psd / 20))
+        forms.append((probes * (aim @ weights)) @ probes.conj().T)
+    return np.array(forms)
+
+
+def _chances(
+    rises: Float[np.ndarray, "scores rungs"], log_rates: np.ndarray, false_alarm: float
+) -> Float[np.ndarray, "scores rungs"]:
+    """As many trials for each decade of the rate, shared among the scores as their alarms are.
+
+    A rung raises its score's mean by `rises`. Chernoff's bound gives the rate of so high a score.
+    """
+    each = [np.exp(np.interp(rises, *own)) for own in zip(rises, log_rates, strict=True)]
+    shares = -np.diff(np.exp(log_rates)) / np.maximum(np.mean(each, 0)[:, 1:], false_alarm)
+    plain = np.full((len(rises), 1), _UNTILTED / len(rises))
+    return np.hstack([plain, (1 - _UNTILTED) * shares / shares.sum()])

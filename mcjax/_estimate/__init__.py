@@ -1,0 +1,1 @@
+"""Estimators: each accumulates covariances, solves them for densities, and diagnoses the result."""

@@ -1,0 +1,53 @@
+"""An estimator's first step: from samples to the covariances of the aligned channels."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+from jaxtyping import ArrayLike
+
+from mcjax._estimate.diagnostics.error_bars import ErrorBars
+from mcjax._estimate.solvers import Solver
+from mcjax._estimate.solvers.bins import BinCovariances, BinSolution
+from mcjax._sampler import Channels, Correction, FrontEnd
+from mcjax._support.pytree import Pytree
+
+Sums = TypeVar("Sums")
+
+
+class Accumulator(Pytree, ABC, Generic[Sums]):
+    """How samples become covariances: over a whole record, or over frames of it.
+
+    `sums` reads the samples and keeps little of them. `bins` turns that into what solvers take. So
+    only `sums` depends on the length of the record.
+    """
+
+    board: FrontEnd
+    correction: Correction
+
+    @abstractmethod
+    def sums(self, y: Channels) -> Sums: ...
+
+    @abstractmethod
+    def bins(self, sums: Sums) -> BinCovariances: ...
+
+    @abstractmethod
+    def snapshots(self, length: int) -> ArrayLike:
+        """How many independent snapshots each covariance has, from `length` samples a channel."""
+
+    def error_bars(
+        self, bins: BinCovariances, found: BinSolution, solver: Solver, y: Channels | None
+    ) -> ErrorBars:
+        """The errors of a solution. A stream has no `y` to give."""
+        raise NotImplementedError
+
+    def piece_size(self, y: Channels, solver_memory: int) -> int | None:
+        """How many of a batch's records each of a CPU's cores should take at once, if not all."""
+        return None
+
+    def check(self, sums: Sums, bins: BinCovariances) -> None:
+        """Raise or warn if the samples did not suit this way of accumulating."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its covariances are those of the samples as they are."""
+        return True

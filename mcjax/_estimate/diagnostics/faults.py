@@ -1,0 +1,73 @@
+"""Finding dead, inverted or swapped channels, which no small error of gain or skew explains."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from mcjax._estimate.solvers.base import Covariance
+from mcjax._estimate.solvers.bins import BinCovariances
+from mcjax._sampler import Geometry
+from mcjax._support.checks import listed
+
+DEAD = 0.1  # a channel is dead below this fraction of the median channel's rms
+_SUSPECTS = 6  # how many of the worst-fitting channels are tried for a swap or an inversion
+
+
+def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
+    """Raise if a channel is dead. `levels` is each channel's rms over the median channel's."""
+    if not levels.any():
+        raise ValueError("the record is silent or constant, so there is nothing to calibrate from")
+    if (dead := np.flatnonzero(levels < DEAD)).size:
+        raise ValueError(
+            f"channel {listed(dead)} is dead: its rms is {levels[dead].max():.2g} of the median "
+            "channel's. Leave it out of the pattern or, if that is its gain, start from a "
+            "Hardware that says so"
+        )
+
+
+def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndarray]:
+    """A NumPy function from bins' covariances to their residuals after a least-squares fit."""
+    times, period = np.asarray(geometry.times, float), geometry.period
+    segments = np.arange(period + geometry.is_split) - period // 2
+    steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
+    inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
+
+    def residual(covariances: np.ndarray) -> np.ndarray:
+        shares = (steering.conj() * (covariances @ steering)).sum(1).real @ inverse
+        return covariances - (steering * shares[:, None]) @ steering.conj().T
+
+    return residual
+
+
+def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> str | None:
+    """A message that names an inverted channel, a swapped pair or reversed rows, or None."""
+    times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
+    residual = least_squares_residual(bins.geometry)
+    ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
+    rotations, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
+    levels = np.sqrt(np.einsum("kaa->a", wide).real)
+    raw = wide * rotations / np.outer(levels, levels)
+
+    def unfitted(wiring: Float[np.ndarray, "channels channels"]) -> Float[np.ndarray, "channels"]:
+        return (abs(residual(wiring @ raw @ wiring.T * rotations.conj())) ** 2).sum((0, 2))
+
+    given = unfitted(identity := np.eye(len(times)))
+    chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)
+    if not given.sum() > 4 * chance:
+        return None
+    # Undoing either fault is a Householder reflection I - v vᵀ. These are the vectors v.
+    suspects = np.sort(np.argsort(given)[-_SUSPECTS:])
+    reflections = {f"channel {a} looks inverted": 2**0.5 * identity[a] for a in suspects}
+    for a, b in itertools.combinations(suspects, 2):
+        reflections[f"channels {a} and {b} look swapped"] = identity[a] - identity[b]
+    wirings = {name: identity - np.outer(v, v) for name, v in reflections.items()}
+    wirings["the rows look reversed"] = identity[::-1]
+    left = {name: unfitted(wiring).sum() for name, wiring in wirings.items()}
+    if (best := min(left.values())) > given.sum() / 3:
+        return None
+    return (
+        f"{min(left, key=left.__getitem__)}: undoing that removes {1 - best / given.sum():.0%} of "
+        "the misfit. Row i of the samples must belong to offsets[i], with the sign of gain[i]"
+    )

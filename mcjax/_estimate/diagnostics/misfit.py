@@ -1,0 +1,116 @@
+"""The *misfit*: a χ² per degree of freedom, which is about 1 where aliases are uncorrelated."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._estimate.diagnostics.faults import least_squares_residual
+from mcjax._estimate.solvers import LeastSquares, Solver
+from mcjax._estimate.solvers.base import Covariance, dense_memory, signal_of
+from mcjax._estimate.solvers.bins import BinCovariances, Columns
+from mcjax._estimate.solvers.linear import lag_sums
+from mcjax._sampler import Geometry
+from mcjax._support.batching import map_batch
+from mcjax._support.compiler import jit
+from mcjax._support.numerics import chi_squared_limit, einsum, like_rank, or_one, scaled, squared
+
+Misfits = Float[Array, "*batch span"]
+
+GROSS = 5  # a misfit above this is suspect; real captures reach 4
+_SPURIOUS = 0.1  # a residual above this share of the covariance's norm makes false peaks
+_FLOOR_LOST = 20  # the mean misfit at which the likelihood's noise floor is no longer right
+_LOADING = 1e-4  # diagonal loading, as a share of the power, that masks harmless leakage
+_MAX_DENSE_PERIOD = 1024  # above this period, confirming a misfit costs too much
+
+
+def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted: bool) -> Misfits:
+    """Each bin's residual over what sampling error would leave. NaN with no degrees of freedom.
+
+    Pearson's χ² is used if `weighted`. Otherwise all entries weigh alike, which takes no
+    period-by-period matrices but sees only the strong segments.
+    """
+    if weighted:
+        return _pearson(bins, columns if solver.sees_floor else None, 0.0)
+
+    residual, expected = _unweighted(bins.covariances, bins.geometry)
+    return jnp.where(_freedom(bins.geometry) > 0, residual * bins.count / expected, jnp.nan)
+
+
+def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
+    """Each bin's overdispersion factor, at least 1, by which to divide its snapshots."""
+    freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    chance = jnp.sqrt(2 * bins.redundancy / freedom)
+    return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
+
+
+def _freedom(geometry: Geometry) -> Array:
+    """A covariance's degrees of freedom: its real entries, less the lags that are fitted."""
+    return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
+
+
+@jit
+def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
+    """Misfits by Pearson's χ². `columns` are densities near the likelihood's peak, if known."""
+    period, shape = bins.geometry.period, bins.covariances.shape[:-2]
+
+    def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
+        likelihood, power = bins.likelihood(covariance, index)
+        likelihood = likelihood.loaded(diagonal_loading / or_one(power))
+        shares = likelihood.warm_up(period) if columns is None else columns / (period * power)
+        return jnp.where(power == 0, 0, likelihood.least_pearson(jnp.nan_to_num(shares)))
+
+    each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
+    found = map_batch(one, shape, *each, memory=dense_memory(bins.geometry.period))
+    freedom = _freedom(bins.geometry).astype(found.dtype)
+    if shape[-1] == 1:  # a real signal's covariance is then real, which changes the count
+        freedom += bins.real * (bins.geometry.channels - 2 + period % 2)
+    return jnp.where(freedom > 0, found * bins.count / or_one(freedom), jnp.nan)
+
+
+def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
+    """The scatter among the pairs that share a lag, and its expected value for one snapshot."""
+    channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
+    power = einsum("...aa->...", covariances).real / channels
+    unit = scaled(covariances, 1 / or_one(power)[..., None, None])
+    weights = LeastSquares().pair_weights(geometry, dtype)
+    # Pairs (a, b) and (c, d) of one lag have covariance |R[a, c]|², and d follows from the rest.
+    kept = jnp.zeros(period, dtype).at[geometry.grid].set(1)
+    shifted = kept[(jnp.asarray(geometry.grid)[:, None] - jnp.arange(period)[None]) % period]
+    shared = jnp.take_along_axis(einsum("ab,bm->am", weights, shifted), geometry.lags, axis=1)
+    expected = channels**2 - einsum("...ac,ac->...", squared(unit), shared)
+
+    entries = unit.real + unit.imag
+    means = lag_sums(entries * like_rank(weights, entries), geometry)
+    least = 1e-4 * channels**2  # for a lone tone both results are only rounding
+    return ((entries - means[..., geometry.lags]) ** 2).sum((-2, -1)), jnp.maximum(expected, least)
+
+
+class HarmfulMisfit(NamedTuple):
+    record: tuple[int, ...]  # its index in the batch
+    size: float  # the misfit of its worst bin
+    is_windowed: bool
+
+
+def harmful_misfit(
+    bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
+) -> HarmfulMisfit | None:
+    geometry = bins.geometry
+    if not (misfits > GROSS).any() or geometry.channels == geometry.period:
+        return None
+    typical = np.nan_to_num(misfits).mean(-1)
+    worst = np.unravel_index(typical.argmax(), typical.shape)
+    bins = bins._replace(covariances=bins.covariances[worst], means=None, scatter=None)
+    covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
+    power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
+    if geometry.period > _MAX_DENSE_PERIOD or bins.count < 2 * geometry.channels or not power > 0:
+        return None
+    each = np.asarray(_pearson(bins, None, jnp.asarray(_LOADING * power, bins.count.dtype)))
+    freedom = float(_freedom(geometry)) / (1 + bool(bins.real))
+    failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
+    left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
+    spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
+    if not (spurious or (solver.sees_floor and failed.any() and each.mean() > _FLOOR_LOST)):
+        return None
+    return HarmfulMisfit(tuple(map(int, worst)), float(each.max()), len(each) > 1)

@@ -1,0 +1,131 @@
+"""The covariances of Welch's frequency bins, and solving each of them for densities."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from mcjax._estimate.solvers.base import Covariance, Solver, dense_memory, densities, signal_of
+from mcjax._estimate.solvers.gaussian import GaussianLikelihood
+from mcjax._estimate.solvers.likelihood import ML
+from mcjax._sampler import Geometry
+from mcjax._support.batching import map_batch
+
+Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
+GROUPS = 8  # into which the frames are dealt, to measure `BinCovariances.scatter`
+# Scatter beyond chance comes from a few events, such as a carrier's edges. It has few degrees of
+# freedom, and so a test against it needs this margin.
+SCATTER_MARGIN = 2.7
+
+
+class BinCovariances(NamedTuple):
+    """The covariance of the aligned channels in each DFT bin, averaged over the frames.
+
+    A frame has `span` samples per channel, so each channel's DFT has `span` bins. Every bin is the
+    sum of `period` aliases, one from each segment, and so is a small estimation problem of its own.
+    Solving them all gives `span * period` densities, which `ascending` sorts by frequency.
+
+    This is what an estimator hands to the solvers, the diagnostics and the calibration. The
+    correlogram is the case `span = 1`.
+    """
+
+    covariances: Complex[Array, "*batch span channels channels"]
+    means: Complex[Array, "*batch span channels"] | None  # kept only to test for dc
+    geometry: Geometry  # with a `spill` for each bin, if it has any
+    centres: Float[Array, "span"]  # in cycles per sample of a channel
+    frames: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]  # the effective number of independent frames
+    redundancy: Float[Array, ""]  # how many times the overlapping bins count the same data
+    real: Bool[Array, ""]  # whether the samples were real
+    # Samples of the covariances' error, whatever the signal: summed over the groups, the square of
+    # any linear function of them estimates that function's variance. Kept along with `means`.
+    scatter: Complex[Array, "*batch groups span channels channels"] | None = None
+    unit: Float[Array, "*batch"] | None = None  # each record's power for a covariance of one
+
+    @classmethod
+    def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:
+        """The correlogram's case: one bin a segment, with a snapshot for each sample."""
+        count = jnp.asarray(count, covariance.real.dtype)
+        centres, real = jnp.zeros(1, count.dtype), jnp.asarray(real)
+        covariances, redundancy = covariance[..., None, :, :], jnp.ones_like(count) + real
+        return cls(covariances, None, geometry, centres, count, count, redundancy, real)
+
+    @property
+    def lowest(self) -> int:
+        """The bin that comes first in frequency. The others follow it cyclically."""
+        return int(bin_centres(len(self.centres), self.geometry).argmin())
+
+    def likelihood(self, covariance: Covariance, index: Array) -> tuple[GaussianLikelihood, Array]:
+        """The likelihood of bin `index`, with its `covariance` at unit power, and that power."""
+        geometry = self.geometry.at_bin(index)
+        return GaussianLikelihood.normalized(signal_of(covariance, geometry), geometry)
+
+    def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
+        """The frequencies that alias into bin `index`, in cycles per Nyquist sample."""
+        period = self.geometry.period
+        segments = jnp.arange(period + self.geometry.is_split, dtype=self.centres.dtype)
+        found = (self.centres[index] + segments - period // 2) / period
+        return found if not self.geometry.on_grid else found - (found >= 0.5)
+
+
+def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
+    """The frequency at which to align each DFT bin, in cycles per sample of a channel."""
+    lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
+    steps = np.arange(span)
+    return (steps - span * (steps >= (lowest + 1) * span)) / span
+
+
+def ascending(
+    values: Float[Array, "*batch span period"], geometry: Geometry
+) -> Float[Array, "*batch span*period"]:
+    """Interleave values for each bin and segment into one spectrum, in ascending frequency."""
+    *batch, span, period = values.shape
+    centres = np.round(bin_centres(span, geometry) * span).astype(int)
+    steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
+    order = np.argsort((steps + len(steps) // 2) % len(steps))
+    return values.reshape(*batch, len(steps))[..., order]
+
+
+class BinSolution(NamedTuple):
+    columns: Columns
+    converged: Bool[Array, "*batch"]
+    misfits: Float[Array, "*batch span"]
+
+
+def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
+    (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
+    if span == 1:
+        covariance, own = bins.covariances[..., 0, :, :], geometry.at_bin(jnp.int32(0))
+        columns, converged = densities(solver, covariance, own, bins.count)
+        return columns[..., None, :], converged
+    if solver.prior_weight is not None:
+        order = jnp.roll(jnp.arange(span), -bins.lowest)
+        solve = partial(
+            cast(ML, solver)._solve_together, geometry=geometry.at_bin(order), count=bins.count
+        )
+        signals = signal_of(bins.covariances[..., order, :, :], geometry)
+        memory = span * dense_memory(geometry.period)
+        columns, converged = map_batch(solve, batch, signals, memory=memory)
+        return jnp.roll(columns, bins.lowest, axis=-2), converged
+    if not geometry.is_split:
+        columns, converged = densities(solver, bins.covariances, geometry, bins.count)
+        return columns, converged.all(-1)
+    # Each split bin has its own steering matrix, so map over the bins and batch the records.
+    columns, converged = map_batch(
+        lambda own, index: densities(solver, own, geometry.at_bin(index), bins.count),
+        (span,),
+        jnp.moveaxis(bins.covariances, -3, 0),
+        jnp.arange(span),
+        memory=dense_memory(geometry.period) * math.prod(batch),
+    )
+    return jnp.moveaxis(columns, 0, -2), converged.all(0)
+
+
+def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
+    """One density for each bin and segment: a split bin's two edge columns are joined."""
+    each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
+    return each(columns, jnp.arange(columns.shape[-2]))

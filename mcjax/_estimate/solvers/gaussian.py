@@ -1,0 +1,224 @@
+"""The Gaussian likelihood of one covariance, and its derivatives."""
+
+from functools import partial
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from mcjax._estimate.solvers.base import Covariance, at_unit_power
+from mcjax._estimate.solvers.newton import Model
+from mcjax._sampler import Geometry
+from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
+from mcjax._support.xla import unfused
+
+Shares = Float[Array, "period"]  # each segment's part of a total power of one
+Steering = Complex[Array, "channels period"]
+Parts = Float[Array, "2*channels period"]  # the vectors' real parts, above their imaginary parts
+
+_WARM_UP_STEPS = 20  # multiplicative updates, which cross decades faster than Newton's method
+_WARM_UP_CHANGE = 0.1  # the updates stop once no share changes by more than this fraction
+
+
+class Whitened(NamedTuple):
+    """A whitening matrix M, with M R Mᴴ = I, and the whitened steering vectors W = M A."""
+
+    matrix: Complex[Array, "channels channels"]
+    vectors: Steering
+
+    @staticmethod
+    def of(model: Covariance, vectors: Steering) -> "Whitened":
+        matrix = inverse_factor(model)
+        return Whitened(matrix, einsum("ab,bk->ak", matrix, vectors))
+
+    def apply(self, covariance: Covariance) -> Covariance:
+        return einsum("ab,bc,dc->ad", self.matrix, covariance, self.matrix.conj())
+
+
+def fisher_of(vectors: Steering) -> Float[Array, "period period"]:
+    """Fisher's matrix |WᴴW|² for whitened vectors W, by one real product as in `_Curvature`."""
+    real, imag = vectors.real, vectors.imag
+    both = einsum("ak,al->kl", jnp.vstack([real, imag]), jnp.vstack([real + imag, imag - real]))
+    return (both**2 + both.T**2) / 2
+
+
+class _Curvature(NamedTuple):
+    """The likelihood's curvature, formed on demand from whitened vectors W and whitened data S."""
+
+    vectors: Parts
+    data_vectors: Parts  # S W
+    diagonal: Shares  # a term of the Hessian that Fisher's matrix lacks
+
+    def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
+        """The Hessian if `exact`, and otherwise Fisher's matrix."""
+        rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
+
+        def parts(other: Parts) -> Array:
+            real, imag = jnp.split(other, 2)
+            return einsum("ka,al->kl", rows, jnp.vstack([real + imag, imag - real]))
+
+        product = parts(self.vectors)
+        product *= parts(jnp.where(exact, 2 * self.data_vectors - self.vectors, self.vectors))
+        return (product + product.T) / 2 + jnp.diag(jnp.where(exact, self.diagonal, 0))
+
+
+def _stack_parts(matrix: Complex[Array, "n m"]) -> Float[Array, "2*n m"]:
+    return jnp.vstack([matrix.real, matrix.imag])
+
+
+def _join_parts(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
+    return jax.lax.complex(*jnp.split(parts, 2))
+
+
+class _RealWhitened(NamedTuple):
+    """`Whitened` and the whitened data, in real arithmetic, which is faster on a CPU."""
+
+    matrix: Float[Array, "2*channels 2*channels"]
+    data: Float[Array, "2*channels 2*channels"]  # S
+    vectors: Parts  # W
+    data_vectors: Parts  # S W
+    unwhitened: Parts  # R⁻¹ A
+
+    @staticmethod
+    def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_RealWhitened":
+        model, product = likelihood._model(shares), partial(einsum, "ab,bk->ak")
+        whitening = inverse_factor(model)
+        matrix, back = real_form(whitening), real_form(whitening.conj().T)
+        # Whitening only the residual keeps the factor's rounding out of the gradient. The real form
+        # is built from one complex result: if its duplicate blocks were rounded separately, the
+        # difference would push the densities along directions that the data barely constrain.
+        half = _join_parts(product(matrix, _stack_parts(likelihood.data - model)))
+        data = real_form(_join_parts(product(matrix, _stack_parts(half.conj().T))))
+        data += jnp.eye(len(data), dtype=data.dtype)
+        vectors = product(matrix, _stack_parts(likelihood.vectors))
+        return _RealWhitened(matrix, data, vectors, product(data, vectors), product(back, vectors))
+
+    def model(self) -> Model:
+        """The likelihood's value, gradient and curvature, with the sizes of their rounding."""
+        matrix, data, vectors, data_vectors, unwhitened = self
+        norms = (vectors**2).sum(0)
+        value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
+        gradient = norms - (vectors * data_vectors).sum(0)
+
+        # Rounding perturbs the model by about eps, and its inverse magnifies that.
+        eps = jnp.finfo(norms.dtype).eps
+        value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
+        gradient_noise = eps / 2 * (unwhitened**2).sum(0)
+        tolerance = gradient_noise + eps ** (2 / 3) * norms
+        least_damping = (gradient_noise / norms).mean()
+        curvature = _Curvature(vectors, data_vectors, jnp.zeros_like(norms))
+        return Model(value, gradient, curvature, norms**2, value_noise, tolerance, least_damping)
+
+    def pearson(self) -> Float[Array, ""]:
+        """Pearson's χ² for one snapshot: ‖R^(-1/2) R̂ R^(-1/2) - I‖²."""
+        return ((self.data - jnp.eye(len(self.data), dtype=self.data.dtype)) ** 2).sum() / 2
+
+
+def scoring_step(model: Model) -> tuple[Shares, Float[Array, ""]]:
+    """A step of Fisher scoring, without bounds, and the χ² for one snapshot that it removes."""
+    units, ridge = model.scale**-0.5, float(jnp.finfo(model.scale.dtype).eps) ** 0.5
+    system = units[:, None] * model.curvature(False) * units[None]
+    slope = units * model.gradient
+    step = solve_positive(system + jnp.diag(jnp.full_like(units, ridge)), slope)
+    return -units * step, (slope * step).sum()
+
+
+def rounding(covariance: Covariance) -> float:
+    """The power of white noise that outweighs the rounding in a covariance of unit power."""
+    return 2 * covariance.shape[-1] * float(jnp.finfo(covariance.dtype).eps)
+
+
+class GaussianLikelihood(NamedTuple):
+    """The negative log-likelihood log det R + tr(R⁻¹R̂) of one sample covariance R̂, per snapshot.
+
+    R̂ is `data`, and the model is R = A diag(shares) Aᴴ + diag(noise), where A is `vectors`. R̂ is
+    scaled to about unit power, so the unknown *shares* are the segments' fractions of the power. A
+    share times the period and the true power is a density.
+
+    `warm_up` gives a starting point, and `expand` the derivatives that Newton's method needs. The
+    ML solver, the error bars, the misfit tests and the calibration all build on these.
+    """
+
+    data: Covariance
+    vectors: Steering
+    noise: Float[Array, "channels"]
+
+    @classmethod
+    def of(cls, covariance: Covariance, geometry: Geometry) -> Self:
+        """From a covariance of about unit power, with the channels' own noise subtracted."""
+        # The same faint white noise in data and model keeps both invertible, and cancels out.
+        noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
+        return cls(covariance + jnp.diag(noise), geometry.steering(covariance.dtype), noise)
+
+    @classmethod
+    def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:
+        signal, geometry, power = at_unit_power(signal, geometry)
+        return cls.of(signal, geometry), power
+
+    def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
+        identity = jnp.eye(len(self.data), dtype=self.data.dtype)
+        return self._replace(data=self.data + power * identity, noise=self.noise + power)
+
+    def _model(self, shares: Shares) -> Complex[Array, "channels channels"]:
+        real, imag = self.vectors.real, self.vectors.imag
+        weighted = jnp.hstack([real * shares[None], imag * shares[None]])
+        both = einsum("ak,kb->ab", weighted, jnp.vstack([(real - imag).T, (real + imag).T]))
+        both += jnp.diag(self.noise)  # Re R + Im R, of which one is symmetric and one is not
+        return jax.lax.complex(both + both.T, both - both.T) / 2
+
+    def whiten(self, shares: Shares) -> Whitened:
+        return Whitened.of(self._model(shares), self.vectors)
+
+    def at(self, shares: Shares) -> "_RealWhitened":
+        # Most of these products are summed next, which XLA fuses badly: see `product_before_sum`.
+        return unfused(_RealWhitened.of, self, shares)
+
+    def warm_up(self, period: int, needed: ArrayLike = True) -> Shares:
+        """Positive shares near the optimum, by multiplicative updates. Not differentiable.
+
+        Where they are not `needed`, it makes none.
+        """
+        likelihood = jax.lax.stop_gradient(self)
+
+        def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
+            shares, step, _ = state
+            _, _, vectors, data_vectors, _ = likelihood.at(shares)
+            ratios = jnp.maximum((vectors * data_vectors).sum(0) / (vectors**2).sum(0), 1e-3)
+            moving = (step + 1 < _WARM_UP_STEPS) & (abs(ratios - 1) > _WARM_UP_CHANGE).any()
+            return shares * ratios, step + 1, moving
+
+        flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
+        start = flat, jnp.int32(0), jnp.asarray(needed)
+        return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
+
+    def debiased(self, shares: Shares) -> Shares:
+        """Replace each share that the channels measure well by its measured power."""
+        _, _, vectors, data_vectors, _ = self.at(shares)
+        gain, measured = shares * (vectors**2).sum(0), shares * (vectors * data_vectors).sum(0)
+        return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
+
+    def expand(self, shares: Shares) -> Model:
+        return self.at(shares).model()
+
+    def misfit(self, shares: Shares, count: ArrayLike) -> Array:
+        """Pearson's χ² a degree of freedom, at least 1 / count. It is 1 / effective snapshots."""
+        channels, period = self.vectors.shape
+        freedom = max(channels**2 - period, channels)
+        return jnp.maximum(self.at(shares).pearson() / freedom, 1 / count)
+
+    def least_pearson(self, shares: Shares) -> Float[Array, ""]:
+        """`pearson` after one Fisher scoring step from `shares`, which may make them negative."""
+        at = self.at(shares)
+        return jnp.maximum(at.pearson() - scoring_step(at.model())[1], 0)
+
+    def in_logs(self, logs: Shares) -> Model:
+        shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]
+        model = self.expand(shares)
+        own = cast(_Curvature, model.curvature)
+        gradient = shares * model.gradient
+        curvature = _Curvature(sizes * own.vectors, sizes * own.data_vectors, gradient)
+        scale, tolerance = shares**2 * model.scale, shares * model.tolerance
+        return model._replace(
+            gradient=gradient, curvature=curvature, scale=scale, tolerance=tolerance
+        )

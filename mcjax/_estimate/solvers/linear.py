@@ -1,0 +1,101 @@
+"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
+from mcjax._sampler import Geometry
+from mcjax._support.devices import on_cpu
+from mcjax._support.numerics import complex_type, einsum, like_rank, squared
+
+_DENSE = 2**18  # entries up to which one matrix product beats `lag_sums` and an FFT
+
+
+def lag_sums(
+    entries: Float[Array, "*batch channels channels"], geometry: Geometry
+) -> Float[Array, "*batch period"]:
+    """The sum of the entries at each nominal lag."""
+    period, channels = geometry.period, geometry.channels
+    if on_cpu():
+        zeros = jnp.zeros((*entries.shape[:-2], period), entries.dtype)
+        return zeros.at[..., geometry.lags].add(entries)
+    # A GPU would add those in a different order each time. But a row has at most one entry at each
+    # lag, which can be looked up.
+    grid, rows = jnp.asarray(geometry.grid), jnp.arange(channels)
+    channel_at = jnp.full(period, -1).at[grid].set(rows)
+    partners = channel_at[(grid[:, None] - jnp.arange(period)[None]) % period]
+    found = entries[..., rows[:, None], partners]
+    return jnp.where(like_rank(partners >= 0, found), found, 0).sum(-2)
+
+
+class Linear(Solver):
+    """Linear solvers differ only in how they average the diagonal, which is lag zero."""
+
+    splits: ClassVar[bool] = True
+    suits_tilting: ClassVar[bool] = True
+
+    @abstractmethod
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        """The weight of each channel's own power."""
+
+    def pair_weights(
+        self, geometry: Geometry, dtype: Any = float
+    ) -> Float[Array, "channels channels"]:
+        """The weight of each entry of the covariance in the average for its lag."""
+        weights = 1 / jnp.asarray(geometry.lag_counts, dtype)[geometry.lags]
+        own = jnp.diag(jnp.asarray(self.diagonal(geometry.channels), dtype))
+        weights = jnp.where(geometry.lags == 0, own, weights)
+        return jnp.where(geometry.is_identifiable, weights, jnp.nan)
+
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        geometry, batch, period = pattern.as_geometry(), covariance.shape[:-2], pattern.period
+        if not geometry.on_grid:
+            return self.readout(geometry, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
+        # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
+        entries = (covariance.real + covariance.imag).reshape(*batch, -1)
+        weights, lags = self.pair_weights(geometry, entries.dtype).ravel(), geometry.lags.ravel()
+        if max(len(lags), period) * period <= _DENSE:
+            turns = 2 * np.pi * np.arange(period) / period
+            cas = jnp.asarray(np.cos(turns) + np.sin(turns), entries.dtype)
+            segments = np.arange(period, dtype=np.int32) - period // 2
+            kernel = cas[np.arange(period)[:, None] * segments % period][lags] * weights[:, None]
+            psd = einsum("...p,pl->...l", entries, kernel)
+        else:
+            terms = entries * like_rank(weights, entries)
+            averages = lag_sums(terms.reshape(covariance.shape), geometry)
+            transform = jnp.fft.fftshift(jnp.fft.fft(averages), axes=-1)
+            psd = transform.real - transform.imag
+        return psd, jnp.ones(batch, bool)
+
+    def readout(self, geometry: Geometry, dtype: Any = float) -> Readout:
+        """The same estimator as probes and weights, the form that theory and error bars need."""
+        probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
+        normal = squared(einsum("ak,al->kl", probes.conj(), probes))
+        weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))
+        # Moving weight along the diagonal leaves the normal matrix as it is.
+        if (excess := channels * self.diagonal(channels) - 1).max() > 0.5:
+            own = einsum("lk,ak->la", weights, squared(probes) * excess.astype(dtype)[:, None])
+            probes = jnp.hstack([probes, jnp.eye(channels, dtype=probes.dtype)])
+            weights = jnp.hstack([weights, own])
+        return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
+
+    def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
+        return self.readout(pattern.as_geometry(), psd.dtype)
+
+
+class Classic(Linear):
+    """The paper's solver, which reads lag zero from the first channel alone."""
+
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        return np.eye(1, channels)[0]
+
+
+class LeastSquares(Linear):
+    """Least squares on the whole covariance. As fast as `Classic`, with a little less variance."""
+
+    def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
+        return np.full(channels, 1 / channels)

@@ -1,0 +1,182 @@
+"""The sparse solvers, SOMP and MUSIC, which choose a few segments and fit those alone."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from mcjax._estimate.solvers.base import (
+    Covariance,
+    Solution,
+    Solver,
+    at_unit_power,
+    quadratic_forms,
+)
+from mcjax._estimate.solvers.gaussian import rounding
+from mcjax._sampler import Geometry
+from mcjax._support.batching import map_batch
+from mcjax._support.checks import brief, check_int, is_traced, warn
+from mcjax._support.numerics import einsum, squared
+from mcjax._support.pytree import static
+from mcjax.exceptions import UsageWarning
+
+Vectors = Complex[Array, "channels period"]
+
+
+class Sparse(Solver):
+    """The base of solvers that select a few segments, and fit only those and white noise."""
+
+    is_linear: ClassVar[bool] = False
+    is_sparse: ClassVar[bool] = True
+    _noise_dimensions: ClassVar[int]  # how many dimensions must be left for the noise subspace
+    bands: Int[Array, ""] | None = None
+    floor: bool = static(default=False)
+
+    def __init__(self, bands: ArrayLike | None = None, *, floor: bool = False) -> None:
+        if bands is not None and not is_traced(bands):
+            bands = np.asarray(check_int("bands", bands, least=0, most=2**31 - 1), np.int32)
+        self._set(bands=bands, floor=bool(floor))
+
+    @abstractmethod
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+        """Segment indices, best first. The shape is fixed, and only the first `bands` count."""
+
+    def table_name(self) -> str:
+        name = super().table_name()
+        return name if self.bands is None else f"{name}({brief(self.bands)})"
+
+    def _check(self, channels: int) -> None:
+        most = channels - self._noise_dimensions
+        if self.bands is not None and not is_traced(self.bands) and self.bands > most:
+            warn(
+                UsageWarning,
+                f"{type(self).__name__} finds at most {most} bands with {channels} "
+                f"channels, so it will miss {self.bands - most} of the {self.bands}: use 'ml'",
+            )
+
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        geometry = pattern.as_geometry()
+
+        def one(covariance: Covariance) -> Solution:
+            covariance, _, power = at_unit_power(covariance, geometry)
+            vectors = geometry.steering(covariance.dtype)
+            bands = description_length(covariance, count) if self.bands is None else self.bands
+            valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
+            bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
+            chosen = self._select(covariance, vectors, bands)
+            used = jnp.arange(len(chosen)) < bands
+            levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
+            psd = jnp.full(geometry.period, noise * self.floor)
+            psd = psd.at[chosen].add(used * (geometry.period * levels + noise * (not self.floor)))
+            return jnp.where(valid, psd * power, jnp.nan), valid
+
+        memory = 128 * geometry.channels * geometry.period
+        return map_batch(one, covariance.shape[:-2], covariance, memory=memory, width=16)
+
+
+def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, ""]:
+    """The number of signals, by Wax and Kailath's MDL (IEEE Trans. ASSP 33, 1985)."""
+    # Eigenvalues that differ only by rounding must not look like signals.
+    values = jnp.maximum(jnp.linalg.eigvalsh(covariance), 8 * rounding(covariance))
+    channels, noisy = len(values), jnp.arange(1, len(values) + 1, dtype=values.dtype)
+    relative = values / values[0]
+    spread = noisy * jnp.log(relative.cumsum() / noisy) - jnp.log(relative).cumsum()
+    length = count * spread + (channels**2 - noisy**2) * jnp.log(count) / 2
+    return length[::-1].argmin()
+
+
+def _fit_powers(
+    covariance: Covariance, vectors: Complex[Array, "channels most"], used: Bool[Array, "most"]
+) -> tuple[Float[Array, "most"], Float[Array, ""]]:
+    """The least-squares power of each `used` vector, corrected for noise, and the noise power."""
+    vectors = vectors * used[None]
+    gram = einsum("ak,al->kl", vectors.conj(), vectors)
+    gram += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
+    probes = einsum("ak,kl->al", vectors, jnp.linalg.inv(gram))
+    inside = einsum("ak,ab,bk->", probes.conj(), covariance, vectors).real
+    left = len(vectors) - used.sum()
+    noise = jnp.maximum(jnp.trace(covariance).real - inside, 0) * (left > 0) / jnp.maximum(left, 1)
+    levels = quadratic_forms(covariance, probes).real - noise * squared(probes).sum(0)
+    return jnp.maximum(levels, 0), noise
+
+
+class SOMP(Sparse):
+    """Simultaneous orthogonal matching pursuit, a sparse solver to compare with.
+
+    It chooses, one at a time, the segment that best matches the remaining residual. This is the
+    greedy baseline of the field (Tropp, Gilbert and Strauss, Signal Processing 86, 2006). It finds
+    at most as many segments as there are channels, on any pattern; `ML` can find more. The chosen
+    segments read their least-squares density, corrected for noise, and have no error bars. The
+    name "somp" stands for `SOMP()`.
+
+    Args:
+        bands: How many segments are occupied. By default it is chosen by MDL.
+        floor: Whether the other segments read the noise's density, rather than zero.
+        recursive: Whether each candidate is scaled by what the chosen ones leave of it, so that
+            the choice removes the most residual (Cotter, Rao, Engan and Kreutz-Delgado, IEEE
+            Trans. SP 53, 2005). Without that it is Tropp's own rule, which finds far fewer.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> print(np.flatnonzero(mc.correlogram(y, pattern, solver=mc.SOMP(1)).psd))
+        [4]
+    """
+
+    _noise_dimensions: ClassVar[int] = 0
+    recursive: bool = static(default=True)
+
+    def __init__(
+        self, bands: ArrayLike | None = None, *, floor: bool = False, recursive: bool = True
+    ) -> None:
+        super().__init__(bands, floor=floor)
+        self._set(recursive=bool(recursive))
+
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+        covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
+
+        def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
+            left, taken = state  # `left` is each vector, orthogonalised against those chosen
+            sizes = jnp.maximum(squared(left).sum(0), rounding(covariance))
+            scores = quadratic_forms(covariance, left).real / (sizes if self.recursive else 1)
+            best = jnp.where(taken, -jnp.inf, scores).argmax()
+            unit = left[:, best] / jnp.sqrt(sizes[best])
+            left -= jnp.outer(unit, einsum("a,ak->k", unit.conj(), left))
+            return (left, taken.at[best].set(True)), best
+
+        start = vectors, jnp.zeros(vectors.shape[1], bool)
+        return jax.lax.scan(choose, start, length=len(vectors))[1]
+
+
+class MUSIC(Sparse):
+    """Multiple signal classification, a sparse solver to compare with.
+
+    It chooses the segments that lie furthest from the covariance's noise subspace. This is the
+    subspace baseline of the field (Schmidt, IEEE Trans. AP 34, 1986; Feng and Bresler, ICASSP
+    1996). It finds fewer segments than there are channels, on any pattern, and reads their
+    densities as `SOMP` does. The name "music" stands for `MUSIC()`.
+
+    Args:
+        bands: How many segments are occupied. By default it is chosen by MDL.
+        floor: Whether the other segments read the noise's density, rather than zero.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> print(np.flatnonzero(mc.correlogram(y, pattern, solver=mc.MUSIC(1)).psd))
+        [4]
+    """
+
+    _noise_dimensions: ClassVar[int] = 1
+
+    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+        covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
+        _, basis = jnp.linalg.eigh(covariance)
+        is_noise = jnp.arange(len(basis)) < len(basis) - bands
+        distances = squared(einsum("an,ak->nk", basis.conj(), vectors) * is_noise[:, None]).sum(0)
+        return jnp.argsort(distances)[: len(basis)]

@@ -1,0 +1,100 @@
+"""What the streams share: checking each block, and finishing with the `Estimator`."""
+
+import math
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, DTypeLike
+
+from mcjax._estimate.estimator import Estimator
+from mcjax._estimate.frames import Frames, StreamState, advance
+from mcjax._estimate.result import Source
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.validate import (
+    as_channels,
+    check_levels,
+    check_samples,
+    check_size,
+)
+from mcjax._support.checks import (
+    brief,
+    is_traced,
+    sample_type,
+)
+from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.pytree import Pytree
+
+
+class Stream(Pytree):
+    """The base of streams. Its pure `init`, `update` and `finish` compose with `jit` and `scan`."""
+
+    estimator: Estimator[StreamState]
+
+    @property
+    def frames(self) -> Frames:
+        return cast(Frames, self.estimator.accumulator)
+
+    def __repr__(self) -> str:
+        solver = type(self.estimator.solver).__name__
+        return (
+            f"{type(self).__name__}({sizes(self.frames)}, fs={brief(self.estimator.fs)}, {solver})"
+        )
+
+    def init(self, dtype: DTypeLike = complex, batch: tuple[int, ...] = ()) -> StreamState:
+        """The state before any block.
+
+        Args:
+            dtype: The samples' type, which sets the precision. A real one is faster.
+            batch: The blocks' leading axes, for several records side by side.
+        """
+        frames, dtype = self.frames, sample_type(dtype)
+        check_size(batch, frames.shape.bins, self.estimator.geometry, self.estimator.solver)
+        held = math.prod(batch) * frames.board.channels * frames.span * dtype.itemsize
+        fits_in_memory("this stream", held, "use fewer records or taps")
+        return frames.empty(dtype, tuple(batch))
+
+    def update(self, state: StreamState, block: ArrayLike) -> StreamState:
+        """The state after taking in `block`, the next samples, shaped (..., channels, any length).
+
+        Each new length compiles once, so blocks of one size are fastest.
+        """
+        return self.update_padded(state, block, None)
+
+    def update_padded(self, state: StreamState, block: Any, size: int | None) -> StreamState:
+        """`update`, with a shorter block padded to `size` so that it compiles nothing new."""
+        length = np.shape(block)[-1] if size else None
+        if size:
+            block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
+        given, block = block, as_channels(block, self.frames.board)
+        if block.shape[:-1] != state.recent.shape[:-1]:
+            raise ValueError(
+                f"a block of shape {block.shape} does not fit a state for blocks of shape "
+                f"{(*state.recent.shape[:-1], ...)}: pass its leading axes to init as batch"
+            )
+        if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
+            raise ValueError("the block is complex but the state is real: use init(complex)")
+        check_samples(given if isinstance(given, np.ndarray) else block)
+        if not self.frames.dequantize:
+            check_levels(block, self.frames.board, length)
+        return advance(self.frames, state, block, length) if block.shape[-1] else state
+
+    def finish(self, state: StreamState) -> Spectrum:
+        """The spectrum of the blocks so far. The state can go on being updated."""
+        frames = self.frames
+        count = state.frames.value if is_traced(state) else np.asarray(state.frames.value)
+        if not is_traced(state) and np.max(count) <= frames.shape.zeros:
+            needed = frames.span + frames.correction.max_shift
+            raise ValueError(
+                f"the record is too short: it needs at least {needed} samples a channel"
+            )
+        with beside(state.recent):
+            found, errors = self.estimator.solve_and_score(state, None)
+            source = Source(None, frames.independent(count), state.nonzero)
+            return self.estimator.diagnose(state, found, errors, source)
+
+
+def sizes(frames: Frames) -> str:
+    """For a stream's `repr`."""
+    channels = np.shape(frames.board.offsets)[-1:] or "?"  # a leaf may be a placeholder
+    return f"{channels[0]} of {frames.board.period} samples, frames of {frames.span}"

@@ -1,0 +1,108 @@
+"""The correlogram's covariance: one bin a segment, over a whole record."""
+
+import math
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._estimate.accumulator import Accumulator
+from mcjax._estimate.diagnostics.error_bars import ErrorBars, error_bars
+from mcjax._estimate.diagnostics.leakage import record_leakage
+from mcjax._estimate.diagnostics.sampling_error import SubBands
+from mcjax._estimate.solvers import Solver
+from mcjax._estimate.solvers.base import Covariance, dense_memory, segment_geometry
+from mcjax._estimate.solvers.bins import BinCovariances, BinSolution
+from mcjax._sampler import Channels, Correction, FrontEnd, Geometry
+from mcjax._sampler.delay import Delay, check_delay
+from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
+from mcjax._support.compiler import jit
+from mcjax._support.numerics import gram, scaled
+from mcjax._support.threads import piece_size
+
+
+class WholeRecord(Accumulator[Covariance]):
+    """Delay each channel, and take one covariance: the paper's estimate of R (its equation 9)."""
+
+    delay: Delay
+    count: float  # of snapshots
+    real: bool  # whether the corrected samples are real
+
+    def __init__(
+        self, board: FrontEnd, length: int, delay: Delay, solver: Solver, real: bool = False
+    ) -> None:
+        correction = correlogram_correction(board, length, delay, solver)
+        self._set(board=board, correction=correction, delay=delay)
+        self._set(count=float(correction.length(length)), real=real and not board.is_complex)
+
+    def sums(self, y: Channels) -> Covariance:
+        return _covariance(self.correction.apply(y), self.correction.geometry, self.delay)
+
+    def bins(self, sums: Covariance) -> BinCovariances:
+        return _single_bin(sums, self.correction.geometry, self.count, self.real)
+
+    def snapshots(self, length: int) -> int:
+        return self.correction.length(length)
+
+    def error_bars(
+        self, bins: BinCovariances, found: BinSolution, solver: Solver, y: Channels | None
+    ) -> ErrorBars:
+        assert y is not None
+        return _errors(self.correction.apply(y), bins, found, self.delay, solver)
+
+    def piece_size(self, y: Channels, solver_memory: int) -> int | None:
+        return piece_size(y, 2, math.prod(y.shape[-2:]) + solver_memory)
+
+
+_single_bin = jit(BinCovariances.single)
+
+
+def correlogram_correction(
+    board: FrontEnd, length: float, delay: Delay, solver: Solver
+) -> Correction:
+    """The correction for a whole record, with the noise that will be left after the delay."""
+    correction = Correction.of(board)
+    geometry, length = segment_geometry(correction.geometry, solver), correction.length(length)
+    check_delay(delay, geometry, length)
+    if not geometry.on_grid:
+        geometry = geometry.scale_noise(delay.noise_gain(geometry, length))
+    return correction._replace(geometry=geometry)
+
+
+@jit
+def _covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
+    channels, length = y.shape[-2:]
+    width = power_of_two(CACHED_SAMPLES / (channels * length))
+    each = partial(map_batch, memory=BYTES_PER_SAMPLE * channels * (length + channels), width=width)
+    return scaled(each(lambda y: gram(delay.align(y, geometry)), y.shape[:-2], y), 1 / length)
+
+
+@jit
+def _errors(
+    y: Channels, bins: BinCovariances, found: BinSolution, delay: Delay, solver: Solver
+) -> ErrorBars:
+    (channels, length), geometry = y.shape[-2:], bins.geometry
+    kernel = record_leakage(geometry.period, length, bins.count.dtype)
+
+    def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
+        own, bands = bins._replace(covariances=covariance), _sub_bands(y, geometry, delay)
+        return error_bars(own, found, bands, kernel, solver)
+
+    memory = dense_memory(geometry.period) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
+    return map_batch(one, y.shape[:-2], y, bins.covariances, found, memory=memory)
+
+
+def _sub_bands(y: Channels, geometry: Geometry, delay: Delay) -> SubBands:
+    """The aligned channels' covariance in up to 128 sub-bands, for one record."""
+    channels, length = y.shape
+    # Sub-bands of at least 32 bins, or their own noise would pass for structure.
+    bands = int(np.clip(length // 32, 1, 128))
+    sizes = length // bands + (np.arange(bands) < length % bands)
+    within = np.arange(sizes.max())
+    members = jnp.asarray(np.cumsum(sizes) - sizes)[:, None] + within[None]
+    spectra = jnp.fft.fftshift(delay.spectra(y, geometry), axes=-1)
+    grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
+    counts = jnp.asarray(sizes, spectra.real.dtype)
+    covariances = gram(grouped.swapaxes(0, 1)) / counts[:, None, None]
+    mirror = jnp.full(channels, not jnp.iscomplexobj(y), covariances.dtype)
+    return SubBands(covariances[None], counts[None] / length, mirror[None])

@@ -1,0 +1,157 @@
+"""Welch's covariances, from windowed frames. See "Welch's method" in docs/derivations.md."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from mcjax._estimate import trend
+from mcjax._estimate.dequantize import dequantized
+from mcjax._estimate.diagnostics.error_bars import ErrorBars, error_bars
+from mcjax._estimate.diagnostics.leakage import window_leakage
+from mcjax._estimate.diagnostics.sampling_error import SubBands
+from mcjax._estimate.frames import Frames, ProductShape, StreamState
+from mcjax._estimate.solvers import Solver
+from mcjax._estimate.solvers.base import dense_memory
+from mcjax._estimate.solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
+from mcjax._estimate.window import (
+    Window,
+    independent_frames,
+    redundancy,
+    split_bins,
+    window_at_channels,
+    window_for,
+)
+from mcjax._sampler import Channels, Correction, FrontEnd
+from mcjax._sampler.delay import Ideal
+from mcjax._support.batching import map_batch
+from mcjax._support.compiler import jit
+from mcjax._support.numerics import gram, like_rank, or_one, real_type
+from mcjax._support.pytree import static
+
+
+class WindowedFrames(Frames):
+    """Each frame is windowed and transformed, and each bin of its DFT has a covariance."""
+
+    window: Float[Array, "nperseg*period"]
+    terms: int = static()  # how many polynomial terms of each frame's trend are removed
+    scatters: bool = static()  # whether it keeps the means and scatter that test the channels
+    splits: bool = static()  # see `Solver.splits`
+
+    def __init__(
+        self,
+        board: FrontEnd,
+        span: int,
+        window: Window = "hann",
+        overlap: int | None = None,
+        *,
+        terms: int = 0,
+        scatters: bool = True,
+        splits: bool = True,
+        dequantize: bool = False,
+    ) -> None:
+        overlap = span // 2 if overlap is None else overlap
+        self._set(board=board, correction=_correction(board, dequantize), dequantize=dequantize)
+        self._set(span=span, hop=span - overlap, window=window_for(window, span, board))
+        self._set(terms=terms, scatters=scatters, splits=splits)
+
+    @property
+    def shape(self) -> ProductShape:
+        # A row of ones makes the same products give the frames' mean, which shows any dc.
+        rows = self.board.channels + (self.scatters or self.dequantize)
+        bins = self.span * (1 + self.dequantize)  # padding keeps positive and negative lags apart
+        return ProductShape(bins, rows, 0, GROUPS if self.scatters else 1)
+
+    def products(
+        self, piece: Channels, index: Int[Array, "groups frames"], count: Array
+    ) -> Complex[Array, "*batch groups bins rows rows"]:
+        weights = window_at_channels(
+            self.window.astype(real_type(piece.dtype)), self.correction.geometry
+        )
+        starts = self.hop * (index.ravel() if len(index) > 1 else np.arange(index.size))
+        frames = piece[..., starts[:, None] + np.arange(self.span)[None]]
+        frames = trend.from_frames(frames, self.correction.geometry, self.terms)
+        weights, whole = like_rank(weights[:, None, :], frames), (index < count).reshape(-1, 1)
+        spectra = jnp.fft.fft(jnp.where(whole, frames * weights, 0), self.shape.bins)
+        if self.scatters or self.dequantize:
+            ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
+            spectra = jnp.concatenate([spectra, ones], axis=-3)
+        grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, spectra.shape[-1])
+        return gram(jnp.moveaxis(grouped, (-3, -1), (-4, -3)))
+
+    def aligned(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
+        """Align the mean products, given as each group's part, and count the independent frames."""
+        channels, window = self.board.channels, self.window.astype(frames.dtype)
+        real, unit = state.real, None
+        if state.quantizer is not None:
+            weights = window_at_channels(window, self.correction.geometry)
+            parts, unit = dequantized(parts, state.quantizer, weights, self.board, real)
+        mean = parts.sum(-4)
+        geometry = split_bins(window, self.correction.geometry, self.splits)
+        centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
+        # The delay is the same in every frame, so it can wait until they are averaged.
+        ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
+        rotations = ramps[..., :, None] * ramps[..., None, :].conj()
+        covariances = mean[..., :channels, :channels] * rotations
+        means = scatter = None
+        if self.scatters:
+            means = mean[..., :channels, channels] * ramps
+            scatter = _scatter(parts) * rotations[..., None, :, :, :]
+        count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
+        overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
+        return BinCovariances(
+            covariances, means, geometry, centres, frames, count, overcount, real, scatter, unit
+        )
+
+    def independent(self, frames: ArrayLike) -> ArrayLike:
+        return independent_frames(self.window, self.span, self.hop, frames)
+
+    def error_bars(
+        self, bins: BinCovariances, found: BinSolution, solver: Solver, y: Channels | None
+    ) -> ErrorBars:
+        return _errors(bins, found, self.window.astype(bins.count.dtype), solver)
+
+
+def coarse_bins(y: Channels, board: FrontEnd) -> BinCovariances:
+    """A few of Welch's bins, on which to test the channels."""
+    frames = WindowedFrames(board, span=8 if y.shape[-1] >= 32 * board.channels else 4)
+    return frames.bins(frames.sums(y))
+
+
+def _correction(board: FrontEnd, dequantize: bool) -> Correction:
+    """With `dequantize` the samples are summed as they are, and the distortion counts as noise."""
+    if not dequantize:
+        return Correction.of(board, streaming=True, windowed=True)
+    ones: Any = np.ones(board.channels)
+    bare = FrontEnd(board.period, board.offsets, skew=board.skew, noise=ones)
+    return Correction.of(bare, streaming=True, windowed=True)
+
+
+def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:
+    """How each group departs from its share of the covariance, as `BinCovariances.scatter`."""
+    shares = parts[..., -1:, -1:].real
+    deviations = parts - shares * (mean := parts.sum(-4, keepdims=True))
+    # A large dc would otherwise carry the scatter of the means into that of the covariances.
+    beat = deviations[..., :-1, -1:] * mean[..., -1:, :-1]
+    centred = deviations[..., :-1, :-1] - beat - beat.conj().mT
+    return centred * or_one(1 - (shares**2).sum(-4, keepdims=True)) ** -0.5
+
+
+@jit
+def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:
+    span, kernel = len(bins.centres), window_leakage(window)
+    # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
+    doubled = (2 * np.arange(span) + span // 2) % span - span // 2
+    overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
+    turns = np.round(2 * bin_centres(span, bins.geometry) - doubled / span).astype(window.dtype)
+    mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
+
+    def one(covariances: Array, found: BinSolution) -> ErrorBars:
+        bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)
+        own = bins._replace(covariances=covariances, means=None)
+        return error_bars(own, found, bands, kernel, solver)
+
+    memory = span * dense_memory(bins.geometry.period)
+    return map_batch(one, found.converged.shape, bins.covariances, found, memory=memory)

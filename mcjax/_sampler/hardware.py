@@ -1,0 +1,252 @@
+"""Samplers as they are built, whose channels are not matched."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from mcjax._sampler import PERFECT, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
+from mcjax._sampler.pattern import Pattern, check_pattern
+from mcjax._support.checks import (
+    array_module,
+    brief,
+    check_array,
+    check_int,
+    is_traced,
+    listed,
+    nan_unless,
+    positive,
+)
+from mcjax._support.display import Axes, Summarized
+from mcjax._support.pytree import static
+
+Parameters = dict[str, Float[Array, "..."]]
+
+
+class Hardware(Sampler, Summarized):
+    """A real sampler, whose channels are not matched.
+
+    It goes wherever a `Pattern` goes, except in `approximate_variance`. Build one to simulate a
+    board, or to correct for one that you have measured; `calibrate` finds one from the samples.
+
+    Channel `a` gives `gain[a] * x(n * period + offsets[a] + skew[a] + jitter) + dc[a] + noise`, and
+    then quantises. Estimators correct for its gain, skew, dc and noise. Boards of one size and the
+    same `bits` stack, for `vmap`, and `jax.grad` takes a whole board. To optimise one, use
+    `trainable`: an update to the board itself may leave it invalid, and it is then refused.
+
+    Each argument after `pattern` is one number, or one per channel. Each is also a field, which but
+    for `pattern` and `bits` is shaped (channels,).
+
+    Args:
+        pattern: The sampler that was intended.
+        gain: A factor on the amplitude, real or complex, and not zero.
+        skew: Lateness in Nyquist samples, of any size.
+        dc: A constant that the channel adds, real or complex.
+        noise: The power of white Gaussian noise that the channel adds.
+        jitter: The rms of a Gaussian timing error, new in each sample, in Nyquist samples.
+        bits: The quantiser has `2**bits` levels, in the middles of equal steps, for the real and
+            imaginary parts apart. None neither rounds nor clips.
+        full_scale: Those steps run from `-full_scale` to `full_scale`.
+
+    Attributes:
+        period: The pattern's period, in Nyquist samples.
+
+    Examples:
+        >>> board = mc.Hardware(mc.Pattern(7, [0, 1, 3]), gain=1.1, skew=[0, 0.25, -0.5], bits=8)
+        >>> print(board.times.tolist())
+        [0.0, 1.25, 2.5]
+    """
+
+    grid: Float[Array, "channels"]  # the offsets, as floats because `grad` refuses integers
+    gain: Inexact[Array, "channels"]
+    skew: Float[Array, "channels"]
+    dc: Inexact[Array, "channels"]
+    noise: Float[Array, "channels"]
+    jitter: Float[Array, "channels"]
+    bits: int | tuple[int, ...] | None = static()
+    full_scale: Float[Array, "channels"]
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        gain: ArrayLike = 1.0,
+        skew: ArrayLike = 0.0,
+        dc: ArrayLike = 0.0,
+        noise: ArrayLike = 0.0,
+        jitter: ArrayLike = 0.0,
+        bits: Any = None,
+        full_scale: ArrayLike = 1.0,
+    ) -> None:
+        check_pattern(pattern)
+        given = dict(zip(PERFECT, (gain, skew, dc, noise, jitter, full_scale), strict=True))
+        values = {name: _field(name, value, pattern.channels) for name, value in given.items()}
+        self._set(period=pattern.period, grid=pattern.offsets.astype(float), **values)
+        self._set(bits=None if bits is None else _depths(bits, pattern.channels))
+
+    @property
+    def offsets(self) -> Int[Array, "channels"]:
+        """The pattern's offsets, without the skew."""
+        return self.grid.round().astype(np.int32)
+
+    @property
+    def pattern(self) -> Pattern:
+        """The sampler that was intended."""
+        return object.__new__(Pattern)._set(period=self.period, offsets=self.offsets)
+
+    @property
+    def _geometry(self) -> Geometry:
+        return Geometry(self.period, self.offsets, self.skew, self.noise)
+
+    def _front_end(self) -> FrontEnd:
+        if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(self)):
+            raise ValueError("this is a stack of boards: map over it with jax.vmap")
+        try:
+            board = self.replace()  # JAX rebuilds a board without the constructor's checks
+        except ValueError as error:
+            cure = "if an optimiser updated it, train the parameters of Hardware.trainable instead"
+            raise ValueError(f"this board is not valid: {error}; {cure}") from error
+        values = {name: getattr(board, name) for name in PERFECT}
+        return FrontEnd(self.period, board.offsets, self.bits, **values)
+
+    def replace(self, **changes: Any) -> "Hardware":
+        """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""
+        settings = {name: getattr(self, name) for name in ("bits", *PERFECT)} | changes
+        if "pattern" not in settings:
+            # Weight decay shrinks every leaf. A little does no harm to the offsets.
+            xp = array_module(self.grid)
+            whole = (grid := xp.asarray(self.grid)).round()
+            settings["pattern"] = Pattern(
+                self.period, xp.where(abs(grid - whole) < 0.1, whole, grid)
+            )
+        return Hardware(**settings)
+
+    def trainable(self, *fields: str) -> tuple[Parameters, Callable[[Parameters], "Hardware"]]:
+        """Parameters for an optimiser, and a function that makes a valid board of any such.
+
+        Each parameter starts at zero, which stands for this board. That of `gain` or `full_scale`
+        is the logarithm of a factor. The others are added, and a `noise` or `jitter` that would be
+        negative changes sign. A complex field has a row for each part. All other fields stay
+        concrete, so they cost nothing under `jit` or `grad`.
+
+        Args:
+            *fields: Some of "gain", "skew", "dc", "noise", "jitter" and "full_scale".
+
+        Returns:
+            `parameters, build`: a dict of real arrays by field, and the function.
+
+        Examples:
+            >>> parameters, build = mc.Hardware(mc.Pattern(7, [0, 1, 3])).trainable("skew")
+            >>> print(build({"skew": parameters["skew"] + 0.25}).times)
+            [0.25 1.25 3.25]
+        """
+        if not fields or not set(fields) <= set(PERFECT):
+            raise ValueError(f"name some fields to train, of {listed(PERFECT)}, not {fields}")
+        if resolve(self).bits is None and "full_scale" in fields:
+            raise ValueError("full_scale does nothing without bits: give the board some")
+
+        def moved(name: str, change: Array) -> Array:
+            start = getattr(self, name)
+            change = change[0] + 1j * change[1] if jnp.iscomplexobj(start) else change
+            if name in ("gain", "full_scale"):
+                return start * jnp.exp(change)
+            return abs(start + change) if name in ("noise", "jitter") else start + change
+
+        def build(parameters: Parameters) -> Hardware:
+            if set(parameters) != set(fields):
+                raise ValueError(f"the parameters must be {fields}, not {tuple(parameters)}")
+            return self.replace(**{name: moved(name, parameters[name]) for name in fields})
+
+        rows = {name: (2,) * jnp.iscomplexobj(getattr(self, name)) for name in fields}
+        return {name: jnp.zeros((*rows[name], self.channels)) for name in fields}, build
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
+        """Draw each channel's errors; `mcjax.plot.hardware` lists the options."""
+        from mcjax import plot
+
+        return plot.hardware(self, ax, **options)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Hardware):
+            return NotImplemented
+        alike = (np.array_equal(getattr(self, name), getattr(other, name)) for name in PERFECT)
+        return (self.pattern, self.bits) == (other.pattern, other.bits) and all(alike)
+
+    def __hash__(self) -> int:
+        return hash((self.pattern, self.bits))
+
+    def _flaws(self) -> dict[str, Any]:
+        return {name: x for name in PERFECT if may_be_flawed(name, x := getattr(self, name))}
+
+    def _contents(self) -> dict[str, Any]:
+        facts = {"period": self.period, "bits": self.bits, "offset": self.offsets} | self._flaws()
+        return facts if np.ndim(self.grid) == 1 else {}
+
+    def __repr__(self) -> str:
+        if not hasattr(self.grid, "astype"):
+            return f"Hardware(period={self.period})"
+        flaws = [f", {name}={_shown(values)}" for name, values in self._flaws().items()]
+        bits = "" if self.bits is None else f", bits={self.bits}"
+        return f"Hardware({self.pattern!r}{''.join(flaws)}{bits})"
+
+
+Board = Pattern | Hardware
+
+
+def hardware_of(board: FrontEnd) -> Hardware:
+    """The way back from `resolve`, for a call that returns a board."""
+    fields = {name: getattr(board, name) for name in PERFECT}
+    return Hardware(Pattern(board.period, board.offsets), bits=board.bits, **fields)
+
+
+def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
+    """What an estimator takes `sampler` to be. `assume` must have the same offsets."""
+    actual = resolve(sampler)
+    if assume is None:
+        return sampler
+    mine, theirs = (Pattern(board.period, board.offsets) for board in (actual, resolve(assume)))
+    sizes = [(pattern.period, pattern.channels) for pattern in (mine, theirs)]
+    if sizes[0] != sizes[1] or (not is_traced((mine, theirs)) and mine != theirs):
+        raise ValueError(
+            f"assume has {theirs!r}, but the sampler has {mine!r}: give both one pattern, and "
+            "put any difference of times in skew"
+        )
+    return assume
+
+
+def _field(name: str, value: Any, channels: int) -> Any:
+    """One field of a board, for each channel. A bad value raises or, if traced, becomes NaN."""
+    value = per_channel(name, check_array(name, value, real=name not in ("gain", "dc")), channels)
+    if name in ("noise", "jitter", "full_scale"):
+        value = positive(name, value, ndim=None, or_zero=name != "full_scale")
+    if is_traced(value):
+        return nan_unless(jnp.isfinite(value) & ((value != 0) | (name != "gain")), value)
+    if name == "gain" and (dead := np.flatnonzero(value == 0)).size:
+        raise ValueError(
+            f"gain is zero in channel {listed(dead)}: leave a dead channel out of the pattern"
+        )
+    if name == "skew" and (largest := abs(value).max()) >= 2**30:
+        raise ValueError(f"skew is in Nyquist samples, and {largest:g} is past any record")
+    return value
+
+
+def per_channel(name: str, value: Any, channels: int) -> Any:
+    if value.shape not in ((), (channels,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of {channels} channels, "
+            f"but has shape {value.shape}"
+        )
+    return array_module(value).broadcast_to(value, (channels,))
+
+
+def _shown(values: Any) -> str:
+    shared = np.ndim(values) == 1 and not is_traced(values) and len(np.unique(values)) == 1
+    return brief(values[0] if shared else values)
+
+
+def _depths(bits: Any, channels: int) -> int | tuple[int, ...]:
+    given = per_channel("bits", check_array("bits", bits, real=True), channels)
+    depths = tuple(check_int("bits", depth, most=32) for depth in given)
+    return depths[0] if len(set(depths)) == 1 else depths

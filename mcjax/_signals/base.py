@@ -1,0 +1,345 @@
+"""`Signal`, and its arithmetic: sums, multiples, and a user's function as a term."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeGuard, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
+
+from mcjax._sampler import Geometry
+from mcjax._signals.direct import DirectDraw, Schedule
+from mcjax._signals.process import (
+    KeptDraw,
+    RandomProcess,
+    Spikes,
+    check_signal,
+    has_function,
+    signals_in,
+)
+from mcjax._support.checks import as_samples, brief, is_users, positive, warn
+from mcjax._support.numerics import root
+from mcjax._support.program import as_pytree
+from mcjax.exceptions import UsageWarning
+
+SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
+
+
+Model = TypeVar("Model", bound="Signal")
+# What a built-in model derives from its own version of each method. In a subclass that overrides
+# the method, these go back to the general forms, which call it.
+_SHORTCUTS = {
+    "psd": ("is_flat",),
+    "autocorrelation": ("is_flat", "_between"),
+    "draw": ("is_flat", "sampler", "working_samples", "_power", "_scaled", "_select"),
+}
+
+
+class Signal(RandomProcess):
+    """The base of signal models: a zero-mean stationary process, real or circular complex.
+
+    Frequencies are in cycles per Nyquist sample, and densities are two-sided, at `fs=1`.
+
+    Models add with `+`, to each other and to a function from a key to a record. The terms are
+    independent. A number times a model multiplies its power, so `2 * White()` is `White(2)`.
+
+    Subclass it for a model of your own, with its parameters as annotated fields. Define `psd`,
+    `autocorrelation` and `draw`, and say how the autocorrelation ends: beyond lag `memory` it must
+    be just what `lines` and `edges` account for. See "A signal" in docs/extending.md.
+
+    mcjax's own models define `_psd`, `_autocorrelation` and `_draw` instead. The public methods
+    then check their arguments and compile them.
+
+    Attributes:
+        real: Whether records are real, rather than circular complex. A sum is if all its terms are.
+        gaussian: Set it false in a model that is not Gaussian, and the theory will refuse it, alone
+            or in a sum.
+
+    Examples:
+        >>> signal = mc.White() + 10 * mc.Bands([(0.1, 0.2)])
+        >>> print(signal.psd(7).round(2))
+        [1. 1. 1. 1. 8. 1. 1.]
+        >>> signal.draw(jax.random.key(0), 7000).shape
+        (7000,)
+    """
+
+    _power: ClassVar[str | None] = None  # the field that the power is proportional to
+    __array_ufunc__: ClassVar[None] = None  # so that a NumPy number leaves `*` to the model
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._model = next(base for base in cls.__mro__ if not is_users(base))
+
+        def is_own(name: str) -> bool:
+            return getattr(cls, name) is not getattr(cls._model, name)
+
+        if is_users(cls):  # a built-in direct draw would pass over all that the subclass changed
+            cls._direct = RandomProcess._direct  # type: ignore[method-assign]
+        cls._overridden = frozenset(
+            name for name in _SHORTCUTS if is_own(name) or is_own(f"_{name}")
+        )
+        for name in cls._overridden:
+            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
+                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
+            for shortcut in itertools.filterfalse(is_own, _SHORTCUTS[name]):
+                setattr(cls, shortcut, getattr(Signal, shortcut))
+
+    @property
+    def parts(self) -> tuple["Signal", ...]:
+        return (self,)
+
+    def only(self, wanted: Callable[["Signal"], bool]) -> "Signal | None":
+        """The sum of the parts that are `wanted`, if any is."""
+        parts = tuple(filter(wanted, self.parts))
+        return Sum(parts) if parts else None
+
+    def __add__(self, other: "Signal | SignalFunction") -> "Signal":
+        if not isinstance(other, Signal) and (not callable(other) or isinstance(other, type)):
+            return NotImplemented
+        return Sum(self.parts + as_signal(other).parts)
+
+    def __radd__(self, other: "SignalFunction | int") -> "Signal":
+        if isinstance(other, int) and other == 0:  # for sum()
+            return self
+        return as_signal(other) + self if callable(other) else NotImplemented
+
+    def __mul__(self, factor: ArrayLike) -> "Signal":
+        if isinstance(factor, Signal):
+            return NotImplemented
+        return self._scaled(positive("a factor on a signal's power", factor, or_zero=True))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Signal":
+        return self * (1 / positive("a divisor of a signal's power", divisor))
+
+    def _scaled(self, factor: ArrayLike) -> "Signal":
+        if self._power is None:
+            return Scaled(self.real, self, factor)  # type: ignore[arg-type]
+        return self._replace(**{self._power: getattr(self, self._power) * factor})
+
+    def _select(self, functions: bool) -> "Signal":
+        """With only its users' functions left, or only its models. A key's records of the two add
+        up to its record of the whole."""
+        return self if has_function(self) == functions else Silence(real=True)
+
+
+class Parametric(Signal):
+    """A built-in model, which is shown as the call that makes it. Checkpoints hold that text."""
+
+    _power: ClassVar[str] = "power"
+
+    def _as_call(self, name: str) -> str:
+        fields = inspect.signature(self._model).parameters
+        arguments = (f"{field}={brief(getattr(self, field))}" for field in fields)
+        return f"{name}({', '.join(arguments)})"
+
+    def __repr__(self) -> str:
+        return self._as_call(self._model.__name__)
+
+
+class Silence(Signal):
+    """Holds the place of a term that `_select` took out, so that the others keep their keys."""
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return jnp.zeros(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return jnp.zeros(lags.shape)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return jnp.zeros(samples, jnp.float32)
+
+
+class Sum(Signal):
+    """Independent signals, added. It is real only if all of them are."""
+
+    terms: tuple[Signal, ...]
+
+    def __init__(self, terms: tuple[Signal, ...]) -> None:
+        self._set(terms=terms, real=all(term.real for term in terms))
+
+    @property
+    def parts(self) -> tuple[Signal, ...]:
+        return self.terms
+
+    @property
+    def memory(self) -> int:
+        return max(term.memory for term in self.terms)
+
+    @property
+    def varies(self) -> bool:
+        return any(term.varies for term in self.terms)
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        each = (term.scene(jax.random.fold_in(key, i)) for i, term in enumerate(self.terms))
+        return Sum(tuple(each)) if self.varies else self
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return Sum(tuple(term._scaled(factor) for term in self.terms))
+
+    def _select(self, functions: bool) -> Signal:
+        return self._replace(terms=tuple(term._select(functions) for term in self.terms))
+
+    def _total(self, of: Callable[[Signal], Array]) -> Any:
+        return sum(map(of, self.terms))
+
+    def _joined(self, of: Callable[[Signal], Spikes]) -> Spikes:
+        frequencies, sizes = zip(*map(of, self.terms), strict=True)
+        return jnp.concatenate(frequencies), jnp.concatenate(sizes)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self._total(lambda term: term._densities(bins))
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self._total(lambda term: term.autocorrelation(lags))
+
+    def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
+        return self._total(lambda term: term._between(lags, fraction))
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return _added([term._record for term in self.terms], key, samples)
+
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        return Partial(_added, [term.sampler(geometry, length) for term in self.terms])
+
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        return sum(term.working_samples(geometry, length) for term in self.terms)
+
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        # Reading a record between its samples costs the same however many terms it holds.
+        draws: list[Any] = [term._direct(schedule) for term in self.terms]
+        if None in draws:
+            return None
+        return DirectDraw(Partial(_added, draws), sum(draw.working_samples for draw in draws))
+
+    def lines(self) -> Spikes:
+        return self._joined(lambda term: term.lines())
+
+    def edges(self) -> Spikes:
+        return self._joined(lambda term: term.edges())
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        return jnp.array([term.is_flat(period) for term in self.terms]).all()
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+def _added(draws: list[Any], key: PRNGKeyArray, *more: Any) -> Any:
+    return sum(draw(jax.random.fold_in(key, index), *more) for index, draw in enumerate(draws))
+
+
+class Wrapper(Signal):
+    """A signal that is made from another, which it draws with the same key."""
+
+    signal: Signal
+
+    @property
+    def varies(self) -> bool:
+        return self.signal.varies
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        return self._replace(signal=self.signal.scene(key))
+
+    def _select(self, functions: bool) -> Signal:
+        return self._replace(signal=self.signal._select(functions))
+
+
+class Scaled(Wrapper):
+    """A multiple of a user's model. The built-in ones scale their own field of power instead."""
+
+    factor: Float[Array, ""]
+
+    @property
+    def gaussian(self) -> bool:  # type: ignore[override]
+        return self.signal.gaussian
+
+    @property
+    def memory(self) -> int:
+        return self.signal.memory
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return self._replace(factor=self.factor * factor)
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self.factor * self.signal._densities(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.factor * self.signal.autocorrelation(lags)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return root(jnp.asarray(self.factor)) * self.signal._record(key, samples)
+
+    def lines(self) -> Spikes:
+        frequencies, powers = self.signal.lines()
+        return frequencies, self.factor * powers
+
+    def edges(self) -> Spikes:
+        frequencies, steps = self.signal.edges()
+        return frequencies, self.factor * steps
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        return self.signal.is_flat(period)
+
+    def __repr__(self) -> str:
+        return f"{brief(self.factor)} * {self.signal!r}"
+
+
+class Function(Signal):
+    """A user's function from a key to a record, as a term of a sum. Its spectrum is unknown."""
+
+    gaussian: ClassVar[bool] = False
+    _is_function: ClassVar[bool] = True
+    function: Partial
+
+    def _psd(self, bins: int) -> Any:
+        raise ValueError(
+            "this signal holds a function, whose spectrum is unknown: simulate measures it, or "
+            "takes it as truth="
+        )
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self._psd(1)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        x = as_samples(self.function(key))
+        if x.ndim != 1 or len(x) < samples:
+            raise ValueError(
+                f"the signal function must return a record of at least length × period = "
+                f"{samples:,} samples, but its shape is {x.shape}"
+            )
+        return x[:samples]
+
+    def __repr__(self) -> str:
+        return getattr(self.function.func, "__name__", "a function")
+
+
+def as_signal(source: Signal | SignalFunction) -> Signal:
+    if isinstance(source, Signal):
+        return source
+    if not callable(source) or isinstance(source, type):
+        raise ValueError(f"signal must be a model such as White(), or a function, not {source!r}")
+    return Function(False, as_pytree(source))
+
+
+def check_gaussian(signal: Any) -> None:
+    """Theory derives the fourth moments from the second, which holds only for a Gaussian."""
+    check_signal(signal)
+    for part in signal.parts:
+        if not part.gaussian:
+            raise ValueError(f"theory needs a Gaussian signal, and {part!r} is not: use simulate")
+    for each in signals_in(signal):
+        if each._overridden and "autocorrelation" not in each._overridden:
+            warn(
+                UsageWarning,
+                f"{type(each).__name__} overrides {min(each._overridden)} but not autocorrelation, "
+                "so theory may describe the model that it derives from: override all three",
+            )
+
+
+def is_plain(signal: Signal, model: type[Model]) -> TypeGuard[Model]:
+    return isinstance(signal, model) and not signal._overridden

@@ -1,0 +1,86 @@
+"""Any signal, switched on and off."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from mcjax._signals.base import Signal, Wrapper
+from mcjax._signals.process import check_signal
+from mcjax._signals.spectral import segment_means
+from mcjax._support.checks import brief, check_int, is_traced, nan_unless, positive
+from mcjax._support.numerics import one_with_nan_derivative
+from mcjax._support.pytree import static
+
+
+class Bursts(Wrapper):
+    """Any signal, switched on and off at random.
+
+    Choose it for packets, which most recordings hold. Its mean power is `duty` times the signal's.
+    The switching is abrupt, and widens the spectrum. It is not Gaussian, so the theory refuses it:
+    use `simulate`.
+
+    Args:
+        signal: The model that is switched.
+        duration: Nyquist samples in a slot. Each slot is on or off as a whole, independently.
+        duty: The probability that a slot is on. Derivatives of a draw or a study with respect to
+            it are NaN.
+
+    Examples:
+        >>> print(mc.Bursts(mc.White(4), duration=50, duty=0.25).psd(7).round(2))
+        [1. 1. 1. 1. 1. 1. 1.]
+    """
+
+    gaussian: ClassVar[bool] = False
+    duty: Float[Array, ""]
+    duration: int = static()
+
+    def __init__(self, signal: Signal, duration: int, duty: ArrayLike = 0.5) -> None:
+        check_signal(signal)
+        duty = positive("duty", duty, or_zero=True)
+        if is_traced(duty):
+            duty = nan_unless(duty <= 1, duty)
+        elif duty > 1:
+            raise ValueError(f"duty is a share of the time, so at most 1, not {duty:g}")
+        self._set(signal=signal, real=signal.real, duty=duty)
+        self._set(duration=check_int("duration", duration, most=2**24))
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        return self._replace(signal=self.signal._scaled(factor))
+
+    def _guarded(self) -> Signal:
+        """A copy whose derivative in `duty` is NaN. A slot is on or off, so a draw's derivative
+        would be zero, though the mean's is not."""
+        return Bursts._scaled(self, one_with_nan_derivative(jnp.asarray(self.duty), True))
+
+    def _switch_covariance(self, lags: Array) -> Array:
+        return self.duty * (1 - self.duty) * jnp.maximum(1 - abs(lags) / self.duration, 0)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.signal.autocorrelation(lags) * (self.duty**2 + self._switch_covariance(lags))
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        lags = jnp.asarray(np.arange(1 - self.duration, self.duration))
+        switched = self.signal.autocorrelation(lags) * self._switch_covariance(lags)
+        spread = segment_means(switched, bins)
+        return self.duty**2 * self.signal._densities(bins) + spread
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        # The signal keeps the key, so that its scene is the same with and without the bursts.
+        slots, timing = jax.random.split(jax.random.fold_in(key, np.uint32(2**30 + self._depth)))
+        on = jax.random.uniform(slots, (samples // self.duration + 2,), jnp.float32) < self.duty
+        start = jax.random.randint(timing, (), 0, self.duration, jnp.int32)
+        is_on = on[(start + jnp.arange(samples)) // self.duration]
+        x = jnp.where(is_on, self.signal._record(key, samples), 0)
+        return jnp.where(jnp.isnan(self.duty), jnp.nan, x)
+
+    @property
+    def _depth(self) -> int:
+        """How many `Bursts` lie inside. It goes into the key, so each switches independently."""
+        inner = self.signal
+        return 1 + inner._depth if isinstance(inner, Bursts) else 0
+
+    def __repr__(self) -> str:
+        return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"

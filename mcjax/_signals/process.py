@@ -1,0 +1,244 @@
+"""The statistics and the draws of a random process, which every signal model has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
+
+from mcjax._sampler import Geometry, Instants, Kept, decimate
+from mcjax._signals.direct import DirectDraw, Schedule
+from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
+from mcjax._support.compiler import jit
+from mcjax._support.devices import fits_in_memory, float64
+from mcjax._support.numerics import oscillation, phasor
+from mcjax._support.pytree import Pytree, static
+
+# From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
+KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
+Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]  # frequencies, and a size at each
+
+
+class RandomProcess(Pytree, ABC):
+    """A zero-mean stationary process: its spectrum, its autocorrelation, and ways to draw it.
+
+    Each of `psd`, `autocorrelation` and `draw` checks its arguments, then compiles the method of
+    the same name with an underscore. A user may override either form, so mcjax's own programs call
+    `_densities` and `_record`, which choose. `Signal` adds the arithmetic, and is the class that
+    models derive from.
+    """
+
+    real: bool = static()
+    gaussian: ClassVar[bool] = True
+    _is_function: ClassVar[bool] = False
+    _bytes_per_sample: ClassVar[int] = 32  # that a draw holds
+    _model: ClassVar[type]  # this class or, if it is a user's, its nearest base in mcjax
+    _overridden: ClassVar[frozenset[str]] = frozenset()  # those of the three that a user wrote
+
+    def psd(self, bins: int) -> Float[Array, "bins"]:
+        """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
+        check_signal(self)
+        bins = check_int("bins", bins)
+        fits_in_memory(f"a spectrum of {bins:,} bins", 32 * bins, "use fewer bins or samples")
+        return _psd(self, bins)
+
+    def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
+        """`E x(n + lag) x*(n)`, for `lags` in whole Nyquist samples, of any shape."""
+        if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
+            raise ValueError("lags must be whole numbers of Nyquist samples")
+        check_signal(self)
+        return _autocorrelation(self, lags)
+
+    def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        """A Nyquist-rate record of `samples` samples, stationary from the first."""
+        key, samples = as_key(key), check_int("samples", samples)
+        check_record(samples * max(part._bytes_per_sample for part in signals_in(self)))
+        check_signal(self)
+        signal = guard_gradients(self) if is_traced(self) else self
+        # `jit` would remember a user's function as it first saw it.
+        return signal._draw(key, samples) if has_function(self) else _draw(signal, key, samples)
+
+    @property
+    def varies(self) -> bool:
+        """Whether each record has a spectrum of its own, which `scene` gives."""
+        return False
+
+    def scene(self, key: PRNGKeyArray) -> Any:
+        """A model with the true spectrum of the record that `key` draws."""
+        return self
+
+    @abstractmethod
+    def _psd(self, bins: int) -> Float[Array, "bins"]: ...
+
+    @abstractmethod
+    def _autocorrelation(self, lags: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+
+    def _record(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        """`draw` without its checks, unless a subclass has its own."""
+        own = type(self).draw is not RandomProcess.draw
+        return (self.draw if own else self._draw)(key, samples)
+
+    def _densities(self, bins: int) -> Float[Array, "bins"]:
+        """`psd` without its checks, unless a subclass has its own."""
+        return (self.psd if type(self).psd is not RandomProcess.psd else self._psd)(bins)
+
+    def _guarded(self) -> Any:
+        """The same process, with a NaN derivative in any parameter that its draws cannot follow."""
+        return self
+
+    def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
+        """The autocorrelation at `lags + fraction`, of the signal that is band-limited to ±1/2."""
+        if len(self.edges()[0]):
+            raise ValueError(
+                f"{type(self).__name__} has edges, so a board has no theory: use simulate"
+            )
+        frequencies, powers = self.lines()
+
+        def tones(lags: Array, fraction: Any) -> Array:
+            at, each = lags[..., None], partial(jax.lax.broadcast_to_rank, rank=lags.ndim + 1)
+            late = phasor(each(frequencies) * each(jnp.asarray(fraction)[..., None]))
+            return (each(powers) * oscillation(frequencies, at) * late).sum(-1)
+
+        near = jnp.arange(-self.memory, self.memory + 1)
+        whole = lags + jnp.round(fraction).astype(lags.dtype)
+        rest = fraction - jnp.round(fraction)
+        centre, sine = jnp.sinc(rest), jnp.sin(jnp.pi * rest) / jnp.pi
+
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            apart = whole - term[0]  # sinc(apart + rest), with one sine for all the terms
+            far = (1 - 2 * (apart % 2)) * sine / jnp.where(apart == 0, 1, apart + rest)
+            return total + term[1] * jnp.where(apart == 0, centre, far), None
+
+        terms = near, self.autocorrelation(near) - tones(near, 0.0)
+        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), tones(lags, fraction), terms)[0]
+
+    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
+        """A function from a key to the samples that `geometry` keeps. They have the law of
+        `sample(self.draw(...), pattern)`, but most models draw them directly, at less cost.
+        """
+        return Decimated(self, geometry, length)
+
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        """About how many samples the function from `sampler` holds at once."""
+        cheap = type(self).sampler is not RandomProcess.sampler
+        return (geometry.channels if cheap else geometry.period) * length
+
+    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+        """A draw of the same law at any board's instants, or None if it takes every Nyquist sample.
+
+        It is called outside `jit`, so it may choose shapes from the values of the parameters.
+        """
+        return on_grid(self, schedule) if schedule.on_grid else None
+
+    @property
+    def memory(self) -> int:
+        """The lag beyond which `lines` and `edges` account for all of the autocorrelation."""
+        return 0
+
+    def lines(self) -> Spikes:
+        """The frequency and power of each spectral line."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def edges(self) -> Spikes:
+        """The frequency and size of each step in the density."""
+        return jnp.zeros(0), jnp.zeros(0)
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        """Whether the density is constant within each of `period` segments."""
+        return jnp.array(False)
+
+
+@partial(jax.jit, static_argnums=1)
+def _psd(signal: RandomProcess, bins: int) -> Float[Array, "bins"]:
+    return signal._psd(bins)
+
+
+@jax.jit
+def _autocorrelation(signal: RandomProcess, lags: Array) -> Inexact[Array, "..."]:
+    values = signal._autocorrelation(lags.astype(int))
+    return values.real if signal.real else values
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+    return signal._draw(key, samples)
+
+
+@jax.jit
+def on_grid(signal: RandomProcess, schedule: Schedule) -> DirectDraw:
+    """A signal's `sampler`, for a board whose instants are the nominal ones."""
+    size = schedule.geometry, schedule.length
+    return DirectDraw(Partial(_at_nominal, signal.sampler(*size)), signal.working_samples(*size))
+
+
+def _at_nominal(draw: KeptDraw, key: PRNGKeyArray, instants: Instants) -> Kept:
+    return draw(key)
+
+
+class Decimated(Pytree):
+    """What suits any model: draw every Nyquist sample, and keep some."""
+
+    signal: RandomProcess
+    geometry: Geometry
+    length: int = static()
+
+    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
+        return decimate(self.signal._record(key, self.length * self.geometry.period), self.geometry)
+
+
+def check_record(size: int) -> None:
+    fits_in_memory("a record of this signal", size, "draw a shorter one")
+
+
+def check_signal(signal: Any, name: str = "signal") -> None:
+    if not isinstance(signal, RandomProcess):
+        raise ValueError(f"{name} must be a model such as White() or Bands(...), not {signal!r}")
+    for leaf in jax.tree.leaves(signal):
+        if isinstance(leaf, np.ndarray):
+            check_narrowing("the signal's parameters", leaf, jnp.result_type(float))
+
+
+@jit
+def _total_power(signal: RandomProcess) -> Float[Array, ""]:
+    return signal._densities(1)[0]
+
+
+def has_power(signal: RandomProcess) -> Any:
+    """Whether the signal is not silent, even if its power is too faint for float32."""
+    power = _total_power(signal)
+    if is_traced(power):
+        return power > 0
+    if float(power) > 0:
+        return True
+    with float64():
+        return bool(_total_power(signal) > 0)
+
+
+def signals_in(signal: RandomProcess) -> Iterator[RandomProcess]:
+    yield signal
+    for node in jax.tree.leaves(signal, is_leaf=lambda node: _is_part(node, signal)):
+        if _is_part(node, signal):
+            yield from signals_in(node)
+
+
+def _is_part(node: Any, of: RandomProcess) -> bool:
+    return isinstance(node, RandomProcess) and node is not of
+
+
+def has_function(signal: RandomProcess) -> bool:
+    return any(part._is_function for part in signals_in(signal))
+
+
+def guard_gradients(signal: RandomProcess) -> Any:
+    is_part = partial(_is_part, of=signal)
+    return jax.tree.map(
+        lambda node: guard_gradients(node) if is_part(node) else node, signal, is_leaf=is_part
+    )._guarded()

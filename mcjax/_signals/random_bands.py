@@ -1,0 +1,151 @@
+"""A scene that is drawn afresh for each record."""
+
+from typing import ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from mcjax._sampler import Geometry, Instants, Kept
+from mcjax._signals.bands import Bands, rows_touched
+from mcjax._signals.base import Signal
+from mcjax._signals.direct import DirectDraw, Schedule
+from mcjax._support.checks import as_key, brief, check_int, is_traced, nan_unless, positive
+from mcjax._support.devices import fits_in_memory
+from mcjax._support.numerics import or_one
+from mcjax._support.pytree import Pytree, static
+
+_SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
+
+
+class RandomBands(Signal):
+    """Gaussian bands of one width, at new random places in each record.
+
+    Choose it to study or design a sampler when the bands may be anywhere. They never overlap. A
+    band may wrap round ±1/2, and then has two parts.
+
+    `scene(key)` is the `Bands` that `draw(key, ...)` draws from, and `psd` is the mean over scenes.
+    The theory takes one scene, but refuses their mixture, which is not Gaussian.
+
+    Args:
+        count: How many bands there are.
+        width: That of each band, in cycles per Nyquist sample. A study's gradient in it is far
+            noisier than a finite difference.
+        levels: The densities from which each band draws its own, so `np.logspace(1, 3)` is even in
+            decibels from 10 to 30.
+        power: If given, each scene is then scaled to this total power.
+        on_grid: Whether the bands are whole segments of a period of 1 / `width`. Not with `real`.
+        real: Whether it is real, with `count` bands from 0 to 0.5, and their mirror images.
+
+    Examples:
+        >>> signal = mc.RandomBands(2, width=1 / 7, levels=10, on_grid=True)
+        >>> print(np.sort(signal.scene(jax.random.key(0)).psd(7)).round(2))
+        [ 0.  0.  0.  0.  0. 10. 10.]
+    """
+
+    gaussian: ClassVar[bool] = False
+    _bytes_per_sample: ClassVar[int] = Bands._bytes_per_sample
+    width: Float[Array, ""]
+    levels: Float[Array, "choices"]
+    power: Float[Array, ""] | None
+    count: int = static()
+    slots: int | None = static()
+
+    def __init__(
+        self,
+        count: int,
+        width: ArrayLike,
+        levels: ArrayLike = 1.0,
+        *,
+        power: ArrayLike | None = None,
+        on_grid: bool = False,
+        real: bool = False,
+    ) -> None:
+        count, width, slots = check_int("count", count, most=2**16), positive("width", width), None
+        levels = positive("levels", levels, ndim=1)
+        fits = count * width * (1 + bool(real)) <= 1 + 1e-7
+        if is_traced(fits):
+            levels = nan_unless(fits, levels)
+        elif not fits:
+            kind = "and their mirror images " * bool(real)
+            raise ValueError(f"{count} bands {kind}of width {width:g} do not fit in a band of 1")
+        if on_grid:
+            if real or is_traced(width) or abs(round(1 / width) * width - 1) > 1e-6:
+                raise ValueError("on_grid needs a complex signal, and a fixed width of 1 / period")
+            slots = round(1 / width)
+            width = positive("width", 1 / slots)  # exactly, or a band would spill over
+        power = None if power is None else positive("power", power, or_zero=True)
+        self._set(count=count, width=width, levels=levels, power=power, slots=slots)
+        self._set(real=bool(real))
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    @property
+    def _power(self) -> str:  # type: ignore[override]
+        return "levels" if self.power is None else "power"
+
+    def scene(self, key: PRNGKeyArray) -> Signal:
+        places, turn, heights = jax.random.split(jax.random.fold_in(as_key(key), _SCENE), 3)
+        width, (bottom, span) = jnp.asarray(self.width), (0.0, 0.5) if self.real else (-0.5, 1.0)
+        if self.slots is None:
+            # Spread the free room at random between the bands, and turn them all round the circle.
+            gaps = jax.random.uniform(places, (self.count,), jnp.float32).at[0].set(0).sort()
+            starts = gaps * (span - self.count * width) + width * jnp.arange(self.count)
+            starts += span * jax.random.uniform(turn, dtype=jnp.float32)
+        else:
+            fits_in_memory("a grid this fine", 32 * self.slots, "use wider bands, or on_grid=False")
+            chosen = jax.random.permutation(places, self.slots)[: self.count]
+            starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
+        low = (starts % span).astype(width.dtype)
+        inside = jnp.stack([low, jnp.minimum(low + width, span)], axis=1)
+        wrapped = jnp.stack([0 * low, jnp.maximum(low + width - span, 0)], axis=1)
+
+        picks = jax.random.randint(heights, (self.count,), 0, len(self.levels), jnp.int32)
+        levels = jnp.asarray(self.levels)[picks]
+        if self.power is not None:
+            levels *= self.power / or_one((1 + self.real) * width * levels.sum())
+        # The constructor would refuse the parts that are empty.
+        parts = {"limits": bottom + jnp.vstack([inside, wrapped]), "levels": jnp.tile(levels, 2)}
+        return Bands([(0, 0.5)], real=self.real)._replace(**parts)
+
+    def _mean_power(self) -> Float[Array, ""]:
+        each = (1 + self.real) * self.width * jnp.mean(self.levels)
+        return self.count * each if self.power is None else self.power + 0 * each
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return jnp.full(bins, self._mean_power())
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return jnp.where(lags == 0, self._mean_power(), 0)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.scene(key)._draw(key, samples)
+
+    def working_samples(self, geometry: Geometry, length: int) -> int:
+        return super().working_samples(geometry, length) + (self.slots or 0)  # each is shuffled
+
+    def _direct(self, schedule: Schedule) -> DirectDraw:
+        # A band that wraps round has two parts. They may touch one more row, or two if it is real.
+        widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
+        rows = rows_touched(widths, schedule.geometry.period)
+        held = 2 * schedule.frames * (rows + schedule.geometry.channels) + (self.slots or 0)
+        return DirectDraw(_SceneDraw(self, schedule, rows), held)
+
+    def __repr__(self) -> str:
+        return (
+            f"RandomBands({self.count}, width={brief(self.width)}, levels={brief(self.levels)}, "
+            f"power={brief(self.power)}, on_grid={self.slots is not None}, real={self.real})"
+        )
+
+
+class _SceneDraw(Pytree):
+    signal: RandomBands
+    schedule: Schedule
+    rows: int = static()
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        scene = cast(Bands, self.signal.scene(key))
+        return scene._alias_draw(self.schedule, self.rows)(key, instants)

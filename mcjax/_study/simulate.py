@@ -1,0 +1,106 @@
+"""Monte Carlo studies of the estimator."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from mcjax._estimate.solvers import Solver
+from mcjax._sampler import Sampler
+from mcjax._sampler.delay import Delay, Ideal
+from mcjax._sampler.tolerances import Tolerances
+from mcjax._signals import Signal, SignalFunction
+from mcjax._study.functions import EstimatorFunction, Statistic, takes_pattern
+from mcjax._study.job import run_studies
+from mcjax._study.request import Method, StudyRequest
+from mcjax._study.study import Study
+
+
+def simulate(
+    key: PRNGKeyArray,
+    signal: Signal | SignalFunction,
+    pattern: Sampler | Tolerances,
+    length: int,
+    trials: int,
+    fs: ArrayLike = 1.0,
+    delay: Delay = Ideal(),
+    solver: str | Solver = "ls",
+    *,
+    estimator: EstimatorFunction | None = None,
+    assume: Sampler | None = None,
+    keep: bool = False,
+    statistic: Statistic | None = None,
+    truth: ArrayLike | None = None,
+    engine: str = "samples",
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    rtol: float | None = None,
+) -> Study:
+    """Run `correlogram` on `trials` independent records, in memory that does not grow with them.
+
+    Choose it where `moments` has no answer: for an iterative solver, a signal that is not Gaussian,
+    jitter and bits, or an estimator of your own. `sweep` runs it over a grid of settings.
+
+    Args:
+        key: A JAX random key. Trial `i` depends on `jax.random.fold_in(key, i)` alone, whatever the
+            chunks and devices.
+        signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
+            sum of both.
+        pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
+        length: Samples per channel in each record.
+        trials: How many records to draw.
+        fs: The Nyquist rate, in hertz.
+        delay: How the channels are aligned, as for `correlogram`.
+        solver: A `Solver` or its name, as for `correlogram`.
+        estimator: Run this instead of `correlogram`: a JAX function from a trial's samples, and
+            the pattern if it takes one, to a two-sided `Spectrum` of any number of bins.
+        assume: The sampler that the estimator corrects for. By default it is the one that took the
+            samples or, for `Tolerances`, their nominal board.
+        keep: Keep every trial's spectrum, in `Study.estimates`, and for a scene that varies its
+            truth, in `Study.truths`.
+        statistic: A function of a trial's densities or, if it needs two arguments, of its
+            `Spectrum` and its true densities. Its moments become `Study.statistic`.
+        truth: The true densities per hertz of a signal that holds a function, any models included.
+            By default the function's are the mean over its records, at the cost of an FFT a trial.
+        engine: How a trial is drawn.
+
+            - "samples": what a key draws is fixed from release to release.
+            - "direct": the same law, drawn at the kept times only. It is several times faster with
+              skew, jitter or `RandomBands`.
+            - "wishart": the covariance is drawn from its law, at a cost free of the length. That
+              needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a periodic record,
+              which does not leak.
+
+        chunk: Trials drawn at once on a device; by default, what suits it.
+        devices: Where to run; by default every device of every process, or every core of one CPU.
+            A CPU device that is named here is one core.
+        progress: Show a progress bar.
+        checkpoint: A file to save to as the study runs, and to resume from if it exists.
+        rtol: Stop once every variance, or else the statistic's mean, is known to this share of
+            itself, with 95% confidence. `trials` is then a limit, and reaching it draws a warning.
+
+    Returns:
+        A `Study`: the estimate's bias, variance and covariance, each with its standard error.
+
+    Examples:
+        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> study = mc.simulate(key, mc.White(), pattern, length=100, trials=1000)
+        >>> exact = mc.moments(mc.White(), pattern, length=100)
+        >>> print(np.all(abs(study.variance - exact.variance) < 4 * study.variance_stderr))
+        True
+    """
+    if estimator is not None:
+        if not isinstance(delay, Ideal) or solver != "ls":
+            raise ValueError("an estimator takes the place of delay and solver: choose them in it")
+        if assume is not None and not takes_pattern(estimator):
+            raise ValueError(
+                "this estimator would ignore assume: give it the pattern as an argument"
+            )
+    request = StudyRequest(
+        key, signal, pattern, length, trials, [Method(delay, solver, estimator, statistic)],
+        fs, assume, keep, truth, engine, chunk, devices, progress, checkpoint, rtol,
+    )  # fmt: skip
+    return run_studies(request)[0]

@@ -1,0 +1,260 @@
+"""Drawing a covariance without samples. See "The Wishart engine" in docs/derivations.md."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
+
+from mcjax._estimate.solvers.base import Covariance
+from mcjax._sampler import Correction, Geometry
+from mcjax._sampler.delay import Ideal
+from mcjax._signals import Bands, Signal, White, has_function, is_plain, square_factor
+from mcjax._study.engines import Drawn, Engine, TrialPipeline
+from mcjax._study.measurement import Correlogram, Estimator
+from mcjax._support.checks import is_traced, nan_unless
+from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
+from mcjax._support.pytree import Pytree, static
+from mcjax._support.random import circular, gamma, gaussian
+
+
+class Wishart(Engine):
+    """The engine that draws each trial's covariance directly."""
+
+    flat_law: "_FlatLaw | None"
+    cut_law: "_CutLaw | None"
+    flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
+
+    def __init__(
+        self, signal: Signal, pipeline: TrialPipeline, estimator: Correlogram, knows_board: bool
+    ) -> None:
+        geometry, length = estimator.geometry, int(estimator.snapshots)
+        if not isinstance(estimator.delay, Ideal):
+            raise ValueError(
+                f"the Wishart law holds for the delay Ideal() only, not {estimator.delay!r}"
+            )
+        others = signal.only(lambda part: not _is_bands(part))
+        rest_is_flat = _is_flat(others, geometry.period)
+        if has_function(signal) or not (is_traced(rest_is_flat) or rest_is_flat):
+            shown = "a function" if has_function(signal) else repr(others)
+            raise ValueError(
+                "the Wishart law needs Bands, White or a spectrum that is flat within each "
+                f"segment and the same in every trial, not {shown}: use engine='direct'"
+            )
+        if any(part.real != signal.real for part in signal.parts):
+            raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
+
+        errors = _channel_errors(pipeline, estimator.correction, signal.real, knows_board)
+        channels = _Channels(geometry, errors, rest_is_flat)
+        flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
+        flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
+        cut_law = _CutLaw.of(signal, channels, length) if is_traced(flat) or not flat else None
+        self._set(flat_law=flat_law, cut_law=cut_law, flat=jnp.asarray(flat))
+
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
+        laws = [law for law in (self.flat_law, self.cut_law) if law is not None]
+        draws = [jax.vmap(partial(_draw, law)) for law in laws]
+        covariances = jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
+        return [(covariances, None, None)] * len(estimators)
+
+
+def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:
+    return law.covariance(key, *law.white(key))
+
+
+def _channel_errors(
+    pipeline: TrialPipeline, correction: Correction, real: bool, knows_board: bool
+) -> tuple[Array, Array] | None:
+    """The gain and rms noise left in each corrected channel. Other errors break the law."""
+    board, geometry = pipeline.board, correction.geometry
+    if pipeline.is_ideal and geometry.on_grid and correction.gain is None:
+        return None
+    gain, skew, dc = correction.left_of(board)
+    left = skew - (0 if geometry.on_grid else geometry.skew), dc, board.jitter
+    known = all(not np.any(error) for error in left if not is_traced(error))
+    circular = real and (board.is_complex or jnp.iscomplexobj(gain))
+    if pipeline.tolerances is not None or board.bits or not known or circular:
+        raise ValueError(
+            "the Wishart law needs one board, with the skew and dc that are assumed, no jitter "
+            "or bits, and real gains for a real signal: use engine='samples'"
+        )
+    if geometry.is_split or (real and "skew" in board.flaws and pipeline.schedule.length % 2 == 0):
+        raise ValueError(
+            "with skew the Wishart law needs an odd period and, for a real signal, an odd "
+            "length: use engine='samples'"
+        )
+    exact = jnp.where(jnp.any(jnp.stack(left)), jnp.nan, 1)
+    if not knows_board:  # the law follows the assumed skew, and so has no derivative in the other
+        exact *= one_with_nan_derivative(left[0], True).mean()
+    # With the least noise that there can be, the factor has a derivative at a noise of zero.
+    return exact * board.gain / gain, jnp.sqrt(board.noise + jnp.finfo(exact.dtype).tiny) / gain
+
+
+def _is_bands(part: Signal) -> bool:
+    return is_plain(part, Bands)
+
+
+def _is_flat(signal: Signal | None, period: int) -> Bool[Array, ""]:
+    with jax.ensure_compile_time_eval():
+        return jnp.array(True) if signal is None else signal.is_flat(period)
+
+
+class _Channels(NamedTuple):
+    geometry: Geometry
+    errors: tuple[Array, Array] | None  # the gain and rms noise left in each
+    valid: Bool[Array, ""]
+
+    def factor(self, psd: Float[Array, "period"], real: bool = False) -> Array:
+        """A square root of the channels' covariance in a bin whose aliases have these densities."""
+        wide = self.geometry.steering() * root(psd / self.geometry.period)[None]
+        if self.errors is not None:
+            wide = jnp.hstack([self.errors[0][:, None] * wide, jnp.diag(self.errors[1])])
+        factor = square_factor(jnp.hstack([wide.real, wide.imag]) if real else wide)
+        return nan_unless(self.valid, factor)
+
+    def ramps(self, *frequencies: float) -> Complex[Array, "channels bins"]:
+        return Ideal().response(self.geometry, jnp.array(frequencies))
+
+
+def _bartlett(
+    key: PRNGKeyArray, count: Float[Array, ""], channels: int, unit: Array, real: bool
+) -> tuple[Inexact[Array, "channels channels"], Inexact[Array, "channels"]]:
+    """Bartlett's decomposition: a triangle whose Gram matrix has the law of that of `count` white
+    vectors. One more white vector comes with it, at no cost.
+    """
+    freedom, half = count - jnp.arange(channels), 2 if real else 1
+    chi = unit * jnp.sqrt(half * gamma(key, jnp.maximum(freedom, 1) / half))
+    normals = gaussian(key, (channels, channels), unit, real)
+    triangle = jnp.where(np.eye(channels, dtype=bool), chi, jnp.tril(normals))
+    return jnp.where(freedom > 0, triangle, 0), jnp.diagonal(normals)  # the draws that chi replaced
+
+
+class _FlatLaw(Pytree):
+    """The law for a spectrum that is flat within each segment, so that all bins are alike."""
+
+    factor: Inexact[Array, "channels channels"] | Float[Array, ""]
+    edge: Complex[Array, "channels 1"] | None
+    length: Float[Array, ""]
+    channels: int = static()
+    real: bool = static()
+
+    def __init__(self, signal: Signal, channels: _Channels, length: int) -> None:
+        if is_plain(signal, White) and channels.errors is None:
+            factor = root(jnp.asarray(signal.power))
+        else:
+            factor = channels.factor(signal.psd(channels.geometry.period), signal.real)
+        # Real channels stay real when aligned, but for the bin at -1/2 that an even length has.
+        edge = channels.ramps(-0.5) if signal.real and length % 2 == 0 else None
+        self._set(factor=factor, edge=edge, length=jnp.asarray(float(length)))
+        self._set(channels=channels.geometry.channels, real=signal.real)
+
+    def runs(self) -> tuple[Array, Array, Array]:
+        """Each run's factor, and the shape and scale of the gamma law of a white row's power."""
+        half, count = 1 + self.real, self.length - (self.edge is not None)
+        factor = self.factor if self.factor.ndim else self.factor * jnp.eye(self.channels)
+        return factor[None], count[None] / half, half / self.length
+
+    def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        count = self.length - (self.edge is not None)
+        return _bartlett(key, count, self.channels, self.length**-0.5, self.real)
+
+    def covariance(self, key: PRNGKeyArray, triangle: Array, spare: Array) -> Covariance:
+        total = gram(self._coloured(triangle))
+        if self.edge is not None:
+            total += gram(self.edge * self._coloured(spare[:, None]))
+        return total
+
+    def _coloured(self, white: Inexact[Array, "channels n"]) -> Inexact[Array, "channels n"]:
+        if self.factor.ndim:
+            return einsum("ab,bn->an", self.factor, white)
+        return white * self.factor if self.real else scaled(white, self.factor)
+
+
+class _CutLaw(NamedTuple):
+    """The law for segments that band edges cut: runs of like bins, each followed by an edge.
+
+    `own_mirrors` are a real signal's bins at 0 and -1/2, which are their own conjugates.
+    """
+
+    names: Int[Array, "runs"]  # folded into the key, so that dropping empty runs changes no draw
+    counts: Float[Array, "runs"]
+    factors: Complex[Array, "runs channels channels"]
+    edges: Complex[Array, "runs channels channels"]
+    own_mirrors: tuple[Complex[Array, "bins channels channels"], Array] | None  # and their ramps
+
+    @staticmethod
+    def of(signal: Signal, channels: _Channels, length: int) -> "_CutLaw":
+        law = _cut_law(signal, channels, length)
+        if is_traced(law):
+            return law
+        used = np.flatnonzero((np.asarray(law.counts) > 0) | np.any(law.edges, axis=(1, 2)))
+        runs = jax.tree.map(lambda table: np.asarray(table)[used], law._replace(own_mirrors=None))
+        return runs._replace(own_mirrors=law.own_mirrors)
+
+    def runs(self) -> tuple[Array, Array, int]:
+        mirrored = 1 if self.own_mirrors is None else 2
+        return self.factors * mirrored**0.5, self.counts, 1
+
+    def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
+        keys = jax.vmap(partial(jax.random.fold_in, key))(self.names)
+        draw = partial(_bartlett, channels=channels, unit=one, real=False)
+        return jax.vmap(draw)(keys, self.counts)
+
+    def covariance(self, key: PRNGKeyArray, triangles: Array, spares: Array) -> Covariance:
+        channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
+        columns = einsum("rab,rbn->arn", self.factors, triangles).reshape(channels, -1)
+        total = gram(jnp.hstack([columns, einsum("rab,rb->ar", self.edges, spares)]))
+        if self.own_mirrors is None:
+            return total
+        factors, ramps = self.own_mirrors
+        z = einsum("rab,rb->ar", factors, circular(key, factors.shape[:2], one))
+        return 2 * (total.real + gram(ramps * (z * ramps.conj()).real))
+
+
+Law = _FlatLaw | _CutLaw
+
+
+@partial(jax.jit, static_argnums=2)
+def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
+    period, rest = channels.geometry.period, signal.only(lambda part: not _is_bands(part))
+    bands = [part._two_sided() for part in signal.parts if is_plain(part, Bands)]
+    low, high, levels = map(jnp.concatenate, zip(*bands, strict=True))
+
+    # Where each edge lies, in bins from the start of each segment. One more segment holds what
+    # wraps round to the first. An edge that only rounding parts from a boundary is put on it.
+    places = jnp.stack([low, high]) * period + (period // 2 + 0.5)
+    off = jax.lax.stop_gradient(places - jnp.round(places))
+    places -= jnp.where(abs(off) < 8 * period * jnp.finfo(off.dtype).eps, off, 0)
+    places = (places[..., None] - np.arange(period + 1)[None, None]) * float(length)
+    places += 0.5 * (length % 2 == 0)
+
+    def factor(start: Array, count: Array) -> Complex[Array, "channels channels"]:
+        below, above = jnp.clip(places - start, 0, count)
+        shares = (levels[:, None] * (above - below)).sum(0) / or_one(count)
+        psd = shares[:-1].at[0].add(shares[-1]) + (0 if rest is None else rest._psd(period))
+        return jnp.where(count > 0, channels.factor(psd), 0) / float(length) ** 0.5
+
+    first = float(length // 2 + 1 if signal.real else 0)
+    held = jnp.floor(jnp.where(places >= 0, places, jnp.inf).min(-1)).ravel()
+    held = jnp.append(jnp.sort(jnp.where(held < first, jnp.inf, held)), jnp.inf)
+    held = jax.lax.stop_gradient(jnp.minimum(held, float(length)))
+    starts = jnp.append(first, held[:-1] + 1)
+    counts, new = jnp.maximum(held - starts, 0), (held >= starts) & (held < float(length))
+
+    each, own_mirrors = jax.vmap(factor), None
+    if signal.real:
+        bins = jnp.array([length // 2, 0][: 2 - length % 2], float)
+        own_mirrors = each(bins, jnp.ones_like(bins)), channels.ramps(0.0, -0.5)[:, : len(bins)]
+    factors = each(starts, counts), each(held, new.astype(counts.dtype))
+    return _CutLaw(jnp.arange(len(counts)), counts, *factors, own_mirrors)
+
+
+def sub_bands(signal: Signal, period: int) -> int:
+    """About how many runs of bins a trial draws."""
+    if not is_traced(flat := _is_flat(signal, period)) and flat:
+        return 1
+    return 1 + sum(part.limits.size for part in signal.parts if is_plain(part, Bands))
