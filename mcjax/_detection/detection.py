@@ -2,44 +2,33 @@
 
 import math
 import os
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from mcjax._detection.counting import Series, count
-from mcjax._detection.detectors import (
-    Detectors,
-    bins_in_band,
-    check_band,
-    empty_segments,
-    full_rate,
-    in_band,
-    in_segments,
-    strong_bins,
-)
+from mcjax._detection.band import Band, Edges, bins_in_band, check_band, empty_segments, strong_bins
+from mcjax._detection.counting import ENERGY_DETECTOR, count
+from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments, full_rate
 from mcjax._detection.roc import Detection
-from mcjax._detection.tilting import Tilt
-from mcjax._estimate.solvers import ML, Linear, solver_for
+from mcjax._detection.tilting import Tilt, tilted
+from mcjax._estimate.solvers import solver_for
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, SignalFunction, Sum, as_signal, check_signal
-from mcjax._study.request import Method, StudyRequest
-from mcjax._study.storage import checkpointing
-from mcjax._study.variants import as_levels, as_method, described, named, rows_fit
+from mcjax._study.checkpoint import Checkpoint, checkpointing
+from mcjax._study.request import Method, Request, check_used, either
+from mcjax._study.study import Study
+from mcjax._study.variants import as_levels, described, named, rows_fit
 from mcjax._support.checks import probability
 from mcjax._support.display import progress_bar
 
-ENERGY_DETECTOR = "full rate"
-_NOT_TAKEN = {
-    "fs": "no rate depends on it, and band is in cycles per Nyquist sample: divide hertz by fs",
-    "estimator": "estimators go in solver=",
-}
 _ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
 _RARE = 0.01  # lower false-alarm rates are found by importance sampling, where that is possible
 _RAREST = 1e-15  # the square of a rate must lie well within the range of float32
@@ -96,7 +85,7 @@ def detection(
         rtol: Stop once every detection rate in `table` is known to this share of itself.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
-        **options: `assume`, `chunk`, `devices` or `engine`, as for `simulate`.
+        **options: `estimator`, `assume`, `chunk`, `devices` or `engine`, as for `simulate`.
 
     Returns:
         A `Detection`, with the rates in its `table` and `roc`.
@@ -107,52 +96,115 @@ def detection(
         >>> print(found.table["detector"], found.table["detection"])
         ['ls' 'full rate'] [1. 1.]
     """
+    solver = either(solver, options.pop("estimator", None))
     rows_fit(levels, solver)
     signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
     check_signal(noise, "noise")
-    board = resolve(assumed(split_tolerances(pattern)[0], options.get("assume")))
-    false_alarm, period = probability("false_alarm", false_alarm), board.period
-    if taken := {*options} - {"assume", "engine", "chunk", "devices"}:
-        cure = _NOT_TAKEN.get(
-            min(taken), "of simulate's options it takes assume, engine, chunk and devices"
-        )
-        raise ValueError(f"detection does not take {min(taken)}=; {cure}")
-    if ENERGY_DETECTOR in solvers:
-        raise ValueError(
-            f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
-        )
-    if per_segment:
-        edges, bands = None, empty_segments(band, signal, noise, period)
-        decide, segments = Partial(in_segments, noise), period
-    else:
-        edges = check_band(band, signal, noise, period)
-        watch = Partial(strong_bins) if edges is None else Partial(bins_in_band, edges)
-        bands = np.array([watch((signal if edges is None else noise).psd(period))], float)
-        decide, segments = Partial(in_band, noise, watch), None
-    # With no band given, each trial watches where its own scene would put the signal.
-    method = partial(Method, reference=Sum(signal.parts) if edges is None else None)
-    methods = [method(delay, segments=segments, **as_method(each)) for each in solvers.values()]
-    request = StudyRequest(key, signal, pattern, length, trials, methods, **options).checked()
-    rtol, trials = None if rtol is None else probability("rtol", rtol), request.trials
+    _check_options(options, solvers)
+    check_used(solvers.values(), delay, options.get("assume"))
+    request = Request(key, signal, pattern, length, trials, **options).checked()
+    board = resolve(assumed(split_tolerances(pattern)[0], request.assume))
+    false_alarm = probability("false_alarm", false_alarm)
 
-    tiltable = (isinstance(solver_for(each.solver, board), Linear | ML) for each in methods)
-    rare = request.engine == "wishart" and false_alarm < _RARE and all(tiltable)
-    fewest = _TILTED if rare else math.ceil(_ALARMS / false_alarm / len(bands))
+    edges = None if per_segment else check_band(band, signal, noise, board.period)
+    detector, bands = _detector(signal, noise, band, edges, per_segment, board.period)
+    own = Detectors(request, [Method(each, delay) for each in solvers.values()], detector)
+    groups = [own, full_rate(own, noise, edges, per_segment)]
+    is_rare = request.engine == "wishart" and false_alarm < _RARE
+    is_tilted = is_rare and all(solver_for(each, board).suits_tilting for each in solvers.values())
+    fewest = _TILTED if is_tilted else math.ceil(_ALARMS / false_alarm / len(bands))
     if fewest >= 2**31 or false_alarm < _RAREST:
         raise ValueError(
             f"false_alarm={false_alarm:g} is too rare to count. Importance sampling reaches "
             f"{_RAREST:g}, with engine='wishart' and the solvers 'ls', 'classic' and 'ml'"
         )
-    quiet, quiet_levels = max(trials, fewest), levels if per_segment else np.zeros(1)
-    settings = {"levels": levels.tolist(), "solvers": described(solvers), "band": repr(edges)}
-    settings |= {"trials": trials, "rtol": rtol, "false_alarm": false_alarm, "segments": segments}
+
+    settings = {
+        "call": "detection",
+        "levels": levels.tolist(),
+        "solvers": described(solvers),
+        "band": repr(edges),
+        "trials": request.trials,
+        "rtol": None if rtol is None else probability("rtol", rtol),
+        "false_alarm": false_alarm,
+        "segments": board.period if per_segment else None,
+    }
+    labels = {"solvers": list(solvers), "weighted": is_tilted}
+    quiet = max(request.trials, fewest)
+    total = (len(levels) if per_segment else 1) * quiet + len(levels) * request.trials
     with (
-        checkpointing(checkpoint, call="detection", **settings) as saver,
-        progress_bar(len(quiet_levels) * quiet + len(levels) * trials, "trials", progress) as bar,
+        checkpointing(checkpoint, settings, labels) as saver,
+        progress_bar(total, "trials", progress) as bar,
     ):
-        own = Detectors(request._replace(checkpoint=saver), decide)
-        groups, keys = [own, full_rate(own, signal, noise, edges)], jax.random.split(request.key)
-        tilt = Tilt(bands, false_alarm) if rare else None
-        absent = Series(groups, noise, quiet_levels, keys[0], quiet, bar, tilt)
-        present = Series(groups, noise, levels, keys[1], trials, bar)
-        return count((*solvers, ENERGY_DETECTOR), absent, present, false_alarm, fewest, rtol)
+        keys = jax.random.split(request.key)
+        tilt = Tilt(bands, false_alarm) if is_tilted else None
+        absent = _Trials(groups, noise, keys[0], quiet, tilt, saver, bar)
+        present = _Trials(groups, noise, keys[1], request.trials, None, saver, bar)
+        return count(settings, labels, absent, present, fewest)
+
+
+def _check_options(options: Mapping[str, object], solvers: Mapping[str, object]) -> None:
+    """Refuse the options of `simulate` that mean nothing here, and a name that is taken."""
+    refused = options.keys() - {"assume", "engine", "chunk", "devices"}
+    if "fs" in refused:
+        raise ValueError(
+            "detection does not take fs=; no rate depends on it, and band is in cycles per Nyquist "
+            "sample: divide hertz by fs"
+        )
+    if refused:
+        raise ValueError(
+            f"detection does not take {min(refused)}=; of simulate's options it takes estimator, "
+            "assume, engine, chunk and devices"
+        )
+    if ENERGY_DETECTOR in solvers:
+        raise ValueError(
+            f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
+        )
+
+
+def _detector(
+    signal: Signal, noise: Signal, band: Band, edges: Edges | None, per_segment: bool, period: int
+) -> tuple[Detector, Float[np.ndarray, "scores period"]]:
+    """The detector, and the weights on the densities of each score that may give a false alarm."""
+    terms = Sum(signal.parts)  # as in a sum with the noise, so that each key gives the same scene
+    unset = jnp.zeros(0)  # each study gets its own thresholds
+    if per_segment:
+        return InSegments(noise, unset, terms, period), empty_segments(band, signal, noise, period)
+    if edges is None:
+        return InBand(noise, unset, signal=terms), np.array(
+            [strong_bins(signal.psd(period))], float
+        )
+    return InBand(noise, unset, edges), np.array([bins_in_band(edges, jnp.ones(period))], float)
+
+
+@dataclass
+class _Trials:
+    """Runs the studies of one series. Every level, and any thresholds, share their programs."""
+
+    groups: list[Detectors]
+    noise: Signal
+    key: PRNGKeyArray
+    most: int  # trials at each level
+    tilt: Tilt | None
+    checkpoint: Checkpoint | None
+    bar: Any
+
+    def __call__(
+        self, level: float, thresholds: np.ndarray, trials: range, pilot: bool
+    ) -> list[Study]:
+        """A pilot leaves any weights out, to see where the scores that are drawn lie."""
+        studies, rows = [], iter(thresholds)
+        for group in self.groups:
+            scene = level * group.request.signal + self.noise
+            job = group.job(
+                group.request._replace(key=self.key, signal=scene, trials=self.most), rows
+            )
+            if self.tilt is not None:
+                job = tilted(job, self.tilt, weighted=not pilot)
+            studies += job.run(trials, self.checkpoint)
+        # Placing the thresholds takes trials that the total left out.
+        self.bar.total = max(
+            self.bar.total + (len(trials) if pilot else 0), self.bar.n + len(trials)
+        )
+        self.bar.update(len(trials))
+        return studies

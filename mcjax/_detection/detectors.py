@@ -1,62 +1,116 @@
-"""Which bins a detector sums, and what it decides from one trial's spectrum."""
+"""What a detector decides from one trial's spectrum, as a study's statistic."""
 
+import json
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from mcjax._detection.band import (
+    Edges,
+    bins_in_band,
+    energetic_bins,
+    full_rate_bins,
+    occupied_segments,
+    strong_bins,
+)
 from mcjax._estimate.full_rate import segment_densities
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._sampler.pattern import Pattern
-from mcjax._signals import Signal, has_function
+from mcjax._signals import (
+    Signal,
+)
 from mcjax._study.functions import implied_rate
-from mcjax._study.request import Method, Setup, StudyRequest
-from mcjax._support.checks import check_array, warn
+from mcjax._study.job import Job, prepare
+from mcjax._study.measurement import Rows, Statistic, scenes_of
+from mcjax._study.request import Method, Request
+from mcjax._study.setup import Setup
+from mcjax._study.storage import FULL_RATE_SETTINGS
+from mcjax._support.checks import (
+    warn,
+)
 from mcjax._support.numerics import einsum
+from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
 # One trial's part in each rate, at each threshold, and then a score by which to place thresholds
 Decisions = Float[Array, "rates thresholds+1"]
 HITS, SUPPORT, ALARMS = 0, 1, -1  # the rates' rows; a decision in one band has one row for both
-NO_EMPTY_SEGMENT = (
-    "the signal leaves no empty segment in which to count false alarms, or occupies none: "
-    "per_segment needs one such as Bands, RandomBands or PSK, with the noise in noise="
-)
 
 
-class Detectors(NamedTuple):
-    """Detectors that see the same samples: one for each of the request's methods."""
+class Detector(Statistic):
+    """The decisions of one estimator at each of many thresholds."""
 
-    request: StudyRequest
-    decide: Partial  # from the thresholds, a trial's spectrum and its scene, to `Decisions`
-    whole: bool = False  # whether they take the whole Nyquist-rate record
+    noise: Signal
+    thresholds: Float[Array, "thresholds"]
+
+    def __call__(self, spectra: Spectrum, truths: Rows, keys: PRNGKeyArray) -> Array:
+        rates, _ = jax.vmap(implied_rate, (0, None))(spectra.freqs, 1.0)
+        psd = spectra.psd * rates[:, None]
+        return jax.vmap(self._decide)(psd, self._watched(keys, psd.shape[-1]))
+
+    @property
+    def largest_array(self) -> int:
+        return len(self.thresholds)
+
+    @abstractmethod
+    def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials n"]:
+        """Where each trial's signal is taken to be."""
+
+    @abstractmethod
+    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "n"]) -> Decisions: ...
 
 
-def in_band(
-    noise: Signal, watch: Partial, thresholds: Array, spectrum: Spectrum, scene: Array
-) -> Decisions:
-    """The score is the power estimated in the band, over the noise's."""
-    bins, rate = len(spectrum.psd), implied_rate(spectrum.freqs, 1.0)[0]
-    watched = watch(scene)
-    score = (spectrum.psd * watched).sum() * rate / (noise.psd(bins) * watched).sum()
-    return jnp.append(~(score <= thresholds.astype(score.dtype)), score)[None]  # NaN passes all
+class InBand(Detector):
+    """The score is the power estimated in a band, over the noise's."""
+
+    edges: Edges | None = None
+    # With no edges, each trial watches the strong bins of this model's scene, or else every bin.
+    signal: Signal | None = None
+    strong: Callable[[Array], Array] = static(default=strong_bins)
+
+    def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials bins"]:
+        if self.signal is not None:
+            return jax.vmap(self.strong)(scenes_of(self.signal, keys, bins))
+        every = jnp.ones(bins, bool)
+        watched = every if self.edges is None else bins_in_band(self.edges, every)
+        return jnp.broadcast_to(watched, (len(keys), bins))
+
+    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "bins"]) -> Decisions:
+        score = (psd * watched).sum() / (self.noise.psd(len(psd)) * watched).sum()
+        passed = ~(score <= self.thresholds.astype(score.dtype))  # NaN passes all
+        return jnp.append(passed, score)[None]
 
 
-def in_segments(noise: Signal, thresholds: Array, spectrum: Spectrum, scene: Array) -> Decisions:
+class InSegments(Detector):
     """The share of occupied segments that pass, whether the support is exact, and false alarms."""
-    psd, period = spectrum.psd * implied_rate(spectrum.freqs, 1.0)[0], len(scene)
-    if len(psd) != period:
-        psd = einsum("lk,k->l", jnp.asarray(_overlaps(period, len(psd)), psd.dtype), psd)
-    scores, occupied = psd / noise.psd(period), _occupied_segments(scene)
-    passed = ~(scores[:, None] <= thresholds.astype(scores.dtype)[None])
-    hits, alarms = (passed.mean(0, float, where=each[:, None]) for each in (occupied, ~occupied))
-    exact = (passed == occupied[:, None]).all(0)
-    highest = scores.max(where=~occupied, initial=-jnp.inf)
-    return jnp.column_stack([jnp.stack([hits, exact, alarms]), jnp.full(3, highest)])
+
+    signal: Signal
+    period: int = static()
+
+    @property
+    def largest_array(self) -> int:
+        return self.period * len(self.thresholds)
+
+    def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials period"]:
+        return jax.vmap(occupied_segments)(scenes_of(self.signal, keys, self.period))
+
+    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "period"]) -> Decisions:
+        if len(psd) != self.period:
+            psd = einsum("lk,k->l", jnp.asarray(_overlaps(self.period, len(psd)), psd.dtype), psd)
+        scores = psd / self.noise.psd(self.period)
+        passed = ~(scores[:, None] <= self.thresholds.astype(scores.dtype)[None])
+        hits = passed.mean(0, float, where=watched[:, None])
+        alarms = passed.mean(0, float, where=~watched[:, None])
+        exact = (passed == watched[:, None]).all(0)
+        highest = scores.max(where=~watched, initial=-jnp.inf)
+        return jnp.column_stack([jnp.stack([hits, exact, alarms]), jnp.full(3, highest)])
 
 
 def _overlaps(period: int, bins: int) -> Float[np.ndarray, "period bins"]:
@@ -66,21 +120,43 @@ def _overlaps(period: int, bins: int) -> Float[np.ndarray, "period bins"]:
     return period * np.clip((1 / period + 1 / bins) / 2 - apart, 0, 1 / max(period, bins))
 
 
-def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> Detectors:
+class Detectors(NamedTuple):
+    """Detectors that see the same samples: one for each method."""
+
+    request: Request
+    methods: list[Method]
+    detector: Detector
+    settings: str | None = None  # for a checkpoint, in place of the studies' own
+
+    def job(self, request: Request, thresholds: Iterator[np.ndarray]) -> Job:
+        """Their studies, with the next row of thresholds for each."""
+        job = prepare(request, self.methods)
+        measurements = [
+            each._replace(statistic=self.detector._replace(thresholds=next(thresholds)))
+            for each in job.experiment.measurements
+        ]
+        job = job._replace(experiment=job.experiment._replace(measurements=measurements))
+        return job if self.settings is None else job._replace(settings=[self.settings])
+
+
+def full_rate(
+    others: Detectors, noise: Signal, edges: Edges | None, per_segment: bool
+) -> Detectors:
     """The energy detector on every Nyquist sample, for the same job as the `others`."""
-    setup, decide = Setup(others.request, traced=False), others.decide
-    request, samples, period = setup.request, setup.samples, setup.assume.period
-    method = Method(reference=request.methods[0].reference, segments=request.methods[0].segments)
-    if method.segments:
-        estimator = Partial(partial(_periodogram, period))
+    setup = Setup(others.request, traced=False)
+    request, signal = others.request._replace(assume=None), others.request.signal
+    samples, period = setup.samples, setup.assume.period
+    is_wishart, detector = request.engine == "wishart", others.detector
+    if per_segment:
+        estimator: Callable[..., object] = partial(_periodogram, period)
     elif edges is None and signal.varies:
-        estimator = Partial(partial(_periodogram, samples))
-        decide = Partial(in_band, noise, Partial(_energetic_bins))
+        estimator = partial(_periodogram, samples)
+        detector = detector._replace(strong=energetic_bins)
     else:
-        finest = max(setup.measurement(each).estimator.bins for each in request.methods)
-        bins = min(samples, 256 * period) if request.engine == "wishart" else samples
-        watched = _full_rate_bins(signal, edges, finest, bins)
-        if request.engine == "wishart" and watched.mean() < 0.5 / period:
+        finest = max(setup.measurement(method).bins for method in others.methods)
+        bins = min(samples, 256 * period) if is_wishart else samples
+        watched = full_rate_bins(signal, edges, finest, bins)
+        if is_wishart and watched.mean() < 0.5 / period:
             warn(
                 UsageWarning,
                 "with engine='wishart' the full-rate detector sums whole segments, so it finds a "
@@ -88,19 +164,13 @@ def full_rate(others: Detectors, signal: Signal, noise: Signal, edges: Any) -> D
             )
         # Every trial sums the same bins, so the estimator can, which spares a long spectrum.
         estimator = Partial(_band_density, watched)
-        decide = Partial(in_band, noise, Partial(_every_bin))
-    if request.engine != "wishart":
-        methods, pattern = [method._replace(estimator=estimator)], Pattern(1, [0])
-        request = request._replace(pattern=pattern, length=samples, assume=None, methods=methods)
-        return Detectors(request, decide, whole=True)
-    every_channel = Pattern(period, np.arange(period))
-    return others._replace(
-        request=request._replace(pattern=every_channel, assume=None, methods=[method])
-    )
-
-
-def _every_bin(scene: Array) -> Array:
-    return jnp.ones_like(scene)
+        detector = InBand(noise, detector.thresholds)
+    settings = json.dumps(FULL_RATE_SETTINGS)
+    if is_wishart:
+        request = request._replace(pattern=Pattern(period, np.arange(period)))
+        return Detectors(request, [Method()], others.detector, settings)
+    request = request._replace(pattern=Pattern(1, [0]), length=samples, engine="samples")
+    return Detectors(request, [Method(estimator)], detector, settings)
 
 
 def _periodogram(bins: int, y: Array) -> tuple[Array, Array]:
@@ -109,104 +179,3 @@ def _periodogram(bins: int, y: Array) -> tuple[Array, Array]:
 
 def _band_density(watched: Bool[Array, "bins"], y: Array) -> tuple[Array, Array]:
     return jnp.zeros(1), segment_densities(y[0], len(watched)).mean(where=watched, keepdims=True)
-
-
-def _occupied_segments(psd: Float[Array, "period"]) -> Bool[Array, "period"]:
-    return psd > 1e-6 * psd.max()  # less is rounding, or a filter's far skirt
-
-
-def empty_segments(band: Any, signal: Signal, noise: Signal, period: int) -> np.ndarray:
-    """For each segment that one scene leaves empty, its score's weights on the densities."""
-    if band is not None or has_function(signal):
-        raise ValueError("per_segment takes its bands from a model: give no band= and no function")
-    occupied = _occupied_segments(psd := signal.scene(jax.random.key(0)).psd(period))
-    if occupied.all() or not occupied.any():
-        raise ValueError(NO_EMPTY_SEGMENT)
-    if not noise.psd(period).all():
-        raise ValueError("per_segment needs some noise in every segment: add White to noise=")
-    sliver = occupied & (psd < np.maximum(np.roll(psd, 1), np.roll(psd, -1)) / 100)
-    between = abs(signal.lines()[0] * period % 1 - 0.5) < 1e-6
-    if between.any() or (sliver.any() and not signal.varies):
-        warn(
-            UsageWarning,
-            f"{occupied.sum()} segments count as occupied, but one is seldom found, as it holds "
-            "only a band's edge or a tone on its boundary: move the signal off that boundary",
-        )
-    return np.diag(1 / noise.psd(period))[~np.asarray(occupied)]
-
-
-def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
-    return psd > psd.max() / 10
-
-
-def _energetic_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
-    """The same for very fine bins, in which even a faint tone would be the peak. The level that
-    counts is the mean one, weighted by power."""
-    relative = psd / psd.max()
-    return relative > (relative**2).sum() / relative.sum() / 10
-
-
-def _full_rate_bins(
-    signal: Signal, edges: Float[np.ndarray, "2"] | None, finest: int, samples: int
-) -> Bool[Array, "bins"]:
-    """The bins that the full-rate detector sums, where the others have at most `finest` bins."""
-    if edges is None:
-        return _energetic_bins(signal.psd(samples))
-    if np.ptp(edges) >= 0.5 / finest:
-        return bins_in_band(edges, jnp.ones(min(finest, samples)))
-    if np.ptp(edges) > 1 / samples or has_function(signal):
-        return bins_in_band(edges, jnp.ones(samples))
-    # One frequency names a signal, of any width: take its bins within that frequency's coarse bin.
-    coarse = bins_in_band(edges, jnp.ones(finest))
-    nearest = jnp.round(frequencies(samples, 1.0) * finest).astype(int)
-    within = coarse[(nearest + finest // 2) % finest]
-    psd = signal.psd(samples) * within
-    return _energetic_bins(psd) if psd.any() else within
-
-
-def bins_in_band(edges: Float[Array | np.ndarray, "2"], psd: Array) -> Bool[Array, "bins"]:
-    """Those of `psd` whose centres lie in the band or, if none does, those that it touches."""
-    distances = _beyond(edges, len(psd))
-    return jnp.where(distances.min() <= 0, distances <= 0, distances < 0.5 / len(psd))
-
-
-def _beyond(edges: Float[Array | np.ndarray, "2"], bins: int) -> Float[Array, "bins"]:
-    """How far each bin's centre lies outside the band. The centre at -1/2 is also at +1/2."""
-    centres = frequencies(bins, 1.0)
-    outside = [jnp.maximum(edges[0] - at, at - edges[1]) for at in (centres, centres + 1)]
-    return jnp.minimum(*outside)
-
-
-def check_band(band: Any, signal: Signal, noise: Signal, period: int) -> Any:
-    """The band's two edges, or None if the signal's own spectrum is to say where to look."""
-    if band is None and has_function(signal):
-        raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
-    edges, floor = None if band is None else _edges(band), noise.psd(period)
-    watched = strong_bins(signal.psd(period)) if edges is None else bins_in_band(edges, floor)
-    if edges is not None and not has_function(signal):
-        distances = _beyond(edges, period)
-        nearby = signal.psd(period) * (distances < 0.5 / period)
-        watched &= (distances.min() <= 0) | nearby.any()
-        if (nearby * watched).sum() < nearby.sum() / 2:
-            centre = frequencies(period, 1.0)[nearby.argmax()]
-            warn(
-                UsageWarning,
-                f"most of the signal lies in the segment centred at {centre:.4g}, which the band "
-                "touches but does not sum: widen the band to that centre, or give none",
-            )
-    if not (floor * watched).any():
-        cause = "the noise has no power in the band" if watched.any() else "the band is empty"
-        raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
-    return edges
-
-
-def _edges(band: Any) -> Float[np.ndarray, "2"]:
-    edges = check_array("band", band, real=True)
-    if edges.shape != (2,) or edges[0] > edges[1]:
-        raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
-    units = "band is in cycles per Nyquist sample, from -0.5 to 0.5 (divide hertz by fs)"
-    if abs(edges).max() > 1 or edges[0] > 0.5 or edges[1] < -0.5:
-        raise ValueError(f"{units}, not {band!r}")
-    if abs(edges).max() > 0.5:
-        warn(UsageWarning, f"{units}, so the rest of {band!r} is left out")
-    return edges.clip(-0.5, 0.5)

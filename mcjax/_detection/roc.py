@@ -67,12 +67,16 @@ class Detection(Summarized):
         return _Rates(*(np.broadcast_to(each, self.hits.shape) for each in rates))
 
     def _rows(self, chosen: Callable[[tuple[int, ...]], np.ndarray]) -> Columns:
-        parts, thresholds = [], np.broadcast_to(self.thresholds, self.hits.shape)
+        """For each detector and level, the columns at the thresholds that are `chosen`."""
+        parts = []
+        thresholds = np.broadcast_to(self.thresholds, self.hits.shape)
         for row in np.ndindex(self.hits.shape[:2]):
-            alarms, at = _Rates(*(each[row] for each in self._alarms)), chosen(row)
+            alarms = _Rates(*(each[row] for each in self._alarms))
+            at = chosen(row)
             # The threshold is itself an estimate: it could lie anywhere between these two. Where a
             # detector ties, as MUSIC does at zero, the next threshold down passes everything.
-            rate, last = alarms.rate[at], len(alarms.rate) - 1
+            rate = alarms.rate[at]
+            last = len(alarms.rate) - 1
             strict = np.searchsorted(-np.minimum.accumulate(alarms.upper), -rate).clip(0, last)
             lax = np.searchsorted(-np.maximum.accumulate(alarms.lower[::-1])[::-1], -rate)
             limits = at, np.stack([strict, lax.clip(0, last)]), self.trials
@@ -120,7 +124,8 @@ def _rates(sums: np.ndarray, squares: np.ndarray, trials: int) -> _Rates:
     The 95% interval is Clopper and Pearson's, for as many plain trials as would scatter alike
     (Korn and Graubard). That allows for weights, and for a trial's correlated segments.
     """
-    rate, variance = np.clip(sums / trials, 0, 1), squares / trials - (sums / trials) ** 2
+    rate = np.clip(sums / trials, 0, 1)
+    variance = squares / trials - (sums / trials) ** 2
     varies = (variance > 1e-10 * rate**2) & (rate < 1)
     alike = np.where(varies, trials * rate * (1 - rate) / np.where(varies, variance, 1), trials)
     passed, failed = alike * rate, alike * (1 - rate)
@@ -134,10 +139,16 @@ def _rates(sums: np.ndarray, squares: np.ndarray, trials: int) -> _Rates:
 
 
 def _with_interval(
-    names: tuple[str, str, str], sums: Any, squares: Any, at: Any, limits: Any, trials: int
+    names: tuple[str, str, str],
+    sums: np.ndarray,
+    squares: np.ndarray,
+    at: np.ndarray,
+    limits: np.ndarray,
+    trials: int,
 ) -> Columns:
     """A rate `at` some thresholds. Its change between their `limits` adds to its own error."""
-    own, others = _rates(sums[at], squares[at], trials), sums[limits] / trials
+    own = _rates(sums[at], squares[at], trials)
+    others = sums[limits] / trials
     below = np.hypot(own.rate - own.lower, np.maximum(own.rate - others.min(0), 0))
     above = np.hypot(own.upper - own.rate, np.maximum(others.max(0) - own.rate, 0))
     bounds = np.maximum(own.rate - below, 0), np.minimum(own.rate + above, 1)

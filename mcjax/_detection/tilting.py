@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from mcjax._estimate.solvers.base import Covariance
+from mcjax._estimate.estimator import Estimator
+from mcjax._estimate.whole_record import WholeRecord
 from mcjax._signals import Signal
 from mcjax._study.engines import Drawn, Engine
+from mcjax._study.functions import TrialEstimator
+from mcjax._study.job import Job
 from mcjax._study.keys import OWN_STREAM
-from mcjax._study.measurement import Correlogram, Estimator
 from mcjax._study.wishart import Law, Wishart
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, gram, widened
@@ -28,27 +30,33 @@ class Tilt(NamedTuple):
 
     bands: Float[np.ndarray, "scores period"]  # each score's weights on the segments' densities
     false_alarm: float
-    weighted: bool = True  # a pilot leaves the weights out, to see where the drawn scores lie
+
+
+def tilted(job: Job, tilt: Tilt, weighted: bool) -> Job:
+    """A job of the Wishart engine, with that engine tilted."""
+    plain = cast(Wishart, job.experiment.engine)
+    law = cast(Law, plain.flat_law or plain.cut_law)
+    estimators = (cast(Estimator, each.estimator) for each in job.experiment.measurements)
+    with job.mesh.at_home():
+        ladders = [_ladder(law, each, job.setup.signal, tilt) for each in estimators]
+        engine = Tilted(law, ladders, jnp.asarray(weighted))
+    return job._replace(experiment=job.experiment._replace(engine=engine))
 
 
 class Tilted(Engine):
     """The Wishart engine, with a mixture of tilts for each estimator, and weighted trials."""
 
+    is_weighted: ClassVar[bool] = True
     law: Law
     ladders: list["_Ladder"]
     weighted: Bool[Array, ""]
 
-    def __init__(self, plain: Wishart, estimators: list[Any], signal: Signal, tilt: Tilt) -> None:
-        law: Any = plain.flat_law or plain.cut_law
-        ladders = [_ladder(law, each, signal, tilt) for each in estimators]
-        self._set(law=law, ladders=ladders, weighted=jnp.asarray(tilt.weighted))
-
-    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
-        def draw(ladder: _Ladder, key: PRNGKeyArray) -> tuple[Covariance, None, Array]:
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
+        def draw(ladder: _Ladder, key: PRNGKeyArray) -> Drawn:
             triangles, spares = self.law.white(key)
             triangles, weight = ladder(jax.random.fold_in(key, OWN_STREAM), triangles)
             covariance = self.law.covariance(key, triangles, spares)
-            return covariance, None, jnp.where(self.weighted, weight, 1)
+            return Drawn(covariance, weights=jnp.where(self.weighted, weight, 1))
 
         return [jax.vmap(partial(draw, ladder))(keys) for ladder in self.ladders]
 
@@ -75,16 +83,21 @@ class _Ladder(NamedTuple):
         return tilted.reshape(triangles.shape), jnp.exp(-jax.nn.logsumexp(logs))
 
 
-def _ladder(law: Law, estimator: Correlogram, signal: Signal, tilt: Tilt) -> _Ladder:
+def _snapshots(estimator: Estimator) -> float:
+    return cast(WholeRecord, estimator.accumulator).count
+
+
+def _ladder(law: Law, estimator: Estimator, signal: Signal, tilt: Tilt) -> _Ladder:
+    """Each score's form in the white draws, and tilts of it that reach down to the false alarms."""
     factors, shapes, scale = (np.asarray(part) for part in law.runs())
     size = len(tilt.bands) * factors[..., 0].size * (80 * factors.shape[-1] + 32 * len(_RUNGS))
     fits_in_memory("importance sampling", size, "use a shorter period or fewer bands")
     if not estimator.geometry.is_identifiable:
         raise ValueError("importance sampling needs a pattern that sees every lag")
-    if estimator.snapshots**0.5 * jnp.finfo(factors.dtype).eps > 0.005:
+    if _snapshots(estimator) ** 0.5 * jnp.finfo(factors.dtype).eps > 0.005:
         raise ValueError("rounding would spoil the weights of so long a record: use float64")
     covariance = np.einsum("r,rab,rcb->ac", scale * shapes, factors, factors.conj())
-    forms = _forms(estimator, widened(signal.psd(estimator.bins)), covariance, tilt)
+    forms = _forms(estimator, widened(signal.psd(estimator.geometry.period)), covariance, tilt)
     forms = factors.conj().mT @ (forms.real if signal.real else forms)[:, None] @ factors
     forms /= abs(forms).max()
     eigenvalues, eigenvectors = np.linalg.eigh(scale * forms)
@@ -94,13 +107,14 @@ def _ladder(law: Law, estimator: Correlogram, signal: Signal, tilt: Tilt) -> _La
     shapes = np.repeat(shapes.astype(float), factors.shape[-1])
     thetas = _RUNGS / (np.sqrt(sizes**2 @ shapes) + _RUNGS * sizes.max(-1))
     products = thetas[..., None] * sizes
-    cumulants, means = -np.log1p(-products) @ shapes, (sizes / (1 - products)) @ shapes
+    cumulants = -np.log1p(-products) @ shapes
+    means = (sizes / (1 - products)) @ shapes
     chances = _chances(means - means[:, :1], cumulants - thetas * means, tilt.false_alarm)
     tables = forms, eigenvalues, eigenvectors, thetas, cumulants, chances
     return _Ladder(*map(jnp.asarray, tables))
 
 
-def _forms(estimator: Correlogram, psd: Any, covariance: Any, tilt: Tilt) -> np.ndarray:
+def _forms(estimator: Estimator, psd: np.ndarray, covariance: np.ndarray, tilt: Tilt) -> np.ndarray:
     """For each score, a matrix Q such that it rises with tr(Q R), where R is a trial's covariance.
 
     The likelihood is not linear. It is linearised at its likeliest false alarm, which is found as
@@ -116,8 +130,9 @@ def _forms(estimator: Correlogram, psd: Any, covariance: Any, tilt: Tilt) -> np.
     probes, weights = readout(psd)
     if estimator.solver.is_linear:
         return (probes * (tilt.bands @ weights)[:, None]) @ probes.conj().T
-    powers = abs(probes.conj().T @ covariance @ probes) ** 2 / estimator.snapshots
-    errors, forms = weights @ powers @ weights.T, []
+    powers = abs(probes.conj().T @ covariance @ probes) ** 2 / _snapshots(estimator)
+    errors = weights @ powers @ weights.T
+    forms = []
     root = np.linalg.cholesky(errors + 1e-9 * np.diag(errors.diagonal()))
     for band in tilt.bands:
         theta = np.sqrt(-2 * np.log(tilt.false_alarm) / (band @ errors @ band))

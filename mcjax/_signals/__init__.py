@@ -5,26 +5,26 @@ from mcjax._signals.base import (
     Signal,
     SignalFunction,
     Sum,
-    Wrapper,
     as_signal,
     check_gaussian,
     is_plain,
 )
 from mcjax._signals.bursts import Bursts
 from mcjax._signals.carriers import PSK, QAM
-from mcjax._signals.direct import DirectDraw, Schedule, series_order
+from mcjax._signals.factors import hermitian_root
 from mcjax._signals.filtered import Filtered
 from mcjax._signals.ofdm import OFDM
 from mcjax._signals.process import (
+    RecordDraw,
     Spikes,
     check_signal,
     guard_gradients,
     has_function,
     has_power,
-    on_grid,
+    quickest_draw,
     signals_in,
 )
 from mcjax._signals.random_bands import RandomBands
-from mcjax._signals.spectral import square_factor
+from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.tones import Tones
 from mcjax._signals.white import White

@@ -7,13 +7,15 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._sampler import lowest_bin
-from mcjax._signals.direct import AliasDraw, DirectDraw, Schedule
+from mcjax._signals.aliases import AliasDraw
+from mcjax._signals.factors import hermitian_root
 from mcjax._signals.process import Spikes
-from mcjax._signals.spectral import Spectral
+from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._signals.spectral import Spectral, factor_each
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import array_module, brief, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
@@ -55,6 +57,7 @@ class Bands(Spectral):
         levels: Sequence[float] | ArrayLike = 1.0,
         real: bool = False,
     ) -> None:
+        """Traced edges that leave the band, or do not rise, give NaN."""
         limits = check_array("edges", edges, real=True)
         limits = limits[None] if limits.ndim == 1 else limits
         if limits.ndim != 2 or limits.shape[1] != 2 or not limits.size:
@@ -93,7 +96,8 @@ class Bands(Spectral):
         return cls(np.stack([bounds[:-1], bounds[1:]], axis=-1), heights[segments])
 
     def _two_sided(self) -> tuple[Float[Array, "bands"], ...]:
-        (low, high), levels = jnp.asarray(self.limits).T, jnp.asarray(self.levels)
+        low, high = jnp.asarray(self.limits).T
+        levels = jnp.asarray(self.levels)
         if not self.real:
             return low, high, levels
         return jnp.append(low, -high), jnp.append(high, -low), jnp.tile(levels, 2)
@@ -123,10 +127,13 @@ class Bands(Spectral):
 
     def _autocorrelation(self, lags: Array) -> Array:
         low, high, levels = (jax.lax.broadcast_to_rank(x, lags.ndim + 1) for x in self._two_sided())
-        lags, width = lags[..., None], high - low
+        lags = lags[..., None]
+        width = high - low
         return (levels * width * jnp.sinc(width * lags) * phasor((low + high) / 2 * lags)).sum(-1)
 
     def _between(self, lags: Array, fraction: Array) -> Array:
+        if "autocorrelation" in self._overridden:
+            return super()._between(lags, fraction)
         return self._autocorrelation(lags + fraction)
 
     def edges(self) -> Spikes:
@@ -135,6 +142,8 @@ class Bands(Spectral):
 
     @partial(jax.jit, static_argnums=1)
     def is_flat(self, period: int) -> Bool[Array, ""]:
+        if self._overridden:
+            return super().is_flat(period)
         frequencies, steps = self.edges()
         slack = 8 * jnp.finfo(frequencies.dtype).eps
         on_boundary = abs(frequencies * period % 1 - 0.5) < slack * period
@@ -148,16 +157,29 @@ class Bands(Spectral):
         return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
 
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
-        # The edges stay as they are, so that a key draws what it always has.
+        # Among so many bins, snapping an edge to a boundary would move it too far.
         return root(jnp.fft.ifftshift(self._bin_means(bins, lambda position: position)))
 
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        geometry, widths = schedule.geometry, array_module(self.limits).diff(self.limits)
-        rows = rows_touched(widths, geometry.period)
-        has_table = schedule.on_grid and self._can_factor(geometry, schedule.length)
-        if has_table and rows > geometry.channels:  # it takes only a normal a channel
-            return super()._direct(schedule)
-        return self._alias_draw(schedule, rows).direct()
+    def _factors(
+        self, steering: Complex[Array, "channels period"], aliases: Float[Array, "frames period"]
+    ) -> Complex[Array, "frames channels channels"]:
+        """The bins between two edges are alike, so each run of them is factored once."""
+        frames = len(aliases)
+        places = jnp.round(self.edges()[0] * aliases.size).astype(jnp.int32)
+        # The bins at an edge and beside it are runs of their own, for the derivative in that edge.
+        starts = jnp.append(0, (places[:, None] + jnp.arange(-1, 3)[None]) % frames).sort()
+        if len(starts) >= frames:
+            return factor_each(hermitian_root, steering, aliases)
+        middles = (starts + jnp.append(starts[1:], frames)) // 2
+        runs = jnp.searchsorted(starts, jnp.arange(frames), side="right") - 1
+        return factor_each(hermitian_root, steering, aliases[middles])[runs]
+
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
+        widths = array_module(self.limits).diff(self.limits)
+        rows = rows_touched(widths, schedule.geometry.period)
+        if rows > schedule.geometry.channels and self._can_factor(schedule):
+            return self._factored_draw(schedule)
+        return self._alias_draw(schedule, rows)
 
     @partial(jax.jit, static_argnums=2)
     def _alias_draw(self, schedule: Schedule, rows: int) -> AliasDraw:
@@ -166,7 +188,8 @@ class Bands(Spectral):
         frames = self._frames(schedule.reach, period)
         frames = frames if schedule.on_grid else max(quick_length(frames), schedule.frames)
         # A real signal is the real part of one that has only its positive frequencies.
-        levels, below = (1 + self.real) * self.levels, 0.5 - lowest_bin(period * frames)
+        levels = 2 * self.levels if self.real else self.levels
+        below = 0.5 - lowest_bin(period * frames)
         edges = (jnp.asarray(self.limits) + 0.5) * period + below / frames  # in rows
 
         def total(rows: Array, bins: int, weights: Array) -> Float[Array, "rows bins"]:

@@ -1,26 +1,27 @@
 """`Signal`, and its arithmetic: sums, multiples, and a user's function as a term."""
 
 import inspect
-import itertools
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeGuard, TypeVar
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from typing import ClassVar, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry
-from mcjax._signals.direct import DirectDraw, Schedule
+from mcjax._sampler import Instants, Kept
 from mcjax._signals.process import (
-    KeptDraw,
     RandomProcess,
     Spikes,
     check_signal,
+    direct_draw,
     has_function,
     signals_in,
 )
-from mcjax._support.checks import as_samples, brief, is_users, positive, warn
+from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._support.checks import as_samples, brief, positive, warn
 from mcjax._support.numerics import root
 from mcjax._support.program import as_pytree
 from mcjax.exceptions import UsageWarning
@@ -29,13 +30,7 @@ SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
 
 
 Model = TypeVar("Model", bound="Signal")
-# What a built-in model derives from its own version of each method. In a subclass that overrides
-# the method, these go back to the general forms, which call it.
-_SHORTCUTS = {
-    "psd": ("is_flat",),
-    "autocorrelation": ("is_flat", "_between"),
-    "draw": ("is_flat", "sampler", "working_samples", "_power", "_scaled", "_select"),
-}
+Term = TypeVar("Term")
 
 
 class Signal(RandomProcess):
@@ -69,23 +64,14 @@ class Signal(RandomProcess):
     _power: ClassVar[str | None] = None  # the field that the power is proportional to
     __array_ufunc__: ClassVar[None] = None  # so that a NumPy number leaves `*` to the model
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        cls._model = next(base for base in cls.__mro__ if not is_users(base))
+    @property
+    def varies(self) -> bool:
+        """Whether each record has a spectrum of its own, which `scene` gives."""
+        return False
 
-        def is_own(name: str) -> bool:
-            return getattr(cls, name) is not getattr(cls._model, name)
-
-        if is_users(cls):  # a built-in direct draw would pass over all that the subclass changed
-            cls._direct = RandomProcess._direct  # type: ignore[method-assign]
-        cls._overridden = frozenset(
-            name for name in _SHORTCUTS if is_own(name) or is_own(f"_{name}")
-        )
-        for name in cls._overridden:
-            if getattr(getattr(cls, f"_{name}"), "__isabstractmethod__", False):
-                setattr(cls, f"_{name}", lambda self, *args, name=name: getattr(self, name)(*args))
-            for shortcut in itertools.filterfalse(is_own, _SHORTCUTS[name]):
-                setattr(cls, shortcut, getattr(Signal, shortcut))
+    def scene(self, key: PRNGKeyArray) -> "Signal":
+        """A model with the true spectrum of the record that `key` draws."""
+        return self
 
     @property
     def parts(self) -> tuple["Signal", ...]:
@@ -117,7 +103,7 @@ class Signal(RandomProcess):
         return self * (1 / positive("a divisor of a signal's power", divisor))
 
     def _scaled(self, factor: ArrayLike) -> "Signal":
-        if self._power is None:
+        if self._power is None or self._overridden:
             return Scaled(self.real, self, factor)  # type: ignore[arg-type]
         return self._replace(**{self._power: getattr(self, self._power) * factor})
 
@@ -175,7 +161,7 @@ class Sum(Signal):
         return any(term.varies for term in self.terms)
 
     def scene(self, key: PRNGKeyArray) -> Signal:
-        each = (term.scene(jax.random.fold_in(key, i)) for i, term in enumerate(self.terms))
+        each = (term.scene(own) for term, own in _with_keys(self.terms, key))
         return Sum(tuple(each)) if self.varies else self
 
     def _scaled(self, factor: ArrayLike) -> Signal:
@@ -184,37 +170,27 @@ class Sum(Signal):
     def _select(self, functions: bool) -> Signal:
         return self._replace(terms=tuple(term._select(functions) for term in self.terms))
 
-    def _total(self, of: Callable[[Signal], Array]) -> Any:
-        return sum(map(of, self.terms))
-
     def _joined(self, of: Callable[[Signal], Spikes]) -> Spikes:
         frequencies, sizes = zip(*map(of, self.terms), strict=True)
         return jnp.concatenate(frequencies), jnp.concatenate(sizes)
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self._total(lambda term: term._densities(bins))
+        return _total(term._densities(bins) for term in self.terms)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        return self._total(lambda term: term.autocorrelation(lags))
+        return _total(term.autocorrelation(lags) for term in self.terms)
 
     def _between(self, lags: Array, fraction: Array) -> Complex[Array, "..."]:
-        return self._total(lambda term: term._between(lags, fraction))
+        return _total(term._between(lags, fraction) for term in self.terms)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return _added([term._record for term in self.terms], key, samples)
+        return _total(term._record(own, samples) for term, own in _with_keys(self.terms, key))
 
-    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        return Partial(_added, [term.sampler(geometry, length) for term in self.terms])
-
-    def working_samples(self, geometry: Geometry, length: int) -> int:
-        return sum(term.working_samples(geometry, length) for term in self.terms)
-
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
         # Reading a record between its samples costs the same however many terms it holds.
-        draws: list[Any] = [term._direct(schedule) for term in self.terms]
-        if None in draws:
-            return None
-        return DirectDraw(Partial(_added, draws), sum(draw.working_samples for draw in draws))
+        draws = [direct_draw(term, schedule) for term in self.terms]
+        direct = [draw for draw in draws if draw is not None]
+        return _SumDraw(schedule, direct) if len(direct) == len(draws) else None
 
     def lines(self) -> Spikes:
         return self._joined(lambda term: term.lines())
@@ -229,8 +205,24 @@ class Sum(Signal):
         return " + ".join(map(repr, self.terms))
 
 
-def _added(draws: list[Any], key: PRNGKeyArray, *more: Any) -> Any:
-    return sum(draw(jax.random.fold_in(key, index), *more) for index, draw in enumerate(draws))
+class _SumDraw(SignalDraw):
+    terms: list[SignalDraw]
+
+    @property
+    def working_samples(self) -> int:
+        return sum(term.working_samples for term in self.terms)
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        return _total(term(own, instants) for term, own in _with_keys(self.terms, key))
+
+
+def _with_keys(terms: Sequence[Term], key: PRNGKeyArray) -> Iterator[tuple[Term, PRNGKeyArray]]:
+    """Each term of a sum has its own key, the same for its record, its scene and a direct draw."""
+    return ((term, jax.random.fold_in(key, index)) for index, term in enumerate(terms))
+
+
+def _total(arrays: Iterable[Array]) -> Array:
+    return reduce(operator.add, arrays)
 
 
 class Wrapper(Signal):
@@ -246,6 +238,8 @@ class Wrapper(Signal):
         return self._replace(signal=self.signal.scene(key))
 
     def _select(self, functions: bool) -> Signal:
+        if self._overridden:
+            return super()._select(functions)
         return self._replace(signal=self.signal._select(functions))
 
 
@@ -296,7 +290,7 @@ class Function(Signal):
     _is_function: ClassVar[bool] = True
     function: Partial
 
-    def _psd(self, bins: int) -> Any:
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
         raise ValueError(
             "this signal holds a function, whose spectrum is unknown: simulate measures it, or "
             "takes it as truth="
@@ -326,7 +320,7 @@ def as_signal(source: Signal | SignalFunction) -> Signal:
     return Function(False, as_pytree(source))
 
 
-def check_gaussian(signal: Any) -> None:
+def check_gaussian(signal: Signal) -> None:
     """Theory derives the fourth moments from the second, which holds only for a Gaussian."""
     check_signal(signal)
     for part in signal.parts:

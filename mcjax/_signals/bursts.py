@@ -1,14 +1,16 @@
 """Any signal, switched on and off."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from mcjax._sampler import Instants, Kept
 from mcjax._signals.base import Signal, Wrapper
-from mcjax._signals.process import check_signal
+from mcjax._signals.process import check_signal, direct_draw
+from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import segment_means
 from mcjax._support.checks import brief, check_int, is_traced, nan_unless, positive
 from mcjax._support.numerics import one_with_nan_derivative
@@ -48,12 +50,15 @@ class Bursts(Wrapper):
         self._set(duration=check_int("duration", duration, most=2**24))
 
     def _scaled(self, factor: ArrayLike) -> Signal:
+        if self._overridden:
+            return super()._scaled(factor)
         return self._replace(signal=self.signal._scaled(factor))
 
-    def _guarded(self) -> Signal:
+    def _guarded(self) -> Self:
         """A copy whose derivative in `duty` is NaN. A slot is on or off, so a draw's derivative
         would be zero, though the mean's is not."""
-        return Bursts._scaled(self, one_with_nan_derivative(jnp.asarray(self.duty), True))
+        unknown = one_with_nan_derivative(jnp.asarray(self.duty), True)
+        return self._replace(signal=self.signal._scaled(unknown))
 
     def _switch_covariance(self, lags: Array) -> Array:
         return self.duty * (1 - self.duty) * jnp.maximum(1 - abs(lags) / self.duration, 0)
@@ -68,13 +73,21 @@ class Bursts(Wrapper):
         return self.duty**2 * self.signal._densities(bins) + spread
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self._switched(self.signal._record(key, samples), key, jnp.arange(samples), samples)
+
+    def _switched(self, x: Array, key: PRNGKeyArray, times: Array, samples: int) -> Array:
+        """`x`, with zeros where its `times` are off, in a record of so many `samples`."""
         # The signal keeps the key, so that its scene is the same with and without the bursts.
         slots, timing = jax.random.split(jax.random.fold_in(key, np.uint32(2**30 + self._depth)))
         on = jax.random.uniform(slots, (samples // self.duration + 2,), jnp.float32) < self.duty
         start = jax.random.randint(timing, (), 0, self.duration, jnp.int32)
-        is_on = on[(start + jnp.arange(samples)) // self.duration]
-        x = jnp.where(is_on, self.signal._record(key, samples), 0)
+        x = jnp.where(on[(start + times) // self.duration], x, 0)
         return jnp.where(jnp.isnan(self.duty), jnp.nan, x)
+
+    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
+        # Between the Nyquist samples each edge rings, which takes all of them to find.
+        inner = direct_draw(self.signal, schedule) if schedule.on_grid else None
+        return None if inner is None else _BurstDraw(schedule, self, inner)
 
     @property
     def _depth(self) -> int:
@@ -84,3 +97,18 @@ class Bursts(Wrapper):
 
     def __repr__(self) -> str:
         return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"
+
+
+class _BurstDraw(SignalDraw):
+    bursts: Bursts
+    inner: SignalDraw
+
+    @property
+    def working_samples(self) -> int:
+        slots = self.schedule.geometry.period * self.schedule.length // self.bursts.duration
+        return self.inner.working_samples + slots
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        period, length = self.schedule.geometry.period, self.schedule.length
+        times = instants.starts[:, None] + period * jnp.arange(length)[None]
+        return self.bursts._switched(self.inner(key, instants), key, times, period * length)

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.fft import next_fast_len
 
-from mcjax._signals.direct import AliasDraw, DirectDraw, Schedule
-from mcjax._signals.spectral import Spectral
+from mcjax._signals.aliases import AliasDraw
+from mcjax._signals.factors import triangular_factor
+from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._signals.spectral import Spectral, factor_each
 from mcjax._support.checks import check_array, positive
 from mcjax._support.numerics import einsum, phasor, root, squared
 
@@ -48,7 +50,8 @@ class Filtered(Spectral):
 
     def _autocorrelation(self, lags: Array) -> Array:
         # Not `jnp.correlate`: under `vmap`, it would spread one filter's NaN to the others.
-        taps, shifts = jnp.asarray(self.taps), np.arange(2 * self.memory + 1)
+        taps = jnp.asarray(self.taps)
+        shifts = np.arange(2 * self.memory + 1)
         if len(taps) <= _MOST_SUMMED:
             shifted = jnp.pad(taps, self.memory)[shifts[:, None] + shifts[None, : len(taps)]]
             values = einsum("lt,t->l", shifted, taps.conj())
@@ -60,7 +63,8 @@ class Filtered(Spectral):
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         """A Gauss rule on |H|² about each point of a DFT. The autocorrelation would give the same
         means, but would round a deep stopband away."""
-        taps, points = jnp.asarray(self.taps), (self.memory // bins + 1) | 1  # in each segment
+        taps = jnp.asarray(self.taps)
+        points = (self.memory // bins + 1) | 1  # in each segment
         turns = jnp.arange(len(taps), dtype=taps.real.dtype) / (2 * points * bins)
 
         def add(total: Array, rule: Float[Array, "2"]) -> tuple[Array, None]:
@@ -78,12 +82,21 @@ class Filtered(Spectral):
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
         return root(jnp.asarray(self.power)) * jnp.fft.fft(self.taps, bins)
 
+    def _factors(
+        self, steering: Complex[Array, "channels period"], aliases: Complex[Array, "frames period"]
+    ) -> Complex[Array, "frames channels channels"]:
+        # A filter leaves no segment empty, so the quicker factor is unique too.
+        return factor_each(triangular_factor, steering, aliases)
+
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
+        if self._can_factor(schedule):
+            return self._factored_draw(schedule)
+        return self._alias_draw(schedule)
+
     @jax.jit
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        if schedule.on_grid:
-            return super()._direct(schedule)
+    def _alias_draw(self, schedule: Schedule) -> AliasDraw:
         period = schedule.geometry.period
         frames = self._frames(schedule.frames, period)
         response = jnp.fft.fftshift(self._response(period * frames))
         amplitudes = root(squared(response)).reshape(period, frames)
-        return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real).direct()
+        return AliasDraw(schedule, jnp.arange(period), amplitudes, frames, self.real)

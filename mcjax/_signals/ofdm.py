@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._signals import symbols as _symbols
+from mcjax._signals import symbols
 from mcjax._signals.base import Parametric
 from mcjax._signals.spectral import segment_means
 from mcjax._support.checks import check_array, check_int, positive
@@ -56,15 +56,16 @@ class OFDM(Parametric):
         order: int = 4,
         real: bool = False,
     ) -> None:
+        """A traced frequency that leaves the band gives NaN."""
         size = check_int("symbol_length", symbol_length, most=2**24)
         count = check_int("subcarriers", subcarriers, most=size)
         prefix = size // 4 if prefix is None else check_int("prefix", prefix, 0, size)
         centre = check_array("frequency", frequency, ndim=0, real=True)
         power = positive("power", power, or_zero=True)
-        power = _symbols.power_if_in_band(power, centre, count / size, real)
+        power = symbols.power_if_in_band(power, centre, count / size, real)
         self._set(frequency=centre, power=power)
         self._set(subcarriers=count, symbol_length=size, prefix=prefix, real=bool(real))
-        self._set(order=len(_symbols.qam_points(order)))
+        self._set(order=len(symbols.qam_points(order)))
 
     @property
     def memory(self) -> int:
@@ -75,7 +76,8 @@ class OFDM(Parametric):
         return oscillation(jnp.asarray(self.frequency) - offset, times)
 
     def _autocorrelation(self, lags: Array) -> Array:
-        size, used = self.symbol_length, np.arange(self.symbol_length) < self.subcarriers
+        size = self.symbol_length
+        used = np.arange(size) < self.subcarriers
         comb = jnp.asarray(np.fft.ifft(used) * size / self.subcarriers)[lags % size]
         shared = jnp.maximum(1 - abs(lags) / (self.memory + 1), 0)
         return self.power * shared * comb * self._lowest(lags)
@@ -84,11 +86,12 @@ class OFDM(Parametric):
         return segment_means(self.autocorrelation(np.arange(-self.memory, self.memory + 1)), bins)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        size, each = self.symbol_length, self.memory + 1
+        size = self.symbol_length
+        each = size + self.prefix
         data, timing, phase = jax.random.split(key, 3)
         carrier = self._lowest(jnp.arange(samples))
-        points = jnp.asarray(_symbols.qam_points(self.order), carrier.dtype)
-        values = _symbols.draw(data, points, (samples // each + 2, self.subcarriers))
+        points = jnp.asarray(symbols.qam_points(self.order), carrier.dtype)
+        values = symbols.draw(data, points, (samples // each + 2, self.subcarriers))
         bodies = jnp.fft.ifft(values, size) * (size / self.subcarriers**0.5)
         train = jnp.concatenate([bodies[:, size - self.prefix :], bodies], axis=1).ravel()
         start = jax.random.randint(timing, (), 0, each, jnp.int32)

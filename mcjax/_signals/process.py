@@ -1,27 +1,26 @@
 """The statistics and the draws of a random process, which every signal model has."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from abc import ABC
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry, Instants, Kept, decimate
-from mcjax._signals.direct import DirectDraw, Schedule
-from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced
+from mcjax._sampler import Instants, Kept
+from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced, is_users
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
 from mcjax._support.pytree import Pytree, static
 
-# From a key to the kept samples. It is a pytree, so that its tables pass through `jit` as data.
-KeptDraw = Callable[[PRNGKeyArray], Inexact[Array, "channels length"]]
 Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]  # frequencies, and a size at each
+
+Process = TypeVar("Process", bound="RandomProcess")
 
 
 class RandomProcess(Pytree, ABC):
@@ -37,8 +36,27 @@ class RandomProcess(Pytree, ABC):
     gaussian: ClassVar[bool] = True
     _is_function: ClassVar[bool] = False
     _bytes_per_sample: ClassVar[int] = 32  # that a draw holds
-    _model: ClassVar[type]  # this class or, if it is a user's, its nearest base in mcjax
-    _overridden: ClassVar[frozenset[str]] = frozenset()  # those of the three that a user wrote
+
+    @property
+    def _scratch(self) -> int:
+        """The entries that a draw holds, however few its samples."""
+        return 0
+
+    @property
+    def _model(self) -> type:
+        """Its class or, if that is a user's, the nearest base in mcjax."""
+        return next(base for base in type(self).__mro__ if not is_users(base))
+
+    @property
+    def _overridden(self) -> set[str]:
+        """The methods that a user's subclass defines, with or without the underscore.
+
+        A built-in model's shortcuts rest on its own methods, so they look here first.
+        """
+        names = ("psd", "_psd", "autocorrelation", "_autocorrelation", "draw", "_draw", "scene")
+        own, model = type(self), self._model
+        changed = (name for name in names if getattr(own, name) is not getattr(model, name))
+        return {name.lstrip("_") for name in changed}
 
     def psd(self, bins: int) -> Float[Array, "bins"]:
         """The mean density in each of `bins` equal segments, in ascending frequency, at fs = 1."""
@@ -49,37 +67,30 @@ class RandomProcess(Pytree, ABC):
 
     def autocorrelation(self, lags: ArrayLike) -> Inexact[Array, "..."]:
         """`E x(n + lag) x*(n)`, for `lags` in whole Nyquist samples, of any shape."""
-        if not is_traced(lags) and ((lags := np.asarray(lags)) % 1 != 0).any():
+        lags = lags if is_traced(lags) else np.asarray(lags)
+        if not is_traced(lags) and np.any(np.mod(lags, 1)):
             raise ValueError("lags must be whole numbers of Nyquist samples")
         check_signal(self)
         return _autocorrelation(self, lags)
 
     def draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """A Nyquist-rate record of `samples` samples, stationary from the first."""
-        key, samples = as_key(key), check_int("samples", samples)
+        key = as_key(key)
+        samples = check_int("samples", samples)
         check_record(samples * max(part._bytes_per_sample for part in signals_in(self)))
         check_signal(self)
         signal = guard_gradients(self) if is_traced(self) else self
         # `jit` would remember a user's function as it first saw it.
         return signal._draw(key, samples) if has_function(self) else _draw(signal, key, samples)
 
-    @property
-    def varies(self) -> bool:
-        """Whether each record has a spectrum of its own, which `scene` gives."""
-        return False
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        raise TypeError(f"{type(self).__name__} must define psd")
 
-    def scene(self, key: PRNGKeyArray) -> Any:
-        """A model with the true spectrum of the record that `key` draws."""
-        return self
+    def _autocorrelation(self, lags: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} must define autocorrelation")
 
-    @abstractmethod
-    def _psd(self, bins: int) -> Float[Array, "bins"]: ...
-
-    @abstractmethod
-    def _autocorrelation(self, lags: Array) -> Array: ...
-
-    @abstractmethod
-    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]: ...
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        raise TypeError(f"{type(self).__name__} must define draw")
 
     def _record(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         """`draw` without its checks, unless a subclass has its own."""
@@ -90,7 +101,7 @@ class RandomProcess(Pytree, ABC):
         """`psd` without its checks, unless a subclass has its own."""
         return (self.psd if type(self).psd is not RandomProcess.psd else self._psd)(bins)
 
-    def _guarded(self) -> Any:
+    def _guarded(self) -> Self:
         """The same process, with a NaN derivative in any parameter that its draws cannot follow."""
         return self
 
@@ -102,15 +113,16 @@ class RandomProcess(Pytree, ABC):
             )
         frequencies, powers = self.lines()
 
-        def tones(lags: Array, fraction: Any) -> Array:
-            at, each = lags[..., None], partial(jax.lax.broadcast_to_rank, rank=lags.ndim + 1)
+        def tones(lags: Array, fraction: ArrayLike) -> Array:
+            each = partial(jax.lax.broadcast_to_rank, rank=lags.ndim + 1)
             late = phasor(each(frequencies) * each(jnp.asarray(fraction)[..., None]))
-            return (each(powers) * oscillation(frequencies, at) * late).sum(-1)
+            return (each(powers) * oscillation(frequencies, lags[..., None]) * late).sum(-1)
 
         near = jnp.arange(-self.memory, self.memory + 1)
         whole = lags + jnp.round(fraction).astype(lags.dtype)
         rest = fraction - jnp.round(fraction)
-        centre, sine = jnp.sinc(rest), jnp.sin(jnp.pi * rest) / jnp.pi
+        centre = jnp.sinc(rest)
+        sine = jnp.sin(jnp.pi * rest) / jnp.pi
 
         def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
             apart = whole - term[0]  # sinc(apart + rest), with one sine for all the terms
@@ -120,23 +132,13 @@ class RandomProcess(Pytree, ABC):
         terms = near, self.autocorrelation(near) - tones(near, 0.0)
         return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), tones(lags, fraction), terms)[0]
 
-    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        """A function from a key to the samples that `geometry` keeps. They have the law of
-        `sample(self.draw(...), pattern)`, but most models draw them directly, at less cost.
+    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
+        """A draw of the same law at a board's instants, or None if it takes every Nyquist sample.
+
+        This is the one optional method. It is called outside `jit`, so it may choose shapes from
+        the values of the parameters.
         """
-        return Decimated(self, geometry, length)
-
-    def working_samples(self, geometry: Geometry, length: int) -> int:
-        """About how many samples the function from `sampler` holds at once."""
-        cheap = type(self).sampler is not RandomProcess.sampler
-        return (geometry.channels if cheap else geometry.period) * length
-
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        """A draw of the same law at any board's instants, or None if it takes every Nyquist sample.
-
-        It is called outside `jit`, so it may choose shapes from the values of the parameters.
-        """
-        return on_grid(self, schedule) if schedule.on_grid else None
+        return RecordDraw(schedule, self) if schedule.on_grid else None
 
     @property
     def memory(self) -> int:
@@ -172,33 +174,53 @@ def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Arr
     return signal._draw(key, samples)
 
 
-@jax.jit
-def on_grid(signal: RandomProcess, schedule: Schedule) -> DirectDraw:
-    """A signal's `sampler`, for a board whose instants are the nominal ones."""
-    size = schedule.geometry, schedule.length
-    return DirectDraw(Partial(_at_nominal, signal.sampler(*size)), signal.working_samples(*size))
-
-
-def _at_nominal(draw: KeptDraw, key: PRNGKeyArray, instants: Instants) -> Kept:
-    return draw(key)
-
-
-class Decimated(Pytree):
-    """What suits any model: draw every Nyquist sample, and keep some."""
+class RecordDraw(SignalDraw):
+    """What suits any model: draw every Nyquist sample, and read the instants from those."""
 
     signal: RandomProcess
-    geometry: Geometry
-    length: int = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        return decimate(self.signal._record(key, self.length * self.geometry.period), self.geometry)
+    @property
+    def _samples(self) -> int:
+        return self.schedule.frames * self.schedule.geometry.period
+
+    @property
+    def working_samples(self) -> int:
+        copies = 1 if self.schedule.on_grid else 2
+        scratch = sum(part._scratch for part in signals_in(self.signal))
+        return copies * self._samples + scratch
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        x = self.signal._record(key, self._samples)
+        if self.schedule.on_grid:
+            return instants.read(x)
+        return instants.read_excerpt(x, self.schedule.guard, self.schedule.length)
+
+
+def direct_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw | None:
+    """A model's own `_draw_at`, unless that would pass over what a user's subclass draws."""
+    if signal._overridden & {"draw", "scene"}:
+        return RandomProcess._draw_at(signal, schedule)
+    return signal._draw_at(schedule)
+
+
+def quickest_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw:
+    """The direct draw, if there is one and it is less work than drawing every Nyquist sample."""
+    whole = RecordDraw(schedule, signal)
+    if schedule.order is None:
+        return whole
+    direct = direct_draw(signal, schedule)
+    if direct is None or schedule.on_grid:
+        return direct or whole
+    # As measured, reading between the samples is about this much more work for each one held.
+    reading = whole.working_samples * (12 if schedule.order else 4)
+    return direct if direct.working_samples * (schedule.order + 1) <= reading else whole
 
 
 def check_record(size: int) -> None:
     fits_in_memory("a record of this signal", size, "draw a shorter one")
 
 
-def check_signal(signal: Any, name: str = "signal") -> None:
+def check_signal(signal: object, name: str = "signal") -> None:
     if not isinstance(signal, RandomProcess):
         raise ValueError(f"{name} must be a model such as White() or Bands(...), not {signal!r}")
     for leaf in jax.tree.leaves(signal):
@@ -211,7 +233,7 @@ def _total_power(signal: RandomProcess) -> Float[Array, ""]:
     return signal._densities(1)[0]
 
 
-def has_power(signal: RandomProcess) -> Any:
+def has_power(signal: RandomProcess) -> Bool[Array, ""] | bool:
     """Whether the signal is not silent, even if its power is too faint for float32."""
     power = _total_power(signal)
     if is_traced(power):
@@ -222,14 +244,14 @@ def has_power(signal: RandomProcess) -> Any:
         return bool(_total_power(signal) > 0)
 
 
-def signals_in(signal: RandomProcess) -> Iterator[RandomProcess]:
+def signals_in(signal: Process) -> Iterator[Process]:
     yield signal
     for node in jax.tree.leaves(signal, is_leaf=lambda node: _is_part(node, signal)):
         if _is_part(node, signal):
             yield from signals_in(node)
 
 
-def _is_part(node: Any, of: RandomProcess) -> bool:
+def _is_part(node: object, of: RandomProcess) -> bool:
     return isinstance(node, RandomProcess) and node is not of
 
 
@@ -237,7 +259,8 @@ def has_function(signal: RandomProcess) -> bool:
     return any(part._is_function for part in signals_in(signal))
 
 
-def guard_gradients(signal: RandomProcess) -> Any:
+def guard_gradients(signal: Process) -> Process:
+    """The same signal, with every part `_guarded`."""
     is_part = partial(_is_part, of=signal)
     return jax.tree.map(
         lambda node: guard_gradients(node) if is_part(node) else node, signal, is_leaf=is_part

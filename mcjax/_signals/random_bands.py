@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry, Instants, Kept
+from mcjax._sampler import Instants, Kept
 from mcjax._signals.bands import Bands, rows_touched
 from mcjax._signals.base import Signal
-from mcjax._signals.direct import DirectDraw, Schedule
+from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.checks import as_key, brief, check_int, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import or_one
-from mcjax._support.pytree import Pytree, static
+from mcjax._support.pytree import static
 
 _SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
 
@@ -62,14 +62,17 @@ class RandomBands(Signal):
         on_grid: bool = False,
         real: bool = False,
     ) -> None:
-        count, width, slots = check_int("count", count, most=2**16), positive("width", width), None
+        """A traced width that does not fit gives NaN."""
+        count = check_int("count", count, most=2**16)
+        width = positive("width", width)
         levels = positive("levels", levels, ndim=1)
         fits = count * width * (1 + bool(real)) <= 1 + 1e-7
         if is_traced(fits):
             levels = nan_unless(fits, levels)
         elif not fits:
-            kind = "and their mirror images " * bool(real)
+            kind = "and their mirror images " if real else ""
             raise ValueError(f"{count} bands {kind}of width {width:g} do not fit in a band of 1")
+        slots = None
         if on_grid:
             if real or is_traced(width) or abs(round(1 / width) * width - 1) > 1e-6:
                 raise ValueError("on_grid needs a complex signal, and a fixed width of 1 / period")
@@ -88,8 +91,10 @@ class RandomBands(Signal):
         return "levels" if self.power is None else "power"
 
     def scene(self, key: PRNGKeyArray) -> Signal:
+        """The `Bands` of the record that `key` draws."""
         places, turn, heights = jax.random.split(jax.random.fold_in(as_key(key), _SCENE), 3)
-        width, (bottom, span) = jnp.asarray(self.width), (0.0, 0.5) if self.real else (-0.5, 1.0)
+        width = jnp.asarray(self.width)
+        bottom, span = (0.0, 0.5) if self.real else (-0.5, 1.0)
         if self.slots is None:
             # Spread the free room at random between the bands, and turn them all round the circle.
             gaps = jax.random.uniform(places, (self.count,), jnp.float32).at[0].set(0).sort()
@@ -122,17 +127,16 @@ class RandomBands(Signal):
         return jnp.where(lags == 0, self._mean_power(), 0)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.scene(key)._draw(key, samples)
+        return self.scene(key)._record(key, samples)
 
-    def working_samples(self, geometry: Geometry, length: int) -> int:
-        return super().working_samples(geometry, length) + (self.slots or 0)  # each is shuffled
+    @property
+    def _scratch(self) -> int:
+        return self.slots or 0  # each is shuffled
 
-    def _direct(self, schedule: Schedule) -> DirectDraw:
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
         # A band that wraps round has two parts. They may touch one more row, or two if it is real.
         widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
-        rows = rows_touched(widths, schedule.geometry.period)
-        held = 2 * schedule.frames * (rows + schedule.geometry.channels) + (self.slots or 0)
-        return DirectDraw(_SceneDraw(self, schedule, rows), held)
+        return _SceneDraw(schedule, self, rows_touched(widths, schedule.geometry.period))
 
     def __repr__(self) -> str:
         return (
@@ -141,10 +145,14 @@ class RandomBands(Signal):
         )
 
 
-class _SceneDraw(Pytree):
+class _SceneDraw(SignalDraw):
     signal: RandomBands
-    schedule: Schedule
     rows: int = static()
+
+    @property
+    def working_samples(self) -> int:
+        rows = self.rows + self.schedule.geometry.channels
+        return 2 * self.schedule.frames * rows + self.signal._scratch
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         scene = cast(Bands, self.signal.scene(key))

@@ -2,20 +2,22 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry
+from mcjax._sampler import Instants, Kept
 from mcjax._sampler.delay import Ideal
 from mcjax._signals.base import Parametric
-from mcjax._signals.process import KeptDraw
+from mcjax._signals.factors import Square, Wide
+from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import BYTES_PER_SAMPLE, batch_width, map_batch
 from mcjax._support.devices import on_cpu
 from mcjax._support.numerics import complex_type, einsum, real_form
-from mcjax._support.pytree import Pytree, static
+from mcjax._support.pytree import static
 from mcjax._support.random import circular
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
@@ -34,35 +36,51 @@ class Spectral(Parametric):
         """A square root of the density at each bin of a DFT, in the DFT's own order."""
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        response = self._response(frames := self._frames(samples, 1))
+        frames = self._frames(samples, 1)
+        response = self._response(frames)
         bins = response * circular(key, (frames,), _scale(frames, response, self.real))
         return _record(bins, samples, self.real)
 
-    def _can_factor(self, geometry: Geometry, length: int) -> bool:
-        return self._frames(length, geometry.period) * geometry.channels**2 <= _LARGEST_FACTOR
+    @abstractmethod
+    def _factors(
+        self, steering: Complex[Array, "channels period"], aliases: Inexact[Array, "frames period"]
+    ) -> Complex[Array, "frames channels channels"]:
+        """For each bin of a channel's DFT, a square factor of the aligned channels' covariance.
 
-    def working_samples(self, geometry: Geometry, length: int) -> int:
-        rows = geometry.channels if self._can_factor(geometry, length) else geometry.period
-        return rows * self._frames(length, geometry.period)
+        That is W Wᴴ, where W is `steering` with its columns scaled by the bin's `aliases`.
+        """
 
-    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        if not self._can_factor(geometry, length):
-            return super().sampler(geometry, length)
-        period, frames = geometry.period, self._frames(length, geometry.period)
-        aliases = self._response(frames * period).reshape(period, frames)
-        aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(period)
-        phases = geometry.steering(jnp.result_type(aliases, 1j))
-        ramps = Ideal().response(geometry, -jnp.arange(frames, dtype=aliases.real.dtype) / frames).T
+    def _can_factor(self, schedule: Schedule) -> bool:
+        frames = self._frames(schedule.length, schedule.geometry.period)
+        return schedule.on_grid and frames * schedule.geometry.channels**2 <= _LARGEST_FACTOR
 
-        def factor(alias: Array, ramp: Array) -> Inexact[Array, "rows rows"]:
-            square = square_factor(ramp[:, None] * phases * alias[None])
-            return (real_form(square) if on_cpu() else square).T
+    @jax.jit
+    def _factored_draw(self, schedule: Schedule) -> SignalDraw:
+        """A draw on the grid that takes only a normal a channel, through a table of factors."""
+        geometry = schedule.geometry
+        frames = self._frames(schedule.length, geometry.period)
+        aliases = self._response(frames * geometry.period).reshape(geometry.period, frames)
+        aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(geometry.period)
+        aligned = self._factors(geometry.steering(jnp.result_type(aliases, 1j)), aliases)
+        ramps = Ideal().response(geometry, -jnp.arange(frames, dtype=aliases.real.dtype) / frames)
+        factors = ramps.T[:, :, None] * aligned
+        factors = (real_form(factors) if on_cpu() else factors).mT
 
-        memory = BYTES_PER_SAMPLE * phases.size
-        factors = map_batch(factor, (frames,), aliases, ramps, memory=memory)
-        most = batch_width(memory // period, max(_TILE // geometry.channels, 1))
+        memory = BYTES_PER_SAMPLE * geometry.channels
+        most = batch_width(memory, max(_TILE // geometry.channels, 1))
         width = next(n for n in range(min(most, frames), 0, -1) if frames % n == 0)
-        return _FactoredDraw(factors.reshape(-1, width, *factors.shape[1:]), length, self.real)
+        return _FactoredDraw(schedule, factors.reshape(-1, width, *factors.shape[1:]), self.real)
+
+
+def factor_each(
+    factor: Callable[[Wide], Square],
+    steering: Complex[Array, "channels period"],
+    aliases: Inexact[Array, "bins period"],
+) -> Complex[Array, "bins channels channels"]:
+    def one(alias: Inexact[Array, "period"]) -> Square:
+        return factor(steering * alias[None])
+
+    return map_batch(one, (len(aliases),), aliases, memory=BYTES_PER_SAMPLE * steering.size)
 
 
 def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array, "bins"]:
@@ -75,32 +93,22 @@ def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array
     return jnp.where(means < 0, 0, means)  # `maximum` would halve the derivative at zero
 
 
-@jax.custom_jvp
-@jax.jit
-def square_factor(wide: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows rows"]:
-    """A triangular F with F Fᴴ = wide wideᴴ, accurate even where that product is singular."""
-    return jnp.triu(jnp.linalg.qr(wide.conj().T, "raw")[0].T[: len(wide)]).conj().T
-
-
-@square_factor.defjvp
-def _in_a_fixed_basis(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Differentiate with QR's basis held fixed. That gives the right derivative of F Fᴴ, where QR's
-    own rule is often infinite.
-    """
-    basis, _ = jnp.linalg.qr(jax.lax.stop_gradient(primals[0]).conj().T)
-    return einsum("am,mb->ab", primals[0], basis), einsum("am,mb->ab", tangents[0], basis)
-
-
-class _FactoredDraw(Pytree):
+class _FactoredDraw(SignalDraw):
     """Draws each DFT bin of the channels from its covariance's square factor, a tile at a time."""
 
     factors: Inexact[Array, "tiles width rows rows"]  # transposed, and for a CPU in real form
-    length: int = static()
     real: bool = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "channels length"]:
-        (tiles, width, rows, _), in_parts = self.factors.shape, not jnp.iscomplexobj(self.factors)
-        channels, scale = rows // (1 + in_parts), _scale(tiles * width, self.factors, self.real)
+    @property
+    def working_samples(self) -> int:
+        return self.schedule.geometry.channels * math.prod(self.factors.shape[:2])
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        """On the grid the instants are the nominal ones, which the factors hold."""
+        tiles, width = self.factors.shape[:2]
+        channels = self.schedule.geometry.channels
+        in_parts = not jnp.iscomplexobj(self.factors)
+        scale = _scale(tiles * width, self.factors, self.real)
 
         def fill(bins: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
             first, factors = tile
@@ -112,7 +120,8 @@ class _FactoredDraw(Pytree):
 
         empty = jnp.zeros((channels, tiles * width), complex_type(scale.dtype))
         firsts = width * jnp.arange(tiles, dtype=jnp.uint32)
-        return _record(jax.lax.scan(fill, empty, (firsts, self.factors))[0], self.length, self.real)
+        bins, _ = jax.lax.scan(fill, empty, (firsts, self.factors))
+        return _record(bins, self.schedule.length, self.real)
 
 
 def _scale(frames: int, like: Array, real: bool) -> Float[Array, ""]:

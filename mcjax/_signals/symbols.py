@@ -1,7 +1,6 @@
 """Constellations of unit power, and a check that a modulated signal fits in the band."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +29,14 @@ def draw(key: PRNGKeyArray, points: Array, shape: tuple[int, ...]) -> Complex[Ar
     return points[jax.random.randint(key, shape, 0, len(points), jnp.int32)]
 
 
-def power_if_in_band(power: Any, centre: Any, width: Any, real: bool, valid: Any = True) -> Any:
+def power_if_in_band(
+    power: Array, centre: Array, width: Array | float, real: bool, valid: Array | bool = True
+) -> Array:
     """Return `power` if a signal of this centre and width lies within the band. If not, raise, or
     give NaN if traced. A false `valid` is an earlier traced check that has already failed.
     """
-    lowest, slack = 0 if real else -0.5, 1e-7
+    lowest = 0 if real else -0.5
+    slack = 1e-7
     valid = valid & (centre - width / 2 >= lowest - slack) & (centre + width / 2 <= 0.5 + slack)
     if is_traced(valid):
         return nan_unless(valid, power)

@@ -7,16 +7,15 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import FULL_RATE, Geometry, Instants, Kept
+from mcjax._sampler import FULL_RATE, Instants, Kept
 from mcjax._signals.base import Parametric
-from mcjax._signals.direct import DirectDraw, Schedule
-from mcjax._signals.process import KeptDraw, Spikes, check_record
+from mcjax._signals.process import Spikes, check_record
+from mcjax._signals.schedule import EVERY_SAMPLE, Schedule, SignalDraw
 from mcjax._support.checks import check_array, is_traced, nan_unless, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
-from mcjax._support.pytree import Pytree, static
+from mcjax._support.pytree import static
 from mcjax._support.random import circular
 
 
@@ -47,6 +46,7 @@ class Tones(Parametric):
         powers: Sequence[float] | ArrayLike = 1.0,
         real: bool = False,
     ) -> None:
+        """A traced frequency that leaves the band gives NaN."""
         where = check_array("frequencies", frequencies, ndim=1, real=True)
         sizes = positive("powers", powers, ndim=1, or_zero=True)
         if len(sizes) not in (1, len(where)):
@@ -63,7 +63,8 @@ class Tones(Parametric):
         self._set(real=bool(real))
 
     def lines(self) -> Spikes:
-        frequencies, powers = jnp.asarray(self.frequencies), jnp.asarray(self.powers)
+        frequencies = jnp.asarray(self.frequencies)
+        powers = jnp.asarray(self.powers)
         if not self.real:
             return frequencies, powers
         return jnp.append(frequencies, -frequencies), jnp.tile(powers / 2, 2)
@@ -84,47 +85,32 @@ class Tones(Parametric):
         return max(8 * len(self.frequencies), 32)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return Tones.sampler(self, FULL_RATE, samples)(key)[0]
-
-    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        if geometry is not FULL_RATE:  # a study traces whole records that it never draws
-            check_record(self._bytes_per_sample * length)
-        frequencies = jnp.asarray(self.frequencies)[:, None]
-        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
-        waves = oscillation(frequencies, jnp.arange(length) * geometry.period)
-        return _ToneDraw(starts, waves, self.real)
+        return self._draw_at(Schedule.on(FULL_RATE, samples))(key, EVERY_SAMPLE)[0]
 
     @jax.jit
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
-        if schedule.on_grid:
-            return super()._direct(schedule)
-        size = schedule.geometry, schedule.length
-        draw = Partial(_at_instants, self.sampler(*size), self.frequencies[:, None], schedule)
-        return DirectDraw(draw, self.working_samples(*size))
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
+        check_record(self._bytes_per_sample * schedule.length)
+        geometry = schedule.geometry
+        frequencies = jnp.asarray(self.frequencies)[:, None]
+        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
+        waves = oscillation(frequencies, jnp.arange(schedule.length) * geometry.period)
+        return _ToneDraw(schedule, frequencies, starts, waves, self.real)
 
 
-class _ToneDraw(Pytree):
-    starts: Complex[Array, "tones channels"]
+class _ToneDraw(SignalDraw):
+    frequencies: Float[Array, "tones 1"]
+    starts: Complex[Array, "tones channels"]  # each tone at each channel's first nominal time
     waves: Complex[Array, "tones length"]
     real: bool = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Kept:
-        return self.kept(self.synthesize(self.amplitudes(key)))
-
-    def amplitudes(self, key: PRNGKeyArray) -> Complex[Array, "tones 1"]:
-        return circular(key, (len(self.starts), 1), jnp.ones((), self.starts.real.dtype))
-
-    def synthesize(self, amplitudes: Complex[Array, "tones #channels"]) -> Kept:
-        return einsum("ta,tn->an", amplitudes * self.starts, self.waves)
-
-    def kept(self, y: Kept) -> Kept:
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        frequencies = self.frequencies
+        amplitudes = circular(key, frequencies.shape, jnp.ones((), frequencies.dtype))
+        if not self.schedule.on_grid:
+            amplitudes *= oscillation(frequencies, instants.whole[None])
+            amplitudes *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
+        y = self.schedule.jittered(self._synthesize, amplitudes, frequencies, instants)
         return math.sqrt(2) * y.real if self.real else y
 
-
-def _at_instants(
-    draw: _ToneDraw, frequencies: Array, schedule: Schedule, key: PRNGKeyArray, instants: Instants
-) -> Kept:
-    late = oscillation(frequencies, instants.whole[None])
-    late *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
-    amplitudes = draw.amplitudes(key) * late
-    return draw.kept(schedule.jittered(draw.synthesize, amplitudes, frequencies, instants))
+    def _synthesize(self, amplitudes: Complex[Array, "tones #channels"]) -> Kept:
+        return einsum("ta,tn->an", amplitudes * self.starts, self.waves)

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Geometry
+from mcjax._sampler import Instants, Kept
+from mcjax._signals.aliases import AliasDraw, FlatDraw
 from mcjax._signals.base import Parametric
-from mcjax._signals.direct import AliasDraw, DirectDraw, FlatDraw, Schedule
-from mcjax._signals.process import KeptDraw
+from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.checks import positive
 from mcjax._support.numerics import root
-from mcjax._support.pytree import Pytree, static
+from mcjax._support.pytree import static
 from mcjax._support.random import gaussian
 
 
@@ -40,26 +40,22 @@ class White(Parametric):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return gaussian(key, (samples,), root(jnp.asarray(self.power)), self.real)
 
-    def sampler(self, geometry: Geometry, length: int) -> KeptDraw:
-        return _WhiteDraw(self, (geometry.channels, length))
-
-    def _direct(self, schedule: Schedule) -> DirectDraw | None:
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
         if schedule.on_grid:
-            return super()._direct(schedule)
-        rows, amplitude = jnp.arange(schedule.geometry.period), root(jnp.asarray(self.power))
-        parts = schedule, rows, amplitude.reshape(1, 1), schedule.frames, self.real
-        if schedule.order:
-            return AliasDraw(*parts).direct()
-        return DirectDraw(FlatDraw(*parts), schedule.frames * schedule.geometry.channels)
+            return _WhiteDraw(schedule, self.power, self.real)
+        kind = AliasDraw if schedule.order else FlatDraw
+        rows = jnp.arange(schedule.geometry.period)
+        amplitude = root(jnp.asarray(self.power)).reshape(1, 1)
+        return kind(schedule, rows, amplitude, schedule.frames, self.real)
 
     def is_flat(self, period: int) -> Bool[Array, ""]:
-        return jnp.array(True)
+        return jnp.array(not self._overridden)
 
 
-class _WhiteDraw(Pytree):
-    signal: White
-    shape: tuple[int, ...] = static()
+class _WhiteDraw(SignalDraw):
+    power: Float[Array, ""]
+    real: bool = static()
 
-    def __call__(self, key: PRNGKeyArray) -> Inexact[Array, "..."]:
-        scale = root(jnp.asarray(self.signal.power))
-        return gaussian(key, self.shape, scale, self.signal.real)
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        shape = self.schedule.geometry.channels, self.schedule.length
+        return gaussian(key, shape, root(jnp.asarray(self.power)), self.real)

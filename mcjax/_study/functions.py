@@ -4,67 +4,43 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from numbers import Number
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.spectrum import Spectrum, frequencies
-from mcjax._sampler import Sampler, resolve
-from mcjax._sampler.hardware import Board, hardware_of
+from mcjax._sampler import Geometry, Kept, Sampler, resolve
 from mcjax._signals import Signal
+from mcjax._support import devices
 from mcjax._support.checks import as_samples, is_traced, warn
 from mcjax._support.program import Program, as_pytree, trace
+from mcjax._support.pytree import Pytree
 from mcjax.exceptions import UsageWarning
 
-EstimatorFunction = Callable[..., Any]
-Statistic = Callable[..., Any]
+StatisticFunction = Callable[..., object]
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _takes(function: Callable[..., object], count: int) -> bool:
+    """Whether it can be called with so many arguments."""
     try:
-        return list(inspect.signature(function).parameters.values())
+        inspect.signature(function).bind(*range(count))
     except (TypeError, ValueError):
-        return []
+        return False
+    return True
 
 
-def takes_two(function: Callable[..., Any]) -> bool:
+def takes_sampler(estimator: Callable[..., object]) -> bool:
+    return _takes(estimator, 2)
+
+
+def takes_truth(statistic: StatisticFunction) -> bool:
     """Whether it needs two arguments. `jnp.max`, which merely allows more, does not."""
-    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return sum(p.kind in kinds and p.default is p.empty for p in _parameters(function)) == 2
-
-
-def _optional_pattern(estimator: EstimatorFunction) -> inspect.Parameter | None:
-    kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
-    later = (p for p in _parameters(estimator)[1:] if p.kind in kinds)
-    return next((p for p in later if p.name == "pattern" or isinstance(p.default, Sampler)), None)
-
-
-def takes_pattern(estimator: Any) -> bool:
-    return takes_two(estimator) or _optional_pattern(estimator) is not None
-
-
-def _call_with_pattern(estimator: EstimatorFunction, pattern: Board, insist: bool, y: Array) -> Any:
-    """Give the estimator the study's sampler, unless it may mean its own and we do not `insist`."""
-    if takes_two(estimator):
-        return estimator(y, pattern)
-    if (parameter := _optional_pattern(estimator)) is None:
-        return estimator(y)
-    default = parameter.default
-    if not insist and isinstance(default, Sampler) and not is_traced((default, pattern)):
-        own, given = hardware_of(resolve(default)), hardware_of(resolve(pattern))
-        if own.pattern == given.pattern:
-            if own != given:
-                warn(
-                    UsageWarning,
-                    f"the estimator corrects for its own default {parameter.name}, and not for the "
-                    "study's sampler: name the one that it should have in assume=",
-                )
-            return estimator(y)
-    return estimator(y, **{parameter.name: pattern})
+    return _takes(statistic, 2) and not _takes(statistic, 1)
 
 
 def record_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
@@ -92,7 +68,8 @@ def functions_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: b
     return program
 
 
-def _as_spectrum(found: Any) -> Spectrum:
+def _as_spectrum(found: object) -> Spectrum:
+    """What a user's estimator returned, as a `Spectrum` of real densities."""
     if isinstance(found, tuple) and len(found) == 2:
         found = Spectrum(found[0], found[1], jnp.array(True))
     if not isinstance(found, Spectrum):
@@ -108,21 +85,48 @@ def _as_spectrum(found: Any) -> Spectrum:
     return found._replace(psd=as_samples(found.psd), converged=jnp.all(found.converged))
 
 
-def estimator_program(
-    estimator: EstimatorFunction, pattern: Board, insist: bool, y: Any, traced: bool
-) -> Program:
-    if not callable(estimator) or isinstance(estimator, type):
-        raise ValueError(f"estimator must be a function of a trial's samples, not {estimator!r}")
+class FunctionEstimator(Pytree):
+    """A user's function in the place of an `Estimator`. It does all its work as it accumulates."""
 
-    def spectrum(own: EstimatorFunction, y: Array) -> Spectrum:
-        return _as_spectrum(_call_with_pattern(own, pattern, insist, y))
+    solver: ClassVar[None] = None
+    solver_memory: ClassVar[int] = 0
+    program: Program
+    geometry: Geometry  # the one that it is told to assume
+    fs: Float[Array, ""]
 
-    # What a `Partial` binds stays data. Any other function keeps the signature that it has.
-    bind: Any = Partial if isinstance(estimator, Partial) else partial
-    return trace(bind(spectrum, estimator), y, derivatives=traced)
+    def __init__(
+        self, function: Callable[..., object], sampler: Sampler, y: Kept, fs: Array, traced: bool
+    ) -> None:
+        """`y` gives the shape and type of a trial's samples."""
+
+        def spectrum(own: Callable[..., object], y: Kept) -> Spectrum:
+            if not takes_sampler(own):
+                return _as_spectrum(own(y))
+            try:
+                return _as_spectrum(own(y, sampler))
+            except (TypeError, ValueError) as error:
+                error.add_note("An estimator that can take two arguments gets (y, sampler)")
+                raise
+
+        # What a `Partial` binds stays data. Any other function keeps the signature that it has.
+        bind = Partial if isinstance(function, Partial) else partial
+        program = trace(bind(spectrum, function), y, derivatives=traced)
+        geometry = resolve(sampler).geometry
+        self._set(program=program, geometry=geometry, fs=_checked_rate(program, fs))
+
+    def accumulate(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
+        # Side by side, every trial would iterate as long as the slowest, and take every branch.
+        in_turn = devices.on_cpu() and self.program.iterates
+        return jax.lax.map(self.program, y) if in_turn else jax.vmap(self.program)(y)
+
+    def solve(self, sums: Spectrum) -> Spectrum:
+        return sums
 
 
-def rate_of(estimator: Program, fs: Any) -> Any:
+TrialEstimator = Estimator | FunctionEstimator
+
+
+def _checked_rate(estimator: Program, fs: Array) -> Array:
     """The Nyquist rate behind the estimator's frequencies, which must agree with `fs`."""
     rate, even = _rate(estimator, fs)
     agrees = (fs == 1) | (abs(rate - fs) < 1e-4 * fs)
@@ -135,7 +139,7 @@ def rate_of(estimator: Program, fs: Any) -> Any:
         )
     if not agrees:
         raise ValueError(f"fs is {fs:g}, but the estimator's frequencies are for {rate:g}")
-    return fs if abs(rate - fs) < 1e-4 * fs else np.asarray(rate)
+    return fs if abs(rate - fs) < 1e-4 * fs else jax.device_get(rate)
 
 
 @jax.jit
@@ -144,20 +148,21 @@ def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
     return implied_rate(estimator(estimator.zeros()).freqs, fs)
 
 
-def implied_rate(freqs: Array, fs: Any) -> tuple[Array, Array]:
+def implied_rate(freqs: Array, fs: ArrayLike) -> tuple[Array, Array]:
     """The Nyquist rate behind `freqs`, or `fs` for one bin, and whether they are two-sided."""
-    freqs, bins = jnp.asarray(freqs, float), len(freqs)
+    freqs = jnp.asarray(freqs, float)
+    bins = len(freqs)
     rate = jnp.asarray(fs, float) if bins == 1 else -freqs[0] * bins / (bins // 2)
     return rate, (abs(freqs - frequencies(bins, rate)) < 0.1 * rate / bins).all()
 
 
-def with_truth(statistic: Statistic) -> Partial:
-    if takes_two(statistic):
+def with_truth(statistic: StatisticFunction) -> Partial:
+    if takes_truth(statistic):
         return as_pytree(statistic)
     return Partial(_of_densities, as_pytree(statistic))
 
 
-def _of_densities(statistic: Statistic, spectrum: Spectrum, _: Array) -> Any:
+def _of_densities(statistic: StatisticFunction, spectrum: Spectrum, _: Array) -> object:
     try:
         return statistic(spectrum.psd)
     except AttributeError as error:
@@ -165,12 +170,13 @@ def _of_densities(statistic: Statistic, spectrum: Spectrum, _: Array) -> Any:
         raise
 
 
-def statistic_program(statistic: Statistic, spectrum: Spectrum, bins: int, traced: bool) -> Program:
-    def values(statistic: Statistic, trial: tuple[Spectrum, Array]) -> Array:
-        found: Any = statistic(*trial)
+def statistic_program(statistic: StatisticFunction, spectrum: Spectrum, traced: bool) -> Program:
+    def values(statistic: StatisticFunction, trial: tuple[Spectrum, Array]) -> Array:
+        found = statistic(*trial)
         if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return jnp.asarray(found).astype(float)
 
-    truth = jax.ShapeDtypeStruct((bins,), spectrum.psd.dtype)
-    return trace(Partial(values, with_truth(statistic)), (spectrum, truth), derivatives=traced)
+    return trace(
+        Partial(values, with_truth(statistic)), (spectrum, spectrum.psd), derivatives=traced
+    )

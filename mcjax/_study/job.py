@@ -1,239 +1,253 @@
 """Running a study round by round, with its pilot, its progress and its checkpoint."""
 
+import json
 import math
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from functools import reduce
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from mcjax._detection.tilting import Tilted
 from mcjax._estimate.spectrum import frequencies
+from mcjax._study.checkpoint import Checkpoint
+from mcjax._study.checks import check_study
 from mcjax._study.kernel import Batch, Experiment, run_rounds
 from mcjax._study.keys import describe_key
 from mcjax._study.measurement import Measurement
 from mcjax._study.mesh import DeviceMesh, uncommitted
+from mcjax._study.pilot import PILOT, with_guess, with_warm_starts
 from mcjax._study.plan import Load, Plan, make_plan
-from mcjax._study.request import Setup, StudyRequest
-from mcjax._study.result import check_study
+from mcjax._study.request import Method, Request
 from mcjax._study.running_moments import Totals, merge
-from mcjax._study.settings import fingerprint_of, users_code
+from mcjax._study.settings import settings_of, users_code
+from mcjax._study.setup import Setup
 from mcjax._study.stopping import check_reached, relative_error, stops
-from mcjax._study.storage import Checkpoint
 from mcjax._study.study import Study
 from mcjax._support.batching import BYTES_PER_SAMPLE
-from mcjax._support.checks import is_traced
+from mcjax._support.checks import (
+    is_traced,
+)
 from mcjax._support.devices import Capacity, fits_in_memory
 from mcjax._support.display import progress_bar
-from mcjax._support.program import Program
 from mcjax._support.xla import inside_jit
 
 ROUNDS_EVENT = "/mcjax/study/rounds"  # tells `jax.monitoring` when trials ran, after their set-up
-_PILOT = range(16)
-_AGREEMENT = 0.05  # in standard errors of the pilot's mean
 
 
-def run_studies(request: StudyRequest) -> list[Study]:
-    mesh = DeviceMesh.of(request.devices, is_traced(request) or inside_jit())
+def prepare(request: Request, methods: Sequence[Method]) -> "Job":
+    """Check a study, and build all that it will run. Each method gives one `Study`."""
+    mesh = DeviceMesh.of(request.devices, is_traced((request, methods)) or inside_jit())
     with mesh.at_home():
-        request = uncommitted(request).checked()
-        setup, capacity = Setup(request, mesh.traced), mesh.capacity()
-        experiment, load = _experiment(setup, capacity)
-        if is_traced(experiment):  # a function may close over what vmap or grad is tracing
+        request, methods = uncommitted((request, methods))
+        setup = Setup(request.checked(), mesh.traced)
+        measurements = [setup.measurement(method) for method in methods]
+        samples = setup.working_samples()
+        capacity = mesh.capacity()
+        _check_memory(setup, measurements, samples, capacity)
+        experiment = Experiment(setup.key, setup.engine(measurements), measurements, code=())
+        # A function may close over what vmap or grad is tracing.
+        if mesh.traced or is_traced(experiment):
+            if request.rtol:
+                raise ValueError("under jit, vmap or grad a study cannot stop early: drop rtol")
             mesh = DeviceMesh.of(request.devices, traced=True)
-        if mesh.traced and request.rtol:
-            raise ValueError("under jit, vmap or grad a study cannot stop early: drop rtol")
-        plan = make_plan(load, request.trials, mesh.size, capacity, request.chunk, mesh.traced)
-        warm = not mesh.traced and _repays_pilot(load, request.trials, capacity)
-        fingerprints = [
-            None if mesh.traced else fingerprint_of(setup, *pair)
-            for pair in zip(request.methods, experiment.measurements, strict=True)
+            return Job(setup, experiment, mesh, capacity, samples, [None] * len(methods))
+
+        codes = [users_code(setup, each.estimator) for each in measurements]
+        experiment = experiment._replace(code=tuple(map(str, codes)))
+        settings: list[str | None] = [
+            json.dumps(settings_of(setup, method, measurement) | code)
+            for method, measurement, code in zip(methods, measurements, codes, strict=True)
         ]
-        studies = _Job(request, experiment, plan, mesh, fingerprints).run(warm)
-        pairs = zip(studies, experiment.measurements, strict=True)
-        return [
-            check_study(study, each.estimator, experiment.engine, setup) for study, each in pairs
-        ]
+        return Job(setup, experiment, mesh, capacity, samples, settings)
 
 
-def _experiment(setup: Setup, capacity: Capacity) -> tuple[Experiment, Load]:
+def _check_memory(
+    setup: Setup, measurements: list[Measurement], samples: int, capacity: Capacity
+) -> None:
     request = setup.request
-    measurements = [setup.measurement(method) for method in request.methods]
-    estimators = [each.estimator for each in measurements]
-    if not setup.traced and not is_traced(measurements):
-        codes = (tuple(users_code(setup, each).items()) for each in estimators)
-        measurements = [
-            each._replace(code=code) for each, code in zip(measurements, codes, strict=True)
-        ]
-    samples, build_engine = setup.engine(estimators[0])
-    held = min(request.chunk or 1, request.trials) * samples + setup.pipeline.board.period**2
-    kept = request.trials * sum(each.bins for each in estimators) * (1 + setup.models.varies)
+    held = min(request.chunk or 1, request.trials) * samples + setup.boards.nominal.period**2
+    size = BYTES_PER_SAMPLE * held
+    if request.keep:
+        rows = 2 * request.trials if setup.models.varies else request.trials
+        size += 16 * rows * sum(each.bins for each in measurements)
     cure = "use a shorter record, or in Python a smaller chunk or keep=False"
-    size = BYTES_PER_SAMPLE * held + 16 * kept * request.keep
     fits_in_memory("this study", size, cure, capacity.memory)
-    engine: Any = build_engine()
-    if request.tilt:
-        engine = Tilted(engine, estimators, setup.signal, request.tilt)
-    experiment = Experiment(setup.key, engine, measurements)
-    nodes = jax.tree.leaves(experiment, is_leaf=lambda node: isinstance(node, Program))
-    return experiment, Load(
-        max([samples, *(node.largest_array for node in nodes if isinstance(node, Program))]),
-        sum(np.size(leaf) for leaf in jax.tree.leaves(experiment.engine)),
-        sum(each.solver_memory for each in estimators),
-    )
 
 
-class _Job(NamedTuple):
-    request: StudyRequest
+class Job(NamedTuple):
+    """A study that is ready to run. Detection puts its own statistic in the experiment first."""
+
+    setup: Setup
     experiment: Experiment
-    plan: Plan
     mesh: DeviceMesh
-    fingerprints: list[str | None]
+    capacity: Capacity
+    samples: int  # that a trial holds
+    settings: list[str | None]  # for each measurement, as JSON; None under tracing
 
-    def run(self, warm: bool) -> list[Study]:
-        """The studies, with `warm` starts if a pilot finds any."""
-        request, measurements = self.request, self.experiment.measurements
-        path, span, rtol = request.checkpoint, request.span or range(request.trials), request.rtol
-        saver = path if isinstance(path, Checkpoint | None) else Checkpoint(path)
-        saved = saver.resume(self.fingerprints, self._keys, len(span)) if saver else []
-        if saved and measurements[0].varying and saved[0].totals.scene is None:  # from format 1
-            saved = [saved[0]._with_scenes(self._truths(saved[0].trials, request.keep)[0])]
-        if any(each.steady is None and each.needs_truth for each in measurements):
-            enough = min(request.trials, max(math.ceil(rtol**-2), 1024) if rtol else request.trials)
-            pairs = zip(measurements, self._truths(enough, keep=False), strict=True)
-            measurements = [each._replace(steady=found._steady_truth) for each, found in pairs]
-        finished = saved and saved[0].trials == len(span)
-        if warm and not finished and any(m.estimator.start is not None for m in measurements):
-            measurements = with_warm_starts(measurements, self._totals)
-        studies = self._rounds(measurements, saver, saved)
-        if rtol and studies[0].trials == len(span):
-            check_reached(_relative_error(studies[0]), rtol, len(span))
-        return studies
+    def run(
+        self, trials: range, checkpoint: Checkpoint | None = None, progress: bool = False
+    ) -> list[Study]:
+        """Run these of the request's trials, or those of them that the checkpoint lacks."""
+        request = self.setup.request
+        with self.mesh.at_home():
+            rounds = _Rounds(
+                self, self._plan(self.mesh.size, request.chunk), checkpoint is not None
+            )
+            saved = checkpoint.resume(self.settings, self.keys, len(trials)) if checkpoint else []
+            is_finished = bool(saved) and saved[0].trials == len(trials)
+            measurements = self._with_guesses(rounds, self._with_truths(rounds), is_finished)
+            studies = rounds.run(measurements, trials, saved, checkpoint, progress)
+            if request.rtol and studies[0].trials == len(trials):
+                check_reached(_relative_error(studies[0]), request.rtol, len(trials))
+            return [
+                check_study(study, each.estimator, self.experiment.engine, self.setup)
+                for study, each in zip(studies, measurements, strict=True)
+            ]
 
     @property
-    def _keys(self) -> tuple[str, ...]:
-        return () if self.mesh.traced else (describe_key(self.request.key),)
+    def keys(self) -> tuple[str, ...]:
+        return () if self.mesh.traced else (describe_key(self.setup.request.key),)
 
-    def _truths(self, trials: int, keep: bool) -> list[Study]:
-        """A pass over the first trials that finds their truth, and runs no estimator."""
-        bare = [
-            each._replace(statistic=None, truth_only=True) for each in self.experiment.measurements
+    def _plan(self, devices: int, chunk: int | None) -> Plan:
+        def is_large(node: object) -> bool:
+            return hasattr(node, "largest_array")  # a user's program, or a statistic
+
+        nodes = filter(is_large, jax.tree.leaves(self.experiment, is_leaf=is_large))
+        load = Load(
+            samples=max([self.samples, *(node.largest_array for node in nodes)]),
+            shared=sum(np.size(leaf) for leaf in jax.tree.leaves(self.experiment.engine)),
+            solving=sum(each.estimator.solver_memory for each in self.experiment.measurements),
+        )
+        trials = self.setup.request.trials
+        return make_plan(load, trials, devices, self.capacity, chunk, self.mesh.traced)
+
+    def _with_truths(self, rounds: "_Rounds") -> list[Measurement]:
+        """If a statistic reads a function's truth, measure that first, with no estimator."""
+        measurements, request = self.experiment.measurements, self.setup.request
+        if not any(each.steady is None and each.needs_truth for each in measurements):
+            return measurements
+        enough = max(math.ceil(request.rtol**-2), 1024) if request.rtol else request.trials
+        bare = [each._replace(statistic=None, truth_only=True) for each in measurements]
+        found = rounds.totals(bare, range(min(enough, request.trials)))
+        return [
+            each if totals.truth is None else each._replace(steady=totals.truth.mean)
+            for each, totals in zip(measurements, found, strict=True)
         ]
-        request = self.request._replace(span=range(trials), keep=keep, rtol=None)
-        return self._replace(request=request)._rounds(bare, saver=None, saved=[])
 
-    def _run(
-        self, measurements: list[Measurement], first: int, ends: list[int]
-    ) -> Generator[tuple[range, Batch], None, None]:
-        """The rounds from trial `first` on. No round passes one of the `ends` until it is asked."""
-        experiment = self.experiment._replace(measurements=measurements)
-        for stage in pairwise([first, *(end for end in ends if end > first)]):
-            rounds = run_rounds(experiment, range(*stage), self.plan, self.mesh, self.request)
-            start = time.time()
-            try:
-                yield from rounds
-            finally:  # the caller closes this after the last round
-                jax.monitoring.record_event_time_span(ROUNDS_EVENT, start, time.time())
+    def _with_guesses(
+        self, rounds: "_Rounds", measurements: list[Measurement], is_finished: bool
+    ) -> list[Measurement]:
+        """Warm starts, from a pilot. That needs the host, and trials that are alike."""
+        if self.mesh.traced or self.setup.models.varies or self.experiment.engine.is_weighted:
+            return measurements
+        # NaN is no guess, so a short study runs the same program as a long one.
+        guessing = [with_guess(each, np.nan) for each in measurements]
+        cold = [new or old for new, old in zip(guessing, measurements, strict=True)]
+        if is_finished or not any(guessing):
+            return cold
+        # Whether a study repays its pilot does not depend on its chunks or number of devices.
+        is_long = self.setup.request.trials >= 16 * max(len(PILOT), self._plan(1, None).block)
+        return with_warm_starts(cold, rounds.totals) if is_long else cold
 
-    def _totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
-        """For a pilot. It runs the study's own program, so nothing more compiles."""
-        rounds = self._run(measurements, trials.start, [trials.stop])
-        return reduce(merge, (totals for _, (totals, _) in rounds))
 
-    def _rounds(
-        self, measurements: list[Measurement], saver: Checkpoint | None, saved: list[Study]
+class _Rounds(NamedTuple):
+    """The host's side of the loop over trials: it adds up the rounds, and decides when to stop."""
+
+    job: Job
+    plan: Plan
+    resumable: bool
+
+    def totals(self, measurements: list[Measurement], trials: range) -> list[Totals]:
+        """For a pilot. With the study's own measurements, nothing more compiles."""
+        return reduce(merge, (totals for _, (totals, _) in self._each(measurements, trials)))
+
+    def run(
+        self,
+        measurements: list[Measurement],
+        trials: range,
+        saved: list[Study],
+        checkpoint: Checkpoint | None,
+        progress: bool,
     ) -> list[Study]:
-        request, mesh = self.request, self.mesh
-        span, keep, rtol = request.span or range(request.trials), request.keep, request.rtol
-        ends = stops(span.stop, rtol)
-        totals, done = [each.totals for each in saved], saved[0].trials if saved else 0
-        kept = [[_kept_rows(each) for each in saved]] if saved and keep else []
+        """Go on from the `saved` studies, until the trials are done or precise enough."""
+        request, traced = self.job.setup.request, self.job.mesh.traced
+        if saved and measurements[0].varying is not None:
+            saved = [study._with_scenes() for study in saved]
+        done = saved[0].trials if saved else 0
+        totals = [study.totals for study in saved]
+        kept = [[_kept_rows(study) for study in saved]] if saved and request.keep else []
 
-        def study(index: int) -> Study:
-            rows = [part[index] for part in kept]
-            found = _study(measurements[index], totals[index], rows, done, mesh.traced)
-            return found._replace(keys=self._keys, recipe=self.fingerprints[index])
+        def studies() -> list[Study]:
+            return [
+                self._study(index, measurement, totals[index], [rows[index] for rows in kept], done)
+                for index, measurement in enumerate(measurements)
+            ]
 
-        def is_finished() -> bool:
-            precise = rtol and done in ends and _relative_error(study(0)) <= rtol
-            return bool(precise) or done == len(span)
-
-        rounds = self._run(measurements, span.start + done, [] if is_finished() else ends)
-        bar = progress_bar(len(span), "trials", request.progress and not mesh.traced, initial=done)
-        with bar, closing(rounds):
-            for part, (new, rows) in rounds:
-                done += len(part)
-                totals = merge(totals, new) if totals else new
-                kept += [rows] if keep else []
-                # Reading the totals here would wait for their merge, which needs a free core.
-                if not mesh.traced and not all(np.isfinite(t.estimate.mean).all() for t in new):
+        with progress_bar(len(trials), "trials", progress and not traced, initial=done) as bar:
+            for stop in stops(len(trials), request.rtol):
+                if stop < done:
+                    continue
+                with closing(self._each(measurements, trials[done:stop])) as rounds:
+                    for part, (new, rows) in rounds:
+                        done += len(part)
+                        totals = merge(totals, new) if totals else new
+                        kept += [rows] if request.keep else []
+                        # Reading `totals` here would wait for their merge, which needs a free core.
+                        if not traced and not all(np.isfinite(t.estimate.mean).all() for t in new):
+                            return studies()
+                        if checkpoint and checkpoint.is_due():
+                            checkpoint.update(studies())
+                        bar.update(len(part))
+                if request.rtol and _relative_error(studies()[0]) <= request.rtol:
                     break
-                finished = is_finished()
-                if saver and (saver.is_due() or finished):
-                    saver.update([study(index) for index in range(len(measurements))])
-                bar.update(len(part))
-                if finished:
-                    break
-        return [study(index) for index in range(len(measurements))]
+        found = studies()
+        if checkpoint and not (saved and saved[0].trials == done):
+            checkpoint.update(found)
+        return found
+
+    def _each(
+        self, measurements: list[Measurement], trials: range
+    ) -> Generator[tuple[range, Batch], None, None]:
+        if not trials:
+            return
+        job = self.job
+        experiment = job.experiment._replace(measurements=measurements)
+        rounds = run_rounds(
+            experiment, trials, self.plan, job.mesh, job.setup.request, self.resumable
+        )
+        start = time.time()
+        try:
+            yield from rounds
+        finally:
+            jax.monitoring.record_event_time_span(ROUNDS_EVENT, start, time.time())
+
+    def _study(
+        self, index: int, measurement: Measurement, totals: Totals, rows: list, trials: int
+    ) -> Study:
+        """From the totals, and the densities and scenes of each round if those were kept."""
+        join = jnp.concatenate if self.job.mesh.traced else np.concatenate
+        kept = jax.tree.map(lambda *parts: join(parts), *rows) if rows else (None, None)
+        totals, (estimates, scenes) = jax.tree.map(jnp.asarray, (totals, kept))
+        steady = cast(Array, measurement.steady) if totals.truth is None else totals.truth.mean
+        truth = steady if totals.scene is None else steady + totals.scene.mean
+        freqs = frequencies(measurement.bins, measurement.estimator.fs)
+        truths = None if scenes is None else scenes + steady[None]
+        settings = self.job.settings[index]
+        return Study(freqs, truth, totals, estimates, trials, self.job.keys, settings, truths)
 
 
-def _kept_rows(saved: Study) -> tuple[Any, Any]:
+def _kept_rows(saved: Study) -> tuple[Array | None, Array | None]:
     scenes = None if saved.truths is None else saved.truths - saved._steady_truth[None]
     return saved.estimates, scenes
 
 
 def _relative_error(study: Study) -> float:
-    if (statistic := study.statistic) is None:
+    statistic = study.statistic
+    if statistic is None:
         return relative_error(study.variance, study.variance_stderr, study.trials)
     return relative_error(statistic.mean, statistic.stderr, study.trials)
-
-
-def _study(
-    measurement: Measurement, totals: Totals, rows: list, trials: int, traced: bool
-) -> Study:
-    """From the totals, and the densities and scenes of each round if those were kept."""
-    join = jnp.concatenate if traced else np.concatenate
-    kept = jax.tree.map(lambda *parts: join(parts), *rows) if rows else (None, None)
-    totals, (estimates, scenes) = jax.tree.map(jnp.asarray, (totals, kept))
-    steady: Any = measurement.steady if totals.truth is None else totals.truth.mean
-    truth = steady if totals.scene is None else steady + totals.scene.mean
-    freqs = frequencies(measurement.estimator.bins, measurement.estimator.fs)
-    truths = None if scenes is None else scenes + steady[None]
-    return Study(freqs, truth, totals, estimates, trials, (), None, truths)
-
-
-def _repays_pilot(load: Load, trials: int, capacity: Capacity) -> bool:
-    """Whether a study is long enough. That does not depend on its chunks or number of devices."""
-    block = make_plan(load, trials, 1, capacity, None, traced=False).block
-    return trials >= 16 * max(len(_PILOT), block)
-
-
-def with_warm_starts(
-    measurements: list[Measurement], run: Callable[[list[Measurement], range], list[Totals]]
-) -> list[Measurement]:
-    """Give each estimator its start, unless that leads the pilot to another peak."""
-    cold = run(measurements, _PILOT)
-    warmed = list(map(_warmed, measurements, cold))
-    agreed = map(_agree, cold, run(warmed, _PILOT))
-    return [
-        new if same else old for new, old, same in zip(warmed, measurements, agreed, strict=True)
-    ]
-
-
-def _warmed(measurement: Measurement, cold: Totals) -> Measurement:
-    if (estimator := measurement.estimator).start is None:
-        return measurement
-    # If the first segment is split, its density is repeated for the last column.
-    start = np.resize(cold.estimate.mean * estimator.fs, len(estimator.start))
-    return measurement._replace(estimator=estimator._replace(start=start))
-
-
-def _agree(cold: Totals, warm: Totals) -> bool:
-    stderr = np.sqrt(cold.estimate.second / len(_PILOT))
-    close = abs(warm.estimate.mean - cold.estimate.mean) <= _AGREEMENT * stderr
-    return bool(close.all()) and not cold.unconverged and not warm.unconverged

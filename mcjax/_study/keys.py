@@ -1,7 +1,6 @@
 """The key of each trial, whichever of JAX's generators it belongs to."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +21,7 @@ def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.key_data(key)[..., :2], impl="threefry2x32")
 
 
-def map_keys(function: Callable[[Array], Any], items: Array, key: PRNGKeyArray) -> Any:
+def map_keys(function: Callable[[Array], Array], items: Array, key: PRNGKeyArray) -> Array:
     """Map over `items` by `vmap`, or one at a time if that would change what `key` draws."""
     return jax.lax.map(function, items) if _is_rbg(key) else jax.vmap(function)(items)
 

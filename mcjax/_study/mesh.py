@@ -1,12 +1,13 @@
 """The devices that run a study, and moving arrays to and from them."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from mcjax._support import devices
 from mcjax._support.checks import is_traced
@@ -17,11 +18,12 @@ class DeviceMesh(NamedTuple):
     """The devices among which a study's trials are dealt, on one host or several."""
 
     shared: Mesh | None  # None for one device, or for a mesh that the caller has set
-    home: Any  # this process's first device, which gets the result
+    home: jax.Device  # this process's first device, which gets the result
     traced: bool  # under `jit`, `vmap` or `grad`: one program, with no host to pool its totals
 
     @staticmethod
-    def of(chosen: Sequence[Any] | None, traced: bool) -> "DeviceMesh":
+    def of(chosen: Sequence[jax.Device] | None, traced: bool) -> "DeviceMesh":
+        """The `chosen` devices, checked, or by default all those of the default platform."""
         usual = devices.default_device()
         if traced and not jax.sharding.get_abstract_mesh().empty:
             if chosen is not None:
@@ -50,7 +52,7 @@ class DeviceMesh(NamedTuple):
     def spans_hosts(self) -> bool:
         return self.shared is not None and self.shared.is_multi_process
 
-    def at_home(self) -> AbstractContextManager[Any]:
+    def at_home(self) -> ExitStack:
         """A context in which small jobs run on `home`, whatever mesh the caller has set."""
         stack = ExitStack()
         if self.home != devices.default_device():
@@ -70,7 +72,7 @@ class DeviceMesh(NamedTuple):
             stated = self.collect(self._spread(megabytes, PartitionSpec("device")))
         return least._replace(memory=int(stated.min()) << 20)
 
-    def send(self, tree: Any) -> Any:
+    def send(self, tree: PyTree) -> PyTree:
         """A copy on each device, made once for all the rounds."""
         if self.traced:
             return tree
@@ -78,27 +80,27 @@ class DeviceMesh(NamedTuple):
             return jax.tree.map(lambda leaf: self._spread(leaf, PartitionSpec()), tree)
         return jax.device_put(tree, self.shared and NamedSharding(self.shared, PartitionSpec()))
 
-    def collect(self, tree: Any) -> Any:
+    def collect(self, tree: PyTree) -> PyTree:
         if self.spans_hosts:
             # Finish first: a CPU device that waits long in a collective aborts the process.
             everywhere = NamedSharding(self.shared, PartitionSpec())  # type: ignore[arg-type]
             tree = jax.jit(_same, out_shardings=everywhere)(jax.block_until_ready(tree))
         return jax.device_get(tree)
 
-    def _spread(self, leaf: Any, spec: PartitionSpec) -> Any:
+    def _spread(self, leaf: PyTree, spec: PartitionSpec) -> PyTree:
         if not isinstance(leaf, np.ndarray | jax.Array):
             return leaf
         sharding = NamedSharding(self.shared, spec)  # type: ignore[arg-type]
         return jax.make_array_from_callback(leaf.shape, sharding, jax.device_get(leaf).__getitem__)
 
 
-def uncommitted(tree: Any) -> Any:
-    def free(leaf: Any) -> Any:
+def uncommitted(tree: PyTree) -> PyTree:
+    def free(leaf: PyTree) -> PyTree:
         committed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
         return jax.device_get(leaf) if committed else leaf
 
     return jax.tree.map(free, tree)
 
 
-def _same(tree: Any) -> Any:
+def _same(tree: PyTree) -> PyTree:
     return tree

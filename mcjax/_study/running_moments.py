@@ -1,10 +1,10 @@
 """Running moments that merge stably (Chan, Golub and LeVeque; Pébay)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from mcjax._support.numerics import einsum, or_one, root
 
@@ -40,6 +40,7 @@ class RunningMoments(NamedTuple):
         return count.reshape(count.shape + (1,) * (like.ndim - count.ndim))
 
     def merge(self, other: "RunningMoments") -> "RunningMoments":
+        """The moments of both sets of trials together."""
         count = self.count + other.count
         shares = self.count / or_one(count), other.count / or_one(count)
         gap = other.mean - self.mean
@@ -68,7 +69,8 @@ def moments_of(
     values: Float[Array, "trials *shape"], wanted: Bool[Array, "trials"], cross: bool = False
 ) -> RunningMoments:
     count = wanted.sum(dtype=values.dtype)
-    wanted, share = RunningMoments._each(wanted, values), 1 / or_one(count)
+    wanted = RunningMoments._each(wanted, values)
+    share = 1 / or_one(count)
     mean = jnp.where(wanted, values, 0).sum(0) * share
     centred = jnp.where(wanted, values - mean[None], 0)
     second = (centred**2).sum(0) * share
@@ -89,11 +91,13 @@ class Totals(NamedTuple):
 
 
 @jax.jit
-def merge(mine: Any, theirs: Any) -> Any:
-    def has_moments(node: Any) -> bool:
+def merge(mine: PyTree, theirs: PyTree) -> PyTree:
+    """Pool two trees of running moments and counts."""
+
+    def has_moments(node: object) -> bool:
         return isinstance(node, RunningMoments)
 
-    def both(a: Any, b: Any) -> Any:
+    def both(a: PyTree, b: PyTree) -> PyTree:
         return a.merge(b) if has_moments(a) else a + b
 
     return jax.tree.map(both, mine, theirs, is_leaf=has_moments)

@@ -1,23 +1,30 @@
-"""The fingerprint of a study: all its settings, as JSON."""
+"""A study's settings, which tell whether two studies may be merged or one resumed."""
 
-import json
+import inspect
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mcjax._estimate.estimator import Estimator
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import resolve
 from mcjax._signals import Signal, signals_in
-from mcjax._study.fingerprint import built_in_name, describe, describe_function
-from mcjax._study.functions import record_program, takes_two
-from mcjax._study.measurement import Estimator, Measurement
-from mcjax._study.request import Method, Setup
+from mcjax._signals.base import Function
+from mcjax._study.fingerprint import describe, describe_function
+from mcjax._study.functions import TrialEstimator, record_program, takes_truth
+from mcjax._study.measurement import Measurement, UserStatistic
+from mcjax._study.request import Method
+from mcjax._study.setup import Setup
 from mcjax._support.checks import is_users
 
 
-def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> str:
-    request, board, estimator = setup.request, setup.pipeline.board, measurement.estimator
+def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[str, object]:
+    """All that the law of a study's figures depends on, as values that JSON can hold."""
+    request, board, estimator = setup.request, setup.boards.nominal, measurement.estimator
     stated = None if request.truth is None else np.asarray(request.truth, jnp.result_type(float))
     settings = {
         "signal": _describe_signal(setup),
@@ -25,54 +32,74 @@ def fingerprint_of(setup: Setup, method: Method, measurement: Measurement) -> st
         "offsets": np.asarray(board.offsets).tolist(),
         "length": request.length,
         "fs": float(estimator.fs),
-        **{name: it + built_in_name(method.estimator) for name, it in estimator.settings().items()},
+        **_describe_estimator(method, estimator),
         "engine": request.engine,
         "precision": jnp.result_type(float).name,
         "keep": request.keep,
         "statistic": _describe_statistic(method, measurement),
         "truth": "own" if stated is None else stated.tolist(),
     }
-    if not setup.pipeline.is_ideal or resolve(setup.assume).flaws:
+    if not setup.boards.are_ideal or resolve(setup.assume).flaws:
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
-    # These two entries mark studies whose figures were wrong before 0.3.0, so that none resumes.
     if setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
-    if any(part._overridden and part._model is not Signal for part in signals_in(setup.models)):
-        settings["subclass"] = "overrides a built-in model"
-    return json.dumps(settings | dict(measurement.code))
+    return settings
 
 
-def users_code(setup: Setup, estimator: Estimator) -> dict[str, str]:
+def users_code(setup: Setup, estimator: TrialEstimator) -> dict[str, str]:
     """A digest of what each of a user's subclasses computes, whatever the values of its fields.
 
     A class may change while its name and fields do not. Each is traced and not evaluated, so that
     the last digit cannot differ between machines.
     """
+    key, board = jax.random.key(0), setup.boards.nominal
+
+    def estimate(own: Estimator) -> Spectrum:
+        y = jnp.zeros((1, board.channels, setup.request.length), complex)
+        return own.solve(own.accumulate(y))
 
     def draw_and_spectrum(models: Signal) -> tuple[Array, Array]:
-        return models._record(key, setup.samples), models._densities(setup.pipeline.board.period)
+        return models._record(key, setup.samples), models._densities(board.period)
 
-    code, key, tolerances = estimator.users_code(), jax.random.key(0), setup.pipeline.tolerances
+    code = {}
+    if estimator.solver is not None and _has_subclass(estimator):
+        code["estimator code"] = describe_function(estimate, estimator)
     if any(is_users(type(part)) for part in signals_in(setup.models)):
         code["signal code"] = describe_function(draw_and_spectrum, setup.models)
+    tolerances = setup.boards.tolerances
     if tolerances is not None and is_users(type(tolerances)):
         code["tolerances code"] = describe_function(lambda own: own.draw(key), tolerances)
     return code
 
 
+def _has_subclass(estimator: Estimator) -> bool:
+    delay = cast(WholeRecord, estimator.accumulator).delay
+    return is_users(type(delay)) or is_users(type(estimator.solver))
+
+
+def _describe_estimator(method: Method, estimator: TrialEstimator) -> dict[str, str]:
+    if estimator.solver is None:
+        return {"estimator": describe_function(estimator.program, estimator.program.zeros())}
+    return {"delay": describe(method.delay), "solver": describe(estimator.solver)}
+
+
 def _describe_signal(setup: Setup) -> str:
-    given, key = setup.request.signal, jax.random.key(0)
-    if not isinstance(given, Signal):
-        return describe_function(given, key)
+    signal, key = setup.signal, jax.random.key(0)
     if setup.functions is None:
-        return describe(given)
-    return describe_function(record_program(given, setup.key, setup.samples, False), key)
+        return describe(signal)
+    if isinstance(signal, Function):
+        return describe_function(signal.function, key)
+    return describe_function(record_program(signal, setup.key, setup.samples, False), key)
 
 
 def _describe_statistic(method: Method, measurement: Measurement) -> str:
-    if method.statistic is None or (program := measurement.statistic) is None:
+    statistic = method.statistic
+    if statistic is None:
         return "none"
-    if takes_two(method.statistic):
-        return describe_function(program, program.zeros()) + built_in_name(method.statistic)
-    psd = np.linspace(1, 2, measurement.estimator.bins, dtype=jnp.result_type(float))
-    return describe_function(method.statistic, psd)
+    if inspect.isfunction(statistic) and not is_users(statistic):
+        return statistic.__name__  # unlike a traced program, that is the same in every JAX
+    if takes_truth(statistic):
+        program = cast(UserStatistic, measurement.statistic).program
+        return describe_function(program, program.zeros())
+    psd = np.linspace(1, 2, measurement.bins, dtype=jnp.result_type(float))
+    return describe_function(statistic, psd)

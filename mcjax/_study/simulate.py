@@ -1,19 +1,19 @@
-"""Monte Carlo studies of the estimator."""
+"""Monte Carlo studies of an estimator."""
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcjax._estimate.solvers import Solver
 from mcjax._sampler import Sampler
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.tolerances import Tolerances
-from mcjax._signals import Signal, SignalFunction
-from mcjax._study.functions import EstimatorFunction, Statistic, takes_pattern
-from mcjax._study.job import run_studies
-from mcjax._study.request import Method, StudyRequest
+from mcjax._signals import Signal, SignalFunction, as_signal
+from mcjax._study.checkpoint import Checkpoint
+from mcjax._study.functions import StatisticFunction
+from mcjax._study.job import prepare
+from mcjax._study.request import Method, Request, Solving, check_used, either
 from mcjax._study.study import Study
 
 
@@ -25,16 +25,16 @@ def simulate(
     trials: int,
     fs: ArrayLike = 1.0,
     delay: Delay = Ideal(),
-    solver: str | Solver = "ls",
+    solver: Solving = "ls",
     *,
-    estimator: EstimatorFunction | None = None,
+    estimator: Solving | None = None,
     assume: Sampler | None = None,
     keep: bool = False,
-    statistic: Statistic | None = None,
+    statistic: StatisticFunction | None = None,
     truth: ArrayLike | None = None,
-    engine: str = "samples",
+    engine: str = "direct",
     chunk: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     rtol: float | None = None,
@@ -54,9 +54,9 @@ def simulate(
         trials: How many records to draw.
         fs: The Nyquist rate, in hertz.
         delay: How the channels are aligned, as for `correlogram`.
-        solver: A `Solver` or its name, as for `correlogram`.
-        estimator: Run this instead of `correlogram`: a JAX function from a trial's samples, and
-            the pattern if it takes one, to a two-sided `Spectrum` of any number of bins.
+        solver: A `Solver` or its name, as for `correlogram`. Or an estimator to run in its place:
+            a JAX function of `(y)` or `(y, sampler)`, to a two-sided `Spectrum` of any bins.
+        estimator: Another name for `solver`.
         assume: The sampler that the estimator corrects for. By default it is the one that took the
             samples or, for `Tolerances`, their nominal board.
         keep: Keep every trial's spectrum, in `Study.estimates`, and for a scene that varies its
@@ -67,9 +67,8 @@ def simulate(
             By default the function's are the mean over its records, at the cost of an FFT a trial.
         engine: How a trial is drawn.
 
-            - "samples": what a key draws is fixed from release to release.
-            - "direct": the same law, drawn at the kept times only. It is several times faster with
-              skew, jitter or `RandomBands`.
+            - "direct": at the kept times only, wherever the signal allows that.
+            - "samples": every Nyquist sample, by `signal.draw`. It has the same law, and is slower.
             - "wishart": the covariance is drawn from its law, at a cost free of the length. That
               needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a periodic record,
               which does not leak.
@@ -92,15 +91,12 @@ def simulate(
         >>> print(np.all(abs(study.variance - exact.variance) < 4 * study.variance_stderr))
         True
     """
-    if estimator is not None:
-        if not isinstance(delay, Ideal) or solver != "ls":
-            raise ValueError("an estimator takes the place of delay and solver: choose them in it")
-        if assume is not None and not takes_pattern(estimator):
-            raise ValueError(
-                "this estimator would ignore assume: give it the pattern as an argument"
-            )
-    request = StudyRequest(
-        key, signal, pattern, length, trials, [Method(delay, solver, estimator, statistic)],
-        fs, assume, keep, truth, engine, chunk, devices, progress, checkpoint, rtol,
+    solver = either(solver, estimator)
+    check_used([solver], delay, assume)
+    request = Request(
+        key, as_signal(signal), pattern, length, trials,
+        fs, assume, keep, truth, engine, chunk, devices, rtol,
     )  # fmt: skip
-    return run_studies(request)[0]
+    job = prepare(request, [Method(solver, delay, statistic)])
+    saver = checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
+    return job.run(range(job.setup.request.trials), saver, progress)[0]

@@ -1,9 +1,9 @@
 """Stopping a study once its answer is known well enough."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.special import erfc
 
 from mcjax._support.checks import warn
@@ -16,7 +16,7 @@ def stops(trials: int, rtol: float | None) -> list[int]:
     return [*(count for count in series if count < trials), trials]
 
 
-def relative_error(values: Any, stderrs: Any, trials: int) -> float:
+def relative_error(values: ArrayLike, stderrs: ArrayLike, trials: int) -> float:
     """The least `rtol` that all the values meet at once, with 95% confidence."""
     values, stderrs = np.ravel(values).astype(float), np.ravel(stderrs).astype(float)
     if not values.all() or not np.isfinite(values + stderrs).all():

@@ -1,13 +1,12 @@
 """The result of a simulation."""
 
 import json
-import re
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mcjax._study.fingerprint import check_same
+from mcjax._study.fingerprint import check_same, without_digests
 from mcjax._study.keys import share_trials
 from mcjax._study.running_moments import MOST_COVARIANCES, RunningMoments, Totals, merge
 from mcjax._support.numerics import or_one
@@ -39,13 +38,13 @@ class Study(Accuracy):
     estimates: Float[Array, "trials period"] | None
     trials: int = static()
     keys: tuple[str, ...] = static()
-    recipe: str | None = static()  # the fingerprint of its settings, under its released name
+    fingerprint: str | None = static()  # its settings, as JSON
     truths: Float[Array, "trials period"] | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
         """What was run. Empty for a study run under `jit`, `vmap` or `grad`."""
-        return json.loads(self.recipe or "{}")
+        return json.loads(self.fingerprint or "{}")
 
     @property
     def mean(self) -> Segments:
@@ -115,7 +114,7 @@ class Study(Accuracy):
         """A new study that pools this and `other`, which has the same settings and another key."""
         if not isinstance(other, Study):
             raise ValueError(f"a study merges only with another Study, not {other!r}")
-        check_same(self.recipe, other.recipe, "merge these studies")
+        check_same(self.fingerprint, other.fingerprint, "merge these studies")
         if share_trials(self.keys, other.keys):
             raise ValueError(
                 "cannot merge studies that share a key, or a seed: their trials would count twice"
@@ -127,35 +126,37 @@ class Study(Accuracy):
         steady = mine._steady_truth if totals.truth is None else totals.truth.mean
         truth = steady if totals.scene is None else steady + totals.scene.mean
         estimates = _stacked(self.estimates, other.estimates)
-        trials, keys = self.trials + other.trials, self.keys + other.keys
+        trials = self.trials + other.trials
+        keys = self.keys + other.keys
         truths = _stacked(self.truths, other.truths)
-        return Study(self.freqs, truth, totals, estimates, trials, keys, self.recipe, truths)
+        return Study(self.freqs, truth, totals, estimates, trials, keys, self.fingerprint, truths)
 
     @property
     def _steady_truth(self) -> Segments:
         return self.truth if self.totals.scene is None else self.truth - self.totals.scene.mean
 
-    def _with_scenes(self, known: "Study | None" = None) -> "Study":
+    def _with_scenes(self) -> "Study":
         """Bring a study of a varying scene from format 1, which kept no record of the scenes.
 
-        They are taken from a `known` study of the same trials, or else each counts as the mean.
+        Each counts as the mean, and is NaN in `truths`.
         """
         if self.totals.scene is not None:
             return self
         errors = self.totals.estimate._replace(mean=self.bias)
         zeros = jnp.zeros_like(self.truth)
         scene = RunningMoments(errors.count, self.truth, zeros, zeros, zeros, None)
-        if known is not None and known.totals.scene is not None:
-            scene = known.totals.scene
-        totals = self.totals._replace(estimate=errors, scene=scene)
-        return self._replace(truth=scene.mean, totals=totals, truths=known and known.truths)
+        truths = None if self.estimates is None else jnp.full_like(self.estimates, jnp.nan)
+        return self._replace(
+            totals=self.totals._replace(estimate=errors, scene=scene), truths=truths
+        )
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         hidden = ("keep", "truth", "statistic")
         settings = {name: value for name, value in self.settings.items() if name not in hidden}
-        shown = {name: re.sub(r" #\w{12}", "", str(value)) for name, value in settings.items()}
+        shown = {name: without_digests(value) for name, value in settings.items()}
         counts = {"trials": f"{self.trials:,}", "unconverged": self.unconverged}
-        return (figures := super()._contents()) and counts | figures | shown
+        figures = super()._contents()
+        return counts | figures | shown if figures else {}
 
     def __repr__(self) -> str:
         return f"Study({self.trials:,} trials; {self._summary()})"

@@ -2,27 +2,34 @@
 
 import itertools
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._estimate.solvers import solver_for
+from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum
-from mcjax._sampler import resolve
-from mcjax._sampler.hardware import Board, assumed, hardware_of
-from mcjax._sampler.tolerances import split_tolerances
-from mcjax._signals import Signal, SignalFunction, as_signal
-from mcjax._study.functions import Statistic, takes_pattern, with_truth
-from mcjax._study.simulate import simulate
-from mcjax._study.storage import checkpointing
+from mcjax._sampler import Sampler, resolve
+from mcjax._sampler.delay import Delay, Ideal
+from mcjax._sampler.hardware import assumed
+from mcjax._sampler.pattern import Pattern
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import Signal, SignalFunction, Spikes, as_signal
+from mcjax._signals.base import Wrapper
+from mcjax._study.checkpoint import checkpointing
+from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
+from mcjax._study.job import Job, prepare
+from mcjax._study.request import Method, Request, Solving, check_used, either, is_estimator
+from mcjax._study.running_moments import RunningMoments
+from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
-from mcjax._study.variants import FullRecord, as_levels, as_method, described, named, rows_fit
+from mcjax._study.variants import as_levels, described, named, rows_fit
 from mcjax._support.checks import check_array, check_int, warn
 from mcjax._support.display import Axes, Summarized, progress_bar
+from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
 _SETTINGS = ("level", "length", "pattern", "solver")
@@ -40,7 +47,11 @@ class Sweep(dict[str, np.ndarray], Summarized):
         studies: Each row's `Study`.
     """
 
-    def __init__(self, columns: Any = (), studies: Sequence[Study] = ()) -> None:
+    def __init__(
+        self,
+        columns: Iterable[tuple[str, np.ndarray]] | Mapping[str, np.ndarray] = (),
+        studies: Sequence[Study] = (),
+    ) -> None:
         super().__init__(columns)
         self.studies = tuple(studies)
 
@@ -64,17 +75,17 @@ def sweep(
     levels: ArrayLike = 1.0,
     noise: Signal | SignalFunction | None = None,
     solver: Any = "ls",
-    statistic: Statistic | Mapping[str, Statistic] | None = None,
+    statistic: StatisticFunction | Mapping[str, StatisticFunction] | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Sweep:
     """`simulate` on `level * signal + noise`, for every level, length, pattern and solver.
 
-    Use it for curves of error against SNR or length, or to compare solvers. All rows share their
-    random numbers, so their differences are sharper than their error bars. With the default
-    engine, several patterns or lengths take their samples from the same Nyquist-rate records. It
-    cannot run under `jit`, `vmap` or `grad`.
+    Use it for curves of error against SNR or length, or to compare solvers. Rows of one pattern and
+    length share their random numbers, so their differences are sharper than their error bars. With
+    `engine="samples"`, all rows take their samples from the same Nyquist-rate records. It cannot
+    run under `jit`, `vmap` or `grad`.
 
     Args:
         key: A JAX random key.
@@ -85,13 +96,13 @@ def sweep(
         trials: In each row.
         levels: Factors on the signal's power.
         noise: A model or a function, which is added unscaled.
-        solver: One, a list or a dict, of solvers or of functions as for `simulate(estimator=...)`.
+        solver: One, a list or a dict, of solvers or estimators as for `simulate`.
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
         progress: Show a progress bar.
         checkpoint: A file to save to as the sweep runs, and to resume from if it exists.
-        **options: Passed on to `simulate`, but for `estimator`. With `rtol`, each row stops once
-            its own figures are known that well. `truth` is the signal's at a level of 1. With
-            `noise`, it is refused at other levels.
+        **options: As for `simulate`. With `rtol`, each row stops once its own figures are known
+            that well. `truth` is the signal's at a level of 1. With `noise`, it is refused at other
+            levels.
 
     Returns:
         A `Sweep`, with a row for each combination.
@@ -102,74 +113,109 @@ def sweep(
         >>> print(table["level"], table["nmse"].round(2))  # a relative error ignores the scale
         [ 1. 10.] [0.06 0.06]
     """
+    solver = either(solver, options.pop("estimator", None))
+    delay = options.pop("delay", Ideal())
     rows_fit(levels, length, pattern, solver)
-    patterns, solvers = named("pattern", pattern), named("solver", solver)
+    levels = as_levels(levels)
     lengths = [check_int("length", each) for each in np.atleast_1d(length)]
-    signal, figures = as_signal(signal), _figures(statistic)
-    nominal = {name: split_tolerances(each)[0] for name, each in patterns.items()}
-    levels, truth = as_levels(levels), options.pop("truth", None)
-    if not lengths or "estimator" in options:
-        raise ValueError("a sweep needs a length, and takes estimators as solver")
-    for board, method in itertools.product(nominal.values(), map(as_method, solvers.values())):
-        believed = assumed(board, options.get("assume"))  # so that no row fails after others ran
-        if "solver" in method:
-            solver_for(method["solver"], resolve(believed))
+    patterns, solvers = named("pattern", pattern), named("solver", solver)
+    figures = _figures(statistic)
+    _check_grid(lengths, patterns, solvers, delay, options)
+    truth = options.pop("truth", None)
     if truth is not None and noise is not None and (levels != 1).any():
         raise ValueError(
             "truth is that of the signal and the noise together, so it cannot follow the levels: "
             "drop it, and the truth of each row is measured"
         )
-    _check_estimators(solvers, list(nominal.values()))
-    shared = len(patterns) * len(lengths) > 1 and options.get("engine", "samples") == "samples"
-    samples = max(lengths) * max(board.period for board in nominal.values())
-    measure = Partial(_measure, tuple(map(with_truth, figures.values())))
+    longest = max(lengths) * max(split_tolerances(each)[0].period for each in patterns.values())
+    measure = (
+        _nmse_alone
+        if len(figures) == 1
+        else Partial(_measure, tuple(map(with_truth, figures.values())))
+    )
 
-    rows, studies = list(itertools.product(levels, lengths, patterns, solvers)), []
-    grid = {"levels": levels.tolist(), "lengths": lengths, "solvers": described(solvers)}
+    def job_of(level: float, count: int, sampler: str, method: str) -> Job:
+        scene = level * as_signal(signal)
+        scene = scene if noise is None else scene + noise
+        if options.get("engine") == "samples":
+            scene = _SharedRecord(scene.real, scene, longest)
+        stated = None if truth is None else level * check_array("truth", truth, real=True)
+        request = Request(key, scene, patterns[sampler], count, trials, truth=stated, **options)
+        return prepare(request, [Method(solvers[method], delay, measure)])
+
+    settings = {"call": "sweep", "levels": levels.tolist(), "lengths": lengths}
+    settings |= {"patterns": described(patterns), "solvers": described(solvers)}
+    labels = {"patterns": list(patterns), "solvers": list(solvers), "figures": list(figures)}
+    rows, studies = _rows(settings, labels), []
     with (
-        checkpointing(checkpoint, call="sweep", patterns=described(patterns), **grid) as saver,
+        checkpointing(checkpoint, settings, labels) as saver,
         progress_bar(len(rows), "studies", progress) as bar,
     ):
-        for level, count, sampler, method in rows:
-            scene = level * signal if noise is None else level * signal + noise
-            scene = FullRecord(scene.real, scene, samples) if shared else scene
-            extra: Any = as_method(solvers[method]) | options | {"statistic": measure}
-            if truth is not None:
-                extra["truth"] = level * check_array("truth", truth, real=True)
-            if len(patterns) > 1 and takes_pattern(extra.get("estimator")):
-                extra["assume"] = options.get("assume") or nominal[sampler]
-            studies += [
-                simulate(key, scene, patterns[sampler], count, trials, checkpoint=saver, **extra)
-            ]
+        for row in rows:
+            job = job_of(*row)
+            studies += job.run(range(job.setup.request.trials), saver)
             bar.update(1)
+    return sweep_of(Run(settings, labels, studies))
 
-    table = Sweep(zip(_SETTINGS, map(np.array, zip(*rows, strict=True)), strict=True), studies)
+
+def _rows(settings: Header, labels: Header) -> list[tuple[float, int, str, str]]:
+    grid = settings["levels"], settings["lengths"], labels["patterns"], labels["solvers"]
+    return list(itertools.product(*grid))
+
+
+def sweep_of(run: Run) -> Sweep:
+    """The table of a sweep's studies, or of as many as a checkpoint holds."""
+    studies = run.studies
+    columns = zip(*_rows(run.settings, run.labels)[: len(studies)], strict=True)
+    table = Sweep(zip(_SETTINGS, map(np.array, columns), strict=True), studies)
     table["trials"] = np.array([study.trials for study in studies])
-    if len({*(bins := [len(study.freqs) for study in studies])}) > 1:
+    bins = [len(study.freqs) for study in studies]
+    if len(set(bins)) > 1:
         table["bins"] = np.array(bins)
-    means, errors = np.stack([(s.statistic.mean, s.statistic.stderr) for s in studies], 2)  # type: ignore[union-attr]
-    for name, mean, error in zip(figures, means, errors, strict=True):
+    statistics = [cast(RunningMoments, study.statistic) for study in studies]
+    means, errors = np.stack([(each.mean, each.stderr) for each in statistics], 2)
+    for name, mean, error in zip(run.labels["figures"], means, errors, strict=True):
         table[name], table[f"{name}_stderr"] = mean, error
     return table
 
 
-def _check_estimators(solvers: dict[str, Any], samplers: list[Board]) -> None:
-    """A function of the samples alone has most likely closed over one of the patterns."""
-    patterns = {hardware_of(resolve(sampler)).pattern for sampler in samplers}
+def _check_grid(
+    lengths: list[int],
+    patterns: Mapping[str, Sampler | Tolerances],
+    solvers: Mapping[str, Solving],
+    delay: Delay,
+    options: Header,
+) -> None:
+    """Find what is wrong with any row, so that none fails after others have run."""
+    if not lengths:
+        raise ValueError("a sweep needs a length")
+    unknown = options.keys() - Request._field_defaults.keys()
+    if unknown:
+        raise TypeError(f"sweep() got an unexpected keyword argument {min(unknown)!r}")
+    assume = options.get("assume")
+    check_used(solvers.values(), delay, assume)
+    boards = [resolve(assumed(split_tolerances(each)[0], assume)) for each in patterns.values()]
+    kinds = len({Pattern(board.period, board.offsets) for board in boards})
     for name, solver in solvers.items():
-        if len(patterns) > 1 and "estimator" in as_method(solver) and not takes_pattern(solver):
+        if not is_estimator(solver):
+            for board in boards:
+                solver_for(cast(str | Solver, solver), board)
+        elif kinds > 1 and not takes_sampler(solver):  # it has most likely closed over one
             warn(
                 UsageWarning,
                 f"the estimator {name!r} takes no pattern, so it cannot tell which of the "
-                f"{len(patterns)} took the samples: define it as a function of (y, pattern)",
+                f"{kinds} took the samples: define it as a function of (y, sampler)",
             )
 
 
-def _figures(statistic: Statistic | Mapping[str, Statistic] | None) -> dict[str, Statistic]:
+def _figures(
+    statistic: StatisticFunction | Mapping[str, StatisticFunction] | None,
+) -> dict[str, StatisticFunction]:
     own = statistic if isinstance(statistic, Mapping) else {"statistic": statistic}
     figures = {str(name): function for name, function in own.items() if function is not None}
     reserved = (*_SETTINGS, "trials", "nmse")
-    if taken := [name for name in figures if name in reserved or name.endswith("_stderr")]:
+    taken = [name for name in figures if name in reserved or name.endswith("_stderr")]
+    if taken:
         raise ValueError(f"the table has its own use for the name {taken[0]!r}: choose another")
     return {"nmse": _nmse, **figures}
 
@@ -179,8 +225,34 @@ def _nmse(spectrum: Spectrum, truth: Array) -> Array:
     return (((spectrum.psd - truth) / scale) ** 2).sum() / ((truth / scale) ** 2).sum()
 
 
+def _nmse_alone(spectrum: Spectrum, truth: Array) -> Array:
+    return _nmse(spectrum, truth)[None]
+
+
 def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> Array:
     values = [jnp.asarray(figure(spectrum, truth)) for figure in figures]
     if any(value.size != 1 for value in values):
         raise ValueError("each statistic of a sweep must give one number: pass a dict of several")
     return jnp.stack([value.reshape(()) for value in values], dtype=truth.dtype)
+
+
+class _SharedRecord(Wrapper):
+    """A signal that always draws so many `samples`, so that any samplers share its records."""
+
+    samples: int = static()
+
+    @property
+    def _scratch(self) -> int:
+        return self.samples
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self.signal._densities(bins)
+
+    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
+        return self.signal._record(key, max(samples, self.samples))[:samples]
+
+    def lines(self) -> Spikes:
+        return self.signal.lines()
+
+    def __repr__(self) -> str:
+        return repr(self.signal)

@@ -1,4 +1,4 @@
-"""The settings that a sweep or a detection study runs through, and the record that they share."""
+"""The settings that a sweep or a detection study runs through."""
 
 import math
 from collections import Counter
@@ -6,16 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import ArrayLike, Float
 
-from mcjax._estimate.solvers import ML, Solver
-from mcjax._sampler import Geometry, Sampler
-from mcjax._sampler.tolerances import split_tolerances
-from mcjax._signals import Wrapper
+from mcjax._estimate.solvers import Solver
+from mcjax._sampler import Sampler
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._study.fingerprint import describe
-from mcjax._support.checks import brief, positive
+from mcjax._support.checks import positive
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.pytree import static
 
 
 def rows_fit(*settings: Any) -> None:
@@ -25,7 +23,8 @@ def rows_fit(*settings: Any) -> None:
     fits_in_memory(f"a table of {rows:,} rows", 2**15 * rows, "use fewer levels or other settings")
 
 
-def named(what: str, given: Any) -> dict[str, Any]:
+def named(what: str, given: object) -> dict[str, Any]:
+    """One value, a list or a dict, as a dict whose names are all different."""
     if isinstance(given, Mapping):
         names, values = list(map(str, given)), list(given.values())
     else:
@@ -38,47 +37,22 @@ def named(what: str, given: Any) -> dict[str, Any]:
     return dict(zip(unique, values, strict=True))
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     if isinstance(value, str):
         return value
-    if isinstance(value, ML):
-        return "ml" if value.smoothing is None else f"ML(smoothing={brief(value.smoothing)})"
     if isinstance(value, Solver):
-        bands = getattr(value, "bands", None)
-        return type(value).__name__ + ("" if bands is None else f"({brief(bands)})")
-    if isinstance(board := split_tolerances(value)[0], Sampler):
+        return value.table_name()
+    if isinstance(value, Sampler | Tolerances):
+        board, _ = split_tolerances(value)
         return f"{board.channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
 
 
-def described(members: dict[str, Any]) -> list[str]:
+def described(members: Mapping[str, object]) -> list[str]:
     """Each member as text, for a checkpoint. A function is only named; its study checks more."""
     pairs = members.items()
     return [name if callable(one) or isinstance(one, str) else describe(one) for name, one in pairs]
 
 
-def as_method(solver: Any) -> dict[str, Any]:
-    is_function = callable(solver) and not isinstance(solver, Solver | type)
-    return {"estimator" if is_function else "solver": solver}
-
-
-def as_levels(levels: Any) -> Float[np.ndarray, "levels"]:
+def as_levels(levels: ArrayLike) -> Float[np.ndarray, "levels"]:
     return np.asarray(positive("levels", levels, ndim=1, or_zero=True), float)
-
-
-class FullRecord(Wrapper):
-    """A signal that always draws so many `samples`, so that any samplers share its records."""
-
-    samples: int = static()
-
-    def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self.signal._densities(bins)
-
-    def _autocorrelation(self, lags: Array) -> Array:
-        return self.signal.autocorrelation(lags)
-
-    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.signal._record(key, max(samples, self.samples))[:samples]
-
-    def working_samples(self, geometry: Geometry, length: int) -> int:
-        return self.samples

@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._estimate.solvers.base import Covariance
+from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Correction, Geometry
 from mcjax._sampler.delay import Ideal
-from mcjax._signals import Bands, Signal, White, has_function, is_plain, square_factor
-from mcjax._study.engines import Drawn, Engine, TrialPipeline
-from mcjax._study.measurement import Correlogram, Estimator
+from mcjax._signals import Bands, Signal, White, has_function, hermitian_root, is_plain
+from mcjax._study.boards import Boards
+from mcjax._study.engines import Drawn, Engine
+from mcjax._study.functions import TrialEstimator
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
 from mcjax._support.pytree import Pytree, static
@@ -29,12 +31,14 @@ class Wishart(Engine):
     flat: Bool[Array, ""]  # chooses between the two, if the signal is traced
 
     def __init__(
-        self, signal: Signal, pipeline: TrialPipeline, estimator: Correlogram, knows_board: bool
+        self, signal: Signal, boards: Boards, record: WholeRecord, knows_board: bool
     ) -> None:
-        geometry, length = estimator.geometry, int(estimator.snapshots)
-        if not isinstance(estimator.delay, Ideal):
+        """Refuse a signal, a delay or a board for which the law does not hold."""
+        geometry = record.correction.geometry
+        length = int(record.count)
+        if not isinstance(record.delay, Ideal):
             raise ValueError(
-                f"the Wishart law holds for the delay Ideal() only, not {estimator.delay!r}"
+                f"the Wishart law holds for the delay Ideal() only, not {record.delay!r}"
             )
         others = signal.only(lambda part: not _is_bands(part))
         rest_is_flat = _is_flat(others, geometry.period)
@@ -47,18 +51,18 @@ class Wishart(Engine):
         if any(part.real != signal.real for part in signal.parts):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
-        errors = _channel_errors(pipeline, estimator.correction, signal.real, knows_board)
+        errors = _channel_errors(boards, record.correction, signal.real, knows_board)
         channels = _Channels(geometry, errors, rest_is_flat)
         flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
         flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
         cut_law = _CutLaw.of(signal, channels, length) if is_traced(flat) or not flat else None
         self._set(flat_law=flat_law, cut_law=cut_law, flat=jnp.asarray(flat))
 
-    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[Estimator]) -> Drawn:
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
         laws = [law for law in (self.flat_law, self.cut_law) if law is not None]
         draws = [jax.vmap(partial(_draw, law)) for law in laws]
         covariances = jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
-        return [(covariances, None, None)] * len(estimators)
+        return [Drawn(covariances)] * len(estimators)
 
 
 def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:
@@ -66,25 +70,26 @@ def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:
 
 
 def _channel_errors(
-    pipeline: TrialPipeline, correction: Correction, real: bool, knows_board: bool
+    boards: Boards, correction: Correction, real: bool, knows_board: bool
 ) -> tuple[Array, Array] | None:
     """The gain and rms noise left in each corrected channel. Other errors break the law."""
-    board, geometry = pipeline.board, correction.geometry
-    if pipeline.is_ideal and geometry.on_grid and correction.gain is None:
+    board = boards.nominal
+    geometry = correction.geometry
+    if boards.are_ideal and geometry.on_grid and correction.gain is None:
         return None
     gain, skew, dc = correction.left_of(board)
     left = skew - (0 if geometry.on_grid else geometry.skew), dc, board.jitter
     known = all(not np.any(error) for error in left if not is_traced(error))
     circular = real and (board.is_complex or jnp.iscomplexobj(gain))
-    if pipeline.tolerances is not None or board.bits or not known or circular:
+    if boards.tolerances is not None or board.bits or not known or circular:
         raise ValueError(
             "the Wishart law needs one board, with the skew and dc that are assumed, no jitter "
-            "or bits, and real gains for a real signal: use engine='samples'"
+            "or bits, and real gains for a real signal: use engine='direct'"
         )
-    if geometry.is_split or (real and "skew" in board.flaws and pipeline.schedule.length % 2 == 0):
+    if geometry.is_split or (real and "skew" in board.flaws and boards.schedule.length % 2 == 0):
         raise ValueError(
             "with skew the Wishart law needs an odd period and, for a real signal, an odd "
-            "length: use engine='samples'"
+            "length: use engine='direct'"
         )
     exact = jnp.where(jnp.any(jnp.stack(left)), jnp.nan, 1)
     if not knows_board:  # the law follows the assumed skew, and so has no derivative in the other
@@ -112,7 +117,7 @@ class _Channels(NamedTuple):
         wide = self.geometry.steering() * root(psd / self.geometry.period)[None]
         if self.errors is not None:
             wide = jnp.hstack([self.errors[0][:, None] * wide, jnp.diag(self.errors[1])])
-        factor = square_factor(jnp.hstack([wide.real, wide.imag]) if real else wide)
+        factor = hermitian_root(jnp.hstack([wide.real, wide.imag]) if real else wide)
         return nan_unless(self.valid, factor)
 
     def ramps(self, *frequencies: float) -> Complex[Array, "channels bins"]:
@@ -125,7 +130,8 @@ def _bartlett(
     """Bartlett's decomposition: a triangle whose Gram matrix has the law of that of `count` white
     vectors. One more white vector comes with it, at no cost.
     """
-    freedom, half = count - jnp.arange(channels), 2 if real else 1
+    freedom = count - jnp.arange(channels)
+    half = 2 if real else 1
     chi = unit * jnp.sqrt(half * gamma(key, jnp.maximum(freedom, 1) / half))
     normals = gaussian(key, (channels, channels), unit, real)
     triangle = jnp.where(np.eye(channels, dtype=bool), chi, jnp.tril(normals))
@@ -151,15 +157,19 @@ class _FlatLaw(Pytree):
         self._set(factor=factor, edge=edge, length=jnp.asarray(float(length)))
         self._set(channels=channels.geometry.channels, real=signal.real)
 
+    @property
+    def _count(self) -> Float[Array, ""]:
+        """The bins that are alike."""
+        return self.length if self.edge is None else self.length - 1
+
     def runs(self) -> tuple[Array, Array, Array]:
         """Each run's factor, and the shape and scale of the gamma law of a white row's power."""
-        half, count = 1 + self.real, self.length - (self.edge is not None)
+        half = 2 if self.real else 1
         factor = self.factor if self.factor.ndim else self.factor * jnp.eye(self.channels)
-        return factor[None], count[None] / half, half / self.length
+        return factor[None], self._count[None] / half, half / self.length
 
     def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
-        count = self.length - (self.edge is not None)
-        return _bartlett(key, count, self.channels, self.length**-0.5, self.real)
+        return _bartlett(key, self._count, self.channels, self.length**-0.5, self.real)
 
     def covariance(self, key: PRNGKeyArray, triangle: Array, spare: Array) -> Covariance:
         total = gram(self._coloured(triangle))
@@ -194,24 +204,27 @@ class _CutLaw(NamedTuple):
         runs = jax.tree.map(lambda table: np.asarray(table)[used], law._replace(own_mirrors=None))
         return runs._replace(own_mirrors=law.own_mirrors)
 
+    @property
+    def _one(self) -> Float[Array, ""]:
+        return jnp.ones((), self.counts.dtype)
+
     def runs(self) -> tuple[Array, Array, int]:
         mirrored = 1 if self.own_mirrors is None else 2
         return self.factors * mirrored**0.5, self.counts, 1
 
     def white(self, key: PRNGKeyArray) -> tuple[Array, Array]:
-        channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
         keys = jax.vmap(partial(jax.random.fold_in, key))(self.names)
-        draw = partial(_bartlett, channels=channels, unit=one, real=False)
+        draw = partial(_bartlett, channels=self.factors.shape[1], unit=self._one, real=False)
         return jax.vmap(draw)(keys, self.counts)
 
     def covariance(self, key: PRNGKeyArray, triangles: Array, spares: Array) -> Covariance:
-        channels, one = self.factors.shape[1], jnp.ones((), self.counts.dtype)
+        channels = self.factors.shape[1]
         columns = einsum("rab,rbn->arn", self.factors, triangles).reshape(channels, -1)
         total = gram(jnp.hstack([columns, einsum("rab,rb->ar", self.edges, spares)]))
         if self.own_mirrors is None:
             return total
         factors, ramps = self.own_mirrors
-        z = einsum("rab,rb->ar", factors, circular(key, factors.shape[:2], one))
+        z = einsum("rab,rb->ar", factors, circular(key, factors.shape[:2], self._one))
         return 2 * (total.real + gram(ramps * (z * ramps.conj()).real))
 
 
@@ -220,7 +233,9 @@ Law = _FlatLaw | _CutLaw
 
 @partial(jax.jit, static_argnums=2)
 def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
-    period, rest = channels.geometry.period, signal.only(lambda part: not _is_bands(part))
+    """Find the bins that hold an edge, and factor the covariance of each and of the runs."""
+    period = channels.geometry.period
+    rest = signal.only(lambda part: not _is_bands(part))
     bands = [part._two_sided() for part in signal.parts if is_plain(part, Bands)]
     low, high, levels = map(jnp.concatenate, zip(*bands, strict=True))
 
@@ -235,7 +250,7 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     def factor(start: Array, count: Array) -> Complex[Array, "channels channels"]:
         below, above = jnp.clip(places - start, 0, count)
         shares = (levels[:, None] * (above - below)).sum(0) / or_one(count)
-        psd = shares[:-1].at[0].add(shares[-1]) + (0 if rest is None else rest._psd(period))
+        psd = shares[:-1].at[0].add(shares[-1]) + (0 if rest is None else rest._densities(period))
         return jnp.where(count > 0, channels.factor(psd), 0) / float(length) ** 0.5
 
     first = float(length // 2 + 1 if signal.real else 0)
@@ -243,9 +258,11 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     held = jnp.append(jnp.sort(jnp.where(held < first, jnp.inf, held)), jnp.inf)
     held = jax.lax.stop_gradient(jnp.minimum(held, float(length)))
     starts = jnp.append(first, held[:-1] + 1)
-    counts, new = jnp.maximum(held - starts, 0), (held >= starts) & (held < float(length))
+    counts = jnp.maximum(held - starts, 0)
+    new = (held >= starts) & (held < float(length))
 
-    each, own_mirrors = jax.vmap(factor), None
+    each = jax.vmap(factor)
+    own_mirrors = None
     if signal.real:
         bins = jnp.array([length // 2, 0][: 2 - length % 2], float)
         own_mirrors = each(bins, jnp.ones_like(bins)), channels.ramps(0.0, -0.5)[:, : len(bins)]
@@ -255,6 +272,7 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
 
 def sub_bands(signal: Signal, period: int) -> int:
     """About how many runs of bins a trial draws."""
-    if not is_traced(flat := _is_flat(signal, period)) and flat:
+    flat = _is_flat(signal, period)
+    if not is_traced(flat) and flat:
         return 1
     return 1 + sum(part.limits.size for part in signal.parts if is_plain(part, Bands))

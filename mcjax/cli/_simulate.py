@@ -16,10 +16,10 @@ from mcjax._sampler.hardware import Board, hardware_of
 from mcjax._sampler.pattern import Pattern, random_pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import White
+from mcjax._study.checkpoint import Checkpoint
 from mcjax._study.job import ROUNDS_EVENT
 from mcjax._study.request import ENGINES
 from mcjax._study.simulate import simulate
-from mcjax._study.storage import Checkpoint, save_study
 from mcjax._study.study import Study
 from mcjax._support.checks import check_int
 from mcjax._support.devices import default_device
@@ -27,6 +27,7 @@ from mcjax._support.display import with_unit
 from mcjax._theory.moments import Moments, moments
 from mcjax.cli import _options as options
 from mcjax.figures import band_pass
+from mcjax.io import save_study
 
 _SIGNALS = {"white": White, "bandpass": band_pass}
 

@@ -12,6 +12,7 @@ from mcjax._estimate.diagnostics import leakage
 
 from helpers import reference
 from helpers.compiling import in_batches
+from helpers.draws import kept_samples
 from helpers.scenes import kept, with_density
 from helpers.sizes import BATCH, LONG, P13
 
@@ -30,7 +31,7 @@ AMPLE = mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19])
 @cache
 def records(name):
     keys = jax.random.split(jax.random.key(0), 600)
-    return np.asarray(jax.lax.map(SIGNALS[name].sampler(AMPLE, 600), keys))
+    return np.asarray(jax.lax.map(kept_samples(SIGNALS[name], AMPLE, 600), keys))
 
 
 def correlograms(name, solver):

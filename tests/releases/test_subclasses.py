@@ -119,12 +119,11 @@ def test_a_signal_of_ones_own_adds_to_others(solver, delay, signal):
     own, white = (jax.random.fold_in(KEY, index) for index in range(2))
     expected = signal.draw(own, 9) + mc.White().draw(white, 9)
     np.testing.assert_allclose((signal + mc.White()).draw(KEY, 9), expected)
-    assert signal.working_samples(P7, 10) == 70  # it draws every Nyquist sample
 
 
 def test_what_a_subclass_leaves_out_is_named():
-    with pytest.raises(TypeError, match="draw"):
-        type("Mute", (mc.Signal,), {"psd": OwnSignal.psd})(True)
+    with pytest.raises(TypeError, match="Mute must define draw"):
+        type("Mute", (mc.Signal,), {"psd": OwnSignal.psd})(True).draw(KEY, 8)
     with pytest.raises(ValueError, match="OwnSolver has no linearize"):
         mc.correlogram(np.eye(3, 12), P7, solver=OwnSolver(1.0), uncertainty=True)
     with pytest.warns(RuntimeWarning, match="Forgetful.memory is too short"):

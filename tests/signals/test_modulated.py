@@ -8,6 +8,7 @@ from scipy import signal as scipy_signal
 
 import mcjax as mc
 
+from helpers.draws import kept_samples
 from helpers.reference import decibels
 from helpers.sizes import P7
 
@@ -90,7 +91,7 @@ def test_a_carrier_is_differentiable_in_its_rate():
 @pytest.mark.slow
 def test_a_carriers_kept_samples_are_those_of_its_record():
     model = SIGNALS["qpsk"]
-    kept = jax.jit(model.sampler(P7, 100))(KEY)
+    kept = jax.jit(kept_samples(model, P7, 100))(KEY)
     np.testing.assert_allclose(kept, mc.sample(model.draw(KEY, 700), P7), atol=1e-12)
 
 

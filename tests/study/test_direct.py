@@ -8,7 +8,8 @@ from scipy import stats
 
 import mcjax as mc
 from mcjax._sampler import resolve
-from mcjax._study.engines import TrialPipeline
+from mcjax._signals import Schedule, quickest_draw
+from mcjax._study.boards import Boards
 
 from helpers.checks import check_agreement
 from helpers.reference import decibels
@@ -18,8 +19,8 @@ KEY = jax.random.key(0)
 SKEWS = np.array([0.3, -1.45, 8.2, -0.1])  # one is over a period
 
 
-def pipeline_of(board, length):
-    return TrialPipeline(resolve(board), None, length)
+def draw_for(signal, board, length):
+    return quickest_draw(signal, Schedule.of(resolve(board), length))
 
 
 @pytest.mark.slow
@@ -46,9 +47,8 @@ def test_a_skewed_board_agrees_with_theory_beside_a_band_40_db_up(real):
 )
 def test_each_model_has_its_autocorrelation_between_the_samples(signal, pattern):
     board, trials = mc.Hardware(pattern, skew=SKEWS[: pattern.channels]), 20_000
-    pipeline = pipeline_of(board, 3)
-    draw = jax.vmap(pipeline.sample_model, (None, 0))
-    y = jax.jit(draw)(pipeline.draw_for(signal, True), jax.random.split(KEY, trials))
+    draw = jax.vmap(Boards(resolve(board), None, 3).sample_model, (None, 0))
+    y = jax.jit(draw)(draw_for(signal, board, 3), jax.random.split(KEY, trials))
     y, times = np.reshape(y, (trials, -1)), (board.times[:, None] + pattern.period * np.arange(3))
     # The transform of the density, over a fine grid
     frequencies, density = np.fft.fftshift(np.fft.fftfreq(2001)), np.asarray(signal.psd(2001))
@@ -60,13 +60,12 @@ def test_each_model_has_its_autocorrelation_between_the_samples(signal, pattern)
 @pytest.mark.parametrize("jitter", [1e-5, 0.03, 0.3])
 def test_the_series_in_the_jitter_leaves_out_a_ten_thousandth_of_its_noise(jitter):
     board = mc.Hardware(P7, jitter=jitter * np.array([1, 1, 0.5]))
-    draw = pipeline_of(board, 20_000).draw_for(mc.Tones([0.5]), True)
+    draw = draw_for(mc.Tones([0.5]), board, 20_000)
     instants = resolve(board).instants(KEY)
     y = np.asarray(jax.jit(lambda draw: draw(KEY, instants))(draw))
     times = P7.offsets[:, None] + 7 * np.arange(20_000)
-    nominal, _, schedule = draw.function.args
-    steady = np.asarray(nominal.amplitudes(KEY)) * np.exp(1j * np.pi * times)
-    due = steady * np.exp(1j * np.pi * np.asarray(schedule.jitters(instants, float)))
+    steady = np.asarray(mc.Tones([0.5]).draw(KEY, 1)) * np.exp(1j * np.pi * times)
+    due = steady * np.exp(1j * np.pi * np.asarray(instants.jitters(20_000, float)))
     assert np.mean(abs(y - due) ** 2) < 1e-4 * np.mean(abs(due - steady)[0] ** 2)
 
 
@@ -89,7 +88,7 @@ def test_the_engines_agree_to_the_tails_on_random_scenes_and_boards(real):
 @pytest.mark.parametrize(("width", "real"), [(0.01, False), (1 / 13, False), (1 / 13, True)])
 def test_the_rows_that_are_drawn_hold_all_of_every_scene(width, real):
     signal = mc.RandomBands(2, width, [1, 1e-6], real=real)
-    draw = pipeline_of(mc.Pattern(13, [0]), 10).draw_for(signal, True).function
+    draw = draw_for(signal, mc.Pattern(13, [0]), 10)
 
     def powers(key):
         own = signal.scene(key)._alias_draw(draw.schedule, draw.rows)
@@ -120,7 +119,7 @@ def test_a_tone_at_the_edge_is_right_or_draws_a_warning():
     study = mc.simulate(KEY, *setting, 4000, assume=P7, engine="direct")
     assert (abs(study.mean - mc.moments(*setting, assume=P7).mean) < 4 * study.mean_stderr).all()
     with pytest.warns(mc.exceptions.LeakageWarning, match="engine='direct'"):
-        mc.simulate(KEY, *setting, 8)
+        mc.simulate(KEY, *setting, 8, engine="samples")
 
 
 @pytest.mark.slow
@@ -174,7 +173,7 @@ def test_detection_and_checkpoints_take_it(tmp_path):
     whole = mc.simulate(*setting, 1000, engine="direct")
     np.testing.assert_allclose(mc.simulate(*setting, 1000, **saved).variance, whole.variance, 1e-9)
     with pytest.raises(ValueError, match="engine is"):
-        mc.simulate(*setting, 1000, checkpoint=saved["checkpoint"])
+        mc.simulate(*setting, 1000, **saved | {"engine": "wishart"})
 
 
 def test_a_strong_band_at_the_edge_draws_a_warning():
@@ -182,7 +181,7 @@ def test_a_strong_band_at_the_edge_draws_a_warning():
 
     def study(top):
         signal = mc.White() + mc.Bands([(0.45, top)], 1000)
-        return mc.simulate(KEY, signal, board, 40, 2)
+        return mc.simulate(KEY, signal, board, 40, 2, engine="samples")
 
     with pytest.warns(mc.exceptions.LeakageWarning, match="strong band so near"):
         study(0.5)

@@ -11,6 +11,7 @@ from scipy import stats
 import mcjax as mc
 
 from helpers.compiling import compilations
+from helpers.draws import kept_samples
 from helpers.sizes import P7
 
 KEY, PATTERN, OTHER = jax.random.key(0), P7, mc.Pattern(7, [2, 3, 5])
@@ -35,7 +36,7 @@ def test_a_study_of_welch_is_the_hand_written_loop(tmp_path):
 
     options = {"estimator": lambda y: welch(y, fs=8), "statistic": wrong, "keep": True}
     study = mc.simulate(KEY, scene, PATTERN, 64, 20, checkpoint=tmp_path / "s.npz", **options)
-    spectra = by_hand(lambda key: welch(scene.sampler(PATTERN, 64)(key), fs=8), 20)
+    spectra = by_hand(lambda key: welch(kept_samples(scene, PATTERN, 64)(key), fs=8), 20)
     truths = np.array(by_hand(lambda key: scene.scene(key).psd(28) / 8, 20))
     errors = np.array([spectrum.psd for spectrum in spectra]) - truths
     np.testing.assert_allclose(study.freqs, spectra[0].freqs)

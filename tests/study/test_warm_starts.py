@@ -24,7 +24,7 @@ def chosen(monkeypatch):
 
     def watched(*arguments):
         measurements = pilot(*arguments)
-        found.append(measurements[0].estimator.start)
+        found.append(measurements[0].estimator.solver._start)
         return measurements
 
     monkeypatch.setattr(job, "with_warm_starts", watched)

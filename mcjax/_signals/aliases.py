@@ -1,0 +1,79 @@
+"""Drawing a Gaussian signal from the bins of its DFT. See "Direct draws" in docs/derivations.md."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from mcjax._sampler import Instants, Kept, alias_steering, from_bins, lowest_bin
+from mcjax._signals.schedule import SignalDraw
+from mcjax._support.numerics import complex_product, einsum, one_with_nan_derivative, scaled
+from mcjax._support.pytree import static
+from mcjax._support.random import circular
+
+
+class AliasDraw(SignalDraw):
+    """A Gaussian signal, from a normal for each bin of its DFT in the rows where it has power.
+
+    The DFT is in ascending frequency, in `period` rows of `frames` bins. Those in one column are
+    aliases, and sum to one bin of a channel's DFT. Row `period` may hold a bin at +1/2.
+    """
+
+    rows: Int[Array, "rows"]
+    amplitudes: Float[Array, "#rows #frames"]  # the square root of the density in each bin
+    frames: int = static()
+    real: bool = static()  # whether to keep only the real part, at the same power
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        """Draw the bins, sum each channel's aliases at its own times, and transform back."""
+        schedule, frames = self.schedule, self.frames
+        period = schedule.geometry.period
+        dtype = self.amplitudes.dtype
+        fraction = instants.fraction.astype(dtype)
+        mixing = self._mixing(alias_steering(period, instants.starts, fraction, self.rows))
+        scale = jnp.asarray(math.sqrt((1 + self.real) * frames / period), dtype)
+        # A row gets the same normals whichever other rows are drawn.
+        firsts = self.rows[: mixing.shape[1]].astype(jnp.uint32) * frames
+        normals = jax.vmap(partial(circular, key, (frames,), scale))(firsts)
+        bins = scaled(normals, self.amplitudes)
+
+        def synthesize(bins: Complex[Array, "rows frames"]) -> Kept:
+            y = from_bins(complex_product(mixing, bins), period, instants.starts, fraction)
+            if schedule.on_grid:
+                return y[:, : schedule.length]
+            first = schedule.guard + instants.starts // period
+            return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(y, first, schedule.length)
+
+        columns = jnp.arange(frames, dtype=dtype) + lowest_bin(period * frames)
+        places = self.rows[:, None] + columns[None] / frames
+        y = schedule.jittered(synthesize, bins, places / period - 0.5, instants)
+        return y.real if self.real else y
+
+    def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
+        return steering
+
+    @property
+    def working_samples(self) -> int:
+        copies = 2 if self.schedule.order else 1
+        return self.frames * (self.rows.shape[0] + copies * self.schedule.geometry.channels)
+
+
+class FlatDraw(AliasDraw):
+    """White noise without jitter. All columns have one covariance, and its Cholesky factor takes
+    only a normal per channel.
+    """
+
+    def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
+        channels, period = steering.shape
+        # The ridge is at the level of rounding, and lets two channels coincide.
+        ridge = 4 * channels * period * jnp.finfo(steering.dtype).eps
+        covariance = einsum("ak,bk->ab", steering, steering.conj())
+        factor = jnp.linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
+        least = factor.diagonal().real.min()  # as they pass, the factor jumps but the law does not
+        return scaled(factor, one_with_nan_derivative(least, least**2 < 8 * ridge))
+
+    @property
+    def working_samples(self) -> int:
+        return self.frames * self.schedule.geometry.channels

@@ -1,0 +1,65 @@
+"""Square factors F of a covariance W Wᴴ, found from W, so that its weak directions survive."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from mcjax._support.numerics import einsum
+
+Wide = Inexact[Array, "rows columns"]
+Square = Inexact[Array, "rows rows"]
+
+
+@jax.custom_jvp
+@jax.jit
+def triangular_factor(wide: Wide) -> Square:
+    """Cholesky's factor, by QR. It is unique only if W Wᴴ is regular."""
+    triangle = jnp.triu(jnp.linalg.qr(wide.conj().T, "raw")[0].T[: len(wide)])
+    return triangle.conj().T * _signs(triangle)[None]
+
+
+def _signs(triangle: Square) -> Float[Array, "rows"]:
+    return jnp.where(jnp.diagonal(triangle).real < 0, -1, 1).astype(triangle.real.dtype)
+
+
+@triangular_factor.defjvp
+def _in_a_fixed_basis(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, Square]:
+    """Differentiate with QR's basis held fixed. That gives the right derivative of F Fᴴ, where QR's
+    own rule is often infinite.
+    """
+    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(primals[0]).conj().T)
+    basis *= _signs(triangle)[None]
+    return einsum("am,mb->ab", primals[0], basis), einsum("am,mb->ab", tangents[0], basis)
+
+
+@jax.custom_jvp
+@jax.jit
+def hermitian_root(wide: Wide) -> Square:
+    """U S Uᴴ, where W = U S Vᴴ. It costs several times as much as the triangle, but is unique even
+    where segments are empty, so rounding cannot change what a key draws.
+    """
+    left, values, _ = jnp.linalg.svd(triangular_factor(wide))
+    return einsum("ak,bk->ab", left * values[None], left.conj())
+
+
+@hermitian_root.defjvp
+def _by_sylvester(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, Square]:
+    """Solve F X + X F = dW Wᴴ + W dWᴴ, which in the basis U divides by sums of singular values."""
+    (wide,), (change,) = primals, tangents
+    root = hermitian_root(wide)
+    fixed_wide, fixed_root = jax.lax.stop_gradient((wide, root))
+    left, values, right = jnp.linalg.svd(fixed_wide, full_matrices=False)
+    sums = values[:, None] + values[None]
+
+    def in_basis(weights: Array, first: Array, second: Array) -> Square:
+        """The Hermitian part of first secondᴴ, with its entries in the basis U weighted."""
+        inner = weights * einsum("ak,am,bm,bl->kl", left.conj(), first, second.conj(), left)
+        return einsum("ak,kl,bl->ab", left, inner + inner.conj().T, left.conj())
+
+    # Each singular value of W goes into its own weight, which keeps all of them below one.
+    shares = jnp.where(sums > 0, values[None] / sums, 0.5)
+    slope = in_basis(shares, change, einsum("ak,km->am", left, right))
+    # This term is zero, but gives the second derivative what holding U and V fixed leaves out.
+    inverse = jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * values[0], 1 / sums, 0)
+    moved = jnp.hstack([wide - fixed_wide, fixed_root - root])
+    return root, slope + in_basis(inverse, jnp.hstack([change, slope]), moved)

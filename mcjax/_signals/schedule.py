@@ -1,0 +1,115 @@
+"""Drawing a signal only where a board reads it. See "Direct draws" in docs/derivations.md."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from scipy.special import gammainc
+
+from mcjax._sampler import FULL_RATE, FrontEnd, Geometry, Instants, Kept, excerpt_size
+from mcjax._support.batching import quick_length
+from mcjax._support.checks import is_traced
+from mcjax._support.numerics import scaled
+from mcjax._support.pytree import Pytree, static
+
+_JITTER_ERROR = 1e-4  # the most of jitter's noise power that the series may leave out
+_MOST_ORDER = 8  # past this, drawing every Nyquist sample is about as quick
+EVERY_SAMPLE = FrontEnd(1, FULL_RATE.grid).instants(None)
+
+
+class Schedule(Pytree):
+    """What a study knows of its `Instants` before any trial. Lengths count periods.
+
+    Skew and jitter can move an instant outside the record. So the signal is drawn for `frames`
+    periods, which hold the record and at least a `guard` at each end.
+    """
+
+    geometry: Geometry  # the nominal one
+    length: int = static()
+    guard: int = static()  # 0 on the grid
+    frames: int = static()
+    reach: int = static()  # the most periods from the earliest instant to the latest
+    jitter: float = 0.0  # the largest rms of any channel
+    order: int | None = static(default=0)  # of the series in the jitter; None if none will do
+
+    @classmethod
+    def on(cls, geometry: Geometry, length: int) -> Self:
+        """The schedule of instants that are the nominal ones."""
+        return cls(geometry, length, guard=0, frames=length, reach=length)
+
+    @classmethod
+    def of(cls, board: FrontEnd, length: int, scatter: ArrayLike = 0.0) -> Self:
+        """The schedule of a board, whose skews may `scatter` by this rms from trial to trial."""
+        if not board.leaves_grid:
+            return cls.on(board.nominal, length)
+        # How early or late an instant may be. All errors of under a period get one size of guard,
+        # so that they share their draws.
+        periods = 1
+        if not is_traced((board.skew, board.jitter, scatter)):
+            periods += int(board.timing_error(scatter) // board.period)
+        guard, frames = excerpt_size(board.period, length, periods * board.period)
+        schedule = cls(board.nominal, length, guard, quick_length(frames), length + 2 * periods)
+        if "jitter" not in board.flaws:
+            return schedule
+        if is_traced(board.jitter):
+            return schedule._replace(order=None)
+        jitter = float(np.max(np.asarray(board.jitter)))
+        return schedule._replace(jitter=jitter, order=_series_order(jitter))
+
+    @property
+    def on_grid(self) -> bool:
+        return not self.guard
+
+    def jittered(
+        self,
+        synthesize: Callable[[Array], Kept],
+        amplitudes: Complex[Array, "*shape"],
+        frequencies: Float[Array, "*shape"],
+        instants: Instants,
+    ) -> Kept:
+        """A sum of sinusoids at the jittered instants, by Hermite's series of `synthesize`."""
+        if not self.order:
+            return synthesize(amplitudes)
+        rms = jnp.asarray(self.jitter, frequencies.dtype)
+        angles = 2 * np.pi * rms * frequencies
+        normals = instants.jitters(self.length, rms.dtype) / rms
+
+        weights = jnp.exp(-(angles**2) / 2)
+        hermite = jnp.ones_like(normals)
+        previous = jnp.zeros_like(normals)
+        total = synthesize(scaled(amplitudes, weights))
+        for order in range(1, self.order + 1):
+            weights *= angles / order
+            hermite, previous = normals * hermite - (order - 1) * previous, hermite
+            total += 1j**order * scaled(synthesize(scaled(amplitudes, weights)), hermite)
+        return total
+
+
+def _series_order(jitter: float) -> int | None:
+    """The order that a `jitter` of this rms needs, or None if the series is no use for it."""
+    # At the band's edge the terms' powers are Poisson probabilities, and this is their mean.
+    mean = (math.pi * jitter) ** 2
+    tails = gammainc(np.arange(1, _MOST_ORDER + 2), mean)
+    enough = np.flatnonzero(tails <= _JITTER_ERROR * tails[0])
+    return max(int(enough[0]), 1) if enough.size else None
+
+
+class SignalDraw(Pytree, ABC):
+    """From a trial's key and instants to a signal's values there.
+
+    It is made once for a study, and holds the tables that all trials read.
+    """
+
+    schedule: Schedule
+
+    @abstractmethod
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept: ...
+
+    @property
+    def working_samples(self) -> int:
+        """About how many samples a trial holds at once."""
+        return self.schedule.geometry.channels * self.schedule.frames

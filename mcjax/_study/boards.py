@@ -1,0 +1,53 @@
+"""The sampler of a study: one board for all the trials, or a new one in each."""
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from mcjax._sampler import FrontEnd, Kept, Record, may_be_flawed, resolve
+from mcjax._sampler.tolerances import Tolerances
+from mcjax._signals import Schedule, SignalDraw
+from mcjax._study.keys import OWN_STREAM
+from mcjax._support.checks import is_users
+from mcjax._support.pytree import Pytree
+
+
+class Boards(Pytree):
+    """It takes each trial's samples, from a model's draw or from a whole record."""
+
+    nominal: FrontEnd
+    tolerances: Tolerances | None
+    schedule: Schedule
+
+    def __init__(self, nominal: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
+        scatter = 0.0 if tolerances is None else tolerances.skew
+        if may_be_flawed("skew", scatter):
+            nominal = nominal._replace(flaws=nominal.flaws | {"skew"})
+        schedule = Schedule.of(nominal, length, scatter)
+        if "jitter" in nominal.flaws and tolerances is not None and is_users(type(tolerances)):
+            schedule = schedule._replace(order=None)  # its own `draw` may give any jitter
+        self._set(nominal=nominal, tolerances=tolerances, schedule=schedule)
+
+    @property
+    def are_ideal(self) -> bool:
+        return not self.nominal.flaws and self.tolerances is None
+
+    def sample_model(self, draw: SignalDraw, key: PRNGKeyArray) -> Kept:
+        board, own = self._of_trial(key)
+        instants = board.instants(own)
+        y = draw(key, instants)
+        if not self.schedule.on_grid:
+            y = instants.within(self.schedule.guard, y)
+        return y if self.are_ideal else board.digitize(y, own)
+
+    def sample_record(self, x: Record, key: PRNGKeyArray) -> Kept:
+        board, own = self._of_trial(key)
+        return board.instants(own).read(x) if self.are_ideal else board.sample(x, own)
+
+    def _of_trial(self, key: PRNGKeyArray) -> tuple[FrontEnd, PRNGKeyArray]:
+        """A trial's board, and the key of that board's noise and jitter."""
+        own = jax.random.fold_in(key, OWN_STREAM)
+        if self.tolerances is None:
+            return self.nominal, own
+        drawn = resolve(self.tolerances.draw(jax.random.fold_in(own, 2)))
+        # Being traced, the drawn board would seem to have every flaw.
+        return drawn._replace(flaws=self.nominal.flaws), own

@@ -1,0 +1,125 @@
+"""From a request to the engine and the measurements that the compiled loop runs."""
+
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mcjax._estimate.estimator import Estimator
+from mcjax._estimate.solvers import Solver, solver_for
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.whole_record import WholeRecord
+from mcjax._sampler import Kept, resolve
+from mcjax._sampler.hardware import assumed
+from mcjax._sampler.tolerances import split_tolerances
+from mcjax._signals import RecordDraw, SignalDraw, guard_gradients, has_function, quickest_draw
+from mcjax._study.boards import Boards
+from mcjax._study.engines import Engine, FunctionSamples, ModelSamples
+from mcjax._study.functions import (
+    FunctionEstimator,
+    TrialEstimator,
+    functions_program,
+    statistic_program,
+)
+from mcjax._study.keys import for_models
+from mcjax._study.measurement import Measurement, UserStatistic
+from mcjax._study.request import Method, Request, is_estimator
+from mcjax._study.wishart import Wishart, sub_bands
+from mcjax._support.checks import is_traced, positive
+from mcjax._support.program import Program
+
+
+class Setup:
+    """A checked request, taken apart. It lives on the host, and no compiled program reads it."""
+
+    def __init__(self, request: Request, traced: bool) -> None:
+        """A user's functions are traced now, so that `jit` sees any change in them."""
+        self.request = request
+        self.traced = traced
+        nominal, tolerances = split_tolerances(request.pattern)
+        self.assume = assumed(nominal, request.assume)
+        self.boards = Boards(resolve(nominal), tolerances, request.length)
+        self.samples = request.length * nominal.period
+        self.signal = (
+            guard_gradients(request.signal) if is_traced(request.signal) else request.signal
+        )
+        self.models = self.signal._select(functions=False)
+        self.functions: Program | None = None
+        self.key = request.key
+        if has_function(self.signal):
+            self.functions = functions_program(self.signal, self.key, self.samples, traced)
+        else:
+            self.key = for_models(self.key)
+
+    def measurement(self, method: Method) -> Measurement:
+        """A method's estimator and statistic, with the truth in that estimator's bins."""
+        estimator, spectrum = self._estimator(method)
+        statistic = None
+        if method.statistic is not None:
+            statistic = UserStatistic(statistic_program(method.statistic, spectrum, self.traced))
+        (bins,) = spectrum.psd.shape
+        mean = self.models.psd(bins) / estimator.fs
+        varying = self.models if self.models.varies else None
+        modelled = mean if varying is None else jnp.zeros_like(mean)
+        steady = self._stated_truth(bins)
+        if self.functions is None:
+            steady = modelled
+        elif steady is not None and varying is not None:
+            steady -= mean
+        return Measurement(estimator, steady, modelled, varying, statistic)
+
+    def _estimator(self, method: Method) -> tuple[TrialEstimator, Spectrum]:
+        """The estimator, and the shapes and types of one trial's spectrum."""
+        fs = cast(Array, self.request.fs)
+        if is_estimator(method.solver):
+            if self.request.engine == "wishart":
+                raise ValueError("an estimator takes the samples: use engine='direct' or 'samples'")
+            y = jax.eval_shape(self._samples, self.key)
+            function = FunctionEstimator(method.solver, self.assume, y, fs, self.traced)
+            return function, function.program.result
+        board = resolve(self.assume)
+        solver = solver_for(cast(str | Solver, method.solver), board)
+        record = WholeRecord(board, self.request.length, method.delay, solver)
+        zeros = partial(jnp.zeros, board.period)
+        shapes = jax.eval_shape(lambda: Spectrum(zeros(), zeros(), jnp.array(True)))
+        return Estimator(record, solver, fs), shapes
+
+    def _samples(self, key: PRNGKeyArray) -> Kept:
+        if self.functions is None:
+            return self.boards.sample_model(self._draw(), key)
+        return self.boards.sample_record(self.signal._record(key, self.samples), for_models(key))
+
+    def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
+        truth = self.request.truth
+        if self.functions is None and truth is not None:
+            raise ValueError("a signal model knows its own truth: give truth only with a function")
+        if self.functions is not None and truth is None and bins > self.samples:
+            raise ValueError(
+                f"{self.samples:,} samples cannot measure the truth in {bins:,} bins: give truth"
+            )
+        if truth is not None and positive("truth", truth, ndim=None, or_zero=True).shape != (bins,):
+            raise ValueError(f"truth needs one density for each of {bins} segments")
+        return None if truth is None else jnp.asarray(truth, float)
+
+    def _draw(self) -> SignalDraw:
+        if self.request.engine == "samples" or self.functions is not None:
+            return RecordDraw(self.boards.schedule, self.models)
+        return quickest_draw(self.models, self.boards.schedule)
+
+    def working_samples(self) -> int:
+        """About how many a trial holds. It builds no tables, since those may not fit in memory."""
+        board = self.boards.nominal
+        if self.request.engine == "wishart":
+            return 2 * board.channels**2 * sub_bands(self.signal, board.period)
+        return jax.eval_shape(lambda: self._draw()).working_samples + board.channels**2
+
+    def engine(self, measurements: list[Measurement]) -> Engine:
+        if self.request.engine == "wishart":
+            record = cast(WholeRecord, cast(Estimator, measurements[0].estimator).accumulator)
+            return Wishart(self.signal, self.boards, record, self.request.assume is None)
+        if self.functions is None:
+            return ModelSamples(self._draw(), self.boards)
+        bins = tuple(each.bins if each.steady is None else 0 for each in measurements)
+        return FunctionSamples(self.functions, self.models, self.boards, bins)
