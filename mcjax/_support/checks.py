@@ -1,22 +1,12 @@
-"""Checks of arguments, and the wording of messages. A bad value raises or, if traced, is NaN."""
+"""Checks of arguments. A bad value raises or, if it is traced, becomes NaN."""
 
-import importlib
 import numbers
-import sys
-import warnings
-from collections.abc import Iterable
-from traceback import walk_stack
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
-
-from mcjax.exceptions import McjaxWarning, PrecisionWarning
-
-ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 
 def is_traced(tree: Any) -> bool:
@@ -134,90 +124,7 @@ def is_relative(weights: Any) -> bool:
     return isinstance(weights, str)
 
 
-def listed(items: Iterable[Any], most: int = 20) -> str:
-    every: Any = items if isinstance(items, np.ndarray) else list(items)
-    shown = ", ".join(item if isinstance(item, str) else f"{item:.0f}" for item in every[:most])
-    return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
-
-
-def brief(values: Any) -> str:
-    if is_traced(values) or not hasattr(values, "shape"):
-        return repr(values)
-    if values.ndim == 0:
-        return f"{values.item():g}"
-    if values.size > 8:
-        return f"<{values.size} values>"
-    return f"[{', '.join(map(brief, values))}]"
-
-
 def probability(name: str, value: float) -> float:
     if not 0 < check_array(name, value, ndim=0, real=True) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
     return float(value)
-
-
-def sample_type(dtype: Any) -> np.dtype:
-    """Samples are floats of at least 32 bits, so that no product of integers overflows."""
-    dtype = np.dtype(dtype)
-    if jnp.issubdtype(dtype, jnp.inexact):
-        return jax.dtypes.canonicalize_dtype(np.promote_types(dtype, np.float32))
-    if jnp.issubdtype(dtype, jnp.integer) or dtype.kind == "b":
-        return jax.dtypes.canonicalize_dtype(float)
-    raise ValueError(f"samples must be numeric, not of type {dtype}")
-
-
-def as_samples(x: ArrayLike, move: bool = True) -> Inexact[Array, "..."]:
-    """The samples as a floating array at JAX's precision, which it may `move` to the device."""
-    if is_traced(x) or isinstance(x, jax.Array):
-        return (array := jnp.asarray(x)).astype(sample_type(array.dtype))
-    # Convert first: without x64, JAX would wrap int64 round to int32 on the way in.
-    host = np.asarray(check_unmasked("the array of samples", x))
-    check_narrowing("samples", host, dtype := sample_type(host.dtype))
-    samples: Any = host.astype(dtype, copy=False)
-    return jnp.asarray(samples) if move else samples
-
-
-def precision_cure(dtype: Any) -> str:
-    return f", or use float64: {ENABLE_X64}" if jnp.finfo(dtype).bits < 64 else ""
-
-
-def check_narrowing(name: str, array: np.ndarray, dtype: Any) -> None:
-    limits = jnp.finfo(dtype)
-    if array.dtype.kind not in "fc" or np.finfo(array.dtype).bits <= limits.bits or not array.size:
-        return
-    peaks = np.abs(array).max(-1 if array.ndim else None)
-    problem = f"are beyond the range of {limits.dtype}: rescale them{precision_cure(dtype)}"
-    if (huge := peaks[np.isfinite(peaks) & (peaks > limits.max)]).size:
-        raise ValueError(f"{name} near {huge.max():.0e} {problem}")
-    if (faint := peaks[(peaks > 0) & (peaks < limits.tiny)]).size:
-        warn(PrecisionWarning, f"{name} near {faint.max():.0e} become zero, as they {problem}")
-
-
-def in_range(name: str, values: Any, nonzero: Any) -> Any:
-    """Refuse `values` that overflowed, or underflowed where they are known to be `nonzero`."""
-    lost = ~jnp.isfinite(values) | (nonzero & (abs(values) < jnp.finfo(values.dtype).tiny))
-    if is_traced(lost):
-        return nan_unless(~lost, values)
-    if lost.any():
-        raise ValueError(
-            f"{name} is beyond the range of {values.dtype}: "
-            f"rescale the power or fs{precision_cure(values.dtype)}"
-        )
-    return values
-
-
-def warn(kind: type[McjaxWarning], message: str) -> None:
-    """Warn at the caller's line, however deep in mcjax the trouble was found."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
-    depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
-    warnings.warn(message, kind, stacklevel=1 + depth)
-
-
-def require(module: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"this needs {package}, from mcjax's '{extra}' extra: pip install {package}"
-        ) from error

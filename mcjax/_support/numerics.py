@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
+from mcjax._support.precision import complex_type, real_type
 from mcjax._support.xla import stored, unthreaded_inverse
 
 
@@ -133,28 +134,6 @@ def chi_squared_limit(freedom: Any, deviations: float) -> Any:
     """The quantile of χ² that is as rare as so many normal `deviations` (Wilson and Hilferty)."""
     spread = 2 / (9 * freedom)
     return freedom * (1 - spread + deviations * spread**0.5) ** 3
-
-
-def complex_type(dtype: Any) -> Any:
-    return jnp.promote_types(real_type(dtype), jnp.complex64)
-
-
-def real_type(dtype: Any) -> Any:
-    return jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
-
-
-def in_precision(tree: Any, dtype: Any) -> Any:
-    def convert(leaf: Any) -> Any:
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            return leaf
-        return jnp.asarray(leaf, (complex_type if jnp.iscomplexobj(leaf) else real_type)(dtype))
-
-    return jax.tree.map(convert, tree)
-
-
-def widened(leaf: Any) -> Any:
-    inexact = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return np.asarray(leaf, np.promote_types(leaf.dtype, float)) if inexact else leaf
 
 
 def gram(z: Inexact[Array, "*batch channels length"]) -> Complex[Array, "*batch channels channels"]:

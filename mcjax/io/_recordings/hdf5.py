@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Num
 
-from mcjax._support.checks import listed, require
+from mcjax._support.messages import listed, require
 from mcjax.io._errors import COPY_AGAIN, Refusal, parsing
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
 from mcjax.io._recordings.source import ReadRequest, Source

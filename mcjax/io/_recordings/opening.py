@@ -11,15 +11,18 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Inexact
 
-from mcjax._support.checks import check_int, warn
+from mcjax._support.checks import check_int
+from mcjax._support.messages import warn
 from mcjax.exceptions import FileWarning
 from mcjax.io._errors import COPY_AGAIN, about, option
+from mcjax.io._recordings.channels import choose_channels
+from mcjax.io._recordings.file_names import facts_in_name
 from mcjax.io._recordings.hdf5 import open_hdf5
 from mcjax.io._recordings.matlab import open_mat
 from mcjax.io._recordings.npy import open_npy, open_npz
-from mcjax.io._recordings.rates import facts_in_name, parse_rate
+from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.raw import open_raw, sample_type
-from mcjax.io._recordings.recording import Recording, choose_channels
+from mcjax.io._recordings.recording import Recording
 from mcjax.io._recordings.scale import choose_scale
 from mcjax.io._recordings.sigmf import open_sigmf
 from mcjax.io._recordings.source import Fact, ReadRequest, Source, stated

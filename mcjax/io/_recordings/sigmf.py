@@ -6,110 +6,25 @@ compressed archive into memory.
 
 import hashlib
 import itertools
-import math
 import posixpath
-import re
 import tarfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
-from mcjax._support.checks import require
-from mcjax.io._decoding import decode_json
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings import binary
 from mcjax.io._recordings.binary import Extent, Opener, open_zip_member, partial_sample
-from mcjax.io._recordings.rates import parse_rate
 from mcjax.io._recordings.raw import sample_type
+from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
 from mcjax.io._recordings.source import ReadRequest, Source, stated
 
-_GLOBAL_FIELDS = ["datatype", "num_channels", "dataset", "trailing_bytes", "offset", "sha512"]
-_CAPTURE_FIELDS = ["sample_start", "frequency", "header_bytes"]
-_MALFORMED = "the metadata is not laid out as SigMF's: correct it"
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVE = "a SigMF archive"
 _ORIGIN = "its metadata"
-
-
-class _Metadata(NamedTuple):
-    fields: dict[str, Any]  # the global ones, without their prefix
-    captures: list[dict[str, Any]]  # likewise, and each with its rate as "fs"
-    annotated: int  # the sample at which the last annotation ends
-    bits: int | None  # of the converter, if an extension states them
-
-
-def _parse_metadata(document: bytes) -> _Metadata:
-    """Only the fields that the samples need are checked, so a slip elsewhere does no harm."""
-    schema = require("sigmf.schema", "io").get_schema()["properties"]
-    metadata = decode_json(document)
-    if isinstance(metadata, dict) and "global" not in metadata:
-        metadata = metadata.get("_metadata")  # a dump of the sigmf package's own object
-    header = metadata.get("global") if isinstance(metadata, dict) else None
-    fields = _core_fields(header, _GLOBAL_FIELDS, schema["global"])
-
-    items, rules = metadata.get("captures") or [{}], schema["captures"]["items"]
-    if not isinstance(items, list):
-        raise ValueError(_MALFORMED)
-    rules = rules.get("anyOf", [rules])[0]
-    captures = [{"sample_start": 0} | _core_fields(item, _CAPTURE_FIELDS, rules) for item in items]
-
-    # SigMF has one global rate, so recorders that change rate state it in extension fields of each
-    # capture. If those are all equal, they may be the rate before decimation: use the global one.
-    overall = _number(header.get("core:sample_rate"))  # type: ignore[union-attr]
-    rates = [_extension_field(item, "sample_rate") or overall for item in items]
-    if overall is not None and all(rate == rates[0] for rate in rates):
-        rates = [overall] * len(rates)
-    for capture, rate in zip(captures, rates, strict=True):
-        capture["fs"] = rate if rate is None or type(rate) in (int, float) else repr(rate)
-
-    bits = _extension_field(header, "(rx|adc|sample)_bits|bit_depth")
-    return _Metadata(fields, captures, _annotations_end(metadata), int(bits) if bits else None)
-
-
-def _core_fields(section: Any, names: list[str], rules: Any) -> dict[str, Any]:
-    """Those of the named `core:` fields that the section has, validated against `rules`."""
-    if not isinstance(section, dict):
-        raise ValueError(_MALFORMED)
-    validator, fields = require("jsonschema", "io").Draft7Validator, {}
-    for name in names:
-        if (key := f"core:{name}") in section and key in rules["properties"]:
-            rule, value = rules["properties"][key], section[key]
-            if rule.get("type") in ("integer", "number"):
-                value = _number(value)
-            for error in validator(rule).iter_errors(value):
-                raise ValueError(f"{key} is not valid ({error.message}): correct the metadata")
-            fields[name] = int(value) if rule.get("type") == "integer" else value
-    return fields
-
-
-def _number(value: Any) -> Any:
-    for parse in (float, parse_rate) if isinstance(value, str) else ():
-        with suppress(ValueError):
-            return number if math.isfinite(number := parse(value)) else value
-    return value
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, int | float) and 0 <= value < math.inf
-
-
-def _extension_field(section: Any, name: str) -> Any:
-    """The number in the first field, of any namespace, that matches the regex `name`."""
-    values = (_number(section[key]) for key in section if re.fullmatch(f".*:({name})", key))
-    return next(filter(_is_count, values), None)
-
-
-def _annotations_end(metadata: dict[str, Any]) -> int:
-    notes = metadata.get("annotations")
-    spans = (
-        [_number(note.get(f"core:sample_{part}", 0)) for part in ("start", "count")]
-        for note in (notes if isinstance(notes, list) else ())
-        if isinstance(note, dict)
-    )
-    return max((sum(map(int, span)) for span in spans if all(map(_is_count, span))), default=0)
 
 
 class _Dataset(NamedTuple):
@@ -130,7 +45,7 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
-        fields = (metadata := _parse_metadata(document)).fields
+        fields = (metadata := parse_metadata(document)).fields
         folder, stem = posixpath.split(name.removesuffix(_META))
         data = posixpath.join(folder, fields.get("dataset", stem + _DATA))
         if members and data not in members:
@@ -154,7 +69,7 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
     return source
 
 
-def _tunings(metadata: _Metadata, dataset: _Dataset) -> list[Source]:
+def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
     """Return a source, perhaps empty, for each run of captures with one centre and one rate."""
     fields, captures = metadata.fields, metadata.captures
     if (dtype := sample_type(fields.get("datatype", ""))) is None:

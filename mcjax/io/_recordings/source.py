@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Num
 
-from mcjax._support.checks import listed
+from mcjax._support.messages import listed
 from mcjax.io._errors import option, parsing
 
 # Samples `start:stop` in their stored type. A last axis, if there is one, holds I and Q.

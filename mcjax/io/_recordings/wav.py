@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from jaxtyping import Float, Int
 
-from mcjax._support.checks import require
+from mcjax._support.messages import require
 from mcjax.io._errors import COPY_AGAIN
 from mcjax.io._recordings.binary import Extent, partial_sample, read_interleaved
 from mcjax.io._recordings.riff import Layout, read_layout

@@ -1,0 +1,47 @@
+"""Speaking to the user: warnings, missing extras, and values as they appear in a message."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from traceback import walk_stack
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mcjax._support.checks import is_traced
+from mcjax.exceptions import McjaxWarning
+
+
+def warn(kind: type[McjaxWarning], message: str) -> None:
+    """Warn at the caller's line, however deep in mcjax the trouble was found."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
+    warnings.warn(message, kind, stacklevel=1 + depth)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}, from mcjax's '{extra}' extra: pip install {package}"
+        ) from error
+
+
+def listed(items: Iterable[Any], most: int = 20) -> str:
+    every: Any = items if isinstance(items, np.ndarray) else list(items)
+    shown = ", ".join(item if isinstance(item, str) else f"{item:.0f}" for item in every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
+
+
+def brief(values: Any) -> str:
+    if is_traced(values) or not hasattr(values, "shape"):
+        return repr(values)
+    if values.ndim == 0:
+        return f"{values.item():g}"
+    if values.size > 8:
+        return f"<{values.size} values>"
+    return f"[{', '.join(map(brief, values))}]"

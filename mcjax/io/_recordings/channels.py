@@ -1,0 +1,78 @@
+"""Choosing among a file's channels: one of them, pairs as I and Q, or all as cosets."""
+
+import re
+
+import numpy as np
+from jaxtyping import Int
+
+from mcjax._support.messages import listed
+from mcjax.io._errors import option
+from mcjax.io._recordings.source import ReadRequest, Source
+
+_IN_PHASE = re.compile(r"(?<![a-z])(i|re|real|in.?phase)(?![a-z])", re.I)
+_QUADRATURE = re.compile(r"(?<![a-z])(q|im|imag|imaginary|quadrature)(?![a-z])", re.I)
+
+
+def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "channels *parts"]:
+    """The index of the stored channel for each row of the recording, or of its I and its Q."""
+    if request.channel is not None:
+        return np.array([_find(source, request.channel)])
+    wanted = request.stored_channels(source.is_complex)
+    if source.channels != wanted:
+        raise ValueError(_wrong_count_message(source, request, wanted))
+    if request.iq and not source.is_complex:
+        return _iq_pairs(source)
+    return np.arange(wanted)
+
+
+def _find(source: Source, channel: int | str) -> int:
+    if isinstance(channel, int):
+        found = [channel] if channel < source.channels else []
+    else:
+        # The exact title wins; failing that, neither case nor a unit in brackets matters.
+        found = (
+            [index for index, name in enumerate(source.names) if name == channel]
+            or [index for index, name in enumerate(source.names) if _key(name) == _key(channel)]
+            or [index for index, name in enumerate(source.aliases) if _key(name) == _key(channel)]
+        )
+    if len(found) == 1:
+        return found[0]
+    cause = f"several channels are called {channel!r}" if found else f"no channel {channel!r}"
+    raise ValueError(f"{cause}: set {option('channel')} to one of {_candidates(source)}")
+
+
+def _key(name: str) -> str:
+    return re.split(r"[(\[]", name)[0].strip().casefold()
+
+
+def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
+    """Pair neighbours, unless the titles say which columns are I and which are Q."""
+    in_phase = [index for index, name in enumerate(source.names) if _IN_PHASE.search(name)]
+    quadrature = [index for index, name in enumerate(source.names) if _QUADRATURE.search(name)]
+    titled = sorted(in_phase + quadrature) == list(range(source.channels))
+    if titled and len(in_phase) == len(quadrature):
+        return np.column_stack([in_phase, quadrature])
+    return np.arange(source.channels).reshape(-1, 2)
+
+
+def _candidates(source: Source) -> str:
+    if source.names:
+        return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
+    return listed(range(source.channels))
+
+
+def _wrong_count_message(source: Source, request: ReadRequest, wanted: int) -> str:
+    count = source.channels
+    found = f"the file holds {count} channel{'s' * (count > 1)} ({_candidates(source)})"
+    could_pair = not (request.iq or source.is_complex) and count == 2 * wanted
+    if request.cosets:
+        remedy = f"pair them with {option('iq')}" if could_pair else f"correct {option('cosets')}"
+        how = " as I and Q" if wanted != request.cosets else ""
+        return f"{found}, but {request.cosets} cosets{how} take {wanted}: {remedy}"
+    if wanted == 2:
+        return f"{found}, but I and Q take 2: leave out {option('iq')}"
+    pair = f"take them as I and Q with {option('iq')}, " if could_pair else ""
+    return (
+        f"{found}: choose one with {option('channel')}, {pair}"
+        f"or declare a multi-coset capture with {option('cosets')}"
+    )
