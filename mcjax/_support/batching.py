@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 from scipy.fft import next_fast_len
 
 from mcjax._support import devices
@@ -15,8 +15,8 @@ CACHED_SAMPLES = 2**15  # about as many as a core's own cache holds, with their 
 
 
 def map_batch(
-    function: Callable[..., Any], batch: Sequence[int], *arrays: Any, memory: int, width: int = 1
-) -> Any:
+    function: Callable, batch: Sequence[int], *arrays: PyTree, memory: int, width: int = 1
+) -> PyTree:
     """Apply `function` across the leading axes `batch` of pytrees, in `memory` bytes an item.
 
     A CPU takes `width` items at a time, so they stay in cache and can stop iterating early.
@@ -49,4 +49,5 @@ def quick_length(least: int) -> int:
 
 
 def power_of_two(size: float) -> int:
+    """The largest power of two up to `size`, and at least one."""
     return 1 << max(int(size).bit_length() - 1, 0)

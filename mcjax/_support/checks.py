@@ -1,37 +1,41 @@
 """Checks of arguments. A bad value raises or, if it is traced, becomes NaN."""
 
 import numbers
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+T = TypeVar("T")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_module(*trees: Any) -> Any:
+def array_module(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if anything is traced, and else NumPy, which stays concrete inside `jit`."""
     return jnp if is_traced(trees) else np
 
 
-def nan_unless(valid: ArrayLike, values: Any) -> Any:
+def nan_unless(valid: ArrayLike, values: Any) -> Array:
     """NaN where not `valid`, with a NaN derivative. `jnp.where` would give a plausible zero."""
     return values * jnp.where(valid, 1.0, jnp.nan).astype(jnp.finfo(jnp.result_type(values)).dtype)
 
 
-def is_users(kind: Any) -> bool:
+def is_users(kind: object) -> bool:
+    """Whether a class or a method was written outside mcjax."""
     return not kind.__module__.startswith("mcjax.")
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", int), jax.dtypes.prng_key)
 
 
-def as_key(key: Any) -> PRNGKeyArray:
+def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """One typed JAX key. The older form, a pair of uint32, is converted."""
     if getattr(key, "dtype", None) == np.uint32:
         key = jax.random.wrap_key_data(key)
@@ -40,7 +44,7 @@ def as_key(key: Any) -> PRNGKeyArray:
     return key
 
 
-def check_unmasked(name: str, value: Any) -> Any:
+def check_unmasked(name: str, value: T) -> T:
     """Refuse masked entries, whose hidden values NumPy would hand over as data."""
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
         for row in value:
@@ -68,7 +72,7 @@ def check_int(name: str, value: Any, least: int = 1, most: int | None = None) ->
     return count
 
 
-def check_array(name: str, value: Any, *, ndim: int | None = None, real: bool = False) -> Any:
+def check_array(name: str, value: object, *, ndim: int | None = None, real: bool = False) -> Any:
     """Return a parameter as a floating array, finite where that can be seen.
 
     Concrete values stay in NumPy, at full precision, until a computation picks its own.
@@ -92,7 +96,7 @@ def check_array(name: str, value: Any, *, ndim: int | None = None, real: bool = 
     return array
 
 
-def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = False) -> Any:
+def positive(name: str, value: object, *, ndim: int | None = 0, or_zero: bool = False) -> Any:
     """Return a parameter that must be positive; a traced one that is not becomes NaN."""
     array = check_array(name, value, ndim=ndim, real=True)
     valid = array >= 0 if or_zero else array > 0
@@ -105,19 +109,21 @@ def positive(name: str, value: Any, *, ndim: int | None = 0, or_zero: bool = Fal
 
 
 def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
+    """The checked weight of each segment: one row, or a row for each scene. By default, equal."""
     weights = np.ones(period) if weights is None else check_unmasked("weights", weights)
     weights = array_module(weights).asarray(weights)
     weights = weights.astype(float) if weights.dtype == bool else weights
     weights = positive("weights", weights, ndim=None, or_zero=True)
-    if (shape := weights.shape or (1,)) not in ((period,), (scenes, period)):
-        rows = f", or a row of them for each of {scenes} scenes" * (scenes > 1)
+    shape = weights.shape or (1,)
+    if shape not in ((period,), (scenes, period)):
+        rows = f", or a row of them for each of {scenes} scenes" if scenes > 1 else ""
         raise ValueError(f"give one weight for each of {period} segments{rows}, not shape {shape}")
     if not is_traced(weights) and not weights.any(-1).all():
         raise ValueError("the segments' weights are all zero: make at least one positive")
     return weights.reshape(period) if weights.size == period else weights
 
 
-def is_relative(weights: Any) -> bool:
+def is_relative(weights: object) -> bool:
     """Whether `weights` is "relative": each segment then counts as one over its squared density."""
     if isinstance(weights, str) and weights != "relative":
         raise ValueError(f"weights must be numbers or 'relative', not {weights!r}")

@@ -15,13 +15,14 @@ class Capacity(NamedTuple):
     memory: int  # bytes; all the CPU devices of a host share theirs
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
+    """Where JAX runs a job whose inputs are not committed elsewhere."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     named = chosen is None or isinstance(chosen, str)
     return jax.local_devices(backend=chosen)[0] if named else chosen
 
 
-def beside(array: Any) -> AbstractContextManager[Any]:
+def beside(array: object) -> AbstractContextManager[object]:
     """A context whose default device holds `array`, so that work is sized for it."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return nullcontext()
@@ -43,7 +44,7 @@ def float64() -> Iterator[None]:
         yield
 
 
-def capacity(device: Any = None) -> Capacity:
+def capacity(device: "jax.Device | None" = None) -> Capacity:
     device = device or default_device()
     stats = device.memory_stats() or {}
     return Capacity(device.platform == "cpu", int(stats.get("bytes_limit", host_memory())))
@@ -56,14 +57,17 @@ def on_cpu() -> bool:
 
 @cache
 def host_memory(root: Path = Path("/")) -> int:
+    """The machine's memory, or less where a container or a batch scheduler sets a limit."""
     if not hasattr(os, "sysconf"):
         return 16 << 30  # Windows
     import resource  # which Windows lacks
 
     groups = _cgroup_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
-    page, (cap, _) = os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)
+    page = os.sysconf("SC_PAGE_SIZE")
     limits = [page * os.sysconf("SC_PHYS_PAGES"), *(limit for (limit,) in groups)]
-    if cap != resource.RLIM_INFINITY and (usage := root / "proc/self/statm").exists():
+    cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+    usage = root / "proc/self/statm"
+    if cap != resource.RLIM_INFINITY and usage.exists():
         # `ulimit -v` also counts what is mapped but unused: over 1 GB, for JAX's threads and code.
         mapped, resident, *_ = map(int, usage.read_text().split())
         limits.append(cap - page * (mapped - resident))
@@ -71,6 +75,7 @@ def host_memory(root: Path = Path("/")) -> int:
 
 
 def usable_cores() -> int:
+    """The cores that this process may run on, within its quota and any MCJAX_NUM_THREADS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("MCJAX_NUM_THREADS") or str(cores or 1)
     if not limit.isdecimal() or int(limit) < 1:
@@ -80,6 +85,7 @@ def usable_cores() -> int:
 
 @cache
 def cpu_quotas(root: Path = Path("/")) -> tuple[int, ...]:
+    """The cores' worth of time that a container or a batch scheduler allows, rounded up."""
     limits = _cgroup_files(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     return tuple(-(-quota // period) for quota, period in limits if quota > 0)
 
@@ -92,7 +98,8 @@ def _cgroup_files(
     for line in listing.read_text().splitlines() if listing.exists() else ():
         _, mount, path = line.split(":", 2)
         if not mount or controller in mount.split(","):
-            names, group = version_1 if mount else version_2, Path(path.lstrip("/"))
+            names = version_1 if mount else version_2
+            group = Path(path.lstrip("/"))
             for folder in (group, *group.parents):
                 files = (root / "sys/fs/cgroup" / mount / folder / name for name in names)
                 with suppress(OSError, ValueError):  # not mounted here, or "max"
@@ -101,7 +108,8 @@ def _cgroup_files(
 
 def fits_in_memory(what: str, size: float, cure: str, limit: int | None = None) -> None:
     """Refuse a job of `size` bytes before the operating system kills it."""
-    if size > (limit := limit or capacity().memory):
+    limit = limit or capacity().memory
+    if size > limit:
         raise ValueError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, "
             f"and the device has {limit / 1e9:,.1f} GB: {cure}"

@@ -1,26 +1,29 @@
 """How work shows itself: SI prefixes, summaries for a notebook, and progress bars."""
 
 import warnings
+from collections.abc import Iterable
 from html import escape
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 if TYPE_CHECKING:
     import matplotlib.axes
+    from tqdm import tqdm
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
 _MOST_ROWS, _MOST_CHARACTERS = 24, 160
 
 
 def with_unit(freqs: Float[np.ndarray, "bins"]) -> tuple[Float[np.ndarray, "bins"], str]:
+    """The frequencies in the unit that suits them, and that unit's name."""
     power = int(np.clip(np.log10(np.nanmax(abs(freqs), initial=1)) // 3, 0, 3))
     return freqs / 1000**power, ("Hz", "kHz", "MHz", "GHz")[power]
 
 
-def hertz(*freqs: Any, digits: int = 10) -> str:
+def hertz(*freqs: ArrayLike, digits: int = 10) -> str:
     """A frequency, or the two ends of a range: "2.4 MHz", or "-1.5 to 20 kHz"."""
     values, unit = with_unit(np.array(freqs, float))
     return f"{' to '.join(f'{value:.{digits}g}' for value in values)} {unit}"
@@ -34,33 +37,38 @@ class Summarized:
         raise NotImplementedError
 
     def _repr_html_(self) -> str | None:
+        """A table of the single values, and one of the columns. None falls back on the repr."""
         abstract = jax.core.Tracer, jax.ShapeDtypeStruct
         if any(isinstance(leaf, abstract) for leaf in jax.tree.leaves(self)):
             return None
         given = {name: value for name, value in self._contents().items() if value is not None}
+        if not given:
+            return None
         columns = {name: np.asarray(value) for name, value in given.items() if np.ndim(value)}
         facts = [_row([name], [value]) for name, value in given.items() if name not in columns]
         count = max(map(len, columns.values()), default=0)
         first = zip(*(column[:_MOST_ROWS] for column in columns.values()), strict=False)
         rows = [_row(columns, []), *(_row([], row) for row in first)] if columns else []
         tables = "".join(f"<table>{''.join(part)}</table>" for part in (facts, rows) if part)
-        more = f"<p>and {count - _MOST_ROWS:,} more rows</p>" * (count > _MOST_ROWS)
+        more = f"<p>and {count - _MOST_ROWS:,} more rows</p>" if count > _MOST_ROWS else ""
         # These classes keep MathJax from typesetting a user's dollar signs.
         start = f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(type(self).__name__)}</b>'
-        return f"{start}{tables}{more}</div>" if given else None
+        return f"{start}{tables}{more}</div>"
 
 
-def _row(titles: Any, values: Any) -> str:
-    def cell(tag: str, value: Any) -> str:
-        text = f"{value:.5g}" if np.asarray(value).dtype.kind in "fc" else str(value)
-        text = text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
-        return f'<{tag} style="text-align: left">{escape(text)}</{tag}>'
-
-    cells = [*(cell("th", title) for title in titles), *(cell("td", value) for value in values)]
+def _row(titles: Iterable[str], values: Iterable[object]) -> str:
+    cells = [_cell("th", title) for title in titles] + [_cell("td", value) for value in values]
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def progress_bar(total: float, unit: str, shown: bool, **options: Any) -> Any:
+def _cell(tag: str, value: object) -> str:
+    text = f"{value:.5g}" if np.asarray(value).dtype.kind in "fc" else str(value)
+    text = text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+    return f'<{tag} style="text-align: left">{escape(text)}</{tag}>'
+
+
+def progress_bar(total: float, unit: str, shown: bool, **options: object) -> "tqdm":
+    """A tqdm bar that suits a terminal or a notebook."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets tqdm complains, then works in text
         from tqdm.auto import tqdm

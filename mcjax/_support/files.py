@@ -39,7 +39,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> object:
     """The `default` for `json.dumps`, so that it takes arrays, NumPy's scalars and paths."""
     if hasattr(value, "__array__"):
         array = np.ma.asarray(value)  # a masked entry becomes null
@@ -49,22 +49,26 @@ def jsonable(value: Any) -> Any:
     raise TypeError(f"JSON cannot hold {value!r:.80}")
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The JSON header of an .npz archive, and its other arrays."""
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
         arrays = dict(archive)
     return json.loads(arrays.pop("header").item()), arrays
 
 
-def load(path: Any, what: str, known: tuple[str, int], read: Callable, build: Callable) -> Any:
+def load(
+    path: str | os.PathLike[str], what: str, known: tuple[str, int], read: Callable, build: Callable
+) -> Any:
     """`build(*read(path))`, if the header has the `known` format, at that version or before."""
+    our_format, our_version = known
     try:
         header, content = read(path)
-        found = header["format"], header["version"]
-        if found[0] == known[0] and found[1] in range(1, known[1] + 1):
+        format, version = header["format"], header["version"]
+        if format == our_format and version in range(1, our_version + 1):
             return build(header, content)
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not {what}, or is damaged") from error
-    if found[0] != known[0]:
-        raise ValueError(f"{path} is not {what}: its format is {found[0]!r}")
-    theirs, ours = (f"{name!r} version {version}" for name, version in (found, known))
+    if format != our_format:
+        raise ValueError(f"{path} is not {what}: its format is {format!r}")
+    theirs, ours = (f"{format!r} version {number}" for number in (version, our_version))
     raise ValueError(f"{path} is {theirs}, and this mcjax reads {ours}: upgrade mcjax")

@@ -22,6 +22,7 @@ def warn(kind: type[McjaxWarning], message: str) -> None:
 
 
 def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which package is missing and which extra of mcjax brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -31,13 +32,15 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def listed(items: Iterable[Any], most: int = 20) -> str:
-    every: Any = items if isinstance(items, np.ndarray) else list(items)
+def listed(items: Iterable[str | float], most: int = 20) -> str:
+    """The first few names or whole numbers, for a message."""
+    every = items if isinstance(items, np.ndarray) else list(items)
     shown = ", ".join(item if isinstance(item, str) else f"{item:.0f}" for item in every[:most])
     return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
 
 
 def brief(values: Any) -> str:
+    """A parameter as it appears in a repr."""
     if is_traced(values) or not hasattr(values, "shape"):
         return repr(values)
     if values.ndim == 0:

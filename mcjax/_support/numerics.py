@@ -12,14 +12,14 @@ from mcjax._support.precision import complex_type, real_type
 from mcjax._support.xla import stored, unthreaded_inverse
 
 
-def einsum(subscripts: str, *operands: Any) -> Array:
+def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
     """`jnp.einsum` at full precision: an accelerator's default would bury weak segments."""
     # JAX 0.8.2 warns in the gradient of a real factor times a complex one, so they get one type.
     factors = [stored(operand.astype(jnp.result_type(*operands))) for operand in operands]
     return stored(jnp.einsum(subscripts, *factors, precision="highest"))
 
 
-def like_rank(array: ArrayLike, other: Any) -> Array:
+def like_rank(array: ArrayLike, other: Array | np.ndarray) -> Array:
     """`array` with leading axes added to match `other`, for users who forbid rank promotion."""
     return jax.lax.broadcast_to_rank(array, other.ndim)
 
@@ -35,6 +35,7 @@ def real_form(matrix: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n 
 def complex_product(
     matrix: Complex[Array, "n m"], columns: Complex[Array, "m k"]
 ) -> Complex[Array, "n k"]:
+    """A matrix product, by way of `real_form`."""
     parts = einsum("nm,mk->nk", real_form(matrix), jnp.vstack([columns.real, columns.imag]))
     return jax.lax.complex(*jnp.split(parts, 2))
 
@@ -57,17 +58,20 @@ def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def inverse_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a positive definite matrix, or NaN if it is not one."""
     root = inverse_factor(matrix)
     # A CPU multiplies faster if the transpose is written out first.
     return einsum("ik,kj->ij", jax.lax.optimization_barrier(root.T), root)
 
 
 def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
+    """Solve a symmetric system, or give NaN if it is not positive definite."""
     # LAPACK stores by columns, so the transpose is the one that needs no copy.
     return cho_solve((jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), right)
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πj·turns)."""
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 

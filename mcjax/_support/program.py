@@ -13,9 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Atom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
+from jaxtyping import PyTree
 
 from mcjax._support.checks import is_key, is_traced
 from mcjax._support.pytree import Pytree, static
@@ -27,17 +29,17 @@ class _Code:
 
     form: Hashable = dataclasses.field(repr=False)
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    argument: Any = dataclasses.field(repr=False)  # the trees of arrays that go in and come out
-    result: Any = dataclasses.field(repr=False)
+    argument: PyTreeDef = dataclasses.field(repr=False)
+    result: PyTreeDef = dataclasses.field(repr=False)
 
 
 class Program(Pytree):
     """A function from one pytree of arrays to another. Make it with `trace`."""
 
-    data: list[Any]
+    data: list[jax.Array | np.ndarray]
     code: _Code = static()
 
-    def __call__(self, argument: Any) -> Any:
+    def __call__(self, argument: PyTree) -> PyTree:
         leaves = [
             leaf if is_key(leaf) else jnp.asarray(leaf, var.aval.dtype)  # type: ignore[attr-defined]
             for leaf, var in zip(jax.tree.leaves(argument), self._inputs, strict=True)
@@ -49,12 +51,14 @@ class Program(Pytree):
     def _inputs(self) -> list[Var]:
         return self.code.jaxpr.invars[len(self.data) :]
 
-    def zeros(self) -> Any:
+    def zeros(self) -> PyTree:
+        """An argument of the right shapes and types, filled with zeros."""
         shapes: Any = [var.aval for var in self._inputs]
         return self.code.argument.unflatten([jnp.zeros(a.shape, a.dtype) for a in shapes])
 
     @property
-    def result(self) -> Any:
+    def result(self) -> PyTree:
+        """The shapes and types of what it returns."""
         shapes: Any = [var.aval for var in self.code.jaxpr.outvars]
         return self.code.result.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes])
 
@@ -71,6 +75,7 @@ class Program(Pytree):
 
     @property
     def iterates(self) -> bool:
+        """Whether it has a loop whose length depends on the data."""
         return any(step.primitive.name == "while" for step in equations(self.code.jaxpr))
 
     def differs_from(self, other: "Program") -> bool:
@@ -81,19 +86,21 @@ class Program(Pytree):
         )
 
 
-def trace(function: Callable[[Any], Any], argument: Any, *, derivatives: bool) -> Program:
+def trace(function: Callable[[PyTree], PyTree], argument: PyTree, *, derivatives: bool) -> Program:
     """`function` as it stands, for arguments like this one.
 
     Unless `derivatives` may be taken, custom derivative rules do not tell two programs apart.
     """
     bound = as_pytree(function)
     closed, result = jax.make_jaxpr(lambda bound, x: bound(x), return_shape=True)(bound, argument)
-    jaxpr, literals = closed.jaxpr, {}
+    jaxpr = closed.jaxpr
+    literals = {}
 
-    def lifted(atom: Any) -> Any:
+    def lifted(atom: Atom) -> Var:
         if not isinstance(atom, Literal):
             return atom
-        literals[var := Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        var = Var(atom.aval)
+        literals[var] = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         return var
 
     steps = [step.replace(invars=[*map(lifted, step.invars)]) for step in jaxpr.eqns]
@@ -108,7 +115,7 @@ def trace(function: Callable[[Any], Any], argument: Any, *, derivatives: bool) -
     return Program(data, _Code(_form(jaxpr, derivatives or is_traced(data)), jaxpr, *trees))
 
 
-def as_pytree(function: Callable[..., Any]) -> Partial:
+def as_pytree(function: Callable) -> Partial:
     """Wrap a function in a `Partial`, unless it is one.
 
     The arguments that a user's own `Partial` binds stay data even inside the function's loops,
@@ -117,7 +124,7 @@ def as_pytree(function: Callable[..., Any]) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def _form(value: Any, derivatives: bool) -> Hashable:
+def _form(value: object, derivatives: bool) -> Hashable:
     """A summary of a jaxpr or of a parameter of one. Equal summaries mean equal operations."""
     if isinstance(value, tuple | list):
         return tuple(_form(item, derivatives) for item in value)
@@ -128,12 +135,15 @@ def _form(value: Any, derivatives: bool) -> Hashable:
 
 @lru_cache(maxsize=256)  # a jitted function keeps its jaxpr from one trace to the next
 def _jaxpr_form(value: Any, derivatives: bool) -> Hashable:
-    jaxpr, numbers = getattr(value, "jaxpr", value), dict[Var, int]()
+    """The operations in order, with each variable numbered as it first appears."""
+    jaxpr = getattr(value, "jaxpr", value)
+    numbers: dict[Var, int] = {}
     inputs = [*jaxpr.constvars, *jaxpr.invars]
 
-    def name(atom: Any) -> Hashable:
-        literal = isinstance(atom, Literal)
-        return atom.aval, content(atom.val) if literal else numbers.setdefault(atom, len(numbers))
+    def name(atom: Atom) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, content(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
 
     form = [*map(content, getattr(value, "consts", ())), *map(name, inputs)]
     for step in jaxpr.eqns:
@@ -145,23 +155,25 @@ def _jaxpr_form(value: Any, derivatives: bool) -> Hashable:
     return (*form, *map(name, jaxpr.outvars))
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+    """Every operation, with those inside loops and calls."""
     for step in jaxpr.eqns:
         yield step
         for inner in nested(step):
             yield from equations(inner)
 
 
-def calls_python(jaxpr: Any) -> bool:
+def calls_python(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether a program calls back to Python code for any of its values."""
     names = (step.primitive.name for step in equations(jaxpr))
     return any(name.endswith(("pure_callback", "io_callback")) for name in names)
 
 
-def nested(step: JaxprEqn) -> list[Any]:
+def nested(step: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
     return [p for p in jax.tree.leaves(step.params) if isinstance(p, Jaxpr | ClosedJaxpr)]
 
 
-def content(array: Any) -> Hashable:
+def content(array: jax.Array | np.ndarray) -> Hashable:
     """An array's bytes, to compare it by. A traced one equals nothing."""
     if is_traced(array):
         return object()

@@ -1,9 +1,11 @@
 """The base of every value in mcjax: a frozen dataclass that JAX can flatten."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
-import jax
+from jax.tree_util import GetAttrKey, register_pytree_with_keys
+from jaxtyping import PyTree
 
 
 def static(**options: Any) -> Any:
@@ -20,8 +22,8 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
+        """Generate `__init__` and `__repr__` unless this class, or one above it, wrote its own."""
         super().__init_subclass__()
-        # Generate `__init__` and `__repr__` unless this class, or one above it, wrote its own.
         written = getattr(cls, "_written", frozenset()) | ({"__init__", "__repr__"} & {*vars(cls)})
         cls._written = written  # type: ignore[attr-defined]
         generate = {name: f"__{name}__" not in written for name in ("init", "repr")}
@@ -30,19 +32,19 @@ class Pytree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(value, name)) for name in traced]
+        def flatten(value: Pytree) -> tuple[list[tuple[GetAttrKey, PyTree]], tuple[object, ...]]:
+            children = [(GetAttrKey(name), getattr(value, name)) for name in traced]
             return children, tuple(getattr(value, name) for name in fixed)
 
-        def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(constants: tuple[object, ...], children: Iterable[PyTree]) -> Pytree:
             values = dict(zip(fixed + traced, (*constants, *children), strict=True))
             return object.__new__(cls)._set(**values)
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        register_pytree_with_keys(cls, flatten, unflatten)
 
-    def _set(self, **values: Any) -> Self:
+    def _set(self, **values: object) -> Self:
         vars(self).update(values)
         return self
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return object.__new__(type(self))._set(**{**vars(self), **changes})

@@ -2,23 +2,25 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
 from mcjax._support.numerics import cosine_and_sine
 from mcjax._support.xla import unfused
 
 Words = UInt32[Array, "..."]
+Shape = tuple[int, ...]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
 @partial(jax.jit, inline=True)  # so that its many operations are traced once for each shape
 def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    """Threefry-2x32 with 20 rounds, the cipher behind JAX's own keys."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + key[0], counter[1] + key[1]
     for step in range(20):
@@ -33,7 +35,7 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
 
 
 def _words(
-    key: PRNGKeyArray, stream: Any, shape: tuple[int, ...], first: Any
+    key: PRNGKeyArray, stream: ArrayLike, shape: Shape, first: Array | None
 ) -> tuple[Words, Words]:
     if math.prod(shape) >= 2**32:
         raise ValueError(f"one key gives fewer than 2³² draws, and shape {shape} needs more")
@@ -45,11 +47,11 @@ def _words(
 
 
 def _uniform_pair(
-    key: PRNGKeyArray, stream: Any, shape: tuple[int, ...], dtype: Any, first: Any = None
+    key: PRNGKeyArray, stream: ArrayLike, shape: Shape, dtype: np.dtype, first: Array | None = None
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Two independent arrays, uniform on (0, 1]: 32 random bits each, or 64 in float64."""
     coarse = _words(key, 2 * stream, shape, first)
-    fine: Any = (0.5, 0.5)
+    fine: list[ArrayLike] = [0.5, 0.5]
     if dtype == np.float64:
         words = _words(key, 2 * stream + 1, shape, first)
         fine = [(word.astype(dtype) + 0.5) / 2**32 for word in words]
@@ -59,7 +61,7 @@ def _uniform_pair(
 
 @partial(jax.jit, inline=True)
 def _box_muller(
-    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: Any
+    radial: Float[Array, "*shape"], angular: Float[Array, "*shape"], scale: ArrayLike
 ) -> Complex[Array, "*shape"]:
     cosine, sine = cosine_and_sine(np.pi * (angular - 0.5))  # of half the angle
     radius = scale * jnp.sqrt(-jnp.log(radial))
@@ -67,7 +69,7 @@ def _box_muller(
 
 
 def circular(
-    key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, first: Array | None = None
+    key: PRNGKeyArray, shape: Shape, scale: Array, first: Array | None = None
 ) -> Complex[Array, "..."]:
     """Circular complex normals of power `scale`², in its precision, from index `first` on.
 
@@ -84,7 +86,8 @@ def circular(
     return unfused(transform, unfused(uniform, key, first), scale).reshape(shape)
 
 
-def gaussian(key: PRNGKeyArray, shape: tuple[int, ...], scale: Array, real: bool) -> Array:
+def gaussian(key: PRNGKeyArray, shape: Shape, scale: Array, real: bool) -> Array:
+    """Real or circular normals of power `scale`², in its precision."""
     if not real:
         return circular(key, shape, scale)
     pairs = circular(key, (*shape[:-1], (shape[-1] + 1) // 2), math.sqrt(2) * scale)

@@ -6,7 +6,8 @@ so this is one: a call whose batching rule takes a few at a time. Its derivative
 too. Like those of `jax.checkpoint`, they compute the function again and keep nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
 
+Tangent = Array | ad.Zero
 _call = Primitive("rationed")
 _call.multiple_results = True
 
 
-def rationed(function: Callable[..., Any], abreast: int) -> Callable[..., Any]:
+def rationed(function: Callable[..., PyTree], abreast: int) -> Callable[..., PyTree]:
     """`function`, of which no transformation runs more than `abreast` copies at once."""
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         # What the function closes over may be traced, and so must be an argument.
         inputs = [*program.jaxpr.constvars, *program.jaxpr.invars]
@@ -34,35 +37,32 @@ def rationed(function: Callable[..., Any], abreast: int) -> Callable[..., Any]:
     return call
 
 
-def _run(*arguments: Any, program: ClosedJaxpr, abreast: int) -> list[Any]:
+def _run(*arguments: Array, program: ClosedJaxpr, abreast: int) -> list[Array]:
     return jaxpr_as_fun(program)(*arguments)
 
 
-def _merged(chosen: Sequence[bool], some: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _merged(chosen: Sequence[bool], some: Iterable, others: Iterable) -> list:
     """`others`, with the next of `some` in each place that is `chosen`."""
     new = iter(some)
     return [next(new) if taken else other for taken, other in zip(chosen, others, strict=True)]
 
 
-def _only(chosen: Sequence[bool], items: Sequence[Any]) -> list[Any]:
-    return [item for taken, item in zip(chosen, items, strict=True) if taken]
-
-
 def _batched(
-    arguments: Sequence[Any], axes: Sequence[int | None], program: ClosedJaxpr, abreast: int
-) -> tuple[list[Any], list[int]]:
+    arguments: Sequence[Array], axes: Sequence[int | None], program: ClosedJaxpr, abreast: int
+) -> tuple[list[Array], list[int]]:
+    """The rule for `vmap`: a loop over equal groups, each of which shares out `abreast`."""
     mapped = [axis is not None for axis in axes]
-    pairs = _only(mapped, list(zip(arguments, axes, strict=True)))
-    items = [jnp.moveaxis(argument, axis, 0) for argument, axis in pairs]
+    pairs = zip(arguments, axes, strict=True)
+    items = [jnp.moveaxis(argument, axis, 0) for argument, axis in pairs if axis is not None]
     size = len(items[0])
     count = -(-size // abreast) or 1
     width = -(-size // count)
     members = np.resize(np.arange(size), (count, width))  # a few are repeated, to fill the last
 
-    def one(*own: Any) -> list[Any]:
+    def one(*own: Array) -> list[Array]:
         return jaxpr_as_fun(program)(*_merged(mapped, own, arguments))
 
-    def group(own: list[Any]) -> list[Any]:
+    def group(own: list[Array]) -> list[Array]:
         return rationed(jax.vmap(one), abreast // max(width, 1))(*own)
 
     found = jax.lax.map(group, [item[members] for item in items])
@@ -70,36 +70,38 @@ def _batched(
 
 
 def _jvp(
-    primals: Sequence[Any], tangents: Sequence[Any], program: ClosedJaxpr, abreast: int
-) -> tuple[list[Any], list[Any]]:
+    primals: Sequence[Array], tangents: Sequence[Tangent], program: ClosedJaxpr, abreast: int
+) -> tuple[list[Array], list[Tangent]]:
+    """The rule for forward derivatives. The values and their changes are separate calls."""
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     inexact = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in program.out_avals]
 
-    def of_moving(*own: Any) -> list[Any]:
-        return _only(inexact, jaxpr_as_fun(program)(*_merged(moving, own, primals)))
+    def of_moving(*own: Array) -> list[Array]:
+        return list(compress(jaxpr_as_fun(program)(*_merged(moving, own, primals)), inexact))
 
-    def changes(own: list[Any]) -> list[Any]:
-        return jax.jvp(of_moving, _only(moving, primals), own)[1]
+    def changes(*own: Array) -> list[Array]:
+        return jax.jvp(of_moving, tuple(compress(primals, moving)), own)[1]
 
     values = _call.bind(*primals, program=program, abreast=abreast)
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
-    return values, _merged(inexact, rationed(changes, abreast)(_only(moving, tangents)), zeros)
+    return values, _merged(inexact, rationed(changes, abreast)(*compress(tangents, moving)), zeros)
 
 
 def _transposed(
-    cotangents: Sequence[Any], *arguments: Any, program: ClosedJaxpr, abreast: int
-) -> list[Any]:
+    cotangents: Sequence[Tangent], *arguments: Any, program: ClosedJaxpr, abreast: int
+) -> list[Array | None]:
+    """The rule for reverse derivatives, of a call that is linear in its undefined arguments."""
     linear = [ad.is_undefined_primal(argument) for argument in arguments]
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
 
-    def of_linear(*own: Any) -> list[Any]:
-        return _only(used, jaxpr_as_fun(program)(*_merged(linear, own, arguments)))
+    def of_linear(*own: Array) -> list[Array]:
+        return list(compress(jaxpr_as_fun(program)(*_merged(linear, own, arguments)), used))
 
-    def pulled_back(own: list[Any]) -> Any:
-        zeros = [np.zeros(each.aval.shape, each.aval.dtype) for each in _only(linear, arguments)]
+    def pulled_back(own: list[Array]) -> tuple[Array, ...]:
+        zeros = [np.zeros(each.aval.shape, each.aval.dtype) for each in compress(arguments, linear)]
         return jax.vjp(of_linear, *zeros)[1](own)
 
-    found = rationed(pulled_back, abreast)(_only(used, cotangents))
+    found = rationed(pulled_back, abreast)(list(compress(cotangents, used)))
     return _merged(linear, found, [None] * len(arguments))
 
 

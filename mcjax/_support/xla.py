@@ -14,7 +14,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from mcjax._support import devices
 
@@ -39,7 +39,7 @@ _LAPACK |= dict.fromkeys(["qr", "geqrf", "geqp3", "householder_product", "ormqr"
 _LAPACK |= dict.fromkeys(["eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"], 40)
 
 
-def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+def unfused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with its inputs and outputs written to memory.
 
     On a CPU, XLA fuses a producer into each of its consumers, and may so draw every random number
@@ -48,8 +48,8 @@ def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     """
     function = jax.jit(function)
 
-    def fenced(*arguments: Any) -> Any:
-        def never(*arguments: Any) -> Any:
+    def fenced(*arguments: PyTree) -> PyTree:
+        def never(*arguments: PyTree) -> PyTree:
             return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
         return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
@@ -63,10 +63,11 @@ def waits_for_pool(step: Any) -> bool:
     From jaxlib 0.10 a large batch of LAPACK calls does, even when it runs on one of those threads.
     If every one of them does so at once, they hang. See test_batched_lapack_does_not_hang.
     """
-    if (operations := _LAPACK.get(step.primitive.name)) is None:
+    if step.primitive.name not in _LAPACK:
         return False
     matrix, last = step.invars[0].aval, step.invars[-1].aval
-    operations *= last.size * max(matrix.shape[-2:]) * (3 if matrix.dtype.kind == "c" else 1)
+    cost = _LAPACK[step.primitive.name] * (3 if matrix.dtype.kind == "c" else 1)
+    operations = cost * last.size * max(matrix.shape[-2:])
     return math.prod(matrix.shape[:-2]) > 1 and operations >= _POOLED_OPERATIONS
 
 
@@ -98,7 +99,7 @@ def product_before_sum(left: Array, right: Array) -> Array:
     return unfused(lambda a, b: jnp.matmul(a, b, precision="highest"), left, right)
 
 
-def stored(array: Any) -> Any:
+def stored(array: Any) -> Array:
     """A factor or the result of a product, which an accelerator then reads or writes as it is.
 
     For a GPU, JAX 0.10.2 fuses a change of layout into a real product under `vmap`, and then fails
@@ -115,11 +116,11 @@ def gathered(leaf: Array, axes: tuple[str, ...]) -> Array:
     return jax.lax.all_gather(leaf[None], axes, tiled=True) if axes else leaf[None]
 
 
-def with_present_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_present_settings(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For another thread, which does not see what a block such as `with jax.enable_x64` sets."""
     settings = jax.config.values
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         with ExitStack() as stack:
             for name, value in jax.config.values.items():
                 if value != settings[name] and hasattr(jax, name[4:]):
@@ -129,7 +130,7 @@ def with_present_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def no_mesh() -> AbstractContextManager[Any]:
+def no_mesh() -> AbstractContextManager[object]:
     """`jax.set_mesh(None)`, which JAX 0.8.2 refuses and 0.10.2 takes. See
     test_an_active_mesh_is_no_obstacle."""
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
