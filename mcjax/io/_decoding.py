@@ -6,6 +6,7 @@ from typing import Any
 
 
 def decode(data: bytes) -> str:
+    """The text in `data`, with Unix line ends."""
     encoding = json.detect_encoding(data)  # by the byte-order mark, or by where the zeros lie
     try:
         text = data.decode(encoding)
@@ -32,7 +33,7 @@ def decode_json(data: bytes) -> Any:
         raise ValueError("the JSON is nested too deeply: check that this is the file") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
             raise ValueError(f"the key {key!r} appears {count} times: keep one")

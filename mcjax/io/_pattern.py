@@ -20,7 +20,7 @@ _VERSION = 1
 _MOST_BYTES = 1 << 24  # far above any pattern, so that a recording named by mistake is not loaded
 
 
-def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) -> None:
+def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: object) -> None:
     """Write a sampler as JSON, whole or not at all.
 
     Use it to keep a design or a calibration, or to hand one to the command line.
@@ -38,7 +38,7 @@ def save_pattern(path: str | os.PathLike[str], pattern: Board, /, **notes: Any) 
     """
     resolve(pattern)  # refuses anything but a sampler
     flaws = board_fields(pattern)
-    header: dict[str, Any] = {"format": _BOARD if flaws else _PATTERN, "version": _VERSION}
+    header = {"format": _BOARD if flaws else _PATTERN, "version": _VERSION}
     fields = header | {"period": pattern.period, "offsets": pattern.offsets, **flaws}
     fields["notes"] = notes
     try:
@@ -72,6 +72,7 @@ def load_pattern(path: str | os.PathLike[str]) -> Any:
 
 
 def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
+    """The sampler in a file, and the notes that were saved with it."""
     path = Path(path)
     with about(path), path.open("rb") as file:
         data = file.read(_MOST_BYTES)
@@ -83,7 +84,8 @@ def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
             raise ValueError(
                 f'not a pattern file, which is an object with "format": "{_PATTERN}" or "{_BOARD}"'
             )
-        if (version := _whole_number(fields, "version")) != _VERSION:
+        version = _whole_number(fields, "version")
+        if version != _VERSION:
             remedy = "upgrade mcjax" if version > _VERSION else "correct the version"
             raise ValueError(f"this is version {version}, and mcjax reads {_VERSION}: {remedy}")
         offsets = fields.get("offsets")
@@ -94,11 +96,12 @@ def load_with_notes(path: str | os.PathLike[str]) -> tuple[Board, Any]:
         return sampler, fields.get("notes")
 
 
-def _board(pattern: Pattern, fields: dict[str, Any]) -> Hardware:
+def _board(pattern: Pattern, fields: dict[str, object]) -> Hardware:
     # A misspelt flaw would otherwise leave the board perfect in that respect.
     known = ("format", "version", "period", "offsets", *PERFECT, "bits", "notes")
-    if unknown := [key for key in fields if key not in known]:
-        raise ValueError(f"a board has no {unknown[0]!r:.80}: its keys are {', '.join(known)}")
+    for key in fields:
+        if key not in known:
+            raise ValueError(f"a board has no {key!r:.80}: its keys are {', '.join(known)}")
     flaws = {name: _read_flaw(fields, name) for name in (*PERFECT, "bits") if name in fields}
     return Hardware(pattern, **flaws)
 
@@ -115,10 +118,10 @@ def board_fields(board: Board) -> dict[str, Any]:
     return fields | {"bits": board.bits}
 
 
-def _read_flaw(fields: dict[str, Any], key: str) -> Any:
+def _read_flaw(fields: dict[str, object], key: str) -> Any:
     """One field of a board's file, as a real or complex array. "bits" may be None."""
 
-    def numbers(value: Any) -> np.ndarray:
+    def numbers(value: object) -> np.ndarray:
         items = value if isinstance(value, list) else [value]
         if any(type(item) not in (int, float) for item in items):
             wanted = 'a number, a list of them, or their "real" and "imag"'
@@ -143,6 +146,6 @@ def _whole_number(fields: dict[str, Any], key: str) -> int:
     return int(fields[key])
 
 
-def _field_error(fields: dict[str, Any], key: str, wanted: str) -> ValueError:
+def _field_error(fields: dict[str, object], key: str, wanted: str) -> ValueError:
     found = f"not {json.dumps(fields[key]):.80}" if key in fields else "but is missing"
     return ValueError(f'"{key}" must be {wanted}, {found}')

@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,15 @@ Columns = dict[str, Float[np.ndarray, "rows"]]
 
 
 def table_suffix(path: str | os.PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json", ".npz"):
+    """The path's suffix in lower case, which must be that of a table format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".json", ".npz"):
         raise ValueError(f"cannot tell what to write to {path}: end it in .csv, .json or .npz")
     return suffix
 
 
 def save_table(
-    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], settings: Mapping[str, Any]
+    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], settings: Mapping[str, object]
 ) -> None:
     """Write columns of numbers with their settings, whole or not at all.
 
@@ -43,26 +45,16 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
-    if unsafe := [n for n in (*columns, *settings) if not (isinstance(n, str) and n[:1].isalpha())]:
-        raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
-    if names := [name for name, column in columns.items() if np.iscomplexobj(column)]:
-        raise ValueError(f"a table holds real numbers: save each part of {names} as a column")
-    reserved = {"header", "file", "allow_pickle", *(f"{name}.npy" for name in columns)}
-    if suffix == ".npz" and (taken := [n for n in columns if n in reserved or "\0" in n]):
-        raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
-    rows: list[Any] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
-    if len(shapes := {row.shape for row in rows}) != 1 or (suffix == ".csv" and rows[0].ndim != 1):
-        raise ValueError(f"a table needs 1-D columns of one length, not of shapes {sorted(shapes)}")
-    values: np.ndarray = np.stack(rows)
+    values = _stacked(columns, settings, suffix)
+    cells = np.ma.masked_where(np.isnan(values), values)  # `tolist` makes these None
     header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
     with replacing(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as archive:
-                arrays: Any = dict(zip(columns, values, strict=True))
+                arrays = dict(zip(columns, values, strict=True))
                 np.savez(archive, header=json.dumps(header, default=jsonable), **arrays)
         elif suffix == ".json":
-            lists = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
-            document = header | {"columns": dict(zip(columns, lists, strict=True))}
+            document = header | {"columns": dict(zip(columns, cells.tolist(), strict=True))}
             scratch.write_text(json.dumps(document, default=jsonable) + "\n", encoding="utf-8")
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
@@ -71,7 +63,26 @@ def save_table(
                     file.write(f"# {label}: {_one_cell(value)}\n")
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(map(_title, columns))
-                writer.writerows(np.where(np.isnan(values), None, values).T.tolist())  # type: ignore[call-overload]
+                writer.writerows(cells.T.tolist())
+
+
+def _stacked(columns: Mapping[str, ArrayLike], settings: Iterable[str], suffix: str) -> np.ndarray:
+    """The columns as the rows of one array, if this kind of file can hold them and their names."""
+    unsafe = [n for n in (*columns, *settings) if not (isinstance(n, str) and n[:1].isalpha())]
+    if unsafe:
+        raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
+    names = [name for name, column in columns.items() if np.iscomplexobj(column)]
+    if names:
+        raise ValueError(f"a table holds real numbers: save each part of {names} as a column")
+    reserved = {"header", "file", "allow_pickle", *(f"{name}.npy" for name in columns)}
+    taken = [name for name in columns if name in reserved or "\0" in name]
+    if taken and suffix == ".npz":
+        raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
+    rows: list[np.ndarray] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
+    shapes = {row.shape for row in rows}
+    if len(shapes) != 1 or (suffix == ".csv" and rows[0].ndim != 1):
+        raise ValueError(f"a table needs 1-D columns of one length, not of shapes {sorted(shapes)}")
+    return np.stack(rows)
 
 
 def _title(name: str) -> str:
@@ -79,7 +90,7 @@ def _title(name: str) -> str:
     return name if name.isprintable() and not re.search('[,;] *["=+@-]', name) else _one_cell(name)
 
 
-def _one_cell(value: Any) -> str:
+def _one_cell(value: object) -> str:
     """JSON whose strings cannot start a new CSV cell, which a spreadsheet might run."""
     value = jsonable(value) if hasattr(value, "__array__") else value
     if isinstance(value, list | tuple):
@@ -108,11 +119,11 @@ def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
     return load(path, "a table that mcjax saved", (_FORMAT, _VERSION), read, _build_table)
 
 
-def _build_table(header: dict[str, Any], columns: dict[str, Any]) -> tuple[Columns, dict[str, Any]]:
+def _build_table(header: dict, columns: dict[str, ArrayLike]) -> tuple[Columns, dict[str, object]]:
     return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
 
 
-def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str, list]]:
     document = json.loads(Path(path).read_bytes())
     return document, document["columns"]
 
@@ -121,7 +132,7 @@ def _read_title(title: str) -> str:
     return json.loads(title) if title.startswith('"') else title
 
 
-def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str, tuple]]:
     lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
     note = re.compile(r'# ("(?:\\.|[^"\\])*"|.*?): (.*)')
     notes = [match.groups() for match in map(note.match, lines) if match]

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
-from typing import Any, TypeAlias
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Num
@@ -14,6 +16,7 @@ from mcjax.io._recordings.rates import rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
 
 Shape: TypeAlias = tuple[int, ...]
+Load: TypeAlias = Callable[[str], object]  # reads a scalar by its name
 
 _RATE_NAMES = {"fs", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
 _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
@@ -28,9 +31,9 @@ def choose_array(
 ) -> str:
     """Return the name of the numeric array that holds the samples.
 
-    With `outer_first`, the fields of structs are foreign for settings unless one is the longest.
+    With `outer_first`, the fields of structs are taken for settings unless one is the longest.
     """
-    sizes = {name: size for name, shape in shapes.items() if (size := math.prod(shape)) > 1}
+    sizes = {name: math.prod(shape) for name, shape in shapes.items() if math.prod(shape) > 1}
     if not sizes:
         raise ValueError(
             "the file holds no numeric array: save the samples as a variable or a struct's field, "
@@ -47,32 +50,14 @@ def choose_array(
     return request.choose_variable(sizes, "numeric arrays")
 
 
-def stated_frequencies(
-    array: str, shapes: Mapping[str, Shape], load: Callable[[str], Any], request: ReadRequest
-) -> dict[str, Any]:
-    """The `fs` and `center` that the file states for `array`, as keywords for `Source`.
+def with_frequencies(
+    source: Source, array: str, shapes: Mapping[str, Shape], load: Load, request: ReadRequest
+) -> Source:
+    """`source`, with the `fs` and `center` that the file states for `array`.
 
-    `load` reads a scalar by its name. See "NumPy, MATLAB and HDF5" in docs/files.md for the rules.
+    See "NumPy, MATLAB and HDF5" in docs/files.md for the rules.
     """
-    own = _path_parts(array)
-    # Scalars that belong to another array, or to its struct or group, do not describe this one.
-    others = [_path_parts(name) for name, shape in shapes.items() if math.prod(shape) > 1]
-    foreign = {group for parts in others for group in (parts, parts[:-1])} - {own[:-1]}
-
-    def nearest(names: Collection[str]) -> list[Fact]:
-        """The scalars with one of these names that lie closest to the array."""
-        found: dict[int, list[str]] = {}  # by depth of the enclosing group; -1 if elsewhere
-        for name, shape in shapes.items():
-            *group, word = _path_parts(name)
-            if math.prod(shape) == 1 and re.sub("[_ ]", "", word.lower()) in names:
-                if own[: len(group)] == tuple(group):
-                    found.setdefault(len(group), []).append(name)
-                elif not any(tuple(group[: n + 1]) in foreign for n in range(len(group))):
-                    found.setdefault(-1, []).append(name)
-        depth = max(found, default=0)
-        facts = [Fact(np.asarray(load(name)).item(), name) for name in found.get(depth, ())]
-        return [] if depth < 0 and len({value for value, _ in facts}) > 1 else facts
-
+    nearest = partial(_nearest_scalars, array, shapes, load)
     rates = nearest(_RATE_NAMES) or [
         Fact(rounded(1 / _as_written(step)), name)
         for step, name in nearest(_INTERVAL_NAMES)
@@ -81,17 +66,37 @@ def stated_frequencies(
     if len({rate for rate, _ in rates}) > 1 and request.fs is None:
         stated = " and ".join(f"{name} = {rate}" for rate, name in rates)
         raise ValueError(f"the rates {stated} disagree: give the right one with {option('fs')}")
+    if rates:
+        source = replace(source, fs=Fact(rates[0].value, f"its scalar {rates[0].origin}"))
     centers = nearest(_CENTER_NAMES)
-    agree = len({center for center, _ in centers}) == 1
-    found = {"fs": rates, "center": centers * (agree and isinstance(centers[0].value, int | float))}
-    return {
-        key: Fact(facts[0].value, f"its scalar {facts[0].origin}")
-        for key, facts in found.items()
-        if facts
-    }
+    if len({center for center, _ in centers}) == 1 and isinstance(centers[0].value, int | float):
+        source = replace(source, center=Fact(centers[0].value, f"its scalar {centers[0].origin}"))
+    return source
+
+
+def _nearest_scalars(
+    array: str, shapes: Mapping[str, Shape], load: Load, names: Collection[str]
+) -> list[Fact]:
+    """The scalars with one of these `names` that lie closest to `array`."""
+    own = _path_parts(array)
+    # Scalars that belong to another array, or to its struct or group, do not describe this one.
+    others = [_path_parts(name) for name, shape in shapes.items() if math.prod(shape) > 1]
+    foreign = {group for parts in others for group in (parts, parts[:-1])} - {own[:-1]}
+    found: dict[int, list[str]] = {}  # by depth of the enclosing group; -1 if elsewhere
+    for name, shape in shapes.items():
+        *group, word = _path_parts(name)
+        if math.prod(shape) == 1 and re.sub("[_ ]", "", word.lower()) in names:
+            if own[: len(group)] == tuple(group):
+                found.setdefault(len(group), []).append(name)
+            elif not any(tuple(group[: n + 1]) in foreign for n in range(len(group))):
+                found.setdefault(-1, []).append(name)
+    depth = max(found, default=0)
+    facts = [Fact(np.asarray(load(name)).item(), name) for name in found.get(depth, ())]
+    return [] if depth < 0 and len({value for value, _ in facts}) > 1 else facts
 
 
 def _path_parts(name: str) -> tuple[str, ...]:
+    """Split a name such as "capture.x" or "group/x" into its parts."""
     return tuple(re.split("[./]", name))
 
 
@@ -127,15 +132,13 @@ def orient(shape: Shape, is_complex: bool, request: ReadRequest) -> tuple[int, i
     return (rows, columns, True) if first else (columns, rows, False)
 
 
-def array_source(
-    array: Num[np.ndarray, "channels samples *parts"], sample_type: str = "", **stated: Any
-) -> Source:
+def array_source(array: Num[np.ndarray, "channels samples *parts"]) -> Source:
+    """The source for a format that has to be loaded whole."""
     return Source(
         open=nullcontext,
         read=lambda _, start, stop: array[:, start:stop],
         channels=array.shape[0],
         samples=array.shape[1],
         is_complex=array.ndim == 3 or np.iscomplexobj(array),
-        sample_type=sample_type or part_name(array.dtype),
-        **stated,
+        sample_type=part_name(array.dtype),
     )

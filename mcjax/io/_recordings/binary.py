@@ -5,8 +5,8 @@ They are read rather than memory-mapped, since mapped pages count as resident me
 
 import zipfile
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, NamedTuple, TypeAlias
@@ -31,13 +31,13 @@ class Extent(NamedTuple):
 
 def partial_sample(spare: int) -> tuple[str, ...]:
     """The note for `Source.repairs` if `spare` bytes follow the last whole sample, or no note."""
-    return (f"dropped its last {spare} byte{'s' * (spare > 1)}, part of a sample",) if spare else ()
+    unit = "bytes" if spare > 1 else "byte"
+    return (f"dropped its last {spare} {unit}, part of a sample",) if spare else ()
 
 
-@contextmanager
-def open_zip_member(path: Path, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        yield stream
+def open_zip_member(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        return archive.open(member)  # which keeps the file open until it is closed itself
 
 
 def read_interleaved(

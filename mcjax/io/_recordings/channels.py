@@ -26,6 +26,7 @@ def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "ch
 
 
 def _find(source: Source, channel: int | str) -> int:
+    """The index of the channel that was asked for by number or by title."""
     if isinstance(channel, int):
         found = [channel] if channel < source.channels else []
     else:
@@ -42,6 +43,7 @@ def _find(source: Source, channel: int | str) -> int:
 
 
 def _key(name: str) -> str:
+    """A title without its case or any unit in brackets, for comparing."""
     return re.split(r"[(\[]", name)[0].strip().casefold()
 
 
@@ -56,6 +58,7 @@ def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
 
 
 def _candidates(source: Source) -> str:
+    """The file's channels, listed for an error message."""
     if source.names:
         return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
     return listed(range(source.channels))
@@ -63,7 +66,7 @@ def _candidates(source: Source) -> str:
 
 def _wrong_count_message(source: Source, request: ReadRequest, wanted: int) -> str:
     count = source.channels
-    found = f"the file holds {count} channel{'s' * (count > 1)} ({_candidates(source)})"
+    found = f"the file holds {count} channel{'s' if count > 1 else ''} ({_candidates(source)})"
     could_pair = not (request.iq or source.is_complex) and count == 2 * wanted
     if request.cosets:
         remedy = f"pair them with {option('iq')}" if could_pair else f"correct {option('cosets')}"

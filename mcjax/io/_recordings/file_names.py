@@ -9,7 +9,8 @@ from mcjax.io._recordings.source import Fact
 
 _NUMBER = r"\d+(?:\.\d+)?"
 _WORD = r".*(?<![^\W_])(?<!\d[.,])(?P<{}>" + _NUMBER + r"(?:{}))(?![^\W_])"
-_CENTER, _FS = _WORD.format("center", "M|(?i:[kMG]?Hz)"), _WORD.format("fs", "(?i:k|[kMG]?sps)")
+_CENTER = _WORD.format("center", "M|(?i:[kMG]?Hz)")
+_FS = _WORD.format("fs", "(?i:k|[kMG]?sps)")
 _SCHEMES = [
     # rtl_433: g001_433.92M_250k.cu8
     rf"(?:^|_)(?P<center>{_NUMBER}M)_(?P<fs>{_NUMBER}k)(?![^\W_])",
@@ -25,6 +26,7 @@ _SCHEMES = [
 
 
 def facts_in_name(path: Path) -> dict[str, Fact]:
+    """Whichever of `fs`, `center` and `format` the name gives."""
     match = next(filter(None, (re.search(scheme, path.name) for scheme in _SCHEMES)), None)
     facts = {}
     for name, text in match.groupdict().items() if match else ():

@@ -5,26 +5,30 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Num
 
 from mcjax._support.messages import listed, require
 from mcjax.io._errors import COPY_AGAIN, Refusal, parsing
-from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
+from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, with_frequencies
 from mcjax.io._recordings.source import ReadRequest, Source
 
-_KIND = "HDF5"
+if TYPE_CHECKING:
+    from h5py import Dataset, File, HLObject
+
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
 
 
 def open_hdf5(path: Path, request: ReadRequest) -> Source:
+    """One dataset, which may be virtual or stored in other files. Each pass opens it anew."""
     h5py = require("h5py", "io")
-    with parsing(_KIND), path.open("rb") as stream, h5py.File(path, "r") as file:
+    with parsing("HDF5"), path.open("rb") as stream, h5py.File(path, "r") as file:
         is_matlab = stream.read(6) == b"MATLAB"
         locations, shapes, attributes = _contents(file, is_matlab, request.variable)
     relative: dict[str, Path] = {}  # files that were found in the working folder, and that folder
@@ -35,65 +39,76 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
                 raise Refusal(f"HDF5 seeks {other} in the working folder: go back to {folder}")
 
     @contextmanager
-    def open_dataset(name: str) -> Iterator[Any]:
+    def open_dataset(name: str) -> Iterator["Dataset"]:
         check_folder()
         with h5py.File(path, "r") as file:
-            if (dataset := file[locations[name]]).is_virtual or dataset.external:
+            dataset = file[locations[name]]
+            if dataset.is_virtual or dataset.external:
                 list(_storage(dataset))  # which raises if a source has gone since the last time
             yield dataset
 
-    def load(name: str) -> Any:
+    def load(name: str) -> object:
         if name in attributes:
             return attributes[name]
-        with parsing(_KIND), open_dataset(name) as dataset:
+        with parsing("HDF5"), open_dataset(name) as dataset:
             return dataset[()]
 
     name = choose_array(shapes, request, outer_first=is_matlab)
-    with parsing(_KIND), open_dataset(name) as dataset:
+    with parsing("HDF5"), open_dataset(name) as dataset:
         dtype, stored_shape = dataset.dtype, dataset.shape
         storage = list(_storage(dataset))
     relative.update({str(file): Path.cwd() for file, _ in storage if not file.is_absolute()})
-    (_, written), *sources = storage
-    unwritten = f"{1 - written:.1%} of {name} was never written"
-    if written < 0.01:
-        raise ValueError(f"{unwritten}: {COPY_AGAIN}")
-    repairs = [f"{unwritten}, and reads as its fill value"] if written < 1 else []
-    if unfinished := {file.name for file, share in sources if share < 1}:
-        repairs.append(f"{name} draws on partly written arrays in {listed(sorted(unfinished))}")
+    repairs = _unwritten_notes(name, storage)
     is_complex = dtype.kind in "cV"
     channels, samples, first = orient(shapes[name], is_complex, request)
     axes = [axis for axis, length in enumerate(stored_shape) if length == samples]
     time_axis = axes[0 if first == is_matlab else -1]
 
-    def read(dataset: Any, start: int, stop: int) -> Num[np.ndarray, "channels samples *parts"]:
+    def read(
+        dataset: "Dataset", start: int, stop: int
+    ) -> Num[np.ndarray, "channels samples *parts"]:
         check_folder()
         block = dataset[(slice(None),) * time_axis + (slice(start, stop),)]
         block = np.moveaxis(block, time_axis, -1).reshape(channels, -1)
         return np.stack([block[part] for part in dtype.names], -1) if dtype.names else block
 
-    stated = stated_frequencies(name, shapes | dict.fromkeys(attributes, ()), load, request)
-    stated |= {"repairs": tuple(repairs), "paths": tuple(file for file, _ in storage)}
     opener = partial(open_dataset, name)
-    return Source(opener, read, channels, samples, is_complex, part_name(dtype), **stated)
+    source = Source(opener, read, channels, samples, is_complex, part_name(dtype))
+    source = replace(source, repairs=repairs, paths=tuple(file for file, _ in storage))
+    return with_frequencies(source, name, shapes | dict.fromkeys(attributes, ()), load, request)
+
+
+def _unwritten_notes(name: str, storage: list[tuple[Path, float]]) -> tuple[str, ...]:
+    """Say which parts of an array were never written. One that is all but empty is refused."""
+    (_, written), *sources = storage
+    unwritten = f"{1 - written:.1%} of {name} was never written"
+    if written < 0.01:
+        raise ValueError(f"{unwritten}: {COPY_AGAIN}")
+    notes = [f"{unwritten}, and reads as its fill value"] if written < 1 else []
+    unfinished = {file.name for file, share in sources if share < 1}
+    if unfinished:
+        notes.append(f"{name} draws on partly written arrays in {listed(sorted(unfinished))}")
+    return tuple(notes)
 
 
 def _contents(
-    file: Any, is_matlab: bool, variable: str | None
-) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, Any]]:
+    file: "File", is_matlab: bool, variable: str | None
+) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, object]]:
     """Each numeric array's HDF5 path, each one's shape, and the numeric attributes.
 
     All three are keyed by the names that users give, which for MATLAB have dots for slashes.
     """
     locations, shapes, attributes = {}, {}, {}
 
-    def visit(location: str | bytes, item: Any) -> None:
+    def visit(location: str | bytes, item: "HLObject") -> None:
         name = location if isinstance(location, str) else location.decode("latin1")
         if is_matlab and name.startswith("#"):  # the contents of cells and objects
             return
         name = name.replace("/", ".") if is_matlab else name
         if hasattr(item, "dtype") and _is_numeric(item):
+            locations[name] = location
             # MATLAB stores columns first, so HDF5 sees the axes in reverse.
-            locations[name], shapes[name] = location, item.shape[::-1] if is_matlab else item.shape
+            shapes[name] = item.shape[::-1] if is_matlab else item.shape
         for key in () if is_matlab else item.attrs:
             attribute = item.attrs.get_id(key)
             # HDF5's type classes 0 and 1 are integers and floats.
@@ -108,19 +123,23 @@ def _contents(
     elif all(math.prod(shape) <= 1 for shape in shapes.values()):
         file.visit_links(links.append)
     for link in links:
-        if (item := file.get(link)) is not None:
+        item = file.get(link)
+        if item is not None:
             visit(link, item)
             if hasattr(item, "visititems"):
                 item.visititems(lambda inner, member, at=link: visit(f"{at}/{inner}", member))
-        elif target := file.get(link, getlink=True):
+            continue
+        target = file.get(link, getlink=True)
+        if target:
             where = getattr(target, "filename", target.path)
             raise Refusal(f"{link} is a link to {where}, which is missing or lacks it: restore it")
     return locations, shapes, attributes
 
 
-def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, float]]:
+def _storage(dataset: "Dataset", users: tuple["Dataset", ...] = ()) -> Iterator[tuple[Path, float]]:
     """The file and the share written, for a dataset and then for each that it draws on."""
-    h5py, file = require("h5py", "io"), Path(dataset.file.filename)
+    h5py = require("h5py", "io")
+    file = Path(dataset.file.filename)
     if dataset in users:
         raise Refusal(f"{dataset.name} is damaged, as it draws on itself")
     properties = dataset.id.get_create_plist()
@@ -132,7 +151,8 @@ def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, 
             )
     yield file, _share_written(dataset)
     # HDF5 reads the end of a short raw file as zeros, and a missing source as the fill value.
-    access, left = dataset.id.get_access_plist(), dataset.nbytes
+    access = dataset.id.get_access_plist()
+    left = dataset.nbytes
     for name, offset, size in dataset.external or ():
         raw = Path(os.fsdecode(access.get_efile_prefix()), name)
         if left > 0:
@@ -145,7 +165,8 @@ def _storage(dataset: Any, users: tuple[Any, ...] = ()) -> Iterator[tuple[Path, 
     for names in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
         # %b numbers a series of sources, which ends at the first that is missing.
         name, location = (re.sub("%(.)", lambda m: m[1].replace("b", "0"), n) for n in names)
-        if (found := next(filter(Path.is_file, _places(file, name, prefix)), None)) is None:
+        found = next(filter(Path.is_file, _places(file, name, prefix)), None)
+        if found is None:
             raise Refusal(f"its source file {name} is missing: put it beside {file.name}")
         try:
             source = h5py.File(found, "r")
@@ -168,7 +189,7 @@ def _places(file: Path, source: str, prefix: str) -> list[Path]:
     return [folder / name for name in names for folder in folders]
 
 
-def _share_written(dataset: Any) -> float:
+def _share_written(dataset: "Dataset") -> float:
     """The fraction of a dataset that has storage. HDF5 reads the rest as a fill value."""
     if dataset.is_virtual:
         if None in dataset.maxshape:  # HDF5 cannot count a mapping without end
@@ -181,7 +202,7 @@ def _share_written(dataset: Any) -> float:
     return dataset.id.get_num_chunks() / float(chunks_per_axis.prod())
 
 
-def _is_numeric(dataset: Any) -> bool:
+def _is_numeric(dataset: "Dataset") -> bool:
     """Whether a dataset holds real or complex numbers that could be samples.
 
     Its type is not enough: MATLAB also stores text, logicals, objects and empty arrays as integers.

@@ -5,13 +5,12 @@ import re
 import warnings
 from functools import cache, reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Num
 
 from mcjax.io._errors import parsing
-from mcjax.io._recordings.arrays import array_source, choose_array, orient, stated_frequencies
+from mcjax.io._recordings.arrays import array_source, choose_array, orient, with_frequencies
 from mcjax.io._recordings.hdf5 import open_hdf5
 from mcjax.io._recordings.matlab_outline import MatArray, check_variable, list_arrays
 from mcjax.io._recordings.source import ReadRequest, Source
@@ -26,19 +25,21 @@ _OTHER_KINDS = {  # that `save` writes under the same extension, by how they sta
 
 
 def open_mat(path: Path, request: ReadRequest) -> Source:
+    """One variable, or one field of a struct. Up to version 7 it is loaded whole."""
     from scipy.io.matlab import loadmat, matfile_version, whosmat
 
     with path.open("rb") as file:
         start = file.read(128)
-        if kind := next((name for name, mark in _OTHER_KINDS.items() if re.match(mark, start)), ""):
-            raise ValueError(f"this is {kind}, not a MAT-file: save it again with save -v7")
+        for kind, mark in _OTHER_KINDS.items():
+            if re.match(mark, start):
+                raise ValueError(f"this is {kind}, not a MAT-file: save it again with save -v7")
         with parsing(_KIND):
             major = 2 if start.startswith(b"\x89HDF") else matfile_version(file)[0]
     if major == 2:  # SciPy's numbering: 0 is version 4, 1 is versions 5 to 7, and 2 is 7.3
         return open_hdf5(path, request)
 
     @cache
-    def variable(name: str) -> Any:
+    def variable(name: str) -> np.ndarray:
         with path.open("rb") as file, warnings.catch_warnings():
             if major:
                 check_variable(file, name)
@@ -61,7 +62,8 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
                 raise EOFError("an array is larger than the file")
     shapes = {array.name: array.shape for array in arrays}
     name = choose_array(shapes, request, outer_first=True)
-    array, dtype = load(name), next(array.dtype for array in arrays if array.name == name)
+    array = load(name)
+    dtype = next(array.dtype for array in arrays if array.name == name)
     channels, samples, first = orient(array.shape, np.iscomplexobj(array), request)
     array = array.reshape(channels, samples) if first else array.reshape(samples, channels).T
     # The class decides the scale, not the type loaded: MATLAB packs whole doubles as integers,
@@ -71,4 +73,4 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
             array = array.astype(dtype, copy=False)
         elif np.dtype(dtype).kind in "iu":
             array = np.stack([array.real.astype(dtype), array.imag.astype(dtype)], axis=-1)
-    return array_source(array, **stated_frequencies(name, shapes, load, request))
+    return with_frequencies(array_source(array), name, shapes, load, request)

@@ -28,6 +28,7 @@ class MatArray(NamedTuple):
 
 
 def list_arrays(file: IO[bytes]) -> Iterator[MatArray]:
+    """Yield every numeric array that is a variable, or a field of a scalar struct."""
     for at, header in _variables(file):
         if header.kind == _STRUCT and header.shape == (1, 1):
             yield from _VariableParser(file, at).matrix(header.name)
@@ -42,19 +43,25 @@ def check_variable(file: IO[bytes], name: str) -> None:
 
 
 def _variables(file: IO[bytes]) -> Iterator[tuple[int, MatArray]]:
-    at, end = 128, file.seek(0, io.SEEK_END)
+    """Yield the byte position and the header of each named variable."""
+    end = file.seek(0, io.SEEK_END)
+    at = 128
     while at < end:
         parser = _VariableParser(file, at, _HEADER_BYTES)
+        header = parser.header()
         # Strings, dates and tables have no name here, nor has the block that holds their data.
-        if (header := parser.header()) and header.name:
+        if header and header.name:
             yield at, header
         at = parser.end
 
 
 class _VariableParser:
+    """Reads the variable at byte `at`, one tagged data element at a time."""
+
     def __init__(self, file: IO[bytes], at: int, max_bytes: int | None = None) -> None:
         file.seek(126)
-        self.order, self.stream = "<" if file.read(2) == b"IM" else ">", file
+        self.order = "<" if file.read(2) == b"IM" else ">"
+        self.stream = file
         file.seek(at)
         code, size = self.integers(file.read(8))
         self.end = at + 8 + size
@@ -68,7 +75,9 @@ class _VariableParser:
         return struct.unpack(f"{self.order}{len(data) // 4}I", data)
 
     def element(self, keep: bool = True) -> bytes:
-        code, size = self.integers(tag := self.stream.read(8))
+        """Read the next data element and return its bytes, or just skip it unless `keep`."""
+        tag = self.stream.read(8)
+        code, size = self.integers(tag)
         if code & 0xFFFF not in _NUMBER_TYPES:
             raise ValueError(f"an element has the unknown type {code & 0xFFFF}")
         if code >> 16:  # up to four bytes, within the tag
@@ -81,27 +90,30 @@ class _VariableParser:
         return data
 
     def header(self) -> MatArray | None:
+        """Read the header of the next array. An empty element has none."""
         code, size = self.integers(self.stream.read(8))
         if code != _MATRIX:
             raise ValueError(f"an element of type {code} stands where an array should")
         if not size:
             return None
         _, _, flags, _ = self.integers(self.stream.read(16))
-        if (kind := flags & 0xFF) == _OPAQUE:
+        kind = flags & 0xFF
+        if kind == _OPAQUE:
             return MatArray("", (), None, kind)
-        shape, name = self.integers(self.element()), self.element().decode("latin1")
+        shape = self.integers(self.element())
+        name = self.element().decode("latin1")
         dtype = None if flags & _LOGICAL else _DTYPES.get(kind)
         return MatArray(name, shape, dtype, kind, bool(flags & _COMPLEX))
 
     def matrix(self, name: str | None) -> Iterator[MatArray]:
         """Read past the next array, and yield the numeric arrays in it that have a name.
 
-        `name` is None within cells, objects and struct arrays, whose contents a user cannot ask
-        for.
+        `name` is None within cells, objects and struct arrays, whose contents cannot be chosen.
         """
-        if (header := self.header()) is None:
+        header = self.header()
+        if header is None:
             return
-        kind, fields, count = header.kind, [""], math.prod(header.shape)
+        kind = header.kind
         if kind in (*_DTYPES, _TEXT, _SPARSE):
             for _ in range((3 if kind == _SPARSE else 1) + header.is_complex):
                 self.element(keep=False)
@@ -110,11 +122,14 @@ class _VariableParser:
             return
         for _ in range({_OBJECT: 1, _OPAQUE: 3}.get(kind, 0)):
             self.element()
+        fields = [""]
         if kind in (_STRUCT, _OBJECT):
-            (width,), names = self.integers(self.element()), self.element().decode("latin1")
+            (width,) = self.integers(self.element())
+            names = self.element().decode("latin1")
             fields = [names[n : n + width].split("\0")[0] for n in range(0, len(names), width or 1)]
         elif kind not in (_CELL, _FUNCTION, _OPAQUE):
             raise ValueError(f"an array has the unknown class {kind}")
+        count = 1 if kind in (_FUNCTION, _OPAQUE) else math.prod(header.shape)
         is_named = name and kind == _STRUCT and count == 1
-        for index in range((1 if kind in (_FUNCTION, _OPAQUE) else count) * len(fields)):
+        for index in range(count * len(fields)):
             yield from self.matrix(f"{name}.{fields[index]}" if is_named else None)

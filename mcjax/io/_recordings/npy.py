@@ -8,7 +8,6 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -17,7 +16,7 @@ import numpy as np
 
 from mcjax.io._errors import COPY_AGAIN, parsing
 from mcjax.io._recordings import binary
-from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, stated_frequencies
+from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, with_frequencies
 from mcjax.io._recordings.binary import Extent, Opener, open_zip_member
 from mcjax.io._recordings.source import ReadRequest, Source
 
@@ -42,6 +41,7 @@ def open_npy(path: Path, request: ReadRequest) -> Source:
 
 
 def open_npz(path: Path, request: ReadRequest) -> Source:
+    """One array of an archive. Unless it is compressed, it is read straight from the file."""
     members, headers = {}, {}
     with parsing(".npz"), zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
@@ -70,7 +70,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
     else:
         opener = partial(open_zip_member, path, member)
         source = _source(opener, 0, header, request, compressed=True)
-    return replace(source, **stated_frequencies(name, shapes, load, request))
+    return with_frequencies(source, name, shapes, load, request)
 
 
 def _read_header(file: IO[bytes]) -> _Header:
@@ -82,7 +82,8 @@ def _read_header(file: IO[bytes]) -> _Header:
 
 
 def _check_size(header: _Header, size: int) -> None:
-    if size < (needed := header.size + math.prod(header.shape) * header.dtype.itemsize):
+    needed = header.size + math.prod(header.shape) * header.dtype.itemsize
+    if size < needed:
         raise ValueError(
             f"the file is truncated: an array of shape {header.shape} takes {needed:,} bytes, "
             f"and there are {size:,}; {COPY_AGAIN}"
@@ -92,6 +93,7 @@ def _check_size(header: _Header, size: int) -> None:
 def _source(
     opener: Opener, offset: int, header: _Header, request: ReadRequest, compressed: bool = False
 ) -> Source:
+    """The source for the .npy data that starts at byte `offset` of the stream."""
     is_complex = header.dtype.kind == "c"
     channels, samples, channels_first = orient(header.shape, is_complex, request)
     offset += header.size
@@ -114,6 +116,7 @@ def _member_offset(path: Path, member: zipfile.ZipInfo) -> int:
 
 @contextmanager
 def _temporary_copy(opener: Opener) -> Iterator[IO[bytes]]:
+    """Decompress a stream into a temporary file, in which seeking is cheap."""
     with tempfile.TemporaryFile() as copy:
         with parsing(".npz"), opener() as file:
             shutil.copyfileobj(file, copy)

@@ -150,7 +150,8 @@ def _assemble(
     path: Path, source: Source, request: ReadRequest, from_name: dict[str, Fact]
 ) -> Recording:
     """Make the `Recording`. The caller's options override the file's contents, then its name."""
-    rows, scale = choose_channels(source, request), choose_scale(source, request)
+    rows = choose_channels(source, request)
+    scale = choose_scale(source, request)
     is_complex = source.is_complex or rows.ndim == 2
     fs = stated(request.fs, "--fs") or source.fs or from_name.get("fs")
     # A real file may be demodulated audio, whose name still gives the frequency tuned to.
@@ -182,6 +183,7 @@ def _as_given(file: Path, named: Path) -> Path:
 
 
 def _format_of(path: Path, from_name: Fact | None) -> Fact:
+    """The format by the extension or, if that is unknown, by a recorder's naming scheme."""
     compressed = path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip"))
     extension = "sigmf" if compressed else path.suffix[1:].lower()
     is_known = extension in _READERS or sample_type(extension) is not None
@@ -197,6 +199,7 @@ def _check_file(path: Path) -> None:
 
 
 def _reader(request: ReadRequest) -> Callable[[Path, ReadRequest], Source]:
+    """The function that opens this format. Options that it cannot use are refused."""
     name = request.format
     reader = open_raw if sample_type(name) is not None else _READERS.get(name)
     if reader is None:
@@ -212,7 +215,7 @@ def _reader(request: ReadRequest) -> Callable[[Path, ReadRequest], Source]:
     return reader
 
 
-def _checked_rate(fs: Any) -> float:
+def _checked_rate(fs: object) -> float:
     if not (isinstance(fs, int | float) and 0 < fs < math.inf):
         raise ValueError(f"the file states a rate of {fs}: give the right one with {option('fs')}")
     return float(fs)

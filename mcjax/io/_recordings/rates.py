@@ -29,10 +29,12 @@ def parse_rate(rate: str | float) -> float:
         >>> mc.io.parse_rate("2.4 MS/s")
         2400000.0
     """
-    if match := _RATE.fullmatch(str(rate).strip()):
+    match = _RATE.fullmatch(str(rate).strip())
+    if match:
         # Shifting the exponent is exact where multiplying is not: 4.1 * 1e6 != 4.1e6.
         exponent = int(match["exponent"] or 0) + _PREFIXES[match["prefix"].upper()]
-        if 0 < (hertz := float(f"{match['digits']}e{exponent}")) < math.inf:
+        hertz = float(f"{match['digits']}e{exponent}")
+        if 0 < hertz < math.inf:
             return hertz
     raise ValueError(
         f"{rate!r} is not a sample rate: give a positive number such as 48000, 250k, 2.4M or 1GHz"

@@ -33,7 +33,8 @@ _ALIASES = {
 
 def sample_type(name: str) -> np.dtype | None:
     """The type of one sample in the raw format `name`: a number, or a pair of them for I and Q."""
-    if not (match := _DATATYPE.fullmatch(_ALIASES.get(name, name))):
+    match = _DATATYPE.fullmatch(_ALIASES.get(name, name))
+    if not match:
         return None
     prefix, number, order = match.groups()
     kind = number[0].replace("s", "i")
@@ -42,6 +43,7 @@ def sample_type(name: str) -> np.dtype | None:
 
 
 def open_raw(path: Path, request: ReadRequest) -> Source:
+    """A file that holds nothing but samples, from its first byte, of the type that is asked for."""
     dtype = sample_type(request.format)
     assert dtype is not None
     is_complex = bool(dtype.shape)

@@ -60,7 +60,8 @@ class Recording:
 
     def blocks(self, size: int) -> Iterator[Inexact[np.ndarray, "channels size"]]:
         """Yield the whole recording, `size` samples at a time. The last block may be shorter."""
-        size, totals = check_int("size", size), np.zeros((2, self.channels))
+        size = check_int("size", size)
+        totals = np.zeros((2, self.channels))
         with about(self.sources[0]), self._source.reading() as fetch:
             for start in range(0, self.samples, size):
                 block = self._block(fetch, start, min(start + size, self.samples))
@@ -83,10 +84,12 @@ class Recording:
         It needs the whole recording, since a receiver's own DC may dominate a quiet stretch.
         """
         means, powers = totals / self.samples
-        if self._scale and (text := self._scale.warning(means, powers.real.mean(), self.samples)):
+        text = self._scale.warning(means, powers.real.mean(), self.samples) if self._scale else None
+        if text:
             warn(FileWarning, f"{self.sources[0]}: {text}")
 
     def _block(self, fetch: Fetch, start: int, stop: int) -> Inexact[np.ndarray, "channels size"]:
+        """Samples `start:stop` of the chosen channels, scaled, as float64 or complex128."""
         block = np.empty((self.channels, stop - start), complex if self.is_complex else float)
         step = max(1, _VALUES_PER_FETCH // self._source.channels)
         for first in range(start, stop, step):

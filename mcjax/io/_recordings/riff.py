@@ -23,6 +23,8 @@ _WINDOW = 1 << 16  # bytes that are read or searched at once
 
 
 class Layout(NamedTuple):
+    """What `read_layout` finds: the header chunks by their ID, and where the samples lie."""
+
     order: str  # of bytes, as `struct` writes it
     chunks: dict[bytes, bytes]
     spans: list[tuple[int, int]]  # the start and size of each run of samples
@@ -30,8 +32,11 @@ class Layout(NamedTuple):
 
 
 class _RiffFile:
+    """An open RIFF file, with tests of what starts at a given byte."""
+
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.end = file, file.seek(0, os.SEEK_END)
+        self.file = file
+        self.end = file.seek(0, os.SEEK_END)
         header = self.read(0, 12)
         if header[:4] not in _BYTE_ORDERS or header[8:] != b"WAVE":
             raise ValueError(f"it has no WAV header: name its format with {option('format')}")
@@ -44,11 +49,12 @@ class _RiffFile:
         return self.file.read(size)
 
     def chunk(self, at: int) -> tuple[bytes, int]:
+        """The ID and the stated size in the chunk header at this byte."""
         return struct.unpack(f"{self.order}4sI", self.read(at, 8).ljust(8, b"\0"))
 
     def next_chunk(self, stop: int, size: int) -> int:
         """The byte that follows a chunk. Odd sizes take a pad byte, which some writers forget."""
-        return stop + (size % 2 and not _CHUNK_ID.match(self.read(stop, 4)))
+        return stop + 1 if size % 2 and not _CHUNK_ID.match(self.read(stop, 4)) else stop
 
     def starts_chunk(self, at: int) -> bool:
         """Whether a chunk starts here.
@@ -59,11 +65,12 @@ class _RiffFile:
         name, size = self.chunk(at)
         if not _CHUNK_ID.match(name):
             return False
-        if name == b"data" or self.end < at + 8 + size <= self.stated_end:
+        stop = at + 8 + size
+        if name == b"data" or self.end < stop <= self.stated_end:
             return True
-        following = self.next_chunk(stop := at + 8 + size, size)
         if stop > self.end:
             return False
+        following = self.next_chunk(stop, size)
         return bool(_CHUNK_ID.match(self.read(following, 4))) or self.is_end(following)
 
     def is_end(self, at: int) -> bool:
@@ -80,25 +87,29 @@ class _RiffFile:
         start = max(start, self.end - _WINDOW)
         boundaries = {self.end, self.end + 1}
         for match in reversed(list(_CHUNK_ID.finditer(self.read(start, _WINDOW - 4)))):
-            size = self.chunk(at := start + match.start())[1]
+            at = start + match.start()
+            _, size = self.chunk(at)
             if size and at + 8 + size + size % 2 in boundaries:
                 boundaries.add(at)
         return min(boundaries)
 
 
 def read_layout(file: IO[bytes]) -> Layout:
-    riff, at = _RiffFile(file), 12
+    """Walk the chunks of a WAV file, correcting the sizes of those that hold samples."""
+    riff = _RiffFile(file)
     chunks: dict[bytes, bytes] = {}
     spans: list[tuple[int, int]] = []
     repairs: tuple[str, ...] = ()
     largest = (0, 0)  # the size and position of the largest chunk so far that is not samples
     skipped = largest  # the same, among those before the last chunk of samples
+    at = 12
     while at + 8 <= riff.end:
         if spans and not riff.starts_chunk(at):
             if len(spans) > 1 and not riff.is_end(at):
                 raise _damage_error(at)
             break
-        (name, size), start = riff.chunk(at), at + 8
+        name, size = riff.chunk(at)
+        start = at + 8
         if name not in (b"data", *_FILLERS):
             largest = max(largest, (size, at))
         if name in _WANTED:
@@ -106,7 +117,8 @@ def read_layout(file: IO[bytes]) -> Layout:
         elif name == b"data":
             if len(chunks.get(b"ds64", b"")) >= 16 and not spans:
                 size = int.from_bytes(chunks[b"ds64"][8:16], "little") or size
-            stated, size = size, _true_size(riff, start, size, is_first=not spans)
+            stated = size
+            size = _true_size(riff, start, stated, is_first=not spans)
             if size != stated and stated not in _PLACEHOLDERS:
                 repairs = (_repair_note(stated, size),)
             spans.append((start, size))

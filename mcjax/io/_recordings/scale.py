@@ -15,6 +15,8 @@ _MIN_SAMPLES_FOR_MEAN = 256
 
 
 class Scale(NamedTuple):
+    """How the integers of a file stand for the numbers from -1 to 1."""
+
     signed: bool
     width: int  # of the stored word
     bits: int  # in use, at the word's low end
@@ -25,9 +27,11 @@ class Scale(NamedTuple):
         return 2.0 ** (1 - self.bits)
 
     def apply(self, stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
+        """Write the scaled values of `stored` into `out`."""
         if self.bits < self.width and not self.holds(stored):
             wider = (n for n in range(self.bits, self.width) if self._replace(bits=n).holds(stored))
-            cure = f"set {option('bits')} to {(fewest := next(wider, self.width))}"
+            fewest = next(wider, self.width)
+            cure = f"set {option('bits')} to {fewest}"
             if fewest < self.width and not self.uses_low_bits(stored):
                 cure += f", or to {self.width} if they lie at the top of each word"
             span = f"{stored.min()} to {stored.max()}"
@@ -38,6 +42,7 @@ class Scale(NamedTuple):
         out *= self.step
 
     def holds(self, stored: Num[np.ndarray, "*shape"]) -> bool:
+        """Whether all the stored values fit in `bits` bits."""
         # A signed word with a zero of its own holds offset binary.
         least = -(1 << self.bits - 1) if self.signed and self.zero < 1 << self.bits - 2 else 0
         return least <= int(stored.min()) and int(stored.max()) < least + (1 << self.bits)
@@ -70,14 +75,20 @@ class Scale(NamedTuple):
 
 
 def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
-    if not (integer := re.fullmatch(r"(u?)int(\d+)", source.sample_type)):
+    """The scale of a file of integers. None for floats and text, which are not scaled.
+
+    The bits that a file states are believed only if its first samples bear them out.
+    """
+    integer = re.fullmatch(r"(u?)int(\d+)", source.sample_type)
+    if not integer:
         for name in ("bits", "zero"):
             if getattr(request, name) is not None:
                 raise ValueError(
                     f"the samples are {source.sample_type}, not integers: leave out {option(name)}"
                 )
         return None
-    signed, width = not integer[1], int(integer[2])
+    signed = not integer[1]
+    width = int(integer[2])
 
     def with_bits(bits: int) -> Scale:
         usual = 0 if signed else 1 << bits - 1

@@ -23,17 +23,19 @@ from mcjax.io._recordings.sigmf_metadata import Metadata, parse_metadata
 from mcjax.io._recordings.source import ReadRequest, Source, stated
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
-_ARCHIVE = "a SigMF archive"
 _ORIGIN = "its metadata"
 
 
 class _Dataset(NamedTuple):
+    """A SigMF data file, on disk or in an archive. `paths` are the files read to get at it."""
+
     open: Opener
     size: int
     paths: tuple[Path, ...] = ()
 
 
 def open_sigmf(path: Path, request: ReadRequest) -> Source:
+    """One run of captures, chosen among all the tunings of all the recordings in the file."""
     members: dict[str, _Dataset] = {}  # of an archive
     if path.suffix in (_META, _DATA):
         meta = path.with_suffix(_META)
@@ -45,9 +47,9 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
 
     candidates: dict[str, tuple[Source, _Dataset, str | None]] = {}
     for name, document in documents.items():
-        fields = (metadata := parse_metadata(document)).fields
+        metadata = parse_metadata(document)
         folder, stem = posixpath.split(name.removesuffix(_META))
-        data = posixpath.join(folder, fields.get("dataset", stem + _DATA))
+        data = posixpath.join(folder, metadata.fields.get("dataset", stem + _DATA))
         if members and data not in members:
             raise ValueError(f"the archive lacks its data, {data}: {COPY_AGAIN}")
         dataset = members.get(data) or _dataset_in_folder(meta, data)
@@ -55,7 +57,7 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
         label = name.removesuffix(_META) if len(documents) > 1 else stem
         for index, tuning in enumerate(tunings):
             key = f"{label}:{index}" if len(tunings) > 1 else label
-            candidates[key] = tuning, dataset, fields.get("sha512")
+            candidates[key] = tuning, dataset, metadata.fields.get("sha512")
 
     candidates = {key: entry for key, entry in candidates.items() if entry[0].samples} or candidates
     kind = "recordings"
@@ -71,11 +73,13 @@ def open_sigmf(path: Path, request: ReadRequest) -> Source:
 
 def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
     """Return a source, perhaps empty, for each run of captures with one centre and one rate."""
-    fields, captures = metadata.fields, metadata.captures
-    if (dtype := sample_type(fields.get("datatype", ""))) is None:
+    fields, captures, annotated, bits = metadata
+    dtype = sample_type(fields.get("datatype", ""))
+    if dtype is None:
         raise ValueError("core:datatype is missing or unknown: set it to a type such as cf32_le")
     channels = fields.get("num_channels", 1)
-    frame, end = channels * dtype.itemsize, dataset.size - fields.get("trailing_bytes", 0)
+    frame = channels * dtype.itemsize
+    end = dataset.size - fields.get("trailing_bytes", 0)
 
     # Writers differ on whether the indices of a split recording count from core:offset or from 0.
     origin = min(fields.get("offset", 0), captures[0]["sample_start"])
@@ -90,7 +94,7 @@ def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
     present = max(1, sum(byte <= end for byte in positions))
     count, spare = divmod(max(end - positions[present - 1], 0), frame)
     samples = min([starts[present - 1] + count, *starts[present:]])
-    described = max(starts[-1], metadata.annotated - fields.get("offset", 0))
+    described = max(starts[-1], annotated - fields.get("offset", 0))
     repairs = partial_sample(spare)
     if samples < described:
         repairs += (f"read the {samples:,} samples that it holds of {described:,} described",)
@@ -111,7 +115,7 @@ def _tunings(metadata: Metadata, dataset: _Dataset) -> list[Source]:
             sample_type=dtype.base.name,
             fs=stated(fs, _ORIGIN),
             center=stated(center, _ORIGIN),
-            bits=stated(metadata.bits, _ORIGIN),
+            bits=stated(bits, _ORIGIN),
             repairs=repairs,
             paths=dataset.paths,
         )
@@ -137,17 +141,18 @@ def _dataset_in_folder(meta: Path, name: str) -> _Dataset:
 
 
 def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, _Dataset]]:
+    """The metadata documents and all the members of a zip or tar archive, by name."""
     documents, members = {}, {}
 
     def is_metadata(name: str) -> bool:
         # macOS adds a "._" twin of each file, which holds no JSON.
         return name.endswith(_META) and not posixpath.basename(name).startswith("._")
 
-    with parsing(_ARCHIVE):
+    with parsing("a SigMF archive"):
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as zipped:
                 for entry in zipped.infolist():
-                    opener = partial(open_zip_member, path, entry)
+                    opener: Opener = partial(open_zip_member, path, entry)
                     members[entry.filename] = _Dataset(opener, entry.file_size)
                 documents = {name: zipped.read(name) for name in members if is_metadata(name)}
         else:
@@ -155,8 +160,8 @@ def _list_archive(path: Path) -> tuple[dict[str, bytes], dict[str, _Dataset]]:
                 for member in filter(tarfile.TarInfo.isfile, tar):
                     opener = partial(_open_tar_member, path, member)
                     members[member.name] = _Dataset(opener, member.size)
-                    if is_metadata(member.name) and (file := tar.extractfile(member)):
-                        documents[member.name] = file.read()
+                    if is_metadata(member.name):
+                        documents[member.name] = tar.extractfile(member).read()  # type: ignore[union-attr]
                 while tar.fileobj.read(1 << 18):  # a compressed stream ends in its checksum
                     pass
         if not documents:

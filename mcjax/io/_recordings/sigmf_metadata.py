@@ -30,9 +30,10 @@ def parse_metadata(document: bytes) -> Metadata:
     header = metadata.get("global") if isinstance(metadata, dict) else None
     fields = _core_fields(header, _GLOBAL_FIELDS, schema["global"])
 
-    items, rules = metadata.get("captures") or [{}], schema["captures"]["items"]
+    items = metadata.get("captures") or [{}]
     if not isinstance(items, list):
         raise ValueError(_MALFORMED)
+    rules = schema["captures"]["items"]
     rules = rules.get("anyOf", [rules])[0]
     captures = [{"sample_start": 0} | _core_fields(item, _CAPTURE_FIELDS, rules) for item in items]
 
@@ -49,16 +50,18 @@ def parse_metadata(document: bytes) -> Metadata:
     return Metadata(fields, captures, _annotations_end(metadata), int(bits) if bits else None)
 
 
-def _core_fields(section: Any, names: list[str], rules: Any) -> dict[str, Any]:
+def _core_fields(section: object, names: list[str], rules: dict) -> dict[str, Any]:
     """Those of the named `core:` fields that the section has, validated against `rules`."""
     if not isinstance(section, dict):
         raise ValueError(_MALFORMED)
-    validator, fields = require("jsonschema", "io").Draft7Validator, {}
+    validator = require("jsonschema", "io").Draft7Validator
+    fields = {}
     for name in names:
-        if (key := f"core:{name}") in section and key in rules["properties"]:
-            rule, value = rules["properties"][key], section[key]
-            if rule.get("type") in ("integer", "number"):
-                value = _number(value)
+        key = f"core:{name}"
+        if key in section and key in rules["properties"]:
+            rule = rules["properties"][key]
+            is_number = rule.get("type") in ("integer", "number")
+            value = _number(section[key]) if is_number else section[key]
             for error in validator(rule).iter_errors(value):
                 raise ValueError(f"{key} is not valid ({error.message}): correct the metadata")
             fields[name] = int(value) if rule.get("type") == "integer" else value
@@ -66,23 +69,25 @@ def _core_fields(section: Any, names: list[str], rules: Any) -> dict[str, Any]:
 
 
 def _number(value: Any) -> Any:
+    """The value as a number if it is one written as text, and otherwise unchanged."""
     for parse in (float, parse_rate) if isinstance(value, str) else ():
         with suppress(ValueError):
-            return number if math.isfinite(number := parse(value)) else value
+            number = parse(value)
+            return number if math.isfinite(number) else value
     return value
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: object) -> bool:
     return isinstance(value, int | float) and 0 <= value < math.inf
 
 
-def _extension_field(section: Any, name: str) -> Any:
+def _extension_field(section: Any, name: str) -> float | None:
     """The number in the first field, of any namespace, that matches the regex `name`."""
     values = (_number(section[key]) for key in section if re.fullmatch(f".*:({name})", key))
     return next(filter(_is_count, values), None)
 
 
-def _annotations_end(metadata: dict[str, Any]) -> int:
+def _annotations_end(metadata: dict[str, object]) -> int:
     notes = metadata.get("annotations")
     spans = (
         [_number(note.get(f"core:sample_{part}", 0)) for part in ("start", "count")]

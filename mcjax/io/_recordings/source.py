@@ -28,12 +28,15 @@ class Fact(NamedTuple):
     origin: str
 
 
-def stated(value: Any, origin: str) -> Fact | None:
+def stated(value: object, origin: str) -> Fact | None:
+    """A `Fact`, or None if there is no value."""
     return None if value is None else Fact(value, origin)
 
 
 @dataclass(frozen=True)
 class ReadRequest:
+    """The checked arguments of `open_recording`."""
+
     format: str
     fs: float | None
     variable: str | None
@@ -45,9 +48,11 @@ class ReadRequest:
     zero: float | None
 
     def stored_channels(self, is_complex: bool) -> int:
+        """How many channels the file must hold to supply the cosets and I/Q pairs asked for."""
         return (self.cosets or 1) * (2 if self.iq and not is_complex else 1)
 
     def choose_variable(self, names: Collection[str], kind: str) -> str:
+        """The one of `names` that was asked for, or the only one."""
         if self.variable is None and len(names) == 1:
             return next(iter(names))
         if self.variable is not None and self.variable in names:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -37,19 +38,22 @@ _MIN_RAMP_ROWS = 5
 
 
 def open_text(path: Path, request: ReadRequest) -> Source:
+    """The signals in a table. Columns of times or row numbers are left out, but may give `fs`."""
     paired = request.stored_channels(is_complex=False) == 2
     table = parse_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
-    values, titles = table.values, _titles(table)
+    values = table.values
+    titles = _titles(table)
     rates = [Fact(rate, "its header") for rate in _stated_rates(table)]
-    source = partial(array_source, sample_type="text", repairs=table.repairs)
+    as_text = partial(replace, sample_type="text", repairs=table.repairs)
 
     if _channels_are_rows(table, titles, request):
-        return source(values, fs=_agreed_rate(rates, request))
+        return as_text(array_source(values), fs=_agreed_rate(rates, request))
 
     signals, x_rates = [], []
     for column, series in enumerate(values.T):
         title = titles[column].lower() if titles else ""
-        unit, x_title = _time_unit(title), _X_TITLE.fullmatch(title)
+        unit = _time_unit(title)
+        x_title = _X_TITLE.fullmatch(title)
         if unit is not None and (len(values) == 1 or _mostly_rises(series)):
             if request.fs is None:
                 rates += _rate_from_times(series.real, unit, table.lines, titles[column])
@@ -66,7 +70,7 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     if aliases and not (names and table.is_titled):  # then the titles may be just another setting
         names, aliases = aliases, names
     fs = _agreed_rate(rates or x_rates, request)  # X is the time only if nothing else says so
-    return source(values.T[signals], fs=fs, names=names, aliases=aliases)
+    return as_text(array_source(values.T[signals]), fs=fs, names=names, aliases=aliases)
 
 
 def _channels_are_rows(table: Table, titles: list[str], request: ReadRequest) -> bool:
@@ -77,6 +81,7 @@ def _channels_are_rows(table: Table, titles: list[str], request: ReadRequest) ->
 
 
 def _titles(table: Table) -> list[str]:
+    """The title of each column, with its unit if a second row gives one."""
     rows = [
         [row[column] if column < len(row) else "" for column in table.columns]
         for row in table.headings
@@ -89,6 +94,8 @@ def _titles(table: Table) -> list[str]:
 
 
 def _with_unit(title: str, unit: str) -> str:
+    """The title with its unit in brackets, unless it already ends in that unit."""
+
     def symbol(word: str) -> str:
         word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
         return re.sub("^(micro|[µμ])", "u", word)
@@ -110,11 +117,8 @@ def _stated_names(table: Table, count: int) -> tuple[str, ...]:
 
 def _time_unit(title: str) -> str | None:
     """The unit that a time column's title names, empty if it names none; None for other titles."""
-    if match := _TIME.fullmatch(title):
-        return match[1]
-    if match := re.fullmatch(rf"(?:.*[(\[])?({_SECONDS})[)\]]?", title):
-        return match[1]
-    return None
+    match = _TIME.fullmatch(title) or re.fullmatch(rf"(?:.*[(\[])?({_SECONDS})[)\]]?", title)
+    return match[1] if match else None
 
 
 def _mostly_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
@@ -128,6 +132,7 @@ def _only_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
 
 
 def _is_ramp(series: Inexact[np.ndarray, "rows"]) -> bool:
+    """Whether a column counts evenly upwards, as an index or an untitled time does."""
     return len(series) >= _MIN_RAMP_ROWS and not series.imag.any() and is_evenly_spaced(series.real)
 
 
@@ -159,7 +164,9 @@ def _stated_rates(table: Table) -> list[float]:
         lines += [f"{name}: {value}" for name, value in pairs if name == "Increment"]
     rates = []
     for match in filter(None, map(_RATE_LINE.search, lines)):
-        value, unit = match["value"], match["suffix"] or match["unit"] or ""
+        value = match["value"]
+        unit = match["suffix"] or match["unit"] or ""
+        seconds = re.fullmatch(_SECONDS, unit.lower() or "s")
         if table.decimal == ",":
             if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
                 continue
@@ -167,7 +174,7 @@ def _stated_rates(table: Table) -> list[float]:
         with contextlib.suppress(ValueError, ZeroDivisionError):
             if match["rate"]:
                 rates.append(parse_rate(value + unit))
-            elif seconds := re.fullmatch(_SECONDS, unit.lower() or "s"):
+            elif seconds:
                 rates.append(rounded(_PER_SECOND[seconds[1]] / float(value)))
     return rates
 

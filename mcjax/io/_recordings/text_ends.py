@@ -14,6 +14,7 @@ _NUMERIC = re.compile(r"\(?[-+.,]*\d[-+\d.,edij )]*", re.I)
 
 
 def is_evenly_spaced(times: Inexact[np.ndarray, "rows"]) -> bool:
+    """Whether the times rise in equal steps, to within `_JITTER`."""
     line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     return bool(np.abs(times - line).max() < _JITTER * step)
 
@@ -24,7 +25,8 @@ def cut_off_text(lines: list[str], rows: list[list[str]]) -> str:
     Many intact files lack the final line end, so the line must also look shorter than those above.
     `rows` are the cells of `lines`.
     """
-    if len(rows) == 1 and len(cells := rows[0]) > _NEIGHBOURS:  # a signal written in one row
+    if len(rows) == 1 and len(rows[0]) > _NEIGHBOURS:  # a signal written in one row
+        cells = rows[0]
         is_last = lines[0].rstrip().endswith(cells[-1])
         return cells[-1] if is_last and _is_cut_off(cells, [[cell] for cell in cells]) else ""
     return lines[-1].rstrip() if _is_cut_off(lines, rows) else ""
@@ -33,7 +35,8 @@ def cut_off_text(lines: list[str], rows: list[list[str]]) -> str:
 def _is_cut_off(lines: list[str], rows: list[list[str]]) -> bool:
     """Whether the last row lacks cells, an ending or digits that the rows above all have."""
     numeric = [n for n, row in enumerate(rows[:-1]) if any(map(_NUMERIC.fullmatch, row))]
-    above, last = [rows[n] for n in numeric], rows[-1]
+    above = [rows[n] for n in numeric]
+    last = rows[-1]
     if not above or not last or not _START_OF_A_NUMBER.fullmatch(last[-1]):
         return False
     # Such as a delimiter after each row, or the j of a complex number.
@@ -45,15 +48,16 @@ def _is_cut_off(lines: list[str], rows: list[list[str]]) -> bool:
     values = np.array([_value(cell) for cell in column])
     if not column or not np.isfinite(values).all():
         return False
-    if np.isnan(value := _value(last[-1])):
+    value = _value(last[-1])
+    if np.isnan(value):
         return not last[-1].endswith(("i", "j"))
     has_exponents = any(re.search("[ed]", cell, re.I) for cell in column)
     if has_exponents and abs(value) > 10 * np.abs(values).max():
         return True
     # The column has a fixed format if all its cells agree, and are long or have a trailing zero.
-    forms, form = set(map(_number_format, column)), _number_format(last[-1])
-    usual = forms.pop()
-    is_fixed = not forms and (len(usual) > 3 or any(cell[-1] == "0" for cell in column))
+    usual, *other_forms = set(map(_number_format, column))
+    is_fixed = not other_forms and (len(usual) > 3 or any(cell[-1] == "0" for cell in column))
+    form = _number_format(last[-1])
     return is_fixed and form != usual and usual.startswith(form)
 
 
@@ -77,6 +81,7 @@ def time_only_rows(rows: Iterable[list[str]], direction: int) -> int:
 
 
 def _value(cell: str) -> float:
+    """The number in a cell, with either decimal mark, or NaN if there is none."""
     try:
         return float(cell.lower().replace(",", ".").replace("d", "e"))
     except ValueError:

@@ -31,6 +31,8 @@ _TO_ASCII = {0x2212: "-", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in ran
 
 
 class Table(NamedTuple):
+    """The numbers in a text file, and the text around them that may name them or give a rate."""
+
     values: Inexact[np.ndarray, "rows columns"]
     lines: list[int]  # where each row is in the file, counting from 1
     columns: list[int]  # which cell of a row each column is
@@ -47,7 +49,8 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
     filled = [index for index, line in enumerate(lines) if not _BLANK.fullmatch(line)]
     content = [index for index in filled if not _COMMENT.match(lines[index])]
     tail = [lines[index] for index in _tail(content)]
-    delimiter, given = _delimiter(tail), decimal
+    delimiter = _delimiter(tail)
+    given = decimal
     if delimiter == "," and _commas_are_decimal([lines[i] for i in content], decimal, paired):
         delimiter, decimal = " ", ","
 
@@ -55,13 +58,15 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         return _split(lines[index], delimiter)
 
     sample = [_split(line, delimiter) for line in tail]
-    if content and content[-1] == len(lines) - 1 and (cut := cut_off_text(tail, sample)):
+    cut = cut_off_text(tail, sample) if content and content[-1] == len(lines) - 1 else ""
+    if cut:
         table = parse_table(text.rstrip()[: -len(cut)] + "\n", given, paired)
         part = "the last number of " if len(content) == 1 else ""
         repair = f"dropped {part}line {len(lines)}, which is cut short"
         return table._replace(repairs=(*table.repairs, repair))
     # An oscilloscope writes a time for every place on its screen, even one that it did not sample.
-    if trailing := time_only_rows(map(cells, reversed(content)), -1):
+    trailing = time_only_rows(map(cells, reversed(content)), -1)
+    if trailing:
         content = content[:-trailing]
         sample = list(map(cells, _tail(content)))
     # The table's columns are those that are numeric in at least half of the sampled rows.
@@ -77,12 +82,11 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
     leading = time_only_rows(map(cells, content[start:]), 1)
     body = content[start + leading :]
     above = [index for index in filled if index < content[start]]
-    headings = {
-        index: row
-        for index in above
-        if len(row := _split(_uncommented(lines[index], delimiter), delimiter)) > columns[-1]
-        and (len(row) == len(sample[-1]) or index in content[:start])
-    }
+    headings = {}
+    for index in above:
+        row = _split(_uncommented(lines[index], delimiter), delimiter)
+        if len(row) > columns[-1] and (len(row) == len(sample[-1]) or index in content[:start]):
+            headings[index] = row
     if headings:
         # A titled column that stops early has missing values, and must not just vanish.
         started = zip(headings[max(headings)], cells(body[0]), strict=False)
@@ -94,7 +98,8 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
     rows = (_parse_row(cells(index), columns, width, decimal, index + 1) for index in body)
     numbers = (number for row in rows for number in row)
     values = np.fromiter(numbers, complex, len(body) * len(columns)).reshape(len(body), -1)
-    if not (finite := np.isfinite(values).all(axis=1)).all():
+    finite = np.isfinite(values).all(axis=1)
+    if not finite.all():
         line = body[finite.argmin()] + 1
         raise ValueError(f"line {line} holds NaN or infinity: replace the value or cut it out")
     # Some Tektronix oscilloscopes put their settings beside the first rows.
@@ -108,7 +113,7 @@ def parse_table(text: str, decimal: str | None = None, paired: bool = False) -> 
         decimal,
         is_titled=bool(above) and above[-1] in headings,
         repairs=tuple(
-            f"dropped the {end} {count} row{'s' * (count > 1)}, with times but no values"
+            f"dropped the {end} {count} row{'s' if count > 1 else ''}, with times but no values"
             for end, count in (("first", leading), ("last", trailing))
             if count
         ),
@@ -135,6 +140,7 @@ def _uncommented(line: str, delimiter: str) -> str:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without the empty ones at its end."""
     if delimiter == " ":
         line = _GAP_IN_COMPLEX.sub(r"\1", line) if "i" in line or "j" in line else line
         row = [word.strip('"') for word in _WORD.findall(line)]
@@ -156,14 +162,14 @@ def _commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> 
     number = r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?"
     row = re.compile(rf"\s*{number}([+-]{number}[ij])?(\s+{number}([+-]{number}[ij])?)*\s*")
     start = next((n for n, line in enumerate(lines) if re.match(r"\s*[+-]?\d+(,|$)", line)), 0)
-    heading, body = lines[:start][-1:], lines[start:]
+    body = lines[start:]
     if decimal == "." or not all(map(row.fullmatch, body)):
         return False
     # No whole number is written 05 or -0, and two columns would have a comma in every row.
     decimal_evidence = re.compile(r",0\d|^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]")
     if decimal == "," or any(map(decimal_evidence.search, body)):
         return True
-    if paired or (heading and re.search(r",\S", heading[0])):
+    if paired or (start > 0 and re.search(r",\S", lines[start - 1])):
         return False
     if sum("," not in line for line in body) > 1:
         return True
@@ -172,11 +178,12 @@ def _commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> 
 
 def _decimal_mark(rows: Iterator[list[str]], columns: list[int], delimiter: str) -> str:
     """Return the first mark that cannot be a thousands separator."""
-    usual = {";": ",", "\t": ".", "|": ".", ",": ".", " ": "."}[delimiter]
+    usual = "," if delimiter == ";" else "."
     ambiguous_cell = None
     for row in rows:
         for cell in (row[column] for column in columns if column < len(row)):
-            if mark := re.search(r"[.,](?=\d*$)|[.,](?!.*[.,])", cell):
+            mark = re.search(r"[.,](?=\d*$)|[.,](?!.*[.,])", cell)
+            if mark:
                 if mark[0] == usual or not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell):
                     return mark[0]
                 ambiguous_cell = ambiguous_cell or cell
@@ -219,6 +226,7 @@ def _is_pandas_heading(row: list[str], below: list[str]) -> bool:
 def _parse_row(
     row: list[str], columns: list[int], width: int, decimal: str, line: int
 ) -> list[complex]:
+    """The numbers in some `columns` of a row. An error names the `line` and the faulty cell."""
     if len(row) > width and any(map(_is_numeric, row[width:])):
         raise ValueError(f"line {line} has {len(row)} cells where others have {width}: correct it")
     numbers = []

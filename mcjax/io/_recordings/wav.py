@@ -35,6 +35,7 @@ class _Format(NamedTuple):
 
 
 def open_wav(path: Path, request: ReadRequest) -> Source:
+    """The samples of a WAV file in any encoding, with the rate, centre and bits that it states."""
     with path.open("rb") as file:
         layout = read_layout(file)
     body = layout.chunks[b"fmt "].ljust(28, b"\0")
@@ -61,16 +62,20 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
 
 
 def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
+    """The source for uncompressed integers or floats, which may lie in several chunks."""
     width, width_notes = _width(header)
     kind = "float" if header.code == _FLOAT else "uint" if width == 1 else "int"
     if width not in ((4, 8) if kind == "float" else (1, 2, 3, 4, 8)):
         raise ValueError(f"mcjax reads no WAV of {header.bits} bits a sample: convert it to 32")
-    frame, extents, samples, spare = header.channels * width, [], 0, 0
+    frame = header.channels * width
+    extents = []
+    samples = spare = 0
     for start, size in layout.spans:
         if spare:
             raise ValueError(f"a chunk ends within sample {samples:,}: {COPY_AGAIN}")
         extents.append(Extent(samples, start))
-        samples, spare = samples + size // frame, size % frame
+        samples += size // frame
+        spare = size % frame
 
     dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
     read = partial(read_interleaved, dtype, header.channels, extents)
@@ -87,7 +92,8 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
 
 def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
     """The bytes in a sample, by its bits, frame size and byte rate, and a note if those differ."""
-    by_bits, (by_frame, rest) = -(-header.bits // 8), divmod(header.frame, header.channels)
+    by_bits = -(-header.bits // 8)
+    by_frame, rest = divmod(header.frame, header.channels)
 
     def fits_rate(width: int) -> bool:
         return header.byte_rate == header.fs * header.channels * width % (1 << 32)
@@ -127,10 +133,11 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
             f"({error.error_string}): convert it to plain PCM"
         ) from error
 
-    positions = WeakKeyDictionary[Any, int]()  # a file that cannot seek cannot tell its own
+    positions = WeakKeyDictionary[object, int]()  # a file that cannot seek cannot tell its own
 
     def read(file: Any, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-        if (ahead := start - positions.get(file, 0)) and file.seekable():
+        ahead = start - positions.get(file, 0)
+        if ahead and file.seekable():
             file.seek(start)
         elif ahead:  # GSM 6.10, G.721 and NMS ADPCM must be decoded from their start
             deque(file.blocks(1 << 16, frames=ahead), maxlen=0)
@@ -140,7 +147,7 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
             raise EOFError("the samples end early")
         return frames.T
 
-    samples, fact = info.frames, int.from_bytes(layout.chunks.get(b"fact", b"")[:4], "little")
+    samples = info.frames
     repairs: tuple[str, ...] = ()
     if layout.repairs or len(layout.spans) > 1:
         # libsndfile would decode a block that is cut short, into noise.
@@ -148,11 +155,12 @@ def _open_encoded(path: Path, layout: Layout, header: _Format) -> Source:
         stored = blocks * round(header.frame * header.fs / max(header.byte_rate, 1))
         samples = min(samples, stored or samples)
         repairs = (f"its sizes are wrong, so read {samples:,} samples of about {stored:,}",)
+    fact = int.from_bytes(layout.chunks.get(b"fact", b"")[:4], "little")
     # For these, libsndfile decodes the padding too, and for GSM may add a block of 320 beyond it.
     if info.subtype.startswith(("GSM", "G721", "NMS")) and max(samples - 640, 0) < fact < samples:
         samples = fact
-    opener, kind = partial(soundfile.SoundFile, str(path)), info.subtype_info
-    return Source(opener, read, info.channels, samples, False, kind, repairs=repairs)
+    opener = partial(soundfile.SoundFile, str(path))
+    return Source(opener, read, info.channels, samples, False, info.subtype_info, repairs=repairs)
 
 
 def _auxi(chunk: bytes) -> tuple[float, float]:
