@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tarfile
 import warnings
 import zipfile
@@ -90,6 +91,10 @@ NAMES = [pytest.param(name, marks=[needs_sigmf] if "sigmf" in name else []) for 
 # A checksum covers these, so any change shows. Elsewhere a changed sample is just another sample.
 CHECKED = {"sha.sigmf-data", "x.sigmf.gz", "x.sigmf.zip", "stored.npz", "deflated.npz", "v7.mat"}
 CHECKED |= {"checked.h5"}
+# docs/files.md promises to recover these when they are cut. The numbers are bytes in a sample.
+FRAMES = {"x.cs16": 4, "x.sigmf-data": 4}
+FRAMES |= {"x.wav": 4, "24.wav": 6, "rf64.wav": 16, "ulaw.wav": 2, "kiwi.wav": 4}
+RECOVERED = {*FRAMES, "exponents.csv", "decimals.csv"}
 
 
 def outcome(path):
@@ -107,22 +112,55 @@ def outcome(path):
 
 
 def damaged(tmp_path, name, damage):
-    """The truth, and what each try reads. Half of the places are near an end, by a header."""
-    WRITERS[name](path := tmp_path / name)
-    contents, truth, random = path.read_bytes(), read(path, iq=True)[0], np.random.default_rng(0)
+    """The truth, and what each try reads or None. Half of the places are near an end."""
+    path = tmp_path / name
+    WRITERS[name](path)
+    contents = path.read_bytes()
+    truth = read(path, iq=True)[0]
+    random = np.random.default_rng(0)
     for turn in range(TRIES):
         near = int(random.integers(min(len(contents), 256)))
         place = [near, len(contents) - 1 - near, *random.integers(len(contents), size=2)][turn % 4]
         path.write_bytes(damage(contents, place, random))
-        if (samples := outcome(path)) is not None:
-            yield place, truth, samples
+        yield place, truth, outcome(path)
+
+
+def cut(data, place, _):
+    return data[:place]
+
+
+def sample_ends(name, contents):
+    """The byte by which each sample is complete, in a file of a format that survives a cut."""
+    if name.endswith("csv"):
+        return np.array([row.end() for row in re.finditer(rb"(?m)^\d.*", contents)])
+    runs = [(0, len(contents))]
+    if name.endswith("wav"):
+        chunks = re.finditer(rb"(?s)data(....)", contents)
+        runs = [(chunk.end(), int.from_bytes(chunk[1], "little")) for chunk in chunks]
+    frame = FRAMES[name]
+    most = len(PAIRS)  # RF64 states its true size elsewhere
+    return np.hstack([at + frame * np.arange(1, min(size // frame, most) + 1) for at, size in runs])
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_cut_file_gives_a_true_prefix(tmp_path, name):
-    for place, truth, samples in damaged(tmp_path, name, lambda data, place, _: data[:place]):
+    for place, truth, samples in damaged(tmp_path, name, cut):
+        if samples is None:
+            continue
         is_lone_row = name.endswith("csv") and len(samples) == 1  # with none to compare it to
         assert is_lone_row or np.array_equal(samples, truth[: len(samples)]), place
+
+
+@pytest.mark.parametrize("name", [case for case in NAMES if case.values[0] in RECOVERED])
+def test_a_cut_capture_gives_every_sample_that_is_intact(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    ends = sample_ends(name, (tmp_path / name).read_bytes())
+    assert len(ends) == len(PAIRS)
+    for place, truth, samples in damaged(tmp_path, name, cut):
+        intact = np.count_nonzero(ends <= place)
+        if intact:
+            assert samples is not None, place
+            assert np.array_equal(samples, truth[:intact]), place
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -131,6 +169,8 @@ def test_a_corrupt_file_is_refused_where_it_can_show(tmp_path, name):
         return data[:place] + bytes([data[place] ^ random.integers(1, 256)]) + data[place + 1 :]
 
     for place, truth, samples in damaged(tmp_path, name, flip):
+        if samples is None:
+            continue
         wrong = np.count_nonzero(samples[: len(truth)] != truth[: len(samples)])
         assert np.isfinite(samples).all()
         if name in CHECKED:
