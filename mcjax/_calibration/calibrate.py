@@ -26,10 +26,12 @@ from mcjax._estimate.validate import as_channels, check_levels, check_samples, c
 from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler import Channels, Sampler, check_identifiable, resolve
 from mcjax._sampler.hardware import Hardware, hardware_of
-from mcjax._support.checks import array_module, check_int, is_traced, precision_cure, warn
+from mcjax._support.checks import array_module, check_int, is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.devices import beside, fits_in_memory, float64
-from mcjax._support.numerics import in_precision, like_rank, widened
+from mcjax._support.messages import warn
+from mcjax._support.numerics import like_rank
+from mcjax._support.precision import in_precision, precision_cure, widened
 from mcjax._support.pytree import Pytree, static
 from mcjax.exceptions import CalibrationWarning
 

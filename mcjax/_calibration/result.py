@@ -16,7 +16,8 @@ from mcjax._sampler.hardware import Hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.display import Axes, Summarized
-from mcjax._support.numerics import chi_squared_limit, einsum, in_precision, or_one, squared
+from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
+from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree
 
 PerChannel = Float[Array, "channels"]

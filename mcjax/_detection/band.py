@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from mcjax._estimate.spectrum import frequencies
 from mcjax._signals import Signal, has_function
-from mcjax._support.checks import check_array, warn
+from mcjax._support.checks import check_array
+from mcjax._support.messages import warn
 from mcjax.exceptions import UsageWarning
 
 Band = tuple[float, float] | None

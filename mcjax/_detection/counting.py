@@ -15,10 +15,7 @@ from mcjax._detection.thresholds import around, refined
 from mcjax._study.stopping import check_reached, relative_error, stops
 from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
-from mcjax._support.checks import (
-    listed,
-    warn,
-)
+from mcjax._support.messages import listed, warn
 from mcjax.exceptions import ConvergenceWarning
 
 ENERGY_DETECTOR = "full rate"

@@ -32,9 +32,7 @@ from mcjax._study.measurement import Rows, Statistic, scenes_of
 from mcjax._study.request import Method, Request
 from mcjax._study.setup import Setup
 from mcjax._study.storage import FULL_RATE_SETTINGS
-from mcjax._support.checks import (
-    warn,
-)
+from mcjax._support.messages import warn
 from mcjax._support.numerics import einsum
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning

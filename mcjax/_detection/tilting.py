@@ -18,7 +18,8 @@ from mcjax._study.job import Job
 from mcjax._study.keys import OWN_STREAM
 from mcjax._study.wishart import Law, Wishart
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import einsum, gram, widened
+from mcjax._support.numerics import einsum, gram
+from mcjax._support.precision import widened
 
 # About how far each rung moves a score's mean, in its standard deviations
 _RUNGS = np.append(0, np.geomspace(0.1, 300, 127))

@@ -14,15 +14,10 @@ from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._estimate.validate import FEW_BITS
 from mcjax._sampler import Channels, FrontEnd
 from mcjax._support.batching import map_batch
-from mcjax._support.checks import is_traced, nan_unless, warn
-from mcjax._support.numerics import (
-    complex_type,
-    gram,
-    in_precision,
-    like_rank,
-    one_with_nan_derivative,
-    or_one,
-)
+from mcjax._support.checks import is_traced, nan_unless
+from mcjax._support.messages import warn
+from mcjax._support.numerics import gram, like_rank, one_with_nan_derivative, or_one
+from mcjax._support.precision import complex_type, in_precision
 from mcjax._support.pytree import Pytree, static
 from mcjax.exceptions import QuantizationWarning
 

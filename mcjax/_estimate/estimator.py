@@ -27,8 +27,9 @@ from mcjax._estimate.validate import (
 )
 from mcjax._estimate.windowed import coarse_bins
 from mcjax._sampler import Channels, Geometry
-from mcjax._support.checks import is_traced, warn
+from mcjax._support.checks import is_traced
 from mcjax._support.compiler import Effort
+from mcjax._support.messages import warn
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS

@@ -18,7 +18,8 @@ from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd
 from mcjax._sampler.delay import Filter, convolve
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import complex_type, gram, real_type
+from mcjax._support.numerics import gram
+from mcjax._support.precision import complex_type, real_type
 from mcjax._support.pytree import static
 
 _PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache

@@ -19,9 +19,11 @@ from mcjax._estimate.solvers.bins import (
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._estimate.validate import check_samples
 from mcjax._sampler import Channels, Correction
-from mcjax._support.checks import is_traced, nan_unless, precision_cure, warn
+from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.compiler import jit
+from mcjax._support.messages import warn
 from mcjax._support.numerics import like_rank
+from mcjax._support.precision import precision_cure
 from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
 
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power

@@ -17,12 +17,10 @@ from mcjax._estimate.validate import (
     check_samples,
     check_size,
 )
-from mcjax._support.checks import (
-    brief,
-    is_traced,
-    sample_type,
-)
+from mcjax._support.checks import is_traced
 from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.messages import brief
+from mcjax._support.precision import sample_type
 from mcjax._support.pytree import Pytree
 
 

@@ -11,7 +11,8 @@ from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._sampler import Channels, Correction, Geometry
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import complex_type, einsum, in_precision, or_one, real_type
+from mcjax._support.numerics import einsum, or_one
+from mcjax._support.precision import complex_type, in_precision, real_type
 
 
 def terms_of(detrend: Any) -> int:

@@ -14,9 +14,11 @@ from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import GROUPS
 from mcjax._sampler import Channels, FrontEnd, Geometry, best_full_scale
 from mcjax._support.batching import batch_width
-from mcjax._support.checks import as_samples, is_traced, warn
+from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
+from mcjax._support.messages import warn
+from mcjax._support.precision import as_samples
 from mcjax.exceptions import ClippingWarning, QuantizationWarning, ShortRecordWarning
 
 FEW_BITS = 4  # samples that would fit in so many bits draw a warning

@@ -21,8 +21,9 @@ from mcjax._estimate.window import (
 from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler import FrontEnd, Sampler, resolve
 from mcjax._support.batching import power_of_two
-from mcjax._support.checks import check_int, is_traced, positive, warn
+from mcjax._support.checks import check_int, is_traced, positive
 from mcjax._support.devices import beside
+from mcjax._support.messages import warn
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 

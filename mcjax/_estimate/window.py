@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._estimate.solvers.bins import bin_centres
 from mcjax._sampler import FrontEnd, Geometry, on_cosets
-from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, warn
+from mcjax._support.checks import array_module, check_array, is_traced, nan_unless
+from mcjax._support.messages import warn
 from mcjax.exceptions import LeakageWarning
 
 Window = str | tuple[Any, ...] | ArrayLike

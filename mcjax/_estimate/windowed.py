@@ -28,7 +28,8 @@ from mcjax._sampler import Channels, Correction, FrontEnd
 from mcjax._sampler.delay import Ideal
 from mcjax._support.batching import map_batch
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import gram, like_rank, or_one, real_type
+from mcjax._support.numerics import gram, like_rank, or_one
+from mcjax._support.precision import real_type
 from mcjax._support.pytree import static
 
 

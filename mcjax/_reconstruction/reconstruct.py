@@ -19,7 +19,7 @@ from mcjax._support.batching import power_of_two
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import beside, fits_in_memory
 from mcjax._support.display import hertz
-from mcjax._support.numerics import real_type
+from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree
 
 _MAX_NPERSEG = 32  # bins a segment in the default spectrum; more gain little

@@ -16,7 +16,8 @@ from mcjax._sampler import Channels, Correction, Geometry
 from mcjax._sampler.delay import Ideal
 from mcjax._support.batching import CACHED_SAMPLES, map_batch
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import complex_type, einsum, or_one, real_type, root, squared
+from mcjax._support.numerics import einsum, or_one, root, squared
+from mcjax._support.precision import complex_type, real_type
 
 Frames = Complex[Array, "frames channels span"]
 _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then

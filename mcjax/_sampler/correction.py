@@ -11,7 +11,8 @@ from mcjax._sampler.front_end import FrontEnd
 from mcjax._sampler.geometry import Geometry
 from mcjax._support.checks import array_module, is_traced, nan_unless
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import in_precision, like_rank
+from mcjax._support.numerics import like_rank
+from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree, static
 
 Channels = Inexact[Array, "*batch channels length"]

@@ -12,7 +12,8 @@ from scipy.special import gammaln
 from mcjax._sampler import Channels, Geometry
 from mcjax._support.checks import check_array, check_int
 from mcjax._support.devices import fits_in_memory, on_cpu
-from mcjax._support.numerics import complex_type, einsum, like_rank, phasor, real_type, squared
+from mcjax._support.numerics import einsum, like_rank, phasor, squared
+from mcjax._support.precision import complex_type, real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import unfused
 

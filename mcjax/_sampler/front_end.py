@@ -13,7 +13,8 @@ from scipy.fft import next_fast_len
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import GUARD, Instants, Kept, Record
 from mcjax._support.checks import is_traced, nan_unless
-from mcjax._support.numerics import in_precision, one_with_nan_derivative, or_one, root
+from mcjax._support.numerics import one_with_nan_derivative, or_one, root
+from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, Real
 
 from mcjax._support.checks import array_module, is_traced
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import phasor, real_type
+from mcjax._support.numerics import phasor
+from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree, static
 
 FAINTEST_LAG = 1e-4  # in pairs of channels; a lag seen less than this counts as missed

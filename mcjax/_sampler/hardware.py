@@ -12,15 +12,14 @@ from mcjax._sampler import PERFECT, FrontEnd, Geometry, Sampler, may_be_flawed, 
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._support.checks import (
     array_module,
-    brief,
     check_array,
     check_int,
     is_traced,
-    listed,
     nan_unless,
     positive,
 )
 from mcjax._support.display import Axes, Summarized
+from mcjax._support.messages import brief, listed
 from mcjax._support.pytree import static
 
 Parameters = dict[str, Float[Array, "..."]]

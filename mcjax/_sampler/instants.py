@@ -8,7 +8,8 @@ from jaxtyping import Array, Complex, DTypeLike, Float, Inexact, Int, PRNGKeyArr
 from mcjax._sampler.geometry import Geometry
 from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import einsum, phasor, quick_phasor, real_type
+from mcjax._support.numerics import einsum, phasor, quick_phasor
+from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import gaussian
 

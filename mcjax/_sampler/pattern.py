@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Int, PRNGKeyArray
 
 from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
-from mcjax._support.checks import as_key, check_array, check_int, is_traced, listed
+from mcjax._support.checks import as_key, check_array, check_int, is_traced
 from mcjax._support.display import Axes
+from mcjax._support.messages import listed
 
 MAX_PERIOD = 32_768  # keeps offset × segment, the phase of a steering vector, within int32
 

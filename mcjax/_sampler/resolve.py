@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float, Real
 
 from mcjax._sampler.front_end import FrontEnd
 from mcjax._sampler.geometry import Geometry
-from mcjax._support.checks import is_traced, listed
+from mcjax._support.checks import is_traced
 from mcjax._support.devices import fits_in_memory
+from mcjax._support.messages import listed
 from mcjax._support.pytree import Pytree, static
 
 

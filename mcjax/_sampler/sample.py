@@ -13,7 +13,8 @@ from mcjax._sampler.front_end import FrontEnd, excerpt_size
 from mcjax._sampler.instants import Kept, Record, decimate
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
-from mcjax._support.checks import as_key, as_samples, is_traced
+from mcjax._support.checks import as_key, is_traced
+from mcjax._support.precision import as_samples
 
 
 def sample(

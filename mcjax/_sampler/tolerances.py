@@ -9,13 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.hardware import Board, Hardware, hardware_of, per_channel
-from mcjax._support.checks import (
-    as_key,
-    brief,
-    check_array,
-    is_traced,
-    positive,
-)
+from mcjax._support.checks import as_key, check_array, is_traced, positive
+from mcjax._support.messages import brief
 from mcjax._support.pytree import Pytree
 
 

@@ -17,8 +17,9 @@ from mcjax._signals.process import Spikes
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral, factor_each
 from mcjax._support.batching import quick_length
-from mcjax._support.checks import array_module, brief, check_array, is_traced, nan_unless, positive
+from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
+from mcjax._support.messages import brief
 from mcjax._support.numerics import phasor, root
 from mcjax._support.xla import unfused
 

@@ -21,8 +21,10 @@ from mcjax._signals.process import (
     signals_in,
 )
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._support.checks import as_samples, brief, positive, warn
+from mcjax._support.checks import positive
+from mcjax._support.messages import brief, warn
 from mcjax._support.numerics import root
+from mcjax._support.precision import as_samples
 from mcjax._support.program import as_pytree
 from mcjax.exceptions import UsageWarning
 

@@ -12,7 +12,8 @@ from mcjax._signals.base import Signal, Wrapper
 from mcjax._signals.process import check_signal, direct_draw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import segment_means
-from mcjax._support.checks import brief, check_int, is_traced, nan_unless, positive
+from mcjax._support.checks import check_int, is_traced, nan_unless, positive
+from mcjax._support.messages import brief
 from mcjax._support.numerics import one_with_nan_derivative
 from mcjax._support.pytree import static
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyAr
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._support.checks import as_key, check_int, check_narrowing, is_traced, is_users
+from mcjax._support.checks import as_key, check_int, is_traced, is_users
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import oscillation, phasor
+from mcjax._support.precision import check_narrowing
 from mcjax._support.pytree import Pytree, static
 
 Spikes = tuple[Float[Array, "count"], Float[Array, "count"]]  # frequencies, and a size at each

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray, UInt3
 from mcjax._sampler import Instants, Kept
 from mcjax._signals import symbols
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._support.numerics import complex_type, oscillation, phasor, quick_phasor
+from mcjax._support.numerics import oscillation, phasor, quick_phasor
+from mcjax._support.precision import complex_type
 from mcjax._support.pytree import static
 from mcjax._support.xla import unfused
 

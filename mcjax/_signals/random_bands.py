@@ -11,8 +11,9 @@ from mcjax._sampler import Instants, Kept
 from mcjax._signals.bands import Bands, rows_touched
 from mcjax._signals.base import Signal
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._support.checks import as_key, brief, check_int, is_traced, nan_unless, positive
+from mcjax._support.checks import as_key, check_int, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
+from mcjax._support.messages import brief
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 

@@ -16,7 +16,8 @@ from mcjax._signals.factors import Square, Wide
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import BYTES_PER_SAMPLE, batch_width, map_batch
 from mcjax._support.devices import on_cpu
-from mcjax._support.numerics import complex_type, einsum, real_form
+from mcjax._support.numerics import einsum, real_form
+from mcjax._support.precision import complex_type
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
 

@@ -14,13 +14,9 @@ from mcjax._study.engines import Engine
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.setup import Setup
 from mcjax._study.study import Study
-from mcjax._support.checks import (
-    array_module,
-    is_traced,
-    nan_unless,
-    precision_cure,
-    warn,
-)
+from mcjax._support.checks import array_module, is_traced, nan_unless
+from mcjax._support.messages import warn
+from mcjax._support.precision import precision_cure
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning, UsageWarning
 
 

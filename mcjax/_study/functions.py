@@ -17,7 +17,9 @@ from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._sampler import Geometry, Kept, Sampler, resolve
 from mcjax._signals import Signal
 from mcjax._support import devices
-from mcjax._support.checks import as_samples, is_traced, warn
+from mcjax._support.checks import is_traced
+from mcjax._support.messages import warn
+from mcjax._support.precision import as_samples
 from mcjax._support.program import Program, as_pytree, trace
 from mcjax._support.pytree import Pytree
 from mcjax.exceptions import UsageWarning

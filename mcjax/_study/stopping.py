@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.special import erfc
 
-from mcjax._support.checks import warn
+from mcjax._support.messages import warn
 from mcjax.exceptions import ConvergenceWarning
 
 

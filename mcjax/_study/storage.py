@@ -12,11 +12,9 @@ import numpy as np
 from mcjax._study.fingerprint import without_digests
 from mcjax._study.running_moments import RunningMoments, Totals
 from mcjax._study.study import Study
-from mcjax._support.checks import (
-    ENABLE_X64,
-    warn,
-)
 from mcjax._support.files import load, read_archive, replacing
+from mcjax._support.messages import warn
+from mcjax._support.precision import ENABLE_X64
 from mcjax.exceptions import PrecisionWarning
 
 FilePath = str | os.PathLike[str]

@@ -27,8 +27,9 @@ from mcjax._study.running_moments import RunningMoments
 from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
-from mcjax._support.checks import check_array, check_int, warn
+from mcjax._support.checks import check_array, check_int
 from mcjax._support.display import Axes, Summarized, progress_bar
+from mcjax._support.messages import warn
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 

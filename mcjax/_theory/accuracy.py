@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mcjax._support.checks import array_module, is_traced, precision_cure
+from mcjax._support.checks import array_module, is_traced
 from mcjax._support.display import Axes, Summarized
+from mcjax._support.precision import precision_cure
 from mcjax._support.pytree import Pytree
 
 Segments = Float[Array, "period"]

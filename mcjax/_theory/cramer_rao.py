@@ -10,17 +10,11 @@ from mcjax._estimate.solvers.base import Covariance, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, resolve
 from mcjax._signals import Signal, check_gaussian
-from mcjax._support.checks import (
-    check_int,
-    in_range,
-    is_traced,
-    nan_unless,
-    positive,
-    precision_cure,
-)
+from mcjax._support.checks import check_int, is_traced, nan_unless, positive
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, inverse_positive
+from mcjax._support.precision import in_range, precision_cure
 from mcjax._theory.outputs import check_linear_board
 
 

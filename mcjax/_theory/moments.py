@@ -17,10 +17,12 @@ from mcjax._sampler import Geometry, Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal, White, check_gaussian, has_power, is_plain
-from mcjax._support.checks import check_int, is_traced, nan_unless, positive, warn
+from mcjax._support.checks import check_int, is_traced, nan_unless, positive
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
-from mcjax._support.numerics import complex_type, einsum, widened
+from mcjax._support.messages import warn
+from mcjax._support.numerics import einsum
+from mcjax._support.precision import complex_type, widened
 from mcjax._support.xla import product_before_sum
 from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments

@@ -15,9 +15,10 @@ from mcjax._estimate.solvers import ML, Solver, solver_for
 from mcjax._sampler import Correction, Geometry, Sampler, resolve
 from mcjax._sampler.delay import Delay, Filter, Ideal
 from mcjax._signals import Signal
-from mcjax._support.checks import is_relative, positive, segment_weights, warn
+from mcjax._support.checks import is_relative, positive, segment_weights
 from mcjax._support.devices import float64
-from mcjax._support.numerics import widened
+from mcjax._support.messages import warn
+from mcjax._support.precision import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length

@@ -11,8 +11,9 @@ from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Delay, Filter
 from mcjax._signals import Signal
-from mcjax._support.checks import array_module, check_int, is_traced, is_users, warn
+from mcjax._support.checks import array_module, check_int, is_traced, is_users
 from mcjax._support.devices import fits_in_memory, on_cpu
+from mcjax._support.messages import warn
 from mcjax._theory import far_lags, fir, ideal, infinite_length
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Outputs

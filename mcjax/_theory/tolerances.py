@@ -19,7 +19,8 @@ from mcjax._signals import Signal, check_gaussian
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
-from mcjax._support.numerics import einsum, widened
+from mcjax._support.numerics import einsum
+from mcjax._support.precision import widened
 from mcjax._theory.infinite_length import board_mean, lost_to_jitter
 from mcjax._theory.outputs import Outputs
 

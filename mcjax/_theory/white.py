@@ -11,9 +11,10 @@ from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Delay, Filter, Ideal, check_delay
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._signals import Signal, White, check_gaussian, is_plain
-from mcjax._support.checks import check_int, in_range, positive
+from mcjax._support.checks import check_int, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
+from mcjax._support.precision import in_range
 
 Pairs = Float[Array, "channels channels"]
 

@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
-from mcjax._support.checks import check_int, require
+from mcjax._support.checks import check_int
 from mcjax._support.display import progress_bar
+from mcjax._support.messages import require
 from mcjax.cli import _options as options
 from mcjax.figures import paper_figures
 from mcjax.io import save_table

@@ -13,9 +13,10 @@ from mcjax._estimate.solvers import ML, SOLVERS, Solver
 from mcjax._sampler.delay import Delay, Ideal, Lagrange, Sinc
 from mcjax._sampler.hardware import Board
 from mcjax._sampler.pattern import Pattern, fewest_channels
-from mcjax._support.checks import check_int, require
+from mcjax._support.checks import check_int
 from mcjax._support.display import progress_bar
 from mcjax._support.files import check_writable, replacing
+from mcjax._support.messages import require
 from mcjax.io import parse_rate
 from mcjax.io._pattern import load_with_notes
 

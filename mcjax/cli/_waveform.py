@@ -13,9 +13,10 @@ from mcjax._estimate.spectrum import Spectrum
 from mcjax._reconstruction.reconstruct import Band, band_edges, reconstruct_blocks
 from mcjax._sampler import Channels
 from mcjax._sampler.hardware import Board
-from mcjax._support.checks import check_narrowing, require
 from mcjax._support.display import hertz
 from mcjax._support.files import replacing
+from mcjax._support.messages import require
+from mcjax._support.precision import check_narrowing
 from mcjax.cli import _options as options
 from mcjax.cli._source import BLOCK, Capture
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from mcjax._support.checks import require
 from mcjax._support.display import Axes
+from mcjax._support.messages import require
 
 ERROR_BAR_NOTE = "bars are ±2 standard errors"
 

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from mcjax._design.objectives.white import autocorrelation
 from mcjax._sampler.pattern import feasible_size
-from mcjax._support.checks import check_int, listed
+from mcjax._support.checks import check_int
+from mcjax._support.messages import listed
 
 
 class Constraints(NamedTuple):

@@ -12,9 +12,10 @@ from mcjax._design.objectives import white
 from mcjax._design.objectives.family import SLICES, Family, Signals, Weights, members, solver_name
 from mcjax._design.objectives.prediction import relaxed_bound
 from mcjax._estimate.solvers import Solver
-from mcjax._support.checks import in_range, is_traced
+from mcjax._support.checks import is_traced
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import squared
+from mcjax._support.precision import in_range
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.xla import inside_jit
 

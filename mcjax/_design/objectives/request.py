@@ -14,8 +14,9 @@ from mcjax._estimate.solvers import Solver
 from mcjax._sampler import Sampler
 from mcjax._sampler.pattern import Pattern
 from mcjax._signals import Signal
-from mcjax._support.checks import check_int, warn
-from mcjax._support.numerics import widened
+from mcjax._support.checks import check_int
+from mcjax._support.messages import warn
+from mcjax._support.precision import widened
 from mcjax.exceptions import UsageWarning
 
 SCENES = 64  # drawn from a model that varies, by default

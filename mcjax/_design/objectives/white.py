@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._sampler.pattern import MAX_PERIOD, fewest_channels
-from mcjax._support.checks import as_samples, check_array, check_int
+from mcjax._support.checks import check_array, check_int
+from mcjax._support.precision import as_samples
 
 FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
 

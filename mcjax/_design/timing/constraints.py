@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from mcjax._sampler.hardware import Hardware
 from mcjax._sampler.pattern import Pattern, feasible_size
-from mcjax._support.checks import check_array, check_int, listed, positive
+from mcjax._support.checks import check_array, check_int, positive
+from mcjax._support.messages import listed
 
 Candidates = Float[np.ndarray, "count channels"]
 _SLACK = 1e-9  # samples by which rounding may narrow a gap

@@ -24,8 +24,9 @@ from mcjax._design.result import TimingDesign
 from mcjax._design.timing.constraints import Candidates, TimingConstraints, check_timing, clip_moves
 from mcjax._estimate.solvers import Solver
 from mcjax._signals import White
-from mcjax._support.checks import check_int, positive, warn
+from mcjax._support.checks import check_int, positive
 from mcjax._support.devices import fits_in_memory, float64
+from mcjax._support.messages import warn
 from mcjax.exceptions import UsageWarning
 
 ADAM = optax.adam(0.25, b2=0.9)

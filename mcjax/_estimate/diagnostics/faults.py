@@ -9,7 +9,7 @@ from jaxtyping import Float
 from mcjax._estimate.solvers.base import Covariance
 from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._sampler import Geometry
-from mcjax._support.checks import listed
+from mcjax._support.messages import listed
 
 DEAD = 0.1  # a channel is dead below this fraction of the median channel's rms
 _SUSPECTS = 6  # how many of the worst-fitting channels are tried for a swap or an inversion

@@ -10,7 +10,7 @@ from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.diagnostics.misfit import GROSS, HarmfulMisfit
 from mcjax._estimate.diagnostics.mismatch import ChannelTest
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._support.checks import listed
+from mcjax._support.messages import listed
 from mcjax.exceptions import McjaxWarning, MisfitWarning, MismatchWarning
 
 _MORE = "Other causes are in docs/warnings.md"

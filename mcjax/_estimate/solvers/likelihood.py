@@ -27,7 +27,8 @@ from mcjax._estimate.solvers.newton import Curvature, Model, minimize
 from mcjax._estimate.solvers.posterior import Posterior, log_levels
 from mcjax._sampler import Geometry
 from mcjax._support.batching import map_batch
-from mcjax._support.checks import brief, check_int, is_traced, positive
+from mcjax._support.checks import check_int, is_traced, positive
+from mcjax._support.messages import brief
 from mcjax._support.numerics import einsum, squared
 from mcjax._support.pytree import static
 

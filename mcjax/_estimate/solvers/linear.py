@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
 from mcjax._sampler import Geometry
 from mcjax._support.devices import on_cpu
-from mcjax._support.numerics import complex_type, einsum, like_rank, squared
+from mcjax._support.numerics import einsum, like_rank, squared
+from mcjax._support.precision import complex_type
 
 _DENSE = 2**18  # entries up to which one matrix product beats `lag_sums` and an FFT
 

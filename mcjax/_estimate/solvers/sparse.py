@@ -18,7 +18,8 @@ from mcjax._estimate.solvers.base import (
 from mcjax._estimate.solvers.gaussian import rounding
 from mcjax._sampler import Geometry
 from mcjax._support.batching import map_batch
-from mcjax._support.checks import brief, check_int, is_traced, warn
+from mcjax._support.checks import check_int, is_traced
+from mcjax._support.messages import brief, warn
 from mcjax._support.numerics import einsum, squared
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
