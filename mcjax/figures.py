@@ -7,7 +7,7 @@ laws, not its pixels.
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,13 +24,16 @@ from mcjax._theory.white import approximate_variance
 
 __all__ = ["Curve", "Figure", "band_pass", "paper_figures"]
 
-_FS, _SAMPLES = 1000.0, 100_000  # the Nyquist rate, and the record's length where it is fixed
+_FS = 1000.0  # the Nyquist rate
+_SAMPLES = 100_000  # the record's length, where it is fixed
 _ESTIMATOR = (_FS, Lagrange(8), "classic")
 _PAIRS = ((51, 12), (101, 25), (201, 50))  # (period, channels), the paper's (L, q)
-_PERIODS, _CHANNELS = (51, 101, 151, 201), (25, 35, 45)
+_PERIODS = (51, 101, 151, 201)
+_CHANNELS = (25, 35, 45)
 _RECORDS = np.geomspace(1e4, 1e6, 17)  # lengths in Nyquist samples, for the theory
 _SIMULATED = (1e4, 4e4, 1.6e5)  # likewise, for Monte Carlo
-_NX_LABEL, _L_LABEL, _VARIANCE_LABEL = "Nyquist samples Nx", "segments L", "variance (1/Hz²)"
+_NX_LABEL, _L_LABEL = "Nyquist samples Nx", "segments L"
+_VARIANCE_LABEL = "variance (1/Hz²)"
 _MINUS_BIAS, _VARIANCE = 0, 1  # the quantities that are plotted, as indices into `_errors`
 
 
@@ -193,11 +196,12 @@ class _Point:
             return [self._exact[quantity]]
         if kind == "approximate":
             return [float(approximate_variance(*self._setting, *_ESTIMATOR, form="paper"))]
-        statistic: Any = self._study().statistic
+        statistic = self._study().statistic
+        assert statistic is not None
         return [float(statistic.mean[quantity]), float(statistic.stderr[quantity])]
 
 
-_Sweep = dict[Any, _Point]  # the points of one curve, by their x
+_Sweep = dict[int, _Point]  # the points of one curve, by their x
 
 
 def _errors(weights: Array, truth: Array, mean: Array, psd: Array) -> Float[Array, "2"]:
@@ -215,7 +219,9 @@ def _exact_and_approximate(sweeps: dict[str, _Sweep]) -> list[Curve]:
     return [_curve(group, kind, sweep) for group, sweep in sweeps.items() for kind in kinds]
 
 
-def _white_and_filtered(sweep: Callable[..., _Sweep], exact: Any, simulated: Any) -> list[Curve]:
+def _white_and_filtered(
+    sweep: Callable[..., _Sweep], exact: Iterable, simulated: Iterable
+) -> list[Curve]:
     """Variance curves of both signals. `exact` and `simulated` are the values to sweep over."""
     return [
         _curve("white", "exact", sweep(exact)),

@@ -2,21 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from mcjax._sampler import Sampler
+from mcjax._sampler.hardware import Hardware
 from mcjax._support.checks import check_int
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import Axes
-from mcjax.plot._canvas import ERROR_BAR_NOTE, axes_or_new, escaped, legend, unbatched
+from mcjax.plot._canvas import axes_or_new, escaped, unbatched
+from mcjax.plot._legend import ERROR_BAR_NOTE, legend
+
+if TYPE_CHECKING:
+    from mcjax._calibration.result import Calibration
+    from mcjax._design.result import Comparison, Design, TimingDesign
 
 _MOST_INSTANTS, _MOST_NAMES = 320, 14  # past these, the dots and the names would run together
 
 
 def pattern(
-    pattern: Any, ax: "Axes | None" = None, *, quantity: str = "lags", periods: int = 3
+    pattern: Sampler, ax: "Axes | None" = None, *, quantity: str = "lags", periods: int = 3
 ) -> "Axes":
     """Draw how well a sampler covers the lags, or when it samples.
 
@@ -41,18 +49,19 @@ def pattern(
         raise ValueError(f"quantity must be one of lags, times, not {quantity!r}")
     if quantity == "times":
         return times({"all channels": pattern}, ax, periods=periods, by_channel=True)
-    all_counts, ax = unbatched(pattern.lag_counts), axes_or_new(ax)
-    lags, counts = np.arange(1, len(all_counts)), all_counts[1:]
-    ax.bar(lags, counts, width=0.8 if len(all_counts) < 120 else 1, label="pairs that see the lag")
-    if (missing := counts == 0).any():
-        ax.plot(lags[missing], counts[missing], "x", color="C3", label="missing", clip_on=False)
+    counts = unbatched(pattern.lag_counts)[1:]
+    lags = np.arange(1, pattern.period)
+    ax = axes_or_new(ax)
+    ax.bar(lags, counts, width=0.8 if pattern.period < 120 else 1, label="pairs that see the lag")
+    if not counts.all():
+        ax.plot(lags[counts == 0], counts[counts == 0], "xC3", label="missing", clip_on=False)
     ax.locator_params(integer=True)
     ax.set(xlabel="lag (Nyquist samples)", ylabel="pairs of channels")
-    ax.set_title(f"period {len(all_counts)}, {all_counts.sum() ** 0.5:.0f} channels")
+    ax.set_title(f"period {pattern.period}, {pattern.channels} channels")
     return legend(ax)
 
 
-def comparison(found: Any, ax: "Axes | None" = None, *, length: int = 10_000) -> "Axes":
+def comparison(found: "Comparison", ax: "Axes | None" = None, *, length: int = 10_000) -> "Axes":
     """Draw a scene, and each segment's rms error with a design for it and one for white noise.
 
     Use it to see where in the band a design gains, and what it gives up elsewhere.
@@ -71,7 +80,8 @@ def comparison(found: Any, ax: "Axes | None" = None, *, length: int = 10_000) ->
         >>> mc.plot.comparison(found, length=1000).get_xlabel()
         'frequency (cycles per sample)'
     """
-    ax, period = axes_or_new(ax), len(found.psd)
+    ax = axes_or_new(ax)
+    period = len(found.psd)
     bounds = (np.arange(period + 1) - period // 2 - 0.5) / period
     rows = {
         "error, white-noise design": (found.white_rms / length**0.5, "C0"),
@@ -88,7 +98,11 @@ def comparison(found: Any, ax: "Axes | None" = None, *, length: int = 10_000) ->
 
 
 def hardware(
-    board: Any, ax: "Axes | None" = None, *, quantity: str | None = None, fit: Any = None
+    board: Hardware,
+    ax: "Axes | None" = None,
+    *,
+    quantity: str | None = None,
+    fit: "Calibration | None" = None,
 ) -> "Axes":
     """Draw each channel's errors, to see which channels of a board are out and by how much.
 
@@ -108,29 +122,31 @@ def hardware(
         >>> mc.plot.hardware(board, quantity="skew").get_ylabel()
         'skew (% of a sample)'
     """
-    gain, dc = np.asarray(board.gain), np.asarray(board.dc)
     channel = np.arange(len(unbatched(board.skew)))
-    series: list[tuple[str, str, Any]] = [
-        ("gain", "gain error (%)", 100 * (abs(gain) - 1)),
-        ("phase", "phase (centiradians)", 100 * np.angle(gain)),
-        ("skew", "skew (% of a sample)", 100 * np.asarray(board.skew)),
-        ("dc", "dc, real part" if np.iscomplexobj(dc) else "dc", dc.real),
-        *([("dc", "dc, imaginary part", dc.imag)] if np.iscomplexobj(dc) else []),
-        ("noise", "noise power", np.asarray(board.noise)),
-    ]
-    if quantity not in (None, "gain", "phase", "skew", "dc", "noise"):
-        raise ValueError(f"quantity must be one of gain, phase, skew, dc, noise, not {quantity!r}")
-    default = ("gain", "skew", "phase") if np.angle(gain).any() else ("gain", "skew")
-    shown = [row for row in series if row[0] in ([quantity] if quantity else default)]
+    gain, dc = np.asarray(board.gain), np.asarray(board.dc)
+    parts = {"dc, real part": dc.real, "dc, imaginary part": dc.imag}
+    series: dict[str, dict[str, np.ndarray]] = {
+        "gain": {"gain error (%)": abs(gain) - 1},
+        "phase": {"phase (centiradians)": np.angle(gain)},
+        "skew": {"skew (% of a sample)": np.asarray(board.skew)},
+        "dc": parts if np.iscomplexobj(dc) else {"dc": dc},
+        "noise": {"noise power": np.asarray(board.noise)},
+    }
+    if quantity not in (None, *series):
+        raise ValueError(f"quantity must be one of {', '.join(series)}, not {quantity!r}")
+    usual = ["gain", "phase", "skew"] if np.angle(gain).any() else ["gain", "skew"]
+    names = [quantity] if quantity else usual
+    shown = [(name, *row) for name in names for row in series[name].items()]
+    scale = 1 if quantity in ("dc", "noise") else 100
     ax = axes_or_new(ax)
     for place, (name, label, values) in enumerate(shown):
-        x, colour = channel + 0.2 * (place - (len(shown) - 1) / 2), f"C{place}"
-        scale = 1 if name in ("dc", "noise") else 100
+        x = channel + 0.2 * (place - (len(shown) - 1) / 2)
         bars = None if fit is None else 2 * scale * np.asarray(getattr(fit, f"{name}_stderr"))
-        ax.errorbar(x, values, bars, fmt="o", markersize=4, label=label, color=colour)
-        if fit is not None and (unknown := ~np.asarray(fit.determined[name])).any():
-            hollow: Any = {"markerfacecolor": "white", "zorder": 3, "label": f"{name} undetermined"}
-            ax.plot(x[unknown], values[unknown], "o", color=colour, **hollow)
+        ax.errorbar(x, scale * values, bars, fmt=f"oC{place}", markersize=4, label=label)
+        if fit is not None and not np.all(fit.determined[name]):
+            unknown = ~np.asarray(fit.determined[name])
+            hollow = partial(ax.plot, color=f"C{place}", markerfacecolor="white", zorder=3)
+            hollow(x[unknown], scale * values[unknown], "o", label=f"{name} undetermined")
     ax.axhline(0, color="black", linewidth=0.6, zorder=0, label="no error")
     ax.locator_params(axis="x", integer=True)
     ylabel = shown[0][1] if quantity else "error (hundredths)"
@@ -138,7 +154,7 @@ def hardware(
     return legend(ax, title=None if fit is None else ERROR_BAR_NOTE)
 
 
-def design(design: Any, ax: "Axes | None" = None) -> "Axes":
+def design(design: "Design | TimingDesign", ax: "Axes | None" = None) -> "Axes":
     """Draw the best cost so far through a search, to judge whether more `budget` would help.
 
     A search on the grid shows its descent, its polish and any bound. One off it only descends.
@@ -155,13 +171,15 @@ def design(design: Any, ax: "Axes | None" = None) -> "Axes":
         >>> mc.plot.design(design).get_ylabel()
         'best cost so far'
     """
-    ax, history = axes_or_new(ax), np.where(np.isfinite(design.history), design.history, np.nan)
+    ax = axes_or_new(ax)
+    history = np.where(np.isfinite(design.history), design.history, np.nan)
     steps = np.arange(len(history))
     split = getattr(design, "polish_start", len(history))
     for name, part in (("descent", slice(split)), ("polish", slice(split, None))):
         if len(steps[part]):
             ax.plot(steps[part], history[part], ".-", label=name)
-    if (bound := getattr(design, "bound", None)) is not None:
+    bound = getattr(design, "bound", None)
+    if bound is not None:
         ax.axhline(bound, color="black", linestyle="--", linewidth=1, label="bound")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="checkpoint", ylabel="best cost so far")
@@ -169,7 +187,7 @@ def design(design: Any, ax: "Axes | None" = None) -> "Axes":
 
 
 def times(
-    samplers: Mapping[str, Any],
+    samplers: Mapping[str, Sampler],
     ax: "Axes | None" = None,
     *,
     periods: int = 1,
@@ -201,14 +219,19 @@ def times(
     marks = sum(span // each.period * (each.channels + 8) for each in samplers.values())
     fits_in_memory("this picture", 128 * marks, "show fewer periods")
     offsets = {name: unbatched(sampler.times) for name, sampler in samplers.items()}
-    ax, names = axes_or_new(ax), dict[int, str]()
-    size, row = float(np.clip(320 / span, 3.5, 7)), 0
+    ax = axes_or_new(ax)
+    size = float(np.clip(320 / span, 3.5, 7))
+    names: dict[int, str] = {}  # by row
+    row = 0
     for colour, (name, sampler) in enumerate(samplers.items()):
         starts = np.arange(0, span, sampler.period)
         instants = offsets[name][:, None] % sampler.period + starts[None]
         if by_channel:
             _period_arrow(ax, sampler.period, row)
-            row, stride = row + 1, math.ceil(len(instants) / _MOST_NAMES)
+            row += 1
+            # The shading sets the whole sampler apart from its channels.
+            ax.axhspan(row - 0.5, row + 0.5, color=f"C{colour}", alpha=0.1, linewidth=0, zorder=0)
+            stride = math.ceil(len(instants) / _MOST_NAMES)
             for channel in range(stride - 1, len(instants), stride):
                 names[row + 1 + channel] = f"channel {channel}, offset {offsets[name][channel]:.4g}"
         names[row] = escaped(name)
@@ -218,30 +241,27 @@ def times(
         if span <= _MOST_INSTANTS:
             _dots(ax, [np.arange(span)] * len(rows), row, 0.5 * size, "0.72", "Nyquist instant")
         _dots(ax, [at[at < span] for at in rows], row, size, f"C{colour}", "sample kept")
-        if by_channel:  # set the whole sampler apart from its channels
-            ax.axhspan(row - 0.5, row + 0.5, color=f"C{colour}", alpha=0.1, linewidth=0, zorder=0)
         row += len(rows)
     ax.set_yticks(sorted(names), [names[row] for row in sorted(names)])
     ax.tick_params(axis="y", length=0, labelsize="small")
     if periods > 1:
         ax.set_xticks(range(0, span + 1, longest * math.ceil(periods / 10)))
     margin = max(0.5, span / 80)
-    ax.set(xlabel="time (Nyquist samples)", xlim=(-margin, span + margin), ylim=(row - 0.5, -0.5))
-    if by_channel:
-        ax.set_ylim(top=-0.5 - row / 12)  # room for the words above the arrow
+    top = -0.5 - row / 12 if by_channel else -0.5  # with room for the words above the arrow
+    ax.set(xlabel="time (Nyquist samples)", xlim=(-margin, span + margin), ylim=(row - 0.5, top))
     return legend(ax)
 
 
 def _dots(
     ax: Axes, rows: list[Float[np.ndarray, "_"]], first: int, size: float, colour: str, label: str
 ) -> None:
+    """Draw each array of instants as a row of dots, from row `first` downwards."""
     heights = np.repeat(first + np.arange(len(rows)), [len(row) for row in rows])
-    style: Any = {"markersize": size, "markeredgewidth": 0, "color": colour, "label": label}
-    ax.plot(np.concatenate(rows), heights, "o", **style)
+    ax.plot(np.concatenate(rows), heights, "o", ms=size, mew=0, color=colour, label=label)
 
 
 def _period_arrow(ax: Axes, period: int, row: int) -> None:
     arrow = {"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.8}
     ax.annotate("", (0, row), (period, row), arrowprops=arrow)
-    words: Any = {"textcoords": "offset points", "va": "bottom", "fontsize": "small"}
-    ax.annotate(f"one period: {period} Nyquist samples", (0, row), (2, 4), **words)
+    words = f"one period: {period} Nyquist samples"
+    ax.annotate(words, (0, row), (2, 4), textcoords="offset points", va="bottom", fontsize="small")

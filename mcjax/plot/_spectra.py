@@ -1,16 +1,19 @@
 """Pictures of estimates."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from mcjax._estimate.spectrogram import Spectrogram
+from mcjax._estimate.spectrum import Spectrum
 from mcjax._support.display import Axes, with_unit
-from mcjax.plot._canvas import axes_or_new, escaped, legend, unbatched
+from mcjax.plot._canvas import axes_or_new, escaped, unbatched
+from mcjax.plot._legend import legend
 
 
 def spectrum(
-    spectrum: Any,
+    spectrum: Spectrum,
     ax: "Axes | None" = None,
     *,
     label: str = "estimate",
@@ -44,29 +47,25 @@ def spectrum(
         ['truth', 'estimate']
     """
     psd = unbatched(spectrum.psd)
-    ax, (freqs, unit) = axes_or_new(ax), with_unit(np.asarray(spectrum.freqs, float) + center)
+    freqs, unit = with_unit(np.asarray(spectrum.freqs, float) + center)
     reference = None if reference is None else np.ma.asarray(reference, float).filled(np.nan)
-    shown = psd if reference is None else np.append(psd, reference)
-    levels = 10 * np.log10(shown[shown > 0]) if (shown > 0).any() else np.zeros(1)
+    levels = _levels(psd if reference is None else np.append(psd, reference))
     bottom, top = np.percentile(levels, 2) - 8, levels.max() + 5
-
-    def decibels(values: ArrayLike) -> Float[np.ndarray, "bins"]:
-        return 10 * np.log10(np.maximum(np.asarray(values, float), 1e-300))
-
-    style: Any = {"drawstyle": "steps-mid", "linewidth": 1.2 if len(psd) < 300 else 0.8}
+    ax = axes_or_new(ax)
     if ax.lines:
         bottom, top = min(bottom, ax.get_ylim()[0]), max(top, ax.get_ylim()[1])
+    steps = partial(ax.plot, freqs, drawstyle="steps-mid", linewidth=1.2 if len(psd) < 300 else 0.8)
     if reference is not None:
-        ax.plot(freqs, decibels(reference), color="black", label=escaped(reference_label), **style)
-    (line,) = ax.plot(freqs, decibels(psd), label=escaped(label), **style)
+        steps(_decibels(reference), color="black", label=escaped(reference_label))
+    (line,) = steps(_decibels(psd), label=escaped(label))
     if spectrum.stderr is not None:
-        lower, upper = spectrum.interval()
-        low, high = decibels(lower), decibels(upper)
-        shade: Any = {"step": "mid", "color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-        ax.fill_between(freqs, low, high, label="95% interval", **shade)
-        if (limited := np.asarray(lower) <= 0).any():
-            marks: Any = {"marker": "v", "s": 12, "color": "C3", "linewidths": 0, "zorder": 3}
-            ax.scatter(freqs[limited], high[limited], label="only an upper limit", **marks)
+        low, high = map(_decibels, spectrum.interval())
+        shade = partial(ax.fill_between, step="mid", alpha=0.25, linewidth=0)
+        shade(freqs, low, high, color=line.get_color(), label="95% interval")
+        limited = np.asarray(spectrum.upper_limit)
+        if limited.any():
+            marks = partial(ax.scatter, marker="v", s=12, color="C3", linewidths=0, zorder=3)
+            marks(freqs[limited], high[limited], label="only an upper limit")
     ax.set(xlabel=f"frequency ({unit})", ylabel=_quantity(spectrum), ylim=(bottom, top))
     ax.ticklabel_format(axis="x", useOffset=False)
     if title is not None:
@@ -75,7 +74,11 @@ def spectrum(
 
 
 def spectrogram(
-    spectrogram: Any, ax: "Axes | None" = None, *, center: float = 0.0, title: str | None = None
+    spectrogram: Spectrogram,
+    ax: "Axes | None" = None,
+    *,
+    center: float = 0.0,
+    title: str | None = None,
 ) -> "Axes":
     """Draw decibels in colour against time and frequency, for signals that come and go.
 
@@ -99,20 +102,20 @@ def spectrogram(
     """
     freqs, times, psd = (np.asarray(part, float) for part in spectrogram)
     unbatched(psd[..., 0])  # refuses a batch
-    ax, (freqs, unit) = axes_or_new(ax), with_unit(freqs + center)
-    levels = 10 * np.log10(psd[psd > 0]) if (psd > 0).any() else np.zeros(1)
+    freqs, unit = with_unit(freqs + center)
     step = freqs[1] - freqs[0] if len(freqs) > 1 else 1.0
     extent = 0, times[0] + times[-1], freqs[0] - step / 2, freqs[-1] + step / 2
-    layout: Any = {"origin": "lower", "aspect": "auto", "extent": extent}
-    if max(psd.shape) < 300:  # each cell has pixels of its own, so none need be blended
-        layout["interpolation"] = "nearest"
-    decibels = 10 * np.log10(np.maximum(psd, 10 ** (levels.min() / 10)))
-    image = ax.imshow(decibels, vmin=np.percentile(levels, 2), vmax=levels.max(), **layout)
-    label = _quantity(getattr(spectrogram, "runs", None))
-    if getattr(spectrogram, "stderr", None) is not None:
+    blend = "nearest" if max(psd.shape) < 300 else None  # so few cells need no blending
+    ax = axes_or_new(ax)
+    show = partial(ax.imshow, origin="lower", aspect="auto", extent=extent, interpolation=blend)
+    levels = _levels(psd)
+    decibels = np.maximum(_decibels(psd), levels.min())
+    image = show(decibels, vmin=np.percentile(levels, 2), vmax=levels.max())
+    label = _quantity(spectrogram.runs)
+    if spectrogram.stderr is not None:
         limited = np.asarray(spectrogram.upper_limit)
-        ax.imshow(np.where(limited[..., None], [0.6, 0.6, 0.6, 0.7], 0), **layout)
-        label += "; grey is only an upper limit" * bool(limited.any())
+        show(np.where(limited[..., None], [0.6, 0.6, 0.6, 0.7], 0))
+        label += "; grey is only an upper limit" if limited.any() else ""
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="time (s)", ylabel=f"frequency ({unit})")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -121,5 +124,15 @@ def spectrogram(
     return ax
 
 
-def _quantity(spectrum: Any) -> str:
-    return "density (dB/Hz)" if getattr(spectrum, "is_density", True) else "power (dB)"
+def _decibels(psd: ArrayLike) -> Float[np.ndarray, "*shape"]:
+    """A density of zero or less comes out finite, and far below any axis."""
+    return 10 * np.log10(np.maximum(np.asarray(psd, float), 1e-300))
+
+
+def _levels(psd: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "positive"]:
+    """The positive densities in decibels, which set the scale. If there is none, 0 dB does."""
+    return _decibels(psd[psd > 0]) if (psd > 0).any() else np.zeros(1)
+
+
+def _quantity(spectrum: Spectrum) -> str:
+    return "density (dB/Hz)" if spectrum.is_density else "power (dB)"

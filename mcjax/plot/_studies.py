@@ -1,16 +1,23 @@
 """Pictures of theory and of simulations."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Real
 
 from mcjax._support.display import Axes, with_unit
-from mcjax.plot._canvas import ERROR_BAR_NOTE, axes_or_new, escaped, legend, unbatched
+from mcjax.plot._canvas import axes_or_new, escaped, unbatched
+from mcjax.plot._legend import ERROR_BAR_NOTE, legend
+
+if TYPE_CHECKING:
+    from mcjax._detection.roc import Detection
+    from mcjax._theory.accuracy import Accuracy
+    from mcjax.figures import Figure
 
 
-def moments(result: Any, ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
+def moments(result: "Accuracy", ax: "Axes | None" = None, *, quantity: str = "mean") -> "Axes":
     """Draw an estimator's accuracy against frequency, to check a study against theory.
 
     Theory is a line, and a study is points with bars of two standard errors, so the two can share
@@ -34,16 +41,16 @@ def moments(result: Any, ax: "Axes | None" = None, *, quantity: str = "mean") ->
     if quantity not in units:
         raise ValueError(f"quantity must be one of {', '.join(units)}, not {quantity!r}")
     values = unbatched(getattr(result, quantity))
-    ax, (freqs, unit) = axes_or_new(ax), with_unit(np.asarray(result.freqs, float))
+    freqs, unit = with_unit(np.asarray(result.freqs, float))
+    ax = axes_or_new(ax)
     if quantity == "mean" and not ax.lines:
         spread = np.sqrt(result.variance)
-        shade: Any = {"step": "mid", "alpha": 0.2, "linewidth": 0}
-        label = "±1 deviation of one trial"
-        ax.fill_between(freqs, values - spread, values + spread, label=label, **shade)
+        shade = partial(ax.fill_between, step="mid", alpha=0.2, linewidth=0)
+        shade(freqs, values - spread, values + spread, label="±1 deviation of one trial")
         ax.plot(freqs, result.truth, color="black", drawstyle="steps-mid", label="truth")
-    if trials := getattr(result, "trials", None):
+    if hasattr(result, "trials"):
         stderr = getattr(result, f"{quantity.replace('bias', 'mean')}_stderr")
-        label = f"{trials:,} trials, ±2 standard errors"
+        label = f"{result.trials:,} trials, ±2 standard errors"
         ax.errorbar(freqs, values, 2 * np.asarray(stderr), fmt=".", linewidth=0.8, label=label)
     else:
         ax.plot(freqs, values, color="C1", label="theory", zorder=3)
@@ -86,7 +93,7 @@ def sweep(
             f"x must be one of {', '.join(settings)}, and y one of {', '.join(statistics)}"
         )
     varied = [name for name in settings if len(set(table[name])) > 1]
-    ax, x = axes_or_new(ax), x or (*varied, "level")[0]
+    x = x or next(iter(varied), "level")
     others = [name for name in varied if name != x]
     if "bins" in table and "bins" not in statistics:
         others.append("bins")
@@ -95,27 +102,21 @@ def sweep(
         ", ".join(formats.get(name, "{}").format(table[name][row]) for name in others)
         for row in range(len(table[x]))
     ])  # fmt: skip
-    positions, title = table[x], "samples a channel"
-    if x == "level":
-        positions, title = _level_axis(positions)
-    elif x != "length":
-        names, title = list(dict.fromkeys(positions)), x
-        ax.set_xticks(range(len(names)), map(escaped, names))
-        positions = np.array([names.index(name) for name in positions])
+    ax = axes_or_new(ax)
+    positions = _setting_axis(ax, x, table[x])
+    draw = partial(ax.errorbar, fmt="o-", markersize=4, capsize=2)
     for label in dict.fromkeys(labels):
-        rows = np.flatnonzero(labels == label)[np.argsort(positions[labels == label])]
-        style: Any = {"fmt": "o-", "markersize": 4, "capsize": 2, "label": escaped(label or y)}
-        ax.errorbar(positions[rows], table[y][rows], 2 * table[f"{y}_stderr"][rows], **style)
-    ax.set(xlabel=title, ylabel=escaped(y))
+        rows = _in_order(labels == label, positions)
+        bars = 2 * table[f"{y}_stderr"][rows]
+        draw(positions[rows], table[y][rows], bars, label=escaped(label or y))
+    ax.set_ylabel(escaped(y))
     if y == "nmse":
         ax.set(ylabel="normalised mean squared error", yscale="log")
-    if x == "length":
-        ax.set_xscale("log")
     return legend(ax, title=ERROR_BAR_NOTE)
 
 
 def detection(
-    result: Any, ax: "Axes | None" = None, *, roc: float | None = None, y: str = "detection"
+    result: "Detection", ax: "Axes | None" = None, *, roc: float | None = None, y: str = "detection"
 ) -> "Axes":
     """Draw each detector's detection rate with its 95% band, to see which finds a signal first.
 
@@ -135,43 +136,59 @@ def detection(
         >>> mc.plot.detection(found).get_xlabel()  # in practice, `mc.detection` makes `found`
         'level (dB)'
     """
-    table, levels = result.table if roc is None else result.roc, result.levels
+    table = result.table if roc is None else result.roc
+    levels = result.levels
     if roc is not None and not np.isclose(levels, roc, atol=0).any():
         raise ValueError(f"roc must be one of the levels, {levels}, not {roc}")
     if y not in {"detection", "support"} & {*table}:
         raise ValueError(f"y must be 'detection' or, with per_segment, 'support', not {y!r}")
-    prefix = "support_" * (y == "support")
-    ax, (positions, title) = axes_or_new(ax), _level_axis(table["level"])
-    shown, step = np.ones(len(positions), bool), None
-    style: Any = {"marker": "o", "markersize": 4}
-    if roc is not None:
-        # In steps: a line across a tie would promise rates that no threshold gives.
-        style, step = {"drawstyle": "steps-post"}, "post"
-        positions, title = table["false_alarm"], "false-alarm rate"
+    ax = axes_or_new(ax)
+    if roc is None:
+        positions = _setting_axis(ax, "level", table["level"])
+        shown = np.ones(len(positions), bool)
+        draw = partial(ax.plot, marker="o", markersize=4)
+        fixed = f"a false-alarm rate of {result.false_alarm:g}"
+    else:
+        positions = table["false_alarm"]
+        ax.set(xlabel="false-alarm rate", xscale="log")
         shown = (table["level"] == levels[abs(levels - roc).argmin()]) & (positions > 0)
-        ax.set_xscale("log")
+        # In steps: a line across a tie would promise rates that no threshold gives.
+        draw = partial(ax.plot, drawstyle="steps-post")
+        fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
     bands = []
     for name in dict.fromkeys(table["detector"]):
-        rows = np.flatnonzero(shown & (table["detector"] == name))
-        rows = rows[np.argsort(positions[rows])]
-        (line,) = ax.plot(positions[rows], table[y][rows], label=escaped(name), **style)
+        rows = _in_order(shown & (table["detector"] == name), positions)
+        (line,) = draw(positions[rows], table[y][rows], label=escaped(name))
         bands.append((rows, line.get_color()))
+    lower, upper = ("support_lower", "support_upper") if y == "support" else ("lower", "upper")
+    shade = partial(ax.fill_between, alpha=0.2, linewidth=0, step=None if roc is None else "post")
     for rows, colour in bands:  # after the lines, to come last in the legend
-        shade: Any = {"color": colour, "alpha": 0.2, "linewidth": 0, "step": step}
-        low, high = table[f"{prefix}lower"][rows], table[f"{prefix}upper"][rows]
-        ax.fill_between(positions[rows], low, high, label="95% interval", **shade)
-    fixed = f"a false-alarm rate of {result.false_alarm:g}"
-    if roc is not None:
-        fixed = f"a level of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
-    ax.set(xlabel=title, ylabel=f"{y} rate\nat {fixed}", ylim=(0, 1.02))
+        low, high = table[lower][rows], table[upper][rows]
+        shade(positions[rows], low, high, color=colour, label="95% interval")
+    ax.set(ylabel=f"{y} rate\nat {fixed}", ylim=(0, 1.02))
     return legend(ax)
 
 
-def _level_axis(levels: Float[np.ndarray, "rows"]) -> tuple[Float[np.ndarray, "rows"], str]:
-    return (10 * np.log10(levels), "level (dB)") if levels.all() else (levels, "level")
+def _setting_axis(ax: Axes, setting: str, values: np.ndarray) -> Real[np.ndarray, "rows"]:
+    """Label the x axis, and return the values' places. Levels are in dB unless one is zero."""
+    if setting == "level":
+        ax.set_xlabel("level (dB)" if values.all() else "level")
+        return 10 * np.log10(values) if values.all() else values
+    if setting == "length":
+        ax.set(xlabel="samples a channel", xscale="log")
+        return values
+    names = list(dict.fromkeys(values))
+    ax.set_xlabel(setting)
+    ax.set_xticks(range(len(names)), map(escaped, names))
+    return np.array([names.index(name) for name in values])
 
 
-def figure(figure: Any, ax: "Axes | None" = None) -> "Axes":
+def _in_order(chosen: Bool[np.ndarray, "rows"], positions: Real[np.ndarray, "rows"]) -> np.ndarray:
+    """The indices of the chosen rows, from left to right."""
+    return np.flatnonzero(chosen)[np.argsort(positions[chosen])]
+
+
+def figure(figure: "Figure", ax: "Axes | None" = None) -> "Axes":
     """Draw one of the paper's figures, or curves of your own in their style.
 
     Each group has a colour. Exact curves are solid and approximate ones dashed, and measured points
@@ -190,16 +207,21 @@ def figure(figure: Any, ax: "Axes | None" = None) -> "Axes":
         >>> mc.plot.figure(chart).get_xscale()
         'log'
     """
-    title, xlabel, ylabel, logarithmic, curves = figure
-    ax, groups = axes_or_new(ax), list(dict.fromkeys(curve.group for curve in curves))
-    for curve in curves:
-        style: Any = {"color": f"C{groups.index(curve.group)}", "label": escaped(curve.name)}
+    ax = axes_or_new(ax)
+    groups = list(dict.fromkeys(curve.group for curve in figure.curves))
+    for curve in figure.curves:
+        colour = f"C{groups.index(curve.group)}"
+        label = escaped(curve.name)
         if curve.stderr is None:
-            ax.plot(curve.x, curve.y, "--" if curve.kind == "approximate" else "-", **style)
+            line = "--" if curve.kind == "approximate" else "-"
+            ax.plot(curve.x, curve.y, line, color=colour, label=label)
         else:
-            ax.errorbar(curve.x, curve.y, 2 * curve.stderr, fmt="s", fillstyle="none", **style)
-    ax.set(xlabel=xlabel, ylabel=ylabel, title=title, yscale="log")
-    ax.set_xscale("log" if logarithmic else "linear")
+            bars = 2 * curve.stderr
+            ax.errorbar(
+                curve.x, curve.y, bars, fmt="s", color=colour, fillstyle="none", label=label
+            )
+    ax.set(xlabel=figure.xlabel, ylabel=figure.ylabel, title=figure.title, yscale="log")
+    ax.set_xscale("log" if figure.logarithmic else "linear")
     ax.grid(alpha=0.3, which="both")
-    has_bars = any(curve.stderr is not None for curve in curves)
+    has_bars = any(curve.stderr is not None for curve in figure.curves)
     return legend(ax, title=ERROR_BAR_NOTE if has_bars else None)
