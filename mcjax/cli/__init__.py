@@ -1,50 +1,27 @@
 """The `mcjax` command. Each subcommand is a module, with `add_arguments` and `run`."""
 
 import argparse
-import errno
 import gc
 import importlib
-import io
 import os
 import re
 import signal
-import socket
 import sys
-import threading
-import time
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from mcjax import __version__
-from mcjax.cli import _plugins
+from mcjax.cli import _plugins, _process
 
 _COMMANDS = ("simulate", "estimate", "calibrate", "design", "figures", "selftest")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports an error in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
-
-
-class _Output:
-    """A standard stream that neither a narrow encoding nor a closed pipe can make fail."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream or io.StringIO()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> None:
-        encoding = self._stream.encoding or "utf-8"
-        try:
-            self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
-            self._stream.flush()
-        except OSError as error:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), self.fileno())  # or exit would try again
-            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's
-                raise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,42 +38,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     # (openxla/xla#44565). A real failure also raises an exception.
     if not _plugins.in_use():  # a card's errors may show only in that log
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
+    sys.stdout, sys.stderr = _process.SafeStream(sys.stdout), _process.SafeStream(sys.stderr)
     # An exception amid the imports may come out as another, and there is nothing to tidy yet.
-    _when_stopped(signal.SIG_DFL)
+    _process.when_stopped(signal.SIG_DFL)
     try:
         args = _parse(sys.argv[1:])
-        _when_stopped(_exit)
-        _stop_even_if_busy()
+        _process.exit_when_stopped()
         return _run(args)
     finally:
         gc.freeze()
-
-
-def _exit(number: int, _: Any) -> NoReturn:
-    """Leave by an exception, which removes scratch files. A second signal must not stop that."""
-    _when_stopped(signal.SIG_IGN)
-    sys.exit(128 + number)
-
-
-def _when_stopped(handler: Any) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, handler)
-
-
-def _stop_even_if_busy() -> None:
-    """Python handles a signal only between calls, and one compiled program may run for hours."""
-    receiver, sender = socket.socketpair()
-    sender.setblocking(False)
-    signal.set_wakeup_fd(sender.detach())
-
-    def wait() -> None:
-        number = receiver.recv(1)[0]
-        time.sleep(5)  # for the handler's tidy exit, if it does get to run
-        os._exit(128 + number)
-
-    threading.Thread(target=wait, daemon=True).start()
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -105,7 +55,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"mcjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name in argv[:1] if argv and argv[0] in _COMMANDS else _COMMANDS:
-        summary = (module := importlib.import_module(f"mcjax.cli._{name}")).__doc__
+        module = importlib.import_module(f"mcjax.cli._{name}")
+        summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -113,6 +64,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _run(args: argparse.Namespace) -> int:
+    """Set JAX up for the command, run it, and report an expected error in one line."""
     import jax
     from tqdm import tqdm
 

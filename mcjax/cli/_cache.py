@@ -10,7 +10,6 @@ import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -27,13 +26,14 @@ def kept(wanted: bool) -> Iterator[Path | None]:
     JAX's compilation cache goes in it too, unless the user has moved or disabled that. A failure of
     the cache never stops the run.
     """
-    folder, settings = None, dict[str, Any]()
+    folder = None
+    settings: dict[str, object] = {}
     if not wanted:
         settings["jax_enable_compilation_cache"] = False
-    elif jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+    elif jax.config.values["jax_enable_compilation_cache"]:
         with suppress(OSError, KeyError, RuntimeError):  # RuntimeError: there is no home folder
             folder = _without_damage(_private_folder())
-    if folder and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if folder and not jax.config.values["jax_compilation_cache_dir"]:
         settings = {
             "jax_compilation_cache_dir": str(folder),
             # Under a limit, JAX writes to the folder even to read from it.
@@ -53,7 +53,7 @@ def kept(wanted: bool) -> Iterator[Path | None]:
 
 
 @contextmanager
-def configured(**settings: Any) -> Iterator[None]:
+def configured(**settings: object) -> Iterator[None]:
     """Change JAX's settings within the block only, so that a caller of `main` keeps its own."""
     with ExitStack() as stack:
         for name, value in settings.items():
@@ -75,7 +75,8 @@ def _private_folder() -> Path:
 
 
 def _is_shared(path: Path, is_parent: bool) -> bool:
-    mode = (status := path.stat()).st_mode
+    status = path.stat()
+    mode = status.st_mode
     # A group named after its owner is theirs alone. In a sticky folder, only owners may rename.
     is_open = mode & stat.S_IWOTH or (mode & stat.S_IWGRP and path.group() != path.owner())
     is_sticky = is_parent and mode & stat.S_ISVTX

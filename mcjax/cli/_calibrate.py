@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from mcjax._support.checks import check_int
-from mcjax.cli import _options as options, _source
+from mcjax.cli import _options as options, _output as output, _source
 from mcjax.io import save_pattern
 
 
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Fit the board, and save it before anything is printed, since printing may fail."""
     nperseg = check_int("--nperseg", args.nperseg, least=3, most=1024)
     capture = _source.Capture(args)
     fit = capture.calibrate(nperseg, phase=args.phase, noise=args.noise)
@@ -33,14 +34,14 @@ def run(args: argparse.Namespace) -> None:
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
         notes[_source.INTERLEAVED] = capture.front_end is not None and not capture.front_end.flaws
         save_pattern(args.out, fit.hardware, **notes)
-    _source.describe(args, capture)
-    options.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
+    capture.describe()
+    output.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
     _print_table(fit._columns(has_phase))
     if args.plot is not None:
-        with options.drawing(args.plot, width=3.6 * len(names), ncols=len(names)) as axes:
+        with output.drawing(args.plot, width=3.6 * len(names), ncols=len(names)) as axes:
             for ax, name in zip(axes, names, strict=True):
                 fit.plot(ax, quantity=name)
-    options.wrote(args.out, args.plot)
+    output.wrote(args.out, args.plot)
 
 
 def _print_table(table: dict[str, list[str]]) -> None:

@@ -1,9 +1,8 @@
 """Estimate the power spectral density of a recording from multi-coset samples of it."""
 
 import argparse
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +12,29 @@ from mcjax._estimate.full_rate import full_rate_densities, full_rate_stream, seg
 from mcjax._estimate.solvers import ML, Solver
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.welch import WelchStream, usual_nperseg
-from mcjax._sampler.delay import Ideal
+from mcjax._estimate.window import Window
+from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import Board
 from mcjax._support.checks import check_int
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import hertz
-from mcjax.cli import _options as options, _source, _waveform
+from mcjax.cli import _options as options, _output as output, _source, _waveform
 from mcjax.cli._source import Capture
 from mcjax.io import save_table
 from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
 
 MAX_BINS, MAX_ENTRIES = 2**18, 2**24  # of the spectrum, and of the channels' covariance matrices
+
+
+class _Method(NamedTuple):
+    """The estimator that the flags ask for."""
+
+    nperseg: int
+    window: Window
+    dequantize: bool
+    delay: Delay
+    solver: Solver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,57 +54,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Check the flags before the slow steps, and save the spectrum before anything is printed."""
     capture = Capture(args, *_waveform.outputs(args))
-    recording, period, center = capture.recording, capture.period, capture.center
     if args.out is not None:
         table_suffix(args.out)
-    if recording.fs is None:
+    if capture.recording.fs is None:
         raise ValueError(f"{args.file} states no sample rate: give --fs, such as --fs 2.4M")
-    # A file of cosets states the rate of one channel.
-    fs = args.fs or recording.fs * (period if args.cosets else 1)
-
     if args.dequantize and (args.calibrate or args.waveform or args.delay):
         raise ValueError("--dequantize cannot go with --calibrate, --waveform or --delay")
-    nperseg, delay = _choose_nperseg(args, capture), args.delay or Ideal()
+    nperseg = _choose_nperseg(args, capture)
     solver, solver_name = options.solver(args)
     name, *parameters = args.window.split(":")
     window = (name, *options.reals(" ".join(parameters))) if parameters else name
-    band = _waveform.band_of(args, capture, fs)
-    fit = capture.calibrate() if args.calibrate else None
-    pattern = capture.nominal if fit is None else fit.hardware
-    estimate_with = partial(_estimate, capture, pattern, fs, nperseg, window, args.dequantize)
-    spectrum, reference = estimate_with(delay, solver)
+    method = _Method(nperseg, window, args.dequantize, args.delay or Ideal(), solver)
+    band = _waveform.band_of(args, capture)
 
+    fit = capture.calibrate() if args.calibrate else None
+    board = capture.nominal if fit is None else fit.hardware
+    spectrum, reference = _estimate(capture, board, method)
     if args.out is not None:
-        reading = options.values(args, *_source.READING_FLAGS)
-        settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": fs}
-        settings |= {"center": center, "period": period, "offsets": pattern.offsets.tolist()}
-        settings |= options.values(args, "solver", "smoothing", "window", "precision")
-        settings |= {"nperseg": nperseg, "delay": repr(delay), "length": capture.length}
-        settings |= {"dequantize": True} if args.dequantize else {}
-        if flaws := board_fields(pattern):
-            settings |= {"board": flaws, "calibrated": args.calibrate}
-        settings["input_format"] = settings.pop("format")
         columns = spectrum.table | ({} if reference is None else {"full_rate": reference})
-        save_table(args.out, columns | {"frequency": columns["frequency"] + center}, settings)
-    _source.describe(args, capture, f", Nyquist rate {hertz(fs)}")
+        columns["frequency"] += capture.center
+        save_table(args.out, columns, _settings(args, capture, board, method))
+    capture.describe(f", Nyquist rate {hertz(capture.fs)}")
     if fit is not None:
-        options.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
-    _summarize(solver_name, capture, fs, spectrum, reference)
+        output.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
+    _summarize(solver_name, capture, spectrum, reference)
     if args.plot is not None:
-        names = {"label": capture.share, "reference_label": "all samples"}
-        with options.drawing(args.plot, width=9) as ax:
-            spectrum.plot(ax, reference=reference, center=center, title=args.file.name, **names)
-    options.wrote(args.out, args.plot)
+        names = {"label": capture.share, "reference_label": "all samples", "title": args.file.name}
+        with output.drawing(args.plot, width=9) as (ax,):
+            spectrum.plot(ax, reference=reference, center=capture.center, **names)
+    output.wrote(args.out, args.plot)
     if args.waveform is not None:
         # The Wiener filter would take a density of zero or less as certain silence, and only the
         # smoothed likelihood keeps every bin positive.
         if solver.prior_weight is None:
-            spectrum, _ = estimate_with(Ideal(), ML(smoothing=1))
-        _waveform.write(args.waveform, capture, pattern, spectrum, fs, band)
+            smoothed = method._replace(delay=Ideal(), solver=ML(smoothing=1))
+            spectrum, _ = _estimate(capture, board, smoothed)
+        _waveform.write(args.waveform, capture, board, spectrum, band)
+
+
+def _settings(args: argparse.Namespace, capture: Capture, board: Board, method: _Method) -> dict:
+    """What --out records beside the spectrum, so that it can be made again."""
+    reading = options.values(args, *_source.READING_FLAGS)
+    settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": capture.fs}
+    settings |= {"center": capture.center, "period": board.period, "offsets": board.offsets}
+    settings |= options.values(args, "solver", "smoothing", "window", "precision")
+    settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": capture.length}
+    settings |= {"dequantize": True} if args.dequantize else {}
+    flaws = board_fields(board)
+    settings |= {"board": flaws, "calibrated": args.calibrate} if flaws else {}
+    settings["input_format"] = settings.pop("format")
+    return settings
 
 
 def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
+    """Bins a segment: as asked or as the record allows, within what memory can hold."""
     length, channels = capture.length, capture.channels
     if length < channels:
         remedy = "a longer capture" if args.cosets else "a smaller --period"
@@ -112,67 +127,68 @@ def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
 
 
 def _estimate(
-    capture: Capture,
-    board: Board,
-    fs: float,
-    nperseg: int,
-    window: Any,
-    dequantize: bool,
-    delay: Any,
-    solver: Solver,
+    capture: Capture, board: Board, method: _Method
 ) -> tuple[Spectrum, np.ndarray | None]:
     """Return the estimate, and the full-rate densities in the same bins to compare it with.
 
     The second is None for a file of cosets, which has no full-rate samples.
     """
-    recording, period = capture.recording, capture.period
+    nperseg, window, dequantize, delay, solver = method
+    fs = capture.fs
     uncertainty = bool(board.is_identifiable) and not solver.is_sparse
     if nperseg == 1 and not dequantize:
-        size = 96 * recording.samples * recording.channels
+        size = 96 * capture.recording.samples * capture.recording.channels
         fits_in_memory("one bin a segment", size, "use --nperseg 4 or more, which streams")
         ((y, x),) = capture.blocks(capture.length)
-        with options.waiting("compiling and solving"):
+        with output.waiting("compiling and solving"):
             spectrum = correlogram(y, board, fs, delay, solver, uncertainty=uncertainty)
-        return spectrum, None if x is None else np.asarray(segment_densities(x[0], period)) / fs
+        reference = None if x is None else np.asarray(segment_densities(x[0], board.period)) / fs
+        return spectrum, reference
 
-    shared: dict[str, Any] = {"uncertainty": uncertainty, "dequantize": dequantize}
-    streams = [WelchStream(board, fs, nperseg, window, solver, **shared)]
+    stream = WelchStream(
+        board, fs, nperseg, window, solver, uncertainty=uncertainty, dequantize=dequantize
+    )
+    streams = [stream]
     if capture.front_end is not None:
         # If the board has the quantiser, the recording itself has no distortion to undo.
         in_file = dequantize and capture.front_end.bits is None
-        streams.append(full_rate_stream(period, fs, nperseg, window, in_file))
+        streams.append(full_rate_stream(board.period, fs, nperseg, window, in_file))
     state, *full = capture.accumulate(streams, nperseg)
-    with options.waiting("compiling and solving"):
-        spectrum = streams[0].finish(state)
+    with output.waiting("compiling and solving"):
+        spectrum = stream.finish(state)
         return spectrum, full_rate_densities(streams[1], *full) if full else None
 
 
 def _summarize(
-    solver: str, capture: Capture, fs: float, spectrum: Spectrum, reference: np.ndarray | None
+    solver: str, capture: Capture, spectrum: Spectrum, reference: np.ndarray | None
 ) -> None:
+    """Print the report. `reference` is the full-rate spectrum, if the file gives one."""
     freqs, psd = map(np.asarray, spectrum)
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
     height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
-    bins = f"{len(psd):,} bins of {hertz(fs / len(psd), digits=6)} by solver {solver}"
-    digits = max(7, 3 + int(np.log10(1 + abs(capture.center) / fs * len(psd))))  # to name a bin
+    width = capture.fs / len(psd)
+    bins = f"{len(psd):,} bins of {hertz(width, digits=6)} by solver {solver}"
+    digits = max(7, 3 + int(np.log10(1 + abs(capture.center) / width)))  # to name a bin
     freqs = capture.center + freqs.astype(float)
-    options.report(spectrum=f"{bins}; peak {height} at {hertz(freqs[peak], digits=digits)}")
+    output.report(spectrum=f"{bins}; peak {height} at {hertz(freqs[peak], digits=digits)}")
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
-        options.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
-    if spectrum.stderr is not None and (limited := np.asarray(spectrum.upper_limit)).any():
-        options.report(limits=_describe_upper_limits(limited, freqs, digits))
+        output.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
+    limited = None if spectrum.stderr is None else np.asarray(spectrum.upper_limit)
+    if limited is not None and limited.any():
+        output.report(limits=_describe_upper_limits(limited, freqs, digits))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
         close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
         distance = f"{error:.1%} (relative L2) from the full-rate spectrum"
-        options.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
+        output.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
 
 
 def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray, digits: int) -> str:
+    """Say how many bins are only upper limits, and where their three longest runs lie."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
     ends = (np.unique(freqs[[start, stop - 1]]) for start, stop in longest)  # one, for a lone bin
     where = ", ".join(hertz(*each, digits=digits) for each in ends)
-    where += " and elsewhere" * (len(runs) > 3)
+    where += " and elsewhere" if len(runs) > 3 else ""
     return f"{limited.sum():,} of {len(limited):,} bins give only upper limits: {where}"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mcjax._support.checks import check_int, require
 from mcjax._support.display import progress_bar
-from mcjax.cli import _options as options
+from mcjax.cli import _options as options, _output as output
 from mcjax.figures import paper_figures
 from mcjax.io import save_table
 
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
             settings = {"title": figure.title, "y": figure.ylabel, "trials": trials}
             settings |= {"seed": args.seed, "precision": args.precision}
             save_table(args.out / f"figure{number}.csv", figure.columns(), settings)
-            with options.drawing(args.out / f"figure{number}.png", width=6.5) as ax:
+            with output.drawing(args.out / f"figure{number}.png", width=6.5) as (ax,):
                 figure.plot(ax)
             bar.update()
     print(f"wrote figure1 to figure6, as .png and .csv, to {args.out}")

@@ -1,9 +1,7 @@
-"""What the commands share: parsers of flag values, common flags, and their output."""
+"""The flags that the commands share, and the parsers of their values."""
 
 import argparse
-import sys
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,7 @@ from mcjax._estimate.solvers import ML, SOLVERS, Solver
 from mcjax._sampler.delay import Delay, Ideal, Lagrange, Sinc
 from mcjax._sampler.hardware import Board
 from mcjax._sampler.pattern import Pattern, fewest_channels
-from mcjax._support.checks import check_int, require
-from mcjax._support.display import progress_bar
-from mcjax._support.files import check_writable, replacing
+from mcjax._support.checks import check_int
 from mcjax.io import parse_rate
 from mcjax.io._pattern import load_with_notes
 
@@ -26,6 +22,7 @@ DELAYS = "ideal, sinc:TAPS or lagrange:TAPS"  # for help texts
 
 
 def count(text: str) -> int:
+    """A whole number, which may be written as 1e5."""
     return check_int("it", float(text), least=0)
 
 
@@ -42,6 +39,7 @@ def _words(text: str) -> list[str]:
 
 
 def rate(text: str) -> float:
+    """A positive number of hertz, which may be written as 2.4M."""
     try:
         return parse_rate(text)
     except ValueError as error:
@@ -49,6 +47,7 @@ def rate(text: str) -> float:
 
 
 def frequency(text: str) -> float:
+    """Like `rate`, but it may also be zero or negative."""
     size = text.strip().removeprefix("-")
     value = 0.0 if size and not size.strip("0.") else rate(size)
     return -value if text.strip().startswith("-") else value
@@ -77,7 +76,7 @@ def add_plot(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("--plot", nargs="?", type=Path, const=default, metavar="FILE", help=about)
 
 
-def add_solver(add: Any, default: str, smoothing: float) -> None:
+def add_solver(add: Callable[..., object], default: str, smoothing: float) -> None:
     add("--solver", choices=SOLVERS, default=default, help="(default: %(default)s)")
     add("--smoothing", type=float, default=smoothing, help="ml's prior (default: %(default)g)")
 
@@ -89,7 +88,7 @@ def solver(args: argparse.Namespace) -> tuple[Solver, str]:
     return ML(smoothing=args.smoothing), f"ml with smoothing {args.smoothing:g}"
 
 
-def add_size(parser: Any, period: int) -> None:
+def add_size(parser: argparse._ActionsContainer, period: int) -> None:
     add = parser.add_argument
     add("--period", type=count, help=f"Nyquist samples a period, L (default: {period})")
     add("--channels", type=count, help="channels, q (default: about L/4)")
@@ -109,7 +108,8 @@ def values(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := vars(args)[name]) is not None}
+    """Like `values`, but only of the flags that the user gave."""
+    return {name: value for name, value in values(args, *names).items() if value is not None}
 
 
 def key(args: argparse.Namespace) -> jax.Array:
@@ -117,6 +117,7 @@ def key(args: argparse.Namespace) -> jax.Array:
 
 
 def size(args: argparse.Namespace) -> tuple[int, int]:
+    """The period and the number of channels, from the flags or by default."""
     period = args.default_period if args.period is None else args.period
     check_int("--period", period, most=MAX_PERIOD)
     default = min(max(period // 4, fewest_channels(period) + 1), period)
@@ -124,7 +125,8 @@ def size(args: argparse.Namespace) -> tuple[int, int]:
     return period, check_int("--channels", channels, most=min(period, MAX_CHANNELS))
 
 
-def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
+def given_pattern(args: argparse.Namespace) -> tuple[Board | None, object]:
+    """The pattern that --pattern or --offsets gives, if either does, and its file's notes."""
     if args.pattern is not None:
         pattern, notes = load_with_notes(args.pattern)
     elif args.offsets is None:
@@ -140,51 +142,3 @@ def given_pattern(args: argparse.Namespace) -> tuple[Board | None, Any]:
     check_int("the pattern's period", pattern.period, most=MAX_PERIOD)
     check_int("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
     return pattern, notes
-
-
-def check_outputs(
-    outputs: Iterable[Path | None], plot: Path | None, inputs: Iterable[Path | None] = ()
-) -> None:
-    """Refuse, before any work is done, what could not be written or would destroy another file."""
-    taken = [Path(path) for path in inputs if path is not None]
-    for path in filter(None, [*outputs, plot]):
-        check_writable(path)
-        if any(_same_file(path, other) for other in taken):
-            raise ValueError(f"will not write over {path}, which this command uses: choose another")
-        taken.append(path)
-    if plot is not None:
-        require("matplotlib", "plot")
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise ValueError(f"--plot must end in .png, .pdf or .svg, not {plot}")
-
-
-def _same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
-
-
-@contextmanager
-def drawing(path: Path, width: float, **layout: Any) -> Iterator[Any]:
-    """Yield the axes of `subplots(**layout)`, then save the figure."""
-    canvas = require("matplotlib.figure", "plot").Figure((width, 5), layout="constrained")
-    yield canvas.subplots(**layout)
-    with replacing(path) as scratch:
-        canvas.savefig(scratch, dpi=200)
-
-
-def wrote(*paths: Path | None) -> None:
-    for path in filter(None, paths):
-        print(f"wrote {path}")
-
-
-def report(**rows: str) -> None:
-    for name, text in rows.items():
-        print(f"{name:<11}{text}")
-
-
-def waiting(reason: str) -> AbstractContextManager[Any]:
-    size = {"ncols": 80, "nrows": 24}  # tqdm shows nothing if a terminal reports no size
-    return progress_bar(1, "", is_interactive(), bar_format=f"{reason}...", leave=False, **size)
-
-
-def is_interactive() -> bool:
-    return sys.stderr.isatty()

@@ -4,17 +4,19 @@ import argparse
 import os
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import version
-from typing import Any
 
 import jax
 import numpy as np
 
 import mcjax as mc
+from mcjax._sampler import Sampler
+from mcjax._sampler.delay import Delay
 from mcjax._support.devices import default_device
-from mcjax.cli import _options as options, _plugins
+from mcjax.cli import _options as options, _output as output, _plugins
 
 _LENGTH, _TRIALS = 512, 2048
 _STANDARD_ERRORS = 5.0  # chance alone passes this in one run of ten thousand
@@ -27,20 +29,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    """Print the versions first, so that a report has them even if no device starts."""
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy"))
-    options.report(
+    output.report(
         versions=f"mcjax {mc.__version__}, {packages}, Python {platform.python_version()}",
         system=f"{platform.platform()}, XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}",
     )
     try:
-        devices, _ = jax.devices(default_device().platform), jax.devices("cpu")
+        devices = jax.devices(default_device().platform)
+        jax.devices("cpu")  # for the references
     except (RuntimeError, AssertionError) as error:
         cure = "JAX_PLATFORMS, if it is set, must name the device and then the CPU, as in cuda,cpu"
         raise ValueError(f"JAX cannot start a device ({error!r}). {cure}") from error
-    key, runtime = options.key(args), " ".join(devices[0].client.platform_version.split())
+    runtime = " ".join(devices[0].client.platform_version.split())
     kind = f"{len(devices)} × {devices[0].device_kind} ({runtime})"
-    options.report(device=f"{kind}, in {args.precision}, with seed {args.seed}")
+    output.report(device=f"{kind}, in {args.precision}, with seed {args.seed}")
     _refuse_a_fall_back()
+    key = options.key(args)
     pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
     scene = mc.White() + mc.Bands([(0.1, 0.13), (-0.31, -0.24)], [1e4, 30])
     board = mc.Hardware(pattern, skew=np.linspace(0, 0.3, pattern.channels))
@@ -54,14 +59,16 @@ def run(args: argparse.Namespace) -> None:
         "likelihood": partial(_against_host, mc.correlogram, records, pattern, "ml"),
         "smoothed welch": partial(_against_host, mc.welch, y, pattern, mc.ML(smoothing=1)),
     }
-    if failed := [name for name, check in checks.items() if not _passes(name, check)]:
+    failed = [name for name, check in checks.items() if not _passes(name, check)]
+    if failed:
         raise ValueError(f"wrong results in: {', '.join(failed)}. Please report all of the above")
 
 
 def _refuse_a_fall_back() -> None:
     """The checks would pass on the CPU, and say nothing of the card."""
+    plugins = _plugins.in_use()
     is_unasked = jax.default_backend() == "cpu" and _plugins.platforms()[:1] != ["cpu"]
-    if is_unasked and (plugins := _plugins.in_use()):
+    if is_unasked and plugins:
         raise ValueError(
             f"JAX could not start a device with its plugin {', '.join(plugins)}, and fell back to "
             "the CPU. Any error that it logged is above. Check the card and its driver, or set "
@@ -79,27 +86,35 @@ def _passes(name: str, check: Callable[[], tuple[bool, str]]) -> bool:
 
 
 def _against_theory(
-    key: jax.Array, signal: Any, sampler: Any, delay: Any, engine: str
+    key: jax.Array, signal: mc.Signal, sampler: Sampler, delay: Delay, engine: str
 ) -> tuple[bool, str]:
+    """Compare a study's mean and variance with `moments`, and time a second run of it."""
     study = partial(mc.simulate, key, signal, sampler, _LENGTH, _TRIALS, delay=delay, engine=engine)
-    found, start = study(), time.perf_counter()
+    found = study()
+    start = time.perf_counter()
     jax.block_until_ready(study())
     speed = _TRIALS / (time.perf_counter() - start)
-    exact = _on_host(partial(mc.moments, signal, sampler, _LENGTH, delay=delay, covariance=False))
+    with _on_host():
+        exact = jax.device_get(mc.moments(signal, sampler, _LENGTH, delay=delay, covariance=False))
     gaps = np.subtract([found.mean, found.variance], [exact.mean, exact.variance])
     errors = np.max(abs(gaps) / [np.sqrt(exact.variance / _TRIALS), found.variance_stderr])
     distance = f"{errors:.1f} standard errors from theory (limit {_STANDARD_ERRORS:g})"
     return errors < _STANDARD_ERRORS, f"{distance}, {speed:,.0f} trials a second"
 
 
-def _against_host(estimate: Any, y: np.ndarray, pattern: Any, solver: Any) -> tuple[bool, str]:
+def _against_host(
+    estimate: Callable, y: np.ndarray, pattern: Sampler, solver: str | mc.ML
+) -> tuple[bool, str]:
+    """Compare the mean spectrum of some records, bin by bin."""
     found = np.atleast_2d(estimate(y, pattern, solver=solver).psd)
-    exact = np.atleast_2d(_on_host(lambda: estimate(y.astype(complex), pattern, solver=solver).psd))
+    with _on_host():
+        exact = np.atleast_2d(estimate(y.astype(complex), pattern, solver=solver).psd)
     error = np.max(abs(10 * np.log10(found.mean(0) / exact.mean(0))))
     limit = _DECIBELS[y.dtype.name]
     return error < limit, f"{error:.2g} dB from float64 on the host (limit {limit:g})"
 
 
-def _on_host(compute: Callable[[], Any]) -> Any:
+@contextmanager
+def _on_host() -> Iterator[None]:
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        return jax.device_get(compute())
+        yield

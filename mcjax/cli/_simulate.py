@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import plot
-from mcjax._sampler import FrontEnd, resolve
+from mcjax._estimate.solvers import Solver
+from mcjax._sampler import resolve
+from mcjax._sampler.delay import Ideal, Lagrange
 from mcjax._sampler.hardware import Board, hardware_of
 from mcjax._sampler.pattern import Pattern, random_pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
@@ -25,13 +26,14 @@ from mcjax._support.checks import check_int
 from mcjax._support.devices import default_device
 from mcjax._support.display import with_unit
 from mcjax._theory.moments import Moments, moments
-from mcjax.cli import _options as options
+from mcjax.cli import _options as options, _output as output
 from mcjax.figures import band_pass
 
 _SIGNALS = {"white": White, "bandpass": band_pass}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags, whose defaults are the paper's example and its estimator."""
     options.add_pattern(parser, period=101)
     add = parser.add_argument
     add("--signal", choices=_SIGNALS, default="white", help="the paper's two (default: white)")
@@ -42,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
     add("--delay", type=options.delay, help=f"{options.DELAYS} (default: lagrange:8)")
     options.add_solver(add, default="classic", smoothing=0.0)
-    add("--engine", choices=ENGINES, default="samples", help="(default: samples)")
+    add("--engine", choices=ENGINES, default="direct", help="(default: direct)")
     about_checkpoint = "save here on the way, and resume from here"
     add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
     add = parser.add_argument_group("impairments, on top of --pattern").add_argument
@@ -70,24 +72,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _apply_impairments(
     args: argparse.Namespace, given: Board, key: jax.Array
 ) -> tuple[Board | Tolerances, Board]:
+    """Return the sampler with the flags' impairments, and the one that the estimator assumes."""
     fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
-    board: Any = hardware_of(resolve(given)).replace(**fixed) if fixed else given
-    if args.full_scale is not None and board.bits is None:
+    board = hardware_of(resolve(given)).replace(**fixed) if fixed else given
+    if args.full_scale is not None and resolve(board).bits is None:
         raise ValueError("--full-scale needs --bits")
+    assumptions = {"given": given, "perfect": Pattern(given.period, given.offsets)}
     if options.given(args, "gain_error", "skew", "dc", "phase_error"):
         dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)
-        board = Tolerances(board, args.gain_error or 0.0, args.skew or 0.0, dc, args.phase_error)
-        board = board if args.fresh_boards else board.draw(key)
+        spread = Tolerances(board, args.gain_error or 0.0, args.skew or 0.0, dc, args.phase_error)
+        if args.fresh_boards and args.assume == "actual":
+            raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
+        if args.fresh_boards:
+            return spread, assumptions[args.assume]
+        board = spread.draw(key)
     elif args.fresh_boards:
         raise ValueError("--fresh-boards needs --gain-error, --phase-error, --skew or --dc")
-    if args.assume == "actual" and args.fresh_boards:
-        raise ValueError("the estimator cannot know each trial's board: drop --assume actual")
-    assumptions = {"given": given, "actual": board, "perfect": hardware_of(resolve(given)).pattern}
-    return board, assumptions[args.assume]
+    return board, board if args.assume == "actual" else assumptions[args.assume]
 
 
 def run(args: argparse.Namespace) -> None:
-    options.check_outputs([args.out, args.checkpoint], args.plot, [args.pattern])
+    """Run the study and save it, and only then work out the theory, where there is any."""
+    output.check_paths([args.out, args.checkpoint], args.plot, [args.pattern])
     if args.out is not None and args.out.suffix.lower() != ".npz":
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
     if args.smoothing and args.solver != "ml":
@@ -97,46 +103,48 @@ def run(args: argparse.Namespace) -> None:
     board, assume = _apply_impairments(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
-    delay = args.delay or options.delay("ideal" if args.engine == "wishart" else "lagrange:8")
+    delay = args.delay or (Ideal() if args.engine == "wishart" else Lagrange(8))
     solver, solver_name = options.solver(args)
-    estimator, trials = (args.fs, delay, solver), check_int("--trials", args.trials, least=2)
-    checkpoint: Any = args.checkpoint and Checkpoint(args.checkpoint)
+    estimator = args.fs, delay, solver
+    trials = check_int("--trials", args.trials, least=2)
+    checkpoint: Any = None if args.checkpoint is None else Checkpoint(args.checkpoint)
     resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
-    with _run_times() as runs, options.waiting("compiling, then simulating"):
+    with _run_times() as runs, output.waiting("compiling, then simulating"):
         start = time.time()
         study = simulate(
             key, signal, board, length, trials, *estimator, assume=assume,
-            engine=args.engine, checkpoint=checkpoint, progress=options.is_interactive(),
+            engine=args.engine, checkpoint=checkpoint, progress=output.is_interactive(),
         )  # fmt: skip
         running = runs[-1] if runs else 0.0  # any before the last are a pilot's
         preparing = time.time() - start - running
     if args.out is not None:
         save_study(args.out, study)
     nominal, tolerances = split_tolerances(board)
-    exact, obstacle = None, _obstacle_to_theory(resolve(nominal), tolerances, solver)
-    if not obstacle:
-        with options.waiting("working out the theory"):
+    obstacle = _obstacle_to_theory(nominal, tolerances, solver)
+    exact = None
+    if obstacle is None:
+        with output.waiting("working out the theory"):
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
-    options.report(
+    output.report(
         sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
         estimator=f"{delay!r}, solver {solver_name}",
         speed=_speed(trials, resumed, running, preparing),
     )
     if not isinstance(board, Pattern):
-        flaws = repr(board).replace(f"{hardware_of(resolve(assume)).pattern!r}, ", "")
-        options.report(board=f"{flaws}; estimated with --assume {args.assume}")
+        flaws = repr(board).replace(f"{Pattern(pattern.period, pattern.offsets)!r}, ", "")
+        output.report(board=f"{flaws}; estimated with --assume {args.assume}")
     _print_comparison(jax.device_get(study), jax.device_get(exact))
     if obstacle:
         print(f"\nThere is no exact theory for {obstacle}.")
     if args.plot is not None:
-        with options.drawing(args.plot, width=11, ncols=2) as axes:
-            for ax, quantity in zip(axes, ("bias", "variance"), strict=True):
-                for result in filter(None, (study, exact)):
-                    plot.moments(result, ax, quantity=quantity)
-    options.wrote(args.out, args.plot)
+        with output.drawing(args.plot, width=11, ncols=2) as (left, right):
+            for result in filter(None, (study, exact)):
+                result.plot(left, quantity="bias")
+                result.plot(right, quantity="variance")
+    output.wrote(args.out, args.plot)
 
 
 def _speed(trials: int, resumed: int, running: float, preparing: float) -> str:
@@ -151,22 +159,24 @@ def _speed(trials: int, resumed: int, running: float, preparing: float) -> str:
     )
 
 
-def _obstacle_to_theory(board: FrontEnd, tolerances: Tolerances | None, solver: Any) -> str | None:
+def _obstacle_to_theory(board: Board, tolerances: Tolerances | None, solver: Solver) -> str | None:
+    """What rules out exact moments, in words for the user, or None if nothing does."""
     if not solver.is_linear:
         return "this solver"
     if tolerances is not None:
         return "a new board in each trial"
-    return "jitter or bits" if board.flaws & {"jitter", "bits"} else None
+    return "jitter or bits" if resolve(board).flaws & {"jitter", "bits"} else None
 
 
 def _print_comparison(study: Study, exact: Moments | None) -> None:
+    """Print measured and predicted moments for a few segments, then how well all agree."""
     unknown = np.full_like(study.mean, np.nan)
     quantities = {
         "bias": (study.bias, study.mean_stderr, exact.bias if exact else unknown),
         "variance": (study.variance, study.variance_stderr, exact.variance if exact else unknown),
     }
     titles = "".join(f"{'measured ' + name:>25}{'predicted':>12}" for name in quantities)
-    freqs, unit = with_unit(study.freqs)  # type: ignore[arg-type]
+    freqs, unit = with_unit(np.asarray(study.freqs))
     print(f"\n{f'freq, {unit}':>10}{titles}")
     for row in np.unique(np.linspace(0, len(study.freqs) - 1, 7).astype(int)):
         cells = ""
@@ -204,7 +214,9 @@ def _run_times() -> Iterator[list[float]]:
 
 def _time_outside(spans: list[tuple[float, float]], start: float, end: float) -> float:
     """The time from `start` to `end` that is in none of the `spans`, which may overlap."""
-    total, reached = 0.0, start
+    total = 0.0
+    reached = start
     for first, last in sorted([*spans, (end, end)]):
-        total, reached = total + max(first - reached, 0), max(reached, last)
+        total += max(first - reached, 0)
+        reached = max(reached, last)
     return total

@@ -17,10 +17,10 @@ from mcjax._calibration.result import Calibration
 from mcjax._estimate.frames import StreamState
 from mcjax._estimate.stream import Stream
 from mcjax._sampler import FrontEnd, Sampler, resolve, sample_block
-from mcjax._sampler.hardware import Board, hardware_of
+from mcjax._sampler.hardware import Board
 from mcjax._sampler.pattern import Pattern
 from mcjax._support.display import hertz, progress_bar
-from mcjax.cli import _options as options
+from mcjax.cli import _options as options, _output as output
 from mcjax.io import load_pattern, open_recording, save_pattern
 
 # The flags that are passed on to `open_recording`
@@ -35,6 +35,7 @@ Block = Inexact[np.ndarray, "rows samples"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the file, the flags that say what it does not, and those of the sampler."""
     formats = "SigMF, WAV, raw IQ, .npy, .npz, .mat, HDF5 or text"
     parser.add_argument("file", type=Path, help=formats)
     add = parser.add_argument_group("the recording").add_argument
@@ -60,6 +61,7 @@ class Capture:
     """
 
     def __init__(self, args: argparse.Namespace, *outputs: Path) -> None:
+        """Open the recording, and check the sampler's flags and the paths of the outputs."""
         given, notes = options.given_pattern(args)
         period, channels = (given.period, given.channels) if given else options.size(args)
         if args.cosets is not None and given is None:
@@ -67,24 +69,43 @@ class Capture:
         if args.cosets not in (None, channels):
             raise ValueError(f"--cosets is {args.cosets}, but the pattern has {channels} channels")
         recording = open_recording(args.file, fs=args.fs, **options.values(args, *READING_FLAGS))
-        options.check_outputs([args.out, *outputs], args.plot, [args.pattern, *recording.sources])
-        self.recording, self._args, self._given = recording, args, given
+        output.check_paths([args.out, *outputs], args.plot, [args.pattern, *recording.sources])
+        self.recording = recording
+        self.args = args
+        self._given = given
         self._interleaved = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
         self.period, self.channels = period, channels
         self.length = recording.samples // (1 if args.cosets else period)
+        # The Nyquist rate, or NaN if it is unknown. A file of cosets states that of one channel.
+        self.fs = args.fs or (recording.fs or np.nan) * (period if args.cosets else 1)
         self.center = (recording.center or 0.0) if args.center is None else args.center
         self.share = f"{channels} of every {period} samples"
 
     @cached_property
     def nominal(self) -> Board:
-        """The sampler that the estimator assumes."""
-        return self._given or _default_pattern(self._args, self.period, self.channels)
+        """The sampler that the estimator assumes. If none is given, one is found and cached."""
+        if self._given is not None:
+            return self._given
+        args = self.args
+        size = self.period, self.channels
+        if args.seed == 0 and size == (USUAL.period, USUAL.channels):
+            return USUAL
+        name = "pattern-{}-{}-{}-{}-{}.cache".format(__version__, *size, args.seed, args.precision)
+        if args.cache_folder is not None:
+            with suppress(OSError, ValueError):
+                return load_pattern(args.cache_folder / name)
+        with output.waiting("searching for a pattern"):
+            pattern = searched(options.key(args), *size)
+        if args.cache_folder is not None:
+            with suppress(OSError, ValueError):
+                save_pattern(args.cache_folder / name, pattern)
+        return pattern
 
     @cached_property
     def front_end(self) -> FrontEnd | None:
         """What takes cosets from a Nyquist-rate recording, or None for a file of cosets."""
-        board = hardware_of(resolve(self.nominal)).pattern if self._interleaved else self.nominal
-        return None if self._args.cosets else resolve(board)
+        board = Pattern(self.period, self.nominal.offsets) if self._interleaved else self.nominal
+        return None if self.args.cosets else resolve(board)
 
     @property
     def is_complex(self) -> bool:
@@ -96,14 +117,15 @@ class Capture:
     def blocks(self, length: int) -> Iterator[tuple[Any, Block | None]]:
         """Yield the cosets, `length` samples at a time, with their Nyquist-rate samples or None."""
         step = length * (1 if self.front_end is None else self.period)
-        total, seed = self.recording.samples, self._args.seed
-        with progress_bar(total, "samples", options.is_interactive(), leave=False) as bar:
+        total = self.recording.samples
+        with progress_bar(total, "samples", output.is_interactive(), leave=False) as bar:
             for index, block in enumerate(self.recording.blocks(step)):
+                x = block[:, : block.shape[-1] // self.period * self.period]  # whole periods
                 if self.front_end is None:
                     yield block, None
-                elif whole := block.shape[-1] // self.period * self.period:
-                    x = block[:, :whole]
-                    yield sample_block(self.front_end, self._read, x[0], index * step, seed), x
+                elif x.size:
+                    y = sample_block(self.front_end, self._read, x[0], index * step, self.args.seed)
+                    yield y, x
                 bar.update(block.shape[-1])
 
     def accumulate(self, streams: Sequence[Stream], nperseg: int) -> list[StreamState]:
@@ -113,67 +135,57 @@ class Capture:
         """
         length = max(BLOCK // self.period, nperseg)
         sizes = length, length * self.period
-        with options.waiting("compiling and reading"):
+        with output.waiting("compiling and reading"):
             states = [stream.init(complex if self.is_complex else float) for stream in streams]
             for blocks in self.blocks(length):
                 # The last block is padded like the others, so that one program serves any file.
-                updates: Any = zip(streams, states, blocks, sizes, strict=False)
-                states = [stream.update_padded(*arguments) for stream, *arguments in updates]
+                for index, stream in enumerate(streams):
+                    states[index] = stream.update_padded(states[index], blocks[index], sizes[index])
         return states
 
     def calibrate(self, nperseg: int = 8, **terms: bool | None) -> Calibration:
+        """Fit each channel's errors to the whole recording, which may be read twice."""
+
         def fit_from(board: Sampler) -> Attempt:
             stream = CalibrationStream(board, nperseg=nperseg, **terms)
             (state,) = self.accumulate([stream.stream], nperseg)
-            with options.waiting("compiling and solving"):
+            with output.waiting("compiling and solving"):
                 return stream._fit_state(state)
 
         return best_calibration(fit_from, self.nominal)
 
+    def describe(self, more: str = "") -> None:
+        """Report what the recording and the sampler were taken to be, and on whose word.
 
-def _default_pattern(args: argparse.Namespace, period: int, channels: int) -> Pattern:
-    """The pattern to use when none is given. It is searched for once, and then cached."""
-    if (args.seed, period, channels) == (0, USUAL.period, USUAL.channels):
-        return USUAL
-    name = f"pattern-{__version__}-{period}-{channels}-{args.seed}-{args.precision}.cache"
-    if args.cache_folder is not None:
-        with suppress(OSError, ValueError):
-            return load_pattern(args.cache_folder / name)
-    with options.waiting("searching for a pattern"):
-        pattern = searched(options.key(args), period, channels)
-    if args.cache_folder is not None:
-        with suppress(OSError, ValueError):
-            save_pattern(args.cache_folder / name, pattern)
-    return pattern
+        `more` is added to the first line.
+        """
+        args = self.args
+        recording = self.recording
+        kind, pairs = ("complex", " pairs") if recording.is_complex else ("real", "")
+        each = " a channel" if args.cosets else ""
+        named = f" ({', '.join(recording.names)})" if recording.names else ""
+        output.report(recording=f"{recording.samples:,} {kind} samples{each}{named}{more}")
+        origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
+        stored = f"{recording.sample_type}{pairs}; format from {origins['format']}"
+        stored += f", bits from {origins['bits']}" if "bits" in origins else ""
+        stored += "" if args.zero is None else f", zero at {args.zero:g}"
+        output.report(**{"stored as": stored})
+        if recording.fs is not None:
+            rate = hertz(recording.fs) + ("" if args.fs else each)
+            output.report(rate=f"{rate}, from {origins['fs']}")
+        if "center" in origins:
+            output.report(centre=f"{hertz(self.center)}, from {origins['center']}")
+        offsets = ",".join(map(str, self.nominal.offsets.tolist()))
+        share = f"{self.channels / self.period:.1%}"
+        output.report(sampler=f"period {self.period}, offsets {offsets}: {share} of the samples")
+        if self.front_end is not None and self.front_end.flaws:
+            output.report(board="its flaws are put into the samples, and then corrected for")
+        elif resolve(self.nominal).flaws:
+            output.report(board="its flaws are taken to be in the recording, and corrected for")
 
 
 def searched(key: jax.Array, period: int, channels: int) -> Pattern:
+    """A good pattern for white noise, from a short search."""
     from mcjax._design.grid.optimize import optimize_pattern  # slow to import
 
     return optimize_pattern(key, period, channels, budget=0.3).pattern
-
-
-def describe(args: argparse.Namespace, capture: Capture, more: str = "") -> None:
-    """Report what the recording and the sampler were taken to be, and on whose word."""
-    recording, pattern = capture.recording, capture.nominal
-    kind, pairs = ("complex", " pairs") if recording.is_complex else ("real", "")
-    each = " a channel" if args.cosets else ""
-    named = f" ({', '.join(recording.names)})" if recording.names else ""
-    options.report(recording=f"{recording.samples:,} {kind} samples{each}{named}{more}")
-    origins = {**recording.origins, **({} if args.center is None else {"center": "--center"})}
-    stored = f"{recording.sample_type}{pairs}; format from {origins['format']}"
-    if "bits" in origins:
-        stored += f", bits from {origins['bits']}"
-    stored += "" if args.zero is None else f", zero at {args.zero:g}"
-    options.report(**{"stored as": stored})
-    if recording.fs is not None:
-        options.report(rate=f"{hertz(recording.fs)}{'' if args.fs else each}, from {origins['fs']}")
-    if "center" in origins:
-        options.report(centre=f"{hertz(capture.center)}, from {origins['center']}")
-    offsets = ",".join(map(str, pattern.offsets.tolist()))
-    share = f"{capture.channels / capture.period:.1%}"
-    options.report(sampler=f"period {capture.period}, offsets {offsets}: {share} of the samples")
-    if capture.front_end is not None and capture.front_end.flaws:
-        options.report(board="its flaws are put into the samples, and then corrected for")
-    elif resolve(pattern).flaws:
-        options.report(board="its flaws are taken to be in the recording, and corrected for")

@@ -16,7 +16,7 @@ from mcjax._sampler.hardware import Board
 from mcjax._support.checks import check_narrowing, require
 from mcjax._support.display import hertz
 from mcjax._support.files import replacing
-from mcjax.cli import _options as options
+from mcjax.cli import _options as options, _output as output
 from mcjax.cli._source import BLOCK, Capture
 
 _PAIR = (".sigmf-meta", ".sigmf-data")
@@ -36,6 +36,7 @@ def _band(text: str) -> Band:
 
 
 def outputs(args: argparse.Namespace) -> tuple[Path, ...]:
+    """The files that --waveform will write, if it was given."""
     if args.waveform is None and args.band is not None:
         raise ValueError("--band chooses what --waveform writes: add --waveform out.sigmf-meta")
     if args.waveform is None:
@@ -46,40 +47,42 @@ def outputs(args: argparse.Namespace) -> tuple[Path, ...]:
     return tuple(map(args.waveform.with_suffix, _PAIR))
 
 
-def band_of(args: argparse.Namespace, capture: Capture, fs: float) -> Band:
+def band_of(args: argparse.Namespace, capture: Capture) -> Band:
     """The edges of --band relative to the centre frequency. The flag gives absolute ones."""
     if args.band is None:
         return None
     center = capture.center
     band = args.band[0] - center, args.band[1] - center
     try:
-        band_edges(band, fs, not capture.is_complex)
+        band_edges(band, capture.fs, not capture.is_complex)
     except ValueError as error:
         raise ValueError(f"{error}, counting from the centre at {hertz(center)}") from error
     return band
 
 
-def write(
-    path: Path, capture: Capture, pattern: Board, spectrum: Spectrum, fs: float, band: Band
-) -> None:
+def write(path: Path, capture: Capture, board: Board, spectrum: Spectrum, band: Band) -> None:
     """Rebuild and save the record, and report its error: "The waveform" in docs/command-line.md."""
     truth = np.zeros(0)  # Nyquist-rate samples that have been read, but not yet rebuilt
     energies = np.zeros(2)  # of the error, and of the recording
 
     def read(min_length: int) -> Iterator[Channels]:
         nonlocal truth
-        for y, x in capture.blocks(max(BLOCK // pattern.period, min_length)):
+        for y, x in capture.blocks(max(BLOCK // board.period, min_length)):
             truth = truth if x is None or band is not None else np.append(truth, x)
             yield y
 
-    real, digest = not capture.is_complex, hashlib.sha512()
-    metadata = _metadata(capture, fs)
+    real = not capture.is_complex
     dtype = "<f4" if real else "<c8"  # which every tool reads
+    metadata = _metadata(capture)
+    digest = hashlib.sha512()
     meta, data = map(path.with_suffix, _PAIR)
     with replacing(meta) as new_meta, replacing(data) as new_data, new_data.open("wb") as file:
-        for piece in reconstruct_blocks(read, capture.length, pattern, spectrum, fs, band, real):
-            check_narrowing("samples", samples := np.asarray(piece.samples), dtype)
-            file.write(raw := samples.astype(dtype).tobytes())
+        pieces = reconstruct_blocks(read, capture.length, board, spectrum, capture.fs, band, real)
+        for piece in pieces:
+            samples = np.asarray(piece.samples)
+            check_narrowing("samples", samples, dtype)
+            raw = samples.astype(dtype).tobytes()
+            file.write(raw)
             digest.update(raw)
             if len(truth):
                 wanted, truth = np.split(truth, [len(samples)])
@@ -87,19 +90,20 @@ def write(
         metadata.set_global_field("core:sha512", digest.hexdigest())
         new_meta.write_text(metadata.dumps() + "\n", encoding="utf-8")
     measured = f", and {np.sqrt(energies[0] / energies[1]):.1%} measured" if energies[1] else ""
-    options.report(
-        waveform=f"{capture.length * pattern.period:,} samples; "
+    output.report(
+        waveform=f"{capture.length * board.period:,} samples; "
         f"error (relative L2) {float(piece.error):.1%} predicted{measured}"
     )
-    options.wrote(path)
+    output.wrote(path)
 
 
-def _metadata(capture: Capture, fs: float) -> Any:
+def _metadata(capture: Capture) -> Any:
+    """The waveform's `sigmf.SigMFFile`, checked before any samples are rebuilt."""
     fields = {
         "core:recorder": f"mcjax {__version__}",
         "core:description": f"The Wiener estimate from {capture.share}",
         "core:datatype": "cf32_le" if capture.is_complex else "rf32_le",
-        "core:sample_rate": fs,
+        "core:sample_rate": capture.fs,
     }
     metadata = require("sigmf", "io").SigMFFile(global_info=fields)
     metadata.add_capture(0, {"core:frequency": capture.center} if capture.center else {})

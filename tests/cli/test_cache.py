@@ -157,7 +157,7 @@ def test_a_pattern_is_searched_for_once_and_the_terminal_is_told(mcjax, monkeypa
     searches = []
     pattern = _source.Pattern(7, [3, 0, 1])
     monkeypatch.setattr(_source, "searched", lambda *_: searches.append(1) or pattern)
-    monkeypatch.setattr(_source.options, "is_interactive", lambda: True)
+    monkeypatch.setattr(_source.output, "is_interactive", lambda: True)
     monkeypatch.setattr(sys, "stderr", sys.stdout)
     line = "estimate x.npy --fs 1 --period 7 --channels 3"
     first, second, third = mcjax(line), mcjax(line), mcjax(f"{line} --no-cache")

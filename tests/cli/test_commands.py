@@ -17,7 +17,7 @@ import mcjax as mc
 from mcjax import cli
 from mcjax._study import job, storage
 from mcjax._support import devices
-from mcjax.cli import _design, _estimate, _source, _waveform
+from mcjax.cli import _estimate, _scene, _source, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -124,9 +124,13 @@ def test_seed_and_precision_reach_the_study(mcjax):
         with jax.enable_x64(precision == "float64"):
             key = jax.random.split(jax.random.key(seed))[1]
             setting = mc.White(), mc.Pattern(7, [3, 0, 1]), 9, 50, 1, mc.Lagrange(8), "classic"
-            expected = mc.simulate(key, *setting).mean
+            expected = mc.simulate(key, *setting, engine="direct").mean
         np.testing.assert_array_equal(mc.io.load_study("s.npz").mean, expected, strict=True)
         assert expected.dtype == precision
+
+
+def test_the_default_engine_is_direct():
+    assert cli._parse(["simulate"]).engine == "direct"
 
 
 def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
@@ -238,12 +242,12 @@ def test_a_design_off_the_grid_goes_from_one_estimate_to_the_next(mcjax, tmp_pat
 
 @pytest.mark.parametrize("real", [False, True])
 def test_a_scene_is_the_same_from_bands_or_from_a_spectrum(tmp_path, real):
-    flags = {"fs": 2400, "real": real, "spectrum": None, "band": [_design._band("0.25k:550:30")]}
-    (bands,) = _design._signals(SimpleNamespace(**flags))
+    flags = {"fs": 2400, "real": real, "spectrum": None, "band": [_scene._band("0.25k:550:30")]}
+    (bands,) = _scene._signals(SimpleNamespace(**flags))
     expected = mc.White(real=real) + mc.Bands([(250 / 2400, 550 / 2400)], 1000, real)
     assert decibels(bands.psd(24), expected.psd(24)) < 1e-6
     mc.io.save_table(tmp_path / "s.csv", {"frequency": range(24), "psd": 7 * bands.psd(24)}, {})
-    saved = _design._saved(tmp_path / "s.csv")
+    saved = _scene._saved(tmp_path / "s.csv")
     assert (saved.real, decibels(saved.psd(24), expected.psd(24)) < 1e-6) == (real, True)
 
 
@@ -262,13 +266,20 @@ mcjax.welch, mcjax.Pattern, mcjax.Bands, mcjax.calibrate, mcjax.reconstruct
 assert not {"optax", "mcjax._design", "mcjax._study", "mcjax._theory"} & set(sys.modules)
 from mcjax import *
 assert not {"io", "plot", "pattern"} & set(globals())
-assert "welch" in dir(mcjax) and mcjax.delay.Ideal is Ideal and not hasattr(mcjax, "nothing")
+assert "welch" in dir(mcjax) and mcjax.Ideal is Ideal and not hasattr(mcjax, "nothing")
 assert not {"matplotlib", "h5py", "soundfile", "sigmf", "mcjax.io", "scipy.io"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"))
 """
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"3"
+
+
+@pytest.mark.slow
+def test_estimating_and_drawing_load_no_study_theory_or_design():
+    code = "import sys, mcjax.cli._estimate, mcjax.plot; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"mcjax._study", "mcjax._theory", "mcjax._design"} & set(loaded)
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ def as_program(mcjax, monkeypatch):
     """Call `main` as the installed command does, but leave this process's settings alone."""
     for module, name in [(gc, "freeze"), (gc, "set_threshold"), (signal, "signal")]:
         monkeypatch.setattr(module, name, lambda *_: None)
-    monkeypatch.setattr(cli, "_stop_even_if_busy", lambda: None, raising=False)
+    monkeypatch.setattr(cli._process, "exit_when_stopped", lambda: None)
 
     def run(line, stdout, stderr):
         with monkeypatch.context() as patch:
