@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._support.checks import array_module, is_traced, precision_cure
 from mcjax._support.display import Axes, Summarized
@@ -39,18 +39,20 @@ class Accuracy(Pytree, Summarized):
 
         return plot.moments(self, ax, **options)
 
-    def beyond_range(self, nonzero: Any) -> Any:
+    def beyond_range(self, nonzero: ArrayLike) -> Bool[Array, ""]:
         """Whether variances would overflow, or round to zero although the signal is `nonzero`."""
         xp = array_module(self)
-        peak, limits = xp.abs(xp.asarray(self.mean)).max(), jnp.finfo(self.mean.dtype)
+        peak = xp.abs(xp.asarray(self.mean)).max()
+        limits = jnp.finfo(self.mean.dtype)
         inside = (1e4 * limits.tiny**0.5 < peak) & (peak < 1e-3 * limits.max**0.5)
         return ~inside & (nonzero | (peak > 0))
 
-    def check_range(self, nonzero: Any = False) -> None:
+    def check_range(self, nonzero: ArrayLike = False) -> None:
         """Refuse a concrete result that is `beyond_range`."""
         if is_traced(self):
             return
-        if np.isnan(peak := float(np.abs(self.mean).max())):
+        peak = float(np.abs(self.mean).max())
+        if np.isnan(peak):
             raise ValueError(
                 "the estimates are NaN: check that the signal's samples are finite, and their "
                 f"squares within the range of {self.mean.dtype}"
@@ -67,7 +69,7 @@ class Accuracy(Pytree, Summarized):
         figures = "rms truth {rms truth:.3g}, bias {rms bias:.3g}, deviation {rms deviation:.3g}"
         return f"{len(self.truth)} segments; {figures.format_map(Accuracy._contents(self))}"
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         if np.ndim(self.truth) != 1:
             return {}
         squares = {"truth": self.truth**2, "bias": self.bias**2, "deviation": self.variance}

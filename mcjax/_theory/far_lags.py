@@ -18,6 +18,7 @@ _LONGEST = 1e9  # the most terms for which the rates left out stay below roundin
 
 
 def spikes(signal: Signal) -> tuple[int, int]:
+    """How many lines and edges the signal has."""
     lines, edges = jax.eval_shape(lambda signal: (signal.lines(), signal.edges()), signal)
     return len(lines[0]), len(edges[0])
 
@@ -40,7 +41,8 @@ def expand(
 
     t runs from `start` up to `stop`. The two partners have w = 1 and w = stop - t, over length².
     """
-    (lines, powers), (edges, steps) = signal.lines(), signal.edges()
+    lines, powers = signal.lines()
+    edges, steps = signal.edges()
     frequencies = jnp.append(lines, edges)
     edge_of_mode = np.repeat(np.arange(len(edges)), _ORDERS)
     source = np.append(np.arange(len(lines)), len(lines) + edge_of_mode)  # indexes `frequencies`
@@ -62,7 +64,8 @@ def _mode_sums(
 ) -> Complex[Array, "2 orders f f"]:
     """Σ w(t) exp(2πj·beat·t) (start/t)^p for both weights, and p from 0 to `highest`."""
     count = jnp.maximum(stop - start, 0)
-    angle, first = 2 * np.pi * beat, phasor(beat * start)
+    angle = 2 * np.pi * beat
+    first = phasor(beat * start)
     # p = 0: the kernels of Dirichlet and Fejér
     plain = first * phasor(beat * (count - 1) / 2) * count * jnp.sinc(beat * count) / jnp.sinc(beat)
     excess = _excess(-angle) + count * _excess(count * angle)

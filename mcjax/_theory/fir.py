@@ -1,39 +1,20 @@
 """Exact moments of the covariance R̂ with filters. See "FIR delays" in docs/derivations.md."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
 from mcjax._estimate.solvers.base import Covariance
-from mcjax._sampler import Geometry
-from mcjax._signals import Signal
 from mcjax._support.numerics import einsum
 from mcjax._theory import far_lags
 from mcjax._theory.isserlis import Blocks, Pairing, Square, summed
-from mcjax._theory.outputs import Outputs
+from mcjax._theory.outputs import Correlations, Source, by_pair, lags_between
 
 Bank = Inexact[Array, "channels taps"]
 Rows = Inexact[Array, "taps channels taps"]
-Correlations = Inexact[Array, "shifts channels channels"]  # the channels' correlation, by shift
-
-
-def _correlations(source: Signal | Outputs, geometry: Geometry, first: int, stop: int) -> Array:
-    """Those of the unfiltered channels, at the shifts from `first` up to `stop`, in periods."""
-    if isinstance(source, Outputs):
-        return source.table(jnp.arange(first, stop))
-    return _by_pair(source.autocorrelation(_lags(geometry, first, stop)), geometry)
-
-
-def _lags(geometry: Geometry, first: int, stop: int) -> Array:
-    return jnp.arange((first - 1) * geometry.period + 1, stop * geometry.period)
-
-
-def _by_pair(table: Inexact[Array, "lags"], geometry: Geometry) -> Correlations:
-    """Arrange an autocorrelation, tabulated at `_lags`, by shift and pair of channels."""
-    period, offsets = geometry.period, geometry.grid
-    centres = jnp.arange(period - 1, len(table) - (period - 1), period)
-    return table[centres[:, None, None] + offsets[None, :, None] - offsets[None, None]]
 
 
 def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
@@ -45,10 +26,10 @@ def _blocks(correlations: Correlations, left: Bank, right: Rows) -> Blocks:
     return einsum("ncj,ajc->nac", right.conj(), einsum("ajs,sac->ajc", spread, correlations))
 
 
-def mean(source: Signal | Outputs, geometry: Geometry, bank: Bank, length: Array) -> Covariance:
+def mean(source: Source, bank: Bank, length: Array) -> Covariance:
     """E R̂ from the unfiltered correlations (the paper's equation 23), at any length."""
     taps = bank.shape[-1]
-    correlations = _correlations(source, geometry, 1 - taps, taps)
+    correlations = source.table(1 - taps, taps)
     tap = np.arange(taps)
 
     def term(first: Array) -> Covariance:
@@ -61,23 +42,24 @@ def mean(source: Signal | Outputs, geometry: Geometry, bank: Bank, length: Array
 
 
 def covariance(
-    pairing: Pairing, geometry: Geometry, bank: Bank, length: Array, distances: Array | None = None
+    pairing: Pairing, bank: Bank, length: Array, distances: Array | None = None
 ) -> Square:
     """The sum over pairs of outputs: term by term while they are near, and by modes beyond that.
 
     A board's correlations have no modes, so it passes all the `distances` between full outputs.
     """
-    signal, period, taps = pairing.signal, geometry.period, bank.shape[-1]
+    signal, geometry = pairing.source.signal, pairing.source.geometry
+    taps = bank.shape[-1]
     if distances is not None:
         reach = len(distances)
     else:
-        reach = taps - (-signal.memory // period)
+        reach = taps + math.ceil(signal.memory / geometry.period)
         if len(signal.edges()[0]):
             reach = max(reach, far_lags.MARGIN * taps)
     left, right = _sides(pairing, bank)
     full = length - (taps - 1)  # how many rows are the full one
     is_full = np.arange(taps) == taps - 1
-    correlations = _correlations(signal, geometry, 1 - taps, reach + taps - 1)
+    correlations = pairing.source.table(1 - taps, reach + taps - 1)
 
     def near(row: Array, distance: Array) -> Square:
         repeats = jnp.where(is_full & (row == taps - 1), full - distance, 1)
@@ -86,7 +68,7 @@ def covariance(
         return pairing.energy(_blocks(around, left[row], right), counts / length / length)
 
     def far(table: Complex[Array, "lags"], partners: Complex[Array, "2 lags"]) -> Square:
-        blocks = jax.vmap(lambda table: _blocks(_by_pair(table, geometry), left[-1], right))
+        blocks = jax.vmap(lambda table: _blocks(by_pair(table, geometry), left[-1], right))
         once, repeated = blocks(partners)
         partner = jnp.where(is_full[:, None, None], repeated, once)
         return pairing.overlap(blocks(table[None])[0], partner)
@@ -95,8 +77,8 @@ def covariance(
     rows = np.append(np.arange(taps - 1), np.full(reach, taps - 1))
     half = summed(near, jnp.asarray(rows), jnp.append(jnp.zeros(taps - 1, int), jnp.arange(reach)))
     if distances is None and far_lags.modes(signal):
-        lags = _lags(geometry, 1 - taps, taps)
-        half += summed(far, *far_lags.expand(signal, period, lags, reach, full, length))
+        lags = lags_between(geometry, 1 - taps, taps)
+        half += summed(far, *far_lags.expand(signal, geometry.period, lags, reach, full, length))
     return half + half.T
 
 

@@ -1,13 +1,14 @@
 """The covariance of what a linear solver reads. See "Isserlis' theorem" in docs/derivations.md."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from mcjax._support.numerics import einsum, squared
+from mcjax._theory.outputs import Source
 
 Blocks = Complex[Array, "terms channels channels"]
 Square = Float[Array, "probes probes"]
@@ -20,12 +21,13 @@ class Pairing(NamedTuple):
     methods here, which apply the probes, so the same code serves both sums.
     """
 
-    signal: Any  # a Signal, or a board's Outputs
+    source: Source
     probes: Complex[Array, "channels probes"]
     mirrored: bool  # the pseudo-covariance, in which the second factor is not conjugated
 
     @property
     def sides(self) -> tuple[Complex[Array, "channels probes"], Complex[Array, "channels probes"]]:
+        """What multiplies K on its left and on its right."""
         return self.probes.conj(), self.probes.conj() if self.mirrored else self.probes
 
     def project(self, blocks: Blocks) -> Complex[Array, "terms probes probes"]:
@@ -42,13 +44,14 @@ class Pairing(NamedTuple):
         return (self.project(blocks) * self.project(partners).conj()).real.sum(0)
 
 
-def pairings(signal: Any, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
-    """The sums that a signal needs. Only its real parts have a pseudo-covariance."""
-    real = signal.only(lambda part: part.real)
-    return [Pairing(signal, probes, False), *([Pairing(real, probes, True)] if real else [])]
+def pairings(source: Source, probes: Complex[Array, "channels probes"]) -> list[Pairing]:
+    """The sums that a source needs. Only a signal's real parts have a pseudo-covariance."""
+    plain = Pairing(source, probes, False)
+    real = source.signal.only(lambda part: part.real)
+    return [plain] if real is None else [plain, Pairing(source.mirror(real), probes, True)]
 
 
-def summed(term: Callable[..., Array], *arrays: Any) -> Array:
+def summed(term: Callable[..., Array], *arrays: Array) -> Array:
     """Σ term(*row) over the rows of `arrays`, in the memory of one term, under `grad` too."""
     shape = jax.eval_shape(term, *(array[0] for array in arrays))
     term = jax.checkpoint(term, prevent_cse=False)

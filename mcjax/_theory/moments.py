@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from mcjax._estimate.solvers import Linear, Solver, linear_solver
 from mcjax._estimate.solvers.base import densities
 from mcjax._estimate.spectrum import frequencies
 from mcjax._estimate.whole_record import correlogram_correction
-from mcjax._sampler import Geometry, Sampler, resolve
+from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal, White, check_gaussian, has_power, is_plain
@@ -25,8 +24,8 @@ from mcjax._support.xla import product_before_sum
 from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
-from mcjax._theory.outputs import Outputs
-from mcjax._theory.sums import MomentSums, sums_for
+from mcjax._theory.outputs import Cosets, Outputs, Source
+from mcjax._theory.sums import MomentSums, board_sums, pattern_sums
 from mcjax.exceptions import PrecisionWarning
 
 
@@ -95,7 +94,11 @@ def moments(
         >>> print(f"{exact.variance[0]:.4f} {(1 / 3 + pattern.cost) / 100:.4f}")
         0.0633 0.0633
     """
-    setting = signal, pattern, length, positive("fs", fs), delay, solver, bool(covariance), assume
+    fs = positive("fs", fs)
+    check_gaussian(signal)
+    board, assumed_board = resolve(pattern), resolve(assumed(pattern, assume))
+    linear = linear_solver(solver, assumed_board)
+    setting = signal, board, assumed_board, length, fs, delay, linear, bool(covariance)
     result = predict(*setting)
     if is_traced(result) or np.asarray(result.resolved).all():
         return result
@@ -103,7 +106,8 @@ def moments(
         with float64():
             wide = predict(*jax.tree.map(widened, setting))
         result = jax.tree.map(lambda x, like: jnp.asarray(np.asarray(x, like.dtype)), wide, result)
-    if spoiled := np.count_nonzero(~np.asarray(result.resolved)):
+    spoiled = np.count_nonzero(~np.asarray(result.resolved))
+    if spoiled:
         warn(
             PrecisionWarning,
             f"even float64 rounds away the moments of the {spoiled} weakest segments (see "
@@ -114,32 +118,29 @@ def moments(
 
 def predict(
     signal: Signal,
-    pattern: Sampler,
+    board: FrontEnd,
+    assumed_board: FrontEnd,
     length: float,
-    fs: Any,
+    fs: ArrayLike,
     delay: Delay,
-    solver: str | Solver,
+    solver: Linear,
     covariance: bool,
-    assume: Sampler | None = None,
 ) -> Moments:
-    """`moments` at JAX's current precision, with no retry in float64 and no warning."""
-    check_gaussian(signal)
-    board, assumed_board = resolve(pattern), resolve(assumed(pattern, assume))
-    linear = linear_solver(solver, assumed_board)
+    """`moments` of a Gaussian signal at JAX's current precision, with no retry in float64."""
     if is_traced(length) or length != math.inf:
         length = check_int("length", length)
-    correction = correlogram_correction(assumed_board, length, delay, linear)
-    geometry = correction.geometry
+    correction = correlogram_correction(assumed_board, length, delay, solver)
     if board.flaws or assumed_board.flaws:
         outputs = Outputs.of(signal, board, correction)
-        sums = sums_for(outputs, geometry, correction.length(length), delay)
-        unit = _from_sums(sums, outputs, geometry, linear, covariance)
+        sums = board_sums(outputs, correction.length(length), delay)
+        unit = _from_sums(sums, outputs, solver, covariance)
     elif is_plain(signal, White) and not signal.real and length < math.inf:
-        fits_in_memory("this", 8 * covariance * pattern.period**2, "pass covariance=False")
-        unit = _white(signal, geometry, float(length), delay, linear, covariance)
+        if covariance:
+            fits_in_memory("this", 8 * board.period**2, "pass covariance=False")
+        unit = _white(signal, correction.geometry, float(length), delay, solver, covariance)
     else:
-        sums = sums_for(signal, geometry, length, delay)
-        unit = _from_sums(sums, signal, geometry, linear, covariance)
+        cosets = Cosets(signal, correction.geometry)
+        unit = _from_sums(pattern_sums(cosets, length, delay), cosets, solver, covariance)
     nonzero = has_power(signal)
     result = _per_hertz(unit, fs, nonzero, length == math.inf)
     unit.check_range(nonzero)
@@ -153,7 +154,8 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
     A weak segment's figures are small differences of terms as large as the strongest segment's.
     The factors on eps are measured, against float64.
     """
-    eps, variance = jnp.finfo(result.mean.dtype).eps, result.variance
+    eps = jnp.finfo(result.mean.dtype).eps
+    variance = result.variance
     size = jnp.maximum(jnp.maximum(result.truth, abs(result.mean)), variance**0.5)
     # At infinite length the variance is usually zero, so compare with the squared estimate instead.
     spoiled = eps / 2 * variance.max() > jnp.where(infinite, size**2, variance) / 100
@@ -163,59 +165,58 @@ def _resolved(result: Moments, infinite: Array) -> Bool[Array, "period"]:
 
 
 @partial(jit, static_argnames="covariance")
-def _from_sums(
-    sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear, covariance: bool
-) -> Moments:
-    """The moments at `fs=1`, of a signal on an ideal pattern or of a board's outputs."""
-    mean, resolved = _mean(sums, source, geometry, solver), None
-    probes, weights = solver.readout(geometry)
-    weights = geometry.fold(weights.T).T
-    powers: Any = sum(sums.covariance(pairing, geometry) for pairing in pairings(source, probes))
-    half = product_before_sum(weights, powers)
+def _from_sums(sums: MomentSums, source: Source, solver: Linear, covariance: bool) -> Moments:
+    """The moments at `fs=1`, of an ideal pattern's channels or of a board's."""
+    mean = _mean(sums, source, solver)
+    probes, weights = solver.readout(source.geometry)
+    weights = source.geometry.fold(weights.T).T
+    parts = [sums.covariance(pairing) for pairing in pairings(source, probes)]
+    half = product_before_sum(weights, sum(parts[1:], parts[0]))
     variance = (half * weights).sum(-1)
     full = einsum("lm,km->lk", half, weights) if covariance else None
-    signal: Any = source.signal if isinstance(source, Outputs) else source
-    if isinstance(source, Outputs) and source.dc is not None:
+    resolved = None
+    if source.dc is not None:
         # The dc is constant, but each pairing has counted its square as random.
-        dc_alone = source._replace(signal=None, noise=0 * source.noise)
-        dc_mean = _mean(sums, dc_alone, geometry.scale_noise(0), solver)
-        count = 1 + any(part.real for part in signal.parts)
-        variance -= count * dc_mean**2
-        full = None if full is None else full - count * jnp.outer(dc_mean, dc_mean)
+        dc_mean = _mean(sums, source.dc_alone(), solver)
+        variance -= len(parts) * dc_mean**2
+        full = None if full is None else full - len(parts) * jnp.outer(dc_mean, dc_mean)
         resolved = 4 * jnp.finfo(mean.dtype).eps * (dc_mean**2).max() <= variance / 100
     variance = jnp.maximum(variance, 0)  # rounding may dip below an exact zero
-    truth = signal.psd(len(mean))
+    truth = source.signal.psd(len(mean))
     return Moments(frequencies(len(mean), 1.0), truth, mean, variance, full, resolved)
 
 
-def _mean(
-    sums: MomentSums, source: Signal | Outputs, geometry: Geometry, solver: Linear
-) -> Segments:
-    expected = sums.mean(source, geometry)
-    columns, _ = densities(solver, expected.astype(complex_type(expected.dtype)), geometry, 1)
-    return geometry.fold(columns)
+def _mean(sums: MomentSums, source: Source, solver: Linear) -> Segments:
+    """The expected estimate: the solver applied to the expected covariance."""
+    expected = sums.mean(source)
+    expected = expected.astype(complex_type(expected.dtype))
+    columns, _ = densities(solver, expected, source.geometry, 1)
+    return source.geometry.fold(columns)
 
 
 @partial(jit, static_argnames="covariance")
 def _white(
     signal: White, geometry: Geometry, length: Array, delay: Delay, solver: Linear, covariance: bool
 ) -> Moments:
+    """The moments of complex white noise at `fs=1`, from the paper's closed form."""
     gain, autocovariance = white.mean_and_autocovariance(geometry, length, delay, solver)
     autocovariance *= signal.power**2
     segment = jnp.arange(geometry.period)
     full = autocovariance[abs(segment[:, None] - segment[None])] if covariance else None
-    mean, variance = (jnp.full(len(segment), x) for x in (signal.power * gain, autocovariance[0]))
+    mean = jnp.full(geometry.period, signal.power * gain)
+    variance = jnp.full(geometry.period, autocovariance[0])
     return Moments(frequencies(len(mean), 1.0), signal.psd(len(mean)), mean, variance, full)
 
 
 @jit
 def _per_hertz(unit: Moments, fs: Array, nonzero: Array, infinite: Array) -> Moments:
     """Rescale moments from `fs=1` to `fs`. Variances out of range at either rate become NaN."""
-    freqs, resolved = frequencies(len(unit.freqs), fs), _resolved(unit, infinite)
+    freqs = frequencies(len(unit.freqs), fs)
     result = unit._replace(freqs=freqs, truth=unit.truth / fs, mean=unit.mean / fs)
     lost = unit.beyond_range(nonzero) | result.beyond_range(nonzero)
     second = unit.variance, unit.covariance
     variance, covariance = jax.tree.map(lambda x: nan_unless(~lost, x / fs / fs), second)
+    resolved = _resolved(unit, infinite)
     if unit.resolved is not None:
         resolved &= unit.resolved | infinite
     return result._replace(variance=variance, covariance=covariance, resolved=resolved)

@@ -1,31 +1,29 @@
 """`required_length`: a search of the predicted error for the shortest record that will do."""
 
 import math
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike
 
 from mcjax._estimate.diagnostics.leakage import edge_leakage
-from mcjax._estimate.diagnostics.sampling_error import SubBands
-from mcjax._estimate.solvers import ML, Solver, solver_for
+from mcjax._estimate.solvers import Solver, linear_solver, solver_for
 from mcjax._sampler import Correction, Geometry, Sampler, resolve
 from mcjax._sampler.delay import Delay, Filter, Ideal
-from mcjax._signals import Signal
+from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import is_relative, positive, segment_weights, warn
 from mcjax._support.devices import float64
 from mcjax._support.numerics import widened
 from mcjax._theory.cramer_rao import cramer_rao
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
+from mcjax._theory.uneven_segments import variance_inflation
 from mcjax.exceptions import LeakageWarning, ShortRecordWarning
 
 _PROBES = (2**19, 2**21, 2**23, 2**25)  # record sizes in Nyquist samples, to extrapolate from
-_FINE_BINS = 2**20  # over the whole band; a signal narrower than one of them counts as a tone
-Segments = Float[np.ndarray, "period"]
+Weights = ArrayLike | str | None
 
 
 @float64()  # the result is a whole number, so it need not be in the caller's precision
@@ -68,22 +66,27 @@ def required_length(
     target = float(positive("error", error)) ** 2
     signal, pattern, delay = jax.tree.map(widened, (signal, pattern, delay))
     board = resolve(pattern)
-    lost = Correction.of(board).max_shift  # samples lost to whole periods of skew
+    correction = Correction.of(board)
+    lost = correction.max_shift  # samples lost to whole periods of skew
     chosen = solver_for(solver, board)
     if chosen.is_likelihood:
         if not isinstance(delay, Ideal) or chosen.prior_weight is not None:
             raise ValueError(
                 "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
             )
-        return lost + _length_by_bound(signal, pattern, target, weights, lost)
-    moments_at = cache(lambda length: predict(signal, pattern, length, 1.0, delay, solver, False))
+        bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
+        return lost + _length_by_bound(bound, signal, correction.geometry, target, weights)
+    check_gaussian(signal)
+    linear = linear_solver(solver, board)
+    moments_at = cache(lambda n: predict(signal, board, board, n, 1.0, delay, linear, False))
     limit = moments_at(math.inf)
     mask, scale = _weighted(weights, np.asarray(limit.truth, float))
 
     def squared_error(length: float) -> float:
         found = moments_at(length)
         rounding = np.finfo(float).eps * mask.sum() * float(found.variance.max())
-        if rounding > max(total := float(mask @ found.mse), target * scale) / 100:
+        total = float(mask @ found.mse)
+        if rounding > max(total, target * scale) / 100:
             raise ValueError(
                 f"rounding hides a relative error of {error:g} in these segments: "
                 "ask for less, or narrow the signal's dynamic range"
@@ -100,29 +103,36 @@ def required_length(
         )
         raise ValueError(f"no length reaches a relative error of {error:g}, since {cause}")
 
-    def exact_excess(length: int) -> float:
+    def excess(length: int) -> float:
         """The error that a longer record would remove, as a multiple of what is allowed."""
         return (squared_error(length) - floor) / (target - floor)
 
-    def excess(length: int) -> float:
-        """`exact_excess`, extrapolated as 1 / length where long records are slow to compute."""
-        if not board.flaws and not grows_with_length(signal, delay):
-            return exact_excess(length)
-        for samples in _PROBES:
-            if length <= (known := samples // pattern.period):
-                return exact_excess(length)
-            if math.isclose(exact_excess(known // 4) / 4, exact_excess(known), rel_tol=0.01):
-                return exact_excess(known) * known / length
-        if exact_excess(known) <= 1:
-            return exact_excess(known) * known / length
-        raise ValueError(
-            f"this takes over {known:,} samples a channel, where leakage still rules out "
-            "extrapolating: try lengths with moments, or use solver 'ml'"
-        )
-
-    # Narrow a bracket: the length `short` fails, and `enough` passes.
     short = lost + (delay.span(board.geometry) - 1 if isinstance(delay, Filter) else 0)
-    enough, guess, step = math.inf, short + 1000, 0
+    is_slow = board.flaws or grows_with_length(signal, delay)
+    return _shortest(partial(_extrapolated, excess, board.period) if is_slow else excess, short)
+
+
+def _extrapolated(excess: Callable[[int], float], period: int, length: int) -> float:
+    """`excess(length)`, from the shortest probe beyond which it falls as 1 / length."""
+    for samples in _PROBES:
+        known = samples // period
+        if length <= known:
+            return excess(length)
+        if math.isclose(excess(known // 4) / 4, excess(known), rel_tol=0.01):
+            return excess(known) * known / length
+    if excess(known) <= 1:
+        return excess(known) * known / length
+    raise ValueError(
+        f"this takes over {known:,} samples a channel, where leakage still rules out "
+        "extrapolating: try lengths with moments, or use solver 'ml'"
+    )
+
+
+def _shortest(excess: Callable[[int], float], short: int) -> int:
+    """Narrow a bracket in which the length `short` has an excess over 1, and `enough` has not."""
+    enough = math.inf
+    guess = short + 1000
+    step = 0
     while enough - short > max(1, short // 10_000):
         short, enough = (guess, enough) if excess(guess) > 1 else (short, guess)
         # The 1/length law usually lands at once. Bisection takes over where it does not.
@@ -133,24 +143,25 @@ def required_length(
     return int(enough)
 
 
-def _weighted(weights: ArrayLike | str | None, truth: np.ndarray) -> tuple[np.ndarray, float]:
+def _weighted(weights: Weights, truth: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each segment's weight, and Σ weights·truth²."""
     if is_relative(weights):
         if not truth.all():
             raise ValueError("relative weights need power in every segment: add a White floor")
         weights = truth**-2
     mask = segment_weights(weights, len(truth))
-    if not (scale := mask @ truth**2) > 0:
+    scale = mask @ truth**2
+    if not scale > 0:
         raise ValueError("the signal has no power in the weighted segments, so no relative error")
     return mask, scale
 
 
 def _length_by_bound(
-    signal: Signal, pattern: Sampler, target: float, weights: Any, lost: int
+    bound: np.ndarray, signal: Signal, geometry: Geometry, target: float, weights: Weights
 ) -> int:
-    """The length that "ml" needs, from the Cramér-Rao bound, not counting the `lost` samples."""
-    bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
-    mask, scale = _weighted(weights, np.asarray(signal.psd(pattern.period)))
-    inflation = _variance_inflation(signal, Correction.of(resolve(pattern)).geometry)
+    """The length that "ml" needs, given the Cramér-Rao `bound` for one snapshot."""
+    mask, scale = _weighted(weights, np.asarray(signal.psd(geometry.period)))
+    inflation = variance_inflation(signal, geometry)
     one_snapshot, floor = (mask @ (bound * each) / scale for each in inflation)
     if floor >= target:
         raise ValueError(
@@ -158,51 +169,16 @@ def _length_by_bound(
             f"random amplitudes it stays above {math.sqrt(floor):.3g}"
         )
     length = math.ceil(one_snapshot / (target - floor))
-    if length < 2 * pattern.channels:
+    if length < 2 * geometry.channels:
         warn(
             ShortRecordWarning,
             f"the bound allows {length} samples a channel, but the likelihood falls short of it "
-            f"with under {2 * pattern.channels}: check with simulate",
+            f"with under {2 * geometry.channels}: check with simulate",
         )
-    elif mask @ edge_leakage(signal, pattern.period, length) ** 2 > scale * target:
+    elif mask @ edge_leakage(signal, geometry.period, length) ** 2 > scale * target:
         warn(
             LeakageWarning,
             f"the bound leaves out leakage, which in {length:,} samples a channel is larger than "
             "the error asked for: use welch, or a longer record, and check with simulate",
         )
     return length
-
-
-def _variance_inflation(signal: Signal, geometry: Geometry) -> tuple[Segments, Segments]:
-    """Each segment's variance in N samples per channel is its bound times `first + N * second`.
-
-    `second` is zero but for tones, whose random amplitudes no length averages out.
-    """
-    slices = _FINE_BINS // geometry.period | 1
-    flat, fine = _variance(signal, geometry, 1), _variance(signal, geometry, slices)
-    if not len(signal.lines()[0]):
-        return fine / flat, np.zeros_like(flat)
-    fewer = slices // 2 | 1
-    slope = np.maximum(fine - _variance(signal, geometry, fewer), 0) / (slices - fewer)
-    return (fine - slope * slices) / flat, slope / flat
-
-
-def _variance(signal: Signal, geometry: Geometry, slices: int) -> Segments:
-    """The linearised solver's variance in one snapshot, from an odd number of slices a segment."""
-    period, levels = geometry.period, np.asarray(signal.psd(geometry.period))
-    psd = np.roll(np.asarray(signal.psd(period * slices)), (1 - period % 2) * (slices // 2))
-    geometry, units = geometry.scale_noise(1 / levels.mean()), levels / levels.mean()
-    # The variance is quadratic in the densities, so a few principal components stand for all the
-    # slices. The last row multiplies the channels' own noise.
-    shapes = psd.reshape(period, slices) / np.where(levels > 0, levels, 1)[:, None]
-    shapes = np.vstack([shapes, np.ones(slices)])
-    sizes, components = np.linalg.eigh(shapes @ shapes.T / slices)
-    sizes, components = sizes[sizes > 1e-6], components[:, sizes > 1e-6].T
-
-    vectors, noise = np.asarray(geometry.steering()), np.diag(geometry.channel_noise())
-    covariances = vectors * (components[:, None, :-1] * units / period) @ vectors.conj().T
-    covariances += components[:, -1, None, None] * noise
-    mirror = jnp.full(geometry.channels, signal.real, complex)
-    bands = SubBands(jnp.asarray(covariances), jnp.asarray(sizes), mirror)
-    probes, weights = ML().linearize(jnp.asarray(units), geometry)
-    return np.asarray((weights @ bands.pairings(probes, outer=True).sum(0) * weights).sum(-1))

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.solvers.base import dense_memory, densities, segment_geometry
 from mcjax._estimate.spectrum import frequencies
-from mcjax._sampler import Correction, Sampler, resolve
-from mcjax._sampler.hardware import Hardware, hardware_of
+from mcjax._sampler import Correction, FrontEnd, Sampler, resolve
+from mcjax._sampler.hardware import hardware_of
 from mcjax._sampler.tolerances import Tolerances
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support.batching import map_batch
@@ -68,14 +68,15 @@ def tolerances(
         0.9%
     """
     check_gaussian(signal)
-    solver, target = solver_for(solver, resolve(pattern)), float(positive("error", error))
+    signal, nominal = jax.tree.map(widened, (signal, resolve(pattern)))
+    solver = solver_for(solver, nominal)
+    target = float(positive("error", error))
     if length != math.inf:
-        length = check_int("length", length, least=2 * pattern.channels)
+        length = check_int("length", length, least=2 * nominal.channels)
     effects = [effects] if isinstance(effects, str) else list(dict.fromkeys(effects))
     if not effects or not set(effects) <= set(EFFECTS):
         raise ValueError(f"effects must be some of {', '.join(EFFECTS)}, not {effects}")
-    signal, nominal = jax.tree.map(widened, (signal, hardware_of(resolve(pattern))))
-    if resolve(nominal).flaws & {"jitter", "bits"}:
+    if nominal.flaws & {"jitter", "bits"}:
         raise ValueError("tolerances chooses the jitter and bits, so the board must have none")
     fits_in_memory("these tolerances", dense_memory(nominal.period), "use a smaller period")
     mask = segment_weights(None if is_relative(weights) else weights, nominal.period)
@@ -85,20 +86,12 @@ def tolerances(
             "a weighted segment has no power, so no relative error: add a noise floor to the "
             "signal, or give that segment no weight"
         )
-    correction = Correction.of(resolve(nominal))
+    correction = Correction.of(nominal)
     correction = correction._replace(geometry=segment_geometry(correction.geometry, solver))
-    # The power of each part of a sample, for the quantiser
-    parts = 1 if signal.real and not np.iscomplexobj(nominal.gain) else 2
-    power = (truth.mean() * abs(nominal.gain) ** 2 + nominal.noise) / parts
+    quantiser = partial(_quantiser, nominal, truth.mean(), signal.real)
 
-    def full_scale(bits: float) -> np.ndarray:
-        """A range at which clipping adds under a hundredth of the noise that rounding does."""
-        return np.sqrt(power * max(bits * math.log(16), 12)) + abs(nominal.dc)
-
-    def estimates(
-        gain: float = 0, skew: float = 0, jitter: float = 0, bits: float = 0
-    ) -> np.ndarray:
-        rounding = parts * (full_scale(bits) * 2.0**-bits) ** 2 / 3 * bool(bits)
+    def estimates(gain: float = 0, skew: float = 0, jitter: float = 0, bits: int = 0) -> np.ndarray:
+        rounding = quantiser(bits)[1] if bits else np.zeros(nominal.channels)
         sizes = jnp.array([gain, skew, jitter, length**-0.5], float)
         boards = _BOARDS if gain or skew or length < math.inf else 1
         return np.asarray(_estimates(signal, nominal, correction, solver, sizes, rounding, boards))
@@ -106,12 +99,34 @@ def tolerances(
     matched = estimates()
 
     @cache
-    def added(**sizes: float) -> float:
+    def added(bits: int = 0, **sizes: float) -> float:
         """The relative rms change in the estimate that flaws of these sizes cause."""
-        relative = (estimates(**sizes) - matched) / np.where(mask > 0, truth, 1)
+        relative = (estimates(bits=bits, **sizes) - matched) / np.where(mask > 0, truth, 1)
         return math.sqrt((relative**2 @ mask).mean() / mask.sum())
 
-    share, bits = target / math.sqrt(len(effects)), 0
+    rms, bits = _share_out(added, effects, target)
+    board = hardware_of(nominal).replace(jitter=rms.get("jitter", 0.0))
+    if bits:
+        board = board.replace(bits=bits, full_scale=quantiser(bits)[0])
+    return Tolerances(board, rms.get("gain", 0.0), rms.get("skew", 0.0))
+
+
+def _quantiser(
+    board: FrontEnd, power: float, real: bool, bits: int
+) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "channels"]]:
+    """A full scale at which clipping adds under 1% of the noise of rounding, and that noise."""
+    parts = 1 if real and not np.iscomplexobj(board.gain) else 2
+    variance = (power * abs(board.gain) ** 2 + board.noise) / parts
+    full_scale = np.sqrt(variance * max(bits * math.log(16), 12)) + abs(board.dc)
+    return full_scale, parts * (full_scale * 2.0**-bits) ** 2 / 3
+
+
+def _share_out(
+    added: Callable[..., float], effects: list[str], target: float
+) -> tuple[dict[str, float], int]:
+    """The rms of each effect, and the bits or else 0, that add about equal parts of `target`."""
+    share = target / math.sqrt(len(effects))
+    bits = 0
     if "bits" in effects:
         bits = next((bits for bits in range(3, 33) if added(bits=bits) <= share), 0)
         if not bits:
@@ -129,9 +144,7 @@ def tolerances(
     if len(effects) > 1:
         loosest = _largest(lambda size: added(**scaled(size), bits=bits), target, max(rms.values()))
         rms = scaled(loosest)
-    board = nominal.replace(jitter=rms.get("jitter", 0.0), bits=bits or None)
-    board = board.replace(full_scale=full_scale(bits)) if bits else board
-    return Tolerances(board, rms.get("gain", 0.0), rms.get("skew", 0.0))
+    return rms, bits
 
 
 def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1e-3) -> float:
@@ -142,7 +155,8 @@ def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1
     def excess(log: float) -> float:
         return math.log(max(error_at(math.exp(log)), 1e-300) / allowed)
 
-    here, limits = math.log(size), (math.log(_TIGHTEST), math.log(_LOOSEST))
+    here = math.log(size)
+    limits = math.log(_TIGHTEST), math.log(_LOOSEST)
     while True:
         # Errors grow at least in proportion, so this step is meant to overshoot.
         step = -excess(here) - math.copysign(0.05, excess(here))
@@ -159,7 +173,7 @@ def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1
 @partial(jax.jit, static_argnames="boards")
 def _estimates(
     signal: Signal,
-    nominal: Hardware,
+    nominal: FrontEnd,
     correction: Correction,
     solver: Solver,
     sizes: Float[Array, "4"],
@@ -171,8 +185,9 @@ def _estimates(
     `sizes` holds the rms gain error, skew and jitter, and 1 / √length. `rounding` is the power of
     the quantiser's noise.
     """
-    (gain, skew, jitter, scatter), geometry = sizes, correction.geometry
-    exact = Outputs.of(signal, resolve(nominal.replace(noise=nominal.noise + rounding)), correction)
+    gain, skew, jitter, scatter = sizes
+    geometry = correction.geometry
+    exact = Outputs.of(signal, nominal._replace(noise=nominal.noise + rounding), correction)
     psd = signal.psd(geometry.period * _FINE)
     lost = psd * lost_to_jitter(jitter, frequencies(len(psd), 1.0))
     noise = jnp.sqrt(lost.mean() + rounding / abs(nominal.gain) ** 2)
@@ -180,7 +195,7 @@ def _estimates(
     def estimate(errors: Float[Array, "2 channels"], key: Array) -> Float[Array, "period"]:
         fraction = exact.fraction + skew * errors[1]
         outputs = exact._replace(gain=jnp.exp(gain * errors[0]), fraction=fraction)
-        covariance = board_mean(outputs, geometry, _FINE, jitter)
+        covariance = board_mean(outputs, _FINE, jitter)
         # In a finite record the new noise does not quite average out against the signal.
         powers, axes = jnp.linalg.eigh(covariance.real if signal.real else covariance)
         chance = jax.random.normal(key, axes.shape, axes.dtype) * noise[None]

@@ -99,12 +99,13 @@ def approximate_variance(
     if form not in ("pattern", "paper"):
         raise ValueError(f"form must be 'pattern' or 'paper', not {form!r}")
     board = check_pattern(pattern)
-    linear, geometry = linear_solver(solver, board), board.nominal
+    linear = linear_solver(solver, board)
+    geometry = board.nominal
     check_delay(delay, geometry, check_int("length", length))
-    period, pairs = geometry.period, geometry.channels * (geometry.channels - 1) // 2 + 1
     factor = (linear.diagonal(geometry.channels) ** 2).sum() + geometry.cost
     if form == "paper":
-        factor = (period**2 / pairs + 1) / 2
+        pairs = geometry.channels * (geometry.channels - 1) // 2 + 1
+        factor = (geometry.period**2 / pairs + 1) / 2
     check_gaussian(signal)
     fs = positive("fs", fs)
     variance = _scaled_variance(delay, geometry, float(length), signal.power, fs, factor)
@@ -115,5 +116,6 @@ def approximate_variance(
 def _scaled_variance(
     delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:
+    """`factor` times the variance of R̂[0, 0], at this power and rate."""
     variance = (power / fs) ** 2 * factor * entry_variances(delay, geometry, length)[0, 0]
     return jnp.where(geometry.is_identifiable, variance, jnp.nan)
