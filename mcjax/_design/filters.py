@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,17 @@ import optax
 from jaxtyping import Array, Float
 
 from mcjax._design.optimizer import check_optimizer, optimizer_step
-from mcjax._estimate.solvers import Solver, linear_solver
+from mcjax._estimate.solvers import Linear, Solver, linear_solver
 from mcjax._estimate.whole_record import correlogram_correction
-from mcjax._sampler import Sampler, resolve
+from mcjax._sampler import FrontEnd, Sampler, resolve
 from mcjax._sampler.delay import FIR, Sinc
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import check_int, is_traced
-from mcjax._theory.moments import moments
+from mcjax._theory.moments import predict
 from mcjax._theory.outputs import check_linear_board
 
 Bank = Float[Array, "channels taps"]
+_Carry = tuple[Bank, optax.OptState, Bank, Array]  # an iterate, its state, the best and its loss
 _LBFGS = optax.lbfgs()
 
 
@@ -63,7 +63,8 @@ def optimize_delay(
     if not family:
         raise ValueError("signals is empty: give at least one signal model")
     board = resolve(pattern)
-    linear, length = linear_solver(solver, board), check_int("length", length)
+    linear = linear_solver(solver, board)
+    length = check_int("length", length)
     check_linear_board(board)
     correction = correlogram_correction(board, length, Sinc(taps), linear)
     if correction.max_shift:
@@ -75,21 +76,22 @@ def optimize_delay(
     forms = defaultdict(list)
     for signal in family:
         check_gaussian(signal)
-        if not is_traced(power := signal.psd(1)) and not power > 0:
+        power = signal.psd(1)
+        if not is_traced(power) and not power > 0:
             raise ValueError(f"{signal!r} has no power, so its relative error is undefined")
         leaves, structure = jax.tree.flatten(signal)
         forms[structure, *map(jnp.shape, leaves)].append(signal)
     stacks = [jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in forms.values()]
     optimizer = check_optimizer(optimizer, _LBFGS)
-    return FIR(_fit(start, stacks, pattern, linear, length, optimizer, check_int("steps", steps)))
+    return FIR(_fit(start, stacks, board, linear, length, optimizer, check_int("steps", steps)))
 
 
 @partial(jax.jit, static_argnames=("length", "optimizer", "steps"))
 def _fit(
     start: Bank,
     stacks: list[Signal],
-    pattern: Sampler,
-    solver: Solver,
+    board: FrontEnd,
+    solver: Linear,
     length: int,
     optimizer: optax.GradientTransformation,
     steps: int,
@@ -99,13 +101,13 @@ def _fit(
     @jax.jit
     def loss(bank: Bank) -> Float[Array, ""]:
         def error(signal: Signal) -> Float[Array, ""]:
-            exact = moments(signal, pattern, length, 1.0, FIR(bank), solver, covariance=False)
+            exact = predict(signal, board, board, length, 1.0, FIR(bank), solver, covariance=False)
             return exact.mse.sum() / (exact.truth**2).sum()
 
         # The logarithm gives the gradient the same size however small the error.
         return jnp.log(jnp.concatenate([jax.lax.map(error, stack) for stack in stacks]).mean())
 
-    def step(_: Array, carry: tuple[Bank, Any, Bank, Array]) -> tuple[Bank, Any, Bank, Array]:
+    def step(_: Array, carry: _Carry) -> _Carry:
         bank, state, best, least = carry
         value, slope = jax.value_and_grad(loss)(bank)
         change, state = optimizer_step(optimizer, loss, bank, state, value, slope)

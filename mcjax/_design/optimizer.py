@@ -1,20 +1,20 @@
 """What the searches share: calling a user's Optax optimiser, and seeding a NumPy generator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from mcjax._support.checks import as_key, is_traced
 
 
 def check_optimizer(
-    optimizer: Any, default: optax.GradientTransformation
+    optimizer: object, default: optax.GradientTransformation
 ) -> optax.GradientTransformation:
+    """The optimiser to use. Raises, before any work, if it cannot update a plain array."""
     if optimizer is None:
         return default
     if isinstance(optimizer, optax.MultiSteps):
@@ -22,7 +22,7 @@ def check_optimizer(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be like optax.adam(0.2), not {optimizer!r}")
 
-    def trial(point: Array) -> Any:
+    def trial(point: Array) -> PyTree:
         return optimizer_step(optimizer, jnp.sum, point, optimizer.init(point), point.sum(), point)
 
     try:
@@ -42,11 +42,11 @@ def optimizer_step(
     state: optax.OptState,
     value: Float[Array, ""],
     gradient: Array,
-) -> tuple[Any, optax.OptState]:
+) -> tuple[PyTree, optax.OptState]:
     """The update and the next state. The loss is passed on, for optimisers that evaluate it."""
     update = optax.with_extra_args_support(optimizer).update
 
-    def value_fn(point: Array, obj_fn: Any = None) -> Array:  # a line search passes on `obj_fn`
+    def value_fn(point: Array, obj_fn: object = None) -> Array:  # a line search passes on `obj_fn`
         return loss(point)
 
     asked = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": loss}

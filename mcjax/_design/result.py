@@ -84,7 +84,7 @@ class Design(Pytree, Summarized):
 
         return plot.design(self, ax)
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         names = "pattern", "cost", "bound", "proven", "solver", "comparison"
         return {name: getattr(self, name) for name in names}
 
@@ -124,12 +124,12 @@ class TimingDesign(Pytree, Summarized):
 
         return plot.design(self, ax)
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("cost", "solver", "comparison", "times")}
 
     def __repr__(self) -> str:
         return f"TimingDesign({self.hardware}, cost={_shown(self.cost)}, solver={self.solver!r})"
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> object:
     return f"{value:.6g}" if isinstance(value, float) else value

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import mcjax as mc
+from mcjax._design.grid.constructions import singer_set, wichmann_ruler
 from mcjax._design.grid.minimal import exhaustive_cover
-from mcjax._design.grid.orbits import singer_set, wichmann_ruler
 from mcjax._sampler.pattern import MAX_PERIOD
 
 

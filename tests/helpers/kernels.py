@@ -9,8 +9,8 @@ import numpy as np
 
 import mcjax as mc
 from mcjax._design import filters
-from mcjax._design.grid import optimize as grid, tabu
-from mcjax._design.timing import optimize as timing
+from mcjax._design.grid import descent as grid, tabu
+from mcjax._design.timing import search as timing
 
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])

@@ -13,6 +13,8 @@ from mcjax._support.checks import check_int, listed
 
 
 class Constraints(NamedTuple):
+    """The number of channels, and masks of the offsets that must and must not be used."""
+
     channels: int
     required: Bool[np.ndarray, "period"]
     forbidden: Bool[np.ndarray, "period"]
@@ -27,6 +29,7 @@ class Constraints(NamedTuple):
 
     @property
     def patterns(self) -> int:
+        """How many patterns obey the constraints."""
         return math.comb(self.free.sum(), self.channels - self.required.sum())
 
     def round(self, scores: Float[np.ndarray, "count period"]) -> Int[np.ndarray, "count channels"]:
@@ -59,6 +62,7 @@ def check_constraints(
     forbidden: Iterable[int] = (),
     spacing: int = 1,
 ) -> Constraints:
+    """Check the arguments, and refuse a request that counting alone shows to be infeasible."""
     period, channels = feasible_size(period, channels)
     if check_int("spacing", spacing) > 1 and period > 1:
         raise ValueError(
@@ -66,26 +70,31 @@ def check_constraints(
             "every identifiable pattern has such a pair. Use spacing=1, and keep the other "
             "channels apart with required and forbidden, or with an objective"
         )
-    needed, banned = _mask("required", required, period), _mask("forbidden", forbidden, period)
-    if (both := np.flatnonzero(needed & banned)).size:
+    needed = _mask("required", required, period)
+    banned = _mask("forbidden", forbidden, period)
+    both = np.flatnonzero(needed & banned)
+    if both.size:
         raise ValueError(f"offsets {listed(both)} are both required and forbidden: choose one")
-    if (fixed := needed.sum()) > channels:
+    if needed.sum() > channels:
         raise ValueError(
-            f"{fixed} offsets are required, but there are only {channels} channels: "
+            f"{needed.sum()} offsets are required, but there are only {channels} channels: "
             "add channels or require fewer"
         )
-    if (left := period - banned.sum()) < channels:
+    left = period - banned.sum()
+    if left < channels:
         raise ValueError(
             f"only {left} offsets are not forbidden, too few for {channels} channels: "
             "drop channels or forbid fewer"
         )
-    if (unseen := _unseen_distances(~banned)).size:
+    unseen = _unseen_distances(~banned)
+    if unseen.size:
         raise ValueError(
             f"the request is infeasible: no two offsets that are not forbidden see lags "
             f"{listed(unseen)}. Forbid fewer"
         )
-    pairs = math.comb(channels, 2) - math.comb(fixed, 2)
-    if (unseen := _unseen_distances(needed)).size > pairs:
+    pairs = math.comb(channels, 2) - math.comb(needed.sum(), 2)
+    unseen = _unseen_distances(needed)
+    if unseen.size > pairs:
         raise ValueError(
             f"the request is infeasible: the required offsets miss {unseen.size} distances, and "
             f"the other channels add only {pairs} pairs. Add channels or require fewer"

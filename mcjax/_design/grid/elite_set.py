@@ -34,12 +34,14 @@ class EliteSet(NamedTuple):
 
     @property
     def meets_bound(self) -> bool:
-        best, bound = self.costs.min(initial=np.inf), self.objective.bound
-        return bound is not None and best <= bound * (1 + 1e-12)
+        """Whether the best pattern so far is at the bound, so that no search can do better."""
+        bound = self.objective.bound
+        return bound is not None and self.costs.min(initial=np.inf) <= bound * (1 + 1e-12)
 
     def collect(self, batches: Iterable[Offsets]) -> "EliteSet":
         """Merge batches of candidates, and ask for no more once the bound is met."""
-        elite, remaining = self, iter(batches)
+        elite = self
+        remaining = iter(batches)
         while not elite.meets_bound and (batch := next(remaining, None)) is not None:
             elite = elite.merge(batch)
         return elite
@@ -63,14 +65,17 @@ class EliteSet(NamedTuple):
         return self._replace(offsets=offsets[order], costs=costs[order], history=history)
 
     def best(self, count: int) -> Offsets:
+        """The best `count` patterns, repeated if there are too few."""
         return self.offsets[np.arange(count) % len(self.offsets)]
 
 
 def lag_counts(offsets: Offsets, period: int) -> Int[np.ndarray, "count period"]:
+    """How many ordered pairs of each pattern's channels see each lag."""
     return autocorrelation(indicator(offsets, period)).round().astype(int)
 
 
 def indicator(offsets: Offsets, period: int) -> Float[np.ndarray, "count period"]:
+    """The 0/1 coset weights of each pattern."""
     weights = np.zeros((len(offsets), period))
     np.put_along_axis(weights, offsets, 1, axis=1)
     return weights

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from mcjax._design.grid.constraints import check_constraints
+from mcjax._design.grid.constructions import constructed_cover
 from mcjax._design.grid.elite_set import lag_counts
-from mcjax._design.grid.orbits import constructed_cover
 from mcjax._design.grid.search import fill_lags
 from mcjax._design.objectives.white import cost_bound
 from mcjax._design.optimizer import generator
@@ -48,7 +48,8 @@ def minimal_pattern(key: PRNGKeyArray, period: int, *, budget: float = 1.0) -> D
     rng = generator(key)
     period = check_int("period", period, most=MAX_PERIOD)
     budget = float(positive("budget", budget))
-    offsets, least = constructed_cover(period), fewest_channels(period)
+    offsets = constructed_cover(period)
+    least = fewest_channels(period)
 
     while least < offsets.size:
         found, complete = exhaustive_cover(period, least, budget * NODES)
@@ -62,12 +63,14 @@ def minimal_pattern(key: PRNGKeyArray, period: int, *, budget: float = 1.0) -> D
     while least < offsets.size and period <= LONGEST_SEARCH:
         batches = fill_lags(rng, check_constraints(period, offsets.size - 1), budget * WORK)
         covers = (cover for batch in batches for cover in batch[lag_counts(batch, period).all(1)])
-        if (smaller := next(covers, None)) is None:
+        smaller = next(covers, None)
+        if smaller is None:
             break
         offsets = smaller
 
     pattern = Pattern(period, np.sort(offsets))
-    cost, bound = float(pattern.cost), cost_bound(period, pattern.channels)
+    cost = float(pattern.cost)
+    bound = cost_bound(period, pattern.channels)
     return Design(pattern, cost, bound, np.array([cost]), 0, proven=pattern.channels == least)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcjax._design.grid.constraints import Constraints
+from mcjax._design.grid.constructions import constructed_cover
 from mcjax._design.grid.elite_set import EliteSet, Offsets, indicator
-from mcjax._design.grid.orbits import constructed_cover, symmetric_patterns
+from mcjax._design.grid.orbits import symmetric_patterns
 from mcjax._design.grid.swaps import LagCost, MissingLags, Sampled, Shortlisted
 from mcjax._design.grid.tabu import Neighbourhood, tabu_search
 from mcjax._design.objectives.objective import white_objective
@@ -27,6 +28,7 @@ CHECKPOINTS = 25  # entries that each stage adds to a design's history
 def polish_elite(
     rng: Generator, constraints: Constraints, request: DesignRequest, elite: EliteSet, budget: float
 ) -> EliteSet:
+    """Improve on the set by constructions and tabu search."""
     objective = elite.objective
     if objective.exact is None:
         return _polish_white(rng, constraints, budget, elite)
@@ -44,6 +46,7 @@ def polish_elite(
 
 
 def white_design(rng: Generator, constraints: Constraints) -> Pattern | None:
+    """A design for white noise to compare with, if a short search finds one."""
     only = constraints.patterns == 1
     offsets = constraints.draw(rng, 1) if only else _polish_white(rng, constraints, 0.1).offsets
     pattern = Pattern(constraints.period, offsets[0])

@@ -1,12 +1,12 @@
 """The cost of every swap of one channel. See "Searching the grid" in docs/derivations.md."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from mcjax._design.grid.tabu import Item, Members, Neighbourhood, SwapCosts, SwapMask
 from mcjax._design.objectives.objective import CostFunction
@@ -18,6 +18,7 @@ MISSING = 2.5  # the cost of an unseen lag: finite, so that a search can pass th
 
 
 def count_cost(counts: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Each lag's part in the cost: `1 / counts`, capped at `MISSING`."""
     return 1 / jnp.maximum(counts, 1 / MISSING)
 
 
@@ -54,6 +55,7 @@ class LagCost(Neighbourhood):
         return cache - self.paired_with(leaving) + self.paired_with(entering)
 
     def swaps(self, members: Members, cache: PairCounts, allowed: SwapMask) -> SwapCosts:
+        """Remove each member from the lag counts, and then add every coset at once."""
         own = cache.at[:, members].get(mode="promise_in_bounds").T
         without = own.sum(0, keepdims=True) / 2 - own
         # A new channel adds 0, 1 or 2 to each count, so a parabola through those three costs is
@@ -68,7 +70,8 @@ class LagCost(Neighbourhood):
         )
         # Subtract the pair that the new channel would make with the channel it replaces.
         apart = distances_from(members, self.period)
-        index, lags = jnp.maximum(apart - 1, 0), self.lags_at(apart)
+        index = jnp.maximum(apart - 1, 0)
+        lags = self.lags_at(apart)
         counted = jnp.take_along_axis(without, index, 1, mode="promise_in_bounds")
         counted += jnp.take_along_axis(cache, index, 0, mode="promise_in_bounds")
         return costs + lags * (count_cost(counted - 2 / lags) - count_cost(counted))
@@ -107,13 +110,14 @@ class _Selective(Neighbourhood):
     count: ClassVar[int]
 
     @abstractmethod
-    def priority(self, members: Members, cache: Any) -> SwapCosts:
+    def priority(self, members: Members, cache: PyTree) -> SwapCosts:
         """A score for each swap. Those that score highest are evaluated."""
 
     def weights(self, members: Members) -> Float[Array, "period"]:
+        """The pattern in the form that the objective takes."""
         return jnp.zeros(self.period, jnp.float32).at[members].set(1)
 
-    def swaps(self, members: Members, cache: Any, allowed: SwapMask) -> SwapCosts:
+    def swaps(self, members: Members, cache: PyTree, allowed: SwapMask) -> SwapCosts:
         def cost(swap: tuple[Array, Item]) -> Float[Array, ""]:
             return self.objective(self.weights(members.at[swap[0]].set(swap[1])))
 

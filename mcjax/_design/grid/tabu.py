@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from mcjax._support.pytree import Pytree
 
@@ -28,18 +28,20 @@ class Neighbourhood(Pytree, ABC):
     a *cache* of partial sums that is cheaper to update after a swap than to compute again.
     """
 
-    def init_cache(self, members: Members) -> Any:
+    def init_cache(self, members: Members) -> PyTree:
         return None
 
-    def update_cache(self, cache: Any, leaving: Item, entering: Item) -> Any:
+    def update_cache(self, cache: PyTree, leaving: Item, entering: Item) -> PyTree:
         return cache
 
     @abstractmethod
-    def swaps(self, members: Members, cache: Any, allowed: SwapMask) -> SwapCosts:
+    def swaps(self, members: Members, cache: PyTree, allowed: SwapMask) -> SwapCosts:
         """The cost after each item replaces each member. Only allowed swaps need be right."""
 
 
 class Chain(NamedTuple):
+    """The state of one of the independent searches that run side by side."""
+
     members: Members
     tabu: Int[Array, "items"]  # steps until each item may move again
     best: Members
@@ -64,7 +66,8 @@ def tabu_search(
     inside = np.count_nonzero(kinds[starts[0]])
     # Among few items, long tenures would freeze them all.
     longest = np.minimum(TENURE, [inside // 2, (np.count_nonzero(kinds) - inside) // 2 + 1])
-    no_tabu, no_cost = np.zeros((count, kinds.size), np.int32), np.full(count, np.inf, np.float32)
+    no_tabu = np.zeros((count, kinds.size), np.int32)
+    no_cost = np.full(count, np.inf, np.float32)
     chains = Chain(*jax.device_put((starts, no_tabu, starts, no_cost)))
     stride = min(MAX_STRIDE, max(1, steps // rounds))
     for done in range(0, steps, stride):
@@ -84,10 +87,12 @@ def _advance(
     jitter: Float[Array, "chosen items"],
     steps: int,
 ) -> Chain:
+    """Make `steps` moves in every chain."""
     items = jnp.arange(kinds.size, dtype=jnp.int32)
     slots = jnp.arange(len(jitter), dtype=jnp.int32)
 
-    def move(step: Int[Array, ""], state: tuple[Chain, Any]) -> tuple[Chain, Any]:
+    def move(step: Int[Array, ""], state: tuple[Chain, PyTree]) -> tuple[Chain, PyTree]:
+        """Take the best swap that is allowed. With none, only the tenures run down."""
         (members, tabu, best, best_cost), cache = state
         free = jnp.where(tabu > 0, 0, kinds)
         vacant = (members[:, None] != items[None]).all(0) & (free > 0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +33,8 @@ def _check_size(count: int, period: int) -> None:
 
 
 def members(signal: Signals, period: int) -> list[Signal]:
-    signals: Any = list(signal) if isinstance(signal, list | tuple) else [signal]
+    """The checked signal models, as a list."""
+    signals: list = list(signal) if isinstance(signal, list | tuple) else [signal]
     if not signals:
         raise ValueError("the family is empty: give at least one signal model")
     _check_size(len(signals), period)
@@ -69,14 +69,15 @@ class Family(Pytree):
         solver: str,
         worst: bool = False,
         draws: int | None = None,
-        rng: Any = None,
+        rng: np.random.Generator | None = None,
     ) -> "Family":
         """Tabulate the signals. One that varies gives so many `draws`, or else its mean."""
         seeds = None
-        if draws and any(signal.varies for signal in signals):
+        if rng and draws and any(signal.varies for signal in signals):
             _check_size(len(signals) * draws, period)
             seeds = rng.integers(2**31, size=(len(signals), draws))
-        if len(kinds := {bool(signal.real) for signal in signals}) > 1:
+        kinds = {bool(signal.real) for signal in signals}
+        if len(kinds) > 1:
             raise ValueError("a family's signals must be all real or all complex")
 
         def spectra(n: int, signal: Signal) -> Float[Array, "*draws bins"]:
@@ -96,6 +97,7 @@ class Family(Pytree):
         return self.levels.shape[1]
 
     def check_floor(self, channels: int) -> None:
+        """For "ml", refuse a scene that has power in fewer segments than there are channels."""
         psd = np.asarray(self.levels).mean(-1)
         if self.solver == "ml" and ((psd > 1e-12).sum(-1) < channels).any():
             raise ValueError(
@@ -126,11 +128,13 @@ def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
     peaks = jnp.where(psd.max(1) > 0, psd.max(1), 1)
     # With an even period the first segment wraps round, from the top of the band.
     period = psd.shape[1] // SLICES
-    levels = jnp.roll(psd / peaks[:, None], SLICES // 2 * (period % 2 == 0), 1)
+    levels = jnp.roll(psd / peaks[:, None], 0 if period % 2 else SLICES // 2, 1)
     levels = levels.reshape(len(psd), period, SLICES)
     if shares is None:
-        emphasis, unit = 1 / (period * levels.mean(-1) ** 2), jnp.ones((), psd.dtype)
+        unit = jnp.ones((), psd.dtype)
+        emphasis = 1 / (period * levels.mean(-1) ** 2)
     else:
-        unit, shares = peaks.max(), jnp.atleast_2d(shares / shares.sum(-1, keepdims=True))
+        unit = peaks.max()
+        shares = jnp.atleast_2d(shares / shares.sum(-1, keepdims=True))
         emphasis = shares.astype(psd.dtype) * (peaks / unit)[:, None] ** 2
     return Family(peaks, levels, emphasis, unit, False, "ls", False)

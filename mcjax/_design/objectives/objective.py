@@ -1,13 +1,14 @@
 """`Objective`, the function that a search minimises, and how each request becomes one."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from mcjax._design.objectives.family import Family
 from mcjax._design.objectives.prediction import BoardSkews, Times, predicted_cost, relaxed_bound
@@ -39,7 +40,7 @@ class Objective(NamedTuple):
         self, points: Float[np.ndarray, "count n"], batch: int
     ) -> Float[np.ndarray, "count"]:
         """`exact` at each point, in batches of one size so that one program serves any count."""
-        batches = np.resize(points, (-(len(points) // -batch), batch, points.shape[1]))
+        batches = np.resize(points, (math.ceil(len(points) / batch), batch, points.shape[1]))
         return np.concatenate([_map_cost(self.exact, some) for some in batches])[: len(points)]
 
 
@@ -54,8 +55,9 @@ def white_objective(period: int, channels: int) -> Objective:
 
 
 def grid_objective(request: DesignRequest) -> Objective:
-    period, channels, family = request.period, request.channels, request.family
-    scenes = request.scenes
+    """The objective of `optimize_pattern`, a function of coset weights."""
+    period, channels = request.period, request.channels
+    family, scenes = request.family, request.scenes
     if request.function is not None:
         # The descent is in float32, and patterns are ranked at JAX's own precision.
         types = {"float32", jnp.result_type(float).name}
@@ -64,7 +66,8 @@ def grid_objective(request: DesignRequest) -> Objective:
         return Objective(own, own, 5000 + 40 * period**2, 100 * period)  # as for a scene
     if family is None:
         return white_objective(period, channels)
-    unit, memory = float(family.unit) ** 2, 100 * scenes * period**2
+    unit = float(family.unit) ** 2
+    memory = 100 * scenes * period**2
     if family.solver == "ml":
         smooth = Partial(_smooth_log, Partial(relaxed_bound, family))
         effort = scenes * (5000 + 30 * period**3)
@@ -73,23 +76,26 @@ def grid_objective(request: DesignRequest) -> Objective:
     smooth = Partial(_smooth_log, Partial(scenes_cost, family, tables._replace(floor=SOFT_FLOOR)))
     each = [jax.tree.map(lambda x, n=n: np.asarray(x)[n], tables) for n in range(scenes)]
     bound = float(family.aggregate(np.array([scene.bound(channels) for scene in each])))  # type: ignore[arg-type]
-    effort = scenes * (5000 + period**2 * (40 + family.real * period))
+    effort = scenes * (5000 + period**2 * (40 + period if family.real else 40))
     return Objective(smooth, Partial(scenes_cost, family, tables), effort, memory, bound, unit)
 
 
 def timing_objective(request: DesignRequest, rng: np.random.Generator) -> Objective:
+    """The objective of `optimize_timing`, a function of the sampling times."""
     period, family = request.period, request.family
     if family is None:
+        assert request.function is not None
         program = _program(request.function, request.channels, jnp.result_type(float), "the times")
         own = Partial(_in_order, program, period)
         return Objective(own, own, 40 * period**2, 64 * period**2)  # as for a scene
     boards = request.boards(rng, 32)
-    smooth, exact = Partial(_sampled, family, boards, request.skew), Partial(_exact, family, boards)
+    smooth = Partial(_sampled, family, boards, request.skew)
+    exact = Partial(_exact, family, boards)
     effort = request.effort * (1 if boards is None else 2)
     return Objective(smooth, exact, effort, 1600 * request.scenes * period**2)
 
 
-def _program(objective: Any, size: int, dtype: Any, argument: str) -> Program:
+def _program(objective: CostFunction, size: int, dtype: DTypeLike, argument: str) -> Program:
     probe = jax.ShapeDtypeStruct((size,), dtype)
     value = jax.eval_shape(lambda x: objective(x), probe) if callable(objective) else objective
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
@@ -114,6 +120,7 @@ def _soft_cost(weights: Float[Array, "period"]) -> Float[Array, ""]:
 def _by_precision(
     programs: dict[str, Program], weights: Float[Array, "period"]
 ) -> Float[Array, ""]:
+    """Call a user's objective as it was traced for the type of `weights`."""
     return programs[weights.dtype.name](weights)
 
 
@@ -121,17 +128,17 @@ def _smooth_log(cost: CostFunction, weights: Float[Array, "period"]) -> Float[Ar
     return jnp.log(cost(weights, smooth=True))
 
 
-def _in_order(objective: Any, period: int, times: Times, key: Array | None = None) -> Array:
+def _in_order(objective: Program, period: int, times: Times, key: Array | None = None) -> Array:
     """Call a user's objective on the times as a design lists them: wrapped, and ascending."""
     return objective(jnp.sort(times % period))
 
 
-def _exact(family: Any, boards: BoardSkews | None, times: Times) -> Array:
+def _exact(family: Family, boards: BoardSkews | None, times: Times) -> Array:
     return predicted_cost(family, times, boards) * family.unit**2
 
 
 def _sampled(
-    family: Any, boards: BoardSkews | None, skew: float, times: Times, key: Array
+    family: Family, boards: BoardSkews | None, skew: float, times: Times, key: Array
 ) -> Array:
     """The log of the cost, on new random boards at each step so that a descent cannot overfit."""
     if boards is not None:

@@ -25,6 +25,8 @@ Response = Callable[[Complex[Array, "views channels channels"]], Segments]
 
 
 class BoardSkews(NamedTuple):
+    """The timing errors of some boards that are built to a design."""
+
     skews: Float[Array, "boards channels"]
     length: Float[Array, ""] | None  # of a record, if the estimator is not told of the skews
 
@@ -33,8 +35,8 @@ def geometry_of(times: Times, period: int) -> Geometry:
     """Integer times are offsets on the grid. Floating ones become skews from offsets of zero."""
     if not jnp.issubdtype(times.dtype, jnp.floating):
         return Geometry(period, times)
-    start, spill = jnp.zeros(len(times), jnp.int32), None if period % 2 else jnp.asarray(0.5)
-    return Geometry(period, start, times, jnp.zeros_like(times), spill)
+    spill = None if period % 2 else jnp.asarray(0.5)
+    return Geometry(period, jnp.zeros(len(times), jnp.int32), times, jnp.zeros_like(times), spill)
 
 
 def predicted_errors(
@@ -46,16 +48,18 @@ def predicted_errors(
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * SLICES * family.period**2)
 
     def of_scene(levels: Float[Array, "period slices"]) -> Segments:
+        """Calibrated boards each have their own variance. Uncalibrated ones add a bias."""
         if boards is None:
             return solve(levels, geometry_at(times))[0]
-        count, actual = boards.skews.shape[:1], times[None] + boards.skews
+        actual = times[None] + boards.skews
+        count = actual.shape[:1]
         if boards.length is None:
             return each(lambda times: solve(levels, geometry_at(times))[0], count, actual).mean(0)
-        nominal, psd = times + 0.0, levels.mean(-1)  # as floats, like the boards' times
+        nominal = times + 0.0  # as floats, like the boards' times
         variance, response = solve(levels, geometry_at(nominal))
 
         def covariances(times: Times) -> Array:
-            return jax.vmap(covariance_of, (None, 0))(psd, edge_steerings(geometry_at(times)))
+            return _models(levels, edge_steerings(geometry_at(times)))
 
         expected = covariances(nominal)
         bias = each(lambda times: response(covariances(times) - expected), count, actual)
@@ -71,11 +75,15 @@ def predicted_cost(
     return family.cost(predicted_errors(family, times, boards), smooth)
 
 
+def _models(levels: Array, seen: Array) -> Complex[Array, "views channels channels"]:
+    """The covariance through each of the `edge_steerings`, with every segment taken as flat."""
+    return jax.vmap(covariance_of, (None, 0))(levels.mean(-1), seen)
+
+
 def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Response]:
     """The Cramér-Rao bound, and the estimate's response to a change in the covariance."""
     seen = edge_steerings(geometry)
-    models = jax.vmap(covariance_of, (None, 0))(levels.mean(-1), seen)
-    matrices, vectors = jax.vmap(Whitened.of)(models, seen)
+    matrices, vectors = jax.vmap(Whitened.of)(_models(levels, seen), seen)
     covariance = inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
 
     def response(changes: Array) -> Segments:
@@ -88,22 +96,24 @@ def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments
 
 def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Response]:
     """The variance of least squares, and its response to a change in the covariance."""
-    probes, seen = geometry.steering(), edge_steerings(geometry)
+    probes = geometry.steering()
     normal = fisher_of(probes)
     weights = geometry.fold(inverse_positive(normal + geometry.edge_penalty(normal))).T
 
     # Where the first segment is split, its lower slices are at the top of the band.
-    slices, shares, side = np.arange(SLICES), np.ones(SLICES), np.zeros(SLICES, int)
-    if len(seen) > 1:
+    slices = np.arange(SLICES)
+    side = np.zeros(SLICES, int)
+    if geometry.is_split:
         slices = np.insert(slices, SLICES // 2, SLICES // 2)
-        shares, side = 1 / np.bincount(slices)[slices], np.repeat([1, 0], len(slices) // 2)
+        side = np.repeat([1, 0], len(slices) // 2)
+    shares = jnp.asarray(1 / np.bincount(slices)[slices] / SLICES, normal.dtype)
 
     def add(total: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
         share, psd, vectors = part
         powers = einsum("ak,ab,bl->kl", probes.conj(), covariance_of(psd, vectors), probes)
         return total + share * squared(powers), None
 
-    parts = jnp.asarray(shares / SLICES, normal.dtype), levels.T[slices], seen[side]
+    parts = shares, levels.T[slices], edge_steerings(geometry)[side]
     total, _ = jax.lax.scan(add, jnp.zeros_like(normal), parts)
 
     def response(changes: Array) -> Segments:

@@ -49,8 +49,10 @@ def relaxed_variance(
         >>> print(f"{mc.relaxed_variance([1, 1, 0, 1, 0, 0, 0], mc.White()):.2f}")
         6.33
     """
-    weights, name = white.coset_weights(weights), solver_name(solver)
-    signals = members(signal, period := weights.shape[-1])
+    weights = white.coset_weights(weights)
+    name = solver_name(solver)
+    period = weights.shape[-1]
+    signals = members(signal, period)
     fits_in_memory("this variance", 28 * weights.size * period, "use fewer or shorter weights")
     # The bound squares the scene's dynamic range, so use float64 unless the call is traced.
     concrete = not is_traced((weights, signal, segment_weights)) and not inside_jit()
@@ -69,6 +71,7 @@ def relaxed_variance(
 def _relaxed_variance(
     weights: Float[Array, "*batch period"], family: Family
 ) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
+    """The variance, and where it is not zero."""
     if family.solver == "ml":
         cost = partial(relaxed_bound, family)
     else:
@@ -99,6 +102,7 @@ class Scene(Pytree):
         return jax.vmap(partial(_tabulate, real=family.real))(family.levels, family.emphasis)
 
     def __call__(self, weights: Float[Array, "period"]) -> Float[Array, ""]:
+        """Length times the variance, summed over the segments with their emphasis."""
         scene = jax.tree.map(lambda table: table.astype(weights.dtype), self)
         period = weights.size
         counts = white.autocorrelation(weights).at[0].set(weights.sum())

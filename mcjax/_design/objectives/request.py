@@ -1,6 +1,8 @@
 """`DesignRequest`: the checked arguments that both optimisers share, and the final comparison."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +34,7 @@ class DesignRequest(NamedTuple):
     period: int
     channels: int
     solver: str | None  # None for a user's function
-    function: Any = None
+    function: Callable[[Array], Array] | None = None
     family: Family | None = None
     unseen: Family | None = None  # scenes that the search does not see, to judge its result on
     skew: float = 0.0  # the rms by which a board misses each time
@@ -46,7 +48,7 @@ class DesignRequest(NamedTuple):
         signal: Signals | None,
         weights: Weights,
         solver: str | Solver,
-        objective: Any,
+        objective: Callable[[Array], Array] | None,
         scenes: int | None,
         unseen: Signals | None,
         worst: bool,
@@ -72,7 +74,8 @@ class DesignRequest(NamedTuple):
                 raise ValueError("weights say which segments of a signal matter: give signal too")
             asked = {"scenes": scenes is not None, "unseen": unseen is not None, "worst": worst}
             asked |= {"skew": skew > 0, "solver": objective is not None and name != "ls"}
-            if ignored := [name for name in asked if asked[name]]:
+            ignored = [option for option, given in asked.items() if given]
+            if ignored:
                 raise ValueError(f"{ignored[0]} is part of a design for a scene: give signal too")
             return DesignRequest(period, channels, name if objective is None else None, objective)
 
@@ -101,14 +104,15 @@ class DesignRequest(NamedTuple):
 
     @property
     def effort(self) -> float:
-        period, passes = self.period, 1 if self.solver == "ml" else 8
-        return self.scenes * (5000 + period**2 * (passes * self.channels + period / 4))
+        """The work of one `predicted_cost`."""
+        passes = 1 if self.solver == "ml" else 8
+        return self.scenes * (5000 + self.period**2 * (passes * self.channels + self.period / 4))
 
     def boards(self, rng: np.random.Generator, count: int) -> BoardSkews | None:
         """About `count` random boards, in pairs of opposite skew. None without `skew`."""
         if not self.skew:
             return None
-        drawn = self.skew * rng.standard_normal((-(count // -2), self.channels))
+        drawn = self.skew * rng.standard_normal((math.ceil(count / 2), self.channels))
         return BoardSkews(np.vstack([drawn, -drawn]), self.length)  # type: ignore[arg-type]
 
     def compare(
@@ -125,7 +129,8 @@ class DesignRequest(NamedTuple):
             total, rms = _cost_and_rms(family, np.asarray(board.times), boards)
             return float(total) * float(family.unit) ** 2, np.asarray(rms)
 
-        (cost, rms), (white_cost, white_rms) = evaluate(design), evaluate(white)
+        cost, rms = evaluate(design)
+        white_cost, white_rms = evaluate(white)
         if self.unseen is not None and cost > 1.05 * white_cost:
             warn(
                 UsageWarning,
@@ -133,8 +138,9 @@ class DesignRequest(NamedTuple):
                 f"white noise only {white_cost:.4g}: give it more scenes, or use comparison.white",
             )
         psd = np.mean(np.mean(family.levels, -1) * np.asarray(family.peaks)[:, None], 0)
-        fresh = scenes * (self.unseen is not None), 0 if boards is None else len(boards.skews)
-        return Comparison(cost, white_cost, white, np.asarray(psd), rms, white_rms, *fresh)
+        fresh_scenes = 0 if self.unseen is None else scenes
+        fresh_boards = 0 if boards is None else len(boards.skews)
+        return Comparison(cost, white_cost, white, psd, rms, white_rms, fresh_scenes, fresh_boards)
 
 
 @jax.jit
@@ -142,6 +148,7 @@ def _cost_and_rms(
     family: Family, times: Array, boards: BoardSkews | None
 ) -> tuple[Float[Array, ""], Float[Array, "period"]]:
     """The cost in units of `family.unit**2`, and each segment's rms error over the scenes."""
-    found, top = predicted_errors(family, times, boards), family.peaks.max()
+    found = predicted_errors(family, times, boards)
+    top = family.peaks.max()
     mean = (found * (family.peaks / top)[:, None] ** 2).mean(0)
     return family.aggregate((family.emphasis * found).sum(-1)), top * jnp.sqrt(abs(mean))

@@ -1,7 +1,7 @@
 """The white-noise cost of a pattern: as a smooth function of coset weights, and its lower bound."""
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mcjax._sampler.pattern import MAX_PERIOD, fewest_channels
 from mcjax._support.checks import as_samples, check_array, check_int
 
+Values = TypeVar("Values", Array, np.ndarray)
 FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
 
 
@@ -59,7 +60,8 @@ def cost_bound(period: int, channels: int) -> float:
     channels = check_int("channels", channels, most=period)
     if channels < fewest_channels(period):
         return math.inf
-    pairs, distances = math.comb(channels, 2), (period - 1) // 2
+    pairs = math.comb(channels, 2)
+    distances = (period - 1) // 2
 
     def spread(pairs: int) -> float:
         """The cost of sharing so many pairs as evenly as possible among the distances."""
@@ -87,9 +89,9 @@ def coset_weights(weights: ArrayLike) -> Float[Array, "*batch period"]:
     return array
 
 
-def autocorrelation(weights: Float[Array | np.ndarray, "*batch period"]) -> Any:
+def autocorrelation(weights: Values) -> Values:
     """The lag counts of fractional channels. NumPy weights stay in NumPy, and compile nothing."""
-    fft: Any = np.fft if isinstance(weights, np.ndarray) else jnp.fft
+    fft = np.fft if isinstance(weights, np.ndarray) else jnp.fft
     spectrum = fft.rfft(weights)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, weights.shape[-1])
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,12 +69,14 @@ class TimingConstraints(NamedTuple):
 
     def hop(self, rng: np.random.Generator, times: Candidates) -> Candidates:
         """Move one free channel of each candidate to a random clear place, if one is found."""
-        rows, moved = np.arange(len(times)), rng.choice(np.flatnonzero(self.free), len(times))
+        rows = np.arange(len(times))
+        moved = rng.choice(np.flatnonzero(self.free), len(times))
         places = rng.uniform(0, self.period, (len(times), 32))
         apart = self._distance(places[:, :, None] - times[:, None])
         apart[rows, :, moved] = np.inf
-        fits, hopped = apart.min(-1) >= self.clearance, times.copy()
+        fits = apart.min(-1) >= self.clearance
         first_clear = places[rows, fits.argmax(1)]
+        hopped = times.copy()
         hopped[rows, moved] = np.where(fits.any(1), first_clear, times[rows, moved])
         return hopped
 
@@ -86,6 +88,7 @@ class TimingConstraints(NamedTuple):
         return np.where(times < self.period - _SLACK, times, 0.0)
 
     def neighbours(self, times: Float[np.ndarray, "channels"]) -> Candidates:
+        """Each free channel a step earlier, and a step later."""
         moves = self.step * np.eye(self.channels)[self.free]
         return self.rounded(times + np.vstack([moves, -moves]))
 
@@ -102,10 +105,11 @@ class TimingConstraints(NamedTuple):
         return Hardware(Pattern(self.period, offsets), skew=times - offsets)
 
     def _distance(self, difference: np.ndarray) -> np.ndarray:
+        """The size of a difference of times, the shorter way round the period."""
         return abs((difference + self.period / 2) % self.period - self.period / 2)
 
 
-def clip_moves(moves: Array, times: Array, free: Any, clearance: Array, period: Array) -> Array:
+def clip_moves(moves: Array, times: Array, free: Array, clearance: Array, period: Array) -> Array:
     """Clip a descent's moves, so that no gap falls below `clearance`.
 
     A channel may take up half of the slack toward a free neighbour, which may be moving too, and
@@ -121,6 +125,7 @@ def clip_moves(moves: Array, times: Array, free: Any, clearance: Array, period: 
 def check_timing(
     period: int, channels: int, gap: float, fixed: Iterable[float], step: float | None
 ) -> TimingConstraints:
+    """The checked constraints. Raises if the channels cannot fit in the period."""
     period = check_int("period", period)
     channels = check_int("channels", channels, most=period)
     if channels * (channels - 1) + 1 < period:  # too few numbers in the covariance, at any times
@@ -128,7 +133,8 @@ def check_timing(
     if not np.iterable(fixed):
         raise ValueError(f"fixed must be a list of times, not {fixed!r}")
     times = np.sort(check_array("fixed", list(fixed), real=True).astype(float).ravel())
-    if (outside := times[(times < 0) | (times >= period)]).size:
+    outside = times[(times < 0) | (times >= period)]
+    if outside.size:
         raise ValueError(f"fixed times must lie from 0 to below {period}, not {outside[0]:g}")
     if len(times) > channels:
         raise ValueError(f"{len(times)} times are fixed, but there are only {channels} channels")
@@ -136,15 +142,16 @@ def check_timing(
     step = 0.0 if step is None else float(positive("step", step))
     limits = TimingConstraints(period, channels, times, gap, step)
     starts, lengths, capacity = limits.arcs()
-    if len(times) > 1 and (close := starts[lengths < max(gap - _SLACK, _SLACK)]).size:
+    close = starts[lengths < max(gap - _SLACK, _SLACK)]
+    if len(times) > 1 and close.size:
         raise ValueError(
             f"the fixed channels at {listed(f'{t:g}' for t in close)} are followed by another "
             f"within the gap of {gap:g}"
         )
     if len(starts) + capacity.sum() < channels or step * channels > period:
+        where = " around the fixed ones" if len(times) > 1 else ""
         raise ValueError(
             f"{channels} channels do not fit in a period of {period} at least "
-            f"{max(limits.clearance, step):g} apart{' around the fixed ones' * (len(times) > 1)}: "
-            "narrow the gap or the step"
+            f"{max(limits.clearance, step):g} apart{where}: narrow the gap or the step"
         )
     return limits

@@ -4,24 +4,21 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._design.grid.constraints import Constraints
 from mcjax._design.grid.search import white_design
 from mcjax._design.objectives.family import Signals, Weights
-from mcjax._design.objectives.objective import Objective, timing_objective
+from mcjax._design.objectives.objective import timing_objective
 from mcjax._design.objectives.prediction import Times
 from mcjax._design.objectives.request import DesignRequest
-from mcjax._design.optimizer import check_optimizer, generator, optimizer_step
+from mcjax._design.optimizer import check_optimizer, generator
 from mcjax._design.result import TimingDesign
-from mcjax._design.timing.constraints import Candidates, TimingConstraints, check_timing, clip_moves
+from mcjax._design.timing.constraints import check_timing
+from mcjax._design.timing.search import search_times
 from mcjax._estimate.solvers import Solver
 from mcjax._signals import White
 from mcjax._support.checks import check_int, positive, warn
@@ -101,10 +98,13 @@ def optimize_timing(
         >>> print(design.times.shape, design.cost < design.comparison.white_cost)
         (4,) True
     """
-    rng, limits = generator(key), check_timing(period, channels, gap, fixed, step)
+    rng = generator(key)
+    limits = check_timing(period, channels, gap, fixed, step)
     period, channels = limits.period, limits.channels
-    optimizer, steps = check_optimizer(optimizer, ADAM), check_int("steps", steps, most=2**31 - 1)
-    budget, skew = float(positive("budget", budget)), float(positive("skew", skew, or_zero=True))
+    optimizer = check_optimizer(optimizer, ADAM)
+    steps = check_int("steps", steps, most=2**31 - 1)
+    budget = float(positive("budget", budget))
+    skew = float(positive("skew", skew, or_zero=True))
     signal = White() if signal is None and objective is None else signal
     with nullcontext() if objective is not None else float64():
         request = DesignRequest.of(
@@ -117,29 +117,32 @@ def optimize_timing(
         size = starts * cost.memory
         fits_in_memory(f"a design of period {period}", size, "use fewer starts or scenes")
         rounds = math.ceil(budget * np.clip(descents / starts, 2, 40))
-        search = partial(_search_times, rng, cost, optimizer, starts, steps, rounds)
+        search = partial(search_times, rng, cost, optimizer, starts, steps, rounds)
 
         times, history = search(limits)
+        best = float(history[-1])
         without_gap = None
         if limits.gap:
-            without_gap = min(search(limits._replace(gap=0.0))[1][-1], history[-1])
-            _report_gap(limits.gap, history[-1], without_gap, objective is None)
-        if not np.isfinite(history[-1]):
+            _, unconstrained = search(limits._replace(gap=0.0))
+            without_gap = min(unconstrained[-1], best)
+            _report_gap(limits.gap, best, without_gap, objective is None)
+        if not np.isfinite(best):
             cure = "add channels" if objective is None else "add a term that spreads them"
             raise ValueError(
                 f"no times of period {period} with {channels} channels were found that see every "
                 f"segment at a finite cost: {cure}, loosen any constraints or raise budget"
             )
-        hardware, comparison = limits.hardware(times), None
+        hardware = limits.hardware(times)
+        comparison = None
         if request.family is not None:
             white = white_design(rng, Constraints(channels, *np.zeros((2, period), bool)))
             comparison = request.compare(rng, hardware, white)
     history.flags.writeable = False
-    best = float(history[-1])
     return TimingDesign(hardware, best, history, without_gap, comparison, request.solver)
 
 
 def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> None:
+    """Raise if the gap left no usable times, and warn if it raised the variance much."""
     if np.isfinite(without) and not np.isfinite(cost):
         raise ValueError(
             f"a gap of {gap:g} is more than this problem can bear: no times were found that see "
@@ -151,85 +154,3 @@ def _report_gap(gap: float, cost: float, without: float, is_variance: bool) -> N
             f"a gap of {gap:g} is costly: it multiplies the cost by {cost / without:,.3g}, from "
             f"{without:.4g} to {cost:.4g}",
         )
-
-
-def _search_times(
-    rng: np.random.Generator,
-    objective: Objective,
-    optimizer: optax.GradientTransformation,
-    starts: int,
-    steps: int,
-    rounds: int,
-    limits: TimingConstraints,
-) -> tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "checkpoints"]]:
-    def scored(times: Candidates) -> tuple[Candidates, np.ndarray]:
-        """The candidates and their costs, which are infinite for those that cannot be used."""
-        costs = objective.evaluate(times, starts)
-        identifiable = [limits.hardware(each).is_identifiable for each in times]
-        usable = limits.satisfied_by(times) & identifiable & np.isfinite(costs)
-        return times, np.where(usable, costs, np.inf)
-
-    elite, costs, history = np.zeros((0, limits.channels)), np.zeros(0), []
-    origins, spacing = limits.draw(rng, starts), (limits.free, limits.clearance, limits.period)
-    for turn in range(rounds if limits.free.any() else 1):
-        key = jax.random.key(rng.integers(2**31))
-        # The last round only refines the best.
-        step_scale = 0.1 if 0 < turn == rounds - 1 else 1.0
-        descended = _descend(objective.smooth, optimizer, origins, spacing, steps, step_scale, key)
-        ends = np.array(descended, float)
-        ends[:, ~limits.free] = limits.fixed  # at full precision
-        times, found = scored(limits.rounded(ends))
-        elite, costs = _elite(np.vstack([elite, times]), np.append(costs, found), starts)
-        history.append(costs[0])
-        origins = elite[np.arange(starts) % len(elite)]
-        if turn < rounds - 2 and limits.free.any():
-            origins = np.where(np.arange(starts)[:, None] % 2, limits.hop(rng, origins), origins)
-            origins = limits.hop(rng, origins)
-
-    # Rounding may have missed the best multiples of the step, so finish with a greedy search.
-    best = elite[0]
-    while limits.step and limits.free.any():
-        times, found = scored(limits.neighbours(best))
-        if not found.min() < history[-1]:
-            break
-        best = times[found.argmin()]
-        history.append(found.min())
-    return best, np.array(history)
-
-
-def _elite(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates, np.ndarray]:
-    """The best `count // 2 + 1`. Costs within a thousandth count as the same minimum."""
-    order = np.argsort(costs, kind="stable")
-    times, costs = times[order], costs[order]
-    new = np.append(True, ~np.isclose(costs[1:], costs[:-1], rtol=1e-3) | np.isinf(costs[1:]))
-    return times[new][: count // 2 + 1], costs[new][: count // 2 + 1]
-
-
-@partial(jax.jit, static_argnums=1)
-def _descend(
-    objective: Partial,
-    optimizer: optax.GradientTransformation,
-    origins: Float[Array, "starts channels"],
-    spacing: tuple[Any, ...],
-    steps: int,
-    step_scale: float,
-    key: PRNGKeyArray,
-) -> Float[Array, "starts channels"]:
-    """Where each descent ends. `spacing` holds the last three arguments of `clip_moves`."""
-
-    def advance(index: Array, run: tuple[Times, Any]) -> tuple[Times, Any]:
-        (times, state), drawn = run, jax.random.fold_in(key, index)
-
-        def loss(times: Times) -> Array:
-            return objective(times, drawn).astype(times.dtype)
-
-        value, gradient = jax.value_and_grad(loss)(times)
-        gradient = jnp.where(jnp.isfinite(gradient) & spacing[0], gradient, 0)
-        moves, state = optimizer_step(optimizer, loss, times, state, value, gradient)
-        taper = step_scale * jnp.cos(jnp.pi / 2 * index / steps) ** 2
-        return times + clip_moves(taper * jnp.nan_to_num(moves), times, *spacing), state
-
-    def descend(times: Times) -> Times:
-        return jax.lax.fori_loop(0, steps, advance, (times, optimizer.init(times)))[0]
-
-    return jax.vmap(descend)(origins)
