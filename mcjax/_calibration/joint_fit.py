@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mcjax._calibration.observations import Summary
 from mcjax._estimate.diagnostics.sensitivity import (
@@ -43,6 +43,8 @@ _POOLED_FREEDOM = 10  # the degrees of freedom that its record's mean adds to a 
 
 
 class Fit(NamedTuple):
+    """The fitted errors relative to the starting board, and how well the data determine them."""
+
     errors: ChannelErrors
     stderr: ChannelErrors
     determined: Bool[Array, "4 channels"]
@@ -51,6 +53,8 @@ class Fit(NamedTuple):
 
 
 class _Point(NamedTuple):
+    """The unknowns: the channels' errors, and the log of each bin's shares."""
+
     errors: ChannelErrors
     logs: Float[Array, "bins columns"]
 
@@ -65,6 +69,15 @@ class _Expansion(NamedTuple):
     sensitivity: Sensitivity
 
 
+class _Descent(NamedTuple):
+    point: _Point
+    at: _Expansion
+    damping: Float[Array, ""]
+    step: Int[Array, ""]
+    settled: Bool[Array, ""]
+    covariance: Float[Array, "errors errors"]
+
+
 @partial(jit, static_argnames="period")
 def joint_fit(
     summary: Summary, kinds: Bool[Array, "4"], tested: Bool[Array, "4"], period: int
@@ -75,11 +88,15 @@ def joint_fit(
     refitted. Phases and noise are judged first: a board seldom has either, and they can pass for
     skews and gains.
     """
-    observed, levels, records = summary.observed, summary.levels, len(summary.means)
-    shape, dtype, span = (len(PRIOR), len(levels)), levels.dtype, len(observed.count) // records
+    observed, levels = summary.observed, summary.levels
+    records = len(summary.means)
+    span = len(observed.count) // records
+    shape, dtype = (len(PRIOR), len(levels)), levels.dtype
 
     def one_round(state: tuple, stage: tuple[Array, ...]) -> tuple[tuple, Fit]:
-        (point, free), (loading, begun, judged) = state, stage
+        """Fit the `free` errors of the kinds `begun`, then drop any `judged` ones that fail."""
+        point, free = state
+        loading, begun, judged = stage
         basis = _zero_mean(free & begun[:, None], dtype)
         load = jax.vmap(GaussianLikelihood.loaded, (0, None))
         loaded = observed._replace(likelihood=load(observed.likelihood, loading))
@@ -87,7 +104,7 @@ def joint_fit(
         point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
         misfits = _misfits(loaded, point, span)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
-        point, at, covariance, converged = _descend(loaded, misfits, basis, point)
+        point, at, _, _, converged, covariance = _descend(loaded, misfits, basis, point)
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
         scatter = partial(_gradient_scatter, loaded, misfits, point, at, span)
@@ -147,7 +164,8 @@ def _gradient_scatter(
 
     def one(own: Observation, logs: Array, misfit: Array, at: _Expansion) -> Array:
         coupling = eliminate(at.sensitivity, at.gradient, at.curvature, least)[0].coupling
-        own, shares = own.with_errors(point.errors), jnp.exp(logs)
+        own = own.with_errors(point.errors)
+        shares = jnp.exp(logs)
         return own.gradient_scatter(shares, shares[:, None] * coupling) / (misfit * own.redundancy)
 
     each = jax.vmap(one)(observed, point.logs, misfits, at)
@@ -162,7 +180,8 @@ def _judge(
     `moves` are samples of the errors' own sampling error. They exceed `covariance` if a few events,
     such as the edges of bursts, carry the evidence.
     """
-    common, freedom = or_one(jnp.diagonal(covariance).mean()), max(len(errors) - 1, 1)
+    freedom = max(len(errors) - 1, 1)
+    common = or_one(jnp.diagonal(covariance).mean())
     regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
     rows = jnp.vstack([errors, moves])
     walds = (rows * jnp.linalg.solve(regular, rows.T).T).sum(-1)
@@ -194,9 +213,12 @@ def _misfits(observed: Observation, point: _Point, span: int) -> Float[Array, "b
 def _expand_bin(
     errors: ChannelErrors, own: Observation, logs: Array, misfit: Array, weight: ArrayLike
 ) -> _Expansion:
+    """One bin's part of the objective."""
     own = own.with_errors(errors)
-    model, penalty = own.likelihood.in_logs(logs), prior(logs[None], misfit)
-    found = own.sensitivity(shares := jnp.exp(logs))
+    model = own.likelihood.in_logs(logs)
+    penalty = prior(logs[None], misfit)
+    shares = jnp.exp(logs)
+    found = own.sensitivity(shares)
     parts = _Expansion(
         model.value + penalty.value,
         model.value_noise,
@@ -207,10 +229,8 @@ def _expand_bin(
     return jax.tree.map(lambda part: weight * part, parts)
 
 
-def _descend(
-    observed: Observation, misfits: Array, basis: Array, start: _Point
-) -> tuple[_Point, _Expansion, Float[Array, "errors errors"], Bool[Array, ""]]:
-    """The posterior's peak, its expansion, the errors' covariance, and whether it converged."""
+def _descend(observed: Observation, misfits: Array, basis: Array, start: _Point) -> _Descent:
+    """Find the posterior's peak, among the errors that `basis` projects onto."""
     dtype, shape = basis.dtype, start.errors.shape
     weights = 1 / (misfits * observed.redundancy)  # each bin's effective snapshots
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
@@ -246,19 +266,18 @@ def _descend(
         trial = _Point(point.errors + moves.errors[1], point.logs + jnp.clip(moves.logs[1], -3, 3))
         return trial, (decreases[0] < jnp.maximum(slack, at.rounding.sum())).all(), inverses[0]
 
-    def advance(state: tuple) -> tuple:
-        point, at, damping, step, *last = state
-        trial, *last = jax.lax.cond(step > 0, propose, lambda *_: (point, *last), *state[:3])
+    def advance(state: _Descent) -> _Descent:
+        """Take a proposal that lowers the objective, or else raise the damping."""
+        point, at, damping, step, settled, covariance = state
+        stay = point, settled, covariance
+        trial, settled, covariance = jax.lax.cond(step > 0, propose, lambda *_: stay, *state[:3])
         found = expand(trial)
         better = (step == 0) | (found.value.sum() < (at.value + at.rounding).sum())  # not NaN
         point, at = jax.tree.map(partial(jnp.where, better), (trial, found), (point, at))
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-6))
-        return point, at, jnp.maximum(damping, least), step + 1, *last
+        return _Descent(point, at, jnp.maximum(damping, least), step + 1, settled, covariance)
 
     # The first iteration only evaluates the start, so that the objective is compiled once.
     unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, start))
-    state = start, unknown, jnp.asarray(1e-3, dtype), 0, jnp.array(False), basis
-    point, at, _, _, settled, inverse = jax.lax.while_loop(
-        lambda state: (state[3] <= _STEPS) & ~state[4], advance, state
-    )
-    return point, at, inverse, settled
+    first = _Descent(start, unknown, jnp.array(1e-3, dtype), jnp.array(0), jnp.array(False), basis)
+    return jax.lax.while_loop(lambda state: (state.step <= _STEPS) & ~state.settled, advance, first)

@@ -22,11 +22,15 @@ _UNUSED = 1e9  # the redundancy of a bin that must not count
 
 
 class RecordGroup(NamedTuple):
+    """Welch's bins of a batch of records of one length."""
+
     bins: BinCovariances
     removed_mean: Inexact[Array, "*batch channels"]  # subtracted before the frames were cut
 
 
 class Summary(NamedTuple):
+    """What `joint_fit` fits, and the statistics that the dc and the wiring checks need."""
+
     observed: Observation  # of every bin, record by record
     covariances: Complex[Array, "bins channels channels"]  # before scaling to unit power
     means: Complex[Array, "records channels"]
@@ -38,22 +42,24 @@ class Summary(NamedTuple):
 
 
 @jit
-def summarise(stream: WindowedFrames, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
+def summarise(frames: WindowedFrames, groups: list[RecordGroup], rounding: ArrayLike) -> Summary:
     """Join all the groups into one summary.
 
     `rounding` is the relative error of their sums, which may have been made at a lower precision.
     """
-    parts = [_observe(stream, group, rounding) for group in groups]
+    parts = [_observe(frames, group, rounding) for group in groups]
     observed, covariances, dc, dc_covariance = jax.tree.map(lambda *each: jnp.concat(each), *parts)
-    level, levels = median_power(covariances), relative_levels(covariances)
+    level = median_power(covariances)
     observed = observed._replace(noise_unit=level * observed.noise_unit)
+    levels = relative_levels(covariances)
     real = jnp.stack([group.bins.real for group in groups]).all()
     return Summary(observed, covariances, dc, dc_covariance, levels, real, level)
 
 
-def _observe(stream: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:
+def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:
     """One group's part of the first four fields of the `Summary`."""
-    bins, span, channels = group.bins, stream.span, stream.board.channels
+    bins = group.bins
+    span, channels = frames.span, frames.board.channels
     assert bins.means is not None
     assert bins.scatter is not None
     means = bins.means.reshape(-1, channels)
@@ -68,12 +74,12 @@ def _observe(stream: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     likelihood = jax.vmap(GaussianLikelihood.loaded)(observed.likelihood, loading)
 
     # Bin zero holds the dc. The signal's power in that bin sets the dc's sampling error.
-    window = stream.window.astype(bins.count.dtype)
-    sums = window_at_channels(window, stream.correction.geometry).sum(-1)
+    window = frames.window.astype(bins.count.dtype)
+    sums = window_at_channels(window, frames.correction.geometry).sum(-1)
     unaligned = Ideal().response(bins.geometry, -bins.centres[:1])[:, 0]
     dc = group.removed_mean.reshape(-1, channels) + means[::span] * (unaligned / sums)[None]
     covariance = centred[::span] * jnp.outer(unaligned, unaligned.conj())[None]
-    covariance /= bins.frames * stream.hop
+    covariance /= bins.frames * frames.hop
 
     # What a drifting tone leaves in the bins near zero can pass for any error, so it is not used.
     board = jnp.ones_like(unaligned), jnp.asarray(bins.geometry.times), bins.geometry.period

@@ -1,22 +1,22 @@
-"""The result of a calibration: the fitted board, with the dc from its records' means."""
+"""The result of a calibration: the fitted board, and how well the samples determine it."""
 
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
+from mcjax._calibration.dc import estimate_dc
 from mcjax._calibration.joint_fit import Fit
 from mcjax._calibration.observations import Summary
-from mcjax._estimate.diagnostics.dc_tones import DC_DEVIATIONS, DcTones, dc_tones
+from mcjax._estimate.diagnostics.dc_tones import DcTones
 from mcjax._estimate.diagnostics.sensitivity import GAIN, NOISE, PHASE, SKEW
 from mcjax._sampler.hardware import Hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.display import Axes, Summarized
-from mcjax._support.numerics import chi_squared_limit, einsum, in_precision, or_one, squared
+from mcjax._support.numerics import in_precision, squared
 from mcjax._support.pytree import Pytree
 
 PerChannel = Float[Array, "channels"]
@@ -64,7 +64,10 @@ class Calibration(Pytree, Summarized):
         return plot.hardware(self.hardware, ax, fit=self, **options)
 
     def _columns(self, phase: bool) -> dict[str, list[str]]:
-        board, columns = self.hardware, {"offset": [*map(str, self.hardware.offsets)]}
+        """As text, each channel's values with one standard error."""
+        board = self.hardware
+        columns = {"channel": [*map(str, range(board.channels))]}
+        columns["offset"] = [*map(str, board.offsets)]
         values = vars(board) | {"gain": abs(board.gain), "phase": np.angle(board.gain)}
         for name in self._kinds(phase):
             form = {"gain": ".5f", "dc": "+.3g", "noise": ".3g"}.get(name, "+.5f")
@@ -72,24 +75,25 @@ class Calibration(Pytree, Summarized):
             cells = [f"{value:{form}} ± {stderr:.1e}" for value, stderr in rows]
             title = {"phase": "phase, rad", "skew": "skew, samples"}.get(name, name)
             columns[title] = [*np.where(self.determined[name], cells, "undetermined")]
-        return {"channel": [*map(str, range(board.channels))]} | columns
+        return columns
 
     def _kinds(self, phase: bool) -> list[str]:
-        noisy = bool(np.any(self.hardware.noise))
-        return ["gain", *["phase"] * phase, "skew", "dc", *["noise"] * noisy]
+        kinds = ["gain", "phase", "skew", "dc"] if phase else ["gain", "skew", "dc"]
+        return [*kinds, "noise"] if np.any(self.hardware.noise) else kinds
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         if np.ndim(self.misfit):
             return {}
-        facts = {"misfit": self.misfit, "converged": self.converged}
+        facts: dict[str, object] = {"misfit": self.misfit, "converged": self.converged}
         return facts | self._columns(np.iscomplexobj(self.hardware.gain))
 
     def __repr__(self) -> str:
+        """The rms of each kind of error from the nominal board, and its median standard error."""
         if is_traced(self) or np.ndim(self.skew_stderr) != 1:
             return f"Calibration(of shape {np.shape(self.skew_stderr)})"
-        board, known = self.hardware, self.determined
+        board = self.hardware
         nominal = self.nominal or Hardware(board.pattern)
-        kinds: dict[str, Any] = {
+        kinds: dict[str, tuple] = {
             "gain": (np.log(abs(board.gain / nominal.gain)).round(12), self.gain_stderr),
             "phase": (np.angle(board.gain / nominal.gain), self.phase_stderr),
             "skew": (board.skew - nominal.skew, self.skew_stderr),
@@ -99,7 +103,7 @@ class Calibration(Pytree, Summarized):
         usual = {"phase": np.iscomplexobj(board.gain), "noise": kinds["noise"][0].any()}
         shown = (
             f"{name} {np.std(values):.2g} ± {np.median(stderr):.1g}"
-            if known[name].any()
+            if self.determined[name].any()
             else f"{name} undetermined"
             for name, (values, stderr) in kinds.items()
             if usual.get(name, True)
@@ -111,7 +115,9 @@ class Calibration(Pytree, Summarized):
 def calibration(
     nominal: Hardware, fit: Fit, summary: Summary, real: bool, phase: bool
 ) -> tuple[Calibration, DcTones]:
-    (level, angle, skew, noise), nominal = fit.errors, in_precision(nominal, fit.errors.dtype)
+    """Apply the fitted errors to the nominal board, and add the dc that the means then show."""
+    level, angle, skew, noise = fit.errors
+    nominal = in_precision(nominal, fit.errors.dtype)
     gain = nominal.gain * jnp.exp(level + 1j * angle if phase else level)
     # All was measured after dividing by the nominal gain, so restore it.
     means = summary.means * nominal.gain[None]
@@ -123,8 +129,9 @@ def calibration(
     noise = jnp.where(noise.any(), jnp.maximum(at_input, 0) * squared(gain), nominal.noise)
     board = nominal._replace(gain=gain, skew=nominal.skew + skew, noise=noise)
     gain_variance = (fit.stderr[GAIN] ** 2 + fit.stderr[PHASE] ** 2) * squared(gain)
-    dc, dc_stderr, tones = _estimate_dc(means, mean_covariance, board, gain_variance, real)
+    dc, dc_stderr, tones = estimate_dc(means, mean_covariance, board, gain_variance, real)
     determined = dict(zip(("gain", "phase", "skew", "noise"), fit.determined, strict=True))
+    noise_stderr = jnp.hypot(fit.stderr[NOISE], fit.stderr[NOISE, at_input.argmin()])
     result = Calibration(
         hardware=board._replace(dc=nominal.dc + (dc.real if real else dc)),
         gain_stderr=fit.stderr[GAIN] * abs(gain),
@@ -134,42 +141,7 @@ def calibration(
         determined=determined | {"dc": jnp.ones(len(gain), bool)},
         misfit=fit.misfit,
         converged=fit.converged,
-        noise_stderr=jnp.hypot(fit.stderr[NOISE], fit.stderr[NOISE, at_input.argmin()])
-        * noise_unit,
+        noise_stderr=noise_stderr * noise_unit,
         nominal=nominal,
     )
     return result, tones
-
-
-def _estimate_dc(
-    means: Complex[Array, "records channels"],
-    mean_covariance: Complex[Array, "records channels channels"],
-    board: Hardware,
-    gain_variance: Float[Array, "channels"],
-    real: bool,
-) -> tuple[Complex[Array, "channels"], Float[Array, "channels"], DcTones]:
-    """Each channel's dc if significant, its rms error, and the tones that the signal keeps."""
-    gain = board.gain
-    identity, parts = jnp.eye(len(gain), dtype=mean_covariance.dtype), 2 - real
-
-    def one(mean: Array, covariance: Array) -> tuple[Array, Array]:
-        signal_has_dc = squared(mean.sum()) > 9 * covariance.sum().real
-        project = identity - signal_has_dc * (gain / gain.sum())[:, None]
-        covariance += jnp.diag(signal_has_dc * squared(mean.sum() / gain.sum()) * gain_variance)
-        covariance = einsum("ab,bc,dc->ad", project, covariance, project.conj())
-        return einsum("ab,b->a", project, mean), covariance
-
-    each, covariances = jax.vmap(one)(means, mean_covariance)
-    weights = 1 / or_one(einsum("raa->r", covariances).real)
-    weights /= weights.sum()
-    dc, covariance = einsum("r,ra->a", weights, each), einsum("r,rab->ab", weights**2, covariances)
-    variance = jnp.diagonal(covariance).real
-
-    ridge = float(jnp.finfo(mean_covariance.dtype).eps) ** 0.75 * or_one(variance.sum()) * identity
-    wald = parts * (dc.conj() * jnp.linalg.solve(covariance + ridge, dc)).real.sum()
-    dc = jnp.where(wald > chi_squared_limit(parts * len(gain), DC_DEVIATIONS), dc, 0)
-
-    pooled = einsum("r,ra->a", weights, means), einsum("r,rab->ab", weights**2, mean_covariance)
-    tones = dc_tones(*pooled, gain, board.offsets + board.skew, board.period, real)
-    tones = tones._replace(possible=tones.possible & dc.any())
-    return jnp.where(tones.found, tones.rest, dc), jnp.sqrt(variance), tones

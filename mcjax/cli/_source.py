@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Inexact
 
 from mcjax import __version__
-from mcjax._calibration.calibrate import Attempt, CalibrationStream, best_calibration
+from mcjax._calibration.attempts import Attempt, best_calibration
+from mcjax._calibration.calibrate import CalibrationStream
 from mcjax._calibration.result import Calibration
 from mcjax._estimate.frames import StreamState
 from mcjax._estimate.stream import Stream
