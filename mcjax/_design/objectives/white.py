@@ -1,7 +1,7 @@
 """The white-noise cost of a pattern: as a smooth function of coset weights, and its lower bound."""
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from mcjax._sampler.pattern import MAX_PERIOD, fewest_channels
 from mcjax._support.checks import check_array, check_int
 from mcjax._support.precision import as_samples
 
+Values = TypeVar("Values", Array, np.ndarray)
 FLOOR = 0.01  # the lag count below which 1 / count follows its tangent
 
 
@@ -60,7 +61,8 @@ def cost_bound(period: int, channels: int) -> float:
     channels = check_int("channels", channels, most=period)
     if channels < fewest_channels(period):
         return math.inf
-    pairs, distances = math.comb(channels, 2), (period - 1) // 2
+    pairs = math.comb(channels, 2)
+    distances = (period - 1) // 2
 
     def spread(pairs: int) -> float:
         """The cost of sharing so many pairs as evenly as possible among the distances."""
@@ -88,9 +90,9 @@ def coset_weights(weights: ArrayLike) -> Float[Array, "*batch period"]:
     return array
 
 
-def autocorrelation(weights: Float[Array | np.ndarray, "*batch period"]) -> Any:
+def autocorrelation(weights: Values) -> Values:
     """The lag counts of fractional channels. NumPy weights stay in NumPy, and compile nothing."""
-    fft: Any = np.fft if isinstance(weights, np.ndarray) else jnp.fft
+    fft = np.fft if isinstance(weights, np.ndarray) else jnp.fft
     spectrum = fft.rfft(weights)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, weights.shape[-1])
 
