@@ -138,7 +138,7 @@ def alarms():
     ):
         for name, signal in signals.items():
             draw = partial(
-                jax.jit(lambda sampler, key: sampler(key)), signal.sampler(pattern, length)
+                jax.jit(lambda sampler, key: sampler(key)), kept_samples(signal, pattern, length)
             )
             keys = jax.random.split(jax.random.key(0), trials)
             found = [mc.welch(draw(key), pattern, nperseg=8, uncertainty=True) for key in keys]

@@ -144,7 +144,7 @@ def errors():
 
     def records(level, more=()):
         signal = sum(more, mc.White() + mc.Bands([(0.2, 0.26)], level))
-        return jax.lax.map(signal.sampler(pattern, 2000), jax.random.split(KEY, 2000))
+        return jax.lax.map(kept_samples(signal, pattern, 2000), jax.random.split(KEY, 2000))
 
     ys = [records(level) for level in (1, 1e3, 1e4)]
     row("", "", "stderr over rms error at 0, 30, 40 dB", "false alarms where 0.001 is asked")

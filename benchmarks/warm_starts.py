@@ -35,7 +35,7 @@ def scene(seed):
 @partial(jax.jit, static_argnums=(3, 4))
 def alone(signal, key, pattern, length, estimate):
     keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(TRIALS - COMPARED, TRIALS))
-    y = jax.lax.map(signal.sampler(pattern._geometry, length), keys)
+    y = jax.lax.map(kept_samples(signal, pattern, length), keys)
     return estimate(y, pattern).psd, estimate(y[:2], pattern, uncertainty=True).stderr.min(0)
 
 

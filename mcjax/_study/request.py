@@ -69,7 +69,9 @@ def either(solver: Given | str, estimator: Given | None) -> Given | str:
     if estimator is None:
         return solver
     if not isinstance(solver, str) or solver != "ls":
-        raise ValueError("an estimator takes the place of the solver: give one of the two")
+        raise ValueError(
+            "an estimator takes the place of delay and solver: give solver or estimator"
+        )
     return estimator
 
 

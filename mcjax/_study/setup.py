@@ -75,7 +75,7 @@ class Setup:
         fs = cast(Array, self.request.fs)
         if is_estimator(method.solver):
             if self.request.engine == "wishart":
-                raise ValueError("an estimator takes the samples: use engine='direct' or 'samples'")
+                raise ValueError("an estimator takes the samples: use engine='direct'")
             y = jax.eval_shape(self._samples, self.key)
             function = FunctionEstimator(method.solver, self.assume, y, fs, self.traced)
             return function, function.program.result

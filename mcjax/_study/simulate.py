@@ -36,7 +36,7 @@ def simulate(
     chunk: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     rtol: float | None = None,
 ) -> Study:
     """Run `correlogram` on `trials` independent records, in memory that does not grow with them.

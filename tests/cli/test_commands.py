@@ -15,7 +15,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._study import job, storage
+from mcjax._study import checkpoint, job
 from mcjax._support import devices
 from mcjax.cli import _estimate, _scene, _source, _waveform
 
@@ -134,8 +134,12 @@ def test_the_default_engine_is_direct():
 
 
 def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
-    line, reads, load = f"simulate {SAMPLER} --length 9 --checkpoint c.npz", [], mc.io.load_study
-    monkeypatch.setattr(storage, "load_study", lambda path: reads.append(path) or load(path))
+    line, reads, load = (
+        f"simulate {SAMPLER} --length 9 --checkpoint c.npz",
+        [],
+        checkpoint.read_study,
+    )
+    monkeypatch.setattr(checkpoint, "read_study", lambda path: reads.append(path) or load(path))
     mcjax(f"{line} --trials 50")
     assert "all 50 trials came from the checkpoint" in mcjax(f"{line} --trials 50")
     assert len(reads) == 1

@@ -55,7 +55,7 @@ class Case(NamedTuple):
     signal: str
     sampler: str = "Pattern"
     solver: str = "ls"
-    engine: str = "samples"
+    engine: str = "direct"
 
     def __str__(self):
         return "-".join(self)
@@ -74,26 +74,30 @@ class Case(NamedTuple):
         return {"estimator" if isinstance(solver, partial) else "solver": solver}
 
 
-def _cases(engine):
-    """The registries side by side, until the signals and the samplers have all had a turn.
+def every_pair(*registries):
+    """Rows that hold every pair of members of three registries, the largest first.
 
-    Each case compiles, so the whole product would take an hour.
+    They are a Latin rectangle. Each row compiles, so the whole product would take an hour.
     """
-    signals, samplers, solvers = (
+    first, second, third = map(list, registries)
+    assert len(first) >= len(second) >= len(third)
+    places = itertools.product(range(len(first)), range(len(second)))
+    return [(first[i], second[j], third[(i + j) % len(third)]) for i, j in places]
+
+
+def _in_turn(engine):
+    """Far fewer rows, in which each member that the engine takes has a turn."""
+    taken = [
         [name for name in registry if name in ENGINES[engine]]
         for registry in (SIGNALS, SAMPLERS, SOLVERS)
-    )
-    rows = zip(*map(itertools.cycle, (signals, samplers, solvers)), strict=False)
-    count = max(len(signals), len(samplers), len(solvers) * (engine == "samples"))
-    return [Case(*row, engine) for row in itertools.islice(rows, count)]
+    ]
+    rows = zip(*map(itertools.cycle, taken), strict=False)
+    return [Case(*row, engine) for row in itertools.islice(rows, max(map(len, taken)))]
 
 
-CASES = [case for engine in ENGINES for case in _cases(engine)]
-# On these two samplers, and for OFDM, the direct engine mostly runs the default one's code.
-CASES = [
-    case
-    for case in CASES
-    if case.engine != "direct"
-    or case.signal in ("Bands", "Bursts")
-    or (case.sampler not in ("Pattern", "Hardware") and case.signal != "OFDM")
+EACH = {engine: _in_turn(engine) for engine in ENGINES}
+PAIRS = [
+    Case(signal, sampler, solver)
+    for signal, solver, sampler in every_pair(SIGNALS, SOLVERS, SAMPLERS)
 ]
+CASES = sorted({*PAIRS, *itertools.chain(*EACH.values())})

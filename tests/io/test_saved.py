@@ -14,14 +14,15 @@ from helpers.paths import FIXTURES
 SUFFIXES = ["csv", "json", "npz"]
 
 
-def test_a_version_1_study_opens_whole_and_saves_unchanged(tmp_path):
+def test_a_version_1_study_opens_whole_and_saves_as_version_2(tmp_path):
     study = mc.io.load_study(FIXTURES / "study-v1.npz")
     assert (study.trials, study.settings["offsets"], study.settings["fs"]) == (6, [0, 1, 3], 2)
     np.testing.assert_allclose(study.covariance, np.cov(study.estimates.T), atol=1e-6)
     np.testing.assert_allclose(study.statistic.mean, study.estimates.max(1).mean(), 1e-6)
     mc.io.save_study(tmp_path / "again", study)
     with np.load(FIXTURES / "study-v1.npz") as old, np.load(tmp_path / "again") as new:
-        np.testing.assert_equal(dict(new), dict(old))
+        header = old["header"].item().replace('"version": 1', '"version": 2')
+        np.testing.assert_equal(dict(new), dict(old, header=header))
 
 
 def test_a_newer_or_damaged_study_is_refused(tmp_path):

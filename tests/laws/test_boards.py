@@ -58,21 +58,21 @@ def test_the_direct_engine_has_a_derivative_in_a_spread_of_skews():
 
 
 @pytest.mark.parametrize(
-    "engine",
+    ("engine", "noise"),
     [
-        pytest.param("samples", marks=pytest.mark.card),
-        pytest.param("wishart", marks=pytest.mark.slow),
+        pytest.param("direct", 0.5, marks=pytest.mark.card),
+        pytest.param("wishart", 0.0, marks=pytest.mark.slow),
     ],
 )
-def test_the_derivative_in_a_noise_of_zero_is_that_of_theory(float32, engine):
+def test_the_derivative_in_a_noise_is_that_of_theory(float32, engine, noise):
     def figures(run, noise):
         found = run(mc.White(), mc.Hardware(P7, noise=noise), LENGTH, assume=P7)
         return jnp.stack([found.mean.mean(), found.variance.mean()])
 
     study = partial(mc.simulate, KEY, trials=4096, engine=engine)
     # Noise adds to the power p, and the variance is p² (1 / channels + cost) / length.
-    expected = 1, 2 * (1 / 3 + P7.cost) / LENGTH
-    np.testing.assert_allclose(jax.jacfwd(partial(figures, study))(0.0), expected, 0.05)
+    expected = 1, 2 * (1 + noise) * (1 / 3 + P7.cost) / LENGTH
+    np.testing.assert_allclose(jax.jacfwd(partial(figures, study))(noise), expected, 0.05)
 
 
 def test_derivatives_that_cannot_be_known_are_nan(float32):
@@ -97,15 +97,16 @@ def test_derivatives_that_cannot_be_known_are_nan(float32):
 
 @pytest.mark.slow
 def test_studies_give_nan_for_a_derivative_that_they_lack():
-    def kept(noise):
-        board = mc.Hardware(P7, noise=noise)
-        return mc.simulate(KEY, mc.White(), board, LENGTH, 8, keep=True).estimates.std()
+    def power(board):
+        return mc.simulate(KEY, mc.White(), board, LENGTH, 8, assume=P7).mean.mean()
 
     def uncorrected(skew):
         board = mc.Hardware(P7, skew=skew)
         return mc.simulate(KEY, SCENE, board, LENGTH, 8, engine="wishart", assume=P7).mean[0]
 
-    assert np.isnan(jax.grad(kept)(0.0))
+    slopes = jax.grad(power)(mc.Hardware(P7, noise=[0, 1, 0]))
+    assert np.isnan(slopes.noise).tolist() == [True, False, True]
+    assert np.isfinite([slopes.gain, slopes.skew]).all()
     assert np.isnan(jax.grad(uncorrected)(np.zeros(3))).all()
 
 

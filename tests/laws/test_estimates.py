@@ -6,7 +6,6 @@
 7. Promises: intervals cover, and `required_length` gives the error that was asked for.
 """
 
-import itertools
 from functools import cache
 
 import jax
@@ -17,7 +16,7 @@ import pytest
 import mcjax as mc
 
 from helpers.reference import decibels
-from helpers.registries import SAMPLERS, SOLVERS
+from helpers.registries import SAMPLERS, SOLVERS, every_pair
 from helpers.scenes import kept, with_density
 from helpers.sizes import LONG, P7, P13, P51
 
@@ -34,11 +33,14 @@ def streamed(y, sampler, fs, solver, uncertainty):
 
 ESTIMATORS = {"welch": mc.welch, "correlogram": mc.correlogram, "stream": streamed}
 SPARSE = ("somp", "music")  # they have no error bars, and leave power out on purpose
-CASES = zip(
-    [name for name in SOLVERS if name != "function"],
-    itertools.cycle(ESTIMATORS),
-    itertools.cycle(name for name in SAMPLERS if name != "Tolerances"),
-)
+CASES = [
+    (solver, estimator, sampler)
+    for solver, sampler, estimator in every_pair(
+        [name for name in SOLVERS if name != "function"],
+        [name for name in SAMPLERS if name != "Tolerances"],
+        ESTIMATORS,
+    )
+]
 CASES = sorted({*CASES, ("smoothed", "welch", "Pattern"), ("ls", "welch", "Pattern")})
 
 

@@ -9,6 +9,7 @@
 
 import inspect
 from functools import cache, partial
+from itertools import combinations, product
 
 import jax
 import numpy as np
@@ -20,16 +21,21 @@ from mcjax._study import request
 
 from helpers.compiling import optimized
 from helpers.reference import decibels
-from helpers.registries import CASES, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
+from helpers.registries import CASES, EACH, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
 
 KEY, TRIALS, SAMPLES = jax.random.key(0), 512, 7 * LENGTH
 DEVIATIONS = 4.5  # of some 600 comparisons, one passes this by chance in 250 runs
-SAMPLED = [case for case in CASES if case.engine == "samples"]
+# A function or a subclass is drawn in one way, whatever it replaces, so its laws take each member
+# in turn. Those of scale, units and one answer take every pair.
+SAMPLED = EACH["samples"]
 
 
 def over(cases):
     """Each case compiles several studies, so all but the plainest are marked slow."""
-    marked = [pytest.param(c, marks=[pytest.mark.slow] * (c.signal != "White")) for c in cases]
+    marked = [
+        pytest.param(c, marks=[pytest.mark.slow] * (c[:3] != ("White", "Pattern", "ls")))
+        for c in cases
+    ]
     return pytest.mark.parametrize("case", marked, ids=str)
 
 
@@ -60,7 +66,13 @@ def test_the_registries_hold_every_public_member():
     assert public(mc.Signal) <= {type(signal) for signal in SIGNALS.values()}
     assert public(mc.Solver) | {*map(type, solvers.SOLVERS.values())} <= {*map(type, named)}
     assert {*request.ENGINES} == {*ENGINES}
-    assert {*SIGNALS, *SAMPLERS, *SOLVERS, *ENGINES} == {name for case in CASES for name in case}
+
+
+def test_every_pair_is_tried_or_refused():
+    tried = {pair for case in CASES for pair in combinations(case, 2)}
+    refused = {(name, engine) for engine in ENGINES for name in ENGINES["direct"] - ENGINES[engine]}
+    registries = combinations((SIGNALS, SAMPLERS, SOLVERS, ENGINES), 2)
+    assert tried | refused == {pair for two in registries for pair in product(*two)}
 
 
 @over(
@@ -73,7 +85,7 @@ def test_the_registries_hold_every_public_member():
     ]
 )
 def test_what_an_engine_cannot_run_is_refused_by_name(case):
-    with pytest.raises(ValueError, match=r"Wishart law|engine='samples'"):
+    with pytest.raises(ValueError, match=r"Wishart law|engine='direct'"):
         run(case)
 
 
@@ -154,8 +166,9 @@ def test_engines_agree(case):
 
 def first_with_each(*fields):
     """Fewer cases, in which every member of these registries still has a turn."""
-    firsts = {getattr(case, field): case for field in fields for case in reversed(CASES)}
-    return [case for case in CASES if case in firsts.values()]
+    cases = [case for engine in ENGINES for case in EACH[engine]]
+    firsts = {getattr(case, field): case for field in fields for case in reversed(cases)}
+    return [case for case in cases if case in firsts.values()]
 
 
 @over(first_with_each("sampler", "solver", "engine"))  # it only scales the signal, as in law 1
@@ -217,7 +230,10 @@ def test_rare_alarms_in_segments_ignore_scale_and_a_shift_by_whole_segments():
     ).all()
 
 
-@over([Case(name) for name in SIGNALS] + [case for case in CASES if case.engine != "samples"][:2])
+@over(
+    [Case(name) for name in SIGNALS]
+    + [EACH["samples"][1], *EACH["direct"][2:4], EACH["wishart"][1]]
+)
 def test_gradients(case):
     case = case._replace(solver="ls")
     # Changes of 1% are small to a level, but would turn a carrier's phase many times in a record.

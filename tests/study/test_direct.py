@@ -1,5 +1,7 @@
 """The direct engine, against exact theory, closed forms and the engine that draws every sample."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from mcjax._signals import Schedule, quickest_draw
 from mcjax._study.boards import Boards
 
 from helpers.checks import check_agreement
+from helpers.draws import kept_samples
 from helpers.reference import decibels
 from helpers.sizes import P7, P8
 
@@ -198,3 +201,29 @@ def test_the_gradient_in_a_skew_is_nan_where_two_channels_coincide():
 
     assert np.isnan(slope(1.0))
     assert abs(slope(0.999)) < 10
+
+
+def test_bursts_are_drawn_at_the_kept_times_and_switch_as_their_whole_record_does():
+    bursts = mc.Bursts(mc.White(), 20, 0.4)
+    direct = np.asarray(kept_samples(bursts, P7, 65)(KEY))
+    whole = np.asarray(mc.sample(bursts.draw(KEY, 7 * 65), P7))
+    assert 0.2 < np.mean(direct == 0) < 0.9
+    assert np.array_equal(direct == 0, whole == 0)
+    assert draw_for(bursts, P7, 65).working_samples < 4 * 65
+
+
+def test_the_default_engine_is_right_for_a_tone_at_the_edge():
+    setting = mc.Tones([0.4999]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16
+    study = mc.simulate(KEY, *setting, 4000)
+    assert (abs(study.mean - mc.moments(*setting).mean) < 4 * study.mean_stderr).all()
+
+
+@pytest.mark.slow
+def test_the_samples_engine_is_the_estimate_from_each_trials_whole_record():
+    signal = mc.White() + mc.Bands([(0.1, 0.2)], 1e4)
+    table = mc.sweep(KEY, signal, [P7, P8], [16, 20], 4, engine="samples", keep=True)
+    record = signal.draw(jax.random.fold_in(KEY, 3), 8 * 20)
+    for study, (length, pattern) in zip(table.studies, product([16, 20], [P7, P8]), strict=True):
+        y = mc.sample(record[: length * pattern.period], pattern)
+        found = jax.jit(mc.correlogram)(y, pattern).psd
+        assert decibels(abs(study.estimates[3]), abs(found)) < 1e-6

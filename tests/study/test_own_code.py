@@ -1,7 +1,5 @@
 """Users' subclasses and estimators, in studies."""
 
-import shutil
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,9 +31,10 @@ class Deaf(mc.White):
 
 
 @pytest.mark.parametrize("kind", [Loud, LoudWithin, Deaf])
-def test_a_subclass_of_a_model_draws_by_its_own_method(kind):
+@pytest.mark.parametrize("engine", ["direct", "samples"])
+def test_a_subclass_of_a_model_draws_by_its_own_method(kind, engine):
     with pytest.warns(RuntimeWarning, match="overrides draw but not psd"):
-        study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200)
+        study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200, engine=engine)
     assert (abs(study.mean - 201) < 4 * study.mean_stderr).all()
     np.testing.assert_allclose((kind() + mc.White(0)).draw(KEY, 140).std(), 10, 0.2)
 
@@ -139,23 +138,16 @@ def test_a_subclass_that_changes_is_compiled_again(tmp_path):
         mc.simulate(KEY, mc.White(), Boards(P7, gain=0.1), 8, 8, checkpoint=tmp_path / "s.npz")
 
 
-def test_a_released_checkpoint_of_a_subclass_resumes_with_a_warning(float32, tmp_path):
-    path = shutil.copy(release.FIXTURES / "checkpoint-subclass-0.2.0.npz", tmp_path)
-    with pytest.warns(RuntimeWarning, match="no record of your signal code"):
-        resumed = release.study("subclass", 10, checkpoint=path)
-    np.testing.assert_allclose(resumed.mean, release.study("subclass", 10).mean, 1e-4)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
         lambda y, pattern=P7: mc.correlogram(y, pattern),
-        lambda y, *, sampler=P7: mc.correlogram(y, sampler),
+        lambda y, any_name: mc.correlogram(y, any_name),
         lambda y, pattern=None: mc.correlogram(y, pattern or P7),
     ],
 )
-def test_an_estimators_default_pattern_gives_way_to_a_sweeps(estimator):
+def test_an_estimator_that_can_take_the_sampler_gets_it(estimator):
     boards = [P7, OTHER, mc.Hardware(P7, gain=[1, 2, 3])]
     table = mc.sweep(KEY, mc.Bands([(0.1, 0.2)]), boards, 20, 8, solver=["ls", estimator])
     np.testing.assert_allclose(table["nmse"][1::2], table["nmse"][::2], 1e-9)
@@ -170,10 +162,35 @@ def test_an_estimator_that_may_have_the_wrong_sampler_is_warned_of():
         return mc.correlogram(y, pattern)
 
     board = mc.Hardware(P7, gain=10)
-    with pytest.warns(RuntimeWarning, match="its own default pattern"):
-        uncorrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator)
-    corrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator, assume=board)
+    corrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator)
+    uncorrected = mc.simulate(KEY, mc.White(), board, 20, 8, estimator=estimator, assume=P7)
     np.testing.assert_allclose(uncorrected.mean, 100 * corrected.mean)
+
+
+def test_an_estimator_whose_second_argument_is_no_sampler_is_told_so():
+    with pytest.raises(ValueError, match=r"(?s)fs must be.*gets \(y, sampler\)"):
+        mc.simulate(KEY, mc.White(), P7, 20, 8, solver=lambda y, fs=2: mc.correlogram(y, P7, fs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["solver", "estimator"])
+@pytest.mark.parametrize("given", ["ls", mc.correlogram], ids=["a solver", "a function"])
+def test_every_call_takes_solvers_and_estimators_alike(name, given):
+    def figures(**method):
+        setting = KEY, mc.Bands([(0.1, 0.2)]), P7, 20, 40
+        found = mc.detection(*setting, noise=mc.White(), false_alarm=0.5, **method).table
+        study, table = mc.simulate(*setting, **method), mc.sweep(*setting, **method)
+        return [*study.mean, *table["nmse"], *found["threshold"]]
+
+    np.testing.assert_allclose(figures(**{name: given}), figures(), 1e-9)
+
+
+def test_a_subclass_is_left_as_it_was_written():
+    assert {name for name in vars(Loud) if not name.startswith("__")} <= {
+        "draw",
+        "_abc_impl",
+        "_written",
+    }
 
 
 def test_a_solver_takes_a_board_as_it_takes_a_pattern():

@@ -1,6 +1,5 @@
 """Stopping at a precision, and resuming sweeps and detections."""
 
-import re
 import shutil
 from functools import partial
 
@@ -11,11 +10,11 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcjax as mc
-from mcjax._study import storage
+from mcjax._study import checkpoint
 from mcjax._study.stopping import relative_error
 from mcjax.exceptions import ConvergenceWarning
 
-from helpers.release import FIXTURES
+from helpers.paths import FIXTURES
 from helpers.sizes import P7
 
 KEY, BAND = jax.random.key(0), mc.Bands([(0.5 / 7, 1.5 / 7)])
@@ -90,7 +89,7 @@ def test_a_detection_stops_with_the_table_of_so_many_trials():
     ids=["sweep", "detection"],
 )
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, monkeypatch, call, columns, saves):
-    save, copies = storage.save_run, []
+    save, copies = checkpoint.write_run, []
 
     def copying(path, *contents):
         """What a kill would leave behind, after each round."""
@@ -98,8 +97,8 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, monkeypatch, call
         copies.append(shutil.copy(path, tmp_path / f"{len(copies)}.npz"))
 
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "save_run", copying)
-        patch.setattr(storage.Checkpoint, "is_due", lambda _: True)
+        patch.setattr(checkpoint, "write_run", copying)
+        patch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
         unbroken = columns(call(KEY, checkpoint=tmp_path / "whole.npz"))
     for path in (copies[saves], copies[-1]):
         np.testing.assert_equal(columns(call(KEY, checkpoint=path)), unbroken)
@@ -124,28 +123,6 @@ def test_another_runs_checkpoint_is_named_and_left_alone(tmp_path, call, cause):
     with pytest.raises(ValueError, match=cause):
         call(**{"levels": [1, 2], "trials": 3000, "checkpoint": path} | own)
     assert (tmp_path / "run-v1.npz").read_bytes() == (FIXTURES / "run-v1.npz").read_bytes()
-
-
-def test_a_version_1_checkpoint_of_a_sweep_extends(tmp_path):
-    path = shutil.copy(FIXTURES / "run-v1.npz", tmp_path)
-    extended, plain = (sweep(KEY, trials=3000, levels=[1, 2], checkpoint=p) for p in (path, None))
-    np.testing.assert_allclose(extended["nmse"], plain["nmse"], 1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("call", "columns"),
-    [(sweep, dict), (partial(detection, engine="samples"), lambda found: found.table)],
-    ids=["sweep", "detection"],
-)
-def test_a_run_resumes_though_another_jax_traced_our_own_functions(tmp_path, call, columns):
-    first = call(KEY, trials=200, checkpoint=(path := tmp_path / "run.npz"))
-    with np.load(path) as saved:
-        header, count = re.subn(r"function #\w+", "function #other", saved["header"].item())
-        arrays = dict(saved, header=header)
-    np.savez(path, **arrays)
-    assert count
-    np.testing.assert_equal(columns(call(KEY, trials=200, checkpoint=path)), columns(first))
 
 
 def test_a_sweep_names_the_bins_where_they_differ():

@@ -1,7 +1,5 @@
 """What a study takes for the truth, when scenes vary or a function draws part of the signal."""
 
-import shutil
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 import mcjax as mc
 
 from helpers import release
+from helpers.paths import FIXTURES
 from helpers.reference import decibels
 from helpers.sizes import P7, P13
 
@@ -77,19 +76,8 @@ def test_a_varying_scene_keeps_its_trials_means_through_checkpoints_and_merges(f
 
 def test_a_saved_varying_scene_opens_whole():
     check_against_trials(
-        mc.io.load_study(release.FIXTURES / "study-v2.npz"), [(jax.random.key(release.KEY), 6)]
+        mc.io.load_study(FIXTURES / "study-v2.npz"), [(jax.random.key(release.KEY), 6)]
     )
-
-
-def test_a_released_checkpoint_of_a_varying_scene_resumes_and_merges(float32, tmp_path):
-    path = shutil.copy(release.FIXTURES / "checkpoint-scenes-0.2.0.npz", tmp_path)
-    more = mc.simulate(jax.random.key(1), release.varying_model(), P7, 8, 6, keep=True)
-    merged = mc.io.load_study(path).merge(more)
-    right = release.study("scenes", 6).merge(more)
-    np.testing.assert_allclose([merged.bias, merged.mse], [right.bias, right.mse], 1e-3, 1e-4)
-    assert merged.truths is None
-    resumed = release.study("scenes", 10, checkpoint=path)
-    check_against_trials(resumed, [(jax.random.key(release.KEY), 10)])
 
 
 @pytest.mark.parametrize("x64", [False, True])

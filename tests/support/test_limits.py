@@ -235,11 +235,17 @@ def test_the_steps_of_a_filters_descent_take_no_memory(setting):
 
 
 @pytest.mark.parametrize("name", ["bands", "tones"])
-def test_a_record_that_is_only_traced_for_its_shape_is_not_refused(monkeypatch, name):
-    """A study with a user's estimator does that, and then draws only the kept samples."""
+def test_a_study_needs_room_only_for_the_samples_that_it_keeps(monkeypatch, name):
     monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 10**9))
-    signal = {"bands": mc.Bands([(0.1, 0.2)]), "tones": mc.Tones([0.1])}[name]
-    assert jax.eval_shape(lambda key: signal._record(key, 10**9), jax.random.key(0)).size == 10**9
+    signal = {"bands": mc.Bands([(0.1, 0.1001)]), "tones": mc.Tones([0.1])}[name]
+
+    def study(key):  # the whole record would take 4 GB
+        pattern = mc.Pattern(1000, [0, 1])
+        return mc.simulate(
+            key, signal, pattern, 2**17, 2, solver=lambda y: (np.zeros(1), y[0, :1].real)
+        )
+
+    assert jax.eval_shape(study, jax.random.key(0)).truth.shape == (1,)
 
 
 def test_a_subclass_of_sinc_has_the_taps_of_its_own_bank(setting):
