@@ -20,6 +20,9 @@ from estimators import PATTERN, row, seconds
 
 import mcjax as mc
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from helpers.draws import kept_samples
+
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", RuntimeWarning)  # the verdicts are read from the results
 EDGES, LEVELS = [(-0.41, -0.37), (-0.2, -0.18), (0.1, 0.13), (0.3, 0.34)], [1e4, 10, 1e3, 5]

@@ -20,6 +20,9 @@ from estimators import KEY, PATTERN, SOLVERS, row, seconds
 import mcjax as mc
 from mcjax._estimate.solvers import posterior
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from helpers.draws import kept_samples
+
 SMOOTHED = mc.ML(smoothing=1)
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
 HIDING = "wifi.cs16", "ao73.wav", "ethernet_10g.rf32"

@@ -9,6 +9,7 @@ its bins and its last trials, in the standard errors that the estimator itself r
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,6 +17,9 @@ from estimators import PATTERN, row
 
 import mcjax as mc
 from mcjax._study import job
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from helpers.draws import kept_samples
 
 TRIALS, COMPARED = 256, 32
 SMOOTHED = mc.ML(smoothing=1)
@@ -32,10 +36,10 @@ def scene(seed):
     return mc.White() + mc.Bands(np.stack([centres - widths / 2, centres + widths / 2], 1), levels)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def alone(signal, key, pattern, length, estimate):
+@partial(jax.jit, static_argnums=3)
+def alone(draw, key, pattern, estimate):
     keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(TRIALS - COMPARED, TRIALS))
-    y = jax.lax.map(kept_samples(signal, pattern, length), keys)
+    y = jax.lax.map(draw, keys)
     return estimate(y, pattern).psd, estimate(y[:2], pattern, uncertainty=True).stderr.min(0)
 
 
@@ -44,7 +48,7 @@ def main(names):
 
     def watched(*arguments):
         found = pilot(*arguments)
-        warm.append(np.isfinite(found[0].estimator.start).all())
+        warm.append(np.isfinite(found[0].estimator.solver._start).all())
         return found
 
     job.with_warm_starts = watched
@@ -57,7 +61,9 @@ def main(names):
         for seed in range(scenes):
             key, signal = jax.random.key(seed), scene(seed)
             study = mc.simulate(key, signal, pattern, length, TRIALS, keep=True, **method)
-            psd, stderr = jax.device_get(alone(signal, key, pattern, length, estimate))
+            psd, stderr = jax.device_get(
+                alone(kept_samples(signal, pattern, length), key, pattern, estimate)
+            )
             distances.append((abs(np.asarray(study.estimates)[-COMPARED:] - psd) / stderr).max())
         figures = f"{np.median(distances):.4f}", f"{np.max(distances):.4f}"
         row(name, len(distances), sum(warm), *figures, np.sum(np.array(distances) > 0.05))

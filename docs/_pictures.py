@@ -67,32 +67,30 @@ def solvers() -> None:
 
 LAYERS = {
     "cli": "the commands",
-    "io   figures": "files; the paper's examples",
-    "_design   _montecarlo": "choose a sampler; measure an estimator",
+    "io   plot   figures": "files; pictures; the paper's examples",
+    "_detection   _design": "count detections; choose a sampler",
+    "_study": "draw trials, solve them, keep totals",
     "_theory": "predict an estimator",
     "_calibration   _reconstruction": "find a board's errors; rebuild the waveform",
-    "estimate": "correlogram, welch and streams",
-    "_diagnostics": "error bars, misfit and mismatch",
-    "_solvers": "from a covariance to densities",
-    "signals   delay   hardware   pattern": "the public values",
-    "_sampler": "front end, correction and geometry",
-    "plot   _support   exceptions": "drawing, checks, numerics and devices",
+    "_estimate": "accumulate, solve, diagnose",
+    "_signals": "spectra, and draws at given instants",
+    "_sampler": "take samples; give solvers a matrix",
+    "_support   exceptions": "checks, numerics and devices",
 }
-# Each step of an estimate: its layer, and what it hands on
+# Each step of a trial: its layer, and what it hands on
 STEPS = {
-    "1. Resolve": ("_sampler", "FrontEnd, Geometry"),
-    "2. Correct": ("_sampler", "corrected samples"),
-    "3. Average": ("estimate", "StreamState"),
-    "4. Align": ("estimate", "BinCovariances"),
-    "5. Solve": ("_solvers", "BinSolution"),
-    "6. Diagnose": ("_diagnostics", "ErrorBars"),
-    "7. Check": ("estimate", "Spectrum"),
+    "Board": ("_sampler", "Instants"),
+    "Draw": ("_signals", "values there"),
+    "Digitise": ("_sampler", "samples"),
+    "Accumulate": ("_estimate", "covariance"),
+    "Solve": ("_estimate", "Spectrum"),
+    "Sum": ("_study", "Totals"),
 }
 
 
 def architecture() -> None:
     left, right = panels(2, 5, width_ratios=(5, 2))
-    colours = dict(zip(["estimate", "_diagnostics", "_solvers", "_sampler"], "0123", strict=True))
+    colours = dict(zip(["_study", "_estimate", "_signals", "_sampler"], "0123", strict=True))
 
     def box(ax: plt.Axes, row: int, height: float, layer: str) -> None:
         colour = f"C{colours[layer]}" if layer in colours else "0.5"
@@ -108,7 +106,7 @@ def architecture() -> None:
         right.annotate("", (0.2, row + 0.75), (0.2, row + 0.25), arrowprops={"arrowstyle": "->"})
         right.text(0.25, row + 0.5, result, va="center", style="italic", size=9)
     left.set(title="Each layer imports only from those below", ylim=(len(LAYERS) - 0.5, -0.5))
-    right.set(title="One record's way", ylim=(len(STEPS) - 0.2, -0.3))
+    right.set(title="One trial's way", ylim=(len(STEPS) - 0.2, -0.3))
     for ax in (left, right):
         ax.set_xlim(0, 1)
         ax.set_axis_off()

@@ -108,7 +108,7 @@ def run(args: argparse.Namespace) -> None:
     solver, solver_name = options.solver(args)
     estimator = args.fs, delay, solver
     trials = check_int("--trials", args.trials, least=2)
-    checkpoint: Any = None if args.checkpoint is None else Checkpoint(args.checkpoint)
+    checkpoint = None if args.checkpoint is None else Checkpoint(args.checkpoint)
     resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
     with _run_times() as runs, output.waiting("compiling, then simulating"):
