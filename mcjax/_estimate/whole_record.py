@@ -83,6 +83,8 @@ def _errors(
 ) -> ErrorBars:
     (channels, length), geometry = y.shape[-2:], bins.geometry
     kernel = record_leakage(geometry.period, length, bins.count.dtype)
+    if not geometry.has_times:  # it is the delay that carries power across a segment's edges
+        kernel = jnp.zeros_like(kernel)
 
     def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
         own, bands = bins._replace(covariances=covariance), _sub_bands(y, geometry, delay)

@@ -60,8 +60,10 @@ def _check_taper(window: Float[np.ndarray, "points"]) -> None:
 
 def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array, "channels span"]:
     """The window at each channel's times, scaled so that a channel keeps its power."""
-    window = window * jnp.sqrt(geometry.period / (window**2).sum())
-    if geometry.on_grid:
+    # Times spread over the period, but a matrix's channels all take its first instant.
+    energy = (window.reshape(-1, geometry.period) ** 2).sum(0)
+    window = window / jnp.sqrt(energy.mean() if geometry.has_times else energy[0])
+    if geometry.skew is None:
         return window.reshape(-1, geometry.period).T[geometry.grid]
     skew = jnp.asarray(geometry.skew, window.dtype)
     return on_cosets(window, geometry.period, geometry.grid, skew)
@@ -70,7 +72,7 @@ def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array,
 def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:
     """The geometry after windowing: its noise rescaled and, if `split`, each bin's `spill` set."""
     geometry = geometry.scale_noise((window_at_channels(window, geometry) ** 2).sum(-1))
-    if geometry.on_grid or not split:
+    if geometry.skew is None or not split:
         return geometry
     points, period = len(window), geometry.period
     # `spill` is the share of the window's response that lies below +1/2, when it is centred on a

@@ -74,11 +74,11 @@ class Wiener(NamedTuple):
         if geometry.is_split:
             spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
             shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))
-            geometry = geometry._replace(spill=0.5)
-        steering, noise = geometry.steering(complex_type(dtype)), geometry.channel_noise(dtype)
-        steering /= abs(steering)
-        powers = shares.sum(-1) + noise.mean()
-        shares = shares / or_one(powers)[:, None] + rounding(steering.T) / period
+        steering = geometry.responses(complex_type(dtype))
+        gains = geometry.gains(dtype)[None]
+        noise = geometry.channel_noise(dtype)
+        powers = (shares * gains).sum(-1) + noise.mean()
+        shares = shares / or_one(powers)[:, None] + rounding(steering.T) / (period * gains)
         noise = noise[None] / or_one(powers)[:, None]
 
         def whitening(shares: Array, noise: Array) -> Array:

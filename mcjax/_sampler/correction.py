@@ -45,20 +45,22 @@ class Correction(Pytree):
         A `windowed` estimator needs each channel's time to lie within the period, where a delay
         copes with up to a period of skew either way.
         """
-        geometry, period = board.geometry, board.period
+        geometry = board.geometry
         rescaled = board.flaws & {"gain", "dc"} or board.is_complex
         gain, dc = (board.gain, board.dc) if rescaled else (None, None)
-        if geometry.on_grid:
+        if geometry.skew is None:
             return cls(geometry, gain, dc)
         xp = array_module(board.offsets, board.skew)
         skew = xp.asarray(board.skew)
         if windowed:
-            periods = xp.floor((xp.asarray(board.offsets) + skew + 0.5) / period).astype(np.int32)
+            periods = xp.floor((xp.asarray(board.offsets) + skew + 0.5) / board.period).astype(
+                np.int32
+            )
         else:
-            periods = xp.trunc(skew / period).astype(np.int32)
+            periods = xp.trunc(skew / board.period).astype(np.int32)
         spread = xp.ptp(periods)
         max_shift = TRACED_SHIFT * streaming if is_traced(spread) else int(spread)
-        skew = skew - periods * period
+        skew = skew - periods * board.period
         skew = nan_unless(spread <= max_shift, skew) if is_traced(spread) else skew
         return cls(geometry._replace(skew=skew), gain, dc, periods, max_shift)
 

@@ -1,16 +1,16 @@
-"""When the channels sample, and what follows from that: the lags seen and the steering matrix."""
+"""How each segment reaches each channel: a matrix, which sampling times are one way to give."""
 
 from functools import partial
-from typing import Any
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float, Int, Real
 
 from mcjax._support.checks import array_module, is_traced
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import phasor, real_type
+from mcjax._support.numerics import phasor, real_type, squared
 from mcjax._support.pytree import Pytree, static
 
 FAINTEST_LAG = 1e-4  # in pairs of channels; a lag seen less than this counts as missed
@@ -20,9 +20,12 @@ class Geometry(Pytree):
     """A sampler as solvers and filters receive it, whether it began as a pattern or as a board.
 
     By then a board's gain, dc and whole periods of skew have been taken out of the samples. What is
-    left is when each channel samples and how much noise it adds. The aligned channels then have
-    the covariance A diag(p) Aᴴ / period + diag(noise), where A is `steering()` and p holds the
-    densities at `fs=1`.
+    left is how each segment reaches each channel, and how much noise a channel adds. The aligned
+    channels have the covariance A diag(p) Aᴴ / period + diag(noise), where A is `steering()` and p
+    holds the densities at `fs=1`.
+
+    A usually follows from the times at which the channels sample. It may instead be any matrix.
+    The channels then mix the segments at baseband, and all sample at time zero, with no skew.
 
     A has a column for each segment, and sometimes one more. Off the grid, the frequencies -1/2 and
     +1/2 reach the channels with different phases, so a bin that straddles them is *split*: its
@@ -32,10 +35,11 @@ class Geometry(Pytree):
     Attributes:
         period: The Nyquist samples after which the sampler repeats.
         grid: The nominal offset of each channel, as whole numbers.
-        skew: How late each channel is, in Nyquist samples. None if the geometry is `on_grid`.
+        skew: How late each channel is, in Nyquist samples. None if `on_grid`, or for a matrix.
         noise: The power that each aligned channel adds of its own. None if it is `on_grid`.
         spill: For a split bin, the share of its width that lies at the top of the band. Otherwise
             None.
+        matrix: A, if it was given as it is. None if it follows from the times.
     """
 
     period: int = static()
@@ -43,11 +47,25 @@ class Geometry(Pytree):
     skew: Float[Array, "channels"] | None = None
     noise: Float[Array, "channels"] | None = None
     spill: Float[Array, ""] | None = None
+    matrix: Complex[Array, "channels period"] | None = None
+
+    @classmethod
+    def of_matrix(cls, matrix: Complex[Array, "channels period"], noise: ArrayLike = 0.0) -> Self:
+        """That of any linear sampler. `noise` is one power, or one for each channel."""
+        channels, period = matrix.shape
+        xp = array_module(matrix, noise)
+        grid = cast(Array, np.zeros(channels, np.int32))
+        return cls(period, grid, noise=xp.full(channels, noise, float), matrix=xp.asarray(matrix))
+
+    @property
+    def has_times(self) -> bool:
+        """Whether A follows from the times. Only then do all channels see the same power."""
+        return self.matrix is None
 
     @property
     def on_grid(self) -> bool:
         """Whether it is an ideal pattern's, with neither skew nor noise. It is never traced."""
-        return self.skew is None
+        return self.has_times and self.skew is None
 
     @property
     def is_split(self) -> bool:
@@ -74,21 +92,45 @@ class Geometry(Pytree):
 
     offsets = times  # so that a solver written for patterns suits boards too
 
-    def steering(self, dtype: Any = complex) -> Complex[Array, "channels columns"]:
-        """A, whose entry [a, k] is exp(2πj · times[a] · (k - period // 2) / period).
+    def steering(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
+        """A. From times, its entry [a, k] is exp(2πj · times[a] · (k - period // 2) / period).
 
         The two columns of a split bin are each scaled by the square root of their width.
         """
-        period, real = self.period, real_type(dtype)
+        vectors = self.responses(dtype)
+        if not self.is_split:
+            return vectors
+        return vectors.at[:, :: self.period].multiply(
+            jnp.sqrt(self._widths(real_type(dtype)))[None]
+        )
+
+    def responses(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
+        """What the channels make of a unit tone in each column: A, without a split bin's widths."""
+        if self.matrix is not None:
+            return jnp.asarray(self.matrix, dtype)
+        period = self.period
         roots = jnp.asarray(np.exp(2j * np.pi * np.arange(period) / period), dtype)
         segments = np.arange(period + self.is_split, dtype=np.int32) - period // 2
         vectors = roots[self.grid[:, None] * segments[None] % period]
-        if self.skew is not None:
-            turns = jnp.outer(jnp.asarray(self.skew, real), jnp.asarray(segments / period, real))
-            vectors *= phasor(turns)
-        if not self.is_split:
+        if self.skew is None:
             return vectors
-        return vectors.at[:, ::period].multiply(jnp.sqrt(self._widths(real))[None])
+        skew = jnp.asarray(self.skew, real_type(dtype))
+        return vectors * phasor(jnp.outer(skew, jnp.asarray(segments / period, skew.dtype)))
+
+    def gains(self, dtype: DTypeLike = float) -> Float[Array, "#period"]:
+        """The mean squared entry of each column of `responses`. With times, a single one."""
+        if self.matrix is None:
+            return jnp.ones(1, real_type(dtype))
+        return squared(jnp.asarray(self.matrix)).mean(0).astype(real_type(dtype))
+
+    def unit_steering(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
+        """A without its `gains`, so that a column's weight is the power that it adds."""
+        vectors = self.steering(dtype)
+        return vectors if self.has_times else vectors / jnp.sqrt(self.gains(dtype))[None]
+
+    def full_density(self, power: Float[Array, ""]) -> Float[Array, "#period"]:
+        """The density at which one segment alone would give the channels this mean `power`."""
+        return self.period * power / self.gains(power.dtype)
 
     def fold(self, values: Float[Array, "*batch columns"]) -> Float[Array, "*batch period"]:
         """From a density for each column of `steering()` to one for each segment."""
@@ -106,7 +148,7 @@ class Geometry(Pytree):
         weight = float(jnp.finfo(difference.dtype).eps) ** 0.5 * jax.lax.stop_gradient(ends.min())
         return weight * jnp.outer(difference, difference)
 
-    def _widths(self, dtype: Any) -> Float[Array, "2"]:
+    def _widths(self, dtype: DTypeLike) -> Float[Array, "2"]:
         spill = jnp.asarray(self.spill, dtype)
         return jnp.maximum(jnp.stack([1 - spill, spill]), 1e-6)  # a column of zeros is singular
 
@@ -116,7 +158,7 @@ class Geometry(Pytree):
             return self
         return self._replace(spill=jnp.atleast_1d(jnp.asarray(self.spill))[index])
 
-    def channel_noise(self, dtype: Any = float) -> Float[Array, "channels"]:
+    def channel_noise(self, dtype: DTypeLike = float) -> Float[Array, "channels"]:
         """`noise`, or zeros if there is none."""
         noise = np.zeros(self.channels) if self.noise is None else self.noise
         return jnp.asarray(noise, real_type(dtype))
@@ -129,8 +171,8 @@ class Geometry(Pytree):
         return self
 
     def nominal(self) -> "Geometry":
-        """The same channels, on the grid and without noise."""
-        return Geometry(self.period, self.grid)
+        """The same channels, without skew or noise."""
+        return Geometry(self.period, self.grid, matrix=self.matrix)
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
@@ -141,7 +183,7 @@ class Geometry(Pytree):
     @property
     def lag_counts(self) -> Real[Array, "period"]:
         """How many ordered pairs of channels see each lag. One between lags is shared out."""
-        xp = array_module(self.grid, self.skew)
+        xp = array_module(self.grid, self.skew, self.matrix)
         if self.on_grid:
             count = partial(jnp.bincount, length=self.period)
             pairs = self.lags.reshape(*self.grid.shape[:-1], -1)
@@ -154,19 +196,28 @@ class Geometry(Pytree):
     @property
     def is_valid(self) -> Bool[Array, ""]:
         """False if it was made from traced values that would have been refused if concrete."""
-        grid = array_module(self.grid).asarray(self.grid)
-        in_range = ((grid >= 0) & (grid < self.period)).all(-1)
-        valid = in_range & ((self.lags == 0).sum((-2, -1)) == self.channels)
-        if self.skew is None or self.noise is None:
-            return valid
-        xp = array_module(self)
-        return valid & (xp.isfinite(self.skew) & xp.isfinite(self.noise)).all(-1)
+        if self.matrix is None:
+            grid = array_module(self.grid).asarray(self.grid)
+            in_range = ((grid >= 0) & (grid < self.period)).all(-1)
+            valid = in_range & ((self.lags == 0).sum((-2, -1)) == self.channels)
+        else:  # every segment must reach some channel
+            peaks = abs(self.matrix).max(-2)
+            valid = ((peaks > 0) & (peaks < np.inf)).all(-1)
+        for values in (self.skew, self.noise):
+            if values is not None:
+                valid &= array_module(self).isfinite(values).all(-1)
+        return valid
+
+    @property
+    def rank(self) -> Int[Array, ""]:
+        """How many combinations of densities the covariance shows. On the grid, the lags seen."""
+        fixed = jax.lax.stop_gradient(self) if is_traced((self.skew, self.matrix)) else self
+        return (fixed._eigenvalues() > FAINTEST_LAG).sum(-1)
 
     @property
     def is_identifiable(self) -> Bool[Array, ""]:
-        """Whether the times determine every segment's density."""
-        fixed = jax.lax.stop_gradient(self) if is_traced(self.skew) else self
-        seen = self.nominal().is_valid & (fixed._eigenvalues().min(-1) > FAINTEST_LAG)
+        """Whether the covariance determines every segment's density."""
+        seen = self.nominal().is_valid & (self.rank == self.period)
         return seen if is_traced(seen) or seen.ndim else bool(seen)  # type: ignore[return-value]
 
     @property
@@ -175,14 +226,21 @@ class Geometry(Pytree):
         if self.on_grid:
             with np.errstate(divide="ignore"):
                 return (1 / self.lag_counts[..., 1:]).sum(-1)
-        xp = array_module(self.grid, self.skew)
+        xp = array_module(self.grid, self.skew, self.matrix)
         finite = (1 / xp.maximum(self._eigenvalues(), FAINTEST_LAG)).sum(-1) - 1 / self.channels
         return xp.where(self.is_identifiable, finite, np.inf)[()]
 
     def _normal_matrix(self) -> Float[Array, "period period"]:
-        """|AᴴA|², the normal matrix of least squares. It is a Toeplitz matrix."""
-        fits_in_memory("timing off the grid", 24 * self.period**2, "use a smaller period")
-        xp, distances = array_module(self.grid, self.skew), np.arange(self.period)
+        """|AᴴA|² for the columns of `unit_steering`: the normal matrix of least squares."""
+        subject = "timing off the grid" if self.has_times else "this matrix"
+        fits_in_memory(subject, 24 * self.period**2, "use a smaller period")
+        xp = array_module(self.grid, self.skew, self.matrix)
+        if self.matrix is not None:
+            sizes = xp.sqrt((abs(self.matrix) ** 2).mean(-2, keepdims=True))
+            unit = xp.nan_to_num(self.matrix / xp.where(sizes > 0, sizes, 1))
+            with jax.default_matmul_precision("highest"):
+                return abs(unit.conj().mT @ unit) ** 2
+        distances = np.arange(self.period)  # with times it is a Toeplitz matrix
         times = xp.asarray(self.grid) + xp.asarray(self.skew)
         rates = xp.broadcast_to(distances * 2 * np.pi / self.period, (*times.shape, self.period))
         angles = times[..., None] * rates
@@ -193,8 +251,8 @@ class Geometry(Pytree):
         """Those of the normal matrix, over the period. On the grid they are the lag counts."""
         if self.on_grid:
             return self.lag_counts
-        xp = array_module(self.grid, self.skew)
-        return xp.linalg.eigvalsh(self._normal_matrix()) / self.period
+        normal = self._normal_matrix()
+        return array_module(normal).linalg.eigvalsh(normal) / self.period
 
 
-FULL_RATE = Geometry(1, np.zeros(1, np.int32))  # type: ignore[arg-type]  # keeps every sample
+FULL_RATE = Geometry(1, cast(Array, np.zeros(1, np.int32)))  # keeps every sample

@@ -87,22 +87,32 @@ def resolve(sampler: object) -> FrontEnd:
 
 
 def check_identifiable(board: FrontEnd) -> None:
-    if is_traced(board.offsets):
+    """Raise if the sampler is known to leave some segment's density undetermined."""
+    geometry = board.geometry
+    if is_traced((board.offsets, geometry.matrix)):
         return
-    if "skew" not in board.flaws:
-        if (missing := np.flatnonzero(board.nominal.lag_counts == 0)).size:
+    otherwise = "for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+    if not geometry.has_times:
+        if not geometry.is_identifiable:
+            raise ValueError(
+                f"the matrix is not identifiable: it shows only {geometry.rank} combinations of "
+                f"{board.period} densities. Add channels; {otherwise}"
+            )
+    elif "skew" not in board.flaws:
+        missing = np.flatnonzero(board.nominal.lag_counts == 0)
+        if missing.size:
             raise ValueError(
                 f"the pattern is not identifiable: it misses lags {listed(missing)}. Add channels "
-                "or use optimize_pattern; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+                f"or use optimize_pattern; {otherwise}"
             )
     elif not is_traced(board.skew):
         fits_in_memory("a skewed board", 64 * board.period**2, "use a smaller period")
-        if not board.geometry.is_identifiable:
+        if not geometry.is_identifiable:
             times = np.asarray(board.offsets) + np.asarray(board.skew)
             apart = (times[:, None] - times + 0.01) % board.period
             twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(apart < 0.02, 1))]
             cause = f"channels {listed(twins)} coincide" if twins else "they leave a lag unseen"
             raise ValueError(
                 f"the board's times, offsets + skew, make the system singular: {cause}. Move or "
-                "add a channel; for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
+                f"add a channel; {otherwise}"
             )

@@ -1,14 +1,16 @@
 """Telling the channels' dc from tones. See "Tones and dc" in docs/derivations.md."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from mcjax._estimate.solvers.base import Covariance
+from mcjax._estimate.solvers.gaussian import Steering
 from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, phasor, squared
 
 PerChannel = Complex[Array, "channels"]
@@ -30,21 +32,36 @@ class DcTones(NamedTuple):
 
 def dc_tones(
     means: PerChannel,
-    covariance: Complex[Array, "channels channels"],
+    covariance: Covariance,
     gain: Array,
     times: Array,
     period: int,
-    real: Any,
+    real: ArrayLike,
 ) -> DcTones:
-    """Fit tones to the means by orthogonal least squares. `covariance` is the means' own."""
-    channels, dtype = len(means), means.real.dtype
-    frequencies, real = jnp.asarray(np.fft.fftfreq(period), dtype), jnp.asarray(real, dtype)
+    """`fit_tones`, for channels of this `gain` that sample at these `times`."""
+    dtype = means.real.dtype
+    waves = phasor(jnp.outer(times.astype(dtype), jnp.asarray(np.fft.fftfreq(period), dtype)))
+    return fit_tones(means, covariance, waves, real, gain)
+
+
+def fit_tones(
+    means: PerChannel, covariance: Covariance, waves: Steering, real: ArrayLike, gain: Array
+) -> DcTones:
+    """Fit tones to the means by orthogonal least squares. `covariance` is the means' own.
+
+    `waves` is how a tone at each segment's centre reaches the channels, in the order of a DFT.
+    """
+    channels, period = waves.shape
+    dtype = means.real.dtype
+    frequencies = jnp.asarray(np.fft.fftfreq(period), dtype)
+    real = jnp.asarray(real, dtype)
     size = or_one(jnp.sqrt(squared(means).mean() + jnp.diagonal(covariance).real.mean()))
     means, covariance = means / size, covariance / size / size
-    uneven = squared(means - gain * means.sum() / or_one(abs(gain.sum()))).mean()
+    at_zero = waves[:, 0]
+    common = (at_zero.conj() * means).sum() / or_one(abs((gain * squared(at_zero)).sum()))
+    uneven = squared(means - gain * at_zero * common).mean()
     least = _SHAPE_ERROR**2 * uneven + 4 * channels * jnp.finfo(dtype).eps
     factor = jnp.linalg.cholesky(covariance + least * jnp.eye(channels, dtype=dtype))
-    waves = phasor(jnp.outer(times.astype(dtype), frequencies))
     # A real tone has a second column, for its negative frequency.
     columns = gain[:, None] * jnp.hstack([waves, real * waves.conj()])
     white = solve_triangular(factor, jnp.column_stack([means, columns]), lower=True)
@@ -83,7 +100,7 @@ def _greedy_fits(
     """The residual after the pair of columns at index 0, and after each best further pair."""
     small = float(jnp.finfo(target.dtype).eps) ** 0.5
 
-    def step(state: tuple[Array, Array, Array], is_first: Array) -> Any:
+    def step(state: tuple[Array, ...], is_first: Array) -> tuple[tuple, tuple]:
         target, first, second = state
         one = _unit(first, small)
         other = _unit(second - one * (one.conj() * second).sum(0)[None], small)

@@ -42,7 +42,7 @@ class _BinEvidence(NamedTuple):
     fisher: Float[Array, "columns columns"]
     score: Shares
     shares: Shares
-    power: Float[Array, ""]
+    full_density: Float[Array, "#columns"]
     significance: Shares  # see `_significance`
     gain: Shares  # each alias's Wiener gain
     error: Shares  # see `_error_beside_others`
@@ -62,8 +62,10 @@ def _posterior_error(
     def one(
         covariance: Covariance, columns: Array, bands: SubBands, dispersion: Array, index: Array
     ) -> _BinEvidence:
+        """Fisher's matrix and the score in the log shares, for the snapshots that truly count."""
         likelihood, power = bins.likelihood(covariance, index)
-        shares = (columns / or_one(power) + rounding(covariance)) / period
+        full_density = bins.geometry.full_density(power)
+        shares = columns / or_one(full_density) + rounding(covariance) / period
         white = likelihood.whiten(shares)
         bands = bands._replace(covariances=scaled(bands.covariances, 1 / or_one(power)))
         snapshots = bins.count / jnp.fmax(_variance_inflation(bands, white), dispersion)
@@ -71,14 +73,14 @@ def _posterior_error(
         fisher = fisher_of(vectors) * jnp.sqrt(snapshots[:, None] * snapshots[None])
         gains = squared(vectors).sum(0)
         score = snapshots * (quadratic_forms(white.apply(likelihood.data), vectors).real - gains)
-        stderr = period * power * _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index))
+        stderr = full_density * _stderr_without_prior(fisher, shares, bins.geometry.at_bin(index))
         significance, error = _significance(fisher, score, shares), _error_beside_others(fisher)
-        return _BinEvidence(fisher, score, shares, power, significance, gains, error, stderr)
+        return _BinEvidence(fisher, score, shares, full_density, significance, gains, error, stderr)
 
     each = bins.covariances, columns, bands, dispersion, jnp.arange(span)
     found = map_batch(one, (span,), *each, memory=dense_memory(bins.geometry.period))
     found = jax.tree.map(lambda part: jnp.roll(part, -bins.lowest, 0), found)
-    logs = jnp.log(found.shares) + log_levels(found.power)[:, None]
+    logs = jnp.log(found.shares) + log_levels(found.full_density)
     penalty = prior(logs, smoothing.astype(logs.dtype)).bound
     # Neighbouring bins share their data, which matters as far as the prior pools them.
     information = einsum("bkk->bk", found.fisher)

@@ -19,7 +19,8 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
     """Raise if a channel is dead. `levels` is each channel's rms over the median channel's."""
     if not levels.any():
         raise ValueError("the record is silent or constant, so there is nothing to calibrate from")
-    if (dead := np.flatnonzero(levels < DEAD)).size:
+    dead = np.flatnonzero(levels < DEAD)
+    if dead.size:
         raise ValueError(
             f"channel {listed(dead)} is dead: its rms is {levels[dead].max():.2g} of the median "
             "channel's. Leave it out of the pattern or, if that is its gain, start from a "
@@ -29,9 +30,8 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
 
 def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndarray]:
     """A NumPy function from bins' covariances to their residuals after a least-squares fit."""
-    times, period = np.asarray(geometry.times, float), geometry.period
-    segments = np.arange(period + geometry.is_split) - period // 2
-    steering = np.exp(2j * np.pi * np.outer(times, segments) / period)
+    responses = np.asarray(geometry.responses(), complex)
+    steering = responses / np.linalg.norm(responses, axis=0)
     inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
 
     def residual(covariances: np.ndarray) -> np.ndarray:
@@ -43,17 +43,23 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
 
 def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> str | None:
     """A message that names an inverted channel, a swapped pair or reversed rows, or None."""
-    times, period = np.asarray(bins.geometry.times, float), bins.geometry.period
-    residual = least_squares_residual(bins.geometry)
-    ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), times) / period)
-    rotations, wide = ramps[:, :, None] * ramps.conj()[:, None], np.asarray(covariances, complex)
-    levels = np.sqrt(np.einsum("kaa->a", wide).real)
-    raw = wide * rotations / np.outer(levels, levels)
+    geometry = bins.geometry
+    residual = least_squares_residual(geometry)
+    delays = np.asarray(geometry.times, float) / geometry.period
+    ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), delays))
+    rotations = ramps[:, :, None] * ramps.conj()[:, None]
+    raw = np.asarray(covariances, complex) * rotations
+    if geometry.has_times:  # the channels' levels then differ only by their gains
+        levels = np.sqrt(np.einsum("kaa->a", raw).real)
+        raw /= np.outer(levels, levels)
+    else:
+        raw -= np.diag(geometry.channel_noise())
 
     def unfitted(wiring: Float[np.ndarray, "channels channels"]) -> Float[np.ndarray, "channels"]:
         return (abs(residual(wiring @ raw @ wiring.T * rotations.conj())) ** 2).sum((0, 2))
 
-    given = unfitted(identity := np.eye(len(times)))
+    identity = np.eye(geometry.channels)
+    given = unfitted(identity)
     chance = (np.einsum("kaa->k", raw).real ** 2).sum() / float(bins.count)
     if not given.sum() > 4 * chance:
         return None
@@ -65,9 +71,11 @@ def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> 
     wirings = {name: identity - np.outer(v, v) for name, v in reflections.items()}
     wirings["the rows look reversed"] = identity[::-1]
     left = {name: unfitted(wiring).sum() for name, wiring in wirings.items()}
-    if (best := min(left.values())) > given.sum() / 3:
+    best = min(left, key=left.__getitem__)
+    if left[best] > given.sum() / 3:
         return None
+    owner = "offsets[i], with the sign of gain[i]" if geometry.has_times else "row i of the matrix"
     return (
-        f"{min(left, key=left.__getitem__)}: undoing that removes {1 - best / given.sum():.0%} of "
-        "the misfit. Row i of the samples must belong to offsets[i], with the sign of gain[i]"
+        f"{best}: undoing that removes {1 - left[best] / given.sum():.0%} of the misfit. "
+        f"Row i of the samples must belong to {owner}"
     )

@@ -46,8 +46,8 @@ def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float
 
 
 def _freedom(geometry: Geometry) -> Array:
-    """A covariance's degrees of freedom: its real entries, less the lags that are fitted."""
-    return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
+    """A covariance's degrees of freedom: its real entries, less those that are fitted."""
+    return geometry.channels**2 - jnp.asarray(geometry.nominal().rank)
 
 
 @jit
@@ -58,7 +58,8 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
     def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
         likelihood, power = bins.likelihood(covariance, index)
         likelihood = likelihood.loaded(diagonal_loading / or_one(power))
-        shares = likelihood.warm_up(period) if columns is None else columns / (period * power)
+        full_density = bins.geometry.full_density(power)
+        shares = likelihood.warm_up(period) if columns is None else columns / full_density
         return jnp.where(power == 0, 0, likelihood.least_pearson(jnp.nan_to_num(shares)))
 
     each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
@@ -96,6 +97,10 @@ class HarmfulMisfit(NamedTuple):
 def harmful_misfit(
     bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
 ) -> HarmfulMisfit | None:
+    """The worst record's misfit, if it would make false peaks or hide the floor.
+
+    It is judged again with diagonal loading, since leakage far below the signal does neither.
+    """
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.channels == geometry.period:
         return None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._estimate.diagnostics.dc_tones import DcTones, dc_tones
+from mcjax._estimate.diagnostics.dc_tones import DcTones, fit_tones
 from mcjax._estimate.diagnostics.faults import DEAD
 from mcjax._estimate.diagnostics.sensitivity import (
     GAIN,
@@ -24,9 +24,10 @@ from mcjax._estimate.diagnostics.sensitivity import (
 from mcjax._estimate.solvers.base import Covariance, dense_memory
 from mcjax._estimate.solvers.bins import SCATTER_MARGIN, BinCovariances
 from mcjax._sampler import Geometry
+from mcjax._sampler.delay import Ideal
 from mcjax._support.batching import map_batch
 from mcjax._support.compiler import Effort
-from mcjax._support.numerics import chi_squared_limit, einsum, or_one, phasor
+from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler
@@ -67,9 +68,21 @@ def score_channels(bins: BinCovariances) -> ChannelTest:
     return map_batch(partial(_score_test, bins), batch, *each, memory=memory)
 
 
-def relative_levels(covariances: Covariance) -> Float[Array, "channels"]:
-    powers = jnp.maximum(einsum("kaa->a", covariances).real, 0)
+def relative_levels(covariances: Covariance, expected: ArrayLike = 1) -> Float[Array, "channels"]:
+    """Each channel's rms over all the bins and for its `expected` power, over the median's."""
+    powers = jnp.maximum(einsum("kaa->a", covariances).real, 0) / expected
     return jnp.sqrt(powers / or_one(jnp.median(powers)))
+
+
+def _expected_powers(
+    bins: BinCovariances, covariances: Covariance
+) -> Float[ArrayLike, "#channels"]:
+    """The channels' powers, but for a common factor. Through a matrix they follow the spectrum."""
+    if bins.geometry.has_times:
+        return 1
+    likelihood, _ = bins.likelihood(covariances.mean(0), jnp.int32(0))
+    shares = likelihood.warm_up(bins.geometry.period)
+    return einsum("ak,k->a", squared(likelihood.vectors), shares) + likelihood.noise
 
 
 def _score_test(
@@ -78,9 +91,11 @@ def _score_test(
     means: Complex[Array, "span channels"],
     scatter: Complex[Array, "groups span channels channels"],
 ) -> ChannelTest:
+    """Test one record: take a few steps of calibration, and see if χ² falls by more than chance."""
     (span, channels), period, dtype = means.shape, bins.geometry.period, bins.count.dtype
+    kinds = len(PRIOR) if bins.geometry.has_times else len(PRIOR) - 1  # a matrix has no skew
     # A real signal's bins come in conjugate pairs, and its gains have no angle.
-    unknowns = ((len(PRIOR) - bins.real) * (channels - 1)).astype(dtype) + 1
+    unknowns = ((kinds - bins.real) * (channels - 1)).astype(dtype) + 1
     freedom = jnp.maximum(span * (channels**2 - period) - unknowns * bins.redundancy, 1)
     least, eps = 1 / bins.count, float(jnp.finfo(dtype).eps)
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
@@ -95,7 +110,8 @@ def _score_test(
 
     # Large gain errors are beyond a linear step, so they start from the channels' rms levels.
     without_dc, in_all = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
-    levels, varying = relative_levels(centred), without_dc > eps**0.5 * in_all
+    levels = relative_levels(centred, _expected_powers(bins, centred))
+    varying = without_dc > eps**0.5 * in_all
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
     dead, uneven = varying & (levels < DEAD), varying & (abs(logs).max() > 0.4)
 
@@ -113,6 +129,7 @@ def _score_test(
         return jnp.maximum(jnp.minimum(in_all, first), 0)
 
     def step(state: _Progress) -> _Progress:
+        """Score the errors found so far, and move them by Fisher scoring."""
         scores = partial(_scores, bins, state.errors, median_power(centred))
         memory = memory_of_bin(bins.geometry)
         misfits, peaks, *parts = map_batch(scores, index.shape, *tested, memory=memory)
@@ -130,7 +147,9 @@ def _score_test(
         state = jax.tree.map(partial(jnp.where, state.steps == 0), first, later)
         move = jnp.where(state.steps < _STEPS_WITHOUT_NOISE, moves[1], moves[0])
         errors = state.errors + move.reshape(state.errors.shape)
-        errors = errors.at[NOISE].add(-errors[NOISE].min())  # what all share is the signal's floor
+        # With times, a noise that all channels share is the signal's floor.
+        shared = errors[NOISE].min() if bins.geometry.has_times else 0
+        errors = errors.at[NOISE].set(jnp.maximum(errors[NOISE] - shared, 0))
         errors = jnp.where((state.steps == 0) & uneven, state.errors.at[GAIN].set(logs), errors)
         return state._replace(steps=state.steps + 1, errors=errors)
 
@@ -175,12 +194,14 @@ def _spare_the_peak(errors: ChannelErrors, frequency: Float[Array, ""]) -> Bool[
 
 
 def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance) -> DcTones:
-    times, period = jnp.asarray(bins.geometry.times, bins.count.dtype), bins.geometry.period
-    unaligned = phasor(times * bins.centres[0] / period)
+    """The tones in bin zero's mean."""
+    geometry = bins.geometry
+    unaligned = Ideal().response(geometry, -bins.centres[:1])[:, 0]
     # Overlapping frames share their means more than their powers, by as much as the bins do.
     covariance = centred * jnp.outer(unaligned, unaligned.conj())
     covariance *= bins.redundancy / (1 + bins.real) / bins.count
-    return dc_tones(mean * unaligned, covariance, jnp.ones_like(mean), times, period, bins.real)
+    waves = jnp.fft.ifftshift(geometry.responses(mean.dtype)[:, : geometry.period], axes=1)
+    return fit_tones(mean * unaligned, covariance, waves, bins.real, jnp.ones_like(mean))
 
 
 def memory_of_bin(geometry: Geometry) -> int:

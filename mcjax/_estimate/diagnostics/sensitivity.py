@@ -46,7 +46,8 @@ class Observation(NamedTuple):
         """Bin `index`, with noise counted in the samples' own units, and the bin's power."""
         likelihood, power = bins.likelihood(covariance, index)
         unit = 1 / or_one(power)
-        frequencies, scatter = bins.frequencies(index), scaled(scatter, unit)
+        frequencies = _skew_frequencies(bins, index)
+        scatter = scaled(scatter, unit)
         return cls(likelihood, frequencies, unit, scatter, bins.count, bins.redundancy), power
 
     def with_errors(self, errors: ChannelErrors) -> Self:
@@ -83,6 +84,16 @@ class Observation(NamedTuple):
         b = einsum("bk,iak->bia", white.vectors, rows)
         b = jnp.hstack([b.reshape(len(b), -1), white.matrix * self.noise_unit / 2])
         return white, jnp.tile(white.matrix, len(PRIOR)), b
+
+
+def _skew_frequencies(bins: BinCovariances, index: Array) -> Float[Array, "columns"]:
+    """The frequencies that alias into bin `index`. For a matrix, which has no skew, zeros."""
+    geometry = bins.geometry
+    segments = jnp.arange(geometry.period + geometry.is_split, dtype=bins.centres.dtype)
+    found = (bins.centres[index] + segments - geometry.period // 2) / geometry.period
+    if geometry.on_grid:
+        return found - (found >= 0.5)
+    return found if geometry.has_times else jnp.zeros_like(found)
 
 
 def eliminate(

@@ -139,7 +139,8 @@ def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count:
 
 
 def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
-    if geometry.on_grid:
+    """The covariance minus the noise that the channels add themselves."""
+    if geometry.noise is None:
         return covariance
     noise = jnp.diag(geometry.channel_noise(covariance.dtype))
     return covariance - like_rank(noise, covariance)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood
@@ -64,17 +64,15 @@ class BinCovariances(NamedTuple):
         geometry = self.geometry.at_bin(index)
         return GaussianLikelihood.normalized(signal_of(covariance, geometry), geometry)
 
-    def frequencies(self, index: Int[Array, ""]) -> Float[Array, "columns"]:
-        """The frequencies that alias into bin `index`, in cycles per Nyquist sample."""
-        period = self.geometry.period
-        segments = jnp.arange(period + self.geometry.is_split, dtype=self.centres.dtype)
-        found = (self.centres[index] + segments - period // 2) / period
-        return found if not self.geometry.on_grid else found - (found >= 0.5)
-
 
 def bin_centres(span: int, geometry: Geometry) -> Float[np.ndarray, "span"]:
     """The frequency at which to align each DFT bin, in cycles per sample of a channel."""
-    lowest = -(geometry.period % 2 + geometry.is_split) / 2 if not geometry.on_grid else 0
+    if geometry.on_grid:  # the band wraps round, so the bins may start anywhere
+        lowest = 0.0
+    elif geometry.has_times:  # the aliases must stay between the ends of the band
+        lowest = -(geometry.period % 2 + geometry.is_split) / 2
+    else:  # a matrix takes each segment to baseband
+        lowest = -0.5
     steps = np.arange(span)
     return (steps - span * (steps >= (lowest + 1) * span)) / span
 

@@ -133,8 +133,8 @@ class GaussianLikelihood(NamedTuple):
     """The negative log-likelihood log det R + tr(R⁻¹R̂) of one sample covariance R̂, per snapshot.
 
     R̂ is `data`, and the model is R = A diag(shares) Aᴴ + diag(noise), where A is `vectors`. R̂ is
-    scaled to about unit power, so the unknown *shares* are the segments' fractions of the power. A
-    share times the period and the true power is a density.
+    scaled to about unit power, and A is `Geometry.unit_steering`, so the unknown *shares* are the
+    segments' fractions of the power. A share times `Geometry.full_density` is a density.
 
     `warm_up` gives a starting point, and `expand` the derivatives that Newton's method needs. The
     ML solver, the error bars, the misfit tests and the calibration all build on these.
@@ -149,7 +149,7 @@ class GaussianLikelihood(NamedTuple):
         """From a covariance of about unit power, with the channels' own noise subtracted."""
         # The same faint white noise in data and model keeps both invertible, and cancels out.
         noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
-        return cls(covariance + jnp.diag(noise), geometry.steering(covariance.dtype), noise)
+        return cls(covariance + jnp.diag(noise), geometry.unit_steering(covariance.dtype), noise)
 
     @classmethod
     def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:

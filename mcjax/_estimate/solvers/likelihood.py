@@ -1,12 +1,13 @@
 """The Gaussian maximum-likelihood solver."""
 
 from dataclasses import field
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._estimate.solvers.base import (
     Covariance,
@@ -39,6 +40,18 @@ _GUESS_MISFIT = 2.5  # the most χ² by which the data may depart from a guess, 
 # The objective is convex where the whitened data's eigenvalues exceed 1/2. At the truth the least
 # is about (1 - √(channels / snapshots))², so with fewer snapshots a guess may find another peak.
 _GUESS_SNAPSHOTS = 12  # for each channel
+
+
+class _Fit(NamedTuple):
+    """One bin, fitted without the prior."""
+
+    likelihood: GaussianLikelihood
+    full_density: Float[Array, "#columns"]  # that of a share of one
+    shares: Shares
+    converged: Bool[Array, ""]
+    misfit: Float[Array, ""] | None  # found only if there is a prior to weigh it against
+    near: Shares  # where the smoothed fit should start
+    from_guess: Bool[Array, ""]
 
 
 class ML(Iterative):
@@ -97,65 +110,75 @@ class ML(Iterative):
 
     def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
+        span = len(bins)
+        each = partial(map_batch, memory=dense_memory(geometry.period))
+        fits = each(partial(self._fit_alone, geometry, count), (span,), bins, jnp.arange(span))
+        shares, converged = fits.shares, fits.converged.all()
+        if self.smoothing is not None:
+            weight = jnp.asarray(self.smoothing, shares.dtype)
+            snapshots = 1 / fits.misfit.astype(shares.dtype)
+            posterior = Posterior(fits.likelihood, log_levels(fits.full_density), snapshots, weight)
+            start = jnp.log(fits.near + rounding(bins) / geometry.period)
+            enough = jnp.where(fits.from_guess.any(), _FINER**2, jnp.inf)
+            logs, converged = minimize(posterior, start, -jnp.inf, self.steps, 1.0, enough)
+            shares = each(GaussianLikelihood.debiased, (span,), fits.likelihood, jnp.exp(logs))
+        return shares * fits.full_density, converged & ~jnp.isnan(fits.full_density).any()
 
-        def fit_alone(covariance: Covariance, index: Array) -> tuple[Any, ...]:
-            own = geometry.at_bin(index)
-            likelihood, power = GaussianLikelihood.normalized(covariance, own)
-            guess = None if self._start is None else self._start / (geometry.period * power)
-            zeros = _GUESS_ZEROS["plain" if self.smoothing is None else "smoothed"]
-            start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros)
-            # A solve from a guess is one trial of many, and need not go on to rounding.
-            snapshots = jnp.where(taken, jnp.asarray(count, float), jnp.inf)
-            shares, converged = _maximum(likelihood, start, own, self.steps, snapshots)
-            if self.smoothing is None:
-                return shares * geometry.period * power, converged & ~jnp.isnan(power)
-            logs = jnp.log(near + rounding(covariance) / geometry.period)
-            return likelihood, logs, 1 / likelihood.misfit(shares, count), power, taken
-
-        span, memory = len(bins), dense_memory(geometry.period)
-        fits = map_batch(fit_alone, (span,), bins, jnp.arange(span), memory=memory)
-        if self.smoothing is None:
-            return fits[0], fits[1].all()
-        likelihoods, start, snapshots, powers, taken = fits
-        snapshots, weight = snapshots.astype(start.dtype), jnp.asarray(self.smoothing, start.dtype)
-        posterior = Posterior(likelihoods, log_levels(powers), snapshots, weight)
-        enough = jnp.where(taken.any(), _FINER**2, jnp.inf)
-        logs, converged = minimize(posterior, start, -jnp.inf, self.steps, 1.0, enough)
-        each = likelihoods, jnp.exp(logs)
-        shares = map_batch(GaussianLikelihood.debiased, (span,), *each, memory=memory)
-        return shares * geometry.period * powers[:, None], converged & ~jnp.isnan(powers).any()
+    def _fit_alone(
+        self, geometry: Geometry, count: ArrayLike, covariance: Covariance, index: Array
+    ) -> _Fit:
+        """The peak of one bin's likelihood, with no prior."""
+        geometry = geometry.at_bin(index)
+        likelihood, power = GaussianLikelihood.normalized(covariance, geometry)
+        full_density = geometry.full_density(power)
+        guess = None if self._start is None else self._start / full_density
+        zeros = _GUESS_ZEROS["plain" if self.smoothing is None else "smoothed"]
+        start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros)
+        # A solve from a guess is one trial of many, and need not go on to rounding.
+        snapshots = jnp.where(taken, jnp.asarray(count, float), jnp.inf)
+        shares, converged = _maximum(likelihood, start, geometry, self.steps, snapshots)
+        misfit = None if self.smoothing is None else likelihood.misfit(shares, count)
+        return _Fit(likelihood, full_density, shares, converged, misfit, near, taken)
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:
         geometry = pattern.as_geometry()
         zeros = jnp.zeros((geometry.channels,) * 2, jnp.result_type(psd, 1j))
-        white = GaussianLikelihood.of(zeros, geometry).whiten(psd / geometry.period)
+        full_density = geometry.full_density(jnp.ones((), psd.dtype))
+        white = GaussianLikelihood.of(zeros, geometry).whiten(psd / full_density)
         norms = squared(white.vectors).sum(0)
         unit = white.vectors / jnp.sqrt(norms)[None]
         fisher = fisher_of(unit)
         if geometry.is_split:
             outer = jnp.outer(norms, norms)
             fisher += geometry.edge_penalty(fisher * outer) / outer
-        weights = geometry.period * jnp.linalg.inv(fisher) / norms[:, None]
+        weights = jnp.linalg.inv(fisher) * (full_density / norms)[:, None]
         probes = einsum("ba,bk->ak", white.matrix.conj(), unit)
         return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 
 
 def _starts(
-    likelihood: GaussianLikelihood, period: int, shares: Shares | None, count: Any, zeros: float
+    likelihood: GaussianLikelihood,
+    period: int,
+    shares: Shares | None,
+    count: ArrayLike,
+    zeros: float,
 ) -> tuple[Shares, Shares, Array]:
     """Where to start the plain fit and the smoothed one, and whether guessed `shares` were taken.
 
     They are if the data depart from them by little more than chance. NaN stands for no guess.
     """
     if shares is None:
-        return (cold := likelihood.warm_up(period)), cold, jnp.array(False)
+        cold = likelihood.warm_up(period)
+        return cold, cold, jnp.array(False)
 
     def improved() -> tuple[Shares, Array]:
         step, departure = scoring_step(likelihood.expand(shares))
         fits = departure * count < _GUESS_MISFIT * len(shares)
         return jnp.maximum(shares + step, 0), fits & ((shares + step < 0).mean() < zeros)
 
-    given = ~jnp.isnan(shares).any() & (count >= _GUESS_SNAPSHOTS * len(likelihood.data))
+    given = ~jnp.isnan(shares).any() & (
+        jnp.asarray(count) >= _GUESS_SNAPSHOTS * len(likelihood.data)
+    )
     warm, taken = jax.lax.cond(given, improved, lambda: (shares, jnp.array(False)))
     cold = likelihood.warm_up(period, needed=~taken)
     # The prior holds the smoothed fit between the guess, which is smooth, and the plain fit.

@@ -1,11 +1,11 @@
-"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT."""
+"""The linear solvers. On the grid they average the pairs of each lag, and then take a DFT."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
 from mcjax._sampler import Geometry
@@ -43,7 +43,7 @@ class Linear(Solver):
         """The weight of each channel's own power."""
 
     def pair_weights(
-        self, geometry: Geometry, dtype: Any = float
+        self, geometry: Geometry, dtype: DTypeLike = float
     ) -> Float[Array, "channels channels"]:
         """The weight of each entry of the covariance in the average for its lag."""
         weights = 1 / jnp.asarray(geometry.lag_counts, dtype)[geometry.lags]
@@ -52,6 +52,7 @@ class Linear(Solver):
         return jnp.where(geometry.is_identifiable, weights, jnp.nan)
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        """By the normal equations, which on the grid are diagonal in the lags."""
         geometry, batch, period = pattern.as_geometry(), covariance.shape[:-2], pattern.period
         if not geometry.on_grid:
             return self.readout(geometry, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
@@ -71,16 +72,21 @@ class Linear(Solver):
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)
 
-    def readout(self, geometry: Geometry, dtype: Any = float) -> Readout:
+    def readout(self, geometry: Geometry, dtype: DTypeLike = float) -> Readout:
         """The same estimator as probes and weights, the form that theory and error bars need."""
-        probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
+        probes = geometry.unit_steering(complex_type(dtype))
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
-        weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))
-        # Moving weight along the diagonal leaves the normal matrix as it is.
-        if (excess := channels * self.diagonal(channels) - 1).max() > 0.5:
+        weights = jnp.linalg.inv(normal + geometry.edge_penalty(normal))
+        excess = geometry.channels * self.diagonal(geometry.channels) - 1
+        if excess.max() > 0.5:
+            # The extra weight goes on what the fit leaves of each channel's power. With times the
+            # fit gives all channels the same power, which cancels.
             own = einsum("lk,ak->la", weights, squared(probes) * excess.astype(dtype)[:, None])
-            probes = jnp.hstack([probes, jnp.eye(channels, dtype=probes.dtype)])
+            if not geometry.has_times:
+                weights -= einsum("la,ak,km->lm", own, squared(probes), weights)
+            probes = jnp.hstack([probes, jnp.eye(geometry.channels, dtype=probes.dtype)])
             weights = jnp.hstack([weights, own])
+        weights *= geometry.full_density(jnp.ones((), weights.dtype))[:, None]
         return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:

@@ -45,14 +45,14 @@ class NNLS(Iterative):
 
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         covariance, geometry, power = at_unit_power(covariance, geometry)
-        vectors = geometry.steering(covariance.dtype) / geometry.channels**0.5
+        vectors = geometry.unit_steering(covariance.dtype) / geometry.channels**0.5
         normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
         normal += geometry.edge_penalty(normal)
         probed_power = quadratic_forms(covariance, vectors).real / geometry.channels
         flat = jnp.full_like(probed_power, 1 / geometry.period)
         objective = Partial(_squared_residual, normal, probed_power)
         shares, converged = minimize(objective, flat, 0.0, self.steps)
-        return shares * geometry.period * power, converged & ~jnp.isnan(power)
+        return shares * geometry.full_density(power), converged & ~jnp.isnan(power)
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         return LeastSquares().linearize(psd, pattern)

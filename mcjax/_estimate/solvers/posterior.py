@@ -20,6 +20,8 @@ from mcjax._estimate.solvers.tridiagonal import (
 )
 from mcjax._support.batching import map_batch
 
+Levels = Float[Array, "bins #columns"]
+
 NEXT_BIN_WEIGHT = 3.0  # the weight of a step to the next bin, relative to one to the next segment
 _CORNER = 0.3  # in nepers (1.3 dB): the penalty is quadratic for smaller steps, linear for larger
 
@@ -62,10 +64,10 @@ def prior(logs: Field, smoothing: ArrayLike) -> Prior:
     )
 
 
-def log_levels(powers: Float[Array, "bins"]) -> Float[Array, "bins"]:
-    """Each bin's log power relative to the strongest, kept finite for a bin of zeros."""
-    relative = jnp.nan_to_num(powers / powers.max())
-    return jnp.log(relative + jnp.finfo(powers.dtype).eps ** 2)
+def log_levels(full_densities: Levels) -> Levels:
+    """What turns log shares into log densities, but for a constant. A bin of zeros stays finite."""
+    relative = jnp.nan_to_num(full_densities / full_densities.max())
+    return jnp.log(relative + jnp.finfo(relative.dtype).eps ** 2)
 
 
 class Posterior(NamedTuple):
@@ -75,7 +77,7 @@ class Posterior(NamedTuple):
     """
 
     likelihoods: GaussianLikelihood  # one a bin, at unit power
-    levels: Float[Array, "bins"]  # the log of their true powers
+    levels: Levels  # see `log_levels`
     effective_snapshots: Float[Array, "bins"]  # the weight of each bin's likelihood
     smoothing: Float[Array, ""]
 
@@ -89,7 +91,7 @@ class Posterior(NamedTuple):
 
         each = self.likelihoods, logs, self.effective_snapshots
         data = map_batch(one, (len(logs),), *each, memory=dense_memory(logs.shape[1]))
-        penalty = prior(logs + self.levels[:, None], self.smoothing)
+        penalty = prior(logs + self.levels, self.smoothing)
         return Model(
             data.value.sum() + penalty.value,
             data.gradient + penalty.gradient,

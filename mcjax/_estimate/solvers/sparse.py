@@ -1,6 +1,7 @@
 """The sparse solvers, SOMP and MUSIC, which choose a few segments and fit those alone."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -15,11 +16,11 @@ from mcjax._estimate.solvers.base import (
     at_unit_power,
     quadratic_forms,
 )
-from mcjax._estimate.solvers.gaussian import rounding
+from mcjax._estimate.solvers.gaussian import Whitened, rounding
 from mcjax._sampler import Geometry
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import brief, check_int, is_traced, warn
-from mcjax._support.numerics import einsum, squared
+from mcjax._support.numerics import einsum, gram, squared
 from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
@@ -58,23 +59,41 @@ class Sparse(Solver):
             )
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        geometry = pattern.as_geometry()
-
-        def one(covariance: Covariance) -> Solution:
-            covariance, _, power = at_unit_power(covariance, geometry)
-            vectors = geometry.steering(covariance.dtype)
-            bands = description_length(covariance, count) if self.bands is None else self.bands
-            valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
-            bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
-            chosen = self._select(covariance, vectors, bands)
-            used = jnp.arange(len(chosen)) < bands
-            levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
-            psd = jnp.full(geometry.period, noise * self.floor)
-            psd = psd.at[chosen].add(used * (geometry.period * levels + noise * (not self.floor)))
-            return jnp.where(valid, psd * power, jnp.nan), valid
-
-        memory = 128 * geometry.channels * geometry.period
+        one = partial(self._solve_one, geometry=pattern.as_geometry(), count=count)
+        memory = 128 * pattern.channels * pattern.period
         return map_batch(one, covariance.shape[:-2], covariance, memory=memory, width=16)
+
+    def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        """Choose the segments, and fit their levels above a white floor."""
+        covariance, _, power = at_unit_power(covariance, geometry)
+        covariance, geometry = _with_white_floor(covariance, geometry)
+        vectors = geometry.unit_steering(covariance.dtype)
+        bands = description_length(covariance, count) if self.bands is None else self.bands
+        valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
+        bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
+        chosen = self._select(covariance, vectors, bands)
+        used = jnp.arange(len(chosen)) < bands
+        levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
+        nothing = jnp.zeros(geometry.period, levels.dtype)
+        shares = nothing.at[chosen].add(used * levels)
+        has_floor = 1 if self.floor else nothing.at[chosen].add(used)
+        floor = noise * power / geometry.gains(power.dtype).mean()
+        psd = shares * geometry.full_density(power) + has_floor * floor
+        return jnp.where(valid, psd, jnp.nan), valid
+
+
+def _with_white_floor(covariance: Covariance, geometry: Geometry) -> tuple[Covariance, Geometry]:
+    """Recombine the channels so that a flat spectrum is white among them, as it is with times.
+
+    A flat spectrum keeps its power.
+    """
+    if geometry.has_times:
+        return covariance, geometry
+    vectors = geometry.steering(covariance.dtype)
+    flat = gram(vectors) / geometry.gains(covariance.dtype).sum()
+    flat += rounding(flat) * jnp.eye(len(flat), dtype=flat.dtype)
+    white = Whitened.of(flat, vectors)
+    return white.apply(covariance), Geometry.of_matrix(white.vectors)
 
 
 def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, ""]:
@@ -93,9 +112,9 @@ def _fit_powers(
 ) -> tuple[Float[Array, "most"], Float[Array, ""]]:
     """The least-squares power of each `used` vector, corrected for noise, and the noise power."""
     vectors = vectors * used[None]
-    gram = einsum("ak,al->kl", vectors.conj(), vectors)
-    gram += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
-    probes = einsum("ak,kl->al", vectors, jnp.linalg.inv(gram))
+    overlaps = einsum("ak,al->kl", vectors.conj(), vectors)
+    overlaps += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
+    probes = einsum("ak,kl->al", vectors, jnp.linalg.inv(overlaps))
     inside = einsum("ak,ab,bk->", probes.conj(), covariance, vectors).real
     left = len(vectors) - used.sum()
     noise = jnp.maximum(jnp.trace(covariance).real - inside, 0) * (left > 0) / jnp.maximum(left, 1)
