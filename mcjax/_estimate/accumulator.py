@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array
 
 from mcjax._estimate.diagnostics.error_bars import ErrorBars
 from mcjax._estimate.solvers import Solver
@@ -12,6 +13,7 @@ from mcjax._sampler import Channels, Correction, FrontEnd
 from mcjax._support.pytree import Pytree
 
 Sums = TypeVar("Sums")
+Count = Array | np.ndarray | float  # on the host where it can be, so that checks can read it
 
 
 class Accumulator(Pytree, ABC, Generic[Sums]):
@@ -31,7 +33,7 @@ class Accumulator(Pytree, ABC, Generic[Sums]):
     def bins(self, sums: Sums) -> BinCovariances: ...
 
     @abstractmethod
-    def snapshots(self, length: int) -> ArrayLike:
+    def snapshots(self, length: int) -> Count:
         """How many independent snapshots each covariance has, from `length` samples a channel."""
 
     def error_bars(

@@ -10,21 +10,13 @@ from mcjax._estimate.accumulator import Accumulator, Sums
 from mcjax._estimate.diagnostics.error_bars import ErrorBars
 from mcjax._estimate.diagnostics.misfit import HarmfulMisfit, harmful_misfit, misfits_of
 from mcjax._estimate.diagnostics.mismatch import score_channels
-from mcjax._estimate.diagnostics.verdict import misfit_warning, verdict
-from mcjax._estimate.result import RawEstimate, Source, check_range, raw_estimate
+from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning, verdict
+from mcjax._estimate.result import Scored, Source, bare_spectrum, check_range, raw_estimate
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
-from mcjax._estimate.solvers.bins import (
-    BinCovariances,
-    BinSolution,
-    ascending,
-    segments_of,
-    solve_bins,
-)
-from mcjax._estimate.spectrum import Spectrum, frequencies
-from mcjax._estimate.validate import (
-    has_enough,
-)
+from mcjax._estimate.solvers.bins import BinCovariances, BinSolution, solve_bins
+from mcjax._estimate.spectrum import Spectrum
+from mcjax._estimate.validate import has_enough
 from mcjax._estimate.windowed import coarse_bins
 from mcjax._sampler import Channels, Geometry
 from mcjax._support.checks import is_traced, warn
@@ -47,8 +39,9 @@ class Estimator(Pytree, Generic[Sums]):
        length of the record.
     3. `diagnose` says how far to trust them. It runs on the host, where it can warn or raise.
 
-    Calling it takes all three steps on a record. A stream accumulates block by block. A study
-    accumulates as it draws each trial, then solves many trials at once, and diagnoses none.
+    Calling it takes all three steps on a record. They compile apart, so that a new length does not
+    compile the solver again. A stream accumulates block by block. A study accumulates as it draws
+    each trial, then solves many trials at once, and diagnoses none.
     """
 
     accumulator: Accumulator[Sums]
@@ -72,88 +65,75 @@ class Estimator(Pytree, Generic[Sums]):
         size = None if is_traced(self) else self.accumulator.piece_size(y, self.solver_memory)
         if size:
             sums, found, errors = map_pieces(_ON_PIECE, y, 2, size, self)
+            scored = Scored(self.accumulator.bins(sums), found, errors)
         else:
             y = jnp.asarray(y)
-            sums, found, errors = _on_records(y, self)
-        return self.diagnose(
-            sums, found, errors, Source(y, self.accumulator.snapshots(y.shape[-1]))
-        )
+            scored = self.solve_and_score(self.accumulate(y), y)
+        return self.diagnose(scored, Source(y, self.accumulator.snapshots(y.shape[-1])))
 
     def accumulate(self, y: Channels) -> Sums:
         return self.accumulator.sums(y)
 
     def solve(self, sums: Sums) -> Spectrum:
-        """The bare spectrum, with no misfit, error bars or checks."""
+        """The bare spectrum, with no misfit, error bars or checks. Each record has its `freqs`."""
         bins = self.accumulator.bins(sums)
-        columns, converged = solve_bins(bins, self.solver)
-        psd = ascending(segments_of(columns, bins), bins.geometry) / self.fs.astype(columns.dtype)
-        freqs = frequencies(psd.shape[-1], self.fs, psd.dtype)
-        return Spectrum(jnp.broadcast_to(freqs, psd.shape), psd, converged)
+        spectrum = bare_spectrum(bins, *solve_bins(bins, self.solver), self.fs, self.scale)
+        return spectrum._replace(freqs=jnp.broadcast_to(spectrum.freqs, spectrum.psd.shape))
 
-    def solve_and_score(
-        self, sums: Sums, y: Channels | None
-    ) -> tuple[BinSolution, ErrorBars | None]:
+    def solve_and_score(self, sums: Sums, y: Channels | None) -> Scored:
         """`solve` for a result that will be diagnosed, so with its misfit and any error bars."""
         bins = self.accumulator.bins(sums)
+        self.accumulator.check(sums, bins)
         found = _solve_and_score(bins, self.solver, self.uncertainty)
         if not self.uncertainty:
-            return found, None
-        return found, self.accumulator.error_bars(bins, found, self.solver, y)
+            return Scored(bins, found, None)
+        return Scored(bins, found, self.accumulator.error_bars(bins, found, self.solver, y))
 
-    def diagnose(
-        self, sums: Sums, found: BinSolution, errors: ErrorBars | None, source: Source
-    ) -> Spectrum:
+    def diagnose(self, scored: Scored, source: Source) -> Spectrum:
         """The spectrum, after raising or warning about anything that spoiled it."""
-        accumulator = self.accumulator
         enough = has_enough(source.snapshots, self.geometry, self.solver, self.uncertainty)
-        bins = accumulator.bins(sums)
-        accumulator.check(sums, bins)
-        raw = raw_estimate(bins, found, errors, self.fs, self.solver, self.scale)
-        if not self.uncertainty:
-            spectrum = check_range(raw, source, accumulator.correction, enough)
-            self._explain_misfit(raw, source.y)
+        spectrum, underflowed = raw_estimate(scored, self.fs, self.solver, self.scale)
+        test = None
+        if self.uncertainty:  # queued now, while the solver runs
+            tested = scored.bins
+            if source.y is not None and tested.scatter is None:
+                tested = coarse_bins(source.y, self.accumulator.board)
+            test = score_channels(tested)
+            spectrum = spectrum._replace(mismatch=test.ratio, matched=test.matched)
+        spectrum = check_range(spectrum, underflowed, source, self.accumulator.correction, enough)
+        if is_traced((spectrum, scored)):
             return spectrum
 
-        if bins.scatter is None:
-            assert source.y is not None
-            bins = coarse_bins(source.y, accumulator.board)
-        evidence = score_channels(bins)  # queued while the solver runs
-        spectrum = check_range(raw, source, accumulator.correction, enough)
-        matched = evidence.matched
-        if not is_traced((raw, evidence)):
-            matched, warning = verdict(bins, evidence, self._harmful_misfit(raw))
-            if warning:
-                warn(*warning)
-        return spectrum._replace(mismatch=evidence.ratio, matched=matched)
-
-    def _harmful_misfit(self, raw: RawEstimate) -> HarmfulMisfit | None:
-        resolved = np.asarray(raw.spectrum.resolved) & ~np.asarray(raw.underflowed)
-        misfits = np.where(resolved[..., None], np.asarray(raw.misfits), 0)
-        return harmful_misfit(raw.bins, misfits, self.solver)
-
-    def _explain_misfit(self, raw: RawEstimate, y: Channels | None) -> None:
-        """Warn of a misfit. If the samples are to hand, test the channels to find its cause."""
-        failure = None if is_traced(raw) else self._harmful_misfit(raw)
-        if failure is None:
-            return
-        if y is None or not self.accumulator.is_linear or not raw.bins.geometry.is_identifiable:
-            warn(*misfit_warning(failure, _UNEXPLAINED))
-            return
-        bins = coarse_bins(y[failure.record], self.accumulator.board)
-        warning = verdict(bins, score_channels(bins), failure._replace(record=())).warning
+        resolved = np.asarray(spectrum.resolved)[..., None]
+        misfits = np.where(resolved, np.asarray(scored.found.misfits), 0)
+        failure = harmful_misfit(scored.bins, misfits, self.solver)
+        if test is None:
+            warning = None if failure is None else self._explained(failure, source.y)
+        else:
+            matched, warning = verdict(tested, test, failure)
+            spectrum = spectrum._replace(matched=matched)
         if warning:
             warn(*warning)
+        return spectrum
+
+    def _explained(self, failure: HarmfulMisfit, y: Channels | None) -> Complaint | None:
+        """A misfit's warning. If the samples are to hand, it tests the channels for the cause."""
+        if y is None or not self.accumulator.is_linear or not self.geometry.is_identifiable:
+            return misfit_warning(failure, _UNEXPLAINED)
+        bins = coarse_bins(y[failure.record], self.accumulator.board)
+        return verdict(bins, score_channels(bins), failure._replace(record=()))[1]
 
 
-def _on_records(
+def _on_piece(
     y: Channels, estimator: Estimator[Sums]
 ) -> tuple[Sums, BinSolution, ErrorBars | None]:
-    """The steps compile apart, so that a new length does not compile the solver again."""
+    """Only results that have the batch's axes, since the pieces are joined along them."""
     sums = estimator.accumulate(y)
-    return sums, *estimator.solve_and_score(sums, y)
+    _, found, errors = estimator.solve_and_score(sums, y)
+    return sums, found, errors
 
 
-_ON_PIECE = Effort(_on_records, CPU_OPTIONS)
+_ON_PIECE = Effort(_on_piece, CPU_OPTIONS)
 
 
 def _solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool) -> BinSolution:
@@ -168,7 +148,8 @@ def _solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool) ->
 
 
 def _solve(covariances: Array, bins: BinCovariances, solver: Solver, weighted: bool) -> BinSolution:
-    columns, converged = solve_bins(bins := bins._replace(covariances=covariances), solver)
+    bins = bins._replace(covariances=covariances)
+    columns, converged = solve_bins(bins, solver)
     return BinSolution(columns, converged, misfits_of(bins, columns, solver, weighted))
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Inexact, Int
 
-from mcjax._estimate.accumulator import Accumulator
-from mcjax._estimate.dequantize import MeasuredQuantizer
+from mcjax._estimate.accumulator import Accumulator, Count
+from mcjax._estimate.quantizer import MeasuredQuantizer
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import segment_geometry
 from mcjax._estimate.solvers.bins import BinCovariances
@@ -51,7 +51,8 @@ class StreamState(NamedTuple):
     quantizer: MeasuredQuantizer | None = None  # for `dequantize`
 
     def __repr__(self) -> str:
-        if not isinstance(frames := self.frames.value, np.ndarray | Array) or is_traced(frames):
+        frames = self.frames.value
+        if not isinstance(frames, np.ndarray | Array) or is_traced(frames):
             return "StreamState(...)"
         rows = " × ".join(map(str, self.recent.shape[:-1]))
         return f"StreamState({np.max(frames):,.0f} frames, from {rows} rows of {self.recent.dtype})"
@@ -101,11 +102,11 @@ class Frames(Accumulator[StreamState]):
     def aligned(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
         """The covariances, from each group's part of the mean of the products."""
 
-    def independent(self, frames: ArrayLike) -> ArrayLike:
+    def independent(self, frames: Count) -> Count:
         """How many independent snapshots so many frames are worth."""
         return frames
 
-    def snapshots(self, length: int) -> ArrayLike:
+    def snapshots(self, length: int) -> Count:
         shared = self.correction.length(length, self.span)
         return self.independent((shared - self.span) // self.hop + 1)
 
@@ -156,13 +157,16 @@ def advance(
     stream: Frames, state: StreamState, block: Channels, length: Array | int | None = None
 ) -> StreamState:
     """The compiled part of `update`: add the first `length` samples of `block`, or all."""
-    span, hop, size = stream.span, stream.hop, block.shape[-1]
-    block, line = stream.correction.undo(block), state.line
+    span, hop = stream.span, stream.hop
+    size = block.shape[-1]
+    block = stream.correction.undo(block)
     if length is not None:
         block = jnp.where(jnp.arange(size) < length, block, 0)
     length = size if length is None else jnp.int32(length)
-    real, nonzero = state.real & (not jnp.iscomplexobj(block)), (block != 0).any((-2, -1))
-    quantizer = state.quantizer and state.quantizer.add(block, length)
+    real = state.real & (not jnp.iscomplexobj(block))
+    nonzero = (block != 0).any((-2, -1))
+    quantizer = None if state.quantizer is None else state.quantizer.add(block, length)
+    line = state.line
     if line is not None:
         block, line = stream.correction.realign(line, block.astype(state.recent.dtype), length)
     frames = jnp.maximum((state.pending + length - span) // hop + 1, 0)

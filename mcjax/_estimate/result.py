@@ -1,6 +1,6 @@
 """Building the `Spectrum` of a solution, and noticing what range or rounding has spoiled in it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._estimate.diagnostics.error_bars import ErrorBars
-from mcjax._estimate.diagnostics.misfit import Misfits
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.bins import (
     BinCovariances,
     BinSolution,
+    Columns,
     ascending,
     segments_of,
 )
@@ -27,58 +27,63 @@ from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
 
 
-class RawEstimate(NamedTuple):
-    spectrum: Spectrum
-    underflowed: Bool[Array, "*batch"]  # also true of a record that is all zeros
+class Scored(NamedTuple):
+    """A solution at `fs=1`, with all that judging it takes."""
+
     bins: BinCovariances
-    misfits: Misfits
+    found: BinSolution
+    errors: ErrorBars | None
+
+
+def bare_spectrum(
+    bins: BinCovariances, columns: Columns, converged: Array, fs: Array, scale: Array | None
+) -> Spectrum:
+    """From densities at `fs=1`. A `scale` multiplies them in place of 1 / fs, to give powers."""
+    psd = ascending(segments_of(columns, bins), bins.geometry)
+    freqs = frequencies(psd.shape[-1], fs, psd.dtype)
+    return Spectrum(freqs, psd * _factor(bins, fs, scale, psd), converged, is_density=scale is None)
+
+
+def _factor(bins: BinCovariances, fs: Array, scale: Array | None, psd: Array) -> Array:
+    """What takes each record's densities from the solver's units to the user's."""
+    factor = like_rank(1 / fs.astype(psd.dtype) if scale is None else scale.astype(psd.dtype), psd)
+    return factor if bins.unit is None else factor * bins.unit[..., None]
 
 
 @jit
 def raw_estimate(
-    bins: BinCovariances,
-    found: BinSolution,
-    errors: ErrorBars | None,
-    fs: Array,
-    solver: Solver,
-    scale: Array | None = None,
-) -> RawEstimate:
-    """Build the spectrum from densities and errors at `fs=1`, and flag underflow and rounding.
-
-    `scale` multiplies the densities and errors. By default it is 1 / fs.
-    """
+    scored: Scored, fs: Array, solver: Solver, scale: Array | None
+) -> tuple[Spectrum, Bool[Array, "*batch"]]:
+    """The unchecked spectrum, and which records underflowed. One of zeros passes for such."""
+    bins, found, errors = scored
     geometry = bins.geometry
-    psd = ascending(segments_of(found.columns, bins), geometry)
-    fs, tiny = fs.astype(psd.dtype), jnp.finfo(psd.dtype).tiny
-    is_density, scale = (
-        scale is None,
-        like_rank(1 / fs if scale is None else scale.astype(psd.dtype), psd),
-    )
-    scale = scale if bins.unit is None else scale * bins.unit[..., None]
-    # Bins a segment apart share a covariance, and so its rounding.
-    by_bin = abs(psd).reshape(*psd.shape[:-1], geometry.period, -1).swapaxes(-1, -2)
-    visible = by_bin >= rounding_level(by_bin)
-    flushed = (visible & (by_bin > 0) & (by_bin * jnp.expand_dims(scale, -1) < tiny)).any((-2, -1))
+    spectrum = bare_spectrum(bins, found.columns, found.converged, fs, scale)
+    factor = _factor(bins, fs, scale, spectrum.psd)
+    tiny = jnp.finfo(factor.dtype).tiny
+
+    # The aliases in a bin share a covariance, and so its rounding.
+    segments = segments_of(found.columns, bins)
+    sizes = abs(segments)
+    powers = sizes * like_rank(geometry.gains(sizes.dtype), sizes)
+    visible = powers >= rounding_level(powers)
+    flushed = (visible & (sizes > 0) & (sizes * factor[..., None] < tiny)).any((-2, -1))
     if errors is not None:
-        flushed |= ((errors.stderr > 0) & (errors.stderr * scale < tiny)).any(-1)
+        stderr = errors.stderr * factor
+        flushed |= ((errors.stderr > 0) & (stderr < tiny)).any(-1)
+        spectrum = spectrum._replace(stderr=stderr, skew=errors.skewness, hidden=errors.hidden)
     power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
     underflowed = flushed | (power < 1e3 * tiny)  # or the samples' squares underflowed
+
     # With fewer visible segments than channels, the covariance is singular to rounding. Except
     # for ML, leakage hides the floor long before that, so flag it only if the peak is at dc.
-    unresolved = (visible.sum(-1) < geometry.channels).any(-1)
+    unresolved = (visible.sum(-1) < min(geometry.channels, geometry.period)).any(-1)
     if not solver.sees_floor and geometry.channels < geometry.period:
-        unresolved &= psd.argmax(-1) == psd.shape[-1] // 2
+        unresolved &= ascending(segments, geometry).argmax(-1) == len(spectrum.freqs) // 2
     unresolved &= not solver.is_sparse
-    freqs, misfit = frequencies(psd.shape[-1], fs, psd.dtype), found.misfits.mean(-1)
-    spectrum = Spectrum(freqs, psd * scale, found.converged, resolved=~unresolved, misfit=misfit)
-    spectrum = spectrum._replace(is_density=is_density)
-    if errors is not None:
-        stderr, skewness, hidden = errors
-        spectrum = spectrum._replace(stderr=stderr * scale, skew=skewness, hidden=hidden)
-    return RawEstimate(spectrum, underflowed, bins, found.misfits)
+    return spectrum._replace(resolved=~unresolved, misfit=found.misfits.mean(-1)), underflowed
 
 
-def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Any:
+def rounding_level(psd: Float[Array | np.ndarray, "*batch period"]) -> Array | np.ndarray:
     """The density below which rounding can change the ML estimate by half."""
     return _MARGIN * jnp.finfo(psd.dtype).eps * psd.sum(-1, keepdims=True)
 
@@ -92,24 +97,24 @@ class Source(NamedTuple):
 
 
 def check_range(
-    raw: RawEstimate, source: Source, correction: Correction, enough_snapshots: bool
+    spectrum: Spectrum, underflowed: Array, source: Source, correction: Correction, enough: bool
 ) -> Spectrum:
     """The spectrum, after raising or warning if it is out of range, unresolved or unconverged.
 
     Under tracing nothing can be raised, so a spectrum that underflowed becomes NaN. Without
-    `enough_snapshots` the user has been warned already, and zeros draw no second warning.
+    `enough` snapshots the user has been warned already, and zeros draw no second warning.
     """
-    spectrum, underflowed, y = raw.spectrum, raw.underflowed, source.y
-    flagged: Any = spectrum
-    if is_traced(raw) or np.asarray(underflowed).any():
+    y = source.y
+    converged = spectrum.converged
+    if is_traced(underflowed) or np.asarray(underflowed).any():
         if y is None:
             underflowed &= jnp.asarray(source.nonzero)
         else:
             underflowed = _and_nonzero(underflowed, y, correction)
-        converged, resolved = flagged.converged & ~underflowed, flagged.resolved & ~underflowed
-        flagged = spectrum._replace(converged=converged, resolved=resolved)
-    if is_traced(flagged):
-        return flagged._replace(psd=nan_unless(~underflowed[..., None], spectrum.psd))
+        resolved = jnp.asarray(spectrum.resolved) & ~underflowed
+        spectrum = spectrum._replace(converged=converged & ~underflowed, resolved=resolved)
+    if is_traced(spectrum):
+        return spectrum._replace(psd=nan_unless(~underflowed[..., None], spectrum.psd))
 
     dtype = spectrum.psd.dtype
     cure = precision_cure(dtype)
@@ -127,7 +132,7 @@ def check_range(
             PrecisionWarning,
             f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}",
         )
-    elif enough_snapshots and unresolved.any() and not _noiseless(y, unresolved, correction):
+    elif enough and unresolved.any() and not _noiseless(y, unresolved, correction):
         span = -10 * np.log10(_MARGIN * jnp.finfo(dtype).eps)
         warn(
             PrecisionWarning,
@@ -135,12 +140,12 @@ def check_range(
             "the total power (see Spectrum.resolved): subtract any constant offset from the "
             f"samples{cure}",
         )
-    if not np.asarray(spectrum.converged).all():
+    if not np.asarray(converged).all():
         warn(
             ConvergenceWarning,
             "the solver did not converge (see Spectrum.converged): give it more steps or float64",
         )
-    return flagged
+    return spectrum
 
 
 @jit
@@ -148,11 +153,9 @@ def _and_nonzero(
     marked: Bool[Array, "*batch"], y: Channels, correction: Correction
 ) -> Bool[Array, "*batch"]:
     """`marked`, without the records that are all zeros. It reads `y` only if any is marked."""
-
-    def without_zeros() -> Array:
-        return marked & (correction.undo(y) != 0).any((-2, -1))
-
-    return jax.lax.cond(marked.any(), without_zeros, lambda: marked)
+    return jax.lax.cond(
+        marked.any(), lambda: marked & (correction.undo(y) != 0).any((-2, -1)), lambda: marked
+    )
 
 
 def _noiseless(

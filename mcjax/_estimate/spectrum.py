@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 from scipy.special import ndtri
 
 from mcjax._support.checks import array_module, check_array, is_traced, positive, probability
@@ -70,12 +70,16 @@ class Spectrum(Pytree, Summarized):
         They are `frequency` and `psd`, then with error bars `stderr` and the 95% interval, `lower`
         and `upper`. A batch's records follow one another, numbered in a first column, `record`.
         """
-        columns: Any = {"frequency": np.asarray(self.freqs, float), "psd": self.psd}
+        columns: dict[str, ArrayLike] = {
+            "frequency": np.asarray(self.freqs, float),
+            "psd": self.psd,
+        }
         if self.stderr is not None:
             lower, upper = self.interval()
             columns |= {"stderr": self.stderr, "lower": lower, "upper": upper}
-        if batch := self.psd.shape[:-1]:
-            columns = {"record": np.arange(np.prod(batch)).reshape(*batch, 1)} | columns
+        batch = self.psd.shape[:-1]
+        if batch:
+            columns = {"record": np.arange(np.prod(batch)).reshape(*batch, 1), **columns}
         return {name: np.broadcast_to(x, self.psd.shape).flatten() for name, x in columns.items()}
 
     def power(self, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Array:
@@ -85,10 +89,12 @@ class Spectrum(Pytree, Summarized):
         signal, as much again lies from `-high` to `-low`. A band past the edge is refused, or NaN
         under tracing. So is a spectrum whose bins have been cropped or moved.
         """
-        if not self.is_density or (bins := self.freqs.shape[-1]) < 2:
+        bins = self.freqs.shape[-1]
+        if not self.is_density or bins < 2:
             raise ValueError("power sums a density of two bins or more: use scaling='density'")
         xp = array_module(self.freqs, low, high)
-        freqs, both = xp.asarray(self.freqs, float), self._folded_from or bins
+        freqs = xp.asarray(self.freqs, float)
+        both = self._folded_from or bins
         width = (freqs[..., -1:] - freqs[..., :1]) / (bins - 1)  # vmap gives each record its own
         starts = xp.arange(bins) - 0.5 - (0 if self._folded_from else bins // 2)
         whole = (abs(freqs / width - starts - 0.5) < 1e-6 * bins) & (bins in (both, both // 2 + 1))
@@ -102,7 +108,7 @@ class Spectrum(Pytree, Summarized):
             limits, asked = hertz(bottom.max(), top.min(), digits=6), hertz(low.max(), high.min())
             raise ValueError(f"the band must rise within {limits}, not from {asked}")
 
-        def shares(low: Any, high: Any) -> Any:
+        def shares(low: ArrayLike, high: ArrayLike) -> Array:
             return xp.clip(high / width - starts, 0, 1) - xp.clip(low / width - starts, 0, 1)
 
         if self._folded_from:  # a bin at 0 or fs/2 has all its power in the half that is left
@@ -191,13 +197,15 @@ class Spectrum(Pytree, Summarized):
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.psd) != 1:
             return f"Spectrum(psd of shape {jnp.shape(self.psd)})"
-        facts, flag = self._contents(), "" if self.converged else ", NOT converged"
+        facts = self._contents()
+        flag = "" if self.converged else ", NOT converged"
         return f"Spectrum({len(self.freqs)} bins from {facts['band']}, peak {facts['peak']}{flag})"
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, object]:
         if jnp.ndim(self.psd) != 1:
             return {}
-        freqs, psd, unit = np.asarray(self.freqs), np.asarray(self.psd), "/Hz" * self.is_density
+        freqs, psd = np.asarray(self.freqs), np.asarray(self.psd)
+        unit = "/Hz" if self.is_density else ""
         return {
             "bins": len(psd),
             "band": hertz(freqs[0], freqs[-1], digits=4),
@@ -211,15 +219,12 @@ def one_sided(spectrum: Spectrum) -> Spectrum:
     """Fold a real signal's spectrum onto 0 to fs/2, doubling all bins but those at the ends."""
     bins = len(spectrum.freqs)
     steps = np.arange(bins // 2 + 1)
-    index, twice = (bins // 2 + steps) % bins, 2 * steps % bins > 0
-
-    def half(name: str) -> Any:
-        if (values := getattr(spectrum, name)) is None:
-            return None
-        values = values[..., index]
-        return jnp.where(twice, 2 * values, values) if name in ("psd", "stderr") else values
-
-    halves = {name: half(name) for name in ("psd", "stderr", "skew", "hidden")}
+    index = (bins // 2 + steps) % bins
+    twice = 2 * steps % bins > 0
+    fields = {name: getattr(spectrum, name) for name in ("psd", "stderr", "skew", "hidden")}
+    halves = jax.tree.map(lambda values: values[..., index], fields)
+    for name in ("psd", "stderr"):
+        halves[name] = jax.tree.map(lambda half: jnp.where(twice, 2 * half, half), halves[name])
     return spectrum._replace(freqs=abs(spectrum.freqs[index]), _folded_from=bins, **halves)
 
 
@@ -232,6 +237,6 @@ def _gamma_limit(psd: Densities, stderr: Densities, skewness: Densities, z: Arra
 
 
 @partial(jax.jit, static_argnames=("bins", "dtype"))
-def frequencies(bins: int, fs: ArrayLike, dtype: Any = float) -> Float[Array, "bins"]:
+def frequencies(bins: int, fs: ArrayLike, dtype: DTypeLike = float) -> Float[Array, "bins"]:
     """`fftshift(fftfreq(bins, 1 / fs))`, for a rate that may be traced."""
     return (jnp.arange(bins, dtype=dtype) - bins // 2) * (jnp.asarray(fs, dtype) / bins)

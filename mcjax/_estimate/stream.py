@@ -1,7 +1,7 @@
 """What the streams share: checking each block, and finishing with the `Estimator`."""
 
 import math
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,18 +11,10 @@ from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.frames import Frames, StreamState, advance
 from mcjax._estimate.result import Source
 from mcjax._estimate.spectrum import Spectrum
-from mcjax._estimate.validate import (
-    as_channels,
-    check_levels,
-    check_samples,
-    check_size,
-)
-from mcjax._support.checks import (
-    brief,
-    is_traced,
-    sample_type,
-)
+from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
+from mcjax._support.checks import brief, is_traced, sample_type
 from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.numerics import complex_type
 from mcjax._support.pytree import Pytree
 
 
@@ -36,10 +28,8 @@ class Stream(Pytree):
         return cast(Frames, self.estimator.accumulator)
 
     def __repr__(self) -> str:
-        solver = type(self.estimator.solver).__name__
-        return (
-            f"{type(self).__name__}({sizes(self.frames)}, fs={brief(self.estimator.fs)}, {solver})"
-        )
+        settings = f"fs={brief(self.estimator.fs)}, {type(self.estimator.solver).__name__}"
+        return f"{type(self).__name__}({sizes(self.frames)}, {settings})"
 
     def init(self, dtype: DTypeLike = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block.
@@ -48,7 +38,8 @@ class Stream(Pytree):
             dtype: The samples' type, which sets the precision. A real one is faster.
             batch: The blocks' leading axes, for several records side by side.
         """
-        frames, dtype = self.frames, sample_type(dtype)
+        frames = self.frames
+        dtype = complex_type(sample_type(dtype)) if frames.board.is_complex else sample_type(dtype)
         check_size(batch, frames.shape.bins, self.estimator.geometry, self.estimator.solver)
         held = math.prod(batch) * frames.board.channels * frames.span * dtype.itemsize
         fits_in_memory("this stream", held, "use fewer records or taps")
@@ -61,12 +52,14 @@ class Stream(Pytree):
         """
         return self.update_padded(state, block, None)
 
-    def update_padded(self, state: StreamState, block: Any, size: int | None) -> StreamState:
+    def update_padded(self, state: StreamState, block: ArrayLike, size: int | None) -> StreamState:
         """`update`, with a shorter block padded to `size` so that it compiles nothing new."""
-        length = np.shape(block)[-1] if size else None
+        given = block
+        length = None
         if size:
-            block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, size - block.shape[-1])])
-        given, block = block, as_channels(block, self.frames.board)
+            *others, length = np.shape(block)
+            given = np.pad(block, [(0, 0)] * len(others) + [(0, size - length)])
+        block = as_channels(given, self.frames.board)
         if block.shape[:-1] != state.recent.shape[:-1]:
             raise ValueError(
                 f"a block of shape {block.shape} does not fit a state for blocks of shape "
@@ -89,9 +82,8 @@ class Stream(Pytree):
                 f"the record is too short: it needs at least {needed} samples a channel"
             )
         with beside(state.recent):
-            found, errors = self.estimator.solve_and_score(state, None)
             source = Source(None, frames.independent(count), state.nonzero)
-            return self.estimator.diagnose(state, found, errors, source)
+            return self.estimator.diagnose(self.estimator.solve_and_score(state, None), source)
 
 
 def sizes(frames: Frames) -> str:

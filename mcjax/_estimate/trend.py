@@ -1,11 +1,10 @@
 """Taking the whole record's offset or line out of multi-coset samples. See docs/scipy.md."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, DTypeLike, Float, Inexact
 
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._sampler import Channels, Correction, Geometry
@@ -14,7 +13,7 @@ from mcjax._support.compiler import jit
 from mcjax._support.numerics import complex_type, einsum, in_precision, or_one, real_type
 
 
-def terms_of(detrend: Any) -> int:
+def terms_of(detrend: object) -> int:
     """The number of polynomial terms that SciPy's `detrend` argument asks to remove: 0, 1 or 2."""
     if detrend is None or detrend is False:
         return 0
@@ -23,7 +22,7 @@ def terms_of(detrend: Any) -> int:
     return 1 if detrend.startswith("c") else 2
 
 
-def _times(geometry: Geometry, length: int, dtype: Any) -> Float[Array, "channels length"]:
+def _times(geometry: Geometry, length: int, dtype: DTypeLike) -> Float[Array, "channels length"]:
     """When each sample was taken, measured from the middle, as a fraction of the length."""
     within = jnp.asarray(geometry.times, dtype) / geometry.period
     periods = jnp.arange(length, dtype=dtype) - (length - 1) / 2
@@ -46,7 +45,8 @@ def from_frames(
 @partial(jit, static_argnames="terms")
 def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
     """Remove the signal's trend over the whole record. The board's gain and dc stay in."""
-    geometry, (channels, length) = correction.geometry, y.shape[-2:]
+    geometry = correction.geometry
+    channels, length = y.shape[-2:]
     times = _times(geometry, length, real_type(y.dtype))
     if correction.periods is not None:
         times += (correction.periods / length).astype(times.dtype)[:, None]

@@ -1,7 +1,6 @@
 """Checks on what goes into an estimator."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,9 @@ _EXAMINED = 2048  # samples a channel, on which a warning rests
 def as_channels(
     y: ArrayLike, board: FrontEnd, move: bool = True
 ) -> Inexact[Array, "*batch channels length"]:
-    y, channels = as_samples(y, move), board.channels
+    """`y` as an array of samples, after checking that it has a row for each channel."""
+    y = as_samples(y, move)
+    channels = board.channels
     if y.ndim < 2:
         raise ValueError(
             f"y must have shape (..., channels, length), not {y.shape}. "
@@ -44,11 +45,14 @@ def as_channels(
 def check_size(
     batch: tuple[int, ...], bins: int, geometry: Geometry, solver: Solver, uncertainty: bool = False
 ) -> None:
-    count, each = math.prod(batch) * bins, dense_memory(geometry.period)
+    """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
+    count = math.prod(batch) * bins
+    each = dense_memory(geometry.period)
     # One prior over a record's bins needs the matrices of all of them at once.
     held = min(count, max(batch_width(each), 0 if solver.prior_weight is None else bins))
-    sums = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else 1)
-    size = sums + (uncertainty or solver.is_dense(geometry)) * each * held
+    size = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else 1)
+    if uncertainty or solver.is_dense(geometry):
+        size += each * held
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
 
 
@@ -90,12 +94,14 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     if is_traced((y, board)) or not y.size or length == 0:
         return
     # Places that follow no rhythm, as a tone might have few levels at regular ones
-    records, length = math.prod(y.shape[:-2]), length or y.shape[-1]
+    records = math.prod(y.shape[:-2])
+    length = length or y.shape[-1]
     places = (np.modf(np.arange(_EXAMINED) ** 2 * 2**0.5)[0] * records * length).astype(int)
     index = (each.astype(np.int32) for each in np.divmod(places, length))
     with jax.ensure_compile_time_eval():  # a function under `jit` may have closed over `y`
         samples = jax.device_get((_pick if isinstance(y, np.ndarray) else _jitted_pick)(y, *index))
-    if not np.isfinite(samples := samples[np.unique(places, return_index=True)[1]]).all():
+    samples = samples[np.unique(places, return_index=True)[1]]
+    if not np.isfinite(samples).all():
         return  # `check_samples` reports that
     parts = np.vstack([samples.real, samples.imag]) if np.iscomplexobj(samples) else samples
 
@@ -106,12 +112,12 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     if len(samples) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
         cure = "use welch with dequantize=True, or --dequantize. To calibrate, use more bits"
-        warn(QuantizationWarning, f"{problem}: {cure}{advice and f'. {advice}'}")
+        warn(QuantizationWarning, f"{problem}: {cure}" + (f". {advice}" if advice else ""))
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")
 
 
-def _pick(y: Any, records: Any, times: Any) -> Inexact[Array, "places channels"]:
+def _pick(y: Channels, records: np.ndarray, times: np.ndarray) -> Inexact[Array, "places channels"]:
     return y.reshape(-1, *y.shape[-2:])[records, :, times]
 
 

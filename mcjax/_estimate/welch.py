@@ -9,15 +9,8 @@ from mcjax._estimate.frames import StreamState
 from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum, one_sided
 from mcjax._estimate.stream import Stream
-from mcjax._estimate.validate import (
-    as_channels,
-    check_levels,
-    check_samples,
-    check_size,
-)
-from mcjax._estimate.window import (
-    Window,
-)
+from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
+from mcjax._estimate.window import Window
 from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler import FrontEnd, Sampler, resolve
 from mcjax._support.batching import power_of_two
@@ -105,10 +98,11 @@ def welch(
     with beside(y):
         stream = WelchStream(
             pattern, fs, nperseg, window, solver,
-            noverlap=noverlap, scaling=scaling, detrend=by_frame and detrend,
+            noverlap=noverlap, scaling=scaling, detrend=detrend if by_frame else False,
             return_onesided=return_onesided, uncertainty=uncertainty, dequantize=dequantize,
         )  # fmt: skip
-        estimator, frames = stream.estimator, stream.frames
+        estimator = stream.estimator
+        frames = stream.frames
         frames.correction.length(y.shape[-1], frames.span)  # raises if skews leave no frame
         check_size(y.shape[:-2], frames.span, estimator.geometry, estimator.solver, uncertainty)
         if dequantize or terms:  # either would hide where a bad sample lay
@@ -172,6 +166,7 @@ class WelchStream(Stream):
         uncertainty: bool = False,
         dequantize: bool = False,
     ) -> None:
+        """Check the arguments, which `welch` passes on as they are, and build the estimator."""
         board = resolve(pattern)
         solver = solver_for(solver, board, uncertainty)
         span = check_int("nperseg", nperseg)
@@ -184,9 +179,8 @@ class WelchStream(Stream):
             terms=_trend_terms(detrend, board, dequantize), scatters=bool(uncertainty),
             splits=solver.splits, dequantize=bool(dequantize),
         )  # fmt: skip
-        scale = (
-            None if scaling == "density" else (frames.window**2).sum() / frames.window.sum() ** 2
-        )
+        taper = frames.window
+        scale = None if scaling == "density" else (taper**2).sum() / taper.sum() ** 2
         estimator = Estimator(frames, solver, positive("fs", fs), scale, bool(uncertainty))
         self._set(estimator=estimator, one_sided=bool(return_onesided))
 

@@ -62,7 +62,8 @@ def correlogram_correction(
 ) -> Correction:
     """The correction for a whole record, with the noise that will be left after the delay."""
     correction = Correction.of(board)
-    geometry, length = segment_geometry(correction.geometry, solver), correction.length(length)
+    geometry = segment_geometry(correction.geometry, solver)
+    length = correction.length(length)
     check_delay(delay, geometry, length)
     if not geometry.on_grid:
         geometry = geometry.scale_noise(delay.noise_gain(geometry, length))
@@ -81,14 +82,15 @@ def _covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
 def _errors(
     y: Channels, bins: BinCovariances, found: BinSolution, delay: Delay, solver: Solver
 ) -> ErrorBars:
-    (channels, length), geometry = y.shape[-2:], bins.geometry
+    channels, length = y.shape[-2:]
+    geometry = bins.geometry
     kernel = record_leakage(geometry.period, length, bins.count.dtype)
     if not geometry.has_times:  # it is the delay that carries power across a segment's edges
         kernel = jnp.zeros_like(kernel)
 
     def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
-        own, bands = bins._replace(covariances=covariance), _sub_bands(y, geometry, delay)
-        return error_bars(own, found, bands, kernel, solver)
+        own = bins._replace(covariances=covariance)
+        return error_bars(own, found, _sub_bands(y, geometry, delay), kernel, solver)
 
     memory = dense_memory(geometry.period) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)
     return map_batch(one, y.shape[:-2], y, bins.covariances, found, memory=memory)

@@ -1,7 +1,6 @@
 """Welch's window: checking it, sampling it at the channels' times, and its overlap factors."""
 
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,12 @@ from mcjax._sampler import FrontEnd, Geometry, on_cosets
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, warn
 from mcjax.exceptions import LeakageWarning
 
-Window = str | tuple[Any, ...] | ArrayLike
+Window = str | tuple[object, ...] | ArrayLike
 WindowValues = Float[Array, "span*period"]
 
 
 def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
+    """The `window` argument as `span * period` values, checked to suit the sampler."""
     points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
@@ -84,7 +84,9 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
     return geometry._replace(spill=0.5 + jnp.fft.fft(terms, 2 * points).imag[above])
 
 
-def independent_frames(window: WindowValues, span: int, hop: int, frames: Any) -> Any:
+def independent_frames(
+    window: WindowValues, span: int, hop: int, frames: Array | np.ndarray | float
+) -> Array | np.ndarray:
     """The effective number of independent frames among overlapping ones (Welch, 1967)."""
     return frames / _overlap(_correlation(window) ** 2, span, hop, frames)
 
@@ -98,16 +100,18 @@ def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Floa
     return (flatness * together / alone).astype(window.dtype)
 
 
-def _correlation(window: WindowValues) -> Any:
+def _correlation(window: WindowValues) -> Array:
+    """The window's autocorrelation, scaled to one at lag zero."""
     xp = array_module(window)  # NumPy for a concrete window, so that the count is not traced
     spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
     correlation = xp.fft.irfft(spectrum * spectrum.conj())
     return correlation / correlation[0]
 
 
-def _overlap(shared: Any, span: int, hop: int, frames: Any) -> Any:
+def _overlap(shared: Array, span: int, hop: int, frames: ArrayLike) -> Array:
     """The variance inflation of a mean of frames, whose correlation at each lag is `shared`."""
     xp = array_module(shared, frames)
-    apart, period = np.arange(1, -(-span // hop)), len(shared) // (2 * span)
+    apart = np.arange(1, -(-span // hop))
+    period = len(shared) // (2 * span)
     pairs = xp.maximum(1 - apart / xp.min(xp.asarray(frames)), 0)
     return 1 + 2 * (pairs * shared[apart * hop * period]).sum()

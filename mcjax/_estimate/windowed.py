@@ -1,21 +1,21 @@
 """Welch's covariances, from windowed frames. See "Welch's method" in docs/derivations.md."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from mcjax._estimate import trend
+from mcjax._estimate.accumulator import Count
 from mcjax._estimate.dequantize import dequantized
 from mcjax._estimate.diagnostics.error_bars import ErrorBars, error_bars
 from mcjax._estimate.diagnostics.leakage import window_leakage
 from mcjax._estimate.diagnostics.sampling_error import SubBands
 from mcjax._estimate.frames import Frames, ProductShape, StreamState
-from mcjax._estimate.solvers import Solver
+from mcjax._estimate.solvers import LeastSquares, Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
+from mcjax._estimate.validate import check_size
 from mcjax._estimate.window import (
     Window,
     independent_frames,
@@ -52,6 +52,7 @@ class WindowedFrames(Frames):
         splits: bool = True,
         dequantize: bool = False,
     ) -> None:
+        """Frames share `overlap` samples a channel, or by default half of their `span`."""
         overlap = span // 2 if overlap is None else overlap
         self._set(board=board, correction=_correction(board, dequantize), dequantize=dequantize)
         self._set(span=span, hop=span - overlap, window=window_for(window, span, board))
@@ -60,21 +61,22 @@ class WindowedFrames(Frames):
     @property
     def shape(self) -> ProductShape:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
-        rows = self.board.channels + (self.scatters or self.dequantize)
-        bins = self.span * (1 + self.dequantize)  # padding keeps positive and negative lags apart
+        rows = self.board.channels + (1 if self.scatters or self.dequantize else 0)
+        bins = 2 * self.span if self.dequantize else self.span  # so that lags do not wrap round
         return ProductShape(bins, rows, 0, GROUPS if self.scatters else 1)
 
     def products(
         self, piece: Channels, index: Int[Array, "groups frames"], count: Array
     ) -> Complex[Array, "*batch groups bins rows rows"]:
-        weights = window_at_channels(
-            self.window.astype(real_type(piece.dtype)), self.correction.geometry
-        )
+        """Detrend, window and transform each frame, and sum the channels' products in each bin."""
+        geometry = self.correction.geometry
+        weights = window_at_channels(self.window.astype(real_type(piece.dtype)), geometry)
         starts = self.hop * (index.ravel() if len(index) > 1 else np.arange(index.size))
         frames = piece[..., starts[:, None] + np.arange(self.span)[None]]
-        frames = trend.from_frames(frames, self.correction.geometry, self.terms)
-        weights, whole = like_rank(weights[:, None, :], frames), (index < count).reshape(-1, 1)
-        spectra = jnp.fft.fft(jnp.where(whole, frames * weights, 0), self.shape.bins)
+        frames = trend.from_frames(frames, geometry, self.terms)
+        frames *= like_rank(weights[:, None, :], frames)
+        whole = (index < count).reshape(-1, 1)
+        spectra = jnp.fft.fft(jnp.where(whole, frames, 0), self.shape.bins)
         if self.scatters or self.dequantize:
             ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
@@ -83,11 +85,12 @@ class WindowedFrames(Frames):
 
     def aligned(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
         """Align the mean products, given as each group's part, and count the independent frames."""
-        channels, window = self.board.channels, self.window.astype(frames.dtype)
-        real, unit = state.real, None
+        channels = self.board.channels
+        window = self.window.astype(frames.dtype)
+        unit = None
         if state.quantizer is not None:
             weights = window_at_channels(window, self.correction.geometry)
-            parts, unit = dequantized(parts, state.quantizer, weights, self.board, real)
+            parts, unit = dequantized(parts, state.quantizer, weights, self.board, state.real)
         mean = parts.sum(-4)
         geometry = split_bins(window, self.correction.geometry, self.splits)
         centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
@@ -100,12 +103,21 @@ class WindowedFrames(Frames):
             means = mean[..., :channels, channels] * ramps
             scatter = _scatter(parts) * rotations[..., None, :, :, :]
         count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
-        overcount = redundancy(window, self.span, self.hop, frames) * (1 + real)
+        overcount = redundancy(window, self.span, self.hop, frames) * (1 + state.real)
         return BinCovariances(
-            covariances, means, geometry, centres, frames, count, overcount, real, scatter, unit
+            covariances,
+            means,
+            geometry,
+            centres,
+            frames,
+            count,
+            overcount,
+            state.real,
+            scatter,
+            unit,
         )
 
-    def independent(self, frames: ArrayLike) -> ArrayLike:
+    def independent(self, frames: Count) -> Count:
         return independent_frames(self.window, self.span, self.hop, frames)
 
     def error_bars(
@@ -117,6 +129,7 @@ class WindowedFrames(Frames):
 def coarse_bins(y: Channels, board: FrontEnd) -> BinCovariances:
     """A few of Welch's bins, on which to test the channels."""
     frames = WindowedFrames(board, span=8 if y.shape[-1] >= 32 * board.channels else 4)
+    check_size(y.shape[:-2], frames.span, board.geometry, LeastSquares(), uncertainty=True)
     return frames.bins(frames.sums(y))
 
 
@@ -124,15 +137,15 @@ def _correction(board: FrontEnd, dequantize: bool) -> Correction:
     """With `dequantize` the samples are summed as they are, and the distortion counts as noise."""
     if not dequantize:
         return Correction.of(board, streaming=True, windowed=True)
-    ones: Any = np.ones(board.channels)
-    bare = FrontEnd(board.period, board.offsets, skew=board.skew, noise=ones)
+    bare = FrontEnd(board.period, board.offsets, skew=board.skew, noise=np.ones(board.channels))
     return Correction.of(bare, streaming=True, windowed=True)
 
 
 def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:
     """How each group departs from its share of the covariance, as `BinCovariances.scatter`."""
     shares = parts[..., -1:, -1:].real
-    deviations = parts - shares * (mean := parts.sum(-4, keepdims=True))
+    mean = parts.sum(-4, keepdims=True)
+    deviations = parts - shares * mean
     # A large dc would otherwise carry the scatter of the means into that of the covariances.
     beat = deviations[..., :-1, -1:] * mean[..., -1:, :-1]
     centred = deviations[..., :-1, :-1] - beat - beat.conj().mT
@@ -141,7 +154,9 @@ def _scatter(parts: Complex[Array, "*batch groups bins rows rows"]) -> Array:
 
 @jit
 def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Solver) -> ErrorBars:
-    span, kernel = len(bins.centres), window_leakage(window)
+    """Each record's error bars. A bin is too narrow to need sub-bands."""
+    span = len(bins.centres)
+    kernel = window_leakage(window)
     # In a real signal bin k is the conjugate of bin -k, which the window may let it overlap.
     doubled = (2 * np.arange(span) + span // 2) % span - span // 2
     overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from mcjax._estimate.solvers import ML
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels, check_samples
 from mcjax._estimate.welch import usual_nperseg, welch
-from mcjax._reconstruction.wiener import wiener_reconstruct
+from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
@@ -85,8 +84,10 @@ def reconstruct(
         0.1 0.1
     """
     board = resolve(pattern)
-    y, fs = as_channels(y, board), positive("fs", fs)
-    correction, length = Correction.of(board, streaming=True, windowed=True), y.shape[-1]
+    y = as_channels(y, board)
+    fs = positive("fs", fs)
+    correction = Correction.of(board, streaming=True, windowed=True)
+    length = y.shape[-1]
     real = not (jnp.iscomplexobj(y) or board.is_complex)
     edges = band_edges(band, fs, real)
     if length < 2:
@@ -99,7 +100,8 @@ def reconstruct(
             spectrum = _default_spectrum(y, pattern, fs)
         psd = _checked_densities(spectrum, fs, y)
         span = frame_span(psd.shape[-1], correction, length, edges)
-        normalized, edges = psd * fs.astype(psd.dtype), edges.astype(psd.dtype)
+        normalized = psd * fs.astype(psd.dtype)
+        edges = edges.astype(psd.dtype)
         samples, error = wiener_reconstruct(y, normalized, correction, edges, span, real)
         return Reconstruction(samples, error, jnp.asarray(psd))
 
@@ -118,18 +120,24 @@ def reconstruct_blocks(
     `read(least)` yields the record in blocks, of at least that many samples per channel but for the
     last. Each block is rebuilt with a frame of its neighbours on both sides, so no seam shows.
     """
-    correction, period = Correction.of(resolve(pattern), windowed=True), pattern.period
+    correction = Correction.of(resolve(pattern), windowed=True)
+    period = pattern.period
     margin = frame_span(len(spectrum.psd), correction, length, band_edges(band, fs, real))
-    held, start, left = np.zeros((pattern.channels, 0)), 0, length
+    held = np.zeros((pattern.channels, 0))
+    start = 0
+    left = length
     for y in read(8 * margin):
-        held, left = np.hstack([held, y]), left - y.shape[-1]
+        held = np.hstack([held, y])
+        left -= y.shape[-1]
         piece = reconstruct(held, pattern, fs, band=band, spectrum=spectrum)
         stop = held.shape[-1] - (margin if left else 0)
         yield piece._replace(samples=np.asarray(piece.samples)[start * period : stop * period])
-        held, start = held[:, -2 * margin :], margin
+        held = held[:, -2 * margin :]
+        start = margin
 
 
-def band_edges(band: Band, fs: Any, real: bool) -> Any:
+def band_edges(band: Band, fs: ArrayLike, real: bool) -> Array | np.ndarray:
+    """The checked edges of `band`, in cycles per Nyquist sample. None passes everything."""
     if band is None:
         return np.array([-1.0, 1.0])
     edges = check_array("band", band, real=True) / fs
@@ -140,15 +148,15 @@ def band_edges(band: Band, fs: Any, real: bool) -> Any:
     if is_traced(valid):
         return nan_unless(valid, edges)
     if not valid:
-        (low, high), kind = edges * fs, "real" if real else "complex"
+        kind = "real" if real else "complex"
         raise ValueError(
             f"band must rise within {hertz(least * fs, fs / 2)} for {kind} samples at "
-            f"fs={hertz(fs)}, not from {hertz(low, high)}"
+            f"fs={hertz(fs)}, not from {hertz(*edges * fs)}"
         )
     return edges
 
 
-def frame_span(bins: int, correction: Correction, length: int, edges: Any) -> int:
+def frame_span(bins: int, correction: Correction, length: int, edges: Array | np.ndarray) -> int:
     """Periods in a frame: an even number, and many times any whole periods of skew."""
     geometry, periods = correction.geometry, correction.periods
     reach = correction.max_shift
@@ -182,12 +190,12 @@ def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array,
 
 
 def _checked_densities(
-    spectrum: Spectrum | ArrayLike, fs: Any, y: Array
+    spectrum: Spectrum | ArrayLike, fs: ArrayLike, y: Array
 ) -> Float[Array, "*batch bins"]:
-    psd: Any = spectrum
+    """The `spectrum` argument as non-negative densities, with one row for each record."""
     if isinstance(spectrum, Spectrum):
         # Under `jit`, indexing even a concrete JAX array would give a tracer.
-        freqs, psd = jax.device_get(spectrum.freqs), spectrum.psd
+        freqs = jax.device_get(spectrum.freqs)
         bins = len(freqs)
         if not spectrum.is_density:
             raise ValueError("the spectrum must be a density: estimate it with scaling='density'")
@@ -196,7 +204,8 @@ def _checked_densities(
                 f"the spectrum must be two-sided and estimated at fs={fs:g}, but it runs from "
                 f"{freqs[0]:g} to {freqs[-1]:g} Hz"
             )
-    psd = check_array("spectrum", psd, real=True)
+        spectrum = spectrum.psd
+    psd = check_array("spectrum", spectrum, real=True)
     if not psd.ndim or not psd.shape[-1] or psd.shape[:-1] not in ((), y.shape[:-2]):
         raise ValueError(
             f"spectrum must have one row of densities, or one for each of {y.shape[:-2]} records, "

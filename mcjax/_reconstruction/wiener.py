@@ -1,24 +1,25 @@
-"""The Wiener filter, run in overlapping frames. See "Reconstruction" in docs/derivations.md."""
+"""The Wiener filter for one frame. See "Reconstruction" in docs/derivations.md."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._estimate.solvers.bins import ascending, bin_centres
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._estimate.spectrum import frequencies
 from mcjax._estimate.window import split_bins
-from mcjax._sampler import Channels, Correction, Geometry
+from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Ideal
-from mcjax._support.batching import CACHED_SAMPLES, map_batch
-from mcjax._support.compiler import jit
-from mcjax._support.numerics import complex_type, einsum, or_one, real_type, root, squared
+from mcjax._support.batching import map_batch
+from mcjax._support.numerics import complex_type, einsum, or_one, root, squared
 
 Frames = Complex[Array, "frames channels span"]
+# Through a matrix, a frame cannot tell a segment's two edges apart. Measured with `window`, that
+# costs this share of the power in the bin that holds them.
+_EDGE_LOSS = 0.6
 _STEPS = 50  # of conjugate gradients; the error at a record's ends has settled by then
 
 
@@ -57,18 +58,19 @@ class Wiener(NamedTuple):
         It passes frequencies from `band[0]` up to `band[1]`, and their mirror images if the signal
         is `real`.
         """
-        period, dtype = geometry.period, psd.dtype
+        period = geometry.period
+        dtype = psd.dtype
         taper = window(jnp.arange(span * period, dtype=dtype) / (span * period))
         geometry = split_bins(taper, geometry, True)
-        centres, split = bin_centres(span, geometry), geometry.is_split
-        aliases = (centres[:, None] + np.arange(period + split) - period // 2) / period
+        centres = bin_centres(span, geometry)
+        aliases = (centres[:, None] + np.arange(period + geometry.is_split) - period // 2) / period
         wrapped = jnp.asarray((aliases[:, :period] + 0.5) % 1 - 0.5, dtype)
         frequency = abs(wrapped) if real else wrapped
         in_band = (band[0] <= frequency) & ((frequency < band[1]) | (band[1] >= 0.5))
 
         # Interpolate amplitudes, since interpolating powers would widen every peak.
         centres_of_psd = frequencies(len(psd), 1.0, dtype)
-        wrap = None if split else 1.0
+        wrap = None if geometry.is_split else 1.0
         amplitudes = jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap)
         shares = amplitudes**2 / period
         if geometry.is_split:
@@ -90,9 +92,11 @@ class Wiener(NamedTuple):
 
     @property
     def _is_full_rate(self) -> bool:
+        """Whether every sample was kept, so that the estimate does not depend on the spectrum."""
         return self.geometry.on_grid and len(self.steering) == self.geometry.period
 
     def _fold(self, values: Array) -> Array:
+        """Add a split bin's last column to its first, which leaves one value a segment."""
         if not self.geometry.is_split:
             return values
         return values[..., :-1].at[..., 0].add(values[..., -1])
@@ -106,19 +110,23 @@ class Wiener(NamedTuple):
 
         if self._is_full_rate:
             return jnp.zeros((), self.shares.dtype)
-        each, memory = (self.whitening, self.shares), 64 * self.steering.size
+        each = (self.whitening, self.shares)
+        memory = 64 * self.steering.size
         whole = self._fold(self.shares)
         lost = whole - map_batch(recovered, self.powers.shape, *each, memory=memory, width=8)
+        if not self.geometry.has_times:
+            at_edge = bin_centres(len(lost), self.geometry) == -0.5
+            lost += jnp.where(at_edge[:, None], _EDGE_LOSS * (whole - lost), 0)
         weights = self.in_band * (self.powers / or_one(self.powers.max()))[:, None]
         return root((weights * jnp.maximum(lost, 0)).sum() / or_one((weights * whole).sum()))
 
     def __call__(self, frames: Frames) -> Complex[Array, "frames span*period"]:
-        aligned, period = self._aligned(frames), self.geometry.period
+        aligned = self._aligned(frames)
         if self._is_full_rate:
             aliases = einsum("al,kaf->fkl", self.steering.conj(), aligned)
         else:
             beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
-            aliases = self._fold(beams * (period * self.shares)[None])
+            aliases = self._fold(beams * (self.geometry.period * self.shares)[None])
         spectra = ascending(jnp.where(self.in_band[None], aliases, 0), self.geometry)
         return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
 
@@ -150,65 +158,6 @@ class Wiener(NamedTuple):
         return jnp.fft.ifft((aligned * self.ramps.conj()[..., None]).T)
 
     def _solved(self, aligned: Array) -> Complex[Array, "span channels frames"]:
+        """R⁻¹ times the aligned channels, in each bin."""
         white = einsum("kab,kbf->kaf", self.whitening, aligned)
         return einsum("kba,kbf->kaf", self.whitening.conj(), white)
-
-
-@partial(jit, static_argnames=("span", "real"))
-def wiener_reconstruct(
-    y: Channels, psd: Array, correction: Correction, band: Float[Array, "2"], span: int, real: bool
-) -> tuple[Inexact[Array, "*batch samples"], Float[Array, "*batch"]]:
-    """The Nyquist-rate records and their predicted errors, given densities at `fs=1`."""
-    geometry, (channels, length) = correction.geometry, y.shape[-2:]
-
-    def one(y: Channels, psd: Array) -> tuple[Array, Array]:
-        wiener = Wiener.of(psd, geometry, span, band, real)
-        found = _overlap_add(wiener, _extended(wiener, y, correction), length, real), wiener.error()
-        # Traced arguments could not be checked earlier, so invalid ones give NaN.
-        max_skew = 0 if correction.periods is None else abs(correction.periods).max()
-        valid = geometry.is_valid & wiener.in_band.any() & (span >= 4 * max_skew)
-        valid &= jnp.isfinite(psd).all()
-        return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found)
-
-    memory = 64 * (geometry.period * length + span * channels**2)
-    return map_batch(one, y.shape[:-2], y, psd, memory=memory)
-
-
-def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
-    """The corrected record, extended at each end by half a frame of predicted samples."""
-    (channels, length), span = y.shape, len(wiener.powers)
-    hop, z = span // 2, correction.undo(y)
-    periods = jnp.zeros(channels, int) if correction.periods is None else correction.periods
-    source = jnp.arange(-hop, length + hop)[None] - jnp.asarray(periods)[:, None]
-    known = (source >= 0) & (source < length)
-    z = jnp.where(known, jnp.take_along_axis(z, jnp.clip(source, 0, length - 1), axis=-1), 0)
-    ends = [jnp.stack([part[:, :span], part[:, -span:]]) for part in (z, known)]
-    filled = wiener.completed(ends[0].astype(complex_type(z.dtype)), ends[1])
-    filled = filled if jnp.iscomplexobj(z) else filled.real
-    fade = window(jnp.minimum(jnp.arange(span, dtype=real_type(z.dtype)) / hop, 0.5))[None]
-    return z.at[:, :span].set(filled[0] * fade).at[:, -span:].set(filled[1] * fade[:, ::-1])
-
-
-def _overlap_add(wiener: Wiener, z: Channels, length: int, real: bool) -> Inexact[Array, "samples"]:
-    """Filter windowed frames and overlap-add them, a few at a time to bound the memory."""
-    geometry, span, dtype = wiener.geometry, len(wiener.powers), real_type(z.dtype)
-    hop, period = span // 2, geometry.period
-    frames = -(-length // hop) + 1
-    pieces = -(-frames // max(4 * CACHED_SAMPLES // (span * period), 4))
-    each = -(-frames // pieces)
-    z = jnp.pad(z, [(0, 0), (0, max((pieces * each + 1) * hop - z.shape[-1], 0))])
-
-    within = jnp.asarray(geometry.times, dtype)[:, None] / period
-    analysis = window((within + jnp.arange(span, dtype=dtype)[None]) / span)[None]
-    synthesis = window(jnp.arange(span * period, dtype=dtype) / (span * period))[None]
-
-    def piece(tail: Array, first: Array) -> tuple[Array, Array]:
-        halves = jax.lax.dynamic_slice_in_dim(z, first * hop, (each + 1) * hop, axis=-1)
-        halves = halves.reshape(len(z), each + 1, hop).swapaxes(0, 1)
-        found = wiener(jnp.concatenate([halves[:-1], halves[1:]], axis=-1) * analysis)
-        heads, tails = jnp.split((found.real if real else found) * synthesis, 2, axis=-1)
-        return tails[-1], heads + jnp.concatenate([tail[None], tails[:-1]])
-
-    zeros = jnp.zeros(hop * period, dtype if real else complex_type(dtype))
-    _, samples = jax.lax.scan(piece, zeros, each * jnp.arange(pieces))
-    return samples.ravel()[hop * period : (hop + length) * period]

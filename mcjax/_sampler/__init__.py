@@ -1,7 +1,7 @@
 """A sampler as the rest of mcjax sees it: a `FrontEnd`, its `Correction`, and their `Geometry`."""
 
 from mcjax._sampler.correction import Channels, Correction, DelayLine
-from mcjax._sampler.front_end import PERFECT, FrontEnd, best_full_scale, excerpt_size, may_be_flawed
+from mcjax._sampler.front_end import PERFECT, FrontEnd, excerpt_size, may_be_flawed
 from mcjax._sampler.geometry import FULL_RATE, Geometry
 from mcjax._sampler.instants import (
     Instants,
@@ -13,5 +13,6 @@ from mcjax._sampler.instants import (
     lowest_bin,
     on_cosets,
 )
+from mcjax._sampler.quantization import best_full_scale
 from mcjax._sampler.resolve import Sampler, check_identifiable, resolve
 from mcjax._sampler.sample import sample, sample_block

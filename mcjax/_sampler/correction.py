@@ -1,6 +1,6 @@
 """Undoing what can be undone on a board's samples: dc, gain, and whole periods of skew."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from mcjax._support.numerics import in_precision, like_rank
 from mcjax._support.pytree import Pytree, static
 
 Channels = Inexact[Array, "*batch channels length"]
+Length = TypeVar("Length", int, float)  # theory takes an infinite one
 TRACED_SHIFT = 64  # the largest shift between channels, in periods, if a stream's skew is traced
 
 
@@ -59,27 +60,32 @@ class Correction(Pytree):
         else:
             periods = xp.trunc(skew / board.period).astype(np.int32)
         spread = xp.ptp(periods)
-        max_shift = TRACED_SHIFT * streaming if is_traced(spread) else int(spread)
         skew = skew - periods * board.period
-        skew = nan_unless(spread <= max_shift, skew) if is_traced(spread) else skew
+        if is_traced(spread):
+            max_shift = TRACED_SHIFT if streaming else 0
+            skew = nan_unless(spread <= max_shift, skew)
+        else:
+            max_shift = int(spread)
         return cls(geometry._replace(skew=skew), gain, dc, periods, max_shift)
 
     def apply(self, y: Channels) -> Channels:
+        """A whole record, corrected and cut to the periods that its channels have in common."""
         return y if self.gain is None and not self.max_shift else _apply(self, y)
 
     def undo(self, y: Channels) -> Channels:
+        """Take out the dc and the gain."""
         if self.gain is None or self.dc is None:
             return y
         gain, dc = in_precision((self.gain, self.dc), y.dtype)
         return (y - like_rank(dc[:, None], y)) * like_rank(1 / gain[:, None], y)
 
-    def left_of(self, board: FrontEnd) -> tuple[Any, Any, Any]:
+    def left_of(self, board: FrontEnd) -> tuple[Array | float, Array, Array]:
         """The gain that this divides `board`'s samples by, and the skew and dc that it leaves."""
         gain = 1.0 if self.gain is None else self.gain
         skew = board.skew - (0 if self.periods is None else self.periods * board.period)
         return gain, skew, (board.dc - (0 if self.dc is None else self.dc)) / gain
 
-    def length(self, length: Any, least: int = 1) -> Any:
+    def length(self, length: Length, least: int = 1) -> Length:
         """How many of `length` samples all channels still share once shifted by known amounts."""
         lost = 0 if self.periods is None or is_traced(self.periods) else self.max_shift
         if length - lost < least:
@@ -90,16 +96,20 @@ class Correction(Pytree):
         return length - lost
 
     def delay_line(self, like: Channels) -> DelayLine | None:
+        """An empty delay line for blocks like this one, or None if no channel is shifted."""
         if self.periods is None or not self.max_shift:
             return None
         waiting = jnp.zeros((*like.shape[:-1], self.max_shift), like.dtype)
         return DelayLine(waiting, jnp.ptp(self.periods).astype(jnp.int32))
 
-    def realign(self, line: DelayLine, block: Channels, length: Any) -> tuple[Channels, DelayLine]:
+    def realign(
+        self, line: DelayLine, block: Channels, length: Array | int
+    ) -> tuple[Channels, DelayLine]:
         """Shift a block's channels through the delay line. Its first `length` samples count."""
         assert self.periods is not None
         joined = jnp.concatenate([line.waiting, block], axis=-1)
-        time, ahead = jnp.arange(block.shape[-1]), self.periods - self.periods.min()
+        time = jnp.arange(block.shape[-1])
+        ahead = self.periods - self.periods.min()
         index = like_rank((self.max_shift - ahead)[:, None] + time[None], block)
         held = jnp.where(time < line.early, 0, jnp.take_along_axis(joined, index, axis=-1))
         waiting = jax.lax.dynamic_slice_in_dim(joined, length, self.max_shift, axis=-1)
@@ -109,6 +119,7 @@ class Correction(Pytree):
 @jit
 def _apply(correction: Correction, y: Channels) -> Channels:
     y = correction.undo(y)
-    if (line := correction.delay_line(y)) is None:
+    line = correction.delay_line(y)
+    if line is None:
         return y
     return correction.realign(line, y, y.shape[-1])[0][..., correction.max_shift :]

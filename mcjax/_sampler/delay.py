@@ -1,7 +1,7 @@
 """Fractional delays, which undo the time offset of each channel."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -107,13 +107,15 @@ class Filter(Delay):
         return (squared(bank) * (1 - np.arange(bank.shape[-1])[None] / length)).sum(-1)
 
     def check(self, geometry: Geometry, length: float) -> None:
-        if length < (taps := self.span(geometry)):
+        taps = self.span(geometry)
+        if length < taps:
             raise ValueError(
                 f"the record is shorter than the delay filter: {length} samples a channel against "
                 f"{taps} taps. Use a longer record, fewer taps or Ideal()"
             )
 
     def align(self, y: Channels, geometry: Geometry) -> Channels:
+        """The filters' outputs, as many as their inputs, with zeros taken to come before."""
         bank = self.bank(geometry)
         rest = [(0, 0)] * (y.ndim - 1) + [(bank.shape[-1] - 1, 0)]
 
@@ -152,9 +154,9 @@ def convolve(y: Channels, bank: Inexact[Array, "channels taps"]) -> Channels:
         z = jnp.fft.ifft(spectrum)[..., taps - 1 :]
         return z if jnp.iscomplexobj(y) or jnp.iscomplexobj(bank) else z.real
 
-    def shifted_sums(x: Array) -> Any:  # fuses into one loop, and beats XLA's convolution
+    def shifted_sums(x: Array) -> Array:  # fuses into one loop, and beats XLA's convolution
         shifted = (x[..., taps - 1 - tap : length - tap] for tap in range(taps))
-        return sum(bank[..., tap, None] * part for tap, part in enumerate(shifted))
+        return cast(Array, sum(bank[..., tap, None] * part for tap, part in enumerate(shifted)))
 
     if jnp.iscomplexobj(y) and not jnp.iscomplexobj(bank) and on_cpu():
         return jax.lax.complex(shifted_sums(y.real), shifted_sums(y.imag))
@@ -181,7 +183,8 @@ class _Interpolator(Filter):
         """Its coefficients for `pattern`, shaped (channels, taps)."""
         fits_in_memory(repr(self), (48 + 8 * pattern.channels) * self.taps, "use fewer taps")
         delay = jnp.asarray(pattern.times, float)[:, None] / pattern.period
-        fraction = delay - (nearest := jnp.round(delay))
+        nearest = jnp.round(delay)
+        fraction = delay - nearest
         shift = jnp.arange(self.taps)[None] - (self.taps - 1) // 2 - nearest
         # sinc(shift - fraction) / sinc(fraction), which needs no sine
         ratio = jnp.where(shift == 0, 1, fraction / jnp.where(shift == 0, 1, fraction - shift))
@@ -262,7 +265,7 @@ class FIR(Filter):
         return f"FIR(coefficients of shape {np.shape(self.coefficients)})"
 
 
-def check_delay(delay: Any, geometry: Geometry, length: float) -> None:
+def check_delay(delay: object, geometry: Geometry, length: float) -> None:
     if not isinstance(delay, Delay):
         raise ValueError(
             f"delay must be Ideal(), Lagrange(taps), Sinc(taps) or FIR(coefficients), not {delay!r}"

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +11,12 @@ from scipy.fft import next_fast_len
 
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import GUARD, Instants, Kept, Record
+from mcjax._sampler.quantization import Bits, quantized
 from mcjax._support.checks import is_traced, nan_unless
-from mcjax._support.numerics import in_precision, one_with_nan_derivative, or_one, root
+from mcjax._support.numerics import in_precision, one_with_nan_derivative, root
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
-Parts = Float[Array, "channels length"]  # real samples, or one part of complex ones
-Bits = int | tuple[int, ...]
-
-_FINE = 0.4  # a step under this many deviations of the input counts as fine
-# The full scale of least squared error for a unit Gaussian, by bits (Max, IRE Trans. IT-6, 1960)
-_BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16: 5.94, 32: 8.79}
 
 
 class FrontEnd(Pytree):
@@ -44,10 +38,12 @@ class FrontEnd(Pytree):
     # The skew again, in two parts, since float32 could not hold the fraction of a large one
     whole: Int[Array, "channels"]
     fraction: Float[Array, "channels"]
-    bits: int | tuple[int, ...] | None = static()
+    bits: Bits | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
 
-    def __init__(self, period: int, offsets: Array, bits: Any = None, **given: Any) -> None:
+    def __init__(
+        self, period: int, offsets: Array, bits: Bits | None = None, **given: ArrayLike
+    ) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
         flaws = flaws - {"full_scale"} | ({"bits"} if bits else set())
         self._set(**{name: np.full(len(offsets), value) for name, value in PERFECT.items()} | given)
@@ -70,6 +66,7 @@ class FrontEnd(Pytree):
 
     @property
     def nominal(self) -> Geometry:
+        """The geometry that was intended."""
         return Geometry(self.period, self.offsets)
 
     @property
@@ -81,10 +78,12 @@ class FrontEnd(Pytree):
         return Geometry(self.period, self.offsets, self.skew, noise)
 
     def instants(self, key: PRNGKeyArray | None) -> Instants:
+        """When it reads. Without a key there is no jitter."""
         jitter = self.jitter if "jitter" in self.flaws and key is not None else None
         return Instants(self.nominal, self.whole, self.fraction, jitter, key, "skew" in self.flaws)
 
     def sample(self, x: Record, key: PRNGKeyArray | None) -> Kept:
+        """The channels' samples of a periodic record. Noise and jitter need the key."""
         return self.digitize(self.instants(key).read(x), key)
 
     def sample_excerpt(self, x: Record, key: PRNGKeyArray, guard: int, length: int) -> Kept:
@@ -92,6 +91,7 @@ class FrontEnd(Pytree):
         return self.digitize(self.instants(key).read_excerpt(x, guard, length), key)
 
     def digitize(self, y: Kept, key: PRNGKeyArray | None) -> Kept:
+        """What the converters make of the signal's values: gain, dc, noise, then rounding."""
         board = in_precision(self, y.dtype)
         y = board.gain[:, None] * y + board.dc[:, None]
         # Draws say nothing of a noise that is not there, so the derivative in one of zero is NaN.
@@ -103,7 +103,7 @@ class FrontEnd(Pytree):
             y += root(board.noise)[:, None] * unknown * normals
         if board.bits is None:
             return y
-        parts = partial(_quantized, board.bits, board.full_scale)
+        parts = partial(quantized, board.bits, board.full_scale)
         return jax.lax.complex(parts(y.real), parts(y.imag)) if jnp.iscomplexobj(y) else parts(y)
 
     def timing_error(self, scatter: ArrayLike = 0.0) -> float:
@@ -111,7 +111,7 @@ class FrontEnd(Pytree):
         return float(np.max(np.abs(self.skew) + 6 * np.hypot(self.jitter, scatter)))
 
 
-def may_be_flawed(name: str, value: Any) -> bool:
+def may_be_flawed(name: str, value: ArrayLike) -> bool:
     """Whether a field may differ from its perfect value. A traced one cannot be ruled out."""
     return is_traced(value) or bool(np.any(np.asarray(value) != PERFECT[name]))
 
@@ -120,42 +120,3 @@ def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, in
     """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
     guard = math.ceil((2 * GUARD + timing_error) / period)
     return guard, next_fast_len(length + 2 * guard, real=True)
-
-
-def best_full_scale(bits: np.ndarray, deviation: np.ndarray) -> Float[np.ndarray, "channels"]:
-    return np.interp(bits, list(_BEST), list(_BEST.values())) * deviation
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _quantized(bits: Bits, full_scale: Float[Array, "channels"], y: Parts) -> Parts:
-    """Round to the middle of each step. The derivative is that of the result's expected value."""
-    half, step = _steps(bits, full_scale)
-    return (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step
-
-
-@_quantized.defjvp
-def _spread_jumps(bits: Bits, primals: tuple[Array, Parts], tangents: tuple[Array, Parts]) -> tuple:
-    """Levels move with the full scale, and a sample jumps a step as it crosses a threshold.
-
-    No sample lies exactly on a threshold, so each jump is shared among the samples near it. With
-    fine steps that is an even share over the step, which is the straight-through estimator. See
-    "Gradients of a board" in docs/derivations.md.
-    """
-    (full_scale, y), (scale_change, y_change) = primals, tangents
-    rounded, (half, step) = _quantized(bits, full_scale, y), _steps(bits, full_scale)
-    threshold = jnp.clip(jnp.round(y / step), 1 - half, half - 1) * step
-    reach = _FINE * or_one(y.std(-1, keepdims=True))
-    width = jnp.minimum(step / 2, reach)
-    distance = abs(y - threshold) / width
-    # Across a coarse step the density changes, and these weights cancel its slope and curvature.
-    weight = jnp.where(step < reach, 1, 9 - 36 * distance + 30 * distance**2)
-    slope = jnp.where(distance <= 1, weight * step / (2 * width), 0)
-    stretch = (scale_change / full_scale)[:, None]
-    return rounded, slope * y_change + (rounded - slope * y) * stretch
-
-
-def _steps(bits: Bits, full_scale: Float[Array, "channels"]) -> tuple[Array, Array]:
-    """For each channel, the number of steps above zero and the size of one."""
-    half = jnp.asarray(2.0 ** (np.array(bits) - 1), full_scale.dtype)
-    half = jnp.broadcast_to(half, len(full_scale))[:, None]
-    return half, full_scale[:, None] / half

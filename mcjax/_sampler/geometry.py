@@ -100,9 +100,8 @@ class Geometry(Pytree):
         vectors = self.responses(dtype)
         if not self.is_split:
             return vectors
-        return vectors.at[:, :: self.period].multiply(
-            jnp.sqrt(self._widths(real_type(dtype)))[None]
-        )
+        widths = self._widths(real_type(dtype))
+        return vectors.at[:, :: self.period].multiply(jnp.sqrt(widths)[None])
 
     def responses(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
         """What the channels make of a unit tone in each column: A, without a split bin's widths."""
@@ -205,7 +204,7 @@ class Geometry(Pytree):
             valid = ((peaks > 0) & (peaks < np.inf)).all(-1)
         for values in (self.skew, self.noise):
             if values is not None:
-                valid &= array_module(self).isfinite(values).all(-1)
+                valid = valid & array_module(self).isfinite(values).all(-1)
         return valid
 
     @property
@@ -222,7 +221,7 @@ class Geometry(Pytree):
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """As `Pattern.cost`, for these times. It is infinite if a lag is missed."""
+        """As `Pattern.cost`. For a matrix it is that of the columns of `unit_steering`."""
         if self.on_grid:
             with np.errstate(divide="ignore"):
                 return (1 / self.lag_counts[..., 1:]).sum(-1)

@@ -1,6 +1,6 @@
 """Samplers as they are built, whose channels are not matched."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -77,9 +77,10 @@ class Hardware(Sampler, Summarized):
         dc: ArrayLike = 0.0,
         noise: ArrayLike = 0.0,
         jitter: ArrayLike = 0.0,
-        bits: Any = None,
+        bits: ArrayLike | Sequence[int] | None = None,
         full_scale: ArrayLike = 1.0,
     ) -> None:
+        """Check every field, and give it a value for each channel."""
         check_pattern(pattern)
         given = dict(zip(PERFECT, (gain, skew, dc, noise, jitter, full_scale), strict=True))
         values = {name: _field(name, value, pattern.channels) for name, value in given.items()}
@@ -117,10 +118,9 @@ class Hardware(Sampler, Summarized):
         if "pattern" not in settings:
             # Weight decay shrinks every leaf. A little does no harm to the offsets.
             xp = array_module(self.grid)
-            whole = (grid := xp.asarray(self.grid)).round()
-            settings["pattern"] = Pattern(
-                self.period, xp.where(abs(grid - whole) < 0.1, whole, grid)
-            )
+            grid = xp.asarray(self.grid)
+            offsets = xp.where(abs(grid - grid.round()) < 0.1, grid.round(), grid)
+            settings["pattern"] = Pattern(self.period, offsets)
         return Hardware(**settings)
 
     def trainable(self, *fields: str) -> tuple[Parameters, Callable[[Parameters], "Hardware"]]:
@@ -159,7 +159,7 @@ class Hardware(Sampler, Summarized):
                 raise ValueError(f"the parameters must be {fields}, not {tuple(parameters)}")
             return self.replace(**{name: moved(name, parameters[name]) for name in fields})
 
-        rows = {name: (2,) * jnp.iscomplexobj(getattr(self, name)) for name in fields}
+        rows = {name: (2,) if jnp.iscomplexobj(getattr(self, name)) else () for name in fields}
         return {name: jnp.zeros((*rows[name], self.channels)) for name in fields}, build
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
@@ -177,12 +177,14 @@ class Hardware(Sampler, Summarized):
     def __hash__(self) -> int:
         return hash((self.pattern, self.bits))
 
-    def _flaws(self) -> dict[str, Any]:
-        return {name: x for name in PERFECT if may_be_flawed(name, x := getattr(self, name))}
+    def _flaws(self) -> dict[str, Array]:
+        fields = {name: getattr(self, name) for name in PERFECT}
+        return {name: value for name, value in fields.items() if may_be_flawed(name, value)}
 
-    def _contents(self) -> dict[str, Any]:
-        facts = {"period": self.period, "bits": self.bits, "offset": self.offsets} | self._flaws()
-        return facts if np.ndim(self.grid) == 1 else {}
+    def _contents(self) -> dict[str, object]:
+        if np.ndim(self.grid) != 1:
+            return {}
+        return {"period": self.period, "bits": self.bits, "offset": self.offsets, **self._flaws()}
 
     def __repr__(self) -> str:
         if not hasattr(self.grid, "astype"):
@@ -216,23 +218,22 @@ def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
     return assume
 
 
-def _field(name: str, value: Any, channels: int) -> Any:
+def _field(name: str, given: ArrayLike, channels: int) -> Array:
     """One field of a board, for each channel. A bad value raises or, if traced, becomes NaN."""
-    value = per_channel(name, check_array(name, value, real=name not in ("gain", "dc")), channels)
+    value = per_channel(name, check_array(name, given, real=name not in ("gain", "dc")), channels)
     if name in ("noise", "jitter", "full_scale"):
         value = positive(name, value, ndim=None, or_zero=name != "full_scale")
     if is_traced(value):
         return nan_unless(jnp.isfinite(value) & ((value != 0) | (name != "gain")), value)
-    if name == "gain" and (dead := np.flatnonzero(value == 0)).size:
-        raise ValueError(
-            f"gain is zero in channel {listed(dead)}: leave a dead channel out of the pattern"
-        )
-    if name == "skew" and (largest := abs(value).max()) >= 2**30:
-        raise ValueError(f"skew is in Nyquist samples, and {largest:g} is past any record")
+    if name == "gain" and not value.all():
+        dead = listed(np.flatnonzero(value == 0))
+        raise ValueError(f"gain is zero in channel {dead}: leave a dead channel out of the pattern")
+    if name == "skew" and abs(value).max() >= 2**30:
+        raise ValueError(f"skew is in Nyquist samples, and {abs(value).max():g} is past any record")
     return value
 
 
-def per_channel(name: str, value: Any, channels: int) -> Any:
+def per_channel(name: str, value: Array, channels: int) -> Array:
     if value.shape not in ((), (channels,)):
         raise ValueError(
             f"{name} must be one number, or one for each of {channels} channels, "
@@ -241,12 +242,12 @@ def per_channel(name: str, value: Any, channels: int) -> Any:
     return array_module(value).broadcast_to(value, (channels,))
 
 
-def _shown(values: Any) -> str:
+def _shown(values: Array) -> str:
     shared = np.ndim(values) == 1 and not is_traced(values) and len(np.unique(values)) == 1
     return brief(values[0] if shared else values)
 
 
-def _depths(bits: Any, channels: int) -> int | tuple[int, ...]:
+def _depths(bits: ArrayLike | Sequence[int], channels: int) -> int | tuple[int, ...]:
     given = per_channel("bits", check_array("bits", bits, real=True), channels)
     depths = tuple(check_int("bits", depth, most=32) for depth in given)
     return depths[0] if len(set(depths)) == 1 else depths

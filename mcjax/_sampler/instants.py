@@ -42,11 +42,13 @@ class Instants(Pytree):
         return self.jitter.astype(dtype)[:, None] * normals
 
     def read(self, x: Record) -> Kept:
-        period, real = self.nominal.period, real_type(x.dtype)
-        fraction, length = self.fraction.astype(real), len(x) // period
+        """The values of a periodic record."""
+        period = self.nominal.period
+        length = len(x) // period
+        fraction = self.fraction.astype(real_type(x.dtype))
         if self.jitter is not None or (self.skewed and len(x) % period):
             whole = self.starts[:, None] + (jnp.arange(length, dtype=jnp.int32) * period)[None]
-            y = _at_times(x, whole, fraction[:, None] + self.jitters(length, real))
+            y = _at_times(x, whole, fraction[:, None] + self.jitters(length, fraction.dtype))
         elif self.skewed:
             y = on_cosets(x, period, self.starts, fraction)
         else:
@@ -54,6 +56,7 @@ class Instants(Pytree):
         return jnp.where(self.nominal.is_valid, y, jnp.nan)
 
     def read_excerpt(self, x: Record, guard: int, length: int) -> Kept:
+        """`length` values a channel, after `guard` periods, of a signal that does not repeat."""
         return self.within(guard, self.read(_faded(x))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:
@@ -80,12 +83,14 @@ def _at_times(
 ) -> Inexact[Array, "*shape"]:
     """x(whole + fraction), by Taylor's series about the nearest sample: one FFT a term."""
     nearest = jnp.round(fraction)
-    index, step = (whole + nearest.astype(whole.dtype)) % len(x), fraction - nearest
+    index = (whole + nearest.astype(whole.dtype)) % len(x)
+    step = fraction - nearest
     slope = jnp.asarray(2j * np.pi * np.fft.fftfreq(len(x)), jnp.result_type(x, 1j))
 
     def add(state: _Series, order: Array) -> tuple[_Series, None]:
         total, spectrum, power = state
-        spectrum, power = spectrum * slope, power * step / order
+        spectrum = spectrum * slope
+        power = power * step / order
         derivative = _like(x, jnp.fft.ifft(spectrum))
         return (total + power * derivative[index], spectrum, power), None
 
@@ -131,10 +136,12 @@ def from_bins(
     The signal's DFT is in ascending frequency, in rows of `frames` bins. Whole turns are taken out
     in integers, which keeps every phase small.
     """
-    frames, offsets = bins.shape[-1], starts % period
+    frames = bins.shape[-1]
+    offsets = starts % period
     shift = lowest_bin(period * frames)
     steps = jnp.arange(frames, dtype=jnp.int32)
-    delays, columns = (offsets + fraction) / period, steps.astype(fraction.dtype)
+    delays = (offsets + fraction) / period
+    columns = steps.astype(fraction.dtype)
     turns = jnp.outer(delays, (columns + shift) / frames) - ((offsets % 2 + fraction) / 2)[:, None]
     lowest = quick_phasor(columns * (shift / frames) - steps % 2 * (period % 2 / 2))
     return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Int, PRNGKeyArray
 
 from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
 from mcjax._support.checks import as_key, check_array, check_int, is_traced, listed
@@ -41,21 +40,24 @@ class Pattern(Sampler):
     offsets: Int[Array, "channels"]
 
     def __init__(self, period: int, offsets: Sequence[int] | ArrayLike) -> None:
+        """Refuse bad offsets. A traced one is marked instead, and turns every result into NaN."""
         period = check_int("period", period, most=MAX_PERIOD)
         values = check_array("offsets", offsets, ndim=1, real=True)
         if is_traced(values):
-            # An offset that cannot be refused is marked, and turns every result into NaN.
             valid = (values % 1 == 0) & (values >= 0) & (values < period)
             self._set(period=period, offsets=jnp.where(valid, values, -1).astype(jnp.int32))
             return
-        if (bad := values[values % 1 != 0]).size:
+        bad = values[values % 1 != 0]
+        if bad.size:
             raise ValueError(f"offsets must be whole numbers, but these are fractional: {bad}")
-        if (bad := values[(values < 0) | (values >= period)]).size:
+        bad = values[(values < 0) | (values >= period)]
+        if bad.size:
             raise ValueError(
                 f"offsets must lie in the range 0 to period - 1 = {period - 1}, not {listed(bad)}"
             )
         distinct, counts = np.unique(values, return_counts=True)
-        if (bad := distinct[counts > 1]).size:
+        bad = distinct[counts > 1]
+        if bad.size:
             raise ValueError(f"offsets must be distinct, but these are repeated: {listed(bad)}")
         values = values.astype(np.int32)
         values.flags.writeable = False
@@ -65,8 +67,8 @@ class Pattern(Sampler):
     def coprime(cls, m: int, n: int) -> "Pattern":
         """The coprime sampler: the multiples of `m` and of `n`, in a period of `m * n`."""
         m, n = check_int("m", m, 2, MAX_PERIOD), check_int("n", n, 2, MAX_PERIOD)
-        if (factor := math.gcd(m, n)) > 1:
-            raise ValueError(f"{m} and {n} must be coprime, but share the factor {factor}")
+        if math.gcd(m, n) > 1:
+            raise ValueError(f"{m} and {n} must be coprime, but share the factor {math.gcd(m, n)}")
         return cls(m * n, np.union1d(m * np.arange(n), n * np.arange(m)))
 
     @classmethod
@@ -95,7 +97,7 @@ class Pattern(Sampler):
         """Whether the offsets are distinct and in range. Only traced ones can fail this."""
         return self._geometry.is_valid
 
-    def steering(self, dtype: Any = complex) -> Complex[Array, "channels period"]:
+    def steering(self, dtype: DTypeLike = complex) -> Complex[Array, "channels period"]:
         """The phase at which each aligned channel sees each segment.
 
         Use it to write a solver of your own: column `k` is how segment `k` appears in the channels.
@@ -146,7 +148,8 @@ def fewest_channels(period: int) -> int:
 
 def feasible_size(period: int, channels: int) -> tuple[int, int]:
     period = check_int("period", period, most=MAX_PERIOD)
-    if (channels := check_int("channels", channels, most=period)) < fewest_channels(period):
+    channels = check_int("channels", channels, most=period)
+    if channels < fewest_channels(period):
         raise ValueError(
             f"period {period} with {channels} channels is infeasible: "
             f"seeing every lag takes at least {fewest_channels(period)} channels"

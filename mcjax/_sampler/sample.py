@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +41,8 @@ def sample(
          [ 1.  8. 15.]
          [ 3. 10. 17.]]
     """
-    board, x = resolve(pattern), as_samples(x)
+    board = resolve(pattern)
+    x = as_samples(x)
     if x.ndim == 2 and x.shape[1] == 1 < pattern.period:  # a column, as from pandas or MATLAB
         x = x[:, 0]
     if x.ndim == 0 or x.shape[-1] < pattern.period:
@@ -72,12 +72,13 @@ def _sample_each(board: FrontEnd, x: Array, key: PRNGKeyArray | None) -> Array:
 
 def sample_block(
     board: FrontEnd, read: Callable[[int, int], np.ndarray], x: np.ndarray, start: int, seed: int
-) -> Any:
+) -> Array | np.ndarray:
     """The samples of `x`, a whole number of periods from index `start` of a longer record.
 
     Reading between samples takes their neighbours in other blocks, which `read(start, stop)` gives.
     """
-    period, length = board.period, len(x) // board.period
+    period = board.period
+    length = len(x) // board.period
     if not board.flaws and not board.is_complex:  # on the host, so that no length compiles
         return x.reshape(-1, period).T[np.asarray(board.offsets)]
     key = jax.random.fold_in(jax.random.key(seed), start // period % 2**31)
@@ -85,7 +86,8 @@ def sample_block(
         return _sample_each(board, as_samples(x), key)
     guard, periods = excerpt_size(period, length, board.timing_error())
     first = start - guard * period
-    found, before = read(max(first, 0), first + periods * period), max(-first, 0)
+    found = read(max(first, 0), first + periods * period)
+    before = max(-first, 0)
     excerpt = np.pad(found, (before, periods * period - len(found) - before))
     return _sample_excerpt(board, excerpt, key, guard, length)
 

@@ -9,14 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.hardware import Board, Hardware, hardware_of, per_channel
-from mcjax._support.checks import (
-    as_key,
-    brief,
-    check_array,
-    is_traced,
-    positive,
-)
+from mcjax._support.checks import as_key, brief, check_array, is_traced, positive
 from mcjax._support.pytree import Pytree
+
+_SPREADS = ("gain", "skew", "dc", "phase")
 
 
 class Tolerances(Pytree):
@@ -60,10 +56,10 @@ class Tolerances(Pytree):
         self._set(nominal=hardware_of(resolve(nominal)), gain=gain, skew=skew, dc=dc, phase=phase)
         self._set(**self._spreads())
 
-    def _spreads(self) -> dict[str, Any]:
+    def _spreads(self) -> dict[str, Array]:
         """Each rms, checked. JAX rebuilds a value without its constructor, so uses check again."""
         found = {}
-        for name in ("gain", "skew", "dc") + ("phase",) * (self.phase is not None):
+        for name in _SPREADS if self.phase is not None else _SPREADS[:-1]:
             rms = check_array(name, getattr(self, name), real=name != "dc")
             per_channel(name, rms, self.nominal.channels)
             real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
@@ -87,9 +83,11 @@ class Tolerances(Pytree):
 
     def draw(self, key: PRNGKeyArray) -> Hardware:
         """One board. `vmap` over keys gives a stack of them."""
-        nominal, rms = self.nominal, self._replace(**self._spreads())
+        nominal = self.nominal
+        rms = self._replace(**self._spreads())
         level, late, real, imag, angle = jax.random.normal(as_key(key), (5, nominal.channels))
-        gain, dc = nominal.gain * jnp.exp(rms.gain * level), nominal.dc + rms.dc.real * real
+        gain = nominal.gain * jnp.exp(rms.gain * level)
+        dc = nominal.dc + rms.dc.real * real
         # Times that are known to be right stay so, which lets a study draw only the kept samples.
         exact = not is_traced(rms.skew) and not np.any(rms.skew)
         return nominal.replace(
@@ -99,12 +97,13 @@ class Tolerances(Pytree):
         )
 
     def __repr__(self) -> str:
-        spreads = {name: getattr(self, name) for name in ("gain", "skew", "dc", "phase")}
+        spreads = {name: getattr(self, name) for name in _SPREADS}
         shown = [f", {name}={brief(rms)}" for name, rms in spreads.items() if rms is not None]
         return f"Tolerances({self.nominal!r}{''.join(shown)})"
 
 
 def split_tolerances(sampler: Any) -> tuple[Board, Tolerances | None]:
+    """A study's nominal sampler, and how its boards scatter about that, if they do."""
     if not isinstance(sampler, Tolerances):
         return sampler, None
     return sampler.nominal, sampler._replace(**sampler._spreads())

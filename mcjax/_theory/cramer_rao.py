@@ -53,10 +53,13 @@ def cramer_rao(
         0.0633
     """
     check_gaussian(signal)
-    check_identifiable(board := resolve(pattern))
+    board = resolve(pattern)
+    check_identifiable(board)
     fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
-    correction, nan_if_jitter = Correction.of(board), check_linear_board(board)
-    length, fs = correction.length(check_int("length", length)), positive("fs", fs)
+    correction = Correction.of(board)
+    nan_if_jitter = check_linear_board(board)
+    length = correction.length(check_int("length", length))
+    fs = positive("fs", fs)
     deviation = nan_if_jitter * _deviation(signal, segment_geometry(correction.geometry, ML()))
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
@@ -70,7 +73,8 @@ def cramer_rao(
 def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
     """The bound's square root for one snapshot."""
     psd = signal.psd(geometry.period)
-    noise = geometry.channel_noise() * geometry.period / (level := psd.mean())
+    level = psd.mean()
+    noise = geometry.channel_noise() * geometry.period / level
 
     def information(vectors: Steering) -> tuple[Array, Array]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
@@ -102,6 +106,7 @@ def segment_variances(
     covariance: Float[Array, "period period"], real: bool
 ) -> Float[Array, "period"]:
     """The diagonal, plus for a real signal each segment's covariance with its mirror image."""
-    segment = np.arange(period := len(covariance))
+    period = len(covariance)
+    segment = np.arange(period)
     own = jnp.diagonal(covariance)
     return own + covariance[segment, (2 * (period // 2) - segment) % period] if real else own

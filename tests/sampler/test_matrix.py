@@ -1,5 +1,6 @@
 """Everything after sampling works from a sampler's matrix, whatever its entries."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.solvers import SOLVERS
 from mcjax._estimate.solvers.base import densities
 from mcjax._estimate.windowed import coarse_bins
+from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._reconstruction.wiener import Wiener
-from mcjax._sampler import FrontEnd, Geometry, Sampler
+from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler
 from mcjax.exceptions import MismatchWarning
 
 PERIOD, CHANNELS, LENGTH, RECORDS = 7, 4, 1024, 300
@@ -102,6 +104,20 @@ def test_the_bound_inverts_fishers_matrix():
     np.testing.assert_allclose(mc.cramer_rao(SCENE, MIXER, LENGTH), literal_bound(PSD), 1e-8)
 
 
+def test_the_bound_has_a_derivative_in_the_matrix():
+    @jax.jit
+    def total(step):
+        return mc.cramer_rao(SCENE, Mixer(PERIOD, MATRIX + step * SIZES[None], NOISE), LENGTH).sum()
+
+    assert float(jax.grad(total)(0.0)) == pytest.approx(float(total(1e-5) - total(-1e-5)) / 2e-5)
+
+
+@pytest.mark.parametrize("solver", ["ls", "nnls", "ml"])
+def test_the_matrixs_scale_costs_no_precision(float32, solver):
+    geometry = Geometry.of_matrix(1e-6 * MATRIX, 1e-12 * NOISE)
+    np.testing.assert_allclose(solved(solver, 1e-12 * covariance_of(EVEN), geometry), EVEN, 2e-3)
+
+
 @pytest.mark.parametrize("solver", ["ls", "ml"])
 def test_misfit_error_bars_and_the_test_of_the_channels_keep_their_promises(solver):
     found = mc.correlogram(draw(RECORDS)[1], MIXER, solver=solver, uncertainty=True)
@@ -168,10 +184,13 @@ def test_a_record_is_rebuilt_with_the_predicted_error():
     segments, y = draw(psd=psd)
     spectrum = np.fft.fftshift(np.fft.fft(segments), axes=-1).ravel() * PERIOD
     x = np.fft.ifft(np.fft.ifftshift(spectrum))
-    rebuilt = mc.reconstruct(y, MIXER, spectrum=psd.repeat(16))
-    measured = np.linalg.norm(rebuilt.samples - x) / np.linalg.norm(x)
-    assert measured == pytest.approx(float(rebuilt.error), 0.15)
-    assert measured < 0.3
+    # In frames this short, the segments' edges make much of the error.
+    given = jnp.asarray(psd.repeat(64)), Correction(MIXER._geometry), jnp.array([-1.0, 1.0])
+    samples, error = wiener_reconstruct(y, *given, 64, False)
+    measured = np.linalg.norm(samples - x) / np.linalg.norm(x)
+    assert measured == pytest.approx(float(error), 0.15)
+    rebuilt = mc.reconstruct(y, MIXER, spectrum=psd.repeat(64))
+    assert np.linalg.norm(rebuilt.samples - x) < measured * np.linalg.norm(x)
 
 
 def test_a_matrix_of_deficient_rank_is_not_identifiable():

@@ -107,7 +107,8 @@ def _greedy_fits(
         bases = jnp.stack([one, other])
         explained = squared(einsum("pak,a->pk", bases.conj(), target)).sum(0)
         best = jnp.where(is_first, 0, explained.argmax())
-        basis, identity = bases[:, :, best], jnp.eye(len(target), dtype=target.dtype)
+        basis = bases[:, :, best]
+        identity = jnp.eye(len(target), dtype=target.dtype)
         projection = identity - einsum("pa,pb->ab", basis, basis.conj())
         state = jax.tree.map(lambda part: einsum("ab,b...->a...", projection, part), state)
         return state, (state[0], best)
@@ -116,5 +117,6 @@ def _greedy_fits(
 
 
 def _unit(columns: Complex[Array, "channels n"], small: float) -> Complex[Array, "channels n"]:
+    """The columns at unit length, or zero where the squared length is `small` or less."""
     norms = squared(columns).sum(0)[None]
     return jnp.where(norms > small, columns / jnp.sqrt(or_one(norms)), 0)

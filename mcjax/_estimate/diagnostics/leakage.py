@@ -12,7 +12,8 @@ Kernel = Float[Array, "bins"]  # the share of a bin's power that leaks to each d
 
 def window_leakage(window: Float[Array, "points"]) -> Kernel:
     """A window's leakage kernel. It omits two bins on each side, which count as resolution."""
-    points, fine = len(window), 4
+    points = len(window)
+    fine = 4  # samples of the response in each bin
     response = squared(jnp.fft.fft(window, fine * points))
     edges = (response + jnp.roll(response, -1)) / (2 * response.sum())
     shares = jnp.roll(edges, fine // 2).reshape(points, fine).sum(-1)

@@ -40,9 +40,11 @@ def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted:
 
 def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
     """Each bin's overdispersion factor, at least 1, by which to divide its snapshots."""
-    freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    freedom = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype)
     chance = jnp.sqrt(2 * bins.redundancy / freedom)
-    return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
+    return jnp.fmax(
+        jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / len(misfits) ** 0.5), 1
+    )
 
 
 def _freedom(geometry: Geometry) -> Array:
@@ -53,7 +55,8 @@ def _freedom(geometry: Geometry) -> Array:
 @jit
 def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
     """Misfits by Pearson's χ². `columns` are densities near the likelihood's peak, if known."""
-    period, shape = bins.geometry.period, bins.covariances.shape[:-2]
+    period = bins.geometry.period
+    shape = bins.covariances.shape[:-2]
 
     def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
         likelihood, power = bins.likelihood(covariance, index)
@@ -72,7 +75,8 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
 
 def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
     """The scatter among the pairs that share a lag, and its expected value for one snapshot."""
-    channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
+    channels, period = geometry.channels, geometry.period
+    dtype = covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / or_one(power)[..., None, None])
     weights = LeastSquares().pair_weights(geometry, dtype)

@@ -61,9 +61,11 @@ class _Progress(NamedTuple):
 
 @Effort
 def score_channels(bins: BinCovariances) -> ChannelTest:
+    """Run the score test on each record."""
     bins = jax.lax.stop_gradient(bins)
     assert bins.means is not None
-    batch, memory = bins.covariances.shape[:-3], len(bins.centres) * memory_of_bin(bins.geometry)
+    batch = bins.covariances.shape[:-3]
+    memory = len(bins.centres) * memory_of_bin(bins.geometry)
     each = bins.covariances, bins.means, bins.scatter
     return map_batch(partial(_score_test, bins), batch, *each, memory=memory)
 
@@ -92,18 +94,23 @@ def _score_test(
     scatter: Complex[Array, "groups span channels channels"],
 ) -> ChannelTest:
     """Test one record: take a few steps of calibration, and see if χ² falls by more than chance."""
-    (span, channels), period, dtype = means.shape, bins.geometry.period, bins.count.dtype
+    span, channels = means.shape
+    dtype = bins.count.dtype
     kinds = len(PRIOR) if bins.geometry.has_times else len(PRIOR) - 1  # a matrix has no skew
     # A real signal's bins come in conjugate pairs, and its gains have no angle.
     unknowns = ((kinds - bins.real) * (channels - 1)).astype(dtype) + 1
-    freedom = jnp.maximum(span * (channels**2 - period) - unknowns * bins.redundancy, 1)
-    least, eps = 1 / bins.count, float(jnp.finfo(dtype).eps)
+    freedom = jnp.maximum(
+        span * (channels**2 - bins.geometry.period) - unknowns * bins.redundancy, 1
+    )
+    least = 1 / bins.count
+    eps = float(jnp.finfo(dtype).eps)
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
 
     # Calibration removes the dc. So the bins near zero are scored twice: without it, and with it.
     near = np.unique(np.array([-1, 0, 1]) % span)
     dc = means[near, :, None] * means[near, None].conj()
-    centred, index = covariances.at[near].add(-dc), np.append(np.arange(span), near)
+    centred = covariances.at[near].add(-dc)
+    index = np.append(np.arange(span), near)
     tones = _tones(bins, means[0], centred[0])
     with_dc = jnp.where(tones.found & ~tones.rest.any(), centred[near], covariances[near])
     tested = jnp.concatenate([centred, with_dc]), scatter.swapaxes(0, 1)[index], jnp.asarray(index)
@@ -113,17 +120,15 @@ def _score_test(
     levels = relative_levels(centred, _expected_powers(bins, centred))
     varying = without_dc > eps**0.5 * in_all
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
-    dead, uneven = varying & (levels < DEAD), varying & (abs(logs).max() > 0.4)
+    dead = varying & (levels < DEAD)
+    uneven = varying & (abs(logs).max() > 0.4)
 
     def ratio(state: _Progress, misfit_margin: ArrayLike = 1, scatter_margin: float = 1) -> Array:
         """The fall in χ² over what chance would give: the lesser of two such measures."""
         by_misfit = bins.redundancy * jnp.maximum(misfit_margin * state.after / freedom, least)
         fewer = unknowns - (channels - 1)  # without the noise, for which edges can pass
         usual = fewer * bins.redundancy * least
-        # If the skews look like the signal's, what only they explain counts against a mismatch.
-        with_skews, without = state.first_falls
-        own = without.at[0].add(without[0] - with_skews[0])
-        fall, chance = jnp.where(_spare_the_peak(state.errors, state.peak), own, with_skews)
+        fall, chance = _first_fall(state)
         first = fall / jnp.maximum(fewer * by_misfit, usual + scatter_margin * (chance - usual))
         in_all = (state.before - state.after) / (unknowns * by_misfit)
         return jnp.maximum(jnp.minimum(in_all, first), 0)
@@ -174,6 +179,17 @@ def _score_test(
     return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, tones)
 
 
+def _first_fall(state: _Progress) -> Float[Array, "2"]:
+    """The fall in χ² at the first step that counts as evidence, and what chance would give.
+
+    If the skews look like the signal's own, what only they explain counts against a mismatch. The
+    fall is then without - (with - without), from the fits without and with skews.
+    """
+    with_skews, without = state.first_falls
+    discounted = without.at[0].add(without[0] - with_skews[0])
+    return jnp.where(_spare_the_peak(state.errors, state.peak), discounted, with_skews)
+
+
 def _linear_step(
     system: Float[Array, "errors errors"],
     gradients: Float[Array, "n errors"],
@@ -188,7 +204,8 @@ def _linear_step(
 def _spare_the_peak(errors: ChannelErrors, frequency: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether the skews leave the peak's phase alone: phases cancel them, or they are very large
     and the peak is near zero. A keyed carrier's edges look like such skews."""
-    skew, turn = errors[SKEW].std(), 2 * jnp.pi * frequency * errors[SKEW]
+    skew = errors[SKEW].std()
+    turn = 2 * jnp.pi * frequency * errors[SKEW]
     left = (errors[PHASE] + turn).std()
     return (left < _CANCELLED * turn.std()) | ((skew > _LARGE_SKEW) & (left < 0.1 * skew))
 
@@ -205,6 +222,7 @@ def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Cova
 
 
 def memory_of_bin(geometry: Geometry) -> int:
+    """The bytes that testing or calibrating one bin takes."""
     return dense_memory(geometry.period) + 1024 * geometry.channels**2
 
 
@@ -225,9 +243,11 @@ def _scores(
     own, power = Observation.of(bins, covariance, scatter, index)
     own = own._replace(noise_unit=noise_level * own.noise_unit).with_errors(errors)
     shares = own.likelihood.warm_up(bins.geometry.period)
-    at, found = own.likelihood.at(shares), own.sensitivity(shares)
+    at = own.likelihood.at(shares)
+    found = own.sensitivity(shares)
     # The warm-up stops short of the best densities, and one linear step makes up the rest.
-    model, damping = at.model(), float(jnp.finfo(shares.dtype).eps) ** 0.5
+    model = at.model()
+    damping = float(jnp.finfo(shares.dtype).eps) ** 0.5
     reduced, step = eliminate(found, model.gradient, model.curvature(False), damping)
     misfit = at.pearson() + (model.gradient * step).sum()
     peak = jnp.stack([power * shares.max(), own.frequencies[shares.argmax()]])

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._estimate.solvers.gaussian import GaussianLikelihood, Shares, Whitened
-from mcjax._support.numerics import einsum, or_one, phasor, scaled, solve_positive
+from mcjax._estimate.solvers.gaussian import GaussianLikelihood, Shares, Whitened, damped_solve
+from mcjax._support.numerics import einsum, or_one, phasor, scaled
 
 ChannelErrors = Float[Array, "4 channels"]  # the log of the gain's size, its angle, skew and noise
 GAIN, PHASE, SKEW, NOISE = range(4)  # its rows
@@ -51,6 +51,7 @@ class Observation(NamedTuple):
         return cls(likelihood, frequencies, unit, scatter, bins.count, bins.redundancy), power
 
     def with_errors(self, errors: ChannelErrors) -> Self:
+        """The likelihood of a board that has these errors."""
         level, angle, skew, noise = errors
         turns = angle[:, None] / (2 * jnp.pi) + jnp.outer(skew, self.frequencies)
         vectors = self.likelihood.vectors * jnp.exp(level)[:, None] * phasor(turns)
@@ -58,6 +59,7 @@ class Observation(NamedTuple):
         return self._replace(likelihood=self.likelihood._replace(vectors=vectors, noise=noise))
 
     def sensitivity(self, shares: Shares) -> Sensitivity:
+        """The derivatives of one bin's likelihood in the channel errors, at `shares`."""
         white, e, b = self._derivatives(shares)
         residual = jnp.eye(len(e), dtype=e.dtype) - white.apply(self.likelihood.data)
         mixed = _inner(b, e)
@@ -78,7 +80,8 @@ class Observation(NamedTuple):
     @jax.jit  # traced once, though both methods above call it
     def _derivatives(self, shares: Shares) -> tuple[Whitened, ErrorVectors, ErrorVectors]:
         """The whitening at `shares`, and the whitened e and b of every error."""
-        white, ones = self.likelihood.whiten(shares), jnp.ones_like(self.frequencies)
+        white = self.likelihood.whiten(shares)
+        ones = jnp.ones_like(self.frequencies)
         rates = jnp.stack([ones, 1j * ones, 2j * jnp.pi * self.frequencies]) * shares[None]
         rows = (rates[:, None] * self.likelihood.vectors[None]).conj()
         b = einsum("bk,iak->bia", white.vectors, rows)
@@ -108,11 +111,8 @@ def eliminate(
     step if the errors stay fixed. If the errors move by d, subtract the reduced `coupling` times d
     from that step.
     """
-    units = jnp.diagonal(curvature) ** -0.5
-    ridge = damping * jnp.eye(len(units), dtype=units.dtype)
-    system = units[:, None] * curvature * units[None] + ridge
-    sides = units[:, None] * jnp.column_stack([gradient, found.coupling])
-    solved = units[:, None] * solve_positive(system, sides)
+    sides = jnp.column_stack([gradient, found.coupling])
+    solved = damped_solve(curvature, jnp.diagonal(curvature), sides, damping)
     taken = einsum("ki,kj->ij", found.coupling, solved)
     reduced = Sensitivity(found.gradient - taken[:, 0], found.fisher - taken[:, 1:], solved[:, 1:])
     return reduced, -solved[:, 0]

@@ -1,7 +1,5 @@
 """The one warning to give when the model fails: its likeliest cause, and the cure for that."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
@@ -13,48 +11,52 @@ from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._support.checks import listed
 from mcjax.exceptions import McjaxWarning, MisfitWarning, MismatchWarning
 
+Complaint = tuple[type[McjaxWarning], str]  # the arguments of `warn`
+
 _MORE = "Other causes are in docs/warnings.md"
 
 
-class Verdict(NamedTuple):
-    matched: Bool[Array, "*batch"] | None
-    warning: tuple[type[McjaxWarning], str] | None = None
-
-
-def verdict(bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | None) -> Verdict:
+def verdict(
+    bins: BinCovariances, found: ChannelTest, failure: HarmfulMisfit | None
+) -> tuple[Bool[Array, "*batch"], Complaint | None]:
+    """Which records are matched, and what to say, from the test on `bins` and the misfit."""
     test = jax.device_get(found)
     if not test.misfit.size:
-        return Verdict(found.matched)
-    if (silent := np.flatnonzero(test.dead[~test.matched].any(0))).size:
+        return found.matched, None
+    silent = np.flatnonzero(test.dead[~test.matched].any(0))
+    if silent.size:
         cure = "take it out of the pattern"
         message = f"channel {listed(silent)} looks dead, and spoils every bin: {cure}"
-        return Verdict(found.matched, (MismatchWarning, message))
+        return found.matched, (MismatchWarning, message)
     worst = np.unravel_index(np.nan_to_num(test.misfit).argmax(), test.misfit.shape)
     unexplained = test.misfit[worst] > GROSS  # by any small errors of the channels
-    if unexplained and (fault := wiring_fault(bins, bins.covariances[worst])):
-        return Verdict(found.matched & (found.misfit <= GROSS), (MismatchWarning, fault))
+    fault = wiring_fault(bins, bins.covariances[worst]) if unexplained else None
+    if fault:
+        return found.matched & (found.misfit <= GROSS), (MismatchWarning, fault)
     if not test.matched.all() and not (failure and unexplained):
         first = jax.tree.map(lambda part: part[~test.matched][0], test.tones)
-        is_doubtful = bool(first.possible and not first.found)
-        unless = f", unless the signal has a tone at {first.frequency:.4g} fs" * is_doubtful
+        is_doubtful = first.possible and not first.found
+        unless = (
+            f", unless the signal has a tone at {first.frequency:.4g} fs" if is_doubtful else ""
+        )
         message = (
             f"the channels are mismatched, so weak bins are wrong{unless}: pass calibrate(y, "
             f"pattern).hardware in place of the pattern, or --calibrate to the command. {_MORE}"
         )
-        return Verdict(found.matched, (MismatchWarning, message))
+        return found.matched, (MismatchWarning, message)
     if failure is None:
-        return Verdict(found.matched)
+        return found.matched, None
     own = jax.tree.map(lambda part: part[failure.record], test)
-    cause = _cause(own, failure, bins.geometry.period)
-    return Verdict(found.matched, misfit_warning(failure, cause))
+    return found.matched, misfit_warning(failure, _cause(own, failure, bins.geometry.period))
 
 
-def misfit_warning(failure: HarmfulMisfit, cause: str) -> tuple[type[McjaxWarning], str]:
+def misfit_warning(failure: HarmfulMisfit, cause: str) -> Complaint:
     size = f"by up to {failure.size:,.0f} times more than chance"
     return MisfitWarning, f"the model does not fit, {size}, so peaks may be false. {cause}. {_MORE}"
 
 
 def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
+    """Why one record misfits, when its channels are not to blame."""
     if np.isnan(test.ratio):
         return "The record is too short to tell why: use a longer one"
     if test.tones.found:

@@ -18,6 +18,7 @@ SOLVERS: dict[str, Solver] = {
 
 
 def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False) -> Solver:
+    """Look a solver up by name, and check that it can work with this sampler."""
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
@@ -28,6 +29,7 @@ def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False)
 
 
 def linear_solver(solver: str | Solver, board: FrontEnd) -> Linear:
+    """As `solver_for`, but refuse a solver that the exact theory does not cover."""
     found = solver_for(solver, board)
     if not isinstance(found, Linear):
         raise ValueError(

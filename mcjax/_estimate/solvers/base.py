@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,10 @@ class Solver(Pytree, ABC):
         """The weight of a prior that couples all of a record's bins, if it has one."""
         return None
 
+    def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
+        """Solve one record's `bins` under the prior. It is needed only with a `prior_weight`."""
+        raise NotImplementedError
+
     def with_guess(self, densities: Float[ArrayLike, "columns"]) -> "Solver | None":
         """A copy that starts from these densities, or from scratch if they are NaN.
 
@@ -130,7 +134,9 @@ def segment_geometry(geometry: Geometry, solver: Solver) -> Geometry:
     return geometry._replace(spill=0.5)
 
 
-def densities(solver: Solver, covariance: Covariance, geometry: Geometry, count: Any) -> Solution:
+def densities(
+    solver: Solver, covariance: Covariance, geometry: Geometry, count: ArrayLike
+) -> Solution:
     """Subtract the channels' noise and solve. There is one density for each steering column."""
     psd, converged = solver.solve(signal_of(covariance, geometry), geometry, count)
     if geometry.on_grid:

@@ -2,16 +2,15 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood
-from mcjax._estimate.solvers.likelihood import ML
 from mcjax._sampler import Geometry
 from mcjax._support.batching import map_batch
 
@@ -47,11 +46,15 @@ class BinCovariances(NamedTuple):
     unit: Float[Array, "*batch"] | None = None  # each record's power for a covariance of one
 
     @classmethod
-    def single(cls, covariance: Covariance, geometry: Geometry, count: Any, real: Any) -> Self:
+    def single(
+        cls, covariance: Covariance, geometry: Geometry, count: ArrayLike, real: ArrayLike
+    ) -> Self:
         """The correlogram's case: one bin a segment, with a snapshot for each sample."""
         count = jnp.asarray(count, covariance.real.dtype)
-        centres, real = jnp.zeros(1, count.dtype), jnp.asarray(real)
-        covariances, redundancy = covariance[..., None, :, :], jnp.ones_like(count) + real
+        centres = jnp.zeros(1, count.dtype)
+        real = jnp.asarray(real)
+        redundancy = jnp.ones_like(count) + real
+        covariances = covariance[..., None, :, :]
         return cls(covariances, None, geometry, centres, count, count, redundancy, real)
 
     @property
@@ -89,22 +92,24 @@ def ascending(
 
 
 class BinSolution(NamedTuple):
+    """What a solver found in each bin, and how well it fits."""
+
     columns: Columns
     converged: Bool[Array, "*batch"]
     misfits: Float[Array, "*batch span"]
 
 
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
-    (*batch, span), geometry = bins.covariances.shape[:-2], bins.geometry
+    """The densities in every bin, and for each record whether all of its bins converged."""
+    *batch, span = bins.covariances.shape[:-2]
+    geometry = bins.geometry
     if span == 1:
-        covariance, own = bins.covariances[..., 0, :, :], geometry.at_bin(jnp.int32(0))
-        columns, converged = densities(solver, covariance, own, bins.count)
+        own = geometry.at_bin(jnp.int32(0))
+        columns, converged = densities(solver, bins.covariances[..., 0, :, :], own, bins.count)
         return columns[..., None, :], converged
     if solver.prior_weight is not None:
         order = jnp.roll(jnp.arange(span), -bins.lowest)
-        solve = partial(
-            cast(ML, solver)._solve_together, geometry=geometry.at_bin(order), count=bins.count
-        )
+        solve = partial(solver._solve_together, geometry=geometry.at_bin(order), count=bins.count)
         signals = signal_of(bins.covariances[..., order, :, :], geometry)
         memory = span * dense_memory(geometry.period)
         columns, converged = map_batch(solve, batch, signals, memory=memory)
@@ -125,5 +130,7 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
 
 def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
     """One density for each bin and segment: a split bin's two edge columns are joined."""
+    if not bins.geometry.is_split:
+        return columns
     each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
     return each(columns, jnp.arange(columns.shape[-2]))

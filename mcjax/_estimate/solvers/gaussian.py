@@ -51,7 +51,11 @@ class _Curvature(NamedTuple):
     diagonal: Shares  # a term of the Hessian that Fisher's matrix lacks
 
     def __call__(self, exact: ArrayLike) -> Float[Array, "period period"]:
-        """The Hessian if `exact`, and otherwise Fisher's matrix."""
+        """The Hessian if `exact`, and otherwise Fisher's matrix.
+
+        With E = WᴴW, Fisher's matrix is |E|², and the Hessian is Re(E ∘ conj(2 WᴴSW - E)). Both
+        factors are Hermitian, so Re + Im determines each, and takes one real product.
+        """
         rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
 
         def parts(other: Parts) -> Array:
@@ -63,11 +67,9 @@ class _Curvature(NamedTuple):
         return (product + product.T) / 2 + jnp.diag(jnp.where(exact, self.diagonal, 0))
 
 
-def _stack_parts(matrix: Complex[Array, "n m"]) -> Float[Array, "2*n m"]:
-    return jnp.vstack([matrix.real, matrix.imag])
-
-
-def _join_parts(parts: Float[Array, "2*n m"]) -> Complex[Array, "n m"]:
+def _times(matrix: Float[Array, "2*n 2*n"], columns: Complex[Array, "n m"]) -> Array:
+    """The complex product, from a matrix that is already in its `real_form`."""
+    parts = einsum("ab,bk->ak", matrix, jnp.vstack([columns.real, columns.imag]))
     return jax.lax.complex(*jnp.split(parts, 2))
 
 
@@ -82,17 +84,19 @@ class _RealWhitened(NamedTuple):
 
     @staticmethod
     def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_RealWhitened":
-        model, product = likelihood._model(shares), partial(einsum, "ab,bk->ak")
+        model = likelihood._model(shares)
         whitening = inverse_factor(model)
-        matrix, back = real_form(whitening), real_form(whitening.conj().T)
+        matrix = real_form(whitening)
         # Whitening only the residual keeps the factor's rounding out of the gradient. The real form
         # is built from one complex result: if its duplicate blocks were rounded separately, the
         # difference would push the densities along directions that the data barely constrain.
-        half = _join_parts(product(matrix, _stack_parts(likelihood.data - model)))
-        data = real_form(_join_parts(product(matrix, _stack_parts(half.conj().T))))
+        half = _times(matrix, likelihood.data - model)
+        data = real_form(_times(matrix, half.conj().T))
         data += jnp.eye(len(data), dtype=data.dtype)
-        vectors = product(matrix, _stack_parts(likelihood.vectors))
-        return _RealWhitened(matrix, data, vectors, product(data, vectors), product(back, vectors))
+        product = partial(einsum, "ab,bk->ak")
+        vectors = product(matrix, jnp.vstack([likelihood.vectors.real, likelihood.vectors.imag]))
+        unwhitened = product(real_form(whitening.conj().T), vectors)
+        return _RealWhitened(matrix, data, vectors, product(data, vectors), unwhitened)
 
     def model(self) -> Model:
         """The likelihood's value, gradient and curvature, with the sizes of their rounding."""
@@ -115,13 +119,18 @@ class _RealWhitened(NamedTuple):
         return ((self.data - jnp.eye(len(self.data), dtype=self.data.dtype)) ** 2).sum() / 2
 
 
+def damped_solve(matrix: Array, diagonal: Shares, sides: Array, damping: ArrayLike) -> Array:
+    """Solve with `damping` times its `diagonal` added to a badly scaled, positive `matrix`."""
+    units = diagonal[:, None] ** -0.5
+    system = units * matrix * units.T + damping * jnp.eye(len(units), dtype=units.dtype)
+    return units * solve_positive(system, units * sides)
+
+
 def scoring_step(model: Model) -> tuple[Shares, Float[Array, ""]]:
     """A step of Fisher scoring, without bounds, and the χ² for one snapshot that it removes."""
-    units, ridge = model.scale**-0.5, float(jnp.finfo(model.scale.dtype).eps) ** 0.5
-    system = units[:, None] * model.curvature(False) * units[None]
-    slope = units * model.gradient
-    step = solve_positive(system + jnp.diag(jnp.full_like(units, ridge)), slope)
-    return -units * step, (slope * step).sum()
+    ridge = float(jnp.finfo(model.scale.dtype).eps) ** 0.5
+    step = -damped_solve(model.curvature(False), model.scale, model.gradient[:, None], ridge)[:, 0]
+    return step, -(model.gradient * step).sum()
 
 
 def rounding(covariance: Covariance) -> float:
@@ -153,10 +162,12 @@ class GaussianLikelihood(NamedTuple):
 
     @classmethod
     def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:
+        """The likelihood of a covariance once it is scaled to unit power, and that power."""
         signal, geometry, power = at_unit_power(signal, geometry)
         return cls.of(signal, geometry), power
 
     def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
+        """Diagonal loading: add white noise of this power to both the data and the model."""
         identity = jnp.eye(len(self.data), dtype=self.data.dtype)
         return self._replace(data=self.data + power * identity, noise=self.noise + power)
 
@@ -195,7 +206,8 @@ class GaussianLikelihood(NamedTuple):
     def debiased(self, shares: Shares) -> Shares:
         """Replace each share that the channels measure well by its measured power."""
         _, _, vectors, data_vectors, _ = self.at(shares)
-        gain, measured = shares * (vectors**2).sum(0), shares * (vectors * data_vectors).sum(0)
+        gain = shares * (vectors**2).sum(0)
+        measured = shares * (vectors * data_vectors).sum(0)
         return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
 
     def expand(self, shares: Shares) -> Model:
@@ -213,12 +225,15 @@ class GaussianLikelihood(NamedTuple):
         return jnp.maximum(at.pearson() - scoring_step(at.model())[1], 0)
 
     def in_logs(self, logs: Shares) -> Model:
-        shares, sizes = jnp.exp(logs), jnp.exp(logs / 2)[None]
+        """`expand`, as a function of the log of each share."""
+        shares = jnp.exp(logs)
+        sizes = jnp.exp(logs / 2)[None]
         model = self.expand(shares)
         own = cast(_Curvature, model.curvature)
         gradient = shares * model.gradient
-        curvature = _Curvature(sizes * own.vectors, sizes * own.data_vectors, gradient)
-        scale, tolerance = shares**2 * model.scale, shares * model.tolerance
         return model._replace(
-            gradient=gradient, curvature=curvature, scale=scale, tolerance=tolerance
+            gradient=gradient,
+            curvature=_Curvature(sizes * own.vectors, sizes * own.data_vectors, gradient),
+            scale=shares**2 * model.scale,
+            tolerance=shares * model.tolerance,
         )

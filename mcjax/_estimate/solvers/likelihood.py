@@ -188,6 +188,7 @@ def _starts(
 def _maximum(
     likelihood: GaussianLikelihood, start: Shares, geometry: Geometry, steps: int, snapshots: Array
 ) -> Solution:
+    """The non-negative shares of greatest likelihood, and whether the search converged."""
     objective = Partial(GaussianLikelihood.expand, likelihood)
     if geometry.is_split:
         penalty = geometry.edge_penalty(jnp.diag(likelihood.expand(start).scale))
@@ -196,6 +197,7 @@ def _maximum(
 
 
 def _with_penalty(likelihood: GaussianLikelihood, penalty: Array, shares: Shares) -> Model:
+    """`likelihood.expand`, plus the penalty that ties a split bin's two edge densities."""
     model = likelihood.expand(shares)
     slack = 4 * jnp.finfo(shares.dtype).eps * einsum("kl,l->k", abs(penalty), shares)
     return model._replace(

@@ -19,13 +19,14 @@ def lag_sums(
     entries: Float[Array, "*batch channels channels"], geometry: Geometry
 ) -> Float[Array, "*batch period"]:
     """The sum of the entries at each nominal lag."""
-    period, channels = geometry.period, geometry.channels
+    period = geometry.period
     if on_cpu():
         zeros = jnp.zeros((*entries.shape[:-2], period), entries.dtype)
         return zeros.at[..., geometry.lags].add(entries)
     # A GPU would add those in a different order each time. But a row has at most one entry at each
     # lag, which can be looked up.
-    grid, rows = jnp.asarray(geometry.grid), jnp.arange(channels)
+    grid = jnp.asarray(geometry.grid)
+    rows = jnp.arange(geometry.channels)
     channel_at = jnp.full(period, -1).at[grid].set(rows)
     partners = channel_at[(grid[:, None] - jnp.arange(period)[None]) % period]
     found = entries[..., rows[:, None], partners]
@@ -53,12 +54,15 @@ class Linear(Solver):
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
         """By the normal equations, which on the grid are diagonal in the lags."""
-        geometry, batch, period = pattern.as_geometry(), covariance.shape[:-2], pattern.period
+        geometry = pattern.as_geometry()
+        batch = covariance.shape[:-2]
         if not geometry.on_grid:
             return self.readout(geometry, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
+        period = geometry.period
         # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
         entries = (covariance.real + covariance.imag).reshape(*batch, -1)
-        weights, lags = self.pair_weights(geometry, entries.dtype).ravel(), geometry.lags.ravel()
+        weights = self.pair_weights(geometry, entries.dtype).ravel()
+        lags = geometry.lags.ravel()
         if max(len(lags), period) * period <= _DENSE:
             turns = 2 * np.pi * np.arange(period) / period
             cas = jnp.asarray(np.cos(turns) + np.sin(turns), entries.dtype)

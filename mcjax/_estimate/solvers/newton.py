@@ -4,6 +4,7 @@ The problems here are small, dense and badly scaled, and must run under `vmap`. 
 methods need thousands of steps on them, where this needs about five.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ class Model(NamedTuple):
     least_damping: Float[Array, ""]  # with less, steps would follow the gradient's rounding
 
 
-ModelAt = Any  # a callable pytree from a `Vector` to its `Model`
+ModelAt = Callable[..., Model]  # a pytree, which takes a `Vector`
 
 
 class _State(NamedTuple):
@@ -96,14 +97,17 @@ def _converged(state: _State, lower: float, snapshots: ArrayLike) -> Bool[Array,
     # At the limit of precision, rounding moves the strongest entries by more than their tolerance.
     # Without slack they would keep a whole batch iterating until the steps ran out.
     slack = 2 ** jnp.clip(state.idle - _PATIENCE, 0, 10)
-    small = (slope := _slope(state, lower)) <= slack * state.model.tolerance
+    slope = _slope(state, lower)
+    small = slope <= slack * state.model.tolerance
     # A small gradient might hide a long, shallow valley, but not after a short, free step.
     close = slope**2 * snapshots < _STANDARD_ERRORS**2 * state.model.scale
     return (small | (close & (state.fall * snapshots < _SHORT_STEP))).all()
 
 
 def _trial(state: _State, lower: float, within: float) -> Vector:
-    point, model, damping = state.point, state.model, state.damping + state.model.least_damping
+    """The point that one damped Newton step leads to, within the bounds."""
+    point, model = state.point, state.model
+    damping = state.damping + model.least_damping
     curvature = model.curvature((_slope(state, lower) ** 2 < within**2 * model.scale).all())
     if isinstance(curvature, CyclicBlockTridiagonal):
         move = curvature.plus_diagonal(damping * model.scale).solve(model.gradient)
@@ -124,7 +128,8 @@ def _step(state: _State, objective: ModelAt, lower: float, within: float) -> _St
     trial = jax.lax.cond(step > 0, lambda: _trial(state, lower, within), lambda: point)
     found = _model_at(objective, trial)
     # Where rounding hides the change in value, the gradients at both ends still show it.
-    negligible = abs(change := found.value - model.value) <= model.value_noise
+    change = found.value - model.value
+    negligible = abs(change) <= model.value_noise
     trapezoid = ((model.gradient + found.gradient) * (trial - point)).sum() / 2
     better = (jnp.where(negligible, trapezoid, change) < 0) | (step == 0)  # NaN is rejected
     point, model = jax.tree.map(partial(jnp.where, better), (trial, found), (point, model))
@@ -145,14 +150,16 @@ def _stationary(objective: ModelAt, point: Vector, lower: float) -> Vector:
 
 
 @_stationary.defjvp
-def _stationary_jvp(lower: float, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    objective, point = primals[0], _stationary(*primals, lower)
+def _stationary_jvp(lower: float, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    point = _stationary(*primals, lower)
 
     def gradient(objective: ModelAt) -> tuple[Vector, Model]:
-        return (model := objective(point)).gradient, model
+        model = objective(point)
+        return model.gradient, model
 
-    _, gradient_change, model = jax.jvp(gradient, (objective,), (tangents[0],), has_aux=True)
-    hessian, free = model.curvature(True), point > lower
+    _, gradient_change, model = jax.jvp(gradient, primals[:1], tangents[:1], has_aux=True)
+    hessian = model.curvature(True)
+    free = point > lower
     if isinstance(hessian, CyclicBlockTridiagonal):
         return point, -hessian.solve(gradient_change)
     units = jnp.where(free, model.scale**-0.5, 0)

@@ -65,9 +65,10 @@ def _squared_residual(
     gradient = einsum("kl,l->k", normal, shares) - probed_power
     value = (shares * (gradient - probed_power)).sum() / 2
     noise = 8 * jnp.finfo(probed_power.dtype).eps * probed_power.max()
-    tolerance, curvature = jnp.full_like(shares, noise), Partial(_constant, normal)
-    scale, least_damping = jnp.diagonal(normal), jnp.zeros_like(value)
-    return Model(value, gradient, curvature, scale, noise, tolerance, least_damping)
+    tolerance = jnp.full_like(shares, noise)
+    curvature = Partial(_constant, normal)
+    least_damping = jnp.zeros_like(value)
+    return Model(value, gradient, curvature, jnp.diagonal(normal), noise, tolerance, least_damping)
 
 
 def _constant(matrix: Array, exact: ArrayLike) -> Array:

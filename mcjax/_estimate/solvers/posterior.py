@@ -53,8 +53,9 @@ class Prior(NamedTuple):
 def prior(logs: Field, smoothing: ArrayLike) -> Prior:
     """A Laplace prior on each step in log density, to the next bin and to the next segment."""
     jumps = jnp.stack([following(logs), jnp.roll(logs, -1, axis=1)]) - logs[None]
-    kinds = np.array([NEXT_BIN_WEIGHT * (len(logs) > 1), 1], logs.dtype)
-    weights, sizes = (smoothing * kinds)[:, None, None], jnp.hypot(jumps, _CORNER)
+    kinds = np.array([NEXT_BIN_WEIGHT if len(logs) > 1 else 0, 1], logs.dtype)
+    weights = (smoothing * kinds)[:, None, None]
+    sizes = jnp.hypot(jumps, _CORNER)
     next_bin, next_segment = weights * jumps / sizes
     return Prior(
         (weights * sizes).sum(),
@@ -114,6 +115,7 @@ class _Curvature(NamedTuple):
     def __call__(self, exact: ArrayLike) -> CyclicBlockTridiagonal:
         weights = jax.tree.map(partial(jnp.where, exact), self.hessian, self.bound)
         span, columns = weights.next_bin.shape
-        each, memory = (self.likelihoods, self.effective_snapshots), dense_memory(columns)
+        each = (self.likelihoods, self.effective_snapshots)
+        memory = dense_memory(columns)
         blocks = map_batch(lambda own, weight: weight * own(exact), (span,), *each, memory=memory)
         return weights.plus(blocks)

@@ -100,7 +100,8 @@ def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, "
     """The number of signals, by Wax and Kailath's MDL (IEEE Trans. ASSP 33, 1985)."""
     # Eigenvalues that differ only by rounding must not look like signals.
     values = jnp.maximum(jnp.linalg.eigvalsh(covariance), 8 * rounding(covariance))
-    channels, noisy = len(values), jnp.arange(1, len(values) + 1, dtype=values.dtype)
+    channels = len(values)
+    noisy = jnp.arange(1, len(values) + 1, dtype=values.dtype)
     relative = values / values[0]
     spread = noisy * jnp.log(relative.cumsum() / noisy) - jnp.log(relative).cumsum()
     length = count * spread + (channels**2 - noisy**2) * jnp.log(count) / 2

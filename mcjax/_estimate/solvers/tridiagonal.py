@@ -96,6 +96,8 @@ class CyclicBlockTridiagonal(NamedTuple):
 def _solve_chain(
     inverses: Blocks, weights: Field, right: Array
 ) -> Float[Array, "bins columns sides"]:
+    """Solve the block-tridiagonal chain by forward and back substitution."""
+
     def forward(carried: Array, link: tuple[Array, ...]) -> tuple[Array, Array]:
         inverse, weights, side = link
         found = einsum("kl,ln->kn", inverse, side + carried)

@@ -1,0 +1,58 @@
+"""A uniform quantiser, with a derivative, and the full scale that suits it best."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mcjax._support.numerics import or_one
+
+Parts = Float[Array, "channels length"]  # real samples, or one part of complex ones
+Bits = int | tuple[int, ...]
+
+_FINE = 0.4  # a step under this many deviations of the input counts as fine
+# The full scale of least squared error for a unit Gaussian, by bits (Max, IRE Trans. IT-6, 1960)
+_BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16: 5.94, 32: 8.79}
+
+
+def best_full_scale(bits: np.ndarray, deviation: np.ndarray) -> Float[np.ndarray, "channels"]:
+    return np.interp(bits, list(_BEST), list(_BEST.values())) * deviation
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def quantized(bits: Bits, full_scale: Float[Array, "channels"], y: Parts) -> Parts:
+    """Round to the middle of each step. The derivative is that of the result's expected value."""
+    half, step = _steps(bits, full_scale)
+    return (jnp.clip(jnp.floor(y / step), -half, half - 1) + 0.5) * step
+
+
+@quantized.defjvp
+def _spread_jumps(bits: Bits, primals: tuple[Array, Parts], tangents: tuple[Array, Parts]) -> tuple:
+    """Levels move with the full scale, and a sample jumps a step as it crosses a threshold.
+
+    No sample lies exactly on a threshold, so each jump is shared among the samples near it. With
+    fine steps that is an even share over the step, which is the straight-through estimator. See
+    "Gradients of a board" in docs/derivations.md.
+    """
+    full_scale, y = primals
+    scale_change, y_change = tangents
+    rounded = quantized(bits, full_scale, y)
+    half, step = _steps(bits, full_scale)
+    threshold = jnp.clip(jnp.round(y / step), 1 - half, half - 1) * step
+    reach = _FINE * or_one(y.std(-1, keepdims=True))
+    width = jnp.minimum(step / 2, reach)
+    distance = abs(y - threshold) / width
+    # Across a coarse step the density changes, and these weights cancel its slope and curvature.
+    weight = jnp.where(step < reach, 1, 9 - 36 * distance + 30 * distance**2)
+    slope = jnp.where(distance <= 1, weight * step / (2 * width), 0)
+    stretch = (scale_change / full_scale)[:, None]
+    return rounded, slope * y_change + (rounded - slope * y) * stretch
+
+
+def _steps(bits: Bits, full_scale: Float[Array, "channels"]) -> tuple[Array, Array]:
+    """For each channel, the number of steps above zero and the size of one."""
+    half = jnp.asarray(2.0 ** (np.array(bits) - 1), full_scale.dtype)
+    half = jnp.broadcast_to(half, len(full_scale))[:, None]
+    return half, full_scale[:, None] / half
