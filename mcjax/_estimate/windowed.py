@@ -102,7 +102,7 @@ class WindowedFrames(Frames):
         if self.scatters:
             means = mean[..., :channels, channels] * ramps
             scatter = _scatter(parts) * rotations[..., None, :, :, :]
-        count = independent_frames(window, self.span, self.hop, frames).astype(frames.dtype)
+        count = jnp.asarray(independent_frames(window, self.span, self.hop, frames), frames.dtype)
         overcount = redundancy(window, self.span, self.hop, frames) * (1 + state.real)
         return BinCovariances(
             covariances,

@@ -4,7 +4,6 @@ The problems here are small, dense and badly scaled, and must run under `vmap`. 
 methods need thousands of steps on them, where this needs about five.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,7 +38,7 @@ class Model(NamedTuple):
     least_damping: Float[Array, ""]  # with less, steps would follow the gradient's rounding
 
 
-ModelAt = Callable[..., Model]  # a pytree, which takes a `Vector`
+ModelAt = Any  # a callable pytree from a `Vector` to its `Model`
 
 
 class _State(NamedTuple):
