@@ -1,7 +1,6 @@
 """Welch's window: checking it, sampling it at the channels' times, and its overlap factors."""
 
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +12,12 @@ from mcjax._support.checks import array_module, check_array, is_traced, nan_unle
 from mcjax._support.messages import warn
 from mcjax.exceptions import LeakageWarning
 
-Window = str | tuple[Any, ...] | ArrayLike
+Window = str | tuple[object, ...] | ArrayLike
 WindowValues = Float[Array, "span*period"]
 
 
 def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
+    """The `window` argument as `span * period` values, checked to suit the sampler."""
     points = span * board.period
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
@@ -61,8 +61,10 @@ def _check_taper(window: Float[np.ndarray, "points"]) -> None:
 
 def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array, "channels span"]:
     """The window at each channel's times, scaled so that a channel keeps its power."""
-    window = window * jnp.sqrt(geometry.period / (window**2).sum())
-    if geometry.on_grid:
+    # Times spread over the period, but a matrix's channels all take its first instant.
+    energy = (window.reshape(-1, geometry.period) ** 2).sum(0)
+    window = window / jnp.sqrt(energy.mean() if geometry.has_times else energy[0])
+    if geometry.skew is None:
         return window.reshape(-1, geometry.period).T[geometry.grid]
     skew = jnp.asarray(geometry.skew, window.dtype)
     return on_cosets(window, geometry.period, geometry.grid, skew)
@@ -71,7 +73,7 @@ def window_at_channels(window: WindowValues, geometry: Geometry) -> Float[Array,
 def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometry:
     """The geometry after windowing: its noise rescaled and, if `split`, each bin's `spill` set."""
     geometry = geometry.scale_noise((window_at_channels(window, geometry) ** 2).sum(-1))
-    if geometry.on_grid or not split:
+    if geometry.skew is None or not split:
         return geometry
     points, period = len(window), geometry.period
     # `spill` is the share of the window's response that lies below +1/2, when it is centred on a
@@ -83,7 +85,9 @@ def split_bins(window: WindowValues, geometry: Geometry, split: bool) -> Geometr
     return geometry._replace(spill=0.5 + jnp.fft.fft(terms, 2 * points).imag[above])
 
 
-def independent_frames(window: WindowValues, span: int, hop: int, frames: Any) -> Any:
+def independent_frames(
+    window: WindowValues, span: int, hop: int, frames: Array | np.ndarray | float
+) -> Array | np.ndarray:
     """The effective number of independent frames among overlapping ones (Welch, 1967)."""
     return frames / _overlap(_correlation(window) ** 2, span, hop, frames)
 
@@ -97,16 +101,18 @@ def redundancy(window: WindowValues, span: int, hop: int, frames: Array) -> Floa
     return (flatness * together / alone).astype(window.dtype)
 
 
-def _correlation(window: WindowValues) -> Any:
+def _correlation(window: WindowValues) -> Array:
+    """The window's autocorrelation, scaled to one at lag zero."""
     xp = array_module(window)  # NumPy for a concrete window, so that the count is not traced
     spectrum = xp.fft.rfft(xp.asarray(window), 2 * len(window))
     correlation = xp.fft.irfft(spectrum * spectrum.conj())
     return correlation / correlation[0]
 
 
-def _overlap(shared: Any, span: int, hop: int, frames: Any) -> Any:
+def _overlap(shared: Array, span: int, hop: int, frames: ArrayLike) -> Array:
     """The variance inflation of a mean of frames, whose correlation at each lag is `shared`."""
     xp = array_module(shared, frames)
-    apart, period = np.arange(1, -(-span // hop)), len(shared) // (2 * span)
+    apart = np.arange(1, -(-span // hop))
+    period = len(shared) // (2 * span)
     pairs = xp.maximum(1 - apart / xp.min(xp.asarray(frames)), 0)
     return 1 + 2 * (pairs * shared[apart * hop * period]).sum()

@@ -40,25 +40,29 @@ def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted:
 
 def overdispersion(misfits: Float[Array, "span"], bins: BinCovariances) -> Float[Array, "span"]:
     """Each bin's overdispersion factor, at least 1, by which to divide its snapshots."""
-    freedom, span = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype), len(misfits)
+    freedom = jnp.maximum(_freedom(bins.geometry), 1).astype(misfits.dtype)
     chance = jnp.sqrt(2 * bins.redundancy / freedom)
-    return jnp.fmax(jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / span**0.5), 1)
+    return jnp.fmax(
+        jnp.fmax(misfits - 2 * chance, misfits.mean() - chance / len(misfits) ** 0.5), 1
+    )
 
 
 def _freedom(geometry: Geometry) -> Array:
-    """A covariance's degrees of freedom: its real entries, less the lags that are fitted."""
-    return geometry.channels**2 - (jnp.asarray(geometry.nominal().lag_counts) > 0).sum()
+    """A covariance's degrees of freedom: its real entries, less those that are fitted."""
+    return geometry.channels**2 - jnp.asarray(geometry.nominal().rank)
 
 
 @jit
 def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: ArrayLike) -> Misfits:
     """Misfits by Pearson's χ². `columns` are densities near the likelihood's peak, if known."""
-    period, shape = bins.geometry.period, bins.covariances.shape[:-2]
+    period = bins.geometry.period
+    shape = bins.covariances.shape[:-2]
 
     def one(covariance: Covariance, columns: Array | None, index: Array) -> Array:
         likelihood, power = bins.likelihood(covariance, index)
         likelihood = likelihood.loaded(diagonal_loading / or_one(power))
-        shares = likelihood.warm_up(period) if columns is None else columns / (period * power)
+        full_density = bins.geometry.full_density(power)
+        shares = likelihood.warm_up(period) if columns is None else columns / full_density
         return jnp.where(power == 0, 0, likelihood.least_pearson(jnp.nan_to_num(shares)))
 
     each = bins.covariances, columns, jnp.broadcast_to(jnp.arange(shape[-1]), shape)
@@ -71,7 +75,8 @@ def _pearson(bins: BinCovariances, columns: Columns | None, diagonal_loading: Ar
 
 def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Array]:
     """The scatter among the pairs that share a lag, and its expected value for one snapshot."""
-    channels, period, dtype = geometry.channels, geometry.period, covariances.real.dtype
+    channels, period = geometry.channels, geometry.period
+    dtype = covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / or_one(power)[..., None, None])
     weights = LeastSquares().pair_weights(geometry, dtype)
@@ -96,6 +101,10 @@ class HarmfulMisfit(NamedTuple):
 def harmful_misfit(
     bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
 ) -> HarmfulMisfit | None:
+    """The worst record's misfit, if it would make false peaks or hide the floor.
+
+    It is judged again with diagonal loading, since leakage far below the signal does neither.
+    """
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.channels == geometry.period:
         return None

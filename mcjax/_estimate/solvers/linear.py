@@ -1,11 +1,11 @@
-"""The linear solvers: average the covariance over the pairs of each lag, then take a DFT."""
+"""The linear solvers. On the grid they average the pairs of each lag, and then take a DFT."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
 from mcjax._sampler import Geometry
@@ -20,13 +20,14 @@ def lag_sums(
     entries: Float[Array, "*batch channels channels"], geometry: Geometry
 ) -> Float[Array, "*batch period"]:
     """The sum of the entries at each nominal lag."""
-    period, channels = geometry.period, geometry.channels
+    period = geometry.period
     if on_cpu():
         zeros = jnp.zeros((*entries.shape[:-2], period), entries.dtype)
         return zeros.at[..., geometry.lags].add(entries)
     # A GPU would add those in a different order each time. But a row has at most one entry at each
     # lag, which can be looked up.
-    grid, rows = jnp.asarray(geometry.grid), jnp.arange(channels)
+    grid = jnp.asarray(geometry.grid)
+    rows = jnp.arange(geometry.channels)
     channel_at = jnp.full(period, -1).at[grid].set(rows)
     partners = channel_at[(grid[:, None] - jnp.arange(period)[None]) % period]
     found = entries[..., rows[:, None], partners]
@@ -44,7 +45,7 @@ class Linear(Solver):
         """The weight of each channel's own power."""
 
     def pair_weights(
-        self, geometry: Geometry, dtype: Any = float
+        self, geometry: Geometry, dtype: DTypeLike = float
     ) -> Float[Array, "channels channels"]:
         """The weight of each entry of the covariance in the average for its lag."""
         weights = 1 / jnp.asarray(geometry.lag_counts, dtype)[geometry.lags]
@@ -53,12 +54,16 @@ class Linear(Solver):
         return jnp.where(geometry.is_identifiable, weights, jnp.nan)
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        geometry, batch, period = pattern.as_geometry(), covariance.shape[:-2], pattern.period
+        """By the normal equations, which on the grid are diagonal in the lags."""
+        geometry = pattern.as_geometry()
+        batch = covariance.shape[:-2]
         if not geometry.on_grid:
             return self.readout(geometry, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
+        period = geometry.period
         # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
         entries = (covariance.real + covariance.imag).reshape(*batch, -1)
-        weights, lags = self.pair_weights(geometry, entries.dtype).ravel(), geometry.lags.ravel()
+        weights = self.pair_weights(geometry, entries.dtype).ravel()
+        lags = geometry.lags.ravel()
         if max(len(lags), period) * period <= _DENSE:
             turns = 2 * np.pi * np.arange(period) / period
             cas = jnp.asarray(np.cos(turns) + np.sin(turns), entries.dtype)
@@ -72,16 +77,21 @@ class Linear(Solver):
             psd = transform.real - transform.imag
         return psd, jnp.ones(batch, bool)
 
-    def readout(self, geometry: Geometry, dtype: Any = float) -> Readout:
+    def readout(self, geometry: Geometry, dtype: DTypeLike = float) -> Readout:
         """The same estimator as probes and weights, the form that theory and error bars need."""
-        probes, channels = geometry.steering(complex_type(dtype)), geometry.channels
+        probes = geometry.unit_steering(complex_type(dtype))
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
-        weights = geometry.period * jnp.linalg.inv(normal + geometry.edge_penalty(normal))
-        # Moving weight along the diagonal leaves the normal matrix as it is.
-        if (excess := channels * self.diagonal(channels) - 1).max() > 0.5:
+        weights = jnp.linalg.inv(normal + geometry.edge_penalty(normal))
+        excess = geometry.channels * self.diagonal(geometry.channels) - 1
+        if excess.max() > 0.5:
+            # The extra weight goes on what the fit leaves of each channel's power. With times the
+            # fit gives all channels the same power, which cancels.
             own = einsum("lk,ak->la", weights, squared(probes) * excess.astype(dtype)[:, None])
-            probes = jnp.hstack([probes, jnp.eye(channels, dtype=probes.dtype)])
+            if not geometry.has_times:
+                weights -= einsum("la,ak,km->lm", own, squared(probes), weights)
+            probes = jnp.hstack([probes, jnp.eye(geometry.channels, dtype=probes.dtype)])
             weights = jnp.hstack([weights, own])
+        weights *= geometry.full_density(jnp.ones((), weights.dtype))[:, None]
         return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> Readout:

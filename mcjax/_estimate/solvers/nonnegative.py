@@ -45,14 +45,14 @@ class NNLS(Iterative):
 
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         covariance, geometry, power = at_unit_power(covariance, geometry)
-        vectors = geometry.steering(covariance.dtype) / geometry.channels**0.5
+        vectors = geometry.unit_steering(covariance.dtype) / geometry.channels**0.5
         normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
         normal += geometry.edge_penalty(normal)
         probed_power = quadratic_forms(covariance, vectors).real / geometry.channels
         flat = jnp.full_like(probed_power, 1 / geometry.period)
         objective = Partial(_squared_residual, normal, probed_power)
         shares, converged = minimize(objective, flat, 0.0, self.steps)
-        return shares * geometry.period * power, converged & ~jnp.isnan(power)
+        return shares * geometry.full_density(power), converged & ~jnp.isnan(power)
 
     def linearize(self, psd: Float[Array, "period"], pattern: Geometry) -> tuple[Array, Array]:
         return LeastSquares().linearize(psd, pattern)
@@ -65,9 +65,10 @@ def _squared_residual(
     gradient = einsum("kl,l->k", normal, shares) - probed_power
     value = (shares * (gradient - probed_power)).sum() / 2
     noise = 8 * jnp.finfo(probed_power.dtype).eps * probed_power.max()
-    tolerance, curvature = jnp.full_like(shares, noise), Partial(_constant, normal)
-    scale, least_damping = jnp.diagonal(normal), jnp.zeros_like(value)
-    return Model(value, gradient, curvature, scale, noise, tolerance, least_damping)
+    tolerance = jnp.full_like(shares, noise)
+    curvature = Partial(_constant, normal)
+    least_damping = jnp.zeros_like(value)
+    return Model(value, gradient, curvature, jnp.diagonal(normal), noise, tolerance, least_damping)
 
 
 def _constant(matrix: Array, exact: ArrayLike) -> Array:
