@@ -20,11 +20,10 @@ from mcjax._calibration.result import Calibration, calibration
 from mcjax._estimate.diagnostics.faults import check_alive
 from mcjax._estimate.diagnostics.mismatch import memory_of_bin
 from mcjax._estimate.diagnostics.sensitivity import PHASE
-from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.frames import StreamState
 from mcjax._estimate.solvers import LeastSquares
 from mcjax._estimate.solvers.gaussian import rounding
-from mcjax._estimate.stream import Stream, sizes
+from mcjax._estimate.stream import initial, sizes, updated
 from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
 from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler import Channels, Sampler, check_identifiable, resolve
@@ -134,24 +133,19 @@ class CalibrationStream(Pytree):
         board = resolve(pattern)
         check_identifiable(board)
         span = check_int("nperseg", nperseg, least=3)
-        # The board may prove to have skew, which tells the two ends of the band apart.
         check_size((), span, board.geometry, LeastSquares(), True)
+        # The board may prove to have skew, which tells the two ends of the band apart.
         frames = WindowedFrames(board._replace(flaws=board.flaws | {"skew"}), span)
         phase, noise = (None if choice is None else bool(choice) for choice in (phase, noise))
         self._set(frames=frames, nominal=hardware_of(board), phase=phase, noise=noise)
 
-    @property
-    def stream(self) -> Stream:
-        """What checks and accumulates the blocks. It is never finished, so it never solves."""
-        return Stream(Estimator(self.frames, LeastSquares(), fs=1.0))  # type: ignore[arg-type]
-
     def init(self, dtype: DTypeLike = complex, batch: tuple[int, ...] = ()) -> StreamState:
         """The state before any block, as for `WelchStream`. A whole `batch` gives one board."""
-        return self.stream.init(dtype, batch)
+        return initial(self.frames, LeastSquares(), dtype, batch)
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
         """The state after taking in `block`, the next samples: (..., channels, any length)."""
-        return self.stream.update(state, block)
+        return updated(self.frames, state, block)
 
     def finish(self, state: StreamState) -> Calibration:
         """The calibration from the blocks so far. The state can go on being updated."""

@@ -78,7 +78,10 @@ def raw_estimate(
 
     # With fewer visible segments than channels, the covariance is singular to rounding. Except
     # for ML, leakage hides the floor long before that, so flag it only if the peak is at dc.
-    unresolved = (visible.sum(-1) < min(geometry.channels, geometry.period)).any(-1)
+    singular = visible.sum(-1) < min(geometry.channels, geometry.period)
+    # Above rounding, the channels' own noise keeps it regular, and zeros are due to chance.
+    noise = geometry.period * geometry.channel_noise(sizes.dtype).min()
+    unresolved = (singular & (noise <= rounding_level(powers)[..., 0])).any(-1)
     if not solver.sees_floor and geometry.channels < geometry.period:
         unresolved &= ascending(segments, geometry).argmax(-1) == len(spectrum.freqs) // 2
     unresolved &= not solver.is_sparse

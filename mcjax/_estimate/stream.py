@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, DTypeLike
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.frames import Frames, StreamState, advance
 from mcjax._estimate.result import Source
+from mcjax._estimate.solvers import Solver
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
 from mcjax._support.checks import is_traced
@@ -39,39 +40,14 @@ class Stream(Pytree):
             dtype: The samples' type, which sets the precision. A real one is faster.
             batch: The blocks' leading axes, for several records side by side.
         """
-        frames = self.frames
-        dtype = complex_type(sample_type(dtype)) if frames.board.is_complex else sample_type(dtype)
-        check_size(batch, frames.shape.bins, self.estimator.geometry, self.estimator.solver)
-        held = math.prod(batch) * frames.board.channels * frames.span * dtype.itemsize
-        fits_in_memory("this stream", held, "use fewer records or taps")
-        return frames.empty(dtype, tuple(batch))
+        return initial(self.frames, self.estimator.solver, dtype, batch)
 
     def update(self, state: StreamState, block: ArrayLike) -> StreamState:
         """The state after taking in `block`, the next samples, shaped (..., channels, any length).
 
         Each new length compiles once, so blocks of one size are fastest.
         """
-        return self.update_padded(state, block, None)
-
-    def update_padded(self, state: StreamState, block: ArrayLike, size: int | None) -> StreamState:
-        """`update`, with a shorter block padded to `size` so that it compiles nothing new."""
-        given = block
-        length = None
-        if size:
-            *others, length = np.shape(block)
-            given = np.pad(block, [(0, 0)] * len(others) + [(0, size - length)])
-        block = as_channels(given, self.frames.board)
-        if block.shape[:-1] != state.recent.shape[:-1]:
-            raise ValueError(
-                f"a block of shape {block.shape} does not fit a state for blocks of shape "
-                f"{(*state.recent.shape[:-1], ...)}: pass its leading axes to init as batch"
-            )
-        if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
-            raise ValueError("the block is complex but the state is real: use init(complex)")
-        check_samples(given if isinstance(given, np.ndarray) else block)
-        if not self.frames.dequantize:
-            check_levels(block, self.frames.board, length)
-        return advance(self.frames, state, block, length) if block.shape[-1] else state
+        return updated(self.frames, state, block)
 
     def finish(self, state: StreamState) -> Spectrum:
         """The spectrum of the blocks so far. The state can go on being updated."""
@@ -85,6 +61,40 @@ class Stream(Pytree):
         with beside(state.recent):
             source = Source(None, frames.independent(count), state.nonzero)
             return self.estimator.diagnose(self.estimator.solve_and_score(state, None), source)
+
+
+def initial(
+    frames: Frames, solver: Solver, dtype: DTypeLike, batch: tuple[int, ...]
+) -> StreamState:
+    """The state before any block, if it and the work of the `solver` will fit in memory."""
+    dtype = complex_type(sample_type(dtype)) if frames.board.is_complex else sample_type(dtype)
+    check_size(batch, frames.shape.bins, frames.correction.geometry, solver)
+    held = math.prod(batch) * frames.board.channels * frames.span * dtype.itemsize
+    fits_in_memory("this stream", held, "use fewer records or taps")
+    return frames.empty(dtype, tuple(batch))
+
+
+def updated(
+    frames: Frames, state: StreamState, block: ArrayLike, size: int | None = None
+) -> StreamState:
+    """Check a block, and add it. A short one is padded to `size`, so as to compile nothing new."""
+    given = block
+    length = None
+    if size:
+        *others, length = np.shape(block)
+        given = np.pad(block, [(0, 0)] * len(others) + [(0, size - length)])
+    block = as_channels(given, frames.board)
+    if block.shape[:-1] != state.recent.shape[:-1]:
+        raise ValueError(
+            f"a block of shape {block.shape} does not fit a state for blocks of shape "
+            f"{(*state.recent.shape[:-1], ...)}: pass its leading axes to init as batch"
+        )
+    if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
+        raise ValueError("the block is complex but the state is real: use init(complex)")
+    check_samples(given if isinstance(given, np.ndarray) else block)
+    if not frames.dequantize:
+        check_levels(block, frames.board, length)
+    return advance(frames, state, block, length) if block.shape[-1] else state
 
 
 def sizes(frames: Frames) -> str:

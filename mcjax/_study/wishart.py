@@ -78,7 +78,7 @@ def _channel_errors(
     if boards.are_ideal and geometry.on_grid and correction.gain is None:
         return None
     gain, skew, dc = correction.left_of(board)
-    left = skew - (0 if geometry.on_grid else geometry.skew), dc, board.jitter
+    left = skew - (0 if geometry.skew is None else geometry.skew), dc, board.jitter
     known = all(not np.any(error) for error in left if not is_traced(error))
     circular = real and (board.is_complex or jnp.iscomplexobj(gain))
     if boards.tolerances is not None or board.bits or not known or circular:

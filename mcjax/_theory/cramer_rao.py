@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from mcjax._estimate.solvers import ML
 from mcjax._estimate.solvers.base import Covariance, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
-from mcjax._sampler import Correction, Geometry, Sampler, check_identifiable, resolve
+from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler, check_identifiable, resolve
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import check_int, is_traced, nan_unless, positive
 from mcjax._support.compiler import jit
@@ -46,10 +46,14 @@ def cramer_rao(
         >>> print(f"{mc.cramer_rao(mc.White(), mc.Pattern(7, [0, 1, 3]), length=100)[0]:.4f}")
         0.0633
     """
+    return bound_of(signal, resolve(pattern), length, fs)
+
+
+def bound_of(signal: Signal, board: FrontEnd, length: int, fs: ArrayLike) -> Float[Array, "period"]:
+    """`cramer_rao`, for a sampler that has been resolved."""
     check_gaussian(signal)
-    board = resolve(pattern)
     check_identifiable(board)
-    fits_in_memory("this bound", 64 * pattern.period**2, "use a smaller period")
+    fits_in_memory("this bound", 64 * board.period**2, "use a smaller period")
     correction = Correction.of(board)
     nan_if_jitter = check_linear_board(board)
     length = correction.length(check_int("length", length))

@@ -17,7 +17,7 @@ from mcjax._support.checks import is_relative, positive, segment_weights
 from mcjax._support.devices import float64
 from mcjax._support.messages import warn
 from mcjax._support.precision import widened
-from mcjax._theory.cramer_rao import cramer_rao
+from mcjax._theory.cramer_rao import bound_of
 from mcjax._theory.moments import predict
 from mcjax._theory.sums import grows_with_length
 from mcjax._theory.uneven_segments import variance_inflation
@@ -75,7 +75,7 @@ def required_length(
             raise ValueError(
                 "the bound describes 'ml' with the delay Ideal() and no smoothing: use simulate"
             )
-        bound = np.asarray(cramer_rao(signal, pattern, 1 + lost))
+        bound = np.asarray(bound_of(signal, board, 1 + lost, 1.0))
         return lost + _length_by_bound(bound, signal, correction.geometry, target, weights)
     check_gaussian(signal)
     linear = linear_solver(solver, board)

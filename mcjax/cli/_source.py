@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from mcjax._calibration.attempts import Attempt, best_calibration
 from mcjax._calibration.calibrate import CalibrationStream
 from mcjax._calibration.result import Calibration
 from mcjax._estimate.frames import StreamState
-from mcjax._estimate.stream import Stream
+from mcjax._estimate.stream import Stream, updated
 from mcjax._sampler import FrontEnd, Sampler, resolve, sample_block
 from mcjax._sampler.hardware import Board
 from mcjax._sampler.pattern import Pattern
@@ -129,7 +129,9 @@ class Capture:
                     yield y, x
                 bar.update(block.shape[-1])
 
-    def accumulate(self, streams: Sequence[Stream], nperseg: int) -> list[StreamState]:
+    def accumulate(
+        self, streams: Sequence[Stream | CalibrationStream], nperseg: int
+    ) -> list[StreamState]:
         """Run the streams over the whole recording, and return their final states.
 
         The first stream gets the cosets. A second, if there is one, gets the Nyquist-rate samples.
@@ -141,7 +143,9 @@ class Capture:
             for blocks in self.blocks(length):
                 # The last block is padded like the others, so that one program serves any file.
                 for index, stream in enumerate(streams):
-                    states[index] = stream.update_padded(states[index], blocks[index], sizes[index])
+                    states[index] = updated(
+                        stream.frames, states[index], cast(Block, blocks[index]), sizes[index]
+                    )
         return states
 
     def calibrate(self, nperseg: int = 8, **terms: bool | None) -> Calibration:
@@ -149,7 +153,7 @@ class Capture:
 
         def fit_from(board: Sampler) -> Attempt:
             stream = CalibrationStream(board, nperseg=nperseg, **terms)
-            (state,) = self.accumulate([stream.stream], nperseg)
+            (state,) = self.accumulate([stream], nperseg)
             with output.waiting("compiling and solving"):
                 return stream._fit_state(state)
 

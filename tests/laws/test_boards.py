@@ -40,6 +40,9 @@ def test_every_leaf_has_the_derivative_of_the_expected_result(float32, name, tri
     for index, (path, leaf) in enumerate(paths):
         move = 0.04 * np.float32([1, 0.5, 0.8])[: leaf.size].reshape(leaf.shape)
         slopes = np.array([(gradient[index] * move).sum() for gradient in gradients])
+        if path[-1].name == "noise" and not leaf.any():
+            assert np.isnan(slopes).all()
+            continue
         moved = ([*leaves[:index], leaves[index] + n * move, *leaves[index + 1 :]] for n in (1, 2))
         near, far = (np.array([figure(own, key) for key in keys]) for own in moved)
         # One-sided, to second order, since a default may be at the end of its range.

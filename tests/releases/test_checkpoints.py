@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import mcjax as mc
@@ -46,7 +47,7 @@ def test_a_study_opens_whole(path):
     with np.load(path) as saved:
         np.testing.assert_array_equal(study.estimates, saved["estimates"])
         assert study.settings == json.loads(saved["header"].item())["settings"]
-    np.testing.assert_allclose(study.mean, study.estimates.mean(0), 1e-4, 1e-5)
+        np.testing.assert_array_equal(study.totals.estimate.mean, saved["estimate.mean"])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,8 @@ def test_a_study_of_models_resumes_with_fresh_trials(float32, tmp_path, name):
     resumed = release.study(kind, 10, checkpoint=path)
     np.testing.assert_array_equal(resumed.estimates[:6], old.estimates)
     np.testing.assert_allclose(resumed.estimates[6:], fresh.estimates[6:], 1e-4, 1e-4)
-    np.testing.assert_allclose(resumed.mean, resumed.estimates.mean(0), 1e-4, 1e-4)
+    later = fresh.estimates[6:].sum(0)
+    np.testing.assert_allclose(10 * resumed.mean, 6 * old.mean + later, 1e-4, 1e-3)
     if name == "scenes-0.2.0":  # format 1 kept no scenes
         assert np.isnan(resumed.truths).all(1).tolist() == [True] * 6 + [False] * 4
 
@@ -106,10 +108,9 @@ def test_a_sweep_extends_with_fresh_trials(tmp_path, version):
     ids=["sweep", "per segment", "rare"],
 )
 def test_a_run_opens_as_it_was_returned(tmp_path, call):
-    returned = call(checkpoint=tmp_path / "run.npz")
-    np.testing.assert_equal(
-        dict(columns(mc.io.load_run(tmp_path / "run.npz"))), dict(columns(returned))
-    )
+    returned = columns(call(checkpoint=tmp_path / "run.npz"))
+    opened = columns(mc.io.load_run(tmp_path / "run.npz"))
+    pd.testing.assert_frame_equal(pd.DataFrame(opened), pd.DataFrame(returned), rtol=1e-12)
 
 
 def test_an_unfinished_detection_says_so(tmp_path):

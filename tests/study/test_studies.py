@@ -94,6 +94,7 @@ def test_a_bad_estimator_is_named(options, cause):
 @pytest.mark.slow
 def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
     options = {"noise": mc.White(), "statistic": {"peak": jnp.max}, "keep": True}
+    options |= {"engine": "samples"}
     solvers = {"few": mc.MUSIC(1), "more": mc.MUSIC(2)}
     with compilations() as first:  # one study of each shape
         mc.sweep(KEY, CARRIER, [PATTERN], [30, 60], 8, levels=[2], solver=mc.MUSIC(1), **options)

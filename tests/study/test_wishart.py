@@ -116,7 +116,7 @@ def test_it_warns_where_the_leakage_that_it_lacks_would_show():
     strong, every = scene(1e3 * LEVELS), mc.Pattern(7, range(7))
     exact = mc.moments(strong, every, 201, covariance=False)
     np.testing.assert_allclose(edge_leakage(strong, 7, 201), exact.bias, rtol=0.05)
-    with pytest.warns(RuntimeWarning, match="periodic record.*engine='samples'"):
+    with pytest.warns(RuntimeWarning, match="periodic record.*engine='direct'"):
         wishart(strong, every, 201, 64)
 
 
@@ -128,5 +128,5 @@ def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
         np.isin(range(40), [5, 9, 22, 30]),
     )
     signal = mc.Bands.from_segments(1000.0 * occupied) + mc.White()
-    with pytest.warns(RuntimeWarning, match="periodic record.*engine='samples'"):
+    with pytest.warns(RuntimeWarning, match="periodic record.*engine='direct'"):
         mc.simulate(KEY, signal, pattern, 200, 64, solver="somp", engine="wishart")

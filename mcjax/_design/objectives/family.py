@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mcjax._estimate.solvers import ML, LeastSquares, Solver
+from mcjax._estimate.solvers import Solver
 from mcjax._signals import Signal, check_signal
 from mcjax._support.checks import is_relative, is_traced, segment_weights
 from mcjax._support.devices import fits_in_memory
@@ -20,8 +20,7 @@ Weights = ArrayLike | str | None
 
 
 def solver_name(solver: str | Solver) -> str:
-    """Return "ls" or "ml". `ML` with smoothing has no bound of its own, so it counts as "ml"."""
-    name = {ML: "ml", LeastSquares: "ls"}.get(type(solver), solver)  # type: ignore[call-overload]
+    name = solver.designed_as if isinstance(solver, Solver) else solver
     if name not in ("ls", "ml"):
         raise ValueError(f"a design is for solver 'ls' or 'ml', not {solver!r}")
     return name

@@ -68,6 +68,7 @@ class Solver(Pytree, ABC):
     is_iterative: ClassVar[bool] = False  # whether it descends, slowly, to non-negative densities
     is_sparse: ClassVar[bool] = False  # whether it gives zeros on purpose, and no error bars
     is_likelihood: ClassVar[bool] = False  # whether, without a prior, it attains `cramer_rao`
+    designed_as: ClassVar[str | None] = None  # the solver whose theory a design for it uses
     suits_tilting: ClassVar[bool] = False  # whether `linearize` holds far into its errors' tails
 
     @abstractmethod

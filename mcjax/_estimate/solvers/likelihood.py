@@ -83,6 +83,7 @@ class ML(Iterative):
 
     sees_floor: ClassVar[bool] = True
     is_likelihood: ClassVar[bool] = True
+    designed_as: ClassVar[str] = "ml"  # with smoothing too, which has no bound of its own
     suits_tilting: ClassVar[bool] = True
     smoothing: Float[Array, ""] | None
     steps: int = static()

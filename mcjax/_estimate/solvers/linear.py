@@ -108,5 +108,7 @@ class Classic(Linear):
 class LeastSquares(Linear):
     """Least squares on the whole covariance. As fast as `Classic`, with a little less variance."""
 
+    designed_as: ClassVar[str] = "ls"
+
     def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
         return np.full(channels, 1 / channels)
