@@ -23,7 +23,7 @@ from mcjax._sampler.hardware import assumed
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, SignalFunction, Sum, as_signal, check_signal
 from mcjax._study.checkpoint import Checkpoint, checkpointing
-from mcjax._study.request import Method, Request, check_used, either
+from mcjax._study.request import Method, Request, check_used, either, is_estimator
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
 from mcjax._support.checks import probability
@@ -111,7 +111,10 @@ def detection(
     own = Detectors(request, [Method(each, delay) for each in solvers.values()], detector)
     groups = [own, full_rate(own, noise, edges, per_segment)]
     is_rare = request.engine == "wishart" and false_alarm < _RARE
-    is_tilted = is_rare and all(solver_for(each, board).suits_tilting for each in solvers.values())
+    is_tilted = is_rare and all(
+        not is_estimator(each) and solver_for(each, board).suits_tilting
+        for each in solvers.values()
+    )
     fewest = _TILTED if is_tilted else math.ceil(_ALARMS / false_alarm / len(bands))
     if fewest >= 2**31 or false_alarm < _RAREST:
         raise ValueError(

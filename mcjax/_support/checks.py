@@ -28,7 +28,7 @@ def nan_unless(valid: ArrayLike, values: Any) -> Array:
 
 def is_users(kind: object) -> bool:
     """Whether a class or a method was written outside mcjax."""
-    return not kind.__module__.startswith("mcjax.")
+    return not str(kind.__module__).startswith("mcjax.")  # `exec` may leave it None
 
 
 def is_key(value: object) -> bool:
