@@ -1,12 +1,6 @@
 # The names that `mcjax` offers, for type checkers and for `lazy_loader`. `x as x` is an export.
 
-from . import (
-    cli as cli,
-    exceptions as exceptions,
-    figures as figures,
-    io as io,
-    plot as plot,
-)
+from . import cli as cli, exceptions as exceptions, figures as figures, io as io, plot as plot
 from ._calibration.calibrate import CalibrationStream as CalibrationStream, calibrate as calibrate
 from ._calibration.result import Calibration as Calibration
 from ._design.filters import optimize_delay as optimize_delay

@@ -23,6 +23,7 @@ from mcjax._sampler.hardware import assumed
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, SignalFunction, Sum, as_signal, check_signal
 from mcjax._study.checkpoint import Checkpoint, checkpointing
+from mcjax._study.fingerprint import describe
 from mcjax._study.request import Method, Request, check_used, either, is_estimator
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
@@ -124,6 +125,7 @@ def detection(
 
     settings = {
         "call": "detection",
+        "signal": describe(signal),  # it says where to look, even in the trials that lack it
         "levels": levels.tolist(),
         "solvers": described(solvers),
         "band": repr(edges),

@@ -23,9 +23,7 @@ from mcjax._detection.band import (
 from mcjax._estimate.full_rate import segment_densities
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._sampler.pattern import Pattern
-from mcjax._signals import (
-    Signal,
-)
+from mcjax._signals import Signal
 from mcjax._study.functions import implied_rate
 from mcjax._study.job import Job, prepare
 from mcjax._study.measurement import Rows, Statistic, scenes_of

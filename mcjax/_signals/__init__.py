@@ -1,14 +1,7 @@
 """Signal models. Frequencies are in cycles per Nyquist sample."""
 
 from mcjax._signals.bands import Bands
-from mcjax._signals.base import (
-    Signal,
-    SignalFunction,
-    Sum,
-    as_signal,
-    check_gaussian,
-    is_plain,
-)
+from mcjax._signals.base import Signal, SignalFunction, Sum, as_signal, check_gaussian, is_plain
 from mcjax._signals.bursts import Bursts
 from mcjax._signals.carriers import PSK, QAM
 from mcjax._signals.factors import hermitian_root

@@ -16,8 +16,8 @@ from mcjax._signals.process import (
     RandomProcess,
     Spikes,
     check_signal,
-    direct_draw,
     has_function,
+    own_draw,
     signals_in,
 )
 from mcjax._signals.schedule import Schedule, SignalDraw
@@ -190,7 +190,7 @@ class Sum(Signal):
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
         # Reading a record between its samples costs the same however many terms it holds.
-        draws = [direct_draw(term, schedule) for term in self.terms]
+        draws = [own_draw(term, schedule) for term in self.terms]
         direct = [draw for draw in draws if draw is not None]
         return _SumDraw(schedule, direct) if len(direct) == len(draws) else None
 

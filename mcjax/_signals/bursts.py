@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.base import Signal, Wrapper
-from mcjax._signals.process import check_signal, direct_draw
+from mcjax._signals.process import check_signal, own_draw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import segment_means
 from mcjax._support.checks import check_int, is_traced, nan_unless, positive
@@ -87,7 +87,7 @@ class Bursts(Wrapper):
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
         # Between the Nyquist samples each edge rings, which takes all of them to find.
-        inner = direct_draw(self.signal, schedule) if schedule.on_grid else None
+        inner = own_draw(self.signal, schedule) if schedule.on_grid else None
         return None if inner is None else _BurstDraw(schedule, self, inner)
 
     @property

@@ -88,12 +88,16 @@ class Carrier(Parametric):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self._draw_at(Schedule.on(FULL_RATE, samples))(key, EVERY_SAMPLE)[0]
 
+    def _scratch(self, samples: int) -> int:
+        return FINE * (math.ceil(self.fastest * samples) + _GUARD)  # the pulses' grid
+
     @jax.jit
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
-        count = math.ceil(self.fastest * schedule.geometry.period * schedule.frames) + _GUARD
-        check_record(32 * FINE * count)
+        points = self._scratch(schedule.geometry.period * schedule.frames)
+        check_record(32 * points)
+        count = quick_length(points // FINE)
         size = FINE * root((1 + self.real) * jnp.asarray(self.power))
-        train = PulseTrain.of(self._constellation(self.order), self.rolloff, quick_length(count))
+        train = PulseTrain.of(self._constellation(self.order), self.rolloff, count)
         return CarrierDraw.of(schedule, train, self.frequency, self.symbol_rate, size, self.real)
 
     def __repr__(self) -> str:

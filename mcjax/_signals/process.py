@@ -38,9 +38,8 @@ class RandomProcess(Pytree, ABC):
     _is_function: ClassVar[bool] = False
     _bytes_per_sample: ClassVar[int] = 32  # that a draw holds
 
-    @property
-    def _scratch(self) -> int:
-        """The entries that a draw holds, however few its samples."""
+    def _scratch(self, samples: int) -> int:
+        """The entries that `draw` holds besides its `samples`."""
         return 0
 
     @property
@@ -187,7 +186,7 @@ class RecordDraw(SignalDraw):
     @property
     def working_samples(self) -> int:
         copies = 1 if self.schedule.on_grid else 2
-        scratch = sum(part._scratch for part in signals_in(self.signal))
+        scratch = sum(part._scratch(self._samples) for part in signals_in(self.signal))
         return copies * self._samples + scratch
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
@@ -197,7 +196,7 @@ class RecordDraw(SignalDraw):
         return instants.read_excerpt(x, self.schedule.guard, self.schedule.length)
 
 
-def direct_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw | None:
+def own_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw | None:
     """A model's own `_draw_at`, unless that would pass over what a user's subclass draws."""
     if signal._overridden & {"draw", "scene"}:
         return RandomProcess._draw_at(signal, schedule)
@@ -209,7 +208,7 @@ def quickest_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw:
     whole = RecordDraw(schedule, signal)
     if schedule.order is None:
         return whole
-    direct = direct_draw(signal, schedule)
+    direct = own_draw(signal, schedule)
     if direct is None or schedule.on_grid:
         return direct or whole
     # As measured, reading between the samples is about this much more work for each one held.

@@ -123,14 +123,11 @@ class CarrierDraw(SignalDraw):
             late = (instants.whole + instants.fraction).astype(fraction.dtype)[:, None]
             if self.schedule.order:
                 late += instants.jitters(self.schedule.length, fraction.dtype)
-            whole, fraction = _parts(fraction + FINE * self.rate * late)
+            places = fraction + FINE * self.rate * late
+            whole = jnp.floor(places)
+            fraction = places - whole
             # Only a skew that the guard cannot hold needs clipping, and that gives NaN in the end.
-            index = jnp.clip(index + whole, 0, self.train.size - len(_NODES))
+            index = jnp.clip(index + whole.astype(jnp.int32), 0, self.train.size - len(_NODES))
             carrier *= quick_phasor(self.frequency * late)
         y = carrier * unfused(_weighted_sum, self.train(key), index, _weights(fraction))
         return y.real if self.real else y
-
-
-def _parts(places: Float[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
-    whole = jnp.floor(places)
-    return whole.astype(jnp.int32), places - whole

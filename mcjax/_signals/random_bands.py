@@ -130,8 +130,7 @@ class RandomBands(Signal):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.scene(key)._record(key, samples)
 
-    @property
-    def _scratch(self) -> int:
+    def _scratch(self, samples: int) -> int:
         return self.slots or 0  # each is shuffled
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
@@ -153,7 +152,7 @@ class _SceneDraw(SignalDraw):
     @property
     def working_samples(self) -> int:
         rows = self.rows + self.schedule.geometry.channels
-        return 2 * self.schedule.frames * rows + self.signal._scratch
+        return 2 * self.schedule.frames * rows + self.signal._scratch(0)
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         scene = cast(Bands, self.signal.scene(key))

@@ -14,22 +14,22 @@ from mcjax._support.pytree import Pytree
 class Boards(Pytree):
     """It takes each trial's samples, from a model's draw or from a whole record."""
 
-    nominal: FrontEnd
+    usual: FrontEnd  # the one board, or the one about which the `tolerances` scatter
     tolerances: Tolerances | None
     schedule: Schedule
 
-    def __init__(self, nominal: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
+    def __init__(self, usual: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
         scatter = 0.0 if tolerances is None else tolerances.skew
         if may_be_flawed("skew", scatter):
-            nominal = nominal._replace(flaws=nominal.flaws | {"skew"})
-        schedule = Schedule.of(nominal, length, scatter)
-        if "jitter" in nominal.flaws and tolerances is not None and is_users(type(tolerances)):
+            usual = usual._replace(flaws=usual.flaws | {"skew"})
+        schedule = Schedule.of(usual, length, scatter)
+        if "jitter" in usual.flaws and tolerances is not None and is_users(type(tolerances)):
             schedule = schedule._replace(order=None)  # its own `draw` may give any jitter
-        self._set(nominal=nominal, tolerances=tolerances, schedule=schedule)
+        self._set(usual=usual, tolerances=tolerances, schedule=schedule)
 
     @property
     def are_ideal(self) -> bool:
-        return not self.nominal.flaws and self.tolerances is None
+        return not self.usual.flaws and self.tolerances is None
 
     def sample_model(self, draw: SignalDraw, key: PRNGKeyArray) -> Kept:
         board, own = self._of_trial(key)
@@ -47,7 +47,7 @@ class Boards(Pytree):
         """A trial's board, and the key of that board's noise and jitter."""
         own = jax.random.fold_in(key, OWN_STREAM)
         if self.tolerances is None:
-            return self.nominal, own
+            return self.usual, own
         drawn = resolve(self.tolerances.draw(jax.random.fold_in(own, 2)))
         # Being traced, the drawn board would seem to have every flaw.
-        return drawn._replace(flaws=self.nominal.flaws), own
+        return drawn._replace(flaws=self.usual.flaws), own

@@ -34,7 +34,8 @@ class Checkpoint:
         saved, _, self.studies = read_run(path)
         if saved["call"] != settings["call"]:
             raise ValueError(f"cannot resume from {path}: it is from a {saved['call']}")
-        check_same(json.dumps(settings), json.dumps(saved), f"resume from {path}")
+        # A setting that an older format lacks is checked in each study.
+        check_same(json.dumps(settings), json.dumps(settings | saved), f"resume from {path}")
 
     def resume(self, settings: list[str | None], keys: tuple[str, ...], trials: int) -> list[Study]:
         """The next studies, as far as they got. A file that holds any others is left alone."""

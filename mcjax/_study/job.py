@@ -29,9 +29,7 @@ from mcjax._study.setup import Setup
 from mcjax._study.stopping import check_reached, relative_error, stops
 from mcjax._study.study import Study
 from mcjax._support.batching import BYTES_PER_SAMPLE
-from mcjax._support.checks import (
-    is_traced,
-)
+from mcjax._support.checks import is_traced
 from mcjax._support.devices import Capacity, fits_in_memory
 from mcjax._support.display import progress_bar
 from mcjax._support.xla import inside_jit
@@ -70,7 +68,7 @@ def _check_memory(
     setup: Setup, measurements: list[Measurement], samples: int, capacity: Capacity
 ) -> None:
     request = setup.request
-    held = min(request.chunk or 1, request.trials) * samples + setup.boards.nominal.period**2
+    held = min(request.chunk or 1, request.trials) * samples + setup.boards.usual.period**2
     size = BYTES_PER_SAMPLE * held
     if request.keep:
         rows = 2 * request.trials if setup.models.varies else request.trials
@@ -86,7 +84,7 @@ class Job(NamedTuple):
     experiment: Experiment
     mesh: DeviceMesh
     capacity: Capacity
-    samples: int  # that a trial holds
+    working_samples: int  # that a trial holds
     settings: list[str | None]  # for each measurement, as JSON; None under tracing
 
     def run(
@@ -119,7 +117,7 @@ class Job(NamedTuple):
 
         nodes = filter(is_large, jax.tree.leaves(self.experiment, is_leaf=is_large))
         load = Load(
-            samples=max([self.samples, *(node.largest_array for node in nodes)]),
+            samples=max([self.working_samples, *(node.largest_array for node in nodes)]),
             shared=sum(np.size(leaf) for leaf in jax.tree.leaves(self.experiment.engine)),
             solving=sum(each.estimator.solver_memory for each in self.experiment.measurements),
         )

@@ -24,7 +24,7 @@ from mcjax._support.checks import is_users
 
 def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[str, object]:
     """All that the law of a study's figures depends on, as values that JSON can hold."""
-    request, board, estimator = setup.request, setup.boards.nominal, measurement.estimator
+    request, board, estimator = setup.request, setup.boards.usual, measurement.estimator
     stated = None if request.truth is None else np.asarray(request.truth, jnp.result_type(float))
     settings = {
         "signal": _describe_signal(setup),
@@ -52,7 +52,7 @@ def users_code(setup: Setup, estimator: TrialEstimator) -> dict[str, str]:
     A class may change while its name and fields do not. Each is traced and not evaluated, so that
     the last digit cannot differ between machines.
     """
-    key, board = jax.random.key(0), setup.boards.nominal
+    key, board = jax.random.key(0), setup.boards.usual
 
     def estimate(own: Estimator) -> Spectrum:
         y = jnp.zeros((1, board.channels, setup.request.length), complex)

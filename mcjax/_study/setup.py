@@ -110,7 +110,7 @@ class Setup:
 
     def working_samples(self) -> int:
         """About how many a trial holds. It builds no tables, since those may not fit in memory."""
-        board = self.boards.nominal
+        board = self.boards.usual
         if self.request.engine == "wishart":
             return 2 * board.channels**2 * sub_bands(self.signal, board.period)
         return jax.eval_shape(lambda: self._draw()).working_samples + board.channels**2

@@ -81,11 +81,16 @@ def _migrate_run(header: Header, arrays: dict[int, Arrays]) -> None:
         header["labels"] = names | {"figures": ["nmse", *(f"statistic {n}" for n in more)]}
         return
     count = len(names["solvers"])
-    tilts = (
-        own.get("solver", "").startswith(("Classic", "Least", "ML")) for own in settings[:count]
-    )
     is_rare = settings[0]["engine"] == "wishart" and call["false_alarm"] < 0.01
-    header["labels"] = {"solvers": names["solvers"], "weighted": is_rare and all(tilts)}
+    kinds = [own.get("solver", "") for own in settings[:count]]
+    tilts = all(kind.startswith(("Classic", "LeastSquares", "ML")) for kind in kinds)
+    header["labels"] = {"solvers": names["solvers"], "weighted": is_rare and tilts}
+    # Trials of noise alone have the signal at zero power, which hides the ratios of its powers.
+    first = settings[0]["signal"]
+    has_ratios = len(re.findall(r"[=\[ ]0\b(?!\.)", first)) > 1 or "values>" in first
+    is_noise_alone = header["studies"][0]["keys"] == header["studies"][-1]["keys"]
+    if has_ratios and is_noise_alone and call["segments"] is None:
+        call["signal"] = "not recorded"
     for study in header["studies"][count :: count + 1]:
         study["settings"] = FULL_RATE_SETTINGS
 

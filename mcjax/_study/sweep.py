@@ -17,7 +17,7 @@ from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.pattern import Pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import Signal, SignalFunction, Spikes, as_signal
+from mcjax._signals import Signal, SignalFunction, Spikes, as_signal, signals_in
 from mcjax._signals.base import Wrapper
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
@@ -198,6 +198,7 @@ def _check_grid(
     boards = [resolve(assumed(split_tolerances(each)[0], assume)) for each in patterns.values()]
     kinds = len({Pattern(board.period, board.offsets) for board in boards})
     for name, solver in solvers.items():
+        check_used([solver], Ideal(), assume)
         if not is_estimator(solver):
             for board in boards:
                 solver_for(cast(str | Solver, solver), board)
@@ -242,9 +243,8 @@ class _SharedRecord(Wrapper):
 
     samples: int = static()
 
-    @property
-    def _scratch(self) -> int:
-        return self.samples
+    def _scratch(self, samples: int) -> int:
+        return self.samples + sum(part._scratch(self.samples) for part in signals_in(self.signal))
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         return self.signal._densities(bins)

@@ -73,7 +73,7 @@ def _channel_errors(
     boards: Boards, correction: Correction, real: bool, knows_board: bool
 ) -> tuple[Array, Array] | None:
     """The gain and rms noise left in each corrected channel. Other errors break the law."""
-    board = boards.nominal
+    board = boards.usual
     geometry = correction.geometry
     if boards.are_ideal and geometry.on_grid and correction.gain is None:
         return None

@@ -113,10 +113,40 @@ def test_a_run_opens_as_it_was_returned(tmp_path, call):
     pd.testing.assert_frame_equal(pd.DataFrame(opened), pd.DataFrame(returned), rtol=1e-12)
 
 
+def cut(source, path, studies, change=lambda header: header):
+    """What a kill would have left, after so many studies."""
+    with np.load(source) as saved:
+        header = json.loads(change(saved["header"].item()))
+        arrays = dict(saved, header=json.dumps(header | {"studies": header["studies"][:studies]}))
+    np.savez(path, **arrays)
+    return path
+
+
+def test_a_detection_that_has_seen_only_noise_resumes_for_its_own_signal_alone(tmp_path):
+    def detect(levels, path):
+        signal = mc.Bands([(0.1, 0.2), (-0.35, -0.1)], levels)
+        return mc.detection(
+            KEY, signal, P7, 8, 200, false_alarm=0.1, checkpoint=path, **OPTIONS
+        ).table
+
+    whole = detect([1, 0], tmp_path / "whole.npz")
+    path = cut(tmp_path / "whole.npz", tmp_path / "cut.npz", 4)
+    with pytest.raises(ValueError, match=r"signal is Bands.*levels=\[0, 1\]"):
+        detect([0, 1], path)
+    np.testing.assert_equal(detect([1, 0], path), whole)
+
+
+def test_so_does_one_of_version_1_unless_it_hides_the_ratios_of_the_signals_powers(tmp_path):
+    def two_bands(header):
+        return header.replace("levels=[0]", "levels=[0, 0]")
+
+    fixture = FIXTURES / "detection-0.3.0.npz"
+    resumed = CALLS["detection"](checkpoint=cut(fixture, tmp_path / "one.npz", 4)).table
+    np.testing.assert_allclose(resumed["threshold"], RETURNED["detection"]["threshold"], 1e-7)
+    with pytest.raises(ValueError, match="not recorded there"):
+        CALLS["detection"](checkpoint=cut(fixture, tmp_path / "two.npz", 4, two_bands))
+
+
 def test_an_unfinished_detection_says_so(tmp_path):
-    with np.load(FIXTURES / "detection-0.3.0.npz") as saved:
-        header = json.loads(saved["header"].item())
-        arrays = dict(saved, header=json.dumps(header | {"studies": header["studies"][:-1]}))
-    np.savez(tmp_path / "run.npz", **arrays)
     with pytest.raises(ValueError, match="not finished"):
-        mc.io.load_run(tmp_path / "run.npz")
+        mc.io.load_run(cut(FIXTURES / "detection-0.3.0.npz", tmp_path / "run.npz", -1))

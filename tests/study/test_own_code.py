@@ -185,6 +185,12 @@ def test_every_call_takes_solvers_and_estimators_alike(name, given):
     np.testing.assert_allclose(figures(**{name: given}), figures(), 1e-9)
 
 
+def test_a_sweep_refuses_an_assumption_that_one_of_its_estimators_would_ignore():
+    solvers = ["ls", lambda y: mc.correlogram(y, P7)]
+    with pytest.raises(ValueError, match="would ignore assume"):
+        mc.sweep(KEY, mc.White(), P7, 20, 8, solver=solvers, assume=mc.Hardware(P7, gain=2))
+
+
 def test_a_subclass_is_left_as_it_was_written():
     assert {name for name in vars(Loud) if not name.startswith("__")} <= {
         "draw",

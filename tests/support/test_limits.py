@@ -248,6 +248,20 @@ def test_a_study_needs_room_only_for_the_samples_that_it_keeps(monkeypatch, name
     assert jax.eval_shape(study, jax.random.key(0)).truth.shape == (1,)
 
 
+def test_a_whole_record_of_a_carrier_counts_the_grid_of_its_pulses(monkeypatch, setting):
+    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 10**9))
+    with pytest.raises(ValueError, match="this study needs"):  # 0.5 GB without that grid
+        mc.simulate(
+            jax.random.key(0),
+            mc.PSK(0, 0.6),
+            setting["small"],
+            7000,
+            100,
+            chunk=100,
+            engine="samples",
+        )
+
+
 def test_a_subclass_of_sinc_has_the_taps_of_its_own_bank(setting):
     class Padded(mc.Sinc):
         def bank(self, pattern):
