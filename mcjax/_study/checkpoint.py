@@ -41,9 +41,8 @@ class Checkpoint:
         """The next studies, as far as they got. A file that holds any others is left alone."""
         check_same(settings[0], settings[0], "keep a checkpoint")
         self.running = slice(self.running.stop, self.running.stop + len(settings))
-        action = f"resume from {self.path}"
-        if self.settings is not None:
-            action += " (mcjax.io.load_run reads it as it is)"
+        reader = "load_study" if self.settings is None else "load_run"
+        action = f"resume from {self.path} (mcjax.io.{reader} reads it as it is)"
         for saved, own in zip(self.studies[self.running], settings, strict=False):
             check_same(own, saved.fingerprint, action)
             if saved.keys != keys:

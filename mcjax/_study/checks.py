@@ -40,8 +40,9 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
             f"the solver did not converge in {study.unconverged} of {study.trials} trials",
         )
     _check_resolved(study, estimator, is_measured=functions is not None)
-    if engine.interpolates:
-        _check_edge(signal, setup.request.engine)
+    if engine.interpolates and reaches_edge(signal):
+        cure = "use engine='direct'" if setup.request.engine == "samples" else "move it inwards"
+        warn(LeakageWarning, f"a tone or a strong band so near ±1/2 leaks to the other end: {cure}")
     if study.trials > 1:
         _check_inherited_truth(study, signal)
         if setup.request.engine == "wishart":
@@ -65,13 +66,11 @@ def _check_resolved(study: Study, estimator: TrialEstimator, is_measured: bool) 
         )
 
 
-def _check_edge(signal: Signal, engine: str) -> None:
-    """Interpolating a finite record mixes the two ends of the band. Warn if they are strong."""
+def reaches_edge(signal: Signal) -> bool:
+    """Whether it is strong near ±1/2. Interpolating a finite record mixes the band's two ends."""
     psd = np.asarray(signal.psd(100))
     tones = np.asarray(signal.lines()[0])
-    if psd[0] > 10 * np.median(psd) + rounding_level(psd)[0] or (abs(tones) > 0.495).any():
-        cure = "use engine='direct'" if engine == "samples" else "move it inwards"
-        warn(LeakageWarning, f"a tone or a strong band so near ±1/2 leaks to the other end: {cure}")
+    return bool(psd[0] > 10 * np.median(psd) + rounding_level(psd)[0] or (abs(tones) > 0.495).any())
 
 
 def _check_inherited_truth(study: Study, signal: Signal) -> None:

@@ -13,6 +13,7 @@ from mcjax._support.checks import is_key
 from mcjax._support.program import calls_python, equations, nested
 
 _ONE_LAW = {"direct", "samples"}  # engines whose trials can be pooled
+AT_EDGE = "near ±1/2"  # marks a study in which those engines differ
 
 
 def describe(value: PyTree) -> str:
@@ -54,14 +55,20 @@ def check_same(mine: str | None, theirs: str | None, what: str) -> None:
     if mine is None or theirs is None:
         raise ValueError(f"cannot {what}: a study run under jit, vmap or grad records no settings")
     here, there = json.loads(mine), json.loads(theirs)
-    differences = [
-        _difference(name, here.get(name), there.get(name))
-        for name in here | there
-        if here.get(name) != there.get(name)
-        and not (name == "engine" and {here.get(name), there.get(name)} == _ONE_LAW)
+    ignored = {AT_EDGE}
+    if {here.get("engine"), there.get("engine")} == _ONE_LAW and AT_EDGE not in here | there:
+        ignored.add("engine")
+    names = [
+        name for name in here | there if name not in ignored and here.get(name) != there.get(name)
     ]
-    if differences:
-        raise ValueError(f"cannot {what}, as the settings differ: {'; '.join(differences)}")
+    if not names:
+        return
+    differences = "; ".join(_difference(name, here.get(name), there.get(name)) for name in names)
+    if any("function #" in f"{here.get(name)}" for name in names):
+        differences += (
+            ". Another version of JAX or of mcjax may also trace the same code differently"
+        )
+    raise ValueError(f"cannot {what}, as the settings differ: {differences}")
 
 
 def _difference(name: str, here: object, there: object) -> str:

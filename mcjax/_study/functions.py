@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._sampler import Geometry, Kept, Sampler, resolve
+from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal
 from mcjax._support import devices
 from mcjax._support.checks import is_traced
@@ -27,22 +28,45 @@ from mcjax.exceptions import UsageWarning
 StatisticFunction = Callable[..., object]
 
 
-def _takes(function: Callable[..., object], count: int) -> bool:
-    """Whether it can be called with so many arguments."""
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     try:
-        inspect.signature(function).bind(*range(count))
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return False
-    return True
+        return []
+
+
+def _positional(function: Callable[..., object]) -> list[inspect.Parameter]:
+    return [each for each in _parameters(function) if each.kind <= each.POSITIONAL_OR_KEYWORD]
 
 
 def takes_sampler(estimator: Callable[..., object]) -> bool:
-    return _takes(estimator, 2)
+    return len(_positional(estimator)) >= 2
 
 
 def takes_truth(statistic: StatisticFunction) -> bool:
     """Whether it needs two arguments. `jnp.max`, which merely allows more, does not."""
-    return _takes(statistic, 2) and not _takes(statistic, 1)
+    return sum(each.default is each.empty for each in _positional(statistic)) == 2
+
+
+def _check_signature(estimator: Callable[..., object], sampler: Sampler) -> None:
+    """Refuse an estimator that does not seem to be written for `(y)` or for `(y, sampler)`."""
+    if takes_sampler(estimator):
+        second = _positional(estimator)[1]
+        if second.default is not second.empty and not isinstance(second.default, Sampler | None):
+            raise ValueError(
+                f"an estimator takes (y) or (y, sampler), so its parameter {second.name} would get "
+                "the sampler: make that keyword-only, or bind it with functools.partial"
+            )
+        return
+    for each in _parameters(estimator):
+        if isinstance(each.default, Sampler):
+            try:
+                assumed(sampler, each.default)
+            except ValueError:
+                raise ValueError(
+                    f"the estimator has {each.name}={each.default!r}, but the study's sampler is "
+                    f"{sampler!r}: define it as estimator(y, sampler)"
+                ) from None
 
 
 def record_program(signal: Signal, key: PRNGKeyArray, samples: int, traced: bool) -> Program:
@@ -100,15 +124,10 @@ class FunctionEstimator(Pytree):
         self, function: Callable[..., object], sampler: Sampler, y: Kept, fs: Array, traced: bool
     ) -> None:
         """`y` gives the shape and type of a trial's samples."""
+        _check_signature(function, sampler)
 
         def spectrum(own: Callable[..., object], y: Kept) -> Spectrum:
-            if not takes_sampler(own):
-                return _as_spectrum(own(y))
-            try:
-                return _as_spectrum(own(y, sampler))
-            except (TypeError, ValueError) as error:
-                error.add_note("An estimator that can take two arguments gets (y, sampler)")
-                raise
+            return _as_spectrum(own(y, sampler) if takes_sampler(own) else own(y))
 
         # What a `Partial` binds stays data. Any other function keeps the signature that it has.
         bind = Partial if isinstance(function, Partial) else partial

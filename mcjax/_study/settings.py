@@ -14,7 +14,8 @@ from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import resolve
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
-from mcjax._study.fingerprint import describe, describe_function
+from mcjax._study.checks import reaches_edge
+from mcjax._study.fingerprint import AT_EDGE, describe, describe_function
 from mcjax._study.functions import TrialEstimator, record_program, takes_truth
 from mcjax._study.measurement import Measurement, UserStatistic
 from mcjax._study.request import Method
@@ -41,6 +42,8 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
     }
     if not setup.boards.are_ideal or resolve(setup.assume).flaws:
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
+    if board.leaves_grid and setup.functions is None and reaches_edge(setup.models):
+        settings[AT_EDGE] = True
     if setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
     return settings

@@ -227,3 +227,16 @@ def test_the_samples_engine_is_the_estimate_from_each_trials_whole_record():
         y = mc.sample(record[: length * pattern.period], pattern)
         found = jax.jit(mc.correlogram)(y, pattern).psd
         assert decibels(abs(study.estimates[3]), abs(found)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.LeakageWarning")
+def test_the_two_engines_pool_their_trials_only_where_they_agree():
+    def merged(frequency):
+        setting = mc.Tones([frequency]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16, 8
+        whole = mc.simulate(jax.random.key(1), *setting, engine="samples")
+        return mc.simulate(KEY, *setting).merge(whole)
+
+    assert merged(0.3).trials == 16
+    with pytest.raises(ValueError, match="engine is direct here and samples there"):
+        merged(0.4995)

@@ -1,5 +1,7 @@
 """Users' subclasses and estimators, in studies."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -167,9 +169,28 @@ def test_an_estimator_that_may_have_the_wrong_sampler_is_warned_of():
     np.testing.assert_allclose(uncorrected.mean, 100 * corrected.mean)
 
 
-def test_an_estimator_whose_second_argument_is_no_sampler_is_told_so():
-    with pytest.raises(ValueError, match=r"(?s)fs must be.*gets \(y, sampler\)"):
-        mc.simulate(KEY, mc.White(), P7, 20, 8, solver=lambda y, fs=2: mc.correlogram(y, P7, fs))
+@pytest.mark.parametrize(
+    ("estimator", "cause"),
+    [
+        (
+            lambda y, loud=False: mc.correlogram(y * (1 + bool(loud)), P7),
+            "loud would get the sampler",
+        ),
+        (lambda y, *, pattern=OTHER: mc.correlogram(y, pattern), "has pattern=Pattern"),
+        (partial(mc.correlogram, pattern=OTHER), "has pattern=Pattern"),
+    ],
+)
+def test_an_estimator_of_another_signature_is_refused(estimator, cause):
+    with pytest.raises(ValueError, match=cause):
+        mc.simulate(KEY, mc.White(), P7, 20, 8, solver=estimator)
+
+
+@pytest.mark.parametrize(
+    "estimator", [partial(mc.correlogram, pattern=P7), lambda *given: mc.correlogram(*given, P7)]
+)
+def test_an_estimator_with_no_second_parameter_gets_the_samples_alone(estimator):
+    found, usual = (mc.simulate(KEY, mc.White(), P7, 20, 8, solver=s) for s in (estimator, "ls"))
+    np.testing.assert_allclose(found.mean, usual.mean, 1e-9)
 
 
 @pytest.mark.slow
