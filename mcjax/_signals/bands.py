@@ -12,11 +12,11 @@ from scipy.fft import next_fast_len
 
 from mcjax._sampler import lowest_bin
 from mcjax._signals.aliases import AliasDraw
-from mcjax._signals.factors import hermitian_root
+from mcjax._signals.factors import Square, hermitian_root
 from mcjax._signals.process import Spikes
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._signals.spectral import Spectral, factor_each
-from mcjax._support.batching import quick_length
+from mcjax._signals.spectral import Spectral
+from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch, quick_length
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.messages import brief
@@ -163,17 +163,22 @@ class Bands(Spectral):
 
     def _factors(
         self, steering: Complex[Array, "channels period"], aliases: Float[Array, "frames period"]
-    ) -> Complex[Array, "frames channels channels"]:
+    ) -> Callable[[Array], Square]:
         """The bins between two edges are alike, so each run of them is factored once."""
         frames = len(aliases)
         places = jnp.round(self.edges()[0] * aliases.size).astype(jnp.int32)
         # The bins at an edge and beside it are runs of their own, for the derivative in that edge.
         starts = jnp.append(0, (places[:, None] + jnp.arange(-1, 3)[None]) % frames).sort()
-        if len(starts) >= frames:
-            return factor_each(hermitian_root, steering, aliases)
+        starts = starts if len(starts) < frames else jnp.arange(frames)
         middles = (starts + jnp.append(starts[1:], frames)) // 2
+        roots = map_batch(
+            lambda alias: hermitian_root(steering * alias[None]),
+            middles.shape,
+            aliases[middles],
+            memory=BYTES_PER_SAMPLE * steering.size,
+        )
         runs = jnp.searchsorted(starts, jnp.arange(frames), side="right") - 1
-        return factor_each(hermitian_root, steering, aliases[middles])[runs]
+        return lambda index: roots[runs[index]]
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         widths = array_module(self.limits).diff(self.limits)

@@ -1,5 +1,7 @@
 """White noise through an FIR filter."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from scipy.fft import next_fast_len
 
 from mcjax._signals.aliases import AliasDraw
-from mcjax._signals.factors import triangular_factor
+from mcjax._signals.factors import Square, triangular_factor
 from mcjax._signals.schedule import Schedule, SignalDraw
-from mcjax._signals.spectral import Spectral, factor_each
+from mcjax._signals.spectral import Spectral
 from mcjax._support.checks import check_array, positive
 from mcjax._support.numerics import einsum, phasor, root, squared
 
@@ -84,9 +86,9 @@ class Filtered(Spectral):
 
     def _factors(
         self, steering: Complex[Array, "channels period"], aliases: Complex[Array, "frames period"]
-    ) -> Complex[Array, "frames channels channels"]:
+    ) -> Callable[[Array], Square]:
         # A filter leaves no segment empty, so the quicker factor is unique too.
-        return factor_each(triangular_factor, steering, aliases)
+        return lambda index: triangular_factor(steering * aliases[index][None])
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         if self._can_factor(schedule):

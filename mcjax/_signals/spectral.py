@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 from mcjax._sampler import Instants, Kept
 from mcjax._sampler.delay import Ideal
 from mcjax._signals.base import Parametric
-from mcjax._signals.factors import Square, Wide
+from mcjax._signals.factors import Square
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import BYTES_PER_SAMPLE, batch_width, map_batch
 from mcjax._support.devices import on_cpu
@@ -45,8 +45,8 @@ class Spectral(Parametric):
     @abstractmethod
     def _factors(
         self, steering: Complex[Array, "channels period"], aliases: Inexact[Array, "frames period"]
-    ) -> Complex[Array, "frames channels channels"]:
-        """For each bin of a channel's DFT, a square factor of the aligned channels' covariance.
+    ) -> Callable[[Array], Square]:
+        """From a bin of a channel's DFT to a square factor of the aligned channels' covariance.
 
         That is W Wᴴ, where W is `steering` with its columns scaled by the bin's `aliases`.
         """
@@ -64,24 +64,17 @@ class Spectral(Parametric):
         aliases = jnp.fft.fftshift(aliases, axes=0).T / math.sqrt(geometry.period)
         aligned = self._factors(geometry.steering(jnp.result_type(aliases, 1j)), aliases)
         ramps = Ideal().response(geometry, -jnp.arange(frames, dtype=aliases.real.dtype) / frames)
-        factors = ramps.T[:, :, None] * aligned
-        factors = (real_form(factors) if on_cpu() else factors).mT
+
+        def factor(index: Array, ramp: Complex[Array, "channels"]) -> Inexact[Array, "rows rows"]:
+            square = ramp[:, None] * aligned(index)
+            return (real_form(square) if on_cpu() else square).T
 
         memory = BYTES_PER_SAMPLE * geometry.channels
+        each = jnp.arange(frames), ramps.T
+        factors = map_batch(factor, (frames,), *each, memory=memory * geometry.period)
         most = batch_width(memory, max(_TILE // geometry.channels, 1))
         width = next(n for n in range(min(most, frames), 0, -1) if frames % n == 0)
         return _FactoredDraw(schedule, factors.reshape(-1, width, *factors.shape[1:]), self.real)
-
-
-def factor_each(
-    factor: Callable[[Wide], Square],
-    steering: Complex[Array, "channels period"],
-    aliases: Inexact[Array, "bins period"],
-) -> Complex[Array, "bins channels channels"]:
-    def one(alias: Inexact[Array, "period"]) -> Square:
-        return factor(steering * alias[None])
-
-    return map_batch(one, (len(aliases),), aliases, memory=BYTES_PER_SAMPLE * steering.size)
 
 
 def segment_means(correlation: Inexact[Array, "lags"], bins: int) -> Float[Array, "bins"]:

@@ -51,6 +51,7 @@ def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> 
     raw = np.asarray(covariances, complex) * rotations
     if geometry.has_times:  # the channels' levels then differ only by their gains
         levels = np.sqrt(np.einsum("kaa->a", raw).real)
+        levels[levels == 0] = 1  # a silent channel
         raw /= np.outer(levels, levels)
     else:
         raw -= np.diag(geometry.channel_noise())

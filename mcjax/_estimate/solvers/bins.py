@@ -88,7 +88,9 @@ def ascending(
     centres = np.round(bin_centres(span, geometry) * span).astype(int)
     steps = (centres[:, None] + span * (np.arange(period) - period // 2)).ravel()
     order = np.argsort((steps + len(steps) // 2) % len(steps))
-    return values.reshape(*batch, len(steps))[..., order]
+    flat = values.reshape(*batch, len(steps))
+    # The correlogram's are in order already, and a short trial would notice the gather.
+    return flat if (np.diff(order) > 0).all() else flat[..., order]
 
 
 class BinSolution(NamedTuple):
@@ -130,6 +132,8 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
 
 def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch span period"]:
     """One density for each bin and segment: a split bin's two edge columns are joined."""
+    if not bins.geometry.is_split:
+        return columns
     if not bins.geometry.is_split:
         return columns
     each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
