@@ -17,6 +17,7 @@ from mcjax._signals import Bands, Signal, White, has_function, hermitian_root, i
 from mcjax._study.boards import Boards
 from mcjax._study.engines import Drawn, Engine
 from mcjax._study.functions import TrialEstimator
+from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
 from mcjax._support.pytree import Pytree, static
@@ -261,7 +262,11 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     counts = jnp.maximum(held - starts, 0)
     new = (held >= starts) & (held < float(length))
 
-    each = jax.vmap(factor)
+    def each(starts: Array, counts: Array) -> Complex[Array, "runs channels channels"]:
+        # A CPU takes them in turn, as batches of factorisations side by side can hang it.
+        memory = BYTES_PER_SAMPLE * places.size
+        return map_batch(factor, starts.shape, starts, counts, memory=memory)
+
     own_mirrors = None
     if signal.real:
         bins = jnp.array([length // 2, 0][: 2 - length % 2], float)
