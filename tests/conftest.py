@@ -89,18 +89,24 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cpu") and not on_cpu():
         pytest.skip("the default device is not a CPU")
+    if item.get_closest_marker("slow"):  # the laws compile more in one module than a process holds
+        make_room_to_compile()
 
 
 def pytest_unconfigure():
     gc.freeze()  # or else exit would search them all once more
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_to_compile():
+def make_room_to_compile():
     """Linux allows a process 65,530 mappings, and each compiled kernel holds a few."""
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    make_room_to_compile()
 
 
 @pytest.fixture
