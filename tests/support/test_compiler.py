@@ -13,7 +13,7 @@ from helpers import reference
 from helpers.reference import decibels
 from helpers.sizes import LONG, P7
 
-SMALL = np.ones(100_000)
+SMALL = np.ones(300_000)  # on any JAX, one call is a small job and fifty are not
 
 
 @pytest.fixture
