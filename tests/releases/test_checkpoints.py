@@ -122,6 +122,7 @@ def cut(source, path, studies, change=lambda header: header):
     return path
 
 
+@pytest.mark.slow
 def test_a_detection_that_has_seen_only_noise_resumes_for_its_own_signal_alone(tmp_path):
     def detect(levels, path):
         signal = mc.Bands([(0.1, 0.2), (-0.35, -0.1)], levels)
@@ -136,6 +137,7 @@ def test_a_detection_that_has_seen_only_noise_resumes_for_its_own_signal_alone(t
     np.testing.assert_equal(detect([1, 0], path), whole)
 
 
+@pytest.mark.slow
 def test_so_does_one_of_version_1_unless_it_hides_the_ratios_of_the_signals_powers(tmp_path):
     def two_bands(header):
         return header.replace("levels=[0]", "levels=[0, 0]")

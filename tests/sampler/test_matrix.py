@@ -88,12 +88,14 @@ def test_an_exact_covariance_gives_exact_densities(solver):
 
 
 @pytest.mark.parametrize("kind", [mc.SOMP, mc.MUSIC])
+@pytest.mark.slow
 def test_sparse_solvers_find_a_band_in_the_faintest_column_above_a_floor(kind):
     psd = 1 + 1e5 * np.eye(PERIOD)[4] + 20 * np.eye(PERIOD)[1]
     found = solved(kind(2, floor=True), covariance_of(psd), MIXER._geometry)
     np.testing.assert_allclose(found, psd, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_prior_smooths_densities_and_not_the_channels_shares():
     flat = np.ones(PERIOD)
     found = solved(mc.ML(smoothing=100), covariance_of(flat), MIXER._geometry)
@@ -119,6 +121,7 @@ def test_the_matrixs_scale_costs_no_precision(float32, solver):
 
 
 @pytest.mark.parametrize("solver", ["ls", "ml"])
+@pytest.mark.slow
 def test_misfit_error_bars_and_the_test_of_the_channels_keep_their_promises(solver):
     found = mc.correlogram(draw(RECORDS)[1], MIXER, solver=solver, uncertainty=True)
     scatter = found.psd.std(0)
@@ -136,6 +139,7 @@ def test_misfit_error_bars_and_the_test_of_the_channels_keep_their_promises(solv
     ("gains", "message"),
     [([1, 1.5, 1, 0.8j**0.3], "mismatched"), ([1, 0, 1, 1], "channel 1 looks dead")],
 )
+@pytest.mark.slow
 def test_wrong_gains_are_named(gains, message):
     with pytest.warns(MismatchWarning, match=message):
         mc.correlogram(draw()[1] * np.array(gains)[:, None], MIXER, uncertainty=True)
@@ -161,6 +165,7 @@ def test_welch_puts_a_tone_where_its_segment_and_baseband_frequency_say():
     assert freqs[(psd / np.repeat(EVEN, 8)).argmax()] == pytest.approx((5 - 3 - 1 / 4) / PERIOD)
 
 
+@pytest.mark.slow
 def test_the_wiener_filter_is_the_conditional_mean():
     span = 5
     psd = np.random.default_rng(2).uniform(0.5, 2, span * PERIOD) * np.repeat(EVEN, span)
@@ -204,6 +209,7 @@ def test_a_matrix_of_deficient_rank_is_not_identifiable():
     assert not Geometry.of_matrix(MATRIX * (np.arange(PERIOD) > 0)).is_valid
 
 
+@pytest.mark.slow
 def test_a_patterns_matrix_gives_that_patterns_solutions_and_bound():
     pattern = mc.Pattern(PERIOD, [0, 1, 3, 5])
     mixer = Mixer(PERIOD, np.asarray(pattern.steering()), np.zeros(CHANNELS))

@@ -38,6 +38,7 @@ def test_rounding_cannot_move_the_root_where_segments_are_empty():
 
 
 @pytest.mark.parametrize("filled", [2, 13], ids=["singular", "regular"])
+@pytest.mark.slow
 def test_the_root_has_the_derivatives_of_finite_differences(filled):
     def root(step):
         levels = (1 + step * np.arange(13)) * (np.arange(13) < filled)

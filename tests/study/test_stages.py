@@ -16,6 +16,7 @@ from helpers.sizes import P7
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_one_solving_program_serves_every_length_level_and_engine():
     traces = []
 
