@@ -36,8 +36,8 @@ class Deaf(mc.White):
 @pytest.mark.parametrize("engine", ["direct", "samples"])
 def test_a_subclass_of_a_model_draws_by_its_own_method(kind, engine):
     with pytest.warns(RuntimeWarning, match="overrides draw but not psd"):
-        study = mc.simulate(KEY, 2 * kind() + mc.White(), P7, 20, 200, engine=engine)
-    assert (abs(study.mean - 201) < 4 * study.mean_stderr).all()
+        study = mc.simulate(KEY, 2 * kind() + kind(), P7, 20, 200, engine=engine)
+    assert (abs(study.mean - 300) < 4 * study.mean_stderr).all()
     np.testing.assert_allclose((kind() + mc.White(0)).draw(KEY, 140).std(), 10, 0.2)
 
 
