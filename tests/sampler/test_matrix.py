@@ -115,6 +115,7 @@ def test_the_bound_has_a_derivative_in_the_matrix():
 
 
 @pytest.mark.parametrize("solver", ["ls", "nnls", "ml"])
+@pytest.mark.slow
 def test_the_matrixs_scale_costs_no_precision(float32, solver):
     geometry = Geometry.of_matrix(1e-6 * MATRIX, 1e-12 * NOISE)
     np.testing.assert_allclose(solved(solver, 1e-12 * covariance_of(EVEN), geometry), EVEN, 2e-3)
@@ -184,6 +185,7 @@ def test_the_wiener_filter_is_the_conditional_mean():
     assert wiener.error() == pytest.approx(lost**0.5)
 
 
+@pytest.mark.slow
 def test_a_record_is_rebuilt_with_the_predicted_error():
     psd = EVEN * np.where(np.arange(PERIOD) == 4, 10, 1)
     segments, y = draw(psd=psd)

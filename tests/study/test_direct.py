@@ -212,6 +212,7 @@ def test_bursts_are_drawn_at_the_kept_times_and_switch_as_their_whole_record_doe
     assert draw_for(bursts, P7, 65).working_samples < 4 * 65
 
 
+@pytest.mark.slow
 def test_the_default_engine_is_right_for_a_tone_at_the_edge():
     setting = mc.Tones([0.4999]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16
     study = mc.simulate(KEY, *setting, 4000)
