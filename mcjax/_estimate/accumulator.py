@@ -48,8 +48,3 @@ class Accumulator(Pytree, ABC, Generic[Sums]):
 
     def check(self, sums: Sums, bins: BinCovariances) -> None:
         """Raise or warn if the samples did not suit this way of accumulating."""
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether its covariances are those of the samples as they are."""
-        return True

@@ -12,14 +12,16 @@ from mcjax._estimate.validate import as_channels, check_levels, check_size
 from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Filter, Ideal
-from mcjax._support.checks import positive
+from mcjax._support.checks import sample_rate
 from mcjax._support.devices import beside
+from mcjax._support.double import in_float64
+from mcjax._support.precision import real_type, result_type
 
 
 def correlogram(
     y: ArrayLike,
     pattern: Sampler,
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
@@ -33,7 +35,8 @@ def correlogram(
     Args:
         y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`.
         pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
-        fs: The Nyquist rate in hertz, which is `period` times the rate of one channel.
+        fs: The Nyquist rate in hertz, which is `period` times the rate of one channel. None
+            gives frequencies in cycles per sample.
         delay: How to align the channels: `Ideal`, `Lagrange`, `Sinc`, `FIR` or your own `Filter`.
             The paper's estimator has `Lagrange(8)` and solver "classic".
         solver: How to find the densities from the channels' covariance. A `Solver`, or a name:
@@ -43,8 +46,8 @@ def correlogram(
             - "classic": the paper's, also linear. It reads lag zero from the first channel alone,
               and so varies a little more.
             - "nnls": `NNLS()`, for a mostly empty spectrum.
-            - "ml": `ML()`, for weak signals beside strong ones. On recordings pass
-              `ML(smoothing=1)`.
+            - "ml": `ML()`, for weak signals beside strong ones.
+            - "smoothed": `ML(smoothing=1)`, the same with a prior, for recordings.
             - "somp" and "music": the sparse baselines, `SOMP()` and `MUSIC()`.
 
         uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`,
@@ -64,15 +67,25 @@ def correlogram(
     """
     board = resolve(pattern)
     solver = solver_for(solver, board, uncertainty)
-    y = as_channels(y, board, move=False)
-    if y.shape[-1] == 0:
-        raise ValueError(f"the record is empty: y has shape {y.shape}")
-    record = WholeRecord(board, y.shape[-1], delay, solver, real=not jnp.iscomplexobj(y))
-    estimator = Estimator(record, solver, positive("fs", fs), uncertainty=bool(uncertainty))
-    with beside(y):
-        check_size(y.shape[:-2], 1, estimator.geometry, solver, uncertainty)
-        check_levels(y, board)
-        return estimator(y)
+    widest = real_type(float)
+    # With aliases to separate, a linear solver meets its sampling error long before any rounding.
+    needs_range = solver.sees_floor or uncertainty or board.channels == board.period
+
+    def estimate(y: ArrayLike, delay: Delay, solver: Solver) -> Spectrum:
+        samples = as_channels(y, board, move=False)
+        length = samples.shape[-1]
+        if length == 0:
+            raise ValueError(f"the record is empty: y has shape {samples.shape}")
+        record = WholeRecord(
+            board, length, delay, solver, not jnp.iscomplexobj(samples), bool(needs_range)
+        )
+        estimator = Estimator(record, solver, sample_rate(fs), uncertainty=bool(uncertainty))
+        with beside(samples):
+            check_size(samples.shape[:-2], 1, estimator.geometry, solver, uncertainty)
+            check_levels(samples, board)
+            return estimator(samples, result_type(samples.dtype, widest))
+
+    return in_float64(estimate, y, delay, solver) if needs_range else estimate(y, delay, solver)
 
 
 class CorrelogramStream(Stream):
@@ -97,7 +110,12 @@ class CorrelogramStream(Stream):
     """
 
     def __init__(
-        self, pattern: Sampler, fs: ArrayLike = 1.0, *, delay: Filter, solver: str | Solver = "ls"
+        self,
+        pattern: Sampler,
+        fs: ArrayLike | None = 1.0,
+        *,
+        delay: Filter,
+        solver: str | Solver = "ls",
     ) -> None:
         board = resolve(pattern)
         solver = solver_for(solver, board)
@@ -107,4 +125,4 @@ class CorrelogramStream(Stream):
                 "WelchStream aligns exactly, frame by frame"
             )
         frames = FilteredFrames(board, delay, solver)
-        self._set(estimator=Estimator(frames, solver, positive("fs", fs)))
+        self._set(estimator=Estimator(frames, solver, sample_rate(fs)))

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._estimate.quantizer import MeasuredQuantizer
+from mcjax._estimate.trend import part_along
 from mcjax._sampler import FrontEnd
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import nan_unless
@@ -17,6 +18,7 @@ from mcjax._support.numerics import one_with_nan_derivative, or_one
 from mcjax._support.precision import in_precision
 
 _NODES = 512  # of the quantiser's correlation curve
+_FLAT = 0.12  # a share by which fourth moments fall short, as when a tone has half the power
 
 
 def dequantized(
@@ -32,7 +34,8 @@ def dequantized(
     there. They are in units of its power, which comes second. `weights` is the window.
     """
     one = partial(_one_record, weights, in_precision(board, weights.dtype), real)
-    entries = math.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels
+    quantizer = in_precision(quantizer, weights.dtype)
+    entries = math.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels * quantizer.reach
     return map_batch(
         one, parts.shape[:-4], parts, quantizer, memory=4 * parts.dtype.itemsize * entries
     )
@@ -42,7 +45,7 @@ def _one_record(
     weights: Array, board: FrontEnd, real: Array, parts: Array, quantizer: MeasuredQuantizer
 ) -> tuple[Array, Array]:
     """Take the products back to lags, undo the quantiser's curve at each, and transform again."""
-    # A board's dc is in the input's units, so what is taken out is each channel's own mean.
+    # The curve is for an input of zero mean, so with a dc the means go round it.
     products = parts.sum(0)
     means = jnp.where(jnp.any(board.dc != 0), products[:, :-1, -1], 0)
     covariances = products[:, :-1, :-1] - means[:, :, None] * means[:, None].conj()
@@ -55,10 +58,11 @@ def _one_record(
     rms = jnp.sqrt(jnp.diagonal(lags[0]).real)
 
     step = _step(quantizer, board)
-    thresholds = quantizer.thresholds()
     per_part = jnp.where(real, 1, 0.5**0.5) / step
-    deviation = _deviation((rms * per_part) ** 2, thresholds)
-    quantised, original = _correlation_curve(thresholds, deviation.mean())
+    power = (rms * per_part) ** 2
+    thresholds = quantizer.thresholds(clips=~_is_flat_topped(quantizer, power, real))
+    deviation = _deviation(power, thresholds)
+    quantised, original = correlation_curve(thresholds, deviation.mean())
 
     def undo(part: Array) -> Array:
         size = jnp.interp(abs(part), quantised, original)
@@ -84,11 +88,59 @@ def _one_record(
     # The means and the groups' scatter need only the linear part of the correction.
     linear = jnp.append(factors * jnp.sqrt(expansion) / rms, 1)
     parts = parts[:, ::2] * jnp.outer(linear, linear.conj())[None, None]
-    found = parts.sum(0).at[:, :-1, :-1].set(corrected)
-    found = found.at[:, :-1, -1].add(-means[::2] * linear[None, :-1])
+    found = parts.sum(0)
+    if "dc" in board.flaws:  # what it does not explain of the means is signal
+        dc = _dc_at_output(board, means[0] / spectra[0], step, deviation, thresholds, scaled)
+        shift = spectra[::2] * (dc * linear[:-1])[None]
+        rest = means[::2] * linear[None, :-1] - shift
+        corrected += rest[:, :, None] * rest[:, None].conj()
+        found = found.at[:, :-1, -1].add(-shift)
+    found = found.at[:, :-1, :-1].set(corrected)
     found = found.at[:, -1, :-1].set(found[:, :-1, -1].conj())
     parts += parts[..., -1:, -1:].real * (found - parts.sum(0))[None]
     return nan_unless(quantizer.is_valid(), parts), unit
+
+
+def _is_flat_topped(
+    quantizer: MeasuredQuantizer, power: Float[Array, "channels"], real: Array
+) -> Bool[Array, ""]:
+    """Whether the input lacks a Gaussian's tails, as a tone or a carrier does.
+
+    It then fills the outermost levels without being clipped. `power` is the output's, in steps.
+    """
+    thresholds = quantizer.thresholds()
+    distances = jnp.nan_to_num(abs(thresholds))[None]
+    beyond = ndtr(-distances / _deviation(power, thresholds)[:, None])
+    fourth = (thresholds == 0).any() / 16 + ((4 * distances**3 + distances) * beyond).sum(-1)
+    gaps = quantizer.gaps(real)
+    of_real = jnp.minimum(gaps.mean(), quantizer.kurtosis() / (fourth / power**2).mean() - 1)
+    shortfall = -jnp.where(real, of_real, jnp.diagonal(gaps).mean())
+    return (shortfall > _FLAT + 3 * quantizer.count**-0.5) & (quantizer.levels() > 2)
+
+
+def _dc_at_output(
+    board: FrontEnd,
+    means: Complex[Array, "channels"],
+    step: Float[Array, "channels"],
+    deviation: Float[Array, "channels"],
+    thresholds: Float[Array, "thresholds"],
+    scaled: Bool[Array, ""],
+) -> Complex[Array, "channels"]:
+    """The mean that the board's dc gives each quantiser's output. `deviation` is in steps.
+
+    Signs have no scale, so they take it from how much of the dc's shape their `means` hold.
+    """
+
+    def mean_output(offset: Array) -> Array:
+        above = ndtr(
+            ((offset / step)[:, None] - jnp.nan_to_num(thresholds)[None]) / deviation[:, None]
+        )
+        return step * (above - 0.5).sum(-1, where=~jnp.isnan(thresholds)[None])
+
+    dc = board.dc.astype(means.dtype)
+    known = jax.lax.complex(mean_output(dc.real), mean_output(dc.imag))
+    size = part_along(dc / board.gain, means / board.gain, board.geometry).real
+    return jnp.where(scaled, known, jnp.maximum(size, 0) * dc)
 
 
 def _step(quantizer: MeasuredQuantizer, board: FrontEnd) -> Float[Array, "channels"]:
@@ -117,7 +169,7 @@ def _deviation(
     return near + jnp.clip((power - found) / or_one(slope), -near / 50, near / 50)
 
 
-def _correlation_curve(thresholds: Float[Array, "thresholds"], rms: Array) -> tuple[Array, Array]:
+def correlation_curve(thresholds: Float[Array, "thresholds"], rms: Array) -> tuple[Array, Array]:
     """The output's correlation coefficient at each of some of the input's, from 0 to 1.
 
     By Price's theorem its slope is the input's joint density, summed over all pairs of thresholds.

@@ -8,13 +8,19 @@ from jaxtyping import Array, Float
 
 from mcjax._estimate.accumulator import Accumulator, Sums
 from mcjax._estimate.diagnostics.error_bars import ErrorBars
-from mcjax._estimate.diagnostics.misfit import HarmfulMisfit, harmful_misfit, misfits_of
+from mcjax._estimate.diagnostics.misfit import (
+    GROSS,
+    can_judge,
+    harmful_misfit,
+    misfits_of,
+    worst_record,
+)
 from mcjax._estimate.diagnostics.mismatch import score_channels
 from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning, verdict
 from mcjax._estimate.result import Scored, Source, bare_spectrum, check_range, raw_estimate
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
-from mcjax._estimate.solvers.bins import BinCovariances, BinSolution, solve_bins
+from mcjax._estimate.solvers.bins import BinCovariances, BinSolution, solve_bins, with_known_noise
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import has_enough
 from mcjax._estimate.windowed import coarse_bins
@@ -26,9 +32,7 @@ from mcjax._support.pytree import Pytree, static
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
 
-_UNEXPLAINED = (
-    "To find the cause, use welch with uncertainty=True, on a pattern that sees every lag"
-)
+_UNEXPLAINED = "To find the cause, use welch, on a pattern that sees every lag"
 
 
 class Estimator(Pytree, Generic[Sums]):
@@ -62,7 +66,8 @@ class Estimator(Pytree, Generic[Sums]):
         is_dense = self.uncertainty or not self.solver.is_linear
         return dense_memory(self.geometry.period) if is_dense else 0
 
-    def __call__(self, y: Channels) -> Spectrum:
+    def __call__(self, y: Channels, dtype: np.dtype) -> Spectrum:
+        """The diagnosed spectrum of some records, as densities of this `dtype`."""
         size = None if is_traced(self) else self.accumulator.piece_size(y, self.solver_memory)
         if size:
             sums, found, errors = map_pieces(_ON_PIECE, y, 2, size, self)
@@ -70,7 +75,7 @@ class Estimator(Pytree, Generic[Sums]):
         else:
             y = jnp.asarray(y)
             scored = self.solve_and_score(self.accumulate(y), y)
-        return self.diagnose(scored, Source(y, self.accumulator.snapshots(y.shape[-1])))
+        return self.diagnose(scored, Source(y, self.accumulator.snapshots(y.shape[-1]), dtype))
 
     def accumulate(self, y: Channels) -> Sums:
         return self.accumulator.sums(y)
@@ -78,7 +83,8 @@ class Estimator(Pytree, Generic[Sums]):
     def solve(self, sums: Sums) -> Spectrum:
         """The bare spectrum, with no misfit, error bars or checks. Each record has its `freqs`."""
         bins = self.accumulator.bins(sums)
-        spectrum = bare_spectrum(bins, *solve_bins(bins, self.solver), self.fs, self.scale)
+        columns, converged = with_known_noise(solve_bins, bins, self.solver)
+        spectrum = bare_spectrum(bins, columns, converged, self.fs, self.scale)
         return spectrum._replace(freqs=jnp.broadcast_to(spectrum.freqs, spectrum.psd.shape))
 
     def solve_and_score(self, sums: Sums, y: Channels | None) -> Scored:
@@ -93,36 +99,51 @@ class Estimator(Pytree, Generic[Sums]):
     def diagnose(self, scored: Scored, source: Source) -> Spectrum:
         """The spectrum, after raising or warning about anything that spoiled it."""
         enough = has_enough(source.snapshots, self.geometry, self.solver, self.uncertainty)
-        spectrum, underflowed = raw_estimate(scored, self.fs, self.solver, self.scale)
+        spectrum, underflowed = raw_estimate(scored, self.fs, self.solver, self.scale, source.dtype)
         test = None
         if self.uncertainty:  # queued now, while the solver runs
             tested = scored.bins
             if source.y is not None and tested.scatter is None:
                 tested = coarse_bins(source.y, self.accumulator.board)
             test = score_channels(tested)
-            spectrum = spectrum._replace(mismatch=test.ratio, matched=test.matched)
-        spectrum = check_range(spectrum, underflowed, source, self.accumulator.correction, enough)
+            spectrum = spectrum._replace(
+                mismatch=test.ratio.astype(source.dtype), matched=test.matched
+            )
+        correction, summed_in = self.accumulator.correction, scored.bins.count.dtype
+        spectrum = check_range(spectrum, underflowed, source, correction, enough, summed_in)
         if is_traced((spectrum, scored)):
             return spectrum
 
         resolved = np.asarray(spectrum.resolved)[..., None]
         misfits = np.where(resolved, np.asarray(scored.found.misfits), 0)
-        failure = harmful_misfit(scored.bins, misfits, self.solver)
         if test is None:
-            warning = None if failure is None else self._explained(failure, source.y)
+            warning = self._complaint(scored.bins, misfits, source.y)
         else:
+            failure = harmful_misfit(scored.bins, misfits, self.solver.sees_floor)
             matched, warning = verdict(tested, test, failure)
             spectrum = spectrum._replace(matched=matched)
         if warning:
             warn(*warning)
         return spectrum
 
-    def _explained(self, failure: HarmfulMisfit, y: Channels | None) -> Complaint | None:
-        """A misfit's warning. If the samples are to hand, it tests the channels for the cause."""
-        if y is None or not self.accumulator.is_linear or not self.geometry.is_identifiable:
-            return misfit_warning(failure, _UNEXPLAINED)
-        bins = coarse_bins(y[failure.record], self.accumulator.board)
-        return verdict(bins, score_channels(bins), failure._replace(record=()))[1]
+    def _complaint(
+        self, bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], y: Channels | None
+    ) -> Complaint | None:
+        """What is wrong with the worst record. Only a gross misfit has its channels tested."""
+        if not (misfits > GROSS).any() or not can_judge(bins):
+            return None
+        if (y is None and bins.scatter is None) or not self.geometry.is_identifiable:
+            failure = harmful_misfit(bins, misfits, floor_matters=True)
+            return failure and misfit_warning(failure, _UNEXPLAINED)
+        failure = harmful_misfit(bins, misfits, self.solver.sees_floor)
+        record = worst_record(misfits)
+        if failure is None and np.nanmean(misfits[record]) <= GROSS:
+            return None
+        if y is not None and bins.scatter is None:
+            tested = coarse_bins(y[record], self.accumulator.board)
+        else:
+            tested = bins.at(record)
+        return verdict(tested, score_channels(tested), failure and failure._replace(record=()))[1]
 
 
 def _on_piece(
@@ -149,9 +170,11 @@ def _solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool) ->
 
 
 def _solve(covariances: Array, bins: BinCovariances, solver: Solver, weighted: bool) -> BinSolution:
-    bins = bins._replace(covariances=covariances)
-    columns, converged = solve_bins(bins, solver)
-    return BinSolution(columns, converged, misfits_of(bins, columns, solver, weighted))
+    def solution(bins: BinCovariances, solver: Solver) -> BinSolution:
+        columns, converged = solve_bins(bins, solver)
+        return BinSolution(columns, converged, misfits_of(bins, columns, solver, weighted))
+
+    return with_known_noise(solution, bins._replace(covariances=covariances), solver)
 
 
 _SOLVE = Effort(_solve, static_argnums=3)

@@ -19,7 +19,7 @@ from mcjax._sampler.delay import Filter, convolve
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import gram
-from mcjax._support.precision import complex_type, real_type
+from mcjax._support.precision import complex_type, in_precision
 from mcjax._support.pytree import static
 
 _PIECE = 2048  # samples a channel in each term of the Kahan sum; they fit in cache
@@ -36,6 +36,19 @@ class KahanSum(NamedTuple):
         term = term + self.lost
         value = self.value + term
         return KahanSum(value, term - (value - self.value))
+
+    def astype(self, dtype: np.dtype) -> "KahanSum":
+        """The same sum in another precision. Two parts of float32 hold 48 bits of it."""
+        if dtype == self.value.dtype:
+            return self
+        total = self.value.astype(complex) + self.lost.astype(complex)
+        # XLA may drop a conversion there and back, but not this.
+        limits = jnp.finfo(dtype)
+        parts = (
+            jax.lax.reduce_precision(x, limits.nexp, limits.nmant) for x in (total.real, total.imag)
+        )
+        value = jax.lax.complex(*parts)
+        return KahanSum(value.astype(dtype), (total - value).astype(dtype))
 
 
 class StreamState(NamedTuple):
@@ -118,26 +131,23 @@ class Frames(Accumulator[StreamState]):
     @jit
     def bins(self, sums: StreamState) -> BinCovariances:
         """The covariances so far. They are NaN if no whole frame has arrived."""
-        frames = sums.frames.value
+        frames = sums.frames.value.astype(float)
         frames = jnp.where(frames > self.shape.zeros, frames, jnp.nan)
-        return self.aligned(sums.products.value * (1 / frames), frames, sums)
+        products = sums.products.astype(complex_type(float)).value
+        return self.aligned(products * (1 / frames), frames, sums)
 
     def check(self, sums: StreamState, bins: BinCovariances) -> None:
         if sums.quantizer is not None:
             sums.quantizer.check(bins, self.board)
 
-    @property
-    def is_linear(self) -> bool:
-        return not self.dequantize
-
     @partial(jit, static_argnums=(1, 2))
     def empty(self, dtype: np.dtype, batch: tuple[int, ...]) -> StreamState:
-        """The state before any block of samples of this type."""
+        """The state before any block of samples of this type. Its sums have JAX's precision."""
         dtype = complex_type(dtype) if self.board.is_complex else dtype
         channels = self.board.channels
         bins, rows, zeros, groups = self.shape
-        products = jnp.zeros((*batch, groups, bins, rows, rows), complex_type(dtype))
-        frames = jnp.zeros((), real_type(dtype))
+        products = jnp.zeros((*batch, groups, bins, rows, rows), complex)
+        frames = jnp.zeros(())
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
         line = self.correction.delay_line(recent)
         return StreamState(
@@ -186,11 +196,15 @@ def advance(
     def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
         piece = jax.lax.dynamic_slice_in_dim(record, start, (per_piece - 1) * hop + span, axis=-1)
-        return products.add(stream.products(piece, index, frames - first)), None
+        return products.add(
+            stream.products(in_precision(piece, float), index, frames - first)
+        ), None
 
-    products, _ = jax.lax.scan(add, state.products, per_piece * jnp.arange(pieces, dtype=jnp.int32))
+    # The sums need more range than the samples, so they use float64 wherever it is on.
+    firsts = per_piece * jnp.arange(pieces, dtype=jnp.int32)
+    products, _ = jax.lax.scan(add, state.products.astype(complex_type(float)), firsts)
     return StreamState(
-        products,
+        products.astype(state.products.value.dtype),
         state.frames.add(frames.astype(state.frames.value.dtype)),
         jax.lax.dynamic_slice_in_dim(record, length, span - 1, axis=-1),
         state.pending + length - frames * hop,
@@ -224,6 +238,6 @@ class FilteredFrames(Frames):
         return gram(jnp.where(index[0] < count, aligned, 0))[..., None, None, :, :]
 
     def aligned(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
-        geometry = self.correction.geometry
+        geometry = self.board.with_random_errors(self.correction.geometry, state.real)
         geometry = geometry.scale_noise(self.delay.noise_gain(geometry, frames))
         return BinCovariances.single(parts[..., 0, 0, :, :], geometry, frames, state.real)

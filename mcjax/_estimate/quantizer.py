@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Complex, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float
 
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._estimate.validate import FEW_BITS
-from mcjax._sampler import Channels, FrontEnd
-from mcjax._support.checks import is_traced
+from mcjax._sampler import FEW_BITS, Channels, FrontEnd
+from mcjax._support.checks import array_module, is_traced
 from mcjax._support.messages import warn
 from mcjax._support.numerics import gram, like_rank
 from mcjax._support.precision import complex_type
@@ -43,7 +42,7 @@ class MeasuredQuantizer(Pytree):
         if not isinstance(bits, int) or bits > _MOST_BITS:
             raise ValueError(
                 f"dequantize needs the same bits in every channel, up to {_MOST_BITS}, not {bits}. "
-                "With more, the rounding is all but white: describe it as Hardware(noise=...)"
+                "With more, the rounding is all but white, and is subtracted without it"
             )
         extremes = jnp.full((*batch, board.channels, 4), jnp.inf, dtype)
         products = jnp.zeros((*batch, rows, rows), complex_type(dtype))
@@ -67,6 +66,16 @@ class MeasuredQuantizer(Pytree):
         products = self.products + gram(z).astype(self.products.dtype)
         return found._replace(sums=self.sums + terms.astype(self.sums.dtype), products=products)
 
+    @property
+    def count(self) -> Float[Array, "*batch"]:
+        """The samples so far in each channel."""
+        return self.products[..., -1, -1].real
+
+    @property
+    def reach(self) -> int:
+        """Thrice the range holds a Gaussian as strong as any sine, but is costly for many bits."""
+        return 3 if self.most_levels <= 2**FEW_BITS + 1 else 1
+
     def step(self) -> Float[Array, "*batch channels"]:
         """The innermost level is half a step from zero, unless zero is a level."""
         has_zero = self.extremes[..., 2].min(-1, keepdims=True) == 0
@@ -83,7 +92,7 @@ class MeasuredQuantizer(Pytree):
         extent = self._extent()
         levels = self.levels()
         is_uniform = abs(2 * extent.max(-1) + 1 - levels) < 0.01
-        count = self.products[..., -1, -1].real
+        count = self.count
         mean, power, zeros = jnp.moveaxis(self.sums / count[..., None], -1, 0)
         # The samples may stop short on one side by chance, unless many are expected beyond.
         short, long = extent.min(-1), extent.max(-1)
@@ -92,10 +101,14 @@ class MeasuredQuantizer(Pytree):
         has_stray_zeros = (zeros > 0) & (zeros < 0.3 / levels)
         return is_uniform & is_centred & ~has_stray_zeros & (levels <= self.most_levels)
 
-    def thresholds(self) -> Float[Array, "most_levels-1"]:
-        """One record's, in steps. NaN fills the places that are not used."""
-        index = jnp.arange(1, self.most_levels, dtype=self.extremes.dtype)
-        return jnp.where(index < self.levels(), index - self.levels() / 2, jnp.nan)
+    def thresholds(self, clips: ArrayLike = True) -> Float[Array, "thresholds"]:
+        """One record's, in steps. NaN fills the places that are not used.
+
+        Unless it `clips`, they go on far beyond the samples.
+        """
+        levels = self.levels() * jnp.where(clips, 1, self.reach)
+        index = jnp.arange(1, self.reach * self.most_levels, dtype=self.extremes.dtype)
+        return jnp.where(index < levels, index - levels / 2, jnp.nan)
 
     def check(self, bins: BinCovariances, board: FrontEnd) -> None:
         """Raise if there is no such quantiser, and warn if undoing it cannot be trusted."""
@@ -105,7 +118,8 @@ class MeasuredQuantizer(Pytree):
             raise ValueError(
                 f"dequantize needs samples on 2 to {self.most_levels - 1} evenly spaced levels, as "
                 "many below zero as above. Add 0.5 to two's-complement codes, subtract any other "
-                "offset, replace any stray zeros, or for more levels pass a Hardware with its bits"
+                "offset, replace any stray zeros, for more levels pass a Hardware with its bits, "
+                "or pass dequantize=False"
             )
         signs = np.asarray(self.levels()) == 2
         has_more = board.bits not in (None, 1) or not signs.all()
@@ -125,7 +139,8 @@ class MeasuredQuantizer(Pytree):
         # In units of the distortion, no direction can be weaker than one, but for chance.
         weakest = np.linalg.eigvalsh(np.asarray(bins.covariances)).min((-2, -1))
         negative = weakest < np.maximum(1 - 1.5 * np.sqrt(board.channels / bins.count), 0) ** 2
-        gap, chance = self._departure(bool(bins.real))
+        gap = np.sqrt((self.gaps(bool(bins.real)) ** 2).mean((-2, -1)))
+        chance = np.asarray(self.count) ** -0.5
         # The law is exact for complex signs, and real ones have no squares to test. With more bits
         # it is approximate, and matters less where the floor stands above the distortion.
         loose = ((0.06 if bins.real else 0.015) + 3 * chance) * np.maximum(weakest / 2, 1)
@@ -137,17 +152,22 @@ class MeasuredQuantizer(Pytree):
                 "much of the power, so dequantize may be wrong by several dB: use more bits",
             )
 
-    def _departure(self, real: bool) -> tuple[Float[np.ndarray, "*batch"], ...]:
-        """How far the fourth moments are from a quantised Gaussian's, and their standard error."""
-        products = np.asarray(self.products, complex)
+    def gaps(self, real: ArrayLike) -> Float[Array, "*batch channels channels"]:
+        """How far the fourth moments of each pair of channels are from a quantised Gaussian's."""
+        xp = array_module(self.products, real)
+        products = xp.asarray(self.products, complex)
         channels = self.extremes.shape[-2]
         samples = products[..., -1:, -1:].real
         means = products[..., :-1, -1:] / samples
         covariance = products[..., :-1, :-1] / samples - means * means.conj().mT
-        variances = np.einsum("...aa->...a", covariance).real.copy()
-        if not real:
-            variances[..., channels:] = variances[..., :channels] ** 2
-        sizes = np.sqrt(np.maximum(variances, 1e-9))
+        first, second = xp.split(xp.einsum("...aa->...a", covariance).real, 2, axis=-1)
+        variances = xp.concatenate([first, xp.where(real, second, first**2)], axis=-1)
+        sizes = xp.sqrt(xp.maximum(variances, 1e-9))
         correlation = covariance / sizes[..., :, None] / sizes[..., None, :]
-        gaps = correlation[..., channels:, channels:] - correlation[..., :channels, :channels] ** 2
-        return np.sqrt((gaps.real**2).mean((-2, -1))), samples[..., 0, 0] ** -0.5
+        squares = correlation[..., :channels, :channels] ** 2
+        return (correlation[..., channels:, channels:] - squares).real
+
+    def kurtosis(self) -> Float[Array, ""]:
+        """That of one real record, as a mean over its channels."""
+        second, fourth = jnp.split(jnp.diagonal(self.products).real[:-1] / self.count, 2)
+        return (fourth / second**2).mean()

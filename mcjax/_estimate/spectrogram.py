@@ -6,16 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from mcjax._estimate.framing import USUAL_SPAN, stated_span
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels
 from mcjax._estimate.welch import welch
 from mcjax._sampler import Sampler, resolve
-from mcjax._support.checks import check_int
+from mcjax._support.checks import check_int, sample_rate
 from mcjax._support.display import Axes
 from mcjax._support.pytree import Pytree
 
 Image = Float[Array, "*batch bins times"]
 Marks = Bool[Array, "*batch bins times"]
+
+_FRAMES = 4  # for each channel, in a run of the default length
+_MOST_RUNS = 128  # about as many as a picture shows, and each takes a solve
 
 
 class Spectrogram(Pytree):
@@ -84,7 +88,12 @@ class Spectrogram(Pytree):
 
 
 def spectrogram(
-    y: ArrayLike, pattern: Sampler, fs: ArrayLike = 1.0, *, length: int, **options: Any
+    y: ArrayLike,
+    pattern: Sampler,
+    fs: ArrayLike | None = 1.0,
+    *,
+    length: int | None = None,
+    **options: Any,
 ) -> Spectrogram:
     """Estimate how the spectrum changes, by `welch` on each run of a record.
 
@@ -93,8 +102,9 @@ def spectrogram(
     Args:
         y: Samples, shaped (..., channels, any length). A last, incomplete run is dropped.
         pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
-        fs: The Nyquist rate, in hertz.
-        length: Samples per channel in each run. Runs do not overlap.
+        fs: The Nyquist rate, in hertz. None gives cycles per sample, and times in samples.
+        length: Samples per channel in each run. Runs do not overlap. By default a run has four
+            frames for each channel, or more if there would be over 128 runs.
         **options: Passed on to `welch`, such as `nperseg`, `solver` and `uncertainty`.
 
     Returns:
@@ -108,10 +118,23 @@ def spectrogram(
         >>> print(psd.shape, times)
         (56, 4) [ 875. 2625. 4375. 6125.]
     """
-    y = as_channels(y, resolve(pattern))
+    board = resolve(pattern)
+    y = as_channels(y, board, move=False)
+    if length is None:
+        span = stated_span(options.get("nperseg"), options.get("window", "hann"), board.period)
+        length = _usual_length(
+            y.shape[-1], board.channels, span or USUAL_SPAN, options.get("noverlap")
+        )
     length = check_int("length", length, most=y.shape[-1])
     count = y.shape[-1] // length
     pieces = y[..., : count * length].reshape(*y.shape[:-1], count, length).swapaxes(-2, -3)
     runs = welch(pieces, pattern, fs, **options)
-    times = (jnp.arange(count, dtype=runs.psd.dtype) + 0.5) * (length * pattern.period / fs)
-    return Spectrogram(times, runs)
+    times = (jnp.arange(count, dtype=runs.psd.dtype) + 0.5) * (
+        length * pattern.period / sample_rate(fs)
+    )
+    return Spectrogram(times.astype(runs.psd.dtype), runs)
+
+
+def _usual_length(total: int, channels: int, span: int, noverlap: int | None) -> int:
+    hop = span - (span // 2 if noverlap is None else noverlap)
+    return min(max(span + _FRAMES * channels * hop, total // _MOST_RUNS), total)

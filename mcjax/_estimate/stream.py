@@ -15,8 +15,9 @@ from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels, check_levels, check_samples, check_size
 from mcjax._support.checks import is_traced
 from mcjax._support.devices import beside, fits_in_memory
+from mcjax._support.double import in_float64
 from mcjax._support.messages import brief
-from mcjax._support.precision import complex_type, sample_type
+from mcjax._support.precision import complex_type, real_type, sample_type
 from mcjax._support.pytree import Pytree
 
 
@@ -37,7 +38,7 @@ class Stream(Pytree):
         """The state before any block.
 
         Args:
-            dtype: The samples' type, which sets the precision. A real one is faster.
+            dtype: The samples' type, which is also the spectrum's. A real one is faster.
             batch: The blocks' leading axes, for several records side by side.
         """
         return initial(self.frames, self.estimator.solver, dtype, batch)
@@ -58,9 +59,14 @@ class Stream(Pytree):
             raise ValueError(
                 f"the record is too short: it needs at least {needed} samples a channel"
             )
+        dtype = real_type(state.recent.dtype)
+        source = Source(None, frames.independent(count), dtype, state.nonzero)
+
+        def spectrum(estimator: Estimator[StreamState], state: StreamState) -> Spectrum:
+            return estimator.diagnose(estimator.solve_and_score(state, None), source)
+
         with beside(state.recent):
-            source = Source(None, frames.independent(count), state.nonzero)
-            return self.estimator.diagnose(self.estimator.solve_and_score(state, None), source)
+            return in_float64(spectrum, self.estimator, state)
 
 
 def initial(
@@ -68,7 +74,9 @@ def initial(
 ) -> StreamState:
     """The state before any block, if it and the work of the `solver` will fit in memory."""
     dtype = complex_type(sample_type(dtype)) if frames.board.is_complex else sample_type(dtype)
-    check_size(batch, frames.shape.bins, frames.correction.geometry, solver)
+    check_size(
+        batch, frames.shape.bins, frames.correction.geometry, solver, groups=frames.shape.groups
+    )
     held = math.prod(batch) * frames.board.channels * frames.span * dtype.itemsize
     fits_in_memory("this stream", held, "use fewer records or taps")
     return frames.empty(dtype, tuple(batch))
@@ -94,7 +102,7 @@ def updated(
     check_samples(given if isinstance(given, np.ndarray) else block)
     if not frames.dequantize:
         check_levels(block, frames.board, length)
-    return advance(frames, state, block, length) if block.shape[-1] else state
+    return in_float64(advance, frames, state, block, length) if block.shape[-1] else state
 
 
 def sizes(frames: Frames) -> str:

@@ -10,7 +10,7 @@ from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
 from mcjax._sampler import Channels, Correction, Geometry
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import einsum, or_one
+from mcjax._support.numerics import einsum, or_one, squared
 from mcjax._support.precision import complex_type, in_precision, real_type
 
 
@@ -52,6 +52,7 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
     if correction.periods is not None:
         times += (correction.periods / length).astype(times.dtype)[:, None]
     gain = 1 if correction.gain is None else in_precision(correction.gain, y.dtype)[:, None]
+    ones = jnp.ones(channels, real_type(y.dtype))
 
     def one(y: Channels) -> Channels:
         rest = correction.undo(y)
@@ -60,22 +61,27 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
             centred = times - times.mean(-1, keepdims=True)
             varying = rest - rest.mean(-1, keepdims=True)
             slopes = (varying * centred).sum(-1) / or_one((centred**2).sum(-1))
-            trend += _common(slopes, geometry) * times
-        return y - gain * (trend + _common((rest - trend).mean(-1), geometry))
+            trend += part_along(ones, slopes, geometry) * times
+        return y - gain * (trend + part_along(ones, (rest - trend).mean(-1), geometry))
 
     return map_batch(one, y.shape[:-2], y, memory=BYTES_PER_SAMPLE * channels * length)
 
 
-def _common(values: Inexact[Array, "channels"], geometry: Geometry) -> Inexact[Array, ""]:
-    """The part of the channels' `values` that comes from frequency zero, and not its aliases."""
+def part_along(
+    shape: Inexact[Array, "channels"], values: Inexact[Array, "channels"], geometry: Geometry
+) -> Inexact[Array, ""]:
+    """How many times the channels' `values` hold `shape`, apart from tones that alias to zero."""
     steering = jnp.delete(geometry.steering(complex_type(values.dtype)), geometry.period // 2, 1)
-    vectors: Complex[Array, "channels aliases"] = steering - steering.mean(0, keepdims=True)
-    apart = (values - values.mean()).astype(vectors.dtype)
+    dual = shape.conj() / or_one(squared(shape).sum())
+    overlaps = einsum("a,ak->k", dual, steering)
+    projection = (dual * values).sum()
+    vectors: Complex[Array, "channels aliases"] = steering - jnp.outer(shape, overlaps)
+    apart = (values - projection * shape).astype(vectors.dtype)
     unit = apart / or_one(abs(apart).max())
     noise = jnp.full(len(values), np.sqrt(rounding(vectors.T)), real_type(values.dtype))
     likelihood = GaussianLikelihood(jnp.outer(unit, unit.conj()) + jnp.diag(noise), vectors, noise)
     shares = jnp.nan_to_num(likelihood.warm_up(geometry.period))
     white = likelihood.whiten(shares)
     tones = shares * einsum("ak,ab,b->k", white.vectors.conj(), white.matrix, apart)
-    common = values.mean() - (steering.mean(0) * tones).sum()
-    return common if jnp.iscomplexobj(values) else common.real
+    found = projection - (overlaps * tones).sum()
+    return found if jnp.iscomplexobj(values) else found.real

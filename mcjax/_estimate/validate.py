@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import GROUPS
-from mcjax._sampler import Channels, FrontEnd, Geometry, best_full_scale
+from mcjax._sampler import FEW_BITS, Channels, FrontEnd, Geometry, best_full_scale
 from mcjax._support.batching import batch_width
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
@@ -20,7 +20,6 @@ from mcjax._support.messages import warn
 from mcjax._support.precision import as_samples
 from mcjax.exceptions import ClippingWarning, QuantizationWarning, ShortRecordWarning
 
-FEW_BITS = 4  # samples that would fit in so many bits draw a warning
 _EXAMINED = 2048  # samples a channel, on which a warning rests
 
 
@@ -45,14 +44,19 @@ def as_channels(
 
 
 def check_size(
-    batch: tuple[int, ...], bins: int, geometry: Geometry, solver: Solver, uncertainty: bool = False
+    batch: tuple[int, ...],
+    bins: int,
+    geometry: Geometry,
+    solver: Solver,
+    uncertainty: bool = False,
+    groups: int = 1,
 ) -> None:
     """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
     count = math.prod(batch) * bins
     each = dense_memory(geometry.period)
     # One prior over a record's bins needs the matrices of all of them at once.
     held = min(count, max(batch_width(each), 0 if solver.prior_weight is None else bins))
-    size = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else 1)
+    size = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else groups)
     if uncertainty or solver.is_dense(geometry):
         size += each * held
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
@@ -76,17 +80,23 @@ def _all_finite(y: Array) -> Array:
     return jnp.isfinite(y).all()
 
 
+def snapshots_needed(geometry: Geometry, solver: Solver, uncertainty: bool) -> int:
+    """Fewer than twice the channels spoil error bars, and any solver that is not linear."""
+    is_exact = solver.is_linear or geometry.channels == geometry.period
+    return 0 if is_exact and not uncertainty else 2 * geometry.channels
+
+
 def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:
     """Whether each covariance has enough independent snapshots. If not, it also warns."""
-    exact = solver.is_linear or geometry.channels == geometry.period
-    if (exact and not uncertainty) or is_traced(count) or np.min(count) >= 2 * geometry.channels:
+    needed = snapshots_needed(geometry, solver, uncertainty)
+    if is_traced(count) or np.min(count) >= needed:
         return True
-    spoiled = "the standard errors are unreliable" if exact else "many bins will fall to zero"
+    spoiled = "weak bins" if snapshots_needed(geometry, solver, False) else "the standard errors"
     warn(
         ShortRecordWarning,
         f"too few frames: each covariance rests on {np.min(count):.3g} independent ones, and "
-        f"{geometry.channels} channels need {2 * geometry.channels} or more, so {spoiled}. "
-        "Use a longer record or, with welch, a smaller nperseg",
+        f"{geometry.channels} channels need {needed} or more, so {spoiled} are unreliable. "
+        "Use a longer record or, in a stream, a smaller nperseg",
     )
     return False
 
@@ -113,7 +123,8 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     is_even = abs(steps - steps.round()).max() < 0.01
     if len(samples) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
-        cure = "use welch with dequantize=True, or --dequantize. To calibrate, use more bits"
+        cure = "use welch" if board.bits else "use welch with dequantize=True, or --dequantize"
+        cure += ". To calibrate, use more bits"
         warn(QuantizationWarning, f"{problem}: {cure}" + (f". {advice}" if advice else ""))
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")

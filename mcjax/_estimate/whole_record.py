@@ -18,6 +18,8 @@ from mcjax._sampler.delay import Delay, check_delay
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import gram, scaled
+from mcjax._support.precision import in_precision
+from mcjax._support.pytree import static
 from mcjax._support.threads import piece_size
 
 
@@ -27,19 +29,26 @@ class WholeRecord(Accumulator[Covariance]):
     delay: Delay
     count: float  # of snapshots
     real: bool  # whether the corrected samples are real
+    wide: bool = static()  # whether it sums in JAX's precision, and not in that of the samples
 
     def __init__(
-        self, board: FrontEnd, length: int, delay: Delay, solver: Solver, real: bool = False
+        self,
+        board: FrontEnd,
+        length: int,
+        delay: Delay,
+        solver: Solver,
+        real: bool = False,
+        wide: bool = False,
     ) -> None:
         correction = correlogram_correction(board, length, delay, solver)
-        self._set(board=board, correction=correction, delay=delay)
+        self._set(board=board, correction=correction, delay=delay, wide=wide)
         self._set(count=float(correction.length(length)), real=real and not board.is_complex)
 
     def sums(self, y: Channels) -> Covariance:
-        return _covariance(self.correction.apply(y), self.correction.geometry, self.delay)
+        return _covariance(self._corrected(y), self.correction.geometry, self.delay)
 
     def bins(self, sums: Covariance) -> BinCovariances:
-        return _single_bin(sums, self.correction.geometry, self.count, self.real)
+        return _single_bin(self, sums)
 
     def snapshots(self, length: int) -> int:
         return self.correction.length(length)
@@ -48,13 +57,21 @@ class WholeRecord(Accumulator[Covariance]):
         self, bins: BinCovariances, found: BinSolution, solver: Solver, y: Channels | None
     ) -> ErrorBars:
         assert y is not None
-        return _errors(self.correction.apply(y), bins, found, self.delay, solver)
+        return _errors(self._corrected(y), bins, found, self.delay, solver)
 
     def piece_size(self, y: Channels, solver_memory: int) -> int | None:
         return piece_size(y, 2, math.prod(y.shape[-2:]) + solver_memory)
 
+    def _corrected(self, y: Channels) -> Channels:
+        return self.correction.apply(in_precision(y, float) if self.wide else y)
 
-_single_bin = jit(BinCovariances.single)
+
+@jit
+def _single_bin(record: WholeRecord, covariance: Covariance) -> BinCovariances:
+    geometry = record.correction.geometry
+    noise_gain = record.delay.noise_gain(geometry, record.count)
+    geometry = record.board.with_random_errors(geometry, record.real, noise_gain)
+    return BinCovariances.single(covariance, geometry, record.count, record.real)
 
 
 def correlogram_correction(
@@ -89,7 +106,7 @@ def _errors(
         kernel = jnp.zeros_like(kernel)
 
     def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
-        own = bins._replace(covariances=covariance)
+        own = bins.of_record(covariance)
         return error_bars(own, found, _sub_bands(y, geometry, delay), kernel, solver)
 
     memory = dense_memory(geometry.period) + BYTES_PER_SAMPLE * channels * (length + 128 * channels)

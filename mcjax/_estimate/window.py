@@ -16,12 +16,15 @@ Window = str | tuple[object, ...] | ArrayLike
 WindowValues = Float[Array, "span*period"]
 
 
-def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
-    """The `window` argument as `span * period` values, checked to suit the sampler."""
-    points = span * board.period
+def is_named(window: Window) -> bool:
+    """Whether it is one of SciPy's names, with any parameters, and not a list of values."""
+    return isinstance(window, str | tuple | Real)
+
+
+def window_values(window: Window, points: int) -> Float[Array, "points"]:
     if isinstance(window, str) and window == "hann" and points > 1:
         window = np.hanning(points + 1)[:-1]  # SciPy's, without half a second of importing
-    elif isinstance(window, str | tuple | Real):
+    elif is_named(window):
         from scipy.signal import get_window
 
         try:
@@ -32,12 +35,18 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     values = check_array("window", window, ndim=1, real=True)
     if len(values) != points:
         raise ValueError(f"the window needs nperseg * period = {points} points, not {len(values)}")
+    return values
+
+
+def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "points"]:
+    """The `window` argument as `span * period` values, checked to suit the sampler."""
+    values = window_values(window, span * board.period)
     # The solvers assume equal window energy in every channel, unless no channel is missing.
     energy = (values.reshape(span, -1) ** 2).sum(0)
     slack = 0.02 if board.channels < board.period else np.inf
     is_balanced = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
     if not is_traced((values, board.skew)) and np.ptp(np.mod(board.skew, 1)):
-        _check_taper(values)
+        _check_taper(np.asarray(values))
     if is_traced(is_balanced):
         return nan_unless(is_balanced, values)
     if not is_balanced:

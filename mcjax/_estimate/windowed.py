@@ -57,12 +57,12 @@ class WindowedFrames(Frames):
         overlap = span // 2 if overlap is None else overlap
         self._set(board=board, correction=_correction(board, dequantize), dequantize=dequantize)
         self._set(span=span, hop=span - overlap, window=window_for(window, span, board))
-        self._set(terms=terms, scatters=scatters, splits=splits)
+        self._set(terms=terms, scatters=scatters or dequantize, splits=splits)
 
     @property
     def shape(self) -> ProductShape:
         # A row of ones makes the same products give the frames' mean, which shows any dc.
-        rows = self.board.channels + (1 if self.scatters or self.dequantize else 0)
+        rows = self.board.channels + (1 if self.scatters else 0)
         bins = 2 * self.span if self.dequantize else self.span  # so that lags do not wrap round
         return ProductShape(bins, rows, 0, GROUPS if self.scatters else 1)
 
@@ -78,7 +78,7 @@ class WindowedFrames(Frames):
         frames *= like_rank(weights[:, None, :], frames)
         whole = (index < count).reshape(-1, 1)
         spectra = jnp.fft.fft(jnp.where(whole, frames, 0), self.shape.bins)
-        if self.scatters or self.dequantize:
+        if self.scatters:
             ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
         grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, spectra.shape[-1])
@@ -88,13 +88,17 @@ class WindowedFrames(Frames):
         """Align the mean products, given as each group's part, and count the independent frames."""
         channels = self.board.channels
         window = self.window.astype(frames.dtype)
-        unit = None
+        board, unit = self.board, None
         if state.quantizer is not None:
             weights = window_at_channels(window, self.correction.geometry)
-            parts, unit = dequantized(parts, state.quantizer, weights, self.board, state.real)
+            parts, unit = dequantized(parts, state.quantizer, weights, board, state.real)
+            board = board._replace(bits=None)
         mean = parts.sum(-4)
-        geometry = split_bins(window, self.correction.geometry, self.splits)
+        geometry = board.with_random_errors(self.correction.geometry, state.real)
+        geometry = split_bins(window, geometry, self.splits)
         centres = jnp.asarray(bin_centres(self.span, geometry), frames.dtype)
+        if geometry.jitter is not None:
+            geometry = geometry._replace(centre=centres)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
         rotations = ramps[..., :, None] * ramps[..., None, :].conj()
@@ -166,7 +170,7 @@ def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Sol
 
     def one(covariances: Array, found: BinSolution) -> ErrorBars:
         bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)
-        own = bins._replace(covariances=covariances, means=None)
+        own = bins.of_record(covariances)
         return error_bars(own, found, bands, kernel, solver)
 
     memory = span * dense_memory(bins.geometry.period)

@@ -6,24 +6,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from mcjax._reconstruction.disturbances import disturbances
 from mcjax._reconstruction.wiener import Wiener, window
-from mcjax._sampler import Channels, Correction
+from mcjax._sampler import Channels, Correction, FrontEnd
 from mcjax._support.batching import CACHED_SAMPLES, map_batch
 from mcjax._support.compiler import jit
-from mcjax._support.precision import complex_type, real_type
+from mcjax._support.precision import complex_type, in_precision, real_type
 
 
 @partial(jit, static_argnames=("span", "real"))
 def wiener_reconstruct(
-    y: Channels, psd: Array, correction: Correction, band: Float[Array, "2"], span: int, real: bool
+    y: Channels,
+    psd: Array,
+    fs: Float[Array, ""],
+    board: FrontEnd,
+    correction: Correction,
+    band: Float[Array, "2"],
+    span: int,
+    real: bool,
 ) -> tuple[Inexact[Array, "*batch samples"], Float[Array, "*batch"]]:
-    """The Nyquist-rate records and their predicted errors, given densities at `fs=1`."""
+    """The Nyquist-rate records and their predicted errors, in the precision of `y`."""
+    psd = in_precision(psd, float) * fs
+    band = in_precision(band, float)
     geometry = correction.geometry
     channels, length = y.shape[-2:]
 
     def one(y: Channels, psd: Array) -> tuple[Array, Array]:
-        wiener = Wiener.of(psd, geometry, span, band, real)
-        found = _overlap_add(wiener, _extended(wiener, y, correction), length, real), wiener.error()
+        added = disturbances(board, geometry, psd, real)
+        wiener = Wiener.of(psd, added.geometry, span, band, real, added.distortion)
+        z = correction.undo(in_precision(y, psd.dtype) * (1 / added.gain))
+        samples = _overlap_add(wiener, _extended(wiener, z, correction), length, real)
+        found = in_precision((samples, wiener.error()), y.dtype)
         # Traced arguments could not be checked earlier, so invalid ones give NaN.
         max_skew = 0 if correction.periods is None else abs(correction.periods).max()
         valid = geometry.is_valid & wiener.in_band.any() & (span >= 4 * max_skew)
@@ -34,12 +47,11 @@ def wiener_reconstruct(
     return map_batch(one, y.shape[:-2], y, psd, memory=memory)
 
 
-def _extended(wiener: Wiener, y: Channels, correction: Correction) -> Channels:
+def _extended(wiener: Wiener, z: Channels, correction: Correction) -> Channels:
     """The corrected record, extended at each end by half a frame of predicted samples."""
-    channels, length = y.shape
+    channels, length = z.shape
     span = len(wiener.powers)
     hop = span // 2
-    z = correction.undo(y)
     periods = jnp.zeros(channels, int) if correction.periods is None else correction.periods
     source = jnp.arange(-hop, length + hop)[None] - jnp.asarray(periods)[:, None]
     known = (source >= 0) & (source < length)

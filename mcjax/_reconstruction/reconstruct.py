@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from mcjax._estimate.solvers import ML
+from mcjax._estimate.framing import frames_in, usual_span
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels, check_samples
-from mcjax._estimate.welch import usual_nperseg, welch
+from mcjax._estimate.welch import welch
 from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._sampler import Channels, Correction, Sampler, resolve
 from mcjax._support.batching import power_of_two
-from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
+from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, sample_rate
 from mcjax._support.devices import beside, fits_in_memory
 from mcjax._support.display import hertz
+from mcjax._support.double import in_float64
 from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree
 
@@ -52,7 +54,7 @@ class Reconstruction(Pytree):
 def reconstruct(
     y: ArrayLike,
     pattern: Sampler,
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     *,
     band: Band = None,
     spectrum: Spectrum | ArrayLike | None = None,
@@ -69,7 +71,7 @@ def reconstruct(
         fs: The Nyquist rate, in hertz.
         band: The lowest and highest frequency to keep, in hertz. For real samples, from 0 to fs/2.
         spectrum: A two-sided `Spectrum`, or densities laid out like one, in any number of bins. By
-            default it is estimated by `welch` with `ML(smoothing=1)`. Pass one to rebuild a record
+            default it is estimated by `welch`. Pass one to rebuild a record
             too long for memory in pieces, or one too short to estimate from.
 
     Returns:
@@ -85,7 +87,7 @@ def reconstruct(
     """
     board = resolve(pattern)
     y = as_channels(y, board)
-    fs = positive("fs", fs)
+    fs = sample_rate(fs)
     correction = Correction.of(board, streaming=True, windowed=True)
     length = y.shape[-1]
     real = not (jnp.iscomplexobj(y) or board.is_complex)
@@ -100,9 +102,8 @@ def reconstruct(
             spectrum = _default_spectrum(y, pattern, fs)
         psd = _checked_densities(spectrum, fs, y)
         span = frame_span(psd.shape[-1], correction, length, edges)
-        normalized = psd * fs.astype(psd.dtype)
-        edges = edges.astype(psd.dtype)
-        samples, error = wiener_reconstruct(y, normalized, correction, edges, span, real)
+        rebuild = partial(wiener_reconstruct, span=span, real=real)
+        samples, error = in_float64(rebuild, y, psd, fs, board, correction, edges)
         return Reconstruction(samples, error, jnp.asarray(psd))
 
 
@@ -178,15 +179,14 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Array | np
 
 
 def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
-    nperseg = usual_nperseg(y.shape[-1], pattern.channels, _MAX_NPERSEG)
-    if pattern.channels == pattern.period and pattern.is_identifiable:
-        return jnp.maximum(welch(y, pattern, fs, nperseg).psd, 0)
-    if nperseg == 1:
+    board, length = resolve(pattern), y.shape[-1]
+    span = min(usual_span(length, board, most=_MAX_NPERSEG), length)
+    if board.channels < board.period and frames_in(length, board, span) < 2 * board.channels:
         raise ValueError(
-            f"the record is too short to estimate its spectrum: {pattern.channels} channels need "
-            f"{16 * pattern.channels} samples each, not {y.shape[-1]}. Pass spectrum= if you can"
+            f"the record is too short to estimate its spectrum: {board.channels} channels need "
+            f"about {5 * board.channels + 2} samples each, not {length}. Pass spectrum= if you can"
         )
-    return welch(y, pattern, fs, nperseg, solver=ML(smoothing=1)).psd
+    return welch(y, pattern, fs, span).psd
 
 
 def _checked_densities(
@@ -213,9 +213,7 @@ def _checked_densities(
         )
     negative = psd < -_ROUNDING * psd.max(initial=0)
     if not is_traced(negative) and negative.any():
-        raise ValueError(
-            "the spectrum has negative densities: estimate it with solver=ML(smoothing=1)"
-        )
+        raise ValueError("the spectrum has negative densities: estimate it with solver='smoothed'")
     xp = array_module(psd)
     psd = xp.where(negative, np.nan, xp.maximum(psd, 0)).astype(real_type(y.dtype))
     return xp.broadcast_to(psd, (*y.shape[:-2], psd.shape[-1]))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from mcjax._estimate.solvers.bins import ascending, bin_centres
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood, rounding
+from mcjax._estimate.solvers.jitter import restoring_factor
 from mcjax._estimate.spectrum import frequencies
 from mcjax._estimate.window import split_bins
 from mcjax._sampler import Geometry
@@ -44,6 +45,7 @@ class Wiener(NamedTuple):
     whitening: Complex[Array, "span channels channels"]
     powers: Float[Array, "span"]
     in_band: Bool[Array, "span period"]  # which aliases lie in the wanted band
+    purity: Float[Array, "span period"] | None  # the share of each alias that is not distortion
 
     @classmethod
     def of(
@@ -53,11 +55,12 @@ class Wiener(NamedTuple):
         span: int,
         band: Float[Array, "2"],
         real: bool,
+        distortion: Float[Array, "bins"] | None = None,
     ) -> "Wiener":
         """The filter for frames of `span` periods, given densities at `fs=1`.
 
         It passes frequencies from `band[0]` up to `band[1]`, and their mirror images if the signal
-        is `real`.
+        is `real`. A `distortion` reaches the channels like the signal, and is filtered out.
         """
         period = geometry.period
         dtype = psd.dtype
@@ -72,12 +75,20 @@ class Wiener(NamedTuple):
         # Interpolate amplitudes, since interpolating powers would widen every peak.
         centres_of_psd = frequencies(len(psd), 1.0, dtype)
         wrap = None if geometry.is_split else 1.0
-        amplitudes = jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap)
-        shares = amplitudes**2 / period
+
+        def at_aliases(psd: Array) -> Array:
+            return jnp.interp(aliases.astype(dtype), centres_of_psd, root(psd), period=wrap) ** 2
+
+        seen = at_aliases(psd if distortion is None else psd + distortion)
+        purity = None if distortion is None else (at_aliases(psd) / or_one(seen))[:, :period]
+        shares = seen / period
         if geometry.is_split:
             spill = jnp.clip(jnp.asarray(geometry.spill, dtype), 0, 1)
             shares = shares.at[:, ::period].multiply(jnp.stack([1 - spill, spill], axis=1))
         steering = geometry.responses(complex_type(dtype))
+        if geometry.jitter is not None:
+            middles = (jnp.arange(steering.shape[1], dtype=dtype) - period // 2) / period
+            steering *= restoring_factor(middles, geometry)[None] ** -0.5
         gains = geometry.gains(dtype)[None]
         noise = geometry.channel_noise(dtype)
         powers = (shares * gains).sum(-1) + noise.mean()
@@ -89,12 +100,14 @@ class Wiener(NamedTuple):
 
         matrices = map_batch(whitening, (span,), shares, noise, memory=64 * steering.size, width=8)
         ramps = Ideal().response(geometry, jnp.asarray(centres, dtype)).T
-        return cls(geometry, steering, ramps, shares, noise, matrices, powers, in_band)
+        return cls(geometry, steering, ramps, shares, noise, matrices, powers, in_band, purity)
 
     @property
     def _is_full_rate(self) -> bool:
-        """Whether every sample was kept, so that the estimate does not depend on the spectrum."""
-        return self.geometry.on_grid and len(self.steering) == self.geometry.period
+        """Whether every sample was kept as it was, so that the spectrum does not matter."""
+        geometry = self.geometry
+        is_clean = geometry.noise is None and self.purity is None
+        return geometry.on_grid and is_clean and geometry.channels == geometry.period
 
     def _fold(self, values: Array) -> Array:
         """Add a split bin's last column to its first, which leaves one value a segment."""
@@ -118,6 +131,10 @@ class Wiener(NamedTuple):
         if not self.geometry.has_times:
             at_edge = bin_centres(len(lost), self.geometry) == -0.5
             lost += jnp.where(at_edge[:, None], _EDGE_LOSS * (whole - lost), 0)
+        if self.purity is not None:
+            found = self.purity**2 * (whole - lost)
+            whole *= self.purity
+            lost = whole - found
         weights = self.in_band * (self.powers / or_one(self.powers.max()))[:, None]
         return root((weights * jnp.maximum(lost, 0)).sum() / or_one((weights * whole).sum()))
 
@@ -128,6 +145,8 @@ class Wiener(NamedTuple):
         else:
             beams = einsum("al,kaf->fkl", self.steering.conj(), self._solved(aligned))
             aliases = self._fold(beams * (self.geometry.period * self.shares)[None])
+        if self.purity is not None:
+            aliases *= self.purity[None]
         spectra = ascending(jnp.where(self.in_band[None], aliases, 0), self.geometry)
         return jnp.fft.ifft(jnp.fft.ifftshift(spectra, axes=-1))
 

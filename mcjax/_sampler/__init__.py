@@ -13,6 +13,6 @@ from mcjax._sampler.instants import (
     lowest_bin,
     on_cosets,
 )
-from mcjax._sampler.quantization import best_full_scale
+from mcjax._sampler.quantization import FEW_BITS, best_full_scale
 from mcjax._sampler.resolve import Sampler, check_identifiable, resolve
 from mcjax._sampler.sample import sample, sample_block

@@ -11,9 +11,9 @@ from scipy.fft import next_fast_len
 
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import GUARD, Instants, Kept, Record
-from mcjax._sampler.quantization import Bits, quantized
+from mcjax._sampler.quantization import FEW_BITS, Bits, quantized, rounding_noise
 from mcjax._support.checks import is_traced, nan_unless
-from mcjax._support.numerics import one_with_nan_derivative, root
+from mcjax._support.numerics import one_with_nan_derivative, root, squared
 from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree, static
 
@@ -62,6 +62,11 @@ class FrontEnd(Pytree):
         return jnp.iscomplexobj(self.gain) or jnp.iscomplexobj(self.dc)
 
     @property
+    def has_few_bits(self) -> bool:
+        """Whether all channels share a quantiser whose distortion is too coarse to be white."""
+        return isinstance(self.bits, int) and self.bits <= FEW_BITS
+
+    @property
     def leaves_grid(self) -> bool:
         return bool(self.flaws & {"skew", "jitter"})
 
@@ -77,6 +82,20 @@ class FrontEnd(Pytree):
             return self.nominal
         noise = self.noise / (self.gain * self.gain.conj()).real
         return Geometry(self.period, self.offsets, self.skew, noise)
+
+    def with_random_errors(
+        self, geometry: Geometry, real: ArrayLike, noise_gain: ArrayLike = 1.0
+    ) -> Geometry:
+        """`geometry` with the board's jitter, and with its rounding as noise.
+
+        Of that noise, a delay filter passes the share `noise_gain`.
+        """
+        if "jitter" in self.flaws:
+            geometry = geometry._replace(jitter=self.jitter)
+        if self.bits is None:
+            return geometry
+        in_each_part = rounding_noise(self.bits, self.full_scale) / squared(self.gain)
+        return geometry.add_noise(jnp.where(real, 1, 2) * in_each_part * noise_gain)
 
     def instants(self, key: PRNGKeyArray | None) -> Instants:
         """When it reads. Without a key there is no jitter."""

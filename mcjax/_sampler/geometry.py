@@ -37,10 +37,12 @@ class Geometry(Pytree):
         period: The Nyquist samples after which the sampler repeats.
         grid: The nominal offset of each channel, as whole numbers.
         skew: How late each channel is, in Nyquist samples. None if `on_grid`, or for a matrix.
-        noise: The power that each aligned channel adds of its own. None if it is `on_grid`.
+        noise: The power that each aligned channel adds of its own, or None.
         spill: For a split bin, the share of its width that lies at the top of the band. Otherwise
             None.
         matrix: A, if it was given as it is. None if it follows from the times.
+        jitter: Each channel's rms jitter, or None. A holds only what differs between the channels.
+        centre: With jitter, where the bin lies in each segment, in segments from its middle.
     """
 
     period: int = static()
@@ -49,6 +51,8 @@ class Geometry(Pytree):
     noise: Float[Array, "channels"] | None = None
     spill: Float[Array, ""] | None = None
     matrix: Complex[Array, "channels period"] | None = None
+    jitter: Float[Array, "channels"] | None = None
+    centre: Float[Array, ""] | None = None
 
     @classmethod
     def of_matrix(cls, matrix: Complex[Array, "channels period"], noise: ArrayLike = 0.0) -> Self:
@@ -65,8 +69,13 @@ class Geometry(Pytree):
 
     @property
     def on_grid(self) -> bool:
-        """Whether it is an ideal pattern's, with neither skew nor noise. It is never traced."""
+        """Whether its channels are known to sample at whole offsets. It is never traced."""
         return self.has_times and self.skew is None
+
+    @property
+    def is_circulant(self) -> bool:
+        """Whether each entry of the signal's covariance depends on its lag alone."""
+        return self.on_grid and self.jitter is None
 
     @property
     def is_split(self) -> bool:
@@ -112,10 +121,20 @@ class Geometry(Pytree):
         roots = jnp.asarray(np.exp(2j * np.pi * np.arange(period) / period), dtype)
         segments = np.arange(period + self.is_split, dtype=np.int32) - period // 2
         vectors = roots[self.grid[:, None] * segments[None] % period]
+        if self.jitter is not None:
+            centre = self.centre if self.centre is not None and not np.ndim(self.centre) else 0
+            frequencies = jnp.asarray((segments + centre) / period, real_type(dtype))
+            shares = jax.nn.softmax(self.log_coherence(frequencies), axis=0)
+            vectors *= jnp.sqrt(self.channels * shares)
         if self.skew is None:
             return vectors
         skew = jnp.asarray(self.skew, real_type(dtype))
         return vectors * phasor(jnp.outer(skew, jnp.asarray(segments / period, skew.dtype)))
+
+    def log_coherence(self, frequencies: Float[Array, "n"]) -> Float[Array, "channels n"]:
+        """The log of the share of each frequency's power that jitter leaves in place."""
+        jitter = jnp.asarray(self.jitter, frequencies.dtype)
+        return -((2 * np.pi * jnp.outer(jitter, frequencies - jnp.round(frequencies))) ** 2)
 
     def gains(self, dtype: DTypeLike = float) -> Float[Array, "#period"]:
         """The mean squared entry of each column of `responses`. With times, a single one."""
@@ -152,16 +171,23 @@ class Geometry(Pytree):
         spill = jnp.asarray(self.spill, dtype)
         return jnp.maximum(jnp.stack([1 - spill, spill]), 1e-6)  # a column of zeros is singular
 
+    @property
+    def varies_by_bin(self) -> bool:
+        return self.spill is not None or self.centre is not None
+
     def at_bin(self, index: Int[Array, ""]) -> "Geometry":
-        """The geometry of one of Welch's bins, from one that holds the `spill` of them all."""
-        if self.spill is None:
-            return self
-        return self._replace(spill=jnp.atleast_1d(jnp.asarray(self.spill))[index])
+        """The geometry of one of Welch's bins, from one with the `spill` and `centre` of all."""
+        of_all = {"spill": self.spill, "centre": self.centre}
+        own = jax.tree.map(lambda values: jnp.atleast_1d(jnp.asarray(values))[index], of_all)
+        return self._replace(**own)
 
     def channel_noise(self, dtype: DTypeLike = float) -> Float[Array, "channels"]:
         """`noise`, or zeros if there is none."""
         noise = np.zeros(self.channels) if self.noise is None else self.noise
         return jnp.asarray(noise, real_type(dtype))
+
+    def add_noise(self, power: Float[Array, "channels"]) -> "Geometry":
+        return self._replace(noise=power if self.noise is None else self.noise + power)
 
     def scale_noise(self, factor: ArrayLike) -> "Geometry":
         return self if self.noise is None else self._replace(noise=self.noise * factor)
@@ -171,7 +197,7 @@ class Geometry(Pytree):
         return self
 
     def nominal(self) -> "Geometry":
-        """The same channels, without skew or noise."""
+        """The same channels, without skew, noise or jitter."""
         return Geometry(self.period, self.grid, matrix=self.matrix)
 
     @property

@@ -12,6 +12,7 @@ from mcjax._support.numerics import or_one
 Parts = Float[Array, "channels length"]  # real samples, or one part of complex ones
 Bits = int | tuple[int, ...]
 
+FEW_BITS = 4  # with no more than these, rounding is not white noise of a known power
 _FINE = 0.4  # a step under this many deviations of the input counts as fine
 # The full scale of least squared error for a unit Gaussian, by bits (Max, IRE Trans. IT-6, 1960)
 _BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16: 5.94, 32: 8.79}
@@ -19,6 +20,12 @@ _BEST = {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682, 6: 3.33, 8: 3.938, 12: 5.01, 16
 
 def best_full_scale(bits: np.ndarray, deviation: np.ndarray) -> Float[np.ndarray, "channels"]:
     return np.interp(bits, list(_BEST), list(_BEST.values())) * deviation
+
+
+def rounding_noise(bits: Bits, full_scale: Float[Array, "channels"]) -> Float[Array, "channels"]:
+    """Sheppard's step² / 12, in each of I and Q. One bit keeps only the sign, and has no step."""
+    half = 2.0 ** (np.array(bits) - 1)
+    return (half > 1) * (full_scale / half) ** 2 / 12
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

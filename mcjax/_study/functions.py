@@ -19,6 +19,7 @@ from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal
 from mcjax._support import devices
 from mcjax._support.checks import is_traced
+from mcjax._support.double import at_present_precision
 from mcjax._support.messages import warn
 from mcjax._support.precision import as_samples
 from mcjax._support.program import Program, as_pytree, trace
@@ -131,7 +132,8 @@ class FunctionEstimator(Pytree):
 
         # What a `Partial` binds stays data. Any other function keeps the signature that it has.
         bind = Partial if isinstance(function, Partial) else partial
-        program = trace(bind(spectrum, function), y, derivatives=traced)
+        with at_present_precision():  # many trials need speed more than range
+            program = trace(bind(spectrum, function), y, derivatives=traced)
         geometry = resolve(sampler).geometry
         self._set(program=program, geometry=geometry, fs=_checked_rate(program, fs))
 

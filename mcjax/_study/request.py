@@ -11,7 +11,7 @@ from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.tolerances import Tolerances
 from mcjax._signals import Signal
 from mcjax._study.functions import StatisticFunction, takes_sampler
-from mcjax._support.checks import as_key, check_int, positive, probability
+from mcjax._support.checks import as_key, check_int, probability, sample_rate
 
 ENGINES = ("direct", "samples", "wishart")
 Solving = str | Solver | Callable[..., object]  # a solver, its name, or a user's estimator
@@ -26,7 +26,7 @@ class Request(NamedTuple):
     pattern: Sampler | Tolerances
     length: int
     trials: int
-    fs: ArrayLike = 1.0
+    fs: ArrayLike | None = 1.0
     assume: Sampler | None = None
     keep: bool = False
     truth: ArrayLike | None = None
@@ -41,7 +41,7 @@ class Request(NamedTuple):
                 f"unknown engine {self.engine!r}: choose 'direct', 'samples' or 'wishart'"
             )
         return self._replace(
-            fs=positive("fs", self.fs),
+            fs=sample_rate(self.fs),
             length=check_int("length", self.length),
             trials=check_int("trials", self.trials, most=2**31 - 1),
             key=as_key(self.key),

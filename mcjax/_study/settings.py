@@ -42,6 +42,8 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
     }
     if not setup.boards.are_ideal or resolve(setup.assume).flaws:
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
+    if corrected := resolve(setup.assume).flaws & {"bits", "jitter"}:
+        settings["the correction"] = f"for {' and '.join(sorted(corrected))}"
     if board.leaves_grid and setup.functions is None and reaches_edge(setup.models):
         settings[AT_EDGE] = True
     if setup.functions and (measurement.varying or measurement.needs_truth):

@@ -81,10 +81,16 @@ class Setup:
             return function, function.program.result
         board = resolve(self.assume)
         solver = solver_for(cast(str | Solver, method.solver), board)
-        record = WholeRecord(board, self.request.length, method.delay, solver)
+        real = board.bits is not None and self._has_real_samples()  # only rounding depends on it
+        record = WholeRecord(board, self.request.length, method.delay, solver, real)
         zeros = partial(jnp.zeros, board.period)
         shapes = jax.eval_shape(lambda: Spectrum(zeros(), zeros(), jnp.array(True)))
         return Estimator(record, solver, fs), shapes
+
+    def _has_real_samples(self) -> bool:
+        if self.functions is None:
+            return self.signal.real and not self.boards.usual.is_complex
+        return not jnp.iscomplexobj(jax.eval_shape(self._samples, self.key))
 
     def _samples(self, key: PRNGKeyArray) -> Kept:
         if self.functions is None:

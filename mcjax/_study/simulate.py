@@ -23,7 +23,7 @@ def simulate(
     pattern: Sampler | Tolerances,
     length: int,
     trials: int,
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     delay: Delay = Ideal(),
     solver: Solving = "ls",
     *,

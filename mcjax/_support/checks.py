@@ -108,6 +108,11 @@ def positive(name: str, value: object, *, ndim: int | None = 0, or_zero: bool = 
     return array
 
 
+def sample_rate(fs: ArrayLike | None) -> Any:
+    """The checked rate. None, as from a file that states no rate, means cycles per sample."""
+    return positive("fs", 1.0 if fs is None else fs)
+
+
 def segment_weights(weights: Any, period: int, scenes: int = 1) -> Any:
     """The checked weight of each segment: one row, or a row for each scene. By default, equal."""
     weights = np.ones(period) if weights is None else check_unmasked("weights", weights)

@@ -50,6 +50,11 @@ def sample_type(dtype: DTypeLike) -> np.dtype:
     raise ValueError(f"samples must be numeric, not of type {dtype}")
 
 
+def result_type(samples: DTypeLike, widest: DTypeLike) -> np.dtype:
+    """The real type of a result: that of its samples, unless that is wider than JAX's setting."""
+    return min(real_type(samples), np.dtype(widest), key=lambda dtype: dtype.itemsize)
+
+
 def as_samples(x: ArrayLike, move: bool = True) -> Inexact[Array, "..."]:
     """The samples as a floating array at JAX's precision, which it may `move` to the device."""
     if is_traced(x) or isinstance(x, jax.Array):

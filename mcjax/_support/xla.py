@@ -130,6 +130,16 @@ def with_present_settings(function: Callable[..., PyTree]) -> Callable[..., PyTr
     return call
 
 
+def with_new_views(tree: PyTree) -> PyTree:
+    """For use in another precision. JAX 0.10.2 to 0.12.2 remember the type that they gave a NumPy
+    array by its identity. See test_one_numpy_array_serves_in_both_precisions."""
+
+    def view(leaf: object) -> object:
+        return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(view, tree, is_leaf=lambda node: isinstance(node, list))
+
+
 def no_mesh() -> AbstractContextManager[object]:
     """`jax.set_mesh(None)`, which JAX 0.8.2 refuses and 0.10.2 takes. See
     test_an_active_mesh_is_no_obstacle."""

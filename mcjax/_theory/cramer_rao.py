@@ -10,7 +10,7 @@ from mcjax._estimate.solvers.base import Covariance, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler, check_identifiable, resolve
 from mcjax._signals import Signal, check_gaussian
-from mcjax._support.checks import check_int, is_traced, nan_unless, positive
+from mcjax._support.checks import check_int, is_traced, nan_unless, sample_rate
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, inverse_positive
@@ -19,7 +19,7 @@ from mcjax._theory.outputs import check_linear_board
 
 
 def cramer_rao(
-    signal: Signal, pattern: Sampler, length: int, fs: ArrayLike = 1.0
+    signal: Signal, pattern: Sampler, length: int, fs: ArrayLike | None = 1.0
 ) -> Float[Array, "period"]:
     """The least variance that an unbiased estimate of each segment's density can have.
 
@@ -49,7 +49,9 @@ def cramer_rao(
     return bound_of(signal, resolve(pattern), length, fs)
 
 
-def bound_of(signal: Signal, board: FrontEnd, length: int, fs: ArrayLike) -> Float[Array, "period"]:
+def bound_of(
+    signal: Signal, board: FrontEnd, length: int, fs: ArrayLike | None
+) -> Float[Array, "period"]:
     """`cramer_rao`, for a sampler that has been resolved."""
     check_gaussian(signal)
     check_identifiable(board)
@@ -57,7 +59,7 @@ def bound_of(signal: Signal, board: FrontEnd, length: int, fs: ArrayLike) -> Flo
     correction = Correction.of(board)
     nan_if_jitter = check_linear_board(board)
     length = correction.length(check_int("length", length))
-    fs = positive("fs", fs)
+    fs = sample_rate(fs)
     deviation = nan_if_jitter * _deviation(signal, segment_geometry(correction.geometry, ML()))
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(

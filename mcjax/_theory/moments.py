@@ -16,7 +16,7 @@ from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal, White, check_gaussian, has_power, is_plain
-from mcjax._support.checks import check_int, is_traced, nan_unless, positive
+from mcjax._support.checks import check_int, is_traced, nan_unless, sample_rate
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.messages import warn
@@ -58,7 +58,7 @@ def moments(
     signal: Signal,
     pattern: Sampler,
     length: float,
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
@@ -96,7 +96,7 @@ def moments(
         >>> print(f"{exact.variance[0]:.4f} {(1 / 3 + pattern.cost) / 100:.4f}")
         0.0633 0.0633
     """
-    fs = positive("fs", fs)
+    fs = sample_rate(fs)
     check_gaussian(signal)
     board, assumed_board = resolve(pattern), resolve(assumed(pattern, assume))
     linear = linear_solver(solver, assumed_board)

@@ -11,7 +11,7 @@ from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Delay, Filter, Ideal, check_delay
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._signals import Signal, White, check_gaussian, is_plain
-from mcjax._support.checks import check_int, positive
+from mcjax._support.checks import check_int, sample_rate
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
 from mcjax._support.precision import in_range
@@ -62,7 +62,7 @@ def approximate_variance(
     signal: Signal,
     pattern: Pattern,
     length: int,
-    fs: ArrayLike = 1.0,
+    fs: ArrayLike | None = 1.0,
     delay: Delay = Ideal(),
     solver: str | Solver = "ls",
     *,
@@ -108,7 +108,7 @@ def approximate_variance(
         pairs = geometry.channels * (geometry.channels - 1) // 2 + 1
         factor = (geometry.period**2 / pairs + 1) / 2
     check_gaussian(signal)
-    fs = positive("fs", fs)
+    fs = sample_rate(fs)
     variance = _scaled_variance(delay, geometry, float(length), signal.power, fs, factor)
     return in_range("this variance", variance, signal.power > 0)
 

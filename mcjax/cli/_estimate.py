@@ -1,18 +1,26 @@
 """Estimate the power spectral density of a recording from multi-coset samples of it."""
 
 import argparse
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mcjax import __version__
+from mcjax._calibration.result import Calibration
 from mcjax._estimate.correlogram import correlogram
+from mcjax._estimate.framing import LEAST_SPAN, check_frames, usual_span
 from mcjax._estimate.full_rate import full_rate_densities, full_rate_stream, segment_densities
-from mcjax._estimate.solvers import ML, Solver
+from mcjax._estimate.solvers import SOLVERS, Solver
 from mcjax._estimate.spectrum import Spectrum
-from mcjax._estimate.welch import WelchStream, usual_nperseg
+from mcjax._estimate.validate import snapshots_needed
+from mcjax._estimate.welch import WelchStream, dequantizes
 from mcjax._estimate.window import Window
+from mcjax._sampler import resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import Board
 from mcjax._support.checks import check_int
@@ -20,6 +28,7 @@ from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import hertz
 from mcjax.cli import _options as options, _output as output, _source, _waveform
 from mcjax.cli._source import Capture
+from mcjax.exceptions import MismatchWarning
 from mcjax.io import save_table
 from mcjax.io._pattern import board_fields
 from mcjax.io._table import table_suffix
@@ -40,11 +49,13 @@ class _Method(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _source.add_arguments(parser)
     add = parser.add_argument_group("the estimator").add_argument
-    options.add_solver(add, default="ml", smoothing=1.0)
-    about_nperseg = "bins a segment (default: up to 16, as length allows)"
+    options.add_solver(add, default="smoothed")
+    about_nperseg = "bins a segment (default: 16, 8 or 4, as the length allows)"
     add("--nperseg", type=options.count, help=about_nperseg)
-    add("--calibrate", action="store_true", help="first find the channels' gain, skew and dc")
-    add("--dequantize", action="store_true", help="undo the distortion of samples with few bits")
+    about_calibrate = "first find the channels' gain, skew and dc (default: if --cosets mismatch)"
+    add("--calibrate", action=argparse.BooleanOptionalAction, help=about_calibrate)
+    about_dequantize = "undo the distortion of few bits (default: for a board of up to 4)"
+    add("--dequantize", action=argparse.BooleanOptionalAction, help=about_dequantize)
     add("--window", default="hann", help="SciPy's name, such as kaiser:8 (default: hann)")
     add("--delay", type=options.delay, help=f"{options.DELAYS}, for one bin a segment")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save as .csv, .json or .npz")
@@ -58,57 +69,92 @@ def run(args: argparse.Namespace) -> None:
     capture = Capture(args, *_waveform.outputs(args))
     if args.out is not None:
         table_suffix(args.out)
-    if capture.recording.fs is None:
-        raise ValueError(f"{args.file} states no sample rate: give --fs, such as --fs 2.4M")
+    if args.center is not None and not capture.has_rate:
+        raise ValueError(f"--center is in hertz, but {args.file} states no sample rate: give --fs")
     if args.dequantize and (args.calibrate or args.waveform or args.delay):
         raise ValueError("--dequantize cannot go with --calibrate, --waveform or --delay")
-    nperseg = _choose_nperseg(args, capture)
     solver, solver_name = options.solver(args)
     name, *parameters = args.window.split(":")
     window = (name, *options.reals(" ".join(parameters))) if parameters else name
-    method = _Method(nperseg, window, args.dequantize, args.delay or Ideal(), solver)
     band = _waveform.band_of(args, capture)
+    nperseg = _choose_nperseg(args, capture, window, solver)
+    dequantize = (
+        dequantizes(args.dequantize, resolve(capture.nominal)) if nperseg > 1 else args.dequantize
+    )
+    method = _Method(nperseg, window, bool(dequantize), args.delay or Ideal(), solver)
 
-    fit = capture.calibrate() if args.calibrate else None
+    fit, spectrum, reference = _calibrated_estimate(args, capture, method)
     board = capture.nominal if fit is None else fit.hardware
-    spectrum, reference = _estimate(capture, board, method)
     if args.out is not None:
         columns = spectrum.table | ({} if reference is None else {"full_rate": reference})
         columns["frequency"] += capture.center
-        save_table(args.out, columns, _settings(args, capture, board, method))
-    capture.describe(f", Nyquist rate {hertz(capture.fs)}")
+        save_table(args.out, columns, _settings(args, capture, board, method, fit is not None))
+    capture.describe(
+        f", Nyquist rate {hertz(capture.fs)}" if capture.has_rate else ", no rate given"
+    )
     if fit is not None:
-        output.report(calibrated=repr(fit).removeprefix("Calibration(").removesuffix(")"))
+        errors = repr(fit).removeprefix("Calibration(").removesuffix(")")
+        reason = "" if args.calibrate else "; the channels did not match (see --no-calibrate)"
+        output.report(calibrated=errors + reason)
     _summarize(solver_name, capture, spectrum, reference)
     if args.plot is not None:
         names = {"label": capture.share, "reference_label": "all samples", "title": args.file.name}
         with output.drawing(args.plot, width=9) as (ax,):
             spectrum.plot(ax, reference=reference, center=capture.center, **names)
+            if not capture.has_rate:
+                ax.set(xlabel="frequency (cycles per sample)", ylabel="density (dB)")
     output.wrote(args.out, args.plot)
     if args.waveform is not None:
         # The Wiener filter would take a density of zero or less as certain silence, and only the
         # smoothed likelihood keeps every bin positive.
         if solver.prior_weight is None:
-            smoothed = method._replace(delay=Ideal(), solver=ML(smoothing=1))
+            smoothed = method._replace(delay=Ideal(), solver=SOLVERS["smoothed"])
             spectrum, _ = _estimate(capture, board, smoothed)
         _waveform.write(args.waveform, capture, board, spectrum, band)
 
 
-def _settings(args: argparse.Namespace, capture: Capture, board: Board, method: _Method) -> dict:
+def _calibrated_estimate(
+    args: argparse.Namespace, capture: Capture, method: _Method
+) -> tuple[Calibration | None, Spectrum, np.ndarray | None]:
+    """The calibration, if one is asked for or real channels call for one, and then `_estimate`."""
+    if args.calibrate:
+        fit = capture.calibrate()
+        return fit, *_estimate(capture, fit.hardware, method)
+    if args.calibrate is False or not args.cosets or method.dequantize:
+        return None, *_estimate(capture, capture.nominal, method)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MismatchWarning)
+        found = _estimate(capture, capture.nominal, method)
+    if any(each.category is MismatchWarning for each in caught):
+        with suppress(ValueError):  # a dead or swapped channel, which the warning names
+            fit = capture.calibrate()
+            if fit.hardware != fit.nominal:
+                return fit, *_estimate(capture, fit.hardware, method)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=1)
+    return None, *found
+
+
+def _settings(
+    args: argparse.Namespace, capture: Capture, board: Board, method: _Method, calibrated: bool
+) -> dict:
     """What --out records beside the spectrum, so that it can be made again."""
     reading = options.values(args, *_source.READING_FLAGS)
     settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": capture.fs}
     settings |= {"center": capture.center, "period": board.period, "offsets": board.offsets}
-    settings |= options.values(args, "solver", "smoothing", "window", "precision")
+    settings |= options.values(args, "solver", "window", "precision")
+    settings |= {"smoothing": float(method.solver.prior_weight or 0)}
     settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": capture.length}
-    settings |= {"dequantize": True} if args.dequantize else {}
+    settings |= {"dequantize": True} if method.dequantize else {}
     flaws = board_fields(board)
-    settings |= {"board": flaws, "calibrated": args.calibrate} if flaws else {}
+    settings |= {"board": flaws, "calibrated": calibrated} if flaws else {}
     settings["input_format"] = settings.pop("format")
     return settings
 
 
-def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
+def _choose_nperseg(
+    args: argparse.Namespace, capture: Capture, window: Window, solver: Solver
+) -> int:
     """Bins a segment: as asked or as the record allows, within what memory can hold."""
     length, channels = capture.length, capture.channels
     if length < channels:
@@ -117,12 +163,20 @@ def _choose_nperseg(args: argparse.Namespace, capture: Capture) -> int:
             f"the record is too short for the pattern: {capture.recording.samples:,} samples give "
             f"{length} a channel, and {channels} channels need at least {channels}. Use {remedy}"
         )
-    most = min(MAX_BINS // capture.period, MAX_ENTRIES // channels**2, length)
-    nperseg = args.nperseg
-    if nperseg is None:
-        nperseg = usual_nperseg(length, channels, min(most, 16)) if args.delay is None else 1
-    if check_int("--nperseg, for this record and pattern,", nperseg, most=most) > 1 and args.delay:
+    if args.delay and args.nperseg not in (None, 1):
         raise ValueError("--delay is for one bin a segment: drop it, or drop --nperseg")
+    if args.delay or args.nperseg == 1 or (args.nperseg is None and length < LEAST_SPAN):
+        return 1
+    board = resolve(capture.nominal)
+    if args.nperseg is None:
+        return usual_span(length, board, window)
+    most = min(MAX_BINS // capture.period, MAX_ENTRIES // channels**2)
+    nperseg = check_int(
+        "--nperseg, which counts the samples of one channel,", args.nperseg, most=most
+    )
+    check_frames(
+        length, board, nperseg, window, None, snapshots_needed(board.nominal, solver, False)
+    )
     return nperseg
 
 
@@ -166,17 +220,19 @@ def _summarize(
     freqs, psd = map(np.asarray, spectrum)
     # Of a real signal's two equal peaks, name the positive one.
     peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
-    height = f"{10 * np.log10(psd[peak]):.1f} dB/Hz" if psd[peak] > 0 else "zero"
+    unit = "dB/Hz" if capture.has_rate else "dB"
+    height = f"{10 * np.log10(psd[peak]):.1f} {unit}" if psd[peak] > 0 else "zero"
     width = capture.fs / len(psd)
-    bins = f"{len(psd):,} bins of {hertz(width, digits=6)} by solver {solver}"
+    bins = f"{len(psd):,} bins of {capture.frequencies(width, digits=6)} by solver {solver}"
     digits = max(7, 3 + int(np.log10(1 + abs(capture.center) / width)))  # to name a bin
     freqs = capture.center + freqs.astype(float)
-    output.report(spectrum=f"{bins}; peak {height} at {hertz(freqs[peak], digits=digits)}")
+    in_words = partial(capture.frequencies, digits=digits)
+    output.report(spectrum=f"{bins}; peak {height} at {in_words(freqs[peak])}")
     if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
         output.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
     limited = None if spectrum.stderr is None else np.asarray(spectrum.upper_limit)
     if limited is not None and limited.any():
-        output.report(limits=_describe_upper_limits(limited, freqs, digits))
+        output.report(limits=_describe_upper_limits(limited, freqs, in_words))
     if reference is not None and reference.any():
         error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
         close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
@@ -184,11 +240,13 @@ def _summarize(
         output.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
 
 
-def _describe_upper_limits(limited: np.ndarray, freqs: np.ndarray, digits: int) -> str:
+def _describe_upper_limits(
+    limited: np.ndarray, freqs: np.ndarray, in_words: Callable[..., str]
+) -> str:
     """Say how many bins are only upper limits, and where their three longest runs lie."""
     runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
     longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
     ends = (np.unique(freqs[[start, stop - 1]]) for start, stop in longest)  # one, for a lone bin
-    where = ", ".join(hertz(*each, digits=digits) for each in ends)
+    where = ", ".join(in_words(*each) for each in ends)
     where += " and elsewhere" if len(runs) > 3 else ""
     return f"{limited.sum():,} of {len(limited):,} bins give only upper limits: {where}"

@@ -76,15 +76,16 @@ def add_plot(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("--plot", nargs="?", type=Path, const=default, metavar="FILE", help=about)
 
 
-def add_solver(add: Callable[..., object], default: str, smoothing: float) -> None:
-    add("--solver", choices=SOLVERS, default=default, help="(default: %(default)s)")
-    add("--smoothing", type=float, default=smoothing, help="ml's prior (default: %(default)g)")
+def add_solver(add: Callable[..., object], default: str) -> None:
+    add("--solver", choices=SOLVERS, default=default, help="as in Python (default: %(default)s)")
+    add("--smoothing", type=float, help="the prior's weight: 1 for smoothed, and 0 for ml")
 
 
 def solver(args: argparse.Namespace) -> tuple[Solver, str]:
-    """The solver, and its name for a summary. The commands differ in their default smoothing."""
-    if args.solver != "ml":
-        return SOLVERS[args.solver], args.solver
+    """The solver, and its name for a summary."""
+    named = SOLVERS[args.solver]
+    if args.smoothing is None or not named.is_likelihood:
+        return named, args.solver
     return ML(smoothing=args.smoothing), f"ml with smoothing {args.smoothing:g}"
 
 

@@ -16,6 +16,7 @@ import mcjax as mc
 from mcjax._sampler import Sampler
 from mcjax._sampler.delay import Delay
 from mcjax._support.devices import default_device
+from mcjax._support.double import at_present_precision
 from mcjax.cli import _options as options, _output as output, _plugins
 
 _LENGTH, _TRIALS = 512, 2048
@@ -52,12 +53,14 @@ def run(args: argparse.Namespace) -> None:
     study = partial(_against_theory, key)
     y = np.asarray(mc.sample(scene.draw(key, 32 * _LENGTH * 51), pattern))
     records = np.stack(np.split(y, 32, axis=-1))
+    as_in_a_study = at_present_precision()(_against_host)
     checks = {
         "white study": partial(study, mc.White(), pattern, mc.Lagrange(8), "samples"),
         "coloured study": partial(study, scene, pattern, mc.Ideal(), "samples"),
         "direct study": partial(study, scene, board, mc.Ideal(), "direct"),
-        "likelihood": partial(_against_host, mc.correlogram, records, pattern, "ml"),
-        "smoothed welch": partial(_against_host, mc.welch, y, pattern, mc.ML(smoothing=1)),
+        "likelihood": partial(as_in_a_study, mc.correlogram, records, pattern, "ml"),
+        "smoothed welch": partial(as_in_a_study, mc.welch, y, pattern, "smoothed"),
+        "plain welch": partial(_against_host, mc.welch, y, pattern, "smoothed"),
     }
     failed = [name for name, check in checks.items() if not _passes(name, check)]
     if failed:
@@ -103,7 +106,7 @@ def _against_theory(
 
 
 def _against_host(
-    estimate: Callable, y: np.ndarray, pattern: Sampler, solver: str | mc.ML
+    estimate: Callable, y: np.ndarray, pattern: Sampler, solver: str
 ) -> tuple[bool, str]:
     """Compare the mean spectrum of some records, bin by bin."""
     found = np.atleast_2d(estimate(y, pattern, solver=solver).psd)

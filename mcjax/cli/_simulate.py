@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--length", type=options.count, help="samples a channel (default: 100,000 / L)")
     add("--trials", type=options.count, default=10_000, help="(default: 10,000)")
     add("--delay", type=options.delay, help=f"{options.DELAYS} (default: lagrange:8)")
-    options.add_solver(add, default="classic", smoothing=0.0)
+    options.add_solver(add, default="classic")
     add("--engine", choices=ENGINES, default="direct", help="(default: direct)")
     about_checkpoint = "save here on the way, and resume from here"
     add("--checkpoint", type=Path, metavar="FILE", help=about_checkpoint)
@@ -96,15 +96,15 @@ def run(args: argparse.Namespace) -> None:
     output.check_paths([args.out, args.checkpoint], args.plot, [args.pattern])
     if args.out is not None and args.out.suffix.lower() != ".npz":
         raise ValueError(f"a study is saved as .npz, so --out cannot be {args.out}")
-    if args.smoothing and args.solver != "ml":
-        raise ValueError("--smoothing needs --solver ml")
+    solver, solver_name = options.solver(args)
+    if args.smoothing and not solver.is_likelihood:
+        raise ValueError("--smoothing needs --solver ml or smoothed")
     pattern_key, key = jax.random.split(options.key(args))
     pattern = options.given_pattern(args)[0] or random_pattern(pattern_key, *options.size(args))
     board, assume = _apply_impairments(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or (Ideal() if args.engine == "wishart" else Lagrange(8))
-    solver, solver_name = options.solver(args)
     estimator = args.fs, delay, solver
     trials = check_int("--trials", args.trials, least=2)
     checkpoint = None if args.checkpoint is None else Checkpoint(args.checkpoint)

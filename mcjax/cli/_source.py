@@ -40,7 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     formats = "SigMF, WAV, raw IQ, .npy, .npz, .mat, HDF5 or text"
     parser.add_argument("file", type=Path, help=formats)
     add = parser.add_argument_group("the recording").add_argument
-    add("--fs", type=options.rate, help="the Nyquist rate, such as 2.4M (default: from the file)")
+    add(
+        "--fs",
+        type=options.rate,
+        help="the Nyquist rate, such as 2.4M (default: from the file, or 1)",
+    )
     add("--center", type=options.frequency, help="the frequency tuned to (default: from the file)")
     add("--format", help="such as cu8, wav or csv (default: from the extension)")
     add("--variable", help="which array, such as x or capture.x, or which SigMF capture")
@@ -77,9 +81,12 @@ class Capture:
         self._interleaved = isinstance(notes, dict) and notes.get(INTERLEAVED) is True
         self.period, self.channels = period, channels
         self.length = recording.samples // (1 if args.cosets else period)
-        # The Nyquist rate, or NaN if it is unknown. A file of cosets states that of one channel.
-        self.fs = args.fs or (recording.fs or np.nan) * (period if args.cosets else 1)
-        self.center = (recording.center or 0.0) if args.center is None else args.center
+        # Without a rate, frequencies are in cycles per sample, and a centre in hertz is of no use.
+        self.has_rate = recording.fs is not None
+        stated = recording.fs and recording.fs * (period if args.cosets else 1)  # it is a channel's
+        self.fs = args.fs or stated or 1.0
+        center = recording.center if args.center is None else args.center
+        self.center = center if center and self.has_rate else 0.0
         self.share = f"{channels} of every {period} samples"
 
     @cached_property
@@ -111,6 +118,12 @@ class Capture:
     @property
     def is_complex(self) -> bool:
         return self.recording.is_complex or resolve(self.nominal).is_complex
+
+    def frequencies(self, *values: float, digits: int = 10) -> str:
+        """A frequency or a range, in words."""
+        if self.has_rate:
+            return hertz(*values, digits=digits)
+        return " to ".join(f"{value:.{digits}g}" for value in values) + " cycles per sample"
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         return self.recording.read(start, stop)[0]
@@ -178,7 +191,7 @@ class Capture:
         if recording.fs is not None:
             rate = hertz(recording.fs) + ("" if args.fs else each)
             output.report(rate=f"{rate}, from {origins['fs']}")
-        if "center" in origins:
+        if "center" in origins and self.has_rate:
             output.report(centre=f"{hertz(self.center)}, from {origins['center']}")
         offsets = ",".join(map(str, self.nominal.offsets.tolist()))
         share = f"{self.channels / self.period:.1%}"

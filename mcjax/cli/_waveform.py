@@ -100,12 +100,13 @@ def write(path: Path, capture: Capture, board: Board, spectrum: Spectrum, band: 
 
 def _metadata(capture: Capture) -> Any:
     """The waveform's `sigmf.SigMFFile`, checked before any samples are rebuilt."""
-    fields = {
+    fields: dict[str, object] = {
         "core:recorder": f"mcjax {__version__}",
         "core:description": f"The Wiener estimate from {capture.share}",
         "core:datatype": "cf32_le" if capture.is_complex else "rf32_le",
-        "core:sample_rate": capture.fs,
     }
+    if capture.has_rate:
+        fields["core:sample_rate"] = capture.fs
     metadata = require("sigmf", "io").SigMFFile(global_info=fields)
     metadata.add_capture(0, {"core:frequency": capture.center} if capture.center else {})
     try:

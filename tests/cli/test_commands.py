@@ -17,6 +17,7 @@ import mcjax as mc
 from mcjax import cli
 from mcjax._study import checkpoint, job
 from mcjax._support import devices
+from mcjax._support.display import hertz
 from mcjax.cli import _estimate, _scene, _source, _waveform
 
 from helpers import reference
@@ -55,7 +56,8 @@ def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
     assert decibels(clean["full_rate"], np.fft.fftshift(full)) < 1e-9
     assert decibels(clean["psd"], clean["full_rate"]) < 3
     assert clean["frequency"][clean["psd"].argmax()] == pytest.approx(600)
-    assert (settings["offsets"], settings["solver"], settings["fs"]) == ([3, 0, 1], "ml", 2400)
+    assert (settings["offsets"], settings["fs"]) == ([3, 0, 1], 2400)
+    assert (settings["solver"], settings["smoothing"]) == ("smoothed", 1)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
     for arguments, bits in [
         ("x.cu8 --fs 2400", 8), ("x.cf32 --fs 2400", 20), ("x.wav --iq", 20), ("x.mat", 30),
@@ -99,7 +101,7 @@ def test_hardware_channels_in_either_order_and_any_blocks(mcjax, monkeypatch):
     np.savez("rows.npz", y=y, fs=100)
     np.savez("columns.npz", y=y.T, fs=100)
     monkeypatch.setattr(_source, "BLOCK", 7 * 250)
-    expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700).psd
+    expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), 700, solver="ls").psd
     for arguments in ("rows.npz --cosets 3", "columns.npz --cosets 3", "x.npy --fs 700"):
         mcjax(f"estimate {arguments} {SAMPLER} --solver ls --out out.csv")
         np.testing.assert_allclose(mc.io.load_table("out.csv")[0]["psd"], expected, 1e-9)
@@ -193,12 +195,12 @@ def test_a_design_feeds_a_simulation(mcjax, tmp_path):
     [
         ("estimate missing.wav", "missing.wav"),
         ("estimate empty.cf32 --fs 1", "empty"),
-        ("estimate x.npy", "--fs"),
+        ("estimate x.npy --center 1M", "--fs"),
         ("estimate x.npy --fs fast", "--fs"),
         (f"estimate nan.npy --fs 1 {SAMPLER}", "NaN"),
         ("estimate x.npy --fs 1 --period 400", "smaller --period"),
         ("estimate x.npy --fs 1 --period 1e6", "at most 2,048"),
-        ("estimate x.npy --fs 1 --nperseg 1e9", "for this record and pattern, must be at most"),
+        ("estimate x.npy --fs 1 --nperseg 1e9", "one channel, must be at most"),
         ("estimate x.npy --fs 1 --offsets 0,1", "--period"),
         ("estimate x.npy --fs 1 --cosets 3", "--offsets"),
         (f"estimate x.npy --fs 1 {SAMPLER} --window nonsense", "window"),
@@ -302,8 +304,9 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
         mcjax(f"estimate {arguments} --fs 1 --nperseg 8 --out out.csv")
         return mc.io.load_table("out.csv")[0]["psd"]
 
+    as_it_is = f"estimate y.npy --cosets 5 {sampler} --fs 1 --nperseg 8 --no-calibrate"
     with warnings.catch_warnings(action="default"):
-        assert cli.main(f"estimate y.npy --cosets 5 {sampler} --fs 1 --nperseg 8".split()) == 0
+        assert cli.main(as_it_is.split()) == 0
     assert "warning: the channels are mismatched" in capsys.readouterr().err
     out = mcjax(f"calibrate y.npy --cosets 5 {sampler} --out board.json --plot board.png")
     rows = [found for line in out.splitlines() if (found := re.findall(r"(\S+) ± (\S+)", line))]
@@ -313,6 +316,9 @@ def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys,
     saved = estimate("y.npy --cosets 5 --pattern board.json")
     assert decibels(saved, truth) < 3
     assert decibels(estimate(f"y.npy --cosets 5 {sampler} --calibrate"), saved) < 1e-9
+    assert decibels(estimate(f"y.npy --cosets 5 {sampler}"), saved) < 1e-9
+    assert mc.io.load_table("out.csv")[1]["calibrated"]
+    assert "the channels did not match" in mcjax(f"estimate y.npy --cosets 5 {sampler} --nperseg 8")
     assert decibels(estimate("x.npy --pattern board.json"), truth) < 3  # as that board would see it
 
     # An interleaved converter's flaws are in its record already, and must not go in twice.
@@ -399,9 +405,37 @@ def test_a_bad_waveform_is_refused_before_any_work(mcjax, tmp_path, arguments, c
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.sigmf-data", "x.npy"]
 
 
+@needs_sigmf
+def test_without_a_rate_frequencies_are_in_cycles_per_sample(mcjax):
+    out = mcjax(f"estimate x.npy {SAMPLER} --out out.csv --waveform out.sigmf-meta")
+    columns = mc.io.load_table("out.csv")[0]
+    assert columns["frequency"][columns["psd"].argmax()] == 0.25
+    assert "at 0.25 cycles per sample" in out
+    assert "Hz" not in out
+    assert mc.io.read("out.sigmf-meta")[1] is None
+
+
+@pytest.mark.slow
+def test_ml_is_pythons_ml(mcjax):
+    mcjax(f"estimate x.npy {SAMPLER} --solver ml --out out.csv")
+    y = X[:7000].reshape(-1, 7).T[[3, 0, 1]]
+    expected = mc.welch(y, mc.Pattern(7, [3, 0, 1]), solver="ml").psd
+    np.testing.assert_allclose(mc.io.load_table("out.csv")[0]["psd"], expected, 1e-4, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_short_record_and_its_reference_are_windowed(mcjax):
+    x = np.exp(1.886j * np.arange(300)) + 1e-2 * np.random.default_rng(0).normal(size=300)
+    np.save("short.npy", x)
+    mcjax(f"estimate short.npy {SAMPLER} --out out.csv")
+    columns = mc.io.load_table("out.csv")[0]
+    for name in ("psd", "full_rate"):
+        assert decibels(np.median(columns[name]), 1e-4) < 2
+
+
 def test_a_lone_upper_limit_is_one_frequency():
     limited = np.array([1, 0, 1, 1], bool)
-    found = _estimate._describe_upper_limits(limited, np.arange(4.0), 7)
+    found = _estimate._describe_upper_limits(limited, np.arange(4.0), hertz)
     assert found == "3 of 4 bins give only upper limits: 0 Hz, 2 to 3 Hz"
 
 

@@ -32,7 +32,8 @@ def test_it_names_just_the_broken_kernels(plugins, monkeypatch, capsys):
         jax.clear_caches()
     out, err = capsys.readouterr()
     assert "wrong results in: coloured study, smoothed welch." in err
-    assert re.findall(r"^ok +(.*?):", out, re.M) == ["white study", "direct study", "likelihood"]
+    passed = ["white study", "direct study", "likelihood", "plain welch"]
+    assert re.findall(r"^ok +(.*?):", out, re.M) == passed
     assert f"jax {jax.__version__}" in out
     assert "trials a second" in out
 

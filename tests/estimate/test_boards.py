@@ -126,7 +126,7 @@ def test_standard_errors_match_the_scatter_on_a_board():
     real, trials = mc.Hardware(P12, abs(GAIN), SKEW, noise=0.5), 600
     x = np.random.default_rng(0).normal(size=(trials, 12 * 400))
     y = np.asarray(mc.sample(x, real, key=KEY))
-    for estimate in (mc.correlogram, partial(mc.welch, nperseg=4)):
+    for estimate in (mc.correlogram, partial(mc.welch, nperseg=4, solver="ls")):
         found = in_batches(partial(estimate, pattern=real, uncertainty=True), y)
         deviation = found.psd.std(0)
         assert abs(np.sqrt((found.stderr**2).mean(0)) / deviation - 1).max() < 4.5 / np.sqrt(

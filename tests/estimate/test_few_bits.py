@@ -10,16 +10,16 @@ from scipy import integrate, signal
 from scipy.stats import norm
 
 import mcjax as mc
-from mcjax._estimate.dequantize import _correlation_curve
+from mcjax._estimate.dequantize import correlation_curve
 from mcjax.exceptions import ClippingWarning, QuantizationWarning
 
 from helpers.reference import noise
-from helpers.scenes import kept, with_density
+from helpers.scenes import full_rate, kept, with_density
 from helpers.sizes import P13, P51
 
 KEY, LENGTH, BEST = jax.random.key(0), 40_000, {1: 1.596, 2: 1.991, 3: 2.344, 4: 2.682}
 TIME = np.arange(13 * LENGTH)
-undone = partial(mc.welch, nperseg=4, dequantize=True)
+undone = partial(mc.welch, nperseg=4, solver="ls", dequantize=True)
 
 
 @cache
@@ -34,10 +34,6 @@ def cut(x, bits, full_scale=None):
     step = (full_scale or BEST[bits] * x.real.std()) / (half := 2 ** (bits - 1))
     parts = [(np.floor(p / step).clip(-half, half - 1) + 0.5) * step for p in (x.real, x.imag)]
     return parts[0] + 1j * parts[1] if np.iscomplexobj(x) else parts[0]
-
-
-def full_rate(x, bins):
-    return np.fft.fftshift(signal.welch(x, nperseg=bins, detrend=False, return_onesided=False)[1])
 
 
 def errors(psd, truth):
@@ -59,7 +55,7 @@ def output_correlation(correlation, thresholds):
 def test_the_correlation_curve_is_that_of_numerical_integration(bits):
     thresholds = (np.arange(1, 2**bits) / 2 ** (bits - 1) - 1) * 1.2 * BEST[bits]
     padded = np.pad(thresholds, (0, 16 - len(thresholds)), constant_values=np.nan)
-    quantised, original = np.array(_correlation_curve(padded, 1.0))[:, [20, 200, 480]]
+    quantised, original = np.array(correlation_curve(padded, 1.0))[:, [20, 200, 480]]
     expected = [output_correlation(each, thresholds) for each in (*original, 1)]
     np.testing.assert_allclose(quantised, np.divide(expected[:-1], expected[-1]), 2e-5)
 
@@ -122,7 +118,7 @@ def test_unknown_gains_cancel_unless_they_are_far_apart():
 def test_scale_rate_and_blocks_change_nothing():
     whole = undone(y := kept(cut(scene(), 2), P13), P13).psd
     np.testing.assert_allclose(undone(y * 1e-9, P13, fs=1e6).psd, whole * 1e-24, 1e-6)
-    stream = mc.WelchStream(P13, nperseg=4, dequantize=True)
+    stream = mc.WelchStream(P13, nperseg=4, solver="ls", dequantize=True)
     state = stream.init()
     for block in np.split(y, 2, -1):
         state = stream.update(state, block)
@@ -133,7 +129,7 @@ def test_scale_rate_and_blocks_change_nothing():
 def test_each_column_of_a_spectrogram_has_its_own_quantiser():
     pieces = [kept(cut(scene(), 1), P13), 5 * kept(cut(scene(), 3), P13)]
     with pytest.warns(QuantizationWarning, match="only signs, so its scale is lost"):
-        found = mc.spectrogram(np.hstack(pieces), P13, length=LENGTH, nperseg=4, dequantize=True)
+        found = mc.spectrogram(np.hstack(pieces), P13, length=LENGTH, **undone.keywords)
     np.testing.assert_allclose(found.psd.T, [undone(y, P13).psd for y in pieces], 1e-6)
 
 
@@ -178,6 +174,27 @@ def test_a_strong_tone_carrier_or_burst_draws_a_warning(name, bits):
     assert errors(found / found.mean(), truth / truth.mean()).max() > 2
 
 
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.filterwarnings("ignore:the quantiser's input is not Gaussian")
+def test_a_sine_that_fills_a_board_is_not_taken_for_clipped_noise(real):
+    x = 0.85 * np.exp(0.77j * TIME) + 0.05 * noise(0, len(TIME))
+    x = x.real if real else x
+    found = mc.welch(kept(cut(x, 4, 1.0), P13), mc.Hardware(P13, bits=4)).psd
+    assert found.mean() == pytest.approx(np.mean(abs(x) ** 2), rel=0.01)
+    assert errors(found, full_rate(x, 208)).max() < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "size"), [(3, 0.001), (3, 0.2), (1, 0.001), (1, 0.2)])
+@pytest.mark.filterwarnings("ignore:the quantiser's input is not Gaussian")
+def test_a_known_dc_goes_and_a_tone_that_aliases_to_zero_stays(bits, size):
+    x = noise(0, len(TIME)) / 2**0.5 + 0.2 * np.exp(2j * np.pi * 3 / 13 * TIME)
+    board = mc.Hardware(P13, dc=size * np.array([1, -0.5j, 0.3, 1, -1]), bits=bits, full_scale=1.7)
+    y = cut(kept(x, P13) + board.dc[:, None], bits, 1.7)
+    found, truth = undone(y, board).psd, full_rate(x, 52)
+    assert errors(found / found.mean(), truth / truth.mean()).max() < 0.6
+
+
 def test_a_weak_tone_is_right_and_draws_none():
     x = noise(0, len(TIME)) / 2**0.5 + 0.1 * NOT_GAUSSIAN["tone"]()
     assert errors(undone(kept(cut(x, 2), P13), P13).psd, full_rate(x, 52)).max() < 0.3
@@ -191,7 +208,7 @@ def test_a_recording_of_lte_comes_closer_to_its_own_spectrum(recordings, bits):
     x = (x - x.mean())[: 13 * LENGTH]
     truth, y = full_rate(x, 52), kept(cut(x, bits), P13)
     with pytest.warns(QuantizationWarning, match="dequantize=True"):
-        plain = mc.welch(y, P13, nperseg=4).psd
+        plain = mc.welch(y, P13, nperseg=4, solver="ls").psd
     shapes = [errors(psd / psd.mean(), truth / truth.mean()) for psd in (undone(y, P13).psd, plain)]
     assert np.mean(shapes[0] ** 2) < np.mean(shapes[1] ** 2) / 2
 
@@ -210,7 +227,7 @@ def test_samples_on_few_levels_draw_a_warning_that_names_the_cure():
 @pytest.mark.parametrize(("bits", "used", "best"), [(2, 1, 1.991), (2, 5, 1.991), (6, 1, 3.33)])
 def test_the_advice_gives_the_best_full_scale(bits, used, best):
     board = mc.Hardware(P13, bits=bits, full_scale=used * (deviation := scene().real.std()))
-    stream = mc.WelchStream(board, nperseg=4)
+    stream = mc.WelchStream(board, nperseg=4, dequantize=False)
     with pytest.warns((QuantizationWarning, ClippingWarning)) as caught:
         stream.update(stream.init(), kept(cut(scene(), bits, used * deviation), P13))
     advised = float(re.search(r"full_scale is about ([\d.]+)", str(caught[0].message))[1])

@@ -40,7 +40,7 @@ def test_streams_equal_the_whole_record(kind):
 def test_float32_streams_lose_nothing_to_accumulation(float32):
     """The same block again and again is the worst case, as every rounding leans the same way."""
     pattern, repeats = mc.Pattern(3, [0, 1]), 200_000
-    stream = mc.WelchStream(pattern, nperseg=1, window="boxcar")
+    stream = mc.WelchStream(pattern, nperseg=1, window="boxcar", solver="ls")
     block = reference.noise(2, 2, 101).real.astype("f4")
     state = stream.init(float)
     with optimized():

@@ -51,7 +51,8 @@ def test_two_tones_in_one_segment_are_resolved_from_a_few_channels():
     [
         ({"nperseg": 64}, "too short"),
         ({"nperseg": 2}, "unevenly"),
-        ({"window": np.ones(16)}, "208 points"),
+        ({"window": np.ones(16)}, "whole periods of 13"),
+        ({"window": np.ones(13), "nperseg": 16}, "208 points"),
         ({"noverlap": 16}, "at most 15"),
         ({"scaling": "power"}, "scaling"),
         ({"detrend": "quadratic"}, "detrend must be"),

@@ -23,13 +23,14 @@ SIGNALS = {
     "real Bands": mc.Bands([(0.11, 0.23)], 5, real=True),
 }
 GAINS, SKEWS = np.array([1.2, 0.9, 1]), np.array([0.1, -0.2, 0.05])
+JITTERS = np.array([0.02, 0.01, 0.03])
 # Each is a function of the amplitude of the signals, with which a board's own levels must scale.
 SAMPLERS = {
     "Pattern": lambda unit: P7,
     "Hardware": lambda unit: mc.Hardware(P7, GAINS, dc=0.3 * unit, noise=0.2 * unit**2),
     "skewed": lambda unit: mc.Hardware(P7, skew=SKEWS),
     "Tolerances": lambda unit: mc.Tolerances(P7, gain=0.05, skew=0.03, dc=0.1 * unit),
-    "quantised": lambda unit: mc.Hardware(P7, jitter=0.02, bits=5, full_scale=7 * unit),
+    "quantised": lambda unit: mc.Hardware(P7, jitter=JITTERS, bits=5, full_scale=7 * unit),
 }
 SOLVERS = {
     "ls": "ls",
@@ -37,7 +38,7 @@ SOLVERS = {
     "nnls": "nnls",
     "classic": "classic",
     "somp": mc.SOMP(2, floor=True),
-    "smoothed": mc.ML(smoothing=1),
+    "smoothed": "smoothed",
     "music": mc.MUSIC(1),
     "function": partial(mc.correlogram, delay=mc.Sinc(4)),
 }

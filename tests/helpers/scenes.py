@@ -34,6 +34,12 @@ def kept(x, pattern):
     return periods.reshape(*x.shape[:-1], -1, pattern.period).mT[..., pattern.offsets, :]
 
 
+def full_rate(x, bins):
+    """SciPy's spectrum of all the samples, in ascending frequency."""
+    psd = signal.welch(x, nperseg=bins, detrend=False, return_onesided=False)[1]
+    return np.fft.fftshift(psd, axes=-1)
+
+
 def radio_capture(seed, samples=51 * 2000):
     """A stand-in for the sparse recordings: two keyed carriers in bursts, 30 and 20 dB over a floor
     that the receiver's filter has shaped, and some dc."""

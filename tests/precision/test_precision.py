@@ -68,20 +68,25 @@ def test_samples_that_float32_cannot_hold_are_reported(float32):
 
 
 @ESTIMATORS
-@pytest.mark.parametrize(
-    ("interferer", "solver"),
-    [(32768, "ml"), (1e4 * TONE, "ml"), (1e9, "ls")],
-    ids=["dc", "tone", "ls"],
-)
-def test_a_floor_under_float32s_rounding_is_reported(float32, estimate, interferer, solver):
+def test_a_floor_that_float32_samples_have_lost_is_reported(float32, estimate):
+    with pytest.warns(RuntimeWarning, match="rounding noise.*offset"):
+        assert not estimate(channels(NOISE + 1e9), P13, solver="ls").resolved
+
+
+class Own(mc.ML):
+    """A user's solver, which keeps JAX's precision."""
+
+
+@pytest.mark.parametrize("interferer", [32768, 1e4 * TONE], ids=["dc", "tone"])
+def test_a_floor_under_float32s_rounding_is_reported(float32, interferer):
     with pytest.warns(RuntimeWarning, match=f"rounding noise.*offset.*{CURE}"):
-        assert not estimate(channels(NOISE + interferer), P13, solver=solver).resolved
+        assert not mc.correlogram(channels(NOISE + interferer), P13, solver=Own()).resolved
 
 
 @pytest.mark.card
 def test_the_warning_comes_before_the_floor_is_spoiled(float32):
     x = NOISE + 10 ** (np.arange(30, 100, 2)[:, None] / 20) * TONE
-    estimate = jax.jit(lambda x: mc.correlogram(channels(x), P13, solver="ml"))
+    estimate = jax.jit(lambda x: mc.correlogram(channels(x), P13, solver=Own()))
     single = estimate(x)
     with jax.enable_x64(True):
         double = np.asarray(estimate(x).psd)
@@ -192,9 +197,8 @@ def test_required_length_does_not_depend_on_the_precision(float32):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda y: mc.welch(y, P13, nperseg=1024, solver="ml"),
-        lambda y: mc.welch(y, P13, nperseg=1024, noverlap=1000, solver="nnls"),
-        lambda y: jax.eval_shape(lambda y: mc.welch(y, P13, nperseg=1024, solver="ml"), y),
+        lambda y: mc.welch(y[:, :16], P13),
+        lambda y: jax.eval_shape(lambda y: mc.welch(y[:, :16], P13), y),
         lambda y: mc.correlogram(y[:, :3], P13, solver="ml"),
         lambda y: mc.correlogram(y[:, :3], P13, uncertainty=True),
         lambda y: streamed(y[:, :40], P13, solver="ml"),

@@ -140,4 +140,4 @@ def test_a_synthetic_capture():
 )
 def test_bad_arguments_name_the_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
-        mc.reconstruct(np.ones((5, 40)), P13, **options)
+        mc.reconstruct(np.ones((5, 20)), P13, **options)

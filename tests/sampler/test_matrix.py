@@ -192,8 +192,8 @@ def test_a_record_is_rebuilt_with_the_predicted_error():
     spectrum = np.fft.fftshift(np.fft.fft(segments), axes=-1).ravel() * PERIOD
     x = np.fft.ifft(np.fft.ifftshift(spectrum))
     # In frames this short, the segments' edges make much of the error.
-    given = jnp.asarray(psd.repeat(64)), Correction(MIXER._geometry), jnp.array([-1.0, 1.0])
-    samples, error = wiener_reconstruct(y, *given, 64, False)
+    given = jnp.asarray(psd.repeat(64)), 1.0, MIXER._front_end(), Correction(MIXER._geometry)
+    samples, error = wiener_reconstruct(y, *given, jnp.array([-1.0, 1.0]), 64, False)
     measured = np.linalg.norm(samples - x) / np.linalg.norm(x)
     assert measured == pytest.approx(float(error), 0.15)
     rebuilt = mc.reconstruct(y, MIXER, spectrum=psd.repeat(64))

@@ -86,7 +86,8 @@ def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Arr
     shared = jnp.take_along_axis(einsum("ab,bm->am", weights, shifted), geometry.lags, axis=1)
     expected = channels**2 - einsum("...ac,ac->...", squared(unit), shared)
 
-    entries = unit.real + unit.imag
+    signal = scaled(signal_of(covariances, geometry), 1 / or_one(power)[..., None, None])
+    entries = signal.real + signal.imag
     means = lag_sums(entries * like_rank(weights, entries), geometry)
     least = 1e-4 * channels**2  # for a lone tone both results are only rounding
     return ((entries - means[..., geometry.lags]) ** 2).sum((-2, -1)), jnp.maximum(expected, least)
@@ -98,28 +99,38 @@ class HarmfulMisfit(NamedTuple):
     is_windowed: bool
 
 
+def worst_record(misfits: Float[np.ndarray, "*batch span"]) -> tuple[int, ...]:
+    typical = np.nan_to_num(misfits).mean(-1)
+    return tuple(map(int, np.unravel_index(typical.argmax(), typical.shape)))
+
+
+def can_judge(bins: BinCovariances) -> bool:
+    """Whether there are snapshots enough to look into a misfit, and the period is small enough."""
+    geometry = bins.geometry
+    return geometry.period <= _MAX_DENSE_PERIOD and bool(bins.count >= 2 * geometry.channels)
+
+
 def harmful_misfit(
-    bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], solver: Solver
+    bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], floor_matters: bool
 ) -> HarmfulMisfit | None:
-    """The worst record's misfit, if it would make false peaks or hide the floor.
+    """The worst record's misfit, if it would make false peaks, or hide a floor that matters.
 
     It is judged again with diagonal loading, since leakage far below the signal does neither.
     """
     geometry = bins.geometry
-    if not (misfits > GROSS).any() or geometry.channels == geometry.period:
+    if not (misfits > GROSS).any() or geometry.channels == geometry.period or not can_judge(bins):
         return None
-    typical = np.nan_to_num(misfits).mean(-1)
-    worst = np.unravel_index(typical.argmax(), typical.shape)
-    bins = bins._replace(covariances=bins.covariances[worst], means=None, scatter=None)
-    covariances = np.asarray(signal_of(bins.covariances, geometry), complex)
+    worst = worst_record(misfits)
+    bins = bins.of_record(bins.covariances[worst])
+    covariances = np.asarray(signal_of(bins.covariances, bins.geometry), complex)
     power = np.einsum("kaa->", covariances).real / covariances[..., 0].size
-    if geometry.period > _MAX_DENSE_PERIOD or bins.count < 2 * geometry.channels or not power > 0:
+    if not power > 0:
         return None
     each = np.asarray(_pearson(bins, None, jnp.asarray(_LOADING * power, bins.count.dtype)))
     freedom = float(_freedom(geometry)) / (1 + bool(bins.real))
     failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
     left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
     spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
-    if not (spurious or (solver.sees_floor and failed.any() and each.mean() > _FLOOR_LOST)):
+    if not (spurious or (floor_matters and failed.any() and each.mean() > _FLOOR_LOST)):
         return None
-    return HarmfulMisfit(tuple(map(int, worst)), float(each.max()), len(each) > 1)
+    return HarmfulMisfit(worst, float(each.max()), len(each) > 1)

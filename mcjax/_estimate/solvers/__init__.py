@@ -12,6 +12,7 @@ SOLVERS: dict[str, Solver] = {
     "ls": LeastSquares(),
     "nnls": NNLS(),
     "ml": ML(),
+    "smoothed": ML(smoothing=1),
     "somp": SOMP(),
     "music": MUSIC(),
 }

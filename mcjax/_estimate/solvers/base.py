@@ -88,7 +88,7 @@ class Solver(Pytree, ABC):
 
     def is_dense(self, geometry: Geometry) -> bool:
         """Whether solving takes period-by-period matrices, which decides the memory needed."""
-        return not (self.is_linear and geometry.on_grid)
+        return not (self.is_linear and geometry.is_circulant)
 
     @property
     def prior_weight(self) -> Float[Array, ""] | None:
@@ -105,6 +105,10 @@ class Solver(Pytree, ABC):
         It is None for a solver that has no use for a guess.
         """
         return None
+
+    def _with_every_sample(self, geometry: Geometry) -> "Solver":
+        """What `welch` uses in its place when no channel is missing."""
+        return self
 
     def table_name(self) -> str:
         """What a sweep or a detection calls it, unless the user names it."""

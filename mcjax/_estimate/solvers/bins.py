@@ -1,16 +1,18 @@
 """The covariances of Welch's frequency bins, and solving each of them for densities."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
 from mcjax._estimate.solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood
+from mcjax._estimate.solvers.jitter import jitter_noise
 from mcjax._sampler import Geometry
 from mcjax._support.batching import map_batch
 
@@ -19,6 +21,7 @@ GROUPS = 8  # into which the frames are dealt, to measure `BinCovariances.scatte
 # Scatter beyond chance comes from a few events, such as a carrier's edges. It has few degrees of
 # freedom, and so a test against it needs this margin.
 SCATTER_MARGIN = 2.7
+_LINEAR_WIDTH = 256  # records that share one factorisation of a linear solver's normal matrix
 
 
 class BinCovariances(NamedTuple):
@@ -34,7 +37,7 @@ class BinCovariances(NamedTuple):
 
     covariances: Complex[Array, "*batch span channels channels"]
     means: Complex[Array, "*batch span channels"] | None  # kept only to test for dc
-    geometry: Geometry  # with a `spill` for each bin, if it has any
+    geometry: Geometry  # with any `spill` and `centre` for each bin
     centres: Float[Array, "span"]  # in cycles per sample of a channel
     frames: Float[Array, ""]
     count: Float[Array, ""]  # type: ignore[assignment]  # the effective number of independent frames
@@ -61,6 +64,21 @@ class BinCovariances(NamedTuple):
     def lowest(self) -> int:
         """The bin that comes first in frequency. The others follow it cyclically."""
         return int(bin_centres(len(self.centres), self.geometry).argmin())
+
+    def at(self, record: tuple[int, ...]) -> Self:
+        """Those of one record of the batch."""
+        batched = {
+            name: getattr(self, name) for name in ("covariances", "means", "scatter", "unit")
+        }
+        return self._replace(**jax.tree.map(lambda leaf: leaf[record], batched))
+
+    def of_record(self, covariances: Complex[Array, "span channels channels"]) -> Self:
+        """Ready to solve one record. The noise that its jitter makes joins the channels' own."""
+        geometry = self.geometry
+        if geometry.jitter is not None:
+            geometry = geometry.add_noise(jitter_noise(covariances, self.centres, geometry))
+        own = self._replace(covariances=covariances, geometry=geometry)
+        return own._replace(means=None, scatter=None, unit=None)
 
     def likelihood(self, covariance: Covariance, index: Array) -> tuple[GaussianLikelihood, Array]:
         """The likelihood of bin `index`, with its `covariance` at unit power, and that power."""
@@ -101,6 +119,22 @@ class BinSolution(NamedTuple):
     misfits: Float[Array, "*batch span"]
 
 
+def with_known_noise(
+    function: Callable[[BinCovariances, Solver], PyTree], bins: BinCovariances, solver: Solver
+) -> PyTree:
+    """`function(bins, solver)`. With jitter each record has its own noise, and so goes alone."""
+    if bins.geometry.jitter is None:
+        return function(bins, solver)
+    batch = bins.covariances.shape[:-3]
+    memory = len(bins.centres) * dense_memory(bins.geometry.period)
+    width = _LINEAR_WIDTH if solver.is_linear else 1
+
+    def one(covariances: Covariance) -> PyTree:
+        return function(bins.of_record(covariances), solver)
+
+    return map_batch(one, batch, bins.covariances, memory=memory, width=width)
+
+
 def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Array, "*batch"]]:
     """The densities in every bin, and for each record whether all of its bins converged."""
     *batch, span = bins.covariances.shape[:-2]
@@ -116,10 +150,10 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
         memory = span * dense_memory(geometry.period)
         columns, converged = map_batch(solve, batch, signals, memory=memory)
         return jnp.roll(columns, bins.lowest, axis=-2), converged
-    if not geometry.is_split:
+    if not geometry.varies_by_bin:
         columns, converged = densities(solver, bins.covariances, geometry, bins.count)
         return columns, converged.all(-1)
-    # Each split bin has its own steering matrix, so map over the bins and batch the records.
+    # Each bin has its own steering matrix, so map over the bins and batch the records.
     columns, converged = map_batch(
         lambda own, index: densities(solver, own, geometry.at_bin(index), bins.count),
         (span,),

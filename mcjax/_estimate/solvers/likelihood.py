@@ -24,6 +24,7 @@ from mcjax._estimate.solvers.gaussian import (
     rounding,
     scoring_step,
 )
+from mcjax._estimate.solvers.linear import FullRate
 from mcjax._estimate.solvers.newton import Curvature, Model, minimize
 from mcjax._estimate.solvers.posterior import Posterior, log_levels
 from mcjax._sampler import Geometry
@@ -60,12 +61,14 @@ class ML(Iterative):
 
     Choose it when the spectrum spans more than about 15 dB: it all but removes the leakage of
     strong segments into weak ones, and on long records attains `cramer_rao`. It needs exact
-    alignment, so keep the `Ideal` delay. The name "ml" stands for `ML()`.
+    alignment, so keep the `Ideal` delay. The name "ml" stands for `ML()`, and "smoothed" for
+    `ML(smoothing=1)`, which is the default of `welch`.
 
     With `smoothing` above zero the estimate maximises a posterior instead. The prior is Laplace on
     the step in log density between neighbouring segments. It keeps sharp edges, and stops poorly
     seen segments from falling to zero. In `welch` it joins all the bins, each to its neighbours as
     well. A last step takes the prior's pull out of strong bins, so that they keep their power.
+    With every channel there are no aliases to separate, and `welch` leaves the prior out.
 
     Args:
         smoothing: The prior's weight: its mean step is 1 / `smoothing` nepers. 1 suits recordings.
@@ -102,6 +105,11 @@ class ML(Iterative):
 
     def with_guess(self, densities: Float[ArrayLike, "columns"]) -> Solver | None:
         return self._replace(_start=densities) if type(self) is ML else None
+
+    def _with_every_sample(self, geometry: Geometry) -> Solver:
+        if self.prior_weight is None:
+            return self
+        return FullRate() if geometry.on_grid else self._replace(smoothing=None)
 
     def table_name(self) -> str:
         return "ml" if self.smoothing is None else f"ML(smoothing={brief(self.smoothing)})"

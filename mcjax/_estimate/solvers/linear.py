@@ -57,7 +57,7 @@ class Linear(Solver):
         """By the normal equations, which on the grid are diagonal in the lags."""
         geometry = pattern.as_geometry()
         batch = covariance.shape[:-2]
-        if not geometry.on_grid:
+        if not geometry.is_circulant:
             return self.readout(geometry, covariance.real.dtype)(covariance), jnp.ones(batch, bool)
         period = geometry.period
         # R is Hermitian, so Re R + Im R holds all of it, and a real Hartley transform is its DFT.
@@ -112,3 +112,11 @@ class LeastSquares(Linear):
 
     def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
         return np.full(channels, 1 / channels)
+
+
+class FullRate(LeastSquares):
+    """The likelihood's peak if the grid has every channel, and so A is a DFT: the periodogram."""
+
+    def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
+        psd, converged = super().solve(covariance, pattern, count)
+        return jnp.maximum(psd, 0), converged
