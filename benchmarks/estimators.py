@@ -129,12 +129,12 @@ def stream():
         )
 
     # The same block over and over, so that the right answer is that of the block alone.
-    endless = mc.WelchStream(PATTERN, nperseg=16, noverlap=0)
+    endless = mc.WelchStream(PATTERN, noverlap=0, solver="ls")
     block = mc.White().draw(KEY, 12 * 4096).reshape(12, -1)
     repeats = -(-(10**9) // block.size)
     state = jax.lax.fori_loop(0, repeats, lambda _, s: endless.update(s, block), endless.init())
     with jax.enable_x64(True):
-        exact = np.asarray(mc.welch(block.astype(complex), PATTERN, nperseg=16, noverlap=0).psd)
+        exact = np.asarray(mc.welch(block.astype(complex), PATTERN, noverlap=0, solver="ls").psd)
     for name, result in (
         ("one block", endless.update(endless.init(), block)),
         ("1e9 samples", state),
@@ -147,12 +147,12 @@ def long():
     scene = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
     x, board = scene.draw(KEY, 51 * 200_000), mc.Tolerances(PATTERN, 0.03, skew=0.05).draw(KEY)
     y, flawed, x = mc.sample(x, PATTERN), mc.sample(x, board), np.asarray(x)
-    smoothed, options = mc.ML(smoothing=1), {"detrend": False, "return_onesided": False}
+    options = {"detrend": False, "return_onesided": False}
     jobs = {
         "scipy.signal.welch": partial(scipy.signal.welch, x, nperseg=816, **options),
-        "welch, ls": partial(mc.welch, y, PATTERN),
-        "welch, smoothed": partial(mc.welch, y, PATTERN, solver=smoothed),
-        "and uncertainty": partial(mc.welch, y, PATTERN, solver=smoothed, uncertainty=True),
+        "welch, ls": partial(mc.welch, y, PATTERN, solver="ls"),
+        "welch, smoothed": partial(mc.welch, y, PATTERN),
+        "and uncertainty": partial(mc.welch, y, PATTERN, uncertainty=True),
         "calibrate": partial(mc.calibrate, flawed, PATTERN),
         "reconstruct": partial(mc.reconstruct, y, PATTERN),
     }

@@ -21,11 +21,11 @@ def overview() -> None:
     pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
     signal = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
     y = mc.sample(signal.draw(KEY, 500_000), pattern)
-    spectrum = mc.welch(y, pattern, 1e6, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
+    spectrum = mc.welch(y, pattern, 1e6, uncertainty=True)
     left, right = panels(2, 4, width_ratios=(4, 5))
     mc.plot.times({"the sampler": pattern}, left, periods=2, by_channel=True)
     left.set_title("Keep 12 of every 51 samples")
-    spectrum.plot(right, reference=signal.psd(8 * 51) / 1e6, reference_label="true spectrum")
+    spectrum.plot(right, reference=signal.psd(816) / 1e6, reference_label="true spectrum")
     right.set_title("and see the whole band")
 
 
@@ -59,7 +59,7 @@ def lags() -> None:
 
 def solvers() -> None:
     y = mc.sample(SCENE.draw(KEY, 26_000), SMALL)
-    named = {"least squares": "ls", "ML(smoothing=1)": mc.ML(smoothing=1)}
+    named = {"least squares": "ls", "smoothed likelihood": "smoothed"}
     for ax, (name, solver) in zip(panels(2, 3.8, sharey=True), named.items(), strict=True):
         spectrum = mc.welch(y, SMALL, nperseg=8, solver=solver)
         spectrum.plot(ax, reference=SCENE.psd(8 * 13), reference_label="true spectrum", title=name)

@@ -20,6 +20,7 @@ from mcjax._support.messages import warn
 from mcjax._support.precision import as_samples
 from mcjax.exceptions import ClippingWarning, QuantizationWarning, ShortRecordWarning
 
+_WHITE_LEVELS = 4  # samples on more levels than these have rounding errors like white noise
 _EXAMINED = 2048  # samples a channel, on which a warning rests
 
 
@@ -121,10 +122,11 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     values = np.unique(samples[:, 0].real)
     steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
     is_even = abs(steps - steps.round()).max() < 0.01
-    if len(samples) >= 256 and is_even and 0 < steps[-1] < 2**FEW_BITS - 0.5:
+    # A declared quantiser's noise is subtracted, which is right if it has steps to spare.
+    most = 2**FEW_BITS if board.bits is None or clipped else _WHITE_LEVELS
+    if len(samples) >= 256 and is_even and 0 < steps[-1] < most - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
-        cure = "use welch" if board.bits else "use welch with dequantize=True, or --dequantize"
-        cure += ". To calibrate, use more bits"
+        cure = "use welch with dequantize=True, or --dequantize. To calibrate, use more bits"
         warn(QuantizationWarning, f"{problem}: {cure}" + (f". {advice}" if advice else ""))
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
+from mcjax._support.double import at_present_precision
 
 from helpers.kernels import KERNELS, KEY, STEERED, arguments
 from helpers.paths import TESTS
@@ -16,15 +17,27 @@ from helpers.sizes import P7
 PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
 
 
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.slow
-def test_kernels_lower_at_full_precision_without_the_host(float32, name):
+def checked_text(name, platforms):
     function = jax.jit(lambda *given: jax.tree.leaves(KERNELS[name](*given)))
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments()).mlir_module()
+    text = jax.export.export(function, platforms=platforms)(*arguments()).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)", text)
     products = re.findall(PRODUCT, text)
     assert products or name == "sample"
     assert all("HIGHEST" in product for product in products)
+    return text
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
+def test_kernels_lower_at_full_precision_without_the_host(float32, name):
+    with at_present_precision():  # as on a TPU, or in a study
+        checked_text(name, ["cuda", "tpu"])
+
+
+@pytest.mark.parametrize("name", ["welch", "stream", "reconstruct"])
+@pytest.mark.slow
+def test_a_plain_call_lowers_for_a_gpu_in_float64(float32, name):
+    assert all("f64" in product for product in re.findall(PRODUCT, checked_text(name, ["cuda"])))
 
 
 def test_the_check_on_precision_would_see_a_careless_product(float32):

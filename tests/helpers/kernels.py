@@ -52,16 +52,21 @@ KERNELS = {
         y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True
     ),
     "welch_nnls": lambda a, y: mc.welch(y[0], PATTERN, 1, 4, solver="nnls", uncertainty=True),
+    "declared": lambda a, y: mc.welch(
+        y[0], BOARD.replace(jitter=a / 50, bits=10, full_scale=1e3), 1, 4, solver="ls"
+    ),
     "sparse": lambda a, y: [mc.correlogram(y, PATTERN, solver=s) for s in (mc.SOMP(), mc.MUSIC())],
     "stream": lambda a, y: streamed(y),
-    "welch": lambda a, y: mc.welch(y[0], PATTERN, solver=mc.ML(smoothing=1), uncertainty=True),
-    "dequantize": lambda a, y: mc.welch(jnp.sign(y[0].real), PATTERN, a, 4, dequantize=True),
-    "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256),
+    "welch": lambda a, y: mc.welch(y[0], PATTERN, uncertainty=True),
+    "dequantize": lambda a, y: mc.welch(
+        jnp.sign(y[0].real), PATTERN, a, 4, solver="ls", dequantize=True
+    ),
+    "spectrogram": lambda a, y: mc.spectrogram(y[0], PATTERN, length=256, solver="ls"),
     "welch_detrended": lambda a, y: mc.welch(
         y[0], PATTERN, 1, 4, solver="nnls", detrend="linear", uncertainty=True
     ),
     "spectrogram_detrended": lambda a, y: mc.spectrogram(
-        y[0], PATTERN, length=256, detrend="linear"
+        y[0], PATTERN, length=256, detrend="linear", solver="ls"
     ),
     "calibrate": lambda a, y: mc.calibrate(y[0], BOARD),
     "reconstruct": lambda a, y: mc.reconstruct(y[0], BOARD, spectrum=jnp.full(51, a)),
