@@ -15,7 +15,7 @@ from mcjax._calibration.attempts import (
     is_spurious,
 )
 from mcjax._calibration.joint_fit import Fit, joint_fit
-from mcjax._calibration.observations import RecordGroup, Summary, summarise
+from mcjax._calibration.observations import RecordGroup, Summary, summarise, with_sines
 from mcjax._calibration.result import Calibration, calibration
 from mcjax._estimate.diagnostics.faults import check_alive
 from mcjax._estimate.diagnostics.mismatch import memory_of_bin
@@ -194,7 +194,7 @@ class CalibrationStream(Pytree):
         if is_traced((groups, frames)):
             # A complex array may hold a real record, but its values are not known here.
             real = not any(jnp.iscomplexobj(group.removed_mean) for group in groups)
-            summary = summarise(frames, groups, loading)
+            summary = with_sines(frames, groups[0].bins, summarise(frames, groups, loading))
             fit, phase = self._fit_errors(summary, real)
             return Attempt(*calibration(self.nominal, fit, summary, real, phase))
 
@@ -203,6 +203,8 @@ class CalibrationStream(Pytree):
             frames, wide = jax.tree.map(widened, (frames, groups))
             summary = summarise(frames, wide, loading)
             _check_summary(summary, groups[0].bins.count.dtype)
+            if np.any(summary.peaked):  # other signals need not compile it
+                summary = with_sines(frames, wide[0].bins, summary)
             real = bool(summary.real)
             fit, phase = self._fit_errors(summary, real)
             phase = phase and bool(np.asarray(fit.errors)[PHASE].any())

@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mcjax._calibration.observations import Summary
+from mcjax._calibration.sine_fit import Evidence
 from mcjax._estimate.diagnostics.sensitivity import (
     GAIN,
     NOISE,
@@ -92,6 +93,8 @@ def joint_fit(
     records = len(summary.means)
     span = len(observed.count) // records
     shape, dtype = (len(PRIOR), len(levels)), levels.dtype
+    prior_precision = np.diag(np.repeat(PRIOR**-2.0, shape[1])).astype(dtype)
+    known = summary.sines._replace(precision=summary.sines.precision + prior_precision)
 
     def one_round(state: tuple, stage: tuple[Array, ...]) -> tuple[tuple, Fit]:
         """Fit the `free` errors of the kinds `begun`, then drop any `judged` ones that fail."""
@@ -104,7 +107,7 @@ def joint_fit(
         point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
         misfits = _misfits(loaded, point, span)
         point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
-        point, at, _, _, converged, covariance = _descend(loaded, misfits, basis, point)
+        point, at, _, _, converged, covariance = _descend(loaded, misfits, known, basis, point)
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
         scatter = partial(_gradient_scatter, loaded, misfits, point, at, span)
@@ -114,7 +117,8 @@ def joint_fit(
             point.errors, blocks, moves.reshape(-1, *shape)
         )
         stderr = jnp.sqrt(jnp.maximum(einsum("iaa->ia", blocks), 0) * (1 + excess[:, None]))
-        stderr = _widen_for_tone(stderr, resolution=1 / (period * span))
+        widened = _widen_for_tone(stderr, resolution=1 / (period * span))
+        stderr = jnp.where(summary.sines.precision.any(), stderr, widened)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         free = jnp.where(judged[:, None], determined & (needed | ~tested)[:, None], free)
@@ -229,24 +233,29 @@ def _expand_bin(
     return jax.tree.map(lambda part: weight * part, parts)
 
 
-def _descend(observed: Observation, misfits: Array, basis: Array, start: _Point) -> _Descent:
-    """Find the posterior's peak, among the errors that `basis` projects onto."""
+def _descend(observed: Observation, misfits: Array, known: Evidence, basis: Array, start: _Point) -> _Descent:
+    """Find the posterior's peak, among the errors that `basis` projects onto.
+
+    `known` is what the prior and any sines say of them.
+    """
     dtype, shape = basis.dtype, start.errors.shape
     weights = 1 / (misfits * observed.redundancy)  # each bin's effective snapshots
-    prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, shape[1]), dtype)
+
+    def known_slope(errors: ChannelErrors) -> Float[Array, "errors"]:
+        return einsum("ij,j->i", known.precision, errors.ravel()) - known.pull
 
     def expand(point: _Point) -> _Expansion:
         each = jax.vmap(partial(_expand_bin, point.errors))(observed, point.logs, misfits, weights)
-        error_penalty = (prior_precision * point.errors.ravel() ** 2).sum() / 2
+        error_penalty = ((known_slope(point.errors) - known.pull) * point.errors.ravel()).sum() / 2
         return each._replace(value=each.value + error_penalty / len(weights))
 
     def solve(point: _Point, at: _Expansion, damping: Array) -> tuple[_Point, Array, Array]:
         """A step, the decreases predicted from errors and densities, and the errors' covariance."""
         reduce = jax.vmap(partial(eliminate, damping=damping))
         reduced, log_steps = reduce(at.sensitivity, at.gradient, at.curvature)
-        slope = reduced.gradient.sum(0) + prior_precision * point.errors.ravel()
+        slope = reduced.gradient.sum(0) + known_slope(point.errors)
         size = jnp.diagonal(at.sensitivity.fisher.sum(0))
-        curvature = reduced.fisher.sum(0) + jnp.diag(prior_precision + damping * size)
+        curvature = reduced.fisher.sum(0) + known.precision + jnp.diag(damping * size)
         outside = (jnp.eye(len(basis), dtype=dtype) - basis) * jnp.diagonal(curvature).mean()
         system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
         inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))

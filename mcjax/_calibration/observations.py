@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
+from mcjax._calibration.sine_fit import Evidence, fit_sine, peak
 from mcjax._estimate.diagnostics.dc_tones import dc_tones
 from mcjax._estimate.diagnostics.mismatch import relative_levels
 from mcjax._estimate.diagnostics.sensitivity import Observation, median_power
@@ -19,6 +20,7 @@ from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, or_one
 
 _UNUSED = 1e9  # the redundancy of a bin that must not count
+_NO_SNAPSHOTS = 1e-3  # a count so low that any misfit is within chance
 
 
 class RecordGroup(NamedTuple):
@@ -36,6 +38,8 @@ class Summary(NamedTuple):
     means: Complex[Array, "records channels"]
     # the sampling covariance of `means`
     mean_covariance: Complex[Array, "records channels channels"]
+    peaked: Bool[Array, "records"]  # whether a record may be a sine
+    sines: Evidence  # from the records that are, once `with_sines` has fitted them
     levels: Float[Array, "channels"]  # rms, relative to the median channel
     real: Bool[Array, ""]
     noise_level: Float[Array, ""]  # the power of a fitted noise of one
@@ -48,16 +52,41 @@ def summarise(frames: WindowedFrames, groups: list[RecordGroup], rounding: Array
     `rounding` is the relative error of their sums, which may have been made at a lower precision.
     """
     parts = [_observe(frames, group, rounding) for group in groups]
-    observed, covariances, dc, dc_covariance = jax.tree.map(lambda *each: jnp.concat(each), *parts)
+    observed, covariances, *of_records = jax.tree.map(lambda *each: jnp.concat(each), *parts)
     level = median_power(covariances)
     observed = observed._replace(noise_unit=level * observed.noise_unit)
     levels = relative_levels(covariances)
     real = jnp.stack([group.bins.real for group in groups]).all()
-    return Summary(observed, covariances, dc, dc_covariance, levels, real, level)
+    sines = Evidence.none(len(levels), levels.dtype)
+    return Summary(observed, covariances, *of_records, sines, levels, real, level)
+
+
+@jit
+def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -> Summary:
+    """Take each record that is one sine from the likelihood, and give it to `fit_sine`."""
+    observed = summary.observed
+    powers = summary.noise_level / observed.noise_unit
+    scatter = observed.scatter * powers[:, None, None, None]
+
+    def one(record: tuple[Array, ...]) -> tuple[Array, Evidence]:
+        peaked, *own = record
+        nothing = jnp.array(False), Evidence.none(len(summary.levels), powers.dtype)
+        return jax.lax.cond(peaked, lambda: fit_sine(frames, bins, *own), lambda: nothing)
+
+    records = (part.reshape(-1, frames.span, *part.shape[1:]) for part in (summary.covariances, scatter))
+    is_sine, evidence = jax.lax.map(one, (summary.peaked, *records))
+    unused = is_sine.repeat(frames.span)
+    # Its bins keep their places, but under a high floor and with no weight in the fit or misfit.
+    observed = observed._replace(
+        likelihood=jax.vmap(GaussianLikelihood.loaded)(observed.likelihood, unused),
+        count=jnp.where(unused, _NO_SNAPSHOTS, observed.count),
+        redundancy=jnp.where(unused, _UNUSED, observed.redundancy),
+    )
+    return summary._replace(observed=observed, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence))
 
 
 def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:
-    """One group's part of the first four fields of the `Summary`."""
+    """One group's part of the first five fields of the `Summary`."""
     bins = group.bins
     span, channels = frames.span, frames.board.channels
     assert bins.means is not None
@@ -86,4 +115,6 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     tones = jax.vmap(lambda mean, error: dc_tones(mean, error, *board, bins.real))(dc, covariance)
     unused = tones.found.repeat(span) & ((index + 1) % span <= 2) & (span > 3)
     redundancy = bins.redundancy * jnp.where(unused, _UNUSED, 1)
-    return observed._replace(likelihood=likelihood, redundancy=redundancy), centred, dc, covariance
+    observed = observed._replace(likelihood=likelihood, redundancy=redundancy)
+    peaked, _ = jax.vmap(partial(peak, bins))(centred.reshape(-1, span, channels, channels))
+    return observed, centred, dc, covariance, peaked
