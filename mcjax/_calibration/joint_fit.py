@@ -233,7 +233,9 @@ def _expand_bin(
     return jax.tree.map(lambda part: weight * part, parts)
 
 
-def _descend(observed: Observation, misfits: Array, known: Evidence, basis: Array, start: _Point) -> _Descent:
+def _descend(
+    observed: Observation, misfits: Array, known: Evidence, basis: Array, start: _Point
+) -> _Descent:
     """Find the posterior's peak, among the errors that `basis` projects onto.
 
     `known` is what the prior and any sines say of them.

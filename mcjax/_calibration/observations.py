@@ -73,7 +73,9 @@ def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -
         nothing = jnp.array(False), Evidence.none(len(summary.levels), powers.dtype)
         return jax.lax.cond(peaked, lambda: fit_sine(frames, bins, *own), lambda: nothing)
 
-    records = (part.reshape(-1, frames.span, *part.shape[1:]) for part in (summary.covariances, scatter))
+    records = (
+        part.reshape(-1, frames.span, *part.shape[1:]) for part in (summary.covariances, scatter)
+    )
     is_sine, evidence = jax.lax.map(one, (summary.peaked, *records))
     unused = is_sine.repeat(frames.span)
     # Its bins keep their places, but under a high floor and with no weight in the fit or misfit.
@@ -82,7 +84,9 @@ def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -
         count=jnp.where(unused, _NO_SNAPSHOTS, observed.count),
         redundancy=jnp.where(unused, _UNUSED, observed.redundancy),
     )
-    return summary._replace(observed=observed, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence))
+    return summary._replace(
+        observed=observed, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence)
+    )
 
 
 def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:

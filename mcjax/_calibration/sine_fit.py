@@ -1,11 +1,12 @@
 """Gains and skews from a record of one sine. See "Sines" in docs/derivations.md."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._estimate.diagnostics.sensitivity import PRIOR
 from mcjax._estimate.solvers.base import signal_of
@@ -19,11 +20,17 @@ Covariances = Complex[Array, "span channels channels"]
 Scatter = Complex[Array, "span groups channels channels"]
 # Each channel's log amplitude, then each one's phase, then the frequency in bins
 Parameters = Float[Array, "2*channels+1"]
+Entries = Float[Array, "entries"]  # see `_flat`
 
+_TONE, _IMAGE, _FLOOR = range(3)  # the first rows of `_shapes`
 _PEAK_SHARE = 0.15  # of the power, in one alias of one bin. A real sine puts 0.24 or more there.
 _STARTS = (np.arange(16) - 7.5) / 8  # the frequencies to try, in bins from that peak
-_STEPS = 12
+# How large the beat may be in each step. A free one has false minima, so it starts small. Then it
+# is freed, until the frequency is known well enough to give its size, which NaN stands for.
+_BEATS = np.repeat([1e-3, 1, np.nan], [4, 6, 4])
 _UNEXPLAINED = 3e-3  # the share of the covariances that a sine may leave, beyond chance
+_HIGHEST_FLOOR = 0.1  # as a share of the power; above it, the window's leakage does no harm
+_LARGEST_PHASE = 1.5  # in radians; a channel that is further out is inverted or misplaced
 
 
 class Evidence(NamedTuple):
@@ -35,15 +42,25 @@ class Evidence(NamedTuple):
     @classmethod
     def none(cls, channels: int, dtype: np.dtype) -> Self:
         size = len(PRIOR) * channels
-        return cls(np.zeros((size, size), dtype), np.zeros(size, dtype))
+        return cls(jnp.zeros((size, size), dtype), jnp.zeros(size, dtype))
+
+
+class _Sine(NamedTuple):
+    """A least-squares fit to one record's covariances, after a step of Gauss and Newton."""
+
+    parameters: Parameters
+    variance: Float[Array, ""]  # of the covariances' error, along any one of the `slopes`
+    slopes: Float[Array, "2*channels entries"]  # less what the frequency and shapes can mimic
+    shares: Float[Array, "5"]  # of the power, for each of `_shapes`
+    explained: Bool[Array, ""]
 
 
 def peak(bins: BinCovariances, covariances: Covariances) -> tuple[Bool[Array, ""], Array]:
     """Whether the strongest alias of any bin is strong enough for a sine, and its frequency."""
+    period = bins.geometry.period
     waves = bins.geometry.responses(covariances.dtype)
     powers = einsum("ak,iab,bk->ik", waves.conj(), covariances, waves).real / len(waves)
-    period = bins.geometry.period
-    segments = np.arange(waves.shape[1], dtype=bins.centres.dtype) - period // 2
+    segments = np.arange(waves.shape[1], dtype=powers.dtype) - period // 2
     frequencies = (bins.centres[:, None] + segments[None]) / period
     is_strong = powers.max() > _PEAK_SHARE * einsum("iaa->", covariances).real
     return is_strong, frequencies.ravel()[powers.argmax()]
@@ -54,66 +71,89 @@ def fit_sine(
 ) -> tuple[Bool[Array, ""], Evidence]:
     """Whether one record is a sine in white noise and, if so, what it says of the errors."""
     channels, dtype = covariances.shape[-1], bins.centres.dtype
-    per_cycle = frames.span * bins.geometry.period  # bins in the whole band
+    bins_in_all = frames.span * bins.geometry.period
     signal = signal_of(covariances, bins.geometry)
     power = or_one(abs(einsum("iaa->", signal)))
     data, samples = _flat(signal / power), jax.vmap(_flat, 1)(scatter / power)
-    eps = float(jnp.finfo(dtype).eps)
 
-    def residual(parameters: Parameters) -> Array:
-        return _least_squares(_shapes(frames, bins, parameters), data)[0]
+    def unexplained(parameters: Parameters) -> Array:
+        return squared(_left_by(_shapes(frames, bins, parameters, 1.0), data)).sum()
 
-    def step(state: tuple[Parameters, Array], _: None) -> tuple[tuple[Parameters, Array], None]:
-        parameters, _ = state
-        slopes, left = jax.jacfwd(lambda at: (residual(at),) * 2, has_aux=True)(parameters)
-        move = _least_squares(slopes.T, left)[1]
-        return (parameters - move / jnp.maximum(4 * abs(move).max(), 1), slopes), None
+    frequencies = peak(bins, covariances)[1] * bins_in_all + _STARTS.astype(dtype)
+    starts = jnp.zeros((len(_STARTS), 2 * channels + 1), dtype).at[:, -1].set(frequencies)
+    left = jax.lax.map(unexplained, starts)
+    slopes = jnp.zeros((2 * channels, len(data)), dtype)
+    start = _Sine(starts[left.argmin()], left.min(), slopes, jnp.zeros(5, dtype), jnp.array(False))
+    improve = partial(_improved, frames, bins, data, samples)
+    sine, _ = jax.lax.scan(lambda *step: (improve(*step), None), start, _BEATS.astype(dtype))
 
-    starts = jnp.zeros((len(_STARTS), 2 * channels + 1), dtype)
-    starts = starts.at[:, -1].set(peak(bins, covariances)[1] * per_cycle + _STARTS.astype(dtype))
-    start = starts[squared(jax.lax.map(residual, starts)).sum(1).argmin()]
-    first = start, jnp.zeros((len(data), len(start)), dtype)
-    (parameters, slopes), _ = jax.lax.scan(step, first, length=_STEPS)
-
-    shapes = _shapes(frames, bins, parameters)
-    left, weights = _least_squares(shapes, data)
-    samples = jax.vmap(lambda each: _least_squares(shapes, each)[0])(samples)
-    # The frequency is unknown too, so only what its own slope leaves tells of the channels.
-    slopes = jax.vmap(lambda each: _least_squares(slopes.T[-1:], each)[0])(slopes.T[:-1])
-    beside = jax.vmap(lambda each: _least_squares(slopes, each)[0])(samples)
-    freedom = max(2 * channels - 2, 1)
-    variance = (squared(samples - beside).sum() + squared(left).sum()) / freedom
-    variance += eps * squared(data).sum()
-
-    found = parameters[:-1].reshape(2, channels)
-    found -= found.mean(1, keepdims=True)
-    frequency = parameters[-1] / per_cycle
-    frequency -= jnp.round(frequency)
-    sign = jnp.where(weights[0] >= weights[1], 1, -1)  # of the frequency that has the power
-    mixing = jnp.array([[1, 0, 0, 0], [0, sign, 2 * jnp.pi * frequency, 0]], dtype)
-    mixing = jnp.kron(mixing, jnp.eye(channels, dtype=dtype))
-    in_errors = einsum("pe,pn->en", mixing, slopes)
-    evidence = Evidence(
-        einsum("en,fn->ef", in_errors, in_errors) / variance,
-        einsum("en,pn,p->e", in_errors, slopes, found.ravel()) / variance,
-    )
-    allowed = _UNEXPLAINED**2 * squared(data).sum() + 3 * squared(samples).sum()
-    floor = weights[-1] * frames.span * channels
-    is_sine = (squared(left).sum() < allowed) & (floor < 0.1) & (abs(found[1]).max() < 1.5)
+    _, phases = _of_channels(sine.parameters)
+    is_sine = sine.explained & (sine.shares[_FLOOR] < _HIGHEST_FLOOR)
+    is_sine &= abs(phases).max() < _LARGEST_PHASE
+    evidence = _evidence(sine, bins_in_all)
     return is_sine, jax.tree.map(lambda part: jnp.where(is_sine, part, 0), evidence)
 
 
+def _improved(
+    frames: WindowedFrames,
+    bins: BinCovariances,
+    data: Entries,
+    samples: Float[Array, "groups entries"],
+    sine: _Sine,
+    beat: Float[Array, ""],
+) -> _Sine:
+    """Take one step, and measure the variance from `samples` of the error in the `data`."""
+    # The beat turns from frame to frame, so little of it is left in their mean.
+    turn = 2 * jnp.pi * sine.parameters[-1] * frames.hop / frames.span
+    beat = jnp.where(jnp.isnan(beat), 1 / jnp.maximum(bins.frames * abs(jnp.sin(turn)), 1), beat)
+    shapes_at = partial(_shapes, frames, bins, penalty=2 * jnp.sqrt(sine.variance) / beat)
+    shapes = shapes_at(sine.parameters)
+    shares = _least_squares(shapes, data)
+    left = data - einsum("i,in->n", shares, shapes)
+    slopes = jax.jacfwd(lambda at: einsum("i,in->n", shares, shapes_at(at)))(sine.parameters)
+    slopes = slopes.T
+    move = _least_squares(_left_by(shapes, slopes), left)
+    parameters = sine.parameters + move / jnp.maximum(4 * abs(move).max(), 1)
+
+    slopes, nuisances = slopes[:-1], jnp.vstack([shapes, slopes[-1:]])
+    unpenalised = nuisances.at[:, -2:].set(0)  # the beat does not cancel within a group of frames
+    samples = _left_by(unpenalised, samples)
+    as_errors = samples - _left_by(_left_by(unpenalised, slopes), samples)
+    # What no sine explains may have as large a part again that passes for errors.
+    variance = (squared(as_errors).sum() + squared(left).sum()) / max(len(slopes) - 2, 1)
+    variance += jnp.finfo(data.dtype).eps * squared(data).sum()
+    allowed = _UNEXPLAINED**2 * squared(data).sum() + 3 * squared(samples).sum()
+    explained = squared(left).sum() < allowed
+    return _Sine(parameters, variance, _left_by(nuisances, slopes), shares, explained)
+
+
+def _evidence(sine: _Sine, bins_in_all: int) -> Evidence:
+    """A channel's amplitude gives its gain, and its phase is its angle plus 2πf times its skew."""
+    found, frequency = _of_channels(sine.parameters).ravel(), sine.parameters[-1] / bins_in_all
+    rate = 2 * jnp.pi * (frequency - jnp.round(frequency))
+    sign = jnp.where(sine.shares[_TONE] >= sine.shares[_IMAGE], 1, -1)  # the image's is negated
+    in_one_channel = jnp.array([[1, 0, 0, 0], [0, sign, rate, 0]], found.dtype)
+    mixing = jnp.kron(in_one_channel, jnp.eye(len(found) // 2, dtype=found.dtype))
+    slopes = einsum("pe,pn->en", mixing, sine.slopes)
+    precision = einsum("en,fn->ef", slopes, slopes)
+    pull = einsum("en,pn,p->e", slopes, sine.slopes, found)
+    return Evidence(precision / sine.variance, pull / sine.variance)
+
+
 def _shapes(
-    frames: WindowedFrames, bins: BinCovariances, parameters: Parameters
+    frames: WindowedFrames, bins: BinCovariances, parameters: Parameters, penalty: ArrayLike
 ) -> Float[Array, "5 entries"]:
-    """The covariances of a tone, of its mirror image, of their beat (two parts), and of noise."""
+    """The covariances of a tone, its mirror image, white noise, and the first two's beat.
+
+    The beat has two parts. Each puts `penalty` in a spare entry, so a fit will keep it small.
+    """
     geometry, dtype = bins.geometry, parameters.dtype
-    level, phase = parameters[:-1].reshape(2, -1)
+    levels, phases = _of_channels(parameters)[:, :, None]
+    frequency = parameters[-1] / (frames.span * geometry.period)
+    starts = geometry.period * np.arange(frames.span, dtype=dtype)
+    times = jnp.asarray(geometry.times, dtype)[:, None] + starts[None]
     window = window_at_channels(frames.window.astype(dtype), frames.correction.geometry)
-    steps = np.arange(frames.span, dtype=dtype) * geometry.period
-    times = jnp.asarray(geometry.times, dtype)[:, None] + steps[None]
-    turns = times * parameters[-1] / (frames.span * geometry.period) + phase[:, None] / (2 * np.pi)
-    frame = jnp.exp(level)[:, None] * window * phasor(turns)
+    frame = window * jnp.exp(levels) * phasor(frequency * times + phases / (2 * np.pi))
     ramps = Ideal().response(geometry, bins.centres)
     tone, image = ((jnp.fft.fft(each) * ramps).T for each in (frame, frame.conj()))
 
@@ -121,22 +161,34 @@ def _shapes(
         return left[:, :, None] * right.conj()[:, None]
 
     beat = outer(tone, image)
-    white = jnp.broadcast_to(jnp.eye(len(level), dtype=beat.dtype), beat.shape)
+    white = jnp.broadcast_to(jnp.eye(len(levels), dtype=beat.dtype), beat.shape)
     beats = beat + beat.conj().mT, 1j * (beat - beat.conj().mT)
-    return jax.vmap(_flat)(jnp.stack([outer(tone, tone), outer(image, image), *beats, white]))
+    shapes = jnp.stack([outer(tone, tone), outer(image, image), white, *beats]) / frame.size
+    return jax.vmap(_flat)(shapes).at[-2:, -2:].set(penalty * jnp.eye(2, dtype=dtype))
 
 
-def _flat(covariances: Covariances) -> Float[Array, "entries"]:
-    """Hermitian matrices as one real vector of the same length."""
-    return (covariances.real + covariances.imag).ravel()
+def _of_channels(parameters: Parameters) -> Float[Array, "2 channels"]:
+    """The log amplitudes and the phases, less their means, which belong to the sine."""
+    both = parameters[:-1].reshape(2, -1)
+    return both - both.mean(1, keepdims=True)
+
+
+def _flat(covariances: Covariances) -> Entries:
+    """Hermitian matrices as a real vector of the same length, with two spare entries."""
+    return jnp.pad((covariances.real + covariances.imag).ravel(), (0, 2))
 
 
 def _least_squares(
-    shapes: Float[Array, "n entries"], target: Float[Array, "entries"]
-) -> tuple[Float[Array, "entries"], Float[Array, "n"]]:
-    """What the best sum of `shapes` leaves of the target, and its weights. Shapes may coincide."""
+    shapes: Float[Array, "n entries"], targets: Float[Array, "*batch entries"]
+) -> Float[Array, "n *batch"]:
+    """The weights that bring a sum of `shapes` nearest each target. Shapes may coincide."""
     normal = einsum("in,jn->ij", shapes, shapes)
     ridge = 10 * jnp.finfo(normal.dtype).eps * or_one(jnp.trace(normal))
     normal += ridge * jnp.eye(len(normal), dtype=normal.dtype)
-    weights = solve_positive(normal, einsum("in,n->i", shapes, target))
-    return target - einsum("i,in->n", weights, shapes), weights
+    return solve_positive(normal, einsum("in,...n->i...", shapes, targets))
+
+
+def _left_by(
+    shapes: Float[Array, "n entries"], targets: Float[Array, "*batch entries"]
+) -> Float[Array, "*batch entries"]:
+    return targets - einsum("i...,in->...n", _least_squares(shapes, targets), shapes)
