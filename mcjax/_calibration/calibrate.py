@@ -203,7 +203,7 @@ class CalibrationStream(Pytree):
             frames, wide = jax.tree.map(widened, (frames, groups))
             summary = summarise(frames, wide, loading)
             _check_summary(summary, groups[0].bins.count.dtype)
-            if np.any(summary.peaked):  # other signals need not compile it
+            if np.any(summary.is_sine):  # other signals need not compile it
                 summary = with_sines(frames, wide[0].bins, summary)
             real = bool(summary.real)
             fit, phase = self._fit_errors(summary, real)

@@ -1,12 +1,17 @@
 """Each channel's dc, from the records' means, once the board's gains are known."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from mcjax._estimate.diagnostics.dc_tones import DC_DEVIATIONS, DcTones, dc_tones
+from mcjax._estimate.diagnostics.dc_tones import DC_DEVIATIONS, DcTones, PerChannel, dc_tones
+from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler.hardware import Hardware
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
+
+_OWN_DC_DEVIATIONS = 3  # the level at which the signal has a dc of its own
 
 
 def estimate_dc(
@@ -18,16 +23,7 @@ def estimate_dc(
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"], DcTones]:
     """Each channel's dc if significant, its rms error, and the tones that the signal keeps."""
     gain = board.gain
-    identity = jnp.eye(len(gain), dtype=mean_covariance.dtype)
-
-    def without_signal(mean: Array, covariance: Array) -> tuple[Array, Array]:
-        """Project out the signal's own dc, if three deviations show that it has one."""
-        signal_has_dc = squared(mean.sum()) > 9 * covariance.sum().real
-        project = identity - signal_has_dc * (gain / gain.sum())[:, None]
-        covariance += jnp.diag(signal_has_dc * squared(mean.sum() / gain.sum()) * gain_variance)
-        covariance = einsum("ab,bc,dc->ad", project, covariance, project.conj())
-        return einsum("ab,b->a", project, mean), covariance
-
+    without_signal = partial(_without_signal, gain=gain, gain_variance=gain_variance)
     each, covariances = jax.vmap(without_signal)(means, mean_covariance)
     weights = 1 / or_one(einsum("raa->r", covariances).real)
     weights /= weights.sum()
@@ -38,12 +34,58 @@ def estimate_dc(
     dc, covariance = pooled(each, covariances)
     variance = jnp.diagonal(covariance).real
 
-    ridge = float(jnp.finfo(mean_covariance.dtype).eps) ** 0.75 * or_one(variance.sum()) * identity
     parts = 1 if real else 2
-    wald = parts * (dc.conj() * jnp.linalg.solve(covariance + ridge, dc)).real.sum()
+    wald = parts * (dc.conj() * _solve(covariance, dc)).real.sum()
     dc = jnp.where(wald > chi_squared_limit(parts * len(gain), DC_DEVIATIONS), dc, 0)
 
     times = board.offsets + board.skew
     tones = dc_tones(*pooled(means, mean_covariance), gain, times, board.period, real)
     tones = tones._replace(possible=tones.possible & dc.any())
     return jnp.where(tones.found, tones.rest, dc), jnp.sqrt(variance), tones
+
+
+def _without_signal(
+    mean: PerChannel, covariance: Covariance, gain: Array, gain_variance: Array
+) -> tuple[PerChannel, Covariance]:
+    """One record's means less the signal's own dc, if it has one, and their covariance.
+
+    The plain sum of the means would not do: a carrier that aliases to zero adds to it too.
+    """
+    identity = jnp.eye(len(gain), dtype=covariance.dtype)
+    uneven = identity - 1 / len(gain)
+    # The board's dc sums to zero, and has this covariance.
+    spread = covariance + _dc_power(mean, covariance, gain) * uneven
+    weights = _solve(spread, gain.astype(mean.dtype)).conj()
+    weights /= (weights * gain).sum()
+    common = (weights * mean).sum()
+    variance = einsum("a,ab,b->", weights, spread, weights.conj()).real
+    # What then remains of the sum is sampling error, and goes in the direction that it came from.
+    direction = _ridged(covariance).sum(1)
+    to_zero_sum = identity - (direction / direction.sum())[:, None]
+    project = einsum("ab,bc->ac", to_zero_sum, identity - jnp.outer(gain, weights))
+
+    signal_has_dc = squared(common) > _OWN_DC_DEVIATIONS**2 * variance
+    project = jnp.where(signal_has_dc, project, identity)
+    covariance += jnp.diag(signal_has_dc * squared(common) * gain_variance)
+    covariance = einsum("ab,bc,dc->ad", project, covariance, project.conj())
+    return einsum("ab,b->a", project, mean), covariance
+
+
+def _dc_power(mean: PerChannel, covariance: Covariance, gain: Array) -> Float[Array, ""]:
+    """The power of the board's dc, judged mostly in the directions that the signal leaves quiet."""
+    identity = jnp.eye(len(gain), dtype=covariance.dtype)
+    precision = _solve(covariance, identity)
+    along_gain = einsum("ab,b->a", precision, gain)
+    precision -= jnp.outer(along_gain, along_gain.conj()) / (gain.conj() * along_gain).sum()
+    excess = einsum("a,ab,b->", mean.conj(), precision, mean).real - (len(gain) - 1)
+    return jnp.maximum(excess, 0) / or_one(jnp.trace(precision).real)
+
+
+def _solve(covariance: Covariance, sides: Array) -> Array:
+    return jnp.linalg.solve(_ridged(covariance), sides)
+
+
+def _ridged(covariance: Covariance) -> Covariance:
+    """Raised on its diagonal by more than its rounding, so that it is positive definite."""
+    ridge = float(jnp.finfo(covariance.dtype).eps) ** 0.75 * or_one(jnp.trace(covariance).real)
+    return covariance + ridge * jnp.eye(len(covariance), dtype=covariance.dtype)

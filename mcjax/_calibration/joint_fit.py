@@ -118,7 +118,7 @@ def joint_fit(
         )
         stderr = jnp.sqrt(jnp.maximum(einsum("iaa->ia", blocks), 0) * (1 + excess[:, None]))
         widened = _widen_for_tone(stderr, resolution=1 / (period * span))
-        stderr = jnp.where(summary.sines.precision.any(), stderr, widened)
+        stderr = jnp.where(summary.is_sine.any(), stderr, widened)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
         free = jnp.where(judged[:, None], determined & (needed | ~tested)[:, None], free)

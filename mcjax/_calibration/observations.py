@@ -19,6 +19,9 @@ from mcjax._sampler.delay import Ideal
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, or_one
 
+# The window leaks a strong, narrow signal into two aliases of a weak bin at once, where it passes
+# for errors. White noise of this share of the range of the bins' powers hides that.
+_LEAKAGE = 1e-3
 _UNUSED = 1e9  # the redundancy of a bin that must not count
 _NO_SNAPSHOTS = 1e-3  # a count so low that any misfit is within chance
 
@@ -38,8 +41,8 @@ class Summary(NamedTuple):
     means: Complex[Array, "records channels"]
     # the sampling covariance of `means`
     mean_covariance: Complex[Array, "records channels channels"]
-    peaked: Bool[Array, "records"]  # whether a record may be a sine
-    sines: Evidence  # from the records that are, once `with_sines` has fitted them
+    is_sine: Bool[Array, "records"]  # until `with_sines` has fitted them, whether they may be
+    sines: Evidence  # what those records say of the errors
     levels: Float[Array, "channels"]  # rms, relative to the median channel
     real: Bool[Array, ""]
     noise_level: Float[Array, ""]  # the power of a fitted noise of one
@@ -76,7 +79,7 @@ def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -
     records = (
         part.reshape(-1, frames.span, *part.shape[1:]) for part in (summary.covariances, scatter)
     )
-    is_sine, evidence = jax.lax.map(one, (summary.peaked, *records))
+    is_sine, evidence = jax.lax.map(one, (summary.is_sine, *records))
     unused = is_sine.repeat(frames.span)
     # Its bins keep their places, but under a high floor and with no weight in the fit or misfit.
     observed = observed._replace(
@@ -85,7 +88,7 @@ def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -
         redundancy=jnp.where(unused, _UNUSED, observed.redundancy),
     )
     return summary._replace(
-        observed=observed, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence)
+        observed=observed, is_sine=is_sine, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence)
     )
 
 
@@ -103,7 +106,9 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
 
     observed, _ = jax.vmap(partial(Observation.of, bins))(centred, scatter, index)
     # The sums were rounded with the dc still in them.
-    loading = rounding * einsum("kaa->k", whole).real / or_one(abs(einsum("kaa->k", centred)))
+    powers = abs(einsum("kaa->k", centred))
+    leakage = _LEAKAGE * jnp.ptp(powers.reshape(-1, span), axis=1).repeat(span)
+    loading = (rounding * einsum("kaa->k", whole).real + leakage) / or_one(powers)
     likelihood = jax.vmap(GaussianLikelihood.loaded)(observed.likelihood, loading)
 
     # Bin zero holds the dc. The signal's power in that bin sets the dc's sampling error.
@@ -117,7 +122,7 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     # What a drifting tone leaves in the bins near zero can pass for any error, so it is not used.
     board = jnp.ones_like(unaligned), jnp.asarray(bins.geometry.times), bins.geometry.period
     tones = jax.vmap(lambda mean, error: dc_tones(mean, error, *board, bins.real))(dc, covariance)
-    unused = tones.found.repeat(span) & ((index + 1) % span <= 2) & (span > 3)
+    unused = tones.prominent.repeat(span) & ((index + 1) % span <= 2) & (span > 3)
     redundancy = bins.redundancy * jnp.where(unused, _UNUSED, 1)
     observed = observed._replace(likelihood=likelihood, redundancy=redundancy)
     peaked, _ = jax.vmap(partial(peak, bins))(centred.reshape(-1, span, channels, channels))

@@ -16,11 +16,13 @@ from mcjax._sampler.hardware import Hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.display import Axes, Summarized
-from mcjax._support.numerics import squared
+from mcjax._support.numerics import einsum, squared
 from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree
 
 PerChannel = Float[Array, "channels"]
+
+_SMALL_OFFSET = 0.1  # relative to the rms of a sine
 
 
 class Calibration(Pytree, Summarized):
@@ -131,6 +133,10 @@ def calibration(
     board = nominal._replace(gain=gain, skew=nominal.skew + skew, noise=noise)
     gain_variance = (fit.stderr[GAIN] ** 2 + fit.stderr[PHASE] ** 2) * squared(gain)
     dc, dc_stderr, tones = estimate_dc(means, mean_covariance, board, gain_variance, real)
+    # A lone sine is a test of the converter, whose offsets need no remark while they are small.
+    power = einsum("kaa->a", summary.covariances).real / len(summary.covariances)
+    is_test = summary.is_sine.all() & (squared(dc / gain) < _SMALL_OFFSET**2 * power).all()
+    tones = tones._replace(possible=tones.possible & ~is_test)
     determined = dict(zip(("gain", "phase", "skew", "noise"), fit.determined, strict=True))
     noise_stderr = jnp.hypot(fit.stderr[NOISE], fit.stderr[NOISE, at_input.argmin()])
     result = Calibration(

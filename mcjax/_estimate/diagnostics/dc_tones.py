@@ -14,6 +14,7 @@ from mcjax._estimate.solvers.gaussian import Steering
 from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, phasor, squared
 
 PerChannel = Complex[Array, "channels"]
+Fits = Complex[Array, "2 tones+1 channels"]  # see `_two_fits`
 
 DC_DEVIATIONS = 3.1  # the level, in normal deviations, at which a dc is significant
 _MOST_TONES = 3
@@ -21,6 +22,9 @@ _SHAPE_ERROR = 3e-3  # the relative error of a tone's shape, from the board and 
 # How seldom shapeless dc may look as much like tones: like one that leaves only noise, or otherwise
 _UNLIKELY, _VERY_UNLIKELY = 0.01, 1e-4
 _SUSPICIOUS = 0.02  # the same, for a tone that cannot be ruled out
+_MOSTLY_TONE = 1 / 3  # nor can one that leaves under this share of the means' uneven power
+# Nor can any, with so few channels that one of twice the dc's size would raise no suspicion.
+_BESIDE_A_LARGE_TONE = 1 / 5  # the share that it would leave
 
 
 class DcTones(NamedTuple):
@@ -28,6 +32,7 @@ class DcTones(NamedTuple):
     possible: Bool[Array, ""]  # whether a tone might explain them, or most of them
     frequency: Float[Array, ""]  # of the likeliest, in cycles per Nyquist sample
     rest: PerChannel  # the means less those tones and their common part; zero if that is only noise
+    prominent: Bool[Array, ""]  # whether they were found above the strong aliases too
 
 
 def dc_tones(
@@ -64,26 +69,63 @@ def fit_tones(
     factor = jnp.linalg.cholesky(covariance + least * jnp.eye(channels, dtype=dtype))
     # A real tone has a second column, for its negative frequency.
     columns = gain[:, None] * jnp.hstack([waves, real * waves.conj()])
-    white = solve_triangular(factor, jnp.column_stack([means, columns]), lower=True)
-    residuals, chosen = _greedy_fits(white[:, 0], *jnp.split(_unit(white[:, 1:], 0), 2, axis=1))
+    residuals, chosen = _two_fits(means, columns, factor)
 
-    tones = np.arange(_MOST_TONES + 1)
-    left = (2 - real) * squared(residuals).sum(-1)  # χ², with each number of tones
+    tones = np.arange(_MOST_TONES + 1)[None]
+    white = solve_triangular(factor, residuals.reshape(-1, channels).T, lower=True)
+    left = (2 - real) * squared(white).sum(0).reshape(2, -1)  # χ², with each number of tones
     freedom = (2 - real) * (channels - 1) - 2 * tones.astype(dtype)
     only_noise = (left < chi_squared_limit(jnp.maximum(freedom, 1), DC_DEVIATIONS)) | (freedom < 1)
-    ways = np.array([math.comb(period - 1, n) for n in tones], dtype) / (1 + real) ** tones
-    spare = freedom - (2 - real) * (channels - _dimensions(factor, squared(residuals[0]).sum()))
-    chance = jnp.where(spare >= 1, ways * (left / or_one(left[0])) ** (spare / 2), 1)
+    ways = np.array([[math.comb(period - 1, n) for n in tones[0]]], dtype) / (1 + real) ** tones
+    spare = freedom - (2 - real) * (channels - _dimensions(factor, left[0, 0] / (2 - real)))
+    chance = jnp.where(spare >= 1, ways * (left / or_one(left[0, 0])) ** (spare / 2), 1)
     # Unwhitened, dc fills every dimension. That tells more if it stands above the strong aliases.
-    plain = einsum("ab,tb->ta", factor, residuals)
-    unexplained = squared(plain).mean(-1) / uneven
+    unexplained = squared(residuals).mean(-1) / uneven
     chance = jnp.fmin(chance, ways * unexplained ** (jnp.maximum(freedom, 0) / 2))
+    # A strong alias's own mean has a tone's shape too, and only the whitened fit discounts it.
+    counts = (
+        _stands_out(residuals[:, :1] - residuals, covariance, 2 * np.maximum(tones, 1), real)
+        .at[0]
+        .set(True)
+    )
+    chance = jnp.where(counts, chance, 1)
+
     odds = chance / jnp.where(only_noise & (tones == 1), _UNLIKELY, _VERY_UNLIKELY)
-    best = 1 + odds[1:].argmin()
-    rest = jnp.where(only_noise[best], 0, size * plain[best])
-    frequency = jnp.where(real > 0, abs(frequencies[chosen[1]]), frequencies[chosen[1]])
-    possible = only_noise[1] | (chance[1] < _SUSPICIOUS)
-    return DcTones(~only_noise[0] & (odds[best] < 1), ~only_noise[0] & possible, frequency, rest)
+    odds = odds.at[:, 0].set(jnp.inf)
+    best = jnp.unravel_index(odds.argmin(), odds.shape)
+    found = ~only_noise[0, 0] & (odds[best] < 1)
+    mostly_tone = counts[1, 1] & (unexplained[1, 1] < _MOSTLY_TONE)
+    possible = only_noise[0, 1] | (chance[:, 1:].min() < _SUSPICIOUS) | mostly_tone
+    possible |= ways[0, 1] * _BESIDE_A_LARGE_TONE ** (freedom[0, 1] / 2) > _SUSPICIOUS
+    frequency = frequencies[chosen[jnp.where(mostly_tone & ~found, 1, best[0]), 1]]
+    return DcTones(
+        found=found,
+        possible=~only_noise[0, 0] & possible,
+        frequency=jnp.where(real > 0, abs(frequency), frequency),
+        rest=jnp.where(only_noise[best], 0, size * residuals[best]),
+        prominent=found & (odds[0].min() < 1),
+    )
+
+
+def _two_fits(
+    means: PerChannel, columns: Complex[Array, "channels 2*period"], factor: Covariance
+) -> tuple[Fits, Array]:
+    """The residuals and the tones' indices, of a fit that is whitened and one that is not."""
+
+    def fit(factor: Covariance) -> tuple[Array, Array]:
+        white = solve_triangular(factor, jnp.column_stack([means, columns]), lower=True)
+        first, second = jnp.split(_unit(white[:, 1:], 0), 2, axis=1)
+        residuals, chosen = _greedy_fits(white[:, 0], first, second)
+        return einsum("ab,tb->ta", factor, residuals), chosen
+
+    return jax.vmap(fit)(jnp.stack([factor, jnp.eye(len(factor), dtype=factor.dtype)]))
+
+
+def _stands_out(parts: Fits, covariance: Covariance, freedom: ArrayLike, real: Array) -> Array:
+    """Whether each part of the means is beyond their sampling error in its own direction."""
+    error = einsum("fta,ab,ftb->ft", parts.conj(), covariance, parts).real
+    limit = chi_squared_limit(freedom, DC_DEVIATIONS)
+    return (2 - real) * squared(parts).sum(-1) ** 2 > limit * error
 
 
 def _dimensions(factor: Complex[Array, "channels channels"], size: Array) -> Float[Array, ""]:
