@@ -1,10 +1,11 @@
 """How sharp the smoothed spectrum is, how honest the error bars are, and how much is rebuilt.
 
-    python benchmarks/inference.py [prior captures crowded power tone cost errors]
+    python benchmarks/inference.py [prior captures crowded notches power tone cost errors]
 
 `captures` and `power` read the folder MCJAX_RECORDINGS. All is in float64.
 """
 
+import itertools
 import os
 import sys
 import warnings
@@ -24,6 +25,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from helpers.draws import kept_samples
 
 SMOOTHED = mc.ML(smoothing=1)
+SMALL = mc.Pattern(13, [1, 2, 4, 7, 10])
 CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
 HIDING = "wifi.cs16", "ao73.wav", "ethernet_10g.rf32"
 
@@ -44,6 +46,13 @@ def decibels(ratio):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values), axis=-1))
+
+
+def through_window(density, bins):
+    """What Welch's method expects in so many bins, from a density in the order of a DFT."""
+    window, lags = scipy.signal.get_window("hann", bins), np.arange(1 - bins, bins)
+    tapered = np.fft.ifft(density)[lags] * np.correlate(window, window, "full") / (window @ window)
+    return np.fft.fftshift(np.fft.fft(tapered[bins - 1 :] + np.append(0, tapered[: bins - 1])).real)
 
 
 def prior():
@@ -90,20 +99,39 @@ def captures():
 
 def crowded():
     """How often the 95% intervals cover, as bands fill more and more of the band."""
-    patterns = mc.Pattern(13, [1, 2, 4, 7, 10]), mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19]), PATTERN
+    patterns = SMALL, mc.Pattern(21, [3, 6, 7, 12, 14, 15, 19]), PATTERN
     row("", *(f"{10 * tenth} to {10 * tenth + 10}% full" for tenth in range(1, 6)))
     for pattern in patterns:
         covered, samples = [], 2000 * pattern.period
-        kernel = abs(np.fft.fft(scipy.signal.get_window("hann", 16 * pattern.period), samples)) ** 2
         for seed in range(70):
             x, density = scenes.crowded(1000 + seed, samples, 0.1 + 0.5 * (seed + 0.5) / 70)
-            seen = np.fft.ifft(np.fft.fft(density) * np.fft.fft(kernel / kernel.sum())).real
-            truth = np.fft.fftshift(seen[:: 2000 // 16])
+            truth = through_window(density, 16 * pattern.period)
             found = mc.welch(mc.sample(x, pattern), pattern, solver=SMOOTHED, uncertainty=True)
             low, high = found.interval()
             covered.append(np.mean((low <= truth) & (truth <= high)))
         shares = np.reshape(covered, (5, -1)).mean(-1)
         row((pattern.period, pattern.channels), *(f"{share:.1%}" for share in shares))
+
+
+def notches():
+    """The 95% intervals on 96 floors with notches or a high-pass edge, half of them real."""
+    sizes = (200, 4), (200, 8), (400, 16), (2000, 16), (10_000, 16)
+    columns = "cover", "scenes under 90%", "hold in the notches", "lower limit 3 dB too high"
+    row("", "length", "nperseg", *columns)
+    for pattern, (length, nperseg) in itertools.product((SMALL, PATTERN), sizes):
+        truths, limits = [], []
+        for seed in range(1000, 1096):
+            real, strong = seed // 3 % 2, seed // 6 % 2
+            x, density = scenes.notched(seed, length * pattern.period, real, strong)
+            y = mc.sample(x, pattern)
+            found = mc.welch(y, pattern, nperseg=nperseg, solver=SMOOTHED, uncertainty=True)
+            truths.append(through_window(density, nperseg * pattern.period))
+            limits.append(found.interval())
+        truth, (low, high) = np.array(truths), np.swapaxes(limits, 0, 1)
+        covered = (low <= truth) & (truth <= high)
+        shares = covered, covered.mean(-1) < 0.9, covered[truth < 0.25], low > 2 * truth
+        size = pattern.period, pattern.channels
+        row(size, length, nperseg, *(f"{share.mean():.1%}" for share in shares))
 
 
 def power():
@@ -143,7 +171,7 @@ def cost():
 
 def errors():
     """A floor of one, and a band 0, 30 or 40 dB above it, at 2,000 samples a channel."""
-    pattern = mc.Pattern(13, [1, 2, 4, 7, 10])
+    pattern = SMALL
 
     def records(level, more=()):
         signal = sum(more, mc.White() + mc.Bands([(0.2, 0.26)], level))
@@ -169,7 +197,7 @@ def errors():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.showwarning = lambda message, *_: print(f"warning: {str(message)[:60]}")
-    every = prior, captures, crowded, power, tone, cost, errors
+    every = prior, captures, crowded, notches, power, tone, cost, errors
     tables = {table.__name__: table for table in every}
     for name in sys.argv[1:] or tables:
         print(f"\n{name}")

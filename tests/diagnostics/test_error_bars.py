@@ -5,7 +5,7 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
-from scipy.signal import get_window
+from scipy.signal import butter, get_window, lfilter, welch
 
 import mcjax as mc
 from mcjax._estimate.diagnostics import leakage
@@ -14,7 +14,7 @@ from helpers import reference
 from helpers.compiling import in_batches
 from helpers.draws import kept_samples
 from helpers.scenes import kept, with_density
-from helpers.sizes import BATCH, LONG, P13
+from helpers.sizes import BATCH, LONG, P13, P51
 
 SIGNALS = {
     "white": mc.White(),
@@ -141,6 +141,34 @@ def test_errors_beside_a_strong_band_are_calibrated(estimate, solver):
 def test_the_smoothed_likelihood_finds_a_weak_carrier_beside_a_strong_band():
     found = correlograms_of(beside_a_band(1e4, carrier=1), "smoothed")
     assert np.asarray(found.occupied(1e-3, floor=1))[:, 3].mean() > 0.9
+
+
+def limits_and_truth(x, pattern, nperseg):
+    y = kept(x, pattern)
+    found = mc.welch(y, pattern, nperseg=nperseg, solver=SOLVERS["smoothed"], uncertainty=True)
+    truth = welch(x, nperseg=nperseg * pattern.period, detrend=False, return_onesided=False)[1]
+    return *map(np.asarray, found.interval()), np.fft.fftshift(truth)
+
+
+@pytest.mark.slow
+def test_lower_limits_follow_a_high_pass_floor_down_beside_a_strong_tone():
+    time = np.arange(10_000)
+    tones = np.sin(2 * np.pi * np.outer(time, [0.2255, 0.089, 0.137])) @ [75, 0.4, 0.4]
+    for seed in range(4):
+        floor = lfilter(*butter(1, 0.35, "high"), reference.noise(seed, len(time)).real)
+        low, high, truth = limits_and_truth(floor + tones + 0.4, P51, 4)
+        assert np.mean((low <= truth) & (truth <= high)) > 0.9
+        assert (low < 2 * truth).all()
+
+
+@pytest.mark.slow
+def test_intervals_hold_inside_a_notch_that_the_prior_fills():
+    density = np.where(abs(abs(np.fft.fftfreq(10_000)) - 0.2) < 0.02, 1e-3, 1)
+    held = []
+    for x in with_density(density, 0, 20).real:
+        low, _, truth = limits_and_truth(x, P51, 4)
+        held.append(np.mean((low <= truth)[truth < 0.1]))
+    assert np.mean(held) > 0.9
 
 
 def test_leakage_is_that_of_the_window():

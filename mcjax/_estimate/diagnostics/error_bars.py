@@ -37,11 +37,11 @@ def error_bars(
     dispersion = overdispersion(found.misfits, bins)
     if solver.prior_weight is not None:
         posterior = posterior_error(bins, columns, bands, dispersion, solver.prior_weight)
-        both = jnp.stack([posterior.width * columns, posterior.hidden * columns])
-        stderr, marked = segments_of(both, bins)
+        shares = jnp.stack([posterior.width, posterior.filled, posterior.hidden])
+        stderr, filled, marked = segments_of(shares * columns[None], bins)
         skewness = _LOG_NORMAL * stderr / or_one(psd)
         hidden = marked > psd / 2
-        unknown = jnp.where(hidden, posterior.without_prior, 0)
+        unknown = jnp.where(hidden, posterior.without_prior, filled)
         stderr, skewness = _with_symmetric_error(stderr, skewness, unknown)
     else:
 

@@ -26,10 +26,12 @@ _OTHERS = 4.0  # see `_error_beside_others`
 _DOMINANT = 0.99  # but with this Wiener gain a bin is plain to see, however badly the model fits
 _SAME_LEVEL = 2.0  # densities within this factor of each other count as one level
 _BIAS_MARGIN = 1.5  # the prior's pull is judged at the estimate, which is smoother than the truth
+_FILL_MARGIN = 2.5  # see `_filled`
 
 
 class PosteriorError(NamedTuple):
     width: Field  # the rms error of each log density, if the prior is about right
+    filled: Field  # the rms share of each density that may be only the prior's filling of a notch
     hidden: Bool[Array, "span columns"]  # where nothing but the prior sets the level
     without_prior: Float[Array, "span period"]  # each density's standard error from the data alone
 
@@ -66,7 +68,9 @@ def posterior_error(
     kept = (1 + (bins.redundancy / (1 + bins.real) - 1) * pooled) ** -0.5
     curvature = penalty.plus(kept[:, :, None] * found.fisher * kept[:, None])
     bias = curvature.solve(kept**2 * found.score)  # at the peak, the score equals the prior's pull
-    width = jnp.sqrt(curvature.variances() + (_BIAS_MARGIN * bias) ** 2)
+    variances = curvature.variances()
+    width = jnp.sqrt(variances + (_BIAS_MARGIN * bias) ** 2)
+    filled = _filled(bias, variances * penalty.diagonal())
 
     own_error = 1 / (found.gain * jnp.sqrt(bins.count))  # if all the other densities were known
     confounding = found.error * jnp.sqrt(information)  # the factor by which they raise the error
@@ -74,7 +78,7 @@ def posterior_error(
     hidden |= _exceeds(own_error, _MOST_OWN_ERROR)
     hidden |= _exceeds(found.error, _MOST_ERROR) & _exceeds(confounding, _MOST_CONFOUNDING)
     hidden &= found.gain < _DOMINANT
-    errors = PosteriorError(width, hidden, found.without_prior)
+    errors = PosteriorError(width, filled, hidden, found.without_prior)
     return jax.tree.map(lambda part: jnp.roll(part, bins.lowest, 0), errors)
 
 
@@ -101,6 +105,21 @@ def _evidence(
     significance = _significance(fisher, score, shares)
     error = _error_beside_others(fisher)
     return _BinEvidence(fisher, score, shares, full_density, significance, gains, error, stderr)
+
+
+def _filled(bias: Field, reliance: Field) -> Field:
+    """How much of each density the prior may have put there, where the data pull it down.
+
+    A notch's floor may be zero, which is infinitely far down in logs, so this error is linear. And
+    the `bias` shows only as much of a notch as the data can see. `reliance` is the variance over
+    what the prior would leave if the neighbours were known: above one, the neighbours too are
+    known mostly through the prior, and the notch may be deeper in proportion.
+    """
+    filled = _FILL_MARGIN * jnp.maximum(-bias, 0) * jnp.maximum(reliance - 1, 0)
+    if len(filled) == 1:
+        return filled
+    # A notch may run right up to a peak, whose pull then hides that of the bin beside it.
+    return jnp.stack([preceding(filled), filled, following(filled)]).max(0)
 
 
 def _exceeds(values: Field, limit: float) -> Bool[Array, "span columns"]:
