@@ -27,7 +27,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", RuntimeWarning)  # the verdicts are read from the results
 EDGES, LEVELS = [(-0.41, -0.37), (-0.2, -0.18), (0.1, 0.13), (0.3, 0.34)], [1e4, 10, 1e3, 5]
 SCENE, LENGTH = mc.White() + mc.Bands(EDGES, LEVELS), 10_000
-FULL_RATE = mc.Pattern(1, [0])
+FULL_RATE, SMALL = mc.Pattern(1, [0]), mc.Pattern(13, [1, 2, 4, 7, 10])
 estimate = partial(mc.welch, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
 
 
@@ -137,14 +137,14 @@ def alarms():
     for pattern, length, trials in (
         (PATTERN, 10_000, 400),
         (PATTERN, 300, 1000),
-        (mc.Pattern(13, [1, 2, 4, 7, 10]), 300, 1000),
+        (SMALL, 300, 1000),
     ):
         for name, signal in signals.items():
             draw = partial(
                 jax.jit(lambda sampler, key: sampler(key)), kept_samples(signal, pattern, length)
             )
             keys = jax.random.split(jax.random.key(0), trials)
-            found = [mc.welch(draw(key), pattern, nperseg=8, uncertainty=True) for key in keys]
+            found = [estimate(draw(key), pattern, solver="ls") for key in keys]
             size = pattern.period, pattern.channels
             row(
                 size,
@@ -162,12 +162,27 @@ def alarms():
 
 
 def keyed():
-    row("samples a symbol", "real", "alarms in 300, on a perfect sampler")
-    for widths in ((51, 2000), (5, 51)):
-        for real in (False, True):
-            records = (scenes.keyed(seed, 102_000, *widths, real) for seed in range(300))
-            found = (mc.welch(mc.sample(x, PATTERN), PATTERN, uncertainty=True) for x in records)
-            row(widths, real, sum(not spectrum.matched for spectrum in found))
+    """False alarms on a perfect sampler. No solver changes them, so this takes the quickest."""
+    families = {
+        "keyed, 51 to 2,000": partial(scenes.keyed, shortest=51, longest=2000),
+        "keyed, 5 to 51": partial(scenes.keyed, shortest=5, longest=51),
+        "keyed, with a factor of the period": partial(scenes.keyed, shortest=5, longest=500),
+        "pulsed": scenes.pulsed,
+        "drifting": scenes.drifting,
+    }
+    settings = (2000, 16), (2000, 16), (2000, 8), (200, 4), (200, 8)  # length and nperseg, in turn
+    row("pattern", "signal", "alarms in 300 complex records", "in 300 real ones")
+    for (pattern, factors), name in itertools.product(
+        ((SMALL, [13]), (PATTERN, [3, 17])), families
+    ):
+        counts = [0, 0]
+        for seed, real in itertools.product(range(9000, 9300), (False, True)):
+            length, nperseg = settings[seed % len(settings)]
+            shared = {"factor": factors[seed // 30 % len(factors)]} if "factor" in name else {}
+            x = families[name](seed, length * pattern.period, real=real, **shared)
+            y = mc.sample(x, pattern)
+            counts[real] += not estimate(y, pattern, nperseg=nperseg, solver="ls").matched
+        row((pattern.period, pattern.channels), name, *counts)
 
 
 def recordings():
@@ -302,7 +317,7 @@ def few_bits():
 
 
 def not_gaussian():
-    pattern, frequencies = mc.Pattern(13, [1, 2, 4, 7, 10]), [0.1234, -0.31, 0.22, 0.41, -0.07, 0.3]
+    pattern, frequencies = SMALL, [0.1234, -0.31, 0.22, 0.41, -0.07, 0.3]
     models = {
         "tone": lambda power: mc.Tones(frequencies[:1], power),
         "six tones": lambda power: mc.Tones(frequencies, power / 6),

@@ -10,12 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._estimate.diagnostics.dc_tones import DcTones, fit_tones
 from mcjax._estimate.diagnostics.faults import DEAD
+from mcjax._estimate.diagnostics.mimicry import is_believable, may_be_drift, may_be_missed
 from mcjax._estimate.diagnostics.sensitivity import (
     GAIN,
-    NOISE,
-    PHASE,
     PRIOR,
-    SKEW,
     ChannelErrors,
     Observation,
     eliminate,
@@ -31,32 +29,44 @@ from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler
-# Which rows of `ChannelErrors` each of three fits may use: all, all but noise, and gain and phase
-_FITS = np.array([[1, 1, 1, 1], [1, 1, 1, 0], [1, 1, 0, 0]], bool)
-_STEPS, _STEPS_WITHOUT_NOISE = 8, 5  # noise would absorb what the others are still to explain
-_CANCELLED = 0.5  # phases cancel skews if they leave less than this share of the skews' turn
-_LARGE_SKEW = 0.3  # rms, in samples: more than calibration can find
+_STEPS = 8
+_BURSTY = 2  # a misfit that calibration may leave in any real signal
+_UNEVEN = 0.4  # in nepers: a channel whose level is further out is beyond a linear step
+
+# Which rows of `ChannelErrors` each linear fit may use
+_FITS = np.array([[1, 1, 0, 0], [1, 1, 1, 0], [1, 1, 0, 1], [1, 1, 1, 1], [0, 0, 0, 1]], bool)
+_GAINS, _GAINS_AND_SKEWS, _NOISE_ALONE = 0, 1, 4
+_WITH_NOISE = slice(2, 4)  # the first two again
 
 
 class ChannelTest(NamedTuple):
     ratio: Float[Array, "*batch"]  # the F statistic, which becomes `Spectrum.mismatch`
     matched: Bool[Array, "*batch"]
     misfit: Float[Array, "*batch"]  # Pearson's χ² a degree of freedom, after calibration
-    dead: Bool[Array, "*batch channels"]
+    nominal_misfit: Float[Array, "*batch"]  # and before it
+    quiet: Bool[Array, "*batch channels"]  # dead, unless the record is matched
     tones: DcTones  # those that may pass for dc, in each record
 
 
+class _Nominal(NamedTuple):
+    """What the nominal board leaves. Each value is Pearson's χ², for one snapshot."""
+
+    whole: Float[Array, ""]
+    before: Float[Array, ""]  # the part that the channels' noise cannot explain
+    # What removing the dc and one linear step take from `before`, without skews and with them, and
+    # what those steps would take by chance, as the frames' scatter shows.
+    falls: Float[Array, "2"]
+    by_scatter: Float[Array, "2"]
+
+
 class _Progress(NamedTuple):
-    """The state after some steps of calibration. Each χ² is Pearson's, for one snapshot."""
+    """The state after some steps of calibration."""
 
     steps: Array
     errors: ChannelErrors
-    before: Float[Array, ""]  # the χ² on the nominal board
-    after: Float[Array, ""]  # the lowest so far
-    # For the fit with skews and the one without: what removing the dc and one linear step take from
-    # `before`, and what that step would take by chance, as the frames' scatter shows.
-    first_falls: Float[Array, "2 2"]
-    peak: Float[Array, ""]  # the frequency of the strongest alias
+    nominal: _Nominal
+    after: Float[Array, ""]  # the lowest χ² so far, to compare with `nominal.before`
+    believed: Float[Array, ""]  # the same, among the boards that `is_believable` accepts
 
 
 @Effort
@@ -93,121 +103,133 @@ def _score_test(
     means: Complex[Array, "span channels"],
     scatter: Complex[Array, "groups span channels channels"],
 ) -> ChannelTest:
-    """Test one record: take a few steps of calibration, and see if χ² falls by more than chance."""
+    """Test one record: take a few steps of calibration, and see if χ² falls by more than chance.
+
+    Pulses in step with the period or with the frames add more power to some channels than to
+    others, just as unequal noise does. So what such noise would explain is never evidence.
+    """
     span, channels = means.shape
     dtype = bins.count.dtype
-    kinds = len(PRIOR) if bins.geometry.has_times else len(PRIOR) - 1  # a matrix has no skew
-    # A real signal's bins come in conjugate pairs, and its gains have no angle.
-    unknowns = ((kinds - bins.real) * (channels - 1)).astype(dtype) + 1
-    freedom = jnp.maximum(
-        span * (channels**2 - bins.geometry.period) - unknowns * bins.redundancy, 1
-    )
+    # A real signal's gains have no angle, a matrix has no skew, and the dc counts as one error.
+    kinds = 2 - bins.real.astype(dtype) + jnp.array([0, bins.geometry.has_times], dtype)
+    unknowns = kinds * (channels - 1) + 1
+    fitted = unknowns[1] + channels - 1  # with the noise
+    freedom = jnp.maximum(span * (channels**2 - bins.geometry.period) - fitted * bins.redundancy, 1)
     least = 1 / bins.count
+    chance = freedom * least  # the χ² that sampling error alone leaves
     eps = float(jnp.finfo(dtype).eps)
     prior_precision = jnp.asarray(np.repeat(PRIOR**-2.0, channels), dtype) * bins.redundancy * least
 
-    # Calibration removes the dc. So the bins near zero are scored twice: without it, and with it.
-    near = np.unique(np.array([-1, 0, 1]) % span)
-    dc = means[near, :, None] * means[near, None].conj()
-    centred = covariances.at[near].add(-dc)
-    index = np.append(np.arange(span), near)
-    tones = _tones(bins, means[0], centred[0])
-    with_dc = jnp.where(tones.found & ~tones.rest.any(), centred[near], covariances[near])
-    tested = jnp.concatenate([centred, with_dc]), scatter.swapaxes(0, 1)[index], jnp.asarray(index)
+    # Calibration removes the dc. So bin zero is scored twice: without it, and with it.
+    centred, with_dc, tones = _without_dc(bins, covariances, means)
+    index = jnp.asarray(np.append(np.arange(span), 0))
+    tested = jnp.concatenate([centred, with_dc[None]]), scatter.swapaxes(0, 1)[index], index
 
     # Large gain errors are beyond a linear step, so they start from the channels' rms levels.
-    without_dc, in_all = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
-    levels = relative_levels(centred, _expected_powers(bins, centred))
-    varying = without_dc > eps**0.5 * in_all
+    levels = _levels(bins, covariances, centred)
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
-    dead = varying & (levels < DEAD)
-    uneven = varying & (abs(logs).max() > 0.4)
+    uneven = abs(logs).max() > _UNEVEN
 
     def ratio(state: _Progress, misfit_margin: ArrayLike = 1, scatter_margin: float = 1) -> Array:
         """The fall in χ² over what chance would give: the lesser of two such measures."""
+        whole, _, falls, by_scatter = state.nominal
         by_misfit = bins.redundancy * jnp.maximum(misfit_margin * state.after / freedom, least)
-        fewer = unknowns - (channels - 1)  # without the noise, for which edges can pass
-        usual = fewer * bins.redundancy * least
-        fall, chance = _first_fall(state)
-        first = fall / jnp.maximum(fewer * by_misfit, usual + scatter_margin * (chance - usual))
-        in_all = (state.before - state.after) / (unknowns * by_misfit)
+        usual = unknowns * bins.redundancy * least
+        by_scatter = usual + scatter_margin * (by_scatter - usual)
+        first = (falls / jnp.maximum(unknowns * by_misfit, by_scatter)).max()
+        in_all = (whole - state.after) / (fitted * by_misfit)
         return jnp.maximum(jnp.minimum(in_all, first), 0)
 
     def step(state: _Progress) -> _Progress:
         """Score the errors found so far, and move them by Fisher scoring."""
         scores = partial(_scores, bins, state.errors, median_power(centred))
         memory = memory_of_bin(bins.geometry)
-        misfits, peaks, *parts = map_batch(scores, index.shape, *tested, memory=memory)
+        misfits, *parts = map_batch(scores, index.shape, *tested, memory=memory)
         gradients, fisher, size = (part[:span].sum(0) for part in parts)
         system = fisher + jnp.diag(prior_precision + eps**0.75 * size)
         free = jnp.repeat(_FITS, channels, 1)
         moves, falls = jax.vmap(partial(_linear_step, system, gradients))(free)
-        now, before = misfits[:span].sum(), misfits.sum() - misfits[near].sum()
-        first_falls = jnp.column_stack([before - now + falls[1:, 0], falls[1:, 1:].sum(1)])
-        peak = peaks[peaks[:span, 0].argmax(), 1]
-        left = jnp.maximum(now - falls[0, 0], 0)
+        by_noise = falls[_NOISE_ALONE, 0]
+        now = jnp.maximum(misfits[:span].sum() - by_noise, 0)
+
+        # The first step scores the nominal board.
+        by_dc = misfits[-1] - misfits[0]
+        beyond = falls[_WITH_NOISE] - falls[None, _NOISE_ALONE]
+        whole = misfits[1:].sum()
+        nominal = _Nominal(whole, whole - by_noise, by_dc + beyond[:, 0], beyond[:, 1:].sum(1))
+        # Skews wait a step, since a signal's edges can make them large and so hide a gain's cure.
+        errors = jnp.where(uneven, state.errors.at[GAIN].set(logs), moves[_GAINS])
         # A step's predicted fall is too hopeful far from the peak, so only a lone step's counts.
-        first = _Progress(state.steps, state.errors, before, left, first_falls, peak)
-        later = state._replace(after=jnp.where(state.steps == 1, now, jnp.fmin(state.after, now)))
-        state = jax.tree.map(partial(jnp.where, state.steps == 0), first, later)
-        move = jnp.where(state.steps < _STEPS_WITHOUT_NOISE, moves[1], moves[0])
-        errors = state.errors + move.reshape(state.errors.shape)
-        # With times, a noise that all channels share is the signal's floor.
-        shared = errors[NOISE].min() if bins.geometry.has_times else 0
-        errors = errors.at[NOISE].set(jnp.maximum(errors[NOISE] - shared, 0))
-        errors = jnp.where((state.steps == 0) & uneven, state.errors.at[GAIN].set(logs), errors)
-        return state._replace(steps=state.steps + 1, errors=errors)
+        hoped = jnp.maximum(now - beyond[1, 0], 0)
+        first = _Progress(state.steps + 1, errors, nominal, hoped, nominal.before)
+
+        # Each later one scores the errors that the step before it found.
+        improvement = state.nominal.before / jnp.maximum(now, chance)
+        beyond_noise = state.nominal.before / or_one(state.nominal.whole)
+        accepted = is_believable(state.errors, improvement, beyond_noise)
+        believed = jnp.where(accepted, jnp.minimum(state.believed, now), state.believed)
+        after = jnp.fmin(jnp.where(state.steps == 1, state.nominal.before, state.after), now)
+        errors = state.errors + moves[_GAINS_AND_SKEWS]
+        later = _Progress(state.steps + 1, errors, state.nominal, after, believed)
+        return jax.tree.map(partial(jnp.where, state.steps == 0), first, later)
 
     def should_continue(state: _Progress) -> Array:
         """One step understates a large mismatch, so take more if it shows a sign of one."""
         sign = (state.steps > 1) | uneven | (ratio(state) > 1.5)
         return (state.steps == 0) | ((state.steps < _STEPS) & sign)
 
-    zero = jnp.zeros((), dtype)
+    zero, zeros = jnp.zeros((), dtype), jnp.zeros(2, dtype)
     errors = jnp.zeros((len(PRIOR), channels), dtype)
-    start = _Progress(jnp.int32(0), errors, zero, zero, jnp.zeros((2, 2), dtype), zero)
+    start = _Progress(jnp.int32(0), errors, _Nominal(zero, zero, zeros, zeros), zero, zero)
     last = jax.lax.while_loop(should_continue, step, start)
 
     # The denominator is random too, and may have few degrees of freedom, so it gets a margin.
-    limit = jnp.maximum(chi_squared_limit(unknowns, _DEVIATIONS) / unknowns, MIN_RATIO)
-    failed = ratio(last, 1 + 2 * jnp.sqrt(2 * bins.redundancy / freedom), SCATTER_MARGIN) > limit
-    # Calibration is no cure if it leaves more misfit, beyond chance, than it removes.
-    failed &= last.before - last.after > last.after - freedom * least
+    margin = 1 + 2 * jnp.sqrt(2 * bins.redundancy / freedom)
+    limit = jnp.maximum(chi_squared_limit(fitted, _DEVIATIONS) / fitted, MIN_RATIO)
+    failed = ratio(last, margin, SCATTER_MARGIN) > limit
+    # Calibration is no cure if it leaves more misfit than it removes, apart from the signal's own.
+    whole, before, _, _ = last.nominal
+    failed &= before - last.believed > last.believed - jnp.minimum(last.after, _BURSTY * chance)
+
     enough = bins.count >= 2 * channels
+    quiet = enough & (levels < DEAD)
+    is_white = before - chance < (whole - chance) / 3  # noise explains most of the misfit
+    dead = quiet.any() & ~may_be_missed(bins, centred, scatter, quiet, is_white)
     found = jnp.where(enough, ratio(last), jnp.nan)
-    misfit = jnp.where(enough, last.after / freedom / least, 0)
-    return ChannelTest(found, ~(enough & (failed | dead.any())), misfit, dead, tones)
+    unit = jnp.where(enough, 1 / chance, 0)
+    matched = ~(enough & failed) & ~dead
+    return ChannelTest(found, matched, unit * last.after, unit * whole, quiet, tones)
 
 
-def _first_fall(state: _Progress) -> Float[Array, "2"]:
-    """The fall in χ² at the first step that counts as evidence, and what chance would give.
+def _without_dc(
+    bins: BinCovariances, covariances: Covariance, means: Complex[Array, "span channels"]
+) -> tuple[Covariance, Complex[Array, "channels channels"], DcTones]:
+    """The bins without their dc; bin zero with it, unless it is the signal's; and its tones."""
+    near = np.unique(np.array([-1, 0, 1]) % len(means))
+    centred = covariances.at[near].add(-means[near, :, None] * means[near, None].conj())
+    tones = _tones(bins, means[0], centred[0])
+    is_signal = (tones.found & ~tones.rest.any()) | may_be_drift(bins, means[0], centred[0])
+    return centred, jnp.where(is_signal, centred[0], covariances[0]), tones
 
-    If the skews look like the signal's own, what only they explain counts against a mismatch. The
-    fall is then without - (with - without), from the fits without and with skews.
-    """
-    with_skews, without = state.first_falls
-    discounted = without.at[0].add(without[0] - with_skews[0])
-    return jnp.where(_spare_the_peak(state.errors, state.peak), discounted, with_skews)
+
+def _levels(
+    bins: BinCovariances, covariances: Covariance, centred: Covariance
+) -> Float[Array, "channels"]:
+    """`relative_levels` without the dc, or ones if nothing else stands above rounding."""
+    without_dc, in_all = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
+    is_varying = without_dc > float(jnp.finfo(in_all.dtype).eps) ** 0.5 * in_all
+    return jnp.where(is_varying, relative_levels(centred, _expected_powers(bins, centred)), 1)
 
 
 def _linear_step(
     system: Float[Array, "errors errors"],
     gradients: Float[Array, "n errors"],
     free: Bool[Array, "errors"],
-) -> tuple[Float[Array, "errors"], Float[Array, "n"]]:
+) -> tuple[ChannelErrors, Float[Array, "n"]]:
     """The step in the `free` errors for the first gradient, and the fall in χ² for each."""
     system = jnp.where(free[:, None] & free[None], system, jnp.eye(len(free), dtype=system.dtype))
     moves = -jnp.linalg.solve(system, (gradients * free[None]).T).T
-    return moves[0], -(moves * gradients).sum(-1)
-
-
-def _spare_the_peak(errors: ChannelErrors, frequency: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether the skews leave the peak's phase alone: phases cancel them, or they are very large
-    and the peak is near zero. A keyed carrier's edges look like such skews."""
-    skew = errors[SKEW].std()
-    turn = 2 * jnp.pi * frequency * errors[SKEW]
-    left = (errors[PHASE] + turn).std()
-    return (left < _CANCELLED * turn.std()) | ((skew > _LARGE_SKEW) & (left < 0.1 * skew))
+    return moves[0].reshape(len(PRIOR), -1), -(moves * gradients).sum(-1)
 
 
 def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance) -> DcTones:
@@ -236,11 +258,10 @@ def _scores(
 ) -> tuple[Array, ...]:
     """One bin's contribution to the test, with the densities eliminated.
 
-    Returns Pearson's χ²; the strongest alias's power and frequency; the gradient in the errors,
-    followed by each group's part of its sampling error; the errors' Fisher matrix; and that
-    matrix's diagonal before the elimination.
+    Returns Pearson's χ²; the gradient in the errors, followed by each group's part of its sampling
+    error; the errors' Fisher matrix; and that matrix's diagonal before the elimination.
     """
-    own, power = Observation.of(bins, covariance, scatter, index)
+    own, _ = Observation.of(bins, covariance, scatter, index)
     own = own._replace(noise_unit=noise_level * own.noise_unit).with_errors(errors)
     shares = own.likelihood.warm_up(bins.geometry.period)
     at = own.likelihood.at(shares)
@@ -250,6 +271,5 @@ def _scores(
     damping = float(jnp.finfo(shares.dtype).eps) ** 0.5
     reduced, step = eliminate(found, model.gradient, model.curvature(False), damping)
     misfit = at.pearson() + (model.gradient * step).sum()
-    peak = jnp.stack([power * shares.max(), own.frequencies[shares.argmax()]])
     gradients = jnp.vstack([reduced.gradient, own.gradient_scatter(shares, reduced.coupling)])
-    return misfit, peak, gradients, reduced.fisher, jnp.diagonal(found.fisher)
+    return misfit, gradients, reduced.fisher, jnp.diagonal(found.fisher)

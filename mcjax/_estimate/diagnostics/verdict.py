@@ -23,11 +23,8 @@ def verdict(
     test = jax.device_get(found)
     if not test.misfit.size:
         return found.matched, None
-    silent = np.flatnonzero(test.dead[~test.matched].any(0))
-    if silent.size:
-        cure = "take it out of the pattern"
-        message = f"channel {listed(silent)} looks dead, and spoils every bin: {cure}"
-        return found.matched, (MismatchWarning, message)
+    if test.quiet.any():
+        return found.matched, _quiet_warning(test, bins.geometry.period)
     worst = np.unravel_index(np.nan_to_num(test.misfit).argmax(), test.misfit.shape)
     unexplained = test.misfit[worst] > GROSS  # by any small errors of the channels
     fault = wiring_fault(bins, bins.covariances[worst]) if unexplained else None
@@ -55,6 +52,19 @@ def misfit_warning(failure: HarmfulMisfit, cause: str) -> Complaint:
     return MisfitWarning, f"the model does not fit, {size}, so peaks may be false. {cause}. {_MORE}"
 
 
+def _quiet_warning(test: ChannelTest, period: int) -> Complaint:
+    """Name the dead channels or, if there are none, those that pulses may have missed."""
+    dead = np.flatnonzero(test.quiet[~test.matched].any(0))
+    if dead.size:
+        cure = "take it out of the pattern"
+        return MismatchWarning, f"channel {listed(dead)} looks dead, and spoils every bin: {cure}"
+    quiet = np.flatnonzero(test.quiet[test.matched].any(0))
+    return MisfitWarning, (
+        f"the model does not fit, so peaks may be false. Channel {listed(quiet)} looks dead, "
+        f"unless the signal is pulses in step with fs/{period}: if so, use another period"
+    )
+
+
 def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
     """Why one record misfits, when its channels are not to blame."""
     if np.isnan(test.ratio):
@@ -62,8 +72,13 @@ def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
     if test.tones.found:
         tone = f"A tone at {test.tones.frequency:.4g} fs"
         return f"{tone} is a multiple of fs/{period}: use another period"
-    if test.misfit <= GROSS and not failure.is_windowed:
+    if test.nominal_misfit <= GROSS and not failure.is_windowed:
         return "A strong band leaks past the delay: use welch"
+    if test.misfit <= GROSS < test.nominal_misfit:
+        return (
+            f"A pulse or symbol rate may be in step with fs/{period}: use another period. "
+            "If not, calibrate"
+        )
     return (
         f"A symbol rate or a spacing of tones may be a multiple of fs/{period}: use another period"
     )

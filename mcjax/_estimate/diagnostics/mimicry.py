@@ -1,0 +1,67 @@
+"""What a signal can do that looks like a fault of the board: edges, pulses and drifts."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from mcjax._estimate.diagnostics.sensitivity import GAIN, NOISE, SKEW, ChannelErrors
+from mcjax._estimate.solvers.base import Covariance
+from mcjax._estimate.solvers.bins import BinCovariances
+from mcjax._support.numerics import einsum, or_one, scaled, squared
+
+# The rms errors of gain, phase and skew that must halve the misfit to be believed
+_LARGE = np.array([0.12, 0.5, 0.08])
+_MOST_SKEW = 0.3  # rms, in samples: more than calibration can find
+_STEADY = 0.3  # a periodic signal's covariances have under this share of a random one's variance
+_TONE_BINS = 2.8  # one tone fills fewer bins than this, and two fill more
+
+
+def is_believable(
+    errors: ChannelErrors, improvement: Float[Array, ""], beyond_noise: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether errors that divide the misfit by `improvement` are the board's, not the signal's.
+
+    A board's errors are small, and misfit badly since they spread strong bins over weak ones. A
+    signal's edges and pulses can mimic only errors that are large for their effect. So the larger
+    the errors, the more they must explain.
+
+    Only the share `beyond_noise` of the misfit counts towards `improvement`. Gains explain the rest
+    as well, so they may be larger where that share is small.
+    """
+    sizes = errors[:NOISE].var(1) / jnp.asarray(_LARGE**2, errors.dtype)
+    size = sizes.at[GAIN].multiply(jnp.sqrt(abs(beyond_noise))).sum()
+    return (improvement > 1 + size) & (errors[SKEW].std() < _MOST_SKEW)
+
+
+def may_be_missed(
+    bins: BinCovariances,
+    centred: Covariance,
+    scatter: Complex[Array, "groups span channels channels"],
+    quiet: Bool[Array, "channels"],
+    is_white: Bool[Array, ""],
+) -> Bool[Array, ""]:
+    """Whether pulses in step with the period may have missed the `quiet` channels.
+
+    Such pulses give the same covariances as steady tones or white noise do on a board with dead
+    channels. But one dead channel, with one tone or with noise, is likelier than they are.
+    """
+    powers = einsum("kaa->k", centred).real
+    unit = 1 / or_one(powers.sum())
+    filled_bins = 1 / or_one(((unit * powers) ** 2).sum())
+    variance = squared(scaled(scatter, unit)).sum()
+    is_steady = variance < _STEADY / (bins.count * filled_bins)
+    is_one_tone = filled_bins < _TONE_BINS * (1 + bins.real)
+    return jnp.where(quiet.sum() == 1, is_steady & ~is_one_tone, is_steady | is_white)
+
+
+def may_be_drift(
+    bins: BinCovariances, mean: Complex[Array, "channels"], centred: Covariance
+) -> Bool[Array, ""]:
+    """Whether the channels' means in bin zero differ by no more than a drift would make them.
+
+    A drift moves by a few times its rms over the record, and the channels are a period apart.
+    """
+    common = bins.geometry.responses(mean.dtype)[:, bins.geometry.period // 2]
+    shared = common * (common.conj() * mean).sum() / or_one(squared(common).sum())
+    periods = bins.count * len(bins.centres) / 2  # frames overlap by about half
+    return squared(mean - shared).sum() < jnp.trace(centred).real * (2 / periods) ** 2
