@@ -86,15 +86,12 @@ def checked(attempt: Attempt) -> Calibration:
         "If the skews may be over 0.3 samples, start from a Hardware with a rough guess at them. "
         "Other causes are in docs/warnings.md"
     )
-    if spurious or (_fits_badly(result) and _has_large_errors(result)):
+    if spurious or _fits_badly(result) or (not result.converged and result.misfit > GROSS):
         warn(CalibrationWarning, f"no board explains the record, so it stays nominal. {cure}")
         unknown = jax.tree.map(np.zeros_like, result.determined)
         return result._replace(hardware=result.nominal, determined=unknown)
-    trouble = None if result.converged else "did not converge"
-    if _fits_badly(result):
-        trouble = f"misfits {result.misfit:,.0f} times more than chance"
-    if trouble:
-        warn(CalibrationWarning, f"the calibration {trouble}, so the board may be wrong. {cure}")
+    if not result.converged:
+        warn(CalibrationWarning, f"the fit did not converge, so the board may be wrong. {cure}")
     tone = f"a tone at {tones.frequency:.4g} fs"
     if tones.found:
         warn(

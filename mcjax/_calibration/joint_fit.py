@@ -2,7 +2,7 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,11 @@ from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 
 _DETERMINED = 1 / 3  # an error is determined if its stderr is under this share of the prior's rms
-# The diagonal loading in each round. It hides the floor, which widens the basin of convergence.
-_LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4, 0.0, 0.0, 0.0, 0.0, 0.0)
+# The first rounds' diagonal loading. It hides the floor, which widens the basin of convergence.
+_LOADINGS = (1e-1, 1e-2, 1e-3, 1e-4)
+# These rounds precede the first test, follow it, and follow the second.
+_FULL, _REDUCED, _LAST = 6, 7, 8
+_WITH_NOISE, _WITHOUT_NOISE, _AS_GIVEN = 9, 10, 11  # the rivals: boards that may be returned
 _FIRST_WITH_NOISE = 4  # noise may go negative, which `_restart` cannot take, so it waits till then
 # A band at one end of the spectrum with skews looks like one across both ends with phases. Skews
 # are the likelier, so they are fitted first.
@@ -51,6 +54,23 @@ class Fit(NamedTuple):
     determined: Bool[Array, "4 channels"]
     misfit: Float[Array, ""]  # Pearson's χ² a degree of freedom
     converged: Bool[Array, ""]
+
+
+class _Stage(NamedTuple):
+    """What one round does."""
+
+    loading: Any
+    moved: Any  # for each kind of error, whether it is fitted, and not zero
+    judged: Any  # and whether it is then tested
+    scatters: Any  # whether the groups' gradients are needed
+    is_rival: Any  # whether it only scores a board, starting from the last fit
+    adds_noise: Any  # whether that board has the last fit's noise
+
+
+class _Score(NamedTuple):
+    loss: Float[Array, ""]  # the objective, on the frames that were fitted
+    rounding: Float[Array, ""]
+    optimism: Float[Array, ""]  # its rise, to first order, if each group is held out in turn
 
 
 class _Point(NamedTuple):
@@ -87,7 +107,7 @@ def joint_fit(
 
     Errors that are undetermined, or `tested` and insignificant, are then set to zero and the rest
     refitted. Phases and noise are judged first: a board seldom has either, and they can pass for
-    skews and gains.
+    skews and gains. No errors are returned that fit held-out frames worse than none.
     """
     observed, levels = summary.observed, summary.levels
     records = len(summary.means)
@@ -96,23 +116,27 @@ def joint_fit(
     prior_precision = np.diag(np.repeat(PRIOR**-2.0, shape[1])).astype(dtype)
     known = summary.sines._replace(precision=summary.sines.precision + prior_precision)
 
-    def one_round(state: tuple, stage: tuple[Array, ...]) -> tuple[tuple, Fit]:
-        """Fit the `free` errors of the kinds `begun`, then drop any `judged` ones that fail."""
-        point, free = state
-        loading, begun, judged = stage
-        basis = _zero_mean(free & begun[:, None], dtype)
+    def one_round(state: tuple, stage: _Stage) -> tuple[tuple, tuple[Fit, _Score]]:
+        """Fit the `free` errors that the stage moves, then drop any `judged` ones that fail."""
+        before, free, misfits = state
+        basis = _zero_mean(free & stage.moved[:, None], dtype)
         load = jax.vmap(GaussianLikelihood.loaded, (0, None))
-        loaded = observed._replace(likelihood=load(observed.likelihood, loading))
+        loaded = observed._replace(likelihood=load(observed.likelihood, stage.loading))
         # Wrong errors can drive a density so low that no gradient brings it back.
-        point = jax.lax.cond(loading > 0, partial(_restart, loaded, period), lambda p: p, point)
-        misfits = _misfits(loaded, point, span)
-        point = point._replace(errors=einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape))
-        point, at, _, _, converged, covariance = _descend(loaded, misfits, known, basis, point)
+        restart = partial(_restart, loaded, period)
+        point = jax.lax.cond(stage.loading > 0, restart, lambda point: point, before)
+        # Rivals share the weights of the bins, so that their losses compare.
+        misfits = jnp.where(stage.is_rival, misfits, _misfits(loaded, point, span))
+        errors = einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape)
+        errors = errors.at[NOISE].add(stage.adds_noise * _added_noise(observed, point.errors))
+        descent = _descend(loaded, misfits, known, basis, point._replace(errors=errors))
+        point, at, _, _, converged, covariance = descent
 
         blocks = einsum("iaib->iab", covariance.reshape(*shape, *shape))
         scatter = partial(_gradient_scatter, loaded, misfits, point, at, span)
         unused = jnp.zeros((records * GROUPS, len(basis)), dtype)
-        moves = einsum("ij,gj->gi", covariance, jax.lax.cond(judged.any(), scatter, lambda: unused))
+        gradients = jax.lax.cond(stage.scatters, scatter, lambda: unused)
+        moves = einsum("ij,gj->gi", covariance, gradients)
         needed, excess = jax.vmap(_judge, (0, 0, 1))(
             point.errors, blocks, moves.reshape(-1, *shape)
         )
@@ -121,25 +145,63 @@ def joint_fit(
         stderr = jnp.where(summary.is_sine.any(), stderr, widened)
         determined = free & (stderr < _DETERMINED * PRIOR[:, None])
         determined &= determined.sum(-1, keepdims=True) > 1  # errors are relative to the others
-        free = jnp.where(judged[:, None], determined & (needed | ~tested)[:, None], free)
+        free = jnp.where(stage.judged[:, None], determined & (needed | ~tested)[:, None], free)
         misfit = jnp.average(misfits * observed.count, weights=1 / observed.redundancy)
-        return (point, free), Fit(point.errors, stderr, determined, misfit, converged)
+        fit = Fit(point.errors, stderr, determined, misfit, converged)
+        score = _Score(at.value.sum(), at.rounding.sum(), (moves * gradients).sum())
+        point = jax.tree.map(partial(jnp.where, stage.is_rival), before, point)
+        return (point, free, misfits), (fit, score)
 
     errors = jnp.zeros(shape, dtype).at[GAIN].set(jnp.log(levels) - jnp.log(levels).mean())
-    # For each round, which kinds of error it fits, and which it then tests
-    begun = np.ones((len(_LOADINGS), len(PRIOR)), bool)
-    judged = np.zeros_like(begun)
-    begun[:_FIRST_WITH_NOISE, NOISE] = begun[:_FIRST_WITH_PHASE, PHASE] = False
-    judged[-3, [PHASE, NOISE]] = judged[-2, [GAIN, SKEW]] = True
     point = _Point(errors, jnp.zeros_like(observed.frequencies))
-    stages = jnp.asarray(_LOADINGS, dtype), jnp.asarray(begun), jnp.asarray(judged)
-    fits = jax.lax.scan(one_round, (point, jnp.broadcast_to(kinds[:, None], shape)), stages)[1]
-    full, reduced, last = (jax.tree.map(itemgetter(index), fits) for index in (-3, -2, -1))
-    # `full` precedes the first test, and `reduced` follows it. What was dropped still adds to the
-    # other errors' uncertainty, but for phases that are known to be all but zero.
+    start = point, jnp.broadcast_to(kinds[:, None], shape), jnp.ones_like(observed.count)
+    fits, scores = jax.lax.scan(one_round, start, _stages(dtype))[1]
+    chosen = _best_held_out(scores, may_drop_noise=tested[NOISE])
+    full, reduced, last, best = (
+        jax.tree.map(itemgetter(index), fits) for index in (_FULL, _REDUCED, _LAST, chosen)
+    )
+    # What was dropped still adds to the other errors' uncertainty, but for phases that are known to
+    # be all but zero.
     skews = jnp.where(full.stderr[PHASE].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)[SKEW]
-    determined = jnp.where(judged[-3, :, None], full.determined, reduced.determined)
-    return last._replace(stderr=full.stderr.at[SKEW].set(skews), determined=determined)
+    determined = reduced.determined.at[PHASE].set(full.determined[PHASE])
+    determined = determined.at[NOISE].set(full.determined[NOISE])
+    return last._replace(errors=best.errors, stderr=full.stderr.at[SKEW].set(skews), determined=determined)
+
+
+def _stages(dtype: jnp.dtype) -> _Stage:
+    """What every round does."""
+    rounds = np.arange(_AS_GIVEN + 1)
+    moved = np.ones((len(rounds), len(PRIOR)), bool)
+    moved[:_FIRST_WITH_NOISE, NOISE] = moved[:_FIRST_WITH_PHASE, PHASE] = False
+    moved[_WITH_NOISE:, NOISE] = moved[_AS_GIVEN] = False
+    judged = np.zeros_like(moved)
+    judged[_FULL, [PHASE, NOISE]] = judged[_REDUCED, [GAIN, SKEW]] = True
+    return _Stage(
+        loading=np.pad(_LOADINGS, (0, len(rounds) - len(_LOADINGS))).astype(dtype),
+        moved=moved,
+        judged=judged,
+        scatters=np.isin(rounds, [_FULL, _REDUCED, _LAST, _WITHOUT_NOISE]),
+        is_rival=rounds > _LAST,
+        adds_noise=rounds == _WITH_NOISE,
+    )
+
+
+def _best_held_out(scores: _Score, may_drop_noise: Array) -> Int[Array, ""]:
+    """The round whose board would best fit frames that were held out of its fit."""
+    with_noise = scores.loss[_WITH_NOISE] + scores.optimism[_LAST]
+    without = scores.loss[_WITHOUT_NOISE] + scores.optimism[_WITHOUT_NOISE]
+    without = jnp.where(may_drop_noise, without, jnp.inf)
+    given = scores.loss[_AS_GIVEN] + scores.rounding[_AS_GIVEN]
+    losses = jnp.nan_to_num(jnp.stack([with_noise, without, given]), nan=jnp.inf)
+    return jnp.array([_LAST, _WITHOUT_NOISE, _AS_GIVEN])[losses.argmin()]
+
+
+def _added_noise(observed: Observation, errors: ChannelErrors) -> Float[Array, "channels"]:
+    """The noise as the result will state it. The fit's sums to zero, and borrows from the floor."""
+    nominal = observed.likelihood.noise[0] / observed.noise_unit[0]
+    powers = jnp.exp(2 * errors[GAIN])
+    quietest = ((nominal - nominal.min() + errors[NOISE]) / powers).min()
+    return jnp.where(errors[NOISE].any(), errors[NOISE] - quietest * powers, 0)
 
 
 def _widen_for_tone(stderr: ChannelErrors, resolution: float) -> ChannelErrors:
