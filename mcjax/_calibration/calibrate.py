@@ -51,7 +51,8 @@ def calibrate(
 
     It fits the errors together with the spectrum, by the likelihood of Welch's covariances. The
     more the spectrum varies, and the further its strong parts are from zero, the better it finds
-    the skews. A tone at a multiple of the channels' own rate looks like dc, and draws a warning.
+    the skews. A record of one sine is recognised, and fitted exactly. A tone at a multiple of the
+    channels' own rate looks like dc, and draws a warning.
 
     Args:
         y: Samples, shaped (..., channels, length), or a list of such arrays of any lengths. All the

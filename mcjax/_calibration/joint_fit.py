@@ -165,7 +165,9 @@ def joint_fit(
     skews = jnp.where(full.stderr[PHASE].max() < _NEGLIGIBLE, reduced.stderr, full.stderr)[SKEW]
     determined = reduced.determined.at[PHASE].set(full.determined[PHASE])
     determined = determined.at[NOISE].set(full.determined[NOISE])
-    return last._replace(errors=best.errors, stderr=full.stderr.at[SKEW].set(skews), determined=determined)
+    return last._replace(
+        errors=best.errors, stderr=full.stderr.at[SKEW].set(skews), determined=determined
+    )
 
 
 def _stages(dtype: jnp.dtype) -> _Stage:

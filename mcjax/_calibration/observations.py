@@ -21,7 +21,7 @@ from mcjax._support.numerics import einsum, or_one
 
 # The window leaks a strong, narrow signal into two aliases of a weak bin at once, where it passes
 # for errors. White noise of this share of the range of the bins' powers hides that.
-_LEAKAGE = 1e-3
+_LEAKAGE = 1e-4
 _UNUSED = 1e9  # the redundancy of a bin that must not count
 _NO_SNAPSHOTS = 1e-3  # a count so low that any misfit is within chance
 

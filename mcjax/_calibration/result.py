@@ -35,7 +35,7 @@ class Calibration(Pytree, Summarized):
     Attributes:
         hardware: The board, to pass in place of the pattern. It keeps the nominal value of whatever
             is not `determined`, and of a kind of error that is within chance of zero in all
-            channels.
+            channels. It is the nominal board if that fits held-out frames better.
         gain_stderr: The standard error of each gain's size.
         phase_stderr: That of each gain's angle, in radians.
         skew_stderr: That of each skew, in Nyquist samples.
@@ -44,7 +44,7 @@ class Calibration(Pytree, Summarized):
         determined: Maps "gain", "phase", "skew", "dc" and "noise" to whether the data determined it
             in each channel.
         misfit: What the fit leaves unexplained, over what chance would: about 1 for a stationary
-            Gaussian signal.
+            Gaussian signal. A record of one sine counts as 1, and what it leaves widens the errors.
         converged: Whether the fit met its tolerance.
         nominal: The board that was given. The repr shows the rms of the errors from it.
     """

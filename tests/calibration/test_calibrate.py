@@ -325,7 +325,9 @@ def test_recordings_through_a_board_come_back(recordings, name):
 def test_an_oscilloscopes_four_cores_are_found(recordings):
     pattern = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
     x = np.fromfile(recordings / "scope_interleaved.rf32", "<f4").astype(float)
-    gain = mc.calibrate(mc.sample(x, pattern), pattern).hardware.gain
+    # The cores' offsets repeat every four samples, and so are tones themselves.
+    with pytest.warns(CalibrationWarning, match="cannot tell.*a tone at 0.5 fs"):
+        gain = mc.calibrate(mc.sample(x, pattern), pattern).hardware.gain
     cores = np.array([gain[pattern.offsets % 4 == core].mean() for core in range(4)])
     np.testing.assert_allclose(
         100 * (cores / cores.mean() - 1), [0.70, -0.29, -1.69, 1.29], atol=0.3

@@ -22,9 +22,10 @@ _SHAPE_ERROR = 3e-3  # the relative error of a tone's shape, from the board and 
 # How seldom shapeless dc may look as much like tones: like one that leaves only noise, or otherwise
 _UNLIKELY, _VERY_UNLIKELY = 0.01, 1e-4
 _SUSPICIOUS = 0.02  # the same, for a tone that cannot be ruled out
-_MOSTLY_TONE = 1 / 3  # nor can one that leaves under this share of the means' uneven power
-# Nor can any, with so few channels that one of twice the dc's size would raise no suspicion.
-_BESIDE_A_LARGE_TONE = 1 / 5  # the share that it would leave
+# Nor can one that leaves under this share of the uneven means, as any of twice the dc's size does.
+_MOSTLY_TONE = 1 / 4
+# Nor can any, with so few channels that such a tone would seldom be suspicious by its shape.
+_BESIDE_A_LARGE_TONE = 1 / 5  # the share that it leaves on average
 
 
 class DcTones(NamedTuple):
@@ -95,7 +96,7 @@ def fit_tones(
     best = jnp.unravel_index(odds.argmin(), odds.shape)
     found = ~only_noise[0, 0] & (odds[best] < 1)
     mostly_tone = counts[1, 1] & (unexplained[1, 1] < _MOSTLY_TONE)
-    possible = only_noise[0, 1] | (chance[:, 1:].min() < _SUSPICIOUS) | mostly_tone
+    possible = only_noise[0, 1] | (chance[0, 1] < _SUSPICIOUS) | mostly_tone
     possible |= ways[0, 1] * _BESIDE_A_LARGE_TONE ** (freedom[0, 1] / 2) > _SUSPICIOUS
     frequency = frequencies[chosen[jnp.where(mostly_tone & ~found, 1, best[0]), 1]]
     return DcTones(
