@@ -55,13 +55,14 @@ def summarise(frames: WindowedFrames, groups: list[RecordGroup], rounding: Array
     `rounding` is the relative error of their sums, which may have been made at a lower precision.
     """
     parts = [_observe(frames, group, rounding) for group in groups]
-    observed, covariances, *of_records = jax.tree.map(lambda *each: jnp.concat(each), *parts)
+    joined = jax.tree.map(lambda *each: jnp.concat(each), *parts)
+    observed, covariances, dc, dc_covariance, peaked = joined
     level = median_power(covariances)
     observed = observed._replace(noise_unit=level * observed.noise_unit)
     levels = relative_levels(covariances)
     real = jnp.stack([group.bins.real for group in groups]).all()
     sines = Evidence.none(len(levels), levels.dtype)
-    return Summary(observed, covariances, *of_records, sines, levels, real, level)
+    return Summary(observed, covariances, dc, dc_covariance, peaked, sines, levels, real, level)
 
 
 @jit
@@ -87,9 +88,8 @@ def with_sines(frames: WindowedFrames, bins: BinCovariances, summary: Summary) -
         count=jnp.where(unused, _NO_SNAPSHOTS, observed.count),
         redundancy=jnp.where(unused, _UNUSED, observed.redundancy),
     )
-    return summary._replace(
-        observed=observed, is_sine=is_sine, sines=jax.tree.map(partial(jnp.sum, axis=0), evidence)
-    )
+    sines = jax.tree.map(partial(jnp.sum, axis=0), evidence)
+    return summary._replace(observed=observed, is_sine=is_sine, sines=sines)
 
 
 def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) -> tuple:
@@ -105,9 +105,9 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     index = jnp.arange(len(means)) % span
 
     observed, _ = jax.vmap(partial(Observation.of, bins))(centred, scatter, index)
-    # The sums were rounded with the dc still in them.
     powers = abs(einsum("kaa->k", centred))
     leakage = _LEAKAGE * jnp.ptp(powers.reshape(-1, span), axis=1).repeat(span)
+    # The sums were rounded with the dc still in them.
     loading = (rounding * einsum("kaa->k", whole).real + leakage) / or_one(powers)
     likelihood = jax.vmap(GaussianLikelihood.loaded)(observed.likelihood, loading)
 

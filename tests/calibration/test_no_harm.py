@@ -93,7 +93,7 @@ def test_no_noise_is_returned_that_the_floor_cannot_hold():
 @pytest.mark.slow
 def test_a_fit_that_explains_nothing_is_not_returned():
     y = reference.noise(0, 5 * LONG).reshape(5, LONG)
-    y[3] = 1.2 * y[2] + y[3] / 3  # crosstalk, which no board has
+    y = y + 0.5 * np.random.default_rng(0).normal(size=(5, 5)) @ y  # crosstalk, which no board has
     with pytest.warns(CalibrationWarning, match="stays nominal"):
         assert mc.calibrate(y, P13).hardware == mc.Hardware(P13)
 

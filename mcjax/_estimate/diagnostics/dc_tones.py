@@ -18,6 +18,7 @@ Fits = Complex[Array, "2 tones+1 channels"]  # see `_two_fits`
 
 DC_DEVIATIONS = 3.1  # the level, in normal deviations, at which a dc is significant
 _MOST_TONES = 3
+_WHITE, _PLAIN = range(2)  # the rows of `Fits`
 _SHAPE_ERROR = 3e-3  # the relative error of a tone's shape, from the board and from its drift
 # How seldom shapeless dc may look as much like tones: like one that leaves only noise, or otherwise
 _UNLIKELY, _VERY_UNLIKELY = 0.01, 1e-4
@@ -78,33 +79,31 @@ def fit_tones(
     freedom = (2 - real) * (channels - 1) - 2 * tones.astype(dtype)
     only_noise = (left < chi_squared_limit(jnp.maximum(freedom, 1), DC_DEVIATIONS)) | (freedom < 1)
     ways = np.array([[math.comb(period - 1, n) for n in tones[0]]], dtype) / (1 + real) ** tones
-    spare = freedom - (2 - real) * (channels - _dimensions(factor, left[0, 0] / (2 - real)))
-    chance = jnp.where(spare >= 1, ways * (left / or_one(left[0, 0])) ** (spare / 2), 1)
+    spare = freedom - (2 - real) * (channels - _dimensions(factor, left[_WHITE, 0] / (2 - real)))
+    chance = jnp.where(spare >= 1, ways * (left / or_one(left[_WHITE, 0])) ** (spare / 2), 1)
     # Unwhitened, dc fills every dimension. That tells more if it stands above the strong aliases.
     unexplained = squared(residuals).mean(-1) / uneven
     chance = jnp.fmin(chance, ways * unexplained ** (jnp.maximum(freedom, 0) / 2))
     # A strong alias's own mean has a tone's shape too, and only the whitened fit discounts it.
-    counts = (
-        _stands_out(residuals[:, :1] - residuals, covariance, 2 * np.maximum(tones, 1), real)
-        .at[0]
-        .set(True)
-    )
-    chance = jnp.where(counts, chance, 1)
+    # So the plain fit counts only with one tone, which must be beyond that.
+    stands_out = _stands_out(residuals[_PLAIN, 0] - residuals[_PLAIN, 1], covariance, real)
+    chance = chance.at[_PLAIN].set(jnp.where(stands_out & (tones[0] == 1), chance[_PLAIN], 1))
 
     odds = chance / jnp.where(only_noise & (tones == 1), _UNLIKELY, _VERY_UNLIKELY)
     odds = odds.at[:, 0].set(jnp.inf)
     best = jnp.unravel_index(odds.argmin(), odds.shape)
-    found = ~only_noise[0, 0] & (odds[best] < 1)
-    mostly_tone = counts[1, 1] & (unexplained[1, 1] < _MOSTLY_TONE)
-    possible = only_noise[0, 1] | (chance[0, 1] < _SUSPICIOUS) | mostly_tone
+    has_dc = ~only_noise[_WHITE, 0]
+    found = has_dc & (odds[best] < 1)
+    mostly_tone = stands_out & (unexplained[_PLAIN, 1] < _MOSTLY_TONE)
+    possible = only_noise[_WHITE, 1] | (chance[_WHITE, 1] < _SUSPICIOUS) | mostly_tone
     possible |= ways[0, 1] * _BESIDE_A_LARGE_TONE ** (freedom[0, 1] / 2) > _SUSPICIOUS
-    frequency = frequencies[chosen[jnp.where(mostly_tone & ~found, 1, best[0]), 1]]
+    frequency = frequencies[chosen[jnp.where(mostly_tone & ~found, _PLAIN, best[0]), 1]]
     return DcTones(
         found=found,
-        possible=~only_noise[0, 0] & possible,
+        possible=has_dc & possible,
         frequency=jnp.where(real > 0, abs(frequency), frequency),
         rest=jnp.where(only_noise[best], 0, size * residuals[best]),
-        prominent=found & (odds[0].min() < 1),
+        prominent=found & (odds[_WHITE].min() < 1),
     )
 
 
@@ -122,11 +121,10 @@ def _two_fits(
     return jax.vmap(fit)(jnp.stack([factor, jnp.eye(len(factor), dtype=factor.dtype)]))
 
 
-def _stands_out(parts: Fits, covariance: Covariance, freedom: ArrayLike, real: Array) -> Array:
-    """Whether each part of the means is beyond their sampling error in its own direction."""
-    error = einsum("fta,ab,ftb->ft", parts.conj(), covariance, parts).real
-    limit = chi_squared_limit(freedom, DC_DEVIATIONS)
-    return (2 - real) * squared(parts).sum(-1) ** 2 > limit * error
+def _stands_out(tone: PerChannel, covariance: Covariance, real: Array) -> Bool[Array, ""]:
+    """Whether a tone is beyond the means' sampling error in its own direction."""
+    error = einsum("a,ab,b->", tone.conj(), covariance, tone).real
+    return (2 - real) * squared(tone).sum() ** 2 > chi_squared_limit(2, DC_DEVIATIONS) * error
 
 
 def _dimensions(factor: Complex[Array, "channels channels"], size: Array) -> Float[Array, ""]:
