@@ -92,19 +92,18 @@ def test_no_noise_is_returned_that_the_floor_cannot_hold():
 
 @pytest.mark.slow
 def test_a_fit_that_explains_nothing_is_not_returned():
-    y = reference.noise(0, 5 * LONG).reshape(5, LONG)
-    y = y + 0.5 * np.random.default_rng(0).normal(size=(5, 5)) @ y  # crosstalk, which no board has
+    y = mc.sample(scenes.keyed(6, 51 * LONG, 5, 51, real=True), P51)
     with pytest.warns(CalibrationWarning, match="stays nominal"):
-        assert mc.calibrate(y, P13).hardware == mc.Hardware(P13)
+        assert mc.calibrate(y, P51).hardware == mc.Hardware(P51)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcjax.exceptions.CalibrationWarning")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_carrier_that_aliases_to_zero_leaves_no_false_line(seed):
-    is_carrier = abs(np.fft.fftfreq(51 * LONG) - 17 / 51) < 0.00025
+    is_carrier = abs(np.fft.fftfreq(51 * LONG) - 17 / 51) < 0.0001
     dc = 0.6 * np.random.default_rng(seed).normal(size=12)
-    y = mc.sample(with_density(1 + 2e6 * is_carrier, seed), mc.Hardware(P51, dc=dc - dc.mean()))
+    y = mc.sample(with_density(1 + 5e6 * is_carrier, seed), mc.Hardware(P51, dc=dc - dc.mean()))
     left = y.mean(1) - mc.calibrate(y, P51).hardware.dc
     columns = np.exp(2j * np.pi * np.outer(P51.offsets, [0, 17]) / 51)
     assert abs(np.linalg.lstsq(columns, left)[0][0]) < 0.15  # the line at zero
