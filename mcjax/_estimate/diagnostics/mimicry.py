@@ -4,14 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from mcjax._estimate.diagnostics.sensitivity import GAIN, NOISE, SKEW, ChannelErrors
+from mcjax._estimate.diagnostics.sensitivity import GAIN, NOISE, ChannelErrors
 from mcjax._estimate.solvers.base import Covariance
 from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._support.numerics import einsum, or_one, scaled, squared
 
 # The rms errors of gain, phase and skew that must halve the misfit to be believed
 _LARGE = np.array([0.12, 0.5, 0.08])
-_MOST_SKEW = 0.3  # rms, in samples: more than calibration can find
 _STEADY = 0.3  # a periodic signal's covariances have under this share of a random one's variance
 _TONE_BINS = 2.8  # one tone fills fewer bins than this, and two fill more
 
@@ -30,7 +29,7 @@ def is_believable(
     """
     sizes = errors[:NOISE].var(1) / jnp.asarray(_LARGE**2, errors.dtype)
     size = sizes.at[GAIN].multiply(jnp.sqrt(abs(beyond_noise))).sum()
-    return (improvement > 1 + size) & (errors[SKEW].std() < _MOST_SKEW)
+    return improvement > 1 + size
 
 
 def may_be_missed(

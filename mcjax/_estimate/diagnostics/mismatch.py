@@ -14,6 +14,7 @@ from mcjax._estimate.diagnostics.mimicry import is_believable, may_be_drift, may
 from mcjax._estimate.diagnostics.sensitivity import (
     GAIN,
     PRIOR,
+    SKEW,
     ChannelErrors,
     Observation,
     eliminate,
@@ -31,6 +32,7 @@ _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler
 _STEPS = 8
 _BURSTY = 2  # a misfit that calibration may leave in any real signal
+_MOST_SKEW = 0.3  # rms, in samples: more than calibration can be relied on to find
 _UNEVEN = 0.4  # in nepers: a channel whose level is further out is beyond a linear step
 
 # Which rows of `ChannelErrors` each linear fit may use
@@ -66,7 +68,8 @@ class _Progress(NamedTuple):
     errors: ChannelErrors
     nominal: _Nominal
     after: Float[Array, ""]  # the lowest χ² so far, to compare with `nominal.before`
-    believed: Float[Array, ""]  # the same, among the boards that `is_believable` accepts
+    # The same among the boards that `is_believable` accepts, and among those with findable skews
+    believed: Float[Array, "2"]
 
 
 @Effort
@@ -161,12 +164,13 @@ def _score_test(
         errors = jnp.where(uneven, state.errors.at[GAIN].set(logs), moves[_GAINS])
         # A step's predicted fall is too hopeful far from the peak, so only a lone step's counts.
         hoped = jnp.maximum(now - beyond[1, 0], 0)
-        first = _Progress(state.steps + 1, errors, nominal, hoped, nominal.before)
+        first = _Progress(state.steps + 1, errors, nominal, hoped, jnp.full(2, nominal.before))
 
         # Each later one scores the errors that the step before it found.
         improvement = state.nominal.before / jnp.maximum(now, chance)
         beyond_noise = state.nominal.before / or_one(state.nominal.whole)
         accepted = is_believable(state.errors, improvement, beyond_noise)
+        accepted &= jnp.array([True, state.errors[SKEW].std() < _MOST_SKEW])
         believed = jnp.where(accepted, jnp.minimum(state.believed, now), state.believed)
         after = jnp.fmin(jnp.where(state.steps == 1, state.nominal.before, state.after), now)
         errors = state.errors + moves[_GAINS_AND_SKEWS]
@@ -180,24 +184,31 @@ def _score_test(
 
     zero, zeros = jnp.zeros((), dtype), jnp.zeros(2, dtype)
     errors = jnp.zeros((len(PRIOR), channels), dtype)
-    start = _Progress(jnp.int32(0), errors, _Nominal(zero, zero, zeros, zeros), zero, zero)
+    start = _Progress(jnp.int32(0), errors, _Nominal(zero, zero, zeros, zeros), zero, zeros)
     last = jax.lax.while_loop(should_continue, step, start)
 
     # The denominator is random too, and may have few degrees of freedom, so it gets a margin.
     margin = 1 + 2 * jnp.sqrt(2 * bins.redundancy / freedom)
     limit = jnp.maximum(chi_squared_limit(fitted, _DEVIATIONS) / fitted, MIN_RATIO)
-    failed = ratio(last, margin, SCATTER_MARGIN) > limit
+    significant = ratio(last, margin, SCATTER_MARGIN) > limit
     # Calibration is no cure if it leaves more misfit than it removes, apart from the signal's own.
     whole, before, _, _ = last.nominal
-    failed &= before - last.believed > last.believed - jnp.minimum(last.after, _BURSTY * chance)
+    left = last.believed - jnp.minimum(last.after, _BURSTY * chance)
+    explained, curable = before - last.believed > left
+
+    # Calibration trusts a fit only if the ratio is high, so it is high only if some board explains
+    # the record. That may be by its noise alone, although the verdict cannot blame the board then.
+    found = jnp.where(explained, ratio(last), jnp.minimum(ratio(last), MIN_RATIO))
+    by_noise = (whole - before) / (fitted * bins.redundancy * least)
+    found = jnp.where(before < _BURSTY * chance, jnp.maximum(found, by_noise), found)
 
     enough = bins.count >= 2 * channels
     quiet = enough & (levels < DEAD)
     is_white = before - chance < (whole - chance) / 3  # noise explains most of the misfit
     dead = quiet.any() & ~may_be_missed(bins, centred, scatter, quiet, is_white)
-    found = jnp.where(enough, ratio(last), jnp.nan)
+    found = jnp.where(enough, found, jnp.nan)
     unit = jnp.where(enough, 1 / chance, 0)
-    matched = ~(enough & failed) & ~dead
+    matched = ~(enough & significant & curable) & ~dead
     return ChannelTest(found, matched, unit * last.after, unit * whole, quiet, tones)
 
 
