@@ -59,6 +59,7 @@ class _Nominal(NamedTuple):
     # what those steps would take by chance, as the frames' scatter shows.
     falls: Float[Array, "2"]
     by_scatter: Float[Array, "2"]
+    noise_by_scatter: Float[Array, ""]  # the same for the noise's own fall, `whole - before`
 
 
 class _Progress(NamedTuple):
@@ -135,7 +136,7 @@ def _score_test(
 
     def ratio(state: _Progress, misfit_margin: ArrayLike = 1, scatter_margin: float = 1) -> Array:
         """The fall in χ² over what chance would give: the lesser of two such measures."""
-        whole, _, falls, by_scatter = state.nominal
+        whole, _, falls, by_scatter, _ = state.nominal
         by_misfit = bins.redundancy * jnp.maximum(misfit_margin * state.after / freedom, least)
         usual = unknowns * bins.redundancy * least
         by_scatter = usual + scatter_margin * (by_scatter - usual)
@@ -159,7 +160,8 @@ def _score_test(
         by_dc = misfits[-1] - misfits[0]
         beyond = falls[_WITH_NOISE] - falls[None, _NOISE_ALONE]
         whole = misfits[1:].sum()
-        nominal = _Nominal(whole, whole - by_noise, by_dc + beyond[:, 0], beyond[:, 1:].sum(1))
+        by_scatter = beyond[:, 1:].sum(1), falls[_NOISE_ALONE, 1:].sum()
+        nominal = _Nominal(whole, whole - by_noise, by_dc + beyond[:, 0], *by_scatter)
         # Skews wait a step, since a signal's edges can make them large and so hide a gain's cure.
         errors = jnp.where(uneven, state.errors.at[GAIN].set(logs), moves[_GAINS])
         # A step's predicted fall is too hopeful far from the peak, so only a lone step's counts.
@@ -184,7 +186,8 @@ def _score_test(
 
     zero, zeros = jnp.zeros((), dtype), jnp.zeros(2, dtype)
     errors = jnp.zeros((len(PRIOR), channels), dtype)
-    start = _Progress(jnp.int32(0), errors, _Nominal(zero, zero, zeros, zeros), zero, zeros)
+    unscored = _Nominal(zero, zero, zeros, zeros, zero)
+    start = _Progress(jnp.int32(0), errors, unscored, zero, zeros)
     last = jax.lax.while_loop(should_continue, step, start)
 
     # The denominator is random too, and may have few degrees of freedom, so it gets a margin.
@@ -192,14 +195,15 @@ def _score_test(
     limit = jnp.maximum(chi_squared_limit(fitted, _DEVIATIONS) / fitted, MIN_RATIO)
     significant = ratio(last, margin, SCATTER_MARGIN) > limit
     # Calibration is no cure if it leaves more misfit than it removes, apart from the signal's own.
-    whole, before, _, _ = last.nominal
+    whole, before, _, _, noise_by_scatter = last.nominal
     left = last.believed - jnp.minimum(last.after, _BURSTY * chance)
     explained, curable = before - last.believed > left
 
     # Calibration trusts a fit only if the ratio is high, so it is high only if some board explains
     # the record. That may be by its noise alone, although the verdict cannot blame the board then.
     found = jnp.where(explained, ratio(last), jnp.minimum(ratio(last), MIN_RATIO))
-    by_noise = (whole - before) / (fitted * bins.redundancy * least)
+    usual = jnp.maximum(fitted * bins.redundancy * least, SCATTER_MARGIN * noise_by_scatter)
+    by_noise = (whole - before) / usual
     found = jnp.where(before < _BURSTY * chance, jnp.maximum(found, by_noise), found)
 
     enough = bins.count >= 2 * channels
