@@ -289,6 +289,7 @@ def test_estimating_and_drawing_load_no_study_theory_or_design():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:this record cannot tell")  # five channels never can
 def test_a_mismatched_capture_is_noticed_calibrated_and_corrected(mcjax, capsys, tmp_path):
     pattern, sampler = P13, "--period 13 --offsets 1,2,4,7,10"
     board = mc.Hardware(pattern, [1.04, 1, 0.96, 1, 1], [0, 0.06, 0, -0.06, 0], [1, 0, 0, 0, -1])

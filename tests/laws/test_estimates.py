@@ -95,6 +95,7 @@ def test_a_spectrum_integrates_to_the_records_power(case):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:this record cannot tell")  # five channels never can
 def test_a_calibration_scales_with_the_samples():
     errors = np.array([1, 0, -1, 0.5, -0.5])
     board = mc.Hardware(P13, 1 + errors / 10, errors[::-1] / 20, [3, -1, -2, 4j, 1], 1 + errors)

@@ -28,14 +28,20 @@ def check_alive(levels: Float[np.ndarray, "channels"]) -> None:
         )
 
 
-def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndarray]:
-    """A NumPy function from bins' covariances to their residuals after a least-squares fit."""
+def least_squares_residual(
+    geometry: Geometry, least: float = -np.inf
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A NumPy function from bins' covariances to their residuals after a least-squares fit.
+
+    Any fitted power below `least` is raised to it.
+    """
     responses = np.asarray(geometry.responses(), complex)
     steering = responses / np.linalg.norm(responses, axis=0)
     inverse = np.linalg.pinv(abs(steering.conj().T @ steering) ** 2, 1e-12, hermitian=True)
 
     def residual(covariances: np.ndarray) -> np.ndarray:
         shares = (steering.conj() * (covariances @ steering)).sum(1).real @ inverse
+        shares = np.maximum(shares, least)
         return covariances - (steering * shares[:, None]) @ steering.conj().T
 
     return residual
@@ -44,7 +50,8 @@ def least_squares_residual(geometry: Geometry) -> Callable[[np.ndarray], np.ndar
 def wiring_fault(bins: BinCovariances, covariances: Covariance | np.ndarray) -> str | None:
     """A message that names an inverted channel, a swapped pair or reversed rows, or None."""
     geometry = bins.geometry
-    residual = least_squares_residual(geometry)
+    # With few channels some wiring fits almost any record, but only with negative densities.
+    residual = least_squares_residual(geometry, least=0)
     delays = np.asarray(geometry.times, float) / geometry.period
     ramps = np.exp(2j * np.pi * np.outer(np.asarray(bins.centres), delays))
     rotations = ramps[:, :, None] * ramps.conj()[:, None]
