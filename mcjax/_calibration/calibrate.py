@@ -1,11 +1,11 @@
 """Calibrating from whole records, or from a stream."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PyTree
 
 from mcjax._calibration.attempts import (
     Attempt,
@@ -31,8 +31,9 @@ from mcjax._sampler.hardware import Hardware, hardware_of
 from mcjax._support.checks import array_module, check_int, is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.devices import beside, fits_in_memory, float64
+from mcjax._support.double import in_float64
 from mcjax._support.numerics import like_rank
-from mcjax._support.precision import in_precision, precision_cure, widened
+from mcjax._support.precision import in_precision, precision_cure, real_type, widened
 from mcjax._support.pytree import Pytree, static
 
 
@@ -83,14 +84,26 @@ def calibrate(
 
     def fit_from(board: Sampler) -> Attempt:
         stream = CalibrationStream(board, nperseg=nperseg, phase=phase, noise=noise)
-        return stream._fit([stream._record_group(part) for part in parts])
+        return _fit_in_float64(CalibrationStream._fit_records, stream, *parts)
 
     return best_calibration(fit_from, pattern)
+
+
+def _fit_in_float64(fit: Callable[..., Attempt], *arguments: PyTree) -> Attempt:
+    """A concrete result is on the host and keeps every digit. A traced one has JAX's precision."""
+    dtype = real_type(float)
+
+    def narrowed(*arguments: PyTree) -> Attempt:
+        attempt = fit(*arguments)
+        return in_precision(attempt, dtype) if is_traced(attempt) else attempt
+
+    return in_float64(narrowed, *arguments)
 
 
 @jit
 def _centred_bins(frames: WindowedFrames, y: Channels) -> RecordGroup:
     """Welch's bins of some records. The mean is removed first, so a large dc costs no precision."""
+    y = in_precision(y, float)
     means = frames.correction.undo(y).mean(-1, keepdims=True)
     gain = in_precision(frames.board.gain, y.dtype)[:, None]
     centred = y - means * like_rank(gain, y)
@@ -157,8 +170,14 @@ class CalibrationStream(Pytree):
 
     def _fit_state(self, state: StreamState) -> Attempt:
         self._check_length(jax.device_get(state.frames.value))
-        zeros = jnp.zeros_like(state.recent[..., 0])
+        return _fit_in_float64(CalibrationStream._fit_sums, self, state)
+
+    def _fit_sums(self, state: StreamState) -> Attempt:
+        zeros = in_precision(jnp.zeros_like(state.recent[..., 0]), float)
         return self._fit([RecordGroup(self.frames.bins(state), zeros)])
+
+    def _fit_records(self, *parts: ArrayLike) -> Attempt:
+        return self._fit([self._record_group(part) for part in parts])
 
     def _record_group(self, y: ArrayLike) -> RecordGroup:
         """Check whole records of one length, and reduce them to Welch's bins."""

@@ -104,7 +104,13 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     scatter = bins.scatter.swapaxes(-4, -3).reshape(len(means), -1, channels, channels)
     index = jnp.arange(len(means)) % span
 
-    observed, _ = jax.vmap(partial(Observation.of, bins))(centred, scatter, index)
+    def of_record(covariances: Array, scatter: Array) -> Observation:
+        observe = partial(Observation.of, bins.of_record(covariances))
+        return jax.vmap(observe)(covariances, scatter, jnp.arange(span))[0]
+
+    records = [part.reshape(-1, span, *part.shape[1:]) for part in (centred, scatter)]
+    observed = jax.vmap(of_record)(*records)
+    observed = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), observed)
     powers = abs(einsum("kaa->k", centred))
     leakage = _LEAKAGE * jnp.ptp(powers.reshape(-1, span), axis=1).repeat(span)
     # The sums were rounded with the dc still in them.
@@ -125,5 +131,5 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     unused = tones.prominent.repeat(span) & ((index + 1) % span <= 2) & (span > 3)
     redundancy = bins.redundancy * jnp.where(unused, _UNUSED, 1)
     observed = observed._replace(likelihood=likelihood, redundancy=redundancy)
-    peaked, _ = jax.vmap(partial(peak, bins))(centred.reshape(-1, span, channels, channels))
+    peaked, _ = jax.vmap(partial(peak, bins))(records[0])
     return observed, centred, dc, covariance, peaked

@@ -72,7 +72,7 @@ def fit_sine(
     """Whether one record is a sine in white noise and, if so, what it says of the errors."""
     channels, dtype = covariances.shape[-1], bins.centres.dtype
     bins_in_all = frames.span * bins.geometry.period
-    signal = signal_of(covariances, bins.geometry)
+    signal = signal_of(covariances, bins.of_record(covariances).geometry)
     power = or_one(abs(einsum("iaa->", signal)))
     data, samples = _flat(signal / power), jax.vmap(_flat, 1)(scatter / power)
 
@@ -150,6 +150,8 @@ def _shapes(
     geometry, dtype = bins.geometry, parameters.dtype
     levels, phases = _of_channels(parameters)[:, :, None]
     frequency = parameters[-1] / (frames.span * geometry.period)
+    if geometry.jitter is not None:
+        levels += geometry.log_coherence(frequency[None]) / 2
     starts = geometry.period * np.arange(frames.span, dtype=dtype)
     times = jnp.asarray(geometry.times, dtype)[:, None] + starts[None]
     window = window_at_channels(frames.window.astype(dtype), frames.correction.geometry)

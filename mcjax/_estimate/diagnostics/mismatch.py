@@ -112,6 +112,7 @@ def _score_test(
     Pulses in step with the period or with the frames add more power to some channels than to
     others, just as unequal noise does. So what such noise would explain is never evidence.
     """
+    bins = bins.of_record(covariances)
     span, channels = means.shape
     dtype = bins.count.dtype
     # A real signal's gains have no angle, a matrix has no skew, and the dc counts as one error.
