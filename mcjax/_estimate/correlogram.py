@@ -69,16 +69,15 @@ def correlogram(
     solver = solver_for(solver, board, uncertainty)
     widest = real_type(float)
     # With aliases to separate, a linear solver meets its sampling error long before any rounding.
-    needs_range = solver.sees_floor or uncertainty or board.channels == board.period
+    needs_range = solver.sees_floor or bool(uncertainty) or board.channels == board.period
 
     def estimate(y: ArrayLike, delay: Delay, solver: Solver) -> Spectrum:
         samples = as_channels(y, board, move=False)
         length = samples.shape[-1]
         if length == 0:
             raise ValueError(f"the record is empty: y has shape {samples.shape}")
-        record = WholeRecord(
-            board, length, delay, solver, not jnp.iscomplexobj(samples), bool(needs_range)
-        )
+        real = not jnp.iscomplexobj(samples)
+        record = WholeRecord(board, length, delay, solver, real, wide=needs_range)
         estimator = Estimator(record, solver, sample_rate(fs), uncertainty=bool(uncertainty))
         with beside(samples):
             check_size(samples.shape[:-2], 1, estimator.geometry, solver, uncertainty)

@@ -106,9 +106,8 @@ class Estimator(Pytree, Generic[Sums]):
             if source.y is not None and tested.scatter is None:
                 tested = coarse_bins(source.y, self.accumulator.board)
             test = score_channels(tested)
-            spectrum = spectrum._replace(
-                mismatch=test.ratio.astype(source.dtype), matched=test.matched
-            )
+            mismatch = test.ratio.astype(source.dtype)
+            spectrum = spectrum._replace(mismatch=mismatch, matched=test.matched)
         correction, summed_in = self.accumulator.correction, scored.bins.count.dtype
         spectrum = check_range(spectrum, underflowed, source, correction, enough, summed_in)
         if is_traced((spectrum, scored)):

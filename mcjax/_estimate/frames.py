@@ -44,10 +44,9 @@ class KahanSum(NamedTuple):
         total = self.value.astype(complex) + self.lost.astype(complex)
         # XLA may drop a conversion there and back, but not this.
         limits = jnp.finfo(dtype)
-        parts = (
-            jax.lax.reduce_precision(x, limits.nexp, limits.nmant) for x in (total.real, total.imag)
-        )
-        value = jax.lax.complex(*parts)
+        real = jax.lax.reduce_precision(total.real, limits.nexp, limits.nmant)
+        imag = jax.lax.reduce_precision(total.imag, limits.nexp, limits.nmant)
+        value = jax.lax.complex(real, imag)
         return KahanSum(value.astype(dtype), (total - value).astype(dtype))
 
 
@@ -196,9 +195,8 @@ def advance(
     def add(products: KahanSum, first: Array) -> tuple[KahanSum, None]:
         start = span - 1 - state.pending + first * hop
         piece = jax.lax.dynamic_slice_in_dim(record, start, (per_piece - 1) * hop + span, axis=-1)
-        return products.add(
-            stream.products(in_precision(piece, float), index, frames - first)
-        ), None
+        piece = in_precision(piece, float)
+        return products.add(stream.products(piece, index, frames - first)), None
 
     # The sums need more range than the samples, so they use float64 wherever it is on.
     firsts = per_piece * jnp.arange(pieces, dtype=jnp.int32)

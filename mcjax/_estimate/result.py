@@ -82,7 +82,7 @@ def raw_estimate(
         flushed |= ((errors.stderr > 0) & (stderr < tiny)).any(-1)
         spectrum = spectrum._replace(stderr=stderr, skew=errors.skewness, hidden=errors.hidden)
     power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
-    underflowed = flushed | (power < 1e3 * jnp.finfo(power.dtype).tiny)  # or the squares did
+    underflowed = flushed | (power < 1e3 * tiny)  # or the samples' squares underflowed
 
     # With fewer visible segments than channels, the covariance is singular to rounding. Except
     # for ML, leakage hides the floor long before that, so flag it only if the peak is at dc.

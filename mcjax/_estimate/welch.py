@@ -100,7 +100,7 @@ def welch(
             "so it cannot be unfolded. To ignore bursts, take a spectrogram's median over time"
         )
     terms = trend.terms_of(detrend)
-    dequantize = dequantizes(dequantize, board, terms)
+    dequantize = _dequantizes(dequantize, board, terms)
     by_frame = board.channels == board.period or dequantize  # the stream then does it, or refuses
     widest = real_type(float)
 
@@ -146,7 +146,7 @@ def _overlap(noverlap: int | None, span: int) -> int | None:
     return None if noverlap is None else check_int("noverlap", noverlap, 0, span - 1)
 
 
-def dequantizes(dequantize: bool | None, board: FrontEnd, terms: int = 0) -> bool:
+def _dequantizes(dequantize: bool | None, board: FrontEnd, terms: int) -> bool:
     """By default, wherever a board declares few bits and the samples stay on their levels."""
     if dequantize is not None:
         return bool(dequantize)
@@ -207,7 +207,7 @@ class WelchStream(Stream):
             solver = solver._with_every_sample(board.geometry)
         span = stated_span(nperseg, window, board.period) or USUAL_SPAN
         check_size((), span, board.geometry, solver, uncertainty)
-        dequantize = dequantizes(dequantize, board, trend.terms_of(detrend))
+        dequantize = _dequantizes(dequantize, board, trend.terms_of(detrend))
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
         frames = WindowedFrames(
@@ -231,9 +231,8 @@ class WelchStream(Stream):
         frames = cast(WindowedFrames, self.frames)
         board = frames.board
         frames.correction.length(y.shape[-1], frames.span)  # raises if skews leave no frame
-        check_size(
-            y.shape[:-2], frames.span, estimator.geometry, estimator.solver, estimator.uncertainty
-        )
+        uncertainty = estimator.uncertainty
+        check_size(y.shape[:-2], frames.span, estimator.geometry, estimator.solver, uncertainty)
         if frames.dequantize or terms:  # either would hide where a bad sample lay
             check_samples(y)
         if not frames.dequantize:
@@ -242,7 +241,7 @@ class WelchStream(Stream):
         if terms:
             y = trend.from_record(in_precision(y, float), frames.correction, terms)
         # Should the channels need testing, the samples can be read again.
-        lean = frames._replace(scatters=estimator.uncertainty or frames.dequantize)
+        lean = frames._replace(scatters=uncertainty or frames.dequantize)
         spectrum = estimator._replace(accumulator=lean)(y, dtype)
         return self._sided(spectrum, not jnp.iscomplexobj(y) and not board.is_complex)
 

@@ -2,9 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +16,7 @@ from mcjax._estimate.full_rate import full_rate_densities, full_rate_stream, seg
 from mcjax._estimate.solvers import SOLVERS, Solver
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import snapshots_needed
-from mcjax._estimate.welch import WelchStream, dequantizes
+from mcjax._estimate.welch import WelchStream
 from mcjax._estimate.window import Window
 from mcjax._sampler import resolve
 from mcjax._sampler.delay import Delay, Ideal
@@ -28,6 +26,7 @@ from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import hertz
 from mcjax.cli import _options as options, _output as output, _source, _waveform
 from mcjax.cli._source import Capture
+from mcjax.cli._summary import summarize
 from mcjax.exceptions import MismatchWarning
 from mcjax.io import save_table
 from mcjax.io._pattern import board_fields
@@ -78,10 +77,9 @@ def run(args: argparse.Namespace) -> None:
     window = (name, *options.reals(" ".join(parameters))) if parameters else name
     band = _waveform.band_of(args, capture)
     nperseg = _choose_nperseg(args, capture, window, solver)
-    dequantize = (
-        dequantizes(args.dequantize, resolve(capture.nominal)) if nperseg > 1 else args.dequantize
-    )
-    method = _Method(nperseg, window, bool(dequantize), args.delay or Ideal(), solver)
+    # One bin a segment is the correlogram, unless the flag insists.
+    unasked = args.dequantize is None and nperseg > 1 and resolve(capture.nominal).has_few_bits
+    method = _Method(nperseg, window, args.dequantize or unasked, args.delay or Ideal(), solver)
 
     fit, spectrum, reference = _calibrated_estimate(args, capture, method)
     board = capture.nominal if fit is None else fit.hardware
@@ -89,14 +87,13 @@ def run(args: argparse.Namespace) -> None:
         columns = spectrum.table | ({} if reference is None else {"full_rate": reference})
         columns["frequency"] += capture.center
         save_table(args.out, columns, _settings(args, capture, board, method, fit is not None))
-    capture.describe(
-        f", Nyquist rate {hertz(capture.fs)}" if capture.has_rate else ", no rate given"
-    )
+    rate = f"Nyquist rate {hertz(capture.fs)}" if capture.has_rate else "no rate given"
+    capture.describe(f", {rate}")
     if fit is not None:
         errors = repr(fit).removeprefix("Calibration(").removesuffix(")")
         reason = "" if args.calibrate else "; the channels did not match (see --no-calibrate)"
         output.report(calibrated=errors + reason)
-    _summarize(solver_name, capture, spectrum, reference)
+    summarize(solver_name, capture, spectrum, reference)
     if args.plot is not None:
         names = {"label": capture.share, "reference_label": "all samples", "title": args.file.name}
         with output.drawing(args.plot, width=9) as (ax,):
@@ -171,12 +168,10 @@ def _choose_nperseg(
     if args.nperseg is None:
         return usual_span(length, board, window)
     most = min(MAX_BINS // capture.period, MAX_ENTRIES // channels**2)
-    nperseg = check_int(
-        "--nperseg, which counts the samples of one channel,", args.nperseg, most=most
-    )
-    check_frames(
-        length, board, nperseg, window, None, snapshots_needed(board.nominal, solver, False)
-    )
+    name = "--nperseg, which counts the samples of one channel,"
+    nperseg = check_int(name, args.nperseg, most=most)
+    needed = snapshots_needed(board.nominal, solver, uncertainty=False)
+    check_frames(length, board, nperseg, window, None, needed)
     return nperseg
 
 
@@ -211,42 +206,3 @@ def _estimate(
     with output.waiting("compiling and solving"):
         spectrum = stream.finish(state)
         return spectrum, full_rate_densities(streams[1], *full) if full else None
-
-
-def _summarize(
-    solver: str, capture: Capture, spectrum: Spectrum, reference: np.ndarray | None
-) -> None:
-    """Print the report. `reference` is the full-rate spectrum, if the file gives one."""
-    freqs, psd = map(np.asarray, spectrum)
-    # Of a real signal's two equal peaks, name the positive one.
-    peak = np.where((freqs >= 0) | capture.recording.is_complex, psd, -np.inf).argmax()
-    unit = "dB/Hz" if capture.has_rate else "dB"
-    height = f"{10 * np.log10(psd[peak]):.1f} {unit}" if psd[peak] > 0 else "zero"
-    width = capture.fs / len(psd)
-    bins = f"{len(psd):,} bins of {capture.frequencies(width, digits=6)} by solver {solver}"
-    digits = max(7, 3 + int(np.log10(1 + abs(capture.center) / width)))  # to name a bin
-    freqs = capture.center + freqs.astype(float)
-    in_words = partial(capture.frequencies, digits=digits)
-    output.report(spectrum=f"{bins}; peak {height} at {in_words(freqs[peak])}")
-    if spectrum.misfit is not None and np.isfinite(spectrum.misfit):
-        output.report(misfit=f"{spectrum.misfit:,.1f} (about 1 where the model holds)")
-    limited = None if spectrum.stderr is None else np.asarray(spectrum.upper_limit)
-    if limited is not None and limited.any():
-        output.report(limits=_describe_upper_limits(limited, freqs, in_words))
-    if reference is not None and reference.any():
-        error = np.linalg.norm(psd - reference) / np.linalg.norm(reference)
-        close = np.mean((psd >= reference / 2) & (psd <= reference * 2))
-        distance = f"{error:.1%} (relative L2) from the full-rate spectrum"
-        output.report(error=f"{distance}; {close:.0%} of bins within 3 dB")
-
-
-def _describe_upper_limits(
-    limited: np.ndarray, freqs: np.ndarray, in_words: Callable[..., str]
-) -> str:
-    """Say how many bins are only upper limits, and where their three longest runs lie."""
-    runs = np.flatnonzero(np.diff(limited, prepend=False, append=False)).reshape(-1, 2)
-    longest = np.sort(runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:3]], axis=0)
-    ends = (np.unique(freqs[[start, stop - 1]]) for start, stop in longest)  # one, for a lone bin
-    where = ", ".join(in_words(*each) for each in ends)
-    where += " and elsewhere" if len(runs) > 3 else ""
-    return f"{limited.sum():,} of {len(limited):,} bins give only upper limits: {where}"

@@ -18,7 +18,7 @@ from mcjax import cli
 from mcjax._study import checkpoint, job
 from mcjax._support import devices
 from mcjax._support.display import hertz
-from mcjax.cli import _estimate, _scene, _source, _waveform
+from mcjax.cli import _scene, _source, _summary, _waveform
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -436,7 +436,7 @@ def test_a_short_record_and_its_reference_are_windowed(mcjax):
 
 def test_a_lone_upper_limit_is_one_frequency():
     limited = np.array([1, 0, 1, 1], bool)
-    found = _estimate._describe_upper_limits(limited, np.arange(4.0), hertz)
+    found = _summary._describe_upper_limits(limited, np.arange(4.0), hertz)
     assert found == "3 of 4 bins give only upper limits: 0 Hz, 2 to 3 Hz"
 
 
