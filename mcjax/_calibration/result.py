@@ -22,6 +22,8 @@ from mcjax._support.pytree import Pytree
 
 PerChannel = Float[Array, "channels"]
 
+_JITTER_ERROR = 0.1  # the share by which jitter's noise may be misjudged on an uncalibrated board
+
 _SMALL_OFFSET = 0.1  # relative to the rms of a sine
 
 
@@ -125,6 +127,7 @@ def calibration(
     # All was measured after dividing by the nominal gain, so restore it.
     means = summary.means * nominal.gain[None]
     mean_covariance = summary.mean_covariance * jnp.outer(nominal.gain, nominal.gain.conj())[None]
+    noise = _beyond_jitter(noise, summary, nominal)
     noise_unit = summary.noise_level * squared(nominal.gain)
     # The fit lent the noise's mean to the signal's floor. Take back what keeps it non-negative.
     at_input = (nominal.noise + noise * noise_unit) / squared(gain)
@@ -152,3 +155,12 @@ def calibration(
         nominal=nominal,
     )
     return result, tones
+
+
+def _beyond_jitter(noise: PerChannel, summary: Summary, nominal: Hardware) -> PerChannel:
+    """The fitted `noise`, without what may be only an error in that of unequal jitters."""
+    observed = summary.observed
+    known = (observed.likelihood.noise / observed.noise_unit[:, None]).mean(0)
+    steadiest = nominal.jitter.argmin()
+    doubt = _JITTER_ERROR * abs(known - known[steadiest]) * (nominal.jitter > nominal.jitter.min())
+    return noise - jnp.clip(noise - noise[steadiest], -doubt, doubt)

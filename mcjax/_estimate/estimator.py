@@ -17,7 +17,14 @@ from mcjax._estimate.diagnostics.misfit import (
 )
 from mcjax._estimate.diagnostics.mismatch import score_channels
 from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning, verdict
-from mcjax._estimate.result import Scored, Source, bare_spectrum, check_range, raw_estimate
+from mcjax._estimate.result import (
+    Scored,
+    Source,
+    bare_spectrum,
+    check_leakage,
+    check_range,
+    raw_estimate,
+)
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import BinCovariances, BinSolution, solve_bins, with_known_noise
@@ -123,6 +130,8 @@ class Estimator(Pytree, Generic[Sums]):
             spectrum = spectrum._replace(matched=matched)
         if warning:
             warn(*warning)
+        elif self.solver.sees_floor:
+            check_leakage(misfits, source.y, correction)
         return spectrum
 
     def _complaint(

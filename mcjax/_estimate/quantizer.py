@@ -148,8 +148,9 @@ class MeasuredQuantizer(Pytree):
         if (negative | (gap > allowed)).any():
             warn(
                 QuantizationWarning,
-                "the quantiser's input is not Gaussian, as when a tone, a carrier or a burst holds "
-                "much of the power, so dequantize may be wrong by several dB: use more bits",
+                "the quantiser's input is not Gaussian about zero, as when a tone, a carrier, a "
+                "burst or a dc holds much of the power, so dequantize may be wrong by several dB: "
+                "use more bits",
             )
 
     def gaps(self, real: ArrayLike) -> Float[Array, "*batch channels channels"]:

@@ -27,9 +27,10 @@ from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax._support.numerics import like_rank
 from mcjax._support.precision import in_precision, precision_cure
-from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
+from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning
 
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
+_LEAKING = 50  # at this misfit, a tone's sidelobes raise the floor by about 6 dB
 _STRETCH = 64  # samples; fewer tones than this can be told from noise
 
 
@@ -168,6 +169,22 @@ def check_range(
             "the solver did not converge (see Spectrum.converged): give it more steps",
         )
     return spectrum
+
+
+def check_leakage(
+    misfits: Float[np.ndarray, "*batch span"], y: Channels | None, correction: Correction
+) -> None:
+    """Warn of a misfit that has no other cause, as it lies far below the strongest signal."""
+    geometry = correction.geometry
+    if misfits.shape[-1] == 1 or geometry.channels == geometry.period:
+        return
+    leaking = np.nan_to_num(misfits).mean(-1) > _LEAKING
+    if leaking.any() and not _noiseless(y, leaking, correction):
+        warn(
+            LeakageWarning,
+            "a far stronger signal leaks past the window, so the weakest bins are only upper "
+            "limits: use window='blackmanharris' to see further down",
+        )
 
 
 @jit

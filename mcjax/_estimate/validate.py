@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
@@ -126,7 +126,8 @@ def check_levels(y: Channels, board: FrontEnd, length: int | None = None) -> Non
     most = 2**FEW_BITS if board.bits is None or clipped else _WHITE_LEVELS
     if len(samples) >= 256 and is_even and 0 < steps[-1] < most - 0.5:
         problem = f"the samples hold only {len(values)} levels, whose distortion passes for signal"
-        cure = "use welch with dequantize=True, or --dequantize. To calibrate, use more bits"
+        cure = "use welch with dequantize=True and no detrend, or --dequantize"
+        cure += ". To calibrate, use more bits"
         warn(QuantizationWarning, f"{problem}: {cure}" + (f". {advice}" if advice else ""))
     elif clipped:
         warn(ClippingWarning, f"this is the spectrum of a clipped signal. {advice}")
@@ -154,6 +155,9 @@ def _advice_on_full_scale(
     beyond = (steps >= threshold).mean(0)
     deviation = threshold / -ndtri(np.clip(beyond, 1e-3, 0.99) / 2) * board.full_scale / half
     best = best_full_scale(bits, np.asarray(deviation))[bits > 1].mean()
-    share = f"{clipped:.0%} of the samples are at the quantiser's outermost levels"
+    # With many bits even rare clipping is far above the rounding, and may be above the floor.
+    at_best = 2 * ndtr(-best_full_scale(bits, np.ones(())) * (1 - 1 / half)).max()
+    tolerated = np.clip(3 * at_best, 1e-3, 1e-2)
+    share = f"{100 * clipped:.2g}% of the samples are at the quantiser's outermost levels"
     size = "under" if beyond.mean() < 1e-3 else "about"
-    return f"{share}, and the best full_scale is {size} {best:.2g}", clipped > 0.01
+    return f"{share}, and the best full_scale is {size} {best:.2g}", clipped > tolerated

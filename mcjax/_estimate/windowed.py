@@ -12,6 +12,7 @@ from mcjax._estimate.diagnostics.error_bars import ErrorBars, error_bars
 from mcjax._estimate.diagnostics.leakage import window_leakage
 from mcjax._estimate.diagnostics.sampling_error import SubBands
 from mcjax._estimate.frames import Frames, ProductShape, StreamState
+from mcjax._estimate.framing import LEAST_SPAN, USUAL_SPAN
 from mcjax._estimate.solvers import LeastSquares, Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import GROUPS, BinCovariances, BinSolution, bin_centres
@@ -26,7 +27,7 @@ from mcjax._estimate.window import (
 )
 from mcjax._sampler import Channels, Correction, FrontEnd
 from mcjax._sampler.delay import Ideal
-from mcjax._support.batching import map_batch
+from mcjax._support.batching import map_batch, power_of_two
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import gram, like_rank, or_one
 from mcjax._support.precision import real_type
@@ -133,7 +134,8 @@ class WindowedFrames(Frames):
 
 def coarse_bins(y: Channels, board: FrontEnd) -> BinCovariances:
     """A few of Welch's bins, on which to test the channels."""
-    frames = WindowedFrames(board, span=8 if y.shape[-1] >= 32 * board.channels else 4)
+    span = power_of_two(np.clip(y.shape[-1] / (4 * board.channels), LEAST_SPAN, USUAL_SPAN))
+    frames = WindowedFrames(board, span)
     check_size(y.shape[:-2], frames.span, board.geometry, LeastSquares(), uncertainty=True)
     return frames.bins(frames.sums(y))
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import mcjax as mc
-from mcjax.exceptions import MisfitWarning, MismatchWarning
+from mcjax.exceptions import LeakageWarning, MisfitWarning, MismatchWarning
 
 from helpers.reference import decibels, noise
 from helpers.scenes import full_rate, kept, with_density
@@ -113,3 +113,25 @@ def test_a_stream_that_cannot_test_its_channels_reports_the_misfit():
     stream = mc.CorrelogramStream(P13, delay=mc.Sinc(32))
     with pytest.warns(MisfitWarning, match="use welch"):
         stream.finish(stream.update(stream.init(), MISMATCHED))
+
+
+def sine(pattern, floor):
+    time = np.arange(pattern.period * LONG)
+    return kept(np.sin(2 * np.pi * 0.1234 * time) + floor * noise(0, len(time)).real, pattern)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", [EVERY, P13], ids=["every", "P13"])
+def test_a_clean_sine_does_not_hide_mismatch(pattern):
+    with pytest.warns(MismatchWarning, match="calibrate"):
+        assert not mc.welch(sine(pattern, 2e-4) * GAINS**0.25, pattern, uncertainty=True).matched
+    with pytest.warns(MismatchWarning, match="calibrate"):
+        mc.welch(sine(pattern, 2e-4) * GAINS, pattern)
+
+
+def test_a_floor_under_the_windows_leakage_is_reported():
+    with pytest.warns(LeakageWarning, match="blackmanharris"):
+        mc.welch(sine(P13, 1e-5), P13)
+    assert (
+        decibels(np.median(mc.welch(sine(P13, 1e-4), P13, window="blackmanharris").psd), 1e-8) < 3
+    )

@@ -224,7 +224,9 @@ def test_samples_on_few_levels_draw_a_warning_that_names_the_cure():
             call(kept(cut(scene(), bits), P13))
 
 
-@pytest.mark.parametrize(("bits", "used", "best"), [(2, 1, 1.991), (2, 5, 1.991), (6, 1, 3.33)])
+@pytest.mark.parametrize(
+    ("bits", "used", "best"), [(2, 1, 1.991), (2, 5, 1.991), (6, 1, 3.33), (12, 3, 5.01)]
+)
 def test_the_advice_gives_the_best_full_scale(bits, used, best):
     board = mc.Hardware(P13, bits=bits, full_scale=used * (deviation := scene().real.std()))
     stream = mc.WelchStream(board, nperseg=4, dequantize=False)

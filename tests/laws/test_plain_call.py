@@ -119,3 +119,10 @@ def test_calibration_does_not_take_declared_bits_and_jitter_for_other_errors():
     np.testing.assert_allclose(found.gain, actual.gain, atol=0.004)
     assert not found.noise.any()
     assert mc.welch(mc.sample(STRONG, declared, key=KEY), declared, uncertainty=True).matched
+
+
+@pytest.mark.slow
+def test_nor_does_it_give_steady_channels_the_noise_of_a_jittery_one():
+    declared = mc.Hardware(P7, jitter=[0.001, 0.15, 0.001], bits=12, full_scale=6 * DEVIATION)
+    y = mc.sample(STRONG, declared.replace(gain=[1.05, 1, 0.95], skew=[0, 0.1, -0.1]), key=KEY)
+    assert mc.calibrate(y, declared, noise=True).hardware.noise[::2].max() < 0.3  # of a floor of 1

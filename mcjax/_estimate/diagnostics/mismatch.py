@@ -31,6 +31,7 @@ from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
 MIN_RATIO = 2.3  # real captures reach 1.4 on a perfect sampler
 _STEPS = 8
+_LEAKAGE = 0.04  # over the cube of the span: 50 dB below the strongest of 16 bins
 _BURSTY = 2  # a misfit that calibration may leave in any real signal
 _MOST_SKEW = 0.3  # rms, in samples: more than calibration can be relied on to find
 _UNEVEN = 0.4  # in nepers: a channel whose level is further out is beyond a linear step
@@ -130,6 +131,8 @@ def _score_test(
     index = jnp.asarray(np.append(np.arange(span), 0))
     tested = jnp.concatenate([centred, with_dc[None]]), scatter.swapaxes(0, 1)[index], index
 
+    leakage = _leakage(centred)
+
     # Large gain errors are beyond a linear step, so they start from the channels' rms levels.
     levels = _levels(bins, covariances, centred)
     logs = jnp.log(jnp.clip(levels, DEAD, 1 / DEAD))
@@ -147,7 +150,7 @@ def _score_test(
 
     def step(state: _Progress) -> _Progress:
         """Score the errors found so far, and move them by Fisher scoring."""
-        scores = partial(_scores, bins, state.errors, median_power(centred))
+        scores = partial(_scores, bins, state.errors, median_power(centred), leakage)
         memory = memory_of_bin(bins.geometry)
         misfits, *parts = map_batch(scores, index.shape, *tested, memory=memory)
         gradients, fisher, size = (part[:span].sum(0) for part in parts)
@@ -228,6 +231,12 @@ def _without_dc(
     return centred, jnp.where(is_signal, centred[0], covariances[0]), tones
 
 
+def _leakage(centred: Covariance) -> Float[Array, ""]:
+    """White noise that hides what the window leaks from a strong bin, which no board explains."""
+    span, channels, _ = centred.shape
+    return _LEAKAGE / span**3 * jnp.ptp(einsum("kaa->k", centred).real) / channels
+
+
 def _levels(
     bins: BinCovariances, covariances: Covariance, centred: Covariance
 ) -> Float[Array, "channels"]:
@@ -268,6 +277,7 @@ def _scores(
     bins: BinCovariances,
     errors: ChannelErrors,
     noise_level: Array,
+    leakage: Array,
     covariance: Covariance,
     scatter: Complex[Array, "groups channels channels"],
     index: Array,
@@ -277,7 +287,8 @@ def _scores(
     Returns Pearson's χ²; the gradient in the errors, followed by each group's part of its sampling
     error; the errors' Fisher matrix; and that matrix's diagonal before the elimination.
     """
-    own, _ = Observation.of(bins, covariance, scatter, index)
+    own, power = Observation.of(bins, covariance, scatter, index)
+    own = own._replace(likelihood=own.likelihood.loaded(leakage / or_one(power)))
     own = own._replace(noise_unit=noise_level * own.noise_unit).with_errors(errors)
     shares = own.likelihood.warm_up(bins.geometry.period)
     at = own.likelihood.at(shares)
