@@ -12,7 +12,7 @@ from mcjax._calibration.result import Calibration
 from mcjax._estimate.diagnostics.dc_tones import DcTones
 from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.diagnostics.misfit import GROSS
-from mcjax._estimate.diagnostics.mismatch import MIN_RATIO, score_channels
+from mcjax._estimate.diagnostics.mismatch import MIN_RATIO, ChannelTest, score_channels
 from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.hardware import hardware_of
@@ -21,6 +21,7 @@ from mcjax._support.messages import warn
 from mcjax.exceptions import CalibrationWarning
 
 _GOOD_MISFIT = 2.5  # below this, small errors explain the record
+_VAST_MISFIT = 100  # a fit that only mimics a signal's edges does not cure this much
 _MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, and periodic ones 30
 # A wrong fit can score as low as 25 when a large skew and a large phase cancel.
 _MISFIT_LIMIT_FOR_LARGE_ERRORS = 8
@@ -60,8 +61,14 @@ def check_wiring(result: Calibration, bins: BinCovariances, centred: np.ndarray)
 def is_spurious(result: Calibration, fit: Fit, groups: list[RecordGroup]) -> bool:
     """A flexible fit can turn a signal that breaks the model into errors. The test cannot."""
     doubtful = (result.misfit > GROSS and np.any(fit.errors)) or _has_large_errors(result)
-    signs = ((score_channels(group.bins).ratio > MIN_RATIO).any() for group in groups)
-    return bool(doubtful) and not any(signs)
+    tests = (jax.device_get(score_channels(group.bins)) for group in groups)
+    return bool(doubtful) and not any(_bears_out(test, result) for test in tests)
+
+
+def _bears_out(test: ChannelTest, result: Calibration) -> bool:
+    """The test's few steps may not reach large skews, so a fit that cures a vast misfit counts."""
+    is_cured = result.misfit < _GOOD_MISFIT and (test.nominal_misfit > _VAST_MISFIT).any()
+    return bool(is_cured or (test.ratio > MIN_RATIO).any())
 
 
 def _has_large_errors(result: Calibration) -> bool:

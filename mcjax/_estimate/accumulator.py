@@ -1,7 +1,7 @@
 """An estimator's first step: from samples to the covariances of the aligned channels."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -44,6 +44,10 @@ class Accumulator(Pytree, ABC, Generic[Sums]):
 
     def piece_size(self, y: Channels, solver_memory: int) -> int | None:
         """How many of a batch's records each of a CPU's cores should take at once, if not all."""
+        return None
+
+    def steeper(self) -> Self | None:
+        """The same with a window whose sidelobes are far lower, if it has a window to change."""
         return None
 
     def check(self, sums: Sums, bins: BinCovariances) -> None:

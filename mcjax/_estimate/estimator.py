@@ -21,8 +21,8 @@ from mcjax._estimate.result import (
     Scored,
     Source,
     bare_spectrum,
-    check_leakage,
     check_range,
+    is_noiseless,
     raw_estimate,
 )
 from mcjax._estimate.solvers import Solver
@@ -38,8 +38,10 @@ from mcjax._support.messages import warn
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.threads import map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
+from mcjax.exceptions import LeakageWarning
 
 _UNEXPLAINED = "To find the cause, use welch, on a pattern that sees every lag"
+_DEEP = 1e-6  # leakage does not raise a floor to this share of the peak
 
 
 class Estimator(Pytree, Generic[Sums]):
@@ -131,7 +133,7 @@ class Estimator(Pytree, Generic[Sums]):
         if warning:
             warn(*warning)
         elif self.solver.sees_floor:
-            check_leakage(misfits, source.y, correction)
+            self._check_leakage(scored.found, misfits, source.y)
         return spectrum
 
     def _complaint(
@@ -152,6 +154,28 @@ class Estimator(Pytree, Generic[Sums]):
         else:
             tested = bins.at(record)
         return verdict(tested, score_channels(tested), failure and failure._replace(record=()))[1]
+
+    def _check_leakage(
+        self, found: BinSolution, misfits: Float[np.ndarray, "*batch span"], y: Channels | None
+    ) -> None:
+        """Warn if a misfit far below the peak comes with a floor that a steeper window lowers."""
+        if y is None or not (np.nan_to_num(misfits).mean(-1) > GROSS).any():
+            return
+        record = worst_record(misfits)
+        columns = np.asarray(found.columns)[record]
+        floor = np.median(columns)
+        steeper = self.accumulator.steeper() if floor < _DEEP * columns.max() else None
+        if steeper is None or is_noiseless(y[record][None], np.array([True]), steeper.correction):
+            return
+        again = _solve_and_score(steeper.bins(steeper.sums(y[record])), self.solver, True)
+        rise = floor / np.median(again.columns)
+        if rise > 4:
+            warn(
+                LeakageWarning,
+                f"a far stronger signal leaks past the window, and raises the floor by "
+                f"{10 * np.log10(rise):.0f} dB or more: use a steeper one, such as "
+                "'blackmanharris' or ('kaiser', 16)",
+            )
 
 
 def _on_piece(

@@ -27,10 +27,9 @@ from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax._support.numerics import like_rank
 from mcjax._support.precision import in_precision, precision_cure
-from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning
+from mcjax.exceptions import ConvergenceWarning, PrecisionWarning
 
 _MARGIN = 24  # measured: float32 departs from float64 by up to 6 eps of the total power
-_LEAKING = 50  # at this misfit, a tone's sidelobes raise the floor by about 6 dB
 _STRETCH = 64  # samples; fewer tones than this can be told from noise
 
 
@@ -155,7 +154,7 @@ def check_range(
             PrecisionWarning,
             f"densities are below the range of {dtype}, and read zero: scale the samples up{cure}",
         )
-    elif enough and unresolved.any() and not _noiseless(y, unresolved, correction):
+    elif enough and unresolved.any() and not is_noiseless(y, unresolved, correction):
         span = -10 * np.log10(_MARGIN * jnp.finfo(summed_in).eps)
         warn(
             PrecisionWarning,
@@ -171,22 +170,6 @@ def check_range(
     return spectrum
 
 
-def check_leakage(
-    misfits: Float[np.ndarray, "*batch span"], y: Channels | None, correction: Correction
-) -> None:
-    """Warn of a misfit that has no other cause, as it lies far below the strongest signal."""
-    geometry = correction.geometry
-    if misfits.shape[-1] == 1 or geometry.channels == geometry.period:
-        return
-    leaking = np.nan_to_num(misfits).mean(-1) > _LEAKING
-    if leaking.any() and not _noiseless(y, leaking, correction):
-        warn(
-            LeakageWarning,
-            "a far stronger signal leaks past the window, so the weakest bins are only upper "
-            "limits: use window='blackmanharris' to see further down",
-        )
-
-
 @jit
 def _and_nonzero(
     marked: Bool[Array, "*batch"], y: Channels, correction: Correction
@@ -197,7 +180,7 @@ def _and_nonzero(
     )
 
 
-def _noiseless(
+def is_noiseless(
     y: Channels | None, which: Bool[np.ndarray, "*batch"], correction: Correction
 ) -> bool:
     """Whether the records marked in `which` are truly noiseless, so that zeros are right.

@@ -1,5 +1,7 @@
 """Welch's covariances, from windowed frames. See "Welch's method" in docs/derivations.md."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +26,7 @@ from mcjax._estimate.window import (
     split_bins,
     window_at_channels,
     window_for,
+    window_values,
 )
 from mcjax._sampler import Channels, Correction, FrontEnd
 from mcjax._sampler.delay import Ideal
@@ -32,6 +35,8 @@ from mcjax._support.compiler import jit
 from mcjax._support.numerics import gram, like_rank, or_one
 from mcjax._support.precision import real_type
 from mcjax._support.pytree import static
+
+_STEEP_SPAN = 7  # in fewer periods, the cube of Hann's window weighs the channels unevenly
 
 
 class WindowedFrames(Frames):
@@ -122,6 +127,11 @@ class WindowedFrames(Frames):
             scatter,
             unit,
         )
+
+    def steeper(self) -> Self | None:
+        if self.span < _STEEP_SPAN or self.board.channels == self.board.period:
+            return None
+        return self._replace(window=window_values("hann", len(self.window)) ** 3)
 
     def independent(self, frames: Count) -> Count:
         return independent_frames(self.window, self.span, self.hop, frames)

@@ -62,7 +62,7 @@ def test_intervals_cover_and_false_alarms_are_as_asked(name, solver):
 def test_standard_errors_of_a_real_signal_match_the_scatter_in_every_bin(nperseg):
     y = np.random.default_rng(0).normal(size=(trials := 38 * BATCH, 5, 600))
     estimate, options = (mc.welch, {"nperseg": nperseg}) if nperseg else (mc.correlogram, {})
-    result = in_batches(lambda y: estimate(y, P13, uncertainty=True, **options), y)
+    result = in_batches(lambda y: estimate(y, P13, solver="ls", uncertainty=True, **options), y)
     ratio = np.sqrt((result.stderr**2).mean(0)) / result.psd.std(0)
     assert abs(ratio - 1).max() < 4.5 / np.sqrt(2 * trials)
 

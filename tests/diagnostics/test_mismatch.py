@@ -19,7 +19,7 @@ NOISE = reference.noise(0, len(TIME)) / np.sqrt(2)
 
 @jax.jit
 def matched(y):
-    return mc.welch(y, P51, uncertainty=True).matched
+    return mc.welch(y, P51, solver="ls", uncertainty=True).matched
 
 
 def test_sharp_keying_is_no_mismatch():

@@ -107,8 +107,9 @@ def test_streams_take_skews_of_many_periods(kind):
     far = board(P13, SKEW + 13 * np.array([0, 40, -7, 0, 3]), noise=0.3)
     y = mc.sample(coloured(13 * 300), far, key=KEY)
     if kind == "welch":
-        stream, whole = mc.WelchStream(far, nperseg=4), mc.welch(y, far, nperseg=4)
-        np.testing.assert_allclose(jax.jit(lambda b: mc.welch(y, b, nperseg=4))(far).psd, whole.psd)
+        options = {"nperseg": 4, "solver": "ls"}
+        stream, whole = mc.WelchStream(far, **options), mc.welch(y, far, **options)
+        np.testing.assert_allclose(jax.jit(lambda b: mc.welch(y, b, **options))(far).psd, whole.psd)
     else:
         stream, whole = (
             mc.CorrelogramStream(far, delay=mc.Sinc(8)),

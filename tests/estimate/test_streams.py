@@ -18,7 +18,7 @@ from helpers.sizes import P13
 def test_streams_equal_the_whole_record(kind):
     y = reference.noise(1, 2, 5, 2426)
     if kind == "welch":
-        options = {"nperseg": 6, "noverlap": 2, "uncertainty": True}
+        options = {"nperseg": 6, "noverlap": 2, "solver": "ls", "uncertainty": True}
         stream, whole = (
             mc.WelchStream(P13, 2.0, **options),
             mc.welch(y, P13, 2.0, **options),

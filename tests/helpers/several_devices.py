@@ -66,7 +66,7 @@ def test_a_single_device_is_obeyed_and_sets_the_plan(monkeypatch):
     check(found)
 
     asked.clear()
-    mc.welch(jax.device_put(reference.noise(0, 3, 64), DEVICES[3]), PATTERN, nperseg=4)
+    mc.welch(jax.device_put(reference.noise(0, 3, 64), DEVICES[3]), PATTERN, nperseg=4, solver="ls")
     assert set(asked) == {DEVICES[3]}
 
 

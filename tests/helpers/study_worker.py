@@ -13,7 +13,7 @@ from mcjax._support import devices as _devices
 def study(trials, **options):
     pattern = mc.Pattern(7, [0, 1, 3])
     if os.environ.get("WELCH"):
-        options["estimator"] = lambda y: mc.welch(y, pattern, nperseg=4)
+        options["estimator"] = lambda y: mc.welch(y, pattern, nperseg=4, solver="ls")
         options["statistic"] = lambda spectrum, truth: (spectrum.psd > truth).mean()
     return mc.simulate(jax.random.key(3), mc.White(), pattern, 16, trials, **options)
 

@@ -197,7 +197,7 @@ def test_a_board_that_an_update_spoiled_is_refused_everywhere(change, message, t
     for call in (
         partial(mc.sample, np.ones(70), key=KEY),
         partial(mc.correlogram, y),
-        partial(mc.welch, y),
+        partial(mc.welch, y, solver="ls"),
         partial(mc.calibrate, y),
         partial(mc.reconstruct, y),
         partial(mc.moments, SCENE, length=100),

@@ -12,12 +12,12 @@ import mcjax as mc
 from helpers.sizes import LONG, P7
 
 KEY = jax.random.key(0)
-WELCH, CALIBRATION = mc.WelchStream(P7), mc.CalibrationStream(P7)
+WELCH, CALIBRATION = mc.WelchStream(P7, solver="ls"), mc.CalibrationStream(P7)
 CALLS = {
     "sample": lambda c: mc.sample(c.y.ravel(), c.board),
     "correlogram": lambda c: mc.correlogram(c.y, c.board).psd,
     "welch": lambda c: mc.welch(c.y, c.board).psd,
-    "spectrogram": lambda c: mc.spectrogram(c.y, P7, length=LONG // 4).psd,
+    "spectrogram": lambda c: mc.spectrogram(c.y, P7, length=LONG // 4, solver="ls").psd,
     "update": lambda c: WELCH.update(c.state, c.y).recent,
     "finish": lambda c: WELCH.finish(c.state).psd,
     "calibrate": lambda c: mc.calibrate(c.y, P7).misfit,

@@ -155,6 +155,7 @@ def test_no_length_averages_out_a_tones_random_amplitude():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model does not fit")  # as the tone's sidelobes are coherent
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.LeakageWarning")
 def test_a_tone_is_occupied_however_strong():
     time = np.arange(13 * LONG)
     x = with_density(np.ones(len(time)), 0) + 1e4 * np.exp(-2j * np.pi * 0.1234 * time)
@@ -176,6 +177,8 @@ def test_a_traced_argument_that_would_be_refused_has_no_derivative():
     spectrum = mc.correlogram(y, P7)
     for figure in (
         lambda high: spectrum.power(0.1, high),
-        lambda first: mc.welch(y, P7, window=jnp.ones(28).at[0].set(first), nperseg=4).psd.sum(),
+        lambda first: mc.welch(
+            y, P7, window=jnp.ones(28).at[0].set(first), nperseg=4, solver="ls"
+        ).psd.sum(),
     ):
         assert np.isnan(jax.jit(jax.value_and_grad(figure))(5.0)).all()

@@ -19,7 +19,7 @@ CARRIER = mc.PSK(0.14, 0.1)
 
 
 def welch(y, pattern=PATTERN, fs=1.0):
-    return mc.welch(y, pattern, fs, nperseg=4, uncertainty=True)
+    return mc.welch(y, pattern, fs, nperseg=4, solver="ls", uncertainty=True)
 
 
 def by_hand(draw, trials):
