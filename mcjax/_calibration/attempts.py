@@ -21,7 +21,8 @@ from mcjax._support.messages import warn
 from mcjax.exceptions import CalibrationWarning
 
 _GOOD_MISFIT = 2.5  # below this, small errors explain the record
-_VAST_MISFIT = 100  # a fit that only mimics a signal's edges does not cure this much
+_VAST_MISFIT = 100
+_MIMICKED_SKEW = 0.55  # rms, in samples; a carrier's edges can pass for skews larger than this
 _MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, and periodic ones 30
 # A wrong fit can score as low as 25 when a large skew and a large phase cancel.
 _MISFIT_LIMIT_FOR_LARGE_ERRORS = 8
@@ -68,6 +69,8 @@ def is_spurious(result: Calibration, fit: Fit, groups: list[RecordGroup]) -> boo
 def _bears_out(test: ChannelTest, result: Calibration) -> bool:
     """The test's few steps may not reach large skews, so a fit that cures a vast misfit counts."""
     is_cured = result.misfit < _GOOD_MISFIT and (test.nominal_misfit > _VAST_MISFIT).any()
+    assert result.nominal is not None
+    is_cured &= np.std(result.hardware.skew - result.nominal.skew) < _MIMICKED_SKEW
     return bool(is_cured or (test.ratio > MIN_RATIO).any())
 
 

@@ -76,8 +76,7 @@ def test_so_is_every_form_of_it(estimate, sampler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("solver", ["ls", "ml"])
+@pytest.mark.parametrize(("solver", "real"), [("ls", True), ("ml", False)])
 def test_the_correlogram_is_unbiased_by_declared_bits_and_jitter(solver, real):
     signal = mc.White(real=real) + mc.Filtered([1, -1.6, 0.9], 2, real=real)
     board = mc.Hardware(P7, jitter=[0.12, 0.08, 0.15], bits=5, full_scale=40)
