@@ -21,7 +21,7 @@ from mcjax._support.messages import warn
 from mcjax.exceptions import CalibrationWarning
 
 _GOOD_MISFIT = 2.5  # below this, small errors explain the record
-_VAST_MISFIT = 100
+_VAST_MISFIT = 100  # a fit that cures more than this is believed without the channels' test
 _MIMICKED_SKEW = 0.55  # rms, in samples; a carrier's edges can pass for skews larger than this
 _MISFIT_LIMIT = 40  # above this the fit is suspect; bursty captures reach 4, and periodic ones 30
 # A wrong fit can score as low as 25 when a large skew and a large phase cancel.

@@ -23,7 +23,6 @@ from mcjax._support.pytree import Pytree
 PerChannel = Float[Array, "channels"]
 
 _JITTER_ERROR = 0.1  # the share by which jitter's noise may be misjudged on an uncalibrated board
-
 _SMALL_OFFSET = 0.1  # relative to the rms of a sine
 
 

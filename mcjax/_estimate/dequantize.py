@@ -45,7 +45,7 @@ def _one_record(
     weights: Array, board: FrontEnd, real: Array, parts: Array, quantizer: MeasuredQuantizer
 ) -> tuple[Array, Array]:
     """Take the products back to lags, undo the quantiser's curve at each, and transform again."""
-    # The curve is for an input of zero mean, so with a dc the means go round it.
+    # The curve is for an input of zero mean, so with a dc the means are set aside until after it.
     products = parts.sum(0)
     means = jnp.where(jnp.any(board.dc != 0), products[:, :-1, -1], 0)
     covariances = products[:, :-1, :-1] - means[:, :, None] * means[:, None].conj()
@@ -132,9 +132,8 @@ def _dc_at_output(
     """
 
     def mean_output(offset: Array) -> Array:
-        above = ndtr(
-            ((offset / step)[:, None] - jnp.nan_to_num(thresholds)[None]) / deviation[:, None]
-        )
+        heights = (offset / step)[:, None] - jnp.nan_to_num(thresholds)[None]
+        above = ndtr(heights / deviation[:, None])
         return step * (above - 0.5).sum(-1, where=~jnp.isnan(thresholds)[None])
 
     dc = board.dc.astype(means.dtype)

@@ -44,16 +44,15 @@ def frames_in(
     frames = max((shared - span) // hop + 1, 0)
     if not frames or is_traced(window):
         return frames
+    values = window_values(window, span * board.period)
     with np.errstate(invalid="ignore"):  # a window of zeros is refused elsewhere
-        return float(
-            independent_frames(window_values(window, span * board.period), span, hop, frames)
-        )
+        return float(independent_frames(values, span, hop, frames))
 
 
 def check_frames(
     length: int, board: FrontEnd, span: int, window: Window, overlap: int | None, needed: int
 ) -> None:
-    """Refuse frames that are longer than the record, or too few when shorter ones would be more."""
+    """Refuse a `span` that outruns the record, or leaves too few frames and could be lowered."""
     points = span * board.period
     reminder = f"nperseg counts the samples of one channel, so this is SciPy's nperseg={points}"
     if length < span:

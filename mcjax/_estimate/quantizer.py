@@ -73,7 +73,10 @@ class MeasuredQuantizer(Pytree):
 
     @property
     def reach(self) -> int:
-        """Thrice the range holds a Gaussian as strong as any sine, but is costly for many bits."""
+        """How many times its range the thresholds cover when the input is not clipped.
+
+        Three holds a Gaussian as strong as any sine. With many bits that would cost too much.
+        """
         return 3 if self.most_levels <= 2**FEW_BITS + 1 else 1
 
     def step(self) -> Float[Array, "*batch channels"]:

@@ -71,8 +71,8 @@ def reconstruct(
         fs: The Nyquist rate, in hertz.
         band: The lowest and highest frequency to keep, in hertz. For real samples, from 0 to fs/2.
         spectrum: A two-sided `Spectrum`, or densities laid out like one, in any number of bins. By
-            default it is estimated by `welch`. Pass one to rebuild a record
-            too long for memory in pieces, or one too short to estimate from.
+            default it is estimated by `welch`. Pass one to rebuild a record too long for memory in
+            pieces, or one too short to estimate from.
 
     Returns:
         A `Reconstruction`, with `length * period` samples per record and their predicted error.
