@@ -97,20 +97,30 @@ def _edges(band: Band) -> Edges:
     return edges.clip(-0.5, 0.5)
 
 
-def occupied_segments(psd: Float[Array, "period"]) -> Bool[Array, "period"]:
-    return psd > 1e-6 * psd.max()  # less is rounding, or a filter's far skirt
+def faintest(noise: Signal, period: int, length: int, level: float) -> Float[Array, "period"]:
+    """The least density of a signal at this `level` that matters beside the noise. It is a tenth
+    of what every Nyquist sample could show."""
+    return noise.psd(period) * (0.1 / length**0.5 / level if level else np.inf)
 
 
-def empty_segments(band: Band, signal: Signal, noise: Signal, period: int) -> np.ndarray:
+def occupied_segments(
+    psd: Float[Array, "period"], least: Float[Array, "period"]
+) -> Bool[Array, "period"]:
+    """All but those far below the peak, as a filter's skirt is, and below the `least` too."""
+    return psd > jnp.minimum(1e-6 * psd.max(), least)
+
+
+def empty_segments(band: Band, signal: Signal, noise: Signal, least: Array) -> np.ndarray:
     """For each segment that one scene leaves empty, its score's weights on the densities."""
+    period = len(least)
     if band is not None or has_function(signal):
         raise ValueError("per_segment takes its bands from a model: give no band= and no function")
     psd = signal.scene(jax.random.key(0)).psd(period)
-    occupied = occupied_segments(psd)
-    if occupied.all() or not occupied.any():
-        raise ValueError(NO_EMPTY_SEGMENT)
     if not noise.psd(period).all():
         raise ValueError("per_segment needs some noise in every segment: add White to noise=")
+    occupied = occupied_segments(psd, least)
+    if occupied.all() or not occupied.any():
+        raise ValueError(NO_EMPTY_SEGMENT)
     sliver = occupied & (psd < np.maximum(np.roll(psd, 1), np.roll(psd, -1)) / 100)
     between = abs(signal.lines()[0] * period % 1 - 0.5) < 1e-6
     if between.any() or (sliver.any() and not signal.varies):
@@ -119,4 +129,5 @@ def empty_segments(band: Band, signal: Signal, noise: Signal, period: int) -> np
             f"{occupied.sum()} segments count as occupied, but one is seldom found, as it holds "
             "only a band's edge or a tone on its boundary: move the signal off that boundary",
         )
-    return np.diag(1 / noise.psd(period))[~np.asarray(occupied)]
+    empty = np.flatnonzero(~np.asarray(occupied))
+    return (empty[:, None] == np.arange(period)) / np.asarray(noise.psd(period))

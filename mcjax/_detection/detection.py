@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from mcjax._detection.band import Band, Edges, bins_in_band, check_band, empty_segments, strong_bins
+from mcjax._detection.band import (
+    Edges,
+    bins_in_band,
+    check_band,
+    empty_segments,
+    faintest,
+    strong_bins,
+)
 from mcjax._detection.counting import ENERGY_DETECTOR, count
 from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments, full_rate
 from mcjax._detection.roc import Detection
@@ -21,19 +28,24 @@ from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import Signal, SignalFunction, Sum, as_signal, check_signal
+from mcjax._signals import Signal, SignalFunction, as_signal, centred, check_signal
+from mcjax._study.boards import Boards
 from mcjax._study.checkpoint import Checkpoint, checkpointing
 from mcjax._study.fingerprint import describe
+from mcjax._study.full_scale import check_full_scale
 from mcjax._study.request import Method, Request, check_used, either, is_estimator
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
+from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.checks import probability
+from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import progress_bar
 
 _ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
 _RARE = 0.01  # lower false-alarm rates are found by importance sampling, where that is possible
 _RAREST = 1e-15  # the square of a rate must lie well within the range of float32
 _TILTED = 8192  # the fewest trials for importance sampling; they give about 4% at 1e-9
+_UNSET: Any = np.zeros(0)  # each study gets its own thresholds
 
 
 def detection(
@@ -104,11 +116,22 @@ def detection(
     _check_options(options, solvers)
     check_used(solvers.values(), delay, options.get("assume"))
     request = Request(key, signal, pattern, length, trials, **options).checked()
+    if not Boards.of(pattern, request.length).schedule.on_grid:
+        request = request._replace(signal=centred(signal))  # for the full rate too
     board = resolve(assumed(split_tolerances(pattern)[0], request.assume))
     false_alarm = probability("false_alarm", false_alarm)
 
-    edges = None if per_segment else check_band(band, signal, noise, board.period)
-    detector, bands = _detector(signal, noise, band, edges, per_segment, board.period)
+    for level in (0.0, levels.max()):
+        check_full_scale(pattern, level * signal + noise)
+    fits_in_memory("this study", BYTES_PER_SAMPLE * board.period**2, "use a smaller period")
+
+    if per_segment:
+        edges, least = None, faintest(noise, board.period, request.length, levels.max())
+        detector: Detector = InSegments(noise, _UNSET, signal, least)
+        bands = empty_segments(band, signal, noise, least)
+    else:
+        edges = check_band(band, signal, noise, board.period)
+        detector, bands = _in_band(signal, noise, edges, board.period)
     own = Detectors(request, [Method(each, delay) for each in solvers.values()], detector)
     groups = [own, full_rate(own, noise, edges, per_segment)]
     is_rare = request.engine == "wishart" and false_alarm < _RARE
@@ -167,19 +190,15 @@ def _check_options(options: Mapping[str, object], solvers: Mapping[str, object])
         )
 
 
-def _detector(
-    signal: Signal, noise: Signal, band: Band, edges: Edges | None, per_segment: bool, period: int
-) -> tuple[Detector, Float[np.ndarray, "scores period"]]:
-    """The detector, and the weights on the densities of each score that may give a false alarm."""
-    terms = Sum(signal.parts)  # as in a sum with the noise, so that each key gives the same scene
-    unset = jnp.zeros(0)  # each study gets its own thresholds
-    if per_segment:
-        return InSegments(noise, unset, terms, period), empty_segments(band, signal, noise, period)
+def _in_band(
+    signal: Signal, noise: Signal, edges: Edges | None, period: int
+) -> tuple[Detector, Float[np.ndarray, "1 period"]]:
+    """The detector, and its score's weights on the densities."""
     if edges is None:
-        return InBand(noise, unset, signal=terms), np.array(
-            [strong_bins(signal.psd(period))], float
-        )
-    return InBand(noise, unset, edges), np.array([bins_in_band(edges, jnp.ones(period))], float)
+        watched = strong_bins(signal.psd(period))
+        return InBand(noise, _UNSET, signal=signal), np.array([watched], float)
+    watched = bins_in_band(edges, jnp.ones(period))
+    return InBand(noise, _UNSET, edges), np.array([watched], float)
 
 
 @dataclass

@@ -88,14 +88,19 @@ class InSegments(Detector):
     """The share of occupied segments that pass, whether the support is exact, and false alarms."""
 
     signal: Signal
-    period: int = static()
+    least: Float[Array, "period"]  # see `faintest`
+
+    @property
+    def period(self) -> int:
+        return len(self.least)
 
     @property
     def largest_array(self) -> int:
         return self.period * len(self.thresholds)
 
     def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials period"]:
-        return jax.vmap(occupied_segments)(scenes_of(self.signal, keys, self.period))
+        scenes = scenes_of(self.signal, keys, self.period)
+        return jax.vmap(occupied_segments, (0, None))(scenes, self.least)
 
     def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "period"]) -> Decisions:
         if len(psd) != self.period:

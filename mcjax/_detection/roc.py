@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 from mcjax._support.display import Axes, Summarized
 
 Columns = dict[str, np.ndarray]
+Row = tuple[int, ...]  # a detector and a level
 FEWEST_EFFECTIVE = 50  # samples, for a rate from importance sampling to be trusted
 
 
@@ -51,12 +52,12 @@ class Detection(Summarized):
     def table(self) -> Columns:
         """Each detector at each level, at the highest false-alarm rate within the one asked for."""
         allowed = self._alarms.rate <= self.false_alarm * (1 + 1e-9)
-        return self._rows(lambda row: np.flatnonzero(allowed[row])[:1])
+        return self._rows(lambda row: np.flatnonzero(allowed[row])[:1], self.false_alarm)
 
     @property
     def roc(self) -> Columns:
         """Each detector at each level, at every false-alarm rate that the trials reached."""
-        columns = self._rows(lambda row: np.unique(self._alarms.rate[row], return_index=True)[1])
+        columns = self._rows(lambda row: _each_rate(self._alarms.rate[row]))
         trusted = columns["effective_samples"] >= FEWEST_EFFECTIVE * self.weighted
         return {name: column[trusted] for name, column in columns.items()}
 
@@ -66,20 +67,19 @@ class Detection(Summarized):
         rates = _rates(sums, self.squares[0] if self.squares else sums, self.quiet_trials)
         return _Rates(*(np.broadcast_to(each, self.hits.shape) for each in rates))
 
-    def _rows(self, chosen: Callable[[tuple[int, ...]], np.ndarray]) -> Columns:
-        """For each detector and level, the columns at the thresholds that are `chosen`."""
+    def _rows(self, chosen: Callable[[Row], np.ndarray], aim: float | None = None) -> Columns:
+        """For each detector and level, the columns at the thresholds that are `chosen`.
+
+        Those are meant for the false-alarm rate `aim`, or else for the one that each reached.
+        """
         parts = []
         thresholds = np.broadcast_to(self.thresholds, self.hits.shape)
         for row in np.ndindex(self.hits.shape[:2]):
             alarms = _Rates(*(each[row] for each in self._alarms))
             at = chosen(row)
-            # The threshold is itself an estimate: it could lie anywhere between these two. Where a
-            # detector ties, as MUSIC does at zero, the next threshold down passes everything.
             rate = alarms.rate[at]
-            last = len(alarms.rate) - 1
-            strict = np.searchsorted(-np.minimum.accumulate(alarms.upper), -rate).clip(0, last)
-            lax = np.searchsorted(-np.maximum.accumulate(alarms.lower[::-1])[::-1], -rate)
-            limits = at, np.stack([strict, lax.clip(0, last)]), self.trials
+            aims = rate if aim is None else np.full_like(rate, aim)
+            limits = at, alarms.bracket(aims), self.trials
             squares = self.squares[1] if self.squares else self.hits
             columns = {"detector": self.detectors[row[0]], "level": self.levels[row[1]]}
             columns |= {"false_alarm": rate} | _with_interval(
@@ -110,12 +110,28 @@ class Detection(Summarized):
         )
 
 
+def _each_rate(rates: Float[np.ndarray, "thresholds"]) -> np.ndarray:
+    """The lowest threshold that gives each rate. Those that pass everything have no lowest, so
+    the highest stands for them."""
+    places = np.unique(rates, return_index=True)[1]
+    return np.where(places == 0, np.flatnonzero(rates == rates[0])[-1] * (rates[0] > 0), places)
+
+
 class _Rates(NamedTuple):
     rate: np.ndarray
     stderr: np.ndarray
     effective_samples: np.ndarray  # Kish's; of plain counts, the count itself
     lower: np.ndarray
     upper: np.ndarray
+
+    def bracket(self, rates: np.ndarray) -> np.ndarray:
+        """The strictest and the laxest threshold that may truly give each of these `rates`.
+
+        Past the last false alarm the trials tell no threshold from another, so it ends there.
+        """
+        strict = np.searchsorted(-np.minimum.accumulate(self.upper), -rates)
+        lax = np.searchsorted(-np.maximum.accumulate(self.lower[::-1])[::-1], -rates)
+        return np.stack([strict, lax]).clip(0, self.rate.argmin())
 
 
 def _rates(sums: np.ndarray, squares: np.ndarray, trials: int) -> _Rates:

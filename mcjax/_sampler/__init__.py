@@ -4,11 +4,14 @@ from mcjax._sampler.correction import Channels, Correction, DelayLine
 from mcjax._sampler.front_end import PERFECT, FrontEnd, excerpt_size, may_be_flawed
 from mcjax._sampler.geometry import FULL_RATE, Geometry
 from mcjax._sampler.instants import (
+    GUARD,
     Instants,
     Kept,
     Record,
     alias_steering,
+    at_times,
     decimate,
+    fade,
     from_bins,
     lowest_bin,
     on_cosets,

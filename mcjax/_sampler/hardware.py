@@ -48,7 +48,8 @@ class Hardware(Sampler, Summarized):
         jitter: The rms of a Gaussian timing error, new in each sample, in Nyquist samples.
         bits: The quantiser has `2**bits` levels, in the middles of equal steps, for the real and
             imaginary parts apart. None neither rounds nor clips.
-        full_scale: Those steps run from `-full_scale` to `full_scale`.
+        full_scale: Those steps run from `-full_scale` to `full_scale`. It is 1 unless given, and
+            a study refuses that default if it may not suit the signal.
 
     Attributes:
         period: The pattern's period, in Nyquist samples.
@@ -67,6 +68,7 @@ class Hardware(Sampler, Summarized):
     jitter: Float[Array, "channels"]
     bits: int | tuple[int, ...] | None = static()
     full_scale: Float[Array, "channels"]
+    _lacks_full_scale: bool = static(default=False)  # it has bits, and no full scale was stated
 
     def __init__(
         self,
@@ -77,10 +79,12 @@ class Hardware(Sampler, Summarized):
         noise: ArrayLike = 0.0,
         jitter: ArrayLike = 0.0,
         bits: ArrayLike | Sequence[int] | None = None,
-        full_scale: ArrayLike = 1.0,
+        full_scale: ArrayLike | None = None,
     ) -> None:
         """Check every field, and give it a value for each channel."""
         check_pattern(pattern)
+        self._set(_lacks_full_scale=bits is not None and full_scale is None)
+        full_scale = PERFECT["full_scale"] if full_scale is None else full_scale
         given = dict(zip(PERFECT, (gain, skew, dc, noise, jitter, full_scale), strict=True))
         values = {name: _field(name, value, pattern.channels) for name, value in given.items()}
         self._set(period=pattern.period, grid=pattern.offsets.astype(float), **values)
@@ -120,7 +124,11 @@ class Hardware(Sampler, Summarized):
             grid = xp.asarray(self.grid)
             offsets = xp.where(abs(grid - grid.round()) < 0.1, grid.round(), grid)
             settings["pattern"] = Pattern(self.period, offsets)
-        return Hardware(**settings)
+        is_idle = self.bits is None and not may_be_flawed("full_scale", self.full_scale)
+        is_default = self._lacks_full_scale or is_idle
+        lacks = is_default and "full_scale" not in changes and settings["bits"] is not None
+        board = Hardware(**settings)
+        return board._replace(_lacks_full_scale=True) if lacks else board
 
     def trainable(self, *fields: str) -> tuple[Parameters, Callable[[Parameters], "Hardware"]]:
         """Parameters for an optimiser, and a function that makes a valid board of any such.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
-from mcjax._support.checks import nan_unless
+from mcjax._support.checks import array_module, nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, phasor, quick_phasor
 from mcjax._support.precision import real_type
@@ -16,7 +16,7 @@ from mcjax._support.random import gaussian
 Kept = Inexact[Array, "channels length"]
 Record = Inexact[Array, "samples"]
 _Series = tuple[Array, Array, Array]  # the sum so far, a derivative's spectrum, and its factor
-GUARD = 256  # samples at each end of an excerpt that `_faded` tapers
+GUARD = 256  # samples at each end of an excerpt that `fade` tapers, at the least
 
 
 class Instants(Pytree):
@@ -42,23 +42,30 @@ class Instants(Pytree):
         normals = gaussian(jax.random.fold_in(self.key, 0), shape, jnp.ones((), dtype), real=True)
         return self.jitter.astype(dtype)[:, None] * normals
 
+    def times(
+        self, length: int, dtype: DTypeLike
+    ) -> tuple[Int[Array, "channels length"], Float[Array, "channels length"]]:
+        """When each sample is taken, as a whole number and the rest."""
+        periods = jnp.arange(length, dtype=jnp.int32) * self.nominal.period
+        rest = self.fraction.astype(dtype)[:, None] + self.jitters(length, dtype)
+        return self.starts[:, None] + periods[None], rest
+
     def read(self, x: Record) -> Kept:
         """The values of a periodic record."""
         period = self.nominal.period
         length = len(x) // period
         fraction = self.fraction.astype(real_type(x.dtype))
         if self.jitter is not None or (self.skewed and len(x) % period):
-            whole = self.starts[:, None] + (jnp.arange(length, dtype=jnp.int32) * period)[None]
-            y = _at_times(x, whole, fraction[:, None] + self.jitters(length, fraction.dtype))
+            y = at_times(x, *self.times(length, fraction.dtype))
         elif self.skewed:
             y = on_cosets(x, period, self.starts, fraction)
         else:
             y = decimate(x, self.nominal)
         return jnp.where(self.nominal.is_valid, y, jnp.nan)
 
-    def read_excerpt(self, x: Record, guard: int, length: int) -> Kept:
+    def read_excerpt(self, x: Record, guard: int, length: int, taper: int = GUARD) -> Kept:
         """`length` values a channel, after `guard` periods, of a signal that does not repeat."""
-        return self.within(guard, self.read(_faded(x))[:, guard : guard + length])
+        return self.within(guard, self.read(fade(x, taper))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:
         """`y`, with NaN in any channel whose skew is too large for a `guard` of so many periods.
@@ -79,7 +86,7 @@ def decimate(
     return jnp.where(geometry.is_valid, kept, jnp.nan)
 
 
-def _at_times(
+def at_times(
     x: Record, whole: Int[Array, "*shape"], fraction: Float[Array, "*shape"]
 ) -> Inexact[Array, "*shape"]:
     """x(whole + fraction), by Taylor's series about the nearest sample: one FFT a term."""
@@ -148,13 +155,14 @@ def from_bins(
     return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
 
 
-def _faded(excerpt: Record) -> Record:
-    """Taper `GUARD` samples at each end to zero. Interpolation takes the record to repeat, and a
+def fade(excerpt: Record | np.ndarray, taper: int) -> Record:
+    """Taper so many samples at each end to zero. Interpolation takes the record to repeat, and a
     jump between its ends would ring through all of it.
     """
-    rise = np.sin(np.pi / 2 * np.sin(np.pi / 2 * (np.arange(GUARD) + 0.5) / GUARD) ** 2) ** 2
+    rise = np.sin(np.pi / 2 * (np.arange(taper) + 0.5) / taper) ** 2
     rise = rise.astype(real_type(excerpt.dtype))
-    return excerpt.at[:GUARD].multiply(rise).at[-GUARD:].multiply(rise[::-1])
+    parts = excerpt[:taper] * rise, excerpt[taper:-taper], excerpt[-taper:] * rise[::-1]
+    return array_module(excerpt).concatenate(parts)
 
 
 def _like(x: Record, values: Array) -> Array:

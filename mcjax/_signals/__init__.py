@@ -1,23 +1,32 @@
 """Signal models. Frequencies are in cycles per Nyquist sample."""
 
 from mcjax._signals.bands import Bands
-from mcjax._signals.base import Signal, SignalFunction, Sum, as_signal, check_gaussian, is_plain
+from mcjax._signals.base import (
+    Function,
+    Signal,
+    SignalFunction,
+    as_signal,
+    as_sum,
+    centred,
+    check_gaussian,
+    is_muted,
+    is_plain,
+)
 from mcjax._signals.bursts import Bursts
 from mcjax._signals.carriers import PSK, QAM
+from mcjax._signals.choice import quickest_draw, whole_draw
 from mcjax._signals.factors import hermitian_root
 from mcjax._signals.filtered import Filtered
 from mcjax._signals.ofdm import OFDM
 from mcjax._signals.process import (
-    RecordDraw,
     Spikes,
     check_signal,
     guard_gradients,
     has_function,
     has_power,
-    quickest_draw,
     signals_in,
 )
 from mcjax._signals.random_bands import RandomBands
-from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._signals.schedule import NEAR_EDGE, Schedule, SignalDraw
 from mcjax._signals.tones import Tones
 from mcjax._signals.white import White

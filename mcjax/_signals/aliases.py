@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from mcjax._sampler import Instants, Kept, alias_steering, from_bins, lowest_bin
+from mcjax._sampler import Instants, Kept, alias_steering, at_times, from_bins, lowest_bin
 from mcjax._signals.schedule import SignalDraw
 from mcjax._support.numerics import complex_product, einsum, one_with_nan_derivative, scaled
 from mcjax._support.pytree import static
@@ -38,6 +38,9 @@ class AliasDraw(SignalDraw):
         firsts = self.rows[: mixing.shape[1]].astype(jnp.uint32) * frames
         normals = jax.vmap(partial(circular, key, (frames,), scale))(firsts)
         bins = scaled(normals, self.amplitudes)
+        if schedule.order is None:
+            y = self._at_any_jitter(bins, instants)
+            return y.real if self.real else y
 
         def synthesize(bins: Complex[Array, "rows frames"]) -> Kept:
             y = from_bins(complex_product(mixing, bins), period, instants.starts, fraction)
@@ -51,11 +54,21 @@ class AliasDraw(SignalDraw):
         y = schedule.jittered(synthesize, bins, places / period - 0.5, instants)
         return y.real if self.real else y
 
+    def _at_any_jitter(self, bins: Complex[Array, "rows frames"], instants: Instants) -> Kept:
+        """Read a record at twice the Nyquist rate, in which the band's two ends lie far apart."""
+        period = self.schedule.geometry.period
+        spectrum = jnp.zeros((2 * period, self.frames), bins.dtype).at[self.rows].set(bins)
+        x = 2 * period * jnp.fft.ifft(jnp.roll(spectrum.ravel(), -period * self.frames // 2))
+        whole, rest = instants.times(self.schedule.length, self.amplitudes.dtype)
+        return at_times(x, 2 * whole, 2 * rest)
+
     def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
         return steering
 
     @property
     def working_samples(self) -> int:
+        if self.schedule.order is None:
+            return 4 * self.frames * self.schedule.geometry.period
         copies = 2 if self.schedule.order else 1
         return self.frames * (self.rows.shape[0] + copies * self.schedule.geometry.channels)
 

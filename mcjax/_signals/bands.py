@@ -14,7 +14,7 @@ from mcjax._sampler import lowest_bin
 from mcjax._signals.aliases import AliasDraw
 from mcjax._signals.factors import Square, hermitian_root
 from mcjax._signals.process import Spikes
-from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._signals.schedule import NEAR_EDGE, Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch, quick_length
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
@@ -180,6 +180,9 @@ class Bands(Spectral):
         runs = jnp.searchsorted(starts, jnp.arange(frames), side="right") - 1
         return lambda index: roots[runs[index]]
 
+    def _may_reach_edge(self) -> bool:
+        return is_traced(self.limits) or bool(np.abs(self.limits).max() > NEAR_EDGE)
+
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         widths = array_module(self.limits).diff(self.limits)
         rows = rows_touched(widths, schedule.geometry.period)
@@ -192,7 +195,7 @@ class Bands(Spectral):
         """A draw from so many `rows` of the DFT, which must be all that the bands can touch."""
         period = schedule.geometry.period
         frames = self._frames(schedule.reach, period)
-        frames = frames if schedule.on_grid else max(quick_length(frames), schedule.frames)
+        frames = frames if schedule.on_grid else quick_length(max(frames, schedule.frames))
         # A real signal is the real part of one that has only its positive frequencies.
         levels = 2 * self.levels if self.real else self.levels
         below = 0.5 - lowest_bin(period * frames)

@@ -4,6 +4,7 @@ import inspect
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import compress
 from typing import ClassVar, TypeGuard, TypeVar
 
 import jax
@@ -26,6 +27,7 @@ from mcjax._support.messages import brief, warn
 from mcjax._support.numerics import root
 from mcjax._support.precision import as_samples
 from mcjax._support.program import as_pytree
+from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
 SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
@@ -33,6 +35,7 @@ SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
 
 Model = TypeVar("Model", bound="Signal")
 Term = TypeVar("Term")
+Streams = tuple[int | None, ...]  # what each term of a sum folds into the key; None for nothing
 
 
 class Signal(RandomProcess):
@@ -81,8 +84,8 @@ class Signal(RandomProcess):
 
     def only(self, wanted: Callable[["Signal"], bool]) -> "Signal | None":
         """The sum of the parts that are `wanted`, if any is."""
-        parts = tuple(filter(wanted, self.parts))
-        return Sum(parts) if parts else None
+        kept = [wanted(part) for part in self.parts]
+        return as_sum(self).keeping(kept) if any(kept) else None
 
     def __add__(self, other: "Signal | SignalFunction") -> "Signal":
         if not isinstance(other, Signal) and (not callable(other) or isinstance(other, type)):
@@ -120,6 +123,10 @@ class Parametric(Signal):
 
     _power: ClassVar[str] = "power"
 
+    @property
+    def _has_steady_power(self) -> bool:
+        return not self._overridden
+
     def _as_call(self, name: str) -> str:
         fields = inspect.signature(self._model).parameters
         arguments = (f"{field}={brief(getattr(self, field))}" for field in fields)
@@ -130,7 +137,7 @@ class Parametric(Signal):
 
 
 class Silence(Signal):
-    """Holds the place of a term that `_select` took out, so that the others keep their keys."""
+    """What `_select` leaves in the place of a term that it took out."""
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         return jnp.zeros(bins)
@@ -141,14 +148,28 @@ class Silence(Signal):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return jnp.zeros(samples, jnp.float32)
 
+    def _draw_at(self, schedule: Schedule) -> SignalDraw:
+        return _SilentDraw(schedule)
+
+
+class _SilentDraw(SignalDraw):
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        return jnp.zeros((self.schedule.geometry.channels, self.schedule.length), jnp.float32)
+
 
 class Sum(Signal):
     """Independent signals, added. It is real only if all of them are."""
 
     terms: tuple[Signal, ...]
+    streams: Streams = static()
 
-    def __init__(self, terms: tuple[Signal, ...]) -> None:
-        self._set(terms=terms, real=all(term.real for term in terms))
+    def __init__(self, terms: tuple[Signal, ...], streams: Streams | None = None) -> None:
+        real = all(term.real for term in terms)
+        self._set(terms=terms, streams=streams or _streams(terms), real=real)
+
+    def keeping(self, wanted: Sequence[bool]) -> "Sum":
+        """Some of the terms, which draw as they did among the others."""
+        return Sum(tuple(compress(self.terms, wanted)), tuple(compress(self.streams, wanted)))
 
     @property
     def parts(self) -> tuple[Signal, ...]:
@@ -162,12 +183,16 @@ class Sum(Signal):
     def varies(self) -> bool:
         return any(term.varies for term in self.terms)
 
+    @property
+    def _has_steady_power(self) -> bool:
+        return all(term._has_steady_power for term in self.terms)
+
     def scene(self, key: PRNGKeyArray) -> Signal:
-        each = (term.scene(own) for term, own in _with_keys(self.terms, key))
-        return Sum(tuple(each)) if self.varies else self
+        each = (term.scene(own) for term, own in _with_keys(self.terms, self.streams, key))
+        return Sum(tuple(each), self.streams) if self.varies else self
 
     def _scaled(self, factor: ArrayLike) -> Signal:
-        return Sum(tuple(term._scaled(factor) for term in self.terms))
+        return Sum(tuple(term._scaled(factor) for term in self.terms), self.streams)
 
     def _select(self, functions: bool) -> Signal:
         return self._replace(terms=tuple(term._select(functions) for term in self.terms))
@@ -186,13 +211,14 @@ class Sum(Signal):
         return _total(term._between(lags, fraction) for term in self.terms)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return _total(term._record(own, samples) for term, own in _with_keys(self.terms, key))
+        keyed = _with_keys(self.terms, self.streams, key)
+        return _total(term._record(own, samples) for term, own in keyed)
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
         # Reading a record between its samples costs the same however many terms it holds.
         draws = [own_draw(term, schedule) for term in self.terms]
         direct = [draw for draw in draws if draw is not None]
-        return _SumDraw(schedule, direct) if len(direct) == len(draws) else None
+        return SumDraw(schedule, direct, self.streams) if len(direct) == len(draws) else None
 
     def lines(self) -> Spikes:
         return self._joined(lambda term: term.lines())
@@ -207,20 +233,49 @@ class Sum(Signal):
         return " + ".join(map(repr, self.terms))
 
 
-class _SumDraw(SignalDraw):
+def as_sum(signal: Signal) -> Sum:
+    """The same signal, which draws the same records."""
+    return signal if isinstance(signal, Sum) else Sum((signal,), (None,))
+
+
+def _streams(terms: tuple[Signal, ...]) -> Streams:
+    """A varying term's stream depends on the varying terms alone, and the first keeps the key
+    itself. So adding a fixed term moves no scene."""
+    varying = [index for index, term in enumerate(terms) if term.varies]
+    if not varying:
+        return tuple(range(len(terms)))
+    # That first term may hold sums too, whose streams these must avoid.
+    inner = sum(isinstance(part, Sum) for part in signals_in(terms[varying[0]]))
+    first = 2**28 + 2**20 * inner
+    streams: list[int | None] = [first + 2**19 + index for index in range(len(terms))]
+    for rank, index in enumerate(varying):
+        streams[index] = first + rank if rank else None
+    return tuple(streams)
+
+
+class SumDraw(SignalDraw):
     terms: list[SignalDraw]
+    streams: Streams = static()
+
+    @property
+    def interpolated(self) -> list[RandomProcess]:
+        return [signal for term in self.terms for signal in term.interpolated]
 
     @property
     def working_samples(self) -> int:
         return sum(term.working_samples for term in self.terms)
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        return _total(term(own, instants) for term, own in _with_keys(self.terms, key))
+        keyed = _with_keys(self.terms, self.streams, key)
+        return _total(term(own, instants) for term, own in keyed)
 
 
-def _with_keys(terms: Sequence[Term], key: PRNGKeyArray) -> Iterator[tuple[Term, PRNGKeyArray]]:
+def _with_keys(
+    terms: Sequence[Term], streams: Streams, key: PRNGKeyArray
+) -> Iterator[tuple[Term, PRNGKeyArray]]:
     """Each term of a sum has its own key, the same for its record, its scene and a direct draw."""
-    return ((term, jax.random.fold_in(key, index)) for index, term in enumerate(terms))
+    for term, stream in zip(terms, streams, strict=True):
+        yield term, key if stream is None else jax.random.fold_in(key, stream)
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -235,6 +290,10 @@ class Wrapper(Signal):
     @property
     def varies(self) -> bool:
         return self.signal.varies
+
+    @property
+    def _has_steady_power(self) -> bool:
+        return self.signal._has_steady_power
 
     def scene(self, key: PRNGKeyArray) -> Signal:
         return self._replace(signal=self.signal.scene(key))
@@ -291,6 +350,11 @@ class Function(Signal):
     gaussian: ClassVar[bool] = False
     _is_function: ClassVar[bool] = True
     function: Partial
+    centred: bool = static(default=False)  # whether spare samples lie at both ends, or at the last
+
+    def available(self, key: PRNGKeyArray) -> int:
+        """How many samples it gives."""
+        return jax.eval_shape(lambda key: as_samples(self.function(key)), key).size
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         raise ValueError(
@@ -308,7 +372,8 @@ class Function(Signal):
                 f"the signal function must return a record of at least length × period = "
                 f"{samples:,} samples, but its shape is {x.shape}"
             )
-        return x[:samples]
+        first = (len(x) - samples) // 2 if self.centred else 0
+        return x[first : first + samples]
 
     def __repr__(self) -> str:
         return getattr(self.function.func, "__name__", "a function")
@@ -320,6 +385,26 @@ def as_signal(source: Signal | SignalFunction) -> Signal:
     if not callable(source) or isinstance(source, type):
         raise ValueError(f"signal must be a model such as White(), or a function, not {source!r}")
     return Function(False, as_pytree(source))
+
+
+def is_muted(signal: Signal) -> bool:
+    """Whether every function in it has been multiplied by zero."""
+    parts = list(signals_in(signal))
+    zeros = [part for part in parts if isinstance(part, Scaled) and part.factor == 0]
+    muted = sum(each._is_function for part in zeros for each in signals_in(part))
+    return muted >= sum(part._is_function for part in parts)
+
+
+def centred(signal: Signal) -> Signal:
+    """The same signal, whose functions give the middle of what they return, and not its start."""
+
+    def is_function(node: object) -> bool:
+        return isinstance(node, Function)
+
+    def centre(node: object) -> object:
+        return node._replace(centred=True) if isinstance(node, Function) else node
+
+    return jax.tree.map(centre, signal, is_leaf=is_function) if has_function(signal) else signal
 
 
 def check_gaussian(signal: Signal) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.base import Signal, Wrapper
-from mcjax._signals.process import check_signal, own_draw
+from mcjax._signals.process import check_signal, own_draw, signals_in
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import segment_means
 from mcjax._support.checks import check_int, is_traced, nan_unless, positive
@@ -49,6 +49,10 @@ class Bursts(Wrapper):
             raise ValueError(f"duty is a share of the time, so at most 1, not {duty:g}")
         self._set(signal=signal, real=signal.real, duty=duty)
         self._set(duration=check_int("duration", duration, most=2**24))
+
+    @property
+    def _has_steady_power(self) -> bool:
+        return False
 
     def _scaled(self, factor: ArrayLike) -> Signal:
         if self._overridden:
@@ -93,8 +97,7 @@ class Bursts(Wrapper):
     @property
     def _depth(self) -> int:
         """How many `Bursts` lie inside. It goes into the key, so each switches independently."""
-        inner = self.signal
-        return 1 + inner._depth if isinstance(inner, Bursts) else 0
+        return sum(isinstance(part, Bursts) for part in signals_in(self.signal))
 
     def __repr__(self) -> str:
         return f"Bursts({self.signal!r}, duration={self.duration}, duty={brief(self.duty)})"

@@ -141,6 +141,15 @@ class RandomProcess(Pytree, ABC):
         return RecordDraw(schedule, self) if schedule.on_grid else None
 
     @property
+    def _has_steady_power(self) -> bool:
+        """Whether no rare record has far more power than the rest. Of users' code, none can say."""
+        return self.gaussian and not is_users(type(self))
+
+    def _may_reach_edge(self) -> bool:
+        """Whether it may have a line or a step near ±1/2. If so, `_draw_at` takes any schedule."""
+        return False
+
+    @property
     def memory(self) -> int:
         """The lag beyond which `lines` and `edges` account for all of the autocorrelation."""
         return 0
@@ -180,20 +189,17 @@ class RecordDraw(SignalDraw):
     signal: RandomProcess
 
     @property
-    def _samples(self) -> int:
-        return self.schedule.frames * self.schedule.geometry.period
-
-    @property
     def working_samples(self) -> int:
         copies = 1 if self.schedule.on_grid else 2
-        scratch = sum(part._scratch(self._samples) for part in signals_in(self.signal))
-        return copies * self._samples + scratch
+        scratch = sum(part._scratch(self.schedule.samples) for part in signals_in(self.signal))
+        return copies * self.schedule.samples + scratch
+
+    @property
+    def interpolated(self) -> list[RandomProcess]:
+        return [] if self.schedule.on_grid else [self.signal]
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        x = self.signal._record(key, self._samples)
-        if self.schedule.on_grid:
-            return instants.read(x)
-        return instants.read_excerpt(x, self.schedule.guard, self.schedule.length)
+        return self.schedule.read(self.signal._record(key, self.schedule.samples), instants)
 
 
 def own_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw | None:
@@ -201,19 +207,6 @@ def own_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw | None:
     if signal._overridden & {"draw", "scene"}:
         return RandomProcess._draw_at(signal, schedule)
     return signal._draw_at(schedule)
-
-
-def quickest_draw(signal: RandomProcess, schedule: Schedule) -> SignalDraw:
-    """The direct draw, if there is one and it is less work than drawing every Nyquist sample."""
-    whole = RecordDraw(schedule, signal)
-    if schedule.order is None:
-        return whole
-    direct = own_draw(signal, schedule)
-    if direct is None or schedule.on_grid:
-        return direct or whole
-    # As measured, reading between the samples is about this much more work for each one held.
-    reading = whole.working_samples * (12 if schedule.order else 4)
-    return direct if direct.working_samples * (schedule.order + 1) <= reading else whole
 
 
 def check_record(size: int) -> None:

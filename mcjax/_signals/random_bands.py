@@ -1,5 +1,6 @@
 """A scene that is drawn afresh for each record."""
 
+from collections.abc import Callable
 from typing import ClassVar, cast
 
 import jax
@@ -11,6 +12,7 @@ from mcjax._sampler import Instants, Kept
 from mcjax._signals.bands import Bands, rows_touched
 from mcjax._signals.base import Signal
 from mcjax._signals.schedule import Schedule, SignalDraw
+from mcjax._support.batching import power_of_two
 from mcjax._support.checks import as_key, check_int, is_traced, nan_unless, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.messages import brief
@@ -18,6 +20,7 @@ from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 
 _SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
+_AVERAGED = 2**14  # scenes, for the mean spectrum of a subclass
 
 
 class RandomBands(Signal):
@@ -91,6 +94,10 @@ class RandomBands(Signal):
     def _power(self) -> str:  # type: ignore[override]
         return "levels" if self.power is None else "power"
 
+    @property
+    def _has_steady_power(self) -> bool:
+        return not self._overridden and (len(self.levels) == 1 or self.power is not None)
+
     def scene(self, key: PRNGKeyArray) -> Signal:
         """The `Bands` of the record that `key` draws."""
         places, turn, heights = jax.random.split(jax.random.fold_in(as_key(key), _SCENE), 3)
@@ -122,16 +129,35 @@ class RandomBands(Signal):
         return self.count * each if self.power is None else self.power + 0 * each
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
+        if "scene" in self._overridden:
+            return self._over_scenes(lambda scene: scene._densities(bins), bins)
         return jnp.full(bins, self._mean_power())
 
     def _autocorrelation(self, lags: Array) -> Array:
+        if "scene" in self._overridden:
+            return self._over_scenes(lambda scene: scene.autocorrelation(lags), lags.size)
         return jnp.where(lags == 0, self._mean_power(), 0)
+
+    def _over_scenes(self, figure: Callable[[Signal], Array], size: int) -> Array:
+        """The mean of a `figure` of this `size`, where a subclass's scenes leave no formula."""
+        width = min(power_of_two(2**20 / size), _AVERAGED)
+        keys = jax.random.split(jax.random.key(0), (_AVERAGED // width, width))
+        each = jax.vmap(lambda key: figure(self.scene(key)))
+        shape = jax.eval_shape(each, keys[0])
+
+        def add(total: Array, keys: PRNGKeyArray) -> tuple[Array, None]:
+            return total + each(keys).sum(0) / _AVERAGED, None
+
+        return jax.lax.scan(add, jnp.zeros(shape.shape[1:], shape.dtype), keys)[0]
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.scene(key)._record(key, samples)
 
     def _scratch(self, samples: int) -> int:
         return self.slots or 0  # each is shuffled
+
+    def _may_reach_edge(self) -> bool:
+        return True
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         # A band that wraps round has two parts. They may touch one more row, or two if it is real.
@@ -151,7 +177,8 @@ class _SceneDraw(SignalDraw):
 
     @property
     def working_samples(self) -> int:
-        rows = self.rows + self.schedule.geometry.channels
+        geometry = self.schedule.geometry
+        rows = 4 * geometry.period if self.schedule.order is None else self.rows + geometry.channels
         return 2 * self.schedule.frames * rows + self.signal._scratch(0)
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:

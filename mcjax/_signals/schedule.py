@@ -3,14 +3,23 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 from scipy.special import gammainc
 
-from mcjax._sampler import FULL_RATE, FrontEnd, Geometry, Instants, Kept, excerpt_size
+from mcjax._sampler import (
+    FULL_RATE,
+    GUARD,
+    FrontEnd,
+    Geometry,
+    Instants,
+    Kept,
+    Record,
+    excerpt_size,
+)
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced
 from mcjax._support.numerics import scaled
@@ -18,6 +27,8 @@ from mcjax._support.pytree import Pytree, static
 
 _JITTER_ERROR = 1e-4  # the most of jitter's noise power that the series may leave out
 _MOST_ORDER = 8  # past this, drawing every Nyquist sample is about as quick
+NEAR_EDGE = 0.495  # from this frequency on, the least guard does not keep ±1/2 apart
+_AMPLE_GUARD = 2**13  # samples, for a short record
 EVERY_SAMPLE = FrontEnd(1, FULL_RATE.grid).instants(None)
 
 
@@ -64,6 +75,38 @@ class Schedule(Pytree):
     def on_grid(self) -> bool:
         return not self.guard
 
+    @property
+    def samples(self) -> int:
+        """Those of a whole record, with its guards."""
+        return self.frames * self.geometry.period
+
+    def fitted_to(self, samples: int) -> Self:
+        """The schedule for a function that gives so many `samples`. Those to spare are guards."""
+        period = self.geometry.period
+        if self.on_grid:
+            return self
+        spare = (samples // period - self.length) // 2
+        if spare < self.guard:
+            raise ValueError(
+                "skew or jitter reads between the samples, which takes some more at each end: the "
+                f"signal function must return at least {(self.length + 2 * self.guard) * period:,} "
+                f"samples, not {samples:,}. The record is then the middle of those"
+            )
+        guard = min(spare, max(self.guard, self.length, _AMPLE_GUARD // period))
+        return self._replace(guard=guard, frames=self.length + 2 * guard)
+
+    @property
+    def taper(self) -> int:
+        """The samples at each end of a whole record that are far enough from every instant."""
+        margin = (self.reach - self.length) // 2
+        return (self.guard - margin) * self.geometry.period - GUARD
+
+    def read(self, x: Record, instants: Instants) -> Kept:
+        """The values at the instants, from a whole record."""
+        if self.on_grid:
+            return instants.read(x)
+        return instants.read_excerpt(x, self.guard, self.length, self.taper)
+
     def jittered(
         self,
         synthesize: Callable[[Array], Kept],
@@ -108,6 +151,11 @@ class SignalDraw(Pytree, ABC):
 
     @abstractmethod
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept: ...
+
+    @property
+    def interpolated(self) -> list[Any]:
+        """The models that it reads between the samples of a finite record."""
+        return []
 
     @property
     def working_samples(self) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 from mcjax._sampler import FULL_RATE, Instants, Kept
 from mcjax._signals.base import Parametric
 from mcjax._signals.process import Spikes, check_record
-from mcjax._signals.schedule import EVERY_SAMPLE, Schedule, SignalDraw
+from mcjax._signals.schedule import EVERY_SAMPLE, NEAR_EDGE, Schedule, SignalDraw
 from mcjax._support.checks import check_array, is_traced, nan_unless, positive
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import static
@@ -87,6 +87,9 @@ class Tones(Parametric):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self._draw_at(Schedule.on(FULL_RATE, samples))(key, EVERY_SAMPLE)[0]
 
+    def _may_reach_edge(self) -> bool:
+        return is_traced(self.frequencies) or bool(np.abs(self.frequencies).max() > NEAR_EDGE)
+
     @jax.jit
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         check_record(self._bytes_per_sample * schedule.length)
@@ -109,8 +112,21 @@ class _ToneDraw(SignalDraw):
         if not self.schedule.on_grid:
             amplitudes *= oscillation(frequencies, instants.whole[None])
             amplitudes *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
-        y = self.schedule.jittered(self._synthesize, amplitudes, frequencies, instants)
+        if self.schedule.order is None:
+            y = self._at_any_jitter(amplitudes, instants)
+        else:
+            y = self.schedule.jittered(self._synthesize, amplitudes, frequencies, instants)
         return math.sqrt(2) * y.real if self.real else y
+
+    def _at_any_jitter(self, amplitudes: Complex[Array, "tones channels"], at: Instants) -> Kept:
+        jitters = at.jitters(self.schedule.length, self.frequencies.dtype)
+        turned = phasor(self.frequencies[..., None] * jitters[None])
+        return ((amplitudes * self.starts)[..., None] * self.waves[:, None] * turned).sum(0)
+
+    @property
+    def working_samples(self) -> int:
+        copies = len(self.frequencies) if self.schedule.order is None else 1
+        return copies * super().working_samples
 
     def _synthesize(self, amplitudes: Complex[Array, "tones #channels"]) -> Kept:
         return einsum("ta,tn->an", amplitudes * self.starts, self.waves)

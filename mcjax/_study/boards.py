@@ -1,18 +1,21 @@
 """The sampler of a study: one board for all the trials, or a new one in each."""
 
+from collections.abc import Callable
+from typing import Self
+
 import jax
 from jaxtyping import PRNGKeyArray
 
-from mcjax._sampler import FrontEnd, Kept, Record, may_be_flawed, resolve
-from mcjax._sampler.tolerances import Tolerances
-from mcjax._signals import Schedule, SignalDraw
+from mcjax._sampler import FrontEnd, Instants, Kept, Sampler, may_be_flawed, resolve
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import Schedule
 from mcjax._study.keys import OWN_STREAM
 from mcjax._support.checks import is_users
 from mcjax._support.pytree import Pytree
 
 
 class Boards(Pytree):
-    """It takes each trial's samples, from a model's draw or from a whole record."""
+    """It takes each trial's samples, from a signal's values at its instants."""
 
     usual: FrontEnd  # the one board, or the one about which the `tolerances` scatter
     tolerances: Tolerances | None
@@ -27,21 +30,22 @@ class Boards(Pytree):
             schedule = schedule._replace(order=None)  # its own `draw` may give any jitter
         self._set(usual=usual, tolerances=tolerances, schedule=schedule)
 
+    @classmethod
+    def of(cls, sampler: Sampler | Tolerances, length: int) -> Self:
+        nominal, tolerances = split_tolerances(sampler)
+        return cls(resolve(nominal), tolerances, length)
+
     @property
     def are_ideal(self) -> bool:
         return not self.usual.flaws and self.tolerances is None
 
-    def sample_model(self, draw: SignalDraw, key: PRNGKeyArray) -> Kept:
+    def sample(self, draw: Callable[[PRNGKeyArray, Instants], Kept], key: PRNGKeyArray) -> Kept:
         board, own = self._of_trial(key)
         instants = board.instants(own)
         y = draw(key, instants)
         if not self.schedule.on_grid:
             y = instants.within(self.schedule.guard, y)
         return y if self.are_ideal else board.digitize(y, own)
-
-    def sample_record(self, x: Record, key: PRNGKeyArray) -> Kept:
-        board, own = self._of_trial(key)
-        return board.instants(own).read(x) if self.are_ideal else board.sample(x, own)
 
     def _of_trial(self, key: PRNGKeyArray) -> tuple[FrontEnd, PRNGKeyArray]:
         """A trial's board, and the key of that board's noise and jitter."""

@@ -2,16 +2,17 @@
 
 import json
 import math
+import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import jax
 
 from mcjax._study.fingerprint import check_same
 from mcjax._study.storage import FilePath, Header, Run, read_run, read_study, write_run, write_study
 from mcjax._study.study import Study
-from mcjax._support.files import check_writable
+from mcjax._support.files import check_writable, hidden_beside, locked
 
 
 class Checkpoint:
@@ -60,7 +61,7 @@ class Checkpoint:
     def update(self, studies: list[Study]) -> None:
         self.studies[self.running] = studies
         self.changed = True
-        if self.is_due() or self.settings is None:
+        if self.is_due():
             self.save()
 
     def save(self) -> None:
@@ -77,12 +78,23 @@ class Checkpoint:
 
 @contextmanager
 def checkpointing(
-    path: FilePath | None, settings: Header, labels: Header
+    path: FilePath | Checkpoint | None, settings: Header | None = None, labels: Header | None = None
 ) -> Iterator[Checkpoint | None]:
-    """A checkpoint for a call with many studies, or None. It is saved however the call ends."""
-    checkpoint = None if path is None else Checkpoint(path, settings, labels)
-    try:
+    """A checkpoint that no other call may use meanwhile, or None. It is saved however this ends."""
+    if isinstance(path, Checkpoint | None):
+        yield path
+        return
+    with ExitStack() as stack:
+        target = check_writable(path)
+        # A finished study can be read from a folder that nothing can write to.
+        if jax.process_index() == 0 and os.access(target.parent, os.W_OK):
+            try:
+                stack.enter_context(locked(hidden_beside(target, ".running"), wait=False))
+            except TimeoutError:
+                raise ValueError(
+                    f"another study is running with the checkpoint {path}: wait for it to end, "
+                    "or give each study its own"
+                ) from None
+        checkpoint = Checkpoint(path, settings, labels)
+        stack.callback(checkpoint.save)
         yield checkpoint
-    finally:
-        if checkpoint:
-            checkpoint.save()

@@ -9,7 +9,8 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from mcjax._estimate.full_rate import segment_densities
-from mcjax._signals import RecordDraw, Signal, SignalDraw
+from mcjax._sampler import Instants, Kept, Record
+from mcjax._signals import Signal, SignalDraw
 from mcjax._study.boards import Boards
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.keys import for_models, map_keys
@@ -35,9 +36,9 @@ class Engine(Pytree, ABC):
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]: ...
 
     @property
-    def interpolates(self) -> bool:
-        """Whether it reads between the samples of a finite record of a model."""
-        return False
+    def interpolated(self) -> list[Signal]:
+        """The models that it reads between the samples of a finite record."""
+        return []
 
 
 class ModelSamples(Engine):
@@ -45,29 +46,37 @@ class ModelSamples(Engine):
     boards: Boards
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
-        y = jax.vmap(partial(self.boards.sample_model, self.draw))(keys)
+        y = jax.vmap(partial(self.boards.sample, self.draw))(keys)
         return [Drawn(estimator.accumulate(y)) for estimator in estimators]
 
     @property
-    def interpolates(self) -> bool:
-        return isinstance(self.draw, RecordDraw) and not self.boards.schedule.on_grid
+    def interpolated(self) -> list[Signal]:
+        return self.draw.interpolated
 
 
-class FunctionSamples(Engine):
-    """For a user's functions, which draw whole Nyquist-rate records, and any models beside them."""
+class FunctionSamples(ModelSamples):
+    """For a user's functions, which draw whole Nyquist-rate records, beside any models."""
 
     functions: Program
-    models: Signal
-    boards: Boards
     # For each estimator, the bins in which to measure the functions' spectrum; 0 if it is known
     bins: tuple[int, ...] = static()
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
         x = map_keys(self.functions, keys, keys)
-        rest = map_keys(lambda key: self.models._record(key, x.shape[-1]), keys, keys)
-        y = jax.vmap(self.boards.sample_record)(x + rest, for_models(keys))
+        y = jax.vmap(self.sample)(x, for_models(keys))
+        schedule = self.boards.schedule
+        first, last = schedule.guard, schedule.guard + schedule.length
+        records = x[:, first * schedule.geometry.period : last * schedule.geometry.period]
         spectra = jax.vmap(segment_densities, (0, None))
         return [
-            Drawn(estimator.accumulate(y), spectra(x, bins) if bins else None)
+            Drawn(estimator.accumulate(y), spectra(records, bins) if bins else None)
             for estimator, bins in zip(estimators, self.bins, strict=True)
         ]
+
+    def sample(self, x: Record, key: PRNGKeyArray) -> Kept:
+        """One trial's samples, given what its functions drew."""
+
+        def with_models(key: PRNGKeyArray, instants: Instants) -> Kept:
+            return self.boards.schedule.read(x, instants) + self.draw(key, instants)
+
+        return self.boards.sample(with_models, key)

@@ -13,7 +13,6 @@ from mcjax._support.checks import is_key
 from mcjax._support.program import calls_python, equations, nested
 
 _ONE_LAW = {"direct", "samples"}  # engines whose trials can be pooled
-AT_EDGE = "near ±1/2"  # marks a study in which those engines differ
 
 
 def describe(value: PyTree) -> str:
@@ -55,9 +54,7 @@ def check_same(mine: str | None, theirs: str | None, what: str) -> None:
     if mine is None or theirs is None:
         raise ValueError(f"cannot {what}: a study run under jit, vmap or grad records no settings")
     here, there = json.loads(mine), json.loads(theirs)
-    ignored = {AT_EDGE}
-    if {here.get("engine"), there.get("engine")} == _ONE_LAW and AT_EDGE not in here | there:
-        ignored.add("engine")
+    ignored = {"engine"} if {here.get("engine"), there.get("engine")} == _ONE_LAW else set()
     names = [
         name for name in here | there if name not in ignored and here.get(name) != there.get(name)
     ]

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import reduce
 from typing import NamedTuple, cast
 
@@ -22,6 +22,7 @@ from mcjax._study.measurement import Measurement
 from mcjax._study.mesh import DeviceMesh, uncommitted
 from mcjax._study.pilot import PILOT, with_guess, with_warm_starts
 from mcjax._study.plan import Load, Plan, make_plan
+from mcjax._study.rare_events import fewest_trials
 from mcjax._study.request import Method, Request
 from mcjax._study.running_moments import Totals, merge
 from mcjax._study.settings import settings_of, users_code
@@ -99,9 +100,10 @@ class Job(NamedTuple):
             saved = checkpoint.resume(self.settings, self.keys, len(trials)) if checkpoint else []
             is_finished = bool(saved) and saved[0].trials == len(trials)
             measurements = self._with_guesses(rounds, self._with_truths(rounds), is_finished)
-            studies = rounds.run(measurements, trials, saved, checkpoint, progress)
+            fewest = fewest_trials(self.setup) if request.rtol else 0
+            studies = rounds.run(measurements, trials, fewest, saved, checkpoint, progress)
             if request.rtol and studies[0].trials == len(trials):
-                check_reached(_relative_error(studies[0]), request.rtol, len(trials))
+                check_reached(_relative_error(studies[0]), request.rtol, len(trials), fewest)
             return [
                 check_study(study, each.estimator, self.experiment.engine, self.setup)
                 for study, each in zip(studies, measurements, strict=True)
@@ -168,11 +170,13 @@ class _Rounds(NamedTuple):
         self,
         measurements: list[Measurement],
         trials: range,
+        fewest: float,
         saved: list[Study],
         checkpoint: Checkpoint | None,
         progress: bool,
     ) -> list[Study]:
-        """Go on from the `saved` studies, until the trials are done or precise enough."""
+        """Go on from the `saved` studies, until the trials are done or, once past the `fewest`,
+        precise enough."""
         request, traced = self.job.setup.request, self.job.mesh.traced
         if saved and measurements[0].varying is not None:
             saved = [study._with_scenes() for study in saved]
@@ -186,27 +190,33 @@ class _Rounds(NamedTuple):
                 for index, measurement in enumerate(measurements)
             ]
 
-        with progress_bar(len(trials), "trials", progress and not traced, initial=done) as bar:
+        def save() -> None:
+            if checkpoint and done > (saved[0].trials if saved else 0) and _is_finite(totals):
+                checkpoint.update(studies())
+
+        with (
+            progress_bar(len(trials), "trials", progress and not traced, initial=done) as bar,
+            ExitStack() as at_end,
+        ):
+            at_end.callback(save)  # after Ctrl-C too
             for stop in stops(len(trials), request.rtol):
-                if stop < done:
+                if stop < max(done, min(fewest, len(trials))):
                     continue
                 with closing(self._each(measurements, trials[done:stop])) as rounds:
                     for part, (new, rows) in rounds:
-                        done += len(part)
-                        totals = merge(totals, new) if totals else new
-                        kept += [rows] if request.keep else []
+                        merged = merge(totals, new) if totals else new
+                        joined = [*kept, rows] if request.keep else kept
+                        # In one statement, so that Ctrl-C cannot leave them at odds.
+                        totals, kept, done = merged, joined, done + len(part)
                         # Reading `totals` here would wait for their merge, which needs a free core.
-                        if not traced and not all(np.isfinite(t.estimate.mean).all() for t in new):
+                        if not traced and not _is_finite(new):
                             return studies()
                         if checkpoint and checkpoint.is_due():
-                            checkpoint.update(studies())
+                            save()
                         bar.update(len(part))
                 if request.rtol and _relative_error(studies()[0]) <= request.rtol:
                     break
-        found = studies()
-        if checkpoint and not (saved and saved[0].trials == done):
-            checkpoint.update(found)
-        return found
+        return studies()
 
     def _each(
         self, measurements: list[Measurement], trials: range
@@ -237,6 +247,10 @@ class _Rounds(NamedTuple):
         truths = None if scenes is None else scenes + steady[None]
         settings = self.job.settings[index]
         return Study(freqs, truth, totals, estimates, trials, self.job.keys, settings, truths)
+
+
+def _is_finite(totals: list[Totals]) -> bool:
+    return all(np.isfinite(each.estimate.mean).all() for each in totals)
 
 
 def _kept_rows(saved: Study) -> tuple[Array | None, Array | None]:

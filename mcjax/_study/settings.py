@@ -15,7 +15,7 @@ from mcjax._sampler import resolve
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
 from mcjax._study.checks import reaches_edge
-from mcjax._study.fingerprint import AT_EDGE, describe, describe_function
+from mcjax._study.fingerprint import describe, describe_function
 from mcjax._study.functions import TrialEstimator, record_program, takes_truth
 from mcjax._study.measurement import Measurement, UserStatistic
 from mcjax._study.request import Method
@@ -44,8 +44,11 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
     if corrected := resolve(setup.assume).flaws & {"bits", "jitter"}:
         settings["the correction"] = f"for {' and '.join(sorted(corrected))}"
-    if board.leaves_grid and setup.functions is None and reaches_edge(setup.models):
-        settings[AT_EDGE] = True
+    # Earlier releases drew these wrongly, so their trials must not be pooled with new ones.
+    if board.leaves_grid and setup.functions is not None:
+        settings["the function's guard"] = setup.boards.schedule.guard * board.period
+    elif board.leaves_grid and reaches_edge(setup.models):
+        settings["the draw near ±1/2"] = "direct"
     if setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
     return settings

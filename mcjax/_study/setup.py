@@ -14,9 +14,19 @@ from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Kept, resolve
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.tolerances import split_tolerances
-from mcjax._signals import RecordDraw, SignalDraw, guard_gradients, has_function, quickest_draw
+from mcjax._signals import (
+    Function,
+    SignalDraw,
+    centred,
+    guard_gradients,
+    has_function,
+    quickest_draw,
+    signals_in,
+    whole_draw,
+)
 from mcjax._study.boards import Boards
 from mcjax._study.engines import Engine, FunctionSamples, ModelSamples
+from mcjax._study.full_scale import check_full_scale
 from mcjax._study.functions import (
     FunctionEstimator,
     TrialEstimator,
@@ -38,9 +48,10 @@ class Setup:
         """A user's functions are traced now, so that `jit` sees any change in them."""
         self.request = request
         self.traced = traced
-        nominal, tolerances = split_tolerances(request.pattern)
+        nominal, _ = split_tolerances(request.pattern)
+        check_full_scale(nominal, request.signal)
         self.assume = assumed(nominal, request.assume)
-        self.boards = Boards(resolve(nominal), tolerances, request.length)
+        self.boards = Boards.of(request.pattern, request.length)
         self.samples = request.length * nominal.period
         self.signal = (
             guard_gradients(request.signal) if is_traced(request.signal) else request.signal
@@ -49,9 +60,18 @@ class Setup:
         self.functions: Program | None = None
         self.key = request.key
         if has_function(self.signal):
-            self.functions = functions_program(self.signal, self.key, self.samples, traced)
+            self._add_functions()
         else:
             self.key = for_models(self.key)
+
+    def _add_functions(self) -> None:
+        schedule = self.boards.schedule
+        if not schedule.on_grid:
+            self.signal = centred(self.signal)
+            functions = (part for part in signals_in(self.signal) if isinstance(part, Function))
+            schedule = schedule.fitted_to(min(each.available(self.key) for each in functions))
+            self.boards = self.boards._replace(schedule=schedule)
+        self.functions = functions_program(self.signal, self.key, schedule.samples, self.traced)
 
     def measurement(self, method: Method) -> Measurement:
         """A method's estimator and statistic, with the truth in that estimator's bins."""
@@ -94,8 +114,9 @@ class Setup:
 
     def _samples(self, key: PRNGKeyArray) -> Kept:
         if self.functions is None:
-            return self.boards.sample_model(self._draw(), key)
-        return self.boards.sample_record(self.signal._record(key, self.samples), for_models(key))
+            return self.boards.sample(self._draw(), key)
+        engine = FunctionSamples(self._draw(), self.boards, self.functions, bins=())
+        return engine.sample(self.functions(key), for_models(key))
 
     def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
         truth = self.request.truth
@@ -110,16 +131,16 @@ class Setup:
         return None if truth is None else jnp.asarray(truth, float)
 
     def _draw(self) -> SignalDraw:
-        if self.request.engine == "samples" or self.functions is not None:
-            return RecordDraw(self.boards.schedule, self.models)
-        return quickest_draw(self.models, self.boards.schedule)
+        draw = whole_draw if self.request.engine == "samples" else quickest_draw
+        return draw(self.models, self.boards.schedule)
 
     def working_samples(self) -> int:
         """About how many a trial holds. It builds no tables, since those may not fit in memory."""
         board = self.boards.usual
         if self.request.engine == "wishart":
             return 2 * board.channels**2 * sub_bands(self.signal, board.period)
-        return jax.eval_shape(lambda: self._draw()).working_samples + board.channels**2
+        whole = 0 if self.functions is None else 2 * self.boards.schedule.samples
+        return jax.eval_shape(lambda: self._draw()).working_samples + whole + board.channels**2
 
     def engine(self, measurements: list[Measurement]) -> Engine:
         if self.request.engine == "wishart":
@@ -128,4 +149,4 @@ class Setup:
         if self.functions is None:
             return ModelSamples(self._draw(), self.boards)
         bins = tuple(each.bins if each.steady is None else 0 for each in measurements)
-        return FunctionSamples(self.functions, self.models, self.boards, bins)
+        return FunctionSamples(self._draw(), self.boards, self.functions, bins)

@@ -10,7 +10,7 @@ from mcjax._sampler import Sampler
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.tolerances import Tolerances
 from mcjax._signals import Signal, SignalFunction, as_signal
-from mcjax._study.checkpoint import Checkpoint
+from mcjax._study.checkpoint import Checkpoint, checkpointing
 from mcjax._study.functions import StatisticFunction
 from mcjax._study.job import prepare
 from mcjax._study.request import Method, Request, Solving, check_used, either
@@ -48,7 +48,7 @@ def simulate(
         key: A JAX random key. Trial `i` depends on `jax.random.fold_in(key, i)` alone, whatever the
             chunks and devices.
         signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
-            sum of both.
+            sum of both. With skew or jitter, a function must give about 1,100 more.
         pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
         length: Samples per channel in each record.
         trials: How many records to draw.
@@ -97,6 +97,6 @@ def simulate(
         key, as_signal(signal), pattern, length, trials,
         fs, assume, keep, truth, engine, chunk, devices, rtol,
     )  # fmt: skip
-    job = prepare(request, [Method(solver, delay, statistic)])
-    saver = checkpoint if isinstance(checkpoint, Checkpoint | None) else Checkpoint(checkpoint)
-    return job.run(range(job.setup.request.trials), saver, progress)[0]
+    with checkpointing(checkpoint) as saver:
+        job = prepare(request, [Method(solver, delay, statistic)])
+        return job.run(range(job.setup.request.trials), saver, progress)[0]

@@ -27,7 +27,11 @@ def relative_error(values: ArrayLike, stderrs: ArrayLike, trials: int) -> float:
     return max(least, 3 / trials)  # an event that has not come up yet may have this rate
 
 
-def check_reached(error: float, rtol: float, trials: int) -> None:
-    if error > rtol:
-        known = f"the answer is known to {error:.2g}" if error < math.inf else "it holds 0 or NaN"
-        warn(ConvergenceWarning, f"all {trials:,} trials ran before rtol={rtol:g} was met: {known}")
+def check_reached(error: float, rtol: float, trials: int, fewest: float = 0) -> None:
+    if trials < fewest:
+        cause = "the signal's rare events have hardly come up, or it lacks its stated power"
+    elif error > rtol:
+        cause = f"the answer is known to {error:.2g}" if error < math.inf else "it holds 0 or NaN"
+    else:
+        return
+    warn(ConvergenceWarning, f"all {trials:,} trials ran before rtol={rtol:g} was met: {cause}")

@@ -17,9 +17,21 @@ from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.pattern import Pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import Signal, SignalFunction, Spikes, as_signal, signals_in
+from mcjax._signals import (
+    Schedule,
+    Signal,
+    SignalDraw,
+    SignalFunction,
+    Spikes,
+    as_signal,
+    as_sum,
+    has_power,
+    is_muted,
+    signals_in,
+)
 from mcjax._signals.base import Wrapper
 from mcjax._study.checkpoint import checkpointing
+from mcjax._study.full_scale import check_full_scale
 from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
 from mcjax._study.job import Job, prepare
 from mcjax._study.request import Method, Request, Solving, check_used, either, is_estimator
@@ -34,6 +46,10 @@ from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
 _SETTINGS = ("level", "length", "pattern", "solver")
+_NO_TRUTH = (
+    "at level {:g} the true spectrum is zero, so nmse, which divides by it, has no value: give "
+    "noise=, or leave that level out"
+)
 
 
 class Sweep(dict[str, np.ndarray], Summarized):
@@ -135,11 +151,18 @@ def sweep(
         else Partial(_measure, tuple(map(with_truth, figures.values())))
     )
 
-    def job_of(level: float, count: int, sampler: str, method: str) -> Job:
+    def scene_at(level: float) -> Signal:
         scene = level * as_signal(signal)
-        scene = scene if noise is None else scene + noise
+        return scene if noise is None else scene + noise
+
+    _check_truth(scene_at(levels.min()), levels.min())
+    for level, each in itertools.product({levels.min(), levels.max()}, patterns.values()):
+        check_full_scale(each, scene_at(level))
+
+    def job_of(level: float, count: int, sampler: str, method: str) -> Job:
+        scene = scene_at(level)
         if options.get("engine") == "samples":
-            scene = _SharedRecord(scene.real, scene, longest)
+            scene = _with_shared_records(scene, longest)
         stated = None if truth is None else level * check_array("truth", truth, real=True)
         request = Request(key, scene, patterns[sampler], count, trials, truth=stated, **options)
         return prepare(request, [Method(solvers[method], delay, measure)])
@@ -155,6 +178,8 @@ def sweep(
         for row in rows:
             job = job_of(*row)
             studies += job.run(range(job.setup.request.trials), saver)
+            if not np.any(studies[-1].truth):
+                raise ValueError(_NO_TRUTH.format(row[0]))
             bar.update(1)
     return sweep_of(Run(settings, labels, studies))
 
@@ -210,6 +235,12 @@ def _check_grid(
             )
 
 
+def _check_truth(scene: Signal, level: float) -> None:
+    """Refuse silence before any row has run. That of a function may show only once it has."""
+    if is_muted(scene) and not has_power(scene._select(functions=False)):
+        raise ValueError(_NO_TRUTH.format(level))
+
+
 def _figures(
     statistic: StatisticFunction | Mapping[str, StatisticFunction] | None,
 ) -> dict[str, StatisticFunction]:
@@ -238,6 +269,12 @@ def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> 
     return jnp.stack([value.reshape(()) for value in values], dtype=truth.dtype)
 
 
+def _with_shared_records(signal: Signal, samples: int) -> Signal:
+    terms = as_sum(signal)
+    shared = tuple(_SharedRecord(term.real, term, samples) for term in terms.parts)
+    return terms._replace(terms=shared)
+
+
 class _SharedRecord(Wrapper):
     """A signal that always draws so many `samples`, so that any samplers share its records."""
 
@@ -251,6 +288,12 @@ class _SharedRecord(Wrapper):
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         return self.signal._record(key, max(samples, self.samples))[:samples]
+
+    def _may_reach_edge(self) -> bool:
+        return self.signal._may_reach_edge() and not self.signal._overridden
+
+    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
+        return self.signal._draw_at(schedule)
 
     def lines(self) -> Spikes:
         return self.signal.lines()

@@ -1,8 +1,8 @@
 """How work shows itself: SI prefixes, summaries for a notebook, and progress bars."""
 
-import warnings
 from collections.abc import Iterable
 from html import escape
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -69,7 +69,8 @@ def _cell(tag: str, value: object) -> str:
 
 def progress_bar(total: float, unit: str, shown: bool, **options: object) -> "tqdm":
     """A tqdm bar that suits a terminal or a notebook."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets tqdm complains, then works in text
+    if shown and find_spec("ipywidgets"):  # without it, `tqdm.auto` complains in a notebook
         from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
     return tqdm(total=total, unit=f" {unit}", disable=not shown, **{"unit_scale": True} | options)

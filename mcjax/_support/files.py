@@ -1,9 +1,9 @@
 """mcjax's own files: written whole or not at all, and read only at a known version."""
 
+import hashlib
 import json
 import os
 import shutil
-import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -22,21 +23,39 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     return target
 
 
+def hidden_beside(target: Path, ending: str) -> Path:
+    """A path that belongs to `target`, the same in every run, however long the target's name."""
+    return target.with_name(f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}{ending}")
+
+
+@contextmanager
+def locked(path: Path, wait: bool = True) -> Iterator[None]:
+    """Hold a lock file, or unless told to `wait` raise TimeoutError. A killed run lets it go."""
+    with FileLock(path, blocking=wait):
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows removes it only once it is released
+                path.unlink()
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds."""
     target = check_writable(path)
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
-        scratch.touch(0o600 if target.exists() else 0o666)  # the old file may be private
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        with suppress(OSError):  # there is no old file, or the file system has no modes
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    scratch = hidden_beside(target, f".partial{target.suffix}")
+    with locked(hidden_beside(target, ".writing")):
+        try:
+            scratch.unlink(missing_ok=True)  # a run that was killed leaves it
+            scratch.touch(0o600 if target.exists() else 0o666, False)  # the old file may be private
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            with suppress(OSError):  # there is no old file, or the file system has no modes
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 def jsonable(value: object) -> object:

@@ -18,7 +18,12 @@ def warn(kind: type[McjaxWarning], message: str) -> None:
     """Warn at the caller's line, however deep in mcjax the trouble was found."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
     depth = next((n for n, name in enumerate(modules) if not name.startswith("mcjax.")), 0)
-    warnings.warn(message, kind, stacklevel=1 + depth)
+    warnings.warn(printable(message), kind, stacklevel=1 + depth)
+
+
+def printable(text: str) -> str:
+    """Text from a file or a user, with any control characters spelt out, for a terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -70,6 +70,7 @@ def _run(args: argparse.Namespace) -> int:
 
     from mcjax._support.checks import check_int
     from mcjax._support.devices import float64
+    from mcjax._support.messages import printable
     from mcjax.cli import _cache
 
     try:
@@ -94,5 +95,5 @@ def _run(args: argparse.Namespace) -> int:
         message = "ran out of memory: use a shorter record, or a smaller period or filter"
     except KeyboardInterrupt:
         return 130
-    print(f"mcjax {args.command}: {' '.join(message.split())}", file=sys.stderr)
+    print(printable(f"mcjax {args.command}: {' '.join(message.split())}"), file=sys.stderr)
     return 1

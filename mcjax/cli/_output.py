@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcjax._support.display import Axes, progress_bar
 from mcjax._support.files import check_writable, replacing
-from mcjax._support.messages import require
+from mcjax._support.messages import printable, require
 
 
 def check_paths(
@@ -41,13 +41,13 @@ def drawing(path: Path, width: float, **layout: object) -> Iterator[list[Axes]]:
 
 def wrote(*paths: Path | None) -> None:
     for path in filter(None, paths):
-        print(f"wrote {path}")
+        print(printable(f"wrote {path}"))
 
 
 def report(**rows: str) -> None:
     """Print a line of the report for each keyword: its name, then its text."""
     for name, text in rows.items():
-        print(f"{name:<11}{text}")
+        print(printable(f"{name:<11}{text}"))
 
 
 def waiting(reason: str) -> AbstractContextManager[object]:

@@ -12,11 +12,12 @@ import numpy as np
 from mcjax._estimate.solvers import Solver
 from mcjax._sampler import resolve
 from mcjax._sampler.delay import Ideal, Lagrange
-from mcjax._sampler.hardware import Board, hardware_of
+from mcjax._sampler.hardware import Board, Hardware, hardware_of
 from mcjax._sampler.pattern import Pattern, random_pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import White
-from mcjax._study.checkpoint import Checkpoint
+from mcjax._signals import Signal, White
+from mcjax._study.checkpoint import checkpointing
+from mcjax._study.full_scale import suitable_full_scale
 from mcjax._study.job import ROUNDS_EVENT
 from mcjax._study.request import ENGINES
 from mcjax._study.simulate import simulate
@@ -55,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, metavar="POWER", help="that each channel adds")
     add("--jitter", type=float, metavar="RMS", help="of each sample, in Nyquist samples")
     add("--bits", type=options.count, help="of the quantiser")
-    add("--full-scale", type=float, help="where it clips (default: 1)")
+    add("--full-scale", type=float, help="where it clips (default: the best for the signal)")
     add("--fresh-boards", action="store_true", help="draw a board for each trial, not one for all")
     add(
         "--assume",
@@ -70,13 +71,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _apply_impairments(
-    args: argparse.Namespace, given: Board, key: jax.Array
+    args: argparse.Namespace, given: Board, signal: Signal, key: jax.Array
 ) -> tuple[Board | Tolerances, Board]:
     """Return the sampler with the flags' impairments, and the one that the estimator assumes."""
     fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
     board = hardware_of(resolve(given)).replace(**fixed) if fixed else given
     if args.full_scale is not None and resolve(board).bits is None:
         raise ValueError("--full-scale needs --bits")
+    if isinstance(board, Hardware) and board._lacks_full_scale:
+        board = board.replace(full_scale=suitable_full_scale(board, signal))
     assumptions = {"given": given, "perfect": Pattern(given.period, given.offsets)}
     if options.given(args, "gain_error", "skew", "dc", "phase_error"):
         dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)
@@ -101,16 +104,20 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--smoothing needs --solver ml or smoothed")
     pattern_key, key = jax.random.split(options.key(args))
     pattern = options.given_pattern(args)[0] or random_pattern(pattern_key, *options.size(args))
-    board, assume = _apply_impairments(args, pattern, jax.random.fold_in(pattern_key, 2**31 - 1))
     signal = _SIGNALS[args.signal](args.power, args.real)
+    board_key = jax.random.fold_in(pattern_key, 2**31 - 1)
+    board, assume = _apply_impairments(args, pattern, signal, board_key)
     length = 100_000 // pattern.period if args.length is None else args.length
     delay = args.delay or (Ideal() if args.engine == "wishart" else Lagrange(8))
     estimator = args.fs, delay, solver
     trials = check_int("--trials", args.trials, least=2)
-    checkpoint = None if args.checkpoint is None else Checkpoint(args.checkpoint)
-    resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
 
-    with _run_times() as runs, output.waiting("compiling, then simulating"):
+    with (
+        checkpointing(args.checkpoint) as checkpoint,
+        _run_times() as runs,
+        output.waiting("compiling, then simulating"),
+    ):
+        resumed = sum(saved.trials for saved in checkpoint.studies) if checkpoint else 0
         start = time.time()
         study = simulate(
             key, signal, board, length, trials, *estimator, assume=assume,

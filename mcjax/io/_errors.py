@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from mcjax._support.messages import printable
+
 COPY_AGAIN = "copy or save it again"
 
 
@@ -21,7 +23,7 @@ def about(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from error
+        raise ValueError(printable(f"{path}: {' '.join(str(error).split())}")) from error
 
 
 @contextmanager

@@ -220,7 +220,8 @@ def figure(figure: "Figure", ax: "Axes | None" = None) -> "Axes":
             ax.errorbar(
                 curve.x, curve.y, bars, fmt="s", color=colour, fillstyle="none", label=label
             )
-    ax.set(xlabel=figure.xlabel, ylabel=figure.ylabel, title=figure.title, yscale="log")
+    ax.set(xlabel=escaped(figure.xlabel), ylabel=escaped(figure.ylabel), yscale="log")
+    ax.set_title(escaped(figure.title))
     ax.set_xscale("log" if figure.logarithmic else "linear")
     ax.grid(alpha=0.3, which="both")
     has_bars = any(curve.stderr is not None for curve in figure.curves)

@@ -41,7 +41,9 @@ def streamed(y):
 
 
 def flawed(level):
-    return mc.Tolerances(BOARD.replace(jitter=0.02, bits=8), gain=level / 100, skew=0.05)
+    return mc.Tolerances(
+        BOARD.replace(jitter=0.02, bits=8, full_scale=5), gain=level / 100, skew=0.05
+    )
 
 
 KERNELS = {

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from functools import cache, reduce
 from pathlib import Path
 
@@ -40,11 +39,9 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
 
     @cache
     def variable(name: str) -> np.ndarray:
-        with path.open("rb") as file, warnings.catch_warnings():
+        with path.open("rb") as file, np.errstate(all="ignore"):
             if major:
                 check_variable(file, name)
-            warnings.simplefilter("error", UserWarning)  # SciPy only warns of some damage
-            warnings.simplefilter("ignore", RuntimeWarning)
             return loadmat(file, variable_names=[name])[name]
 
     def load(name: str) -> Num[np.ndarray, "..."]:
@@ -52,10 +49,11 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
         with parsing(_KIND):
             return reduce(lambda value, field: value[field].item(), fields, variable(outer))
 
-    with parsing(_KIND), path.open("rb") as file, warnings.catch_warnings(action="error"):
+    with parsing(_KIND), path.open("rb") as file, np.errstate(all="raise"):
         if major:
             arrays = list(list_arrays(file))
         else:  # version 4 has one class of numbers
+            _check_byte_order(start)
             doubles = [(name, shape) for name, shape, kind in whosmat(file) if kind == "double"]
             arrays = [MatArray(name, shape, "f8") for name, shape in doubles]
             if any(math.prod(array.shape) > path.stat().st_size for array in arrays):
@@ -74,3 +72,9 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
         elif np.dtype(dtype).kind in "iu":
             array = np.stack([array.real.astype(dtype), array.imag.astype(dtype)], axis=-1)
     return with_frequencies(array_source(array), name, shapes, load, request)
+
+
+def _check_byte_order(start: bytes) -> None:
+    """SciPy only warns of version 4's VAX and Cray numbers, and then misreads them."""
+    if min(int.from_bytes(start[:4], order) for order in ("little", "big")) >= 2000:
+        raise ValueError("its numbers are not in IEEE format")

@@ -4,7 +4,6 @@ import math
 import shutil
 import struct
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -77,8 +76,7 @@ def _read_header(file: IO[bytes]) -> _Header:
     npy = np.lib.format
     is_version_1 = npy.read_magic(file) == (1, 0)
     read = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
-    with warnings.catch_warnings(action="ignore"):  # NumPy parses the header as Python source
-        return _Header(*read(file), size=file.tell())
+    return _Header(*read(file), size=file.tell())
 
 
 def _check_size(header: _Header, size: int) -> None:

@@ -1,0 +1,52 @@
+"""Refusing a study whose quantiser has no stated full scale, unless the default suits it."""
+
+import numpy as np
+
+from mcjax._sampler import Sampler, best_full_scale
+from mcjax._sampler.hardware import Hardware
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import Signal
+from mcjax._support.checks import is_traced
+from mcjax._support.xla import inside_jit
+
+_HEADROOM = 3.5  # deviations; clipping there takes under 0.1% of the power
+_COARSEST = 1.2  # the largest step, in deviations, whose rounding is still a known noise
+
+
+def check_full_scale(sampler: Sampler | Tolerances, signal: Signal) -> None:
+    """A full scale that followed the signal would make levels, or two hypotheses, unalike."""
+    board, _ = split_tolerances(sampler)
+    if not isinstance(board, Hardware) or not board._lacks_full_scale:
+        return
+    bits = np.array(board.bits)
+    if bits.max() == 1:  # a sign is the same at any scale
+        return
+    cause = f"the board has bits={board.bits} but no full_scale"
+    if is_traced((board, signal)) or inside_jit() or not signal._has_steady_power:
+        raise ValueError(
+            f"{cause}, and this signal's peaks are unknown: give Hardware a full_scale of about "
+            f"{best_full_scale(bits.max(), np.ones(())):.1f} times the rms of I or Q at its loudest"
+        )
+    deviation = _deviation(board, signal)
+    room = board.full_scale - abs(board.dc)
+    clips = room < 0.9 * np.minimum(best_full_scale(bits, deviation), _HEADROOM * deviation)
+    is_coarse = board.full_scale / 2.0 ** (bits - 1) > _COARSEST * deviation
+    if np.any((bits > 1) & (clips | is_coarse) & (deviation > 0)):
+        harm = "clip this signal" if clips.any() else "lose this signal in its steps"
+        raise ValueError(
+            f"{cause}, and the default of 1 would {harm}: give Hardware "
+            f"full_scale={suitable_full_scale(board, signal):.2g}, or another that you mean"
+        )
+
+
+def suitable_full_scale(board: Hardware, signal: Signal) -> float:
+    """The one of least distortion in the loudest channel, or 1 for silence."""
+    best = best_full_scale(np.array(board.bits), _deviation(board, signal))
+    return float(np.max(best + abs(board.dc))) or 1.0
+
+
+def _deviation(board: Hardware, signal: Signal) -> np.ndarray:
+    """The rms of I or Q at each channel's quantiser, about its dc."""
+    is_real = signal.real and not board._front_end().is_complex
+    power = abs(np.asarray(board.gain)) ** 2 * float(signal.psd(1)[0]) + np.asarray(board.noise)
+    return np.sqrt(power if is_real else power / 2)
