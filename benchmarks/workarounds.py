@@ -11,12 +11,11 @@ from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 import mcjax as mc
 from mcjax._sampler import delay
 from mcjax._study import kernel
-from mcjax._support import numerics, random
+from mcjax._support import linalg, random
 
 WITHOUT = {
     "CPU_OPTIONS": patch.object(kernel._ROUND, "chosen", lambda *_: kernel._ROUND.traced),
@@ -24,10 +23,10 @@ WITHOUT = {
     "unfused filters": patch.object(
         delay, "unfused", lambda function, *arguments: function(*arguments)
     ),
-    "unthreaded_inverse": patch.object(
-        numerics,
-        "unthreaded_inverse",
-        lambda lower: solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True),
+    "inverse in pieces": patch.object(
+        linalg,
+        "_inverse_factor",
+        lambda h: linalg.solve_lower(linalg.cholesky(h), jnp.eye(len(h), dtype=h.dtype)),
     ),
 }
 
@@ -47,5 +46,5 @@ def seconds(variant, solver):
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}: the time without each, over the time with all")
     for name, variant in WITHOUT.items():
-        solver = "ml" if name == "unthreaded_inverse" else "classic"
+        solver = "ml" if name == "inverse in pieces" else "classic"
         print(f"{name:<20}{seconds(variant, solver) / seconds(nullcontext(), solver):.2f}")

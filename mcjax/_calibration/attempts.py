@@ -14,8 +14,8 @@ from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.diagnostics.misfit import GROSS
 from mcjax._estimate.diagnostics.mismatch import MIN_RATIO, ChannelTest, score_channels
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._sampler import Sampler, resolve
-from mcjax._sampler.hardware import hardware_of
+from mcjax._sampler import Sampler
+from mcjax._sampler.hardware import as_hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.messages import warn
 from mcjax.exceptions import CalibrationWarning
@@ -43,7 +43,7 @@ def best_calibration(fit_from: Callable[[Sampler], Attempt], pattern: Sampler) -
     if is_traced(result) or not _fits_badly(result) or not result.hardware.is_identifiable:
         return checked(first)
     # The window was sampled at the nominal times, which matters at 80 dB of range.
-    nominal = hardware_of(resolve(pattern))
+    nominal = as_hardware(pattern)
     second = fit_from(result.hardware.replace(dc=nominal.dc))
     second = first._replace(result=second.result._replace(nominal=nominal), tones=second.tones)
     return checked(min(first, second, key=lambda attempt: attempt.result.misfit))

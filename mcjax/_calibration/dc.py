@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 from mcjax._estimate.diagnostics.dc_tones import DC_DEVIATIONS, DcTones, PerChannel, dc_tones
 from mcjax._estimate.solvers.base import Covariance
 from mcjax._sampler.hardware import Hardware
+from mcjax._support import linalg
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 
 _OWN_DC_DEVIATIONS = 3  # the level at which the signal has a dc of its own
@@ -82,7 +83,7 @@ def _dc_power(mean: PerChannel, covariance: Covariance, gain: Array) -> Float[Ar
 
 
 def _solve(covariance: Covariance, sides: Array) -> Array:
-    return jnp.linalg.solve(_ridged(covariance), sides)
+    return linalg.solve(_ridged(covariance), sides)
 
 
 def _ridged(covariance: Covariance) -> Covariance:

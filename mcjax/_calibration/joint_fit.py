@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, cho_solve
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mcjax._calibration.observations import Summary
@@ -26,6 +26,7 @@ from mcjax._estimate.diagnostics.sensitivity import (
 from mcjax._estimate.solvers.bins import GROUPS, SCATTER_MARGIN
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood
 from mcjax._estimate.solvers.posterior import prior
+from mcjax._support import linalg
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one
 
@@ -252,7 +253,7 @@ def _judge(
     common = or_one(jnp.diagonal(covariance).mean())
     regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
     rows = jnp.vstack([errors, moves])
-    walds = (rows * jnp.linalg.solve(regular, rows.T).T).sum(-1)
+    walds = (rows * linalg.solve(regular, rows.T).T).sum(-1)
     excess = jnp.maximum(walds[1:].sum() / freedom - 1 - 3 * (2 / (GROUPS * freedom)) ** 0.5, 0)
     limit = chi_squared_limit(freedom, _DEVIATIONS) * (1 + SCATTER_MARGIN * excess)
     return walds[0] > limit, excess
@@ -324,7 +325,7 @@ def _descend(
         curvature = reduced.fisher.sum(0) + known.precision + jnp.diag(damping * size)
         outside = (jnp.eye(len(basis), dtype=dtype) - basis) * jnp.diagonal(curvature).mean()
         system = einsum("ij,jk,kl->il", basis, curvature, basis) + outside
-        inverse = einsum("ij,jk->ik", basis, cho_solve((jnp.linalg.cholesky(system), True), basis))
+        inverse = einsum("ij,jk->ik", basis, linalg.solve_positive(system, basis))
         errors = -einsum("ij,j->i", inverse, slope)
         logs = log_steps - einsum("bki,i->bk", reduced.coupling, errors)
         decreases = -(errors * slope).sum() / 2, -(log_steps * at.gradient).sum() / 2

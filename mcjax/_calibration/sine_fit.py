@@ -14,7 +14,8 @@ from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._estimate.window import window_at_channels
 from mcjax._estimate.windowed import WindowedFrames
 from mcjax._sampler.delay import Ideal
-from mcjax._support.numerics import einsum, or_one, phasor, solve_positive, squared
+from mcjax._support.linalg import solve_positive
+from mcjax._support.numerics import einsum, or_one, phasor, squared
 
 Covariances = Complex[Array, "span channels channels"]
 Scatter = Complex[Array, "span groups channels channels"]

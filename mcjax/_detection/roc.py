@@ -52,7 +52,7 @@ class Detection(Summarized):
     def table(self) -> Columns:
         """Each detector at each level, at the highest false-alarm rate within the one asked for."""
         allowed = self._alarms.rate <= self.false_alarm * (1 + 1e-9)
-        return self._rows(lambda row: np.flatnonzero(allowed[row])[:1], self.false_alarm)
+        return self._rows(lambda row: np.flatnonzero(allowed[row])[:1])
 
     @property
     def roc(self) -> Columns:
@@ -67,19 +67,15 @@ class Detection(Summarized):
         rates = _rates(sums, self.squares[0] if self.squares else sums, self.quiet_trials)
         return _Rates(*(np.broadcast_to(each, self.hits.shape) for each in rates))
 
-    def _rows(self, chosen: Callable[[Row], np.ndarray], aim: float | None = None) -> Columns:
-        """For each detector and level, the columns at the thresholds that are `chosen`.
-
-        Those are meant for the false-alarm rate `aim`, or else for the one that each reached.
-        """
+    def _rows(self, chosen: Callable[[Row], np.ndarray]) -> Columns:
+        """For each detector and level, the columns at the thresholds that are `chosen`."""
         parts = []
         thresholds = np.broadcast_to(self.thresholds, self.hits.shape)
         for row in np.ndindex(self.hits.shape[:2]):
             alarms = _Rates(*(each[row] for each in self._alarms))
             at = chosen(row)
             rate = alarms.rate[at]
-            aims = rate if aim is None else np.full_like(rate, aim)
-            limits = at, alarms.bracket(aims), self.trials
+            limits = at, alarms.bracket(rate), self.trials
             squares = self.squares[1] if self.squares else self.hits
             columns = {"detector": self.detectors[row[0]], "level": self.levels[row[1]]}
             columns |= {"false_alarm": rate} | _with_interval(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float, Int, Real
 
+from mcjax._support import linalg
 from mcjax._support.checks import array_module, is_traced
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import phasor, squared
@@ -278,7 +279,8 @@ class Geometry(Pytree):
         if self.on_grid:
             return self.lag_counts
         normal = self._normal_matrix()
-        return array_module(normal).linalg.eigvalsh(normal) / self.period
+        traced = jnp.vectorize(linalg.eigvalsh, signature="(n,n)->(n)")  # for a stack of boards too
+        return (traced if is_traced(normal) else np.linalg.eigvalsh)(normal) / self.period
 
 
 FULL_RATE = Geometry(1, cast(Array, np.zeros(1, np.int32)))  # keeps every sample

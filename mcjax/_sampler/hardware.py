@@ -210,6 +210,12 @@ def hardware_of(board: FrontEnd) -> Hardware:
     return Hardware(Pattern(board.period, board.offsets), bits=board.bits, **fields)
 
 
+def as_hardware(sampler: Sampler) -> Hardware:
+    """A pattern as a perfect board, or a board that has been checked again."""
+    lacks_full_scale = isinstance(sampler, Hardware) and sampler._lacks_full_scale
+    return hardware_of(resolve(sampler))._replace(_lacks_full_scale=lacks_full_scale)
+
+
 def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
     """What an estimator takes `sampler` to be. `assume` must have the same offsets."""
     actual = resolve(sampler)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Sampler, resolve
-from mcjax._sampler.hardware import Board, Hardware, hardware_of, per_channel
+from mcjax._sampler import Sampler
+from mcjax._sampler.hardware import Board, Hardware, as_hardware, per_channel
 from mcjax._support.checks import as_key, check_array, is_traced, positive
 from mcjax._support.messages import brief
 from mcjax._support.pytree import Pytree
@@ -54,7 +54,7 @@ class Tolerances(Pytree):
         dc: ArrayLike = 0.0,
         phase: ArrayLike | None = None,
     ) -> None:
-        self._set(nominal=hardware_of(resolve(nominal)), gain=gain, skew=skew, dc=dc, phase=phase)
+        self._set(nominal=as_hardware(nominal), gain=gain, skew=skew, dc=dc, phase=phase)
         self._set(**self._spreads())
 
     def _spreads(self) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept, alias_steering, at_times, from_bins, lowest_bin
 from mcjax._signals.schedule import SignalDraw
+from mcjax._support import linalg
 from mcjax._support.numerics import complex_product, einsum, one_with_nan_derivative, scaled
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
@@ -83,7 +84,7 @@ class FlatDraw(AliasDraw):
         # The ridge is at the level of rounding, and lets two channels coincide.
         ridge = 4 * channels * period * jnp.finfo(steering.dtype).eps
         covariance = einsum("ak,bk->ab", steering, steering.conj())
-        factor = jnp.linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
+        factor = linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
         least = factor.diagonal().real.min()  # as they pass, the factor jumps but the law does not
         return scaled(factor, one_with_nan_derivative(least, least**2 < 8 * ridge))
 

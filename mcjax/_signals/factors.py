@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from mcjax._support import linalg
 from mcjax._support.numerics import einsum
 
 Wide = Inexact[Array, "rows columns"]
@@ -14,7 +15,7 @@ Square = Inexact[Array, "rows rows"]
 @jax.jit
 def triangular_factor(wide: Wide) -> Square:
     """Cholesky's factor, by QR. It is unique only if W Wᴴ is regular."""
-    triangle = jnp.triu(jnp.linalg.qr(wide.conj().T, "raw")[0].T[: len(wide)])
+    triangle = linalg.qr_triangle(wide.conj().T)
     return triangle.conj().T * _signs(triangle)[None]
 
 
@@ -27,7 +28,7 @@ def _in_a_fixed_basis(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Squa
     """Differentiate with QR's basis held fixed. That gives the right derivative of F Fᴴ, where QR's
     own rule is often infinite.
     """
-    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(primals[0]).conj().T)
+    basis, triangle = linalg.qr(jax.lax.stop_gradient(primals[0]).conj().T)
     basis *= _signs(triangle)[None]
     return einsum("am,mb->ab", primals[0], basis), einsum("am,mb->ab", tangents[0], basis)
 
@@ -38,7 +39,7 @@ def hermitian_root(wide: Wide) -> Square:
     """U S Uᴴ, where W = U S Vᴴ. It costs several times as much as the triangle, but is unique even
     where segments are empty, so rounding cannot change what a key draws.
     """
-    left, values, _ = jnp.linalg.svd(triangular_factor(wide))
+    left, values, _ = linalg.svd(triangular_factor(wide))
     return einsum("ak,bk->ab", left * values[None], left.conj())
 
 
@@ -48,7 +49,7 @@ def _by_sylvester(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, 
     (wide,), (change,) = primals, tangents
     root = hermitian_root(wide)
     fixed_wide, fixed_root = jax.lax.stop_gradient((wide, root))
-    left, values, right = jnp.linalg.svd(fixed_wide, full_matrices=False)
+    left, values, right = linalg.svd(fixed_wide)
     sums = values[:, None] + values[None]
 
     def in_basis(weights: Array, first: Array, second: Array) -> Square:

@@ -13,6 +13,8 @@ from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 from mcjax._theory.accuracy import Accuracy, Segments
 
+_ROUNDING = 24  # how far it moves every trial's estimate alike, in eps of the mean density
+
 
 class Study(Accuracy):
     """The measured distribution of an estimate, with standard errors, from `simulate`.
@@ -79,8 +81,13 @@ class Study(Accuracy):
 
     @property
     def mean_stderr(self) -> Segments:
-        """The standard error of `bias` about a known truth, and of `mean` if the scene is fixed."""
-        return self.totals.estimate.stderr
+        """The standard error of `bias` about a known truth, and of `mean` if the scene is fixed.
+
+        It includes rounding, which no number of trials averages away.
+        """
+        stderr = self.totals.estimate.stderr
+        rounding = _ROUNDING * jnp.finfo(stderr.dtype).eps * abs(self.mean).mean(-1, keepdims=True)
+        return stderr * jnp.hypot(1, rounding / or_one(stderr.max(-1, keepdims=True)))
 
     @property
     def variance_stderr(self) -> Segments:

@@ -20,8 +20,11 @@ from mcjax._study.functions import TrialEstimator
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
+from mcjax._support.precision import precision_cure
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
+
+_LONGEST = 10**10  # in float32, whose rounding there adds under 1% to the squared error
 
 
 class Wishart(Engine):
@@ -40,6 +43,11 @@ class Wishart(Engine):
         if not isinstance(record.delay, Ideal):
             raise ValueError(
                 f"the Wishart law holds for the delay Ideal() only, not {record.delay!r}"
+            )
+        if length > _LONGEST and jnp.result_type(float) == np.float32:
+            raise ValueError(
+                f"at a length of {length:.0e} an estimate scatters too little for float32 to "
+                f"show: keep to {_LONGEST:.0e}{precision_cure(np.dtype(np.float32))}"
             )
         others = signal.only(lambda part: not _is_bands(part))
         rest_is_flat = _is_flat(others, geometry.period)

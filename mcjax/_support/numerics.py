@@ -5,11 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from mcjax._support.precision import complex_type, real_type
-from mcjax._support.xla import stored, unthreaded_inverse
+from mcjax._support.precision import complex_type
+from mcjax._support.xla import stored
 
 
 def einsum(subscripts: str, *operands: Array | np.ndarray) -> Array:
@@ -38,36 +37,6 @@ def complex_product(
     """A matrix product, by way of `real_form`."""
     parts = einsum("nm,mk->nk", real_form(matrix), jnp.vstack([columns.real, columns.imag]))
     return jax.lax.complex(*jnp.split(parts, 2))
-
-
-@jax.custom_jvp
-def inverse_factor(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """The lower triangle M with M H Mᴴ = I, or NaN if a Hermitian H is not positive definite."""
-    return unthreaded_inverse(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
-
-
-@inverse_factor.defjvp
-def _by_products(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """The derivative by matrix products. JAX's own rule takes triangular solves, which are slower
-    and wake OpenBLAS's threads.
-    """
-    factor = inverse_factor(*primals)
-    change = einsum("ab,bc,dc->ad", factor, *tangents, factor.conj())
-    lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
-    return factor, -einsum("ab,bc->ac", change * lower.astype(real_type(change.dtype)), factor)
-
-
-def inverse_positive(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a positive definite matrix, or NaN if it is not one."""
-    root = inverse_factor(matrix)
-    # A CPU multiplies faster if the transpose is written out first.
-    return einsum("ik,kj->ij", jax.lax.optimization_barrier(root.T), root)
-
-
-def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
-    """Solve a symmetric system, or give NaN if it is not positive definite."""
-    # LAPACK stores by columns, so the transpose is the one that needs no copy.
-    return cho_solve((jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), right)
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:

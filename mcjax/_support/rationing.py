@@ -65,6 +65,9 @@ def _batched(
     def group(own: list[Array]) -> list[Array]:
         return rationed(jax.vmap(one), abreast // max(width, 1))(*own)
 
+    if count == 1:
+        found = group(items)
+        return found, [0] * len(found)
     found = jax.lax.map(group, [item[members] for item in items])
     return [jax.lax.collapse(each, 0, 2)[:size] for each in found], [0] * len(found)
 

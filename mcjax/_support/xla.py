@@ -7,7 +7,6 @@ jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version ne
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from functools import partial
 from typing import Any
 
 import jax
@@ -66,28 +65,17 @@ def waits_for_pool(step: Any) -> bool:
     if step.primitive.name not in _LAPACK:
         return False
     matrix, last = step.invars[0].aval, step.invars[-1].aval
-    cost = _LAPACK[step.primitive.name] * (3 if matrix.dtype.kind == "c" else 1)
-    operations = cost * last.size * max(matrix.shape[-2:])
-    return math.prod(matrix.shape[:-2]) > 1 and operations >= _POOLED_OPERATIONS
+    batch = math.prod(matrix.shape[:-2])
+    each = jax.ShapeDtypeStruct(last.shape[len(matrix.shape) - 2 :], last.dtype)
+    return batch > largest_unpooled_batch(step.primitive.name, matrix, each)
 
 
-def unthreaded_inverse(lower: Array) -> Array:
-    """The inverse of a lower triangle, a few columns at a time.
-
-    From 512 entries on, OpenBLAS hands part of a triangular solve to its own threads, which then
-    spin on the cores that the other trials need. In a likelihood study, the ratio is 2.6 on 0.10.2.
-    """
-    size = len(lower)
-    pieces = -(-size // max(511 // size, 1))
-    pieces = pieces if pieces <= 6 and devices.on_cpu() else 1  # large ones gain from threads
-    width = -(-size // pieces)
-    identity = jnp.eye(size, pieces * width, dtype=lower.dtype).reshape(size, pieces, width)
-    solve = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
-    if size * identity.size * (3 if jnp.iscomplexobj(lower) else 1) < _POOLED_OPERATIONS:
-        found = solve(jnp.broadcast_to(lower, (pieces, size, size)), identity.swapaxes(0, 1))
-    else:  # see `waits_for_pool`
-        found = jnp.stack([solve(lower, identity[:, piece]) for piece in range(pieces)])
-    return found.swapaxes(0, 1).reshape(size, -1)[:, :size]
+def largest_unpooled_batch(routine: str, matrix: Any, sides: Any) -> int:
+    """How many calls of a LAPACK `routine` jaxlib makes without its pool. Of the `matrix` and its
+    right-hand `sides`, only the shapes and types count."""
+    cost = _LAPACK[routine] * (3 if matrix.dtype.kind == "c" else 1)
+    operations = cost * math.prod(sides.shape) * max(matrix.shape[-2:])
+    return max((_POOLED_OPERATIONS - 1) // max(operations, 1), 1)
 
 
 def product_before_sum(left: Array, right: Array) -> Array:

@@ -10,10 +10,11 @@ from mcjax._estimate.solvers.base import Covariance, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler, check_identifiable, resolve
 from mcjax._signals import Signal, check_gaussian
+from mcjax._support import linalg
 from mcjax._support.checks import check_int, is_traced, nan_unless, sample_rate
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import einsum, inverse_positive
+from mcjax._support.numerics import einsum
 from mcjax._support.precision import in_range, precision_cure
 from mcjax._theory.outputs import check_linear_board
 
@@ -78,12 +79,12 @@ def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
 
     def information(vectors: Steering) -> tuple[Array, Array]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
-        eigenvalues = jnp.linalg.eigvalsh(jax.lax.stop_gradient(model))
+        eigenvalues = linalg.eigvalsh(jax.lax.stop_gradient(model))
         regular = eigenvalues[0] > 100 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         return fisher_of(Whitened.of(model, vectors).vectors), regular
 
     fishers, regular = jax.vmap(information)(edge_steerings(geometry))
-    variance = segment_variances(inverse_positive(fishers.mean(0)), signal.real)
+    variance = segment_variances(linalg.inverse_positive(fishers.mean(0)), signal.real)
     return nan_unless(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance))
 
 

@@ -16,6 +16,7 @@ from mcjax._sampler import Correction, FrontEnd, Sampler, resolve
 from mcjax._sampler.hardware import hardware_of
 from mcjax._sampler.tolerances import Tolerances
 from mcjax._signals import Signal, check_gaussian
+from mcjax._support import linalg
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
 from mcjax._support.devices import fits_in_memory, float64
@@ -198,7 +199,7 @@ def _estimates(
         outputs = exact._replace(gain=jnp.exp(gain * errors[0]), fraction=fraction)
         covariance = board_mean(outputs, _FINE, jitter)
         # In a finite record the new noise does not quite average out against the signal.
-        powers, axes = jnp.linalg.eigh(covariance.real if signal.real else covariance)
+        powers, axes = linalg.eigh(covariance.real if signal.real else covariance)
         chance = jax.random.normal(key, axes.shape, axes.dtype) * noise[None]
         beat = scatter * einsum("ak,kb->ab", axes * jnp.sqrt(abs(powers))[None], chance)
         columns, _ = densities(solver, covariance + beat + beat.conj().T, geometry, 1e12)

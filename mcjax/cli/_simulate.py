@@ -12,7 +12,7 @@ import numpy as np
 from mcjax._estimate.solvers import Solver
 from mcjax._sampler import resolve
 from mcjax._sampler.delay import Ideal, Lagrange
-from mcjax._sampler.hardware import Board, Hardware, hardware_of
+from mcjax._sampler.hardware import Board, Hardware, as_hardware
 from mcjax._sampler.pattern import Pattern, random_pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, White
@@ -75,7 +75,7 @@ def _apply_impairments(
 ) -> tuple[Board | Tolerances, Board]:
     """Return the sampler with the flags' impairments, and the one that the estimator assumes."""
     fixed = options.given(args, "noise", "jitter", "bits", "full_scale")
-    board = hardware_of(resolve(given)).replace(**fixed) if fixed else given
+    board = as_hardware(given).replace(**fixed) if fixed else given
     if args.full_scale is not None and resolve(board).bits is None:
         raise ValueError("--full-scale needs --bits")
     if isinstance(board, Hardware) and board._lacks_full_scale:

@@ -9,6 +9,8 @@ import pytest
 
 import mcjax as mc
 from mcjax._support.double import at_present_precision
+from mcjax._support.program import equations
+from mcjax._support.xla import waits_for_pool
 
 from helpers.kernels import KERNELS, KEY, STEERED, arguments
 from helpers.paths import TESTS
@@ -19,6 +21,7 @@ PRODUCT = r"stablehlo\.(?:dot_general|convolution).*"
 
 def checked_text(name, platforms):
     function = jax.jit(lambda *given: jax.tree.leaves(KERNELS[name](*given)))
+    assert not any(map(waits_for_pool, equations(function.trace(*arguments()).jaxpr)))
     text = jax.export.export(function, platforms=platforms)(*arguments()).mlir_module()
     assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)", text)
     products = re.findall(PRODUCT, text)

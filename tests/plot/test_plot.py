@@ -181,6 +181,13 @@ def test_a_title_may_be_a_file_name_that_is_not_unicode(ax):
     assert ax.get_title() == "l?.csv"
 
 
+def test_a_figures_title_and_labels_stay_text(ax):
+    curve = mc.figures.Curve("a", "exact", RAMP, RAMP + 1)
+    mc.plot.figure(mc.figures.Figure(*[r"$\foo$"] * 3, False, [curve]), ax)
+    ax.figure.draw_without_rendering()
+    assert {ax.get_title(), ax.get_xlabel(), ax.get_ylabel()} == {r"\$\foo\$"}
+
+
 def test_the_reference_is_named_by_the_caller(ax):
     assert entries(spectra(ax))[:2] == [r" _\$truth", "estimate"]
     spectrum = mc.Spectrum(RAMP, RAMP, np.array(True))

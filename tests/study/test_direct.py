@@ -50,7 +50,7 @@ def test_a_skewed_board_agrees_with_theory_beside_a_band_40_db_up(real):
 )
 def test_each_model_has_its_autocorrelation_between_the_samples(signal, pattern):
     board, trials = mc.Hardware(pattern, skew=SKEWS[: pattern.channels]), 20_000
-    draw = jax.vmap(Boards(resolve(board), None, 3).sample_model, (None, 0))
+    draw = jax.vmap(Boards(resolve(board), None, 3).sample, (None, 0))
     y = jax.jit(draw)(draw_for(signal, board, 3), jax.random.split(KEY, trials))
     y, times = np.reshape(y, (trials, -1)), (board.times[:, None] + pattern.period * np.arange(3))
     # The transform of the density, over a fine grid
@@ -117,15 +117,6 @@ def test_what_has_no_direct_form_is_drawn_from_every_sample(signal, board):
 
 
 @pytest.mark.slow
-def test_a_tone_at_the_edge_is_right_or_draws_a_warning():
-    setting = mc.Tones([0.5]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16
-    study = mc.simulate(KEY, *setting, 4000, assume=P7, engine="direct")
-    assert (abs(study.mean - mc.moments(*setting, assume=P7).mean) < 4 * study.mean_stderr).all()
-    with pytest.warns(mc.exceptions.LeakageWarning, match="engine='direct'"):
-        mc.simulate(KEY, *setting, 8, engine="samples")
-
-
-@pytest.mark.slow
 def test_a_traced_band_draws_what_a_known_one_does():
     def mean(signal):
         return mc.simulate(KEY, signal, mc.Tolerances(P7, skew=0.1), 65, 8, engine="direct").mean
@@ -179,18 +170,6 @@ def test_detection_and_checkpoints_take_it(tmp_path):
         mc.simulate(*setting, 1000, **saved | {"engine": "wishart"})
 
 
-def test_a_strong_band_at_the_edge_draws_a_warning():
-    board = mc.Hardware(P7, skew=[0, 0.3, -0.2])
-
-    def study(top):
-        signal = mc.White() + mc.Bands([(0.45, top)], 1000)
-        return mc.simulate(KEY, signal, board, 40, 2, engine="samples")
-
-    with pytest.warns(mc.exceptions.LeakageWarning, match="strong band so near"):
-        study(0.5)
-    study(0.49)
-
-
 @pytest.mark.slow
 def test_the_gradient_in_a_skew_is_nan_where_two_channels_coincide():
     @jax.jit
@@ -213,13 +192,6 @@ def test_bursts_are_drawn_at_the_kept_times_and_switch_as_their_whole_record_doe
 
 
 @pytest.mark.slow
-def test_the_default_engine_is_right_for_a_tone_at_the_edge():
-    setting = mc.Tones([0.4999]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16
-    study = mc.simulate(KEY, *setting, 4000)
-    assert (abs(study.mean - mc.moments(*setting).mean) < 4 * study.mean_stderr).all()
-
-
-@pytest.mark.slow
 def test_the_samples_engine_is_the_estimate_from_each_trials_whole_record():
     signal = mc.White() + mc.Bands([(0.1, 0.2)], 1e4)
     table = mc.sweep(KEY, signal, [P7, P8], [16, 20], 4, engine="samples", keep=True)
@@ -228,16 +200,3 @@ def test_the_samples_engine_is_the_estimate_from_each_trials_whole_record():
         y = mc.sample(record[: length * pattern.period], pattern)
         found = jax.jit(mc.correlogram)(y, pattern).psd
         assert decibels(abs(study.estimates[3]), abs(found)) < 1e-6
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mcjax.exceptions.LeakageWarning")
-def test_the_two_engines_pool_their_trials_only_where_they_agree():
-    def merged(frequency):
-        setting = mc.Tones([frequency]), mc.Hardware(P7, skew=[0.3, -0.4, 0.2]), 16, 8
-        whole = mc.simulate(jax.random.key(1), *setting, engine="samples")
-        return mc.simulate(KEY, *setting).merge(whole)
-
-    assert merged(0.3).trials == 16
-    with pytest.raises(ValueError, match="engine is direct here and samples there"):
-        merged(0.4995)

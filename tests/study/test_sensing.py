@@ -9,6 +9,8 @@ from scipy import stats
 
 import mcjax as mc
 from mcjax._detection import tilting
+from mcjax._detection.roc import Detection
+from mcjax._support import devices
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, UsageWarning
 
 from helpers.compiling import optimized
@@ -172,3 +174,31 @@ def test_intervals_cover_though_a_trials_segments_are_correlated():
 def test_bad_requests_name_the_cause(signal, options, cause):
     with pytest.raises(ValueError, match=cause):
         detect(signal, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.LeakageWarning")
+def test_a_band_far_below_the_strongest_still_counts_as_occupied():
+    def table(top):
+        signal, every = mc.Bands.from_segments([0, 5, 0, 0, top, 0, 0]), mc.Pattern(7, range(7))
+        return detect(signal, every, per_segment=True, engine="wishart").table
+
+    # With every channel, no segment disturbs another.
+    far, near = table(2e9), table(20)
+    np.testing.assert_allclose(far["threshold"], near["threshold"], 0.05)
+    assert (far["support"] > 0.9).all()
+
+
+def test_without_a_false_alarm_the_interval_is_that_of_the_detections_alone():
+    thresholds = np.array([[[-1e9, -1.0, 0, 1, 1e9]]])
+    alarms, hits = np.array([[500.0, 500, 0, 0, 0]]), np.array([[[1000.0, 1000, 999, 900, 0]]])
+    found = Detection(("somp",), np.ones(1), 0.01, alarms, 500, hits, 1000, thresholds)
+    exact = stats.binomtest(999, 1000).proportion_ci()
+    assert (found.table["lower"][0], found.table["upper"][0]) == pytest.approx(exact)
+    assert found.roc["threshold"].tolist() == [0, -1]
+
+
+def test_a_period_too_long_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 8 * 10**9))
+    with pytest.raises(ValueError, match="GB of memory"):
+        detect(mc.Bands([(0.1, 0.2)]), mc.Pattern.coprime(179, 181), per_segment=True)

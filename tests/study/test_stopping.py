@@ -1,6 +1,8 @@
 """Stopping at a precision, and resuming sweeps and detections."""
 
 import shutil
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -10,7 +12,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcjax as mc
-from mcjax._study import checkpoint
+from mcjax._detection import counting
+from mcjax._study import checkpoint, job
 from mcjax._study.stopping import relative_error
 from mcjax.exceptions import ConvergenceWarning
 
@@ -133,3 +136,72 @@ def test_a_sweep_names_the_bins_where_they_differ():
     assert table["bins"].tolist() == [7, 1, 7, 1]
     assert table.plot().containers[0].get_label() == "ls, 7 bins"
     pyplot.close("all")
+
+
+def rare_burst(key):
+    gate, own = jax.random.split(key)
+    return 30.0 * jax.random.bernoulli(gate, 0.003) * jax.random.normal(own, (56,), complex)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("burst", [mc.Bursts(mc.White(900), 2**20, 0.003), rare_burst])
+def test_it_does_not_stop_before_a_rare_burst_has_come_up(burst):
+    # A record is all burst or none. The estimate of white noise has a mean of 1, at unit power.
+    square = 1 + mc.moments(mc.White(), P7, 8).variance
+    exact = (0.003 * 901**2 + 0.997) * square - (0.003 * 901 + 0.997) ** 2
+    run = partial(mc.simulate, signal=burst + mc.White(), pattern=P7, length=8, rtol=0.5)
+    studies = [run(key, trials=10**6) for key in jax.random.split(KEY, 10)]
+    assert np.mean([abs(each.variance / exact - 1).max() < 0.5 for each in studies]) >= 0.8
+    with pytest.warns(ConvergenceWarning, match="rare events have hardly come up"):
+        run(KEY, trials=1024)
+
+
+def test_ctrl_c_saves_the_running_row(tmp_path, monkeypatch):
+    rounds, counts = job.run_rounds, []
+
+    def interrupted(*arguments):
+        for part, found in rounds(*arguments):
+            if len(counts) == 3:
+                raise KeyboardInterrupt
+            counts.append(len(part))
+            yield part, found
+
+    monkeypatch.setattr(job, "run_rounds", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(KEY, trials=10**6, checkpoint=tmp_path / "s.npz")
+    assert mc.io.load_run(tmp_path / "s.npz")["trials"].tolist() == [sum(counts)]
+    assert [path.name for path in tmp_path.iterdir()] == ["s.npz"]
+
+
+@pytest.mark.parametrize("call", [study, sweep, detection])
+def test_a_checkpoint_in_use_is_refused(tmp_path, call):
+    with checkpoint.checkpointing(tmp_path / "s.npz"), pytest.raises(ValueError, match="another"):
+        call(KEY, trials=10, checkpoint=tmp_path / "s.npz")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_next_run_removes_what_a_killed_one_was_writing(tmp_path):
+    code = """import os, sys
+from mcjax._support.files import replacing
+with replacing(sys.argv[1]):
+    os._exit(1)"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "p.json"], check=False)
+    assert list(tmp_path.iterdir())
+    mc.io.save_pattern(tmp_path / "p.json", P7)
+    assert [path.name for path in tmp_path.iterdir()] == ["p.json"]
+
+
+def test_a_detection_does_not_resume_with_a_signal_that_its_noise_trials_lacked(
+    tmp_path, monkeypatch
+):
+    def interrupted(*arguments, place=counting.Series.place):
+        place(*arguments)
+        raise KeyboardInterrupt
+
+    call = partial(detection, KEY, trials=3000, checkpoint=tmp_path / "d.npz")
+    monkeypatch.setattr(counting.Series, "place", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        call()
+    with pytest.raises(ValueError, match="signal is"):
+        call(signal=2 * BAND)

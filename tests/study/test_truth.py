@@ -52,8 +52,9 @@ def test_a_given_truth_follows_the_level():
         mc.sweep(KEY, noise, P13, 100, 200, truth=np.ones(13), levels=[1, 2], noise=mc.White())
 
 
-def check_against_trials(study, keys):
+def check_against_trials(study, keys, as_saved=False):
     scene = release.varying_model()
+    scene = scene._replace(streams=(0, 1)) if as_saved else scene  # the keys of the fixture's terms
     truths = np.vstack([
         jax.vmap(lambda i, key=key: scene.scene(jax.random.fold_in(key, i)).psd(7))(jnp.arange(n))
         for key, n in keys
@@ -75,9 +76,8 @@ def test_a_varying_scene_keeps_its_trials_means_through_checkpoints_and_merges(f
 
 
 def test_a_saved_varying_scene_opens_whole():
-    check_against_trials(
-        mc.io.load_study(FIXTURES / "study-v2.npz"), [(jax.random.key(release.KEY), 6)]
-    )
+    study = mc.io.load_study(FIXTURES / "study-v2.npz")
+    check_against_trials(study, [(jax.random.key(release.KEY), 6)], as_saved=True)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -100,3 +100,48 @@ def test_the_gradient_in_a_duty_is_nan_and_spares_the_others():
     assert slopes.signal.power == pytest.approx(0.5, abs=0.02)
     drawn = jax.grad(lambda duty: mc.Bursts(mc.White(real=True), 2, duty).draw(KEY, 8).sum())
     assert np.isnan(drawn(0.5))
+
+
+def test_a_fixed_term_moves_no_scene():
+    white, other = mc.White(), mc.RandomBands(1, 0.1, 7)
+
+    def bands(signal):
+        scenes = [part for part in signal.scene(KEY).parts if isinstance(part, mc.Bands)]
+        return np.vstack([scene.limits for scene in scenes])
+
+    alone, both = bands(WHOLE_SEGMENTS), bands(WHOLE_SEGMENTS + other)
+    for signal in (WHOLE_SEGMENTS + white, white + WHOLE_SEGMENTS, 2 * (noise + WHOLE_SEGMENTS)):
+        np.testing.assert_array_equal(bands(signal), alone)
+    np.testing.assert_array_equal(bands(white + WHOLE_SEGMENTS + white + other), both)
+    # The samples have those very bands.
+    x = (mc.White(0) + WHOLE_SEGMENTS).draw(KEY, 130)
+    np.testing.assert_allclose(x, WHOLE_SEGMENTS.draw(KEY, 130), 1e-9)
+
+
+def test_terms_within_and_beside_a_varying_one_stay_independent():
+    silent = 0 * WHOLE_SEGMENTS
+    inner = mc.Bursts(silent + mc.White(), 10, 0.5)
+    x = mc.Bursts(inner + mc.White(0), 10, 0.5).draw(KEY, 20_000)
+    assert np.mean(x != 0) == pytest.approx(0.25, abs=0.04)
+    x = (mc.Bursts(silent + mc.White(), 10, 1.0) + mc.White()).draw(KEY, 20_000)
+    assert np.mean(abs(x) ** 2) == pytest.approx(2, abs=0.06)
+
+
+def test_the_spectrum_of_a_subclass_is_the_mean_of_its_own_scenes():
+    class Low(mc.RandomBands):
+        def scene(self, key):
+            start = jax.random.uniform(key, (), float, -0.3, -0.2)
+            return mc.Bands(jnp.stack([start, start + self.width]), 10)
+
+    # The mean density is a triangle from -0.3 to -0.1, and a sample has a power of 1.
+    low = Low(1, 0.1)
+    np.testing.assert_allclose(low.psd(5), [0, 5, 0, 0, 0], atol=1e-9)
+    exact = np.sinc(0.3) ** 2 * np.exp(-1.2j * np.pi)
+    assert low.autocorrelation(3) == pytest.approx(exact, abs=0.02)
+
+
+def test_a_sweep_of_silence_is_refused():
+    with pytest.raises(ValueError, match="at level 0 the true spectrum is zero"):
+        mc.sweep(KEY, mc.Bands([(0.1, 0.2)]), P13, 100, 200, levels=[1, 0])
+    with pytest.raises(ValueError, match="at level 1 the true spectrum is zero"):
+        mc.sweep(KEY, lambda key: 0 * noise(key), P13, 100, 200)

@@ -43,6 +43,7 @@ def chosen(monkeypatch):
 def test_each_trial_is_the_estimate_from_its_samples(chosen, sampler, method):
     samples = LENGTH * sampler.period
     records = SCENE.draw(KEY, 64 * samples).reshape(64, samples)
+    repeated = records if sampler is P13 else jnp.tile(records, 3)  # as `sample` takes them to be
     y = mc.sample(records, sampler.replace(noise=0) if sampler is not P13 else sampler)
     alone = np.asarray(jax.jit(lambda y: mc.correlogram(y, sampler, **method).psd)(y))
 
@@ -52,7 +53,7 @@ def test_each_trial_is_the_estimate_from_its_samples(chosen, sampler, method):
     taker = sampler.replace(noise=0) if sampler is not P13 else sampler
     assume = {} if sampler is P13 else {"assume": sampler}
     study = mc.simulate(
-        KEY, lambda key: records[pick(key)], taker, LENGTH, TRIALS, keep=True, **assume, **method
+        KEY, lambda key: repeated[pick(key)], taker, LENGTH, TRIALS, keep=True, **assume, **method
     )
     assert np.isfinite(chosen[0]).all()
     picked = jax.vmap(lambda trial: pick(jax.random.fold_in(KEY, trial)))(np.arange(TRIALS))

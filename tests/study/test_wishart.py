@@ -130,3 +130,13 @@ def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
     signal = mc.Bands.from_segments(1000.0 * occupied) + mc.White()
     with pytest.warns(RuntimeWarning, match="periodic record.*engine='direct'"):
         mc.simulate(KEY, signal, pattern, 200, 64, solver="somp", engine="wishart")
+
+
+@pytest.mark.slow
+def test_rounding_in_float32_is_within_the_error_bars_or_refused(float32):
+    signal = mc.Bands.from_segments(3.3 + 30 * (np.arange(8) % 5))
+    study = wishart(signal, P8, 10**10, 10**5)
+    assert (abs(study.bias) < 4 * study.mean_stderr).all()
+    assert (study.mean_stderr < 1e-5 * study.truth.mean()).all()
+    with pytest.raises(ValueError, match="too little for float32"):
+        wishart(signal, P8, 10**13)

@@ -13,9 +13,9 @@ import pytest
 
 import mcjax as mc
 from mcjax._study import kernel
-from mcjax._support import devices, threads
-from mcjax._support.numerics import inverse_factor
+from mcjax._support import devices, linalg, threads
 
+from helpers.paths import ROOT
 from helpers.sizes import LONG, P13
 
 KEY = jax.random.key(0)
@@ -83,7 +83,7 @@ def test_python_callbacks_never_run_at_once(cores, workers):
         (jnp.linalg.eigh, (8, 25, 25), 1),
         (jnp.linalg.cholesky, (201, 201), 3),
         (jnp.linalg.cholesky, (8, 12, 12), 3),
-        (inverse_factor, (50, 50), 3),
+        (linalg.inverse_factor, (50, 50), 3),
     ],
 )
 def test_batched_lapack_does_not_hang(cores, function, shape, count):
@@ -142,3 +142,23 @@ mc.simulate(*setting, 10**9)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_no_call_of_the_library_touches_the_warning_filters():
+    """`catch_warnings` restores them on exit, which from two threads leaves them wrong for good."""
+    sources = [path for path in (ROOT / "mcjax").rglob("*.py") if "cli" not in path.parts]
+    assert len(sources) > 100
+    changing = "catch_warnings", "simplefilter(", "filterwarnings("
+    assert not [path for path in sources if any(name in path.read_text() for name in changing)]
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(
+    "routine", [linalg.inverse_factor, linalg.inverse, linalg.eigh, linalg.svd]
+)
+def test_our_own_factorisations_never_wait_for_the_pool(cores, routine):
+    def size(matrix):
+        return abs(jax.tree.leaves(routine(matrix))[0]).sum()
+
+    nested = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(size))))
+    assert threads.thread_count(nested, np.ones((5, 30, 25, 25))) == 3

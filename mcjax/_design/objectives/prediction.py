@@ -14,8 +14,9 @@ from mcjax._estimate.solvers.base import quadratic_forms
 from mcjax._estimate.solvers.gaussian import Whitened, fisher_of
 from mcjax._sampler import Geometry
 from mcjax._sampler.pattern import Pattern
+from mcjax._support import linalg
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
-from mcjax._support.numerics import einsum, inverse_positive, squared
+from mcjax._support.numerics import einsum, squared
 from mcjax._theory.accuracy import Segments
 from mcjax._theory.cramer_rao import covariance_of, edge_steerings, segment_variances
 
@@ -84,7 +85,7 @@ def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments
     """The Cramér-Rao bound, and the estimate's response to a change in the covariance."""
     seen = edge_steerings(geometry)
     matrices, vectors = jax.vmap(Whitened.of)(_models(levels, seen), seen)
-    covariance = inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
+    covariance = linalg.inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
 
     def response(changes: Array) -> Segments:
         probes = einsum("vba,vbk->vak", matrices.conj(), vectors)
@@ -98,7 +99,7 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
     """The variance of least squares, and its response to a change in the covariance."""
     probes = geometry.steering()
     normal = fisher_of(probes)
-    weights = geometry.fold(inverse_positive(normal + geometry.edge_penalty(normal))).T
+    weights = geometry.fold(linalg.inverse_positive(normal + geometry.edge_penalty(normal))).T
 
     # Where the first segment is split, its lower slices are at the top of the band.
     slices = np.arange(SLICES)
@@ -131,9 +132,9 @@ def relaxed_bound(family: Family, weights: Segments, smooth: bool = False) -> Fl
     def bound(psd: Segments) -> Segments:
         noise = period * jnp.exp(jnp.log(psd + 1e-6 * psd.mean()).mean())
         model = weights[:, None] * covariance_of(psd, vectors) + jnp.diag(noise * (1 - weights))
-        seen = jnp.linalg.solve(model, weights[:, None] * vectors)
+        seen = linalg.solve(model, weights[:, None] * vectors)
         fisher = squared(einsum("ak,al->kl", vectors.conj(), seen))
-        return segment_variances(inverse_positive((fisher + fisher.T) / 2), family.real)
+        return segment_variances(linalg.inverse_positive((fisher + fisher.T) / 2), family.real)
 
     found = map_batch(bound, family.peaks.shape, family.levels.mean(-1), memory=400 * period**2)
     return family.cost(found, smooth)

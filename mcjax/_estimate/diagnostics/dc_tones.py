@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance
 from mcjax._estimate.solvers.gaussian import Steering
+from mcjax._support import linalg
 from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, phasor, squared
 
 PerChannel = Complex[Array, "channels"]
@@ -68,13 +68,13 @@ def fit_tones(
     common = (at_zero.conj() * means).sum() / or_one(abs((gain * squared(at_zero)).sum()))
     uneven = squared(means - gain * at_zero * common).mean()
     least = _SHAPE_ERROR**2 * uneven + 4 * channels * jnp.finfo(dtype).eps
-    factor = jnp.linalg.cholesky(covariance + least * jnp.eye(channels, dtype=dtype))
+    factor = linalg.cholesky(covariance + least * jnp.eye(channels, dtype=dtype))
     # A real tone has a second column, for its negative frequency.
     columns = gain[:, None] * jnp.hstack([waves, real * waves.conj()])
     residuals, chosen = _two_fits(means, columns, factor)
 
     tones = np.arange(_MOST_TONES + 1)[None]
-    white = solve_triangular(factor, residuals.reshape(-1, channels).T, lower=True)
+    white = linalg.solve_lower(factor, residuals.reshape(-1, channels).T)
     left = (2 - real) * squared(white).sum(0).reshape(2, -1)  # χ², with each number of tones
     freedom = (2 - real) * (channels - 1) - 2 * tones.astype(dtype)
     only_noise = (left < chi_squared_limit(jnp.maximum(freedom, 1), DC_DEVIATIONS)) | (freedom < 1)
@@ -113,7 +113,7 @@ def _two_fits(
     """The residuals and the tones' indices, of a fit that is whitened and one that is not."""
 
     def fit(factor: Covariance) -> tuple[Array, Array]:
-        white = solve_triangular(factor, jnp.column_stack([means, columns]), lower=True)
+        white = linalg.solve_lower(factor, jnp.column_stack([means, columns]))
         first, second = jnp.split(_unit(white[:, 1:], 0), 2, axis=1)
         residuals, chosen = _greedy_fits(white[:, 0], first, second)
         return einsum("ab,tb->ta", factor, residuals), chosen
@@ -130,7 +130,7 @@ def _stands_out(tone: PerChannel, covariance: Covariance, real: Array) -> Bool[A
 def _dimensions(factor: Complex[Array, "channels channels"], size: Array) -> Float[Array, ""]:
     """Satterthwaite's dimensions of shapeless dc, once whitened to this squared length."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    precision = gram(solve_triangular(factor, identity, lower=True))
+    precision = gram(linalg.solve_lower(factor, identity))
     spread = identity + jnp.maximum(size - len(factor), 0) * precision / jnp.trace(precision).real
     return jnp.trace(spread).real ** 2 / squared(spread).sum()
 

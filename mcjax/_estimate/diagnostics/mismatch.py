@@ -24,6 +24,7 @@ from mcjax._estimate.solvers.base import Covariance, dense_memory
 from mcjax._estimate.solvers.bins import SCATTER_MARGIN, BinCovariances
 from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Ideal
+from mcjax._support import linalg
 from mcjax._support.batching import map_batch
 from mcjax._support.compiler import Effort
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
@@ -253,7 +254,7 @@ def _linear_step(
 ) -> tuple[ChannelErrors, Float[Array, "n"]]:
     """The step in the `free` errors for the first gradient, and the fall in χ² for each."""
     system = jnp.where(free[:, None] & free[None], system, jnp.eye(len(free), dtype=system.dtype))
-    moves = -jnp.linalg.solve(system, (gradients * free[None]).T).T
+    moves = -linalg.solve(system, (gradients * free[None]).T).T
     return moves[0].reshape(len(PRIOR), -1), -(moves * gradients).sum(-1)
 
 

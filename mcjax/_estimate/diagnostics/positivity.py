@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from mcjax._support import linalg
 from mcjax._support.numerics import einsum, or_one, root
 
 Vector = Float[Array, "period"]
@@ -50,8 +50,8 @@ def _truncated(centre: Vector, correlation: Array) -> tuple[Vector, Vector]:
 
     def moments(precision: Vector, shift: Vector) -> tuple[Vector, Vector]:
         rows = root(precision)[:, None] * correlation
-        factor = jnp.linalg.cholesky(identity + rows * root(precision)[None])
-        taken = solve_triangular(factor, rows, lower=True)
+        factor = linalg.cholesky(identity + rows * root(precision)[None])
+        taken = linalg.solve_lower(factor, rows)
         covariance = correlation - einsum("ki,kj->ij", taken, taken)
         mean = centre + einsum("ij,j->i", covariance, shift - precision * centre)
         return mean, jnp.maximum(jnp.diagonal(covariance), least)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from mcjax._estimate.diagnostics.sampling_error import SubBands
@@ -15,8 +14,9 @@ from mcjax._estimate.solvers.gaussian import Shares, Whitened, fisher_of, roundi
 from mcjax._estimate.solvers.posterior import log_levels, prior
 from mcjax._estimate.solvers.tridiagonal import Field, following, preceding
 from mcjax._sampler import Geometry
+from mcjax._support import linalg
 from mcjax._support.batching import map_batch
-from mcjax._support.numerics import einsum, inverse_positive, or_one, root, scaled, squared
+from mcjax._support.numerics import einsum, or_one, root, scaled, squared
 
 # A bin is hidden if any of these hold. Each error is from the data alone, and relative.
 _SIGNIFICANT = 4.0  # its level, together with all weaker ones, shows by fewer standard errors
@@ -144,7 +144,7 @@ def _error_beside_others(fisher: Float[Array, "columns columns"]) -> Shares:
     """Each density's relative error, if every other is known to within `_OTHERS` times its size."""
     weight = _OTHERS**-2
     system, units = _equilibrated(fisher + weight * jnp.eye(len(fisher), dtype=fisher.dtype))
-    information = 1 / (jnp.diagonal(inverse_positive(system)) * units**2) - weight
+    information = 1 / (jnp.diagonal(linalg.inverse_positive(system)) * units**2) - weight
     return jnp.maximum(information, 1e-6 * weight) ** -0.5
 
 
@@ -153,7 +153,7 @@ def _stderr_without_prior(
 ) -> Float[Array, "period"]:
     """The Cramér-Rao bound on each segment's share, from Fisher's matrix in the log shares."""
     system, units = _equilibrated(fisher)
-    covariance = inverse_positive(system) * jnp.outer(units * shares, units * shares)
+    covariance = linalg.inverse_positive(system) * jnp.outer(units * shares, units * shares)
     return root(jnp.maximum(jnp.diagonal(geometry.fold(geometry.fold(covariance).T)), 0))
 
 
@@ -170,9 +170,9 @@ def _significance(fisher: Float[Array, "columns columns"], score: Shares, shares
     fisher, score, shares = jax.lax.stop_gradient((fisher, score, shares))
     order = jnp.argsort(-shares)
     system, units = _equilibrated(fisher)
-    factor = jnp.linalg.cholesky(system[order][:, order])
+    factor = linalg.cholesky(system[order][:, order])
     expected = einsum("kl,k->l", factor, 1 / units[order])
-    observed = expected + solve_triangular(factor, (units * score)[order], lower=True)
+    observed = expected + linalg.solve_lower(factor, (units * score)[order])
     weaker = shares[order][None] <= _SAME_LEVEL * shares[:, None]
     together, size = einsum("kl,pl->pk", weaker, expected[None] * jnp.stack([observed, expected]))
     return jnp.minimum(together / jnp.sqrt(size), 2 * _SIGNIFICANT)

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from mcjax._estimate.solvers.base import Covariance, at_unit_power
 from mcjax._estimate.solvers.newton import Model
 from mcjax._sampler import Geometry
-from mcjax._support.numerics import einsum, inverse_factor, real_form, solve_positive
+from mcjax._support.linalg import inverse_factor, solve_positive
+from mcjax._support.numerics import einsum, real_form
 from mcjax._support.xla import unfused
 
 Shares = Float[Array, "period"]  # each segment's part of a total power of one

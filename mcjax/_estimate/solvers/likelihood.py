@@ -28,6 +28,7 @@ from mcjax._estimate.solvers.linear import FullRate
 from mcjax._estimate.solvers.newton import Curvature, Model, minimize
 from mcjax._estimate.solvers.posterior import Posterior, log_levels
 from mcjax._sampler import Geometry
+from mcjax._support import linalg
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_traced, positive
 from mcjax._support.messages import brief
@@ -161,7 +162,7 @@ class ML(Iterative):
         if geometry.is_split:
             outer = jnp.outer(norms, norms)
             fisher += geometry.edge_penalty(fisher * outer) / outer
-        weights = jnp.linalg.inv(fisher) * (full_density / norms)[:, None]
+        weights = linalg.inverse(fisher) * (full_density / norms)[:, None]
         probes = einsum("ba,bk->ak", white.matrix.conj(), unit)
         return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 

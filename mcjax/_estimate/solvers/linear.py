@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
 from mcjax._sampler import Geometry
+from mcjax._support import linalg
 from mcjax._support.devices import on_cpu
 from mcjax._support.numerics import einsum, like_rank, squared
 from mcjax._support.precision import complex_type
@@ -81,7 +82,7 @@ class Linear(Solver):
         """The same estimator as probes and weights, the form that theory and error bars need."""
         probes = geometry.unit_steering(complex_type(dtype))
         normal = squared(einsum("ak,al->kl", probes.conj(), probes))
-        weights = jnp.linalg.inv(normal + geometry.edge_penalty(normal))
+        weights = linalg.inverse(normal + geometry.edge_penalty(normal))
         excess = geometry.channels * self.diagonal(geometry.channels) - 1
         if excess.max() > 0.5:
             # The extra weight goes on what the fit leaves of each channel's power. With times the

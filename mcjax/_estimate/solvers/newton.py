@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcjax._estimate.solvers.tridiagonal import CyclicBlockTridiagonal
-from mcjax._support.numerics import einsum, solve_positive
+from mcjax._support import linalg
+from mcjax._support.numerics import einsum
 
 Vector = Float[Array, "*n"]
 _MAX_LOG_STEP = 3.0  # the longest step with block curvature, whose unknowns are logarithms
@@ -117,7 +118,7 @@ def _trial(state: _State, lower: float, within: float) -> Vector:
     slope = model.gradient + einsum("ij,i->j", curvature, pinned)
     units = jnp.where(free, model.scale**-0.5, 0)
     system = units[:, None] * curvature * units[None] + jnp.diag(jnp.where(free, damping, 1))
-    move = -units * solve_positive(system, units * slope)
+    move = -units * linalg.solve_positive(system, units * slope)
     return jnp.where(free, jnp.maximum(point + move, lower), lower)
 
 
@@ -163,4 +164,4 @@ def _stationary_jvp(lower: float, primals: tuple, tangents: tuple) -> tuple[Vect
         return point, -hessian.solve(gradient_change)
     units = jnp.where(free, model.scale**-0.5, 0)
     system = units[:, None] * hessian * units[None] + jnp.diag(~free)
-    return point, -units * jnp.linalg.solve(system, units * gradient_change)
+    return point, -units * linalg.solve(system, units * gradient_change)

@@ -18,6 +18,7 @@ from mcjax._estimate.solvers.base import (
 )
 from mcjax._estimate.solvers.gaussian import Whitened, rounding
 from mcjax._sampler import Geometry
+from mcjax._support import linalg
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_traced
 from mcjax._support.messages import brief, warn
@@ -100,7 +101,7 @@ def _with_white_floor(covariance: Covariance, geometry: Geometry) -> tuple[Covar
 def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, ""]:
     """The number of signals, by Wax and Kailath's MDL (IEEE Trans. ASSP 33, 1985)."""
     # Eigenvalues that differ only by rounding must not look like signals.
-    values = jnp.maximum(jnp.linalg.eigvalsh(covariance), 8 * rounding(covariance))
+    values = jnp.maximum(linalg.eigvalsh(covariance), 8 * rounding(covariance))
     channels = len(values)
     noisy = jnp.arange(1, len(values) + 1, dtype=values.dtype)
     relative = values / values[0]
@@ -116,7 +117,7 @@ def _fit_powers(
     vectors = vectors * used[None]
     overlaps = einsum("ak,al->kl", vectors.conj(), vectors)
     overlaps += jnp.diag(jnp.where(used, len(vectors) * rounding(covariance), 1))
-    probes = einsum("ak,kl->al", vectors, jnp.linalg.inv(overlaps))
+    probes = einsum("ak,kl->al", vectors, linalg.inverse(overlaps))
     inside = einsum("ak,ab,bk->", probes.conj(), covariance, vectors).real
     left = len(vectors) - used.sum()
     noise = jnp.maximum(jnp.trace(covariance).real - inside, 0) * (left > 0) / jnp.maximum(left, 1)
@@ -197,7 +198,7 @@ class MUSIC(Sparse):
 
     def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
-        _, basis = jnp.linalg.eigh(covariance)
+        _, basis = linalg.eigh(covariance)
         is_noise = jnp.arange(len(basis)) < len(basis) - bands
         distances = squared(einsum("an,ak->nk", basis.conj(), vectors) * is_noise[:, None]).sum(0)
         return jnp.argsort(distances)[: len(basis)]

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mcjax._support.numerics import einsum, inverse_positive, solve_positive
+from mcjax._support.linalg import inverse_positive, solve_positive
+from mcjax._support.numerics import einsum
 
 Field = Float[Array, "bins columns"]
 Blocks = Float[Array, "bins columns columns"]
