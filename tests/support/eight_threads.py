@@ -1,4 +1,4 @@
-"""Every public call, from eight threads at once. It takes too long for each change, so run it apart:
+"""Every public call, from eight threads at once. It is too slow for each change, so run it apart:
 
 ./run pytest -n 0 tests/support/eight_threads.py
 """
@@ -64,7 +64,7 @@ CALLS = {
     "calibrate": lambda: mc.calibrate(samples(BOARD), P51),
     "reconstruct": lambda: mc.reconstruct(samples(), P51),
     "simulate": lambda: mc.simulate(KEY, SCENE, P51, 500, 300, solver="ml", progress=True),
-    "sweep": lambda: dict(mc.sweep(KEY, SCENE, P51, 500, 100, solver=["ls", "music"], rtol=0.5)),
+    "sweep": lambda: mc.sweep(KEY, SCENE, P51, 500, 500, solver=["ls", "music"], rtol=0.5)["nmse"],
     "detection": lambda: mc.detection(KEY, SCENE, P13, 100, 200, noise=WHITE).table["detection"],
     "theory": lambda: [
         mc.moments(SCENE, BOARD, 99),
