@@ -33,6 +33,7 @@ from mcjax._study.boards import Boards
 from mcjax._study.checkpoint import Checkpoint, checkpointing
 from mcjax._study.fingerprint import describe
 from mcjax._study.full_scale import check_full_scale
+from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Method, Request, check_used, either, is_estimator
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
@@ -48,6 +49,7 @@ _TILTED = 8192  # the fewest trials for importance sampling; they give about 4% 
 _UNSET: Any = np.zeros(0)  # each study gets its own thresholds
 
 
+@precise_when_long
 def detection(
     key: PRNGKeyArray,
     signal: Signal | SignalFunction,

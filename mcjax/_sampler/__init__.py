@@ -11,7 +11,6 @@ from mcjax._sampler.instants import (
     alias_steering,
     at_times,
     decimate,
-    fade,
     from_bins,
     lowest_bin,
     on_cosets,

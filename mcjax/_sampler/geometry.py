@@ -279,8 +279,9 @@ class Geometry(Pytree):
         if self.on_grid:
             return self.lag_counts
         normal = self._normal_matrix()
-        traced = jnp.vectorize(linalg.eigvalsh, signature="(n,n)->(n)")  # for a stack of boards too
-        return (traced if is_traced(normal) else np.linalg.eigvalsh)(normal) / self.period
+        if not is_traced(normal):
+            return cast(Array, np.linalg.eigvalsh(normal) / self.period)
+        return jnp.vectorize(linalg.eigvalsh, signature="(n,n)->(n)")(normal) / self.period
 
 
 FULL_RATE = Geometry(1, cast(Array, np.zeros(1, np.int32)))  # keeps every sample

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
-from mcjax._support.checks import array_module, nan_unless
+from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, phasor, quick_phasor
 from mcjax._support.precision import real_type
@@ -16,7 +16,7 @@ from mcjax._support.random import gaussian
 Kept = Inexact[Array, "channels length"]
 Record = Inexact[Array, "samples"]
 _Series = tuple[Array, Array, Array]  # the sum so far, a derivative's spectrum, and its factor
-GUARD = 256  # samples at each end of an excerpt that `fade` tapers, at the least
+GUARD = 256  # samples at each end of an excerpt that `_faded` tapers, at the least
 
 
 class Instants(Pytree):
@@ -65,7 +65,7 @@ class Instants(Pytree):
 
     def read_excerpt(self, x: Record, guard: int, length: int, taper: int = GUARD) -> Kept:
         """`length` values a channel, after `guard` periods, of a signal that does not repeat."""
-        return self.within(guard, self.read(fade(x, taper))[:, guard : guard + length])
+        return self.within(guard, self.read(_faded(x, taper))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:
         """`y`, with NaN in any channel whose skew is too large for a `guard` of so many periods.
@@ -155,14 +155,14 @@ def from_bins(
     return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
 
 
-def fade(excerpt: Record | np.ndarray, taper: int) -> Record:
+def _faded(excerpt: Record, taper: int) -> Record:
     """Taper so many samples at each end to zero. Interpolation takes the record to repeat, and a
     jump between its ends would ring through all of it.
     """
     rise = np.sin(np.pi / 2 * (np.arange(taper) + 0.5) / taper) ** 2
     rise = rise.astype(real_type(excerpt.dtype))
     parts = excerpt[:taper] * rise, excerpt[taper:-taper], excerpt[-taper:] * rise[::-1]
-    return array_module(excerpt).concatenate(parts)
+    return jnp.concatenate(parts)
 
 
 def _like(x: Record, values: Array) -> Array:

@@ -87,9 +87,10 @@ class Schedule(Pytree):
             return self
         spare = (samples // period - self.length) // 2
         if spare < self.guard:
+            least = (self.length + 2 * self.guard) * period
             raise ValueError(
-                "skew or jitter reads between the samples, which takes some more at each end: the "
-                f"signal function must return at least {(self.length + 2 * self.guard) * period:,} "
+                "a board with skew or jitter, or a traced one, reads between the samples, which "
+                f"takes some more at each end: the signal function must return at least {least:,} "
                 f"samples, not {samples:,}. The record is then the middle of those"
             )
         guard = min(spare, max(self.guard, self.length, _AMPLE_GUARD // period))

@@ -5,23 +5,20 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
 
 from mcjax._estimate.diagnostics.leakage import edge_leakage
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.result import rounding_level
-from mcjax._sampler import fade
-from mcjax._signals import NEAR_EDGE, Schedule, Signal, has_power, signals_in
+from mcjax._signals import Signal, has_power, signals_in
 from mcjax._study.engines import Engine
 from mcjax._study.functions import TrialEstimator
+from mcjax._study.interpolation import check_interpolation
 from mcjax._study.setup import Setup
 from mcjax._study.study import Study
 from mcjax._support.checks import array_module, is_traced, nan_unless
 from mcjax._support.messages import warn
 from mcjax._support.precision import precision_cure
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarning, UsageWarning
-
-_DOUBT = 0.01  # in a record's amplitude
 
 
 def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: Setup) -> Study:
@@ -34,6 +31,7 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
         lost = study.beyond_range(functions is None and has_power(signal) & faint)
         estimate = jax.tree.map(lambda x: nan_unless(~lost, x), study.totals.estimate)
         return study._replace(totals=study.totals._replace(estimate=estimate))
+    check_interpolation(engine, setup)
     nonzero = False
     if faint and not np.any(study.mean):  # either silence, or underflow
         nonzero = bool(has_power(signal) or (functions is not None and functions(setup.key).any()))
@@ -44,7 +42,6 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
             f"the solver did not converge in {study.unconverged} of {study.trials} trials",
         )
     _check_resolved(study, estimator, is_measured=functions is not None)
-    _check_interpolation(engine, setup)
     if study.trials > 1:
         _check_inherited_truth(study, signal)
         if setup.request.engine == "wishart":
@@ -66,36 +63,6 @@ def _check_resolved(study: Study, estimator: TrialEstimator, is_measured: bool) 
             f"the weakest segments are below what {study.mean.dtype} resolves, so their figures "
             f"measure rounding: narrow the dynamic range{precision_cure(study.mean.dtype)}",
         )
-
-
-def _check_interpolation(engine: Engine, setup: Setup) -> None:
-    """Warn if a record that is read between its samples leaves their values in doubt."""
-    schedule, functions = setup.boards.schedule, setup.functions
-    if schedule.on_grid:
-        return
-    cure = None
-    if any(map(reaches_edge, engine.interpolated)):
-        cure = "use engine='direct'" if setup.request.engine == "samples" else "move it inwards"
-    elif functions and _depends_on_guard(np.asarray(functions(setup.key)), schedule):
-        cure = "have the function return more samples, or move it inwards"
-    if cure:
-        warn(LeakageWarning, f"a tone or a strong band so near ±1/2 leaks to the other end: {cure}")
-
-
-def reaches_edge(signal: Signal) -> bool:
-    """Whether it is strong near ±1/2. Interpolating a finite record mixes the band's two ends."""
-    psd = np.asarray(signal.psd(100))
-    tones = np.asarray(signal.lines()[0])
-    is_strong = psd[0] > 10 * np.median(psd) + rounding_level(psd)[0]
-    return bool(is_strong or (abs(tones) > NEAR_EDGE).any())
-
-
-def _depends_on_guard(x: Inexact[np.ndarray, "samples"], schedule: Schedule) -> bool:
-    """Whether the values midway between a record's samples change with its guards' taper."""
-    guard = schedule.guard * schedule.geometry.period
-    change = fade(x, schedule.taper) - fade(x, schedule.taper * 3 // 4)
-    midway = np.fft.ifft(np.fft.fft(change) * np.exp(1j * np.pi * np.fft.fftfreq(len(x))))
-    return np.linalg.norm(midway[guard:-guard]) > _DOUBT * np.linalg.norm(x[guard:-guard])
 
 
 def _check_inherited_truth(study: Study, signal: Signal) -> None:

@@ -1,5 +1,6 @@
 """Refusing a study whose quantiser has no stated full scale, unless the default suits it."""
 
+import jax
 import numpy as np
 
 from mcjax._sampler import Sampler, best_full_scale
@@ -7,7 +8,6 @@ from mcjax._sampler.hardware import Hardware
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal
 from mcjax._support.checks import is_traced
-from mcjax._support.xla import inside_jit
 
 _HEADROOM = 3.5  # deviations; clipping there takes under 0.1% of the power
 _COARSEST = 1.2  # the largest step, in deviations, whose rounding is still a known noise
@@ -22,7 +22,7 @@ def check_full_scale(sampler: Sampler | Tolerances, signal: Signal) -> None:
     if bits.max() == 1:  # a sign is the same at any scale
         return
     cause = f"the board has bits={board.bits} but no full_scale"
-    if is_traced((board, signal)) or inside_jit() or not signal._has_steady_power:
+    if is_traced((board, signal)) or not signal._has_steady_power:
         raise ValueError(
             f"{cause}, and this signal's peaks are unknown: give Hardware a full_scale of about "
             f"{best_full_scale(bits.max(), np.ones(())):.1f} times the rms of I or Q at its loudest"
@@ -48,5 +48,6 @@ def suitable_full_scale(board: Hardware, signal: Signal) -> float:
 def _deviation(board: Hardware, signal: Signal) -> np.ndarray:
     """The rms of I or Q at each channel's quantiser, about its dc."""
     is_real = signal.real and not board._front_end().is_complex
-    power = abs(np.asarray(board.gain)) ** 2 * float(signal.psd(1)[0]) + np.asarray(board.noise)
+    with jax.ensure_compile_time_eval():
+        power = abs(np.asarray(board.gain)) ** 2 * float(signal.psd(1)[0]) + np.asarray(board.noise)
     return np.sqrt(power if is_real else power / 2)

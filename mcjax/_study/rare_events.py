@@ -1,7 +1,7 @@
 """How many trials it takes before a signal's rare events, such as bursts, have come up.
 
 Until one has, a study's own error bars know nothing of it. But the power drawn so far then falls
-short of the signal's mean, or is too scattered to judge.
+short of the signal's mean. Until several have, its spread rests on a few draws.
 """
 
 import math
@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._sampler import FrontEnd
-from mcjax._signals import Schedule, Signal, SignalDraw, is_muted, quickest_draw
+from mcjax._signals import Bursts, Schedule, Signal, SignalDraw, is_muted, is_plain, quickest_draw
 from mcjax._study.keys import for_models, map_keys
 from mcjax._study.setup import Setup
 from mcjax._study.stopping import stops
@@ -24,7 +24,7 @@ from mcjax._support.numerics import squared
 
 Draw = Callable[[PRNGKeyArray], Array]  # and a pytree
 _EVENTS = 9  # to see here; other trials that are as many then miss them all once in 8,000 times
-_SHORTFALL = 0.05  # a stated power may be this far above the true one
+_SHORTFALL = 0.003  # a stated power may be this far above the true one
 
 
 def fewest_trials(setup: Setup) -> float:
@@ -34,7 +34,7 @@ def fewest_trials(setup: Setup) -> float:
     fewest = [0.0]
     for part in setup.models.parts:
         power = 0.0 if part._has_steady_power else _mean_power(part)
-        if power:
+        if power and not _is_negligible(part, setup):
             draw = quickest_draw(part, Schedule.of(ideal, request.length))
             kept = Partial(_kept_samples, draw, ideal)
             key = for_models(setup.key)
@@ -46,6 +46,19 @@ def fewest_trials(setup: Setup) -> float:
     return max(fewest)
 
 
+def _is_negligible(part: Signal, setup: Setup) -> bool:
+    """Whether it is bursts, so faint even when on that they could add little to any variance."""
+    inner = part.signal if is_plain(part, Bursts) else part
+    steady = setup.models.only(lambda each: each._has_steady_power)
+    if steady is None or not inner._has_steady_power:
+        return False
+    period = setup.boards.usual.period
+    floor = float(steady.psd(period).min())
+    # They add the most if all in one segment. The floor's variance is at least floor² / samples.
+    added = period**2 * _mean_power(part) * _mean_power(inner)
+    return added < 0.1 * (setup.request.rtol or 0) * floor**2 / setup.samples
+
+
 def _mean_power(signal: Signal) -> float:
     return float(signal.psd(1)[0])
 
@@ -55,19 +68,28 @@ def _kept_samples(draw: SignalDraw, board: FrontEnd, key: PRNGKeyArray) -> Array
 
 
 def _until_settled(draw: Draw, key: PRNGKeyArray, size: int, power: float, most: int) -> float:
-    """How many draws of this `size` it takes to find their mean power, which is at least this."""
+    """How many draws of this `size` it takes to see their spread, and this mean `power`."""
     batch = min(power_of_two(2**20 / size), 128)
-    count, sums = 0, np.zeros(2)
+    count, sums, unit = 0, np.zeros(4), 0.0
     for stop in stops(most, rtol=1):
         while count < stop:
             powers = np.asarray(_powers(draw, key, np.uint32(count), batch), float)
-            sums += powers.sum(), (powers**2).sum()
             count += batch
-        mean, square = sums / count
-        stderr = math.sqrt(max(square - mean**2, 0) / count)
-        if mean > math.sqrt(_EVENTS) * stderr and mean + 3 * stderr > (1 - _SHORTFALL) * power:
-            return stop
+            unit = unit or powers.mean()  # until it is set, all were zeros
+            sums += ((powers / (unit or 1))[:, None] ** np.arange(1, 5)).sum(0)
+        if unit and _is_settled(sums / count, count, power / unit):
+            return min(count, most)
     return math.inf
+
+
+def _is_settled(moments: Float[np.ndarray, "4"], count: int, due: float) -> bool:
+    """From the first four moments of `count` powers, whose mean should be at least that `due`."""
+    mean, square, cube, fourth = moments
+    variance = max(square - mean**2, 0)
+    tails = fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4
+    # Over the kurtosis, the count is that of the draws which make up the variance.
+    is_seen = variance < 1e-6 * mean**2 or count * variance**2 >= _EVENTS * tails
+    return is_seen and mean + 3 * math.sqrt(variance / count) > (1 - _SHORTFALL) * due
 
 
 @partial(jit, static_argnums=3)

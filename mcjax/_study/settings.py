@@ -14,9 +14,9 @@ from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import resolve
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
-from mcjax._study.checks import reaches_edge
 from mcjax._study.fingerprint import describe, describe_function
 from mcjax._study.functions import TrialEstimator, record_program, takes_truth
+from mcjax._study.interpolation import reaches_edge
 from mcjax._study.measurement import Measurement, UserStatistic
 from mcjax._study.request import Method
 from mcjax._study.setup import Setup

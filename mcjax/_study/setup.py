@@ -49,8 +49,9 @@ class Setup:
         self.request = request
         self.traced = traced
         nominal, _ = split_tolerances(request.pattern)
-        check_full_scale(nominal, request.signal)
         self.assume = assumed(nominal, request.assume)
+        for board in (nominal, self.assume):
+            check_full_scale(board, request.signal)
         self.boards = Boards.of(request.pattern, request.length)
         self.samples = request.length * nominal.period
         self.signal = (

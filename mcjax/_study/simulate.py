@@ -13,10 +13,12 @@ from mcjax._signals import Signal, SignalFunction, as_signal
 from mcjax._study.checkpoint import Checkpoint, checkpointing
 from mcjax._study.functions import StatisticFunction
 from mcjax._study.job import prepare
+from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Method, Request, Solving, check_used, either
 from mcjax._study.study import Study
 
 
+@precise_when_long
 def simulate(
     key: PRNGKeyArray,
     signal: Signal | SignalFunction,

@@ -13,8 +13,6 @@ from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
 from mcjax._theory.accuracy import Accuracy, Segments
 
-_ROUNDING = 24  # how far it moves every trial's estimate alike, in eps of the mean density
-
 
 class Study(Accuracy):
     """The measured distribution of an estimate, with standard errors, from `simulate`.
@@ -85,9 +83,9 @@ class Study(Accuracy):
 
         It includes rounding, which no number of trials averages away.
         """
-        stderr = self.totals.estimate.stderr
-        rounding = _ROUNDING * jnp.finfo(stderr.dtype).eps * abs(self.mean).mean(-1, keepdims=True)
-        return stderr * jnp.hypot(1, rounding / or_one(stderr.max(-1, keepdims=True)))
+        sizes = abs(self.mean)
+        rounding = jnp.finfo(sizes.dtype).eps * (16 * sizes + 2 * sizes.mean(-1, keepdims=True))
+        return jnp.hypot(self.totals.estimate.stderr, rounding)
 
     @property
     def variance_stderr(self) -> Segments:

@@ -25,15 +25,18 @@ from mcjax._signals import (
     Spikes,
     as_signal,
     as_sum,
+    centred,
     has_power,
     is_muted,
     signals_in,
 )
 from mcjax._signals.base import Wrapper
+from mcjax._study.boards import Boards
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.full_scale import check_full_scale
 from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
 from mcjax._study.job import Job, prepare
+from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Method, Request, Solving, check_used, either, is_estimator
 from mcjax._study.running_moments import RunningMoments
 from mcjax._study.storage import Header, Run
@@ -82,6 +85,7 @@ class Sweep(dict[str, np.ndarray], Summarized):
         return self
 
 
+@precise_when_long
 def sweep(
     key: PRNGKeyArray,
     signal: Signal | SignalFunction,
@@ -151,9 +155,12 @@ def sweep(
         else Partial(_measure, tuple(map(with_truth, figures.values())))
     )
 
+    on_grid = all(Boards.of(each, 1).schedule.on_grid for each in patterns.values())
+
     def scene_at(level: float) -> Signal:
         scene = level * as_signal(signal)
-        return scene if noise is None else scene + noise
+        scene = scene if noise is None else scene + noise
+        return scene if on_grid else centred(scene)  # so that every row has the same record
 
     _check_truth(scene_at(levels.min()), levels.min())
     for level, each in itertools.product({levels.min(), levels.max()}, patterns.values()):
@@ -287,7 +294,10 @@ class _SharedRecord(Wrapper):
         return self.signal._densities(bins)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self.signal._record(key, max(samples, self.samples))[:samples]
+        record = self.signal._record(key, max(samples, self.samples))
+        is_centred = any(getattr(part, "centred", False) for part in signals_in(self.signal))
+        first = (len(record) - samples) // 2 if is_centred else 0
+        return record[first : first + samples]
 
     def _may_reach_edge(self) -> bool:
         return self.signal._may_reach_edge() and not self.signal._overridden

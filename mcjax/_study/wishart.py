@@ -24,7 +24,7 @@ from mcjax._support.precision import precision_cure
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import circular, gamma, gaussian
 
-_LONGEST = 10**10  # in float32, whose rounding there adds under 1% to the squared error
+_LONGEST = {32: 10**9, 64: 10**24}  # by the bits of the precision
 
 
 class Wishart(Engine):
@@ -44,11 +44,7 @@ class Wishart(Engine):
             raise ValueError(
                 f"the Wishart law holds for the delay Ideal() only, not {record.delay!r}"
             )
-        if length > _LONGEST and jnp.result_type(float) == np.float32:
-            raise ValueError(
-                f"at a length of {length:.0e} an estimate scatters too little for float32 to "
-                f"show: keep to {_LONGEST:.0e}{precision_cure(np.dtype(np.float32))}"
-            )
+        _check_length(length)
         others = signal.only(lambda part: not _is_bands(part))
         rest_is_flat = _is_flat(others, geometry.period)
         if has_function(signal) or not (is_traced(rest_is_flat) or rest_is_flat):
@@ -72,6 +68,16 @@ class Wishart(Engine):
         draws = [jax.vmap(partial(_draw, law)) for law in laws]
         covariances = jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
         return [Drawn(covariances)] * len(estimators)
+
+
+def _check_length(length: int) -> None:
+    """Only a traced study, or one with a user's subclass, has a long record in float32."""
+    dtype = jnp.result_type(float)
+    if length > (longest := _LONGEST[jnp.finfo(dtype).bits]):
+        raise ValueError(
+            f"at a length of {length:.2g} an estimate scatters too little for {dtype} to show: "
+            f"keep to {longest:.0e}{precision_cure(dtype)}"
+        )
 
 
 def _draw(law: "Law", key: PRNGKeyArray) -> Covariance:

@@ -1,6 +1,7 @@
 """Run a Monte Carlo study, and set it beside the theory."""
 
 import argparse
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -79,7 +80,9 @@ def _apply_impairments(
     if args.full_scale is not None and resolve(board).bits is None:
         raise ValueError("--full-scale needs --bits")
     if isinstance(board, Hardware) and board._lacks_full_scale:
-        board = board.replace(full_scale=suitable_full_scale(board, signal))
+        # Each board is still to be drawn, so leave room for three deviations of its errors.
+        scale = suitable_full_scale(board, signal) * math.exp(3 * (args.gain_error or 0))
+        board = board.replace(full_scale=scale + 3 * (args.dc or 0))
     assumptions = {"given": given, "perfect": Pattern(given.period, given.offsets)}
     if options.given(args, "gain_error", "skew", "dc", "phase_error"):
         dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)

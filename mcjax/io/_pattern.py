@@ -115,6 +115,8 @@ def board_fields(board: Board) -> dict[str, Any]:
         values = np.asarray(getattr(board, name))
         parts = {"real": values.real.tolist(), "imag": values.imag.tolist()}
         fields[name] = parts if np.iscomplexobj(values) else parts["real"]
+    if board._lacks_full_scale:
+        del fields["full_scale"]
     return fields | {"bits": board.bits}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax._support.display import Axes
-from mcjax._support.messages import require
+from mcjax._support.messages import printable, require
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -28,5 +28,5 @@ def unbatched(values: ArrayLike) -> Float[np.ndarray, "n"]:
 def escaped(text: str) -> str:
     """Text that Matplotlib will neither typeset as mathematics nor hide from a legend."""
     text = text.encode(errors="replace").decode()  # a file's name may not be valid Unicode
-    text = text.replace("$", r"\$")
+    text = "\n".join(map(printable, text.split("\n"))).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

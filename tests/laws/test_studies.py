@@ -108,8 +108,9 @@ def test_fs_changes_only_the_axes(case):
 @cache
 def as_function(case, segments=0):
     model = case.model + case.noise
-    shift = 1 if model.real else np.exp(2j * np.pi * segments * np.arange(SAMPLES) / 7)
-    return run(case, lambda key: model.draw(key, SAMPLES) * shift)
+    samples = SAMPLES if case.sampler == "Pattern" else SAMPLES + 1050  # with guards
+    shift = 1 if model.real else np.exp(2j * np.pi * segments * np.arange(samples) / 7)
+    return run(case, lambda key: model.draw(key, samples) * shift)
 
 
 @over(SAMPLED)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax.exceptions import LeakageWarning
+from mcjax.exceptions import LeakageWarning, UsageWarning
 
 from helpers.sizes import P7
 
@@ -54,8 +54,21 @@ def test_a_function_is_read_at_the_true_instants(frequency, error):
 def test_a_function_that_leaves_those_values_in_doubt_is_named():
     with pytest.raises(ValueError, match="at least 1,505 samples, not 455"):
         mc.simulate(KEY, partial(tone, 0.1, 455), SKEWED, 65, 2)
-    with pytest.warns(LeakageWarning, match="return more samples"):
-        mc.simulate(KEY, partial(tone, 0.4999, 5000), SKEWED, 65, 2)
+    for frequency in (0.498, 0.4988, 0.5):
+        with pytest.warns(LeakageWarning, match="return more samples"):
+            mc.simulate(KEY, partial(tone, frequency, 1505), SKEWED, 65, 2)
+
+
+@pytest.mark.slow
+def test_a_pulse_belongs_in_the_middle_for_every_row():
+    def pulse(centre, key):
+        return tone(0.1, 1505, key) * np.exp(-(((np.arange(1505) - centre) / 20) ** 2))
+
+    table = mc.sweep(KEY, partial(pulse, 600), [P7, SKEWED], 65, 2, engine="samples")
+    for study in table.studies:
+        assert study.truth.mean() == pytest.approx(20 * np.sqrt(np.pi / 2) / 455)
+    with pytest.warns(UsageWarning, match="little power there"):
+        mc.simulate(KEY, partial(pulse, 100) + mc.White(), SKEWED, 65, 2)
 
 
 @pytest.mark.parametrize(
@@ -67,8 +80,9 @@ def test_a_function_that_leaves_those_values_in_doubt_is_named():
         (partial(tone, 0.1, 455), "peaks are unknown"),
     ],
 )
-def test_a_default_full_scale_that_may_not_suit_the_signal_is_refused(signal, cause):
-    board = mc.Hardware(P7, gain=1).replace(bits=12).replace(dc=0)
+def test_a_default_full_scale_that_may_not_suit_the_signal_is_refused(tmp_path, signal, cause):
+    mc.io.save_pattern(tmp_path / "b.json", mc.Hardware(P7).replace(bits=12))
+    board = mc.io.load_pattern(tmp_path / "b.json").replace(dc=0)
     calls = mc.simulate, mc.sweep, partial(mc.detection, noise=mc.White(0), band=(0.1, 0.2))
     for call, sampler in zip(calls, (board, mc.Tolerances(board, gain=0.1), board), strict=True):
         with pytest.raises(ValueError, match=cause if call in calls[:2] else "no full_scale"):

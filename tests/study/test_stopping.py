@@ -156,6 +156,22 @@ def test_it_does_not_stop_before_a_rare_burst_has_come_up(burst):
         run(KEY, trials=1024)
 
 
+@pytest.mark.slow
+def test_a_burst_within_a_floor_shows_against_the_stated_truth():
+    def both(key):
+        return rare_burst(key) / 9 + jax.random.normal(jax.random.fold_in(key, 9), (56,), complex)
+
+    # The bursts hold 3% of the power.
+    run = partial(mc.simulate, signal=both, pattern=P7, length=8, truth=np.full(7, 1 + 0.3 / 9))
+    trials = [run(key, trials=10**6, rtol=0.5).trials for key in jax.random.split(KEY, 10)]
+    assert np.median(trials) > 1 / 0.003
+
+
+def test_it_does_not_wait_for_bursts_too_faint_to_matter():
+    signal = mc.White() + mc.Bursts(mc.White(1e-6), 2**20, 1e-5)
+    assert mc.simulate(KEY, signal, P7, 8, 10**6, rtol=0.5).trials < 500
+
+
 def test_ctrl_c_saves_the_running_row(tmp_path, monkeypatch):
     rounds, counts = job.run_rounds, []
 

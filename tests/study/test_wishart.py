@@ -133,10 +133,13 @@ def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
 
 
 @pytest.mark.slow
-def test_rounding_in_float32_is_within_the_error_bars_or_refused(float32):
-    signal = mc.Bands.from_segments(3.3 + 30 * (np.arange(8) % 5))
-    study = wishart(signal, P8, 10**10, 10**5)
-    assert (abs(study.bias) < 4 * study.mean_stderr).all()
-    assert (study.mean_stderr < 1e-5 * study.truth.mean()).all()
+def test_a_long_record_is_not_lost_in_rounding(float32):
+    signal = mc.Bands.from_segments(1 + 1e6 * (np.arange(8) == 5))
+    usual, long = wishart(signal, P8, 10**6, 20_000), wishart(signal, P8, 10**13, 20_000)
+    assert (abs(long.bias) < 4 * np.sqrt(long.variance / long.trials)).all()
+    np.testing.assert_allclose(1e7 * long.variance, usual.variance, 0.05)
     with pytest.raises(ValueError, match="too little for float32"):
-        wishart(signal, P8, 10**13)
+        jax.jit(lambda signal: wishart(signal, P8, 10**13))(signal)
+    # A shorter record stays in float32, and its error bars allow for that.
+    short = wishart(signal, P8, 10**5, 10**6)
+    assert (abs(short.bias) < 4 * short.mean_stderr).all()
