@@ -95,8 +95,6 @@ def _ladder(law: Law, estimator: Estimator, signal: Signal, tilt: Tilt) -> _Ladd
     fits_in_memory("importance sampling", size, "use a shorter period or fewer bands")
     if not estimator.geometry.is_identifiable:
         raise ValueError("importance sampling needs a pattern that sees every lag")
-    if _snapshots(estimator) ** 0.5 * jnp.finfo(factors.dtype).eps > 0.005:
-        raise ValueError("rounding would spoil the weights of so long a record: use float64")
     covariance = np.einsum("r,rab,rcb->ac", scale * shapes, factors, factors.conj())
     forms = _forms(estimator, widened(signal.psd(estimator.geometry.period)), covariance, tilt)
     forms = factors.conj().mT @ (forms.real if signal.real else forms)[:, None] @ factors

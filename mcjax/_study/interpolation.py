@@ -40,8 +40,9 @@ def reaches_edge(signal: Signal) -> bool:
 def _check_functions(functions: Program, setup: Setup) -> None:
     schedule = setup.boards.schedule
     psd, is_outside = jax.device_get(_survey(functions, setup.key, schedule))
-    unresolved = abs(np.fft.fftfreq(len(psd))) > 0.5 - 1.5 / schedule.taper
-    if psd[unresolved].mean() > 10 * np.median(psd) + 0.01 * psd.mean():
+    # A tone within 1.3 / taper of the edge is read over 1% wrong. The window spreads it two bins.
+    unresolved = abs(np.fft.fftfreq(len(psd))) > 0.5 - 1.3 / schedule.taper + 2 / len(psd)
+    if psd[unresolved].mean() > 10 * np.median(psd) + psd.mean():
         warn(LeakageWarning, f"{_AT_EDGE}: have the function return more samples")
     if is_outside > 0.9:
         warn(

@@ -24,6 +24,7 @@ from mcjax._support.numerics import squared
 
 Draw = Callable[[PRNGKeyArray], Array]  # and a pytree
 _EVENTS = 9  # to see here; other trials that are as many then miss them all once in 8,000 times
+_PROBED = 2**20  # samples at the least, which give a steady power to 0.1%
 _SHORTFALL = 0.003  # a stated power may be this far above the true one
 
 
@@ -38,11 +39,11 @@ def fewest_trials(setup: Setup) -> float:
             draw = quickest_draw(part, Schedule.of(ideal, request.length))
             kept = Partial(_kept_samples, draw, ideal)
             key = for_models(setup.key)
-            fewest.append(_until_settled(kept, key, draw.working_samples, power, request.trials))
+            fewest.append(_trials_to_see(kept, key, draw.working_samples, power, request.trials))
     if setup.functions is not None and not is_muted(setup.signal._select(functions=True)):
         stated = 0.0 if request.truth is None else np.mean(request.truth) * np.asarray(request.fs)
         power, size = stated - _mean_power(setup.models), setup.functions.largest_array
-        fewest.append(_until_settled(setup.functions, setup.key, size, power, request.trials))
+        fewest.append(_trials_to_see(setup.functions, setup.key, size, power, request.trials))
     return max(fewest)
 
 
@@ -67,29 +68,32 @@ def _kept_samples(draw: SignalDraw, board: FrontEnd, key: PRNGKeyArray) -> Array
     return draw(key, board.instants(None))
 
 
-def _until_settled(draw: Draw, key: PRNGKeyArray, size: int, power: float, most: int) -> float:
-    """How many draws of this `size` it takes to see their spread, and this mean `power`."""
-    batch = min(power_of_two(2**20 / size), 128)
+def _trials_to_see(draw: Draw, key: PRNGKeyArray, size: int, power: float, most: int) -> float:
+    """How many draws of this `size` show the spread of their powers, whose mean is this `power`."""
+    batch = min(power_of_two(_PROBED / size), 1024)
     count, sums, unit = 0, np.zeros(4), 0.0
     for stop in stops(most, rtol=1):
-        while count < stop:
+        while count < max(stop, _PROBED // size):
             powers = np.asarray(_powers(draw, key, np.uint32(count), batch), float)
             count += batch
             unit = unit or powers.mean()  # until it is set, all were zeros
             sums += ((powers / (unit or 1))[:, None] ** np.arange(1, 5)).sum(0)
-        if unit and _is_settled(sums / count, count, power / unit):
-            return min(count, most)
+        mean, variance, kurtosis = _shape(sums / count)
+        highest = unit * (mean + 3 * math.sqrt(variance / count))
+        # Over the kurtosis, a count is that of the draws which make up the variance.
+        if count >= _EVENTS * kurtosis and highest > max((1 - _SHORTFALL) * power, 0):
+            return _EVENTS * kurtosis
     return math.inf
 
 
-def _is_settled(moments: Float[np.ndarray, "4"], count: int, due: float) -> bool:
-    """From the first four moments of `count` powers, whose mean should be at least that `due`."""
+def _shape(moments: Float[np.ndarray, "4"]) -> tuple[float, float, float]:
+    """The mean, the variance and the kurtosis, from the first four moments about zero."""
     mean, square, cube, fourth = moments
-    variance = max(square - mean**2, 0)
+    variance = square - mean**2
+    if variance <= 1e-6 * mean**2:  # rounding would swamp the rest
+        return mean, 0, 1
     tails = fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4
-    # Over the kurtosis, the count is that of the draws which make up the variance.
-    is_seen = variance < 1e-6 * mean**2 or count * variance**2 >= _EVENTS * tails
-    return is_seen and mean + 3 * math.sqrt(variance / count) > (1 - _SHORTFALL) * due
+    return mean, variance, tails / variance**2
 
 
 @partial(jit, static_argnums=3)

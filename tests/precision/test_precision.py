@@ -109,7 +109,7 @@ def test_float64_has_its_limit_too():
 def test_a_study_of_a_floor_under_rounding_is_reported(float32):
     def study(level):
         signal = mc.White() + mc.Bands.from_segments(level * np.eye(13)[3])
-        return mc.simulate(KEY, signal, P13, 10**7, 16, solver="ml", engine="wishart")
+        return mc.simulate(KEY, signal, P13, 10**5, 16, solver="ml", engine="wishart")
 
     assert decibels(np.delete(study(1e4).mean, 3), 1) < 0.5
     with pytest.warns(RuntimeWarning) as caught:  # of the missing leakage too

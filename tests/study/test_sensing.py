@@ -140,9 +140,11 @@ def test_a_record_may_be_too_long_to_draw():
     assert_rates(table, stats.norm.sf((table.threshold - 1) * (2e9) ** 0.5))
 
 
-def test_a_record_too_long_for_the_precision_is_refused(float32):
-    with pytest.raises(ValueError, match="use float64"):
-        rare(TWO, length=10**12)
+def test_a_record_too_long_for_float32_is_run_in_float64(float32):
+    table = rare(TWO, mc.Pattern(7, range(7)), length=10**12 + 1, levels=1e-4).table
+    # The score is the mean of two segments' periodograms, which is all but normal.
+    due = stats.norm.isf(1e-9) / np.sqrt(2e12)
+    np.testing.assert_allclose(table["threshold"] - 1, due, 0.01)
 
 
 def test_intervals_cover_though_a_trials_segments_are_correlated():

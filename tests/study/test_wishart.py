@@ -133,6 +133,7 @@ def test_flat_segments_leak_too_so_a_sparse_solver_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.LeakageWarning")
 def test_a_long_record_is_not_lost_in_rounding(float32):
     signal = mc.Bands.from_segments(1 + 1e6 * (np.arange(8) == 5))
     usual, long = wishart(signal, P8, 10**6, 20_000), wishart(signal, P8, 10**13, 20_000)

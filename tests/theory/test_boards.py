@@ -120,14 +120,15 @@ def test_monte_carlo_agrees_with_moments(real, known, engine):
     assert abs(np.asarray(exact.bias) / np.asarray(study.mean_stderr)).max() > 20
 
 
+@pytest.mark.filterwarnings("ignore:a tone or a strong band")  # what repeats has a line at 1/2
 def test_a_study_of_a_function_equals_a_loop_by_hand():
     actual = board(EVEN, True).replace(noise=0, bits=6, full_scale=9)
 
     def record(key):
-        return jax.random.normal(key, (6 * 20,))
+        return jax.numpy.tile(jax.random.normal(key, (6 * 20,)), 141)  # `sample` takes it to repeat
 
     study = mc.simulate(KEY, record, actual, 20, 3, keep=True)
-    y = mc.sample(record(jax.random.fold_in(KEY, 2)), actual)
+    y = mc.sample(record(jax.random.fold_in(KEY, 2))[:120], actual)
     np.testing.assert_allclose(study.estimates[2], mc.correlogram(y, actual).psd, atol=1e-10)
     with pytest.raises(ValueError, match="settings differ: assume"):
         study.merge(
@@ -193,13 +194,13 @@ def test_monte_carlo_over_random_boards_confirms_tolerances(solver):
     gains = np.fft.ifftshift(np.repeat(np.sqrt(levels), length))
 
     def periodic(key):
-        return jax.numpy.fft.ifft(mc.White().draw(key, 13 * length) * gains, norm="ortho")
+        x = jax.numpy.fft.ifft(mc.White().draw(key, 13 * length) * gains, norm="ortho")
+        return jax.numpy.pad(x, 13 * 96, "wrap")
 
     def estimates(sampler):
         options = {"solver": solver, "keep": True, "truth": levels, "assume": pattern}
-        return np.asarray(mc.simulate(KEY, periodic, sampler, length, trials, **options).estimates)[
-            :, floor
-        ]
+        study = mc.simulate(KEY, periodic, sampler, length, trials, **options)
+        return np.asarray(study.estimates)[:, floor]
 
     matched = estimates(pattern)
     for effects in (["gain", "skew", "jitter", "bits"], "skew", "jitter"):
