@@ -260,7 +260,7 @@ def test_a_scene_is_the_same_from_bands_or_from_a_spectrum(tmp_path, real):
 def test_a_columns_title_cannot_steer_the_terminal(mcjax, tmp_path):
     rows = np.random.default_rng(0).normal(size=(700, 3))
     np.savetxt(tmp_path / "x.csv", rows, delimiter=",", header="a\x1b[2J,b,c", comments="")
-    shown = mcjax(f"estimate x.csv {SAMPLER} --channel 7", fails=True)
+    shown = mcjax(f"estimate x.csv {SAMPLER} --channel 0")
     assert "\x1b" not in shown
     assert r"a\x1b[2J" in shown
 

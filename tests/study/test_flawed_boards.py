@@ -45,8 +45,8 @@ def tone(frequency, samples, key):
 @pytest.mark.slow
 @pytest.mark.parametrize(("frequency", "error"), [(0.4004, 1e-5), (0.499, 0.01)])
 def test_a_function_is_read_at_the_true_instants(frequency, error):
-    study = mc.simulate(KEY, partial(tone, frequency, 5000), SKEWED, 65, 2)
-    y = np.exp(2j * np.pi * frequency * (7 * np.arange(65) + np.asarray(SKEWED.times)[:, None]))
+    study = mc.simulate(KEY, partial(tone, frequency, 5000), SKEWED, 64, 2)
+    y = np.exp(2j * np.pi * frequency * (7 * np.arange(64) + np.asarray(SKEWED.times)[:, None]))
     np.testing.assert_allclose(study.mean, jax.jit(mc.correlogram)(y, SKEWED).psd, atol=7 * error)
     assert study.truth.mean() == pytest.approx(1)
 
