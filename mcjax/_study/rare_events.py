@@ -23,7 +23,7 @@ from mcjax._support.compiler import jit
 from mcjax._support.numerics import squared
 
 Draw = Callable[[PRNGKeyArray], Array]  # and a pytree
-_EVENTS = 9  # to see here; other trials that are as many then miss them all once in 8,000 times
+_EVENTS = 9  # to expect in a study, which then misses them all only once in 8,000 times
 _PROBED = 2**20  # samples at the least, which give a steady power to 0.1%
 _SHORTFALL = 0.003  # a stated power may be this far above the true one
 
@@ -42,7 +42,8 @@ def fewest_trials(setup: Setup) -> float:
             fewest.append(_trials_to_see(kept, key, draw.working_samples, power, request.trials))
     if setup.functions is not None and not is_muted(setup.signal._select(functions=True)):
         stated = 0.0 if request.truth is None else np.mean(request.truth) * np.asarray(request.fs)
-        power, size = stated - _mean_power(setup.models), setup.functions.largest_array
+        power = stated - _mean_power(setup.models)
+        size = max(setup.functions.largest_array, setup.samples)
         fewest.append(_trials_to_see(setup.functions, setup.key, size, power, request.trials))
     return max(fewest)
 

@@ -18,6 +18,7 @@ from mcjax._sampler.hardware import assumed
 from mcjax._sampler.pattern import Pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import (
+    Function,
     Schedule,
     Signal,
     SignalDraw,
@@ -295,7 +296,8 @@ class _SharedRecord(Wrapper):
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         record = self.signal._record(key, max(samples, self.samples))
-        is_centred = any(getattr(part, "centred", False) for part in signals_in(self.signal))
+        parts = signals_in(self.signal)
+        is_centred = any(isinstance(part, Function) and part.centred for part in parts)
         first = (len(record) - samples) // 2 if is_centred else 0
         return record[first : first + samples]
 
