@@ -79,7 +79,7 @@ def devices(card, count=1):
 def planning_for(card):
     """Have mcjax size its work for `card`."""
     jax.clear_caches()  # sizes are chosen while tracing
-    capacity = hardware.Capacity(False, card.usable_memory)
+    capacity = hardware.Capacity(False, card.usable_memory, card.capability == (9, 0))
     with mock.patch.object(hardware, "capacity", return_value=capacity):
         yield
 

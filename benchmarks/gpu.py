@@ -39,7 +39,7 @@ MAIN_JOB = "(101, 25) white, Lagrange"
 ALONE = (MAIN_JOB, "(101, 25) band-pass, Lagrange", "study: scene", "study: scene, ml")
 QUICK = ("theory: white", "kernel: correlogram", "search: minimal_pattern", f": {MAIN_JOB}")
 # To draw, filter and correlate one sample of white noise. See docs/performance.md.
-INSTRUCTIONS_PER_SAMPLE = 186
+INSTRUCTIONS_PER_SAMPLE = 162
 
 
 class Log:

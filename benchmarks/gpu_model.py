@@ -4,6 +4,8 @@
                                                      [--jit] [--kernels]
 
 It needs `jax[cuda13]`, and is for weighing a change when no card is to hand. gpu.py measures one.
+The model cannot see inside the fused kernel for white noise, so it takes XLA's program instead.
+On an H100, XLA's programs took two to three times as long as it says.
 
 A kernel is taken to read each input once and to write each output once, with no help from the
 cache. It takes as long as its bytes, its operations or its launch, whichever is slowest. A loop
@@ -24,6 +26,7 @@ import jax
 import numpy as np
 
 import mcjax as mc
+from mcjax._study import fused
 
 LAUNCH, WAIT = 4e-6, 20e-6  # assumed seconds for a launch, and for the host to read a predicate
 COUNTED = 8192  # trials whose loops are counted
@@ -215,6 +218,7 @@ def main():
     add("--jit", action="store_true", help="model each study as it is under jit")
     add("--kernels", action="store_true", help="also list the kernels that move the most bytes")
     args = parser.parse_args()
+    fused.HAS_KERNEL = False
     print(f"A model, not a measurement. JAX {jax.__version__}; figures are for one trial.\n")
     columns = "study", "card", "batch", "launches", "waits", "MB", "Mflop", "µs", "peak GB", "fits"
     print(f"| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")

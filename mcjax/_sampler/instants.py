@@ -12,6 +12,7 @@ from mcjax._support.numerics import einsum, phasor, quick_phasor
 from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.random import gaussian
+from mcjax._support.xla import inverse_fft
 
 Kept = Inexact[Array, "channels length"]
 Record = Inexact[Array, "samples"]
@@ -152,7 +153,7 @@ def from_bins(
     columns = steps.astype(fraction.dtype)
     turns = jnp.outer(delays, (columns + shift) / frames) - ((offsets % 2 + fraction) / 2)[:, None]
     lowest = quick_phasor(columns * (shift / frames) - steps % 2 * (period % 2 / 2))
-    return jnp.fft.ifft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
+    return inverse_fft(bins * quick_phasor(turns)) * lowest.astype(bins.dtype)[None]
 
 
 def _faded(excerpt: Record, taper: int) -> Record:

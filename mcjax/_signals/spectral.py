@@ -20,6 +20,7 @@ from mcjax._support.numerics import einsum, real_form
 from mcjax._support.precision import complex_type
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
+from mcjax._support.xla import inverse_fft
 
 _LARGEST_FACTOR = 2**24  # entries; fixed, so that a key draws the same record on any machine
 _TILE = 1024  # normals of one trial that are mixed at once, so that a chunk stays in cache
@@ -124,5 +125,5 @@ def _scale(frames: int, like: Array, real: bool) -> Float[Array, ""]:
 
 
 def _record(bins: Complex[Array, "... bins"], length: int, real: bool) -> Array:
-    x = jnp.fft.ifft(bins)[..., :length]
+    x = inverse_fft(bins)[..., :length]
     return x.real if real else x

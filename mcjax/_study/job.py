@@ -45,10 +45,12 @@ def prepare(request: Request, methods: Sequence[Method]) -> "Job":
         request, methods = uncommitted((request, methods))
         setup = Setup(request.checked(), mesh.traced)
         measurements = [setup.measurement(method) for method in methods]
-        samples = setup.working_samples()
         capacity = mesh.capacity()
+        is_fused = capacity.is_hopper and setup.can_fuse(measurements)
+        samples = setup.working_samples(is_fused)
         _check_memory(setup, measurements, samples, capacity)
-        experiment = Experiment(setup.key, setup.engine(measurements), measurements, code=())
+        engine = setup.engine(measurements, is_fused)
+        experiment = Experiment(setup.key, engine, measurements, code=())
         # A function may close over what vmap or grad is tracing.
         if mesh.traced or is_traced(experiment):
             if request.rtol:

@@ -17,6 +17,7 @@ from mcjax._sampler.tolerances import split_tolerances
 from mcjax._signals import (
     Function,
     SignalDraw,
+    White,
     centred,
     guard_gradients,
     has_function,
@@ -24,6 +25,7 @@ from mcjax._signals import (
     signals_in,
     whole_draw,
 )
+from mcjax._study import fused
 from mcjax._study.boards import Boards
 from mcjax._study.engines import Engine, FunctionSamples, ModelSamples
 from mcjax._study.full_scale import check_full_scale
@@ -135,15 +137,26 @@ class Setup:
         draw = whole_draw if self.request.engine == "samples" else quickest_draw
         return draw(self.models, self.boards.schedule)
 
-    def working_samples(self) -> int:
+    def can_fuse(self, measurements: list[Measurement]) -> bool:
+        """Whether a Hopper card's own kernel draws these trials. It has no transformations."""
+        estimators = [each.estimator for each in measurements]
+        if self.request.engine != "direct" or self.traced or is_traced(measurements):
+            return False
+        return fused.can_fuse(self.signal, self.boards, estimators)
+
+    def working_samples(self, is_fused: bool) -> int:
         """About how many a trial holds. It builds no tables, since those may not fit in memory."""
         board = self.boards.usual
         if self.request.engine == "wishart":
             return 2 * board.channels**2 * sub_bands(self.signal, board.period)
+        if is_fused:
+            return board.channels * self.request.length // fused.SAVING + 2 * board.channels**2
         whole = 0 if self.functions is None else 2 * self.boards.schedule.samples
         return jax.eval_shape(lambda: self._draw()).working_samples + whole + board.channels**2
 
-    def engine(self, measurements: list[Measurement]) -> Engine:
+    def engine(self, measurements: list[Measurement], is_fused: bool) -> Engine:
+        if is_fused:
+            return fused.FusedWhite(cast(White, self.signal), self.request.length)
         if self.request.engine == "wishart":
             record = cast(WholeRecord, cast(Estimator, measurements[0].estimator).accumulator)
             return Wishart(self.signal, self.boards, record, self.request.assume is None)

@@ -39,8 +39,8 @@ def map_batch(
 
 def batch_width(memory: int, width: int = 1) -> int:
     """How many items of `memory` bytes to take at once: `width` on a CPU, or else what fits."""
-    is_cpu, available = devices.capacity()
-    return width if is_cpu else power_of_two(available / 4 / memory)
+    capacity = devices.capacity()
+    return width if capacity.is_cpu else power_of_two(capacity.memory / 4 / memory)
 
 
 def quick_length(least: int) -> int:

@@ -45,8 +45,10 @@ class Effort:
 
     def chosen(self, runs: float, *args: PyTree, **kwargs: PyTree) -> Wrapped:
         """The form in which to make so many `runs` with arguments like these."""
-        if not is_eager() or not devices.on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if not is_eager() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self.traced
+        if not devices.on_cpu():
+            return self._at(FULL)
         jaxpr = self.traced.trace(*args, **kwargs).jaxpr
         each, total = _WORK.get(jaxpr) or (_work(jaxpr), 0)
         total += each * runs if each * runs <= 1 else math.inf

@@ -13,6 +13,7 @@ import jax
 class Capacity(NamedTuple):
     is_cpu: bool
     memory: int  # bytes; all the CPU devices of a host share theirs
+    is_hopper: bool = False  # NVIDIA's H100 or H200, whose tensor cores one kernel is written for
 
 
 def default_device() -> jax.Device:
@@ -47,7 +48,9 @@ def float64() -> Iterator[None]:
 def capacity(device: "jax.Device | None" = None) -> Capacity:
     device = device or default_device()
     stats = device.memory_stats() or {}
-    return Capacity(device.platform == "cpu", int(stats.get("bytes_limit", host_memory())))
+    memory = int(stats.get("bytes_limit", host_memory()))
+    is_hopper = getattr(device, "compute_capability", None) == "9.0"
+    return Capacity(device.platform == "cpu", memory, is_hopper)
 
 
 def on_cpu() -> bool:

@@ -15,15 +15,17 @@ from mcjax._support.xla import unfused
 Words = UInt32[Array, "..."]
 Shape = tuple[int, ...]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# The fewest at which its authors know of no statistical flaw. JAX's own keys take 20.
+_ROUNDS = 13
 _PARITY = np.uint32(0x1BD11BDA)
 
 
 @partial(jax.jit, inline=True)  # so that its many operations are traced once for each shape
 def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
-    """Threefry-2x32 with 20 rounds, the cipher behind JAX's own keys."""
+    """Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC 2011)."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     left, right = counter[0] + key[0], counter[1] + key[1]
-    for step in range(20):
+    for step in range(_ROUNDS):
         turn = _ROTATIONS[step % 8]
         left = left + right
         right = ((right << turn) | (right >> (32 - turn))) ^ left

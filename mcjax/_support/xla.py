@@ -31,6 +31,10 @@ CPU_OPTIONS = {
 _FFTS_HANG = jax.__version_info__[:2] == (0, 11)
 AGAINST_HANGING = {"xla_cpu_multi_thread_eigen": False} if _FFTS_HANG else {}
 
+# On a GPU a gradient's terms are added in any order, and a search would magnify that rounding until
+# one key gave two designs. See the steps "search: optimize_*" of benchmarks/gpu.py.
+REPEATABLE = {"xla_gpu_exclude_nondeterministic_ops": True}
+
 _POOLED_OPERATIONS = 200_000  # from which jaxlib shares a batch of LAPACK calls among its threads
 # At least as many operations as jaxlib reckons for each, over the cube of the matrix's size
 _LAPACK = {"cholesky": 1, "triangular_solve": 1, "lu": 1, "tridiagonal_solve": 4}
@@ -85,6 +89,15 @@ def product_before_sum(left: Array, right: Array) -> Array:
     test_without_tones_infinite_length_leaves_no_variance.
     """
     return unfused(lambda a, b: jnp.matmul(a, b, precision="highest"), left, right)
+
+
+def inverse_fft(bins: Array) -> Array:
+    """`jnp.fft.ifft`, for a draw. On a GPU that divides by the length in a pass of its own, which
+    takes as long as the transform. Here the division joins the next operation."""
+    if devices.on_cpu():
+        return jnp.fft.ifft(bins)
+    mirrored = jnp.fft.fft(bins.conj())
+    return jax.lax.complex(mirrored.real / bins.shape[-1], mirrored.imag / -bins.shape[-1])
 
 
 def stored(array: Any) -> Array:

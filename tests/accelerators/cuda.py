@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import mcjax as mc
+from mcjax._study.fused import HAS_KERNEL
 
 from helpers.kernels import KERNELS, KEY, PATTERN, SCENE, STEERED, arguments
 
@@ -78,3 +79,11 @@ def test_the_gradient_of_a_long_study_fits(card):
 
     with cards.planning_for(card):
         check(card, cards.compile_for(card, jax.grad(variance), arguments()[0]))
+
+
+@pytest.mark.parametrize("count", [1, 8], ids=["one", "eight"])
+def test_only_a_hopper_card_in_float32_gets_the_fused_kernel(card, count):
+    study = partial(mc.simulate, KEY, mc.White(), PATTERN, 2000, 10**6, delay=mc.Lagrange(8))
+    check(card, compiled := cards.compile_study(card, study, count)[0])
+    suits = HAS_KERNEL and card.capability == (9, 0) and not jax.config.jax_enable_x64
+    assert ("mosaic_gpu" in compiled.as_text()) == suits

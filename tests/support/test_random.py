@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from mcjax._support import random
@@ -16,16 +15,30 @@ KEY = jax.random.key(7)
 
 @pytest.mark.parametrize(
     ("key", "counter", "expected"),
-    [  # Random123's known answers for Threefry-2x32 with 20 rounds
-        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
-        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
-        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    [  # Random123's known answers for Threefry-2x32 with 13 rounds
+        ((0, 0), (0, 0), (0x9D1C5EC6, 0x8BD50731)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0xFD36D048, 0x2D17272C)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xBA3E4725, 0xF27D669E)),
     ],
 )
 def test_threefry_known_answers(key, counter, expected):
     key, counter = jnp.array(key, np.uint32), jnp.array(counter, np.uint32)
     assert tuple(map(int, random.threefry(key, counter))) == expected
-    assert tuple(threefry_2x32(key, counter).tolist()) == expected
+
+
+def test_each_bit_of_the_counter_flips_each_bit_drawn_half_the_time():
+    count = 2**15
+    key = jax.random.key_data(KEY)
+
+    def bits(index):
+        words = np.stack(random.threefry(key, (jnp.ones_like(index), index)), axis=-1)
+        return np.unpackbits(words.view(np.uint8), axis=-1)
+
+    index = jnp.arange(count, dtype=np.uint32)
+    first = bits(index)
+    shares = np.array([(first ^ bits(index ^ np.uint32(1 << bit))).mean(0) for bit in range(32)])
+    # A low bit pairs the counters among themselves, which halves the independent cases.
+    assert abs(shares - 0.5).max() < 4.5 * 0.5 / np.sqrt(count / 2)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -13,6 +13,7 @@ from mcjax._design.objectives.objective import Objective
 from mcjax._design.objectives.prediction import Times
 from mcjax._design.optimizer import optimizer_step
 from mcjax._design.timing.constraints import Candidates, TimingConstraints, clip_moves
+from mcjax._support.xla import REPEATABLE
 
 
 def search_times(
@@ -71,7 +72,7 @@ def _elite(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates
     return times[new][: count // 2 + 1], costs[new][: count // 2 + 1]
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jax.jit, static_argnums=1, compiler_options=REPEATABLE)
 def _descend(
     objective: Partial,
     optimizer: optax.GradientTransformation,
