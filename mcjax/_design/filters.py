@@ -16,7 +16,7 @@ from mcjax._sampler import FrontEnd, Sampler, resolve
 from mcjax._sampler.delay import FIR, Sinc
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support.checks import check_int, is_traced
-from mcjax._support.compiler import Effort
+from mcjax._support.compiler import FULL, jit
 from mcjax._support.xla import REPEATABLE
 from mcjax._theory.moments import predict
 from mcjax._theory.outputs import check_linear_board
@@ -85,11 +85,10 @@ def optimize_delay(
         forms[structure, *map(jnp.shape, leaves)].append(signal)
     stacks = [jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in forms.values()]
     optimizer = check_optimizer(optimizer, _LBFGS)
-    a = start, stacks, board, linear, length, optimizer, check_int("steps", steps)
-    return FIR(_fit.chosen(jnp.inf, *a)(*a))
+    return FIR(_fit(start, stacks, board, linear, length, optimizer, check_int("steps", steps)))
 
 
-@partial(Effort, options=REPEATABLE, static_argnames=("length", "optimizer", "steps"))
+@partial(jit, static_argnames=("length", "optimizer", "steps"), options=REPEATABLE, effort=FULL)
 def _fit(
     start: Bank,
     stacks: list[Signal],

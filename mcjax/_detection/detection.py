@@ -33,6 +33,7 @@ from mcjax._study.boards import Boards
 from mcjax._study.checkpoint import Checkpoint, checkpointing
 from mcjax._study.fingerprint import describe
 from mcjax._study.full_scale import check_full_scale
+from mcjax._study.job import compile_ahead
 from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Method, Request, check_used, either, is_estimator
 from mcjax._study.study import Study
@@ -219,15 +220,15 @@ class _Trials:
         self, level: float, thresholds: np.ndarray, trials: range, pilot: bool
     ) -> list[Study]:
         """A pilot leaves any weights out, to see where the scores that are drawn lie."""
-        studies, rows = [], iter(thresholds)
+        jobs, rows = [], iter(thresholds)
         for group in self.groups:
             scene = level * group.request.signal + self.noise
             job = group.job(
                 group.request._replace(key=self.key, signal=scene, trials=self.most), rows
             )
-            if self.tilt is not None:
-                job = tilted(job, self.tilt, weighted=not pilot)
-            studies += job.run(trials, self.checkpoint)
+            jobs.append(job if self.tilt is None else tilted(job, self.tilt, weighted=not pilot))
+        compile_ahead(jobs, self.checkpoint)
+        studies = [study for job in jobs for study in job.run(trials, self.checkpoint)]
         # Placing the thresholds takes trials that the total left out.
         self.bar.total = max(
             self.bar.total + (len(trials) if pilot else 0), self.bar.n + len(trials)

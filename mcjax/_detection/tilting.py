@@ -41,7 +41,8 @@ def tilted(job: Job, tilt: Tilt, weighted: bool) -> Job:
     with job.mesh.at_home():
         ladders = [_ladder(law, each, job.setup.signal, tilt) for each in estimators]
         engine = Tilted(law, ladders, jnp.asarray(weighted))
-    return job._replace(experiment=job.experiment._replace(engine=engine))
+    sources = tuple(range(len(ladders)))  # each solver now has trials of its own
+    return job._replace(experiment=job.experiment._replace(engine=engine, sources=sources))
 
 
 class Tilted(Engine):

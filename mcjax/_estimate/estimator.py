@@ -1,5 +1,6 @@
 """`Estimator`, the one value behind `correlogram`, `welch`, the streams and the studies."""
 
+from functools import partial
 from typing import Generic
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ from mcjax._estimate.validate import has_enough
 from mcjax._estimate.windowed import coarse_bins
 from mcjax._sampler import Channels, Geometry
 from mcjax._support.checks import is_traced
-from mcjax._support.compiler import Effort
+from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax._support.pytree import Pytree, static
 from mcjax._support.threads import map_pieces, piece_size
@@ -79,7 +80,7 @@ class Estimator(Pytree, Generic[Sums]):
         """The diagnosed spectrum of some records, as densities of this `dtype`."""
         size = None if is_traced(self) else self.accumulator.piece_size(y, self.solver_memory)
         if size:
-            sums, found, errors = map_pieces(_ON_PIECE, y, 2, size, self)
+            sums, found, errors = map_pieces(_on_piece, y, 2, size, self)
             scored = Scored(self.accumulator.bins(sums), found, errors)
         else:
             y = jnp.asarray(y)
@@ -178,6 +179,7 @@ class Estimator(Pytree, Generic[Sums]):
             )
 
 
+@partial(jit, options=CPU_OPTIONS)
 def _on_piece(
     y: Channels, estimator: Estimator[Sums]
 ) -> tuple[Sums, BinSolution, ErrorBars | None]:
@@ -187,9 +189,6 @@ def _on_piece(
     return sums, found, errors
 
 
-_ON_PIECE = Effort(_on_piece, CPU_OPTIONS)
-
-
 def _solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool) -> BinSolution:
     """Solve every bin. Estimators whose bins have the same shape share the compiled solver."""
     shared = bins._replace(covariances=None, means=None, scatter=None, unit=None)  # type: ignore[arg-type]
@@ -197,16 +196,14 @@ def _solve_and_score(bins: BinCovariances, solver: Solver, uncertainty: bool) ->
     work = len(bins.centres) * dense_memory(bins.geometry.period)
     # Slow records go one at a time, to every core, through the program for a single record.
     if solver.is_iterative and piece_size(bins.covariances, 3, work, shared, solver) == 1:
-        return map_pieces(_SOLVE, bins.covariances, 3, 1, shared, solver, weighted)
-    return _SOLVE(bins.covariances, shared, solver, weighted)
+        return map_pieces(_solve, bins.covariances, 3, 1, shared, solver, weighted)
+    return _solve(bins.covariances, shared, solver, weighted)
 
 
+@partial(jit, static_argnames="weighted")
 def _solve(covariances: Array, bins: BinCovariances, solver: Solver, weighted: bool) -> BinSolution:
     def solution(bins: BinCovariances, solver: Solver) -> BinSolution:
         columns, converged = solve_bins(bins, solver)
         return BinSolution(columns, converged, misfits_of(bins, columns, solver, weighted))
 
     return with_known_noise(solution, bins._replace(covariances=covariances), solver)
-
-
-_SOLVE = Effort(_solve, static_argnums=3)

@@ -139,7 +139,7 @@ class Frames(Accumulator[StreamState]):
         if sums.quantizer is not None:
             sums.quantizer.check(bins, self.board)
 
-    @partial(jit, static_argnums=(1, 2))
+    @partial(jit, static_argnames=("dtype", "batch"))
     def empty(self, dtype: np.dtype, batch: tuple[int, ...]) -> StreamState:
         """The state before any block of samples of this type. Its sums have JAX's precision."""
         dtype = complex_type(dtype) if self.board.is_complex else dtype

@@ -236,7 +236,7 @@ def _gamma_limit(psd: Densities, stderr: Densities, skewness: Densities, z: Arra
     return (psd + stderr / spread * (1 / quantile - 1)).astype(psd.dtype)
 
 
-@partial(jax.jit, static_argnames=("bins", "dtype"))
+@partial(jit, static_argnames=("bins", "dtype"))
 def frequencies(bins: int, fs: ArrayLike, dtype: DTypeLike = float) -> Float[Array, "bins"]:
     """`fftshift(fftfreq(bins, 1 / fs))`, for a rate that may be traced."""
     return (jnp.arange(bins, dtype=dtype) - bins // 2) * (jnp.asarray(fs, dtype) / bins)

@@ -13,6 +13,7 @@ from mcjax._sampler.instants import Kept, Record, decimate
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import as_key, is_traced
+from mcjax._support.compiler import jit
 from mcjax._support.precision import as_samples
 
 
@@ -59,7 +60,7 @@ def sample(
     return _sample_each(board, x, None if key is None else as_key(key))
 
 
-@jax.jit
+@jit
 def _sample_each(board: FrontEnd, x: Array, key: PRNGKeyArray | None) -> Array:
     batch = x.shape[:-1]
 
@@ -93,4 +94,4 @@ def sample_block(
     return _sample_excerpt(board, excerpt, key, guard, length)
 
 
-_sample_excerpt = jax.jit(FrontEnd.sample_excerpt, static_argnums=(3, 4))
+_sample_excerpt = jit(FrontEnd.sample_excerpt, static_argnames=("guard", "length"))

@@ -18,6 +18,7 @@ from mcjax._signals.schedule import NEAR_EDGE, Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch, quick_length
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, positive
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.messages import brief
 from mcjax._support.numerics import phasor, root
@@ -141,7 +142,7 @@ class Bands(Spectral):
         low, high, levels = self._two_sided()
         return jnp.append(low, high), jnp.append(levels, -levels)
 
-    @partial(jax.jit, static_argnums=1)
+    @partial(jit, static_argnames="period")
     def is_flat(self, period: int) -> Bool[Array, ""]:
         if self._overridden:
             return super().is_flat(period)
@@ -190,7 +191,7 @@ class Bands(Spectral):
             return self._factored_draw(schedule)
         return self._alias_draw(schedule, rows)
 
-    @partial(jax.jit, static_argnums=2)
+    @partial(jit, static_argnames="rows")
     def _alias_draw(self, schedule: Schedule, rows: int) -> AliasDraw:
         """A draw from so many `rows` of the DFT, which must be all that the bands can touch."""
         period = schedule.geometry.period

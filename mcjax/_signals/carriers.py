@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
@@ -17,6 +16,7 @@ from mcjax._signals.pulses import FINE, CarrierDraw, PulseTrain
 from mcjax._signals.schedule import EVERY_SAMPLE, Schedule, SignalDraw
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import check_array, is_traced, positive
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import oscillation, root
 from mcjax._support.pytree import static
 
@@ -91,7 +91,7 @@ class Carrier(Parametric):
     def _scratch(self, samples: int) -> int:
         return FINE * (math.ceil(self.fastest * samples) + _GUARD)  # the pulses' grid
 
-    @jax.jit
+    @jit
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         points = self._scratch(schedule.geometry.period * schedule.frames)
         check_record(32 * points)

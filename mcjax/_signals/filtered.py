@@ -13,6 +13,7 @@ from mcjax._signals.factors import Square, triangular_factor
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
 from mcjax._support.checks import check_array, positive
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, phasor, root, squared
 
 _MOST_SUMMED = 256  # taps whose correlation is a plain sum, which keeps faint values exact
@@ -95,7 +96,7 @@ class Filtered(Spectral):
             return self._factored_draw(schedule)
         return self._alias_draw(schedule)
 
-    @jax.jit
+    @jit
     def _alias_draw(self, schedule: Schedule) -> AliasDraw:
         period = schedule.geometry.period
         frames = self._frames(schedule.frames, period)

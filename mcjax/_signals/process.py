@@ -167,18 +167,18 @@ class RandomProcess(Pytree, ABC):
         return jnp.array(False)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnames="bins")
 def _psd(signal: RandomProcess, bins: int) -> Float[Array, "bins"]:
     return signal._psd(bins)
 
 
-@jax.jit
+@jit
 def _autocorrelation(signal: RandomProcess, lags: Array) -> Inexact[Array, "..."]:
     values = signal._autocorrelation(lags.astype(int))
     return values.real if signal.real else values
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnames="samples")
 def _draw(signal: RandomProcess, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
     return signal._draw(key, samples)
 

@@ -18,8 +18,8 @@ from mcjax._support.devices import fits_in_memory
 from mcjax._support.messages import brief
 from mcjax._support.numerics import or_one
 from mcjax._support.pytree import static
+from mcjax._support.random import scene_words
 
-_SCENE = np.uint32(2**29)  # folded into the key, clear of what sums and bursts fold in
 _AVERAGED = 2**14  # scenes, for the mean spectrum of a subclass
 
 
@@ -100,24 +100,25 @@ class RandomBands(Signal):
 
     def scene(self, key: PRNGKeyArray) -> Signal:
         """The `Bands` of the record that `key` draws."""
-        places, turn, heights = jax.random.split(jax.random.fold_in(as_key(key), _SCENE), 3)
+        if self.slots is not None:
+            fits_in_memory("a grid this fine", 32 * self.slots, "use wider bands, or on_grid=False")
+        places, heights = scene_words(as_key(key), self.slots or self.count)
         width = jnp.asarray(self.width)
         bottom, span = (0.0, 0.5) if self.real else (-0.5, 1.0)
         if self.slots is None:
             # Spread the free room at random between the bands, and turn them all round the circle.
-            gaps = jax.random.uniform(places, (self.count,), jnp.float32).at[0].set(0).sort()
-            starts = gaps * (span - self.count * width) + width * jnp.arange(self.count)
-            starts += span * jax.random.uniform(turn, dtype=jnp.float32)
+            shares = (places >> 8).astype(np.float32) * 2.0**-24
+            gaps = jnp.where(np.arange(self.count) > 0, shares, 0).sort()
+            starts = gaps * (span - self.count * width) + width * np.arange(self.count, dtype="f4")
+            starts += span * shares[0]
         else:
-            fits_in_memory("a grid this fine", 32 * self.slots, "use wider bands, or on_grid=False")
-            chosen = jax.random.permutation(places, self.slots)[: self.count]
+            chosen = jnp.argsort(places)[: self.count]
             starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
         low = (starts % span).astype(width.dtype)
         inside = jnp.stack([low, jnp.minimum(low + width, span)], axis=1)
         wrapped = jnp.stack([0 * low, jnp.maximum(low + width - span, 0)], axis=1)
 
-        picks = jax.random.randint(heights, (self.count,), 0, len(self.levels), jnp.int32)
-        levels = jnp.asarray(self.levels)[picks]
+        levels = jnp.asarray(self.levels)[heights[: self.count] % len(self.levels)]
         if self.power is not None:
             levels *= self.power / or_one((1 + self.real) * width * levels.sum())
         # The constructor would refuse the parts that are empty.

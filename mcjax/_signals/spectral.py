@@ -15,6 +15,7 @@ from mcjax._signals.base import Parametric
 from mcjax._signals.factors import Square
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import BYTES_PER_SAMPLE, batch_width, map_batch
+from mcjax._support.compiler import jit
 from mcjax._support.devices import on_cpu
 from mcjax._support.numerics import einsum, real_form
 from mcjax._support.precision import complex_type
@@ -56,7 +57,7 @@ class Spectral(Parametric):
         frames = self._frames(schedule.length, schedule.geometry.period)
         return schedule.on_grid and frames * schedule.geometry.channels**2 <= _LARGEST_FACTOR
 
-    @jax.jit
+    @jit
     def _factored_draw(self, schedule: Schedule) -> SignalDraw:
         """A draw on the grid that takes only a normal a channel, through a table of factors."""
         geometry = schedule.geometry

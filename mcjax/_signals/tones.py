@@ -14,6 +14,7 @@ from mcjax._signals.base import Parametric
 from mcjax._signals.process import Spikes, check_record
 from mcjax._signals.schedule import EVERY_SAMPLE, NEAR_EDGE, Schedule, SignalDraw
 from mcjax._support.checks import check_array, is_traced, nan_unless, positive
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, oscillation, phasor, root
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
@@ -90,7 +91,7 @@ class Tones(Parametric):
     def _may_reach_edge(self) -> bool:
         return is_traced(self.frequencies) or bool(np.abs(self.frequencies).max() > NEAR_EDGE)
 
-    @jax.jit
+    @jit
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         check_record(self._bytes_per_sample * schedule.length)
         geometry = schedule.geometry

@@ -55,6 +55,11 @@ class Checkpoint:
                 )
         return self.studies[self.running]
 
+    @property
+    def has_more(self) -> bool:
+        """Whether the file holds studies that have not been resumed yet."""
+        return len(self.studies) > self.running.stop
+
     def is_due(self) -> bool:
         return time.monotonic() >= self.due
 

@@ -19,6 +19,7 @@ from mcjax._sampler.hardware import assumed
 from mcjax._signals import Signal
 from mcjax._support import devices
 from mcjax._support.checks import is_traced
+from mcjax._support.compiler import jit
 from mcjax._support.double import at_present_precision
 from mcjax._support.messages import warn
 from mcjax._support.precision import as_samples
@@ -165,7 +166,7 @@ def _checked_rate(estimator: Program, fs: Array) -> Array:
     return fs if abs(rate - fs) < 1e-4 * fs else jax.device_get(rate)
 
 
-@jax.jit
+@jit
 def _rate(estimator: Program, fs: Array) -> tuple[Array, Array]:
     """Run the estimator on zeros. The compiler drops all but its frequencies, so this is cheap."""
     return implied_rate(estimator(estimator.zeros()).freqs, fs)

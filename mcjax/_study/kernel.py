@@ -1,4 +1,4 @@
-"""The compiled loop over trials."""
+"""A study as one program, for an accelerator, for several devices, and under tracing."""
 
 from collections.abc import Iterator
 from functools import partial, reduce
@@ -8,93 +8,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array
 
-from mcjax._study.engines import Drawn, Engine
-from mcjax._study.functions import TrialEstimator
-from mcjax._study.keys import map_keys
-from mcjax._study.measurement import Measurement
+from mcjax._study.experiment import Batch, Experiment, trial_keys
+from mcjax._study.measurement import solved
 from mcjax._study.mesh import DeviceMesh
 from mcjax._study.plan import Plan
-from mcjax._study.request import Request
 from mcjax._study.running_moments import Totals, merge
-from mcjax._support.compiler import Effort
-from mcjax._support.pytree import Pytree, static
+from mcjax._support.compiler import jit
 from mcjax._support.rationing import rationed
-from mcjax._support.threads import in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS, gathered
 
 
-class Experiment(Pytree):
-    """All that the compiled loop reads. Every measurement is made on the same trials."""
-
-    key: PRNGKeyArray
-    engine: Engine
-    measurements: list[Measurement]
-    # Digests of users' subclasses. As they are static, one that has changed is compiled again.
-    code: tuple[str, ...] = static()
-
-
-# For each measurement, the totals of some trials and, if they are kept, their densities and scenes
-Batch = tuple[list[Totals], PyTree]
-
-
-def draw_stage(
-    engine: Engine, estimators: list[TrialEstimator], keys: PRNGKeyArray, chunk: int
-) -> list[Drawn]:
-    """From keys to each estimator's sums, a `chunk` at a time, while the samples are in cache."""
-    draw = jax.checkpoint(partial(engine, estimators=estimators), prevent_cse=False)
-    drawn = jax.lax.map(draw, keys.reshape(-1, chunk))
-    return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), drawn)
-
-
-def solve_stage(
-    measurements: list[Measurement],
-    drawn: list[Drawn],
-    keys: PRNGKeyArray,
-    wanted: Bool[Array, "trials"],
-) -> Batch:
-    """From sums to totals. With a solver, one program of this suits every length and engine."""
-    found = [each(own, keys, wanted) for each, own in zip(measurements, drawn, strict=True)]
-    return [totals for totals, _ in found], [rows for _, rows in found]
+def run_whole(
+    experiment: Experiment, trials: range, plan: Plan, mesh: DeviceMesh, keep: bool, effort: int
+) -> Iterator[tuple[range, Batch]]:
+    """Each round's trials and results."""
+    experiment = mesh.send(experiment)
+    for part in plan.rounds(trials, growing=False):
+        arguments = experiment, np.uint32(part.start), np.uint32(part.stop), plan, mesh, keep
+        found = _round.call(effort, *arguments).run()
+        yield part, _pooled(found, len(part), plan, mesh)
 
 
 def _block(experiment: Experiment, first: Array, stop: Array, plan: Plan) -> Batch:
     """The trials from `first` on. Those at `stop` or beyond are padding, and count for nothing."""
     index = first + jnp.arange(plan.block, dtype=first.dtype)
-    keys = map_keys(partial(jax.random.fold_in, experiment.key), index, experiment.key)
-    estimators = [each.estimator for each in experiment.measurements]
-    drawn = draw_stage(experiment.engine, estimators, keys, plan.chunk)
-    return solve_stage(experiment.measurements, drawn, keys, index < stop)
-
-
-def run_rounds(
-    experiment: Experiment,
-    trials: range,
-    plan: Plan,
-    mesh: DeviceMesh,
-    request: Request,
-    resumable: bool,
-) -> Iterator[tuple[range, Batch]]:
-    """Each round's trials and results. On a CPU, the cores each run whole rounds."""
-    experiment = mesh.send(experiment)
-
-    def arguments(part: range) -> tuple[object, ...]:
-        return experiment, np.uint32(part.start), np.uint32(part.stop), plan, mesh, request.keep
-
-    def run(part: range) -> tuple[range, Batch]:
-        return part, _pooled(kernel(*arguments(part)), len(part), plan, mesh)
-
-    # A checkpoint resumes to the last bit only if every run is compiled with the same effort.
-    in_all = np.inf if resumable else max(request.trials, plan.block)
-    kernel = _ROUND.chosen(in_all / plan.round, *arguments(trials))
-    threads = 1
-    every_core = request.devices is None
-    shared = every_core and mesh.home.platform == "cpu" and not mesh.traced and mesh.size == 1
-    if shared and len(trials) > plan.block:
-        threads = thread_count(kernel, *arguments(trials))
-        kernel(*arguments(range(0)))  # compile here, once
-    return in_threads(run, plan.rounds(trials, growing=shared), threads)
+    keys = trial_keys(experiment.key, index)
+    draw = partial(experiment.engine, estimators=experiment.readers)
+    chunks = jax.lax.map(jax.checkpoint(draw, prevent_cse=False), keys.reshape(-1, plan.chunk))
+    drawn = jax.tree.map(lambda leaf: leaf.reshape(plan.block, *leaf.shape[2:]), chunks)
+    totals, rows = [], []
+    for each, source in zip(experiment.measurements, experiment.sources, strict=True):
+        spectra = solved(each.estimator, drawn[source].sums, each.truth_only)
+        own, scenes = each.tally(spectra, drawn[source], keys, index < stop)
+        totals.append(own)
+        rows.append((spectra.psd, scenes))
+    return totals, rows
 
 
 def _pooled(found: Batch, trials: int, plan: Plan, mesh: DeviceMesh) -> Batch:
@@ -106,6 +56,7 @@ def _pooled(found: Batch, trials: int, plan: Plan, mesh: DeviceMesh) -> Batch:
     return totals, jax.tree.map(lambda x: x[:trials], in_order)
 
 
+@partial(jit, static_argnames=("plan", "mesh", "keep"), options=CPU_OPTIONS)
 def _round(
     experiment: Experiment, first: Array, stop: Array, plan: Plan, mesh: DeviceMesh, keep: bool
 ) -> Batch:
@@ -153,6 +104,3 @@ def _round(
             check_vma=False,
         )
     return on_device(experiment, first, stop)
-
-
-_ROUND = Effort(_round, CPU_OPTIONS, static_argnames=("plan", "mesh", "keep"))

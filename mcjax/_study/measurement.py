@@ -5,14 +5,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._signals import Signal
 from mcjax._study.engines import Drawn
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.keys import map_keys
-from mcjax._study.running_moments import MOST_COVARIANCES, Totals, moments_of
+from mcjax._study.running_moments import Totals, moments_of
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 
@@ -62,6 +62,8 @@ class Measurement(Pytree):
     steady: Float[Array, "bins"] | None  # None until it has been measured
     modelled: Float[Array, "bins"]  # the share of `steady` that models account for
     varying: Signal | None
+    fs: Float[Array, ""]  # the estimator's, so that `tally` needs nothing else of it
+    has_covariance: bool = static()  # whether that of the bins is kept
     statistic: Statistic | None = None
     truth_only: bool = static(default=False)  # skip the estimator, for a pass that finds the truth
 
@@ -73,12 +75,16 @@ class Measurement(Pytree):
     def needs_truth(self) -> bool:
         return self.statistic is not None and self.statistic.reads_truth
 
-    def __call__(
-        self, drawn: Drawn, keys: PRNGKeyArray, wanted: Bool[Array, "trials"]
-    ) -> tuple[Totals, tuple[Rows, Rows | None]]:
-        """The totals of the `wanted` trials, then every trial's densities and scene."""
-        spectra = self._spectra(drawn)
-        psd, fs = spectra.psd, self.estimator.fs
+    @property
+    def awaits_truth(self) -> bool:
+        """Whether its statistic reads a truth that has yet to be measured."""
+        return self.steady is None and self.needs_truth
+
+    def tally(
+        self, spectra: Spectrum, drawn: Drawn, keys: PRNGKeyArray, wanted: Bool[Array, "trials"]
+    ) -> tuple[Totals, Rows | None]:
+        """The totals of the `wanted` trials, and every trial's scene."""
+        psd, fs = spectra.psd, self.fs
         scenes = measured = values = None
         if self.varying is not None:
             scenes = (scenes_of(self.varying, keys, self.bins) / fs).astype(psd.dtype)
@@ -92,19 +98,20 @@ class Measurement(Pytree):
 
         # How the scenes differ is no part of the estimator's error.
         less_scene = psd if scenes is None else psd - scenes
-        cross = self.bins <= max(self.estimator.geometry.period, MOST_COVARIANCES)
-        errors = moments_of(less_scene, wanted, cross)
+        errors = moments_of(less_scene, wanted, self.has_covariance)
         moments = partial(moments_of, wanted=wanted)
         truth, statistic, scene = jax.tree.map(moments, (measured, values, scenes))
         unconverged = (wanted & ~spectra.converged).sum(dtype=jnp.int32)
-        return Totals(errors, truth, statistic, unconverged, scene), (psd, scenes)
+        return Totals(errors, truth, statistic, unconverged, scene), scenes
 
-    def _spectra(self, drawn: Drawn) -> Spectrum:
-        spectra = self.estimator.solve(drawn.sums)
-        if self.truth_only:  # the compiler then drops all that led to them
-            spectra = jax.tree.map(jnp.zeros_like, spectra)
-        valid = self.estimator.geometry.is_valid & ~jnp.isnan(self.estimator.fs)
-        return spectra._replace(psd=jnp.where(valid, spectra.psd, jnp.nan))
+
+def solved(estimator: TrialEstimator, sums: PyTree, truth_only: bool) -> Spectrum:
+    """Some trials' spectra. They are NaN if the estimator was made from invalid traced values."""
+    spectra = estimator.solve(sums)
+    if truth_only:  # the compiler then drops all that led to them
+        spectra = jax.tree.map(jnp.zeros_like, spectra)
+    valid = estimator.geometry.is_valid & ~jnp.isnan(estimator.fs)
+    return spectra._replace(psd=jnp.where(valid, spectra.psd, jnp.nan))
 
 
 def scenes_of(signal: Signal, keys: PRNGKeyArray, bins: int) -> Rows:

@@ -97,7 +97,7 @@ def _shape(moments: Float[np.ndarray, "4"]) -> tuple[float, float, float]:
     return mean, variance, tails / variance**2
 
 
-@partial(jit, static_argnums=3)
+@partial(jit, static_argnames="count")
 def _powers(draw: Draw, key: PRNGKeyArray, first: Array, count: int) -> Float[Array, "count"]:
     def power(trial: Array) -> Array:
         return squared(draw(jax.random.fold_in(key, trial))).mean()

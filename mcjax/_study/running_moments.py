@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from mcjax._support.checks import array_module, is_traced
 from mcjax._support.numerics import einsum, or_one, root
 
 Values = Float[Array, "*shape"]
@@ -32,7 +34,7 @@ class RunningMoments(NamedTuple):
 
     @property
     def stderr(self) -> Values:
-        return jnp.sqrt(self.variance / self._each(self.count, self.mean))
+        return (self.variance / self._each(self.count, self.mean)) ** 0.5
 
     @staticmethod
     def _each(count: Array, like: Array) -> Array:
@@ -40,25 +42,28 @@ class RunningMoments(NamedTuple):
         return count.reshape(count.shape + (1,) * (like.ndim - count.ndim))
 
     def merge(self, other: "RunningMoments") -> "RunningMoments":
-        """The moments of both sets of trials together."""
+        """The moments of both sets of trials together. Concrete ones are merged by NumPy."""
+        xp = array_module(self, other)
         count = self.count + other.count
-        shares = self.count / or_one(count), other.count / or_one(count)
+        shares = self.count / xp.maximum(count, 1), other.count / xp.maximum(count, 1)
         gap = other.mean - self.mean
         second = shares[0] * self.second + shares[1] * other.second + shares[0] * shares[1] * gap**2
         cross = None
         if self.cross is not None and other.cross is not None:
             cross = shares[0] * self.cross + shares[1] * other.cross
-            cross += shares[0] * shares[1] * jnp.outer(gap, gap)
+            cross += shares[0] * shares[1] * xp.outer(gap, gap)
 
         # The whole is a mixture of the two parts, each shifted from its mean.
-        deviation = jax.lax.stop_gradient(or_one(root(second)))
-        skewness = kurtosis = jnp.zeros_like(gap)
+        deviation = or_one(root(second))
+        deviation = deviation if xp is np else jax.lax.stop_gradient(deviation)
+        skewness = kurtosis = xp.zeros_like(gap)
         for part, share, shift in ((self, shares[0], -shares[1]), (other, shares[1], shares[0])):
             s = root(part.second) / deviation
-            d = jnp.where(share > 0, shift * gap / deviation, 0)
+            d = xp.where(share > 0, shift * gap / deviation, 0)
             third = part.skewness * s**3
-            skewness += share * (third + 3 * d * s**2 + d**3)
-            kurtosis += share * (part.kurtosis * s**4 + 4 * d * third + 6 * (d * s) ** 2 + d**4)
+            fourth = part.kurtosis * s**4
+            skewness = skewness + share * (third + 3 * d * s**2 + d**3)
+            kurtosis = kurtosis + share * (fourth + 4 * d * third + 6 * (d * s) ** 2 + d**4)
         return RunningMoments(count, self.mean + shares[1] * gap, second, skewness, kurtosis, cross)
 
     def __repr__(self) -> str:
@@ -90,7 +95,6 @@ class Totals(NamedTuple):
     scene: RunningMoments | None = None  # None unless it varies
 
 
-@jax.jit
 def merge(mine: PyTree, theirs: PyTree) -> PyTree:
     """Pool two trees of running moments and counts."""
 
@@ -100,4 +104,7 @@ def merge(mine: PyTree, theirs: PyTree) -> PyTree:
     def both(a: PyTree, b: PyTree) -> PyTree:
         return a.merge(b) if has_moments(a) else a + b
 
-    return jax.tree.map(both, mine, theirs, is_leaf=has_moments)
+    if is_traced((mine, theirs)):
+        return jax.tree.map(both, mine, theirs, is_leaf=has_moments)
+    with np.errstate(all="ignore"):  # a study reports what overflows, once it has ended
+        return jax.tree.map(both, *jax.device_get((mine, theirs)), is_leaf=has_moments)

@@ -38,6 +38,7 @@ from mcjax._study.functions import (
 from mcjax._study.keys import for_models
 from mcjax._study.measurement import Measurement, UserStatistic
 from mcjax._study.request import Method, Request, is_estimator
+from mcjax._study.running_moments import MOST_COVARIANCES
 from mcjax._study.wishart import Wishart, sub_bands
 from mcjax._support.checks import is_traced, positive
 from mcjax._support.program import Program
@@ -91,7 +92,10 @@ class Setup:
             steady = modelled
         elif steady is not None and varying is not None:
             steady -= mean
-        return Measurement(estimator, steady, modelled, varying, statistic)
+        has_covariance = bins <= max(self.assume.period, MOST_COVARIANCES)
+        return Measurement(
+            estimator, steady, modelled, varying, estimator.fs, has_covariance, statistic
+        )
 
     def _estimator(self, method: Method) -> tuple[TrialEstimator, Spectrum]:
         """The estimator, and the shapes and types of one trial's spectrum."""

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -127,7 +128,7 @@ class Study(Accuracy):
         mine, theirs = self, other
         if self.totals.scene is not None or other.totals.scene is not None:
             mine, theirs = self._with_scenes(), other._with_scenes()
-        totals = merge(mine.totals, theirs.totals)
+        totals = jax.tree.map(jnp.asarray, merge(mine.totals, theirs.totals))
         steady = mine._steady_truth if totals.truth is None else totals.truth.mean
         truth = steady if totals.scene is None else steady + totals.scene.mean
         estimates = _stacked(self.estimates, other.estimates)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -36,10 +37,9 @@ from mcjax._study.boards import Boards
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.full_scale import check_full_scale
 from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
-from mcjax._study.job import Job, prepare
+from mcjax._study.job import AHEAD, Job, compile_ahead, prepare
 from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Method, Request, Solving, check_used, either, is_estimator
-from mcjax._study.running_moments import RunningMoments
 from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
@@ -113,8 +113,7 @@ def sweep(
         key: A JAX random key.
         signal: A model or a function, as for `simulate`.
         pattern: A sampler as for `simulate`, a list of them, or a dict that names them.
-        length: Samples per channel: one number, or a list. Each compiles anew, as does each size of
-            pattern and kind of solver.
+        length: Samples per channel: one number, or a list. Each compiles its own draw.
         trials: In each row.
         levels: Factors on the signal's power.
         noise: A model or a function, which is added unscaled.
@@ -167,29 +166,44 @@ def sweep(
     for level, each in itertools.product({levels.min(), levels.max()}, patterns.values()):
         check_full_scale(each, scene_at(level))
 
-    def job_of(level: float, count: int, sampler: str, method: str) -> Job:
+    def job_of(level: float, count: int, sampler: str, methods: list[str]) -> Job:
         scene = scene_at(level)
         if options.get("engine") == "samples":
             scene = _with_shared_records(scene, longest)
         stated = None if truth is None else level * check_array("truth", truth, real=True)
         request = Request(key, scene, patterns[sampler], count, trials, truth=stated, **options)
-        return prepare(request, [Method(solvers[method], delay, measure)])
+        return prepare(request, [Method(solvers[each], delay, measure) for each in methods])
 
     settings = {"call": "sweep", "levels": levels.tolist(), "lengths": lengths}
     settings |= {"patterns": described(patterns), "solvers": described(solvers)}
     labels = {"patterns": list(patterns), "solvers": list(solvers), "figures": list(figures)}
-    rows, studies = _rows(settings, labels), []
+    # With a checkpoint or an `rtol`, each row may have its own number of trials left to run.
+    groups = _groups(solvers, together=checkpoint is None and options.get("rtol") is None)
+    waiting = itertools.product(settings["levels"], lengths, patterns, groups)
+    studies: list[Study] = []
     with (
         checkpointing(checkpoint, settings, labels) as saver,
-        progress_bar(len(rows), "studies", progress) as bar,
+        progress_bar(len(_rows(settings, labels)), "studies", progress) as bar,
     ):
-        for row in rows:
-            job = job_of(*row)
-            studies += job.run(range(job.setup.request.trials), saver)
-            if not np.any(studies[-1].truth):
-                raise ValueError(_NO_TRUTH.format(row[0]))
-            bar.update(1)
+        while rows := list(itertools.islice(waiting, AHEAD)):
+            jobs = [job_of(*row) for row in rows]
+            compile_ahead(jobs, saver)
+            for (level, *_), job in zip(rows, jobs, strict=True):
+                found = job.run(range(job.setup.request.trials), saver)
+                if not np.any(np.asarray(found[0].truth)):
+                    raise ValueError(_NO_TRUTH.format(level))
+                studies += found
+                bar.update(len(found))
     return sweep_of(Run(settings, labels, studies))
+
+
+def _groups(solvers: Mapping[str, Solving], together: bool) -> list[list[str]]:
+    """Their names in order. Neighbouring solvers may go `together`, and so share one draw."""
+
+    def group_of(name: str) -> str | None:
+        return None if together and not is_estimator(solvers[name]) else name
+
+    return [list(names) for _, names in itertools.groupby(solvers, group_of)]
 
 
 def _rows(settings: Header, labels: Header) -> list[tuple[float, int, str, str]]:
@@ -206,8 +220,9 @@ def sweep_of(run: Run) -> Sweep:
     bins = [len(study.freqs) for study in studies]
     if len(set(bins)) > 1:
         table["bins"] = np.array(bins)
-    statistics = [cast(RunningMoments, study.statistic) for study in studies]
-    means, errors = np.stack([(each.mean, each.stderr) for each in statistics], 2)
+    statistics = jax.device_get([study.statistic for study in studies])
+    with np.errstate(all="ignore"):  # one trial has no standard error
+        means, errors = np.stack([(each.mean, each.stderr) for each in statistics], 2)
     for name, mean, error in zip(run.labels["figures"], means, errors, strict=True):
         table[name], table[f"{name}_stderr"] = mean, error
     return table

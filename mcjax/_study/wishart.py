@@ -19,6 +19,7 @@ from mcjax._study.engines import Drawn, Engine
 from mcjax._study.functions import TrialEstimator
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import is_traced, nan_unless
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, gram, one_with_nan_derivative, or_one, root, scaled
 from mcjax._support.precision import precision_cure
 from mcjax._support.pytree import Pytree, static
@@ -246,7 +247,7 @@ class _CutLaw(NamedTuple):
 Law = _FlatLaw | _CutLaw
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnames="length")
 def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     """Find the bins that hold an edge, and factor the covariance of each and of the runs."""
     period = channels.geometry.period

@@ -1,5 +1,6 @@
 """Small numerical idioms shared by every layer."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -85,12 +86,18 @@ def scaled(z: Complex[Array, "*shape"], factor: ArrayLike) -> Complex[Array, "*s
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose gradient at zero is zero, not infinite."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    xp = _own_module(x)
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`x`, with ones in place of zeros: a safe divisor for a ratio whose numerator vanishes too."""
-    return jnp.where(x == 0, 1, x)
+    return _own_module(x).where(x == 0, 1, x)
+
+
+def _own_module(x: ArrayLike) -> ModuleType:
+    """NumPy for its own arrays, so that work on the host compiles nothing."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
 @jax.custom_jvp

@@ -170,7 +170,8 @@ def calls_python(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
 
 
 def nested(step: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
-    return [p for p in jax.tree.leaves(step.params) if isinstance(p, Jaxpr | ClosedJaxpr)]
+    groups = (each if isinstance(each, tuple) else (each,) for each in step.params.values())
+    return [each for group in groups for each in group if isinstance(each, Jaxpr | ClosedJaxpr)]
 
 
 def content(array: jax.Array | np.ndarray) -> Hashable:

@@ -17,6 +17,7 @@ Shape = tuple[int, ...]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # The fewest at which its authors know of no statistical flaw. JAX's own keys take 20.
 _ROUNDS = 13
+_SCENE_STREAM = 2**30
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -46,6 +47,11 @@ def _words(
     index = index if first is None else index + first
     # JAX derives new keys from counters whose high word is zero, so stay clear of those.
     return threefry((data[0], data[1]), (jnp.asarray(stream + 1, np.uint32), index))
+
+
+def scene_words(key: PRNGKeyArray, count: int) -> tuple[Words, Words]:
+    """Two arrays of random words, which are independent of all else that the key draws."""
+    return _words(key, _SCENE_STREAM, (count,), None)
 
 
 def _uniform_pair(

@@ -8,44 +8,43 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from functools import lru_cache
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
-from jax.stages import Wrapped
 from jaxtyping import Array, PyTree
 
 from mcjax._support import devices
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import is_traced
-from mcjax._support.compiler import Effort
-from mcjax._support.program import calls_python, equations
-from mcjax._support.xla import is_eager, waits_for_pool, with_present_settings
+from mcjax._support.compiler import Call, Jitted
+from mcjax._support.xla import is_eager, with_present_settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _PIECE_WORK = 2**21  # about ten milliseconds, in the units of `map_pieces`
+_COMPILING = 16  # programs that may wait for each core
 
 
-def thread_count(program: Wrapped, *arguments: PyTree) -> int:
-    """How many threads should run a jitted `program` on arguments like these."""
-    return devices.usable_cores() if _is_safe(program.trace(*arguments).jaxpr) else 1
+def thread_count(calls: Iterable[Call]) -> int:
+    """How many threads should run these programs."""
+    return devices.usable_cores() if all(call.outline.is_reentrant for call in calls) else 1
 
 
-@lru_cache(maxsize=16)
-def _is_safe(jaxpr: ClosedJaxpr) -> bool:
-    """Whether copies may run at once. Python code that it calls might share a generator."""
-    return not calls_python(jaxpr) and not any(map(waits_for_pool, equations(jaxpr)))
+def compile_together(calls: Iterable[Call]) -> None:
+    """XLA compiles without Python's lock, so one program can be traced while others compile."""
+    waiting = (call for call in calls if not call.is_compiled)
+    for _ in in_threads(Call.compile, waiting, devices.usable_cores(), ahead=_COMPILING):
+        pass
 
 
 def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 2
 ) -> Generator[Result, None, None]:
-    """`map(function, items)`, a few items ahead. Closing it drops those that have not begun.
+    """`map(function, items)`, `ahead` by so many items for each thread.
 
-    The caller only waits, so Ctrl-C reaches it at once.
+    Closing it drops those that have not begun. The caller only waits, so Ctrl-C reaches it at
+    once.
     """
     if threads == 1:
         yield from (function(item) for item in items)
@@ -56,7 +55,7 @@ def in_threads(
     try:
         for item in items:
             waiting.append(pool.submit(call, item))
-            if len(waiting) > 2 * threads:
+            if len(waiting) > ahead * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
@@ -79,7 +78,7 @@ def piece_size(records: Array, axes: int, work: int, *others: PyTree) -> int | N
 
 
 def map_pieces(
-    function: Effort, records: Array, axes: int, size: int, *arguments: PyTree
+    function: Jitted, records: Array, axes: int, size: int, *arguments: PyTree
 ) -> PyTree:
     """`function(records, *arguments)`, run on `size` records at a time. The result is in NumPy."""
     batch = records.shape[:-axes]
@@ -90,14 +89,14 @@ def map_pieces(
 
     def run(first: int) -> PyTree:
         start = min(first, len(flat) - size)  # the last piece overlaps, to have the same shape
-        found = jax.device_get(program(piece(start), *arguments))
+        found = jax.device_get(call.function(piece(start), *arguments))
         new = None if size == 1 else slice(first - start, None)  # a lone record has no such axis
         return jax.tree.map(lambda leaf: leaf[new], found)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts).reshape(*batch, *parts[0].shape[1:])
 
-    program = function.chosen(len(flat) / size, piece(0), *arguments)
-    threads = thread_count(program, piece(0), *arguments)
+    call = function.sized(len(flat) / size, piece(0), *arguments)
+    threads = thread_count([call])
     with closing(in_threads(run, range(0, len(flat), size), threads)) as pieces:
         return jax.tree.map(joined, *pieces)

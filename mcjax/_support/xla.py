@@ -49,15 +49,14 @@ def unfused(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     sixteen times over. It cannot fuse across a conditional whose outcome it does not know. Around
     the draws, the ratios are 7.4, 7.1 and 9.1.
     """
+    if not devices.on_cpu():
+        return function(*arguments)
     function = jax.jit(function)
 
-    def fenced(*arguments: PyTree) -> PyTree:
-        def never(*arguments: PyTree) -> PyTree:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+    def never(*arguments: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
-        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
-
-    return jax.lax.platform_dependent(*arguments, cpu=fenced, default=function)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *arguments)
 
 
 def waits_for_pool(step: Any) -> bool:

@@ -19,6 +19,7 @@ from mcjax._signals import Signal, check_gaussian
 from mcjax._support import linalg
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_relative, positive, segment_weights
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory, float64
 from mcjax._support.numerics import einsum
 from mcjax._support.precision import widened
@@ -172,7 +173,7 @@ def _largest(error_at: Callable[[float], float], allowed: float, size: float = 1
         here = there
 
 
-@partial(jax.jit, static_argnames="boards")
+@partial(jit, static_argnames="boards")
 def _estimates(
     signal: Signal,
     nominal: FrontEnd,

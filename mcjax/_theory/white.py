@@ -1,6 +1,5 @@
 """The paper's closed forms, for circular complex white noise."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -12,6 +11,7 @@ from mcjax._sampler.delay import Delay, Filter, Ideal, check_delay
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._signals import Signal, White, check_gaussian, is_plain
 from mcjax._support.checks import check_int, sample_rate
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum
 from mcjax._support.precision import in_range
@@ -113,7 +113,7 @@ def approximate_variance(
     return in_range("this variance", variance, signal.power > 0)
 
 
-@jax.jit
+@jit
 def _scaled_variance(
     delay: Delay, geometry: Geometry, length: Array, power: Array, fs: Array, factor: Array
 ) -> Float[Array, ""]:

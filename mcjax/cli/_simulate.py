@@ -19,8 +19,8 @@ from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, White
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.full_scale import suitable_full_scale
-from mcjax._study.job import ROUNDS_EVENT
 from mcjax._study.request import ENGINES
+from mcjax._study.rounds import ROUNDS_EVENT
 from mcjax._study.simulate import simulate
 from mcjax._study.study import Study
 from mcjax._support.checks import check_int

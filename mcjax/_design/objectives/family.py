@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from mcjax._estimate.solvers import Solver
 from mcjax._signals import Signal, check_signal
 from mcjax._support.checks import is_relative, is_traced, segment_weights
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.pytree import Pytree, static
 
@@ -116,12 +117,12 @@ class Family(Pytree):
         return jnp.where(total >= 0, total, jnp.inf)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnames="bins")
 def _scenes(signal: Signal, seeds: Int[Array, "draws"], bins: int) -> Float[Array, "draws bins"]:
     return jax.vmap(lambda seed: signal.scene(jax.random.key(seed))._densities(bins))(seeds)
 
 
-@jax.jit
+@jit
 def _tabulate(psd: Float[Array, "scenes bins"], shares: Array | None) -> Family:
     """The arrays of a `Family`. `shares` are the segments' weights, or None for "relative"."""
     peaks = jnp.where(psd.max(1) > 0, psd.max(1), 1)

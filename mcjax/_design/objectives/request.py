@@ -17,6 +17,7 @@ from mcjax._sampler import Sampler
 from mcjax._sampler.pattern import Pattern
 from mcjax._signals import Signal
 from mcjax._support.checks import check_int
+from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax._support.precision import widened
 from mcjax.exceptions import UsageWarning
@@ -144,7 +145,7 @@ class DesignRequest(NamedTuple):
         return Comparison(cost, white_cost, white, psd, rms, white_rms, fresh_scenes, fresh_boards)
 
 
-@jax.jit
+@jit
 def _cost_and_rms(
     family: Family, times: Array, boards: BoardSkews | None
 ) -> tuple[Float[Array, ""], Float[Array, "period"]]:

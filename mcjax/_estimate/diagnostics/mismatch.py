@@ -26,7 +26,7 @@ from mcjax._sampler import Geometry
 from mcjax._sampler.delay import Ideal
 from mcjax._support import linalg
 from mcjax._support.batching import map_batch
-from mcjax._support.compiler import Effort
+from mcjax._support.compiler import jit
 from mcjax._support.numerics import chi_squared_limit, einsum, or_one, squared
 
 _DEVIATIONS = 4.5  # the significance level, in normal standard deviations
@@ -75,7 +75,7 @@ class _Progress(NamedTuple):
     believed: Float[Array, "2"]
 
 
-@Effort
+@jit
 def score_channels(bins: BinCovariances) -> ChannelTest:
     """Run the score test on each record."""
     bins = jax.lax.stop_gradient(bins)
