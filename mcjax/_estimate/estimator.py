@@ -1,5 +1,6 @@
 """`Estimator`, the one value behind `correlogram`, `welch`, the streams and the studies."""
 
+from contextlib import ExitStack
 from functools import partial
 from typing import Generic
 
@@ -37,7 +38,7 @@ from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax._support.pytree import Pytree, static
-from mcjax._support.threads import map_pieces, piece_size
+from mcjax._support.threads import compiling_meanwhile, map_pieces, piece_size
 from mcjax._support.xla import CPU_OPTIONS
 from mcjax.exceptions import LeakageWarning
 
@@ -101,10 +102,13 @@ class Estimator(Pytree, Generic[Sums]):
         """`solve` for a result that will be diagnosed, so with its misfit and any error bars."""
         bins = self.accumulator.bins(sums)
         self.accumulator.check(sums, bins)
-        found = _solve_and_score(bins, self.solver, self.uncertainty)
         if not self.uncertainty:
-            return Scored(bins, found, None)
-        return Scored(bins, found, self.accumulator.error_bars(bins, found, self.solver, y))
+            return Scored(bins, _solve_and_score(bins, self.solver, False), None)
+        with ExitStack() as stack:
+            if bins.scatter is not None:  # `diagnose` will test these very bins
+                stack.enter_context(compiling_meanwhile(score_channels.sized(1, bins)))
+            found = _solve_and_score(bins, self.solver, True)
+            return Scored(bins, found, self.accumulator.error_bars(bins, found, self.solver, y))
 
     def diagnose(self, scored: Scored, source: Source) -> Spectrum:
         """The spectrum, after raising or warning about anything that spoiled it."""

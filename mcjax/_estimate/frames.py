@@ -17,7 +17,7 @@ from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._sampler import Channels, Correction, DelayLine, FrontEnd
 from mcjax._sampler.delay import Filter, convolve
 from mcjax._support.checks import is_traced
-from mcjax._support.compiler import jit
+from mcjax._support.compiler import MODERATE, jit
 from mcjax._support.numerics import gram
 from mcjax._support.precision import complex_type, in_precision
 from mcjax._support.pytree import static
@@ -162,7 +162,7 @@ class Frames(Accumulator[StreamState]):
         )
 
 
-@jit
+@partial(jit, effort=MODERATE)  # a stream may have any number of small blocks
 def advance(
     stream: Frames, state: StreamState, block: Channels, length: Array | int | None = None
 ) -> StreamState:

@@ -23,12 +23,12 @@ OPTIONS: list[dict[str, object]] = [
     {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
     {},
 ]
-_SMALL = 6e6  # a small job computes fewer array entries than this for each of its operations
+_SMALL = 1.2e6  # a small job computes fewer array entries than this for each of its operations
 if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles twice as fast
     OPTIONS[QUICK]["xla_cpu_parallel_codegen_split_count"] = 1
     for level in (QUICK, MODERATE):
         OPTIONS[level]["xla_cpu_use_fusion_emitters"] = False
-    _SMALL = 1.5e6
+    _SMALL = 3e5
 
 _TURNS = 5  # assumed for a loop whose length depends on the data
 # Each holds a few megabytes, and up to a few hundred of the 65,530 mappings that Linux allows.
@@ -66,7 +66,7 @@ class Jitted:
         call = self.call(FULL if self.effort is None else self.effort, *args, **kwargs)
         if self.effort is not None or call.effort is None or not _has_choice():
             return call
-        return call._replace(effort=effort_for(runs * call.outline.work))
+        return call._replace(effort=_effort_for(runs * call.outline.work))
 
     def call(self, effort: int, *args: PyTree, **kwargs: PyTree) -> "Call":
         """A call with this effort, unless it is being traced or `jit` is turned off."""
@@ -179,11 +179,9 @@ def _has_choice() -> bool:
     return devices.on_cpu() and not jax.config.values.get("jax_disable_most_optimizations")
 
 
-def effort_for(work: float) -> int:
+def _effort_for(work: float) -> int:
     """From a job's `work`, in small jobs."""
-    import os
-    if "LEVEL" in os.environ: return int(os.environ["LEVEL"])
-    return QUICK if work <= 1 else MODERATE if work <= 100 else FULL
+    return QUICK if work <= 1 else MODERATE if work <= 500 else FULL
 
 
 def _entries(jaxpr: Jaxpr | ClosedJaxpr) -> float:

@@ -5,9 +5,9 @@ JAX runs one thread's programs in turn, but those of different threads at once, 
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 import jax
@@ -36,6 +36,19 @@ def compile_together(calls: Iterable[Call]) -> None:
     waiting = (call for call in calls if not call.is_compiled)
     for _ in in_threads(Call.compile, waiting, devices.usable_cores(), ahead=_COMPILING):
         pass
+
+
+@contextmanager
+def compiling_meanwhile(call: Call) -> Iterator[None]:
+    """Compile a program on another core, while this block compiles and runs its own."""
+    if call.effort is None or call.is_compiled or devices.usable_cores() == 1:
+        yield
+        return
+    pool = ThreadPoolExecutor(1, "mcjax")
+    compiled = pool.submit(with_present_settings(call.compile))
+    pool.shutdown(wait=False)
+    yield
+    compiled.result()
 
 
 def in_threads(

@@ -60,6 +60,7 @@ class Family(Pytree):
     real: bool = static()
     solver: str = static()
     worst: bool = static()  # whether the worst scene counts, in place of the mean
+    is_flat: bool = static(default=False)  # whether all of a segment's slices are known to be alike
 
     @staticmethod
     def of(
@@ -88,9 +89,11 @@ class Family(Pytree):
         psd = jnp.vstack([spectra(n, signal) for n, signal in enumerate(signals)])
         shares = None if is_relative(weights) else segment_weights(weights, period, len(psd))
         family = _tabulate(psd, shares)._replace(real=kinds.pop(), solver=solver, worst=worst)
-        if shares is None and not is_traced(family) and not np.isfinite(family.emphasis).all():
+        if is_traced(family):
+            return family
+        if shares is None and not np.isfinite(family.emphasis).all():
             raise ValueError("relative weights need power in every segment: add a White floor")
-        return family
+        return family._replace(is_flat=not np.ptp(np.asarray(family.levels), axis=-1).any())
 
     @property
     def period(self) -> int:

@@ -66,7 +66,8 @@ def predicted_errors(
         bias = each(lambda times: response(covariances(times) - expected), count, actual)
         return variance + boards.length * (bias**2).mean(0)
 
-    return each(of_scene, family.peaks.shape, family.levels)
+    levels = family.levels[..., :1] if family.is_flat else family.levels
+    return each(of_scene, family.peaks.shape, levels)
 
 
 def predicted_cost(
@@ -102,12 +103,13 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
     weights = geometry.fold(linalg.inverse_positive(normal + geometry.edge_penalty(normal))).T
 
     # Where the first segment is split, its lower slices are at the top of the band.
-    slices = np.arange(SLICES)
-    side = np.zeros(SLICES, int)
+    count = levels.shape[-1]
+    slices = np.arange(count)
+    side = np.zeros(count, int)
     if geometry.is_split:
-        slices = np.insert(slices, SLICES // 2, SLICES // 2)
+        slices = np.insert(slices, count // 2, count // 2)
         side = np.repeat([1, 0], len(slices) // 2)
-    shares = jnp.asarray(1 / np.bincount(slices)[slices] / SLICES, normal.dtype)
+    shares = jnp.asarray(1 / np.bincount(slices)[slices] / count, normal.dtype)
 
     def add(total: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
         share, psd, vectors = part
