@@ -18,6 +18,7 @@ LENGTHS = [25, 100, 400]
 LEVELS = 10 ** np.array([-0.5, 0, 0.5, 1, 1.5])
 FAINT = 10 ** np.array([-1, -0.75, -0.5, -0.25, 0])  # the levels for detection
 USUAL = 10.0, PATTERNS[1], LENGTHS[1]
+STEPS = 80
 
 
 def by_mcjax(trials):
@@ -90,8 +91,6 @@ def by_numpy(trials):
     return np.ravel(errors), np.transpose(rates).ravel()
 
 
-import os
-STEPS = int(os.environ.get("STEPS", 20))
 if __name__ == "__main__":
     errors, rates = {"mcjax": by_mcjax, "numpy": by_numpy}[sys.argv[1]](int(sys.argv[2]))
     print(json.dumps({"nmse": errors.tolist(), "detection": rates.tolist()}))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from mcjax._estimate.spectrum import frequencies
 from mcjax._signals import Signal, has_function
 from mcjax._support.checks import check_array
+from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
 from mcjax.exceptions import UsageWarning
 
@@ -19,6 +20,7 @@ NO_EMPTY_SEGMENT = (
 )
 
 
+@jit
 def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
     return psd > psd.max() / 10
 
@@ -79,7 +81,7 @@ def check_band(band: Band, signal: Signal, noise: Signal, period: int) -> Edges 
                 f"most of the signal lies in the segment centred at {centre:.4g}, which the band "
                 "touches but does not sum: widen the band to that centre, or give none",
             )
-    if not (floor * watched).any():
+    if not np.multiply(floor, watched).any():
         cause = "the noise has no power in the band" if watched.any() else "the band is empty"
         raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
     return edges

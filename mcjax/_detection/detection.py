@@ -40,6 +40,7 @@ from mcjax._study.study import Study
 from mcjax._study.variants import as_levels, described, named, rows_fit
 from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.checks import probability
+from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import progress_bar
 
@@ -167,11 +168,16 @@ def detection(
         checkpointing(checkpoint, settings, labels) as saver,
         progress_bar(total, "trials", progress) as bar,
     ):
-        keys = jax.random.split(request.key)
+        keys = _two_keys(request.key)
         tilt = Tilt(bands, false_alarm) if is_tilted else None
         absent = _Trials(groups, noise, keys[0], quiet, tilt, saver, bar)
         present = _Trials(groups, noise, keys[1], request.trials, None, saver, bar)
         return count(settings, labels, absent, present, fewest)
+
+
+@jit
+def _two_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(key))
 
 
 def _check_options(options: Mapping[str, object], solvers: Mapping[str, object]) -> None:

@@ -24,6 +24,7 @@ from mcjax.exceptions import ConvergenceWarning, LeakageWarning, PrecisionWarnin
 def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: Setup) -> Study:
     """The study, after raising or warning about what spoiled it. Under tracing, that gives NaN."""
     signal, functions = setup.models, setup.functions
+    given, study = study, study if is_traced(study) else jax.device_get(study)  # compiles nothing
     # An estimator may find nothing at all, and that is no underflow if the truth is in range.
     peak = array_module(study).asarray(study.truth).max()
     faint = peak < 1e4 * jnp.finfo(study.mean.dtype).tiny ** 0.5
@@ -46,7 +47,7 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
         _check_inherited_truth(study, signal)
         if setup.request.engine == "wishart":
             _check_leakage(study, cast(Estimator, estimator), signal, setup.request.length)
-    return study
+    return given
 
 
 def _check_resolved(study: Study, estimator: TrialEstimator, is_measured: bool) -> None:

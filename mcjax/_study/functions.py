@@ -152,7 +152,8 @@ TrialEstimator = Estimator | FunctionEstimator
 
 def _checked_rate(estimator: Program, fs: Array) -> Array:
     """The Nyquist rate behind the estimator's frequencies, which must agree with `fs`."""
-    rate, even = _rate(estimator, fs)
+    found = _rate(estimator, fs)
+    rate, even = found if is_traced(found) else jax.device_get(found)
     agrees = (fs == 1) | (abs(rate - fs) < 1e-4 * fs)
     if is_traced((even, agrees)):
         return jnp.where(even & agrees, rate, jnp.nan)
@@ -163,7 +164,7 @@ def _checked_rate(estimator: Program, fs: Array) -> Array:
         )
     if not agrees:
         raise ValueError(f"fs is {fs:g}, but the estimator's frequencies are for {rate:g}")
-    return fs if abs(rate - fs) < 1e-4 * fs else jax.device_get(rate)
+    return fs if abs(rate - fs) < 1e-4 * fs else np.asarray(rate)
 
 
 @jit

@@ -48,7 +48,7 @@ class Plan(NamedTuple):
         study. Each depends only on its first trial, so a resumed study adds the same partial sums.
         """
         while trials:
-            blocks = max(trials.start // self.block, self.blocks) // 16 or 1
+            blocks = max(trials.start // self.block, self.blocks) // 8 or 1
             size = self.block * min(blocks, self.blocks) if growing else self.round
             yield trials[:size]
             trials = trials[size:]

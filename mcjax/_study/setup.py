@@ -5,6 +5,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._estimate.estimator import Estimator
@@ -41,6 +42,7 @@ from mcjax._study.request import Method, Request, is_estimator
 from mcjax._study.running_moments import MOST_COVARIANCES
 from mcjax._study.wishart import Wishart, sub_bands
 from mcjax._support.checks import is_traced, positive
+from mcjax._support.compiler import jit
 from mcjax._support.program import Program
 
 
@@ -84,9 +86,9 @@ class Setup:
         if method.statistic is not None:
             statistic = UserStatistic(statistic_program(method.statistic, spectrum, self.traced))
         (bins,) = spectrum.psd.shape
-        mean = self.models.psd(bins) / estimator.fs
+        mean = _per_hertz(self.models.psd(bins), estimator.fs)
         varying = self.models if self.models.varies else None
-        modelled = mean if varying is None else jnp.zeros_like(mean)
+        modelled = mean if varying is None else np.zeros(bins, mean.dtype)
         steady = self._stated_truth(bins)
         if self.functions is None:
             steady = modelled
@@ -168,3 +170,8 @@ class Setup:
             return ModelSamples(self._draw(), self.boards)
         bins = tuple(each.bins if each.steady is None else 0 for each in measurements)
         return FunctionSamples(self._draw(), self.boards, self.functions, bins)
+
+
+@jit
+def _per_hertz(psd: Float[Array, "bins"], fs: Array) -> Float[Array, "bins"]:
+    return psd / fs

@@ -28,6 +28,7 @@ from mcjax._support.xla import CPU_OPTIONS
 Count = UInt32[Array, ""]
 _HELD = 2**19  # entries that one program hands to the next, or that the last one sums at once
 _MOST_TRIALS = 1024  # in one call
+_MOST_SUMMED = 256  # at once; a short round would waste more
 _NONE = np.uint32(0)
 
 
@@ -102,7 +103,7 @@ class Stages:
         """How many trials are summed at once."""
         statistic = measurement.statistic
         held = max(8 * measurement.bins, 0 if statistic is None else 2 * statistic.largest_array)
-        return min(power_of_two(_HELD / held), self.room)
+        return min(power_of_two(_HELD / held), self.room, _MOST_SUMMED)
 
 
 def _entries_of_a_trial(measurement: Measurement) -> int:

@@ -196,14 +196,16 @@ def _entries(jaxpr: Jaxpr | ClosedJaxpr) -> float:
 
 def _options(effort: int, own: dict[str, object]) -> dict[str, object]:
     wanted = own | OPTIONS[effort] | AGAINST_HANGING
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    if _are_known(*wanted.items()):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known((name, value))}
 
 
 @cache
-def _is_known(name: str, value: object) -> bool:
+def _are_known(*options: tuple[str, object]) -> bool:
     """XLA's options come and go, and it refuses one that it lacks."""
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

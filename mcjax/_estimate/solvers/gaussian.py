@@ -186,10 +186,10 @@ class GaussianLikelihood(NamedTuple):
         # Most of these products are summed next, which XLA fuses badly: see `product_before_sum`.
         return unfused(_RealWhitened.of, self, shares)
 
-    def warm_up(self, period: int, needed: ArrayLike = True) -> Shares:
+    def warm_up(self, period: int, needed: ArrayLike = True, first: Shares | None = None) -> Shares:
         """Positive shares near the optimum, by multiplicative updates. Not differentiable.
 
-        Where they are not `needed`, it makes none.
+        They start from a flat spectrum, or from `first`. Where they are not `needed`, it makes none.
         """
         likelihood = jax.lax.stop_gradient(self)
 
@@ -201,7 +201,7 @@ class GaussianLikelihood(NamedTuple):
             return shares * ratios, step + 1, moving
 
         flat = jnp.full(self.vectors.shape[1], 1 / period, self.noise.dtype)
-        start = flat, jnp.int32(0), jnp.asarray(needed)
+        start = flat if first is None else first, jnp.int32(0), jnp.asarray(needed)
         return jax.lax.while_loop(lambda state: state[2], multiply, start)[0]
 
     def debiased(self, shares: Shares) -> Shares:

@@ -123,7 +123,9 @@ class ML(Iterative):
         """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
         span = len(bins)
         each = partial(map_batch, memory=dense_memory(geometry.period))
-        fits = each(partial(self._fit_alone, geometry, count), (span,), bins, jnp.arange(span))
+        first = _common_start(bins, geometry) if span > 1 else None
+        alone = partial(self._fit_alone, geometry, count, first)
+        fits = each(alone, (span,), bins, jnp.arange(span))
         shares, converged = fits.shares, fits.converged.all()
         if self.smoothing is not None:
             weight = jnp.asarray(self.smoothing, shares.dtype)
@@ -136,7 +138,12 @@ class ML(Iterative):
         return shares * fits.full_density, converged & ~jnp.isnan(fits.full_density).any()
 
     def _fit_alone(
-        self, geometry: Geometry, count: ArrayLike, covariance: Covariance, index: Array
+        self,
+        geometry: Geometry,
+        count: ArrayLike,
+        first: Shares | None,
+        covariance: Covariance,
+        index: Array,
     ) -> _Fit:
         """The peak of one bin's likelihood, with no prior."""
         geometry = geometry.at_bin(index)
@@ -144,7 +151,7 @@ class ML(Iterative):
         full_density = geometry.full_density(power)
         guess = None if self._start is None else self._start / full_density
         zeros = _GUESS_ZEROS["plain" if self.smoothing is None else "smoothed"]
-        start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros)
+        start, near, taken = _starts(likelihood, geometry.period, guess, count, zeros, first)
         # A solve from a guess is one trial of many, and need not go on to rounding.
         snapshots = jnp.where(taken, jnp.asarray(count, float), jnp.inf)
         shares, converged = _maximum(likelihood, start, geometry, self.steps, snapshots)
@@ -167,19 +174,30 @@ class ML(Iterative):
         return Readout(probes, jnp.where(geometry.is_identifiable, weights, jnp.nan))
 
 
+def _common_start(bins: Covariance, geometry: Geometry) -> Shares:
+    """Shares that suit the mean of a record's bins. From there each needs half as many updates."""
+
+    def likelihood(covariance: Covariance, index: Array) -> GaussianLikelihood:
+        return GaussianLikelihood.normalized(covariance, geometry.at_bin(index))[0]
+
+    each = jax.vmap(likelihood)(bins, jnp.arange(len(bins)))
+    return jax.tree.map(partial(jnp.mean, axis=0), each).warm_up(geometry.period)
+
+
 def _starts(
     likelihood: GaussianLikelihood,
     period: int,
     shares: Shares | None,
     count: ArrayLike,
     zeros: float,
+    first: Shares | None,
 ) -> tuple[Shares, Shares, Array]:
     """Where to start the plain fit and the smoothed one, and whether guessed `shares` were taken.
 
     They are if the data depart from them by little more than chance. NaN stands for no guess.
     """
     if shares is None:
-        cold = likelihood.warm_up(period)
+        cold = likelihood.warm_up(period, first=first)
         return cold, cold, jnp.array(False)
 
     def improved() -> tuple[Shares, Array]:
