@@ -120,7 +120,6 @@ def first_call(module, name, run):
     def stop(*given, **named):
         raise Reached(given, named)
 
-    stop.trace = stop
     try:
         with mock.patch.object(module, name, stop):
             run()
@@ -133,11 +132,12 @@ def compile_study(card, study, count=1):
     """The program that `study()` would run for each round on `count` cards, and its `Plan`."""
     own = devices(card, count)
     with planning_for(card):
-        _, *arrays, plan, mesh, keep = first_call(kernel._ROUND, "chosen", study)[0]
+        _, *arrays, plan, mesh, keep = first_call(kernel._round, "call", study)[0]
         sharding = _alone_on(own[0])
         if count > 1:
             shared = jax.sharding.Mesh(np.array(own), ("device",))
             sharding = jax.NamedSharding(shared, jax.P())
             plan, mesh = plan._replace(devices=count), type(mesh)(shared, *mesh[1:])
-        lowered = kernel._ROUND.traced.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
+        program = jax.jit(kernel._round.function, static_argnames=kernel._round.static)
+        lowered = program.lower(*_shapes_on(sharding, arrays), plan, mesh, keep)
         return lowered.compile(), plan

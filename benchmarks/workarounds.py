@@ -14,11 +14,10 @@ import jax.numpy as jnp
 
 import mcjax as mc
 from mcjax._sampler import delay
-from mcjax._study import kernel
-from mcjax._support import linalg, random
+from mcjax._support import compiler, linalg, random, xla
 
 WITHOUT = {
-    "CPU_OPTIONS": patch.object(kernel._ROUND, "chosen", lambda *_: kernel._ROUND.traced),
+    "CPU_OPTIONS": patch.dict(xla.CPU_OPTIONS, clear=True),
     "unfused": patch.object(random, "unfused", lambda function, *arguments: function(*arguments)),
     "unfused filters": patch.object(
         delay, "unfused", lambda function, *arguments: function(*arguments)
@@ -35,6 +34,7 @@ def seconds(variant, solver):
     key, times, trials = jax.random.key(0), [], 512 if solver == "ml" else 4096
     setting = mc.White(), mc.random_pattern(key, 101, 25), 990, trials, 1, mc.Lagrange(8), solver
     jax.clear_caches()
+    compiler._program.cache_clear()
     with variant:
         for _ in range(6):
             start = time.perf_counter()

@@ -1,5 +1,6 @@
 import gc
 import os
+from functools import cache
 from pathlib import Path
 
 from helpers import compilation_cache
@@ -22,6 +23,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from mcjax._support import compiler
 from mcjax._support.compiler import OPTIONS, QUICK
 from mcjax._support.devices import on_cpu
 from mcjax._support.xla import AGAINST_HANGING
@@ -31,6 +33,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# The suite comes back to more programs than a user would. See `make_room_to_compile`.
+compiler._program = cache(compiler._program.__wrapped__)
 gc.set_threshold(200_000, 100)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")
@@ -101,6 +105,7 @@ def make_room_to_compile():
     """Linux allows a process 65,530 mappings, and each compiled kernel holds a few."""
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+        compiler._program.cache_clear()
         gc.collect()
 
 

@@ -24,7 +24,7 @@ from mcjax._support.double import at_present_precision
 from mcjax._support.messages import warn
 from mcjax._support.precision import as_samples
 from mcjax._support.program import Program, as_pytree, trace
-from mcjax._support.pytree import Pytree
+from mcjax._support.pytree import Pytree, static
 from mcjax.exceptions import UsageWarning
 
 StatisticFunction = Callable[..., object]
@@ -121,6 +121,7 @@ class FunctionEstimator(Pytree):
     program: Program
     geometry: Geometry  # the one that it is told to assume
     fs: Float[Array, ""]
+    unread: frozenset[int] = static(default=frozenset())  # leaves of its spectrum, left as zeros
 
     def __init__(
         self, function: Callable[..., object], sampler: Sampler, y: Kept, fs: Array, traced: bool
@@ -141,7 +142,22 @@ class FunctionEstimator(Pytree):
     def accumulate(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
         # Side by side, every trial would iterate as long as the slowest, and take every branch.
         in_turn = devices.on_cpu() and self.program.iterates
-        return jax.lax.map(self.program, y) if in_turn else jax.vmap(self.program)(y)
+        return jax.lax.map(self._spectrum, y) if in_turn else jax.vmap(self._spectrum)(y)
+
+    def for_statistic(self, statistic: Program | None) -> "FunctionEstimator":
+        """A copy that skips what neither a study nor this `statistic` reads, such as a misfit."""
+        marks = jax.tree.map(lambda _: False, self.program.result)
+        needed = jax.tree.leaves(marks._replace(freqs=True, psd=True, converged=True))
+        reads = needed if statistic is None else statistic.reads
+        unread = (at for at, is_needed in enumerate(needed) if not (is_needed or reads[at]))
+        return self._replace(unread=frozenset(unread))
+
+    def _spectrum(self, y: Kept) -> Spectrum:
+        leaves, structure = jax.tree.flatten(self.program(y))
+        each = enumerate(leaves)
+        return structure.unflatten(
+            [jnp.zeros_like(x) if at in self.unread else x for at, x in each]
+        )
 
     def solve(self, sums: Spectrum) -> Spectrum:
         return sums

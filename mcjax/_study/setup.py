@@ -85,6 +85,8 @@ class Setup:
         statistic = None
         if method.statistic is not None:
             statistic = UserStatistic(statistic_program(method.statistic, spectrum, self.traced))
+        if estimator.solver is None:
+            estimator = estimator.for_statistic(statistic and statistic.program)
         (bins,) = spectrum.psd.shape
         mean = _per_hertz(self.models.psd(bins), estimator.fs)
         varying = self.models if self.models.varies else None

@@ -26,9 +26,8 @@ from mcjax._support.threads import compile_together, in_threads, thread_count
 from mcjax._support.xla import CPU_OPTIONS
 
 Count = UInt32[Array, ""]
-_HELD = 2**19  # entries that one program hands to the next, or that the last one sums at once
+_HELD = 2**20  # entries that one program hands to the next
 _MOST_TRIALS = 1024  # in one call
-_MOST_SUMMED = 256  # at once; a short round would waste more
 _NONE = np.uint32(0)
 
 
@@ -56,7 +55,7 @@ class Stages:
         return in_threads(run_round, self.plan.rounds(trials, growing=True), threads)
 
     def calls(self) -> Iterator[Call]:
-        """The draw, then each measurement's solver and sums. Their arguments ask for no trials."""
+        """The draw, then each measurement's solver and sums, with stand-ins for their inputs."""
         experiment = self.experiment
         keys = _keys(experiment.key, _NONE, self.room)
         yield (draw := _draw.call(self.effort, *self._drawing(keys, _NONE)))
@@ -102,8 +101,11 @@ class Stages:
     def _width(self, measurement: Measurement) -> int:
         """How many trials are summed at once."""
         statistic = measurement.statistic
-        held = max(8 * measurement.bins, 0 if statistic is None else 2 * statistic.largest_array)
-        return min(power_of_two(_HELD / held), self.room, _MOST_SUMMED)
+        if statistic is None and measurement.varying is None:
+            return self.room
+        # The padding of a short round would now cost more than further calls.
+        held = max(measurement.bins, 0 if statistic is None else statistic.largest_array)
+        return min(power_of_two(_HELD / 4 / held), self.room, _MOST_TRIALS // 4)
 
 
 def _entries_of_a_trial(measurement: Measurement) -> int:
@@ -143,7 +145,7 @@ def _solve(
     estimator: TrialEstimator, sums: PyTree, count: Count, truth_only: bool, code: tuple[str, ...]
 ) -> Spectrum:
     memory = estimator.solver_memory
-    width = min(power_of_two(2**25 / memory), 16) if memory else _MOST_TRIALS
+    width = min(power_of_two(2**25 / memory), 16) if memory else 128
     return _map_first(partial(solved, estimator, truth_only=truth_only), sums, count, width)
 
 
@@ -164,7 +166,7 @@ def _tally(
 
 def _taken(items: PyTree, first: Count, stop: Count, width: int) -> PyTree:
     """So many from `first` on. Copies of the last pad them, so users' code sees only real ones."""
-    index = jnp.minimum(first + jnp.arange(width, dtype=first.dtype), jnp.maximum(stop, 1) - 1)
+    index = jnp.minimum(first + jnp.arange(width, dtype=first.dtype), stop - 1)
     return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), items)
 
 

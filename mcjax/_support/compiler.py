@@ -137,16 +137,16 @@ class Call(NamedTuple):
 
     @property
     def is_compiled(self) -> bool:
-        return self.effort in self.program.compiled
+        return self.effort is None or self.effort in self.program.compiled
 
     def run(self) -> PyTree:
         return self.function(*self.args, **self.kwargs)
 
     def compile(self) -> None:
-        """Run it, unless it has run. Of several threads, one compiles and the others wait."""
+        """Have it ready to run. Of several threads, one compiles and the others wait."""
         with self.program.compiling:
             if not self.is_compiled:
-                self.run()
+                self.function.lower(*self.args, **self.kwargs).compile()
                 self.program.compiled.add(self.effort)
 
     def zeros(self) -> PyTree:

@@ -1,5 +1,6 @@
 """Small numerical idioms shared by every layer."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
+from mcjax._support.devices import on_cpu
 from mcjax._support.precision import complex_type
 from mcjax._support.xla import stored
 
@@ -36,7 +38,12 @@ def complex_product(
     matrix: Complex[Array, "n m"], columns: Complex[Array, "m k"]
 ) -> Complex[Array, "n k"]:
     """A matrix product, by way of `real_form`."""
-    parts = einsum("nm,mk->nk", real_form(matrix), jnp.vstack([columns.real, columns.imag]))
+    product = partial(einsum, "nm,mk->nk")
+    if on_cpu():  # where stacking the parts takes as long as multiplying them
+        left, right = jnp.split(real_form(matrix), 2, axis=1)
+        parts = product(left, columns.real) + product(right, columns.imag)
+    else:
+        parts = product(real_form(matrix), jnp.vstack([columns.real, columns.imag]))
     return jax.lax.complex(*jnp.split(parts, 2))
 
 

@@ -32,15 +32,19 @@ class Pytree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(value: Pytree) -> tuple[list[tuple[GetAttrKey, PyTree]], tuple[object, ...]]:
-            children = [(GetAttrKey(name), getattr(value, name)) for name in traced]
+        def flatten(value: Pytree) -> tuple[list[PyTree], tuple[object, ...]]:
+            children = [getattr(value, name) for name in traced]
             return children, tuple(getattr(value, name) for name in fixed)
+
+        def with_keys(value: Pytree) -> tuple[list[tuple[GetAttrKey, PyTree]], tuple[object, ...]]:
+            children, constants = flatten(value)
+            return list(zip(map(GetAttrKey, traced), children, strict=True)), constants
 
         def unflatten(constants: tuple[object, ...], children: Iterable[PyTree]) -> Pytree:
             values = dict(zip(fixed + traced, (*constants, *children), strict=True))
             return object.__new__(cls)._set(**values)
 
-        register_pytree_with_keys(cls, flatten, unflatten)
+        register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def _set(self, **values: object) -> Self:
         vars(self).update(values)

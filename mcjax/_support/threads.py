@@ -41,7 +41,7 @@ def compile_together(calls: Iterable[Call]) -> None:
 @contextmanager
 def compiling_meanwhile(call: Call) -> Iterator[None]:
     """Compile a program on another core, while this block compiles and runs its own."""
-    if call.effort is None or call.is_compiled or devices.usable_cores() == 1:
+    if call.is_compiled or devices.usable_cores() == 1:
         yield
         return
     pool = ThreadPoolExecutor(1, "mcjax")

@@ -53,7 +53,8 @@ def test_search(card, name):
     module, function, call = STEERED[name]
     with cards.planning_for(card):
         given, named = cards.first_call(module, function, call)
-        program = getattr(module, function).trace(*given, **named).jaxpr
+        program = getattr(module, function).sized(1, *given, **named).function
+        program = program.trace(*given, **named).jaxpr
         run = jax.extend.core.jaxpr_as_fun(program)
         check(card, cards.compile_for(card, run, *program.in_avals))
 

@@ -15,7 +15,7 @@ from scipy import io, signal
 
 import mcjax as mc
 from mcjax import cli
-from mcjax._study import checkpoint, job
+from mcjax._study import checkpoint, rounds
 from mcjax._support import devices
 from mcjax._support.display import hertz
 from mcjax.cli import _scene, _source, _summary, _waveform
@@ -149,14 +149,14 @@ def test_a_resumed_command_reads_its_checkpoint_once(mcjax, monkeypatch):
 
 
 def test_the_speed_is_that_of_the_trials_alone_and_claims_no_cores(mcjax, monkeypatch):
-    clock, run_rounds = SimpleNamespace(now=time.time()), job.run_rounds
+    clock, run_rounds = SimpleNamespace(now=time.time()), rounds.run_rounds
 
-    def timed(rounds):
+    def timed(each):
         start, clock.now = clock.now, clock.now + 7
         for end in (clock.now - 1, clock.now):  # as two threads might
             jax.monitoring.record_event_time_span("/jax/core/compile/any", start, end)
             start += 1
-        for part, found in rounds:
+        for part, found in each:
             clock.now += len(part) / 25
             yield part, found
 
@@ -165,7 +165,7 @@ def test_the_speed_is_that_of_the_trials_alone_and_claims_no_cores(mcjax, monkey
         return timed(run_rounds(*arguments))
 
     monkeypatch.setattr(time, "time", lambda: clock.now)
-    monkeypatch.setattr(job, "run_rounds", set_up)
+    monkeypatch.setattr(rounds, "run_rounds", set_up)
     out = mcjax(f"simulate {SAMPLER} --length 9 --trials 50")
     assert "50 trials at 25 trials a second" in out
     assert f"{jax.devices()[0].device_kind}, after 107.0 s of set-up and compiling" in out

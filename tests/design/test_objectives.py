@@ -10,6 +10,7 @@ import mcjax as mc
 from mcjax._design.grid.orbits import _promising_groups, orbit_cost
 from mcjax._design.grid.swaps import MISSING, LagCost, MissingLags
 from mcjax._design.objectives.family import SLICES, Family
+from mcjax._design.objectives.prediction import predicted_errors
 from mcjax._design.objectives.relaxed import Scene
 
 
@@ -140,3 +141,13 @@ def test_orbit_swap_table_equals_recounting():
 def test_bad_weights_are_refused(weights):
     with pytest.raises(ValueError, match="weights must be"):
         mc.relaxed_cost(weights)
+
+
+@pytest.mark.parametrize("period", [7, 6])
+def test_one_slice_serves_a_scene_that_is_flat_in_each_segment(period):
+    signals = mc.White(2), mc.White() + mc.Bands([(0.1, 0.2)], 30)
+    white, cut = (Family.of([each], period, None, "ls") for each in signals)
+    assert white.is_flat
+    assert not cut.is_flat
+    errors = jax.jit(lambda family: predicted_errors(family, np.array([0, 0.9, 2.2, 3.4]), None))
+    np.testing.assert_allclose(errors(white), errors(white._replace(is_flat=False)), 1e-9)

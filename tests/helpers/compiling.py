@@ -28,12 +28,12 @@ def in_batches(estimate, y):
 
 @contextmanager
 def compilations():
-    """A list that gains an entry for each program compiled, or read from the cache on disk."""
+    """A list that gains the name of each program compiled, or read from the cache on disk."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(duration)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

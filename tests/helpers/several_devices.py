@@ -130,10 +130,11 @@ def memory(request, monkeypatch, float32):
 
 
 def test_kept_estimates_fit_an_accelerator(memory, monkeypatch):
-    def stop(rounds, *arguments):
-        raise SystemExit(held(kernel._ROUND.traced.lower(*arguments).compile()))
+    def stop(*arguments, call=kernel._round.call):
+        found = call(*arguments)
+        raise SystemExit(held(found.function.lower(*found.args).compile()))
 
-    monkeypatch.setattr(kernel._ROUND, "chosen", stop)
+    monkeypatch.setattr(kernel._round, "call", stop)
     with pytest.raises(SystemExit) as found:
         mc.simulate(KEY, mc.White(), wide(201, 50), 500, 10**5, keep=True, engine="wishart")
     assert found.value.code < memory / 4

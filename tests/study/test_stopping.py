@@ -13,7 +13,7 @@ from scipy import stats
 
 import mcjax as mc
 from mcjax._detection import counting
-from mcjax._study import checkpoint, job
+from mcjax._study import checkpoint, rounds
 from mcjax._study.stopping import relative_error
 from mcjax.exceptions import ConvergenceWarning
 
@@ -173,16 +173,16 @@ def test_it_does_not_wait_for_bursts_too_faint_to_matter():
 
 
 def test_ctrl_c_saves_the_running_row(tmp_path, monkeypatch):
-    rounds, counts = job.run_rounds, []
+    run_rounds, counts = rounds.run_rounds, []
 
     def interrupted(*arguments):
-        for part, found in rounds(*arguments):
+        for part, found in run_rounds(*arguments):
             if len(counts) == 3:
                 raise KeyboardInterrupt
             counts.append(len(part))
             yield part, found
 
-    monkeypatch.setattr(job, "run_rounds", interrupted)
+    monkeypatch.setattr(rounds, "run_rounds", interrupted)
     with pytest.raises(KeyboardInterrupt):
         sweep(KEY, trials=10**6, checkpoint=tmp_path / "s.npz")
     assert mc.io.load_run(tmp_path / "s.npz")["trials"].tolist() == [sum(counts)]

@@ -1,5 +1,8 @@
 """A program gets as much optimising as its job is worth, and estimators share their programs."""
 
+import gc
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,24 +13,17 @@ from mcjax._support import compiler, devices, threads
 from mcjax.cli._cache import configured
 
 from helpers import reference
+from helpers.compiling import compilations
 from helpers.reference import decibels
 from helpers.sizes import LONG, P7
 
-SMALL = np.ones(300_000)  # on any JAX, one call is a small job and fifty are not
+SMALL = np.ones(100_000)  # on any JAX, one call is a small job and a hundred are not
 
 
 @pytest.fixture
 def compiled():
-    """The names of the programs that have been compiled, or fetched from the cache."""
-    names = []
-
-    def listen(event, _, fun_name="", **__):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
+    with compilations() as names:
+        yield names
 
 
 @pytest.fixture
@@ -45,17 +41,33 @@ def halving(turns):
 
 
 @pytest.mark.cpu
-def test_a_small_job_is_compiled_again_if_it_is_repeated_often(compiled, optimizing):
-    halve = halving(1)
-    assert all(halve(SMALL)[0] == 0.5 for _ in range(50))
-    assert compiled.count("jit(halve)") == 2
-
-
-def test_an_accelerator_compiles_once(compiled, optimizing, monkeypatch):
-    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(False, 2**33))
+def test_a_repeated_call_compiles_once(compiled, optimizing):
     halve = halving(1)
     assert all(halve(SMALL)[0] == 0.5 for _ in range(50))
     assert compiled.count("jit(halve)") == 1
+
+
+@pytest.mark.cpu
+def test_the_effort_follows_the_job_on_a_cpu_alone(optimizing, monkeypatch):
+    def efforts():
+        return [halving(1).sized(runs, SMALL).effort for runs in (1, 100, 10**6)]
+
+    assert efforts() == [compiler.QUICK, compiler.MODERATE, compiler.FULL]
+    monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(False, 2**33))
+    assert efforts() == [compiler.FULL] * 3
+
+
+def test_only_the_latest_programs_are_kept(compiled, monkeypatch):
+    monkeypatch.setattr(compiler, "_program", lru_cache(4)(compiler._program.__wrapped__))
+    halve, client = halving(1), jax.devices()[0].client
+
+    def held_after(sizes):
+        assert all(halve(np.ones(size))[0] == halve(SMALL)[0] for size in sizes)
+        gc.collect()
+        return len(client.live_executables())
+
+    assert held_after(range(1, 5)) >= held_after(range(5, 15))
+    assert compiled.count("jit(halve)") == 15  # the one that is in use all along stays
 
 
 def test_a_small_job_can_be_transformed(optimizing):
@@ -64,7 +76,7 @@ def test_a_small_job_can_be_transformed(optimizing):
 
 
 def test_an_option_that_jax_lacks_is_skipped(optimizing):
-    double = compiler.Effort(lambda x: 2 * x, {"xla_cpu_no_such_option": True})
+    double = compiler.jit(lambda x: 2 * x, options={"xla_cpu_no_such_option": True})
     assert double(SMALL)[0] == 2
 
 

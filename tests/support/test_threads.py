@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._study import kernel
-from mcjax._support import devices, linalg, threads
+from mcjax._study import stages
+from mcjax._support import compiler, devices, linalg, threads
 
 from helpers.paths import ROOT
 from helpers.sizes import LONG, P13
@@ -30,16 +30,20 @@ def cores(monkeypatch):
     return use
 
 
+def thread_count(function, x):
+    return threads.thread_count([compiler.jit(lambda x: function(x)).sized(1, x)])
+
+
 @pytest.fixture
 def workers(monkeypatch):
     """The names of the threads that ran a study's rounds."""
-    names, pooled = set(), kernel._pooled
+    names, step = set(), stages.Stages._step
 
     def watched(*arguments):
         names.add(threading.current_thread().name)
-        return pooled(*arguments)
+        return step(*arguments)
 
-    monkeypatch.setattr(kernel, "_pooled", watched)
+    monkeypatch.setattr(stages.Stages, "_step", watched)
     return names
 
 
@@ -87,7 +91,7 @@ def test_python_callbacks_never_run_at_once(cores, workers):
     ],
 )
 def test_batched_lapack_does_not_hang(cores, function, shape, count):
-    assert threads.thread_count(jax.jit(function), np.ones(shape, complex)) == count
+    assert thread_count(function, np.ones(shape, complex)) == count
 
 
 @pytest.mark.slow
@@ -161,4 +165,4 @@ def test_our_own_factorisations_never_wait_for_the_pool(cores, routine):
         return abs(jax.tree.leaves(routine(matrix))[0]).sum()
 
     nested = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(size))))
-    assert threads.thread_count(nested, np.ones((5, 30, 25, 25))) == 3
+    assert thread_count(nested, np.ones((5, 30, 25, 25))) == 3

@@ -17,6 +17,7 @@ from mcjax._design.grid.search import CHECKPOINTS
 from mcjax._design.objectives.objective import CostFunction
 from mcjax._design.objectives.white import autocorrelation
 from mcjax._design.optimizer import optimizer_step
+from mcjax._support.compiler import FULL, jit
 
 # Single-precision constants keep the path the same with and without x64.
 ADAM = optax.adam(0.2, b1=np.float32(0.9), b2=np.float32(0.99))  # type: ignore[arg-type]
@@ -51,7 +52,7 @@ def descend(
         yield constraints.round(np.asarray(runs.weights))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnames="optimizer", effort=FULL)
 def _advance(
     objective: CostFunction,
     optimizer: optax.GradientTransformation,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from mcjax._support.compiler import FULL, jit
 from mcjax._support.pytree import Pytree
 
 Item = Int[Array, ""]
@@ -78,7 +80,7 @@ def tabu_search(
         yield np.asarray(chains.best)
 
 
-@jax.jit
+@partial(jit, effort=FULL)
 def _advance(
     neighbourhood: Neighbourhood,
     chains: Chain,

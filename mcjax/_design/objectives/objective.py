@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from mcjax._design.objectives.prediction import BoardSkews, Times, predicted_cos
 from mcjax._design.objectives.relaxed import Scene, scenes_cost
 from mcjax._design.objectives.request import DesignRequest
 from mcjax._design.objectives.white import autocorrelation, cost_bound, reciprocal
+from mcjax._support.compiler import FULL, jit
 from mcjax._support.program import Program, trace
 from mcjax._support.pytree import Pytree, static
 
@@ -44,7 +46,7 @@ class Objective(NamedTuple):
         return np.concatenate([_map_cost(self.exact, some) for some in batches])[: len(points)]
 
 
-@jax.jit
+@partial(jit, effort=FULL)
 def _map_cost(cost: CostFunction, points: Float[Array, "batch n"]) -> Float[Array, "batch"]:
     return jax.lax.map(cost, points)
 

@@ -13,6 +13,7 @@ from mcjax._design.objectives.objective import Objective
 from mcjax._design.objectives.prediction import Times
 from mcjax._design.optimizer import optimizer_step
 from mcjax._design.timing.constraints import Candidates, TimingConstraints, clip_moves
+from mcjax._support.compiler import FULL, jit
 from mcjax._support.xla import REPEATABLE
 
 
@@ -72,7 +73,7 @@ def _elite(times: Candidates, costs: np.ndarray, count: int) -> tuple[Candidates
     return times[new][: count // 2 + 1], costs[new][: count // 2 + 1]
 
 
-@partial(jax.jit, static_argnums=1, compiler_options=REPEATABLE)
+@partial(jit, static_argnames="optimizer", options=REPEATABLE, effort=FULL)
 def _descend(
     objective: Partial,
     optimizer: optax.GradientTransformation,

@@ -189,7 +189,7 @@ class GaussianLikelihood(NamedTuple):
     def warm_up(self, period: int, needed: ArrayLike = True, first: Shares | None = None) -> Shares:
         """Positive shares near the optimum, by multiplicative updates. Not differentiable.
 
-        They start from a flat spectrum, or from `first`. Where they are not `needed`, it makes none.
+        They start from `first`, or a flat spectrum. Where they are not `needed`, it makes none.
         """
         likelihood = jax.lax.stop_gradient(self)
 
