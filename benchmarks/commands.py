@@ -1,7 +1,6 @@
-"""Time and peak memory (as Linux counts it) of `mcjax estimate`.
+"""Time and peak memory (as Linux counts it) of `mcjax estimate`, on raw captures of up to 4 GB.
 
-python benchmarks/commands.py start     a first run, the next, and a file of another length
-python benchmarks/commands.py large     raw captures of up to 4 GB
+python benchmarks/commands.py
 """
 
 import os
@@ -12,8 +11,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-
-TURNS = 5
 
 
 def estimate(file, folder):
@@ -28,17 +25,6 @@ def estimate(file, folder):
     return time.perf_counter() - start, usage.ru_maxrss / 1e6
 
 
-def start():
-    times, noise = [], np.random.default_rng(0).standard_normal(150_000, "f4")
-    for _ in range(TURNS):
-        with tempfile.TemporaryDirectory() as folder:
-            noise.tofile(file := Path(folder) / "one.cf32")
-            noise[:120_000].tofile(other := Path(folder) / "other.cf32")
-            times.append([estimate(path, folder)[0] for path in (file, file, other)])
-    for name, each in zip(("first", "next", "other"), np.transpose(times), strict=True):
-        print(f"{name:<6}{np.median(each):.1f} s ({each.min():.1f} to {each.max():.1f})")
-
-
 def large():
     block = np.random.default_rng(0).standard_normal(10**6, "f4").tobytes()
     with tempfile.TemporaryDirectory() as folder:
@@ -50,4 +36,4 @@ def large():
 
 
 if __name__ == "__main__":
-    {"start": start, "large": large}[sys.argv[1]]()
+    large()

@@ -1,10 +1,12 @@
-"""What a notebook's user waits for, in fresh processes with no cache.
+"""What a user waits for, in fresh processes with no cache.
 
-    python benchmarks/first_calls.py [CHECKOUT ...]
+    python benchmarks/first_calls.py [JOB ...] [--beside CHECKOUT] [--turns N]
 
-It takes turns with the mcjax in any other checkouts, and gives each one's time over this one's.
+With a checkout, the two take turns, and the last column is this one's time over the other's. The
+job "lengths" takes a quarter of an hour, and runs only if it is named.
 """
 
+import argparse
 import json
 import os
 import re
@@ -16,52 +18,98 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, TURNS = Path(__file__).resolve().parents[1], 3
-EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
-CALLS = """
+ROOT = Path(__file__).resolve().parents[1]
+OPENING = """
 import json, time, jax, mcjax as mc
 
+key, found = jax.random.key(0), {}
+
+def timed(name, call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    found[name] = time.perf_counter() - start
+"""
+SMALL = """
+pattern = mc.Pattern(19, [3, 9, 10, 11, 13, 16, 18])
+setting = key, mc.RandomBands(3, width=1 / 19, on_grid=True), pattern
+shared = {"noise": mc.White(), "solver": ["ls", "ml"]}
+"""
+SCRIPTS = {
+    "estimates": """
 pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
 signal = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
-y = jax.block_until_ready(mc.sample(signal.draw(jax.random.key(0), 51 * 2000), pattern))
+y = jax.block_until_ready(mc.sample(signal.draw(key, 51 * 2000), pattern))
 calls = {
     "welch": lambda: mc.welch(y, pattern, solver=mc.ML(smoothing=1), uncertainty=True),
     "calibrate": lambda: mc.calibrate(y, pattern),
     "reconstruct": lambda: mc.reconstruct(y, pattern),
 }
+for name, call in calls.items():
+    timed(name, call)
+for name, call in calls.items():
+    timed(f"{name}, again", call)
+""",
+    "sweep": SMALL
+    + """
+for name, lengths in ("sweep", [25, 100, 400]), ("again", [25, 100, 400]), ("new", [50, 200]):
+    timed(name, lambda: mc.sweep(*setting, lengths, 500, levels=10, **shared)["nmse"])
+found["sweep, again"], found["sweep, two new lengths"] = found.pop("again"), found.pop("new")
+""",
+    "detection": SMALL
+    + 'timed("detection", lambda: mc.detection(*setting, 100, 500, levels=[0.1, 1], **shared).table)',
+    "timing": 'timed("optimize_timing", lambda: mc.optimize_timing(key, 19, 6, gap=1.6).cost)',
+    "lengths": """
+import psutil
 
-def seconds(call, times):
+pattern, signal = mc.Pattern(13, [1, 2, 4, 7, 10]), mc.White() + mc.Bands([(0.1, 0.2)])
+for count in range(1, 1001):
+    mc.simulate(key, signal, pattern, 100 + count, 64)
+    if count % 100 == 0:
+        found[f"GB after {count} lengths"] = psutil.Process().memory_info().rss / 1e9
+""",
+}
+JOBS = ("example", *SCRIPTS, "command")
+
+
+def run(arguments, checkout, folder, is_cached=False):
+    """The seconds that a fresh Python takes, and what it prints."""
+    environment = os.environ | {"PYTHONPATH": str(checkout), "MPLBACKEND": "Agg"}
+    environment |= {"JAX_ENABLE_COMPILATION_CACHE": str(is_cached), "XDG_CACHE_HOME": folder}
     start = time.perf_counter()
-    for _ in range(times):
-        jax.block_until_ready(call())
-    return time.perf_counter() - start
-
-first = {name: seconds(call, 1) for name, call in calls.items()}
-more = {f"{name}, 101 calls": first[name] + seconds(call, 100) for name, call in calls.items()}
-print(json.dumps({"the three first calls": sum(first.values())} | first | more))
-"""
+    output = subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment)
+    return time.perf_counter() - start, output
 
 
-def run(code, checkout):
-    environment = os.environ | {"PYTHONPATH": str(Path(checkout).resolve()), "MPLBACKEND": "Agg"}
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+def measure(job, checkout):
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        output = subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment)
-        return time.perf_counter() - start, output
+        if job == "example":  # each checkout's own
+            readme = (checkout / "README.md").read_text("utf-8")
+            example = re.search(r"```python\n(.*?)```", readme, re.S)[1]
+            return {"the README's example": run(["-c", example], checkout, folder)[0]}
+        if job == "command":
+            np.random.default_rng(0).standard_normal(150_000, "f4").tofile(f"{folder}/one.cf32")
+            command = ["-m", "mcjax", "estimate", "one.cf32", "--fs", "1M"]
+            names = "mcjax estimate", "mcjax estimate, from its cache"
+            return {name: run(command, checkout, folder, is_cached=True)[0] for name in names}
+        script = "\n".join([OPENING, SCRIPTS[job], "print(json.dumps(found))"])
+        return json.loads(run(["-c", script], checkout, folder)[1])
 
 
-def measure(checkout):
-    return {"the README's example": run(EXAMPLE, checkout)[0]} | json.loads(run(CALLS, checkout)[1])
-
-
-def main(*others):
-    turns = [[measure(checkout) for checkout in (ROOT, *others)] for _ in range(TURNS)]
-    for name in turns[0][0]:
-        mine, *theirs = np.transpose([[each[name] for each in turn] for turn in turns])
-        ratios = "".join(f"  {np.median(each / mine):.2f}" for each in theirs)
-        print(f"{name:<24}{np.median(mine):5.1f} s ({mine.min():.1f} to {mine.max():.1f}){ratios}")
+def main():
+    add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
+    add("jobs", nargs="*", metavar="JOB", help=f"some of {', '.join(JOBS)}")
+    add("--beside", type=Path, metavar="CHECKOUT", help="also time the mcjax in this folder")
+    add("--turns", type=int, default=3, metavar="N")
+    args = parser.parse_args()
+    checkouts = [ROOT, args.beside.resolve()] if args.beside else [ROOT]
+    for job in args.jobs or [job for job in JOBS if job != "lengths"]:
+        turns = [[measure(job, checkout) for checkout in checkouts] for _ in range(args.turns)]
+        for name in turns[0][0]:
+            mine, *theirs = np.transpose([[each[name] for each in turn] for turn in turns])
+            line = f"{name:<32}{np.median(mine):6.2f} ({mine.min():.2f} to {mine.max():.2f})"
+            beside = (f"{np.median(each):7.2f}{np.median(mine / each):6.2f}" for each in theirs)
+            print(line, *beside, flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

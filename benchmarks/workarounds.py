@@ -33,8 +33,7 @@ WITHOUT = {
 def seconds(variant, solver):
     key, times, trials = jax.random.key(0), [], 512 if solver == "ml" else 4096
     setting = mc.White(), mc.random_pattern(key, 101, 25), 990, trials, 1, mc.Lagrange(8), solver
-    jax.clear_caches()
-    compiler._program.cache_clear()
+    compiler.forget()
     with variant:
         for _ in range(6):
             start = time.perf_counter()

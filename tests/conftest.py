@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from functools import cache
 from pathlib import Path
@@ -35,6 +36,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # The suite comes back to more programs than a user would. See `make_room_to_compile`.
 compiler._program = cache(compiler._program.__wrapped__)
+compiler._BETWEEN_CLEARINGS = math.inf
 gc.set_threshold(200_000, 100)  # tracing makes many objects, and keeps nearly all
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("quick")
@@ -104,8 +106,7 @@ def pytest_unconfigure():
 def make_room_to_compile():
     """Linux allows a process 65,530 mappings, and each compiled kernel holds a few."""
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        compiler._program.cache_clear()
+        compiler.forget()
         gc.collect()
 
 

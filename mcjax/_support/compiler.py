@@ -32,7 +32,10 @@ if jax.__version_info__ < (0, 11):  # XLA's older code generator compiles twice 
 
 _TURNS = 5  # assumed for a loop whose length depends on the data
 # Each holds a few megabytes, and up to a few hundred of the 65,530 mappings that Linux allows.
-MOST_PROGRAMS = 256
+MOST_PROGRAMS = 192
+# JAX keeps a trace of each of its own functions at each shape for ever, which leaves a megabyte of
+# every program that was dropped. Only clearing all its caches frees those, so that is done seldom.
+_BETWEEN_CLEARINGS = 3 * MOST_PROGRAMS
 
 
 class Jitted:
@@ -75,9 +78,11 @@ class Jitted:
         leaves, structure = jax.tree.flatten(given)
         is_wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         shapes = fixed, structure, is_wide, *map(_shape, leaves)
-        with _LOOKING_UP:
-            program = _program(self, shapes)
         is_outermost = is_eager() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        with _LOOKING_UP:
+            if is_outermost and _program.cache_info().misses > _BETWEEN_CLEARINGS:
+                forget()
+            program = _program(self, shapes)
         if not is_outermost:
             return Call(program, None, args, kwargs)
         return Call(program, effort if _has_choice() else FULL, args, kwargs)
@@ -85,6 +90,12 @@ class Jitted:
 
 def jit(function: Callable[..., PyTree], **settings: Any) -> Any:
     return Jitted(function, **settings)
+
+
+def forget() -> None:
+    """Free every compiled program and every trace, the user's too."""
+    _program.cache_clear()
+    jax.clear_caches()
 
 
 class _Program:

@@ -70,6 +70,16 @@ def test_only_the_latest_programs_are_kept(compiled, monkeypatch):
     assert compiled.count("jit(halve)") == 15  # the one that is in use all along stays
 
 
+def test_traces_are_cleared_after_many_new_programs_and_not_before(monkeypatch):
+    clearings, halve = [], halving(1)
+    monkeypatch.setattr(compiler, "_program", lru_cache(2)(compiler._program.__wrapped__))
+    monkeypatch.setattr(compiler, "_BETWEEN_CLEARINGS", 3)
+    monkeypatch.setattr(jax, "clear_caches", lambda: clearings.append(size))
+    for size in [1] * 9 + [*range(2, 10)]:
+        halve(np.ones(size))
+    assert clearings == [5, 9]
+
+
 def test_a_small_job_can_be_transformed(optimizing):
     halve = halving(1)
     assert jax.grad(halve)(1.0) == jax.vmap(halve)(SMALL)[0] == jax.jit(halve)(1.0) == 0.5

@@ -1,6 +1,8 @@
-"""A paper's four figures, by mcjax and by a short NumPy script. paper.py times them.
+"""The time to a paper's four figures, by mcjax and by a short, vectorised NumPy script.
 
-    python benchmarks/paper_jobs.py mcjax|numpy TRIALS
+    python benchmarks/paper.py [TRIALS ...]
+
+Each runs in a fresh process with no cache, so its time includes imports and compiling.
 
 Three of 19 segments are occupied, anew in each trial, over a white floor. Least squares and the
 likelihood are judged by their NMSE against the SNR, the channels and the length, and by their
@@ -8,7 +10,10 @@ detection rate against the SNR, beside the energy detector on every sample.
 """
 
 import json
+import os
+import subprocess
 import sys
+import time
 
 import numpy as np
 
@@ -18,7 +23,7 @@ LENGTHS = [25, 100, 400]
 LEVELS = 10 ** np.array([-0.5, 0, 0.5, 1, 1.5])
 FAINT = 10 ** np.array([-1, -0.75, -0.5, -0.25, 0])  # the levels for detection
 USUAL = 10.0, PATTERNS[1], LENGTHS[1]
-STEPS = 80
+STEPS = 80  # of the script's likelihood; with fewer, its NMSE is over 7% from that at the peak
 
 
 def by_mcjax(trials):
@@ -60,7 +65,7 @@ def by_numpy(trials):
         return occupied, linear, likeliest(covariance, steering, atoms), (abs(bins) ** 2).mean(-1)
 
     def likeliest(covariance, steering, atoms):
-        """Multiplicative updates: about the fewest that bring the NMSE within 5% of the peak's."""
+        """By multiplicative updates."""
         psd = np.einsum("taa->t", covariance).real[:, None] * np.ones(PERIOD) / len(steering)
         for _ in range(STEPS):
             seen = np.linalg.inv((psd @ atoms).reshape(covariance.shape)) @ steering
@@ -91,6 +96,34 @@ def by_numpy(trials):
     return np.ravel(errors), np.transpose(rates).ravel()
 
 
+def timed(name, trials):
+    """The seconds that a fresh process takes, its NMSEs and its detection rates."""
+    command = [sys.executable, __file__, name, str(trials)]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    start = time.perf_counter()
+    output = subprocess.check_output(command, env=environment)
+    return time.perf_counter() - start, *map(np.array, json.loads(output))
+
+
+def compare(trials):
+    seconds, errors, rates = zip(*(timed(name, trials) for name in JOBS), strict=True)
+    apart = abs(errors[0] / errors[1] - 1).max(), abs(rates[0] - rates[1]).max()
+    if max(apart) > 0.1 + 2 / trials**0.5:
+        raise AssertionError(f"the figures disagree: {errors} and {rates}")
+    print(
+        f"{trials:,} trials: mcjax {seconds[0]:.1f} s, NumPy {seconds[1]:.1f} s, which is "
+        f"{seconds[1] / seconds[0]:.2f} times as long. The NMSEs are within {apart[0]:.0%}, and "
+        f"the rates within {apart[1]:.3f}.",
+        flush=True,
+    )
+
+
+JOBS = {"mcjax": by_mcjax, "numpy": by_numpy}
+
 if __name__ == "__main__":
-    errors, rates = {"mcjax": by_mcjax, "numpy": by_numpy}[sys.argv[1]](int(sys.argv[2]))
-    print(json.dumps({"nmse": errors.tolist(), "detection": rates.tolist()}))
+    words = sys.argv[1:] or ["500", "10000"]
+    if words[0] in JOBS:
+        print(json.dumps([each.tolist() for each in JOBS[words[0]](int(words[1]))]))
+    else:
+        for word in words:
+            compare(int(word))
