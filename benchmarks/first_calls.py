@@ -56,7 +56,9 @@ for name, lengths in ("sweep", [25, 100, 400]), ("again", [25, 100, 400]), ("new
 found["sweep, again"], found["sweep, two new lengths"] = found.pop("again"), found.pop("new")
 """,
     "detection": SMALL
-    + 'timed("detection", lambda: mc.detection(*setting, 100, 500, levels=[0.1, 1], **shared).table)',
+    + """
+timed("detection", lambda: mc.detection(*setting, 100, 500, levels=[0.1, 0.3, 1], **shared).table)
+""",
     "timing": 'timed("optimize_timing", lambda: mc.optimize_timing(key, 19, 6, gap=1.6).cost)',
     "lengths": """
 import psutil

@@ -162,4 +162,6 @@ def _beyond_jitter(noise: PerChannel, summary: Summary, nominal: Hardware) -> Pe
     known = (observed.likelihood.noise / observed.noise_unit[:, None]).mean(0)
     steadiest = nominal.jitter.argmin()
     doubt = _JITTER_ERROR * abs(known - known[steadiest]) * (nominal.jitter > nominal.jitter.min())
-    return noise - jnp.clip(noise - noise[steadiest], -doubt, doubt)
+    excess = noise - noise[steadiest]
+    # If none is beyond doubt, what all share must go too, or unequal gains would make it unequal.
+    return jnp.where((abs(excess) > doubt).any(), noise - jnp.clip(excess, -doubt, doubt), 0)

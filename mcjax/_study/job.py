@@ -38,6 +38,7 @@ AHEAD = 6  # jobs that are compiled together. Each holds its tables until it has
 def prepare(request: Request, methods: Sequence[Method]) -> "Job":
     """Check a study, and build all that it will run. Each method gives one `Study`."""
     mesh = DeviceMesh.of(request.devices, is_traced((request, methods)) or inside_jit())
+    sources = _sources(methods)
     with mesh.at_home():
         request, methods = uncommitted((request, methods))
         setup = Setup(request.checked(), mesh.traced)
@@ -46,7 +47,6 @@ def prepare(request: Request, methods: Sequence[Method]) -> "Job":
         is_fused = capacity.is_hopper and setup.can_fuse(measurements)
         samples = setup.working_samples(is_fused)
         _check_memory(setup, measurements, samples, capacity)
-        sources = _sources(methods)
         engine = setup.engine(first_of_each(measurements, sources), is_fused)
         experiment = Experiment(setup.key, engine, measurements, sources, code=())
         # A function may close over what vmap or grad is tracing.

@@ -69,7 +69,9 @@ def make_plan(
         block = min(max(power_of_two(2**21 / load.work), few), 1024, enough)
         # Stay in cache, unless the trials share a table so large that reading it is the main cost.
         usual = power_of_two(max(CACHED_SAMPLES, load.shared / 2) / load.samples)
-        chunk = min(chunk or min(usual, fitting, power_of_two(2**26 / load.work), 1024), enough)
+        usual = min(usual, fitting, power_of_two(2**26 / load.work), 1024)
+        # The stages of a lone device skip what they do not need, so one chunk suits any study.
+        chunk = usual if not chunk and devices == 1 and not traced else min(chunk or usual, enough)
     else:
         # Solving launches many small kernels and holds no samples, so a block is several chunks.
         solvable = min(memory / max(load.solving, 1), 2**34 / load.work)

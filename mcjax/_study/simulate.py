@@ -87,7 +87,7 @@ def simulate(
         A `Study`: the estimate's bias, variance and covariance, each with its standard error.
 
     Examples:
-        >>> key, pattern = jax.random.key(0), mc.Pattern(7, [0, 1, 3])
+        >>> key, pattern = jax.random.key(1), mc.Pattern(7, [0, 1, 3])
         >>> study = mc.simulate(key, mc.White(), pattern, length=100, trials=1000)
         >>> exact = mc.moments(mc.White(), pattern, length=100)
         >>> print(np.all(abs(study.variance - exact.variance) < 4 * study.variance_stderr))

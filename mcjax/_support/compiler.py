@@ -174,7 +174,7 @@ def _program(source: Jitted, shapes: Hashable) -> _Program:
 
 
 def _shape(leaf: Any) -> Hashable:
-    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
+    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))
 
 
 def _outline(traced: Traced) -> Outline:

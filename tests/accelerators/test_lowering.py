@@ -66,4 +66,4 @@ def test_a_stream_leaves_its_blocks_on_the_device(monkeypatch):
 def test_the_cuda_tests_name_only_what_exists():
     """They run apart, in `.ci/cuda`, so a change of names would pass them by."""
     assert runpy.run_path(TESTS / "accelerators" / "cuda.py")["test_search"]
-    assert all(hasattr(getattr(module, name), "trace") for module, name, _ in STEERED.values())
+    assert all(hasattr(getattr(module, name), "sized") for module, name, _ in STEERED.values())

@@ -23,7 +23,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.cpu]
 
 @contextmanager
 def worker(*arguments):
-    process = subprocess.Popen([sys.executable, study_worker.__file__, *map(str, arguments)])
+    command = [sys.executable, study_worker.__file__, *map(str, arguments)]
+    # It must round as this process does.
+    process = subprocess.Popen(command, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
     try:
         yield process
     finally:

@@ -58,6 +58,7 @@ def test_a_family_by_its_mean_or_its_worst_and_on_unseen_scenes():
     np.testing.assert_allclose(mc.relaxed_variance(weights, seen, "relative"), np.mean(each))
 
 
+@pytest.mark.filterwarnings("ignore:on scenes that the search did not see")  # one is too few
 def test_a_model_that_varies_gives_scenes_to_search_and_others_to_judge():
     design = on_grid(signal=mc.White() + mc.RandomBands(2, 0.05, 1e3), scenes=1, steps=0)
     assert design.comparison.fresh_scenes == 128

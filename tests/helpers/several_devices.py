@@ -9,7 +9,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mcjax as mc
-from mcjax._study import kernel
+from mcjax._study import kernel, stages
 from mcjax._support import devices
 
 from helpers import reference
@@ -49,19 +49,20 @@ def test_an_idle_device_does_not_wait_in_a_collective():
 
 
 def test_a_single_device_is_obeyed_and_sets_the_plan(monkeypatch):
-    asked, ran, capacity, collect = [], [], devices.capacity, kernel.DeviceMesh.collect
+    asked, ran, capacity, solving = [], [], devices.capacity, stages.Stages._solving
     monkeypatch.setattr(
         devices,
         "capacity",
         lambda d=None: asked.append(d or devices.default_device()) or capacity(d),
     )
-    monkeypatch.setattr(
-        kernel.DeviceMesh,
-        "collect",
-        lambda mesh, found: ran.append(jax.tree.leaves(found)[0].devices()) or collect(mesh, found),
-    )
+
+    def watched(self, each, drawn, count):
+        ran.extend(drawn.sums.devices() if count else ())
+        return solving(self, each, drawn, count)
+
+    monkeypatch.setattr(stages.Stages, "_solving", watched)
     found = study(devices=DEVICES[5:6])
-    assert ran == [found.mean.devices()] == [{DEVICES[5]}]
+    assert set(ran) == found.mean.devices() == {DEVICES[5]}
     assert set(asked) == {DEVICES[5]}
     check(found)
 

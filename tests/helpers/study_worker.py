@@ -11,7 +11,7 @@ from mcjax._support import devices as _devices
 
 
 def study(trials, **options):
-    pattern = mc.Pattern(7, [0, 1, 3])
+    pattern = mc.Pattern(6, [0, 1, 3])  # no other test compiles this size, perhaps otherwise
     if os.environ.get("WELCH"):
         options["estimator"] = lambda y: mc.welch(y, pattern, nperseg=4, solver="ls")
         options["statistic"] = lambda spectrum, truth: (spectrum.psd > truth).mean()

@@ -114,9 +114,10 @@ def test_calibration_does_not_take_declared_bits_and_jitter_for_other_errors():
     full_scale = DEVIATION * np.array([5, 9, 14])
     declared = mc.Hardware(P7, jitter=[0.1, 0, 0.05], bits=6, full_scale=full_scale)
     actual = declared.replace(gain=np.exp([0.03, 0, -0.03]))
-    found = mc.calibrate(mc.sample(STRONG, actual, key=KEY), declared).hardware
-    np.testing.assert_allclose(found.gain, actual.gain, atol=0.004)
-    assert not found.noise.any()
+    for key in jax.random.split(KEY, 3):
+        found = mc.calibrate(mc.sample(STRONG, actual, key=key), declared).hardware
+        np.testing.assert_allclose(found.gain, actual.gain, atol=0.004)
+        assert not found.noise.any()
     assert mc.welch(mc.sample(STRONG, declared, key=KEY), declared, uncertainty=True).matched
 
 

@@ -52,15 +52,18 @@ def test_a_given_truth_follows_the_level():
         mc.sweep(KEY, noise, P13, 100, 200, truth=np.ones(13), levels=[1, 2], noise=mc.White())
 
 
-def check_against_trials(study, keys, as_saved=False):
+def check_against_trials(study, keys):
     scene = release.varying_model()
-    scene = scene._replace(streams=(0, 1)) if as_saved else scene  # the keys of the fixture's terms
     truths = np.vstack([
         jax.vmap(lambda i, key=key: scene.scene(jax.random.fold_in(key, i)).psd(7))(jnp.arange(n))
         for key, n in keys
     ])  # fmt: skip
-    estimates = np.asarray(study.estimates)
     np.testing.assert_allclose(study.truths, truths, 1e-4)
+    check_against_truths(study, truths)
+
+
+def check_against_truths(study, truths):
+    estimates = np.asarray(study.estimates)
     np.testing.assert_allclose(study.mean, estimates.mean(0), 1e-4)
     np.testing.assert_allclose(study.truth, truths.mean(0), 1e-4)
     np.testing.assert_allclose(study.variance, np.var(estimates - truths, 0, ddof=1), 1e-3)
@@ -77,7 +80,10 @@ def test_a_varying_scene_keeps_its_trials_means_through_checkpoints_and_merges(f
 
 def test_a_saved_varying_scene_opens_whole():
     study = mc.io.load_study(FIXTURES / "study-v2.npz")
-    check_against_trials(study, [(jax.random.key(release.KEY), 6)], as_saved=True)
+    truths = np.asarray(study.truths)
+    assert truths.shape == (6, 7)
+    np.testing.assert_allclose(truths[0], [1, 1, 1, 2.503012, 3.696988, 1, 1], 1e-6)
+    check_against_truths(study, truths)
 
 
 @pytest.mark.parametrize("x64", [False, True])

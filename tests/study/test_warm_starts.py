@@ -95,7 +95,7 @@ def test_a_guess_is_taken_only_if_it_fits_enough_snapshots(factor, count, taken)
         jnp.asarray((steering * shares) @ steering.conj().T), geometry
     )
     guess = jnp.asarray(shares * np.where(np.arange(13) == 7, factor, 1))
-    found, _, is_warm = _starts(likelihood, 13, guess, jnp.asarray(count), 0.1)
+    found, _, is_warm = _starts(likelihood, 13, guess, jnp.asarray(count), 0.1, None)
     assert is_warm == taken
     np.testing.assert_allclose(found, shares if taken else likelihood.warm_up(13), 1e-9)
     assert not np.allclose(likelihood.warm_up(13), shares, 1e-3)

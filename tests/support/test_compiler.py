@@ -57,12 +57,16 @@ def test_the_effort_follows_the_job_on_a_cpu_alone(optimizing, monkeypatch):
     assert efforts() == [compiler.FULL] * 3
 
 
-def test_only_the_latest_programs_are_kept(compiled, monkeypatch):
+def test_only_the_latest_programs_are_kept(compiled, monkeypatch, request):
     monkeypatch.setattr(compiler, "_program", lru_cache(4)(compiler._program.__wrapped__))
     halve, client = halving(1), jax.devices()[0].client
 
+    gc.freeze()  # so that collecting is quick
+    request.addfinalizer(gc.unfreeze)
+
     def held_after(sizes):
-        assert all(halve(np.ones(size))[0] == halve(SMALL)[0] for size in sizes)
+        for size in sizes:
+            assert np.asarray(halve(np.ones(size)))[0] == np.asarray(halve(SMALL))[0] == 0.5
         gc.collect()
         return len(client.live_executables())
 
