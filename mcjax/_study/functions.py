@@ -153,11 +153,10 @@ class FunctionEstimator(Pytree):
         return self._replace(unread=frozenset(unread))
 
     def _spectrum(self, y: Kept) -> Spectrum:
-        leaves, structure = jax.tree.flatten(self.program(y))
-        each = enumerate(leaves)
-        return structure.unflatten(
-            [jnp.zeros_like(x) if at in self.unread else x for at, x in each]
-        )
+        spectrum = self.program(y)
+        each = enumerate(jax.tree.leaves(spectrum))
+        leaves = [jnp.zeros_like(leaf) if at in self.unread else leaf for at, leaf in each]
+        return jax.tree.unflatten(jax.tree.structure(spectrum), leaves)
 
     def solve(self, sums: Spectrum) -> Spectrum:
         return sums
@@ -166,7 +165,7 @@ class FunctionEstimator(Pytree):
 TrialEstimator = Estimator | FunctionEstimator
 
 
-def _checked_rate(estimator: Program, fs: Array) -> Array:
+def _checked_rate(estimator: Program, fs: Array) -> ArrayLike:
     """The Nyquist rate behind the estimator's frequencies, which must agree with `fs`."""
     found = _rate(estimator, fs)
     rate, even = found if is_traced(found) else jax.device_get(found)

@@ -60,8 +60,7 @@ class RunningMoments(NamedTuple):
         for part, share, shift in ((self, shares[0], -shares[1]), (other, shares[1], shares[0])):
             s = root(part.second) / deviation
             d = xp.where(share > 0, shift * gap / deviation, 0)
-            third = part.skewness * s**3
-            fourth = part.kurtosis * s**4
+            third, fourth = part.skewness * s**3, part.kurtosis * s**4
             skewness = skewness + share * (third + 3 * d * s**2 + d**3)
             kurtosis = kurtosis + share * (fourth + 4 * d * third + 6 * (d * s) ** 2 + d**4)
         return RunningMoments(count, self.mean + shares[1] * gap, second, skewness, kurtosis, cross)

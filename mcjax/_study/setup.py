@@ -86,11 +86,11 @@ class Setup:
         if method.statistic is not None:
             statistic = UserStatistic(statistic_program(method.statistic, spectrum, self.traced))
         if estimator.solver is None:
-            estimator = estimator.for_statistic(statistic and statistic.program)
+            estimator = estimator.for_statistic(None if statistic is None else statistic.program)
         (bins,) = spectrum.psd.shape
         mean = _per_hertz(self.models.psd(bins), estimator.fs)
         varying = self.models if self.models.varies else None
-        modelled = mean if varying is None else np.zeros(bins, mean.dtype)
+        modelled = mean if varying is None else cast(Array, np.zeros(bins, mean.dtype))
         steady = self._stated_truth(bins)
         if self.functions is None:
             steady = modelled

@@ -5,7 +5,7 @@ alone, and the sums on neither. None depends on the number of trials, which is d
 a sweep, a detection and later studies share their programs.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial, reduce
 
 import jax
@@ -65,7 +65,7 @@ class Stages:
             found = solve.zeros(), drawn[source], keys
             yield _tally.call(self.effort, *self._tallying(each, *found, range(0)))
 
-    def _step(self, trials: range, draw: Callable, others: list[Callable]) -> Batch:
+    def _step(self, trials: range, draw: Callable, others: Sequence[Callable]) -> Batch:
         """As many trials as there is room for."""
         experiment, count = self.experiment, np.uint32(len(trials))
         keys = _keys(experiment.key, np.uint32(trials.start), self.room)
@@ -160,7 +160,8 @@ def _tally(
     code: tuple[str, ...],
 ) -> tuple[Totals, Rows | None]:
     wanted = first + jnp.arange(width, dtype=first.dtype) < stop
-    totals, scenes = measurement.tally(*_taken(found, first, stop, width), wanted)
+    spectra, drawn, keys = _taken(found, first, stop, width)
+    totals, scenes = measurement.tally(spectra, drawn, keys, wanted)
     return totals, scenes if keep else None
 
 

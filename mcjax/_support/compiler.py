@@ -173,7 +173,7 @@ def _program(source: Jitted, shapes: Hashable) -> _Program:
     return _Program(source)
 
 
-def _shape(leaf: Any) -> Hashable:
+def _shape(leaf: Any) -> tuple[object, object]:
     return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))
 
 

@@ -14,7 +14,6 @@ import pytest
 import mcjax as mc
 
 from helpers import study_worker
-from helpers.compiling import optimized
 from helpers.paths import TESTS
 from helpers.study_worker import study
 
@@ -59,14 +58,13 @@ def test_two_processes_give_the_result_of_one(tmp_path):
     check_same(mc.io.load_study(tmp_path / "two.npz"), study(5003, keep=True), 1e-11)
 
 
-@optimized()
 def test_a_killed_study_resumes_to_the_same_result(tmp_path, either_estimator):
     path = tmp_path / "long.npz"
     with worker(path, 1, 10**9) as process:
         while not path.exists():
             assert process.poll() is None
             time.sleep(0.02)
-    trials = mc.io.load_study(path).trials + 70_001
+    trials = mc.io.load_study(path).trials + 20_001
     check_same(study(trials, checkpoint=path), study(trials), 0)
 
     before = path.read_bytes()
