@@ -25,6 +25,7 @@ def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
     return psd > psd.max() / 10
 
 
+@jit
 def energetic_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
     """The same for very fine bins, in which even a faint tone would be the peak. The level that
     counts is the mean one, weighted by power."""

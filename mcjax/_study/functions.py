@@ -213,6 +213,11 @@ def _of_densities(statistic: StatisticFunction, spectrum: Spectrum, _: Array) ->
 def statistic_program(statistic: StatisticFunction, spectrum: Spectrum, traced: bool) -> Program:
     def values(statistic: StatisticFunction, trial: tuple[Spectrum, Array]) -> Array:
         found = statistic(*trial)
+        if found is None:
+            raise ValueError(
+                "the statistic returned None. With a solver, a trial's Spectrum holds only freqs, "
+                "psd and converged: for more, pass an estimator that calls correlogram"
+            )
         if not isinstance(found, jax.Array | np.ndarray | Number) or jnp.iscomplexobj(found):
             raise ValueError("the statistic must return one real array: use jnp.stack for several")
         return jnp.asarray(found).astype(float)

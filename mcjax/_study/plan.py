@@ -3,7 +3,7 @@
 A *chunk* of trials is drawn at once, and is sized to the cache of a CPU or the memory of an
 accelerator. A *block* of chunks is solved and summed at once. A *round* is some blocks on each
 device, in one call; between rounds the host may show progress or save. A CPU's cores each run
-whole rounds.
+whole rounds, in `Stages`, for which a block is only the unit of a round's size.
 """
 
 from collections.abc import Iterator

@@ -88,7 +88,10 @@ class Stages:
         return experiment.engine, experiment.readers, keys, count, *fixed
 
     def _solving(self, each: Measurement, drawn: Drawn, count: np.uint32) -> tuple[object, ...]:
-        return each.estimator, drawn.sums, count, each.truth_only, self.experiment.code
+        estimator = each.estimator
+        if estimator.solver is None:  # its program has run with the draw, and holds the length
+            estimator = estimator._replace(program=None)
+        return estimator, drawn.sums, count, each.truth_only, self.experiment.code
 
     def _tallying(
         self, each: Measurement, spectra: Spectrum, drawn: Drawn, keys: PRNGKeyArray, part: range

@@ -65,6 +65,8 @@ def test_a_statistic_sees_only_real_trials_and_all_of_their_spectrum():
     study = mc.simulate(KEY, mc.White(), P7, 21, 5, estimator=estimate, statistic=misfit)
     assert study.statistic.mean == 5
     assert len(set(map(float, powers))) == 5
+    with pytest.raises(ValueError, match="holds only freqs, psd and converged"):
+        mc.simulate(KEY, mc.White(), P7, 21, 5, statistic=misfit)
 
 
 @pytest.mark.cpu
