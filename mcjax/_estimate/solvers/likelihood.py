@@ -123,7 +123,9 @@ class ML(Iterative):
         """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
         span = len(bins)
         each = partial(map_batch, memory=dense_memory(geometry.period))
-        first = _common_start(bins, geometry) if span > 1 else None
+        # Only studies solve in float32, and only they repay the time that it takes to compile.
+        is_hurried = span > 1 and bins.dtype == jnp.complex64
+        first = _common_start(bins, geometry) if is_hurried else None
         alone = partial(self._fit_alone, geometry, count, first)
         fits = each(alone, (span,), bins, jnp.arange(span))
         shares, converged = fits.shares, fits.converged.all()
