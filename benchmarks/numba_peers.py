@@ -98,7 +98,7 @@ def _box_muller(k0, k1, pairs):
 
 
 class NumbaVectorised(Numba):
-    """With mcjax's own method for normals, Threefry and Box-Muller, written out to vectorise."""
+    """With mcjax's method for normals, written out to vectorise. Its Threefry takes 20 rounds."""
 
     def normals(self, generator, shape):
         key = generator.integers(2**32, size=2, dtype=u4)
