@@ -90,7 +90,6 @@ class Rounds(NamedTuple):
                         joined = [*kept, rows] if request.keep else kept
                         # In one statement, so that Ctrl-C cannot leave them at odds.
                         totals, kept, done = merged, joined, done + len(part)
-                        # Reading `totals` here would wait for their merge, which needs a free core.
                         if not traced and not _is_finite(new):
                             return studies()
                         if checkpoint and checkpoint.is_due():
