@@ -6,9 +6,15 @@ from ._calibration.result import Calibration as Calibration
 from ._design.filters import optimize_delay as optimize_delay
 from ._design.grid.minimal import minimal_pattern as minimal_pattern
 from ._design.grid.optimize import optimize_pattern as optimize_pattern
+from ._design.mixer.optimize import optimize_mixer as optimize_mixer
 from ._design.objectives.relaxed import relaxed_variance as relaxed_variance
 from ._design.objectives.white import cost_bound as cost_bound, relaxed_cost as relaxed_cost
-from ._design.result import Comparison as Comparison, Design as Design, TimingDesign as TimingDesign
+from ._design.result import (
+    Comparison as Comparison,
+    Design as Design,
+    MixerDesign as MixerDesign,
+    TimingDesign as TimingDesign,
+)
 from ._design.timing.optimize import optimize_timing as optimize_timing
 from ._detection.detection import detection as detection
 from ._detection.roc import Detection as Detection
@@ -39,6 +45,7 @@ from ._sampler.delay import (
     Sinc as Sinc,
 )
 from ._sampler.hardware import Hardware as Hardware
+from ._sampler.mixer import Mixer as Mixer
 from ._sampler.pattern import Pattern as Pattern, random_pattern as random_pattern
 from ._sampler.sample import sample as sample
 from ._sampler.tolerances import Tolerances as Tolerances

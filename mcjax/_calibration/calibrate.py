@@ -60,7 +60,7 @@ def calibrate(
             records give one board, and each may have its own spectrum. Use `vmap` to fit
             a board to each record.
         pattern: The nominal sampler. A `Hardware` is the starting point of every error.
-            The skews should be within about 0.3 samples rms of it.
+            The skews should be within about 0.3 samples rms of it. A `Mixer` has none to find.
         nperseg: Bins per segment, and at least 3.
         phase: Whether the gains of complex samples are complex. By default they are if the data
             call for it, as angles that are fitted needlessly make the skews less precise.
@@ -236,9 +236,11 @@ class CalibrationStream(Pytree):
         """The fit of the kinds of error that were asked for, and whether phases are among them."""
         phase = self.phase is not False and not real
         xp = array_module(summary)
-        kinds = xp.array([True, phase & ~xp.asarray(summary.real), True, self.noise is not False])
+        board = self.frames.board
+        skew = not board.mixes
+        kinds = xp.array([True, phase & ~xp.asarray(summary.real), skew, self.noise is not False])
         tested = xp.array([True, self.phase is None, True, self.noise is None])
-        return joint_fit(summary, kinds, tested, self.nominal.period), phase
+        return joint_fit(summary, kinds, tested, board.period, board.mixes), phase
 
 
 def _check_summary(summary: Summary, dtype: np.dtype) -> None:

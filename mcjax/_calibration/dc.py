@@ -1,7 +1,5 @@
 """Each channel's dc, from the records' means, once the board's gains are known."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -24,8 +22,12 @@ def estimate_dc(
 ) -> tuple[Complex[Array, "channels"], Float[Array, "channels"], DcTones]:
     """Each channel's dc if significant, its rms error, and the tones that the signal keeps."""
     gain = board.gain
-    without_signal = partial(_without_signal, gain=gain, gain_variance=gain_variance)
-    each, covariances = jax.vmap(without_signal)(means, mean_covariance)
+    geometry = board._geometry
+    at_zero = geometry.responses(means.dtype)[:, board.period // 2]  # with times, all ones
+    seen = at_zero, gain * at_zero, gain_variance * squared(at_zero)
+    each, covariances = jax.vmap(_without_signal, (0, 0, None, None, None))(
+        means, mean_covariance, *seen
+    )
     weights = 1 / or_one(einsum("raa->r", covariances).real)
     weights /= weights.sum()
 
@@ -39,30 +41,32 @@ def estimate_dc(
     wald = parts * (dc.conj() * _solve(covariance, dc)).real.sum()
     dc = jnp.where(wald > chi_squared_limit(parts * len(gain), DC_DEVIATIONS), dc, 0)
 
-    times = board.offsets + board.skew
-    tones = dc_tones(*pooled(means, mean_covariance), gain, times, board.period, real)
+    tones = dc_tones(*pooled(means, mean_covariance), gain, geometry, real)
     tones = tones._replace(possible=tones.possible & dc.any())
     return jnp.where(tones.found, tones.rest, dc), jnp.sqrt(variance), tones
 
 
 def _without_signal(
-    mean: PerChannel, covariance: Covariance, gain: Array, gain_variance: Array
+    mean: PerChannel, covariance: Covariance, at_zero: Array, gain: Array, gain_variance: Array
 ) -> tuple[PerChannel, Covariance]:
     """One record's means less the signal's own dc, if it has one, and their covariance.
 
-    The plain sum of the means would not do: a carrier that aliases to zero adds to it too.
+    The plain sum of the means would not do: a carrier that aliases to zero adds to it too. The
+    signal's dc reaches the channels by `gain`, which on a perfect board is `at_zero`.
     """
     identity = jnp.eye(len(gain), dtype=covariance.dtype)
-    uneven = identity - 1 / len(gain)
-    # The board's dc sums to zero, and has this covariance.
+    uneven = identity - jnp.outer(at_zero, at_zero.conj()) / squared(at_zero).sum()
+    # The board's dc has no part along `at_zero`, and has this covariance.
     spread = covariance + _dc_power(mean, covariance, gain) * uneven
     weights = _solve(spread, gain.astype(mean.dtype)).conj()
     weights /= (weights * gain).sum()
     common = (weights * mean).sum()
     variance = einsum("a,ab,b->", weights, spread, weights.conj()).real
     # What then remains of the sum is sampling error, and goes in the direction that it came from.
-    direction = _ridged(covariance).sum(1)
-    to_zero_sum = identity - (direction / direction.sum())[:, None]
+    direction = einsum("ab,b->a", _ridged(covariance), at_zero)
+    to_zero_sum = (
+        identity - jnp.outer(direction, at_zero.conj()) / (at_zero.conj() * direction).sum()
+    )
     project = einsum("ab,bc->ac", to_zero_sum, identity - jnp.outer(gain, weights))
 
     signal_has_dc = squared(common) > _OWN_DC_DEVIATIONS**2 * variance

@@ -100,9 +100,9 @@ class _Descent(NamedTuple):
     covariance: Float[Array, "errors errors"]
 
 
-@partial(jit, static_argnames="period")
+@partial(jit, static_argnames=("period", "mixes"))
 def joint_fit(
-    summary: Summary, kinds: Bool[Array, "4"], tested: Bool[Array, "4"], period: int
+    summary: Summary, kinds: Bool[Array, "4"], tested: Bool[Array, "4"], period: int, mixes: bool
 ) -> Fit:
     """Fit the `kinds` of error that are marked, starting from the channels' rms levels.
 
@@ -115,12 +115,14 @@ def joint_fit(
     span = len(observed.count) // records
     shape, dtype = (len(PRIOR), len(levels)), levels.dtype
     prior_precision = np.diag(np.repeat(PRIOR**-2.0, shape[1])).astype(dtype)
+    # What all channels share passes for the signal's own. But a mixer's floor is not white noise.
+    is_relative = np.arange(len(PRIOR)) != (NOISE if mixes else -1)
     known = summary.sines._replace(precision=summary.sines.precision + prior_precision)
 
     def one_round(state: tuple, stage: _Stage) -> tuple[tuple, tuple[Fit, _Score]]:
         """Fit the `free` errors that the stage moves, then drop any `judged` ones that fail."""
         before, free, misfits = state
-        basis = _zero_mean(free & stage.moved[:, None], dtype)
+        basis = _observable(free & stage.moved[:, None], is_relative, dtype)
         load = jax.vmap(GaussianLikelihood.loaded, (0, None))
         loaded = observed._replace(likelihood=load(observed.likelihood, stage.loading))
         # Wrong errors can drive a density so low that no gradient brings it back.
@@ -129,7 +131,8 @@ def joint_fit(
         # Rivals share the weights of the bins, so that their losses compare.
         misfits = jnp.where(stage.is_rival, misfits, _misfits(loaded, point, span))
         errors = einsum("ij,j->i", basis, point.errors.ravel()).reshape(shape)
-        errors = errors.at[NOISE].add(stage.adds_noise * _added_noise(observed, point.errors))
+        added = _added_noise(observed, point.errors, mixes)
+        errors = errors.at[NOISE].add(stage.adds_noise * added)
         descent = _descend(loaded, misfits, known, basis, point._replace(errors=errors))
         point, at, _, _, converged, covariance = descent
 
@@ -138,8 +141,8 @@ def joint_fit(
         unused = jnp.zeros((records * GROUPS, len(basis)), dtype)
         gradients = jax.lax.cond(stage.scatters, scatter, lambda: unused)
         moves = einsum("ij,gj->gi", covariance, gradients)
-        needed, excess = jax.vmap(_judge, (0, 0, 1))(
-            point.errors, blocks, moves.reshape(-1, *shape)
+        needed, excess = jax.vmap(_judge, (0, 0, 1, 0))(
+            point.errors, blocks, moves.reshape(-1, *shape), is_relative
         )
         stderr = jnp.sqrt(jnp.maximum(einsum("iaa->ia", blocks), 0) * (1 + excess[:, None]))
         widened = _widen_for_tone(stderr, resolution=1 / (period * span))
@@ -199,11 +202,19 @@ def _best_held_out(scores: _Score, may_drop_noise: Array) -> Int[Array, ""]:
     return jnp.array([_LAST, _WITHOUT_NOISE, _AS_GIVEN])[losses.argmin()]
 
 
-def _added_noise(observed: Observation, errors: ChannelErrors) -> Float[Array, "channels"]:
-    """The noise as the result will state it. The fit's sums to zero, and borrows from the floor."""
+def _added_noise(
+    observed: Observation, errors: ChannelErrors, mixes: bool
+) -> Float[Array, "channels"]:
+    """The noise as the result will state it.
+
+    A pattern's fit sums to zero, and borrows from the floor. A mixer's may only dip below zero.
+    """
     nominal = observed.likelihood.noise[0] / observed.noise_unit[0]
     powers = jnp.exp(2 * errors[GAIN])
-    quietest = ((nominal - nominal.min() + errors[NOISE]) / powers).min()
+    if mixes:
+        quietest = jnp.minimum(((nominal + errors[NOISE]) / powers).min(), 0)
+    else:
+        quietest = ((nominal - nominal.min() + errors[NOISE]) / powers).min()
     return jnp.where(errors[NOISE].any(), errors[NOISE] - quietest * powers, 0)
 
 
@@ -242,16 +253,19 @@ def _gradient_scatter(
 
 
 def _judge(
-    errors: Float[Array, "channels"], covariance: Array, moves: Float[Array, "groups channels"]
+    errors: Float[Array, "channels"],
+    covariance: Array,
+    moves: Float[Array, "groups channels"],
+    is_relative: Bool[Array, ""],
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Wald's test of errors that sum to zero, and by what share their variance is too small.
+    """Wald's test of one kind of error, and by what share their variance is too small.
 
     `moves` are samples of the errors' own sampling error. They exceed `covariance` if a few events,
     such as the edges of bursts, carry the evidence.
     """
-    freedom = max(len(errors) - 1, 1)
+    freedom = jnp.maximum(len(errors) - is_relative, 1).astype(errors.dtype)
     common = or_one(jnp.diagonal(covariance).mean())
-    regular = covariance + common * (1 + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
+    regular = covariance + common * (is_relative + 1e-6 * jnp.eye(len(errors), dtype=errors.dtype))
     rows = jnp.vstack([errors, moves])
     walds = (rows * linalg.solve(regular, rows.T).T).sum(-1)
     excess = jnp.maximum(walds[1:].sum() / freedom - 1 - 3 * (2 / (GROUPS * freedom)) ** 0.5, 0)
@@ -259,10 +273,16 @@ def _judge(
     return walds[0] > limit, excess
 
 
-def _zero_mean(free: Bool[Array, "4 channels"], dtype: jnp.dtype) -> Float[Array, "errors errors"]:
-    """The projection onto `free` errors that sum to zero, as a common one cannot be observed."""
-    masks = free.astype(dtype)
-    return block_diag(*(jnp.diag(m) - jnp.outer(m, m) / or_one(m.sum()) for m in masks))
+def _observable(
+    free: Bool[Array, "4 channels"], is_relative: Bool[np.ndarray, "4"], dtype: jnp.dtype
+) -> Float[Array, "errors errors"]:
+    """The projection onto `free` errors. Those of a kind that `is_relative` also sum to zero."""
+
+    def of_kind(mask: Array, sums_to_zero: bool) -> Array:
+        common = jnp.outer(mask, mask) / or_one(mask.sum())
+        return jnp.diag(mask) - common if sums_to_zero else jnp.diag(mask)
+
+    return block_diag(*map(of_kind, free.astype(dtype), is_relative))
 
 
 def _misfits(observed: Observation, point: _Point, span: int) -> Float[Array, "bins"]:

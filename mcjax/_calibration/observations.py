@@ -59,7 +59,7 @@ def summarise(frames: WindowedFrames, groups: list[RecordGroup], rounding: Array
     observed, covariances, dc, dc_covariance, peaked = joined
     level = median_power(covariances)
     observed = observed._replace(noise_unit=level * observed.noise_unit)
-    levels = relative_levels(covariances)
+    levels = relative_levels(groups[0].bins, covariances)
     real = jnp.stack([group.bins.real for group in groups]).all()
     sines = Evidence.none(len(levels), levels.dtype)
     return Summary(observed, covariances, dc, dc_covariance, peaked, sines, levels, real, level)
@@ -126,8 +126,8 @@ def _observe(frames: WindowedFrames, group: RecordGroup, rounding: ArrayLike) ->
     covariance /= bins.frames * frames.hop
 
     # What a drifting tone leaves in the bins near zero can pass for any error, so it is not used.
-    board = jnp.ones_like(unaligned), jnp.asarray(bins.geometry.times), bins.geometry.period
-    tones = jax.vmap(lambda mean, error: dc_tones(mean, error, *board, bins.real))(dc, covariance)
+    fit = partial(dc_tones, gain=jnp.ones_like(unaligned), geometry=bins.geometry, real=bins.real)
+    tones = jax.vmap(fit)(dc, covariance)
     unused = tones.prominent.repeat(span) & ((index + 1) % span <= 2) & (span > 3)
     redundancy = bins.redundancy * jnp.where(unused, _UNUSED, 1)
     observed = observed._replace(likelihood=likelihood, redundancy=redundancy)

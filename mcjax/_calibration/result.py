@@ -31,7 +31,8 @@ class Calibration(Pytree, Summarized):
 
     A gain, phase, delay or dc that all channels share cannot be told from the signal's own, so the
     mean error of each is zero. Nor can a noise that they share, so the quietest channel's stays
-    nominal. Each standard error is shaped (channels,).
+    nominal. For a mixer, a shared noise is found, and dc is lost only along the matrix's column for
+    frequency zero. Each standard error is shaped (channels,).
 
     Attributes:
         hardware: The board, to pass in place of the pattern. It keeps the nominal value of whatever
@@ -71,7 +72,8 @@ class Calibration(Pytree, Summarized):
         """As text, each channel's values with one standard error."""
         board = self.hardware
         columns = {"channel": [*map(str, range(board.channels))]}
-        columns["offset"] = [*map(str, board.offsets)]
+        if board._mixer is None:
+            columns["offset"] = [*map(str, board.offsets)]
         values = vars(board) | {"gain": abs(board.gain), "phase": np.angle(board.gain)}
         for name in self._kinds(phase):
             form = {"gain": ".5f", "dc": "+.3g", "noise": ".3g"}.get(name, "+.5f")
@@ -82,8 +84,9 @@ class Calibration(Pytree, Summarized):
         return columns
 
     def _kinds(self, phase: bool) -> list[str]:
-        kinds = ["gain", "phase", "skew", "dc"] if phase else ["gain", "skew", "dc"]
-        return [*kinds, "noise"] if np.any(self.hardware.noise) else kinds
+        board = self.hardware
+        has = {"phase": phase, "skew": board._mixer is None, "noise": np.any(board.noise)}
+        return [kind for kind in ("gain", "phase", "skew", "dc", "noise") if has.get(kind, True)]
 
     def _contents(self) -> dict[str, object]:
         if np.ndim(self.misfit):
@@ -105,6 +108,7 @@ class Calibration(Pytree, Summarized):
             "noise": (board.noise - nominal.noise, self.noise_stderr),
         }
         usual = {"phase": np.iscomplexobj(board.gain), "noise": kinds["noise"][0].any()}
+        usual["skew"] = board._mixer is None
         shown = (
             f"{name} {np.std(values):.2g} ± {np.median(stderr):.1g}"
             if self.determined[name].any()
@@ -126,11 +130,15 @@ def calibration(
     # All was measured after dividing by the nominal gain, so restore it.
     means = summary.means * nominal.gain[None]
     mean_covariance = summary.mean_covariance * jnp.outer(nominal.gain, nominal.gain.conj())[None]
-    noise = _beyond_jitter(noise, summary, nominal)
+    if nominal._mixer is None:
+        noise = _beyond_jitter(noise, summary, nominal)
     noise_unit = summary.noise_level * squared(nominal.gain)
-    # The fit lent the noise's mean to the signal's floor. Take back what keeps it non-negative.
     at_input = (nominal.noise + noise * noise_unit) / squared(gain)
-    at_input += (nominal.noise / squared(gain)).min() - at_input.min()
+    noise_stderr = fit.stderr[NOISE]
+    if nominal._mixer is None:
+        # The fit lent the noise's mean to the signal's floor. Take back what keeps it non-negative.
+        at_input += (nominal.noise / squared(gain)).min() - at_input.min()
+        noise_stderr = jnp.hypot(noise_stderr, noise_stderr[at_input.argmin()])
     noise = jnp.where(noise.any(), jnp.maximum(at_input, 0) * squared(gain), nominal.noise)
     board = nominal._replace(gain=gain, skew=nominal.skew + skew, noise=noise)
     gain_variance = (fit.stderr[GAIN] ** 2 + fit.stderr[PHASE] ** 2) * squared(gain)
@@ -140,7 +148,6 @@ def calibration(
     is_test = summary.is_sine.all() & (squared(dc / gain) < _SMALL_OFFSET**2 * power).all()
     tones = tones._replace(possible=tones.possible & ~is_test)
     determined = dict(zip(("gain", "phase", "skew", "noise"), fit.determined, strict=True))
-    noise_stderr = jnp.hypot(fit.stderr[NOISE], fit.stderr[NOISE, at_input.argmin()])
     result = Calibration(
         hardware=board._replace(dc=nominal.dc + (dc.real if real else dc)),
         gain_stderr=fit.stderr[GAIN] * abs(gain),

@@ -13,6 +13,7 @@ from mcjax._estimate.solvers.base import signal_of
 from mcjax._estimate.solvers.bins import BinCovariances
 from mcjax._estimate.window import window_at_channels
 from mcjax._estimate.windowed import WindowedFrames
+from mcjax._sampler import segment_of
 from mcjax._sampler.delay import Ideal
 from mcjax._support.linalg import solve_positive
 from mcjax._support.numerics import einsum, or_one, phasor, squared
@@ -60,6 +61,7 @@ def peak(bins: BinCovariances, covariances: Covariances) -> tuple[Bool[Array, ""
     """Whether the strongest alias of any bin is strong enough for a sine, and its frequency."""
     period = bins.geometry.period
     waves = bins.geometry.responses(covariances.dtype)
+    waves /= jnp.sqrt(bins.geometry.gains(covariances.dtype))[None]
     powers = einsum("ak,iab,bk->ik", waves.conj(), covariances, waves).real / len(waves)
     segments = np.arange(waves.shape[1], dtype=powers.dtype) - period // 2
     frequencies = (bins.centres[:, None] + segments[None]) / period
@@ -157,6 +159,9 @@ def _shapes(
     times = jnp.asarray(geometry.times, dtype)[:, None] + starts[None]
     window = window_at_channels(frames.window.astype(dtype), frames.correction.geometry)
     frame = window * jnp.exp(levels) * phasor(frequency * times + phases / (2 * np.pi))
+    if not geometry.has_times:
+        column = geometry.responses(frame.dtype)[:, segment_of(frequency, geometry.period)]
+        frame *= column[:, None] / jnp.sqrt(squared(column).mean())
     ramps = Ideal().response(geometry, bins.centres)
     tone, image = ((jnp.fft.fft(each) * ramps).T for each in (frame, frame.conj()))
 

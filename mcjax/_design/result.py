@@ -1,4 +1,4 @@
-"""What the design functions return: `Design`, `TimingDesign` and their `Comparison`."""
+"""What the design functions return: a sampler, and how good it is."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcjax._sampler.hardware import Hardware
+from mcjax._sampler.mixer import Mixer
 from mcjax._sampler.pattern import Pattern
 from mcjax._support.display import Axes, Summarized
 from mcjax._support.pytree import Pytree, static
@@ -129,6 +130,42 @@ class TimingDesign(Pytree, Summarized):
 
     def __repr__(self) -> str:
         return f"TimingDesign({self.hardware}, cost={_shown(self.cost)}, solver={self.solver!r})"
+
+
+class MixerDesign(Pytree, Summarized):
+    """The chips of a modulated wideband converter and how good they are, from `optimize_mixer`.
+
+    Attributes:
+        mixer: The sampler, which `Mixer.from_chips` makes of the chips.
+        chips: Each branch's waveform, shaped (branches, period).
+        cost: The length times the weighted mean variance. It is for scenes that the search did not
+            see, if there are any.
+        random_cost: The median cost of random signs, on the same scenes.
+        history: The best cost so far on the search's own scenes, at each checkpoint.
+        polish_start: The index in `history` where the descents end and single flips start.
+        solver: The one that it is for, "ls" or "ml".
+    """
+
+    mixer: Mixer
+    chips: Float[np.ndarray, "branches period"]
+    cost: float
+    random_cost: float
+    history: Float[np.ndarray, "checkpoints"]
+    polish_start: int = static()
+    solver: str = static()
+
+    def plot(self, ax: "Axes | None" = None) -> Axes:
+        """Draw the history."""
+        from mcjax import plot
+
+        return plot.design(self, ax)
+
+    def _contents(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("mixer", "cost", "random_cost", "solver")}
+
+    def __repr__(self) -> str:
+        figures = f"cost={_shown(self.cost)}, random_cost={_shown(self.random_cost)}"
+        return f"MixerDesign({self.mixer}, {figures}, solver={self.solver!r})"
 
 
 def _shown(value: object) -> object:

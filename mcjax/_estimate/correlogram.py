@@ -118,6 +118,8 @@ class CorrelogramStream(Stream):
     ) -> None:
         board = resolve(pattern)
         solver = solver_for(solver, board)
+        if board.mixes:
+            raise ValueError("a mixer takes no FIR delay, which this stream needs: use WelchStream")
         if not isinstance(delay, Filter):
             raise ValueError(
                 f"a stream needs an FIR delay such as Sinc(32), not {delay!r}. "

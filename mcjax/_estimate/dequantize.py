@@ -35,7 +35,8 @@ def dequantized(
     """
     one = partial(_one_record, weights, in_precision(board, weights.dtype), real)
     quantizer = in_precision(quantizer, weights.dtype)
-    entries = math.prod(parts.shape[-4:]) + _NODES * quantizer.most_levels * quantizer.reach
+    curve = _NODES * quantizer.most_levels * quantizer.reach
+    entries = math.prod(parts.shape[-4:]) + curve * (board.channels if board.mixes else 1)
     return map_batch(
         one, parts.shape[:-4], parts, quantizer, memory=4 * parts.dtype.itemsize * entries
     )
@@ -62,10 +63,19 @@ def _one_record(
     power = (rms * per_part) ** 2
     thresholds = quantizer.thresholds(clips=~_is_flat_topped(quantizer, power, real))
     deviation = _deviation(power, thresholds)
-    quantised, original = correlation_curve(thresholds, deviation.mean())
+    # A pattern's channels all see one power, and their mean is far surer than each one's own
+    # estimate of it. A mixer's differ, so each pair of them has its own curve.
+    pooled = (lambda values: values) if board.mixes else partial(jnp.mean, keepdims=True)
+    quantised, original = correlation_curves(thresholds, pooled(deviation))
 
-    def undo(part: Array) -> Array:
-        size = jnp.interp(abs(part), quantised, original)
+    def undo(part: Float[Array, "lags channels channels"]) -> Array:
+        if board.mixes:
+            of_pairs = jnp.vectorize(jnp.interp, excluded={2}, signature="(n),(m)->(n)")
+            size = jnp.moveaxis(
+                of_pairs(jnp.moveaxis(abs(part), 0, -1), quantised, original), -1, 0
+            )
+        else:
+            size = jnp.interp(abs(part), quantised[0, 0], original)
         return jnp.where(part < 0, -size, size)
 
     lags /= jnp.outer(rms, rms)[None]
@@ -73,13 +83,13 @@ def _one_record(
     lags = lags.at[0].set(jnp.where(np.eye(len(rms), dtype=bool), 1, lags[0]))
     corrected = jnp.fft.fft(lags * overlaps, axis=0)[::2]
 
-    # All channels see one power, and their mean is far surer than each one's own estimate of it.
     # Two levels keep only the sign, so the samples' own power then stands in.
     scaled = quantizer.levels() > 2
     noise = jnp.where(scaled, board.noise / abs(board.gain) ** 2, 0)
     powers = jnp.where(scaled, (deviation / per_part / abs(board.gain)) ** 2, rms**2)
-    amplitude = jnp.sqrt(jnp.maximum((powers - noise).mean(), 0) + noise)
-    expansion = original[1] / quantised[1]  # one over the share of the output that is linear
+    amplitude = jnp.sqrt(jnp.maximum(pooled(powers - noise), 0) + noise)
+    # One over the share of the output that is linear
+    expansion = original[1] / jnp.diagonal(quantised[..., 1])
     unit = (jnp.maximum(expansion - 1, 1e-6) * amplitude**2 + noise).mean()
     factors = amplitude * (abs(board.gain) / board.gain) / jnp.sqrt(unit)
     corrected *= jnp.outer(factors, factors.conj())[None]
@@ -168,22 +178,28 @@ def _deviation(
     return near + jnp.clip((power - found) / or_one(slope), -near / 50, near / 50)
 
 
-def correlation_curve(thresholds: Float[Array, "thresholds"], rms: Array) -> tuple[Array, Array]:
-    """The output's correlation coefficient at each of some of the input's, from 0 to 1.
+def correlation_curves(
+    thresholds: Float[Array, "thresholds"], rms: Float[Array, "inputs"]
+) -> tuple[Float[Array, "inputs inputs nodes"], Float[Array, "nodes"]]:
+    """For each pair of inputs, the outputs' correlation coefficient at some of theirs, from 0 to 1.
 
-    By Price's theorem its slope is the input's joint density, summed over all pairs of thresholds.
+    By Price's theorem its slope is the inputs' joint density, summed over all pairs of thresholds.
     In the angle whose sine is the correlation, that is smooth.
     """
     edges = jnp.linspace(0, np.pi / 2, _NODES + 1, dtype=thresholds.dtype)
-    angles = (edges[1:] + edges[:-1])[:, None] / 2
+    angles = (edges[1:] + edges[:-1])[None, :, None] / 2
     used = ~jnp.isnan(thresholds)
-    thresholds = jnp.nan_to_num(thresholds)[None] / rms
+    scaled = jnp.nan_to_num(thresholds)[None] / rms[:, None]
+    others = scaled[:, None]
 
-    def with_each(one: Array) -> Array:
-        apart = (thresholds - one) / jnp.cos(angles)
-        density = jnp.exp(-(apart**2) / 2 - thresholds * one / (1 + jnp.sin(angles)))
-        return density.sum(-1, where=used[None])
+    def with_each(one: Float[Array, ""]) -> Float[Array, "inputs nodes"]:
+        apart = (others - one) / jnp.cos(angles)
+        density = jnp.exp(-(apart**2) / 2 - others * one / (1 + jnp.sin(angles)))
+        return density.sum(-1, where=used[None, None])
 
-    slopes = jax.lax.map(with_each, thresholds[0]).sum(0, where=used[:, None])
-    curve = jnp.cumulative_sum(slopes, include_initial=True)
-    return curve / curve[-1], jnp.sin(edges)
+    def slopes_of(own: Float[Array, "thresholds"]) -> Float[Array, "inputs nodes"]:
+        return jax.lax.map(with_each, own).sum(0, where=used[:, None, None])
+
+    curves = jnp.cumulative_sum(jax.lax.map(slopes_of, scaled), axis=-1, include_initial=True)
+    sizes = jnp.sqrt(jnp.diagonal(curves[..., -1]))
+    return curves / jnp.outer(sizes, sizes)[..., None], jnp.sin(edges)

@@ -28,7 +28,7 @@ def usual_span(
     length: int, board: FrontEnd, window: Window = "hann", most: int = USUAL_SPAN
 ) -> int:
     """`most`, halved until the record has twice as many independent frames as channels."""
-    needed = 2 * board.channels if board.channels < board.period else 1
+    needed = 1 if board.nominal.is_full_rate else 2 * board.channels
     span = most
     while span // 2 >= LEAST_SPAN and frames_in(length, board, span, window) < needed:
         span //= 2

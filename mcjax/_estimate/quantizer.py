@@ -9,15 +9,16 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float
 
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._sampler import FEW_BITS, Channels, FrontEnd
+from mcjax._sampler import FEW_BITS, SIGNS_OF_A_MIXER, Channels, FrontEnd
 from mcjax._support.checks import array_module, is_traced
-from mcjax._support.messages import warn
+from mcjax._support.messages import listed, warn
 from mcjax._support.numerics import gram, like_rank
 from mcjax._support.precision import complex_type
 from mcjax._support.pytree import Pytree, static
 from mcjax.exceptions import QuantizationWarning
 
 _MOST_BITS = 8  # the work grows as the square of the number of levels
+_FAINT = 0.27  # an output's power, in steps, when one sample in a hundred is beyond the first
 
 
 class MeasuredQuantizer(Pytree):
@@ -125,6 +126,8 @@ class MeasuredQuantizer(Pytree):
                 "or pass dequantize=False"
             )
         signs = np.asarray(self.levels()) == 2
+        if signs.any() and board.mixes:
+            raise ValueError(SIGNS_OF_A_MIXER)
         has_more = board.bits not in (None, 1) or not signs.all()
         if signs.any() and (has_more or "noise" in board.flaws):
             warn(
@@ -133,7 +136,9 @@ class MeasuredQuantizer(Pytree):
                 "stays in its spectrum: use more bits, with a full_scale that reaches them",
             )
         powers = np.einsum("...aa->...a", np.asarray(self.products).real)[..., : board.channels]
-        if (powers.max(-1) > 2.5 * powers.min(-1)).any():
+        if board.mixes:
+            _check_filled(powers / np.asarray(self.count)[..., None], bool(bins.real))
+        elif (powers.max(-1) > 2.5 * powers.min(-1)).any():
             warn(
                 QuantizationWarning,
                 "dequantize assumes that the channels fill their quantisers alike, and these do "
@@ -175,3 +180,14 @@ class MeasuredQuantizer(Pytree):
         """That of one real record, as a mean over its channels."""
         second, fourth = jnp.split(jnp.diagonal(self.products).real[:-1] / self.count, 2)
         return (fourth / second**2).mean()
+
+
+def _check_filled(powers: Float[np.ndarray, "*batch channels"], real: bool) -> None:
+    """Warn of a mixer's channel that seldom leaves its innermost levels. `powers` are in steps."""
+    faint = np.nonzero(powers / (1 if real else 2) < _FAINT)[-1]
+    if faint.size:
+        warn(
+            QuantizationWarning,
+            f"channel {listed(np.unique(faint))} holds little but signs, so its power is lost and "
+            "weak bins may be wrong: lower its full_scale, or use more bits",
+        )

@@ -90,7 +90,7 @@ def raw_estimate(
     # Above rounding, the channels' own noise keeps it regular, and zeros are due to chance.
     noise = geometry.period * geometry.channel_noise(sizes.dtype).min()
     unresolved = (singular & (noise <= rounding_level(powers)[..., 0])).any(-1)
-    if not solver.sees_floor and geometry.channels < geometry.period:
+    if not solver.sees_floor and not geometry.is_full_rate:
         unresolved &= ascending(segments, geometry).argmax(-1) == len(spectrum.freqs) // 2
     unresolved &= not solver.is_sparse
     if geometry.jitter is not None:  # its noise is as good as the channels' own

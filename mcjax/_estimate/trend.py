@@ -52,7 +52,8 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
     if correction.periods is not None:
         times += (correction.periods / length).astype(times.dtype)[:, None]
     gain = 1 if correction.gain is None else in_precision(correction.gain, y.dtype)[:, None]
-    ones = jnp.ones(channels, real_type(y.dtype))
+    at_zero = geometry.responses(complex_type(y.dtype))[:, geometry.period // 2]
+    shape = (at_zero if jnp.iscomplexobj(y) else at_zero.real)[:, None]  # with times, all ones
 
     def one(y: Channels) -> Channels:
         rest = correction.undo(y)
@@ -61,8 +62,9 @@ def from_record(y: Channels, correction: Correction, terms: int) -> Channels:
             centred = times - times.mean(-1, keepdims=True)
             varying = rest - rest.mean(-1, keepdims=True)
             slopes = (varying * centred).sum(-1) / or_one((centred**2).sum(-1))
-            trend += part_along(ones, slopes, geometry) * times
-        return y - gain * (trend + part_along(ones, (rest - trend).mean(-1), geometry))
+            trend += part_along(at_zero, slopes, geometry) * shape * times
+        offset = part_along(at_zero, (rest - trend).mean(-1), geometry)
+        return y - gain * (trend + offset * shape)
 
     return map_batch(one, y.shape[:-2], y, memory=BYTES_PER_SAMPLE * channels * length)
 

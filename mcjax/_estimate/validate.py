@@ -83,7 +83,7 @@ def _all_finite(y: Array) -> Array:
 
 def snapshots_needed(geometry: Geometry, solver: Solver, uncertainty: bool) -> int:
     """Fewer than twice the channels spoil error bars, and any solver that is not linear."""
-    is_exact = solver.is_linear or geometry.channels == geometry.period
+    is_exact = solver.is_linear or geometry.is_full_rate
     return 0 if is_exact and not uncertainty else 2 * geometry.channels
 
 

@@ -101,7 +101,7 @@ def welch(
         )
     terms = trend.terms_of(detrend)
     dequantize = _dequantizes(dequantize, board, terms)
-    by_frame = board.channels == board.period or dequantize  # the stream then does it, or refuses
+    by_frame = board.nominal.is_full_rate or dequantize  # the stream then does it, or refuses
     widest = real_type(float)
 
     def estimate(y: ArrayLike, solver: Solver) -> Spectrum:
@@ -203,7 +203,7 @@ class WelchStream(Stream):
         """Check the arguments, which `welch` passes on as they are, and build the estimator."""
         board = resolve(pattern)
         solver = solver_for(solver, board, uncertainty)
-        if board.channels == board.period:
+        if board.nominal.is_full_rate:
             solver = solver._with_every_sample(board.geometry)
         span = stated_span(nperseg, window, board.period) or USUAL_SPAN
         check_size((), span, board.geometry, solver, uncertainty)
@@ -262,7 +262,7 @@ def _trend_terms(detrend: str | bool | None, board: FrontEnd, dequantize: bool) 
             "dequantize needs the samples on their levels, which detrend would move: to remove "
             "each channel's mean, pass a Hardware with some dc"
         )
-    if terms and board.channels < board.period:
+    if terms and not board.nominal.is_full_rate:
         raise ValueError(
             "with channels missing only the whole record's trend can be removed, which a "
             "stream does not know: use welch, or Hardware(pattern, dc=...) for a known offset"

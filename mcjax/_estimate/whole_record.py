@@ -102,8 +102,6 @@ def _errors(
     channels, length = y.shape[-2:]
     geometry = bins.geometry
     kernel = record_leakage(geometry.period, length, bins.count.dtype)
-    if not geometry.has_times:  # it is the delay that carries power across a segment's edges
-        kernel = jnp.zeros_like(kernel)
 
     def one(y: Channels, covariance: Covariance, found: BinSolution) -> ErrorBars:
         own = bins.of_record(covariance)

@@ -43,7 +43,7 @@ def window_for(window: Window, span: int, board: FrontEnd) -> Float[Array, "poin
     values = window_values(window, span * board.period)
     # The solvers assume equal window energy in every channel, unless no channel is missing.
     energy = (values.reshape(span, -1) ** 2).sum(0)
-    slack = 0.02 if board.channels < board.period else np.inf
+    slack = np.inf if board.nominal.is_full_rate else 0.02
     is_balanced = (energy.sum() > 0) & (abs(energy - energy.mean()).max() / slack <= energy.mean())
     if not is_traced((values, board.skew)) and np.ptp(np.mod(board.skew, 1)):
         _check_taper(np.asarray(values))

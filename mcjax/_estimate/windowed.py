@@ -129,7 +129,7 @@ class WindowedFrames(Frames):
         )
 
     def steeper(self) -> Self | None:
-        if self.span < _STEEP_SPAN or self.board.channels == self.board.period:
+        if self.span < _STEEP_SPAN or self.board.nominal.is_full_rate:
             return None
         return self._replace(window=window_values("hann", len(self.window)) ** 3)
 
@@ -154,7 +154,7 @@ def _correction(board: FrontEnd, dequantize: bool) -> Correction:
     """With `dequantize` the samples are summed as they are, and the distortion counts as noise."""
     if not dequantize:
         return Correction.of(board, streaming=True, windowed=True)
-    bare = FrontEnd(board.period, board.offsets, skew=board.skew, noise=np.ones(board.channels))
+    bare = FrontEnd(board.nominal, skew=board.skew, noise=np.ones(board.channels))
     return Correction.of(bare, streaming=True, windowed=True)
 
 

@@ -34,7 +34,7 @@ def wiener_reconstruct(
     def one(y: Channels, psd: Array) -> tuple[Array, Array]:
         added = disturbances(board, geometry, psd, real)
         wiener = Wiener.of(psd, added.geometry, span, band, real, added.distortion)
-        z = correction.undo(in_precision(y, psd.dtype) * (1 / added.gain))
+        z = correction.undo(in_precision(y, psd.dtype) * (1 / added.gain)[:, None])
         samples = _overlap_add(wiener, _extended(wiener, z, correction), length, real)
         found = in_precision((samples, wiener.error()), y.dtype)
         # Traced arguments could not be checked earlier, so invalid ones give NaN.

@@ -14,7 +14,7 @@ from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.validate import as_channels, check_samples
 from mcjax._estimate.welch import welch
 from mcjax._reconstruction.frames import wiener_reconstruct
-from mcjax._sampler import Channels, Correction, Sampler, resolve
+from mcjax._sampler import Channels, Correction, Sampler, check_solvable, resolve
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import array_module, check_array, is_traced, nan_unless, sample_rate
 from mcjax._support.devices import beside, fits_in_memory
@@ -86,6 +86,7 @@ def reconstruct(
         0.1 0.1
     """
     board = resolve(pattern)
+    check_solvable(board)
     y = as_channels(y, board)
     fs = sample_rate(fs)
     correction = Correction.of(board, streaming=True, windowed=True)
@@ -181,7 +182,7 @@ def frame_span(bins: int, correction: Correction, length: int, edges: Array | np
 def _default_spectrum(y: Array, pattern: Sampler, fs: ArrayLike) -> Float[Array, "*batch bins"]:
     board, length = resolve(pattern), y.shape[-1]
     span = min(usual_span(length, board, most=_MAX_NPERSEG), length)
-    if board.channels < board.period and frames_in(length, board, span) < 2 * board.channels:
+    if not board.nominal.is_full_rate and frames_in(length, board, span) < 2 * board.channels:
         raise ValueError(
             f"the record is too short to estimate its spectrum: {board.channels} channels need "
             f"about {5 * board.channels + 2} samples each, not {length}. Pass spectrum= if you can"

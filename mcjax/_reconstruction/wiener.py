@@ -107,7 +107,7 @@ class Wiener(NamedTuple):
         """Whether every sample was kept as it was, so that the spectrum does not matter."""
         geometry = self.geometry
         is_clean = geometry.noise is None and self.purity is None
-        return geometry.on_grid and is_clean and geometry.channels == geometry.period
+        return geometry.on_grid and is_clean and geometry.is_full_rate
 
     def _fold(self, values: Array) -> Array:
         """Add a split bin's last column to its first, which leaves one value a segment."""

@@ -271,4 +271,8 @@ def check_delay(delay: object, geometry: Geometry, length: float) -> None:
         raise ValueError(
             f"delay must be Ideal(), Lagrange(taps), Sinc(taps) or FIR(coefficients), not {delay!r}"
         )
+    if isinstance(delay, Filter) and not geometry.has_times:
+        raise ValueError(
+            f"a mixer's channels sample together, so it takes no FIR delay: drop {delay!r}"
+        )
     delay.check(geometry, length)

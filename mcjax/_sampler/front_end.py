@@ -12,6 +12,7 @@ from scipy.fft import next_fast_len
 from mcjax._sampler.geometry import Geometry
 from mcjax._sampler.instants import GUARD, Instants, Kept, Record
 from mcjax._sampler.quantization import FEW_BITS, Bits, quantized, rounding_noise
+from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.numerics import one_with_nan_derivative, root, squared
 from mcjax._support.precision import in_precision
@@ -28,8 +29,7 @@ class FrontEnd(Pytree):
     may differ from perfect. Each stage then runs only if it is needed.
     """
 
-    period: int = static()
-    offsets: Int[Array, "channels"]
+    nominal: Geometry  # what was intended: a pattern's offsets, or a mixer's matrix
     gain: Inexact[Array, "channels"]
     skew: Float[Array, "channels"]
     dc: Inexact[Array, "channels"]
@@ -42,24 +42,45 @@ class FrontEnd(Pytree):
     bits: Bits | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
 
-    def __init__(
-        self, period: int, offsets: Array, bits: Bits | None = None, **given: ArrayLike
-    ) -> None:
+    def __init__(self, nominal: Geometry, bits: Bits | None = None, **given: ArrayLike) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
         flaws = flaws - {"full_scale"} | ({"bits"} if bits else set())
-        self._set(**{name: np.full(len(offsets), value) for name, value in PERFECT.items()} | given)
-        self._set(period=period, offsets=offsets, bits=bits, flaws=frozenset(flaws))
+        perfect = {name: np.full(nominal.channels, value) for name, value in PERFECT.items()}
+        self._set(nominal=nominal, bits=bits, flaws=frozenset(flaws), **perfect | given)
         whole = self.skew.round()
         self._set(whole=whole.astype(np.int32), fraction=self.skew - whole)
 
     @property
+    def period(self) -> int:
+        return self.nominal.period
+
+    @property
+    def offsets(self) -> Int[Array, "channels"]:
+        """Zeros for a mixer, whose channels all sample at once."""
+        return self.nominal.grid
+
+    @property
     def channels(self) -> int:
-        return len(self.offsets)
+        return self.nominal.channels
+
+    @property
+    def mixes(self) -> bool:
+        return not self.nominal.has_times
+
+    @property
+    def only_decimates(self) -> bool:
+        """Whether its samples are some of the record's own, as they are."""
+        return not (self.flaws or self.is_complex or self.mixes)
 
     @property
     def is_complex(self) -> bool:
-        """Whether it makes complex samples even of a real signal."""
+        """Whether its gain or dc is, so that even real samples are complex once corrected."""
         return jnp.iscomplexobj(self.gain) or jnp.iscomplexobj(self.dc)
+
+    @property
+    def keeps_real(self) -> bool:
+        """Whether a real signal gives real samples."""
+        return self.nominal.keeps_real and not self.is_complex
 
     @property
     def has_few_bits(self) -> bool:
@@ -71,17 +92,12 @@ class FrontEnd(Pytree):
         return bool(self.flaws & {"skew", "jitter"})
 
     @property
-    def nominal(self) -> Geometry:
-        """The geometry that was intended."""
-        return Geometry(self.period, self.offsets)
-
-    @property
     def geometry(self) -> Geometry:
         """The geometry that it has, once its gain is divided out."""
         if not self.flaws & {"skew", "noise"}:
             return self.nominal
         noise = self.noise / (self.gain * self.gain.conj()).real
-        return Geometry(self.period, self.offsets, self.skew, noise)
+        return self.nominal._replace(skew=None if self.mixes else self.skew, noise=noise)
 
     def with_random_errors(
         self, geometry: Geometry, real: ArrayLike, noise_gain: ArrayLike = 1.0
@@ -140,3 +156,9 @@ def excerpt_size(period: int, length: int, timing_error: float) -> tuple[int, in
     """For `sample_excerpt`: the periods that come before the `length` wanted, and those in all."""
     guard = math.ceil((2 * GUARD + timing_error) / period)
     return guard, next_fast_len(length + 2 * guard, real=True)
+
+
+def mixed_excerpt_size(length: int) -> tuple[int, int]:
+    """The same for a mixer. Its filter's tails fall slowly, so the guards grow with the record."""
+    frames = quick_length(2 * length)
+    return (frames - length) // 2, frames

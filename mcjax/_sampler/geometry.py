@@ -11,15 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float, Int, Re
 from mcjax._support import linalg
 from mcjax._support.checks import array_module, is_traced
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import phasor, squared
+from mcjax._support.numerics import einsum, phasor, squared
 from mcjax._support.precision import real_type
 from mcjax._support.pytree import Pytree, static
 
 FAINTEST_LAG = 1e-4  # in pairs of channels; a lag seen less than this counts as missed
+_FAINTEST_COLUMN = 1e-7  # of a matrix's largest entry
 
 
 class Geometry(Pytree):
-    """A sampler as solvers and filters receive it, whether it began as a pattern or as a board.
+    """A sampler as solvers and filters receive it, whether a pattern, a mixer or a board.
 
     By then a board's gain, dc and whole periods of skew have been taken out of the samples. What is
     left is how each segment reaches each channel, and how much noise a channel adds. The aligned
@@ -44,6 +45,7 @@ class Geometry(Pytree):
         matrix: A, if it was given as it is. None if it follows from the times.
         jitter: Each channel's rms jitter, or None. A holds only what differs between the channels.
         centre: With jitter, where the bin lies in each segment, in segments from its middle.
+        keeps_real: Whether a real signal gives real samples. Only a matrix may not.
     """
 
     period: int = static()
@@ -54,14 +56,14 @@ class Geometry(Pytree):
     matrix: Complex[Array, "channels period"] | None = None
     jitter: Float[Array, "channels"] | None = None
     centre: Float[Array, ""] | None = None
+    keeps_real: bool = static(default=True)
 
     @classmethod
-    def of_matrix(cls, matrix: Complex[Array, "channels period"], noise: ArrayLike = 0.0) -> Self:
-        """That of any linear sampler. `noise` is one power, or one for each channel."""
-        channels, period = matrix.shape
-        xp = array_module(matrix, noise)
-        grid = cast(Array, np.zeros(channels, np.int32))
-        return cls(period, grid, noise=xp.full(channels, noise, float), matrix=xp.asarray(matrix))
+    def of_matrix(cls, matrix: Complex[Array, "channels period"], keeps_real: bool = False) -> Self:
+        """That of any linear sampler."""
+        *rows, period = matrix.shape
+        grid = cast(Array, np.zeros(rows, np.int32))
+        return cls(period, grid, matrix=matrix, keeps_real=keeps_real)
 
     @property
     def has_times(self) -> bool:
@@ -72,6 +74,11 @@ class Geometry(Pytree):
     def on_grid(self) -> bool:
         """Whether its channels are known to sample at whole offsets. It is never traced."""
         return self.has_times and self.skew is None
+
+    @property
+    def is_full_rate(self) -> bool:
+        """Whether it takes a sample for each Nyquist sample, and so has no aliases to separate."""
+        return self.has_times and self.channels == self.period
 
     @property
     def is_circulant(self) -> bool:
@@ -143,6 +150,12 @@ class Geometry(Pytree):
             return jnp.ones(1, real_type(dtype))
         return squared(jnp.asarray(self.matrix)).mean(0).astype(real_type(dtype))
 
+    def channel_powers(self, psd: Float[Array, "period"]) -> Float[Array, "#channels"]:
+        """The power that each channel takes from these densities. With times, a single one."""
+        if self.matrix is None:
+            return psd.mean(keepdims=True)
+        return (abs(self.matrix) ** 2 * psd[None]).mean(-1)
+
     def unit_steering(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
         """A without its `gains`, so that a column's weight is the power that it adds."""
         vectors = self.steering(dtype)
@@ -199,7 +212,7 @@ class Geometry(Pytree):
 
     def nominal(self) -> "Geometry":
         """The same channels, without skew, noise or jitter."""
-        return Geometry(self.period, self.grid, matrix=self.matrix)
+        return Geometry(self.period, self.grid, matrix=self.matrix, keeps_real=self.keeps_real)
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
@@ -221,15 +234,20 @@ class Geometry(Pytree):
         return xp.diagonal(by_lag, axis1=-2, axis2=-1).real / self.period
 
     @property
+    def reaches(self) -> Bool[Array, "period"]:
+        """Whether each segment reaches some channel of a matrix, by more than rounding."""
+        peaks = abs(array_module(self.matrix).asarray(self.matrix)).max(-2)
+        return peaks > _FAINTEST_COLUMN * peaks.max(-1, keepdims=True)
+
+    @property
     def is_valid(self) -> Bool[Array, ""]:
         """False if it was made from traced values that would have been refused if concrete."""
         if self.matrix is None:
             grid = array_module(self.grid).asarray(self.grid)
             in_range = ((grid >= 0) & (grid < self.period)).all(-1)
             valid = in_range & ((self.lags == 0).sum((-2, -1)) == self.channels)
-        else:  # every segment must reach some channel
-            peaks = abs(self.matrix).max(-2)
-            valid = ((peaks > 0) & (peaks < np.inf)).all(-1)
+        else:
+            valid = self.reaches.all(-1)
         for values in (self.skew, self.noise):
             if values is not None:
                 valid = valid & array_module(self).isfinite(values).all(-1)
@@ -249,13 +267,16 @@ class Geometry(Pytree):
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """As `Pattern.cost`. For a matrix it is that of the columns of `unit_steering`."""
+        """As `Pattern.cost`: the variance of least squares for white noise, less 1 / channels."""
         if self.on_grid:
             with np.errstate(divide="ignore"):
                 return (1 / self.lag_counts[..., 1:]).sum(-1)
         xp = array_module(self.grid, self.skew, self.matrix)
-        finite = (1 / xp.maximum(self._eigenvalues(), FAINTEST_LAG)).sum(-1) - 1 / self.channels
-        return xp.where(self.is_identifiable, finite, np.inf)[()]
+        if self.has_times:
+            variance = (1 / xp.maximum(self._eigenvalues(), FAINTEST_LAG)).sum(-1)
+        else:
+            variance = jnp.vectorize(_white_variance, signature="(q,n)->()")(self.matrix)
+        return xp.where(self.is_identifiable, variance - 1 / self.channels, np.inf)[()]
 
     def _normal_matrix(self) -> Float[Array, "period period"]:
         """|AᴴA|² for the columns of `unit_steering`: the normal matrix of least squares."""
@@ -282,6 +303,16 @@ class Geometry(Pytree):
         if not is_traced(normal):
             return cast(Array, np.linalg.eigvalsh(normal) / self.period)
         return jnp.vectorize(linalg.eigvalsh, signature="(n,n)->(n)")(normal) / self.period
+
+
+def _white_variance(matrix: Complex[Array, "channels period"]) -> Float[Array, ""]:
+    """The mean variance of least squares in one snapshot of unit white noise, through a matrix."""
+    sizes = squared(matrix).sum(0)
+    unit = matrix / jnp.sqrt(sizes)[None]
+    overlaps = einsum("ak,al->kl", unit.conj(), unit)
+    weights = linalg.inverse(squared(overlaps)) / sizes[:, None]
+    powers = squared(einsum("kj,jl->kl", overlaps * sizes[None], overlaps))
+    return einsum("lj,jk,lk->", weights, powers, weights) / len(sizes)
 
 
 FULL_RATE = Geometry(1, cast(Array, np.zeros(1, np.int32)))  # keeps every sample

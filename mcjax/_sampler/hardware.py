@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from mcjax._sampler import PERFECT, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
+from mcjax._sampler.mixer import Mixer
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._support.checks import (
     array_module,
@@ -23,6 +24,7 @@ from mcjax._support.messages import brief, listed
 from mcjax._support.pytree import static
 
 Parameters = dict[str, Float[Array, "..."]]
+TIMING = ("skew", "jitter")  # the flaws that a mixer does not have
 
 
 class Hardware(Sampler, Summarized):
@@ -40,7 +42,8 @@ class Hardware(Sampler, Summarized):
     for `pattern` and `bits` is shaped (channels,).
 
     Args:
-        pattern: The sampler that was intended.
+        pattern: The sampler that was intended: a `Pattern`, or a `Mixer`, whose channels then take
+            the place of `x(...)`. A mixer has no skew or jitter.
         gain: A factor on the amplitude, real or complex, and not zero.
         skew: Lateness in Nyquist samples, of any size.
         dc: A constant that the channel adds, real or complex.
@@ -69,10 +72,11 @@ class Hardware(Sampler, Summarized):
     bits: int | tuple[int, ...] | None = static()
     full_scale: Float[Array, "channels"]
     _lacks_full_scale: bool = static(default=False)  # it has bits, and no full scale was stated
+    _mixer: Mixer | None = None
 
     def __init__(
         self,
-        pattern: Pattern,
+        pattern: Pattern | Mixer,
         gain: ArrayLike = 1.0,
         skew: ArrayLike = 0.0,
         dc: ArrayLike = 0.0,
@@ -82,43 +86,53 @@ class Hardware(Sampler, Summarized):
         full_scale: ArrayLike | None = None,
     ) -> None:
         """Check every field, and give it a value for each channel."""
-        check_pattern(pattern)
+        nominal = resolve(pattern) if isinstance(pattern, Mixer) else check_pattern(pattern)
         self._set(_lacks_full_scale=bits is not None and full_scale is None)
         full_scale = PERFECT["full_scale"] if full_scale is None else full_scale
         given = dict(zip(PERFECT, (gain, skew, dc, noise, jitter, full_scale), strict=True))
         values = {name: _field(name, value, pattern.channels) for name, value in given.items()}
-        self._set(period=pattern.period, grid=pattern.offsets.astype(float), **values)
+        if isinstance(pattern, Mixer):
+            self._set(_mixer=pattern)
+            values["gain"] = _without_timing(values)
+        self._set(period=pattern.period, grid=nominal.offsets.astype(float), **values)
         self._set(bits=None if bits is None else _depths(bits, pattern.channels))
 
     @property
     def offsets(self) -> Int[Array, "channels"]:
-        """The pattern's offsets, without the skew."""
+        """The pattern's offsets, without the skew. A mixer's are zeros."""
         return self.grid.round().astype(np.int32)
 
     @property
-    def pattern(self) -> Pattern:
+    def pattern(self) -> Pattern | Mixer:
         """The sampler that was intended."""
+        if self._mixer is not None:
+            return self._mixer
         return object.__new__(Pattern)._set(period=self.period, offsets=self.offsets)
 
     @property
     def _geometry(self) -> Geometry:
+        if self._mixer is not None:
+            return self._mixer._geometry.add_noise(self.noise)
         return Geometry(self.period, self.offsets, self.skew, self.noise)
 
     def _front_end(self) -> FrontEnd:
-        if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(self)):
+        if any(np.ndim(leaf) != 1 for leaf in jax.tree.leaves(self._replace(_mixer=None))):
             raise ValueError("this is a stack of boards: map over it with jax.vmap")
         try:
             board = self.replace()  # JAX rebuilds a board without the constructor's checks
         except ValueError as error:
             cure = "if an optimiser updated it, train the parameters of Hardware.trainable instead"
             raise ValueError(f"this board is not valid: {error}; {cure}") from error
-        values = {name: getattr(board, name) for name in PERFECT}
-        return FrontEnd(self.period, board.offsets, self.bits, **values)
+        names = (name for name in PERFECT if self._mixer is None or name not in TIMING)
+        values = {name: getattr(board, name) for name in names}
+        return FrontEnd(resolve(board.pattern).nominal, self.bits, **values)
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""
         settings = {name: getattr(self, name) for name in ("bits", *PERFECT)} | changes
-        if "pattern" not in settings:
+        if self._mixer is not None:
+            settings.setdefault("pattern", self._mixer)
+        elif "pattern" not in settings:
             # Weight decay shrinks every leaf. A little does no harm to the offsets.
             xp = array_module(self.grid)
             grid = xp.asarray(self.grid)
@@ -151,6 +165,9 @@ class Hardware(Sampler, Summarized):
         """
         if not fields or not set(fields) <= set(PERFECT):
             raise ValueError(f"name some fields to train, of {listed(PERFECT)}, not {fields}")
+        for name in TIMING:
+            if self._mixer is not None and name in fields:
+                raise no_timing(name)
         if resolve(self).bits is None and "full_scale" in fields:
             raise ValueError("full_scale does nothing without bits: give the board some")
 
@@ -191,7 +208,8 @@ class Hardware(Sampler, Summarized):
     def _contents(self) -> dict[str, object]:
         if np.ndim(self.grid) != 1:
             return {}
-        return {"period": self.period, "bits": self.bits, "offset": self.offsets, **self._flaws()}
+        sampler = {"offset": self.offsets} if self._mixer is None else {"mixer": self._mixer}
+        return {"period": self.period, "bits": self.bits, **sampler, **self._flaws()}
 
     def __repr__(self) -> str:
         if not hasattr(self.grid, "astype"):
@@ -201,13 +219,21 @@ class Hardware(Sampler, Summarized):
         return f"Hardware({self.pattern!r}{''.join(flaws)}{bits})"
 
 
-Board = Pattern | Hardware
+Board = Pattern | Mixer | Hardware
+
+
+def nominal_of(board: FrontEnd) -> Pattern | Mixer:
+    """The way back from `resolve`, to the sampler that was intended."""
+    geometry = board.nominal
+    if geometry.matrix is None:
+        return Pattern(board.period, board.offsets)
+    return Mixer(geometry.matrix, real=geometry.keeps_real)
 
 
 def hardware_of(board: FrontEnd) -> Hardware:
-    """The way back from `resolve`, for a call that returns a board."""
+    """The same with its flaws, for a call that returns a board."""
     fields = {name: getattr(board, name) for name in PERFECT}
-    return Hardware(Pattern(board.period, board.offsets), bits=board.bits, **fields)
+    return Hardware(nominal_of(board), bits=board.bits, **fields)
 
 
 def as_hardware(sampler: Sampler) -> Hardware:
@@ -217,18 +243,39 @@ def as_hardware(sampler: Sampler) -> Hardware:
 
 
 def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
-    """What an estimator takes `sampler` to be. `assume` must have the same offsets."""
+    """What an estimator takes `sampler` to be. Its matrix may differ, but not its offsets."""
     actual = resolve(sampler)
     if assume is None:
         return sampler
-    mine, theirs = (Pattern(board.period, board.offsets) for board in (actual, resolve(assume)))
-    sizes = [(pattern.period, pattern.channels) for pattern in (mine, theirs)]
-    if sizes[0] != sizes[1] or (not is_traced((mine, theirs)) and mine != theirs):
+    boards = actual, resolve(assume)
+    mine, theirs = map(nominal_of, boards)
+    sizes = [(board.mixes, board.period, board.channels) for board in boards]
+    may_differ = actual.mixes or is_traced((mine, theirs))
+    if sizes[0] != sizes[1] or not (may_differ or mine == theirs):
+        cure = "one pattern, and put any difference of times in skew"
         raise ValueError(
-            f"assume has {theirs!r}, but the sampler has {mine!r}: give both one pattern, and "
-            "put any difference of times in skew"
+            f"assume has {theirs!r}, but the sampler has {mine!r}: give both "
+            f"{'a mixer of one size' if actual.mixes else cure}"
         )
     return assume
+
+
+def no_timing(name: str) -> ValueError:
+    return ValueError(
+        f"a mixer has no {name}, as its channels are filtered before they sample: put a branch's "
+        "delay into the phases of its matrix"
+    )
+
+
+def _without_timing(values: dict[str, Array]) -> Array:
+    """A mixer's gain. A skew or a jitter raises or, if traced, makes that NaN."""
+    gain = values["gain"]
+    for name in TIMING:
+        if is_traced(values[name]):
+            gain = nan_unless(values[name] == 0, gain)
+        elif values[name].any():
+            raise no_timing(name)
+    return gain
 
 
 def _field(name: str, given: ArrayLike, channels: int) -> Array:

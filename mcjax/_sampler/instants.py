@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, DTypeLike, Float, Inexact, Int, PRNGKeyArray
 
 from mcjax._sampler.geometry import Geometry
+from mcjax._sampler.mixing import mix, mix_excerpt
 from mcjax._support.checks import nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.numerics import einsum, phasor, quick_phasor
@@ -21,7 +22,10 @@ GUARD = 256  # samples at each end of an excerpt that `_faded` tapers, at the le
 
 
 class Instants(Pytree):
-    """A channel takes sample n at n * period + its offset + `whole` + `fraction` + jitter."""
+    """A channel takes sample n at n * period + its offset + `whole` + `fraction` + jitter.
+
+    A mixer's channels have none of those, and read the signal through the `nominal` matrix.
+    """
 
     nominal: Geometry
     whole: Int[Array, "channels"]  # the skew, in two parts
@@ -53,6 +57,8 @@ class Instants(Pytree):
 
     def read(self, x: Record) -> Kept:
         """The values of a periodic record."""
+        if not self.nominal.has_times:
+            return mix(x, self.nominal)
         period = self.nominal.period
         length = len(x) // period
         fraction = self.fraction.astype(real_type(x.dtype))
@@ -66,6 +72,8 @@ class Instants(Pytree):
 
     def read_excerpt(self, x: Record, guard: int, length: int, taper: int = GUARD) -> Kept:
         """`length` values a channel, after `guard` periods, of a signal that does not repeat."""
+        if not self.nominal.has_times:
+            return mix_excerpt(x, self.nominal)[:, guard : guard + length]
         return self.within(guard, self.read(_faded(x, taper))[:, guard : guard + length])
 
     def within(self, guard: int, y: Kept) -> Kept:

@@ -86,7 +86,7 @@ class Pattern(Sampler):
     def _front_end(self) -> FrontEnd:
         if self.offsets.ndim != 1:
             raise ValueError("this is a stack of patterns: map over it with jax.vmap")
-        return FrontEnd(self.period, self.offsets)
+        return FrontEnd(self._geometry)
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
@@ -133,7 +133,7 @@ class Pattern(Sampler):
 
 
 def check_pattern(pattern: object) -> FrontEnd:
-    """`resolve`, for a call that takes no board."""
+    """`resolve`, for a call that takes no board or mixer."""
     if not isinstance(pattern, Pattern):
         raise ValueError(
             f"pattern must be a Pattern(period, offsets), not {pattern!r}. Of a board or a design, "

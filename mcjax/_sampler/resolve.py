@@ -7,21 +7,26 @@ from jaxtyping import Array, Bool, Float, Real
 
 from mcjax._sampler.front_end import FrontEnd
 from mcjax._sampler.geometry import Geometry
-from mcjax._support.checks import is_traced
+from mcjax._support.checks import is_traced, is_users
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.messages import listed
 from mcjax._support.pytree import Pytree, static
 
+SIGNS_OF_A_MIXER = (
+    "one bit loses each channel's power, which for a mixer is part of the spectrum: use more "
+    "bits, or an estimator of your own"
+)
+
 
 class Sampler(Pytree, ABC):
-    """What `Pattern` and `Hardware` have in common."""
+    """What `Pattern`, `Mixer` and `Hardware` have in common."""
 
     period: int = static()
 
     @property
     @abstractmethod
     def _geometry(self) -> Geometry:
-        """Its times, for the figures below. It may be a stack of samplers."""
+        """Its times or its matrix, for the figures below. It may be a stack of samplers."""
 
     @abstractmethod
     def _front_end(self) -> FrontEnd:
@@ -34,7 +39,10 @@ class Sampler(Pytree, ABC):
 
     @property
     def times(self) -> Real[Array, "channels"]:
-        """When each channel samples: its offset plus any skew, in Nyquist samples."""
+        """When each channel samples: its offset plus any skew, in Nyquist samples.
+
+        A mixer's channels all sample at zero.
+        """
         return self._geometry.times
 
     @property
@@ -61,8 +69,9 @@ class Sampler(Pytree, ABC):
     def cost(self) -> Float[Array, ""]:
         """The sum of `1 / lag_counts` over the nonzero lags: lower means less variance.
 
-        Use it to rank patterns of one size. It is infinite if a lag is missed. For a board, it is
-        the figure that its true times give to the variance for white noise.
+        Use it to rank patterns of one size. It is infinite if a lag is missed. For a board or a
+        mixer, it is the figure that its true times or its matrix give to the variance of "ls" for
+        white noise.
         """
         return self._geometry.cost
 
@@ -81,10 +90,30 @@ def resolve(sampler: object) -> FrontEnd:
     """The front end of a public call's `pattern` argument. Nothing below asks what that was."""
     if not isinstance(sampler, Sampler):
         raise ValueError(
-            f"pattern must be a Pattern(period, offsets) or a Hardware, not {sampler!r}. Of a "
-            "design, pass its .pattern. Tolerances describe many boards: draw one with .draw(key)"
+            f"pattern must be a Pattern(period, offsets), a Mixer or a Hardware, not {sampler!r}. "
+            "Of a design, pass its .pattern or .mixer. Tolerances describe many boards: draw one "
+            "with .draw(key)"
+        )
+    if is_users(getattr(type(sampler), "steering", resolve)):
+        raise ValueError(
+            f"{type(sampler).__name__} overrides steering, which would not change its samples: "
+            "give that matrix to Mixer(matrix) instead"
         )
     return sampler._front_end()
+
+
+def check_solvable(board: FrontEnd) -> None:
+    """Raise if no solver could find a mixer's spectrum."""
+    if not board.mixes:
+        return
+    if board.bits is not None and np.min(board.bits) == 1:
+        raise ValueError(SIGNS_OF_A_MIXER)
+    if not is_traced(board.nominal.matrix) and not board.nominal.is_valid:
+        missed = listed(np.flatnonzero(~board.nominal.reaches))
+        raise ValueError(
+            f"the matrix is not identifiable: segment {missed} reaches no channel. If that is the "
+            "middle one, each branch's chips sum to zero"
+        )
 
 
 def check_identifiable(board: FrontEnd) -> None:
@@ -93,7 +122,8 @@ def check_identifiable(board: FrontEnd) -> None:
     if is_traced((board.offsets, geometry.matrix)):
         return
     otherwise = "for a sparse spectrum, solvers 'nnls' and 'ml' accept it"
-    if not geometry.has_times:
+    if board.mixes:
+        check_solvable(board)
         if not geometry.is_identifiable:
             raise ValueError(
                 f"the matrix is not identifiable: it shows only {geometry.rank} combinations of "

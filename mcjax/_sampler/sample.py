@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
-from mcjax._sampler.front_end import FrontEnd, excerpt_size
+from mcjax._sampler.front_end import FrontEnd, excerpt_size, mixed_excerpt_size
 from mcjax._sampler.instants import Kept, Record, decimate
 from mcjax._sampler.resolve import Sampler, resolve
 from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
@@ -24,18 +24,19 @@ def sample(
 
     Use it to try a sampler on a simulated signal or a full-rate recording.
 
-    A `Hardware` reads between the samples, taking each record for one period of a band-limited
-    signal. Through its quantiser, derivatives estimate those of the expected result. The
-    derivative in a `noise` of zero is NaN, as no draw can show it.
+    A `Hardware` reads between the samples, and a `Mixer` filters them. Both take each record for
+    one period of a band-limited signal. Through a board's quantiser, derivatives estimate those of
+    the expected result. The derivative in a `noise` of zero is NaN, as no draw can show it.
 
     Args:
         x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
             floats. A single column, such as a DataFrame's, is one record.
-        pattern: The sampler: a `Pattern`, or a `Hardware` with its flaws.
+        pattern: The sampler: a `Pattern`, a `Mixer`, or a `Hardware` with its flaws.
         key: A JAX random key, which a board with noise or jitter needs.
 
     Returns:
-        The samples, shaped (..., channels, length). Row `i` belongs to `offsets[i]`.
+        The samples, shaped (..., channels, length). Row `i` belongs to `offsets[i]`, or to
+            row `i` of a mixer's matrix.
 
     Examples:
         >>> print(mc.sample(np.arange(21), mc.Pattern(7, [0, 1, 3])))
@@ -52,7 +53,7 @@ def sample(
             f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
             f"hold at least one period of {pattern.period} samples. Transpose records in columns"
         )
-    if not board.flaws and not board.is_complex:
+    if board.only_decimates:
         return decimate(x, board.nominal)
     for flaw in ("noise", "jitter"):
         if key is None and flaw in board.flaws and not is_traced(getattr(board, flaw)):
@@ -77,16 +78,19 @@ def sample_block(
 ) -> Array | np.ndarray:
     """The samples of `x`, a whole number of periods from index `start` of a longer record.
 
-    Reading between samples takes their neighbours in other blocks, which `read(start, stop)` gives.
+    A mixer or a skew also needs samples from other blocks, which `read(start, stop)` gives.
     """
     period = board.period
     length = len(x) // board.period
-    if not board.flaws and not board.is_complex:  # on the host, so that no length compiles
+    if board.only_decimates:  # on the host, so that no length compiles
         return x.reshape(-1, period).T[np.asarray(board.offsets)]
     key = jax.random.fold_in(jax.random.key(seed), start // period % 2**31)
-    if not board.leaves_grid:
+    if board.mixes:
+        guard, periods = mixed_excerpt_size(length)
+    elif board.leaves_grid:
+        guard, periods = excerpt_size(period, length, board.timing_error())
+    else:
         return _sample_each(board, as_samples(x), key)
-    guard, periods = excerpt_size(period, length, board.timing_error())
     first = start - guard * period
     found = read(max(first, 0), first + periods * period)
     before = max(-first, 0)

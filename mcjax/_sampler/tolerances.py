@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Sampler
-from mcjax._sampler.hardware import Board, Hardware, as_hardware, per_channel
+from mcjax._sampler.hardware import Board, Hardware, as_hardware, no_timing, per_channel
 from mcjax._support.checks import as_key, check_array, is_traced, positive
 from mcjax._support.messages import brief
 from mcjax._support.pytree import Pytree
@@ -25,8 +25,8 @@ class Tolerances(Pytree):
     Each argument after `nominal` is an rms: one number, or one per channel. Each is also a field.
 
     Args:
-        nominal: A `Pattern` or a `Hardware`, whose noise, jitter and bits all the boards have. The
-            field is always a `Hardware`.
+        nominal: A `Pattern`, a `Mixer` or a `Hardware`, whose noise, jitter and bits all the boards
+            have. The field is always a `Hardware`.
         gain: Of the logarithm of the gain, so 0.03 is 3%.
         skew: In Nyquist samples.
         dc: In the samples' units. A complex number gives that of the real and of the imaginary
@@ -65,6 +65,8 @@ class Tolerances(Pytree):
             per_channel(name, rms, self.nominal.channels)
             real, imag = (positive(name, x, ndim=None, or_zero=True) for x in (rms.real, rms.imag))
             found[name] = real + 1j * imag if jnp.iscomplexobj(rms) else real
+        if self.nominal._mixer is not None and not is_traced(self.skew) and np.any(self.skew):
+            raise no_timing("skew")
         return found
 
     @property

@@ -34,11 +34,7 @@ class AliasDraw(SignalDraw):
         dtype = self.amplitudes.dtype
         fraction = instants.fraction.astype(dtype)
         mixing = self._mixing(alias_steering(period, instants.starts, fraction, self.rows))
-        scale = jnp.asarray(math.sqrt((1 + self.real) * frames / period), dtype)
-        # A row gets the same normals whichever other rows are drawn.
-        firsts = self.rows[: mixing.shape[1]].astype(jnp.uint32) * frames
-        normals = jax.vmap(partial(circular, key, (frames,), scale))(firsts)
-        bins = scaled(normals, self.amplitudes)
+        bins = self._bins(key, self.rows[: mixing.shape[1]])
         if schedule.order is None:
             y = self._at_any_jitter(bins, instants)
             return y.real if self.real else y
@@ -54,6 +50,14 @@ class AliasDraw(SignalDraw):
         places = self.rows[:, None] + columns[None] / frames
         y = schedule.jittered(synthesize, bins, places / period - 0.5, instants)
         return y.real if self.real else y
+
+    def _bins(self, key: PRNGKeyArray, rows: Int[Array, "n"]) -> Complex[Array, "n frames"]:
+        """A row gets the same normals whichever other rows are drawn."""
+        power = (1 + self.real) * self.frames / self.schedule.geometry.period
+        scale = jnp.asarray(math.sqrt(power), self.amplitudes.dtype)
+        firsts = rows.astype(jnp.uint32) * self.frames
+        normals = jax.vmap(partial(circular, key, (self.frames,), scale))(firsts)
+        return scaled(normals, self.amplitudes)
 
     def _at_any_jitter(self, bins: Complex[Array, "rows frames"], instants: Instants) -> Kept:
         """Read a record at twice the Nyquist rate, in which the band's two ends lie far apart."""

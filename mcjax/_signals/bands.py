@@ -13,6 +13,7 @@ from scipy.fft import next_fast_len
 from mcjax._sampler import lowest_bin
 from mcjax._signals.aliases import AliasDraw
 from mcjax._signals.factors import Square, hermitian_root
+from mcjax._signals.mixed import SegmentDraw
 from mcjax._signals.process import Spikes
 from mcjax._signals.schedule import NEAR_EDGE, Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
@@ -199,8 +200,11 @@ class Bands(Spectral):
         frames = frames if schedule.on_grid else quick_length(max(frames, schedule.frames))
         # A real signal is the real part of one that has only its positive frequencies.
         levels = 2 * self.levels if self.real else self.levels
-        below = 0.5 - lowest_bin(period * frames)
-        edges = (jnp.asarray(self.limits) + 0.5) * period + below / frames  # in rows
+        if schedule.mixes:  # the rows are the segments
+            below = (1 - period % 2) / 2
+        else:
+            below = (0.5 - lowest_bin(period * frames)) / frames
+        edges = (jnp.asarray(self.limits) + 0.5) * period + below  # in rows
 
         def total(rows: Array, bins: int, weights: Array) -> Float[Array, "rows bins"]:
             """The weighted sum of the bands' shares of each of a row's `bins`."""
@@ -216,7 +220,8 @@ class Bands(Spectral):
         filled = total(jnp.arange(period + 1), 1, jnp.ones_like(levels))[:, 0]
         chosen = jnp.sort(jax.lax.top_k(filled, rows)[1])
         amplitudes = unfused(lambda: root(total(chosen, frames, levels)))
-        return AliasDraw(schedule, chosen, amplitudes, frames, self.real)
+        kind = SegmentDraw if schedule.mixes else AliasDraw
+        return kind(schedule, chosen, amplitudes, frames, self.real)
 
     def __repr__(self) -> str:
         return f"Bands(edges={brief(self.limits)}, levels={brief(self.levels)}, real={self.real})"

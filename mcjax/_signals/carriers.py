@@ -86,13 +86,16 @@ class Carrier(Parametric):
         return self.power * jnp.sinc(apart) * np.pi / 4 * skirts * turning
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        return self._draw_at(Schedule.on(FULL_RATE, samples))(key, EVERY_SAMPLE)[0]
+        return self._pulse_draw(Schedule.on(FULL_RATE, samples))(key, EVERY_SAMPLE)[0]
 
     def _scratch(self, samples: int) -> int:
         return FINE * (math.ceil(self.fastest * samples) + _GUARD)  # the pulses' grid
 
+    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
+        return None if schedule.mixes else self._pulse_draw(schedule)
+
     @jit
-    def _draw_at(self, schedule: Schedule) -> SignalDraw:
+    def _pulse_draw(self, schedule: Schedule) -> SignalDraw:
         points = self._scratch(schedule.geometry.period * schedule.frames)
         check_record(32 * points)
         count = quick_length(points // FINE)

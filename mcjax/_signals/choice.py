@@ -15,7 +15,7 @@ def whole_draw(signal: Signal, schedule: Schedule) -> SignalDraw:
     """
     terms = as_sum(signal)
     is_direct = [term._may_reach_edge() and not term._overridden for term in terms.parts]
-    if schedule.on_grid or not any(is_direct):
+    if schedule.on_grid or schedule.mixes or not any(is_direct):
         return RecordDraw(schedule, signal)
     direct = terms.keeping(is_direct)
     draws = [cast(SignalDraw, term._draw_at(schedule)) for term in direct.parts]

@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 
 from mcjax._signals.aliases import AliasDraw
 from mcjax._signals.factors import Square, triangular_factor
+from mcjax._signals.mixed import SegmentDraw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
 from mcjax._support.checks import check_array, positive
@@ -94,7 +95,19 @@ class Filtered(Spectral):
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         if self._can_factor(schedule):
             return self._factored_draw(schedule)
-        return self._alias_draw(schedule)
+        return self._segment_draw(schedule) if schedule.mixes else self._alias_draw(schedule)
+
+    @jit
+    def _segment_draw(self, schedule: Schedule) -> SegmentDraw:
+        period = schedule.geometry.period
+        frames = self._frames(schedule.frames, period)
+        # The first bin of a segment lies half a bin above its lower edge.
+        taps = jnp.asarray(self.taps)
+        first = (0.5 / frames - 0.5 - period // 2) / period
+        turned = taps * phasor(-first * jnp.arange(len(taps), dtype=taps.real.dtype))
+        amplitudes = root(self.power * squared(jnp.fft.fft(turned, period * frames)))
+        rows = jnp.arange(period)
+        return SegmentDraw(schedule, rows, amplitudes.reshape(period, frames), frames, self.real)
 
     @jit
     def _alias_draw(self, schedule: Schedule) -> AliasDraw:

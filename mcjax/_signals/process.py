@@ -196,7 +196,7 @@ class RecordDraw(SignalDraw):
 
     @property
     def interpolated(self) -> list[RandomProcess]:
-        return [] if self.schedule.on_grid else [self.signal]
+        return [] if self.schedule.on_grid or self.schedule.mixes else [self.signal]
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         return self.schedule.read(self.signal._record(key, self.schedule.samples), instants)

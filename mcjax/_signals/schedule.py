@@ -19,6 +19,7 @@ from mcjax._sampler import (
     Kept,
     Record,
     excerpt_size,
+    mixed_excerpt_size,
 )
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import is_traced
@@ -29,14 +30,15 @@ _JITTER_ERROR = 1e-4  # the most of jitter's noise power that the series may lea
 _MOST_ORDER = 8  # past this, drawing every Nyquist sample is about as quick
 NEAR_EDGE = 0.495  # from this frequency on, the least guard does not keep ±1/2 apart
 _AMPLE_GUARD = 2**13  # samples, for a short record
-EVERY_SAMPLE = FrontEnd(1, FULL_RATE.grid).instants(None)
+EVERY_SAMPLE = FrontEnd(FULL_RATE).instants(None)
 
 
 class Schedule(Pytree):
     """What a study knows of its `Instants` before any trial. Lengths count periods.
 
-    Skew and jitter can move an instant outside the record. So the signal is drawn for `frames`
-    periods, which hold the record and at least a `guard` at each end.
+    Skew and jitter can move an instant outside the record, and a mixer's filter reaches outside it
+    too. So the signal is drawn for `frames` periods, which hold the record and at least a `guard`
+    at each end.
     """
 
     geometry: Geometry  # the nominal one
@@ -55,6 +57,8 @@ class Schedule(Pytree):
     @classmethod
     def of(cls, board: FrontEnd, length: int, scatter: ArrayLike = 0.0) -> Self:
         """The schedule of a board, whose skews may `scatter` by this rms from trial to trial."""
+        if board.mixes:
+            return cls(board.nominal, length, *mixed_excerpt_size(length), reach=length)
         if not board.leaves_grid:
             return cls.on(board.nominal, length)
         # How early or late an instant may be. All errors of under a period get one size of guard,
@@ -73,7 +77,11 @@ class Schedule(Pytree):
 
     @property
     def on_grid(self) -> bool:
-        return not self.guard
+        return not self.guard and not self.mixes
+
+    @property
+    def mixes(self) -> bool:
+        return not self.geometry.has_times
 
     @property
     def samples(self) -> int:
@@ -86,6 +94,9 @@ class Schedule(Pytree):
         if self.on_grid:
             return self
         spare = (samples // period - self.length) // 2
+        if self.mixes:  # with none to spare the record counts as periodic, as it does for `sample`
+            guard = min(max(spare, 0), self.guard)
+            return self._replace(guard=guard, frames=self.length + 2 * guard)
         if spare < self.guard:
             least = (self.length + 2 * self.guard) * period
             raise ValueError(
@@ -104,7 +115,7 @@ class Schedule(Pytree):
 
     def read(self, x: Record, instants: Instants) -> Kept:
         """The values at the instants, from a whole record."""
-        if self.on_grid:
+        if not self.guard:
             return instants.read(x)
         return instants.read_excerpt(x, self.guard, self.length, self.taper)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import FULL_RATE, Instants, Kept
+from mcjax._sampler import FULL_RATE, Instants, Kept, real_part, rows_for, segment_of
 from mcjax._signals.base import Parametric
 from mcjax._signals.process import Spikes, check_record
 from mcjax._signals.schedule import EVERY_SAMPLE, NEAR_EDGE, Schedule, SignalDraw
@@ -96,7 +96,11 @@ class Tones(Parametric):
         check_record(self._bytes_per_sample * schedule.length)
         geometry = schedule.geometry
         frequencies = jnp.asarray(self.frequencies)[:, None]
-        starts = root(jnp.asarray(self.powers))[:, None] * oscillation(frequencies, geometry.times)
+        if schedule.mixes:
+            seen = rows_for(geometry, self.real).T[segment_of(frequencies[:, 0], geometry.period)]
+        else:
+            seen = oscillation(frequencies, geometry.times)
+        starts = root(jnp.asarray(self.powers))[:, None] * seen
         waves = oscillation(frequencies, jnp.arange(schedule.length) * geometry.period)
         return _ToneDraw(schedule, frequencies, starts, waves, self.real)
 
@@ -110,14 +114,14 @@ class _ToneDraw(SignalDraw):
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         frequencies = self.frequencies
         amplitudes = circular(key, frequencies.shape, jnp.ones((), frequencies.dtype))
-        if not self.schedule.on_grid:
+        if instants.skewed:
             amplitudes *= oscillation(frequencies, instants.whole[None])
             amplitudes *= phasor(frequencies * instants.fraction.astype(frequencies.dtype)[None])
         if self.schedule.order is None:
             y = self._at_any_jitter(amplitudes, instants)
         else:
             y = self.schedule.jittered(self._synthesize, amplitudes, frequencies, instants)
-        return math.sqrt(2) * y.real if self.real else y
+        return math.sqrt(2) * real_part(y, self.schedule.geometry) if self.real else y
 
     def _at_any_jitter(self, amplitudes: Complex[Array, "tones channels"], at: Instants) -> Kept:
         jitters = at.jitters(self.schedule.length, self.frequencies.dtype)

@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.aliases import AliasDraw, FlatDraw
 from mcjax._signals.base import Parametric
+from mcjax._signals.mixed import MixedWhiteDraw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.checks import positive
 from mcjax._support.numerics import root
@@ -43,6 +44,8 @@ class White(Parametric):
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         if schedule.on_grid:
             return _WhiteDraw(schedule, self.power, self.real)
+        if schedule.mixes:
+            return MixedWhiteDraw.of(schedule, self.power, self.real)
         kind = AliasDraw if schedule.order else FlatDraw
         rows = jnp.arange(schedule.geometry.period)
         amplitude = root(jnp.asarray(self.power)).reshape(1, 1)

@@ -23,11 +23,12 @@ class Boards(Pytree):
 
     def __init__(self, usual: FrontEnd, tolerances: Tolerances | None, length: int) -> None:
         scatter = 0.0 if tolerances is None else tolerances.skew
-        if may_be_flawed("skew", scatter):
+        if may_be_flawed("skew", scatter) and not usual.mixes:
             usual = usual._replace(flaws=usual.flaws | {"skew"})
         schedule = Schedule.of(usual, length, scatter)
-        if "jitter" in usual.flaws and tolerances is not None and is_users(type(tolerances)):
-            schedule = schedule._replace(order=None)  # its own `draw` may give any jitter
+        is_own = tolerances is not None and is_users(type(tolerances))
+        if is_own and ("jitter" in usual.flaws or usual.mixes):
+            schedule = schedule._replace(order=None)  # its `draw` may give any jitter or matrix
         self._set(usual=usual, tolerances=tolerances, schedule=schedule)
 
     @classmethod
@@ -43,7 +44,7 @@ class Boards(Pytree):
         board, own = self._of_trial(key)
         instants = board.instants(own)
         y = draw(key, instants)
-        if not self.schedule.on_grid:
+        if self.usual.leaves_grid:
             y = instants.within(self.schedule.guard, y)
         return y if self.are_ideal else board.digitize(y, own)
 

@@ -45,7 +45,7 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
     _check_resolved(study, estimator, is_measured=functions is not None)
     if study.trials > 1:
         _check_inherited_truth(study, signal)
-        if setup.request.engine == "wishart":
+        if setup.request.engine == "wishart" and not setup.boards.usual.mixes:
             _check_leakage(study, cast(Estimator, estimator), signal, setup.request.length)
     return given
 
@@ -57,7 +57,7 @@ def _check_resolved(study: Study, estimator: TrialEstimator, is_measured: bool) 
     # A measured truth has rounding of its own, so its zeros are only nearly so.
     lost = (truth < level) & (truth > (1e-24 * truth.sum() if is_measured else 0))
     sees_floor = estimator.solver is None or estimator.solver.sees_floor
-    leakless = sees_floor or geometry.channels == geometry.period
+    leakless = sees_floor or geometry.is_full_rate
     if leakless and lost.any() and (truth >= level).sum() < geometry.channels:
         warn(
             PrecisionWarning,

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mcjax._sampler import Sampler, best_full_scale
+from mcjax._sampler import Sampler, best_full_scale, resolve
 from mcjax._sampler.hardware import Hardware
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal
@@ -22,7 +22,9 @@ def check_full_scale(sampler: Sampler | Tolerances, signal: Signal) -> None:
     if bits.max() == 1:  # a sign is the same at any scale
         return
     cause = f"the board has bits={board.bits} but no full_scale"
-    if is_traced((board, signal)) or not signal._has_steady_power:
+    # A mixer's gain differs between the segments, so a channel's power follows the scene.
+    is_steady = signal._has_steady_power and not (signal.varies and resolve(board).mixes)
+    if is_traced((board, signal)) or not is_steady:
         raise ValueError(
             f"{cause}, and this signal's peaks are unknown: give Hardware a full_scale of about "
             f"{best_full_scale(bits.max(), np.ones(())):.1f} times the rms of I or Q at its loudest"
@@ -47,7 +49,10 @@ def suitable_full_scale(board: Hardware, signal: Signal) -> float:
 
 def _deviation(board: Hardware, signal: Signal) -> np.ndarray:
     """The rms of I or Q at each channel's quantiser, about its dc."""
-    is_real = signal.real and not board._front_end().is_complex
+    front_end = resolve(board)
+    is_real = signal.real and front_end.keeps_real
     with jax.ensure_compile_time_eval():
-        power = abs(np.asarray(board.gain)) ** 2 * float(signal.psd(1)[0]) + np.asarray(board.noise)
+        psd = signal.psd(board.period if front_end.mixes else 1)
+        seen = np.asarray(front_end.nominal.channel_powers(psd), float)
+    power = abs(np.asarray(board.gain)) ** 2 * seen + np.asarray(board.noise)
     return np.sqrt(power if is_real else power / 2)

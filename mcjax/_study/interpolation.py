@@ -20,7 +20,7 @@ _AT_EDGE = "a tone or a strong band so near ±1/2 leaks to the other end"
 
 def check_interpolation(engine: Engine, setup: Setup) -> None:
     """Warn if a record that is read between its samples leaves their values in doubt."""
-    if setup.boards.schedule.on_grid:
+    if not setup.boards.schedule.guard:
         return
     if any(map(reaches_edge, engine.interpolated)):
         cure = "use engine='direct'" if setup.request.engine == "samples" else "move it inwards"
@@ -40,16 +40,21 @@ def reaches_edge(signal: Signal) -> bool:
 def _check_functions(functions: Program, setup: Setup) -> None:
     schedule = setup.boards.schedule
     psd, is_outside = jax.device_get(_survey(functions, setup.key, schedule))
-    # A tone within 1.3 / taper of the edge is read over 1% wrong. The window spreads it two bins.
-    unresolved = abs(np.fft.fftfreq(len(psd))) > 0.5 - 1.3 / schedule.taper + 2 / len(psd)
-    if psd[unresolved].mean() > 10 * np.median(psd) + psd.mean():
+    if not schedule.mixes and _is_strong_at_edge(psd, schedule.taper):
         warn(LeakageWarning, f"{_AT_EDGE}: have the function return more samples")
     if is_outside > 0.9:
         warn(
             UsageWarning,
-            "with skew or jitter the record is the middle of what the function returns, and this "
-            f"one has little power there: centre its signal on those {setup.samples:,} samples",
+            f"with {'a mixer' if schedule.mixes else 'skew or jitter'} the record is the middle of "
+            "what the function returns, and this one has little power there: centre its signal on "
+            f"those {setup.samples:,} samples",
         )
+
+
+def _is_strong_at_edge(psd: Float[np.ndarray, "samples"], taper: int) -> bool:
+    # A tone within 1.3 / taper of the edge is read over 1% wrong. The window spreads it two bins.
+    unresolved = abs(np.fft.fftfreq(len(psd))) > 0.5 - 1.3 / taper + 2 / len(psd)
+    return bool(psd[unresolved].mean() > 10 * np.median(psd) + psd.mean())
 
 
 @jit

@@ -7,13 +7,14 @@ short of the signal's mean. Until several have, its spread rests on a few draws.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcjax._sampler import FrontEnd
+from mcjax._sampler import FrontEnd, Geometry
 from mcjax._signals import Bursts, Schedule, Signal, SignalDraw, is_muted, is_plain, quickest_draw
 from mcjax._study.keys import for_models, map_keys
 from mcjax._study.setup import Setup
@@ -31,7 +32,9 @@ _SHORTFALL = 0.003  # a stated power may be this far above the true one
 def fewest_trials(setup: Setup) -> float:
     """The trials before which a study must not stop. It is infinite if its limit is too few."""
     request, board = setup.request, setup.boards.usual
-    ideal = FrontEnd(board.period, board.offsets)
+    # A mixer takes in every Nyquist sample.
+    offsets = np.arange(board.period, dtype=np.int32) if board.mixes else board.offsets
+    ideal = FrontEnd(Geometry(board.period, cast(Array, offsets)))
     fewest = [0.0]
     for part in setup.models.parts:
         power = 0.0 if part._has_steady_power else _mean_power(part)

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.whole_record import WholeRecord
-from mcjax._sampler import resolve
+from mcjax._sampler import FrontEnd, resolve
+from mcjax._sampler.hardware import nominal_of
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
 from mcjax._study.fingerprint import describe, describe_function
@@ -30,7 +31,7 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
     settings = {
         "signal": _describe_signal(setup),
         "period": board.period,
-        "offsets": np.asarray(board.offsets).tolist(),
+        **_describe_sampler(board),
         "length": request.length,
         "fs": float(estimator.fs),
         **_describe_estimator(method, estimator),
@@ -40,7 +41,8 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
         "statistic": _describe_statistic(method, measurement),
         "truth": "own" if stated is None else stated.tolist(),
     }
-    if not setup.boards.are_ideal or resolve(setup.assume).flaws:
+    is_mistaken = board.mixes and nominal_of(resolve(setup.assume)) != nominal_of(board)
+    if not setup.boards.are_ideal or resolve(setup.assume).flaws or is_mistaken:
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
     if corrected := resolve(setup.assume).flaws & {"bits", "jitter"}:
         settings["the correction"] = f"for {' and '.join(sorted(corrected))}"
@@ -52,6 +54,12 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
     if setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
     return settings
+
+
+def _describe_sampler(board: FrontEnd) -> dict[str, object]:
+    if board.mixes:
+        return {"mixer": describe(nominal_of(board))}
+    return {"offsets": np.asarray(board.offsets).tolist()}
 
 
 def users_code(setup: Setup, estimator: TrialEstimator) -> dict[str, str]:

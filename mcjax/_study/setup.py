@@ -120,7 +120,7 @@ class Setup:
 
     def _has_real_samples(self) -> bool:
         if self.functions is None:
-            return self.signal.real and not self.boards.usual.is_complex
+            return self.signal.real and self.boards.usual.keeps_real
         return not jnp.iscomplexobj(jax.eval_shape(self._samples, self.key))
 
     def _samples(self, key: PRNGKeyArray) -> Kept:

@@ -15,11 +15,9 @@ from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
-from mcjax._sampler.hardware import assumed
-from mcjax._sampler.pattern import Pattern
+from mcjax._sampler.hardware import assumed, nominal_of
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import (
-    Function,
     Schedule,
     Signal,
     SignalDraw,
@@ -28,6 +26,7 @@ from mcjax._signals import (
     as_signal,
     as_sum,
     centred,
+    has_function,
     has_power,
     is_muted,
     signals_in,
@@ -148,14 +147,15 @@ def sweep(
             "truth is that of the signal and the noise together, so it cannot follow the levels: "
             "drop it, and the truth of each row is measured"
         )
-    longest = max(lengths) * max(split_tolerances(each)[0].period for each in patterns.values())
     measure = (
         _nmse_alone
         if len(figures) == 1
         else Partial(_measure, tuple(map(with_truth, figures.values())))
     )
 
-    on_grid = all(Boards.of(each, 1).schedule.on_grid for each in patterns.values())
+    schedules = [Boards.of(each, max(lengths)).schedule for each in patterns.values()]
+    on_grid = all(schedule.on_grid for schedule in schedules)
+    longest = max(schedule.samples for schedule in schedules)
 
     def scene_at(level: float) -> Signal:
         scene = level * as_signal(signal)
@@ -169,7 +169,7 @@ def sweep(
     def job_of(level: float, count: int, sampler: str, methods: list[str]) -> Job:
         scene = scene_at(level)
         if options.get("engine") == "samples":
-            scene = _with_shared_records(scene, longest)
+            scene = _with_shared_records(scene, longest, centred=not on_grid)
         stated = None if truth is None else level * check_array("truth", truth, real=True)
         request = Request(key, scene, patterns[sampler], count, trials, truth=stated, **options)
         return prepare(request, [Method(solvers[each], delay, measure) for each in methods])
@@ -244,7 +244,7 @@ def _check_grid(
     assume = options.get("assume")
     check_used(solvers.values(), delay, assume)
     boards = [resolve(assumed(split_tolerances(each)[0], assume)) for each in patterns.values()]
-    kinds = len({Pattern(board.period, board.offsets) for board in boards})
+    kinds = len({*map(nominal_of, boards)})
     for name, solver in solvers.items():
         check_used([solver], Ideal(), assume)
         if not is_estimator(solver):
@@ -292,16 +292,21 @@ def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> 
     return jnp.stack([value.reshape(()) for value in values], dtype=truth.dtype)
 
 
-def _with_shared_records(signal: Signal, samples: int) -> Signal:
+def _with_shared_records(signal: Signal, samples: int, centred: bool) -> Signal:
+    """A function gives the same record whatever is asked of it, so only models need the help."""
     terms = as_sum(signal)
-    shared = tuple(_SharedRecord(term.real, term, samples) for term in terms.parts)
-    return terms._replace(terms=shared)
+    shared = (
+        term if has_function(term) else _SharedRecord(term.real, term, samples, centred)
+        for term in terms.parts
+    )
+    return terms._replace(terms=tuple(shared))
 
 
 class _SharedRecord(Wrapper):
     """A signal that always draws so many `samples`, so that any samplers share its records."""
 
     samples: int = static()
+    centred: bool = static()  # whether a shorter record is their middle, as between guards
 
     def _scratch(self, samples: int) -> int:
         return self.samples + sum(part._scratch(self.samples) for part in signals_in(self.signal))
@@ -311,9 +316,7 @@ class _SharedRecord(Wrapper):
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         record = self.signal._record(key, max(samples, self.samples))
-        parts = signals_in(self.signal)
-        is_centred = any(isinstance(part, Function) and part.centred for part in parts)
-        first = (len(record) - samples) // 2 if is_centred else 0
+        first = (len(record) - samples) // 2 if self.centred else 0
         return record[first : first + samples]
 
     def _may_reach_edge(self) -> bool:

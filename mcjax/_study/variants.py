@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax._estimate.solvers import Solver
-from mcjax._sampler import Sampler
+from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._study.fingerprint import describe
 from mcjax._support.checks import positive
@@ -44,7 +44,8 @@ def _name(value: object) -> str:
         return value.table_name()
     if isinstance(value, Sampler | Tolerances):
         board, _ = split_tolerances(value)
-        return f"{board.channels} of {board.period}"
+        kind = "mixer, " if resolve(board).mixes else ""
+        return f"{kind}{board.channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
 
 

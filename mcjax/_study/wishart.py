@@ -58,6 +58,8 @@ class Wishart(Engine):
             raise ValueError("the Wishart law does not hold for a sum of real and complex signals")
 
         errors = _channel_errors(boards, record.correction, signal.real, knows_board)
+        if boards.usual.mixes:  # the estimator may assume another matrix
+            geometry = boards.usual.nominal
         channels = _Channels(geometry, errors, rest_is_flat)
         flat = _is_flat(signal, geometry.period) if any(map(_is_bands, signal.parts)) else True
         flat_law = _FlatLaw(signal, channels, length) if is_traced(flat) or flat else None
@@ -91,7 +93,12 @@ def _channel_errors(
     """The gain and rms noise left in each corrected channel. Other errors break the law."""
     board = boards.usual
     geometry = correction.geometry
-    if boards.are_ideal and geometry.on_grid and correction.gain is None:
+    if real and not board.nominal.keeps_real:
+        raise ValueError(
+            "for a real signal the Wishart law needs real samples, and so a mixer with real=True: "
+            "use engine='direct'"
+        )
+    if boards.are_ideal and geometry.skew is None and correction.gain is None:
         return None
     gain, skew, dc = correction.left_of(board)
     left = skew - (0 if geometry.skew is None else geometry.skew), dc, board.jitter
@@ -164,7 +171,7 @@ class _FlatLaw(Pytree):
     real: bool = static()
 
     def __init__(self, signal: Signal, channels: _Channels, length: int) -> None:
-        if is_plain(signal, White) and channels.errors is None:
+        if is_plain(signal, White) and channels.errors is None and channels.geometry.has_times:
             factor = root(jnp.asarray(signal.power))
         else:
             factor = channels.factor(signal.psd(channels.geometry.period), signal.real)
@@ -261,7 +268,9 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
     off = jax.lax.stop_gradient(places - jnp.round(places))
     places -= jnp.where(abs(off) < 8 * period * jnp.finfo(off.dtype).eps, off, 0)
     places = (places[..., None] - np.arange(period + 1)[None, None]) * float(length)
-    places += 0.5 * (length % 2 == 0)
+    # With an even length, a pattern's first bin straddles the boundary. A mixer's filter parts it.
+    straddles = length % 2 == 0 and channels.geometry.has_times
+    places += 0.5 * straddles
 
     def factor(start: Array, count: Array) -> Complex[Array, "channels channels"]:
         below, above = jnp.clip(places - start, 0, count)
@@ -269,7 +278,8 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
         psd = shares[:-1].at[0].add(shares[-1]) + (0 if rest is None else rest._densities(period))
         return jnp.where(count > 0, channels.factor(psd), 0) / float(length) ** 0.5
 
-    first = float(length // 2 + 1 if signal.real else 0)
+    has_middle = straddles or length % 2 == 1  # whether a bin lies at the segment's centre
+    first = float(length // 2 + has_middle if signal.real else 0)
     held = jnp.floor(jnp.where(places >= 0, places, jnp.inf).min(-1)).ravel()
     held = jnp.append(jnp.sort(jnp.where(held < first, jnp.inf, held)), jnp.inf)
     held = jax.lax.stop_gradient(jnp.minimum(held, float(length)))
@@ -284,8 +294,9 @@ def _cut_law(signal: Signal, channels: _Channels, length: int) -> _CutLaw:
 
     own_mirrors = None
     if signal.real:
-        bins = jnp.array([length // 2, 0][: 2 - length % 2], float)
-        own_mirrors = each(bins, jnp.ones_like(bins)), channels.ramps(0.0, -0.5)[:, : len(bins)]
+        bins = jnp.array([length // 2, 0][: 1 + straddles], float)
+        ramps = channels.ramps(0.0, -0.5)[:, : len(bins)]
+        own_mirrors = each(bins, jnp.full_like(bins, has_middle)), ramps
     factors = each(starts, counts), each(held, new.astype(counts.dtype))
     return _CutLaw(jnp.arange(len(counts)), counts, *factors, own_mirrors)
 

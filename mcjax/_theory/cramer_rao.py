@@ -8,13 +8,21 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from mcjax._estimate.solvers import ML
 from mcjax._estimate.solvers.base import Covariance, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
-from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler, check_identifiable, resolve
+from mcjax._sampler import (
+    Correction,
+    FrontEnd,
+    Geometry,
+    Sampler,
+    check_identifiable,
+    mirrors,
+    resolve,
+)
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support import linalg
 from mcjax._support.checks import check_int, is_traced, nan_unless, sample_rate
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
-from mcjax._support.numerics import einsum
+from mcjax._support.numerics import einsum, squared
 from mcjax._support.precision import in_range, precision_cure
 from mcjax._theory.outputs import check_linear_board
 
@@ -29,7 +37,8 @@ def cramer_rao(
 
     The bound is for the model that "ml" fits: a Gaussian signal, flat within each segment at the
     levels `signal.psd(period)`, seen in `length` independent snapshots. A real signal is known to
-    have a symmetric spectrum.
+    have a symmetric spectrum. If a `Mixer` makes complex samples of it, they hold more than their
+    covariance shows, and the result is the variance that "ml" reaches from that alone.
 
     Args:
         signal: A Gaussian model.
@@ -61,7 +70,8 @@ def bound_of(
     nan_if_jitter = check_linear_board(board)
     length = correction.length(check_int("length", length))
     fs = sample_rate(fs)
-    deviation = nan_if_jitter * _deviation(signal, segment_geometry(correction.geometry, ML()))
+    geometry = segment_geometry(correction.geometry, ML())
+    deviation = nan_if_jitter * _deviation(signal, geometry)
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
@@ -77,15 +87,29 @@ def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
     level = psd.mean()
     noise = geometry.channel_noise() * geometry.period / level
 
-    def information(vectors: Steering) -> tuple[Array, Array]:
+    def information(vectors: Steering) -> tuple[Array, Array, Steering]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
         eigenvalues = linalg.eigvalsh(jax.lax.stop_gradient(model))
         regular = eigenvalues[0] > 100 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
-        return fisher_of(Whitened.of(model, vectors).vectors), regular
+        white = Whitened.of(model, vectors).vectors
+        return fisher_of(white), regular, white
 
-    fishers, regular = jax.vmap(information)(edge_steerings(geometry))
-    variance = segment_variances(linalg.inverse_positive(fishers.mean(0)), signal.real)
+    fishers, regular, whites = jax.vmap(information)(edge_steerings(geometry))
+    covariance = linalg.inverse_positive(fishers.mean(0))
+    if signal.real and not geometry.keeps_real:
+        variance = _with_pseudo_covariance(covariance, whites[0], psd / level)
+    else:
+        variance = segment_variances(covariance, signal.real)
     return nan_unless(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance))
+
+
+def _with_pseudo_covariance(
+    covariance: Float[Array, "period period"], white: Steering, psd: Float[Array, "period"]
+) -> Float[Array, "period"]:
+    """The variances of "ml" for a real signal whose samples are complex. `white` is A, whitened."""
+    overlaps = einsum("ak,al->kl", white.conj(), white)
+    scores = squared(einsum("kl,ml->km", overlaps * psd[None], overlaps[:, mirrors(len(psd))]))
+    return jnp.diagonal(covariance) + einsum("lk,km,lm->l", covariance, scores, covariance)
 
 
 def edge_steerings(geometry: Geometry) -> Complex[Array, "views channels period"]:
@@ -108,6 +132,5 @@ def segment_variances(
 ) -> Float[Array, "period"]:
     """The diagonal, plus for a real signal each segment's covariance with its mirror image."""
     period = len(covariance)
-    segment = np.arange(period)
     own = jnp.diagonal(covariance)
-    return own + covariance[segment, (2 * (period // 2) - segment) % period] if real else own
+    return own + covariance[np.arange(period), mirrors(period)] if real else own

@@ -27,7 +27,7 @@ from mcjax._theory import white
 from mcjax._theory.accuracy import Accuracy, Segments
 from mcjax._theory.isserlis import pairings
 from mcjax._theory.outputs import Cosets, Outputs, Source
-from mcjax._theory.sums import MomentSums, board_sums, pattern_sums
+from mcjax._theory.sums import MomentSums, board_sums, mixer_sums, pattern_sums
 from mcjax.exceptions import PrecisionWarning
 
 
@@ -71,8 +71,9 @@ def moments(
     For other signals and solvers use `simulate`, or `cramer_rao` for "ml".
 
     The cost is free of the length, except with a board, and for `Ideal()` with `Bands` or `Tones`,
-    which takes FFTs as long as the record. Where float32 would round weak segments away, a concrete
-    call works in float64; a traced one cannot, and marks them in `Moments.resolved`.
+    which takes FFTs as long as the record. With a `Mixer` it is free of the length only for white
+    noise. Where float32 would round weak segments away, a concrete call works in float64; a traced
+    one cannot, and marks them in `Moments.resolved`.
 
     Args:
         signal: A Gaussian model.
@@ -132,7 +133,10 @@ def predict(
     if is_traced(length) or length != math.inf:
         length = check_int("length", length)
     correction = correlogram_correction(assumed_board, length, delay, solver)
-    if board.flaws or assumed_board.flaws:
+    if board.mixes:
+        outputs = Outputs.of(signal, board, correction)
+        unit = _from_sums(mixer_sums(outputs, length), outputs, solver, covariance)
+    elif board.flaws or assumed_board.flaws:
         outputs = Outputs.of(signal, board, correction)
         sums = board_sums(outputs, correction.length(length), delay)
         unit = _from_sums(sums, outputs, solver, covariance)

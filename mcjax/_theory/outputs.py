@@ -64,6 +64,7 @@ class Outputs(Pytree):
 
     Sample n of channel a is gain[a] x(n * period + whole[a] + fraction[a]) + dc[a] + white noise,
     where `gain` and `dc` are what the correction leaves. The dc counts as a Gaussian line.
+    A mixer has a row of its `matrix` in the place of x(...), and its sums are in `mixed`.
     """
 
     signal: Signal
@@ -74,6 +75,7 @@ class Outputs(Pytree):
     dc: Inexact[Array, "channels"] | None
     noise: Inexact[Array, "channels"]  # its power
     pseudo_noise: Inexact[Array, "channels"]  # the mean of its square
+    matrix: Complex[Array, "channels period"] | None = None
     mirrored: bool = static(default=False)  # E z zᵀ, in place of E z zᴴ
     muted: bool = static(default=False)  # whether the signal is left out of the mean
 
@@ -82,7 +84,7 @@ class Outputs(Pytree):
         """What is left of the board's flaws after a correction that may be for another board."""
         gain, skew, dc = correction.left_of(board)
         whole = skew.round()
-        real = signal.real and not board.is_complex
+        real = signal.real and board.keeps_real
         return cls(
             signal,
             correction.geometry,
@@ -92,6 +94,7 @@ class Outputs(Pytree):
             dc=dc if is_traced(dc) or np.any(dc) else None,
             noise=board.noise / (gain * gain.conjugate()).real,
             pseudo_noise=board.noise * real / gain**2,
+            matrix=board.nominal.matrix,
         )
 
     def mirror(self, real_parts: Signal) -> "Outputs":

@@ -46,7 +46,7 @@ def required_length(
 
     Args:
         signal: A Gaussian model.
-        pattern: The sampler: a `Pattern`, or a `Hardware` without jitter or bits.
+        pattern: The sampler: a `Pattern`, a `Mixer`, or a `Hardware` without jitter or bits.
         error: The target for sqrt(Σ weights·mse / Σ weights·truth²), summed over the segments.
         delay: How the channels are aligned, as for `correlogram`.
         solver: "ls" or "classic", whose mse is that of `moments`; or "ml", with `Ideal()` and no
@@ -109,7 +109,7 @@ def required_length(
         return (squared_error(length) - floor) / (target - floor)
 
     short = lost + (delay.span(board.geometry) - 1 if isinstance(delay, Filter) else 0)
-    is_slow = board.flaws or grows_with_length(signal, delay)
+    is_slow = board.flaws or board.mixes or grows_with_length(signal, delay)
     return _shortest(partial(_extrapolated, excess, board.period) if is_slow else excess, short)
 
 
@@ -176,10 +176,15 @@ def _length_by_bound(
             f"the bound allows {length} samples a channel, but the likelihood falls short of it "
             f"with under {2 * geometry.channels}: check with simulate",
         )
-    elif mask @ edge_leakage(signal, geometry.period, length) ** 2 > scale * target:
+    elif geometry.has_times and _leakage(signal, mask, length) > scale * target:
         warn(
             LeakageWarning,
             f"the bound leaves out leakage, which in {length:,} samples a channel is larger than "
             "the error asked for: use welch, or a longer record, and check with simulate",
         )
     return length
+
+
+def _leakage(signal: Signal, mask: np.ndarray, length: int) -> float:
+    """The weighted squared error that a pattern's delay leaks across the segments' edges."""
+    return mask @ edge_leakage(signal, len(mask), length) ** 2

@@ -15,7 +15,7 @@ from mcjax._signals import Signal
 from mcjax._support.checks import array_module, check_int, is_traced, is_users
 from mcjax._support.devices import fits_in_memory, on_cpu
 from mcjax._support.messages import warn
-from mcjax._theory import far_lags, fir, ideal, infinite_length, quadrature
+from mcjax._theory import far_lags, fir, ideal, infinite_length, mixed, quadrature
 from mcjax._theory.isserlis import Pairing, Square
 from mcjax._theory.outputs import Cosets, Outputs, Source
 from mcjax.exceptions import UsageWarning
@@ -79,6 +79,23 @@ def board_sums(source: Outputs, length: float, delay: Delay) -> MomentSums:
     stray = sum(abs(xp.asarray(time) - period / 2).max() for time in times) - period / 2
     rule = quadrature.long_memory_rule(signal, period, int(length), abs(stray))
     return _over_bins(rule, geometry)
+
+
+def mixer_sums(source: Outputs, length: float) -> MomentSums:
+    """The same for a mixer, with or without flaws."""
+    signal, geometry = source.signal, source.geometry
+    _check_memory(signal)
+    period, spikes = geometry.period, sum(far_lags.spikes(signal))
+    rows = period + spikes + 2 * signal.memory
+    _check_size(period * geometry.channels**2 + (period + mixed.SHIFTS) * rows)
+    if length == math.inf:
+        return MomentSums(Partial(mixed.mean), Partial(mixed.covariance_of_lines))
+    is_white = not spikes and not signal.memory and source.dc is None
+    if not is_white:
+        check_int("length × period, for a mixer,", length * period, most=2**30)
+    firsts = np.arange(1, 1 if is_white else int(length), mixed.SHIFTS)
+    covariance = Partial(mixed.covariance, length=float(length), firsts=firsts)
+    return MomentSums(Partial(mixed.mean), covariance)
 
 
 def _at_infinity(mean: Partial, delay: Delay) -> MomentSums:

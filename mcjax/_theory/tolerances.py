@@ -72,6 +72,10 @@ def tolerances(
     """
     check_gaussian(signal)
     signal, nominal = jax.tree.map(widened, (signal, resolve(pattern)))
+    if nominal.mixes:
+        raise ValueError(
+            "tolerances specifies a pattern's board, not a mixer's: simulate Tolerances(mixer, ...)"
+        )
     solver = solver_for(solver, nominal)
     target = float(positive("error", error))
     if length != math.inf:

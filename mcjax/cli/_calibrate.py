@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from mcjax._sampler import FrontEnd
 from mcjax._support.checks import check_int
 from mcjax.cli import _options as options, _output as output, _source
 from mcjax.io import save_pattern
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         notes = {f"{name}_stderr": getattr(fit, f"{name}_stderr") for name in names}
         notes |= {"determined": fit.determined, "misfit": fit.misfit, "file": args.file.name}
-        notes[_source.INTERLEAVED] = capture.front_end is not None and not capture.front_end.flaws
+        notes[_source.INTERLEAVED] = _is_interleaved(capture.front_end)
         save_pattern(args.out, fit.hardware, **notes)
     capture.describe()
     output.report(misfit=f"{fit.misfit:.3g}, against 1 for a stationary Gaussian signal")
@@ -42,6 +43,11 @@ def run(args: argparse.Namespace) -> None:
             for ax, name in zip(axes, names, strict=True):
                 fit.plot(ax, quantity=name)
     output.wrote(args.out, args.plot)
+
+
+def _is_interleaved(simulated: FrontEnd | None) -> bool:
+    """Whether the flaws that were found must be those of a Nyquist-rate recording itself."""
+    return simulated is not None and not simulated.flaws and not simulated.mixes
 
 
 def _print_table(table: dict[str, list[str]]) -> None:

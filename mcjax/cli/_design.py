@@ -1,6 +1,7 @@
 """Find a sampler of low variance, for white noise or for a scene."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from mcjax import plot
 from mcjax._design.grid.minimal import minimal_pattern
 from mcjax._design.grid.optimize import optimize_pattern
-from mcjax._design.result import Comparison, Design, TimingDesign
+from mcjax._design.mixer.optimize import optimize_mixer
+from mcjax._design.result import Comparison, Design, MixerDesign, TimingDesign
 from mcjax._design.timing.optimize import optimize_timing
-from mcjax._sampler.hardware import Board
+from mcjax._sampler.hardware import Hardware
 from mcjax._sampler.pattern import Pattern
 from mcjax.cli import _options as options, _output as output, _scene
 from mcjax.io import save_pattern
@@ -20,7 +22,7 @@ _DRAWS = 2000  # random patterns that a design is compared with
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the flags of the search on the grid, of the scene, and of the search off the grid."""
+    """Add the flags of the search on the grid, of the scene, and of the other searches."""
     options.add_size(parser, period=51)
     add = parser.add_argument
     add("--minimal", action="store_true", help="use as few channels as can be found")
@@ -28,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--forbidden", type=options.integers, default=[], help="offsets that must not be")
     add("--spacing", type=options.count, default=1, help="least distance between offsets")
     add("--budget", type=float, default=1.0, help="multiplies the work of the search (default: 1)")
-    add("--out", type=Path, metavar="FILE", help="save the pattern as JSON, for --pattern")
+    add("--out", type=Path, metavar="FILE", help="save the sampler as JSON, for --pattern")
     _scene.add_arguments(parser)
     add = parser.add_argument_group("times off the grid, in Nyquist samples").add_argument
     add("--off-grid", action="store_true", help="let the channels sample at any times")
@@ -37,6 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fixed", type=options.reals, help="times that must be used, as 0,2.5")
     add("--skew", type=float, help="the rms by which a built board misses each time")
     add("--length", type=options.count, help="samples a channel, if boards stay uncalibrated")
+    add = parser.add_argument_group("a modulated wideband converter").add_argument
+    add("--mixer", action="store_true", help="learn its signs, in place of offsets")
+    add("--segments", type=options.count, help="the width of a branch, and so its channels")
+    add("--noise", type=float, metavar="POWER", help="that each channel adds, for a floor of 1")
     options.add_plot(parser, "design")
     options.add_common(parser, precision="float32")
 
@@ -48,12 +54,19 @@ def run(args: argparse.Namespace) -> None:
     period, channels = options.size(args)
     objective = _scene.objective(args)
     constraints = _constraints(args)
+    design: Design | TimingDesign | MixerDesign
+    search: Callable[..., Design | TimingDesign | MixerDesign]
+    search = (
+        optimize_mixer if args.mixer else optimize_timing if args.off_grid else optimize_pattern
+    )
     with output.waiting("compiling and searching"):
         if args.minimal:
-            design: Design | TimingDesign = minimal_pattern(key, period, budget=args.budget)
+            design = minimal_pattern(key, period, budget=args.budget)
         else:
-            search = optimize_timing if args.off_grid else optimize_pattern
             design = search(key, period, channels, budget=args.budget, **objective, **constraints)
+    if isinstance(design, MixerDesign):
+        _finish_mixer(design, args, constraints, objective.get("weights") == "relative")
+        return
 
     board = design.hardware if isinstance(design, TimingDesign) else design.pattern
     if args.out is not None:
@@ -72,11 +85,18 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _constraints(args: argparse.Namespace) -> dict[str, Any]:
-    """The search's keyword arguments that restrict the offsets, or the times off the grid."""
+    """The search's keyword arguments that restrict the offsets, the times or the mixer."""
     is_limited = args.required or args.forbidden or args.spacing != 1
     if args.minimal and (is_limited or args.channels is not None):
         raise ValueError("--minimal takes no --channels, --required, --forbidden or --spacing")
     timing = options.given(args, "gap", "step", "fixed", "skew", "length")
+    mixing = options.given(args, "segments", "noise")
+    if args.mixer:
+        if is_limited or timing or args.off_grid or args.minimal:
+            raise ValueError("--mixer has no offsets or times, so it takes no flag about those")
+        return mixing
+    if mixing:
+        raise ValueError(f"--{next(iter(mixing))} is for a mixer: add --mixer")
     if not args.off_grid:
         if timing:
             raise ValueError(f"--{next(iter(timing))} is for times off the grid: add --off-grid")
@@ -86,6 +106,32 @@ def _constraints(args: argparse.Namespace) -> dict[str, Any]:
             "--off-grid takes --fixed and --gap, in place of --required, --forbidden and --spacing"
         )
     return timing
+
+
+def _finish_mixer(
+    design: MixerDesign, args: argparse.Namespace, constraints: dict[str, Any], relative: bool
+) -> None:
+    """Save the mixer, with its chips as a note, and then print and draw it."""
+    mixer = design.mixer
+    if args.out is not None:
+        notes = {"chips": design.chips.astype(int), "cost": design.cost, "solver": design.solver}
+        save_pattern(args.out, mixer, **notes, seed=args.seed, **constraints)
+    output.report(sampler=f"a mixer of period {mixer.period}, {mixer.channels} channels")
+    for branch, chips in enumerate(design.chips):
+        output.report(**{f"branch {branch}": "".join(np.where(chips > 0, "+", "-"))})
+    output.report(cost=_cost_in_words(design.cost, design.solver, relative))
+    times = f"{design.random_cost / design.cost:.3g} times as much"
+    output.report(random=f"the median of random signs is {design.random_cost:.5g}, or {times}")
+    if args.plot is not None:
+        with output.drawing(args.plot, width=11, ncols=2) as (left, right):
+            mixer.plot(left)
+            design.plot(right)
+    output.wrote(args.out, args.plot)
+
+
+def _cost_in_words(cost: float, solver: str | None, relative: bool) -> str:
+    kind = "relative squared error" if relative else "squared error"
+    return f"{cost:.5g} for solver {solver}: length × mean {kind}"
 
 
 def _report_offsets(design: Design, args: argparse.Namespace) -> None:
@@ -111,8 +157,7 @@ def _report_times(design: TimingDesign) -> None:
 def _report_comparison(comparison: Comparison, solver: str | None, relative: bool) -> None:
     """Print the design's cost on its scene, and that of a design for white noise."""
     boards = f", on {comparison.fresh_boards} fresh boards" if comparison.fresh_boards else ""
-    kind = "relative squared error" if relative else "squared error"
-    output.report(cost=f"{comparison.cost:.5g} for solver {solver}: length × mean {kind}{boards}")
+    output.report(cost=_cost_in_words(comparison.cost, solver, relative) + boards)
     if comparison.white is not None:
         output.report(
             white=f"a design for white noise costs {comparison.white_cost:.5g} here, which is "
@@ -120,7 +165,7 @@ def _report_comparison(comparison: Comparison, solver: str | None, relative: boo
         )
 
 
-def _draw(path: Path, design: Design | TimingDesign, board: Board) -> None:
+def _draw(path: Path, design: Design | TimingDesign, board: Pattern | Hardware) -> None:
     """Plot the lags and the search's progress or, for a scene, the times and the errors."""
     comparison = design.comparison
     if comparison is None:

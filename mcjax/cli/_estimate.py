@@ -29,7 +29,7 @@ from mcjax.cli._source import Capture
 from mcjax.cli._summary import summarize
 from mcjax.exceptions import MismatchWarning
 from mcjax.io import save_table
-from mcjax.io._pattern import board_fields
+from mcjax.io._pattern import board_fields, sampler_fields
 from mcjax.io._table import table_suffix
 
 MAX_BINS, MAX_ENTRIES = 2**18, 2**24  # of the spectrum, and of the channels' covariance matrices
@@ -138,7 +138,7 @@ def _settings(
     """What --out records beside the spectrum, so that it can be made again."""
     reading = options.values(args, *_source.READING_FLAGS)
     settings = {"mcjax": __version__, "file": args.file.name, **reading, "fs": capture.fs}
-    settings |= {"center": capture.center, "period": board.period, "offsets": board.offsets}
+    settings |= {"center": capture.center, **sampler_fields(board)}
     settings |= options.values(args, "solver", "window", "precision")
     settings |= {"smoothing": float(method.solver.prior_weight or 0)}
     settings |= {"nperseg": method.nperseg, "delay": repr(method.delay), "length": capture.length}

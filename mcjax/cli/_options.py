@@ -13,7 +13,7 @@ from mcjax._sampler.hardware import Board
 from mcjax._sampler.pattern import Pattern, fewest_channels
 from mcjax._support.checks import check_int
 from mcjax.io import parse_rate
-from mcjax.io._pattern import load_with_notes
+from mcjax.io._pattern import load_with_notes, sampler_fields
 
 MAX_PERIOD, MAX_CHANNELS = 2048, 512
 DELAYS = "ideal, sinc:TAPS or lagrange:TAPS"  # for help texts
@@ -101,7 +101,7 @@ def add_pattern(parser: argparse.ArgumentParser, period: int) -> None:
     add_size(group, period)
     add = group.add_argument
     add("--offsets", type=integers, help="your own, such as 0,1,3,9, with --period")
-    add("--pattern", type=Path, metavar="FILE", help="a file from mcjax design or mcjax calibrate")
+    add("--pattern", type=Path, metavar="FILE", help="a pattern or mixer, from design or calibrate")
 
 
 def values(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -136,10 +136,11 @@ def given_pattern(args: argparse.Namespace) -> tuple[Board | None, object]:
         raise ValueError("--offsets needs --period too")
     else:
         pattern, notes = Pattern(args.period, args.offsets), None
-    actual = (pattern.period, pattern.channels, pattern.offsets.tolist())
+    actual = (pattern.period, pattern.channels, sampler_fields(pattern).get("offsets"))
     for flag, value in zip(("period", "channels", "offsets"), actual, strict=True):
         if vars(args)[flag] not in (None, value):
-            raise ValueError(f"the pattern has {flag} {value}, which --{flag} contradicts: drop it")
+            has = f"the pattern has {flag} {value}" if value else "a mixer has no offsets"
+            raise ValueError(f"{has}, which --{flag} contradicts: drop it")
     check_int("the pattern's period", pattern.period, most=MAX_PERIOD)
     check_int("the pattern's channels", pattern.channels, most=MAX_CHANNELS)
     return pattern, notes

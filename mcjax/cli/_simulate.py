@@ -13,8 +13,8 @@ import numpy as np
 from mcjax._estimate.solvers import Solver
 from mcjax._sampler import resolve
 from mcjax._sampler.delay import Ideal, Lagrange
-from mcjax._sampler.hardware import Board, Hardware, as_hardware
-from mcjax._sampler.pattern import Pattern, random_pattern
+from mcjax._sampler.hardware import Board, Hardware, as_hardware, nominal_of
+from mcjax._sampler.pattern import random_pattern
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Signal, White
 from mcjax._study.checkpoint import checkpointing
@@ -83,7 +83,7 @@ def _apply_impairments(
         # Each board is still to be drawn, so leave room for three deviations of its errors.
         scale = suitable_full_scale(board, signal) * math.exp(3 * (args.gain_error or 0))
         board = board.replace(full_scale=scale + 3 * (args.dc or 0))
-    assumptions = {"given": given, "perfect": Pattern(given.period, given.offsets)}
+    assumptions = {"given": given, "perfect": nominal_of(resolve(given))}
     if options.given(args, "gain_error", "skew", "dc", "phase_error"):
         dc = (args.dc or 0.0) * (1 if args.real else (1 + 1j) / 2**0.5)
         spread = Tolerances(board, args.gain_error or 0.0, args.skew or 0.0, dc, args.phase_error)
@@ -111,7 +111,8 @@ def run(args: argparse.Namespace) -> None:
     board_key = jax.random.fold_in(pattern_key, 2**31 - 1)
     board, assume = _apply_impairments(args, pattern, signal, board_key)
     length = 100_000 // pattern.period if args.length is None else args.length
-    delay = args.delay or (Ideal() if args.engine == "wishart" else Lagrange(8))
+    intended = resolve(pattern)
+    delay = args.delay or (Ideal() if args.engine == "wishart" or intended.mixes else Lagrange(8))
     estimator = args.fs, delay, solver
     trials = check_int("--trials", args.trials, least=2)
 
@@ -137,14 +138,15 @@ def run(args: argparse.Namespace) -> None:
         with output.waiting("working out the theory"):
             exact = moments(signal, nominal, length, *estimator, covariance=False, assume=assume)
 
+    size = f"period {pattern.period}, {pattern.channels} channels"
     output.report(
-        sampler=f"period {pattern.period}, {pattern.channels} channels, {length:,} samples each",
+        sampler=f"{'a mixer of ' * intended.mixes}{size}, {length:,} samples each",
         signal=f"{args.signal}, {'real' if args.real else 'complex'}, power {args.power:g}",
         estimator=f"{delay!r}, solver {solver_name}",
         speed=_speed(trials, resumed, running, preparing),
     )
-    if not isinstance(board, Pattern):
-        flaws = repr(board).replace(f"{Pattern(pattern.period, pattern.offsets)!r}, ", "")
+    if isinstance(board, Hardware | Tolerances):
+        flaws = repr(board).replace(f"{nominal_of(intended)!r}, ", "")
         output.report(board=f"{flaws}; estimated with --assume {args.assume}")
     _print_comparison(jax.device_get(study), jax.device_get(exact))
     if obstacle:

@@ -112,12 +112,15 @@ class Capture:
     @cached_property
     def front_end(self) -> FrontEnd | None:
         """What takes cosets from a Nyquist-rate recording, or None for a file of cosets."""
-        board = Pattern(self.period, self.nominal.offsets) if self._interleaved else self.nominal
-        return None if self.args.cosets else resolve(board)
+        board = resolve(self.nominal)
+        if self.args.cosets:
+            return None
+        return FrontEnd(board.nominal) if self._interleaved else board
 
     @property
     def is_complex(self) -> bool:
-        return self.recording.is_complex or resolve(self.nominal).is_complex
+        keeps_real = self.front_end is None or self.front_end.keeps_real
+        return self.recording.is_complex or resolve(self.nominal).is_complex or not keeps_real
 
     def frequencies(self, *values: float, digits: int = 10) -> str:
         """A frequency or a range, in words."""
@@ -193,9 +196,11 @@ class Capture:
             output.report(rate=f"{rate}, from {origins['fs']}")
         if "center" in origins and self.has_rate:
             output.report(centre=f"{hertz(self.center)}, from {origins['center']}")
-        offsets = ",".join(map(str, self.nominal.offsets.tolist()))
+        board = resolve(self.nominal)
+        offsets = ",".join(map(str, board.offsets.tolist()))
+        taken = f"a mixer of {self.channels} channels" if board.mixes else f"offsets {offsets}"
         share = f"{self.channels / self.period:.1%}"
-        output.report(sampler=f"period {self.period}, offsets {offsets}: {share} of the samples")
+        output.report(sampler=f"period {self.period}, {taken}: {share} of the samples")
         if self.front_end is not None and self.front_end.flaws:
             output.report(board="its flaws are put into the samples, and then corrected for")
         elif resolve(self.nominal).flaws:

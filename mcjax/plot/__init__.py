@@ -1,7 +1,7 @@
 """Pictures. Each function takes Matplotlib axes, or makes them, and returns them."""
 
 from mcjax.plot._legend import legend
-from mcjax.plot._samplers import comparison, design, hardware, pattern, times
+from mcjax.plot._samplers import comparison, design, hardware, mixer, pattern, times
 from mcjax.plot._spectra import spectrogram, spectrum
 from mcjax.plot._studies import detection, figure, moments, sweep
 
@@ -12,6 +12,7 @@ __all__ = [
     "figure",
     "hardware",
     "legend",
+    "mixer",
     "moments",
     "pattern",
     "spectrogram",

@@ -1,4 +1,4 @@
-"""Pictures of patterns, boards and searches."""
+"""Pictures of patterns, mixers, boards and searches."""
 
 import math
 from collections.abc import Mapping
@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from mcjax._sampler import Sampler
+from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.hardware import Hardware
-from mcjax._support.checks import check_int
+from mcjax._sampler.mixer import Mixer
+from mcjax._support.checks import check_int, positive
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import Axes
 from mcjax.plot._canvas import axes_or_new, escaped, unbatched
@@ -18,7 +19,7 @@ from mcjax.plot._legend import ERROR_BAR_NOTE, legend
 
 if TYPE_CHECKING:
     from mcjax._calibration.result import Calibration
-    from mcjax._design.result import Comparison, Design, TimingDesign
+    from mcjax._design.result import Comparison, Design, MixerDesign, TimingDesign
 
 _MOST_INSTANTS, _MOST_NAMES = 320, 14  # past these, the dots and the names would run together
 
@@ -59,6 +60,41 @@ def pattern(
     ax.set(xlabel="lag (Nyquist samples)", ylabel="pairs of channels")
     ax.set_title(f"period {pattern.period}, {pattern.channels} channels")
     return legend(ax)
+
+
+def mixer(mixer: Sampler, ax: "Axes | None" = None, *, depth: float = 40) -> "Axes":
+    """Draw each channel's gain in each segment, to see which bands a design has nulled.
+
+    Args:
+        mixer: A `Mixer`, or a `Hardware` of one.
+        ax: The axes to draw on. By default, those of a new figure.
+        depth: How many decibels the colours span, down from the highest gain.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> mc.plot.mixer(mc.Mixer.from_chips([[1, 1, -1], [1, -1, 1]])).get_title()
+        'period 3, 2 channels'
+    """
+    board = resolve(mixer)
+    if not board.mixes:
+        raise ValueError("every gain of a pattern is one: draw it with plot.pattern")
+    depth = float(positive("depth", depth))
+    gains = abs(np.asarray(board.gain)[:, None] * np.asarray(board.nominal.matrix))
+    top = 20 * np.log10(gains.max() or 1)
+    decibels = 20 * np.log10(np.maximum(gains, 10 ** ((top - depth) / 20)))
+    period, channels = board.period, board.channels
+    low = (-0.5 - period // 2) / period
+    ax = axes_or_new(ax)
+    extent = low, low + 1, channels - 0.5, -0.5
+    image = ax.imshow(decibels, aspect="auto", extent=extent, vmin=top - depth, vmax=top)
+    image.set_interpolation("nearest")
+    ax.figure.colorbar(image, ax=ax, label="gain (dB)")
+    ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    ax.set(xlabel="frequency (cycles per sample)", ylabel="channel")
+    ax.set_title(f"period {period}, {channels} channels")
+    return ax
 
 
 def comparison(found: "Comparison", ax: "Axes | None" = None, *, length: int = 10_000) -> "Axes":
@@ -134,7 +170,8 @@ def hardware(
     }
     if quantity not in (None, *series):
         raise ValueError(f"quantity must be one of {', '.join(series)}, not {quantity!r}")
-    usual = ["gain", "phase", "skew"] if np.angle(gain).any() else ["gain", "skew"]
+    is_usual = {"gain": True, "phase": np.angle(gain).any(), "skew": not resolve(board).mixes}
+    usual = [name for name, wanted in is_usual.items() if wanted]
     names = [quantity] if quantity else usual
     shown = [(name, *row) for name in names for row in series[name].items()]
     scale = 1 if quantity in ("dc", "noise") else 100
@@ -154,13 +191,13 @@ def hardware(
     return legend(ax, title=None if fit is None else ERROR_BAR_NOTE)
 
 
-def design(design: "Design | TimingDesign", ax: "Axes | None" = None) -> "Axes":
+def design(design: "Design | TimingDesign | MixerDesign", ax: "Axes | None" = None) -> "Axes":
     """Draw the best cost so far through a search, to judge whether more `budget` would help.
 
-    A search on the grid shows its descent, its polish and any bound. One off it only descends.
+    It shows the descent, then any polish, and any bound.
 
     Args:
-        design: A `Design` or a `TimingDesign`.
+        design: A `Design`, a `TimingDesign` or a `MixerDesign`.
         ax: The axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -214,6 +251,8 @@ def times(
     """
     if not isinstance(samplers, Mapping) or not samplers:
         raise ValueError("samplers must be a dict that names at least one pattern or board")
+    if any(isinstance(getattr(each, "pattern", each), Mixer) for each in samplers.values()):
+        raise ValueError("a mixer's channels all sample at once: draw it with plot.mixer")
     longest = max(sampler.period for sampler in samplers.values())
     span = check_int("periods", periods) * longest
     marks = sum(span // each.period * (each.channels + 8) for each in samplers.values())

@@ -10,7 +10,7 @@ from scipy import integrate, signal
 from scipy.stats import norm
 
 import mcjax as mc
-from mcjax._estimate.dequantize import correlation_curve
+from mcjax._estimate.dequantize import correlation_curves
 from mcjax.exceptions import ClippingWarning, QuantizationWarning
 
 from helpers.reference import noise
@@ -55,7 +55,8 @@ def output_correlation(correlation, thresholds):
 def test_the_correlation_curve_is_that_of_numerical_integration(bits):
     thresholds = (np.arange(1, 2**bits) / 2 ** (bits - 1) - 1) * 1.2 * BEST[bits]
     padded = np.pad(thresholds, (0, 16 - len(thresholds)), constant_values=np.nan)
-    quantised, original = np.array(correlation_curve(padded, 1.0))[:, [20, 200, 480]]
+    curves, original = correlation_curves(padded, np.ones(1))
+    quantised, original = np.array([curves[0, 0], original])[:, [20, 200, 480]]
     expected = [output_correlation(each, thresholds) for each in (*original, 1)]
     np.testing.assert_allclose(quantised, np.divide(expected[:-1], expected[-1]), 2e-5)
 

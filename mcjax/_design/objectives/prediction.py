@@ -45,7 +45,7 @@ def predicted_errors(
 ) -> Float[Array, "scenes period"]:
     """Length times each segment's mean squared error at `family.levels`, over any boards."""
     geometry_at = partial(geometry_of, period=family.period)
-    solve = partial(_likelihood if family.solver == "ml" else _least_squares, real=family.real)
+    solve = _variance_for(family)
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * SLICES * family.period**2)
 
     def of_scene(levels: Float[Array, "period slices"]) -> Segments:
@@ -66,8 +66,31 @@ def predicted_errors(
         bias = each(lambda times: response(covariances(times) - expected), count, actual)
         return variance + boards.length * (bias**2).mean(0)
 
-    levels = family.levels[..., :1] if family.is_flat else family.levels
-    return each(of_scene, family.peaks.shape, levels)
+    return each(of_scene, family.peaks.shape, _slices(family))
+
+
+def geometry_errors(family: Family, geometry: Geometry) -> Float[Array, "scenes period"]:
+    """The same for any one sampler, whose channels may have noise."""
+    solve = _variance_for(family)
+
+    def of_scene(levels: Float[Array, "period slices"], peak: Float[Array, ""]) -> Segments:
+        return solve(levels, geometry.scale_noise(1 / peak))[0]
+
+    memory = BYTES_PER_SAMPLE * SLICES * family.period**2
+    return map_batch(of_scene, family.peaks.shape, _slices(family), family.peaks, memory=memory)
+
+
+def _variance_for(family: Family) -> Callable[[Array, Geometry], tuple[Segments, Response]]:
+    return partial(_likelihood if family.solver == "ml" else _least_squares, real=family.real)
+
+
+def _slices(family: Family) -> Float[Array, "scenes period slices"]:
+    return family.levels[..., :1] if family.is_flat else family.levels
+
+
+def _noise(geometry: Geometry, like: Array) -> Float[Array, "channels channels"]:
+    """The channels' own noise, on the scale of `covariance_of`."""
+    return jnp.diag(geometry.period * geometry.channel_noise(like.dtype))
 
 
 def predicted_cost(
@@ -85,7 +108,8 @@ def _models(levels: Array, seen: Array) -> Complex[Array, "views channels channe
 def _likelihood(levels: Array, geometry: Geometry, real: bool) -> tuple[Segments, Response]:
     """The Cramér-Rao bound, and the estimate's response to a change in the covariance."""
     seen = edge_steerings(geometry)
-    matrices, vectors = jax.vmap(Whitened.of)(_models(levels, seen), seen)
+    models = _models(levels, seen) + _noise(geometry, seen)[None]
+    matrices, vectors = jax.vmap(Whitened.of)(models, seen)
     covariance = linalg.inverse_positive(jax.vmap(fisher_of)(vectors).mean(0))
 
     def response(changes: Array) -> Segments:
@@ -113,7 +137,8 @@ def _least_squares(levels: Array, geometry: Geometry, real: bool) -> tuple[Segme
 
     def add(total: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
         share, psd, vectors = part
-        powers = einsum("ak,ab,bl->kl", probes.conj(), covariance_of(psd, vectors), probes)
+        model = covariance_of(psd, vectors) + _noise(geometry, vectors)
+        powers = einsum("ak,ab,bl->kl", probes.conj(), model, probes)
         return total + share * squared(powers), None
 
     parts = shares, levels.T[slices], edge_steerings(geometry)[side]

@@ -1,4 +1,4 @@
-"""`DesignRequest`: the checked arguments that both optimisers share, and the final comparison."""
+"""`DesignRequest`: the checked arguments that the optimisers share, and the final comparison."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _FRESH_SCENES, _FRESH_CASES = 128, 512  # in a comparison: scenes, and pairs of 
 
 
 class DesignRequest(NamedTuple):
-    """What `optimize_pattern` or `optimize_timing` was asked to minimise, once it is checked.
+    """What one of the `optimize` functions was asked to minimise, once it is checked.
 
     That is the variance for a `family` of scenes, or a user's `function`. With neither, it is the
     variance for white noise.
@@ -58,11 +58,12 @@ class DesignRequest(NamedTuple):
         length: int | None = None,
         *,
         draws: bool = True,
+        has_floor: bool = False,
     ) -> "DesignRequest":
         """Check the public arguments, and tabulate the scenes.
 
         A model that varies is replaced by `scenes` of its draws. If `scenes` is None and `draws` is
-        false, its mean spectrum is used instead.
+        false, its mean spectrum is used instead. A sampler that `has_floor` adds noise of its own.
         """
         name = solver_name(solver)
         if signal is not None and objective is not None:
@@ -83,7 +84,8 @@ class DesignRequest(NamedTuple):
 
         def family(signals: list[Signal], count: int | None) -> Family:
             found = Family.of(signals, period, weights, name, bool(worst), count, rng)
-            found.check_floor(channels)
+            if not has_floor:
+                found.check_floor(channels)
             return found
 
         signals = members(signal, period)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance
-from mcjax._estimate.solvers.gaussian import Steering
+from mcjax._sampler import Geometry
 from mcjax._support import linalg
-from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, phasor, squared
+from mcjax._support.numerics import chi_squared_limit, einsum, gram, or_one, squared
+from mcjax._support.precision import complex_type
 
 PerChannel = Complex[Array, "channels"]
 Fits = Complex[Array, "2 tones+1 channels"]  # see `_two_fits`
@@ -38,26 +39,12 @@ class DcTones(NamedTuple):
 
 
 def dc_tones(
-    means: PerChannel,
-    covariance: Covariance,
-    gain: Array,
-    times: Array,
-    period: int,
-    real: ArrayLike,
+    means: PerChannel, covariance: Covariance, gain: Array, geometry: Geometry, real: ArrayLike
 ) -> DcTones:
-    """`fit_tones`, for channels of this `gain` that sample at these `times`."""
-    dtype = means.real.dtype
-    waves = phasor(jnp.outer(times.astype(dtype), jnp.asarray(np.fft.fftfreq(period), dtype)))
-    return fit_tones(means, covariance, waves, real, gain)
-
-
-def fit_tones(
-    means: PerChannel, covariance: Covariance, waves: Steering, real: ArrayLike, gain: Array
-) -> DcTones:
-    """Fit tones to the means by orthogonal least squares. `covariance` is the means' own.
-
-    `waves` is how a tone at each segment's centre reaches the channels, in the order of a DFT.
-    """
+    """Fit tones to the means by orthogonal least squares. `covariance` is the means' own."""
+    # How a tone at each segment's centre reaches the channels, in the order of a DFT
+    responses = geometry.responses(complex_type(means.dtype))
+    waves = jnp.fft.ifftshift(responses[:, : geometry.period], axes=1)
     channels, period = waves.shape
     dtype = means.real.dtype
     frequencies = jnp.asarray(np.fft.fftfreq(period), dtype)

@@ -118,7 +118,7 @@ def harmful_misfit(
     It is judged again with diagonal loading, since leakage far below the signal does neither.
     """
     geometry = bins.geometry
-    if not (misfits > GROSS).any() or geometry.channels == geometry.period or not can_judge(bins):
+    if not (misfits > GROSS).any() or geometry.is_full_rate or not can_judge(bins):
         return None
     worst = worst_record(misfits)
     bins = bins.of_record(bins.covariances[worst])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._estimate.diagnostics.dc_tones import DcTones, fit_tones
+from mcjax._estimate.diagnostics.dc_tones import DcTones, dc_tones
 from mcjax._estimate.diagnostics.faults import DEAD
 from mcjax._estimate.diagnostics.mimicry import is_believable, may_be_drift, may_be_missed
 from mcjax._estimate.diagnostics.sensitivity import (
@@ -86,9 +86,10 @@ def score_channels(bins: BinCovariances) -> ChannelTest:
     return map_batch(partial(_score_test, bins), batch, *each, memory=memory)
 
 
-def relative_levels(covariances: Covariance, expected: ArrayLike = 1) -> Float[Array, "channels"]:
-    """Each channel's rms over all the bins and for its `expected` power, over the median's."""
-    powers = jnp.maximum(einsum("kaa->a", covariances).real, 0) / expected
+def relative_levels(bins: BinCovariances, covariances: Covariance) -> Float[Array, "channels"]:
+    """Each channel's rms over all the bins and for its expected power, over the median's."""
+    powers = jnp.maximum(einsum("kaa->a", covariances).real, 0)
+    powers /= _expected_powers(bins, covariances)
     return jnp.sqrt(powers / or_one(jnp.median(powers)))
 
 
@@ -244,7 +245,7 @@ def _levels(
     """`relative_levels` without the dc, or ones if nothing else stands above rounding."""
     without_dc, in_all = (jnp.median(einsum("kaa->a", c).real) for c in (centred, covariances))
     is_varying = without_dc > float(jnp.finfo(in_all.dtype).eps) ** 0.5 * in_all
-    return jnp.where(is_varying, relative_levels(centred, _expected_powers(bins, centred)), 1)
+    return jnp.where(is_varying, relative_levels(bins, centred), 1)
 
 
 def _linear_step(
@@ -265,8 +266,7 @@ def _tones(bins: BinCovariances, mean: Complex[Array, "channels"], centred: Cova
     # Overlapping frames share their means more than their powers, by as much as the bins do.
     covariance = centred * jnp.outer(unaligned, unaligned.conj())
     covariance *= bins.redundancy / (1 + bins.real) / bins.count
-    waves = jnp.fft.ifftshift(geometry.responses(mean.dtype)[:, : geometry.period], axes=1)
-    return fit_tones(mean * unaligned, covariance, waves, bins.real, jnp.ones_like(mean))
+    return dc_tones(mean * unaligned, covariance, jnp.ones_like(mean), geometry, bins.real)
 
 
 def memory_of_bin(geometry: Geometry) -> int:

@@ -5,7 +5,7 @@ from mcjax._estimate.solvers.likelihood import ML
 from mcjax._estimate.solvers.linear import Classic, LeastSquares, Linear
 from mcjax._estimate.solvers.nonnegative import NNLS
 from mcjax._estimate.solvers.sparse import MUSIC, SOMP
-from mcjax._sampler import FrontEnd, check_identifiable
+from mcjax._sampler import FrontEnd, check_identifiable, check_solvable
 
 SOLVERS: dict[str, Solver] = {
     "classic": Classic(),
@@ -23,6 +23,7 @@ def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False)
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
+    check_solvable(board)
     if found.is_linear or uncertainty:
         check_identifiable(board)
     found._check(board.channels)

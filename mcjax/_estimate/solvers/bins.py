@@ -168,7 +168,5 @@ def segments_of(columns: Columns, bins: BinCovariances) -> Float[Array, "*batch 
     """One density for each bin and segment: a split bin's two edge columns are joined."""
     if not bins.geometry.is_split:
         return columns
-    if not bins.geometry.is_split:
-        return columns
     each = jax.vmap(lambda own, index: bins.geometry.at_bin(index).fold(own), (-2, 0), -2)
     return each(columns, jnp.arange(columns.shape[-2]))

@@ -1,0 +1,1 @@
+"""Learning the chips of a modulated wideband converter."""
