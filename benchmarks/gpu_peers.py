@@ -49,9 +49,15 @@ class Arrays:
     def parts(self, z):
         return self.xp.concatenate([z.real, z.imag], axis=1)
 
+    def aligned(self):
+        y = self.records()
+        return y if self.work.matrix is not None else self.xp.fft.fft(y) * self.ramp
+
     def aligned_parts(self):
+        if self.work.matrix is not None and self.factors is None:
+            return self.normals(self.batch, 2 * self.channels, self.work.length)
         if self.bank is None:
-            return self.parts(self.xp.fft.fft(self.records()) * self.ramp)
+            return self.parts(self.aligned())
         if self.given is None and self.factors is None:
             return self.filtered(self.normals(self.batch, 2 * self.channels, self.work.length))
         return self.filtered(self.parts(self.records()))
@@ -61,7 +67,7 @@ class Arrays:
         return self.sums((z @ z.swapaxes(1, 2)).reshape(len(z), -1) @ self.weights_by_parts)
 
     def by_complex_product(self):
-        z = self.xp.fft.fft(self.records()) * self.ramp
+        z = self.aligned()
         return self.sums(((z @ z.conj().swapaxes(1, 2)).reshape(len(z), -1) @ self.weights).real)
 
     def sums(self, psd):
@@ -175,6 +181,8 @@ class CompiledTorch(Torch):
 
     def aligned_parts(self):
         pairs = self.xp.view_as_real
+        if self.work.matrix is not None:
+            return super().aligned_parts()
         if self.bank is None:
             return self.turned_parts(pairs(self.xp.fft.fft(self.records())), pairs(self.ramp))
         if self.given is None and self.factors is None:

@@ -81,7 +81,11 @@ def peers_for(work, fastest):
         return {"Numba and LAPACK": partial(numba, "likelihood_peer", "Likelihood")}
     if not work.has_theory:
         return {"Numba, direct draws": partial(numba, "scene_peers", "Scenes")}
-    return dict(list(PEERS.items())[3 if fastest else 0 if work.bands is None else 2 :])
+    is_plain = work.bands is None and work.matrix is None
+    rivals = dict(list(PEERS.items())[3 if fastest else 0 if is_plain else 2 :])
+    if work.matrix is not None and work.bands is not None:
+        rivals["Numba, direct draws"] = partial(numba, "scene_peers", "Mixing")
+    return rivals
 
 
 def serve(pipe, build, work):

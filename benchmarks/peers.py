@@ -31,6 +31,7 @@ class Workload(NamedTuple):
     gain: float = 0.0  # with `skew`, the rms errors of a new board in each trial
     skew: float = 0.0
     jitter: float = 0.0
+    matrix: np.ndarray | None = None  # a mixer's, in place of the offsets
 
     @property
     def has_theory(self):
@@ -42,9 +43,34 @@ def pseudoinverse(work):
     """The pairs of channels, and the matrix from their products to the densities."""
     alone = [0] if work.solver == "classic" else range(len(work.offsets))
     a, b = (np.r_[alone, index] for index in np.triu_indices(len(work.offsets), 1))
+    if work.matrix is not None:
+        entries = mixer_forms(work)[:, a, b] * np.where(a == b, 1, 2)
+        return a, b, np.hstack([entries.real, entries.imag])
     segments = np.arange(work.period) - work.period // 2
     psi = np.exp(2j * np.pi * np.outer(work.offsets[a] - work.offsets[b], segments) / work.period)
     return a, b, work.period * np.linalg.pinv(np.vstack([psi.real, psi.imag]))
+
+
+def mixer_forms(work):
+    """For each segment, the matrix whose inner product with the covariance is its least squares.
+
+    White noise is drawn unmixed, as the mixing can be done to these matrices once and for all.
+    """
+    matrix = work.matrix
+    weights = work.period * np.linalg.inv(abs(matrix.conj().T @ matrix) ** 2)
+    forms = (matrix * weights[:, None]) @ matrix.conj().T
+    if work.bands is not None:
+        return forms
+    factor = np.linalg.cholesky(matrix @ matrix.conj().T / work.period)
+    return factor.conj().T @ forms @ factor
+
+
+def segment_densities(work, floor):
+    """For a mixer: the density in each bin of each segment, for a record twice as long."""
+    frames = 16 * scipy.fft.next_fast_len(-(-work.length // 8), real=True)
+    edges = (work.bands[0] + 0.5) * work.period * frames
+    shares = np.diff((edges[..., None] - np.arange(work.period * frames)).clip(0, 1), axis=1)[:, 0]
+    return (floor + work.bands[1] @ shares).reshape(work.period, frames)
 
 
 def ramp(work):
@@ -144,7 +170,10 @@ class Tuned:
         self.weights *= 1 if work.given is not None else 0.5  # each drawn part has unit power
         self.ramp = (ramp(work) / np.sqrt(n)).astype("c8")
         self.bank = None if work.bank is None else np.tile(work.bank, (2, 1)).astype("f4")
-        if amplitudes is not None:
+        if amplitudes is not None and work.matrix is not None:
+            wide = work.matrix * np.sqrt(segment_densities(work, 1).T[:, None] / work.period)
+            self.factors = np.linalg.qr(wide.conj().swapaxes(1, 2), "r").conj().astype("c8")
+        elif amplitudes is not None:
             bins = np.arange(len(amplitudes)).reshape(work.period, -1).T
             wide = np.exp(2j * np.pi * work.offsets[:, None] * bins[:, None] / bins.size)
             wide *= amplitudes[bins][:, None] / np.sqrt(work.period)
@@ -172,12 +201,16 @@ class Tuned:
             y = work.given[first : first + count]
         elif self.factors is not None:
             y = self.coloured(generator, count)
+        elif work.matrix is not None:
+            return self.normals(generator, (count, 2 * q, n))
         elif self.bank is not None:
             return self.filtered(self.normals(generator, (count, 2 * q, n)))
         else:
             y = self.normals(generator, (count, q, 2 * n)).view("c8")
         if self.bank is not None:
             return self.filtered(np.concatenate([y.real, y.imag], axis=1))
+        if work.matrix is not None:
+            return np.concatenate([y.real, y.imag], axis=1)
         z = scipy.fft.fft(y)
         z *= self.ramp
         return np.concatenate([z.real, z.imag], axis=1)

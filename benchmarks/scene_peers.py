@@ -1,10 +1,11 @@
-"""Peers for boards, random scenes and carriers: mcjax's direct draws in Numba, BLAS and SciPy."""
+"""Peers for boards, mixers, random scenes and carriers: mcjax's draws in Numba, BLAS and SciPy."""
 
 import math
 
 import numpy as np
 import scipy.fft
 from numba_peers import NumbaVectorised, f4, kernel
+from peers import segment_densities
 
 
 def phasors(turns):
@@ -147,3 +148,26 @@ class Scenes(NumbaVectorised):
         z = scipy.fft.fft(y, overwrite_x=True)
         z *= self.ramp
         return np.concatenate([z.real, z.imag])[None]
+
+
+class Mixing(NumbaVectorised):
+    """A mixer's scene as mcjax draws it: white noise, and bins only where a band ends."""
+
+    def __init__(self, work):
+        super().__init__(work)
+        densities = segment_densities(work, 0)
+        cut = np.ptp(densities, axis=1) > 0
+        self.batch = 1
+        self.amplitudes = np.sqrt(densities[cut] / work.period).astype(f4).repeat(2, axis=1)
+        flat = 1 + np.where(cut, 0, densities[:, 0])
+        white = np.linalg.cholesky((work.matrix * flat) @ work.matrix.conj().T / work.period)
+        self.mixing = np.hstack([white, work.matrix[:, cut]]).astype("c8")
+
+    def aligned(self, generator, first, count):
+        channels, length = len(self.mixing), self.work.length
+        bins = self.normals(generator, self.amplitudes.shape)
+        bins *= self.amplitudes
+        bands = scipy.fft.ifft(bins.view("c8"), norm="ortho", overwrite_x=True)[:, :length]
+        white = self.normals(generator, (channels, 2 * length)).view("c8")
+        y = self.mixing @ np.concatenate([white, bands])
+        return np.concatenate([y.real, y.imag])[None]

@@ -48,6 +48,9 @@ def workloads():
     yield "study: Tolerances", partial(scene, gain=0.03, skew=0.05)
     yield "study: jitter", partial(scene, jitter=0.02)
     yield "study: smoothed welch", partial(scene, nperseg=16, **smoothed)
+    matrix = mc.Mixer.from_chips(np.random.default_rng(0).choice([-1, 1], (12, 51))).matrix
+    yield "study: mixer, white", partial(usual, matrix=matrix)
+    yield "study: mixer, scene", partial(scene, matrix=matrix)
 
 
 def setting(work):
@@ -58,6 +61,7 @@ def setting(work):
     signal = signal if work.random_bands is None else signal + mc.RandomBands(*work.random_bands)
     signal = sum((mc.QAM(*each) for each in work.carriers), signal)
     sampler = mc.Pattern(work.period, work.offsets)
+    sampler = sampler if work.matrix is None else mc.Mixer(work.matrix)
     sampler = mc.Hardware(sampler, jitter=work.jitter) if work.jitter else sampler
     sampler = mc.Tolerances(sampler, work.gain, work.skew) if work.skew else sampler
     return signal, sampler, mc.Ideal() if work.bank is None else mc.Lagrange(8)

@@ -95,7 +95,7 @@ class Estimator(Pytree, Generic[Sums]):
         """The bare spectrum, with no misfit, error bars or checks. Each record has its `freqs`."""
         bins = self.accumulator.bins(sums)
         columns, converged = with_known_noise(solve_bins, bins, self.solver)
-        spectrum = bare_spectrum(bins, columns, converged, self.fs, self.scale)
+        spectrum = bare_spectrum(bins, columns, converged, self.solver, self.fs, self.scale)
         return spectrum._replace(freqs=jnp.broadcast_to(spectrum.freqs, spectrum.psd.shape))
 
     def solve_and_score(self, sums: Sums, y: Channels | None) -> Scored:

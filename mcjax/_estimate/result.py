@@ -19,6 +19,7 @@ from mcjax._estimate.solvers.bins import (
     segments_of,
 )
 from mcjax._estimate.solvers.jitter import restoring_factor
+from mcjax._estimate.solvers.wraparound import Wraparound
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._estimate.validate import check_samples
 from mcjax._sampler import Channels, Correction
@@ -42,10 +43,17 @@ class Scored(NamedTuple):
 
 
 def bare_spectrum(
-    bins: BinCovariances, columns: Columns, converged: Array, fs: Array, scale: Array | None
+    bins: BinCovariances,
+    columns: Columns,
+    converged: Array,
+    solver: Solver,
+    fs: Array,
+    scale: Array | None,
 ) -> Spectrum:
     """From densities at `fs=1`. A `scale` multiplies them in place of 1 / fs, to give powers."""
-    psd = ascending(segments_of(columns, bins), bins.geometry)
+    segments = segments_of(columns, bins)
+    wraparound = Wraparound.of(segments, bins, solver)
+    psd = ascending(segments if wraparound is None else wraparound.undone(segments), bins.geometry)
     freqs = frequencies(psd.shape[-1], fs, psd.dtype)
     return Spectrum(freqs, psd * _factor(bins, fs, scale, psd), converged, is_density=scale is None)
 
@@ -67,7 +75,7 @@ def raw_estimate(
     """The unchecked spectrum in `dtype`, and which records underflowed. Zeros pass for such."""
     bins, found, errors = scored
     geometry = bins.geometry
-    spectrum = bare_spectrum(bins, found.columns, found.converged, fs, scale)
+    spectrum = bare_spectrum(bins, found.columns, found.converged, solver, fs, scale)
     factor = _factor(bins, fs, scale, spectrum.psd)
     tiny = jnp.finfo(dtype).tiny
 

@@ -126,6 +126,7 @@ class WindowedFrames(Frames):
             state.real,
             scatter,
             unit,
+            window[:: board.period] if board.mixes else None,
         )
 
     def steeper(self) -> Self | None:

@@ -7,13 +7,14 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from scipy.fft import next_fast_len
 
 from mcjax._sampler import lowest_bin
 from mcjax._signals.aliases import AliasDraw
+from mcjax._signals.base import SumDraw
 from mcjax._signals.factors import Square, hermitian_root
-from mcjax._signals.mixed import SegmentDraw
+from mcjax._signals.mixed import FlatSegmentDraw, SegmentDraw, flat_and_cut, in_rows
 from mcjax._signals.process import Spikes
 from mcjax._signals.schedule import NEAR_EDGE, Schedule, SignalDraw
 from mcjax._signals.spectral import Spectral
@@ -186,25 +187,41 @@ class Bands(Spectral):
         return is_traced(self.limits) or bool(np.abs(self.limits).max() > NEAR_EDGE)
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
+        if schedule.mixes and not is_traced(self.limits):
+            return self._mixed_draw(schedule)
         widths = array_module(self.limits).diff(self.limits)
         rows = rows_touched(widths, schedule.geometry.period)
         if rows > schedule.geometry.channels and self._can_factor(schedule):
             return self._factored_draw(schedule)
         return self._alias_draw(schedule, rows)
 
+    def _mixed_draw(self, schedule: Schedule) -> SignalDraw:
+        """Only the segments that hold an edge need the bins of a DFT."""
+        period = schedule.geometry.period
+        flat, cut = flat_and_cut(np.asarray(self.limits), period, self.real)
+        draws: list[SignalDraw] = []
+        if flat.size:
+            draws.append(FlatSegmentDraw.of(schedule, flat, self.psd(period)[flat], self.real))
+        if cut.size or not draws:
+            draws.append(self._alias_draw(schedule, max(cut.size, 1), cut if cut.size else None))
+        return SumDraw(schedule, draws, tuple(range(len(draws))))
+
     @partial(jit, static_argnames="rows")
-    def _alias_draw(self, schedule: Schedule, rows: int) -> AliasDraw:
-        """A draw from so many `rows` of the DFT, which must be all that the bands can touch."""
+    def _alias_draw(
+        self, schedule: Schedule, rows: int, chosen: Int[Array, "rows"] | None = None
+    ) -> AliasDraw:
+        """A draw from so many `rows` of the DFT. Unless they are `chosen`, they must be all that
+        the bands can touch."""
         period = schedule.geometry.period
         frames = self._frames(schedule.reach, period)
         frames = frames if schedule.on_grid else quick_length(max(frames, schedule.frames))
         # A real signal is the real part of one that has only its positive frequencies.
         levels = 2 * self.levels if self.real else self.levels
-        if schedule.mixes:  # the rows are the segments
-            below = (1 - period % 2) / 2
+        limits = jnp.asarray(self.limits)
+        if schedule.mixes:  # the edges are counted in rows
+            edges = in_rows(limits, period)
         else:
-            below = (0.5 - lowest_bin(period * frames)) / frames
-        edges = (jnp.asarray(self.limits) + 0.5) * period + below  # in rows
+            edges = (limits + 0.5) * period + (0.5 - lowest_bin(period * frames)) / frames
 
         def total(rows: Array, bins: int, weights: Array) -> Float[Array, "rows bins"]:
             """The weighted sum of the bands' shares of each of a row's `bins`."""
@@ -217,8 +234,9 @@ class Bands(Spectral):
             zeros = jnp.zeros((len(rows), bins), edges.dtype)
             return jax.lax.scan(add, zeros, (edges, weights.astype(edges.dtype)), unroll=8)[0]
 
-        filled = total(jnp.arange(period + 1), 1, jnp.ones_like(levels))[:, 0]
-        chosen = jnp.sort(jax.lax.top_k(filled, rows)[1])
+        if chosen is None:
+            filled = total(jnp.arange(period + 1), 1, jnp.ones_like(levels))[:, 0]
+            chosen = jnp.sort(jax.lax.top_k(filled, rows)[1])
         amplitudes = unfused(lambda: root(total(chosen, frames, levels)))
         kind = SegmentDraw if schedule.mixes else AliasDraw
         return kind(schedule, chosen, amplitudes, frames, self.real)

@@ -1,12 +1,13 @@
 """Drawing a Gaussian signal as a mixer's channels see it. See "Mixers" in docs/derivations.md."""
 
 from functools import partial
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from mcjax._sampler import Instants, Kept, real_part, rows_for
+from mcjax._sampler import Instants, Kept, mirrors, real_part, rows_for
 from mcjax._signals.aliases import AliasDraw
 from mcjax._signals.factors import hermitian_root
 from mcjax._signals.schedule import Schedule, SignalDraw
@@ -15,6 +16,8 @@ from mcjax._support.numerics import complex_product, einsum, root
 from mcjax._support.pytree import static
 from mcjax._support.random import gaussian
 from mcjax._support.xla import inverse_fft
+
+Frequencies = TypeVar("Frequencies", Array, np.ndarray)
 
 
 class SegmentDraw(AliasDraw):
@@ -40,22 +43,30 @@ class SegmentDraw(AliasDraw):
         return inverse_fft(bins)[:, :length] * lowest.astype(bins.dtype)[None]
 
 
-class MixedWhiteDraw(SignalDraw):
-    """White noise stays white in time, so a factor of its covariance takes a normal a channel."""
+class FlatSegmentDraw(SignalDraw):
+    """Segments whose density is flat are white at baseband, and so need no transform.
 
-    factor: Inexact[Array, "rows rows"]
+    However many they are, a factor of their covariance takes at most a normal a channel.
+    """
+
+    factor: Inexact[Array, "rows normals"]
     real: bool = static()
 
     @staticmethod
     @partial(jit, static_argnames="real")
-    def of(schedule: Schedule, power: Float[Array, ""], real: bool) -> "MixedWhiteDraw":
-        wide = rows_for(schedule.geometry, real)
-        factor = hermitian_root(jnp.hstack([wide.real, wide.imag]) if real else wide)
-        size = root(jnp.asarray(power) / schedule.geometry.period)
-        return MixedWhiteDraw(schedule, size * factor, real)
+    def of(
+        schedule: Schedule, segments: Int[Array, "n"], densities: Float[Array, "#n"], real: bool
+    ) -> "FlatSegmentDraw":
+        """The draw of these `segments`. Those of a real signal must include their mirror images."""
+        geometry = schedule.geometry
+        sizes = root(jnp.atleast_1d(densities) / geometry.period)
+        wide = rows_for(geometry, real)[:, segments] * sizes[None]
+        wide = jnp.hstack([wide.real, wide.imag]) if real else wide
+        factor = hermitian_root(wide) if wide.shape[1] > len(wide) else wide
+        return FlatSegmentDraw(schedule, factor, real)
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        shape = len(self.factor), self.schedule.length
+        shape = self.factor.shape[1], self.schedule.length
         normals = gaussian(key, shape, jnp.ones((), self.factor.real.dtype), self.real)
         if not self.real:
             return complex_product(self.factor, normals)
@@ -64,3 +75,24 @@ class MixedWhiteDraw(SignalDraw):
     @property
     def working_samples(self) -> int:
         return len(self.factor) * self.schedule.length
+
+
+def in_rows(frequencies: Frequencies, period: int) -> Frequencies:
+    """Where frequencies lie among the rows of a `SegmentDraw`."""
+    return (frequencies + 0.5) * period + (1 - period % 2) / 2
+
+
+def flat_and_cut(
+    limits: Float[np.ndarray, "bands 2"], period: int, real: bool
+) -> tuple[Int[np.ndarray, "flat"], Int[np.ndarray, "cut"]]:
+    """The segments that bands fill evenly, and the rows of a `SegmentDraw` that hold an edge."""
+    places = in_rows(limits, period)
+    on_boundary = abs(places - places.round()) < 8 * period * np.finfo(limits.dtype).eps
+    places = np.where(on_boundary, places.round(), places)
+    cut = np.unique(places[~on_boundary].astype(int))
+    # A count of the bands that cover each row, from where they start and stop
+    steps = np.zeros(period + 2, int)
+    np.add.at(steps, np.ceil(places[:, 0]).astype(int), 1)
+    np.add.at(steps, np.ceil(places[:, 1]).astype(int), -1)
+    flat = np.setdiff1d(np.flatnonzero(steps.cumsum()), cut)
+    return np.union1d(flat, mirrors(period)[flat]) if real else flat, cut

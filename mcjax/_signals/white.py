@@ -1,12 +1,13 @@
 """White noise."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.aliases import AliasDraw, FlatDraw
 from mcjax._signals.base import Parametric
-from mcjax._signals.mixed import MixedWhiteDraw
+from mcjax._signals.mixed import FlatSegmentDraw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.checks import positive
 from mcjax._support.numerics import root
@@ -45,7 +46,8 @@ class White(Parametric):
         if schedule.on_grid:
             return _WhiteDraw(schedule, self.power, self.real)
         if schedule.mixes:
-            return MixedWhiteDraw.of(schedule, self.power, self.real)
+            segments = np.arange(schedule.geometry.period)
+            return FlatSegmentDraw.of(schedule, segments, self.power, self.real)
         kind = AliasDraw if schedule.order else FlatDraw
         rows = jnp.arange(schedule.geometry.period)
         amplitude = root(jnp.asarray(self.power)).reshape(1, 1)

@@ -13,6 +13,7 @@ from mcjax._estimate.diagnostics.sampling_error import SubBands, sampling_error
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import BinCovariances, BinSolution, ascending, segments_of
+from mcjax._estimate.solvers.wraparound import Wraparound
 from mcjax._support.batching import map_batch
 from mcjax._support.numerics import or_one, root
 
@@ -53,6 +54,10 @@ def error_bars(
         if solver.sees_floor:
             stderr *= jnp.sqrt(dispersion)[:, None]
         hidden = jnp.zeros(psd.shape, bool)
+    if wraparound := Wraparound.of(psd, bins, solver):
+        undone = wraparound.undone(psd)
+        hidden &= undone < 2 * psd
+        psd, stderr = undone, wraparound.stderr(stderr)
     in_order = partial(ascending, geometry=geometry)
     psd, stderr, skewness, hidden = map(in_order, (psd, stderr, skewness, hidden))
 

@@ -47,6 +47,7 @@ class BinCovariances(NamedTuple):
     # any linear function of them estimates that function's variance. Kept along with `means`.
     scatter: Complex[Array, "*batch groups span channels channels"] | None = None
     unit: Float[Array, "*batch"] | None = None  # each record's power for a covariance of one
+    window: Float[Array, "span"] | None = None  # a mixer's, whose leakage wraps round each segment
 
     @classmethod
     def single(
