@@ -61,12 +61,14 @@ nav:
       - notebooks/4-sampler-design.md
       - notebooks/5-weak-beside-strong.md
       - notebooks/6-real-hardware.md
+      - notebooks/7-mixers.md
   - Topics:
       - estimators.md
       - uncertainty.md
       - warnings.md
       - reconstruction.md
       - hardware.md
+      - mixers.md
       - simulation.md
       - studies.md
       - design.md

@@ -16,7 +16,7 @@ import mcjax as mc
 from mcjax._support.xla import AGAINST_HANGING
 
 from helpers import kernels as registry
-from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, PATTERN, RECORDS, TRIALS
+from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, MIXER, PATTERN, RECORDS, TRIALS
 
 SCENE = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1e4])
 STANDARD_ERRORS = 5.5
@@ -27,7 +27,7 @@ ON_BOARD = ("likelihood", "calibrate", "reconstruct")
 DETRENDED = ("welch_detrended", "spectrogram_detrended")
 # Judged in norm, and not value by value. A waveform passes through zero, detrending leaves a hole
 # at 0 Hz, and the tolerance of "nnls" is relative to the strongest bin.
-BY_NORM = ("sample", "reconstruct", *DETRENDED, "welch_nnls")
+BY_NORM = ("sample", "reconstruct", *DETRENDED, "welch_nnls", "mixer")
 # In float64 these are other functions: JAX's generators draw other symbols and boards, and a trend
 # is told from its aliases with a smaller ridge. So the CPU computes them in float32.
 IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", *DETRENDED)
@@ -105,6 +105,7 @@ def studies(trials):
         "real": partial(study, real, PATTERN),
         "bands": partial(study, SCENE, PATTERN),
         "board": partial(study, SCENE, BOARD),
+        "mixer": partial(study, SCENE, MIXER),
         "long period": partial(study, mc.White(), wide),
         "wishart": partial(study, mc.White(), PATTERN, engine="wishart"),
         "wishart, bands": partial(wishart_bands, flat, trials),
@@ -217,6 +218,7 @@ def searches():
         # Rounding may lead a search to another design, but not to a much worse one.
         "optimize_pattern": (lambda: mc.optimize_pattern(KEY, 51, 12).cost, 0.05),
         "optimize_timing": (lambda: mc.optimize_timing(KEY, 13, 5, signal=band).cost, 0.05),
+        "optimize_mixer": (lambda: mc.optimize_mixer(KEY, 13, 5).cost, 0.05),
         "minimal_pattern": (lambda: mc.minimal_pattern(KEY, 43).pattern.channels, 0),
     }
     return {

@@ -82,7 +82,7 @@ def detection(
     Args:
         key: A JAX random key.
         signal: What to look for: a model or a function, as for `simulate`.
-        pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
+        pattern: A `Pattern`, a `Mixer`, a `Hardware`, or `Tolerances` for a new board each trial.
         length: Samples per channel in each record.
         trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`, or 8,192
             with importance sampling.

@@ -33,12 +33,13 @@ def correlogram(
     finer bins, or where a strong band would leak into its neighbours.
 
     Args:
-        y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`.
-        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`,
+            or to row `i` of a mixer's matrix.
+        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
         fs: The Nyquist rate in hertz, which is `period` times the rate of one channel. None
             gives frequencies in cycles per sample.
         delay: How to align the channels: `Ideal`, `Lagrange`, `Sinc`, `FIR` or your own `Filter`.
-            The paper's estimator has `Lagrange(8)` and solver "classic".
+            The paper's estimator has `Lagrange(8)` and solver "classic". A mixer takes no filter.
         solver: How to find the densities from the channels' covariance. A `Solver`, or a name:
 
             - "ls": least squares, for a spectrum within about 15 dB of flat. It is linear, so it

@@ -101,7 +101,7 @@ def spectrogram(
 
     Args:
         y: Samples, shaped (..., channels, any length). A last, incomplete run is dropped.
-        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz. None gives cycles per sample, and times in samples.
         length: Samples per channel in each run. Runs do not overlap. By default a run has four
             frames for each channel, or more if there would be over 128 runs.

@@ -59,7 +59,7 @@ def welch(
 
     Args:
         y: Samples, shaped (..., channels, length).
-        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz. None gives frequencies in cycles per sample.
         nperseg: Samples per channel in each frame, and so bins in each segment. By default 16, or
             8 or 4 if that would leave fewer frames than twice the channels.
@@ -161,7 +161,7 @@ class WelchStream(Stream):
     blocks. All three are pure, and compose with `jit` and `scan`.
 
     Args:
-        pattern: The sampler: a `Pattern`, or a `Hardware` to correct for.
+        pattern: The sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz. None gives frequencies in cycles per sample.
         nperseg: Samples per channel in each frame, and so bins in each segment. By default 16,
             or as a window of values implies.

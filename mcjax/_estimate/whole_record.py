@@ -13,11 +13,13 @@ from mcjax._estimate.diagnostics.sampling_error import SubBands
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._estimate.solvers.bins import BinCovariances, BinSolution
+from mcjax._estimate.solvers.gaussian import rounding
 from mcjax._sampler import Channels, Correction, FrontEnd, Geometry
 from mcjax._sampler.delay import Delay, check_delay
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import gram, scaled
+from mcjax._support.linalg import inverse_factor
+from mcjax._support.numerics import einsum, gram, or_one, scaled, squared
 from mcjax._support.precision import in_precision
 from mcjax._support.pytree import static
 from mcjax._support.threads import piece_size
@@ -123,5 +125,22 @@ def _sub_bands(y: Channels, geometry: Geometry, delay: Delay) -> SubBands:
     grouped = jnp.where(within < sizes[:, None], spectra[:, jnp.minimum(members, length - 1)], 0)
     counts = jnp.asarray(sizes, spectra.real.dtype)
     covariances = gram(grouped.swapaxes(0, 1)) / counts[:, None, None]
-    mirror = jnp.full(channels, not jnp.iscomplexobj(y), covariances.dtype)
+    if jnp.iscomplexobj(y) and not geometry.has_times:
+        mirror = _measured_mirror(y)
+    else:
+        mirror = jnp.eye(channels, dtype=covariances.dtype) * (not jnp.iscomplexobj(y))
     return SubBands(covariances[None], counts[None] / length, mirror[None])
+
+
+def _measured_mirror(y: Channels) -> Covariance:
+    """A mixer may make complex samples of a real signal, and only they show that they are such."""
+    channels, length = y.shape
+    unit = scaled(y, 1 / or_one(abs(y).max()))
+    covariance = gram(unit)
+    ridge = rounding(covariance) * or_one(jnp.trace(covariance).real)
+    factor = inverse_factor(covariance + ridge * jnp.eye(channels, dtype=covariance.dtype))
+    pseudo = einsum("ab,bn,cn->ac", factor, unit, unit)
+    by_chance = channels * (channels + 1) / length
+    impropriety = squared(einsum("ab,cb->ac", pseudo, factor)).sum()  # for real ones, `channels`
+    is_improper = impropriety > min(4 * by_chance, 0.9 * channels)
+    return jnp.where(is_improper, einsum("ba,bc->ac", factor.conj(), pseudo), 0)

@@ -180,6 +180,7 @@ def _errors(bins: BinCovariances, found: BinSolution, window: Array, solver: Sol
     overlap = abs(jnp.fft.fft(window**2)[doubled]) / (window**2).sum()
     turns = np.round(2 * bin_centres(span, bins.geometry) - doubled / span).astype(window.dtype)
     mirrors = bins.real * overlap[:, None] * Ideal().response(bins.geometry, jnp.asarray(turns)).T
+    mirrors = jax.vmap(jnp.diag)(mirrors)
 
     def one(covariances: Array, found: BinSolution) -> ErrorBars:
         bands = SubBands(covariances[:, None], jnp.ones((span, 1), window.dtype), mirrors)

@@ -67,7 +67,7 @@ def reconstruct(
 
     Args:
         y: Samples, shaped (..., channels, length).
-        pattern: The sampler that took them: a `Pattern`, or a `Hardware` to correct for.
+        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
         fs: The Nyquist rate, in hertz.
         band: The lowest and highest frequency to keep, in hertz. For real samples, from 0 to fs/2.
         spectrum: A two-sided `Spectrum`, or densities laid out like one, in any number of bins. By

@@ -36,7 +36,7 @@ def mix_excerpt(x: Inexact[Array, "samples"], geometry: Geometry) -> Inexact[Arr
     # A bin on each boundary would go to one side, and so move the boundary. Half a bin along,
     # none lies there.
     by_period, within = (
-        np.exp(1j * np.pi * steps / len(x)).astype(complex_type(x.dtype))
+        jnp.asarray(np.exp(1j * np.pi * steps / len(x)), complex_type(x.dtype))
         for steps in (period * np.arange(length), np.arange(period))
     )
     is_real = geometry.keeps_real and not jnp.iscomplexobj(x)

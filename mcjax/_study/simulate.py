@@ -51,7 +51,7 @@ def simulate(
             chunks and devices.
         signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
             sum of both. With skew or jitter, a function must give about 1,100 more.
-        pattern: A `Pattern`, a `Hardware`, or `Tolerances` for a new board in each trial.
+        pattern: A `Pattern`, a `Mixer`, a `Hardware`, or `Tolerances` for a new board each trial.
         length: Samples per channel in each record.
         trials: How many records to draw.
         fs: The Nyquist rate, in hertz.

@@ -44,7 +44,7 @@ def _variance(signal: Signal, geometry: Geometry, slices: int) -> Segments:
     vectors = np.asarray(geometry.steering())
     covariances = vectors * (components[:, None, :-1] * units / period) @ vectors.conj().T
     covariances += components[:, -1, None, None] * np.diag(geometry.channel_noise())
-    mirror = jnp.full(geometry.channels, signal.real, complex)
+    mirror = signal.real * jnp.eye(geometry.channels, dtype=complex)
     bands = SubBands(jnp.asarray(covariances), jnp.asarray(sizes), mirror)
     probes, weights = ML().linearize(jnp.asarray(units), geometry)
     return np.asarray((weights @ bands.pairings(probes, outer=True).sum(0) * weights).sum(-1))

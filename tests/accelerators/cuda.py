@@ -48,7 +48,7 @@ def test_kernel(card, name, direction):
 
 @pytest.mark.parametrize("name", STEERED)
 def test_search(card, name):
-    if "timing" in name and not jax.config.jax_enable_x64:
+    if name in ("timing", "chips") and not jax.config.jax_enable_x64:
         pytest.skip("it always runs in float64")
     module, function, call = STEERED[name]
     with cards.planning_for(card):

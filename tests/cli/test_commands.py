@@ -19,6 +19,7 @@ from mcjax._study import checkpoint, rounds
 from mcjax._support import devices
 from mcjax._support.display import hertz
 from mcjax.cli import _scene, _source, _summary, _waveform
+from mcjax.io._pattern import load_with_notes
 
 from helpers import reference
 from helpers.commands import SAMPLER, X
@@ -467,3 +468,22 @@ def test_dequantize_corrects_the_estimate_and_its_reference(mcjax):
         assert columns[name][floor].mean() == pytest.approx(2 / 11, rel=0.1)
     assert settings["dequantize"]
     assert "cannot go with --calibrate" in mcjax(f"{line} --calibrate", fails=True)
+
+
+@pytest.mark.slow
+def test_a_mixer_is_designed_and_then_used(mcjax, monkeypatch):
+    out = mcjax("design --mixer --period 7 --channels 4 --budget 0.1 --out m.json --plot")
+    mixer, notes = load_with_notes("m.json")
+    assert mixer == mc.Mixer.from_chips(notes["chips"])
+    assert "".join("+-"[chip < 0] for chip in notes["chips"][0]) in out
+    assert "chance alone" in mcjax("simulate --pattern m.json --length 64 --trials 200")
+    assert "no skew" in mcjax("simulate --pattern m.json --skew 0.1", fails=True)
+    assert "add --mixer" in mcjax("design --segments 3", fails=True)
+
+    # In several blocks, each of which needs its neighbours
+    monkeypatch.setattr("mcjax.cli._source.BLOCK", 7 * 500)
+    x = np.asarray((mc.White() + mc.Bands([(0.1, 0.18)], 1e3)).draw(jax.random.key(0), 7 * 2000))
+    np.save("band.npy", x)
+    assert "a mixer of 4 channels" in mcjax("estimate band.npy --pattern m.json --out s.csv")
+    whole = mc.welch(mc.sample(x, mixer), mixer).psd
+    assert abs(10 * np.log10(mc.io.load_table("s.csv")[0]["psd"] / whole)).max() < 1

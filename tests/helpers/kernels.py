@@ -10,11 +10,13 @@ import numpy as np
 import mcjax as mc
 from mcjax._design import filters
 from mcjax._design.grid import descent as grid, tabu
+from mcjax._design.mixer import optimize as mixer
 from mcjax._design.timing import search as timing
 
 KEY = jax.random.key(0)
 PATTERN = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
 BOARD = mc.Hardware(PATTERN, skew=np.linspace(0, 0.2, 12), dc=0.1, noise=0.1)
+MIXER = mc.Mixer.from_chips(np.random.default_rng(0).choice([-1, 1], (12, 51)))
 RECORDS, LENGTH, TRIALS = 8, 512, 2048
 
 
@@ -38,6 +40,13 @@ def study(signal, sampler=PATTERN, **options):
 def streamed(y):
     stream = mc.CorrelogramStream(PATTERN, delay=mc.Sinc(4), solver="nnls")
     return stream.finish(stream.update(stream.init(batch=(RECORDS,)), y))
+
+
+def mixed(level, y):
+    """A traced matrix, in an estimate and in the theory."""
+    mixer = mc.Mixer(level * MIXER.matrix)
+    estimate = mc.welch(mc.sample(y.ravel()[:25_500], mixer), mixer, 1, 4, solver="nnls")
+    return estimate, mc.moments(scene(level), mixer, 99), mc.cramer_rao(scene(level), mixer, 99)
 
 
 def flawed(level):
@@ -78,6 +87,8 @@ KERNELS = {
     "simulate_direct": lambda a, y: study(
         mc.RandomBands(2, 0.04, a) + mc.QAM(0.1, 0.03), flawed(a), engine="direct"
     ),
+    "simulate_mixer": lambda a, y: study(scene(a) + mc.White(), MIXER),
+    "mixer": mixed,
     "moments": lambda a, y: mc.moments(scene(a), PATTERN, 99, delay=mc.Sinc(2)),
     "moments_ideal": lambda a, y: mc.moments(scene(a), BOARD, 99, assume=PATTERN),
     "closed_forms": lambda a, y: (
@@ -99,5 +110,6 @@ STEERED = {
         "_descend",
         lambda: mc.optimize_timing(KEY, 21, 7, signal=SCENE, solver="ml"),
     ),
+    "chips": (mixer, "descend", lambda: mc.optimize_mixer(KEY, 21, 7, signal=SCENE, solver="ml")),
     "filters": (filters, "_fit", lambda: mc.optimize_delay([SCENE], PATTERN, 99, 4)),
 }

@@ -1,14 +1,13 @@
 """Every kind of signal, sampler, solver and engine. A member added here joins each law's tests."""
 
 import itertools
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import mcjax as mc
 
-from helpers.sizes import P7
+from helpers.sizes import COMPLEX_M7, M7, P7
 
 SIGNALS = {
     "White": mc.White(2),
@@ -31,7 +30,19 @@ SAMPLERS = {
     "skewed": lambda unit: mc.Hardware(P7, skew=SKEWS),
     "Tolerances": lambda unit: mc.Tolerances(P7, gain=0.05, skew=0.03, dc=0.1 * unit),
     "quantised": lambda unit: mc.Hardware(P7, jitter=JITTERS, bits=5, full_scale=7 * unit),
+    "Mixer": lambda unit: COMPLEX_M7,
+    "mixed board": lambda unit: mc.Hardware(
+        M7, np.append(GAINS, 1.1), dc=0.1 * unit, noise=0.02 * unit**2
+    ),
 }
+
+
+def filtered(y, sampler):
+    """A user's estimator. A mixer takes no filter."""
+    is_mixer = isinstance(getattr(sampler, "pattern", sampler), mc.Mixer)
+    return mc.correlogram(y, sampler, delay=mc.Ideal() if is_mixer else mc.Sinc(4))
+
+
 SOLVERS = {
     "ls": "ls",
     "ml": "ml",
@@ -40,14 +51,14 @@ SOLVERS = {
     "somp": mc.SOMP(2, floor=True),
     "smoothed": "smoothed",
     "music": mc.MUSIC(1),
-    "function": partial(mc.correlogram, delay=mc.Sinc(4)),
+    "function": filtered,
 }
 # The members that each engine takes. It must refuse the others by name.
 ENGINES = {
     "samples": {*SIGNALS, *SAMPLERS, *SOLVERS},
     "direct": {*SIGNALS, *SAMPLERS, *SOLVERS},
-    "wishart": {"White", "Bands", "real Bands", "Pattern", "Hardware", "skewed", *SOLVERS}
-    - {"function"},
+    "wishart": {"White", "Bands", "real Bands", *SAMPLERS, *SOLVERS}
+    - {"Tolerances", "quantised", "function"},
 }
 LENGTH = 65  # odd, as the Wishart law needs for a real signal with skew
 
@@ -72,7 +83,7 @@ class Case(NamedTuple):
     @property
     def method(self) -> dict[str, Any]:
         solver = SOLVERS[self.solver]
-        return {"estimator" if isinstance(solver, partial) else "solver": solver}
+        return {"estimator" if solver is filtered else "solver": solver}
 
 
 def every_pair(*registries):

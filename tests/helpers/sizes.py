@@ -12,5 +12,16 @@ P12 = mc.Pattern(12, [0, 1, 3, 7, 8])  # an even period, with as many channels a
 P13 = mc.Pattern(13, [1, 2, 4, 7, 10])  # that of the golden values
 P51 = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])  # that of the README
 
+CHIPS = [
+    [1, 1, 1, 1, -1, 1, -1],
+    [1, -1, 1, -1, -1, -1, 1],
+    [1, 1, -1, 1, 1, -1, 1],
+    [-1, 1, 1, -1, 1, -1, -1],
+]
+M7 = mc.Mixer.from_chips(CHIPS)  # a real circuit
+COMPLEX_M7 = mc.Mixer(
+    M7.matrix * [[1], [1j], [1], [-1j]] + [[0.2j], [0], [0.1], [0]] * M7.matrix[::-1]
+)
+
 LONG = 2000  # samples a channel
 BATCH = 40  # records in one call; `in_batches` takes any multiple

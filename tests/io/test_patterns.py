@@ -5,7 +5,7 @@ import json
 import jax.numpy as jnp
 import pytest
 
-from mcjax import Hardware, Pattern
+from mcjax import Hardware, Mixer, Pattern
 from mcjax.io import load_pattern, parse_rate, save_pattern
 
 from helpers.paths import FIXTURES
@@ -99,3 +99,39 @@ def test_rates():
 def test_nonsense_rates(text):
     with pytest.raises(ValueError, match="not a sample rate"):
         parse_rate(text)
+
+
+MIXER_1 = (FIXTURES / "mixer-v1.json").read_text()
+MIXER = Mixer([[1 - 1j, 0.5, 1 + 1j], [0.25j, -1, -0.25j]], real=True)
+
+
+def test_a_mixer_is_saved_as_version_1_and_loaded(tmp_path):
+    save_pattern(path := tmp_path / "m.json", MIXER, board="rev B")
+    assert json.loads(path.read_text()) == json.loads(MIXER_1)
+    assert load_pattern(FIXTURES / "mixer-v1.json") == MIXER
+
+
+@pytest.mark.parametrize("flaws", [{}, {"gain": [1, 0.9j], "dc": 0.1, "noise": 0.5, "bits": 8}])
+def test_a_mixers_board_comes_back_whole(tmp_path, flaws):
+    save_pattern(path := tmp_path / "m.json", board := Hardware(Mixer(MIXER.matrix / 3), **flaws))
+    assert load_pattern(path) == board
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"period": 3', '"period": 4', "rows of 4 numbers"),
+        ("[0.0, -1.0, -0.0]", "[0.0, -1.0]", "rows of 3 numbers"),
+        ("0.5", '"0.5"', "rows of 3 numbers"),
+        ("0.5", "NaN", "finite"),
+        ("0.25,", "0.3,", "conjugates"),
+        ('"real": true', '"real": 1', "true or false"),
+        ('"real": true', '"skew": 0.1', "no skew"),
+        ('"real": true', '"gian": 2', "no 'gian'"),
+    ],
+)
+def test_faulty_mixers(tmp_path, old, new, message):
+    assert old in MIXER_1
+    (path := tmp_path / "m.json").write_text(MIXER_1.replace(old, new))
+    with pytest.raises(ValueError, match=f"m.json: .*{message}"):
+        load_pattern(path)

@@ -17,6 +17,7 @@ import pytest
 
 import mcjax as mc
 from mcjax._estimate import solvers
+from mcjax._sampler import Sampler
 from mcjax._study import request
 
 from helpers.compiling import optimized
@@ -65,6 +66,7 @@ def test_the_registries_hold_every_public_member():
     named = [solvers.SOLVERS[s] if isinstance(s, str) else s for s in SOLVERS.values()]
     assert public(mc.Signal) <= {type(signal) for signal in SIGNALS.values()}
     assert public(mc.Solver) | {*map(type, solvers.SOLVERS.values())} <= {*map(type, named)}
+    assert public(Sampler) <= {type(make(1)) for make in SAMPLERS.values()}
     assert {*request.ENGINES} == {*ENGINES}
 
 

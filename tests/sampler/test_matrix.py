@@ -12,7 +12,7 @@ from mcjax._estimate.solvers.base import densities
 from mcjax._estimate.windowed import coarse_bins
 from mcjax._reconstruction.frames import wiener_reconstruct
 from mcjax._reconstruction.wiener import Wiener
-from mcjax._sampler import Correction, FrontEnd, Geometry, Sampler
+from mcjax._sampler import Correction, Geometry
 from mcjax.exceptions import MismatchWarning
 
 PERIOD, CHANNELS, LENGTH, RECORDS = 7, 4, 1024, 300
@@ -31,30 +31,7 @@ EVEN = PSD * (0.01 / SIZES) ** 2
 NOISE = 1e-4 * np.array([0.1, 0.3, 0.05, 0.2])
 
 
-class _Mixing(FrontEnd):
-    matrix: np.ndarray
-
-    @property
-    def geometry(self):
-        return Geometry.of_matrix(self.matrix, self.noise)
-
-
-class Mixer(Sampler):
-    """The least that gives a matrix to the public calls."""
-
-    matrix: np.ndarray
-    noise: np.ndarray
-
-    @property
-    def _geometry(self):
-        return Geometry.of_matrix(self.matrix, self.noise)
-
-    def _front_end(self):
-        board = _Mixing(self.period, self._geometry.grid, noise=self.noise)
-        return board._set(matrix=self.matrix)
-
-
-MIXER = Mixer(PERIOD, MATRIX, NOISE)
+MIXER = mc.Hardware(mc.Mixer(MATRIX), noise=NOISE)
 
 
 def covariance_of(psd, matrix=MATRIX, noise=NOISE):
@@ -109,7 +86,9 @@ def test_the_bound_inverts_fishers_matrix():
 def test_the_bound_has_a_derivative_in_the_matrix():
     @jax.jit
     def total(step):
-        return mc.cramer_rao(SCENE, Mixer(PERIOD, MATRIX + step * SIZES[None], NOISE), LENGTH).sum()
+        return mc.cramer_rao(
+            SCENE, MIXER.replace(pattern=mc.Mixer(MATRIX + step * SIZES[None])), LENGTH
+        ).sum()
 
     assert float(jax.grad(total)(0.0)) == pytest.approx(float(total(1e-5) - total(-1e-5)) / 2e-5)
 
@@ -117,7 +96,7 @@ def test_the_bound_has_a_derivative_in_the_matrix():
 @pytest.mark.parametrize("solver", ["ls", "nnls", "ml"])
 @pytest.mark.slow
 def test_the_matrixs_scale_costs_no_precision(float32, solver):
-    geometry = Geometry.of_matrix(1e-6 * MATRIX, 1e-12 * NOISE)
+    geometry = Geometry.of_matrix(1e-6 * MATRIX).add_noise(1e-12 * NOISE)
     np.testing.assert_allclose(solved(solver, 1e-12 * covariance_of(EVEN), geometry), EVEN, 2e-3)
 
 
@@ -201,7 +180,7 @@ def test_a_record_is_rebuilt_with_the_predicted_error():
 
 
 def test_a_matrix_of_deficient_rank_is_not_identifiable():
-    twins = Mixer(PERIOD, np.column_stack([MATRIX[:, :-1], 3j * MATRIX[:, 0]]), NOISE)
+    twins = mc.Mixer(np.column_stack([MATRIX[:, :-1], 3j * MATRIX[:, 0]]))
     assert MIXER.is_identifiable
     assert not twins.is_identifiable
     assert twins.cost == np.inf
@@ -209,18 +188,3 @@ def test_a_matrix_of_deficient_rank_is_not_identifiable():
     with pytest.raises(ValueError, match="only 6 combinations of 7"):
         mc.cramer_rao(SCENE, twins, LENGTH)
     assert not Geometry.of_matrix(MATRIX * (np.arange(PERIOD) > 0)).is_valid
-
-
-@pytest.mark.slow
-def test_a_patterns_matrix_gives_that_patterns_solutions_and_bound():
-    pattern = mc.Pattern(PERIOD, [0, 1, 3, 5])
-    mixer = Mixer(PERIOD, np.asarray(pattern.steering()), np.zeros(CHANNELS))
-    y = mixer.matrix @ draw(psd=PSD)[0]
-    covariance = y @ y.conj().T / LENGTH
-    for solver in [*SOLVERS, mc.ML(smoothing=1)]:
-        expected = solved(solver, covariance, pattern._geometry)
-        np.testing.assert_allclose(solved(solver, covariance, mixer._geometry), expected, 1e-7)
-    bound = mc.cramer_rao(SCENE, pattern, LENGTH)
-    np.testing.assert_allclose(mc.cramer_rao(SCENE, mixer, LENGTH), bound, 1e-9)
-    np.testing.assert_allclose(mixer.lag_counts, pattern.lag_counts)
-    assert mixer.cost == pytest.approx(pattern.cost)

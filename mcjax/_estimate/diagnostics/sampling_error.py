@@ -16,13 +16,13 @@ from mcjax._support.numerics import einsum, or_one, root, scaled, squared
 class SubBands(NamedTuple):
     """The channels' covariance in each of several sub-bands of one bin.
 
-    `mirror` turns a covariance, column by column, into the pseudo-covariance E z zᵀ. Its size is
-    one for a real signal, and zero for a circular one.
+    A covariance times `mirror` is the pseudo-covariance E z zᵀ. It is the identity for real
+    samples, and zero for circular ones.
     """
 
     covariances: Complex[Array, "bands channels channels"]
     shares: Float[Array, "bands"]  # each sub-band's fraction of the snapshots
-    mirror: Complex[Array, "channels"]
+    mirror: Complex[Array, "channels channels"]
 
     def pooled(self) -> Covariance:
         return (self.shares[:, None, None] * self.covariances).sum(0)
@@ -34,9 +34,9 @@ class SubBands(NamedTuple):
         diagonal.
         """
         rule = "ak,pam->pkm" if outer else "ak,pak->pk"
+        right = jnp.stack([probes, einsum("ab,bk->ak", self.mirror, probes.conj())])
 
         def of(covariance: Covariance) -> Array:
-            right = jnp.stack([probes, self.mirror[:, None] * probes.conj()])
             return squared(einsum(rule, probes.conj(), einsum("ab,pbm->pam", covariance, right)))
 
         def add(total: Array, band: tuple[Array, Array]) -> tuple[Array, None]:

@@ -43,6 +43,11 @@ class Sparse(Solver):
             bands = np.asarray(check_int("bands", bands, least=0, most=2**31 - 1), np.int32)
         self._set(bands=bands, floor=bool(floor))
 
+    @property
+    def _whitens(self) -> bool:
+        """Whether it selects after a mixer's floor has been made white."""
+        return True
+
     @abstractmethod
     def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         """Segment indices, best first. The shape is fixed, and only the first `bands` count."""
@@ -68,12 +73,13 @@ class Sparse(Solver):
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """Choose the segments, and fit their levels above a white floor."""
         covariance, _, power = at_unit_power(covariance, geometry)
+        as_given = covariance, geometry.unit_steering(covariance.dtype)
         covariance, geometry = _with_white_floor(covariance, geometry)
         vectors = geometry.unit_steering(covariance.dtype)
         bands = description_length(covariance, count) if self.bands is None else self.bands
         valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
         bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
-        chosen = self._select(covariance, vectors, bands)
+        chosen = self._select(*((covariance, vectors) if self._whitens else as_given), bands)
         used = jnp.arange(len(chosen)) < bands
         levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
         nothing = jnp.zeros(geometry.period, levels.dtype)
@@ -139,7 +145,8 @@ class SOMP(Sparse):
         floor: Whether the other segments read the noise's density, rather than zero.
         recursive: Whether each candidate is scaled by what the chosen ones leave of it, so that
             the choice removes the most residual (Cotter, Rao, Engan and Kreutz-Delgado, IEEE
-            Trans. SP 53, 2005). Without that it is Tropp's own rule, which finds far fewer.
+            Trans. SP 53, 2005). Without that it is Tropp's own rule, which finds far fewer, and is
+            the one in the papers on the modulated wideband converter.
 
     Examples:
         >>> pattern = mc.Pattern(7, [0, 1, 3])
@@ -157,6 +164,10 @@ class SOMP(Sparse):
     ) -> None:
         super().__init__(bands, floor=floor)
         self._set(recursive=bool(recursive))
+
+    @property
+    def _whitens(self) -> bool:
+        return self.recursive
 
     def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
         covariance, vectors = jax.lax.stop_gradient((covariance, vectors))

@@ -46,7 +46,7 @@ class Wraparound(NamedTuple):
         """A bin gains the error of what arrives. What leaves does not take its error with it."""
         above, below = self._arriving(stderr)
         size = or_one(stderr + above + below)  # squares might leave the type's range
-        return size * root(sum((part / size) ** 2 for part in (stderr, above, below)))
+        return size * root((stderr / size) ** 2 + (above / size) ** 2 + (below / size) ** 2)
 
     def _arriving(self, values: Bins) -> tuple[Bins, Bins]:
         return jnp.roll(self.down * values, -1, -1), jnp.roll(self.up * values, 1, -1)
