@@ -73,6 +73,11 @@ def bound_of(
     geometry = segment_geometry(correction.geometry, ML())
     deviation = nan_if_jitter * _deviation(signal, geometry)
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
+        if board.mixes and np.linalg.matrix_rank(board.nominal.steering()) < board.channels:
+            raise ValueError(
+                "a row of the matrix is a combination of the others, so the channel covariance is "
+                "singular: leave that channel out, or give the channels noise with Hardware"
+            )
         raise ValueError(
             "the channel covariance is singular at this precision, so the bound does not exist: "
             f"add a noise floor such as White(1e-3){precision_cure(deviation.dtype)}"

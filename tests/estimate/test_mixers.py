@@ -21,7 +21,7 @@ def errors(x, board, **options):
     return 10 * np.log10(np.asarray(found.psd) / full_rate(x, 112))
 
 
-@pytest.mark.parametrize("bins", [-1.5, -0.5, -0.1, 0, 0.1, 0.5, 1.5])
+@pytest.mark.parametrize("bins", [-1.5, -0.5, -0.1, 0.1, 0.5, 1.5])
 def test_a_tone_near_a_boundary_leaves_no_peak_at_the_segments_other_edge(bins):
     x = noise(0, len(TIME)) + 30 * np.exp(2j * np.pi * TIME * (1.5 + bins / 16) / 7)
     found = errors(x, M7)
@@ -29,7 +29,13 @@ def test_a_tone_near_a_boundary_leaves_no_peak_at_the_segments_other_edge(bins):
     assert abs(found[full_rate(x, 112).argmax()]) < 0.2
 
 
-def test_nor_does_a_band_that_ends_there():
+def test_one_right_on_it_leaves_a_thousandth():
+    x = noise(0, len(TIME)) + 30 * np.exp(2j * np.pi * TIME * 1.5 / 7)
+    found, true = mc.welch(mc.sample(x, M7), M7).psd, full_rate(x, 112)
+    assert abs(found - true)[true < 10].max() < 1e-3 * true.max()
+
+
+def test_a_band_that_ends_at_a_boundary_leaves_no_peak():
     frequencies = 7 * np.fft.fftfreq(len(TIME))
     x = with_density(1 + 1e4 * ((frequencies > 1.1) & (frequencies < 1.49)), 0)
     assert abs(errors(x, M7)).max() < 3
@@ -40,6 +46,17 @@ def test_error_bars_know_a_real_signal_in_complex_samples():
     found = mc.correlogram(mc.sample(x, COMPLEX_M7), COMPLEX_M7, uncertainty=True)
     exact = mc.moments(mc.White(real=True), COMPLEX_M7, 255).variance
     np.testing.assert_allclose((found.stderr**2).mean(0), exact, 0.15)
+
+
+@pytest.mark.parametrize("solver", ["ls", "ml"])
+@pytest.mark.filterwarnings("ignore:the model does not fit")  # in the leakiest record
+def test_error_bars_cover_chance_and_the_leakage_at_a_records_ends(solver):
+    levels = np.array([1, 1, 1, 1, 1000, 1, 1])
+    x = with_density(np.fft.ifftshift(levels.repeat(401 * 255)), 0).reshape(401, -1)[:400]
+    found = mc.correlogram(mc.sample(x, COMPLEX_M7), COMPLEX_M7, solver=solver, uncertainty=True)
+    sigmas = abs(np.asarray(found.psd) - levels) / np.asarray(found.stderr)
+    assert (sigmas < 3).mean() > 0.95
+    assert (np.median(sigmas, 0) > 0.3).all()  # 0.67 for a Gaussian error
 
 
 def test_a_trend_is_removed_along_the_matrixs_own_column():

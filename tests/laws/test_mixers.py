@@ -34,6 +34,9 @@ def test_the_solutions(solver):
     assert decibels(abs(mixed) + 1e-3, abs(kept) + 1e-3) < 1e-3
 
 
+@pytest.mark.filterwarnings(
+    "ignore::mcjax.exceptions.LeakageWarning"
+)  # which that engine leaves out
 @pytest.mark.slow
 def test_the_variance_on_a_periodic_record():
     scene, mixer = mc.Bands.from_segments(LEVELS[:7]), mc.Mixer(P7.steering())

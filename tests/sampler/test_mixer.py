@@ -40,11 +40,11 @@ def test_a_wide_branch_splits_into_its_channels():
     np.testing.assert_allclose(mc.sample(x, mc.Mixer.from_chips(CHIPS[:2], 3)), channels, atol=1e-5)
 
 
-def test_a_real_circuit_keeps_the_power_at_its_cut_off():
+def test_a_real_circuit_passes_a_tone_at_its_cut_off_through_both_segments():
     phases = np.array([[0], [np.pi / 2]])
     x = np.cos(2 * np.pi * 1.5 / 7 * np.arange(7 * 20) + phases)
-    real, whole = (np.mean(abs(mc.sample(x, m)) ** 2) for m in (M7, mc.Mixer(M7.matrix)))
-    assert real == pytest.approx(whole, 0.05)
+    both_sides = np.asarray(M7.matrix[:, 4] + M7.matrix[:, 5])  # each passes half the power
+    np.testing.assert_allclose((mc.sample(x, M7) ** 2).mean((0, 2)), abs(both_sides) ** 2 / 4)
 
 
 def test_the_matrix_is_data():

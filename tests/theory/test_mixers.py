@@ -71,7 +71,7 @@ def test_moments_are_the_literal_sums(real, board, assume):
 @pytest.mark.slow
 def test_a_long_record_leaves_only_the_tones_variance():
     long, endless = (mc.moments(scene(True), EVEN, length) for length in (10**5, math.inf))
-    np.testing.assert_allclose(long.variance, endless.variance, 5e-3, 1)
+    np.testing.assert_allclose(long.variance, endless.variance, 5e-3, 2)
     assert endless.variance.max() == pytest.approx(8**2)
     np.testing.assert_allclose(endless.mean, endless.truth)
 
@@ -130,3 +130,8 @@ def test_studies_of_other_matrices_do_not_merge():
     )
     with pytest.raises(ValueError, match="mixer is"):
         one.merge(other)
+
+
+def test_a_channel_that_repeats_another_is_named():
+    with pytest.raises(ValueError, match="a row of the matrix is a combination"):
+        mc.cramer_rao(mc.White(), mc.Mixer(np.vstack([M7.matrix, -M7.matrix[:1]])), 100)

@@ -127,7 +127,8 @@ def harmful_misfit(
     if not power > 0:
         return None
     each = np.asarray(_pearson(bins, None, jnp.asarray(_LOADING * power, bins.count.dtype)))
-    freedom = float(_freedom(geometry)) / (1 + bool(bins.real))
+    may_be_real = bool(bins.real) or not geometry.has_times  # a mixer's samples need not show it
+    freedom = float(_freedom(geometry)) / (1 + may_be_real)
     failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
     left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
     spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()

@@ -73,7 +73,7 @@ def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
         tone = f"A tone at {test.tones.frequency:.4g} fs"
         return f"{tone} is a multiple of fs/{period}: use another period"
     if test.nominal_misfit <= GROSS and not failure.is_windowed:
-        return "A strong band leaks past the delay: use welch"
+        return "A strong band leaks past the delay or the record's ends: use welch"
     if test.misfit <= GROSS < test.nominal_misfit:
         return (
             f"A pulse or symbol rate may be in step with fs/{period}: use another period. "
