@@ -14,7 +14,7 @@ from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.diagnostics.misfit import GROSS
 from mcjax._estimate.diagnostics.mismatch import MIN_RATIO, ChannelTest, score_channels
 from mcjax._estimate.solvers.bins import BinCovariances
-from mcjax._sampler import Sampler
+from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.hardware import as_hardware
 from mcjax._support.checks import is_traced
 from mcjax._support.messages import warn
@@ -92,10 +92,10 @@ def checked(attempt: Attempt) -> Calibration:
     result, tones, spurious = attempt
     if is_traced(result):
         return result
-    cure = (
-        "If the skews may be over 0.3 samples, start from a Hardware with a rough guess at them. "
-        "Other causes are in docs/warnings.md"
-    )
+    doubt = "If the skews may be over 0.3 samples, start from a Hardware with a rough guess at them"
+    if resolve(result.hardware).mixes:
+        doubt = "The mixer's matrix may be wrong"
+    cure = f"{doubt}. Other causes are in docs/warnings.md"
     if spurious or _fits_badly(result) or (not result.converged and result.misfit > GROSS):
         warn(CalibrationWarning, f"no board explains the record, so it stays nominal. {cure}")
         unknown = jax.tree.map(np.zeros_like, result.determined)

@@ -40,6 +40,9 @@ _FIRST_WITH_NOISE = 4  # noise may go negative, which `_restart` cannot take, so
 # A band at one end of the spectrum with skews looks like one across both ends with phases. Skews
 # are the likelier, so they are fitted first.
 _FIRST_WITH_PHASE = 2
+# A mixer's densities can take up much of its noise. The misfit then strengthens their prior, which
+# holds them there, so each round only halves it.
+_SETTLING = 10  # more rounds with noise, for a mixer
 _NEGLIGIBLE = 0.01  # in radians: a standard error of phase below this does not affect the others
 _TONE_WIDTH = 2  # in bins: a signal narrower than this counts as a tone
 _STEPS = 60  # in each round
@@ -159,7 +162,10 @@ def joint_fit(
     errors = jnp.zeros(shape, dtype).at[GAIN].set(jnp.log(levels) - jnp.log(levels).mean())
     point = _Point(errors, jnp.zeros_like(observed.frequencies))
     start = point, jnp.broadcast_to(kinds[:, None], shape), jnp.ones_like(observed.count)
-    fits, scores = jax.lax.scan(one_round, start, _stages(dtype))[1]
+    repeats = np.where(np.arange(_AS_GIVEN + 1) == _FIRST_WITH_NOISE, 1 + mixes * _SETTLING, 1)
+    stages = jax.tree.map(lambda part: part.repeat(repeats, 0), _stages(dtype))
+    results = jax.lax.scan(one_round, start, stages)[1]
+    fits, scores = jax.tree.map(itemgetter(repeats.cumsum() - 1), results)
     chosen = _best_held_out(scores, may_drop_noise=tested[NOISE])
     full, reduced, last, best = (
         jax.tree.map(itemgetter(index), fits) for index in (_FULL, _REDUCED, _LAST, chosen)

@@ -84,7 +84,8 @@ def raw_estimate(
     sizes = abs(segments)
     powers = sizes * like_rank(geometry.gains(sizes.dtype), sizes)
     visible = powers >= rounding_level(powers)
-    flushed = (ascending(visible & (sizes > 0), geometry) & (abs(spectrum.psd) < tiny)).any(-1)
+    vanished = ascending(sizes, geometry) * factor < tiny
+    flushed = (ascending(visible & (sizes > 0), geometry) & vanished).any(-1)
     if errors is not None:
         stderr = errors.stderr * factor
         flushed |= ((errors.stderr > 0) & (stderr < tiny)).any(-1)

@@ -37,8 +37,9 @@ def as_channels(
         )
     if y.shape[-2] != channels:
         swapped = ": its last two axes look transposed" if y.shape[-1] == channels else ""
+        kind = "mixer" if board.mixes else "pattern"
         raise ValueError(
-            f"the pattern has {channels} channels, so y must have shape (..., {channels}, length), "
+            f"the {kind} has {channels} channels, so y must have shape (..., {channels}, length), "
             f"not {y.shape}{swapped}"
         )
     return y

@@ -113,6 +113,15 @@ class FrontEnd(Pytree):
         in_each_part = rounding_noise(self.bits, self.full_scale) / squared(self.gain)
         return geometry.add_noise(jnp.where(real, 1, 2) * in_each_part * noise_gain)
 
+    def check_input(self, real: bool) -> None:
+        """Refuse to round I and Q that may be far apart in power, and alike in all channels."""
+        if real and self.bits is not None and self.mixes and not self.nominal.keeps_real:
+            raise ValueError(
+                "this mixer makes complex samples of a real signal, and bits would round them as "
+                "no circuit does: give the rounding as noise, or use a real mixer, which has an "
+                "odd period and segments=1"
+            )
+
     def instants(self, key: PRNGKeyArray | None) -> Instants:
         """When it reads. Without a key there is no jitter."""
         jitter = self.jitter if "jitter" in self.flaws and key is not None else None

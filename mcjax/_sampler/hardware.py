@@ -262,8 +262,8 @@ def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
 
 def no_timing(name: str) -> ValueError:
     return ValueError(
-        f"a mixer has no {name}, as its channels are filtered before they sample: put a branch's "
-        "delay into the phases of its matrix"
+        f"a mixer has no {name}, as its channels are filtered before they sample: "
+        + ("put a branch's delay into the phases of its matrix" if name == "skew" else "give noise")
     )
 
 

@@ -49,7 +49,7 @@ class Mixer(Sampler):
         if channels > period:
             raise ValueError(
                 f"matrix must be shaped (channels, period), with no more channels than segments, "
-                f"but has shape {values.shape}: transpose it"
+                f"but has shape {values.shape}: transpose it, or drop some rows"
             )
         if real and not is_traced(values) and not is_symmetric(values):
             raise ValueError(
@@ -75,6 +75,8 @@ class Mixer(Sampler):
                 They are usually ±1, but may be any numbers, and may be traced.
             segments: How many segments wide each branch's filter is. A branch then counts as that
                 many channels, in ascending frequency. One wide branch is a random demodulator.
+                An odd number gives a low-pass filter. An even one gives a complex filter that lies
+                half a segment lower, since no matrix describes a low-pass one of that width.
 
         Returns:
             A `Mixer` of `branches * segments` channels. It is `real` if the chips are, the period

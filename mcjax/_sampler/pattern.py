@@ -134,6 +134,8 @@ class Pattern(Sampler):
 
 def check_pattern(pattern: object) -> FrontEnd:
     """`resolve`, for a call that takes no board or mixer."""
+    if isinstance(pattern, Sampler) and resolve(pattern).mixes:
+        raise ValueError("this call is for patterns only, and takes no mixer: see docs/mixers.md")
     if not isinstance(pattern, Pattern):
         raise ValueError(
             f"pattern must be a Pattern(period, offsets), not {pattern!r}. Of a board or a design, "

@@ -116,6 +116,16 @@ def check_solvable(board: FrontEnd) -> None:
         )
 
 
+def _check_rows(matrix: np.ndarray) -> None:
+    """Raise if a few strong rows are all that keep the matrix from being identifiable."""
+    sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
+    if sizes.all() and Geometry.of_matrix(matrix / sizes).is_identifiable:
+        raise ValueError(
+            f"the matrix's rows differ {sizes.max() / sizes.min():.3g}-fold in size, so the weak "
+            "ones are lost: divide each by its size, and give that as Hardware(mixer, gain=sizes)"
+        )
+
+
 def check_identifiable(board: FrontEnd) -> None:
     """Raise if the sampler is known to leave some segment's density undetermined."""
     geometry = board.geometry
@@ -125,6 +135,7 @@ def check_identifiable(board: FrontEnd) -> None:
     if board.mixes:
         check_solvable(board)
         if not geometry.is_identifiable:
+            _check_rows(np.asarray(geometry.matrix))
             raise ValueError(
                 f"the matrix is not identifiable: it shows only {geometry.rank} combinations of "
                 f"{board.period} densities. Add channels; {otherwise}"

@@ -53,6 +53,7 @@ def sample(
             f"the record is empty or too short: x has shape {x.shape}, and its last axis must "
             f"hold at least one period of {pattern.period} samples. Transpose records in columns"
         )
+    board.check_input(real=not np.iscomplexobj(x))
     if board.only_decimates:
         return decimate(x, board.nominal)
     for flaw in ("noise", "jitter"):
@@ -80,6 +81,7 @@ def sample_block(
 
     A mixer or a skew also needs samples from other blocks, which `read(start, stop)` gives.
     """
+    board.check_input(real=not np.iscomplexobj(x))
     period = board.period
     length = len(x) // board.period
     if board.only_decimates:  # on the host, so that no length compiles

@@ -69,6 +69,8 @@ class Setup:
             self._add_functions()
         else:
             self.key = for_models(self.key)
+        if self.boards.usual.bits is not None:
+            self.boards.usual.check_input(self._has_real_signal())
 
     def _add_functions(self) -> None:
         schedule = self.boards.schedule
@@ -117,6 +119,10 @@ class Setup:
         zeros = partial(jnp.zeros, board.period)
         shapes = jax.eval_shape(lambda: Spectrum(zeros(), zeros(), jnp.array(True)))
         return Estimator(record, solver, fs), shapes
+
+    def _has_real_signal(self) -> bool:
+        is_complex = self.functions is not None and jnp.iscomplexobj(self.functions.result)
+        return self.models.real and not is_complex
 
     def _has_real_samples(self) -> bool:
         if self.functions is None:

@@ -35,10 +35,29 @@ def test_one_right_on_it_leaves_a_thousandth():
     assert abs(found - true)[true < 10].max() < 1e-3 * true.max()
 
 
-def test_a_band_that_ends_at_a_boundary_leaves_no_peak():
+@pytest.mark.parametrize(("start", "before"), [(1.1, 0), (1.38, 0), (1, 10)])
+def test_a_band_that_ends_at_a_boundary_leaves_no_peak_and_takes_none_away(start, before):
     frequencies = 7 * np.fft.fftfreq(len(TIME))
-    x = with_density(1 + 1e4 * ((frequencies > 1.1) & (frequencies < 1.49)), 0)
-    assert abs(errors(x, M7)).max() < 3
+    levels = np.array([1, 1 + before, 1e3, 1])[np.digitize(frequencies, [0.5, start, 1.497])]
+    assert abs(errors(with_density(levels, 0), M7)).max() < 3
+
+
+def tones_at_both_edges(lower, upper):
+    """Of powers 1 and 10, so many bins inside one segment."""
+    places = np.array([[0.5 + lower / 16], [1.5 - upper / 16]])
+    return noise(0, len(TIME)) + [1, 10**0.5] @ np.exp(2j * np.pi * places / 7 * TIME)
+
+
+@pytest.mark.parametrize("bins", [(0.7, 0.6), (1.1, 1), (1.5, 1.4)])
+def test_a_tone_stays_though_a_stronger_one_is_at_the_other_edge(bins):
+    found = mc.welch(mc.sample(tones_at_both_edges(*bins), M7), M7)
+    assert float(found.power(0.25 / 7, 0.75 / 7)) - 0.5 / 7 == pytest.approx(1, 0.15)
+
+
+def test_intervals_allow_for_one_that_is_too_near_to_tell():
+    x = tones_at_both_edges(0.3, 0.4)
+    _, high = mc.welch(mc.sample(x, M7), M7, uncertainty=True).interval()
+    assert (high > full_rate(x, 112))[64:66].all()
 
 
 def test_error_bars_know_a_real_signal_in_complex_samples():
@@ -89,3 +108,28 @@ def test_calibration_finds_gain_dc_and_even_a_noise_that_all_channels_share():
     sine = np.exp(2j * np.pi * 0.1634 * np.arange(len(BAND))) + 1e-3 * BAND / BAND.std()
     found = mc.calibrate(mc.sample(sine, mc.Hardware(M7, gain)), M7).hardware.gain
     np.testing.assert_allclose(found, gain, 1e-4)
+
+
+def test_a_real_circuits_noise_is_found_though_its_floor_could_take_it_up():
+    mixer = mc.Mixer.from_chips(np.random.default_rng(0).choice([-1, 1], (5, 13)))
+    scene = mc.White(real=True) + mc.Bands([(0.28, 0.34), (0.1, 0.13)], 100, real=True)
+    board = mc.Hardware(mixer, noise=[0, 0.3, 0, 0.1, 0.5])
+    fit = mc.calibrate(mc.sample(scene.draw(KEY, 13 * 64_000), board, key=KEY), mixer)
+    np.testing.assert_allclose(fit.hardware.noise, board.noise, atol=0.03)
+
+
+def test_bits_are_refused_where_a_real_signal_gives_complex_samples():
+    board = mc.Hardware(COMPLEX_M7, bits=6, full_scale=2)
+    for call in (
+        lambda: mc.sample(BAND.real, board),
+        lambda: mc.simulate(KEY, mc.White(real=True), board, 10, 10),
+        lambda: mc.simulate(KEY, lambda key: jax.random.normal(key, (70,)), board, 10, 10),
+    ):
+        with pytest.raises(ValueError, match="give the rounding as noise"):
+            call()
+
+
+def test_rows_of_very_different_sizes_are_named():
+    mixer = mc.Mixer(M7.matrix * [[1], [1], [1000], [1]])
+    with pytest.raises(ValueError, match="rows differ"):
+        mc.correlogram(mc.sample(BAND, mixer), mixer)

@@ -9,7 +9,7 @@ import mcjax as mc
 from helpers.reference import decibels
 from helpers.registries import SOLVERS
 from helpers.scenes import with_density
-from helpers.sizes import LONG, P7, P8
+from helpers.sizes import COMPLEX_M7, LONG, P7, P8
 
 LEVELS = np.array([1, 3e4, 0.5, 2, 1, 1, 40, 2])
 
@@ -45,3 +45,13 @@ def test_the_variance_on_a_periodic_record():
     assert (abs(periodic.variance - exact.variance) < 4 * periodic.variance_stderr).all()
     white = (mc.moments(mc.White(), each, 65).covariance for each in (mixer, P7))
     np.testing.assert_allclose(*white, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_shift_by_whole_segments_rolls_the_matrix_and_the_result():
+    x = with_density(np.fft.ifftshift(LEVELS[:7].repeat(LONG)), 0)
+    shifted = x * np.exp(2j * np.pi * 3 / 7 * np.arange(len(x)))
+    rolled = mc.Mixer(np.roll(COMPLEX_M7.matrix, 3, axis=1))
+    found = mc.welch(mc.sample(shifted, rolled), rolled).psd
+    usual = mc.welch(mc.sample(x, COMPLEX_M7), COMPLEX_M7).psd
+    assert decibels(found, np.roll(usual, 3 * 16)) < 1e-3

@@ -121,7 +121,8 @@ def test_a_function_that_draws_the_same_gives_the_same(case):
     assert_alike(as_function(case), plain(case), ("mean", "variance")[: 2 - case.model.varies])
 
 
-@over([case for case in SAMPLED if not case.model.real])
+# A mixer's matrix must roll too: see test_mixers.py.
+@over([case for case in SAMPLED if not case.model.real and "mixe" not in case.sampler.lower()])
 def test_a_shift_by_whole_segments_rolls_the_result(case):
     shifted, usual = as_function(case, 3), as_function(case)
     assert decibels(shifted.truth, np.roll(usual.truth, 3)) < 1e-9

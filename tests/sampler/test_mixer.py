@@ -108,7 +108,7 @@ BALANCED = mc.Mixer.from_chips([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1], 
         (lambda: mc.optimize_delay(mc.White(), M7, 64, 4), "no FIR delay"),
         (lambda: mc.welch(Y, mc.Hardware(M7, bits=1)), "one bit"),
         (lambda: mc.tolerances(mc.White(), M7), "not a mixer"),
-        (lambda: mc.approximate_variance(mc.White(), M7, 64), "must be a Pattern"),
+        (lambda: mc.approximate_variance(mc.White(), M7, 64), "takes no mixer"),
         (lambda: mc.moments(mc.White(), M7, 64, assume=P7), "mixer of one size"),
         (lambda: mc.plot.times({"mixer": M7}), "sample at once"),
         (

@@ -57,7 +57,8 @@ def error_bars(
     if wraparound := Wraparound.of(psd, bins, solver):
         undone = wraparound.undone(psd)
         hidden &= undone < 2 * psd
-        psd, stderr = undone, wraparound.stderr(stderr)
+        stderr, misplaced = wraparound.stderr(stderr), wraparound.misplaced(psd)
+        psd, (stderr, skewness) = undone, _with_symmetric_error(stderr, skewness, misplaced)
     in_order = partial(ascending, geometry=geometry)
     psd, stderr, skewness, hidden = map(in_order, (psd, stderr, skewness, hidden))
 

@@ -8,6 +8,7 @@ from mcjax._estimate.diagnostics.faults import wiring_fault
 from mcjax._estimate.diagnostics.misfit import GROSS, HarmfulMisfit
 from mcjax._estimate.diagnostics.mismatch import ChannelTest
 from mcjax._estimate.solvers.bins import BinCovariances
+from mcjax._sampler import Geometry
 from mcjax._support.messages import listed
 from mcjax.exceptions import McjaxWarning, MisfitWarning, MismatchWarning
 
@@ -44,7 +45,7 @@ def verdict(
     if failure is None:
         return found.matched, None
     own = jax.tree.map(lambda part: part[failure.record], test)
-    return found.matched, misfit_warning(failure, _cause(own, failure, bins.geometry.period))
+    return found.matched, misfit_warning(failure, _cause(own, failure, bins.geometry))
 
 
 def misfit_warning(failure: HarmfulMisfit, cause: str) -> Complaint:
@@ -65,8 +66,9 @@ def _quiet_warning(test: ChannelTest, period: int) -> Complaint:
     )
 
 
-def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
+def _cause(test: ChannelTest, failure: HarmfulMisfit, geometry: Geometry) -> str:
     """Why one record misfits, when its channels are not to blame."""
+    period = geometry.period
     if np.isnan(test.ratio):
         return "The record is too short to tell why: use a longer one"
     if test.tones.found:
@@ -74,6 +76,11 @@ def _cause(test: ChannelTest, failure: HarmfulMisfit, period: int) -> str:
         return f"{tone} is a multiple of fs/{period}: use another period"
     if test.nominal_misfit <= GROSS and not failure.is_windowed:
         return "A strong band leaks past the delay or the record's ends: use welch"
+    if not geometry.has_times:
+        return (
+            "The channels may add noise: calibrate. If not, the matrix may be wrong, or a symbol "
+            f"rate or a spacing of tones may be a multiple of fs/{period}"
+        )
     if test.misfit <= GROSS < test.nominal_misfit:
         return (
             f"A pulse or symbol rate may be in step with fs/{period}: use another period. "
