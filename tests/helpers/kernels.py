@@ -45,7 +45,7 @@ def streamed(y):
 def mixed(level, y):
     """A traced matrix, in an estimate and in the theory."""
     mixer = mc.Mixer(level * MIXER.matrix)
-    estimate = mc.welch(mc.sample(y.ravel()[:25_500], mixer), mixer, 1, 4, solver="nnls")
+    estimate = mc.welch(mc.sample(level * y.ravel()[:25_500], mixer), mixer, 1, 4, solver="nnls")
     return estimate, mc.moments(scene(level), mixer, 99), mc.cramer_rao(scene(level), mixer, 99)
 
 
