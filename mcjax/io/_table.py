@@ -1,4 +1,4 @@
-"""Results as named columns of numbers with their settings, in CSV, JSON or NPZ."""
+"""Results as named columns with their settings, in CSV, JSON or NPZ."""
 
 import csv
 import json
@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Shaped
 
 from mcjax._support.files import jsonable, load, read_archive, replacing
 
-_FORMAT, _VERSION = "mcjax-table", 1
-Columns = dict[str, Float[np.ndarray, "rows"]]
+_FORMAT, _VERSION = "mcjax-table", 2  # a table with no text is still written as version 1
+Columns = dict[str, Shaped[np.ndarray, "rows"]]
 
 
 def table_suffix(path: str | os.PathLike[str]) -> str:
@@ -26,16 +26,19 @@ def table_suffix(path: str | os.PathLike[str]) -> str:
 
 
 def save_table(
-    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], settings: Mapping[str, object]
+    path: str | os.PathLike[str],
+    columns: Mapping[str, ArrayLike],
+    settings: Mapping[str, object] | None = None,
 ) -> None:
-    """Write columns of numbers with their settings, whole or not at all.
+    """Write columns with their settings, whole or not at all.
 
-    Use it to hand a spectrum or a figure to other programs, in the form that the command line
-    writes. See "Saved tables" in docs/command-line.md.
+    Use it to hand a spectrum, a `Sweep` or a detection's `table` to other programs, in the form
+    that the command line writes. See "Saved tables" in docs/command-line.md.
 
     Args:
         path: The file, ending in `.csv`, `.json` or `.npz`. One that exists is replaced.
-        columns: Real arrays of one length, by name. NaN marks a missing value.
+        columns: Arrays of real numbers or of text, of one length, by name. NaN marks a missing
+            number.
         settings: Values that JSON can hold, or arrays of them, by name. Names, here and in
             `columns`, must start with a letter.
 
@@ -45,29 +48,41 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
-    values = _stacked(columns, settings, suffix)
-    cells = np.ma.masked_where(np.isnan(values), values)  # `tolist` makes these None
-    header = {"format": _FORMAT, "version": _VERSION, "settings": dict(settings)}
+    settings = dict(settings or {})
+    arrays = _checked(columns, settings, suffix)
+    text = [name for name, column in arrays.items() if column.dtype.kind == "U"]
+    kind: dict[str, Any] = {"format": _FORMAT, "version": 1}
+    kind |= {"version": _VERSION, "text": text} if text else {}
+    header = kind | {"settings": settings}
+    cells = {
+        name: (column if name in text else np.ma.masked_where(np.isnan(column), column)).tolist()
+        for name, column in arrays.items()
+    }
     with replacing(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as archive:
-                arrays = dict(zip(columns, values, strict=True))
-                np.savez(archive, header=json.dumps(header, default=jsonable), **arrays)
+                np.savez(
+                    archive,
+                    header=json.dumps(header, default=jsonable),
+                    allow_pickle=False,
+                    **arrays,
+                )
         elif suffix == ".json":
-            document = header | {"columns": dict(zip(columns, cells.tolist(), strict=True))}
+            document = header | {"columns": cells}
             scratch.write_text(json.dumps(document, default=jsonable) + "\n", encoding="utf-8")
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
-                for name, value in [("format", _FORMAT), ("version", _VERSION), *settings.items()]:
+                for name, value in [*kind.items(), *settings.items()]:
                     label = _one_cell(name) if ": " in name else _title(name)
                     file.write(f"# {label}: {_one_cell(value)}\n")
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(map(_title, columns))
-                writer.writerows(cells.T.tolist())
+                safe = (map(_title, own) if name in text else own for name, own in cells.items())
+                writer.writerows(zip(*safe, strict=True))
 
 
-def _stacked(columns: Mapping[str, ArrayLike], settings: Iterable[str], suffix: str) -> np.ndarray:
-    """The columns as the rows of one array, if this kind of file can hold them and their names."""
+def _checked(columns: Mapping[str, ArrayLike], settings: Iterable[str], suffix: str) -> Columns:
+    """The columns as arrays, if this kind of file can hold them and their names."""
     unsafe = [n for n in (*columns, *settings) if not (isinstance(n, str) and n[:1].isalpha())]
     if unsafe:
         raise ValueError(f"names must start with a letter, or a spreadsheet may run them: {unsafe}")
@@ -78,16 +93,23 @@ def _stacked(columns: Mapping[str, ArrayLike], settings: Iterable[str], suffix: 
     taken = [name for name in columns if name in reserved or "\0" in name]
     if taken and suffix == ".npz":
         raise ValueError(f"a .npz file cannot hold columns called {taken}: rename them")
-    rows: list[np.ndarray] = [np.ma.asarray(x, float).filled(np.nan) for x in columns.values()]
-    shapes = {row.shape for row in rows}
-    if len(shapes) != 1 or (suffix == ".csv" and rows[0].ndim != 1):
+    arrays = {name: _as_column(column) for name, column in columns.items()}
+    shapes = {column.shape for column in arrays.values()}
+    if len(shapes) != 1 or (suffix == ".csv" and len(min(shapes)) != 1):
         raise ValueError(f"a table needs 1-D columns of one length, not of shapes {sorted(shapes)}")
-    return np.stack(rows)
+    return arrays
 
 
-def _title(name: str) -> str:
-    """The name as it is, or as a JSON string if it could break its line or start a formula."""
-    return name if name.isprintable() and not re.search('[,;] *["=+@-]', name) else _one_cell(name)
+def _as_column(values: ArrayLike) -> np.ndarray:
+    cells = np.asarray(values)
+    is_text = cells.dtype.kind == "U" or (cells.dtype == object and str in map(type, cells.flat))
+    return cells.astype(str) if is_text else np.ma.asarray(values, float).filled(np.nan)
+
+
+def _title(text: str) -> str:
+    """The text as it is, or as a JSON string if it could break its line or start a formula."""
+    is_plain = text[:1].isalnum() and text.isprintable() and not re.search('[,;] *["=+@-]', text)
+    return text if is_plain else _one_cell(text)
 
 
 def _one_cell(value: object) -> str:
@@ -101,14 +123,14 @@ def _one_cell(value: object) -> str:
 
 
 def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
-    """Read back a table of numbers with its settings.
+    """Read back a table with its settings.
 
     Args:
         path: A file from `save_table`, `mcjax estimate --out` or `mcjax figures`.
 
     Returns:
-        `columns, settings`, two dicts. Each column is a float64 NumPy array, with NaN for a missing
-            value.
+        `columns, settings`, two dicts. Each column is a NumPy array of text, or of float64 with NaN
+            for a missing value.
 
     Examples:
         >>> mc.io.save_table("table.json", {"psd": [1, np.nan]}, {"fs": 700})
@@ -120,7 +142,9 @@ def load_table(path: str | os.PathLike[str]) -> tuple[Columns, dict[str, Any]]:
 
 
 def _build_table(header: dict, columns: dict[str, ArrayLike]) -> tuple[Columns, dict[str, object]]:
-    return {name: np.array(x, float) for name, x in columns.items()}, header["settings"]
+    text = header["text"] if header["version"] > 1 else []
+    arrays = {name: np.array(x, str if name in text else float) for name, x in columns.items()}
+    return arrays, header["settings"]
 
 
 def _read_json(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str, list]]:
@@ -141,4 +165,8 @@ def _read_csv(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str
     names = list(map(_read_title, titles))
     filled = ([cell or None for cell in row] for row in rows)
     cells = zip(*filled, strict=True) if rows else [()] * len(names)
-    return dict(entries[:2], settings=dict(entries[2:])), dict(zip(names, cells, strict=True))
+    own = 2 if dict(entries[:2]).get("version") == 1 else 3  # the entries before the settings
+    header = dict(entries[:own], settings=dict(entries[own:]))
+    columns = dict(zip(names, cells, strict=True))
+    text = {name: tuple(map(_read_title, columns[name])) for name in header.get("text", ())}
+    return header, columns | text

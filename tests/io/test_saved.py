@@ -54,6 +54,18 @@ def test_a_table_may_be_empty_and_have_a_version_of_its_own(tmp_path, suffix):
         mc.io.save_table(tmp_path / "table.npz", {"header": [1]}, {})
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_version_2_tables_hold_text(tmp_path, suffix):
+    names = ["ls", "3 of 7", "=1+1", "a;@b", "", "# a: b", '"ü"\n', "-1", "12"]
+    table = {"solver": np.array(names), "nmse": np.append(np.arange(8), np.nan)}, {"text": 1}
+    mc.io.save_table(saved := tmp_path / f"table.{suffix}", *table)
+    for path in (FIXTURES / f"table-v2.{suffix}", saved):
+        np.testing.assert_equal(mc.io.load_table(path), table)
+    for delimiter in ",;\t" * (suffix == "csv"):
+        rows = csv.reader(saved.read_text("utf-8").splitlines(), delimiter=delimiter)
+        assert not any(cell.startswith(tuple("=+@-")) for row in rows for cell in row)
+
+
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_text_cannot_become_a_spreadsheet_formula(tmp_path, delimiter):
     settings = {"file": "a,=1+1;@b\t+c\n=d", "list": ["=e", "=f"]}
