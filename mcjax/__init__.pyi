@@ -23,6 +23,7 @@ from ._estimate.correlogram import (
     correlogram as correlogram,
 )
 from ._estimate.solvers import (
+    CLOMP as CLOMP,
     ML as ML,
     MUSIC as MUSIC,
     NNLS as NNLS,
@@ -46,6 +47,7 @@ from ._sampler.delay import (
 )
 from ._sampler.hardware import Hardware as Hardware
 from ._sampler.mixer import Mixer as Mixer
+from ._sampler.network import Network as Network
 from ._sampler.pattern import Pattern as Pattern, random_pattern as random_pattern
 from ._sampler.sample import sample as sample
 from ._sampler.tolerances import Tolerances as Tolerances
@@ -55,6 +57,7 @@ from ._signals import (
     QAM as QAM,
     Bands as Bands,
     Bursts as Bursts,
+    Faded as Faded,
     Filtered as Filtered,
     RandomBands as RandomBands,
     Signal as Signal,

@@ -64,11 +64,10 @@ def _beyond(edges: Edges, bins: int) -> Float[Array, "bins"]:
     return jnp.minimum(*outside)
 
 
-def check_band(band: Band, signal: Signal, noise: Signal, period: int) -> Edges | None:
-    """The band's two edges, or None if the signal's own spectrum is to say where to look."""
-    if band is None and has_function(signal):
+def check_band(edges: Edges | None, signal: Signal, noise: Signal, period: int) -> None:
+    """With no `edges`, the signal's own spectrum is to say where to look."""
+    if edges is None and has_function(signal):
         raise ValueError("the spectrum of a function is unknown, so say where to look with band=")
-    edges = None if band is None else _edges(band)
     floor = noise.psd(period)
     watched = strong_bins(signal.psd(period)) if edges is None else bins_in_band(edges, floor)
     if edges is not None and not has_function(signal):
@@ -85,10 +84,11 @@ def check_band(band: Band, signal: Signal, noise: Signal, period: int) -> Edges 
     if not np.multiply(floor, watched).any():
         cause = "the noise has no power in the band" if watched.any() else "the band is empty"
         raise ValueError(f"{cause}: it needs some noise, and a segment with the signal in it")
-    return edges
 
 
-def _edges(band: Band) -> Edges:
+def as_edges(band: Band) -> Edges | None:
+    if band is None:
+        return None
     edges = check_array("band", band, real=True)
     if edges.shape != (2,) or edges[0] > edges[1]:
         raise ValueError(f"band must be two frequencies, the lowest and the highest, not {band!r}")
@@ -113,11 +113,14 @@ def occupied_segments(
     return psd > jnp.minimum(1e-6 * psd.max(), least)
 
 
-def empty_segments(band: Band, signal: Signal, noise: Signal, least: Array) -> np.ndarray:
+def empty_segments(edges: Edges | None, signal: Signal, noise: Signal, least: Array) -> np.ndarray:
     """For each segment that one scene leaves empty, its score's weights on the densities."""
     period = len(least)
-    if band is not None or has_function(signal):
-        raise ValueError("per_segment takes its bands from a model: give no band= and no function")
+    if edges is not None or has_function(signal):
+        raise ValueError(
+            "per_segment takes its bands from a model: give no band= and no function, unless that "
+            "returns its psd"
+        )
     psd = signal.scene(jax.random.key(0)).psd(period)
     if not noise.psd(period).all():
         raise ValueError("per_segment needs some noise in every segment: add White to noise=")

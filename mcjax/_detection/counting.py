@@ -15,6 +15,7 @@ from mcjax._detection.thresholds import around, refined
 from mcjax._study.stopping import check_reached, relative_error, stops
 from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
+from mcjax._study.variants import size_columns
 from mcjax._support.messages import listed, warn
 from mcjax.exceptions import ConvergenceWarning
 
@@ -24,9 +25,18 @@ _MOST_PASSES = 6  # of placing them; each divides a crowded gap about a thousand
 
 Thresholds = Float[np.ndarray, "detectors levels thresholds"]
 Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of the `Decisions`
-# From a level, each detector's thresholds, some trials and whether they are a pilot's, to a study
-# for each detector
-Studies = Callable[[float, np.ndarray, range, bool], list[Study]]
+
+
+class Condition(NamedTuple):
+    """The factors on the powers of the signal and of the noise."""
+
+    level: float
+    noise: float
+
+
+# From a condition, each detector's thresholds, some trials and whether they are a pilot's, to a
+# study for each detector
+Studies = Callable[[Condition, np.ndarray, range, bool], list[Study]]
 
 
 class Series(NamedTuple):
@@ -34,6 +44,7 @@ class Series(NamedTuple):
 
     studies: Studies
     levels: Sequence[float]
+    noise: float
     is_tilted: bool = False
 
     def moments(self, thresholds: Thresholds, trials: range, pilot: bool = False) -> Tables:
@@ -42,7 +53,7 @@ class Series(NamedTuple):
         rows = np.broadcast_to(thresholds, shape).swapaxes(0, 1)
         found = []
         for level, own in zip(self.levels, rows, strict=True):
-            studies = jax.device_get(self.studies(level, own, trials, pilot))
+            studies = jax.device_get(self.studies(Condition(level, self.noise), own, trials, pilot))
             found.append([(study.statistic.mean, study.statistic.second) for study in studies])
         return np.array(found, float).transpose(2, 3, 1, 0, 4)
 
@@ -79,14 +90,14 @@ def count(
     settings: Header, labels: Header, absent: Studies, present: Studies, fewest: int
 ) -> Detection:
     """Run both series, with at least the `fewest` trials for the false alarms."""
-    names = (*labels["solvers"], ENERGY_DETECTOR)
     levels, rtol, false_alarm = settings["levels"], settings["rtol"], settings["false_alarm"]
     per_segment = settings["segments"] is not None
-    noise = Series(absent, levels if per_segment else [0.0], labels["weighted"])
-    signal = Series(present, levels)
+    powers = noise_powers(settings["noise_uncertainty"])
+    noise = Series(absent, levels if per_segment else [0.0], max(powers), labels["weighted"])
+    signals = [Series(present, levels, power) for power in powers]
     ends = stops(settings["trials"], rtol)
     quiet = max(ends[0], fewest)
-    thresholds, alarms = noise.place(len(names), false_alarm, quiet)
+    thresholds, alarms = noise.place(max(labels["sources"]) + 1, false_alarm, quiet)
     hits = np.zeros(())
     done = wanted = 0
     for end in ends:
@@ -95,15 +106,9 @@ def count(
         if end > quiet:
             alarms = alarms + noise.sums(thresholds, range(quiet, end))
             quiet = end
-        hits = hits + signal.sums(thresholds, range(done, end))
+        hits = hits + np.array([each.sums(thresholds, range(done, end)) for each in signals])
         done = end
-        result = Detection(
-            names, np.array(levels), false_alarm,
-            alarms=alarms[0, ALARMS] if per_segment else alarms[0, ALARMS, :, 0],
-            quiet_trials=quiet, hits=hits[0, HITS], trials=done, thresholds=thresholds,
-            supports=hits[0, SUPPORT] if per_segment else None,
-            squares=(alarms[1, ALARMS], hits[1, HITS]), weighted=noise.is_tilted,
-        )  # fmt: skip
+        result = _result(settings, labels, thresholds, (alarms, quiet), (_worst(hits), done))
         error = _relative_error(result)
         if not rtol or error <= rtol:
             break
@@ -113,6 +118,42 @@ def count(
     if noise.is_tilted:
         _check_weights(result)
     return result
+
+
+def noise_powers(uncertainty: float) -> list[float]:
+    """The factors on the noise at the ends of an `uncertainty` in decibels."""
+    return sorted({10 ** (-uncertainty / 10), 10 ** (uncertainty / 10)})
+
+
+def _worst(hits: Float[np.ndarray, "powers 2 rates detectors levels columns"]) -> Tables:
+    """Each rate at the power of the noise that makes it the lowest."""
+    return np.take_along_axis(hits, hits[:, :1].argmin(0, keepdims=True), 0)[0]
+
+
+def _result(
+    settings: Header,
+    labels: Header,
+    thresholds: Thresholds,
+    absent: tuple[Tables, int],
+    present: tuple[Tables, int],
+) -> Detection:
+    """From each series' sums and trials. Patterns may share one full-rate detector."""
+    sources, per_segment = labels["sources"], settings["segments"] is not None
+    alarms, hits = absent[0][:, ALARMS, sources], present[0][:, :, sources]
+    samplers = zip(labels["patterns"], labels["sizes"], strict=True)
+    rows = itertools.product(settings["lengths"], samplers, (*labels["solvers"], ENERGY_DETECTOR))
+    lengths, patterns, sizes, names = zip(
+        *((length, *sampler, name) for length, sampler, name in rows), strict=True
+    )
+    return Detection(
+        names, np.array(settings["levels"]), settings["false_alarm"],
+        alarms=alarms[0] if per_segment else alarms[0, :, 0], quiet_trials=absent[1],
+        hits=hits[0, HITS], trials=present[1], thresholds=thresholds[sources],
+        supports=hits[0, SUPPORT] if per_segment else None,
+        squares=(alarms[1], hits[1, HITS]), weighted=labels["weighted"],
+        samplers={"length": np.array(lengths), "pattern": np.array(patterns)} | size_columns(sizes),
+        floor=settings["floor"], is_snr=labels["is_snr"],
+    )  # fmt: skip
 
 
 def _relative_error(result: Detection) -> float:
@@ -135,11 +176,11 @@ def _check_weights(result: Detection) -> None:
 
 def detection_of(run: Run) -> Detection:
     """Count again from a checkpoint, whose studies are in the order in which `count` asks."""
-    detectors = len(run.labels["solvers"]) + 1
+    detectors = max(run.labels["sources"]) + 1
     unfinished = ValueError("this detection is not finished: repeat its call to resume it")
     saved = iter(run.studies)
 
-    def studies(level: float, thresholds: np.ndarray, trials: range, pilot: bool) -> list[Study]:
+    def studies(_: Condition, thresholds: np.ndarray, trials: range, pilot: bool) -> list[Study]:
         found = list(itertools.islice(saved, detectors))
         if len(found) < detectors or found[-1].trials < len(trials):
             raise unfinished

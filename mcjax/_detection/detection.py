@@ -1,62 +1,47 @@
 """How often a signal is found, and how often noise is taken for it."""
 
+import itertools
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcjax._detection.band import (
-    Edges,
-    bins_in_band,
-    check_band,
-    empty_segments,
-    faintest,
-    strong_bins,
-)
-from mcjax._detection.counting import ENERGY_DETECTOR, count
-from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments, full_rate
+from mcjax._detection.band import as_edges
+from mcjax._detection.counting import ENERGY_DETECTOR, Condition, count, noise_powers
+from mcjax._detection.detectors import Detectors
 from mcjax._detection.roc import Detection
-from mcjax._detection.tilting import Tilt, tilted
-from mcjax._estimate.solvers import solver_for
-from mcjax._sampler import Sampler, resolve
+from mcjax._detection.task import Task, sought_in
+from mcjax._detection.trials import Trials, scene_in
+from mcjax._estimate.solvers import Solver, solver_for
+from mcjax._sampler import resolve
 from mcjax._sampler.delay import Delay, Ideal
-from mcjax._sampler.hardware import assumed
-from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import Signal, SignalFunction, as_signal, centred, check_signal
-from mcjax._study.boards import Boards
-from mcjax._study.checkpoint import Checkpoint, checkpointing
+from mcjax._sampler.tolerances import split_tolerances
+from mcjax._signals import Signal, SignalFunction, as_signal, check_signal
+from mcjax._study.checkpoint import checkpointing
 from mcjax._study.fingerprint import describe
 from mcjax._study.full_scale import check_full_scale
-from mcjax._study.job import compile_ahead
 from mcjax._study.precision import precise_when_long
-from mcjax._study.request import Method, Request, check_used, either, is_estimator
-from mcjax._study.study import Study
-from mcjax._study.variants import as_levels, described, named, rows_fit
-from mcjax._support.batching import BYTES_PER_SAMPLE
-from mcjax._support.checks import probability
+from mcjax._study.request import Request, check_used, either, is_estimator
+from mcjax._study.variants import as_lengths, as_levels, described, is_snr, named, rows_fit, size_of
+from mcjax._support.checks import positive, probability
 from mcjax._support.compiler import jit
-from mcjax._support.devices import fits_in_memory
 from mcjax._support.display import progress_bar
 
 _ALARMS = 20  # that noise alone should be expected to raise, for the threshold to be known
 _RARE = 0.01  # lower false-alarm rates are found by importance sampling, where that is possible
 _RAREST = 1e-15  # the square of a rate must lie well within the range of float32
 _TILTED = 8192  # the fewest trials for importance sampling; they give about 4% at 1e-9
-_UNSET: Any = np.zeros(0)  # each study gets its own thresholds
 
 
 @precise_when_long
 def detection(
     key: PRNGKeyArray,
     signal: Signal | SignalFunction,
-    pattern: Sampler | Tolerances,
-    length: int,
+    pattern: Any,
+    length: int | Sequence[int],
     trials: int,
     *,
     noise: Signal,
@@ -66,6 +51,8 @@ def detection(
     false_alarm: float = 0.01,
     band: tuple[float, float] | None = None,
     per_segment: bool = False,
+    noise_uncertainty: float = 0.0,
+    floor: str = "known",
     rtol: float | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -82,8 +69,8 @@ def detection(
     Args:
         key: A JAX random key.
         signal: What to look for: a model or a function, as for `simulate`.
-        pattern: A `Pattern`, a `Mixer`, a `Hardware`, or `Tolerances` for a new board each trial.
-        length: Samples per channel in each record.
+        pattern: A sampler as for `simulate`, a list of them, or a dict that names them.
+        length: Samples per channel in each record: one number, or a list.
         trials: At each level. Noise alone gets as many, and at least 20 / `false_alarm`, or 8,192
             with importance sampling.
         noise: A model of all that is there without the signal, interferers too.
@@ -95,10 +82,15 @@ def detection(
             `engine="wishart"` finds it by importance sampling, for "ls", "classic" and "ml".
         band: The lowest and highest centre of the bins that are summed, in cycles per Nyquist
             sample. A band that holds no centre takes the bins that it touches. By default they are
-            those where the trial's own scene has over a tenth of its peak, so a function needs it
-            given.
+            those where the trial's own scene, before any fading, has over a tenth of its peak. So a
+            function needs it given, unless it returns its psd.
         per_segment: Decide in every segment, and score that against each trial's own scene. False
             alarms are then counted in the signal's empty segments, with a threshold for each level.
+        noise_uncertainty: How many decibels the noise's power may lie above or below that of
+            `noise`. Thresholds are then set at the highest power, and each detection rate is that
+            of the worse end.
+        floor: "known" compares the power with that of `noise`. "measured" compares it with the
+            same record's other segments, and takes only the shape from `noise`.
         rtol: Stop once every detection rate in `table` is known to this share of itself.
         progress: Show a progress bar.
         checkpoint: A file to save to as the study runs, and to resume from if it exists.
@@ -114,65 +106,81 @@ def detection(
         ['ls' 'full rate'] [1. 1.]
     """
     solver = either(solver, options.pop("estimator", None))
-    rows_fit(levels, solver)
-    signal, levels, solvers = as_signal(signal), as_levels(levels), named("solver", solver)
+    rows_fit(levels, length, pattern, solver)
+    signal, levels, lengths = as_signal(signal), as_levels(levels), as_lengths(length)
+    patterns, solvers = named("pattern", pattern), named("solver", solver)
     check_signal(noise, "noise")
-    _check_options(options, solvers)
+    _check_options(options, solvers, floor)
     check_used(solvers.values(), delay, options.get("assume"))
-    request = Request(key, signal, pattern, length, trials, **options).checked()
-    if not Boards.of(pattern, request.length).schedule.on_grid:
-        request = request._replace(signal=centred(signal))  # for the full rate too
-    board = resolve(assumed(split_tolerances(pattern)[0], request.assume))
     false_alarm = probability("false_alarm", false_alarm)
+    uncertainty = float(positive("noise_uncertainty", noise_uncertainty, or_zero=True))
+    rows = itertools.product(lengths, patterns.values())
+    requests = [Request(key, signal, each, n, trials, **options).checked() for n, each in rows]
+    request = requests[0]
 
-    for level in (0.0, levels.max()):
-        check_full_scale(pattern, level * signal + noise)
-    fits_in_memory("this study", BYTES_PER_SAMPLE * board.period**2, "use a smaller period")
+    sizes = [size_of(each) for each in patterns.values()]
+    powers = noise_powers(uncertainty)
+    extremes = Condition(0.0, min(powers)), Condition(levels.max(), max(powers))
+    for each, condition in itertools.product(patterns.values(), extremes):
+        check_full_scale(each, scene_in(condition, signal, noise))
+    sought = sought_in(signal, noise, request.key)
+    task = Task(sought, noise, as_edges(band), per_segment, floor == "measured", levels.max())
+    groups, sources = task.detectors(requests, list(solvers.values()), delay)
 
-    if per_segment:
-        edges, least = None, faintest(noise, board.period, request.length, levels.max())
-        detector: Detector = InSegments(noise, _UNSET, signal, least)
-        bands = empty_segments(band, signal, noise, least)
-    else:
-        edges = check_band(band, signal, noise, board.period)
-        detector, bands = _in_band(signal, noise, edges, board.period)
-    own = Detectors(request, [Method(each, delay) for each in solvers.values()], detector)
-    groups = [own, full_rate(own, noise, edges, per_segment)]
     is_rare = request.engine == "wishart" and false_alarm < _RARE
-    is_tilted = is_rare and all(
-        not is_estimator(each) and solver_for(each, board).suits_tilting
-        for each in solvers.values()
-    )
-    fewest = _TILTED if is_tilted else math.ceil(_ALARMS / false_alarm / len(bands))
+    is_tilted = is_rare and all(map(_suits_tilting, groups))
+    scores = min(len(group.scores) for group in groups)
+    fewest = _TILTED if is_tilted else math.ceil(_ALARMS / false_alarm / scores)
     if fewest >= 2**31 or false_alarm < _RAREST:
         raise ValueError(
             f"false_alarm={false_alarm:g} is too rare to count. Importance sampling reaches "
-            f"{_RAREST:g}, with engine='wishart' and the solvers 'ls', 'classic' and 'ml'"
+            f"{_RAREST:g}, with engine='wishart', the solvers 'ls', 'classic' and 'ml', and no "
+            "Network"
         )
 
     settings = {
         "call": "detection",
-        "signal": describe(signal),  # it says where to look, even in the trials that lack it
+        # It says where to look, even in the trials that lack it.
+        "signal": describe(signal),
         "levels": levels.tolist(),
+        "lengths": lengths,
+        "patterns": described(patterns),
         "solvers": described(solvers),
-        "band": repr(edges),
+        "band": repr(task.edges),
         "trials": request.trials,
         "rtol": None if rtol is None else probability("rtol", rtol),
         "false_alarm": false_alarm,
-        "segments": board.period if per_segment else None,
+        "segments": sizes[0][1] if per_segment else None,
+        "noise_uncertainty": uncertainty,
+        "floor": floor,
     }
-    labels = {"solvers": list(solvers), "weighted": is_tilted}
+    labels = {
+        "patterns": list(patterns),
+        "sizes": sizes,
+        "solvers": list(solvers),
+        "sources": sources,
+        "weighted": is_tilted,
+        "is_snr": is_snr(signal, noise),
+    }
     quiet = max(request.trials, fewest)
-    total = (len(levels) if per_segment else 1) * quiet + len(levels) * request.trials
+    total = (len(levels) if per_segment else 1) * quiet + len(levels) * len(powers) * request.trials
     with (
         checkpointing(checkpoint, settings, labels) as saver,
         progress_bar(total, "trials", progress) as bar,
     ):
         keys = _two_keys(request.key)
-        tilt = Tilt(bands, false_alarm) if is_tilted else None
-        absent = _Trials(groups, noise, keys[0], quiet, tilt, saver, bar)
-        present = _Trials(groups, noise, keys[1], request.trials, None, saver, bar)
+        rare = false_alarm if is_tilted else None
+        absent = Trials(groups, noise, keys[0], quiet, rare, saver, bar)
+        present = Trials(groups, noise, keys[1], request.trials, None, saver, bar)
         return count(settings, labels, absent, present, fewest)
+
+
+def _suits_tilting(group: Detectors) -> bool:
+    board = resolve(split_tolerances(group.request.pattern)[0], fusing=True)
+    solvers = [method.solver for method in group.methods]
+    if board.is_network or any(map(is_estimator, solvers)):
+        return False
+    return all(solver_for(cast(str | Solver, each), board).suits_tilting for each in solvers)
 
 
 @jit
@@ -180,8 +188,12 @@ def _two_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(key))
 
 
-def _check_options(options: Mapping[str, object], solvers: Mapping[str, object]) -> None:
+def _check_options(
+    options: Mapping[str, object], solvers: Mapping[str, object], floor: str
+) -> None:
     """Refuse the options of `simulate` that mean nothing here, and a name that is taken."""
+    if not isinstance(floor, str) or floor not in ("known", "measured"):
+        raise ValueError(f"floor must be 'known' or 'measured', not {floor!r}")
     refused = options.keys() - {"assume", "engine", "chunk", "devices"}
     if "fs" in refused:
         raise ValueError(
@@ -197,47 +209,3 @@ def _check_options(options: Mapping[str, object], solvers: Mapping[str, object])
         raise ValueError(
             f"the name {ENERGY_DETECTOR!r} is that of the energy detector: choose another"
         )
-
-
-def _in_band(
-    signal: Signal, noise: Signal, edges: Edges | None, period: int
-) -> tuple[Detector, Float[np.ndarray, "1 period"]]:
-    """The detector, and its score's weights on the densities."""
-    if edges is None:
-        watched = strong_bins(signal.psd(period))
-        return InBand(noise, _UNSET, signal=signal), np.array([watched], float)
-    watched = bins_in_band(edges, jnp.ones(period))
-    return InBand(noise, _UNSET, edges), np.array([watched], float)
-
-
-@dataclass
-class _Trials:
-    """Runs the studies of one series. Every level, and any thresholds, share their programs."""
-
-    groups: list[Detectors]
-    noise: Signal
-    key: PRNGKeyArray
-    most: int  # trials at each level
-    tilt: Tilt | None
-    checkpoint: Checkpoint | None
-    bar: Any
-
-    def __call__(
-        self, level: float, thresholds: np.ndarray, trials: range, pilot: bool
-    ) -> list[Study]:
-        """A pilot leaves any weights out, to see where the scores that are drawn lie."""
-        jobs, rows = [], iter(thresholds)
-        for group in self.groups:
-            scene = level * group.request.signal + self.noise
-            job = group.job(
-                group.request._replace(key=self.key, signal=scene, trials=self.most), rows
-            )
-            jobs.append(job if self.tilt is None else tilted(job, self.tilt, weighted=not pilot))
-        compile_ahead(jobs, self.checkpoint)
-        studies = [study for job in jobs for study in job.run(trials, self.checkpoint)]
-        # Placing the thresholds takes trials that the total left out.
-        self.bar.total = max(
-            self.bar.total + (len(trials) if pilot else 0), self.bar.n + len(trials)
-        )
-        self.bar.update(len(trials))
-        return studies

@@ -23,7 +23,9 @@ class Detection(Summarized):
     It counts the trials that passed each of a rising series of thresholds. `table` and `roc` give
     them as rates, in dicts of columns that `pandas.DataFrame` takes as they are:
 
-    - `detector` and `level`.
+    - `detector`, `level`, `length` and `pattern`.
+    - The pattern's `channels`, and its `ratio`, which is channels / period. With a network they are
+      those of each of its `sensors`.
     - `false_alarm`, with its `false_alarm_stderr` and the `effective_samples` that it rests on.
     - `detection`, with `lower` and `upper`, its 95% interval.
     - `threshold`, on the estimated power in the band or segment, over the noise's.
@@ -31,9 +33,12 @@ class Detection(Summarized):
       `support_lower` and `support_upper`.
 
     Attributes:
-        detectors: Their names: one for each solver, and then "full rate".
+        detectors: Their names: one for each solver, and then "full rate". They repeat for each
+            length and pattern.
         levels: The factors on the signal's power.
         false_alarm: The rate that was asked for. The column of that name has the rate reached.
+        floor: Whether the detectors took the noise's power as "known", or "measured" it.
+        is_snr: Whether the signal and the noise have equal powers, so that a level is an SNR.
     """
 
     detectors: tuple[str, ...]
@@ -47,6 +52,9 @@ class Detection(Summarized):
     supports: Float[np.ndarray, "detectors levels thresholds"] | None = None
     squares: tuple[np.ndarray, np.ndarray] | None = None  # as sums like `alarms` and `hits`
     weighted: bool = False
+    samplers: Columns = dataclasses.field(default_factory=dict)  # an entry for each detector
+    floor: str = "known"
+    is_snr: bool = False
 
     @property
     def table(self) -> Columns:
@@ -78,6 +86,7 @@ class Detection(Summarized):
             limits = at, alarms.bracket(rate), self.trials
             squares = self.squares[1] if self.squares else self.hits
             columns = {"detector": self.detectors[row[0]], "level": self.levels[row[1]]}
+            columns |= {name: column[row[0]] for name, column in self.samplers.items()}
             columns |= {"false_alarm": rate} | _with_interval(
                 ("detection", "lower", "upper"), self.hits[row], squares[row], *limits
             )
@@ -101,7 +110,7 @@ class Detection(Summarized):
 
     def __repr__(self) -> str:
         return (
-            f"Detection({', '.join(self.detectors)}; {len(self.levels)} levels of "
+            f"Detection({', '.join(dict.fromkeys(self.detectors))}; {len(self.levels)} levels of "
             f"{self.trials:,} trials, at a false-alarm rate of {self.false_alarm:g})"
         )
 

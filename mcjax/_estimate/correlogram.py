@@ -34,8 +34,8 @@ def correlogram(
 
     Args:
         y: Samples, shaped (..., channels, length). Row `i` belongs to `pattern.offsets[i]`,
-            or to row `i` of a mixer's matrix.
-        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
+            or to row `i` of a mixer's matrix. A network's are (..., sensors, channels, length).
+        pattern: Their sampler: a `Pattern`, a `Mixer`, a `Hardware` to correct for, or a `Network`.
         fs: The Nyquist rate in hertz, which is `period` times the rate of one channel. None
             gives frequencies in cycles per sample.
         delay: How to align the channels: `Ideal`, `Lagrange`, `Sinc`, `FIR` or your own `Filter`.
@@ -49,7 +49,7 @@ def correlogram(
             - "nnls": `NNLS()`, for a mostly empty spectrum.
             - "ml": `ML()`, for weak signals beside strong ones.
             - "smoothed": `ML(smoothing=1)`, the same with a prior, for recordings.
-            - "somp" and "music": the sparse baselines, `SOMP()` and `MUSIC()`.
+            - "somp", "clomp" and "music": the sparse baselines, `SOMP()`, `CLOMP()` and `MUSIC()`.
 
         uncertainty: Also find standard errors, for `Spectrum.interval` and `Spectrum.occupied`,
             and warn if the channels are not as `pattern` says.
@@ -66,11 +66,11 @@ def correlogram(
         >>> print(psd.shape, f"peak at {freqs[psd.argmax()]:.0f} Hz")
         (7,) peak at 100 Hz
     """
-    board = resolve(pattern)
+    board = resolve(pattern, fusing=True)
     solver = solver_for(solver, board, uncertainty)
     widest = real_type(float)
     # With aliases to separate, a linear solver meets its sampling error long before any rounding.
-    needs_range = solver.sees_floor or bool(uncertainty) or board.channels == board.period
+    needs_range = solver.sees_floor or bool(uncertainty) or board.sensor_channels == board.period
 
     def estimate(y: ArrayLike, delay: Delay, solver: Solver) -> Spectrum:
         samples = as_channels(y, board, move=False)

@@ -18,6 +18,7 @@ from mcjax._estimate.diagnostics.misfit import (
     worst_record,
 )
 from mcjax._estimate.diagnostics.mismatch import score_channels
+from mcjax._estimate.diagnostics.sensors import network_complaint
 from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning, verdict
 from mcjax._estimate.result import (
     Scored,
@@ -75,7 +76,7 @@ class Estimator(Pytree, Generic[Sums]):
     def solver_memory(self) -> int:
         """The bytes that solving one covariance holds."""
         is_dense = self.uncertainty or not self.solver.is_linear
-        return dense_memory(self.geometry.period) if is_dense else 0
+        return dense_memory(self.geometry.period, self.geometry.sensors) if is_dense else 0
 
     def __call__(self, y: Channels, dtype: np.dtype) -> Spectrum:
         """The diagnosed spectrum of some records, as densities of this `dtype`."""
@@ -129,7 +130,9 @@ class Estimator(Pytree, Generic[Sums]):
 
         resolved = np.asarray(spectrum.resolved)[..., None]
         misfits = np.where(resolved, np.asarray(scored.found.misfits), 0)
-        if test is None:
+        if self.accumulator.board.is_network:
+            warning = network_complaint(scored.bins, scored.found.columns, misfits, self.solver)
+        elif test is None:
             warning = self._complaint(scored.bins, misfits, source.y)
         else:
             failure = harmful_misfit(scored.bins, misfits, self.solver.sees_floor)

@@ -145,7 +145,8 @@ class Frames(Accumulator[StreamState]):
         dtype = complex_type(dtype) if self.board.is_complex else dtype
         channels = self.board.channels
         bins, rows, zeros, groups = self.shape
-        products = jnp.zeros((*batch, groups, bins, rows, rows), complex)
+        columns = rows // self.board.nominal.sensors
+        products = jnp.zeros((*batch, groups, bins, rows, columns), complex)
         frames = jnp.zeros(())
         recent = jnp.zeros((*batch, channels, self.span - 1), dtype)
         line = self.correction.delay_line(recent)

@@ -28,7 +28,7 @@ def usual_span(
     length: int, board: FrontEnd, window: Window = "hann", most: int = USUAL_SPAN
 ) -> int:
     """`most`, halved until the record has twice as many independent frames as channels."""
-    needed = 1 if board.nominal.is_full_rate else 2 * board.channels
+    needed = 1 if board.nominal.is_full_rate else 2 * board.sensor_channels
     span = most
     while span // 2 >= LEAST_SPAN and frames_in(length, board, span, window) < needed:
         span //= 2
@@ -63,7 +63,7 @@ def check_frames(
     count = frames_in(length, board, span, window, overlap)
     if 0 < count < needed and span > LEAST_SPAN:
         raise ValueError(
-            f"nperseg={span} leaves too few frames: {board.channels} channels need {needed} "
+            f"nperseg={span} leaves too few frames: {board.sensor_channels} channels need {needed} "
             f"independent ones, and {length:,} samples a channel give {count:.3g}. {reminder}. "
             "Lower it, or leave it out"
         )

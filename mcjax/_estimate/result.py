@@ -22,7 +22,7 @@ from mcjax._estimate.solvers.jitter import restoring_factor
 from mcjax._estimate.solvers.wraparound import Wraparound
 from mcjax._estimate.spectrum import Spectrum, frequencies
 from mcjax._estimate.validate import check_samples
-from mcjax._sampler import Channels, Correction
+from mcjax._sampler import Channels, Correction, diagonal_of
 from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
@@ -90,12 +90,12 @@ def raw_estimate(
         stderr = errors.stderr * factor
         flushed |= ((errors.stderr > 0) & (stderr < tiny)).any(-1)
         spectrum = spectrum._replace(stderr=stderr, skew=errors.skewness, hidden=errors.hidden)
-    power = jnp.diagonal(bins.covariances, axis1=-2, axis2=-1).real.mean((-2, -1))
+    power = diagonal_of(bins.covariances).real.mean((-2, -1))
     underflowed = flushed | (power < 1e3 * tiny)  # or the samples' squares underflowed
 
     # With fewer visible segments than channels, the covariance is singular to rounding. Except
     # for ML, leakage hides the floor long before that, so flag it only if the peak is at dc.
-    singular = visible.sum(-1) < min(geometry.channels, geometry.period)
+    singular = visible.sum(-1) < min(geometry.sensor_channels, geometry.period)
     # Above rounding, the channels' own noise keeps it regular, and zeros are due to chance.
     noise = geometry.period * geometry.channel_noise(sizes.dtype).min()
     unresolved = (singular & (noise <= rounding_level(powers)[..., 0])).any(-1)

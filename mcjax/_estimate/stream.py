@@ -93,9 +93,10 @@ def updated(
         given = np.pad(block, [(0, 0)] * len(others) + [(0, size - length)])
     block = as_channels(given, frames.board)
     if block.shape[:-1] != state.recent.shape[:-1]:
+        shape = (*state.recent.shape[:-2], *frames.board.rows, ...)
         raise ValueError(
-            f"a block of shape {block.shape} does not fit a state for blocks of shape "
-            f"{(*state.recent.shape[:-1], ...)}: pass its leading axes to init as batch"
+            f"a block of shape {np.shape(given)} does not fit a state for blocks of shape "
+            f"{shape}: pass its leading axes to init as batch"
         )
     if jnp.iscomplexobj(block) and not jnp.iscomplexobj(state.recent):
         raise ValueError("the block is complex but the state is real: use init(complex)")

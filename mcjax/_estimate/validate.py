@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import dense_memory
 from mcjax._estimate.solvers.bins import GROUPS
-from mcjax._sampler import FEW_BITS, Channels, FrontEnd, Geometry, best_full_scale
+from mcjax._sampler import FEW_BITS, Channels, FrontEnd, Geometry, best_full_scale, joined
 from mcjax._support.batching import batch_width
 from mcjax._support.checks import is_traced
 from mcjax._support.compiler import jit
@@ -29,6 +29,14 @@ def as_channels(
 ) -> Inexact[Array, "*batch channels length"]:
     """`y` as an array of samples, after checking that it has a row for each channel."""
     y = as_samples(y, move)
+    if board.is_network:
+        if y.shape[-3:-1] != board.rows:
+            sensors, channels = board.rows
+            raise ValueError(
+                f"the network has {sensors} sensors of {channels} channels, so y must have shape "
+                f"(..., {sensors}, {channels}, length), not {y.shape}"
+            )
+        return joined(y)
     channels = board.channels
     if y.ndim < 2:
         raise ValueError(
@@ -55,10 +63,10 @@ def check_size(
 ) -> None:
     """Refuse covariances, or period-by-period matrices, that cannot fit in memory."""
     count = math.prod(batch) * bins
-    each = dense_memory(geometry.period)
+    each = dense_memory(geometry.period, geometry.sensors)
     # One prior over a record's bins needs the matrices of all of them at once.
     held = min(count, max(batch_width(each), 0 if solver.prior_weight is None else bins))
-    size = 96 * count * geometry.channels**2 * (GROUPS if uncertainty else groups)
+    size = 96 * count * geometry.entries * (GROUPS if uncertainty else groups)
     if uncertainty or solver.is_dense(geometry):
         size += each * held
     fits_in_memory("this estimate", size, "use fewer records, bins or channels at once")
@@ -85,7 +93,7 @@ def _all_finite(y: Array) -> Array:
 def snapshots_needed(geometry: Geometry, solver: Solver, uncertainty: bool) -> int:
     """Fewer than twice the channels spoil error bars, and any solver that is not linear."""
     is_exact = solver.is_linear or geometry.is_full_rate
-    return 0 if is_exact and not uncertainty else 2 * geometry.channels
+    return 0 if is_exact and not uncertainty else 2 * geometry.sensor_channels
 
 
 def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty: bool) -> bool:
@@ -97,7 +105,7 @@ def has_enough(count: ArrayLike, geometry: Geometry, solver: Solver, uncertainty
     warn(
         ShortRecordWarning,
         f"too few frames: each covariance rests on {np.min(count):.3g} independent ones, and "
-        f"{geometry.channels} channels need {needed} or more, so {spoiled} are unreliable. "
+        f"{geometry.sensor_channels} channels need {needed} or more, so {spoiled} are unreliable. "
         "Use a longer record or, in a stream, a smaller nperseg",
     )
     return False

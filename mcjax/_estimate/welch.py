@@ -22,7 +22,7 @@ from mcjax._estimate.validate import (
 )
 from mcjax._estimate.window import Window
 from mcjax._estimate.windowed import WindowedFrames
-from mcjax._sampler import Channels, FrontEnd, Sampler, resolve
+from mcjax._sampler import Channels, FrontEnd, Sampler, not_for_networks, resolve
 from mcjax._support.checks import check_int, is_traced, sample_rate
 from mcjax._support.devices import beside
 from mcjax._support.double import in_float64
@@ -58,8 +58,8 @@ def welch(
     each multiplied by the period. Unlike SciPy's, it is two-sided and undetrended by default.
 
     Args:
-        y: Samples, shaped (..., channels, length).
-        pattern: Their sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
+        y: Samples, shaped (..., channels, length), or a network's (..., sensors, channels, length).
+        pattern: Their sampler: a `Pattern`, a `Mixer`, a `Hardware` to correct for, or a `Network`.
         fs: The Nyquist rate, in hertz. None gives frequencies in cycles per sample.
         nperseg: Samples per channel in each frame, and so bins in each segment. By default 16, or
             8 or 4 if that would leave fewer frames than twice the channels.
@@ -92,7 +92,7 @@ def welch(
         >>> print(psd.shape, 0.1 < freqs[psd.argmax()] < 0.2)
         (112,) True
     """
-    board = resolve(pattern)
+    board = resolve(pattern, fusing=True)
     solver = solver_for(solver, board, uncertainty)
     if average != "mean":
         raise ValueError(
@@ -148,9 +148,11 @@ def _overlap(noverlap: int | None, span: int) -> int | None:
 
 def _dequantizes(dequantize: bool | None, board: FrontEnd, terms: int) -> bool:
     """By default, wherever a board declares few bits and the samples stay on their levels."""
-    if dequantize is not None:
-        return bool(dequantize)
-    return board.has_few_bits and not terms
+    if dequantize is None:
+        dequantize = board.has_few_bits and not terms
+    if board.is_network and (dequantize or terms):
+        raise not_for_networks("detrend" if terms else "dequantize, the default for up to 4 bits,")
+    return bool(dequantize)
 
 
 class WelchStream(Stream):
@@ -161,7 +163,7 @@ class WelchStream(Stream):
     blocks. All three are pure, and compose with `jit` and `scan`.
 
     Args:
-        pattern: The sampler: a `Pattern`, a `Mixer`, or a `Hardware` to correct for.
+        pattern: The sampler: a `Pattern`, a `Mixer`, a `Hardware` to correct for, or a `Network`.
         fs: The Nyquist rate, in hertz. None gives frequencies in cycles per sample.
         nperseg: Samples per channel in each frame, and so bins in each segment. By default 16,
             or as a window of values implies.
@@ -201,8 +203,13 @@ class WelchStream(Stream):
         dequantize: bool | None = None,
     ) -> None:
         """Check the arguments, which `welch` passes on as they are, and build the estimator."""
-        board = resolve(pattern)
+        board = resolve(pattern, fusing=True)
         solver = solver_for(solver, board, uncertainty)
+        if board.nominal.has_offsets:
+            raise ValueError(
+                "a window leaks differently in a pattern and in a mixer, so welch takes no Network "
+                "that has both: use correlogram"
+            )
         if board.nominal.is_full_rate:
             solver = solver._with_every_sample(board.geometry)
         span = stated_span(nperseg, window, board.period) or USUAL_SPAN
@@ -210,10 +217,11 @@ class WelchStream(Stream):
         dequantize = _dequantizes(dequantize, board, trend.terms_of(detrend))
         if scaling not in ("density", "spectrum"):
             raise ValueError(f"scaling must be 'density' or 'spectrum', not {scaling!r}")
+        is_testable = board.channels > 1 and not board.is_network
         frames = WindowedFrames(
             board, span, window, _overlap(noverlap, span),
             terms=_trend_terms(detrend, board, dequantize), dequantize=dequantize,
-            scatters=bool(uncertainty) or board.channels > 1, splits=solver.splits,
+            scatters=bool(uncertainty) or is_testable, splits=solver.splits,
         )  # fmt: skip
         taper = frames.window
         scale = None if scaling == "density" else (taper**2).sum() / taper.sum() ** 2

@@ -14,7 +14,7 @@ from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._estimate.solvers.bins import BinCovariances, BinSolution
 from mcjax._estimate.solvers.gaussian import rounding
-from mcjax._sampler import Channels, Correction, FrontEnd, Geometry
+from mcjax._sampler import Channels, Correction, FrontEnd, Geometry, own_products
 from mcjax._sampler.delay import Delay, check_delay
 from mcjax._support.batching import BYTES_PER_SAMPLE, CACHED_SAMPLES, map_batch, power_of_two
 from mcjax._support.compiler import jit
@@ -94,7 +94,8 @@ def _covariance(y: Channels, geometry: Geometry, delay: Delay) -> Covariance:
     channels, length = y.shape[-2:]
     width = power_of_two(CACHED_SAMPLES / (channels * length))
     each = partial(map_batch, memory=BYTES_PER_SAMPLE * channels * (length + channels), width=width)
-    return scaled(each(lambda y: gram(delay.align(y, geometry)), y.shape[:-2], y), 1 / length)
+    sums = each(lambda y: own_products(delay.align(y, geometry), geometry.sensors), y.shape[:-2], y)
+    return scaled(sums, 1 / length)
 
 
 @jit

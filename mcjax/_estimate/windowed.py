@@ -28,11 +28,11 @@ from mcjax._estimate.window import (
     window_for,
     window_values,
 )
-from mcjax._sampler import Channels, Correction, FrontEnd
+from mcjax._sampler import Channels, Correction, FrontEnd, own_products, partners
 from mcjax._sampler.delay import Ideal
 from mcjax._support.batching import map_batch, power_of_two
 from mcjax._support.compiler import jit
-from mcjax._support.numerics import gram, like_rank, or_one
+from mcjax._support.numerics import like_rank, or_one
 from mcjax._support.precision import real_type
 from mcjax._support.pytree import static
 
@@ -88,7 +88,7 @@ class WindowedFrames(Frames):
             ones = jnp.where(whole, jnp.ones_like(spectra[..., :1, :, :]), 0)
             spectra = jnp.concatenate([spectra, ones], axis=-3)
         grouped = spectra.reshape(*spectra.shape[:-2], *index.shape, spectra.shape[-1])
-        return gram(jnp.moveaxis(grouped, (-3, -1), (-4, -3)))
+        return own_products(jnp.moveaxis(grouped, (-3, -1), (-4, -3)), geometry.sensors)
 
     def aligned(self, parts: Array, frames: Array, state: StreamState) -> BinCovariances:
         """Align the mean products, given as each group's part, and count the independent frames."""
@@ -107,7 +107,7 @@ class WindowedFrames(Frames):
             geometry = geometry._replace(centre=centres)
         # The delay is the same in every frame, so it can wait until they are averaged.
         ramps = jax.lax.broadcast_to_rank(Ideal().response(geometry, centres).T, mean.ndim - 1)
-        rotations = ramps[..., :, None] * ramps[..., None, :].conj()
+        rotations = ramps[..., :, None] * partners(ramps, geometry.sensors).conj()
         covariances = mean[..., :channels, :channels] * rotations
         means = scatter = None
         if self.scatters:

@@ -3,6 +3,7 @@
 from mcjax._sampler.correction import Channels, Correction, DelayLine
 from mcjax._sampler.front_end import (
     PERFECT,
+    TIMING,
     FrontEnd,
     excerpt_size,
     may_be_flawed,
@@ -28,6 +29,16 @@ from mcjax._sampler.resolve import (
     Sampler,
     check_identifiable,
     check_solvable,
+    not_for_networks,
     resolve,
 )
 from mcjax._sampler.sample import sample, sample_block
+from mcjax._sampler.sensors import (
+    by_sensor,
+    diagonal_matrix,
+    diagonal_of,
+    joined,
+    own_products,
+    partners,
+    sensors_in,
+)

@@ -26,7 +26,7 @@ class Delay(Pytree, ABC):
 
     def align(self, y: Channels, geometry: Geometry) -> Channels:
         """The aligned channels, in time or in frequency: their covariance is the same."""
-        return self.spectra(y, geometry) if geometry.has_times else y
+        return self.spectra(y, geometry) if geometry.has_times or geometry.has_offsets else y
 
     @abstractmethod
     def spectra(self, y: Channels, geometry: Geometry) -> Channels:

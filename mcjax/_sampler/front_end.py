@@ -19,6 +19,7 @@ from mcjax._support.precision import in_precision
 from mcjax._support.pytree import Pytree, static
 
 PERFECT = {"gain": 1.0, "skew": 0.0, "dc": 0.0, "noise": 0.0, "jitter": 0.0, "full_scale": 1.0}
+TIMING = ("skew", "jitter")  # the flaws that a mixer does not have
 
 
 class FrontEnd(Pytree):
@@ -41,6 +42,8 @@ class FrontEnd(Pytree):
     fraction: Float[Array, "channels"]
     bits: Bits | None = static()
     flaws: frozenset[str] = static()  # of "gain", "skew", "dc", "noise", "jitter" and "bits"
+    # A network's has the channels of all its sensors. It serves estimators, and takes no samples.
+    is_network: bool = static(default=False)
 
     def __init__(self, nominal: Geometry, bits: Bits | None = None, **given: ArrayLike) -> None:
         flaws = {name for name, value in given.items() if may_be_flawed(name, value)}
@@ -62,6 +65,15 @@ class FrontEnd(Pytree):
     @property
     def channels(self) -> int:
         return self.nominal.channels
+
+    @property
+    def sensor_channels(self) -> int:
+        return self.nominal.sensor_channels
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The shape of a record's samples as users hold them, but for its length."""
+        return (self.nominal.sensors, self.sensor_channels) if self.is_network else (self.channels,)
 
     @property
     def mixes(self) -> bool:

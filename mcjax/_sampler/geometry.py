@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float, Int, Real
 
+from mcjax._sampler.sensors import by_sensor, partners
 from mcjax._support import linalg
 from mcjax._support.checks import array_module, is_traced
 from mcjax._support.devices import fits_in_memory
@@ -35,6 +36,9 @@ class Geometry(Pytree):
     first segment has a column for each end of the band. `fold` joins the two again. Only a solver
     that sets `Solver.splits` is given such a bin. See "Steering" in docs/derivations.md.
 
+    A network's geometry has the channels of all its sensors, one sensor's after another's. Each row
+    of its covariance holds only the columns of that channel's own sensor.
+
     Attributes:
         period: The Nyquist samples after which the sampler repeats.
         grid: The nominal offset of each channel, as whole numbers.
@@ -46,6 +50,9 @@ class Geometry(Pytree):
         jitter: Each channel's rms jitter, or None. A holds only what differs between the channels.
         centre: With jitter, where the bin lies in each segment, in segments from its middle.
         keeps_real: Whether a real signal gives real samples. Only a matrix may not.
+        sensors: How many share the channels. A solver of your own is never given more than one.
+        has_offsets: Whether a matrix has some channels that need aligning, as those of a pattern do
+            in a network with mixers.
     """
 
     period: int = static()
@@ -57,6 +64,8 @@ class Geometry(Pytree):
     jitter: Float[Array, "channels"] | None = None
     centre: Float[Array, ""] | None = None
     keeps_real: bool = static(default=True)
+    sensors: int = static(default=1)
+    has_offsets: bool = static(default=False)
 
     @classmethod
     def of_matrix(cls, matrix: Complex[Array, "channels period"], keeps_real: bool = False) -> Self:
@@ -78,7 +87,7 @@ class Geometry(Pytree):
     @property
     def is_full_rate(self) -> bool:
         """Whether it takes a sample for each Nyquist sample, and so has no aliases to separate."""
-        return self.has_times and self.channels == self.period
+        return self.has_times and self.sensor_channels == self.period
 
     @property
     def is_circulant(self) -> bool:
@@ -102,6 +111,16 @@ class Geometry(Pytree):
     def channels(self) -> int:
         """The number of channels."""
         return self.grid.shape[-1]
+
+    @property
+    def sensor_channels(self) -> int:
+        """The number of channels that each sensor has."""
+        return self.channels // self.sensors
+
+    @property
+    def entries(self) -> int:
+        """The number of entries in its covariance."""
+        return self.channels * self.sensor_channels
 
     @property
     def times(self) -> Real[Array, "channels"]:
@@ -195,6 +214,17 @@ class Geometry(Pytree):
         own = jax.tree.map(lambda values: jnp.atleast_1d(jnp.asarray(values))[index], of_all)
         return self._replace(**own)
 
+    def at_sensor(self, index: Int[ArrayLike, ""]) -> "Geometry":
+        """The geometry of one of a network's sensors."""
+
+        def own(rows: Array) -> Array:
+            return jnp.reshape(rows, (self.sensors, -1, *rows.shape[1:]))[index]
+
+        of_all = {
+            name: getattr(self, name) for name in ("grid", "skew", "noise", "matrix", "jitter")
+        }
+        return self._replace(sensors=1, **jax.tree.map(own, of_all))
+
     def channel_noise(self, dtype: DTypeLike = float) -> Float[Array, "channels"]:
         """`noise`, or zeros if there is none."""
         noise = np.zeros(self.channels) if self.noise is None else self.noise
@@ -212,13 +242,13 @@ class Geometry(Pytree):
 
     def nominal(self) -> "Geometry":
         """The same channels, without skew, noise or jitter."""
-        return Geometry(self.period, self.grid, matrix=self.matrix, keeps_real=self.keeps_real)
+        return self._replace(skew=None, noise=None, spill=None, jitter=None, centre=None)
 
     @property
     def lags(self) -> Int[Array, "channels channels"]:
         """The nominal lag `(grid[a] - grid[b]) mod period` of each ordered pair of channels."""
         grid = array_module(self.grid).asarray(self.grid)
-        return (grid[..., :, None] - grid[..., None, :]) % self.period
+        return (grid[..., :, None] - partners(grid, self.sensors)) % self.period
 
     @property
     def lag_counts(self) -> Real[Array, "period"]:
@@ -275,7 +305,8 @@ class Geometry(Pytree):
         if self.has_times:
             variance = (1 / xp.maximum(self._eigenvalues(), FAINTEST_LAG)).sum(-1)
         else:
-            variance = jnp.vectorize(_white_variance, signature="(q,n)->()")(self.matrix)
+            blocks = by_sensor(cast(Array, self.matrix), self.sensors)
+            variance = jnp.vectorize(_white_variance, signature="(s,q,n)->()")(blocks)
         return xp.where(self.is_identifiable, variance - 1 / self.channels, np.inf)[()]
 
     def _normal_matrix(self) -> Float[Array, "period period"]:
@@ -286,13 +317,14 @@ class Geometry(Pytree):
         if self.matrix is not None:
             sizes = xp.sqrt((abs(self.matrix) ** 2).mean(-2, keepdims=True))
             unit = xp.nan_to_num(self.matrix / xp.where(sizes > 0, sizes, 1))
+            unit = by_sensor(unit, self.sensors)
             with jax.default_matmul_precision("highest"):
-                return abs(unit.conj().mT @ unit) ** 2
+                return (abs(unit.conj().mT @ unit) ** 2).sum(-3)
         distances = np.arange(self.period)  # with times it is a Toeplitz matrix
         times = xp.asarray(self.grid) + xp.asarray(self.skew)
         rates = xp.broadcast_to(distances * 2 * np.pi / self.period, (*times.shape, self.period))
-        angles = times[..., None] * rates
-        overlap = xp.cos(angles).sum(-2) ** 2 + xp.sin(angles).sum(-2) ** 2
+        angles = by_sensor(times[..., None] * rates, self.sensors)
+        overlap = (xp.cos(angles).sum(-2) ** 2 + xp.sin(angles).sum(-2) ** 2).sum(-2)
         return overlap[..., abs(distances[:, None] - distances)]
 
     def _eigenvalues(self) -> Real[Array, "period"]:
@@ -305,13 +337,13 @@ class Geometry(Pytree):
         return jnp.vectorize(linalg.eigvalsh, signature="(n,n)->(n)")(normal) / self.period
 
 
-def _white_variance(matrix: Complex[Array, "channels period"]) -> Float[Array, ""]:
+def _white_variance(matrices: Complex[Array, "sensors channels period"]) -> Float[Array, ""]:
     """The mean variance of least squares in one snapshot of unit white noise, through a matrix."""
-    sizes = squared(matrix).sum(0)
-    unit = matrix / jnp.sqrt(sizes)[None]
-    overlaps = einsum("ak,al->kl", unit.conj(), unit)
-    weights = linalg.inverse(squared(overlaps)) / sizes[:, None]
-    powers = squared(einsum("kj,jl->kl", overlaps * sizes[None], overlaps))
+    sizes = squared(matrices).sum((0, 1))
+    unit = matrices / jnp.sqrt(sizes)[None, None]
+    overlaps = einsum("sak,sal->skl", unit.conj(), unit)
+    weights = linalg.inverse(squared(overlaps).sum(0)) / sizes[:, None]
+    powers = squared(einsum("skj,sjl->skl", overlaps * sizes[None, None], overlaps)).sum(0)
     return einsum("lj,jk,lk->", weights, powers, weights) / len(sizes)
 
 

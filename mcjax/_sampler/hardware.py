@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from mcjax._sampler import PERFECT, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
+from mcjax._sampler import PERFECT, TIMING, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
 from mcjax._sampler.mixer import Mixer
+from mcjax._sampler.network import Network
 from mcjax._sampler.pattern import Pattern, check_pattern
 from mcjax._support.checks import (
     array_module,
@@ -24,7 +25,6 @@ from mcjax._support.messages import brief, listed
 from mcjax._support.pytree import static
 
 Parameters = dict[str, Float[Array, "..."]]
-TIMING = ("skew", "jitter")  # the flaws that a mixer does not have
 
 
 class Hardware(Sampler, Summarized):
@@ -244,10 +244,17 @@ def as_hardware(sampler: Sampler) -> Hardware:
 
 def assumed(sampler: Sampler, assume: Sampler | None) -> Sampler:
     """What an estimator takes `sampler` to be. Its matrix may differ, but not its offsets."""
-    actual = resolve(sampler)
+    actual = resolve(sampler, fusing=True)
     if assume is None:
         return sampler
-    boards = actual, resolve(assume)
+    boards = actual, resolve(assume, fusing=True)
+    if isinstance(sampler, Network) or isinstance(assume, Network):
+        if actual.rows[:-1] != boards[1].rows[:-1]:
+            raise ValueError(
+                f"assume has {assume!r}, but the sampler is {sampler!r}: give both as networks of "
+                "as many sensors"
+            )
+        return Network(list(map(assumed, sampler._members, assume._members)))
     mine, theirs = map(nominal_of, boards)
     sizes = [(board.mixes, board.period, board.channels) for board in boards]
     may_differ = actual.mixes or is_traced((mine, theirs))

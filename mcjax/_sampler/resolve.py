@@ -19,7 +19,7 @@ SIGNS_OF_A_MIXER = (
 
 
 class Sampler(Pytree, ABC):
-    """What `Pattern`, `Mixer` and `Hardware` have in common."""
+    """What `Pattern`, `Mixer`, `Hardware` and `Network` have in common."""
 
     period: int = static()
 
@@ -31,6 +31,11 @@ class Sampler(Pytree, ABC):
     @abstractmethod
     def _front_end(self) -> FrontEnd:
         """Raises for a stack."""
+
+    @property
+    def _members(self) -> "tuple[Sampler, ...]":
+        """The samplers that take its samples: a network's sensors, or else itself."""
+        return (self,)
 
     @property
     def channels(self) -> int:
@@ -86,8 +91,11 @@ class Sampler(Pytree, ABC):
         return geometry
 
 
-def resolve(sampler: object) -> FrontEnd:
-    """The front end of a public call's `pattern` argument. Nothing below asks what that was."""
+def resolve(sampler: object, *, fusing: bool = False) -> FrontEnd:
+    """The front end of a public call's `pattern` argument. Nothing below asks what that was.
+
+    Only a call that is `fusing` takes a network.
+    """
     if not isinstance(sampler, Sampler):
         raise ValueError(
             f"pattern must be a Pattern(period, offsets), a Mixer or a Hardware, not {sampler!r}. "
@@ -99,7 +107,17 @@ def resolve(sampler: object) -> FrontEnd:
             f"{type(sampler).__name__} overrides steering, which would not change its samples: "
             "give that matrix to Mixer(matrix) instead"
         )
-    return sampler._front_end()
+    board = sampler._front_end()
+    if board.is_network and not fusing:
+        raise not_for_networks("this call")
+    return board
+
+
+def not_for_networks(what: str) -> ValueError:
+    return ValueError(
+        f"{what} takes one sampler, and no Network: use it on each of network.sensors, or see "
+        "docs/networks.md for what a network can do"
+    )
 
 
 def check_solvable(board: FrontEnd) -> None:
@@ -116,10 +134,11 @@ def check_solvable(board: FrontEnd) -> None:
         )
 
 
-def _check_rows(matrix: np.ndarray) -> None:
+def _check_rows(geometry: Geometry) -> None:
     """Raise if a few strong rows are all that keep the matrix from being identifiable."""
+    matrix = np.asarray(geometry.matrix)
     sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
-    if sizes.all() and Geometry.of_matrix(matrix / sizes).is_identifiable:
+    if sizes.all() and geometry._replace(matrix=matrix / sizes).is_identifiable:
         raise ValueError(
             f"the matrix's rows differ {sizes.max() / sizes.min():.3g}-fold in size, so the weak "
             "ones are lost: divide each by its size, and give that as Hardware(mixer, gain=sizes)"
@@ -135,7 +154,7 @@ def check_identifiable(board: FrontEnd) -> None:
     if board.mixes:
         check_solvable(board)
         if not geometry.is_identifiable:
-            _check_rows(np.asarray(geometry.matrix))
+            _check_rows(geometry)
             raise ValueError(
                 f"the matrix is not identifiable: it shows only {geometry.rank} combinations of "
                 f"{board.period} densities. Add channels; {otherwise}"
@@ -143,16 +162,22 @@ def check_identifiable(board: FrontEnd) -> None:
     elif "skew" not in board.flaws:
         missing = np.flatnonzero(board.nominal.lag_counts == 0)
         if missing.size:
+            kind = "network" if board.is_network else "pattern"
+            cure = (
+                "sensors that see them" if board.is_network else "channels or use optimize_pattern"
+            )
             raise ValueError(
-                f"the pattern is not identifiable: it misses lags {listed(missing)}. Add channels "
-                f"or use optimize_pattern; {otherwise}"
+                f"the {kind} is not identifiable: it misses lags {listed(missing)}. Add {cure}; "
+                f"{otherwise}"
             )
     elif not is_traced(board.skew):
         fits_in_memory("a skewed board", 64 * board.period**2, "use a smaller period")
         if not geometry.is_identifiable:
             times = np.asarray(board.offsets) + np.asarray(board.skew)
             apart = (times[:, None] - times + 0.01) % board.period
-            twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(apart < 0.02, 1))]
+            sensors = np.arange(board.channels) // board.sensor_channels
+            coincide = (apart < 0.02) & (sensors[:, None] == sensors)
+            twins = [f"{a} and {b}" for a, b in np.argwhere(np.triu(coincide, 1))]
             cause = f"channels {listed(twins)} coincide" if twins else "they leave a lag unseen"
             raise ValueError(
                 f"the board's times, offsets + skew, make the system singular: {cause}. Move or "

@@ -15,6 +15,7 @@ from mcjax._support.batching import BYTES_PER_SAMPLE, map_batch
 from mcjax._support.checks import as_key, is_traced
 from mcjax._support.compiler import jit
 from mcjax._support.precision import as_samples
+from mcjax._support.stack import Stack
 
 
 def sample(
@@ -30,13 +31,14 @@ def sample(
 
     Args:
         x: Records, shaped (..., samples). A last, incomplete period is dropped. Integers become
-            floats. A single column, such as a DataFrame's, is one record.
-        pattern: The sampler: a `Pattern`, a `Mixer`, or a `Hardware` with its flaws.
+            floats. A single column, such as a DataFrame's, is one record. For a `Network` they are
+            shaped (..., sensors, samples); a lone record, or an axis of one, goes to every sensor.
+        pattern: The sampler: a `Pattern`, a `Mixer`, a `Hardware` with its flaws, or a `Network`.
         key: A JAX random key, which a board with noise or jitter needs.
 
     Returns:
         The samples, shaped (..., channels, length). Row `i` belongs to `offsets[i]`, or to
-            row `i` of a mixer's matrix.
+            row `i` of a mixer's matrix. A network's are (..., sensors, channels, length).
 
     Examples:
         >>> print(mc.sample(np.arange(21), mc.Pattern(7, [0, 1, 3])))
@@ -44,7 +46,7 @@ def sample(
          [ 1.  8. 15.]
          [ 3. 10. 17.]]
     """
-    board = resolve(pattern)
+    board = resolve(pattern, fusing=True)
     x = as_samples(x)
     if x.ndim == 2 and x.shape[1] == 1 < pattern.period:  # a column, as from pandas or MATLAB
         x = x[:, 0]
@@ -54,12 +56,30 @@ def sample(
             f"hold at least one period of {pattern.period} samples. Transpose records in columns"
         )
     board.check_input(real=not np.iscomplexobj(x))
-    if board.only_decimates:
+    if board.only_decimates and not board.is_network:
         return decimate(x, board.nominal)
     for flaw in ("noise", "jitter"):
         if key is None and flaw in board.flaws and not is_traced(getattr(board, flaw)):
             raise ValueError(f"this board has {flaw}, so sample needs key=jax.random.key(...)")
-    return _sample_each(board, x, None if key is None else as_key(key))
+    key = None if key is None else as_key(key)
+    if not board.is_network:
+        return _sample_each(board, x, key)
+    sensors = Stack.of([resolve(sensor) for sensor in pattern._members])
+    if x.shape[-2:-1] not in ((), (1,), (len(sensors),)):
+        raise ValueError(
+            f"the network has {len(sensors)} sensors, so x must have shape (..., {len(sensors)}, "
+            f"samples), not {x.shape}. For all to see each of these records, pass x[..., None, :]"
+        )
+    return _sample_sensors(sensors, jnp.atleast_2d(x), key)
+
+
+@jit
+def _sample_sensors(sensors: Stack[FrontEnd], x: Array, key: PRNGKeyArray | None) -> Array:
+    def one(board: FrontEnd, place: Array) -> Array:
+        own = None if key is None else jax.random.fold_in(key, place)
+        return _sample_each(board, x[..., place % x.shape[-2], :], own)
+
+    return jnp.moveaxis(sensors.map(one), 0, -3)
 
 
 @jit

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import compress
-from typing import ClassVar, TypeGuard, TypeVar
+from typing import Any, ClassVar, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,11 @@ from mcjax._support.messages import brief, warn
 from mcjax._support.numerics import root
 from mcjax._support.precision import as_samples
 from mcjax._support.program import as_pytree
-from mcjax._support.pytree import static
+from mcjax._support.pytree import replaced, static
 from mcjax.exceptions import UsageWarning
 
-SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"]]
+# It gives a record, or a pair of that and its true spectrum.
+SignalFunction = Callable[[PRNGKeyArray], Inexact[Array, "samples"] | tuple[Array, Any]]
 
 
 Model = TypeVar("Model", bound="Signal")
@@ -283,13 +284,20 @@ def _total(arrays: Iterable[Array]) -> Array:
 
 
 class Wrapper(Signal):
-    """A signal that is made from another, which it draws with the same key."""
+    """A signal that is made from another, which it draws with the same key. Unless it says
+    otherwise, it has the same spectrum."""
 
     signal: Signal
+    _is_linear: ClassVar[bool] = False  # whether a factor on its power may go to that signal
 
     @property
     def varies(self) -> bool:
         return self.signal.varies
+
+    def _scaled(self, factor: ArrayLike) -> Signal:
+        if self._overridden or not self._is_linear:
+            return super()._scaled(factor)
+        return self._replace(signal=self.signal._scaled(factor))
 
     @property
     def _has_steady_power(self) -> bool:
@@ -297,6 +305,12 @@ class Wrapper(Signal):
 
     def scene(self, key: PRNGKeyArray) -> Signal:
         return self._replace(signal=self.signal.scene(key))
+
+    def _psd(self, bins: int) -> Float[Array, "bins"]:
+        return self.signal._densities(bins)
+
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.signal.autocorrelation(lags)
 
     def _select(self, functions: bool) -> Signal:
         if self._overridden:
@@ -345,16 +359,20 @@ class Scaled(Wrapper):
 
 
 class Function(Signal):
-    """A user's function from a key to a record, as a term of a sum. Its spectrum is unknown."""
+    """A user's function from a key to a record, as a term of a sum. Its spectrum is unknown,
+    unless it returns that too: see `with_stated_truths`."""
 
     gaussian: ClassVar[bool] = False
     _is_function: ClassVar[bool] = True
     function: Partial
     centred: bool = static(default=False)  # whether spare samples lie at both ends, or at the last
 
+    def _whole(self, key: PRNGKeyArray) -> Inexact[Array, "available"]:
+        return as_samples(record_and_truth(self.function(key))[0])
+
     def available(self, key: PRNGKeyArray) -> int:
         """How many samples it gives."""
-        return jax.eval_shape(lambda key: as_samples(self.function(key)), key).size
+        return jax.eval_shape(lambda key: self._whole(key), key).size
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         raise ValueError(
@@ -366,7 +384,7 @@ class Function(Signal):
         return self._psd(1)
 
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        x = as_samples(self.function(key))
+        x = self._whole(key)
         if x.ndim != 1 or len(x) < samples:
             raise ValueError(
                 f"the signal function must return a record of at least length × period = "
@@ -377,6 +395,11 @@ class Function(Signal):
 
     def __repr__(self) -> str:
         return getattr(self.function.func, "__name__", "a function")
+
+
+def record_and_truth(found: Any) -> tuple[ArrayLike, Any]:
+    """What a function returned, with None for a truth that it does not state."""
+    return found if isinstance(found, tuple) and len(found) == 2 else (found, None)
 
 
 def as_signal(source: Signal | SignalFunction) -> Signal:
@@ -397,14 +420,7 @@ def is_muted(signal: Signal) -> bool:
 
 def centred(signal: Signal) -> Signal:
     """The same signal, whose functions give the middle of what they return, and not its start."""
-
-    def is_function(node: object) -> bool:
-        return isinstance(node, Function)
-
-    def centre(node: object) -> object:
-        return node._replace(centred=True) if isinstance(node, Function) else node
-
-    return jax.tree.map(centre, signal, is_leaf=is_function) if has_function(signal) else signal
+    return replaced(signal, Function, lambda part: part._replace(centred=True))
 
 
 def check_gaussian(signal: Signal) -> None:

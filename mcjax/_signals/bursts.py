@@ -37,6 +37,7 @@ class Bursts(Wrapper):
     """
 
     gaussian: ClassVar[bool] = False
+    _is_linear: ClassVar[bool] = True
     duty: Float[Array, ""]
     duration: int = static()
 
@@ -53,11 +54,6 @@ class Bursts(Wrapper):
     @property
     def _has_steady_power(self) -> bool:
         return False
-
-    def _scaled(self, factor: ArrayLike) -> Signal:
-        if self._overridden:
-            return super()._scaled(factor)
-        return self._replace(signal=self.signal._scaled(factor))
 
     def _guarded(self) -> Self:
         """A copy whose derivative in `duty` is NaN. A slot is on or off, so a draw's derivative

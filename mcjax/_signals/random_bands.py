@@ -1,16 +1,17 @@
 """A scene that is drawn afresh for each record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, UInt32
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.bands import Bands, rows_touched
 from mcjax._signals.base import Signal
+from mcjax._signals.process import signals_in
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import power_of_two
 from mcjax._support.checks import as_key, check_int, is_traced, nan_unless, positive
@@ -24,7 +25,7 @@ _AVERAGED = 2**14  # scenes, for the mean spectrum of a subclass
 
 
 class RandomBands(Signal):
-    """Gaussian bands of one width, at new random places in each record.
+    """Gaussian bands at new random places in each record.
 
     Choose it to study or design a sampler when the bands may be anywhere. They never overlap. A
     band may wrap round ±1/2, and then has two parts.
@@ -33,13 +34,15 @@ class RandomBands(Signal):
     The theory takes one scene, but refuses their mixture, which is not Gaussian.
 
     Args:
-        count: How many bands there are.
-        width: That of each band, in cycles per Nyquist sample. A study's gradient in it is far
+        count: How many bands there are, or a list of counts from which each record draws one.
+        width: That of every band, in cycles per Nyquist sample, or a list from which each band
+            draws its own. The most bands must fit at the widest. A study's gradient in it is far
             noisier than a finite difference.
         levels: The densities from which each band draws its own, so `np.logspace(1, 3)` is even in
             decibels from 10 to 30.
         power: If given, each scene is then scaled to this total power.
-        on_grid: Whether the bands are whole segments of a period of 1 / `width`. Not with `real`.
+        on_grid: The period, if the bands are to be whole segments of it. True stands for one over
+            the least width. Not with `real`.
         real: Whether it is real, with `count` bands from 0 to 0.5, and their mirror images.
 
     Examples:
@@ -50,40 +53,41 @@ class RandomBands(Signal):
 
     gaussian: ClassVar[bool] = False
     _bytes_per_sample: ClassVar[int] = Bands._bytes_per_sample
-    width: Float[Array, ""]
+    width: Float[Array, "*choices"]
     levels: Float[Array, "choices"]
     power: Float[Array, ""] | None
-    count: int = static()
+    count: int | tuple[int, ...] = static()
     slots: int | None = static()
 
     def __init__(
         self,
-        count: int,
-        width: ArrayLike,
+        count: int | Sequence[int],
+        width: ArrayLike | Sequence[float],
         levels: ArrayLike = 1.0,
         *,
         power: ArrayLike | None = None,
-        on_grid: bool = False,
+        on_grid: bool | int = False,
         real: bool = False,
     ) -> None:
         """A traced width that does not fit gives NaN."""
-        count = check_int("count", count, most=2**16)
-        width = positive("width", width)
+        counts = _counts(count)
+        is_list = isinstance(width, Sequence) or np.ndim(width) > 0
+        widths = positive("width", width, ndim=1 if is_list else 0)
         levels = positive("levels", levels, ndim=1)
-        fits = count * width * (1 + bool(real)) <= 1 + 1e-7
+        most, widest = np.max(counts), widths.max()
+        fits = most * widest * (1 + bool(real)) <= 1 + 1e-7
         if is_traced(fits):
             levels = nan_unless(fits, levels)
         elif not fits:
             kind = "and their mirror images " if real else ""
-            raise ValueError(f"{count} bands {kind}of width {width:g} do not fit in a band of 1")
+            raise ValueError(f"{most} bands {kind}of width {widest:g} do not fit in a band of 1")
         slots = None
         if on_grid:
-            if real or is_traced(width) or abs(round(1 / width) * width - 1) > 1e-6:
-                raise ValueError("on_grid needs a complex signal, and a fixed width of 1 / period")
-            slots = round(1 / width)
-            width = positive("width", 1 / slots)  # exactly, or a band would spill over
+            slots = _slots(on_grid, widths, real)
+            # Exactly, or a band would spill over
+            widths = positive("width", np.round(widths * slots) / slots, ndim=None)
         power = None if power is None else positive("power", power, or_zero=True)
-        self._set(count=count, width=width, levels=levels, power=power, slots=slots)
+        self._set(count=counts, width=widths, levels=levels, power=power, slots=slots)
         self._set(real=bool(real))
 
     @property
@@ -96,38 +100,36 @@ class RandomBands(Signal):
 
     @property
     def _has_steady_power(self) -> bool:
-        return not self._overridden and (len(self.levels) == 1 or self.power is not None)
+        choices = np.size(self.count) * np.size(self.width) * len(self.levels)
+        return not self._overridden and (choices == 1 or self.power is not None)
 
     def scene(self, key: PRNGKeyArray) -> Signal:
         """The `Bands` of the record that `key` draws."""
         if self.slots is not None:
             fits_in_memory("a grid this fine", 32 * self.slots, "use wider bands, or on_grid=False")
-        places, heights = scene_words(as_key(key), self.slots or self.count)
-        width = jnp.asarray(self.width)
+        most = int(np.max(self.count))
+        places, choices = scene_words(as_key(key), max(self.slots or 0, 2 * most + 2))
+        is_used = jnp.arange(most) < _chosen(self.count, choices[-1])
+        widths = is_used * _chosen(self.width, choices[most : 2 * most])
+        levels = is_used * _chosen(self.levels, choices[:most])
+        if self.power is not None:
+            levels *= self.power / or_one((1 + self.real) * (widths * levels).sum())
+
         bottom, span = (0.0, 0.5) if self.real else (-0.5, 1.0)
         if self.slots is None:
-            # Spread the free room at random between the bands, and turn them all round the circle.
-            shares = (places >> 8).astype(np.float32) * 2.0**-24
-            gaps = jnp.where(np.arange(self.count) > 0, shares, 0).sort()
-            starts = gaps * (span - self.count * width) + width * np.arange(self.count, dtype="f4")
-            starts += span * shares[0]
+            starts = _anywhere(places[:most], widths, span)
         else:
-            chosen = jnp.argsort(places)[: self.count]
-            starts = (chosen - self.slots // 2 - 0.5) / self.slots + 0.5
-        low = (starts % span).astype(width.dtype)
-        inside = jnp.stack([low, jnp.minimum(low + width, span)], axis=1)
-        wrapped = jnp.stack([0 * low, jnp.maximum(low + width - span, 0)], axis=1)
-
-        levels = jnp.asarray(self.levels)[heights[: self.count] % len(self.levels)]
-        if self.power is not None:
-            levels *= self.power / or_one((1 + self.real) * width * levels.sum())
+            starts = _on_slots(places[: self.slots], choices[-2], widths)
+        low = (starts % span).astype(widths.dtype)
+        inside = jnp.stack([low, jnp.minimum(low + widths, span)], axis=1)
+        wrapped = jnp.stack([0 * low, jnp.maximum(low + widths - span, 0)], axis=1)
         # The constructor would refuse the parts that are empty.
         parts = {"limits": bottom + jnp.vstack([inside, wrapped]), "levels": jnp.tile(levels, 2)}
         return Bands([(0, 0.5)], real=self.real)._replace(**parts)
 
     def _mean_power(self) -> Float[Array, ""]:
-        each = (1 + self.real) * self.width * jnp.mean(self.levels)
-        return self.count * each if self.power is None else self.power + 0 * each
+        each = (1 + self.real) * jnp.mean(self.width) * jnp.mean(self.levels)
+        return np.mean(self.count).item() * each if self.power is None else self.power + 0 * each
 
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         if "scene" in self._overridden:
@@ -162,25 +164,81 @@ class RandomBands(Signal):
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         # A band that wraps round has two parts. They may touch one more row, or two if it is real.
-        widths = self.width * np.append(np.ones(self.count), np.zeros(1 + self.real))
-        return _SceneDraw(schedule, self, rows_touched(widths, schedule.geometry.period))
+        widths = self.width.max() * np.append(np.ones(np.max(self.count)), np.zeros(1 + self.real))
+        return SceneDraw(schedule, self, rows_touched(widths, schedule.geometry.period))
 
     def __repr__(self) -> str:
+        count = list(self.count) if isinstance(self.count, tuple) else self.count
+        is_implied = self.slots is None or not isinstance(self.width, np.ndarray)
+        is_implied = is_implied or round(1 / self.width.min(), 3) == self.slots
+        on_grid = self.slots is not None if is_implied else self.slots
         return (
-            f"RandomBands({self.count}, width={brief(self.width)}, levels={brief(self.levels)}, "
-            f"power={brief(self.power)}, on_grid={self.slots is not None}, real={self.real})"
+            f"RandomBands({count}, width={brief(self.width)}, levels={brief(self.levels)}, "
+            f"power={brief(self.power)}, on_grid={on_grid}, real={self.real})"
         )
 
 
-class _SceneDraw(SignalDraw):
-    signal: RandomBands
+def _counts(given: int | Sequence[int]) -> int | tuple[int, ...]:
+    if not isinstance(given, Sequence) and not np.ndim(given):
+        return check_int("count", given, most=2**16)
+    counts = tuple(check_int("count", each, most=2**16) for each in cast(Sequence, given))
+    if not counts:
+        raise ValueError("count is empty: give at least one")
+    return counts
+
+
+def _slots(on_grid: bool | int, widths: Float[Array, "*choices"], real: bool) -> int:
+    """The period whose segments the bands fill."""
+    if not real and not is_traced(widths):
+        is_implied = isinstance(on_grid, bool | np.bool_) or on_grid == 1
+        slots = round(1 / float(widths.min())) if is_implied else check_int("on_grid", on_grid)
+        if (abs(np.round(widths * slots) / (widths * slots) - 1) <= 1e-6).all():
+            return slots
+    raise ValueError(
+        "on_grid needs a complex signal, and a fixed width of 1 / period. For wider bands give "
+        "on_grid=period, and widths that are multiples of 1 / period"
+    )
+
+
+def _chosen(choices: ArrayLike | Sequence[int], words: UInt32[Array, "*shape"]) -> Array:
+    """One of the `choices` for each random word."""
+    options = jnp.atleast_1d(jnp.asarray(choices))
+    return options[words % len(options)]
+
+
+def _anywhere(
+    words: UInt32[Array, "bands"], widths: Float[Array, "bands"], span: float
+) -> Float[Array, "bands"]:
+    """Spread the free room at random between the bands, and turn them all round the circle."""
+    shares = (words >> 8).astype(np.float32) * 2.0**-24
+    gaps = jnp.where(widths > 0, shares, 1).at[0].set(0).sort()  # those not in use come last
+    return gaps * (span - widths.sum()) + (widths.cumsum() - widths) + span * shares[0]
+
+
+def _on_slots(
+    words: UInt32[Array, "slots"], turn: UInt32[Array, ""], widths: Float[Array, "bands"]
+) -> Float[Array, "bands"]:
+    """Place the bands as if each took one slot, widen them, and turn them all round the circle."""
+    slots = len(words)
+    extra = jnp.maximum(jnp.round(widths * slots).astype(jnp.int32) - 1, 0)
+    is_free = np.arange(slots) < slots - extra.sum()
+    shuffled = jnp.argsort(jnp.where(is_free, words, np.uint32(2**32 - 1)))
+    chosen = jnp.where(widths > 0, shuffled[: len(widths)], slots).sort()
+    firsts = (chosen + extra.cumsum() - extra + (turn % slots).astype(jnp.int32)) % slots
+    return (firsts - slots // 2 - 0.5) / slots + 0.5
+
+
+class SceneDraw(SignalDraw):
+    signal: Signal  # whose scenes are `Bands` that touch no more than so many `rows`
     rows: int = static()
 
     @property
     def working_samples(self) -> int:
         geometry = self.schedule.geometry
         rows = 4 * geometry.period if self.schedule.order is None else self.rows + geometry.channels
-        return 2 * self.schedule.frames * rows + self.signal._scratch(0)
+        return 2 * self.schedule.frames * rows + sum(
+            part._scratch(0) for part in signals_in(self.signal)
+        )
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         scene = cast(Bands, self.signal.scene(key))

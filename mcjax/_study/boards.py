@@ -7,6 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from mcjax._sampler import FrontEnd, Instants, Kept, Sampler, may_be_flawed, resolve
+from mcjax._sampler.network import Network
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
 from mcjax._signals import Schedule
 from mcjax._study.keys import OWN_STREAM
@@ -35,6 +36,12 @@ class Boards(Pytree):
     def of(cls, sampler: Sampler | Tolerances, length: int) -> Self:
         nominal, tolerances = split_tolerances(sampler)
         return cls(resolve(nominal), tolerances, length)
+
+    @classmethod
+    def of_each(cls, sampler: Sampler | Tolerances, length: int) -> list[Self]:
+        """Those of each sensor, if it is a network."""
+        sensors = sampler.sensors if isinstance(sampler, Network) else [sampler]
+        return [cls.of(sensor, length) for sensor in sensors]
 
     @property
     def are_ideal(self) -> bool:

@@ -45,7 +45,7 @@ def check_study(study: Study, estimator: TrialEstimator, engine: Engine, setup: 
     _check_resolved(study, estimator, is_measured=functions is not None)
     if study.trials > 1:
         _check_inherited_truth(study, signal)
-        if setup.request.engine == "wishart" and not setup.boards.usual.mixes:
+        if setup.request.engine == "wishart" and not setup.board.mixes:
             _check_leakage(study, cast(Estimator, estimator), signal, setup.request.length)
     return given
 

@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from itertools import zip_longest
 from typing import ClassVar, NamedTuple
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from mcjax._estimate.full_rate import segment_densities
 from mcjax._sampler import Instants, Kept, Record
-from mcjax._signals import Signal, SignalDraw
+from mcjax._signals import Signal, SignalDraw, pinned
 from mcjax._study.boards import Boards
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.keys import for_models, map_keys
@@ -41,13 +41,34 @@ class Engine(Pytree, ABC):
         return []
 
 
-class ModelSamples(Engine):
+class Taken(NamedTuple):
+    y: Inexact[Array, "trials channels length"]
+    # For each estimator, the spectrum of what any functions drew, if that is to be measured
+    periodograms: tuple[Float[Array, "trials bins"] | None, ...] = ()
+
+
+class Samples(Engine):
+    """An engine that takes samples."""
+
+    @abstractmethod
+    def take(self, keys: PRNGKeyArray, trials: PRNGKeyArray) -> Taken:
+        """A record for each of the `keys`. Any scene that is `Shared` is that of the `trials`."""
+
+    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
+        y, periodograms = self.take(keys, keys)
+        each = zip_longest(estimators, periodograms)
+        return [Drawn(estimator.accumulate(y), periodogram) for estimator, periodogram in each]
+
+
+class ModelSamples(Samples):
     draw: SignalDraw
     boards: Boards
 
-    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
-        y = jax.vmap(partial(self.boards.sample, self.draw))(keys)
-        return [Drawn(estimator.accumulate(y)) for estimator in estimators]
+    def take(self, keys: PRNGKeyArray, trials: PRNGKeyArray) -> Taken:
+        def sample(key: PRNGKeyArray, trial: PRNGKeyArray) -> Kept:
+            return self.boards.sample(pinned(self.draw, trial), key)
+
+        return Taken(jax.vmap(sample)(keys, trials))
 
     @property
     def interpolated(self) -> list[Signal]:
@@ -61,22 +82,18 @@ class FunctionSamples(ModelSamples):
     # For each estimator, the bins in which to measure the functions' spectrum; 0 if it is known
     bins: tuple[int, ...] = static()
 
-    def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
-        x = map_keys(self.functions, keys, keys)
-        y = jax.vmap(self.sample)(x, for_models(keys))
+    def take(self, keys: PRNGKeyArray, trials: PRNGKeyArray) -> Taken:
         schedule = self.boards.schedule
+
+        def sample(x: Record, key: PRNGKeyArray, trial: PRNGKeyArray) -> Kept:
+            def with_models(key: PRNGKeyArray, instants: Instants) -> Kept:
+                return schedule.read(x, instants) + pinned(self.draw, trial)(key, instants)
+
+            return self.boards.sample(with_models, key)
+
+        x = map_keys(self.functions, keys, keys)
+        y = jax.vmap(sample)(x, for_models(keys), for_models(trials))
         first, last = schedule.guard, schedule.guard + schedule.length
         records = x[:, first * schedule.geometry.period : last * schedule.geometry.period]
         spectra = jax.vmap(segment_densities, (0, None))
-        return [
-            Drawn(estimator.accumulate(y), spectra(records, bins) if bins else None)
-            for estimator, bins in zip(estimators, self.bins, strict=True)
-        ]
-
-    def sample(self, x: Record, key: PRNGKeyArray) -> Kept:
-        """One trial's samples, given what its functions drew."""
-
-        def with_models(key: PRNGKeyArray, instants: Instants) -> Kept:
-            return self.boards.schedule.read(x, instants) + self.draw(key, instants)
-
-        return self.boards.sample(with_models, key)
+        return Taken(y, tuple(spectra(records, bins) if bins else None for bins in self.bins))

@@ -15,7 +15,12 @@ _COARSEST = 1.2  # the largest step, in deviations, whose rounding is still a kn
 
 def check_full_scale(sampler: Sampler | Tolerances, signal: Signal) -> None:
     """A full scale that followed the signal would make levels, or two hypotheses, unalike."""
-    board, _ = split_tolerances(sampler)
+    nominal, _ = split_tolerances(sampler)
+    for board in nominal._members:
+        _check_board(board, signal)
+
+
+def _check_board(board: Sampler, signal: Signal) -> None:
     if not isinstance(board, Hardware) or not board._lacks_full_scale:
         return
     bits = np.array(board.bits)

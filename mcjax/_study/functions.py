@@ -128,16 +128,17 @@ class FunctionEstimator(Pytree):
     ) -> None:
         """`y` gives the shape and type of a trial's samples."""
         _check_signature(function, sampler)
+        board = resolve(sampler, fusing=True)
 
         def spectrum(own: Callable[..., object], y: Kept) -> Spectrum:
+            y = y.reshape(*board.rows, -1)
             return _as_spectrum(own(y, sampler) if takes_sampler(own) else own(y))
 
         # What a `Partial` binds stays data. Any other function keeps the signature that it has.
         bind = Partial if isinstance(function, Partial) else partial
         with at_present_precision():  # many trials need speed more than range
             program = trace(bind(spectrum, function), y, derivatives=traced)
-        geometry = resolve(sampler).geometry
-        self._set(program=program, geometry=geometry, fs=_checked_rate(program, fs))
+        self._set(program=program, geometry=board.geometry, fs=_checked_rate(program, fs))
 
     def accumulate(self, y: Inexact[Array, "trials channels length"]) -> Spectrum:
         # Side by side, every trial would iterate as long as the slowest, and take every branch.

@@ -20,13 +20,14 @@ _AT_EDGE = "a tone or a strong band so near ±1/2 leaks to the other end"
 
 def check_interpolation(engine: Engine, setup: Setup) -> None:
     """Warn if a record that is read between its samples leaves their values in doubt."""
-    if not setup.boards.schedule.guard:
+    guarded = [source for source in setup.sources if source.boards.schedule.guard]
+    if not guarded:
         return
     if any(map(reaches_edge, engine.interpolated)):
         cure = "use engine='direct'" if setup.request.engine == "samples" else "move it inwards"
         warn(LeakageWarning, f"{_AT_EDGE}: {cure}")
-    if setup.functions is not None:
-        _check_functions(setup.functions, setup)
+    if guarded[0].functions is not None:
+        _check_functions(guarded[0].functions, guarded[0].boards.schedule, setup)
 
 
 def reaches_edge(signal: Signal) -> bool:
@@ -37,8 +38,7 @@ def reaches_edge(signal: Signal) -> bool:
     return bool(is_strong or (abs(tones) > NEAR_EDGE).any())
 
 
-def _check_functions(functions: Program, setup: Setup) -> None:
-    schedule = setup.boards.schedule
+def _check_functions(functions: Program, schedule: Schedule, setup: Setup) -> None:
     psd, is_outside = jax.device_get(_survey(functions, setup.key, schedule))
     if not schedule.mixes and _is_strong_at_edge(psd, schedule.taper):
         warn(LeakageWarning, f"{_AT_EDGE}: have the function return more samples")

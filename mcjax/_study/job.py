@@ -83,10 +83,10 @@ def _check_memory(
     setup: Setup, measurements: list[Measurement], samples: int, capacity: Capacity
 ) -> None:
     request = setup.request
-    held = min(request.chunk or 1, request.trials) * samples + setup.boards.usual.period**2
+    held = min(request.chunk or 1, request.trials) * samples + setup.board.period**2
     size = BYTES_PER_SAMPLE * held
     if request.keep:
-        rows = 2 * request.trials if setup.models.varies else request.trials
+        rows = 2 * request.trials if setup.known.varies else request.trials
         size += 16 * rows * sum(each.bins for each in measurements)
     cure = "use a shorter record, or in Python a smaller chunk or keep=False"
     fits_in_memory("this study", size, cure, capacity.memory)
@@ -179,7 +179,7 @@ class Job(NamedTuple):
     def _can_guess(self) -> bool:
         """A pilot needs the host, and trials that are alike."""
         is_weighted = self.experiment.engine.is_weighted
-        return not (self.mesh.traced or self.setup.models.varies or is_weighted)
+        return not (self.mesh.traced or self.setup.known.varies or is_weighted)
 
     def _cold(self, measurements: list[Measurement]) -> list[Measurement]:
         """NaN is no guess, so a short study runs the same program as a long one."""

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.whole_record import WholeRecord
-from mcjax._sampler import FrontEnd, resolve
+from mcjax._sampler import resolve
 from mcjax._sampler.hardware import nominal_of
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
@@ -31,7 +31,7 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
     settings = {
         "signal": _describe_signal(setup),
         "period": board.period,
-        **_describe_sampler(board),
+        **_describe_sampler(setup),
         "length": request.length,
         "fs": float(estimator.fs),
         **_describe_estimator(method, estimator),
@@ -41,22 +41,29 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
         "statistic": _describe_statistic(method, measurement),
         "truth": "own" if stated is None else stated.tolist(),
     }
-    is_mistaken = board.mixes and nominal_of(resolve(setup.assume)) != nominal_of(board)
-    if not setup.boards.are_ideal or resolve(setup.assume).flaws or is_mistaken:
+    assumed = resolve(setup.assume, fusing=True)
+    if setup.board.is_network:
+        settings["assume"] = "itself" if request.assume is None else describe(setup.assume)
+    elif not setup.boards.are_ideal or assumed.flaws or nominal_of(assumed) != nominal_of(board):
         settings |= {"board": describe(request.pattern), "assume": describe(setup.assume)}
-    if corrected := resolve(setup.assume).flaws & {"bits", "jitter"}:
+    if corrected := assumed.flaws & {"bits", "jitter"}:
         settings["the correction"] = f"for {' and '.join(sorted(corrected))}"
     # Earlier releases drew these wrongly, so their trials must not be pooled with new ones.
     if board.leaves_grid and setup.functions is not None:
         settings["the function's guard"] = setup.boards.schedule.guard * board.period
     elif board.leaves_grid and reaches_edge(setup.models):
         settings["the draw near ±1/2"] = "direct"
-    if setup.functions and (measurement.varying or measurement.needs_truth):
+    if setup.stated is not None:
+        settings["function's truth"] = "its own"
+    elif setup.functions and (measurement.varying or measurement.needs_truth):
         settings["function's truth"] = "the mean over its records"
     return settings
 
 
-def _describe_sampler(board: FrontEnd) -> dict[str, object]:
+def _describe_sampler(setup: Setup) -> dict[str, object]:
+    board = setup.board
+    if board.is_network:
+        return {"network": describe(setup.request.pattern)}
     if board.mixes:
         return {"mixer": describe(nominal_of(board))}
     return {"offsets": np.asarray(board.offsets).tolist()}
@@ -68,7 +75,7 @@ def users_code(setup: Setup, estimator: TrialEstimator) -> dict[str, str]:
     A class may change while its name and fields do not. Each is traced and not evaluated, so that
     the last digit cannot differ between machines.
     """
-    key, board = jax.random.key(0), setup.boards.usual
+    key, board = jax.random.key(0), setup.board
 
     def estimate(own: Estimator) -> Spectrum:
         y = jnp.zeros((1, board.channels, setup.request.length), complex)

@@ -1,6 +1,6 @@
 """From a request to the engine and the measurements that the compiled loop runs."""
 
-from functools import partial
+from functools import cache, partial
 from typing import cast
 
 import jax
@@ -12,38 +12,36 @@ from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.whole_record import WholeRecord
-from mcjax._sampler import Kept, resolve
+from mcjax._sampler import Kept, Sampler, resolve
 from mcjax._sampler.hardware import assumed
+from mcjax._sampler.network import Network
 from mcjax._sampler.tolerances import split_tolerances
 from mcjax._signals import (
-    Function,
-    SignalDraw,
+    Signal,
     White,
-    centred,
+    at_sensors,
+    check_resolution,
     guard_gradients,
     has_function,
-    quickest_draw,
-    signals_in,
-    whole_draw,
+    shared,
+    with_stated_truths,
 )
 from mcjax._study import fused
 from mcjax._study.boards import Boards
-from mcjax._study.engines import Engine, FunctionSamples, ModelSamples
+from mcjax._study.engines import Engine, Samples
 from mcjax._study.full_scale import check_full_scale
-from mcjax._study.functions import (
-    FunctionEstimator,
-    TrialEstimator,
-    functions_program,
-    statistic_program,
-)
+from mcjax._study.functions import FunctionEstimator, TrialEstimator, statistic_program
 from mcjax._study.keys import for_models
 from mcjax._study.measurement import Measurement, UserStatistic
+from mcjax._study.networks import NetworkSamples, NetworkWishart
 from mcjax._study.request import Method, Request, is_estimator
 from mcjax._study.running_moments import MOST_COVARIANCES
+from mcjax._study.source import Source
 from mcjax._study.wishart import Wishart, sub_bands
 from mcjax._support.checks import is_traced, positive
 from mcjax._support.compiler import jit
 from mcjax._support.program import Program
+from mcjax._support.stack import Stack
 
 
 class Setup:
@@ -55,31 +53,35 @@ class Setup:
         self.traced = traced
         nominal, _ = split_tolerances(request.pattern)
         self.assume = assumed(nominal, request.assume)
+        self.board = resolve(nominal, fusing=True)
         for board in (nominal, self.assume):
             check_full_scale(board, request.signal)
-        self.boards = Boards.of(request.pattern, request.length)
         self.samples = request.length * nominal.period
-        self.signal = (
-            guard_gradients(request.signal) if is_traced(request.signal) else request.signal
-        )
-        self.models = self.signal._select(functions=False)
-        self.functions: Program | None = None
-        self.key = request.key
-        if has_function(self.signal):
-            self._add_functions()
-        else:
-            self.key = for_models(self.key)
-        if self.boards.usual.bits is not None:
-            self.boards.usual.check_input(self._has_real_signal())
+        signal = guard_gradients(request.signal) if is_traced(request.signal) else request.signal
+        self.key = request.key if has_function(signal) else for_models(request.key)
+        self.models = signal._select(functions=False)
+        self.sources = self._sources(signal)
+        self.signal = self.sources[0].signal
+        # All that is known of the spectrum: the models', and the functions' if they state it
+        self.stated = with_stated_truths(signal, self.key, traced) if self.functions else None
+        self.known = at_sensors(self.stated or self.models, len(self.sources))
 
-    def _add_functions(self) -> None:
-        schedule = self.boards.schedule
-        if not schedule.on_grid:
-            self.signal = centred(self.signal)
-            functions = (part for part in signals_in(self.signal) if isinstance(part, Function))
-            schedule = schedule.fitted_to(min(each.available(self.key) for each in functions))
-            self.boards = self.boards._replace(schedule=schedule)
-        self.functions = functions_program(self.signal, self.key, schedule.samples, self.traced)
+    def _sources(self, signal: Signal) -> list[Source]:
+        """One for each sensor. Equal sensors share theirs, and so their tables."""
+        sampler = self.request.pattern
+        if not isinstance(sampler, Network):
+            return [Source(self.request, sampler, signal, self.traced)]
+        source = partial(Source, self.request, signal=shared(signal), traced=self.traced)
+        return list(map(source if is_traced(sampler) else cache(source), sampler.sensors))
+
+    @property
+    def boards(self) -> Boards:
+        """Those of the sampler, or of a network's first sensor."""
+        return self.sources[0].boards
+
+    @property
+    def functions(self) -> Program | None:
+        return self.sources[0].functions
 
     def measurement(self, method: Method) -> Measurement:
         """A method's estimator and statistic, with the truth in that estimator's bins."""
@@ -90,11 +92,12 @@ class Setup:
         if estimator.solver is None:
             estimator = estimator.for_statistic(None if statistic is None else statistic.program)
         (bins,) = spectrum.psd.shape
+        check_resolution(self.known, bins)
         mean = _per_hertz(self.models.psd(bins), estimator.fs)
-        varying = self.models if self.models.varies else None
+        varying = self.known if self.known.varies else None
         modelled = mean if varying is None else cast(Array, np.zeros(bins, mean.dtype))
         steady = self._stated_truth(bins)
-        if self.functions is None:
+        if not self._lacks_truth:
             steady = modelled
         elif steady is not None and varying is not None:
             steady -= mean
@@ -112,7 +115,7 @@ class Setup:
             y = jax.eval_shape(self._samples, self.key)
             function = FunctionEstimator(method.solver, self.assume, y, fs, self.traced)
             return function, function.program.result
-        board = resolve(self.assume)
+        board = resolve(self.assume, fusing=True)
         solver = solver_for(cast(str | Solver, method.solver), board)
         real = board.bits is not None and self._has_real_samples()  # only rounding depends on it
         record = WholeRecord(board, self.request.length, method.delay, solver, real)
@@ -120,26 +123,26 @@ class Setup:
         shapes = jax.eval_shape(lambda: Spectrum(zeros(), zeros(), jnp.array(True)))
         return Estimator(record, solver, fs), shapes
 
-    def _has_real_signal(self) -> bool:
-        is_complex = self.functions is not None and jnp.iscomplexobj(self.functions.result)
-        return self.models.real and not is_complex
-
     def _has_real_samples(self) -> bool:
         if self.functions is None:
-            return self.signal.real and self.boards.usual.keeps_real
+            return self.signal.real and self.board.keeps_real
         return not jnp.iscomplexobj(jax.eval_shape(self._samples, self.key))
 
     def _samples(self, key: PRNGKeyArray) -> Kept:
-        if self.functions is None:
-            return self.boards.sample(self._draw(), key)
-        engine = FunctionSamples(self._draw(), self.boards, self.functions, bins=())
-        return engine.sample(self.functions(key), for_models(key))
+        return self._sampling(bins=()).take(key[None], key[None]).y[0]
+
+    @property
+    def _lacks_truth(self) -> bool:
+        return self.functions is not None and self.stated is None
 
     def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
         truth = self.request.truth
-        if self.functions is None and truth is not None:
-            raise ValueError("a signal model knows its own truth: give truth only with a function")
-        if self.functions is not None and truth is None and bins > self.samples:
+        if truth is not None and not self._lacks_truth:
+            raise ValueError(
+                "a signal model knows its own truth, and so does a function that returns its psd: "
+                "give truth only with a function that does not"
+            )
+        if self._lacks_truth and truth is None and bins > self.samples:
             raise ValueError(
                 f"{self.samples:,} samples cannot measure the truth in {bins:,} bins: give truth"
             )
@@ -147,37 +150,50 @@ class Setup:
             raise ValueError(f"truth needs one density for each of {bins} segments")
         return None if truth is None else jnp.asarray(truth, float)
 
-    def _draw(self) -> SignalDraw:
-        draw = whole_draw if self.request.engine == "samples" else quickest_draw
-        return draw(self.models, self.boards.schedule)
-
     def can_fuse(self, measurements: list[Measurement]) -> bool:
         """Whether a Hopper card's own kernel draws these trials. It has no transformations."""
         estimators = [each.estimator for each in measurements]
-        if self.request.engine != "direct" or self.traced or is_traced(measurements):
+        if self.request.engine != "direct" or self.board.is_network:
+            return False
+        if self.traced or is_traced(measurements):
             return False
         return fused.can_fuse(self.signal, self.boards, estimators)
 
     def working_samples(self, is_fused: bool) -> int:
         """About how many a trial holds. It builds no tables, since those may not fit in memory."""
-        board = self.boards.usual
+        entries = self.board.nominal.entries
         if self.request.engine == "wishart":
-            return 2 * board.channels**2 * sub_bands(self.signal, board.period)
+            return 2 * entries * sub_bands(self.signal, self.board.period)
+        kept = self.board.channels * self.request.length
         if is_fused:
-            return board.channels * self.request.length // fused.SAVING + 2 * board.channels**2
-        whole = 0 if self.functions is None else 2 * self.boards.schedule.samples
-        return jax.eval_shape(lambda: self._draw()).working_samples + whole + board.channels**2
+            return kept // fused.SAVING + 2 * entries
+        # Sensors are drawn in turn, and only their samples are held together.
+        drawing = max(source.working_samples() for source in set(self.sources))
+        return max(drawing, kept * self.board.is_network) + entries
 
     def engine(self, measurements: list[Measurement], is_fused: bool) -> Engine:
         if is_fused:
             return fused.FusedWhite(cast(White, self.signal), self.request.length)
         if self.request.engine == "wishart":
-            record = cast(WholeRecord, cast(Estimator, measurements[0].estimator).accumulator)
-            return Wishart(self.signal, self.boards, record, self.request.assume is None)
-        if self.functions is None:
-            return ModelSamples(self._draw(), self.boards)
+            return self._wishart(cast(Estimator, measurements[0].estimator))
         bins = tuple(each.bins if each.steady is None else 0 for each in measurements)
-        return FunctionSamples(self._draw(), self.boards, self.functions, bins)
+        return self._sampling(bins)
+
+    def _sampling(self, bins: tuple[int, ...]) -> Samples:
+        engines = list(map(cache(lambda source: source.samples(bins)), self.sources))
+        return NetworkSamples(Stack.of(engines)) if self.board.is_network else engines[0]
+
+    def _wishart(self, estimator: Estimator) -> Engine:
+        record, knows_board = cast(WholeRecord, estimator.accumulator), self.request.assume is None
+        if not self.board.is_network:
+            return Wishart(self.signal, self.boards, record, knows_board)
+
+        def engine(source: Source, assume: Sampler) -> Wishart:
+            own = WholeRecord(resolve(assume), self.request.length, record.delay, estimator.solver)
+            return Wishart(self.models, source.boards, own, knows_board)
+
+        each = engine if is_traced(self.assume) else cache(engine)
+        return NetworkWishart(Stack.of(list(map(each, self.sources, self.assume._members))))
 
 
 @jit

@@ -50,8 +50,10 @@ def simulate(
         key: A JAX random key. Trial `i` depends on `jax.random.fold_in(key, i)` alone, whatever the
             chunks and devices.
         signal: A model, a function from a key to `length * period` Nyquist-rate samples, or a
-            sum of both. With skew or jitter, a function must give about 1,100 more.
-        pattern: A `Pattern`, a `Mixer`, a `Hardware`, or `Tolerances` for a new board each trial.
+            sum of both. With skew or jitter, a function must give about 1,100 more. One whose
+            spectrum varies should return `(record, psd)`, with densities at `fs=1` or a model.
+        pattern: A `Pattern`, a `Mixer`, a `Hardware`, a `Network`, or `Tolerances` for a new board
+            in each trial.
         length: Samples per channel in each record.
         trials: How many records to draw.
         fs: The Nyquist rate, in hertz.

@@ -112,7 +112,7 @@ class Stages:
 
 
 def _entries_of_a_trial(measurement: Measurement) -> int:
-    return 2 * measurement.estimator.geometry.channels**2 + 3 * measurement.bins
+    return 2 * measurement.estimator.geometry.entries + 3 * measurement.bins
 
 
 def _joined(parts: tuple[PyTree, ...]) -> PyTree:

@@ -61,6 +61,8 @@ def _run(header: Header, arrays: Arrays) -> Run:
         each[int(index)][field] = array
     if header["version"] == 1:
         _migrate_run(header, each)
+    if "sizes" not in header["labels"]:
+        _add_samplers(header)
     studies = [_study(own, each[index]) for index, own in enumerate(header["studies"])]
     return Run(header["settings"], header["labels"], studies)
 
@@ -93,6 +95,22 @@ def _migrate_run(header: Header, arrays: dict[int, Arrays]) -> None:
         call["signal"] = "not recorded"
     for study in header["studies"][count :: count + 1]:
         study["settings"] = FULL_RATE_SETTINGS
+
+
+def _add_samplers(header: Header) -> None:
+    """Give a run that recorded no sizes those of its studies. Such a detection had one pattern, one
+    length, and a noise that was known."""
+    call, labels = header["settings"], header["labels"]
+    firsts = [study["settings"] for study in header["studies"][:: len(labels["solvers"])]]
+    firsts = firsts[: len(labels.get("patterns", [None]))]
+    labels |= {
+        "sizes": [(len(own["offsets"]), own["period"], 1) for own in firsts],
+        "is_snr": False,
+    }
+    if call["call"] == "detection":
+        call |= {"lengths": [firsts[0]["length"]], "floor": "known", "noise_uncertainty": 0.0}
+        labels["patterns"] = ["{} of {}".format(*labels["sizes"][0])]
+        labels["sources"] = list(range(len(labels["solvers"]) + 1))
 
 
 def _packed(study: Study) -> tuple[Header, Arrays]:

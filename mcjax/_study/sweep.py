@@ -6,46 +6,40 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from mcjax._estimate.solvers import Solver, solver_for
-from mcjax._estimate.spectrum import Spectrum
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Ideal
 from mcjax._sampler.hardware import assumed, nominal_of
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import (
-    Schedule,
-    Signal,
-    SignalDraw,
-    SignalFunction,
-    Spikes,
-    as_signal,
-    as_sum,
-    centred,
-    has_function,
-    has_power,
-    is_muted,
-    signals_in,
-)
-from mcjax._signals.base import Wrapper
+from mcjax._signals import Signal, SignalFunction, as_signal, centred, has_power, is_muted
 from mcjax._study.boards import Boards
+from mcjax._study.bound import nmse_bound
 from mcjax._study.checkpoint import checkpointing
+from mcjax._study.figures import check_steady, named_figures, scored
 from mcjax._study.full_scale import check_full_scale
-from mcjax._study.functions import StatisticFunction, takes_sampler, with_truth
+from mcjax._study.functions import StatisticFunction, takes_sampler
 from mcjax._study.job import AHEAD, Job, compile_ahead, prepare
 from mcjax._study.precision import precise_when_long
-from mcjax._study.request import Method, Request, Solving, check_used, either, is_estimator
+from mcjax._study.request import Request, Solving, check_used, either, is_estimator
+from mcjax._study.shared_records import with_shared_records
 from mcjax._study.storage import Header, Run
 from mcjax._study.study import Study
-from mcjax._study.variants import as_levels, described, named, rows_fit
-from mcjax._support.checks import check_array, check_int
+from mcjax._study.variants import (
+    as_lengths,
+    as_levels,
+    described,
+    is_snr,
+    named,
+    rows_fit,
+    size_columns,
+    size_of,
+)
+from mcjax._support.checks import as_key, check_array, check_int
 from mcjax._support.display import Axes, Summarized, progress_bar
 from mcjax._support.messages import warn
-from mcjax._support.pytree import static
 from mcjax.exceptions import UsageWarning
 
 _SETTINGS = ("level", "length", "pattern", "solver")
@@ -58,22 +52,29 @@ _NO_TRUTH = (
 class Sweep(dict[str, np.ndarray], Summarized):
     """A dict of columns with a row for each setting, from `sweep`.
 
-    `pandas.DataFrame` takes it as it is. The columns are `level`, `length`, `pattern`, `solver` and
-    `trials`; then `nmse` and each statistic, with a `_stderr` for each. `nmse` is the mean over the
-    trials of Σ(psd - truth)² / Σtruth². Finer bins raise it, so if the rows' estimators differ in
-    their number of `bins`, that is a column too.
+    `pandas.DataFrame` takes it as it is. Its columns are:
+
+    - `level`, `length`, `pattern`, `solver` and `trials`.
+    - `channels`, and `ratio`, which is channels / period. With a network they are those of each of
+      its `sensors`.
+    - `nmse`, the mean over the trials of Σ(psd - truth)² / Σtruth², and each statistic. Each has a
+      `_stderr`. Finer bins raise `nmse`, so `bins` is a column if the rows differ in that.
+    - `bound`, if it was asked for: the Cramér-Rao bound on `nmse`.
 
     Attributes:
         studies: Each row's `Study`.
+        is_snr: Whether the signal and the noise have equal powers, so that a level is an SNR.
     """
 
     def __init__(
         self,
         columns: Iterable[tuple[str, np.ndarray]] | Mapping[str, np.ndarray] = (),
         studies: Sequence[Study] = (),
+        is_snr: bool = False,
     ) -> None:
         super().__init__(columns)
         self.studies = tuple(studies)
+        self.is_snr = is_snr
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
         """Draw one column against a setting; `mcjax.plot.sweep` lists the options."""
@@ -97,6 +98,7 @@ def sweep(
     noise: Signal | SignalFunction | None = None,
     solver: Any = "ls",
     statistic: StatisticFunction | Mapping[str, StatisticFunction] | None = None,
+    bound: bool = False,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -116,8 +118,11 @@ def sweep(
         trials: In each row.
         levels: Factors on the signal's power.
         noise: A model or a function, which is added unscaled.
-        solver: One, a list or a dict, of solvers or estimators as for `simulate`.
+        solver: One, a list or a dict, of solvers or estimators as for `simulate`. A sparse solver
+            is scored with its floor, as the truth has one, but a statistic still sees its zeros.
         statistic: As for `simulate`, but giving one number; or a dict of such, for a column each.
+        bound: Add the Cramér-Rao bound on `nmse`, averaged over the trials' scenes if they vary.
+            Each scene must be Gaussian.
         progress: Show a progress bar.
         checkpoint: A file to save to as the sweep runs, and to resume from if it exists.
         **options: As for `simulate`. With `rtol`, each row stops once its own figures are known
@@ -137,23 +142,19 @@ def sweep(
     delay = options.pop("delay", Ideal())
     rows_fit(levels, length, pattern, solver)
     levels = as_levels(levels)
-    lengths = [check_int("length", each) for each in np.atleast_1d(length)]
+    lengths = as_lengths(length)
     patterns, solvers = named("pattern", pattern), named("solver", solver)
-    figures = _figures(statistic)
-    _check_grid(lengths, patterns, solvers, delay, options)
+    figures = named_figures(statistic)
+    _check_grid(patterns, solvers, delay, options)
     truth = options.pop("truth", None)
     if truth is not None and noise is not None and (levels != 1).any():
         raise ValueError(
             "truth is that of the signal and the noise together, so it cannot follow the levels: "
             "drop it, and the truth of each row is measured"
         )
-    measure = (
-        _nmse_alone
-        if len(figures) == 1
-        else Partial(_measure, tuple(map(with_truth, figures.values())))
-    )
 
-    schedules = [Boards.of(each, max(lengths)).schedule for each in patterns.values()]
+    boards = (Boards.of_each(each, max(lengths)) for each in patterns.values())
+    schedules = [each.schedule for each in itertools.chain(*boards)]
     on_grid = all(schedule.on_grid for schedule in schedules)
     longest = max(schedule.samples for schedule in schedules)
 
@@ -169,14 +170,25 @@ def sweep(
     def job_of(level: float, count: int, sampler: str, methods: list[str]) -> Job:
         scene = scene_at(level)
         if options.get("engine") == "samples":
-            scene = _with_shared_records(scene, longest, centred=not on_grid)
+            scene = with_shared_records(scene, longest, centred=not on_grid)
         stated = None if truth is None else level * check_array("truth", truth, real=True)
         request = Request(key, scene, patterns[sampler], count, trials, truth=stated, **options)
-        return prepare(request, [Method(solvers[each], delay, measure) for each in methods])
+        _, period, _ = size_of(patterns[sampler])
+        return prepare(request, [scored(solvers[each], delay, figures, period) for each in methods])
 
     settings = {"call": "sweep", "levels": levels.tolist(), "lengths": lengths}
     settings |= {"patterns": described(patterns), "solvers": described(solvers)}
-    labels = {"patterns": list(patterns), "solvers": list(solvers), "figures": list(figures)}
+    labels: Header = {
+        "patterns": list(patterns),
+        "solvers": list(solvers),
+        "figures": list(figures),
+    }
+    labels["sizes"] = [size_of(each) for each in patterns.values()]
+    labels["is_snr"] = is_snr(as_signal(signal), None if noise is None else as_signal(noise))
+    if bound:
+        grid = itertools.product(map(scene_at, levels), lengths, patterns.values())
+        first = as_key(key), check_int("trials", trials)
+        labels["bounds"] = [nmse_bound(*first, *row) for row in grid]
     # With a checkpoint or an `rtol`, each row may have its own number of trials left to run.
     groups = _groups(solvers, together=checkpoint is None and options.get("rtol") is None)
     waiting = itertools.product(settings["levels"], lengths, patterns, groups)
@@ -192,6 +204,7 @@ def sweep(
                 found = job.run(range(job.setup.request.trials), saver)
                 if not np.any(np.asarray(found[0].truth)):
                     raise ValueError(_NO_TRUTH.format(level))
+                check_steady(found[0], job.setup)
                 studies += found
                 bar.update(len(found))
     return sweep_of(Run(settings, labels, studies))
@@ -215,7 +228,10 @@ def sweep_of(run: Run) -> Sweep:
     """The table of a sweep's studies, or of as many as a checkpoint holds."""
     studies = run.studies
     columns = zip(*_rows(run.settings, run.labels)[: len(studies)], strict=True)
-    table = Sweep(zip(_SETTINGS, map(np.array, columns), strict=True), studies)
+    settings = zip(_SETTINGS, map(np.array, columns), strict=True)
+    table = Sweep(settings, studies, run.labels["is_snr"])
+    sizes = dict(zip(run.labels["patterns"], run.labels["sizes"], strict=False))
+    table |= size_columns([sizes[name] for name in table["pattern"]])
     table["trials"] = np.array([study.trials for study in studies])
     bins = [len(study.freqs) for study in studies]
     if len(set(bins)) > 1:
@@ -225,26 +241,29 @@ def sweep_of(run: Run) -> Sweep:
         means, errors = np.stack([(each.mean, each.stderr) for each in statistics], 2)
     for name, mean, error in zip(run.labels["figures"], means, errors, strict=True):
         table[name], table[f"{name}_stderr"] = mean, error
+    if "bounds" in run.labels:
+        bounds = np.repeat(run.labels["bounds"], len(run.labels["solvers"]))[: len(studies)]
+        # It is that of one density a segment, and says nothing of other bins.
+        periods = [sizes[name][1] for name in table["pattern"]]
+        table["bound"] = np.where(np.equal(bins, periods), bounds, np.nan)
     return table
 
 
 def _check_grid(
-    lengths: list[int],
     patterns: Mapping[str, Sampler | Tolerances],
     solvers: Mapping[str, Solving],
     delay: Delay,
     options: Header,
 ) -> None:
     """Find what is wrong with any row, so that none fails after others have run."""
-    if not lengths:
-        raise ValueError("a sweep needs a length")
     unknown = options.keys() - Request._field_defaults.keys()
     if unknown:
         raise TypeError(f"sweep() got an unexpected keyword argument {min(unknown)!r}")
     assume = options.get("assume")
     check_used(solvers.values(), delay, assume)
-    boards = [resolve(assumed(split_tolerances(each)[0], assume)) for each in patterns.values()]
-    kinds = len({*map(nominal_of, boards)})
+    samplers = [assumed(split_tolerances(each)[0], assume) for each in patterns.values()]
+    boards = [resolve(each, fusing=True) for each in samplers]
+    kinds = len({tuple(nominal_of(resolve(one)) for one in each._members) for each in samplers})
     for name, solver in solvers.items():
         check_used([solver], Ideal(), assume)
         if not is_estimator(solver):
@@ -262,71 +281,3 @@ def _check_truth(scene: Signal, level: float) -> None:
     """Refuse silence before any row has run. That of a function may show only once it has."""
     if is_muted(scene) and not has_power(scene._select(functions=False)):
         raise ValueError(_NO_TRUTH.format(level))
-
-
-def _figures(
-    statistic: StatisticFunction | Mapping[str, StatisticFunction] | None,
-) -> dict[str, StatisticFunction]:
-    own = statistic if isinstance(statistic, Mapping) else {"statistic": statistic}
-    figures = {str(name): function for name, function in own.items() if function is not None}
-    reserved = (*_SETTINGS, "trials", "nmse")
-    taken = [name for name in figures if name in reserved or name.endswith("_stderr")]
-    if taken:
-        raise ValueError(f"the table has its own use for the name {taken[0]!r}: choose another")
-    return {"nmse": _nmse, **figures}
-
-
-def _nmse(spectrum: Spectrum, truth: Array) -> Array:
-    scale = truth.max()
-    return (((spectrum.psd - truth) / scale) ** 2).sum() / ((truth / scale) ** 2).sum()
-
-
-def _nmse_alone(spectrum: Spectrum, truth: Array) -> Array:
-    return _nmse(spectrum, truth)[None]
-
-
-def _measure(figures: tuple[Partial, ...], spectrum: Spectrum, truth: Array) -> Array:
-    values = [jnp.asarray(figure(spectrum, truth)) for figure in figures]
-    if any(value.size != 1 for value in values):
-        raise ValueError("each statistic of a sweep must give one number: pass a dict of several")
-    return jnp.stack([value.reshape(()) for value in values], dtype=truth.dtype)
-
-
-def _with_shared_records(signal: Signal, samples: int, centred: bool) -> Signal:
-    """A function gives the same record whatever is asked of it, so only models need the help."""
-    terms = as_sum(signal)
-    shared = (
-        term if has_function(term) else _SharedRecord(term.real, term, samples, centred)
-        for term in terms.parts
-    )
-    return terms._replace(terms=tuple(shared))
-
-
-class _SharedRecord(Wrapper):
-    """A signal that always draws so many `samples`, so that any samplers share its records."""
-
-    samples: int = static()
-    centred: bool = static()  # whether a shorter record is their middle, as between guards
-
-    def _scratch(self, samples: int) -> int:
-        return self.samples + sum(part._scratch(self.samples) for part in signals_in(self.signal))
-
-    def _psd(self, bins: int) -> Float[Array, "bins"]:
-        return self.signal._densities(bins)
-
-    def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
-        record = self.signal._record(key, max(samples, self.samples))
-        first = (len(record) - samples) // 2 if self.centred else 0
-        return record[first : first + samples]
-
-    def _may_reach_edge(self) -> bool:
-        return self.signal._may_reach_edge() and not self.signal._overridden
-
-    def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
-        return self.signal._draw_at(schedule)
-
-    def lines(self) -> Spikes:
-        return self.signal.lines()
-
-    def __repr__(self) -> str:
-        return repr(self.signal)

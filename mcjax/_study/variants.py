@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from jaxtyping import ArrayLike, Float
 from mcjax._estimate.solvers import Solver
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import Signal, has_function
 from mcjax._study.fingerprint import describe
-from mcjax._support.checks import positive
+from mcjax._support.checks import check_int, positive
 from mcjax._support.devices import fits_in_memory
+
+Size = tuple[int, int, int]  # a sampler's channels in each sensor, its period and its sensors
 
 
 def rows_fit(*settings: Any) -> None:
@@ -43,9 +46,11 @@ def _name(value: object) -> str:
     if isinstance(value, Solver):
         return value.table_name()
     if isinstance(value, Sampler | Tolerances):
-        board, _ = split_tolerances(value)
-        kind = "mixer, " if resolve(board).mixes else ""
-        return f"{kind}{board.channels} of {board.period}"
+        board = resolve(split_tolerances(value)[0], fusing=True)
+        sensors = board.nominal.sensors
+        network = f"{sensors} sensor{'s' * (sensors > 1)}, " if board.is_network else ""
+        kind = "mixer, " if board.mixes else ""
+        return f"{network}{kind}{board.sensor_channels} of {board.period}"
     return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
 
 
@@ -57,3 +62,30 @@ def described(members: Mapping[str, object]) -> list[str]:
 
 def as_levels(levels: ArrayLike) -> Float[np.ndarray, "levels"]:
     return np.asarray(positive("levels", levels, ndim=1, or_zero=True), float)
+
+
+def as_lengths(length: int | Sequence[int]) -> list[int]:
+    lengths = [check_int("length", each) for each in np.atleast_1d(length)]
+    if not lengths:
+        raise ValueError("length is empty: a study needs a length")
+    return lengths
+
+
+def size_of(sampler: Sampler | Tolerances) -> Size:
+    board = resolve(split_tolerances(sampler)[0], fusing=True)
+    return board.sensor_channels, board.period, board.nominal.sensors
+
+
+def size_columns(sizes: Sequence[Size]) -> dict[str, np.ndarray]:
+    """A table's columns for its rows' samplers. Only one with a network has `sensors`."""
+    channels, periods, sensors = np.reshape(sizes, (-1, 3)).T
+    columns = {"channels": channels, "ratio": channels / periods}
+    return columns | {"sensors": sensors} if (sensors > 1).any() else columns
+
+
+def is_snr(signal: Signal, noise: Signal | None) -> bool:
+    """Whether a level is the ratio of the signal's mean power to the noise's, in the whole band."""
+    if noise is None or has_function(signal) or has_function(noise):
+        return False
+    own, other = (float(each.psd(1)[0]) for each in (signal, noise))
+    return other > 0 and math.isclose(own, other, rel_tol=1e-3)

@@ -67,10 +67,12 @@ class Wishart(Engine):
         self._set(flat_law=flat_law, cut_law=cut_law, flat=jnp.asarray(flat))
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
+        return [Drawn(self.covariances(keys))] * len(estimators)
+
+    def covariances(self, keys: PRNGKeyArray) -> Covariance:
         laws = [law for law in (self.flat_law, self.cut_law) if law is not None]
         draws = [jax.vmap(partial(_draw, law)) for law in laws]
-        covariances = jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
-        return [Drawn(covariances)] * len(estimators)
+        return jax.lax.cond(self.flat, *draws, keys) if len(draws) > 1 else draws[0](keys)
 
 
 def _check_length(length: int) -> None:

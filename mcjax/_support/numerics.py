@@ -137,3 +137,16 @@ def gram(z: Inexact[Array, "*batch channels length"]) -> Complex[Array, "*batch 
 
 def _products(a: Array, b: Array) -> Array:
     return einsum("...an,...bn->...ab", a, b)
+
+
+def resampled(psd: Float[Array, "bins"], segments: int) -> Float[Array, "segments"]:
+    """The mean over each of so many `segments`, of a spectrum that is flat in each of its bins."""
+    bins = len(psd)
+    if bins == segments:
+        return psd
+    # Edges count halves of 1 / (bins * segments), so that they are whole numbers.
+    lows = ((2 * (np.arange(segments) - segments // 2) - 1) * bins)[:, None]
+    touched = (lows + segments) // (2 * segments) + np.arange(-(-bins // segments) + 1)
+    starts, stops = (2 * touched - 1) * segments, (2 * touched + 1) * segments
+    shares = (np.minimum(stops, lows + 2 * bins) - np.maximum(starts, lows)).clip(0) / (2 * bins)
+    return (psd[(touched + bins // 2) % bins] * shares.astype(psd.dtype)).sum(1)

@@ -1,11 +1,14 @@
 """The base of every value in mcjax: a frozen dataclass that JAX can flatten."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
 
+import jax
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jaxtyping import PyTree
+
+Node = TypeVar("Node")
 
 
 def static(**options: Any) -> Any:
@@ -52,3 +55,12 @@ class Pytree:
 
     def _replace(self, **changes: object) -> Self:
         return object.__new__(type(self))._set(**{**vars(self), **changes})
+
+
+def replaced(tree: PyTree, kind: type[Node], change: Callable[[Node], PyTree]) -> PyTree:
+    """The tree, with `change` made to each of its outermost nodes of this `kind`."""
+
+    def is_kind(node: object) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda node: change(node) if is_kind(node) else node, tree, is_leaf=is_kind)

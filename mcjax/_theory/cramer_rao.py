@@ -1,24 +1,28 @@
 """The Cramér-Rao bound on each segment's variance, which solver "ml" attains on long records."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._estimate.solvers import ML
-from mcjax._estimate.solvers.base import Covariance, segment_geometry
+from mcjax._estimate.solvers.base import Covariance, dense_memory, segment_geometry
 from mcjax._estimate.solvers.gaussian import Steering, Whitened, fisher_of
 from mcjax._sampler import (
     Correction,
     FrontEnd,
     Geometry,
     Sampler,
+    by_sensor,
     check_identifiable,
     mirrors,
     resolve,
 )
 from mcjax._signals import Signal, check_gaussian
 from mcjax._support import linalg
+from mcjax._support.batching import map_batch
 from mcjax._support.checks import check_int, is_traced, nan_unless, sample_rate
 from mcjax._support.compiler import jit
 from mcjax._support.devices import fits_in_memory
@@ -42,7 +46,8 @@ def cramer_rao(
 
     Args:
         signal: A Gaussian model.
-        pattern: The sampler. A `Hardware` is taken as known, and may not have jitter or bits.
+        pattern: The sampler. A `Hardware` is taken as known, and may not have jitter or bits. The
+            sensors of a `Network` have independent records, so their information adds.
         length: Samples per channel.
         fs: The Nyquist rate, in hertz.
 
@@ -56,7 +61,7 @@ def cramer_rao(
         >>> print(f"{mc.cramer_rao(mc.White(), mc.Pattern(7, [0, 1, 3]), length=100)[0]:.4f}")
         0.0633
     """
-    return bound_of(signal, resolve(pattern), length, fs)
+    return bound_of(signal, resolve(pattern, fusing=True), length, fs)
 
 
 def bound_of(
@@ -64,6 +69,17 @@ def bound_of(
 ) -> Float[Array, "period"]:
     """`cramer_rao`, for a sampler that has been resolved."""
     check_gaussian(signal)
+    return bounds_at(signal.psd(board.period), signal.real, board, length, fs)
+
+
+def bounds_at(
+    psd: Float[Array, "*scenes period"],
+    real: bool,
+    board: FrontEnd,
+    length: int,
+    fs: ArrayLike | None,
+) -> Float[Array, "*scenes period"]:
+    """The bound for a Gaussian signal with these densities at `fs=1`."""
     check_identifiable(board)
     fits_in_memory("this bound", 64 * board.period**2, "use a smaller period")
     correction = Correction.of(board)
@@ -71,9 +87,10 @@ def bound_of(
     length = correction.length(check_int("length", length))
     fs = sample_rate(fs)
     geometry = segment_geometry(correction.geometry, ML())
-    deviation = nan_if_jitter * _deviation(signal, geometry)
+    deviation = nan_if_jitter * _deviations(psd, geometry, real)
     if not is_traced(deviation) and not jnp.isfinite(deviation).all():
-        if board.mixes and np.linalg.matrix_rank(board.nominal.steering()) < board.channels:
+        rows = by_sensor(board.nominal.steering(), geometry.sensors)
+        if board.mixes and np.linalg.matrix_rank(rows).min() < board.sensor_channels:
             raise ValueError(
                 "a row of the matrix is a combination of the others, so the channel covariance is "
                 "singular: leave that channel out, or give the channels noise with Hardware"
@@ -85,35 +102,48 @@ def bound_of(
     return in_range("this bound", (deviation / fs) ** 2 / float(length), deviation > 0)
 
 
-@jit
-def _deviation(signal: Signal, geometry: Geometry) -> Float[Array, "period"]:
-    """The bound's square root for one snapshot."""
-    psd = signal.psd(geometry.period)
-    level = psd.mean()
-    noise = geometry.channel_noise() * geometry.period / level
+@partial(jit, static_argnames="real")
+def _deviations(
+    psd: Float[Array, "*scenes period"], geometry: Geometry, real: bool
+) -> Float[Array, "*scenes period"]:
+    one = partial(_deviation, geometry=geometry, real=real)
+    memory = dense_memory(geometry.period, geometry.sensors)
+    return map_batch(one, psd.shape[:-1], psd, memory=memory)
 
-    def information(vectors: Steering) -> tuple[Array, Array, Steering]:
+
+def _deviation(
+    psd: Float[Array, "period"], geometry: Geometry, real: bool
+) -> Float[Array, "period"]:
+    """The bound's square root for one snapshot."""
+    level = psd.mean()
+    noises = geometry.channel_noise().reshape(geometry.sensors, -1) * geometry.period / level
+
+    def information(vectors: Steering, noise: Array) -> tuple[Array, Array, Steering]:
         model = covariance_of(psd / level, vectors) + jnp.diag(noise)
         eigenvalues = linalg.eigvalsh(jax.lax.stop_gradient(model))
         regular = eigenvalues[0] > 100 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         white = Whitened.of(model, vectors).vectors
         return fisher_of(white), regular, white
 
-    fishers, regular, whites = jax.vmap(information)(edge_steerings(geometry))
-    covariance = linalg.inverse_positive(fishers.mean(0))
-    if signal.real and not geometry.keeps_real:
+    views = by_sensor(edge_steerings(geometry), geometry.sensors)
+    fishers, regular, whites = jax.vmap(jax.vmap(information), (0, None))(views, noises)
+    covariance = linalg.inverse_positive(fishers.mean(0).sum(0))
+    if real and not geometry.keeps_real:
         variance = _with_pseudo_covariance(covariance, whites[0], psd / level)
     else:
-        variance = segment_variances(covariance, signal.real)
+        variance = segment_variances(covariance, real)
     return nan_unless(regular.all() & geometry.is_identifiable, level * jnp.sqrt(variance))
 
 
 def _with_pseudo_covariance(
-    covariance: Float[Array, "period period"], white: Steering, psd: Float[Array, "period"]
+    covariance: Float[Array, "period period"],
+    white: Complex[Array, "sensors channels period"],
+    psd: Float[Array, "period"],
 ) -> Float[Array, "period"]:
     """The variances of "ml" for a real signal whose samples are complex. `white` is A, whitened."""
-    overlaps = einsum("ak,al->kl", white.conj(), white)
-    scores = squared(einsum("kl,ml->km", overlaps * psd[None], overlaps[:, mirrors(len(psd))]))
+    overlaps = einsum("sak,sal->skl", white.conj(), white)
+    mirrored = overlaps[..., mirrors(len(psd))]
+    scores = squared(einsum("skl,sml->skm", overlaps * psd[None, None], mirrored)).sum(0)
     return jnp.diagonal(covariance) + einsum("lk,km,lm->l", covariance, scores, covariance)
 
 

@@ -3,7 +3,8 @@
 from mcjax.plot._legend import legend
 from mcjax.plot._samplers import comparison, design, hardware, mixer, pattern, times
 from mcjax.plot._spectra import spectrogram, spectrum
-from mcjax.plot._studies import detection, figure, moments, sweep
+from mcjax.plot._studies import figure, moments
+from mcjax.plot._tables import detection, sweep
 
 __all__ = [
     "comparison",

@@ -66,7 +66,9 @@ KERNELS = {
     "declared": lambda a, y: mc.welch(
         y[0], BOARD.replace(jitter=a / 50, bits=10, full_scale=1e3), 1, 4, solver="ls"
     ),
-    "sparse": lambda a, y: [mc.correlogram(y, PATTERN, solver=s) for s in (mc.SOMP(), mc.MUSIC())],
+    "sparse": lambda a, y: [
+        mc.correlogram(y, PATTERN, solver=s) for s in (mc.SOMP(), mc.CLOMP(), mc.MUSIC())
+    ],
     "stream": lambda a, y: streamed(y),
     "welch": lambda a, y: mc.welch(y[0], PATTERN, uncertainty=True),
     "dequantize": lambda a, y: mc.welch(
@@ -88,6 +90,11 @@ KERNELS = {
         mc.RandomBands(2, 0.04, a) + mc.QAM(0.1, 0.03), flawed(a), engine="direct"
     ),
     "simulate_mixer": lambda a, y: study(scene(a) + mc.White(), MIXER),
+    "simulate_network": lambda a, y: study(
+        mc.Faded(mc.RandomBands([1, 2], [0.02, 0.04], a), taps=3) + mc.White(),
+        mc.Network([PATTERN, mc.Pattern(51, range(12))]),
+        solver="ml",
+    ),
     "mixer": mixed,
     "moments": lambda a, y: mc.moments(scene(a), PATTERN, 99, delay=mc.Sinc(2)),
     "moments_ideal": lambda a, y: mc.moments(scene(a), BOARD, 99, assume=PATTERN),

@@ -20,6 +20,7 @@ SIGNALS = {
     "QAM": mc.QAM(0.25, 0.09, real=True),
     "OFDM": mc.OFDM(-0.2, 4, 16),
     "real Bands": mc.Bands([(0.11, 0.23)], 5, real=True),
+    "Faded": mc.Faded(mc.RandomBands([1, 2], [0.1, 0.15], 8), taps=[1, 0.5], rice=2),
 }
 GAINS, SKEWS = np.array([1.2, 0.9, 1]), np.array([0.1, -0.2, 0.05])
 JITTERS = np.array([0.02, 0.01, 0.03])
@@ -33,6 +34,9 @@ SAMPLERS = {
     "Mixer": lambda unit: COMPLEX_M7,
     "mixed board": lambda unit: mc.Hardware(
         M7, np.append(GAINS, 1.1), dc=0.1 * unit, noise=0.02 * unit**2
+    ),
+    "Network": lambda unit: mc.Network(
+        [mc.Pattern(7, [0, 1, 2]), mc.Hardware(P7, GAINS, noise=0.2 * unit**2)]
     ),
 }
 
@@ -52,7 +56,9 @@ SOLVERS = {
     "smoothed": "smoothed",
     "music": mc.MUSIC(1),
     "function": filtered,
+    "clomp": mc.CLOMP(2),
 }
+FUSING = {"ls", "ml", "nnls", "smoothed", "function"}  # a network must refuse the others by name
 # The members that each engine takes. It must refuse the others by name.
 ENGINES = {
     "samples": {*SIGNALS, *SAMPLERS, *SOLVERS},
@@ -71,6 +77,10 @@ class Case(NamedTuple):
 
     def __str__(self):
         return "-".join(self)
+
+    @property
+    def is_refused(self):
+        return self.sampler == "Network" and self.solver not in FUSING
 
     @property
     def model(self):
@@ -108,8 +118,13 @@ def _in_turn(engine):
 
 
 EACH = {engine: _in_turn(engine) for engine in ENGINES}
-PAIRS = [
+_ROWS = [
     Case(signal, sampler, solver)
     for signal, solver, sampler in every_pair(SIGNALS, SOLVERS, SAMPLERS)
 ]
+REFUSED = [case for case in _ROWS if case.is_refused]
+# A row that is refused tries neither pair with its signal, so each has a row of its own.
+PAIRS = [case._replace(sampler="Pattern") if case.is_refused else case for case in _ROWS]
+_FUSED = {case.signal for case in PAIRS if case.sampler == "Network"}
+PAIRS += [Case(signal, "Network") for signal in SIGNALS if signal not in _FUSED]
 CASES = sorted({*PAIRS, *itertools.chain(*EACH.values())})

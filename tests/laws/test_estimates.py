@@ -16,7 +16,7 @@ import pytest
 import mcjax as mc
 
 from helpers.reference import decibels
-from helpers.registries import SAMPLERS, SOLVERS, every_pair
+from helpers.registries import FUSING, SAMPLERS, SOLVERS, every_pair
 from helpers.scenes import kept, with_density
 from helpers.sizes import LONG, P7, P13, P51
 
@@ -32,7 +32,7 @@ def streamed(y, sampler, fs, solver, uncertainty):
 
 
 ESTIMATORS = {"welch": mc.welch, "correlogram": mc.correlogram, "stream": streamed}
-SPARSE = ("somp", "music")  # they have no error bars, and leave power out on purpose
+SPARSE = ("somp", "music", "clomp")  # they have no error bars, and leave power out on purpose
 CASES = [
     (solver, estimator, sampler)
     for solver, sampler, estimator in every_pair(
@@ -40,6 +40,7 @@ CASES = [
         [name for name in SAMPLERS if name != "Tolerances"],
         ESTIMATORS,
     )
+    if sampler != "Network" or solver in FUSING  # test_studies.py has the refusals
 ]
 CASES = sorted({*CASES, ("smoothed", "welch", "Pattern"), ("ls", "welch", "Pattern")})
 
@@ -55,7 +56,8 @@ def estimate(case, unit=1.0, fs=1.0, shift=0):
     solver, estimator, sampler = case
     board = SAMPLERS[sampler](10 * unit)
     y = mc.sample(unit * X * np.exp(2j * np.pi * shift * TIME / 7), board, key=KEY)
-    options = {"solver": SOLVERS[solver], "uncertainty": solver not in SPARSE}
+    has_errors = solver not in SPARSE and sampler != "Network"
+    options = {"solver": SOLVERS[solver], "uncertainty": has_errors}
     return jax.device_get(ESTIMATORS[estimator](y, board, fs, **options))
 
 

@@ -22,7 +22,17 @@ from mcjax._study import request
 
 from helpers.compiling import optimized
 from helpers.reference import decibels
-from helpers.registries import CASES, EACH, ENGINES, LENGTH, SAMPLERS, SIGNALS, SOLVERS, Case
+from helpers.registries import (
+    CASES,
+    EACH,
+    ENGINES,
+    LENGTH,
+    REFUSED,
+    SAMPLERS,
+    SIGNALS,
+    SOLVERS,
+    Case,
+)
 
 KEY, TRIALS, SAMPLES = jax.random.key(0), 512, 7 * LENGTH
 DEVIATIONS = 4.5  # of some 600 comparisons, one passes this by chance in 250 runs
@@ -73,6 +83,7 @@ def test_the_registries_hold_every_public_member():
 def test_every_pair_is_tried_or_refused():
     tried = {pair for case in CASES for pair in combinations(case, 2)}
     refused = {(name, engine) for engine in ENGINES for name in ENGINES["direct"] - ENGINES[engine]}
+    refused |= {(case.sampler, case.solver) for case in REFUSED}
     registries = combinations((SIGNALS, SAMPLERS, SOLVERS, ENGINES), 2)
     assert tried | refused == {pair for two in registries for pair in product(*two)}
 
@@ -88,6 +99,12 @@ def test_every_pair_is_tried_or_refused():
 )
 def test_what_an_engine_cannot_run_is_refused_by_name(case):
     with pytest.raises(ValueError, match=r"Wishart law|engine='direct'"):
+        run(case)
+
+
+@over(REFUSED)
+def test_a_solver_that_cannot_fuse_is_refused_by_name(case):
+    with pytest.raises(ValueError, match=f"(?i)'{case.solver}' takes one covariance"):
         run(case)
 
 
@@ -183,6 +200,8 @@ def test_a_row_of_a_sweep_is_its_study(case):
         levels=[2], noise=case.noise, solver=solver, engine=case.engine,
     )  # fmt: skip
     row, usual = table.studies[0], plain(case)
+    if case.solver in ("music", "clomp"):  # which a sweep scores with their floors
+        usual = run(case, solver=type(solver)(solver.bands, floor=True))
     assert decibels(row.mse, usual.mse) < 1e-6
     truths = np.atleast_2d(usual.truth if usual.truths is None else usual.truths)
     nmse = ((np.asarray(usual.estimates) - truths) ** 2).sum(1) / (truths**2).sum(1)

@@ -1,4 +1,4 @@
-"""SOMP and MUSIC, against literal versions that work on the snapshots."""
+"""SOMP, CLOMP and MUSIC, against literal versions that work on the snapshots."""
 
 from functools import partial
 
@@ -38,6 +38,28 @@ def recursive_somp(z, a, bands):
     return support
 
 
+def clomp(z, a, bands):
+    """Try every segment, at the power that suits it best, in the Gaussian likelihood itself."""
+    (channels, count), support = z.shape, []
+    data = z @ z.conj().T / count
+    model = np.trace(data).real / channels * np.eye(channels)
+
+    def cost(segment):
+        vector = a[:, segment]
+        whitened = np.linalg.solve(model, vector)
+        power = (whitened.conj() @ (data - model) @ whitened) / (vector.conj() @ whitened) ** 2
+        tried = model + max(power.real, 0) * np.outer(vector, vector.conj())
+        return np.linalg.slogdet(tried)[1] + np.trace(np.linalg.solve(tried, data)).real
+
+    for step in range(bands):
+        support.append(min(set(range(a.shape[1])) - set(support), key=cost))
+        chosen, inverse = a[:, support], np.linalg.pinv(a[:, support])
+        noise = np.trace(data - chosen @ inverse @ data).real / (channels - step - 1)
+        powers = np.diag(inverse @ (data - noise * np.eye(channels)) @ inverse.conj().T).real
+        model = (chosen * powers.clip(0)) @ chosen.conj().T + noise * np.eye(channels)
+    return support
+
+
 def music(z, a, bands):
     noise = np.linalg.svd(z)[0][:, bands:]
     return list(np.linalg.norm(noise.conj().T @ a, axis=0).argsort()[:bands])
@@ -56,7 +78,12 @@ def mdl(z):
 @pytest.mark.parametrize("pattern", [FULL, GAPPY], ids=["all lags", "missing lags"])
 @pytest.mark.parametrize(
     ("kind", "literal"),
-    [(mc.SOMP, recursive_somp), (partial(mc.SOMP, recursive=False), somp), (mc.MUSIC, music)],
+    [
+        (mc.SOMP, recursive_somp),
+        (partial(mc.SOMP, recursive=False), somp),
+        (mc.CLOMP, clomp),
+        (mc.MUSIC, music),
+    ],
 )
 def test_they_are_the_literal_ones(kind, literal, pattern):
     generator, orders = np.random.default_rng(0), set()
@@ -78,7 +105,7 @@ def test_they_are_the_literal_ones(kind, literal, pattern):
     assert len(orders) > 3
 
 
-@pytest.mark.parametrize("name", ["somp", "music"])
+@pytest.mark.parametrize("name", ["somp", "clomp", "music"])
 @pytest.mark.card
 def test_they_find_a_sparse_scene_at_any_scale_and_can_read_its_floor(float32, name):
     occupied = np.isin(np.arange(40), [5, 17, 30])
@@ -110,3 +137,35 @@ def test_more_bands_than_they_can_find_is_said():
     assert (found.psd > 0).sum() == 7
     with pytest.raises(ValueError, match="whole number"):
         mc.SOMP(1.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.ShortRecordWarning")
+def test_clomp_has_its_published_rate(float32):
+    """Ollila's test: 256 Gaussian atoms, 16 rows, 16 snapshots, and sources 6 to 2 dB up."""
+    trials, generator = 400, np.random.default_rng(0)
+    atoms = reference.noise(1, trials, 16, 256)
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    support = generator.random((trials, 256)).argsort()[:, :4]
+    sources = reference.noise(2, trials, 4, 16) * 10 ** (np.array([[6], [5], [4], [2]]) / 20)
+    y = np.take_along_axis(atoms, support[:, None], 2) @ sources + reference.noise(
+        3, trials, 16, 16
+    )
+
+    def found(y, atoms):
+        board = mc.Hardware(mc.Mixer(atoms), noise=2)  # the power of `reference.noise`
+        return mc.correlogram(y, board, solver=mc.CLOMP(4)).psd > 0
+
+    chosen = np.asarray(jax.jit(jax.vmap(found))(y, atoms))
+    rate = np.take_along_axis(chosen, support, 1).all(1).mean()
+    assert abs(rate - 0.65) < 3 * np.sqrt(0.65 * 0.35 / trials)
+
+
+def test_a_sweep_scores_their_floor_and_a_statistic_still_sees_the_support():
+    scene, pattern = mc.Bands.from_segments(np.eye(7)[4]), mc.Pattern(7, [0, 1, 3])
+    table = mc.sweep(
+        jax.random.key(0), scene, pattern, 2000, 64, noise=mc.White(), engine="wishart",
+        solver=mc.MUSIC(1), statistic=lambda psd: (psd > 0).sum(),
+    )  # fmt: skip
+    assert table["nmse"] < 0.01  # zeros for the floor would give 0.6
+    assert table["statistic"] == 1

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import mcjax as mc
-from mcjax._detection import detection, tilting
+from mcjax._detection import task, tilting
 from mcjax._detection.roc import Detection
 from mcjax._support import devices
 from mcjax.exceptions import ConvergenceWarning, LeakageWarning, UsageWarning
@@ -202,6 +202,6 @@ def test_without_a_false_alarm_the_interval_is_that_of_the_detections_alone():
 
 def test_a_period_too_long_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(devices, "capacity", lambda *_: devices.Capacity(True, 8 * 10**9))
-    monkeypatch.setattr(detection, "empty_segments", None)  # which would take 8 GB
+    monkeypatch.setattr(task, "empty_segments", None)  # which would take 8 GB
     with pytest.raises(ValueError, match="GB of memory"):
         detect(mc.Bands([(0.1, 0.2)]), mc.Pattern.coprime(179, 181), per_segment=True)

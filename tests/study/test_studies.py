@@ -105,12 +105,12 @@ def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
     assert len(first) >= 2
     assert not more
     frame = pd.DataFrame(table)
-    assert frame.shape == (16, 9)
+    assert frame.shape == (16, 11)
     row = frame.query("level == 5 and length == 30 and pattern == '3 of 7 #1' and solver == 'more'")
 
     scene = 5 * CARRIER + mc.White()
     records = np.array(by_hand(lambda key: scene.draw(key, 420)[:210], 8))
-    psd = mc.correlogram(mc.sample(records, OTHER), OTHER, solver=mc.MUSIC(2)).psd
+    psd = mc.correlogram(mc.sample(records, OTHER), OTHER, solver=mc.MUSIC(2, floor=True)).psd
     errors = ((np.asarray(psd) - np.asarray(scene.psd(7))) ** 2).sum(1) / (scene.psd(7) ** 2).sum()
     np.testing.assert_allclose(table.studies[row.index[0]].estimates, psd, 1e-9)
     expected = [errors.mean(), stats.sem(errors), psd.max(1).mean()]

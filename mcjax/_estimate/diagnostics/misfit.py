@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mcjax._estimate.diagnostics.faults import least_squares_residual
-from mcjax._estimate.solvers import LeastSquares, Solver
+from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import Covariance, dense_memory, signal_of
 from mcjax._estimate.solvers.bins import BinCovariances, Columns
 from mcjax._estimate.solvers.linear import lag_sums
@@ -25,12 +26,21 @@ _LOADING = 1e-4  # diagonal loading, as a share of the power, that masks harmles
 _MAX_DENSE_PERIOD = 1024  # above this period, confirming a misfit costs too much
 
 
-def misfits_of(bins: BinCovariances, columns: Columns, solver: Solver, weighted: bool) -> Misfits:
+def misfits_of(
+    bins: BinCovariances, columns: Columns | None, solver: Solver, weighted: bool
+) -> Misfits:
     """Each bin's residual over what sampling error would leave. NaN with no degrees of freedom.
 
     Pearson's χ² is used if `weighted`. Otherwise all entries weigh alike, which takes no
     period-by-period matrices but sees only the strong segments.
     """
+    sensors = bins.geometry.sensors
+    if sensors > 1:  # fading gives each its own spectrum, so each has a fit of its own
+        each = jax.lax.map(
+            lambda index: misfits_of(bins.at_sensor(index), None, solver, weighted),
+            jnp.arange(sensors),
+        )
+        return jnp.nanmean(each, 0)
     if weighted:
         return _pearson(bins, columns if solver.sees_floor else None, 0.0)
 
@@ -79,7 +89,7 @@ def _unweighted(covariances: Covariance, geometry: Geometry) -> tuple[Array, Arr
     dtype = covariances.real.dtype
     power = einsum("...aa->...", covariances).real / channels
     unit = scaled(covariances, 1 / or_one(power)[..., None, None])
-    weights = LeastSquares().pair_weights(geometry, dtype)
+    weights = 1 / jnp.asarray(geometry.lag_counts, dtype)[geometry.lags]
     # Pairs (a, b) and (c, d) of one lag have covariance |R[a, c]|², and d follows from the rest.
     kept = jnp.zeros(period, dtype).at[geometry.grid].set(1)
     shifted = kept[(jnp.asarray(geometry.grid)[:, None] - jnp.arange(period)[None]) % period]
@@ -107,7 +117,7 @@ def worst_record(misfits: Float[np.ndarray, "*batch span"]) -> tuple[int, ...]:
 def can_judge(bins: BinCovariances) -> bool:
     """Whether there are snapshots enough to look into a misfit, and the period is small enough."""
     geometry = bins.geometry
-    return geometry.period <= _MAX_DENSE_PERIOD and bool(bins.count >= 2 * geometry.channels)
+    return geometry.period <= _MAX_DENSE_PERIOD and bool(bins.count >= 2 * geometry.sensor_channels)
 
 
 def harmful_misfit(

@@ -4,8 +4,9 @@ from mcjax._estimate.solvers.base import Solver
 from mcjax._estimate.solvers.likelihood import ML
 from mcjax._estimate.solvers.linear import Classic, LeastSquares, Linear
 from mcjax._estimate.solvers.nonnegative import NNLS
-from mcjax._estimate.solvers.sparse import MUSIC, SOMP
-from mcjax._sampler import FrontEnd, check_identifiable, check_solvable
+from mcjax._estimate.solvers.sparse import CLOMP, MUSIC, SOMP
+from mcjax._sampler import FrontEnd, check_identifiable, check_solvable, not_for_networks
+from mcjax._support.checks import is_users
 
 SOLVERS: dict[str, Solver] = {
     "classic": Classic(),
@@ -14,6 +15,7 @@ SOLVERS: dict[str, Solver] = {
     "ml": ML(),
     "smoothed": ML(smoothing=1),
     "somp": SOMP(),
+    "clomp": CLOMP(),
     "music": MUSIC(),
 }
 
@@ -23,11 +25,29 @@ def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False)
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
+    if board.is_network:
+        _check_fusing(found, solver, uncertainty)
     check_solvable(board)
     if found.is_linear or uncertainty:
         check_identifiable(board)
     found._check(board.channels)
     return found
+
+
+def _check_fusing(solver: Solver, given: str | Solver, uncertainty: bool) -> None:
+    if uncertainty:
+        raise not_for_networks("uncertainty=True")
+    if not solver._fuses or is_users(type(solver).solve):
+        raise ValueError(
+            f"solver {given if isinstance(given, str) else type(given).__name__!r} takes one "
+            "covariance, and no Network: use 'ls', 'nnls', 'ml' or 'smoothed'"
+        )
+
+
+def with_floor(solver: object, period: int) -> Solver | None:
+    """A solver that reads the noise's density where this one reads zero, if it does so."""
+    found = SOLVERS.get(solver) if isinstance(solver, str) else solver
+    return found._with_floor(period) if isinstance(found, Solver) else None
 
 
 def linear_solver(solver: str | Solver, board: FrontEnd) -> Linear:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from mcjax._sampler import Geometry
+from mcjax._sampler import Geometry, by_sensor, diagonal_matrix, diagonal_of, joined, sensors_in
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import nan_unless
-from mcjax._support.numerics import einsum, like_rank, or_one, scaled
+from mcjax._support.numerics import einsum, like_rank, or_one, scaled, squared
 from mcjax._support.pytree import Pytree
 
 Covariance = Complex[Array, "*batch channels channels"]
@@ -31,14 +31,27 @@ class Readout(NamedTuple):
 def quadratic_forms(
     covariance: Covariance, probes: Complex[Array, "channels probes"]
 ) -> Complex[Array, "*batch probes"]:
-    """vᴴ R v for each probe v."""
-    product = einsum("...ab,bk->...ak", covariance, probes)
+    """vᴴ R v for each probe v, summed over any sensors."""
+    sensors = sensors_in(covariance)
+    if sensors == 1:
+        product = einsum("...ab,bk->...ak", covariance, probes)
+    else:
+        blocks = by_sensor(covariance, sensors), by_sensor(probes, sensors)
+        product = joined(einsum("...sab,sbk->...sak", *blocks))
     return (like_rank(probes.conj(), product) * product).sum(-2)
 
 
-def dense_memory(period: int) -> int:
+def normal_matrix(
+    vectors: Complex[Array, "channels columns"], sensors: int
+) -> Float[Array, "columns columns"]:
+    """|AᴴA|², summed over the sensors: the matrix of least squares on the covariance."""
+    blocks = by_sensor(vectors, sensors)
+    return squared(einsum("sak,sal->skl", blocks.conj(), blocks)).sum(0)
+
+
+def dense_memory(period: int, sensors: int = 1) -> int:
     """Bytes for the period-by-period matrices of one Newton descent, or one set of error bars."""
-    return 128 * period**2
+    return (96 + 32 * sensors) * period**2
 
 
 class Solver(Pytree, ABC):
@@ -70,6 +83,7 @@ class Solver(Pytree, ABC):
     is_likelihood: ClassVar[bool] = False  # whether, without a prior, it attains `cramer_rao`
     designed_as: ClassVar[str | None] = None  # the solver whose theory a design for it uses
     suits_tilting: ClassVar[bool] = False  # whether `linearize` holds far into its errors' tails
+    _fuses: ClassVar[bool] = False  # whether `solve` takes a network's covariance
 
     @abstractmethod
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
@@ -109,6 +123,10 @@ class Solver(Pytree, ABC):
     def _with_every_sample(self, geometry: Geometry) -> "Solver":
         """What `welch` uses in its place when no channel is missing."""
         return self
+
+    def _with_floor(self, period: int) -> "Solver | None":
+        """If it reads zero where it found only noise, a copy that reads the noise's density."""
+        return None
 
     def table_name(self) -> str:
         """What a sweep or a detection calls it, unless the user names it."""
@@ -153,7 +171,7 @@ def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
     """The covariance minus the noise that the channels add themselves."""
     if geometry.noise is None:
         return covariance
-    noise = jnp.diag(geometry.channel_noise(covariance.dtype))
+    noise = diagonal_matrix(geometry.channel_noise(covariance.dtype), geometry.sensors)
     return covariance - like_rank(noise, covariance)
 
 
@@ -163,10 +181,10 @@ def at_unit_power(signal: Covariance, geometry: Geometry) -> tuple[Covariance, G
     A covariance that is zero or invalid is replaced by the identity, so that iterations stay
     finite. The power of an invalid one is NaN.
     """
-    powers = jnp.diagonal(signal).real + geometry.channel_noise(signal.dtype)
+    powers = diagonal_of(signal).real + geometry.channel_noise(signal.dtype)
     power = jax.lax.stop_gradient(powers.mean())
     usable = geometry.is_valid & jnp.isfinite(signal).all()
-    white = jnp.eye(geometry.channels, dtype=signal.dtype)
+    white = diagonal_matrix(jnp.ones(geometry.channels, signal.dtype), geometry.sensors)
     unit = jnp.where(usable & (power > 0), scaled(signal, 1 / or_one(power)), white)
     return unit, geometry.scale_noise(1 / or_one(power)), jnp.where(usable, power, jnp.nan)
 
@@ -177,12 +195,14 @@ class Iterative(Solver):
     is_linear: ClassVar[bool] = False
     is_iterative: ClassVar[bool] = True
     splits: ClassVar[bool] = True
+    _fuses: ClassVar[bool] = True
 
     @abstractmethod
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """`solve`, for a covariance with no batch."""
 
     def solve(self, covariance: Covariance, pattern: Geometry, count: ArrayLike) -> Solution:
-        one = partial(self._solve_one, geometry=pattern.as_geometry(), count=count)
-        memory = dense_memory(pattern.period)
+        geometry = pattern.as_geometry()
+        one = partial(self._solve_one, geometry=geometry, count=count)
+        memory = dense_memory(geometry.period, geometry.sensors)
         return map_batch(one, covariance.shape[:-2], covariance, memory=memory)

@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from mcjax._estimate.solvers.base import Covariance, Solver, dense_memory, densities, signal_of
 from mcjax._estimate.solvers.gaussian import GaussianLikelihood
 from mcjax._estimate.solvers.jitter import jitter_noise
-from mcjax._sampler import Geometry
+from mcjax._sampler import Geometry, by_sensor
 from mcjax._support.batching import map_batch
 
 Columns = Float[Array, "*batch span columns"]  # a density for each column of the steering matrix
@@ -72,6 +72,11 @@ class BinCovariances(NamedTuple):
             name: getattr(self, name) for name in ("covariances", "means", "scatter", "unit")
         }
         return self._replace(**jax.tree.map(lambda leaf: leaf[record], batched))
+
+    def at_sensor(self, index: Int[ArrayLike, ""]) -> Self:
+        """Those of one of a network's sensors."""
+        own = by_sensor(jnp.asarray(self.covariances), self.geometry.sensors)[..., index, :, :]
+        return self._replace(covariances=own, geometry=self.geometry.at_sensor(index))
 
     def of_record(self, covariances: Complex[Array, "span channels channels"]) -> Self:
         """Ready to solve one record. The noise that its jitter makes joins the channels' own."""
@@ -148,7 +153,7 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
         order = jnp.roll(jnp.arange(span), -bins.lowest)
         solve = partial(solver._solve_together, geometry=geometry.at_bin(order), count=bins.count)
         signals = signal_of(bins.covariances[..., order, :, :], geometry)
-        memory = span * dense_memory(geometry.period)
+        memory = span * dense_memory(geometry.period, geometry.sensors)
         columns, converged = map_batch(solve, batch, signals, memory=memory)
         return jnp.roll(columns, bins.lowest, axis=-2), converged
     if not geometry.varies_by_bin:
@@ -160,7 +165,7 @@ def solve_bins(bins: BinCovariances, solver: Solver) -> tuple[Columns, Bool[Arra
         (span,),
         jnp.moveaxis(bins.covariances, -3, 0),
         jnp.arange(span),
-        memory=dense_memory(geometry.period) * math.prod(batch),
+        memory=dense_memory(geometry.period, geometry.sensors) * math.prod(batch),
     )
     return jnp.moveaxis(columns, 0, -2), converged.all(0)
 

@@ -9,14 +9,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._estimate.solvers.base import Covariance, at_unit_power
 from mcjax._estimate.solvers.newton import Model
-from mcjax._sampler import Geometry
+from mcjax._sampler import Geometry, by_sensor, diagonal_matrix, sensors_in
 from mcjax._support.linalg import inverse_factor, solve_positive
-from mcjax._support.numerics import einsum, real_form
+from mcjax._support.numerics import einsum, like_rank, real_form
 from mcjax._support.xla import unfused
 
 Shares = Float[Array, "period"]  # each segment's part of a total power of one
 Steering = Complex[Array, "channels period"]
-Parts = Float[Array, "2*channels period"]  # the vectors' real parts, above their imaginary parts
+# The vectors' real parts, above their imaginary parts. A network has them for each sensor.
+Parts = Float[Array, "*sensors 2*channels period"]
 
 _WARM_UP_STEPS = 20  # multiplicative updates, which cross decades faster than Newton's method
 _WARM_UP_CHANGE = 0.1  # the updates stop once no share changes by more than this fraction
@@ -57,15 +58,22 @@ class _Curvature(NamedTuple):
         With E = WᴴW, Fisher's matrix is |E|², and the Hessian is Re(E ∘ conj(2 WᴴSW - E)). Both
         factors are Hermitian, so Re + Im determines each, and takes one real product.
         """
-        rows = jnp.hstack([part.T for part in jnp.split(self.vectors, 2)])
+        rows = jnp.concatenate([part.mT for part in jnp.split(self.vectors, 2, -2)], -1)
 
         def parts(other: Parts) -> Array:
-            real, imag = jnp.split(other, 2)
-            return einsum("ka,al->kl", rows, jnp.vstack([real + imag, imag - real]))
+            real, imag = jnp.split(other, 2, -2)
+            columns = jnp.concatenate([real + imag, imag - real], -2)
+            return einsum("...ka,...al->...kl", rows, columns)
 
         product = parts(self.vectors)
         product *= parts(jnp.where(exact, 2 * self.data_vectors - self.vectors, self.vectors))
+        product = product.sum(range(product.ndim - 2))
         return (product + product.T) / 2 + jnp.diag(jnp.where(exact, self.diagonal, 0))
+
+
+def _dots(left: Parts, right: Parts) -> Shares:
+    """The real inner product of each pair of columns, summed over any sensors."""
+    return (left * right).sum(range(left.ndim - 1))
 
 
 def _times(matrix: Float[Array, "2*n 2*n"], columns: Complex[Array, "n m"]) -> Array:
@@ -77,14 +85,16 @@ def _times(matrix: Float[Array, "2*n 2*n"], columns: Complex[Array, "n m"]) -> A
 class _RealWhitened(NamedTuple):
     """`Whitened` and the whitened data, in real arithmetic, which is faster on a CPU."""
 
-    matrix: Float[Array, "2*channels 2*channels"]
-    data: Float[Array, "2*channels 2*channels"]  # S
+    matrix: Float[Array, "*sensors 2*channels 2*channels"]
+    data: Float[Array, "*sensors 2*channels 2*channels"]  # S
     vectors: Parts  # W
     data_vectors: Parts  # S W
     unwhitened: Parts  # R⁻¹ A
 
     @staticmethod
     def of(likelihood: "GaussianLikelihood", shares: Shares) -> "_RealWhitened":
+        if sensors_in(likelihood.data) > 1:
+            return jax.vmap(_RealWhitened.of, (0, None))(likelihood.of_each_sensor(), shares)
         model = likelihood._model(shares)
         whitening = inverse_factor(model)
         matrix = real_form(whitening)
@@ -102,14 +112,15 @@ class _RealWhitened(NamedTuple):
     def model(self) -> Model:
         """The likelihood's value, gradient and curvature, with the sizes of their rounding."""
         matrix, data, vectors, data_vectors, unwhitened = self
-        norms = (vectors**2).sum(0)
-        value = jnp.trace(data) / 2 - jnp.log(jnp.diagonal(matrix)).sum()
-        gradient = norms - (vectors * data_vectors).sum(0)
+        diagonal = partial(jnp.diagonal, axis1=-2, axis2=-1)
+        norms = _dots(vectors, vectors)
+        value = diagonal(data).sum() / 2 - jnp.log(diagonal(matrix)).sum()
+        gradient = norms - _dots(vectors, data_vectors)
 
         # Rounding perturbs the model by about eps, and its inverse magnifies that.
         eps = jnp.finfo(norms.dtype).eps
         value_noise = 4 * eps * ((matrix**2).sum() / 2 + abs(value))
-        gradient_noise = eps / 2 * (unwhitened**2).sum(0)
+        gradient_noise = eps / 2 * _dots(unwhitened, unwhitened)
         tolerance = gradient_noise + eps ** (2 / 3) * norms
         least_damping = (gradient_noise / norms).mean()
         curvature = _Curvature(vectors, data_vectors, jnp.zeros_like(norms))
@@ -146,6 +157,8 @@ class GaussianLikelihood(NamedTuple):
     scaled to about unit power, and A is `Geometry.unit_steering`, so the unknown *shares* are the
     segments' fractions of the power. A share times `Geometry.full_density` is a density.
 
+    A network's is the sum of its sensors' own, which share the unknowns.
+
     `warm_up` gives a starting point, and `expand` the derivatives that Newton's method needs. The
     ML solver, the error bars, the misfit tests and the calibration all build on these.
     """
@@ -159,13 +172,20 @@ class GaussianLikelihood(NamedTuple):
         """From a covariance of about unit power, with the channels' own noise subtracted."""
         # The same faint white noise in data and model keeps both invertible, and cancels out.
         noise = geometry.channel_noise(covariance.dtype) + rounding(covariance)
-        return cls(covariance + jnp.diag(noise), geometry.unit_steering(covariance.dtype), noise)
+        data = covariance + diagonal_matrix(noise, geometry.sensors)
+        return cls(data, geometry.unit_steering(covariance.dtype), noise)
 
     @classmethod
     def normalized(cls, signal: Covariance, geometry: Geometry) -> tuple[Self, Array]:
         """The likelihood of a covariance once it is scaled to unit power, and that power."""
         signal, geometry, power = at_unit_power(signal, geometry)
         return cls.of(signal, geometry), power
+
+    def of_each_sensor(self) -> "GaussianLikelihood":
+        """Those of a network's sensors, stacked for `vmap`."""
+        sensors = sensors_in(self.data)
+        blocks = by_sensor(self.data, sensors), by_sensor(self.vectors, sensors)
+        return GaussianLikelihood(*blocks, self.noise.reshape(sensors, -1))
 
     def loaded(self, power: ArrayLike) -> "GaussianLikelihood":
         """Diagonal loading: add white noise of this power to both the data and the model."""
@@ -196,7 +216,7 @@ class GaussianLikelihood(NamedTuple):
         def multiply(state: tuple[Shares, Array, Array]) -> tuple[Shares, Array, Array]:
             shares, step, _ = state
             _, _, vectors, data_vectors, _ = likelihood.at(shares)
-            ratios = jnp.maximum((vectors * data_vectors).sum(0) / (vectors**2).sum(0), 1e-3)
+            ratios = jnp.maximum(_dots(vectors, data_vectors) / _dots(vectors, vectors), 1e-3)
             moving = (step + 1 < _WARM_UP_STEPS) & (abs(ratios - 1) > _WARM_UP_CHANGE).any()
             return shares * ratios, step + 1, moving
 
@@ -207,8 +227,9 @@ class GaussianLikelihood(NamedTuple):
     def debiased(self, shares: Shares) -> Shares:
         """Replace each share that the channels measure well by its measured power."""
         _, _, vectors, data_vectors, _ = self.at(shares)
-        gain = shares * (vectors**2).sum(0)
-        measured = shares * (vectors * data_vectors).sum(0)
+        sensors = sensors_in(self.data)
+        gain = shares * _dots(vectors, vectors) / sensors
+        measured = shares * _dots(vectors, data_vectors) / sensors
         return shares * jnp.maximum(1 + gain * (measured - gain), jnp.finfo(shares.dtype).eps)
 
     def expand(self, shares: Shares) -> Model:
@@ -216,9 +237,14 @@ class GaussianLikelihood(NamedTuple):
 
     def misfit(self, shares: Shares, count: ArrayLike) -> Array:
         """Pearson's χ² a degree of freedom, at least 1 / count. It is 1 / effective snapshots."""
-        channels, period = self.vectors.shape
+        channels, period = self.data.shape[-1], self.vectors.shape[-1]
         freedom = max(channels**2 - period, channels)
-        return jnp.maximum(self.at(shares).pearson() / freedom, 1 / count)
+        if sensors_in(self.data) == 1:
+            pearson = self.at(shares).pearson()
+        else:  # fading gives each sensor a spectrum of its own, which is no misfit
+            alone = jax.vmap(GaussianLikelihood.least_pearson, (0, None))
+            pearson = alone(self.of_each_sensor(), shares).mean()
+        return jnp.maximum(pearson / freedom, 1 / count)
 
     def least_pearson(self, shares: Shares) -> Float[Array, ""]:
         """`pearson` after one Fisher scoring step from `shares`, which may make them negative."""
@@ -228,9 +254,9 @@ class GaussianLikelihood(NamedTuple):
     def in_logs(self, logs: Shares) -> Model:
         """`expand`, as a function of the log of each share."""
         shares = jnp.exp(logs)
-        sizes = jnp.exp(logs / 2)[None]
         model = self.expand(shares)
         own = cast(_Curvature, model.curvature)
+        sizes = like_rank(jnp.exp(logs / 2), own.vectors)
         gradient = shares * model.gradient
         return model._replace(
             gradient=gradient,

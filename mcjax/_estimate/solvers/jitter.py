@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from mcjax._estimate.solvers.base import quadratic_forms, signal_of
-from mcjax._estimate.solvers.gaussian import damped_solve, fisher_of
+from mcjax._estimate.solvers.base import normal_matrix, quadratic_forms, signal_of
+from mcjax._estimate.solvers.gaussian import damped_solve
 from mcjax._sampler import Geometry
 from mcjax._support.numerics import einsum
 
@@ -22,7 +22,7 @@ def jitter_noise(
     """
     period = geometry.period
     vectors = geometry._replace(spill=None).steering(covariances.dtype)
-    normal = fisher_of(vectors)
+    normal = normal_matrix(vectors, geometry.sensors)
     probed = quadratic_forms(signal_of(covariances, geometry), vectors).real
     ridge = float(jnp.finfo(probed.dtype).eps) ** 0.5  # a lag that is missed then reads zero
     seen = period * damped_solve(normal, jnp.diagonal(normal), probed.T, ridge).T.ravel()

@@ -122,7 +122,7 @@ class ML(Iterative):
     def _solve_together(self, bins: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """Solve one record's `bins`, in ascending frequency. With smoothing, do so jointly."""
         span = len(bins)
-        each = partial(map_batch, memory=dense_memory(geometry.period))
+        each = partial(map_batch, memory=dense_memory(geometry.period, geometry.sensors))
         # Only studies solve in float32, and only they repay the time that it takes to compile.
         is_hurried = span > 1 and bins.dtype == jnp.complex64
         first = _common_start(bins, geometry) if is_hurried else None
@@ -207,9 +207,8 @@ def _starts(
         fits = departure * count < _GUESS_MISFIT * len(shares)
         return jnp.maximum(shares + step, 0), fits & ((shares + step < 0).mean() < zeros)
 
-    given = ~jnp.isnan(shares).any() & (
-        jnp.asarray(count) >= _GUESS_SNAPSHOTS * len(likelihood.data)
-    )
+    is_long = jnp.asarray(count) >= _GUESS_SNAPSHOTS * likelihood.data.shape[-1]
+    given = ~jnp.isnan(shares).any() & is_long
     warm, taken = jax.lax.cond(given, improved, lambda: (shares, jnp.array(False)))
     cold = likelihood.warm_up(period, needed=~taken)
     # The prior holds the smoothed fit between the guess, which is smooth, and the plain fit.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver
+from mcjax._estimate.solvers.base import Covariance, Readout, Solution, Solver, normal_matrix
 from mcjax._sampler import Geometry
 from mcjax._support import linalg
 from mcjax._support.devices import on_cpu
@@ -29,8 +29,9 @@ def lag_sums(
     # lag, which can be looked up.
     grid = jnp.asarray(geometry.grid)
     rows = jnp.arange(geometry.channels)
-    channel_at = jnp.full(period, -1).at[grid].set(rows)
-    partners = channel_at[(grid[:, None] - jnp.arange(period)[None]) % period]
+    sensors, columns = divmod(rows, geometry.sensor_channels)
+    column_at = jnp.full((geometry.sensors, period), -1).at[sensors, grid].set(columns)
+    partners = column_at[sensors[:, None], (grid[:, None] - jnp.arange(period)[None]) % period]
     found = entries[..., rows[:, None], partners]
     return jnp.where(like_rank(partners >= 0, found), found, 0).sum(-2)
 
@@ -50,7 +51,7 @@ class Linear(Solver):
     ) -> Float[Array, "channels channels"]:
         """The weight of each entry of the covariance in the average for its lag."""
         weights = 1 / jnp.asarray(geometry.lag_counts, dtype)[geometry.lags]
-        own = jnp.diag(jnp.asarray(self.diagonal(geometry.channels), dtype))
+        own = jnp.asarray(self.diagonal(geometry.channels), dtype)[:, None]
         weights = jnp.where(geometry.lags == 0, own, weights)
         return jnp.where(geometry.is_identifiable, weights, jnp.nan)
 
@@ -81,7 +82,7 @@ class Linear(Solver):
     def readout(self, geometry: Geometry, dtype: DTypeLike = float) -> Readout:
         """The same estimator as probes and weights, the form that theory and error bars need."""
         probes = geometry.unit_steering(complex_type(dtype))
-        normal = squared(einsum("ak,al->kl", probes.conj(), probes))
+        normal = normal_matrix(probes, geometry.sensors)
         weights = linalg.inverse(normal + geometry.edge_penalty(normal))
         excess = geometry.channels * self.diagonal(geometry.channels) - 1
         if excess.max() > 0.5:
@@ -110,6 +111,7 @@ class LeastSquares(Linear):
     """Least squares on the whole covariance. As fast as `Classic`, with a little less variance."""
 
     designed_as: ClassVar[str] = "ls"
+    _fuses: ClassVar[bool] = True
 
     def diagonal(self, channels: int) -> Float[np.ndarray, "channels"]:
         return np.full(channels, 1 / channels)

@@ -9,13 +9,14 @@ from mcjax._estimate.solvers.base import (
     Iterative,
     Solution,
     at_unit_power,
+    normal_matrix,
     quadratic_forms,
 )
 from mcjax._estimate.solvers.linear import LeastSquares
 from mcjax._estimate.solvers.newton import Model, minimize
 from mcjax._sampler import Geometry
 from mcjax._support.checks import check_int
-from mcjax._support.numerics import einsum, squared
+from mcjax._support.numerics import einsum
 from mcjax._support.pytree import static
 
 
@@ -46,7 +47,7 @@ class NNLS(Iterative):
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         covariance, geometry, power = at_unit_power(covariance, geometry)
         vectors = geometry.unit_steering(covariance.dtype) / geometry.channels**0.5
-        normal = squared(einsum("ak,al->kl", vectors.conj(), vectors))
+        normal = normal_matrix(vectors, geometry.sensors)
         normal += geometry.edge_penalty(normal)
         probed_power = quadratic_forms(covariance, vectors).real / geometry.channels
         flat = jnp.full_like(probed_power, 1 / geometry.period)

@@ -1,8 +1,8 @@
-"""The sparse solvers, SOMP and MUSIC, which choose a few segments and fit those alone."""
+"""The sparse solvers, SOMP, CLOMP and MUSIC, which choose a few segments and fit those alone."""
 
 from abc import abstractmethod
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,14 @@ from mcjax.exceptions import UsageWarning
 Vectors = Complex[Array, "channels period"]
 
 
+class _Seen(NamedTuple):
+    """What a solver selects from. The channels may have been recombined."""
+
+    covariance: Covariance  # without the channels' own noise
+    vectors: Vectors
+    noise: Covariance  # that noise
+
+
 class Sparse(Solver):
     """The base of solvers that select a few segments, and fit only those and white noise."""
 
@@ -49,12 +57,16 @@ class Sparse(Solver):
         return True
 
     @abstractmethod
-    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
+    def _select(self, seen: _Seen, bands: Array) -> Int[Array, "most"]:
         """Segment indices, best first. The shape is fixed, and only the first `bands` count."""
 
     def table_name(self) -> str:
         name = super().table_name()
         return name if self.bands is None else f"{name}({brief(self.bands)})"
+
+    def _with_floor(self, period: int) -> Solver | None:
+        chooses_all = self.bands is not None and not self._noise_dimensions and self.bands >= period
+        return None if self.floor or chooses_all else self._replace(floor=True)
 
     def _check(self, channels: int) -> None:
         most = channels - self._noise_dimensions
@@ -72,14 +84,15 @@ class Sparse(Solver):
 
     def _solve_one(self, covariance: Covariance, geometry: Geometry, count: ArrayLike) -> Solution:
         """Choose the segments, and fit their levels above a white floor."""
-        covariance, _, power = at_unit_power(covariance, geometry)
-        as_given = covariance, geometry.unit_steering(covariance.dtype)
-        covariance, geometry = _with_white_floor(covariance, geometry)
-        vectors = geometry.unit_steering(covariance.dtype)
+        covariance, geometry, power = at_unit_power(covariance, geometry)
+        own_noise = jnp.diag(geometry.channel_noise(power.dtype)).astype(covariance.dtype)
+        as_given = _Seen(covariance, geometry.unit_steering(covariance.dtype), own_noise)
+        whitened, geometry = _with_white_floor(as_given, geometry)
+        covariance, vectors, _ = whitened
         bands = description_length(covariance, count) if self.bands is None else self.bands
         valid = ~jnp.isnan(power) & (bands >= 0) & (bands % 1 == 0)
         bands = jnp.minimum(bands, geometry.channels - self._noise_dimensions)
-        chosen = self._select(*((covariance, vectors) if self._whitens else as_given), bands)
+        chosen = self._select(jax.lax.stop_gradient(whitened if self._whitens else as_given), bands)
         used = jnp.arange(len(chosen)) < bands
         levels, noise = _fit_powers(covariance, vectors[:, chosen], used)
         nothing = jnp.zeros(geometry.period, levels.dtype)
@@ -90,18 +103,21 @@ class Sparse(Solver):
         return jnp.where(valid, psd, jnp.nan), valid
 
 
-def _with_white_floor(covariance: Covariance, geometry: Geometry) -> tuple[Covariance, Geometry]:
+def _with_white_floor(seen: _Seen, geometry: Geometry) -> tuple[_Seen, Geometry]:
     """Recombine the channels so that a flat spectrum is white among them, as it is with times.
 
     A flat spectrum keeps its power.
     """
     if geometry.has_times:
-        return covariance, geometry
-    vectors = geometry.steering(covariance.dtype)
-    flat = gram(vectors) / geometry.gains(covariance.dtype).sum()
+        return seen, geometry
+    dtype = seen.covariance.dtype
+    vectors = geometry.steering(dtype)
+    flat = gram(vectors) / geometry.gains(dtype).sum()
     flat += rounding(flat) * jnp.eye(len(flat), dtype=flat.dtype)
     white = Whitened.of(flat, vectors)
-    return white.apply(covariance), Geometry.of_matrix(white.vectors)
+    geometry = Geometry.of_matrix(white.vectors)
+    covariance, noise = white.apply(seen.covariance), white.apply(seen.noise)
+    return _Seen(covariance, geometry.unit_steering(dtype), noise), geometry
 
 
 def description_length(covariance: Covariance, count: ArrayLike) -> Int[Array, ""]:
@@ -169,8 +185,8 @@ class SOMP(Sparse):
     def _whitens(self) -> bool:
         return self.recursive
 
-    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
-        covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
+    def _select(self, seen: _Seen, bands: Array) -> Int[Array, "most"]:
+        covariance, vectors, _ = seen
 
         def choose(state: tuple[Vectors, Array], _: None) -> tuple[tuple[Vectors, Array], Array]:
             left, taken = state  # `left` is each vector, orthogonalised against those chosen
@@ -183,6 +199,49 @@ class SOMP(Sparse):
 
         start = vectors, jnp.zeros(vectors.shape[1], bool)
         return jax.lax.scan(choose, start, length=len(vectors))[1]
+
+
+class CLOMP(Sparse):
+    """Covariance-learning orthogonal matching pursuit, a sparse solver to compare with.
+
+    It chooses, one at a time, the segment that most raises the Gaussian likelihood, and then fits
+    the chosen ones and the noise again (Ollila, EUSIPCO 2024). With few snapshots it is a harder
+    baseline than `SOMP`. It finds fewer segments than there are channels, on any pattern, and reads
+    their densities as `SOMP` does, so a fitted power that is negative counts as zero. The name
+    "clomp" stands for `CLOMP()`.
+
+    Args:
+        bands: How many segments are occupied. By default it is chosen by MDL.
+        floor: Whether the other segments read the noise's density, rather than zero.
+
+    Examples:
+        >>> pattern = mc.Pattern(7, [0, 1, 3])
+        >>> signal = mc.White() + mc.Bands([(0.1, 0.2)], 10)
+        >>> y = mc.sample(signal.draw(jax.random.key(0), 7000), pattern)
+        >>> print(np.flatnonzero(mc.correlogram(y, pattern, solver=mc.CLOMP(1)).psd))
+        [4]
+    """
+
+    _noise_dimensions: ClassVar[int] = 1
+
+    def _select(self, seen: _Seen, bands: Array) -> Int[Array, "most"]:
+        covariance, vectors, own_noise = seen
+        channels, period = vectors.shape
+        identity = jnp.eye(channels, dtype=covariance.dtype)
+
+        def choose(step: Array, chosen: Int[Array, "most"]) -> Int[Array, "most"]:
+            used = jnp.arange(channels) < step
+            levels, floor = _fit_powers(covariance, vectors[:, chosen], used)
+            model = gram(vectors[:, chosen] * jnp.sqrt(used * levels)[None]) + own_noise
+            white = Whitened.of(model + (floor + 8 * rounding(model)) * identity, vectors)
+            # The likelihood gains r - 1 - log r, where r is a segment's power over the model's.
+            powers = quadratic_forms(white.apply(covariance + own_noise), white.vectors).real
+            ratios = powers / squared(white.vectors).sum(0)
+            is_taken = jnp.zeros(period, bool).at[chosen].max(used)
+            return chosen.at[step].set(jnp.where(is_taken, -jnp.inf, ratios).argmax().astype("i4"))
+
+        steps = jnp.asarray(bands).astype(jnp.int32)
+        return jax.lax.fori_loop(jnp.int32(0), steps, choose, jnp.zeros(channels, jnp.int32))
 
 
 class MUSIC(Sparse):
@@ -207,8 +266,8 @@ class MUSIC(Sparse):
 
     _noise_dimensions: ClassVar[int] = 1
 
-    def _select(self, covariance: Covariance, vectors: Vectors, bands: Array) -> Int[Array, "most"]:
-        covariance, vectors = jax.lax.stop_gradient((covariance, vectors))
+    def _select(self, seen: _Seen, bands: Array) -> Int[Array, "most"]:
+        covariance, vectors, _ = seen
         _, basis = linalg.eigh(covariance)
         is_noise = jnp.arange(len(basis)) < len(basis) - bands
         distances = squared(einsum("an,ak->nk", basis.conj(), vectors) * is_noise[:, None]).sum(0)

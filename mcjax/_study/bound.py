@@ -1,0 +1,53 @@
+"""The Cramér-Rao bound on the normalised mean squared error of a sweep's rows."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mcjax._sampler import Sampler, resolve
+from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._signals import Signal, at_sensors, check_gaussian
+from mcjax._study.experiment import trial_keys
+from mcjax._study.keys import for_models
+from mcjax._study.measurement import scenes_of
+from mcjax._support.compiler import jit
+from mcjax._theory.cramer_rao import bounds_at
+
+_SCENES = 256  # in one call
+_MOST_SCENES = 4096  # their mean is then known to about 1%
+
+
+def nmse_bound(
+    key: PRNGKeyArray, trials: int, signal: Signal, length: int, sampler: Sampler | Tolerances
+) -> float:
+    """Σ bound / Σ truth², averaged over the scenes of the first trials.
+
+    It is infinite for a sampler that is not identifiable, as no estimate is then unbiased.
+    """
+    board = resolve(split_tolerances(sampler)[0], fusing=True)
+    key = for_models(key)
+    check_gaussian(signal.scene(key))
+    if not board.geometry.is_identifiable:
+        return np.inf
+    if signal.varies:
+        truth, count = at_sensors(signal, board.nominal.sensors), min(trials, _MOST_SCENES)
+        firsts = np.arange(0, count, _SCENES, dtype=np.uint32)
+        batches = [_scenes(key, first, truth, board.period) for first in firsts]
+    else:
+        batches, count = [signal.psd(board.period)[None]], 1
+    bounds = [bounds_at(psd, signal.real, board, length, 1.0) for psd in batches]
+    variances, truths = (
+        np.vstack(jax.device_get(x), dtype=float)[:count] for x in (bounds, batches)
+    )
+    return float(np.mean(variances.sum(1) / (truths**2).sum(1)))
+
+
+@partial(jit, static_argnames="period")
+def _scenes(
+    key: PRNGKeyArray, first: Array, signal: Signal, period: int
+) -> Float[Array, "scenes period"]:
+    keys = trial_keys(key, first + jnp.arange(_SCENES, dtype=first.dtype))
+    return scenes_of(signal, keys, period)
