@@ -62,6 +62,7 @@ nav:
       - notebooks/5-weak-beside-strong.md
       - notebooks/6-real-hardware.md
       - notebooks/7-mixers.md
+      - notebooks/8-a-simulation-section.md
   - Topics:
       - estimators.md
       - uncertainty.md
@@ -69,6 +70,7 @@ nav:
       - reconstruction.md
       - hardware.md
       - mixers.md
+      - networks.md
       - simulation.md
       - studies.md
       - design.md

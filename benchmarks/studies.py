@@ -1,11 +1,12 @@
 """The studies that papers on sub-Nyquist sensing report.
 
-python benchmarks/studies.py [support leakage detection]
+python benchmarks/studies.py [support leakage detection learning]
 """
 
 import sys
 import time
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ def support():
     """How often exactly the occupied segments are found, in 200 trials at a noise power of one."""
     pattern, amplitudes = SPARSE, np.linspace(0.5, 1, 101)
     decibels = np.array([-10, -5, 0, 10])
-    warnings.filterwarnings("ignore", "(SOMP|MUSIC) finds at most")
+    warnings.filterwarnings("ignore", "(SOMP|CLOMP|MUSIC) finds at most")
 
     def likelihood(y):
         return mc.correlogram(y, pattern, solver="ml", uncertainty=True)
@@ -33,6 +34,7 @@ def support():
     for count in (2, 4, 6, 8, 16):
         scene = mc.RandomBands(count, 1 / 40, amplitudes**2, power=1, on_grid=True)
         solvers = {"ml": likelihood, "SOMP": mc.SOMP(count), "MUSIC": mc.MUSIC(count)}
+        solvers["CLOMP"] = mc.CLOMP(count)
         solvers |= {"SOMP, MDL": "somp", "MUSIC, MDL": "music"}
         solvers["plain SOMP"] = mc.SOMP(count, recursive=False)
         options = {"levels": 10 ** (decibels / 10), "solver": solvers, "statistic": exact}
@@ -85,8 +87,35 @@ def detection():
     print(f"{time.perf_counter() - start:.0f} s with compiling, on {jax.device_count()} devices")
 
 
+def learning():
+    """Ollila's test of CLOMP: 256 Gaussian atoms, 16 rows, 16 snapshots and 4 sources."""
+    trials, generator = 2000, np.random.default_rng(0)
+    warnings.filterwarnings("ignore", "too few frames")
+
+    def normals(*shape):
+        return generator.normal(size=(trials, *shape, 2)) @ [0.5**0.5, 0.5**0.5 * 1j]
+
+    atoms = normals(16, 256)
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    support = generator.random((trials, 256)).argsort()[:, :4]
+    sources = normals(4, 16) * 10 ** (np.array([[6], [5], [4], [2]]) / 20)
+    y = np.take_along_axis(atoms, support[:, None], 2) @ sources + normals(16, 16)
+
+    def chosen(solver, noise, y, atoms):
+        return mc.correlogram(y, mc.Hardware(mc.Mixer(atoms), noise=noise), solver=solver).psd > 0
+
+    solvers = {"CLOMP": mc.CLOMP(4), "SOMP": mc.SOMP(4), "plain SOMP": mc.SOMP(4, recursive=False)}
+    row("noise declared", *solvers)
+    for noise in (1, 0):
+        each = (
+            jax.jit(jax.vmap(partial(chosen, one, noise)))(y, atoms) for one in solvers.values()
+        )
+        found = (np.take_along_axis(np.asarray(one), support, 1).all(1) for one in each)
+        row(bool(noise), *(f"{one.mean():.0%}" for one in found))
+
+
 if __name__ == "__main__":
-    studies = {"support": support, "leakage": leakage, "detection": detection}
+    studies = {"support": support, "leakage": leakage, "detection": detection, "learning": learning}
     for name in sys.argv[1:] or studies:
         print(f"\n{name}")
         studies[name]()
