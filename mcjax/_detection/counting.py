@@ -24,7 +24,7 @@ _PILOT = 1024  # trials whose scores place the first thresholds
 _MOST_PASSES = 6  # of placing them; each divides a crowded gap about a thousand times
 
 Thresholds = Float[np.ndarray, "detectors levels thresholds"]
-Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of the `Decisions`
+Tables = Float[np.ndarray, "2 rates detectors levels columns"]  # two moments of a `Detector`
 
 
 class Condition(NamedTuple):

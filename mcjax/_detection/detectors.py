@@ -11,18 +11,20 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcjax._detection.band import Edges, bins_in_band, occupied_segments, strong_bins
 from mcjax._detection.floor import floor_beside, median_floor
-from mcjax._estimate.spectrum import Spectrum
+from mcjax._detection.passing import Counter, Rate, Scores
 from mcjax._signals import Signal
 from mcjax._study.functions import implied_rate
 from mcjax._study.job import Job, prepare
-from mcjax._study.measurement import Rows, Statistic, scenes_of
+from mcjax._study.measurement import Solved, Statistic, scenes_of
 from mcjax._study.request import Method, Request
+from mcjax._study.running_moments import RunningMoments, moments_of
 from mcjax._support.numerics import resampled
 from mcjax._support.pytree import static
 
-# One trial's part in each rate, at each threshold, and then a score by which to place thresholds
-Decisions = Float[Array, "rates thresholds+1"]
-HITS, SUPPORT, ALARMS = 0, 1, -1  # the rates' rows; a decision in one band has one row for both
+# A statistic has a row for each rate. It has a column for each threshold, and then one for a score
+# by which to place the thresholds.
+HITS, SUPPORT, ALARMS = 0, 1, -1  # the rows; a decision in one band has one row for both
+Watched = Bool[Array, "trials n"]  # where each trial's signal is taken to be
 
 
 class Detector(Statistic):
@@ -33,21 +35,40 @@ class Detector(Statistic):
     # Whether it takes only the noise's shape as known, and finds its power in each record
     measures_floor: bool = static(default=False, kw_only=True)
 
-    def __call__(self, spectra: Spectrum, truths: Rows, keys: PRNGKeyArray) -> Array:
+    def moments(self, trials: Solved) -> RunningMoments:
+        spectra, wanted = trials.spectra, trials.wanted
         rates, _ = jax.vmap(implied_rate, (0, None))(spectra.freqs, 1.0)
         psd = spectra.psd * rates[:, None]
-        return jax.vmap(self._decide)(psd, self._watched(keys, psd.shape[-1]))
+        watched = self._watched(trials.keys, psd.shape[-1])
+        scores = jax.vmap(self._scores)(psd, watched)
+
+        weights = jnp.ones(len(psd), scores.dtype) if trials.weights is None else trials.weights
+        counter = Counter(self.thresholds, wanted, weights)
+        found, guide = self._rates(counter, jnp.where(jnp.isnan(scores), jnp.inf, scores), watched)
+        own = moments_of(guide, wanted)
+        means = jnp.stack([jnp.append(rate.mean, own.mean) for rate in found])
+        variances = jnp.stack([jnp.append(rate.variance, own.second) for rate in found])
+        unused = jnp.zeros_like(means)  # nothing reads the higher moments
+        return RunningMoments(own.count, means, variances, unused, unused, None)
 
     @property
     def largest_array(self) -> int:
-        return len(self.thresholds)
+        return 0  # none is larger than a spectrum
 
     @abstractmethod
-    def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials n"]:
-        """Where each trial's signal is taken to be."""
+    def _watched(self, keys: PRNGKeyArray, bins: int) -> Watched: ...
 
     @abstractmethod
-    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "n"]) -> Decisions: ...
+    def _scores(
+        self, psd: Float[Array, "bins"], watched: Bool[Array, "n"]
+    ) -> Float[Array, "scores"]:
+        """Those of one trial. One that is NaN passes every threshold."""
+
+    @abstractmethod
+    def _rates(
+        self, counter: Counter, scores: Scores, watched: Watched
+    ) -> tuple[list[Rate], Float[Array, "trials"]]:
+        """Each rate, and the score by which to place the thresholds."""
 
 
 class InBand(Detector):
@@ -65,13 +86,17 @@ class InBand(Detector):
         watched = every if self.edges is None else bins_in_band(self.edges, every)
         return jnp.broadcast_to(watched, (len(keys), bins))
 
-    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "bins"]) -> Decisions:
+    def _scores(self, psd: Float[Array, "bins"], watched: Bool[Array, "bins"]) -> Float[Array, "1"]:
         noise = self.noise.psd(len(psd))
         score = (psd * watched).sum() / (noise * watched).sum()
         if self.measures_floor:
             score /= floor_beside(psd, noise, watched)
-        passed = ~(score <= self.thresholds.astype(score.dtype))  # NaN passes all
-        return jnp.append(passed, score)[None]
+        return score[None]
+
+    def _rates(
+        self, counter: Counter, scores: Scores, watched: Watched
+    ) -> tuple[list[Rate], Float[Array, "trials"]]:
+        return [counter.passing(scores, jnp.ones(scores.shape, bool))], scores[:, 0]
 
 
 class InSegments(Detector):
@@ -84,24 +109,23 @@ class InSegments(Detector):
     def period(self) -> int:
         return len(self.least)
 
-    @property
-    def largest_array(self) -> int:
-        return self.period * len(self.thresholds)
-
     def _watched(self, keys: PRNGKeyArray, bins: int) -> Bool[Array, "trials period"]:
         scenes = scenes_of(self.signal, keys, self.period)
         return jax.vmap(occupied_segments, (0, None))(scenes, self.least)
 
-    def _decide(self, psd: Float[Array, "bins"], watched: Bool[Array, "period"]) -> Decisions:
+    def _scores(
+        self, psd: Float[Array, "bins"], watched: Bool[Array, "period"]
+    ) -> Float[Array, "period"]:
         scores = resampled(psd, self.period) / self.noise.psd(self.period)
-        if self.measures_floor:
-            scores /= median_floor(scores)
-        passed = ~(scores[:, None] <= self.thresholds.astype(scores.dtype)[None])
-        hits = passed.mean(0, float, where=watched[:, None])
-        alarms = passed.mean(0, float, where=~watched[:, None])
-        exact = (passed == watched[:, None]).all(0)
-        highest = scores.max(where=~watched, initial=-jnp.inf)
-        return jnp.column_stack([jnp.stack([hits, exact, alarms]), jnp.full(3, highest)])
+        return scores / median_floor(scores) if self.measures_floor else scores
+
+    def _rates(
+        self, counter: Counter, scores: Scores, watched: Watched
+    ) -> tuple[list[Rate], Float[Array, "trials"]]:
+        highest_empty = scores.max(1, where=~watched, initial=-jnp.inf)
+        lowest_occupied = scores.min(1, where=watched, initial=jnp.inf)
+        hits, alarms = counter.passing(scores, watched), counter.passing(scores, ~watched)
+        return [hits, counter.between(highest_empty, lowest_occupied), alarms], highest_empty
 
 
 class Detectors(NamedTuple):

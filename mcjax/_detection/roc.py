@@ -14,6 +14,7 @@ from mcjax._support.display import Axes, Summarized
 Columns = dict[str, np.ndarray]
 Row = tuple[int, ...]  # a detector and a level
 FEWEST_EFFECTIVE = 50  # samples, for a rate from importance sampling to be trusted
+_ROUNDING = 1e-5  # of a rate's square: a smaller variance may be only that of float32
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +148,7 @@ def _rates(sums: np.ndarray, squares: np.ndarray, trials: int) -> _Rates:
     """
     rate = np.clip(sums / trials, 0, 1)
     variance = squares / trials - (sums / trials) ** 2
-    varies = (variance > 1e-10 * rate**2) & (rate < 1)
+    varies = (variance > _ROUNDING * rate**2) & (rate < 1)
     alike = np.where(varies, trials * rate * (1 - rate) / np.where(varies, variance, 1), trials)
     passed, failed = alike * rate, alike * (1 - rate)
     return _Rates(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +13,28 @@ from mcjax._signals import Signal
 from mcjax._study.engines import Drawn
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.keys import map_keys
-from mcjax._study.running_moments import Totals, moments_of
+from mcjax._study.running_moments import RunningMoments, Totals, moments_of
 from mcjax._support.program import Program
 from mcjax._support.pytree import Pytree, static
 
 Rows = Float[Array, "trials bins"]
 
 
+class Solved(NamedTuple):
+    """Some trials that have been solved, as a statistic sees them."""
+
+    spectra: Spectrum
+    truths: Rows
+    keys: PRNGKeyArray
+    wanted: Bool[Array, "trials"]  # the others are padding
+    weights: Float[Array, "trials"] | None  # from importance sampling, which only detection uses
+
+
 class Statistic(Pytree, ABC):
     """Some figures of each trial, whose moments a study keeps beside those of the errors."""
 
     @abstractmethod
-    def __call__(self, spectra: Spectrum, truths: Rows, keys: PRNGKeyArray) -> Array: ...
+    def moments(self, trials: Solved) -> RunningMoments: ...
 
     @property
     @abstractmethod
@@ -38,8 +49,8 @@ class Statistic(Pytree, ABC):
 class UserStatistic(Statistic):
     program: Program
 
-    def __call__(self, spectra: Spectrum, truths: Rows, keys: PRNGKeyArray) -> Array:
-        return jax.vmap(self.program)((spectra, truths))
+    def moments(self, trials: Solved) -> RunningMoments:
+        return moments_of(jax.vmap(self.program)((trials.spectra, trials.truths)), trials.wanted)
 
     @property
     def largest_array(self) -> int:
@@ -85,22 +96,21 @@ class Measurement(Pytree):
     ) -> tuple[Totals, Rows | None]:
         """The totals of the `wanted` trials, and every trial's scene."""
         psd, fs = spectra.psd, self.fs
-        scenes = measured = values = None
+        scenes = measured = statistic = None
         if self.varying is not None:
             scenes = (scenes_of(self.varying, keys, self.bins) / fs).astype(psd.dtype)
         if drawn.periodograms is not None:
             measured = (drawn.periodograms / fs + self.modelled[None]).astype(psd.dtype)
         if self.statistic is not None:
             steady = jnp.broadcast_to(0.0 if self.steady is None else self.steady, psd.shape)
-            values = self.statistic(spectra, steady if scenes is None else steady + scenes, keys)
-            if drawn.weights is not None:
-                values = jax.vmap(jnp.multiply)(drawn.weights, values)
+            truths = steady if scenes is None else steady + scenes
+            statistic = self.statistic.moments(Solved(spectra, truths, keys, wanted, drawn.weights))
 
         # How the scenes differ is no part of the estimator's error.
         less_scene = psd if scenes is None else psd - scenes
         errors = moments_of(less_scene, wanted, self.has_covariance)
         moments = partial(moments_of, wanted=wanted)
-        truth, statistic, scene = jax.tree.map(moments, (measured, values, scenes))
+        truth, scene = jax.tree.map(moments, (measured, scenes))
         unconverged = (wanted & ~spectra.converged).sum(dtype=jnp.int32)
         return Totals(errors, truth, statistic, unconverged, scene), scenes
 

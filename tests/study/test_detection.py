@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mcjax as mc
+from mcjax._detection.passing import Counter
 
 from helpers.sizes import P7, P8
 
@@ -124,3 +125,19 @@ def test_a_band_in_the_wrong_units_or_order_is_refused(options, cause):
 def test_a_band_that_is_not_summed_as_given_is_warned_of(band, cause):
     with pytest.warns(RuntimeWarning, match=cause):
         detect(mc.Bands([(0.44, 0.49)]), P8, band=band)
+
+
+def test_sorting_the_scores_counts_as_comparing_each_with_every_threshold():
+    generator = np.random.default_rng(0)
+    scores, weights = generator.integers(9, size=(40, 5)) / 2, generator.random(40)
+    counted, wanted = generator.random((40, 5)) < 0.5, np.arange(40) < 33
+    counted[:, 0] = True
+    thresholds = np.arange(-2, 20) / 4  # half of them tie with scores
+    passes = scores[..., None] > thresholds
+    parts = (weights[:, None] * passes.mean(1, where=counted[..., None]))[wanted]
+    found = Counter(thresholds, wanted, weights).passing(scores, counted)
+    np.testing.assert_allclose(found, [parts.mean(0), parts.var(0)], atol=1e-12)
+    between = Counter(thresholds, wanted, np.ones(40)).between(scores[:, 0], scores[:, 1])
+    np.testing.assert_allclose(
+        between.mean, (passes[:, 1] & ~passes[:, 0])[wanted].mean(0), atol=1e-12
+    )
