@@ -152,7 +152,8 @@ def _result(
         supports=hits[0, SUPPORT] if per_segment else None,
         squares=(alarms[1], hits[1, HITS]), weighted=labels["weighted"],
         samplers={"length": np.array(lengths), "pattern": np.array(patterns)} | size_columns(sizes),
-        floor=settings["floor"], is_snr=labels["is_snr"],
+        floor=settings["floor"], noise_uncertainty=settings["noise_uncertainty"],
+        is_snr=labels["is_snr"],
     )  # fmt: skip
 
 

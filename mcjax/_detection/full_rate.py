@@ -60,7 +60,9 @@ def full_rate(others: Detectors, sought: Signal, edges: Edges | None) -> Detecto
     if is_wishart:
         return Detectors(request, [Method()], others.detector, others.scores, settings)
     request = request._replace(length=samples, engine="samples")
-    return Detectors(request, [Method(estimator)], detector, others.scores, settings)
+    return Detectors(
+        request, [Method(estimator, is_scored=False)], detector, others.scores, settings
+    )
 
 
 def _densities(y: Records, bins: int) -> Float[Array, "bins"]:

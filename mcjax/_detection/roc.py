@@ -39,6 +39,7 @@ class Detection(Summarized):
         levels: The factors on the signal's power.
         false_alarm: The rate that was asked for. The column of that name has the rate reached.
         floor: Whether the detectors took the noise's power as "known", or "measured" it.
+        noise_uncertainty: In decibels. The rates are the worst within it.
         is_snr: Whether the signal and the noise have equal powers, so that a level is an SNR.
     """
 
@@ -55,6 +56,7 @@ class Detection(Summarized):
     weighted: bool = False
     samplers: Columns = dataclasses.field(default_factory=dict)  # an entry for each detector
     floor: str = "known"
+    noise_uncertainty: float = 0.0
     is_snr: bool = False
 
     @property
@@ -110,8 +112,9 @@ class Detection(Summarized):
         return {"trials": self.trials, "false alarms asked for": self.false_alarm} | self.table
 
     def __repr__(self) -> str:
+        levels = f"{len(self.levels)} level{'s' * (len(self.levels) != 1)}"
         return (
-            f"Detection({', '.join(dict.fromkeys(self.detectors))}; {len(self.levels)} levels of "
+            f"Detection({', '.join(dict.fromkeys(self.detectors))}; {levels} of "
             f"{self.trials:,} trials, at a false-alarm rate of {self.false_alarm:g})"
         )
 

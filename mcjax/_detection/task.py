@@ -20,7 +20,15 @@ from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments
 from mcjax._detection.full_rate import full_rate
 from mcjax._estimate.solvers import with_floor
 from mcjax._sampler.delay import Delay
-from mcjax._signals import Signal, as_sum, at_sensors, centred, unfaded, with_stated_truths
+from mcjax._signals import (
+    Signal,
+    as_sum,
+    at_sensors,
+    centred,
+    check_resolution,
+    unfaded,
+    with_stated_truths,
+)
 from mcjax._study.boards import Boards
 from mcjax._study.request import Method, Request, Solving
 from mcjax._study.variants import size_of
@@ -62,7 +70,9 @@ class Task(NamedTuple):
             if not on_grid:
                 request = request._replace(signal=centred(request.signal))  # for the full rate too
             task = self._replace(sought=at_sensors(self.sought, sensors))
-            methods = [Method(self._solver(each, period), delay) for each in solvers]
+            methods = [
+                Method(self._solver(each, period), delay, is_scored=False) for each in solvers
+            ]
             own = Detectors(request, methods, *task._detector(period, request.length))
 
             first = sum(len(group.methods) for group in groups)
@@ -79,6 +89,8 @@ class Task(NamedTuple):
 
     def _detector(self, period: int, length: int) -> tuple[Detector, Scores]:
         fits_in_memory("this study", BYTES_PER_SAMPLE * period**2, "use a smaller period")
+        if self.edges is None:
+            check_resolution(self.sought, period)
         detector, scores = (
             self._in_segments(period, length) if self.per_segment else self._in_band(period)
         )

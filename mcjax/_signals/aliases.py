@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,15 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from mcjax._sampler import Instants, Kept, alias_steering, at_times, from_bins, lowest_bin
 from mcjax._signals.schedule import SignalDraw
 from mcjax._support import linalg
-from mcjax._support.numerics import complex_product, einsum, one_with_nan_derivative, scaled
+from mcjax._support.numerics import (
+    complex_product,
+    einsum,
+    one_with_nan_derivative,
+    phasor,
+    root,
+    scaled,
+    squared,
+)
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
 
@@ -29,7 +38,7 @@ class AliasDraw(SignalDraw):
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         """Draw the bins, sum each channel's aliases at its own times, and transform back."""
-        schedule, frames = self.schedule, self.frames
+        schedule = self.schedule
         period = schedule.geometry.period
         dtype = self.amplitudes.dtype
         fraction = instants.fraction.astype(dtype)
@@ -46,10 +55,31 @@ class AliasDraw(SignalDraw):
             first = schedule.guard + instants.starts // period
             return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(y, first, schedule.length)
 
-        columns = jnp.arange(frames, dtype=dtype) + lowest_bin(period * frames)
-        places = self.rows[:, None] + columns[None] / frames
-        y = schedule.jittered(synthesize, bins, places / period - 0.5, instants)
+        y = schedule.jittered(synthesize, bins, jnp.add(*self._frequencies()), instants)
         return y.real if self.real else y
+
+    def for_trial(self, key: PRNGKeyArray) -> Self:
+        """Itself. A `SceneDraw` has this method too, and gives that of the trial's scene."""
+        return self
+
+    def through(self, taps: Complex[Array, "taps"]) -> Self:
+        """The draw of the same signal after this FIR filter, whose phase changes no law."""
+        rows, columns = self._frequencies()
+        delays = -jnp.arange(len(taps), dtype=rows.dtype)
+        by_row, by_column = phasor(rows * delays[None]), phasor(delays[:, None] * columns)
+        gains = squared(complex_product(by_row * taps[None].astype(by_row.dtype), by_column))
+        return self._replace(amplitudes=self.amplitudes * root(gains))
+
+    def _frequencies(self) -> tuple[Float[Array, "rows 1"], Float[Array, "1 frames"]]:
+        """Each bin's frequency is the sum of these two parts."""
+        period, dtype = self.schedule.geometry.period, self.amplitudes.dtype
+        columns = (jnp.arange(self.frames, dtype=dtype) + self._first_bin) / self.frames
+        return (self.rows[:, None] / period - 0.5).astype(dtype), columns[None] / period
+
+    @property
+    def _first_bin(self) -> float:
+        """How far above -1/2 it lies, in bins."""
+        return lowest_bin(self.schedule.geometry.period * self.frames)
 
     def _bins(self, key: PRNGKeyArray, rows: Int[Array, "n"]) -> Complex[Array, "n frames"]:
         """A row gets the same normals whichever other rows are drawn."""

@@ -189,11 +189,13 @@ class Bands(Spectral):
     def _draw_at(self, schedule: Schedule) -> SignalDraw:
         if schedule.mixes and not is_traced(self.limits):
             return self._mixed_draw(schedule)
-        widths = array_module(self.limits).diff(self.limits)
-        rows = rows_touched(widths, schedule.geometry.period)
+        rows = self._rows(schedule.geometry.period)
         if rows > schedule.geometry.channels and self._can_factor(schedule):
             return self._factored_draw(schedule)
         return self._alias_draw(schedule, rows)
+
+    def _rows(self, period: int) -> int:
+        return rows_touched(array_module(self.limits).diff(self.limits), period)
 
     def _mixed_draw(self, schedule: Schedule) -> SignalDraw:
         """Only the segments that hold an edge need the bins of a DFT."""

@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept
-from mcjax._signals.base import Signal, Wrapper
+from mcjax._signals.aliases import AliasDraw
+from mcjax._signals.bands import Bands
+from mcjax._signals.base import Signal, Wrapper, is_plain
 from mcjax._signals.process import Spikes, check_signal, has_function, own_draw, signals_in
+from mcjax._signals.random_bands import SceneDraw
 from mcjax._signals.schedule import Schedule, SignalDraw
 from mcjax._support.batching import quick_length
 from mcjax._support.checks import as_key, check_int, is_traced, nan_unless, positive
@@ -45,7 +48,8 @@ class Faded(Wrapper):
         taps: How many equally strong paths there are, one Nyquist sample apart, or a list of their
             relative powers. With one the fading is flat, and with more it is frequency-selective.
         rice: The power of a steady path at the first tap, over that of all the random ones. It is
-            not in decibels. Zero gives Rayleigh fading.
+            not in decibels. Zero gives Rayleigh fading. Derivatives in a `rice` or a tap's power
+            of zero are NaN.
 
     Examples:
         >>> signal = mc.Faded(mc.White(2), taps=[1, 0.5, 0.25])
@@ -123,10 +127,17 @@ class Faded(Wrapper):
         return self.taps == 1 and self.signal._may_reach_edge() and not self.signal._overridden
 
     def _draw_at(self, schedule: Schedule) -> SignalDraw | None:
-        if self.taps > 1:
-            return super()._draw_at(schedule)
-        inner = own_draw(self.signal, schedule)
-        return None if inner is None else _FlatDraw(schedule, self, inner)
+        signal = self.signal
+        if self.taps == 1:
+            inner = own_draw(signal, schedule)
+            return None if inner is None else _FlatDraw(schedule, self, inner)
+        # Bands are drawn from the bins of a DFT, each of which can take the channel's gain.
+        if is_plain(signal, Bands):
+            bins = signal._alias_draw(schedule, signal._rows(schedule.geometry.period))
+            return _SelectiveDraw(schedule, self, bins)
+        if signal.varies and isinstance(scenes := own_draw(signal, schedule), SceneDraw):
+            return _SelectiveDraw(schedule, self, scenes)
+        return super()._draw_at(schedule)
 
     def __repr__(self) -> str:
         taps = self.taps if self.profile is None else brief(self.profile)
@@ -148,6 +159,18 @@ class _FlatDraw(SignalDraw):
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
         return _flatly(self.inner(key, instants), self.faded._channel(key)[0], self.faded.real)
+
+
+class _SelectiveDraw(SignalDraw):
+    faded: Faded
+    inner: AliasDraw | SceneDraw
+
+    @property
+    def working_samples(self) -> int:
+        return self.inner.working_samples
+
+    def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
+        return self.inner.for_trial(key).through(self.faded._channel(key))(key, instants)
 
 
 def _flatly(x: Inexact[Array, "*shape"], gain: Complex[Array, ""], real: bool) -> Array:

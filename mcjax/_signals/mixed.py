@@ -37,6 +37,10 @@ class SegmentDraw(AliasDraw):
             y = self._at_baseband(complex_product(matrix, bins))
         return real_part(y, geometry) if self.real else y
 
+    @property
+    def _first_bin(self) -> float:
+        return 0.5 - self.frames * in_rows(np.array(-0.5), self.schedule.geometry.period).item()
+
     def _at_baseband(self, bins: Complex[Array, "rows frames"]) -> Complex[Array, "rows length"]:
         length = self.schedule.length
         lowest = np.exp(1j * np.pi * (1 / self.frames - 1) * np.arange(length))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, UInt32
 
 from mcjax._sampler import Instants, Kept
+from mcjax._signals.aliases import AliasDraw
 from mcjax._signals.bands import Bands, rows_touched
 from mcjax._signals.base import Signal
 from mcjax._signals.process import signals_in
@@ -34,7 +35,8 @@ class RandomBands(Signal):
     The theory takes one scene, but refuses their mixture, which is not Gaussian.
 
     Args:
-        count: How many bands there are, or a list of counts from which each record draws one.
+        count: How many bands there are, or a list of counts from which each record draws one. None
+            may be zero.
         width: That of every band, in cycles per Nyquist sample, or a list from which each band
             draws its own. The most bands must fit at the widest. A study's gradient in it is far
             noisier than a finite difference.
@@ -240,6 +242,8 @@ class SceneDraw(SignalDraw):
             part._scratch(0) for part in signals_in(self.signal)
         )
 
+    def for_trial(self, key: PRNGKeyArray) -> AliasDraw:
+        return cast(Bands, self.signal.scene(key))._alias_draw(self.schedule, self.rows)
+
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        scene = cast(Bands, self.signal.scene(key))
-        return scene._alias_draw(self.schedule, self.rows)(key, instants)
+        return self.for_trial(key)(key, instants)

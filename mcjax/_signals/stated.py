@@ -16,6 +16,7 @@ from mcjax._support.program import Program, trace
 from mcjax._support.pytree import replaced
 
 _AVERAGED = 1024  # scenes, for the mean spectrum, which only says where a detector should look
+_FINE = 100  # stated bins in each of an estimate's, from which those that its edges cut do no harm
 
 
 class Stated(Signal):
@@ -87,11 +88,16 @@ def _truth(function: Partial, key: PRNGKeyArray) -> Signal | Float[Array, "segme
 
 
 def check_resolution(signal: Signal, bins: int) -> None:
-    """Refuse to guess the truth in bins that are finer than those which a function states."""
+    """Refuse to guess how a stated bin's power divides between two of these `bins`."""
     for part in signals_in(signal):
         truth = part.truth.result if isinstance(part, Stated) else None
-        if isinstance(truth, jax.ShapeDtypeStruct) and 1 < truth.size < bins:
+        if not isinstance(truth, jax.ShapeDtypeStruct) or truth.size == 1:
+            continue
+        # The bins are centred on zero, so only an odd number of them fills a coarser one.
+        nests = truth.size % (2 * bins) == bins
+        if not nests and truth.size < _FINE * bins:
             raise ValueError(
                 f"the signal function's psd has {truth.size:,} bins, and the estimate has "
-                f"{bins:,}: return as many or more, or a model"
+                f"{bins:,}, whose edges would cut them: return {bins:,}, an odd multiple of that, "
+                f"{_FINE * bins:,} or more, or a model"
             )

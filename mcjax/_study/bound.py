@@ -14,6 +14,7 @@ from mcjax._study.experiment import trial_keys
 from mcjax._study.keys import for_models
 from mcjax._study.measurement import scenes_of
 from mcjax._support.compiler import jit
+from mcjax._support.double import in_float64
 from mcjax._theory.cramer_rao import bounds_at
 
 _SCENES = 256  # in one call
@@ -38,7 +39,11 @@ def nmse_bound(
         batches = [_scenes(key, first, truth, board.period) for first in firsts]
     else:
         batches, count = [signal.psd(board.period)[None]], 1
-    bounds = [bounds_at(psd, signal.real, board, length, 1.0) for psd in batches]
+
+    def bound_at(psd: Float[Array, "scenes period"]) -> Float[Array, "scenes period"]:
+        return bounds_at(jnp.asarray(psd, float), signal.real, board, length, 1.0)
+
+    bounds = [in_float64(bound_at, psd) for psd in batches]  # a fade may lift a band far up
     variances, truths = (
         np.vstack(jax.device_get(x), dtype=float)[:count] for x in (bounds, batches)
     )

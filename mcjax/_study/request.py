@@ -57,6 +57,7 @@ class Method(NamedTuple):
     solver: Solving = "ls"
     delay: Delay = Ideal()  # of no use to a user's estimator
     statistic: StatisticFunction | None = None
+    is_scored: bool = True  # whether its errors are wanted, as a detector's are not
 
 
 def is_estimator(solver: object) -> TypeGuard[Callable[..., object]]:

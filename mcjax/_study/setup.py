@@ -92,7 +92,8 @@ class Setup:
         if estimator.solver is None:
             estimator = estimator.for_statistic(None if statistic is None else statistic.program)
         (bins,) = spectrum.psd.shape
-        check_resolution(self.known, bins)
+        if method.is_scored:
+            check_resolution(self.known, bins)
         mean = _per_hertz(self.models.psd(bins), estimator.fs)
         varying = self.known if self.known.varies else None
         modelled = mean if varying is None else cast(Array, np.zeros(bins, mean.dtype))

@@ -48,6 +48,8 @@ def save_table(
         [1. 8.]
     """
     suffix = table_suffix(path)
+    if not hasattr(columns, "items"):
+        raise ValueError(f"columns must be a dict, such as the .table of a result, not {columns!r}")
     settings = dict(settings or {})
     arrays = _checked(columns, settings, suffix)
     text = [name for name, column in arrays.items() if column.dtype.kind == "U"]

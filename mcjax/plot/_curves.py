@@ -27,7 +27,7 @@ _FORMATS = {
     "bins": "{:,.0f} bins",
     "channels": "{:.0f} channels",
     "ratio": "ratio {:.3g}",
-    "sensors": "{:.0f} sensors",
+    "sensors": "network of {:.0f}",
 }
 _LABELS = {
     "length": "samples a channel",
@@ -82,13 +82,20 @@ def curves_of(
 def _patterns_apart(table: Table, x: str) -> Table:
     """The columns that part the patterns into curves, so that none has two at one place."""
     names = table["pattern"]
-    if x in SIZES:
-        size = "ratio" if x == "sensors" else "sensors"
-        sizes = {size: table[size]} if size in table else {}
-        for columns in ({}, sizes, sizes | {"pattern": np.array([*map(_family, names)])}):
-            if len({*zip(table[x], *columns.values(), strict=True)}) == len({*names}):
-                return columns
-    return {"pattern": names}
+    if x not in SIZES:
+        return {"pattern": names}
+    size = "ratio" if x == "sensors" else "sensors"
+    sizes = {size: table[size]} if size in table else {}
+    for columns in ({}, sizes):
+        if len({*zip(table[x], *columns.values(), strict=True)}) == len({*names}):
+            return columns
+    # The first pattern at each place joins its family's curve, and any other goes by its own name.
+    firsts: dict[tuple, str] = {}
+    families = [
+        _family(name) if firsts.setdefault((_family(name), *place), name) == name else name
+        for name, *place in zip(names, table[x], *sizes.values(), strict=True)
+    ]
+    return sizes | {"pattern": np.array(families)}
 
 
 def _family(name: object) -> str:
@@ -121,10 +128,11 @@ def setting_axis(
     return values
 
 
-def styles_of(ax: Axes, curves: list[Curve]) -> list[dict[str, Any]]:
+def styles_of(ax: Axes, curves: list[Curve], x: str) -> list[dict[str, Any]]:
     """Each curve has its own marker, and they go on from those that the axes already hold.
 
-    The dashes follow the settings, or the method if no setting varies.
+    The dashes follow the settings, or the method if no setting varies. Names are in no order, so
+    no line joins them.
     """
     drawn = sum(line.get_markerfacecolor() == "none" for line in ax.lines)
     groups = list(dict.fromkeys(curve.settings for curve in curves))
@@ -135,7 +143,9 @@ def styles_of(ax: Axes, curves: list[Curve]) -> list[dict[str, Any]]:
             {
                 "color": f"C{index}",
                 "marker": _MARKERS[index % len(_MARKERS)],
-                "linestyle": _DASHES[dashes % len(_DASHES)],
+                "linestyle": "none"
+                if x in ("pattern", "solver")
+                else _DASHES[dashes % len(_DASHES)],
                 "markersize": 5.5,
                 "markerfacecolor": "none",  # so that curves which coincide all show
                 "linewidth": 1.2,

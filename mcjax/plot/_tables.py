@@ -63,7 +63,7 @@ def sweep(
     ax = axes_or_new(ax)
     places = setting_axis(ax, x, table[x], is_snr)
     curves = curves_of(table, x, "solver", places, is_snr)
-    styles = styles_of(ax, curves)
+    styles = styles_of(ax, curves, x)
     names_methods = len({curve.method for curve in curves}) > 1 or len(curves) == 1
     for curve, style in zip(curves, styles, strict=True):
         label = _label(*curve.settings, curve.method * names_methods) or escaped(y)
@@ -91,10 +91,20 @@ def _draw_bounds(
         if rows.size and curve.settings not in drawn:
             drawn.add(curve.settings)
             ax.plot(
-                places[rows], bounds[rows], color="black", linewidth=1.8, zorder=1,
-                linestyle=style["linestyle"], marker="_" if len(rows) == 1 else "", markersize=14,
+                places[rows],
+                bounds[rows],
+                color="black",
+                linestyle=style["linestyle"],
+                linewidth=1.8,
+                marker="" if _is_joined(rows, style) else "_",
+                markersize=14,
+                zorder=1,
                 label=_label(*curve.settings, "Cramér-Rao bound"),
-            )  # fmt: skip
+            )
+
+
+def _is_joined(rows: np.ndarray, style: dict[str, Any]) -> bool:
+    return len(rows) > 1 and style["linestyle"] != "none"
 
 
 def _label(*parts: str) -> str:
@@ -154,7 +164,7 @@ def detection(
         fixed = f"{name} of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
 
     curves = _distinct(curves_of(table, x, "detector", places, result.is_snr), table)
-    styles = styles_of(ax, curves)
+    styles = styles_of(ax, curves, x)
     floor = "measured floor" if result.floor == "measured" else ""
     for curve, style in zip(curves, styles, strict=True):
         label = _label(*curve.settings, curve.method, floor)
@@ -163,9 +173,11 @@ def detection(
     shade = partial(ax.fill_between, alpha=0.15, linewidth=0, step=None if roc is None else "post")
     for (_, _, rows), style in zip(curves, styles, strict=True):  # last, as in the legend
         low, high = table[lower][rows], table[upper][rows]
-        shade(places[rows], low, high, color=style["color"], label="95% interval")
+        draw_interval = shade if _is_joined(rows, style) else partial(ax.vlines, alpha=0.2, lw=6)
+        draw_interval(places[rows], low, high, color=style["color"], label="95% interval")
     ax.set(ylabel=f"{y} rate\nat {fixed}", ylim=(-0.02, 1.02))
-    return legend(ax)
+    worst = f"the worst case, with the noise's power uncertain by {result.noise_uncertainty:g} dB"
+    return legend(ax, title=worst if result.noise_uncertainty else None)
 
 
 def _distinct(curves: list[Curve], table: Table) -> list[Curve]:

@@ -1,5 +1,7 @@
 """Estimates and bounds from several sensors, against literal versions."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -112,8 +114,28 @@ def test_welch_reads_the_mean_spectrum_of_equal_sensors_that_have_faded():
 
 def test_unlike_sensors_that_have_faded_draw_a_warning():
     y = mc.sample(records(levels=np.ones(19)) * [[1], [2], [1]], N19)
-    with pytest.warns(MisfitWarning, match=r"powers differ by [56](\.\d)? dB"):
+    with pytest.warns(MisfitWarning, match="different spectra"):
         mc.correlogram(y, N19)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("second", "solver", "warns"),
+    [
+        (mc.Pattern(7, [0, 1, 2]), "ls", True),
+        (mc.Hardware(P7, noise=1), "ml", True),
+        (mc.Hardware(P7, noise=1), "ls", False),
+        (mc.Hardware(P7, skew=[0, 0.05, 0]), "ls", False),
+    ],
+)
+def test_spectra_that_differ_at_equal_power_matter_only_to_unlike_sensors(second, solver, warns):
+    densities = np.fft.ifftshift((1 + 20 * np.eye(7)[[1, 4]]).repeat(LONG + 1, 1), 1)
+    x = np.stack([with_density(density, seed) for seed, density in enumerate(densities)])
+    network = mc.Network([P7, second])
+    y = mc.sample(x, network, key=jax.random.key(0))
+    with pytest.warns(MisfitWarning, match="different spectra") if warns else nullcontext():
+        psd = mc.correlogram(y, network, solver=solver).psd
+    assert warns or decibels([psd[1], psd[4]], [11, 11]) < 0.3
 
 
 def test_a_sensor_that_misfits_is_named():

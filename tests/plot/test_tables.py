@@ -45,6 +45,14 @@ def test_families_of_the_same_sizes_get_a_curve_each(ax):
     assert all(line.get_xdata().tolist() == [5, 8] for line in lines.values())
 
 
+def test_a_second_pattern_of_one_size_leaves_the_curve_whole(ax):
+    table = table_of({"5 of 20 #0": 5, "8 of 20": 8, "5 of 20 #2": 5}, solvers=["ls"])
+    lines = curves(table.plot(ax, x="ratio"))
+    assert [len(lines[name].get_xdata()) for name in ("pattern", "5 of 20 #2")] == [2, 1]
+    named = curves(table.plot(Figure().subplots(), x="pattern"))
+    assert {line.get_linestyle() for line in named.values()} == {"None"}
+
+
 @pytest.mark.parametrize(("is_snr", "label"), [(True, "SNR (dB)"), (False, "level (dB)")])
 def test_no_two_curves_differ_by_colour_alone_even_from_two_calls(ax, is_snr, label):
     table_of({"a": 5, "b": 8}, [1, 10], is_snr=is_snr).plot(ax)

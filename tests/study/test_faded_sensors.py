@@ -11,7 +11,7 @@ from mcjax.exceptions import UsageWarning
 
 from helpers.compiling import optimized
 from helpers.reference import decibels
-from helpers.sizes import N19, P7
+from helpers.sizes import N19, P7, P8
 
 KEY, LENGTH, TRIALS = jax.random.key(0), 65, 512
 FOUR = mc.Network([P7] * 4)
@@ -57,6 +57,20 @@ def test_equal_sensors_divide_the_variance_with_their_own_noise_too(engine):
     expected = mc.moments(scene, board, LENGTH).variance / 4
     assert (abs(study.variance - expected) < 4 * study.variance_stderr).all()
     assert (abs(study.bias) < 4 * study.mean_stderr).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "real"),
+    [(P8, False), (mc.Mixer(P8.steering()), False), (P7, True)],
+    ids=["pattern", "mixer", "real"],
+)
+def test_a_direct_draw_gives_each_segment_its_own_selective_fade(sampler, real):
+    signal = mc.Faded(mc.Bands([(0.0 if real else -0.5, 0.5)], real=real), taps=3)
+    study = mc.simulate(KEY, signal, sampler, 20_000, 16, keep=True)
+    truths = np.asarray(study.truths)
+    assert truths.max() > 30 * truths.min()
+    assert (abs(study.estimates - truths) < 0.1 * truths.mean(1, keepdims=True)).all()
 
 
 class Steady(mc.Signal):
@@ -110,7 +124,7 @@ def faded_noise(key, truth):
     gain = jax.random.exponential(jax.random.fold_in(key, 1))
     model = gain * mc.Filtered([1, 0.9])
     x = model.draw(key, 7 * LENGTH)
-    return {"none": x, "model": (x, model), "fine": (x, model.psd(70))}[truth]
+    return {"none": x, "model": (x, model), "fine": (x, model.psd(63))}[truth]
 
 
 @pytest.mark.slow
@@ -133,12 +147,13 @@ def test_a_function_that_fades_in_silence_draws_a_warning():
 
 
 @pytest.mark.slow
-def test_a_detector_looks_where_a_function_says_that_its_signal_is():
+@pytest.mark.parametrize("per_segment", [False, True])
+def test_a_detector_looks_where_a_function_says_that_its_signal_is(per_segment):
     def band(key):
         scene = mc.RandomBands(1, 1 / 7, on_grid=True).scene(key)
         return scene.draw(key, 7 * LENGTH), scene.psd(7)
 
-    options = {"noise": mc.White(), "levels": 30, "false_alarm": 0.1, "per_segment": True}
+    options = {"noise": mc.White(), "levels": 30, "false_alarm": 0.1, "per_segment": per_segment}
     assert (mc.detection(KEY, band, P7, LENGTH, 128, **options).table["detection"] == 1).all()
 
 
@@ -150,6 +165,7 @@ def zeros(*truth):
     ("signal", "options", "message"),
     [
         (zeros(np.ones(3)), {}, "has 3 bins, and the estimate has 7"),
+        (zeros(np.ones(14)), {}, "has 14 bins, and the estimate has 7"),
         (zeros(np.ones((7, 2))), {}, "one real density"),
         (zeros(np.ones(7)), {"truth": np.ones(7)}, "function that does not"),
         (zeros(np.ones(7)) + mc.White() + (lambda key: zeros()(key)[0]), {}, "all or none"),

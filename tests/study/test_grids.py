@@ -130,3 +130,9 @@ def test_the_bound_of_scenes_that_vary_is_their_mean():
     assert not table.is_snr
     with pytest.raises(ValueError, match="Gaussian"):
         mc.sweep(KEY, mc.Faded(mc.PSK(0.2, 0.05)), P7, 101, 8, noise=mc.White(), bound=True)
+
+
+def test_the_bound_reaches_past_the_range_of_float32(float32):
+    table = mc.sweep(KEY, mc.Faded(BAND), P7, 101, 300, noise=mc.White(), levels=1e6, bound=True)
+    # So strong a band is known as well as 101 of its own samples would tell.
+    np.testing.assert_allclose(table["bound"], 1 / 101, 0.01)

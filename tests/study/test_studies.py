@@ -118,7 +118,7 @@ def test_a_sweep_is_its_studies_on_shared_records_and_compiles_once_a_shape():
 
     ax = table.plot(x="length")
     assert len(ax.containers) == 8
-    assert ax.containers[7].get_label() == "level 5, 3 of 7 #1, more"
+    assert ax.containers[7].get_label() == "SNR 6.99 dB, 3 of 7 #1, more"
     np.testing.assert_allclose(ax.containers[7][0].get_xydata()[0], [30, errors.mean()])
     assert [tick.get_text() for tick in table.plot(x="solver", y="peak").get_xticklabels()] == [
         *solvers

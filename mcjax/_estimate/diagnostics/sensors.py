@@ -1,17 +1,18 @@
-"""What spoils a network's estimate: a sensor that misfits, or kinds that differ in power."""
+"""What spoils a network's estimate: a sensor that misfits, or unlike ones that disagree."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from mcjax._estimate.diagnostics.misfit import harmful_misfit
 from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.bins import BinCovariances, Columns
-from mcjax._sampler import by_sensor, diagonal_of
+from mcjax._sampler import Geometry, by_sensor
 from mcjax.exceptions import MisfitWarning
 
-_TOLERATED = 0.25  # in nepers, about 1 dB: the false peaks are then some 15 dB below the signal
-_DEVIATIONS = 6
+_SPURIOUS = 0.1  # of the covariances' norm, as when two sensors differ by 1 dB
+_BEYOND_CHANCE = 10  # times the squared residual that sampling error leaves
+_NOISE_STEP = 0.25  # in nepers: sensors whose floors differ by less are weighed about alike
 
 
 def network_complaint(
@@ -20,33 +21,55 @@ def network_complaint(
     misfits: Float[np.ndarray, "*batch span"],
     solver: Solver,
 ) -> Complaint | None:
-    spread = _spread_of_powers(bins, columns)
-    snapshots = float(bins.count / bins.redundancy) * len(bins.centres)
-    if spread > max(_TOLERATED, _DEVIATIONS * (2 / snapshots) ** 0.5):
-        return MisfitWarning, (
-            f"the sensors' powers differ by {10 * spread / np.log(10):.2g} dB and so do their "
-            "samplers, so peaks may be false. Give any known gains with Hardware. Under fading, "
-            "use one sampler for all, or many sensors of each kind"
-        )
     for index in range(bins.geometry.sensors):
         if failure := harmful_misfit(bins.at_sensor(index), misfits, solver.sees_floor):
             return misfit_warning(failure, f"To find the cause, estimate from sensor {index} alone")
-    return None
+    found = np.asarray(columns, float)
+    floor = float(np.median(found)) if solver.sees_floor and found.size else None
+    kinds = _kinds(bins.geometry, floor)
+    if len(kinds) == 1 or not _disagree(bins, found, kinds):
+        return None
+    return MisfitWarning, (
+        "the sensors see different spectra, and differ in their samplers or noise, so peaks may be "
+        "false or of the wrong size. Give any known gains with Hardware. Under fading, use equal "
+        "sensors, or many of each kind"
+    )
 
 
-def _spread_of_powers(bins: BinCovariances, columns: Columns) -> float:
-    """The most by which two kinds of sensor differ, in the log of their power over the fit's.
+def _kinds(geometry: Geometry, floor: float | None) -> Bool[np.ndarray, "kinds sensors"]:
+    """The sensors that a solver treats alike. Given a `floor`, their noise counts too."""
+    traits = [np.round(geometry.times)[:, None], np.round(geometry.nominal().responses(), 5)]
+    if floor is not None and geometry.noise is not None:
+        noise = np.asarray(geometry.noise, float).reshape(geometry.sensors, -1).mean(1)
+        logs = np.log(noise + floor + np.finfo(float).tiny)
+        steps = np.round((logs - logs.min()) / _NOISE_STEP)
+        traits.append(steps.repeat(geometry.sensor_channels)[:, None])
+    labels = np.unique(np.hstack(traits).reshape(geometry.sensors, -1), axis=0, return_inverse=True)
+    return np.arange(len(labels[0]))[:, None] == labels[1].ravel()
+
+
+def _disagree(bins: BinCovariances, columns: np.ndarray, kinds: np.ndarray) -> bool:
+    """Whether in any record one spectrum leaves much of the kinds' covariances unexplained.
 
     Sensors of one kind are pooled, since their mean covariance is that of their mean spectrum.
     """
-    geometry = bins.geometry
-    rows = np.asarray(by_sensor(geometry.responses(), geometry.sensors))
-    kinds = np.unique(rows.reshape(len(rows), -1).round(6), axis=0, return_inverse=True)[1]
-    pooling = kinds.ravel()[:, None] == np.arange(kinds.max() + 1)
-    measured = np.asarray(diagonal_of(bins.covariances).real, float).mean(-2)
-    measured = measured.reshape(*measured.shape[:-1], len(rows), -1).sum(-1)
-    noise = np.asarray(geometry.channel_noise()).reshape(len(rows), -1).sum(-1)
-    fitted = np.asarray(columns).mean(-2) @ (abs(rows) ** 2).sum(1).T / geometry.period + noise
-    with np.errstate(all="ignore"):  # a silent record has no ratio, and a dead sensor's is zero
-        logs = np.log(np.maximum((measured @ pooling) / (fitted @ pooling), 1e-10))
-        return float(np.nan_to_num(np.ptp(logs, axis=-1)).max(initial=0))
+    geometry, sensors = bins.geometry, bins.geometry.sensors
+    rows = np.asarray(by_sensor(geometry.responses(), sensors), complex)
+    noise = np.asarray(geometry.channel_noise(), float).reshape(sensors, -1, 1)
+    measured = np.asarray(by_sensor(bins.covariances, sensors), complex)
+    signals = measured - noise * np.eye(geometry.sensor_channels)
+    if geometry.spill is not None:  # a split bin's two edge columns share one segment's width
+        spill = np.atleast_1d(geometry.spill)
+        columns = columns.copy()
+        columns[..., :: geometry.period] *= np.stack([1 - spill, spill], -1)
+    fitted = (rows * columns[..., None, None, :]) @ rows.conj().mT / geometry.period
+
+    def size(each: np.ndarray) -> Float[np.ndarray, "*batch"]:
+        pooled = np.einsum("ks,...sab->...kab", kinds / np.sqrt(kinds.sum(1, keepdims=True)), each)
+        return (abs(pooled) ** 2).sum((-4, -3, -2, -1))
+
+    powers = np.einsum("...saa->...s", measured).real
+    shares = (kinds / kinds.sum(1, keepdims=True)).sum(0)
+    chance = (shares * powers**2).sum((-2, -1)) * float(bins.redundancy / bins.count)
+    limit = np.maximum(_SPURIOUS**2 * size(signals), _BEYOND_CHANCE * chance)
+    return bool((size(signals - fitted) > limit).any())
