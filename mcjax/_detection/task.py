@@ -26,16 +26,18 @@ from mcjax._signals import (
     at_sensors,
     centred,
     check_resolution,
+    has_function,
     unfaded,
     with_stated_truths,
 )
 from mcjax._study.boards import Boards
+from mcjax._study.keys import key_for
 from mcjax._study.request import Method, Request, Solving
 from mcjax._study.variants import size_of
 from mcjax._support.batching import BYTES_PER_SAMPLE
 from mcjax._support.devices import fits_in_memory
 
-Scores = Float[np.ndarray, "scores period"]  # each one's weights on the segments' densities
+Weights = Float[np.ndarray, "scores period"]  # each score's, on the segments' densities
 _UNSET: Any = np.zeros(0)  # each study gets its own thresholds
 
 
@@ -43,8 +45,9 @@ def sought_in(signal: Signal, noise: Signal, key: PRNGKeyArray) -> Signal:
     """A model of where each trial's signal lies. A detector is not told how that has faded."""
     # As a term beside the noise it keeps its stream, so that a key draws the trial's own scene.
     is_own = [True] * len(signal.parts) + [False] * len(noise.parts)
-    terms = as_sum(signal + noise).keeping(is_own)
-    return unfaded(with_stated_truths(terms, key, traced=False) or terms)
+    scene = as_sum(signal + noise)
+    terms = scene.keeping(is_own)
+    return unfaded(with_stated_truths(terms, key_for(scene, key), traced=False) or terms)
 
 
 class Task(NamedTuple):
@@ -67,7 +70,8 @@ class Task(NamedTuple):
             _, period, sensors = size_of(request.pattern)
             boards = Boards.of_each(request.pattern, request.length)
             on_grid = all(each.schedule.on_grid for each in boards)
-            if not on_grid:
+            is_centred = not on_grid and has_function(request.signal)
+            if is_centred:
                 request = request._replace(signal=centred(request.signal))  # for the full rate too
             task = self._replace(sought=at_sensors(self.sought, sensors))
             methods = [
@@ -77,7 +81,7 @@ class Task(NamedTuple):
 
             first = sum(len(group.methods) for group in groups)
             groups.append(own)
-            records = period, sensors, request.length, on_grid
+            records = period, sensors, request.length, is_centred
             if records not in full_rates:
                 groups.append(full_rate(own, task.sought, self.edges))
                 full_rates[records] = first + len(solvers)
@@ -87,16 +91,17 @@ class Task(NamedTuple):
     def _solver(self, solver: Solving, period: int) -> Solving:
         return (with_floor(solver, period) if self.measures_floor else None) or solver
 
-    def _detector(self, period: int, length: int) -> tuple[Detector, Scores]:
+    def _detector(self, period: int, length: int) -> tuple[Detector, Weights]:
         fits_in_memory("this study", BYTES_PER_SAMPLE * period**2, "use a smaller period")
         if self.edges is None:
             check_resolution(self.sought, period)
-        detector, scores = (
-            self._in_segments(period, length) if self.per_segment else self._in_band(period)
-        )
+        if self.per_segment:
+            detector, scores = self._in_segments(period, length)
+        else:
+            detector, scores = self._in_band(period)
         return detector._replace(measures_floor=self.measures_floor), scores
 
-    def _in_segments(self, period: int, length: int) -> tuple[Detector, Scores]:
+    def _in_segments(self, period: int, length: int) -> tuple[Detector, Weights]:
         least = faintest(self.noise, period, length, self.highest_level)
         scores = empty_segments(self.edges, self.sought, self.noise, least)
         if self.measures_floor:
@@ -105,10 +110,10 @@ class Task(NamedTuple):
                     "with per_segment a measured floor is the median of the segments, and the "
                     "signal occupies half of them or more: use floor='known'"
                 )
-            scores = scores - scores.mean(0)
+            scores = scores - scores.mean(0)  # a ratio is high where this difference is
         return InSegments(self.noise, _UNSET, self.sought, least), scores
 
-    def _in_band(self, period: int) -> tuple[Detector, Scores]:
+    def _in_band(self, period: int) -> tuple[Detector, Weights]:
         check_band(self.edges, self.sought, self.noise, period)
         if self.edges is None:
             detector = InBand(self.noise, _UNSET, signal=self.sought)
@@ -125,5 +130,6 @@ class Task(NamedTuple):
                     "a measured floor needs a segment that holds noise and lies outside the "
                     "signal's band: narrow band=, or use floor='known'"
                 )
+            # A ratio is high where this difference is.
             score[others] = -noise[watched].sum() / others.sum() / noise[others]
         return detector, score[None]

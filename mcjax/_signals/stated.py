@@ -54,6 +54,10 @@ class _Densities(Signal):
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         return resampled(nan_unless(self.levels >= 0, self.levels), bins)
 
+    def _autocorrelation(self, lags: Array) -> Array:
+        count = len(self.levels)
+        return jnp.fft.ifft(jnp.fft.ifftshift(self.levels))[lags % count] * jnp.sinc(lags / count)
+
 
 def with_stated_truths(signal: Signal, key: PRNGKeyArray, traced: bool) -> Signal | None:
     """The signal with each function `Stated`, or None if it has one that states no truth."""

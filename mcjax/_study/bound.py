@@ -2,14 +2,13 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.tolerances import Tolerances, split_tolerances
-from mcjax._signals import Signal, at_sensors, check_gaussian
+from mcjax._signals import Signal, at_sensors, signals_in
 from mcjax._study.experiment import trial_keys
 from mcjax._study.keys import for_models
 from mcjax._study.measurement import scenes_of
@@ -30,7 +29,9 @@ def nmse_bound(
     """
     board = resolve(split_tolerances(sampler)[0], fusing=True)
     key = for_models(key)
-    check_gaussian(signal.scene(key))
+    for part in signal.parts:
+        if not all(each.gaussian for each in signals_in(part.scene(key))):
+            raise ValueError(f"the bound is for Gaussian scenes, which {part!r} lacks: drop bound")
     if not board.geometry.is_identifiable:
         return np.inf
     if signal.varies:
@@ -44,9 +45,8 @@ def nmse_bound(
         return bounds_at(jnp.asarray(psd, float), signal.real, board, length, 1.0)
 
     bounds = [in_float64(bound_at, psd) for psd in batches]  # a fade may lift a band far up
-    variances, truths = (
-        np.vstack(jax.device_get(x), dtype=float)[:count] for x in (bounds, batches)
-    )
+    variances = np.vstack(bounds)[:count]
+    truths = np.vstack(batches, dtype=float)[:count]
     return float(np.mean(variances.sum(1) / (truths**2).sum(1)))
 
 

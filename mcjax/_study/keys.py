@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mcjax._signals import Signal, has_function
+
 OWN_STREAM = np.uint32(2**31)  # folded into a trial's key, clear of what signals fold in
 
 
@@ -19,6 +21,11 @@ def for_models(key: PRNGKeyArray) -> PRNGKeyArray:
     if not _is_rbg(key):
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key)[..., :2], impl="threefry2x32")
+
+
+def key_for(signal: Signal, key: PRNGKeyArray) -> PRNGKeyArray:
+    """A study's key. Functions keep its generator, unless a scene must be found from it again."""
+    return key if has_function(signal) and not signal.varies else for_models(key)
 
 
 def map_keys(function: Callable[[Array], Array], items: Array, key: PRNGKeyArray) -> Array:

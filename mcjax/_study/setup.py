@@ -22,7 +22,6 @@ from mcjax._signals import (
     at_sensors,
     check_resolution,
     guard_gradients,
-    has_function,
     shared,
     with_stated_truths,
 )
@@ -31,7 +30,7 @@ from mcjax._study.boards import Boards
 from mcjax._study.engines import Engine, Samples
 from mcjax._study.full_scale import check_full_scale
 from mcjax._study.functions import FunctionEstimator, TrialEstimator, statistic_program
-from mcjax._study.keys import for_models
+from mcjax._study.keys import key_for
 from mcjax._study.measurement import Measurement, UserStatistic
 from mcjax._study.networks import NetworkSamples, NetworkWishart
 from mcjax._study.request import Method, Request, is_estimator
@@ -58,7 +57,7 @@ class Setup:
             check_full_scale(board, request.signal)
         self.samples = request.length * nominal.period
         signal = guard_gradients(request.signal) if is_traced(request.signal) else request.signal
-        self.key = request.key if has_function(signal) else for_models(request.key)
+        self.key = key_for(signal, request.key)
         self.models = signal._select(functions=False)
         self.sources = self._sources(signal)
         self.signal = self.sources[0].signal
@@ -68,10 +67,10 @@ class Setup:
 
     def _sources(self, signal: Signal) -> list[Source]:
         """One for each sensor. Equal sensors share theirs, and so their tables."""
-        sampler = self.request.pattern
+        request, sampler = self.request._replace(key=self.key), self.request.pattern
         if not isinstance(sampler, Network):
-            return [Source(self.request, sampler, signal, self.traced)]
-        source = partial(Source, self.request, signal=shared(signal), traced=self.traced)
+            return [Source(request, sampler, signal, self.traced)]
+        source = partial(Source, request, signal=shared(signal), traced=self.traced)
         return list(map(source if is_traced(sampler) else cache(source), sampler.sensors))
 
     @property
@@ -168,9 +167,9 @@ class Setup:
         kept = self.board.channels * self.request.length
         if is_fused:
             return kept // fused.SAVING + 2 * entries
-        # Sensors are drawn in turn, and only their samples are held together.
         drawing = max(source.working_samples() for source in set(self.sources))
-        return max(drawing, kept * self.board.is_network) + entries
+        # Sensors are drawn in turn, and only their samples are held together.
+        return (max(drawing, kept) if self.board.is_network else drawing) + entries
 
     def engine(self, measurements: list[Measurement], is_fused: bool) -> Engine:
         if is_fused:

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -182,13 +183,13 @@ def sweep(
         "patterns": list(patterns),
         "solvers": list(solvers),
         "figures": list(figures),
+        "sizes": [size_of(each) for each in patterns.values()],
+        "is_snr": noise is not None and is_snr(as_signal(signal), as_signal(noise)),
     }
-    labels["sizes"] = [size_of(each) for each in patterns.values()]
-    labels["is_snr"] = is_snr(as_signal(signal), None if noise is None else as_signal(noise))
     if bound:
         grid = itertools.product(map(scene_at, levels), lengths, patterns.values())
-        first = as_key(key), check_int("trials", trials)
-        labels["bounds"] = [nmse_bound(*first, *row) for row in grid]
+        bound_of = partial(nmse_bound, as_key(key), check_int("trials", trials))
+        labels["bounds"] = list(itertools.starmap(bound_of, grid))
     # With a checkpoint or an `rtol`, each row may have its own number of trials left to run.
     groups = _groups(solvers, together=checkpoint is None and options.get("rtol") is None)
     waiting = itertools.product(settings["levels"], lengths, patterns, groups)

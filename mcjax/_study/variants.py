@@ -83,9 +83,9 @@ def size_columns(sizes: Sequence[Size]) -> dict[str, np.ndarray]:
     return columns | {"sensors": sensors} if (sensors > 1).any() else columns
 
 
-def is_snr(signal: Signal, noise: Signal | None) -> bool:
+def is_snr(signal: Signal, noise: Signal) -> bool:
     """Whether a level is the ratio of the signal's mean power to the noise's, in the whole band."""
-    if noise is None or has_function(signal) or has_function(noise):
+    if has_function(signal) or has_function(noise):
         return False
     own, other = (float(each.psd(1)[0]) for each in (signal, noise))
     return other > 0 and math.isclose(own, other, rel_tol=1e-3)

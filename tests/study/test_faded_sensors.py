@@ -157,18 +157,27 @@ def test_a_detector_looks_where_a_function_says_that_its_signal_is(per_segment):
     assert (mc.detection(KEY, band, P7, LENGTH, 128, **options).table["detection"] == 1).all()
 
 
-def zeros(*truth):
+@pytest.mark.slow
+def test_scenes_beside_a_function_are_the_trials_own_with_any_generator():
+    signal = (
+        stating(np.ones(7)) + mc.Faded(mc.White()) + mc.RandomBands(1, 1 / 7, 100, on_grid=True)
+    )
+    study = mc.simulate(jax.random.key(0, impl="unsafe_rbg"), signal, P7, LENGTH, 16, keep=True)
+    np.testing.assert_array_equal(study.estimates.argmax(1), study.truths.argmax(1))
+
+
+def stating(*truth):
     return lambda key: (jax.random.normal(key, (7 * LENGTH,)), *truth)
 
 
 @pytest.mark.parametrize(
     ("signal", "options", "message"),
     [
-        (zeros(np.ones(3)), {}, "has 3 bins, and the estimate has 7"),
-        (zeros(np.ones(14)), {}, "has 14 bins, and the estimate has 7"),
-        (zeros(np.ones((7, 2))), {}, "one real density"),
-        (zeros(np.ones(7)), {"truth": np.ones(7)}, "function that does not"),
-        (zeros(np.ones(7)) + mc.White() + (lambda key: zeros()(key)[0]), {}, "all or none"),
+        (stating(np.ones(3)), {}, "has 3 bins, and the estimate has 7"),
+        (stating(np.ones(14)), {}, "has 14 bins, and the estimate has 7"),
+        (stating(np.ones((7, 2))), {}, "one real density"),
+        (stating(np.ones(7)), {"truth": np.ones(7)}, "function that does not"),
+        (stating(np.ones(7)) + mc.White() + (lambda key: stating()(key)[0]), {}, "all or none"),
     ],
 )
 def test_a_truth_that_is_ambiguous_is_refused(signal, options, message):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mcjax._estimate.diagnostics.misfit import harmful_misfit
+from mcjax._estimate.diagnostics.misfit import GROSS, harmful_misfit
 from mcjax._estimate.diagnostics.verdict import Complaint, misfit_warning
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.bins import BinCovariances, Columns
@@ -21,7 +21,8 @@ def network_complaint(
     misfits: Float[np.ndarray, "*batch span"],
     solver: Solver,
 ) -> Complaint | None:
-    for index in range(bins.geometry.sensors):
+    suspects = range(bins.geometry.sensors) if (misfits > GROSS).any() else ()
+    for index in suspects:
         if failure := harmful_misfit(bins.at_sensor(index), misfits, solver.sees_floor):
             return misfit_warning(failure, f"To find the cause, estimate from sensor {index} alone")
     found = np.asarray(columns, float)
@@ -62,7 +63,8 @@ def _disagree(bins: BinCovariances, columns: np.ndarray, kinds: np.ndarray) -> b
         spill = np.atleast_1d(geometry.spill)
         columns = columns.copy()
         columns[..., :: geometry.period] *= np.stack([1 - spill, spill], -1)
-    fitted = (rows * columns[..., None, None, :]) @ rows.conj().mT / geometry.period
+    outers = rows[:, :, None] * rows[:, None].conj() / geometry.period
+    fitted = np.tensordot(columns, outers, (-1, -1))
 
     def size(each: np.ndarray) -> Float[np.ndarray, "*batch"]:
         pooled = np.einsum("ks,...sab->...kab", kinds / np.sqrt(kinds.sum(1, keepdims=True)), each)
