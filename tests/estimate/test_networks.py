@@ -112,6 +112,17 @@ def test_welch_reads_the_mean_spectrum_of_equal_sensors_that_have_faded():
     assert abs(np.median(errors)) < 0.2
 
 
+@pytest.mark.slow
+def test_the_prior_does_not_take_the_sensors_differences_for_scatter():
+    levels = np.array([[1, 9, 1, 4, 0.2, 1, 3], [5, 1, 0.3, 1, 2, 9, 0.1]])
+    densities = np.fft.ifftshift(levels.repeat(10 * LONG, 1), 1)
+    x = np.stack([with_density(density, seed) for seed, density in enumerate(densities)])
+    network = mc.Network([P7, P7])
+    y = mc.sample(x, network)
+    smoothed, plain = (mc.correlogram(y, network, solver=each).psd for each in ("smoothed", "ml"))
+    assert decibels(smoothed, plain) < 0.1
+
+
 def test_unlike_sensors_that_have_faded_draw_a_warning():
     y = mc.sample(records(levels=np.ones(19)) * [[1], [2], [1]], N19)
     with pytest.warns(MisfitWarning, match="different spectra"):

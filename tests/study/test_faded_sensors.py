@@ -43,7 +43,8 @@ def test_sensors_share_a_scene_and_each_has_its_own_record_and_fading(engine):
     each = mc.simulate(KEY, scene, FOUR, 1001, 128, solver=each_sensor, **options).estimates
     each, truths = np.reshape(each, (128, 4, 7)), np.asarray(fused.truths)
     assert (each.argmax(-1) == truths.argmax(-1)[:, None]).all()
-    assert len({*truths.argmax(-1)}) == 7
+    alone = jax.vmap(lambda trial: scene.scene(jax.random.fold_in(KEY, trial)).psd(7))
+    np.testing.assert_array_equal(truths.argmax(-1), alone(np.arange(128)).argmax(-1))
     assert stats.kstest(truths.max(-1) / 1e3, stats.gamma(4, scale=1 / 4).cdf).pvalue > 1e-3
     assert decibels(np.max(fused.estimates, -1), truths.max(-1)) < 0.6
     np.testing.assert_allclose(each.mean(1), fused.estimates, atol=1e-6)

@@ -136,3 +136,12 @@ def test_the_bound_reaches_past_the_range_of_float32(float32):
     table = mc.sweep(KEY, mc.Faded(BAND), P7, 101, 300, noise=mc.White(), levels=1e6, bound=True)
     # So strong a band is known as well as 101 of its own samples would tell.
     np.testing.assert_allclose(table["bound"], 1 / 101, 0.01)
+
+
+def test_a_detector_is_not_told_how_its_signal_has_faded():
+    wide, options = mc.Bands.from_segments([0, 1, 1, 9, 1, 1, 1]), {"noise": mc.White()}
+    faded, plain = (
+        mc.detection(KEY, each, P7, 101, TRIALS, false_alarm=0.1, **options).table["threshold"][0]
+        for each in (mc.Faded(wide, taps=16), wide)
+    )
+    assert faded == pytest.approx(plain, 0.015)  # following the fades would sum fewer bins
