@@ -23,7 +23,8 @@ STUDIES = {  # the signal, the options, and the trials that take one sensor abou
     "white": (mc.White(), {}, 2048),
     "bands": (BANDS + mc.White(), {}, 1024),
     "bands, ml": (BANDS + mc.White(), {"solver": "ml"}, 512),
-    "faded RandomBands": (mc.Faded(RANDOM) + mc.White(), {}, 512),
+    "RandomBands, flat fading": (mc.Faded(RANDOM) + mc.White(), {}, 512),
+    "RandomBands, 8 taps": (mc.Faded(RANDOM, 8) + mc.White(), {}, 512),
     "bands, mixers": (BANDS + mc.White(), {}, 1024),
     "white, Wishart": (mc.White(), {"engine": "wishart"}, 2**16),
 }
