@@ -1,5 +1,7 @@
 """Which bins a detector watches: those of a band that the user gives, or of the signal."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,12 @@ NO_EMPTY_SEGMENT = (
 @jit
 def strong_bins(psd: Float[Array, "bins"]) -> Bool[Array, "bins"]:
     return psd > psd.max() / 10
+
+
+@partial(jit, static_argnames="period")
+def one_scene(signal: Signal, period: int) -> Float[Array, "period"]:
+    """The densities of some trial, by which to check a request before any has run."""
+    return signal.scene(jax.random.key(0))._densities(period)
 
 
 @jit
@@ -121,7 +129,7 @@ def empty_segments(edges: Edges | None, signal: Signal, noise: Signal, least: Ar
             "per_segment takes its bands from a model: give no band= and no function, unless that "
             "returns its psd"
         )
-    psd = signal.scene(jax.random.key(0)).psd(period)
+    psd = one_scene(signal, period)
     if not noise.psd(period).all():
         raise ValueError("per_segment needs some noise in every segment: add White to noise=")
     occupied = occupied_segments(psd, least)

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -14,6 +13,7 @@ from mcjax._detection.band import (
     check_band,
     empty_segments,
     faintest,
+    one_scene,
     strong_bins,
 )
 from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments
@@ -117,7 +117,7 @@ class Task(NamedTuple):
         check_band(self.edges, self.sought, self.noise, period)
         if self.edges is None:
             detector = InBand(self.noise, _UNSET, signal=self.sought)
-            watched = np.asarray(strong_bins(self.sought.scene(jax.random.key(0)).psd(period)))
+            watched = np.asarray(strong_bins(one_scene(self.sought, period)))
         else:
             detector = InBand(self.noise, _UNSET, self.edges)
             watched = np.asarray(bins_in_band(self.edges, jnp.ones(period)))

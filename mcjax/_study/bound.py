@@ -30,7 +30,8 @@ def nmse_bound(
     board = resolve(split_tolerances(sampler)[0], fusing=True)
     key = for_models(key)
     for part in signal.parts:
-        if not all(each.gaussian for each in signals_in(part.scene(key))):
+        scene = jax.eval_shape(part.scene, key) if part.varies else part
+        if not all(each.gaussian for each in signals_in(scene)):
             raise ValueError(f"the bound is for Gaussian scenes, which {part!r} lacks: drop bound")
     if not board.geometry.is_identifiable:
         return np.inf
