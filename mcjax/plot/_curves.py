@@ -24,7 +24,6 @@ _FORMATS = {
     "level": "level {:.4g}",
     "snr": "SNR {:.3g} dB",
     "length": "length {:,.0f}",
-    "bins": "{:,.0f} bins",
     "channels": "{:.0f} channels",
     "ratio": "ratio {:.3g}",
     "sensors": "network of {:.0f}",
@@ -62,8 +61,6 @@ def curves_of(
     others = {name: table[name] for name in ("level", "length") if name in table and name != x}
     if is_snr and "level" in others and others["level"].all():
         others = {"snr": 10 * np.log10(others.pop("level")), **others}
-    if "bins" in table and "bins_stderr" not in table:
-        others["bins"] = table["bins"]
     if x != "pattern" and "pattern" in table:
         others |= _patterns_apart(table, x)
     words = [
@@ -71,7 +68,10 @@ def curves_of(
         for name, column in others.items()
         if len(set(column)) > 1
     ]
-    methods = [""] * len(places) if x == method else map(str, table[method])
+    methods = [""] * len(places) if x == method else list(map(str, table[method]))
+    if "bins" in table and "bins_stderr" not in table:
+        each = zip(methods, table["bins"], strict=True)
+        methods = [f"{name}, {bins:,.0f} bins".removeprefix(", ") for name, bins in each]
     members: dict[tuple[str, ...], list[int]] = {}
     for row, name in enumerate(zip(methods, *words, strict=True)):
         members.setdefault(name, []).append(row)

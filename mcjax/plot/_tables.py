@@ -2,12 +2,10 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcjax._detection.counting import ENERGY_DETECTOR
-from mcjax._detection.roc import Detection
 from mcjax._support.display import Axes
 from mcjax.plot._canvas import axes_or_new, escaped
 from mcjax.plot._curves import (
@@ -20,6 +18,9 @@ from mcjax.plot._curves import (
     styles_of,
 )
 from mcjax.plot._legend import ERROR_BAR_NOTE, legend
+
+if TYPE_CHECKING:
+    from mcjax._detection.roc import Detection
 
 
 def sweep(
@@ -112,7 +113,7 @@ def _label(*parts: str) -> str:
 
 
 def detection(
-    result: Detection,
+    result: "Detection",
     ax: "Axes | None" = None,
     *,
     roc: float | None = None,
@@ -163,7 +164,9 @@ def detection(
         name = "an SNR" if result.is_snr else "a level"
         fixed = f"{name} of {10 * np.log10(roc):.3g} dB" if levels.all() else f"level {roc:.3g}"
 
-    curves = _distinct(curves_of(table, x, "detector", places, result.is_snr), table)
+    curves = _distinct(
+        curves_of(table, x, "detector", places, result.is_snr), table, result.detectors[-1]
+    )
     styles = styles_of(ax, curves, x)
     floor = "measured floor" if result.floor == "measured" else ""
     for curve, style in zip(curves, styles, strict=True):
@@ -180,12 +183,12 @@ def detection(
     return legend(ax, title=worst if result.noise_uncertainty else None)
 
 
-def _distinct(curves: list[Curve], table: Table) -> list[Curve]:
+def _distinct(curves: list[Curve], table: Table, full_rate: str) -> list[Curve]:
     """Patterns may share their full-rate detector. It is drawn once, with what they share."""
     kept: dict[object, Curve] = {}
     for index, curve in enumerate(curves):
         counts = (table[name][curve.rows].tobytes() for name in ("threshold", "detection"))
-        identity = tuple(counts) if curve.method == ENERGY_DETECTOR else index
+        identity = tuple(counts) if curve.method == full_rate else index
         first = kept.setdefault(identity, curve)
         common = tuple(word for word in first.settings if word in curve.settings)
         kept[identity] = first._replace(settings=common)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mcjax as mc
-from mcjax._study import fused, setup
+from mcjax._study import fused, setup, source
 from mcjax._support import devices
 from mcjax._support.random import circular
 
@@ -58,7 +58,7 @@ def kernel(monkeypatch):
 def test_its_trials_are_the_papers_estimates_of_the_keys_records(kernel, hopper, monkeypatch):
     # 13 trials take two tiles, and 131 samples take three stretches, of which the last is short.
     monkeypatch.setattr(kernel, "_MOST_STEPS", 3)
-    monkeypatch.setattr(setup, "ModelSamples", None)  # it must not fall back
+    monkeypatch.setattr(source, "ModelSamples", None)  # it must not fall back
     bank = np.random.default_rng(0).normal(size=(5, 3)) * np.logspace(-1, 1, 5)[:, None]
     found = mc.simulate(KEY, mc.White(3), P13, 131, 13, delay=mc.FIR(bank), keep=True)
     for trial, estimate in enumerate(found.estimates):

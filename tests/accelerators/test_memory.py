@@ -63,5 +63,5 @@ def test_batches_of_likelihoods_fit_an_accelerator(float32, monkeypatch, request
     # The guard knows of this much too.
     monkeypatch.setattr(validate, "fits_in_memory", lambda _, size, __: expected.append(size))
     expected = []
-    validate.check_size((), 256, pattern, mc.ML())
+    validate.check_size((), 256, pattern.as_geometry(), mc.ML())
     assert memory.temp_size_in_bytes < expected[0] < gigabytes * 1e9
