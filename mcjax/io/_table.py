@@ -56,21 +56,13 @@ def save_table(
     kind: dict[str, Any] = {"format": _FORMAT, "version": 1}
     kind |= {"version": _VERSION, "text": text} if text else {}
     header = kind | {"settings": settings}
-    cells = {
-        name: (column if name in text else np.ma.masked_where(np.isnan(column), column)).tolist()
-        for name, column in arrays.items()
-    }
     with replacing(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as archive:
-                np.savez(
-                    archive,
-                    header=json.dumps(header, default=jsonable),
-                    allow_pickle=False,
-                    **arrays,
-                )
+                entries: dict[str, Any] = {"header": json.dumps(header, default=jsonable), **arrays}
+                np.savez(archive, **entries)
         elif suffix == ".json":
-            document = header | {"columns": cells}
+            document = header | {"columns": {name: _cells(own) for name, own in arrays.items()}}
             scratch.write_text(json.dumps(document, default=jsonable) + "\n", encoding="utf-8")
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
@@ -79,7 +71,9 @@ def save_table(
                     file.write(f"# {label}: {_one_cell(value)}\n")
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(map(_title, columns))
-                safe = (map(_title, own) if name in text else own for name, own in cells.items())
+                safe = (
+                    map(_title, x.tolist()) if n in text else _cells(x) for n, x in arrays.items()
+                )
                 writer.writerows(zip(*safe, strict=True))
 
 
@@ -106,6 +100,12 @@ def _as_column(values: ArrayLike) -> np.ndarray:
     cells = np.asarray(values)
     is_text = cells.dtype.kind == "U" or (cells.dtype == object and str in map(type, cells.flat))
     return cells.astype(str) if is_text else np.ma.asarray(values, float).filled(np.nan)
+
+
+def _cells(column: np.ndarray) -> list:
+    """Its values, with None for a missing number."""
+    is_text = column.dtype.kind == "U"
+    return (column if is_text else np.ma.masked_where(np.isnan(column), column)).tolist()
 
 
 def _title(text: str) -> str:
