@@ -16,9 +16,8 @@ from mcjax._detection.roc import Detection
 from mcjax._detection.task import Task, sought_in
 from mcjax._detection.trials import Trials, scene_in
 from mcjax._estimate.solvers import Solver, solver_for
-from mcjax._sampler import resolve
 from mcjax._sampler.delay import Delay, Ideal
-from mcjax._sampler.tolerances import split_tolerances
+from mcjax._sampler.tolerances import nominal_board
 from mcjax._signals import Signal, SignalFunction, as_signal, check_signal
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.fingerprint import describe
@@ -176,7 +175,7 @@ def detection(
 
 
 def _suits_tilting(group: Detectors) -> bool:
-    board = resolve(split_tolerances(group.request.pattern)[0], fusing=True)
+    board = nominal_board(group.request.pattern)
     solvers = [method.solver for method in group.methods]
     if board.is_network or any(map(is_estimator, solvers)):
         return False

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from mcjax._sampler import Sampler
+from mcjax._sampler import FrontEnd, Sampler, resolve
 from mcjax._sampler.hardware import Board, Hardware, as_hardware, no_timing, per_channel
 from mcjax._support.checks import as_key, check_array, is_traced, positive
 from mcjax._support.messages import brief
@@ -110,3 +110,8 @@ def split_tolerances(sampler: Any) -> tuple[Board, Tolerances | None]:
     if not isinstance(sampler, Tolerances):
         return sampler, None
     return sampler.nominal, sampler._replace(**sampler._spreads())
+
+
+def nominal_board(sampler: Sampler | Tolerances) -> FrontEnd:
+    """The front end of a study's sampler, which may be a network, without any scatter."""
+    return resolve(split_tolerances(sampler)[0], fusing=True)

@@ -288,14 +288,14 @@ class Wrapper(Signal):
     otherwise, it has the same spectrum."""
 
     signal: Signal
-    _is_linear: ClassVar[bool] = False  # whether a factor on its power may go to that signal
+    _scales_inner: ClassVar[bool] = False  # whether a factor on its power may go to that signal
 
     @property
     def varies(self) -> bool:
         return self.signal.varies
 
     def _scaled(self, factor: ArrayLike) -> Signal:
-        if self._overridden or not self._is_linear:
+        if self._overridden or not self._scales_inner:
             return super()._scaled(factor)
         return self._replace(signal=self.signal._scaled(factor))
 

@@ -37,7 +37,7 @@ class Bursts(Wrapper):
     """
 
     gaussian: ClassVar[bool] = False
-    _is_linear: ClassVar[bool] = True
+    _scales_inner: ClassVar[bool] = True
     duty: Float[Array, ""]
     duration: int = static()
 

@@ -58,7 +58,7 @@ class Faded(Wrapper):
     """
 
     gaussian: ClassVar[bool] = False
-    _is_linear: ClassVar[bool] = True
+    _scales_inner: ClassVar[bool] = True
     taps: int = static()
     profile: Float[Array, "taps"] | None  # their relative powers, unless those are equal
     rice: Float[Array, ""] | None
@@ -158,7 +158,7 @@ class _FlatDraw(SignalDraw):
         return self.inner.working_samples
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        return _flatly(self.inner(key, instants), self.faded._channel(key)[0], self.faded.real)
+        return _with_gain(self.inner(key, instants), self.faded._channel(key)[0], self.faded.real)
 
 
 class _SelectiveDraw(SignalDraw):
@@ -173,7 +173,7 @@ class _SelectiveDraw(SignalDraw):
         return self.inner.for_trial(key).through(self.faded._channel(key))(key, instants)
 
 
-def _flatly(x: Inexact[Array, "*shape"], gain: Complex[Array, ""], real: bool) -> Array:
+def _with_gain(x: Inexact[Array, "*shape"], gain: Complex[Array, ""], real: bool) -> Array:
     """A stationary signal's phase is random already, so a real one need take only the magnitude."""
     return x * (abs(gain) if real else gain)
 
@@ -237,7 +237,7 @@ class Received(Wrapper):
     def _draw(self, key: PRNGKeyArray, samples: int) -> Inexact[Array, "samples"]:
         lead = len(self.channel) - 1
         if not lead:
-            return _flatly(self.signal._record(key, samples), self.channel[0], self.real)
+            return _with_gain(self.signal._record(key, samples), self.channel[0], self.real)
         x = self.signal._record(key, quick_length(samples + lead))
         y = jnp.fft.ifft(jnp.fft.fft(x) * self._response(len(x)))[lead : lead + samples]
         return y.real if self.real else y

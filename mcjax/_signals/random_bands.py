@@ -35,11 +35,11 @@ class RandomBands(Signal):
     The theory takes one scene, but refuses their mixture, which is not Gaussian.
 
     Args:
-        count: How many bands there are, or a list of counts from which each record draws one. None
-            may be zero.
+        count: How many bands there are, or a list of counts from which each record draws one. Each
+            must be at least one.
         width: That of every band, in cycles per Nyquist sample, or a list from which each band
-            draws its own. The most bands must fit at the widest. A study's gradient in it is far
-            noisier than a finite difference.
+            draws its own. The largest count must fit at the largest width. A study's gradient in
+            it is far noisier than a finite difference.
         levels: The densities from which each band draws its own, so `np.logspace(1, 3)` is even in
             decibels from 10 to 30.
         power: If given, each scene is then scaled to this total power.

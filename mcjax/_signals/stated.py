@@ -16,7 +16,7 @@ from mcjax._support.program import Program, trace
 from mcjax._support.pytree import replaced
 
 _AVERAGED = 1024  # scenes, for the mean spectrum, which only says where a detector should look
-_FINE = 100  # stated bins in each of an estimate's, from which those that its edges cut do no harm
+_FINE = 100  # with so many stated bins in each of the estimate's, a few cut ones do no harm
 
 
 class Stated(Signal):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcjax._sampler import Sampler, resolve
-from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._sampler import Sampler
+from mcjax._sampler.tolerances import Tolerances, nominal_board
 from mcjax._signals import Signal, at_sensors, signals_in
 from mcjax._study.experiment import trial_keys
 from mcjax._study.keys import for_models
@@ -28,7 +28,7 @@ def nmse_bound(
 
     It is infinite for a sampler that is not identifiable, as no estimate is then unbiased.
     """
-    board = resolve(split_tolerances(sampler)[0], fusing=True)
+    board = nominal_board(sampler)
     key = for_models(key)
     for part in signal.parts:
         scene = jax.eval_shape(part.scene, key) if part.varies else part

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from mcjax._estimate.solvers import Solver
-from mcjax._sampler import Sampler, resolve
-from mcjax._sampler.tolerances import Tolerances, split_tolerances
+from mcjax._sampler import Sampler
+from mcjax._sampler.tolerances import Tolerances, nominal_board
 from mcjax._signals import Signal, has_function
 from mcjax._study.fingerprint import describe
 from mcjax._support.checks import check_int, positive
@@ -46,7 +46,7 @@ def _name(value: object) -> str:
     if isinstance(value, Solver):
         return value.table_name()
     if isinstance(value, Sampler | Tolerances):
-        board = resolve(split_tolerances(value)[0], fusing=True)
+        board = nominal_board(value)
         sensors = board.nominal.sensors
         network = f"{sensors} sensor{'s' * (sensors > 1)}, " if board.is_network else ""
         kind = "mixer, " if board.mixes else ""
@@ -72,7 +72,7 @@ def as_lengths(length: int | Sequence[int]) -> list[int]:
 
 
 def size_of(sampler: Sampler | Tolerances) -> Size:
-    board = resolve(split_tolerances(sampler)[0], fusing=True)
+    board = nominal_board(sampler)
     return board.sensor_channels, board.period, board.nominal.sensors
 
 

@@ -24,7 +24,6 @@ _FORMATS = {
     "level": "level {:.4g}",
     "snr": "SNR {:.3g} dB",
     "length": "length {:,.0f}",
-    "channels": "{:.0f} channels",
     "ratio": "ratio {:.3g}",
     "sensors": "network of {:.0f}",
 }

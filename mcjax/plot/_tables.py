@@ -65,9 +65,9 @@ def sweep(
     places = setting_axis(ax, x, table[x], is_snr)
     curves = curves_of(table, x, "solver", places, is_snr)
     styles = styles_of(ax, curves, x)
-    names_methods = len({curve.method for curve in curves}) > 1 or len(curves) == 1
+    shows_method = len({curve.method for curve in curves}) > 1 or len(curves) == 1
     for curve, style in zip(curves, styles, strict=True):
-        label = _label(*curve.settings, curve.method * names_methods) or escaped(y)
+        label = _label(*curve.settings, curve.method if shows_method else "") or escaped(y)
         bars = 2 * table[f"{y}_stderr"][curve.rows]
         ax.errorbar(places[curve.rows], table[y][curve.rows], bars, capsize=2, label=label, **style)
     ax.set_ylabel(escaped(y))
