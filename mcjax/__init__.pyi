@@ -22,6 +22,7 @@ from ._estimate.correlogram import (
     CorrelogramStream as CorrelogramStream,
     correlogram as correlogram,
 )
+from ._estimate.covariance import covariance as covariance
 from ._estimate.solvers import (
     CLOMP as CLOMP,
     ML as ML,
@@ -64,6 +65,7 @@ from ._signals import (
     Tones as Tones,
     White as White,
 )
+from ._study.examples import Examples as Examples, examples as examples
 from ._study.simulate import simulate as simulate
 from ._study.study import Study as Study
 from ._study.sweep import Sweep as Sweep, sweep as sweep

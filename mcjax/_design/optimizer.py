@@ -26,13 +26,22 @@ def check_optimizer(
         return optimizer_step(optimizer, jnp.sum, point, optimizer.init(point), point.sum(), point)
 
     try:
-        jax.eval_shape(trial, jax.ShapeDtypeStruct((3,), jnp.float32))
+        _, state = jax.eval_shape(trial, jax.ShapeDtypeStruct((3,), jnp.float32))
     except (AttributeError, TypeError, ValueError) as error:
         raise ValueError(
             "this optimizer cannot update a plain array from its loss and gradient. Those with "
             f"parameters of their own kind, such as optax.lookahead, are not supported: {error}"
         ) from error
+    if any(map(_is_schedule_free, jax.tree.leaves(state, is_leaf=_is_schedule_free))):
+        raise ValueError(
+            "a schedule-free optimizer's result is a mean of its own iterates, which a search that "
+            "clips, tapers or scores each step would not return: give its base, such as optax.adam"
+        )
     return optimizer
+
+
+def _is_schedule_free(state: optax.OptState) -> bool:
+    return isinstance(state, optax.contrib.ScheduleFreeState)
 
 
 def optimizer_step(

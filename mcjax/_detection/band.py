@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from mcjax._estimate.spectrum import frequencies
 from mcjax._signals import Signal, has_function
+from mcjax._study.occupancy import occupied_segments
 from mcjax._support.checks import check_array
 from mcjax._support.compiler import jit
 from mcjax._support.messages import warn
@@ -106,19 +107,6 @@ def as_edges(band: Band) -> Edges | None:
     if abs(edges).max() > 0.5:
         warn(UsageWarning, f"{units}, so the rest of {band!r} is left out")
     return edges.clip(-0.5, 0.5)
-
-
-def faintest(noise: Signal, period: int, length: int, level: float) -> Float[Array, "period"]:
-    """The least density of a signal at this `level` that matters beside the noise. It is a tenth
-    of what every Nyquist sample could show."""
-    return noise.psd(period) * (0.1 / length**0.5 / level if level else np.inf)
-
-
-def occupied_segments(
-    psd: Float[Array, "period"], least: Float[Array, "period"]
-) -> Bool[Array, "period"]:
-    """All but those far below the peak, as a filter's skirt is, and below the `least` too."""
-    return psd > jnp.minimum(1e-6 * psd.max(), least)
 
 
 def empty_segments(edges: Edges | None, signal: Signal, noise: Signal, least: Array) -> np.ndarray:

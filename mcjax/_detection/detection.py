@@ -13,7 +13,7 @@ from mcjax._detection.band import as_edges
 from mcjax._detection.counting import ENERGY_DETECTOR, Condition, count, noise_powers
 from mcjax._detection.detectors import Detectors
 from mcjax._detection.roc import Detection
-from mcjax._detection.task import Task, sought_in
+from mcjax._detection.task import Task
 from mcjax._detection.trials import Trials, scene_in
 from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._sampler.delay import Delay, Ideal
@@ -22,6 +22,7 @@ from mcjax._signals import Signal, SignalFunction, as_signal, check_signal
 from mcjax._study.checkpoint import checkpointing
 from mcjax._study.fingerprint import describe
 from mcjax._study.full_scale import check_full_scale
+from mcjax._study.occupancy import sought_in
 from mcjax._study.precision import precise_when_long
 from mcjax._study.request import Request, check_used, either, is_estimator
 from mcjax._study.variants import as_lengths, as_levels, described, is_snr, named, rows_fit, size_of
@@ -127,14 +128,14 @@ def detection(
     groups, sources = task.detectors(requests, list(solvers.values()), delay)
 
     is_rare = request.engine == "wishart" and false_alarm < _RARE
-    is_tilted = is_rare and all(map(_suits_tilting, groups))
+    is_tilted = is_rare and not (signal + noise).varies and all(map(_suits_tilting, groups))
     scores = min(len(group.scores) for group in groups)
     fewest = _TILTED if is_tilted else math.ceil(_ALARMS / false_alarm / scores)
     if fewest >= 2**31 or false_alarm < _RAREST:
         raise ValueError(
             f"false_alarm={false_alarm:g} is too rare to count. Importance sampling reaches "
-            f"{_RAREST:g}, with engine='wishart', the solvers 'ls', 'classic' and 'ml', and no "
-            "Network"
+            f"{_RAREST:g}, with engine='wishart', the solvers 'ls', 'classic' and 'ml', one fixed "
+            "scene and no Network"
         )
 
     settings = {

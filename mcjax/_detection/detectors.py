@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mcjax._detection.band import Edges, bins_in_band, occupied_segments, strong_bins
+from mcjax._detection.band import Edges, bins_in_band, strong_bins
 from mcjax._detection.floor import floor_beside, median_floor
 from mcjax._detection.passing import Counter, Rate, Scores
 from mcjax._signals import Signal
 from mcjax._study.functions import implied_rate
 from mcjax._study.job import Job, prepare
 from mcjax._study.measurement import Solved, Statistic, scenes_of
+from mcjax._study.occupancy import occupied_segments
 from mcjax._study.request import Method, Request
 from mcjax._study.running_moments import RunningMoments, moments_of
 from mcjax._support.numerics import resampled

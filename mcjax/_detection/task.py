@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from mcjax._detection.band import (
     Edges,
     bins_in_band,
     check_band,
     empty_segments,
-    faintest,
     one_scene,
     strong_bins,
 )
@@ -20,18 +19,9 @@ from mcjax._detection.detectors import Detector, Detectors, InBand, InSegments
 from mcjax._detection.full_rate import full_rate
 from mcjax._estimate.solvers import with_floor
 from mcjax._sampler.delay import Delay
-from mcjax._signals import (
-    Signal,
-    as_sum,
-    at_sensors,
-    centred,
-    check_resolution,
-    has_function,
-    unfaded,
-    with_stated_truths,
-)
+from mcjax._signals import Signal, at_sensors, centred, check_resolution, has_function
 from mcjax._study.boards import Boards
-from mcjax._study.keys import key_for
+from mcjax._study.occupancy import faintest
 from mcjax._study.request import Method, Request, Solving
 from mcjax._study.variants import size_of
 from mcjax._support.batching import BYTES_PER_SAMPLE
@@ -39,15 +29,6 @@ from mcjax._support.devices import fits_in_memory
 
 Weights = Float[np.ndarray, "scores period"]  # each score's, on the segments' densities
 _UNSET: Any = np.zeros(0)  # each study gets its own thresholds
-
-
-def sought_in(signal: Signal, noise: Signal, key: PRNGKeyArray) -> Signal:
-    """A model of where each trial's signal lies. A detector is not told how that has faded."""
-    # As a term beside the noise it keeps its stream, so that a key draws the trial's own scene.
-    is_own = [True] * len(signal.parts) + [False] * len(noise.parts)
-    scene = as_sum(signal + noise)
-    terms = scene.keeping(is_own)
-    return unfaded(with_stated_truths(terms, key_for(scene, key), traced=False) or terms)
 
 
 class Task(NamedTuple):
@@ -102,7 +83,7 @@ class Task(NamedTuple):
         return detector._replace(measures_floor=self.measures_floor), scores
 
     def _in_segments(self, period: int, length: int) -> tuple[Detector, Weights]:
-        least = faintest(self.noise, period, length, self.highest_level)
+        least = faintest(self.noise.psd(period), length, self.highest_level)
         scores = empty_segments(self.edges, self.sought, self.noise, least)
         if self.measures_floor:
             if 2 * len(scores) <= period:

@@ -16,7 +16,8 @@ from mcjax._study.engines import Drawn, Engine
 from mcjax._study.functions import TrialEstimator
 from mcjax._study.job import Job
 from mcjax._study.keys import OWN_STREAM
-from mcjax._study.wishart import Law, Wishart
+from mcjax._study.wishart import Wishart
+from mcjax._study.wishart_laws import Law
 from mcjax._support.devices import fits_in_memory
 from mcjax._support.numerics import einsum, gram
 from mcjax._support.precision import widened

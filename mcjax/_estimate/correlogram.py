@@ -8,7 +8,7 @@ from mcjax._estimate.frames import FilteredFrames
 from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.stream import Stream
-from mcjax._estimate.validate import as_channels, check_levels, check_size
+from mcjax._estimate.validate import as_record, check_levels, check_size
 from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Sampler, resolve
 from mcjax._sampler.delay import Delay, Filter, Ideal
@@ -73,12 +73,9 @@ def correlogram(
     needs_range = solver.sees_floor or bool(uncertainty) or board.sensor_channels == board.period
 
     def estimate(y: ArrayLike, delay: Delay, solver: Solver) -> Spectrum:
-        samples = as_channels(y, board, move=False)
-        length = samples.shape[-1]
-        if length == 0:
-            raise ValueError(f"the record is empty: y has shape {samples.shape}")
+        samples = as_record(y, board)
         real = not jnp.iscomplexobj(samples)
-        record = WholeRecord(board, length, delay, solver, real, wide=needs_range)
+        record = WholeRecord(board, samples.shape[-1], delay, solver, real, wide=needs_range)
         estimator = Estimator(record, solver, sample_rate(fs), uncertainty=bool(uncertainty))
         with beside(samples):
             check_size(samples.shape[:-2], 1, estimator.geometry, solver, uncertainty)

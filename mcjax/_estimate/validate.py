@@ -53,6 +53,14 @@ def as_channels(
     return y
 
 
+def as_record(y: ArrayLike, board: FrontEnd) -> Inexact[Array, "*batch channels length"]:
+    """The same for whole records, which stay where they are and must not be empty."""
+    samples = as_channels(y, board, move=False)
+    if samples.shape[-1] == 0:
+        raise ValueError(f"the record is empty: y has shape {samples.shape}")
+    return samples
+
+
 def check_size(
     batch: tuple[int, ...],
     bins: int,

@@ -1,7 +1,7 @@
 """Samplers as they are built, whose channels are not matched."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from mcjax._sampler import PERFECT, TIMING, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
 from mcjax._sampler.mixer import Mixer
 from mcjax._sampler.network import Network
-from mcjax._sampler.pattern import Pattern, check_pattern
+from mcjax._sampler.pattern import MAX_PERIOD, Pattern, check_pattern, nearest_offsets
+from mcjax._sampler.trainable import Build, Parameters, changes_in, check_hardness, parameters_for
 from mcjax._support.checks import (
     array_module,
     check_array,
@@ -24,7 +25,7 @@ from mcjax._support.display import Axes, Summarized
 from mcjax._support.messages import brief, listed
 from mcjax._support.pytree import static
 
-Parameters = dict[str, Float[Array, "..."]]
+_OF_A_MIXER = ("chips", "matrix")
 
 
 class Hardware(Sampler, Summarized):
@@ -97,6 +98,34 @@ class Hardware(Sampler, Summarized):
         self._set(period=pattern.period, grid=nominal.offsets.astype(float), **values)
         self._set(bits=None if bits is None else _depths(bits, pattern.channels))
 
+    @classmethod
+    def from_times(cls, period: int, times: ArrayLike) -> "Hardware":
+        """The board whose channels sample at these times, and have no other flaw.
+
+        Its offsets are the nearest that are distinct, and the rest of each time is its skew. So the
+        times may be traced, and may pass whole numbers and each other as you train them. Add flaws
+        with `replace`.
+
+        Args:
+            period: The Nyquist samples after which the times repeat.
+            times: When each channel samples, in Nyquist samples. They keep the order given. Traced
+                ones give NaN if one lies a whole period outside 0 to `period`.
+
+        Returns:
+            A `Hardware` with these `times`.
+
+        Examples:
+            >>> board = mc.Hardware.from_times(7, [2.75, 0, 1.25])
+            >>> print(board.offsets, board.skew)
+            [3 0 1] [-0.25  0.    0.25]
+        """
+        period = check_int("period", period, most=MAX_PERIOD)
+        values = check_array("times", times, ndim=1, real=True)
+        if len(values) > period:
+            raise ValueError(f"a period of {period} has no room for {len(values)} channels' times")
+        offsets = nearest_offsets(period, values)
+        return cls(Pattern(period, offsets), skew=values - offsets)
+
     @property
     def offsets(self) -> Int[Array, "channels"]:
         """The pattern's offsets, without the skew. A mixer's are zeros."""
@@ -144,7 +173,7 @@ class Hardware(Sampler, Summarized):
         board = Hardware(**settings)
         return board._replace(_lacks_full_scale=True) if lacks else board
 
-    def trainable(self, *fields: str) -> tuple[Parameters, Callable[[Parameters], "Hardware"]]:
+    def trainable(self, *fields: str) -> tuple[Parameters, Build["Hardware"]]:
         """Parameters for an optimiser, and a function that makes a valid board of any such.
 
         Each parameter starts at zero, which stands for this board. That of `gain` or `full_scale`
@@ -153,7 +182,8 @@ class Hardware(Sampler, Summarized):
         concrete, so they cost nothing under `jit` or `grad`.
 
         Args:
-            *fields: Some of "gain", "skew", "dc", "noise", "jitter" and "full_scale".
+            *fields: Some of "gain", "skew", "dc", "noise", "jitter" and "full_scale". A board
+                of a mixer also takes "chips" or "matrix", as `Mixer.trainable` does.
 
         Returns:
             `parameters, build`: a dict of real arrays by field, and the function.
@@ -163,28 +193,36 @@ class Hardware(Sampler, Summarized):
             >>> print(build({"skew": parameters["skew"] + 0.25}).times)
             [0.25 1.25 3.25]
         """
-        if not fields or not set(fields) <= set(PERFECT):
-            raise ValueError(f"name some fields to train, of {listed(PERFECT)}, not {fields}")
+        known = [*PERFECT, *(() if self._mixer is None else _OF_A_MIXER)]
+        if not fields or not set(fields) <= set(known):
+            raise ValueError(f"name some fields to train, of {listed(known)}, not {fields}")
         for name in TIMING:
             if self._mixer is not None and name in fields:
                 raise no_timing(name)
         if resolve(self).bits is None and "full_scale" in fields:
             raise ValueError("full_scale does nothing without bits: give the board some")
 
+        starts = {name: getattr(self, name) for name in fields if name in PERFECT}
+        mixed = [name for name in fields if name in _OF_A_MIXER]
+        of_mixer: Parameters = {}
+        if mixed:
+            of_mixer, build_mixer = cast(Mixer, self._mixer).trainable(*mixed)
+
         def moved(name: str, change: Array) -> Array:
-            start = getattr(self, name)
-            change = change[0] + 1j * change[1] if jnp.iscomplexobj(start) else change
+            start = starts[name]
             if name in ("gain", "full_scale"):
                 return start * jnp.exp(change)
             return abs(start + change) if name in ("noise", "jitter") else start + change
 
-        def build(parameters: Parameters) -> Hardware:
-            if set(parameters) != set(fields):
-                raise ValueError(f"the parameters must be {fields}, not {tuple(parameters)}")
-            return self.replace(**{name: moved(name, parameters[name]) for name in fields})
+        def build(parameters: Parameters, hardness: ArrayLike = 0.0) -> Hardware:
+            changes = changes_in(parameters, starts | of_mixer)
+            check_hardness(hardness, fields)
+            new: dict[str, Any] = {name: moved(name, changes[name]) for name in starts}
+            if mixed:
+                new["pattern"] = build_mixer({name: changes[name] for name in mixed}, hardness)
+            return self.replace(**new)
 
-        rows = {name: (2,) if jnp.iscomplexobj(getattr(self, name)) else () for name in fields}
-        return {name: jnp.zeros((*rows[name], self.channels)) for name in fields}, build
+        return parameters_for(starts) | of_mixer, build
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Axes:
         """Draw each channel's errors; `mcjax.plot.hardware` lists the options."""

@@ -1,15 +1,17 @@
 """Samplers that mix the segments: the modulated wideband converter, and any other matrix."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, DTypeLike, Inexact
+from jaxtyping import Array, ArrayLike, Complex, DTypeLike
 
 from mcjax._sampler import FrontEnd, Geometry, Sampler
-from mcjax._sampler.mixing import is_symmetric
+from mcjax._sampler.chips import Chips, at_unit_rms, chip_matrix, chips_of, hardened, row_rms
+from mcjax._sampler.mixing import is_symmetric, mirrors
 from mcjax._sampler.pattern import MAX_PERIOD
-from mcjax._support.checks import array_module, check_array, check_int, is_traced
+from mcjax._sampler.trainable import Build, Parameters, changes_in, check_hardness, parameters_for
+from mcjax._support.checks import check_array, check_int, is_traced
 from mcjax._support.display import Axes
 from mcjax._support.pytree import static
 
@@ -19,8 +21,8 @@ class Mixer(Sampler):
 
     Each segment is moved to baseband, and sampled once a period. So a mixer needs no delay filter.
     It goes wherever a `Pattern` goes. `from_chips` makes a modulated wideband converter, and
-    `optimize_mixer` chooses its signs. Mixers of one size stack, for `vmap`, and `jax.grad` takes
-    the matrix. See docs/mixers.md.
+    `optimize_mixer` chooses its signs. For a loss of your own, use `trainable`. Mixers of one size
+    stack, for `vmap`, and `jax.grad` takes the matrix. See docs/mixers.md.
 
     Args:
         matrix: Shaped (channels, period), with the segments in ascending frequency. It plays the
@@ -100,6 +102,61 @@ class Mixer(Sampler):
         return cls(chip_matrix(values, segments), real=real)
 
     @property
+    def chips(self) -> Chips:
+        """The real chips from which `from_chips` makes this mixer. It raises if there are none."""
+        return self._chips()[0]
+
+    def _chips(self) -> tuple[Chips, int]:
+        if is_traced(self):
+            raise ValueError(
+                "a traced mixer's chips cannot be found: take them outside jit or grad"
+            )
+        return chips_of(np.asarray(self._front_end().nominal.matrix))
+
+    def trainable(self, *fields: str) -> tuple[Parameters, Build["Mixer"]]:
+        """Parameters for an optimiser, and a function that makes a valid mixer of any such.
+
+        They start at zero, which stands for this mixer, and are added to its chips or its matrix.
+        Each row is then scaled back to the power that it had, so that none grows to beat a board's
+        noise. A `real` mixer stays real.
+
+        For chips, `build(parameters, hardness)` also pushes each towards its sign. Raise `hardness`
+        from 0 to 1 as you train. At 1 the chips are exactly ±1, and have no gradient.
+
+        Args:
+            *fields: "chips" or "matrix". The matrix has a parameter for each part of each entry.
+
+        Returns:
+            `parameters, build`: a dict with one real array, and the function.
+
+        Examples:
+            >>> parameters, build = mc.Mixer.from_chips([[1, -1, 1]]).trainable("chips")
+            >>> moved = {"chips": parameters["chips"] - np.array([[1.5, 0, 0]])}
+            >>> print(build(moved).chips.round(2), build(moved, hardness=1).chips)
+            [[-0.58 -1.15  1.15]] [[-1. -1.  1.]]
+        """
+        if fields not in (("chips",), ("matrix",)):
+            raise ValueError(f"name one field to train, 'chips' or 'matrix', not {fields}")
+        (name,) = fields
+        nominal = self._front_end().nominal
+        start, segments = self._chips() if name == "chips" else (cast(Array, nominal.matrix), 0)
+        sizes = row_rms(start)
+
+        def build(parameters: Parameters, hardness: ArrayLike = 0.0) -> Mixer:
+            change = changes_in(parameters, {name: start})[name]
+            rows = start + check_array(name, change, ndim=2)
+            hardness = check_hardness(hardness, fields)
+            if name == "chips":
+                matrix = chip_matrix(sizes ** (1 - hardness) * hardened(rows, hardness), segments)
+            elif nominal.keeps_real:
+                matrix = sizes * at_unit_rms(rows + rows[:, mirrors(self.period)].conj())
+            else:
+                matrix = sizes * at_unit_rms(rows)
+            return Mixer(matrix, real=nominal.keeps_real)
+
+        return parameters_for({name: start}), build
+
+    @property
     def _geometry(self) -> Geometry:
         return Geometry.of_matrix(self.matrix, self.real)
 
@@ -131,17 +188,3 @@ class Mixer(Sampler):
     def __repr__(self) -> str:
         channels = self.channels if np.ndim(self.matrix) > 1 else "?"  # a leaf may be a placeholder
         return f"Mixer(period={self.period}, channels={channels}{', real=True' * self.real})"
-
-
-def chip_matrix(
-    chips: Inexact[Array, "branches period"], segments: int
-) -> Complex[Array, "branches*segments period"]:
-    """The Fourier coefficient of each waveform that brings each segment to each of its channels."""
-    xp = array_module(chips)
-    period = chips.shape[1]
-    sources = np.arange(period) - period // 2
-    targets = np.arange(segments) - segments // 2
-    harmonics = sources[None] - targets[:, None]
-    hold = np.sinc(harmonics / period) * np.exp(1j * np.pi * harmonics / period)
-    coefficients = xp.fft.ifft(chips)[:, harmonics % period]
-    return (coefficients * hold.astype(coefficients.dtype)[None]).reshape(-1, period)

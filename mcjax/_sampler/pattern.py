@@ -7,10 +7,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, DTypeLike, Float, Int, PRNGKeyArray
 
 from mcjax._sampler import FrontEnd, Geometry, Sampler, resolve
-from mcjax._support.checks import as_key, check_array, check_int, is_traced
+from mcjax._support.checks import array_module, as_key, check_array, check_int, is_traced
 from mcjax._support.display import Axes
 from mcjax._support.messages import listed
 
@@ -142,6 +142,22 @@ def check_pattern(pattern: object) -> FrontEnd:
             "pass its .pattern"
         )
     return resolve(pattern)
+
+
+def nearest_offsets(period: int, times: Float[Array, "channels"]) -> Float[Array, "channels"]:
+    """The distinct whole offsets that lie nearest to these times, in least squares.
+
+    In order of time, offsets are distinct if each less its rank never falls. So this is an isotonic
+    regression, whose value at i is the highest, over j ≤ i, of the lowest mean from j onwards.
+    """
+    xp = array_module(times)
+    order = xp.argsort(times)
+    ranks = np.arange(len(order))
+    sums = xp.cumsum(xp.append(0, times[order] - ranks))
+    sizes = 1 + ranks[None] - ranks[:, None]
+    means = xp.where(sizes > 0, (sums[None, 1:] - sums[:-1, None]) / sizes.clip(1), np.inf)
+    levels = xp.maximum.accumulate(means.min(1)).round().clip(0, period - len(order))
+    return (levels + ranks)[xp.argsort(order)]
 
 
 def fewest_channels(period: int) -> int:

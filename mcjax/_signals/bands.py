@@ -158,7 +158,7 @@ class Bands(Spectral):
         return (on_boundary | (abs(net) <= slack * abs(steps))).all()
 
     def _frames(self, length: int, period: int) -> int:
-        return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
+        return periodic_frames(length, period)
 
     def _response(self, bins: int) -> Inexact[Array, "bins"]:
         # Among so many bins, snapping an edge to a boundary would move it too far.
@@ -245,6 +245,11 @@ class Bands(Spectral):
 
     def __repr__(self) -> str:
         return f"Bands(edges={brief(self.limits)}, levels={brief(self.levels)}, real={self.real})"
+
+
+def periodic_frames(length: int, period: int) -> int:
+    """The periods of a periodic record whose first `length` show sharp edges well enough."""
+    return next_fast_len(max(2 * length, min(8 * length, 2**14 // period)), real=True)
 
 
 def rows_touched(widths: ArrayLike, period: int) -> int:

@@ -3,6 +3,7 @@
 from typing import cast
 
 from mcjax._signals.base import Signal, SumDraw, as_sum
+from mcjax._signals.flat_scenes import FlatSceneDraw
 from mcjax._signals.process import RecordDraw, own_draw
 from mcjax._signals.schedule import Schedule, SignalDraw
 
@@ -30,6 +31,9 @@ def quickest_draw(signal: Signal, schedule: Schedule) -> SignalDraw:
     direct = None if schedule.order is None else own_draw(signal, schedule)
     if direct is None or schedule.order is None:
         return whole_draw(signal, schedule)
+    flat = FlatSceneDraw.of(signal, schedule)
+    if flat is not None and flat.working_samples < direct.working_samples:
+        return flat
     # As measured, reading between the samples is about this much more work for each one held.
     reading = RecordDraw(schedule, signal).working_samples * (12 if schedule.order else 4)
     if schedule.on_grid or direct.working_samples * (schedule.order + 1) <= reading:

@@ -1,6 +1,8 @@
 """Any signal, through a new channel in each record. See "Fading" in docs/derivations.md."""
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -249,3 +251,14 @@ class Received(Wrapper):
 def unfaded(signal: Signal) -> Signal:
     """The same signal, whose keys draw the same scenes, but without any fading."""
     return replaced(signal, Faded, lambda part: part if part._overridden else unfaded(part.signal))
+
+
+def with_gains(scene: Signal) -> Signal:
+    """A scene as a sum of plain terms, with the gain of any flat channel in their powers."""
+
+    def own(part: Signal) -> Signal:
+        if isinstance(part, Received) and len(part.channel) == 1:
+            return with_gains(part.signal)._scaled(squared(part.channel[0]))
+        return part
+
+    return reduce(operator.add, map(own, scene.parts))

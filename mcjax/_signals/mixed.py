@@ -27,24 +27,25 @@ class SegmentDraw(AliasDraw):
     """
 
     def __call__(self, key: PRNGKeyArray, instants: Instants) -> Kept:
-        geometry = self.schedule.geometry
+        geometry, length = self.schedule.geometry, self.schedule.length
         bins = self._bins(key, self.rows)
         matrix = rows_for(geometry, self.real)[:, self.rows % geometry.period].astype(bins.dtype)
         # The transform costs the most, so it takes whichever has fewer rows.
         if len(bins) <= len(matrix):
-            y = complex_product(matrix, self._at_baseband(bins))
+            y = complex_product(matrix, at_baseband(bins, length))
         else:
-            y = self._at_baseband(complex_product(matrix, bins))
+            y = at_baseband(complex_product(matrix, bins), length)
         return real_part(y, geometry) if self.real else y
 
     @property
     def _first_bin(self) -> float:
         return 0.5 - self.frames * in_rows(np.array(-0.5), self.schedule.geometry.period).item()
 
-    def _at_baseband(self, bins: Complex[Array, "rows frames"]) -> Complex[Array, "rows length"]:
-        length = self.schedule.length
-        lowest = np.exp(1j * np.pi * (1 / self.frames - 1) * np.arange(length))
-        return inverse_fft(bins)[:, :length] * lowest.astype(bins.dtype)[None]
+
+def at_baseband(bins: Complex[Array, "rows frames"], length: int) -> Complex[Array, "rows length"]:
+    """The first samples of each row, whose bins fill a segment from edge to edge."""
+    lowest = np.exp(1j * np.pi * (1 / bins.shape[1] - 1) * np.arange(length))
+    return inverse_fft(bins)[:, :length] * lowest.astype(bins.dtype)[None]
 
 
 class FlatSegmentDraw(SignalDraw):

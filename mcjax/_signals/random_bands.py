@@ -1,12 +1,12 @@
 """A scene that is drawn afresh for each record."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray, UInt32
 
 from mcjax._sampler import Instants, Kept
 from mcjax._signals.aliases import AliasDraw
@@ -45,6 +45,8 @@ class RandomBands(Signal):
         power: If given, each scene is then scaled to this total power.
         on_grid: The period, if the bands are to be whole segments of it. True stands for one over
             the least width. Not with `real`.
+        segments: With `on_grid`, the only segments that bands may take, as in a plan of channels.
+            They are indices into `psd(period)`, and each band must be one segment wide.
         real: Whether it is real, with `count` bands from 0 to 0.5, and their mirror images.
 
     Examples:
@@ -60,6 +62,7 @@ class RandomBands(Signal):
     power: Float[Array, ""] | None
     count: int | tuple[int, ...] = static()
     slots: int | None = static()
+    segments: tuple[int, ...] | None = static()
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class RandomBands(Signal):
         *,
         power: ArrayLike | None = None,
         on_grid: bool | int = False,
+        segments: Iterable[int] | None = None,
         real: bool = False,
     ) -> None:
         """A traced width that does not fit gives NaN."""
@@ -90,7 +94,8 @@ class RandomBands(Signal):
             widths = positive("width", np.round(widths * slots) / slots, ndim=None)
         power = None if power is None else positive("power", power, or_zero=True)
         self._set(count=counts, width=widths, levels=levels, power=power, slots=slots)
-        self._set(real=bool(real))
+        allowed = None if segments is None else _allowed(segments, slots, widths, most)
+        self._set(segments=allowed, real=bool(real))
 
     @property
     def varies(self) -> bool:
@@ -120,8 +125,11 @@ class RandomBands(Signal):
         bottom, span = (0.0, 0.5) if self.real else (-0.5, 1.0)
         if self.slots is None:
             starts = _anywhere(places[:most], widths, span)
-        else:
+        elif self.segments is None:
             starts = _on_slots(places[: self.slots], choices[-2], widths)
+        else:
+            shuffled = jnp.argsort(places[: len(self.segments)])
+            starts = _starts(jnp.asarray(self.segments)[shuffled[:most]], self.slots)
         low = (starts % span).astype(widths.dtype)
         inside = jnp.stack([low, jnp.minimum(low + widths, span)], axis=1)
         wrapped = jnp.stack([0 * low, jnp.maximum(low + widths - span, 0)], axis=1)
@@ -133,15 +141,29 @@ class RandomBands(Signal):
         each = (1 + self.real) * jnp.mean(self.width) * jnp.mean(self.levels)
         return np.mean(self.count).item() * each if self.power is None else self.power + 0 * each
 
+    def _mean_bands(self) -> Signal:
+        """The mean of the scenes, if they keep to some `segments`."""
+        slots, segments = cast(int, self.slots), cast(tuple[int, ...], self.segments)
+        shape = np.isin(np.arange(slots), segments) * slots / len(segments)
+        return Bands.from_segments(shape)._scaled(self._mean_power())
+
     def _psd(self, bins: int) -> Float[Array, "bins"]:
         if "scene" in self._overridden:
             return self._over_scenes(lambda scene: scene._densities(bins), bins)
+        if self.segments is not None:
+            return self._mean_bands()._psd(bins)
         return jnp.full(bins, self._mean_power())
 
     def _autocorrelation(self, lags: Array) -> Array:
         if "scene" in self._overridden:
             return self._over_scenes(lambda scene: scene.autocorrelation(lags), lags.size)
+        if self.segments is not None:
+            return self._mean_bands()._autocorrelation(lags)
         return jnp.where(lags == 0, self._mean_power(), 0)
+
+    def is_flat(self, period: int) -> Bool[Array, ""]:
+        """Whether every scene is."""
+        return jnp.array(self.slots == period and not self._overridden)
 
     def _over_scenes(self, figure: Callable[[Signal], Array], size: int) -> Array:
         """The mean of a `figure` of this `size`, where a subclass's scenes leave no formula."""
@@ -174,9 +196,10 @@ class RandomBands(Signal):
         is_implied = self.slots is None or not isinstance(self.width, np.ndarray)
         is_implied = is_implied or round(1 / self.width.min(), 3) == self.slots
         on_grid = self.slots is not None if is_implied else self.slots
+        segments = "" if self.segments is None else f"segments={list(self.segments)}, "
         return (
             f"RandomBands({count}, width={brief(self.width)}, levels={brief(self.levels)}, "
-            f"power={brief(self.power)}, on_grid={on_grid}, real={self.real})"
+            f"power={brief(self.power)}, on_grid={on_grid}, {segments}real={self.real})"
         )
 
 
@@ -200,6 +223,22 @@ def _slots(on_grid: bool | int, widths: Float[Array, "*choices"], real: bool) ->
         "on_grid needs a complex signal, and a fixed width of 1 / period. For wider bands give "
         "on_grid=period, and widths that are multiples of 1 / period"
     )
+
+
+def _allowed(
+    segments: Iterable[int], slots: int | None, widths: Float[Array, "*choices"], most: int
+) -> tuple[int, ...]:
+    """The checked `segments`, in ascending order."""
+    if slots is None or np.any(np.round(widths * slots) != 1):
+        raise ValueError("segments needs on_grid, and bands that are one segment wide")
+    if not isinstance(segments, Iterable):
+        raise ValueError(f"segments must list the indices that bands may take, not {segments!r}")
+    allowed = sorted(check_int("each of segments", each, 0, slots - 1) for each in segments)
+    if len(set(allowed)) < len(allowed):
+        raise ValueError("segments must be distinct indices: for a mask, pass np.flatnonzero of it")
+    if len(allowed) < most:
+        raise ValueError(f"{most} bands do not fit in {len(allowed)} segments")
+    return tuple(allowed)
 
 
 def _chosen(choices: ArrayLike | Sequence[int], words: UInt32[Array, "*shape"]) -> Array:
@@ -227,7 +266,12 @@ def _on_slots(
     shuffled = jnp.argsort(jnp.where(is_free, words, np.uint32(2**32 - 1)))
     chosen = jnp.where(widths > 0, shuffled[: len(widths)], slots).sort()
     firsts = (chosen + extra.cumsum() - extra + (turn % slots).astype(jnp.int32)) % slots
-    return (firsts - slots // 2 - 0.5) / slots + 0.5
+    return _starts(firsts, slots)
+
+
+def _starts(segments: Int[Array, "bands"], slots: int) -> Float[Array, "bands"]:
+    """How far above -1/2 each segment begins."""
+    return (segments - slots // 2 - 0.5) / slots + 0.5
 
 
 class SceneDraw(SignalDraw):

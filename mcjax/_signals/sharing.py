@@ -4,6 +4,7 @@ A sensor draws with a key of its own. The terms that vary are first wrapped in `
 their scenes from the trial's key instead.
 """
 
+import operator
 from functools import reduce
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, PyTree
 
-from mcjax._signals.base import Signal, Sum, Wrapper
+from mcjax._signals.base import Signal, Sum, Wrapper, is_plain
 from mcjax._signals.fading import Faded
 from mcjax._signals.process import own_draw, signals_in
 from mcjax._signals.random_bands import SceneDraw
@@ -66,6 +67,17 @@ def shared(signal: Signal, streams: tuple[int, ...] = ()) -> Signal:
 def pinned(tree: PyTree, key: PRNGKeyArray) -> PyTree:
     """The same signal or draw, whose shared scenes are those of the trial that has this key."""
     return replaced(tree, Shared, lambda part: part._replace(key=key))
+
+
+def without_gains(signal: Signal) -> Signal:
+    """The sum of its terms without their flat fading and sharing, which change no scene's form."""
+
+    def own(part: Signal) -> Signal:
+        if isinstance(part, Shared) or (is_plain(part, Faded) and part.taps == 1):
+            return without_gains(part.signal)
+        return part
+
+    return reduce(operator.add, map(own, signal.parts))
 
 
 def sensor_key(key: PRNGKeyArray, sensor: Int[Array, ""]) -> PRNGKeyArray:

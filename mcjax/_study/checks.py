@@ -82,9 +82,18 @@ def _check_inherited_truth(study: Study, signal: Signal) -> None:
 
 def _check_leakage(study: Study, estimator: Estimator, signal: Signal, length: int) -> None:
     snapshots = estimator.accumulator.correction.length(length)
-    leakage = edge_leakage(signal, estimator.geometry.period, snapshots)
+    period = estimator.geometry.period
+    truth, deviation = np.asarray(study.truth), np.sqrt(np.asarray(study.variance))
+    if signal.varies:  # one scene stands for all
+        signal = signal.scene(jax.random.key(0))
+        own = np.asarray(signal.psd(period)) / float(estimator.fs)
+        # The errors of a solver that sees the floor follow the scene, and others its total power.
+        if estimator.solver.sees_floor:
+            deviation = deviation * own / np.where(truth > 0, truth, 1)
+        truth = own
+    leakage = edge_leakage(signal, period, snapshots)
     # Where the estimates hardly vary, an error still has to matter beside the density itself.
-    noticed = np.maximum(np.sqrt(np.asarray(study.variance)), np.asarray(study.truth) / 10)
+    noticed = np.maximum(deviation, truth / 10)
     spoiled = abs(leakage) / float(estimator.fs) > noticed
     if spoiled.any():
         warn(

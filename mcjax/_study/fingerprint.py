@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from mcjax._support.checks import is_key
+from mcjax._support.models import sealed
 from mcjax._support.program import calls_python, equations, nested
 
 _ONE_LAW = {"direct", "samples"}  # engines whose trials can be pooled
@@ -17,6 +18,7 @@ _ONE_LAW = {"direct", "samples"}  # engines whose trials can be pooled
 
 def describe(value: PyTree) -> str:
     """A value's repr, with a digest of its numbers, since the repr may abbreviate them."""
+    value = sealed(value)
     leaves = jax.tree.leaves(value)
     return f"{value!r} #{_digest('', leaves)}" if leaves else repr(value)
 

@@ -32,7 +32,7 @@ class NetworkWishart(Engine):
     sensors: Stack[Wishart]
 
     def __call__(self, keys: PRNGKeyArray, estimators: Sequence[TrialEstimator]) -> list[Drawn]:
-        covariances = self.sensors.map(lambda own, at: own.covariances(_keys_at(keys, at)))
+        covariances = self.sensors.map(lambda own, at: own.covariances(_keys_at(keys, at), keys))
         return [Drawn(_in_rows(covariances))] * len(estimators)
 
 

@@ -11,7 +11,6 @@ from jaxtyping import Array
 from mcjax._estimate.estimator import Estimator
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.whole_record import WholeRecord
-from mcjax._sampler import resolve
 from mcjax._sampler.hardware import nominal_of
 from mcjax._signals import Signal, signals_in
 from mcjax._signals.base import Function
@@ -41,7 +40,7 @@ def settings_of(setup: Setup, method: Method, measurement: Measurement) -> dict[
         "statistic": _describe_statistic(method, measurement),
         "truth": "own" if stated is None else stated.tolist(),
     }
-    assumed = resolve(setup.assume, fusing=True)
+    assumed = setup.assumed_board
     if setup.board.is_network:
         settings["assume"] = "itself" if request.assume is None else describe(setup.assume)
     elif not setup.boards.are_ideal or assumed.flaws or nominal_of(assumed) != nominal_of(board):

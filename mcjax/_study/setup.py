@@ -13,6 +13,7 @@ from mcjax._estimate.solvers import Solver, solver_for
 from mcjax._estimate.spectrum import Spectrum
 from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Kept, Sampler, resolve
+from mcjax._sampler.delay import Delay
 from mcjax._sampler.hardware import assumed
 from mcjax._sampler.network import Network
 from mcjax._sampler.tolerances import split_tolerances
@@ -53,6 +54,7 @@ class Setup:
         nominal, _ = split_tolerances(request.pattern)
         self.assume = assumed(nominal, request.assume)
         self.board = resolve(nominal, fusing=True)
+        self.assumed_board = resolve(self.assume, fusing=True)
         for board in (nominal, self.assume):
             check_full_scale(board, request.signal)
         self.samples = request.length * nominal.period
@@ -84,7 +86,7 @@ class Setup:
 
     def measurement(self, method: Method) -> Measurement:
         """A method's estimator and statistic, with the truth in that estimator's bins."""
-        estimator, spectrum = self._estimator(method)
+        estimator, spectrum = self._trial_estimator(method)
         statistic = None
         if method.statistic is not None:
             statistic = UserStatistic(statistic_program(method.statistic, spectrum, self.traced))
@@ -97,7 +99,7 @@ class Setup:
         varying = self.known if self.known.varies else None
         modelled = mean if varying is None else cast(Array, np.zeros(bins, mean.dtype))
         steady = self._stated_truth(bins)
-        if not self._lacks_truth:
+        if not self.lacks_truth:
             steady = modelled
         elif steady is not None and varying is not None:
             steady -= mean
@@ -106,7 +108,7 @@ class Setup:
             estimator, steady, modelled, varying, estimator.fs, has_covariance, statistic
         )
 
-    def _estimator(self, method: Method) -> tuple[TrialEstimator, Spectrum]:
+    def _trial_estimator(self, method: Method) -> tuple[TrialEstimator, Spectrum]:
         """The estimator, and the shapes and types of one trial's spectrum."""
         fs = cast(Array, self.request.fs)
         if is_estimator(method.solver):
@@ -115,13 +117,18 @@ class Setup:
             y = jax.eval_shape(self._samples, self.key)
             function = FunctionEstimator(method.solver, self.assume, y, fs, self.traced)
             return function, function.program.result
-        board = resolve(self.assume, fusing=True)
+        board = self.assumed_board
         solver = solver_for(cast(str | Solver, method.solver), board)
-        real = board.bits is not None and self._has_real_samples()  # only rounding depends on it
-        record = WholeRecord(board, self.request.length, method.delay, solver, real)
         zeros = partial(jnp.zeros, board.period)
         shapes = jax.eval_shape(lambda: Spectrum(zeros(), zeros(), jnp.array(True)))
-        return Estimator(record, solver, fs), shapes
+        return self.estimator(solver, method.delay), shapes
+
+    def estimator(self, solver: Solver, delay: Delay) -> Estimator:
+        """The correlogram, for the board that is assumed."""
+        board = self.assumed_board
+        real = board.bits is not None and self._has_real_samples()  # only rounding depends on it
+        record = WholeRecord(board, self.request.length, delay, solver, real)
+        return Estimator(record, solver, cast(Array, self.request.fs))
 
     def _has_real_samples(self) -> bool:
         if self.functions is None:
@@ -129,20 +136,20 @@ class Setup:
         return not jnp.iscomplexobj(jax.eval_shape(self._samples, self.key))
 
     def _samples(self, key: PRNGKeyArray) -> Kept:
-        return self._sampling(bins=()).take(key[None], key[None]).y[0]
+        return self.sampling(bins=()).take(key[None], key[None]).y[0]
 
     @property
-    def _lacks_truth(self) -> bool:
+    def lacks_truth(self) -> bool:
         return self.functions is not None and self.stated is None
 
     def _stated_truth(self, bins: int) -> Float[Array, "bins"] | None:
         truth = self.request.truth
-        if truth is not None and not self._lacks_truth:
+        if truth is not None and not self.lacks_truth:
             raise ValueError(
                 "a signal model knows its own truth, and so does a function that returns its psd: "
                 "give truth only with a function that does not"
             )
-        if self._lacks_truth and truth is None and bins > self.samples:
+        if self.lacks_truth and truth is None and bins > self.samples:
             raise ValueError(
                 f"{self.samples:,} samples cannot measure the truth in {bins:,} bins: give truth"
             )
@@ -175,22 +182,22 @@ class Setup:
         if is_fused:
             return fused.FusedWhite(cast(White, self.signal), self.request.length)
         if self.request.engine == "wishart":
-            return self._wishart(cast(Estimator, measurements[0].estimator))
+            return self.wishart(cast(Estimator, measurements[0].estimator))
         bins = tuple(each.bins if each.steady is None else 0 for each in measurements)
-        return self._sampling(bins)
+        return self.sampling(bins)
 
-    def _sampling(self, bins: tuple[int, ...]) -> Samples:
+    def sampling(self, bins: tuple[int, ...]) -> Samples:
         engines = list(map(cache(lambda source: source.samples(bins)), self.sources))
         return NetworkSamples(Stack.of(engines)) if self.board.is_network else engines[0]
 
-    def _wishart(self, estimator: Estimator) -> Engine:
+    def wishart(self, estimator: Estimator) -> Engine:
         record, knows_board = cast(WholeRecord, estimator.accumulator), self.request.assume is None
         if not self.board.is_network:
             return Wishart(self.signal, self.boards, record, knows_board)
 
         def engine(source: Source, assume: Sampler) -> Wishart:
             own = WholeRecord(resolve(assume), self.request.length, record.delay, estimator.solver)
-            return Wishart(self.models, source.boards, own, knows_board)
+            return Wishart(source.models, source.boards, own, knows_board)
 
         each = engine if is_traced(self.assume) else cache(engine)
         return NetworkWishart(Stack.of(list(map(each, self.sources, self.assume._members))))

@@ -51,7 +51,8 @@ def _name(value: object) -> str:
         network = f"{sensors} sensor{'s' * (sensors > 1)}, " if board.is_network else ""
         kind = "mixer, " if board.mixes else ""
         return f"{network}{kind}{board.sensor_channels} of {board.period}"
-    return getattr(getattr(value, "func", value), "__name__", "estimator").strip("<>")
+    function = getattr(value, "func", value)
+    return getattr(function, "__name__", type(function).__name__).strip("<>")
 
 
 def described(members: Mapping[str, object]) -> list[str]:

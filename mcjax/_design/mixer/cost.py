@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mcjax._design.objectives.family import Family
 from mcjax._design.objectives.prediction import geometry_errors
 from mcjax._sampler import Geometry
-from mcjax._sampler.mixer import chip_matrix
+from mcjax._sampler.chips import chip_matrix
 from mcjax._support.pytree import Pytree, static
 
 Chips = Float[Array, "branches period"]

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.optimize import linear_sum_assignment
 
 from mcjax._sampler.hardware import Hardware
-from mcjax._sampler.pattern import Pattern, feasible_size
+from mcjax._sampler.pattern import feasible_size
 from mcjax._support.checks import check_array, check_int, positive
 from mcjax._support.messages import listed
 
@@ -100,10 +99,8 @@ class TimingConstraints(NamedTuple):
         return apart[:, pairs].min(1, initial=np.inf) >= self.min_gap - _SLACK
 
     def hardware(self, times: Float[np.ndarray, "channels"]) -> Hardware:
-        """The nearest distinct offsets, in order of time, with the rest as skew."""
-        times = np.sort(times)
-        _, offsets = linear_sum_assignment((times[:, None] - np.arange(self.period)) ** 2)
-        return Hardware(Pattern(self.period, offsets), skew=times - offsets)
+        """Their board, with its channels in order of time."""
+        return Hardware.from_times(self.period, np.sort(times))
 
     def _distance(self, difference: np.ndarray) -> np.ndarray:
         """The size of a difference of times, the shorter way round the period."""

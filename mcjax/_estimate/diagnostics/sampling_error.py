@@ -10,6 +10,7 @@ from mcjax._estimate.diagnostics.positivity import squared_errors
 from mcjax._estimate.solvers import Solver
 from mcjax._estimate.solvers.base import Covariance, Readout, signal_of
 from mcjax._sampler import Geometry
+from mcjax._support.models import unsealed
 from mcjax._support.numerics import einsum, or_one, root, scaled, squared
 
 
@@ -59,7 +60,7 @@ def sampling_error(
     unit = (1 / or_one(power)).astype(psd.dtype)  # fourth powers would leave float32's range
     bands = bands._replace(covariances=scaled(bands.covariances, unit))
     geometry = geometry.scale_noise(unit)
-    probes, weights = solver.linearize(jnp.where(power > 0, psd * unit, 1), geometry)
+    probes, weights = unsealed(solver).linearize(jnp.where(power > 0, psd * unit, 1), geometry)
     readout = Readout(probes, geometry.fold(jnp.asarray(weights).T).T)
 
     pairings = bands.pairings(probes, outer=True).sum(0) / count

@@ -7,6 +7,7 @@ from mcjax._estimate.solvers.nonnegative import NNLS
 from mcjax._estimate.solvers.sparse import CLOMP, MUSIC, SOMP
 from mcjax._sampler import FrontEnd, check_identifiable, check_solvable, not_for_networks
 from mcjax._support.checks import is_users
+from mcjax._support.models import sealed
 
 SOLVERS: dict[str, Solver] = {
     "classic": Classic(),
@@ -31,7 +32,7 @@ def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False)
     if found.is_linear or uncertainty:
         check_identifiable(board)
     found._check(board.channels)
-    return found
+    return sealed(found)
 
 
 def _check_fusing(solver: Solver, given: str | Solver, uncertainty: bool) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from mcjax._sampler import Geometry, by_sensor, diagonal_matrix, diagonal_of, joined, sensors_in
 from mcjax._support.batching import map_batch
 from mcjax._support.checks import nan_unless
+from mcjax._support.models import unsealed
 from mcjax._support.numerics import einsum, like_rank, or_one, scaled, squared
 from mcjax._support.pytree import Pytree
 
@@ -161,7 +162,7 @@ def densities(
     solver: Solver, covariance: Covariance, geometry: Geometry, count: ArrayLike
 ) -> Solution:
     """Subtract the channels' noise and solve. There is one density for each steering column."""
-    psd, converged = solver.solve(signal_of(covariance, geometry), geometry, count)
+    psd, converged = unsealed(solver).solve(signal_of(covariance, geometry), geometry, count)
     if geometry.on_grid:
         return psd, converged
     return nan_unless(geometry.is_valid, psd), converged
