@@ -53,6 +53,7 @@ nav:
       - guides/recordings.md
       - guides/studies.md
       - guides/sensor.md
+      - guides/training.md
       - extending.md
   - Notebooks:
       - notebooks/1-first-spectrum.md
@@ -63,6 +64,7 @@ nav:
       - notebooks/6-real-hardware.md
       - notebooks/7-mixers.md
       - notebooks/8-a-simulation-section.md
+      - notebooks/9-training.md
   - Topics:
       - estimators.md
       - uncertainty.md

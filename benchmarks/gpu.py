@@ -32,9 +32,11 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 import peers  # noqa: E402
+import training  # noqa: E402
 import workloads  # noqa: E402
 
 MAIN_JOB = "(101, 25) white, Lagrange"
+TRAINING = "training: the guide's step"
 # These compile with nothing else running, which gives the time to a first answer.
 ALONE = (MAIN_JOB, "(101, 25) band-pass, Lagrange", "study: scene", "study: scene, ml")
 QUICK = ("theory: white", "kernel: correlogram", "search: minimal_pattern", f": {MAIN_JOB}")
@@ -176,6 +178,25 @@ class Contest:
         return {"first_s": first, **self._measure("the peer", partial(run, trials), trials)}
 
 
+def training_step(is_small, seconds):
+    """The training guide's step. Its loss must fall and, on a card, be what the CPU finds."""
+    task = training.guide()
+    step = gpu_checks.jit(task.step)
+    first = seconds_of(partial(step, task.first, 0))
+    carry, losses = task.first, []
+    for index in range(task.steps // 3 if is_small else task.steps):
+        carry, loss = step(carry, index)
+        losses.append(float(loss))
+    found = gpu_checks.within(0.5, share_of_first_loss=np.mean(losses[-10:]) / losses[0])
+    if jax.default_backend() != "cpu":
+        with gpu_checks.on_host(double=False):
+            own = training.guide()
+            exact = float(gpu_checks.jit(own.loss)(own.first[0], jax.random.fold_in(own.key, 0), 0))
+        found |= gpu_checks.within(0.05, loss=abs(losses[0] / exact - 1))
+    times = timings(partial(step, task.first, 0), seconds)
+    return {"first_s": first, "step_ms": 1e3 * np.median(times), **found}
+
+
 def peak_memory():
     return {"GB": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e9}
 
@@ -193,6 +214,7 @@ def stages(contests, rivals, is_small, seconds):
         "versions": versions,
         "ceilings": partial(ceilings, 512 if is_small else 4096, seconds),
         **of_contests("first speed", Contest.first_calls, ALONE),
+        TRAINING: partial(training_step, is_small, seconds),
     }
     # These time nothing, and most of their work is compiling on one core.
     untimed = {
@@ -221,7 +243,7 @@ def report(records, contests, rivals):
             found = found.get(name, {})
         return found or np.nan
 
-    for name in filter(records.get, ("versions", "ceilings", "peak memory")):
+    for name in filter(records.get, ("versions", "ceilings", TRAINING, "peak memory")):
         print(f"\n{name}: {json.dumps(records[name])}")
     columns = ["workload", "eager, µs", "jit, µs", "first call, s", "peak GB"]
     columns += [f"{name} ÷ eager" for name in rivals]

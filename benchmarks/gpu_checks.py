@@ -27,10 +27,10 @@ ON_BOARD = ("likelihood", "calibrate", "reconstruct")
 DETRENDED = ("welch_detrended", "spectrogram_detrended")
 # Judged in norm, and not value by value. A waveform passes through zero, detrending leaves a hole
 # at 0 Hz, and the tolerance of "nnls" is relative to the strongest bin.
-BY_NORM = ("sample", "reconstruct", *DETRENDED, "welch_nnls", "mixer")
+BY_NORM = ("sample", "reconstruct", *DETRENDED, "welch_nnls", "mixer", "examples")
 # In float64 these are other functions: JAX's generators draw other symbols and boards, and a trend
 # is told from its aliases with a smaller ridge. So the CPU computes them in float32.
-IN_FLOAT32 = ("sample", "simulate_boards", "simulate_direct", *DETRENDED)
+IN_FLOAT32 = ("sample", "examples", "simulate_boards", "simulate_direct", *DETRENDED)
 
 jit = partial(jax.jit, compiler_options=AGAINST_HANGING)
 

@@ -143,8 +143,7 @@ class Mixer(Sampler):
         sizes = row_rms(start)
 
         def build(parameters: Parameters, hardness: ArrayLike = 0.0) -> Mixer:
-            change = changes_in(parameters, {name: start})[name]
-            rows = start + check_array(name, change, ndim=2)
+            rows = start + check_array(name, changes_in(parameters, {name: start})[name])
             hardness = check_hardness(hardness, fields)
             if name == "chips":
                 matrix = chip_matrix(sizes ** (1 - hardness) * hardened(rows, hardness), segments)

@@ -3,6 +3,7 @@
 from typing import Protocol, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from mcjax._support.checks import check_array, is_traced, nan_unless
@@ -18,11 +19,11 @@ class Build(Protocol[Built]):
 
 def parameters_for(starts: Fields) -> Parameters:
     """Zeros. A complex field has a row for each part, so that any optimiser takes it."""
+    return {name: jnp.zeros(_shape(start)) for name, start in starts.items()}
 
-    def zeros(start: Array) -> Array:
-        return jnp.zeros((2, *start.shape) if jnp.iscomplexobj(start) else start.shape)
 
-    return {name: zeros(start) for name, start in starts.items()}
+def _shape(start: Array) -> tuple[int, ...]:
+    return (2, *start.shape) if jnp.iscomplexobj(start) else start.shape
 
 
 def changes_in(parameters: Parameters, starts: Fields) -> Fields:
@@ -31,7 +32,9 @@ def changes_in(parameters: Parameters, starts: Fields) -> Fields:
         raise ValueError(f"the parameters must be {tuple(starts)}, not {tuple(parameters)}")
 
     def change(name: str) -> Array:
-        own = parameters[name]
+        own, shape = parameters[name], _shape(starts[name])
+        if np.shape(own) not in (shape, ()):  # one number may stand for all channels
+            raise ValueError(f"the parameter {name} must have shape {shape}, not {np.shape(own)}")
         return own[0] + 1j * own[1] if jnp.iscomplexobj(starts[name]) else own
 
     return {name: change(name) for name in starts}

@@ -402,11 +402,11 @@ def record_and_truth(found: Any) -> tuple[ArrayLike, Any]:
     return found if isinstance(found, tuple) and len(found) == 2 else (found, None)
 
 
-def as_signal(source: Signal | SignalFunction) -> Signal:
+def as_signal(source: Signal | SignalFunction, name: str = "signal") -> Signal:
     if isinstance(source, Signal):
         return source
     if not callable(source) or isinstance(source, type):
-        raise ValueError(f"signal must be a model such as White(), or a function, not {source!r}")
+        raise ValueError(f"{name} must be a model such as White(), or a function, not {source!r}")
     return Function(False, as_pytree(source))
 
 

@@ -49,7 +49,9 @@ def _by_sylvester(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, 
     (wide,), (change,) = primals, tangents
     root = hermitian_root(wide)
     fixed_wide, fixed_root = jax.lax.stop_gradient((wide, root))
-    left, values, right = linalg.svd(fixed_wide)
+    # By way of a square, since a GPU takes only small matrices' SVDs in a batch
+    basis, triangle = linalg.qr(fixed_wide.conj().T)
+    left, values, right = linalg.svd(triangle.conj().T)
     sums = values[:, None] + values[None]
 
     def in_basis(weights: Array, first: Array, second: Array) -> Square:
@@ -59,7 +61,7 @@ def _by_sylvester(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, 
 
     # Each singular value of W goes into its own weight, which keeps all of them below one.
     shares = jnp.where(sums > 0, values[None] / sums, 0.5)
-    slope = in_basis(shares, change, einsum("ak,km->am", left, right))
+    slope = in_basis(shares, change, einsum("ak,kl,ml->am", left, right, basis.conj()))
     # This term is zero, but gives the second derivative what holding U and V fixed leaves out.
     inverse = jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * values[0], 1 / sums, 0)
     moved = jnp.hstack([wide - fixed_wide, fixed_root - root])

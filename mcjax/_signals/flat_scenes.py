@@ -16,6 +16,7 @@ from mcjax._signals.white import White
 from mcjax._support.compiler import jit
 
 _FACTORING = 128  # samples that take as long to draw as each entry of a factor does to find
+_MOST_CHANNELS = 32  # a GPU would take larger factors' SVDs one at a time
 
 
 class FlatSceneDraw(SignalDraw):
@@ -34,6 +35,8 @@ class FlatSceneDraw(SignalDraw):
         bands = [term for term in terms if not is_plain(term, White)]
         are_flat = all(is_plain(term, RandomBands) and term.slots == period for term in bands)
         if not bands or not are_flat or any(term.real for term in terms):
+            return None
+        if schedule.geometry.channels > _MOST_CHANNELS:
             return None
         if schedule.mixes:
             return FlatSceneDraw(schedule, signal, None)

@@ -233,9 +233,10 @@ def _allowed(
         raise ValueError("segments needs on_grid, and bands that are one segment wide")
     if not isinstance(segments, Iterable):
         raise ValueError(f"segments must list the indices that bands may take, not {segments!r}")
-    allowed = sorted(check_int("each of segments", each, 0, slots - 1) for each in segments)
-    if len(set(allowed)) < len(allowed):
+    given = np.asarray(list(segments))
+    if given.dtype == bool or len(np.unique(given)) < given.size:
         raise ValueError("segments must be distinct indices: for a mask, pass np.flatnonzero of it")
+    allowed = sorted(check_int("each of segments", each, 0, slots - 1) for each in given)
     if len(allowed) < most:
         raise ValueError(f"{most} bands do not fit in {len(allowed)} segments")
     return tuple(allowed)

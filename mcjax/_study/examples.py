@@ -32,10 +32,13 @@ from mcjax._study.plan import Load, make_plan
 from mcjax._study.request import Request
 from mcjax._study.setup import Setup
 from mcjax._support import devices
-from mcjax._support.batching import BYTES_PER_SAMPLE
+from mcjax._support.batching import BYTES_PER_SAMPLE, power_of_two
 from mcjax._support.checks import check_int, is_traced
 from mcjax._support.compiler import MODERATE, jit
 from mcjax._support.xla import CPU_OPTIONS, is_eager
+
+# In a user's program XLA shares each operation among the cores, which pays from so many samples.
+_SHARED = 2**20
 
 
 class Examples(NamedTuple):
@@ -101,7 +104,7 @@ def examples(
     """
     count = check_int("count", count, most=2**31 - 1)
     signal = as_signal(signal)
-    noise = None if noise is None else as_signal(noise)
+    noise = None if noise is None else as_signal(noise, "noise")
     scene = signal if noise is None else signal + noise
     request = Request(key, scene, sampler, length, count, assume=assume, engine=engine).checked()
     setup = Setup(request, traced=not is_eager())
@@ -124,8 +127,11 @@ def _chunk(setup: Setup) -> int:
     size = BYTES_PER_SAMPLE * working + jnp.result_type(1j).itemsize * request.trials * each
     cure = "use a smaller count or length, or for covariances alone engine='wishart'"
     devices.fits_in_memory("this batch", size, cure, capacity.memory)
-    load = Load(working, shared=0, solving=0)
-    return make_plan(load, request.trials, 1, capacity, None, traced=True).chunk
+    count, load = request.trials, Load(working, shared=0, solving=0)
+    most = make_plan(load, count, 1, capacity, None, traced=True).chunk
+    if setup.traced and capacity.is_cpu:
+        most = max(most, power_of_two(_SHARED / working))
+    return -(-count // -(-count // most))  # equal chunks, with the least padding
 
 
 class _Labels(NamedTuple):
@@ -177,6 +183,10 @@ def _examples(
 
     chunks = -(-count // chunk)
     keys = trial_keys(key, jnp.arange(chunks * chunk, dtype=np.uint32))
-    drawn = jax.lax.map(draw, keys.reshape(chunks, chunk))
-    samples, sums = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], drawn)
+    if chunks == 1:  # with no loop between them, the draw and the labels share their scenes
+        drawn = draw(keys)
+    else:
+        in_chunks = jax.lax.map(draw, keys.reshape(chunks, chunk))
+        drawn = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), in_chunks)
+    samples, sums = jax.tree.map(lambda leaf: leaf[:count], drawn)
     return Examples(samples, as_received(record, sums), *labels.of(keys[:count]))

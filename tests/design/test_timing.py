@@ -177,6 +177,11 @@ def test_unusual_optimisers_descend(optimizer):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"optimizer": optax.contrib.schedule_free_adamw(0.1)}, "schedule-free"),
+        (
+            {"optimizer": optax.chain(optax.clip(1), optax.contrib.schedule_free_sgd())},
+            "schedule-free",
+        ),
         ({"optimizer": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "lookahead, are not supported"),
         ({"solver": "nnls"}, "'ls' or 'ml'"),
         ({"signal": mc.Bands([(0.1, 0.2)]), "weights": None}, "noise floor"),

@@ -3,6 +3,8 @@
 Each takes a positive number and a batch of records, so that the compiler can fold nothing away.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +49,17 @@ def mixed(level, y):
     mixer = mc.Mixer(level * MIXER.matrix)
     estimate = mc.welch(mc.sample(level * y.ravel()[:25_500], mixer), mixer, 1, 4, solver="nnls")
     return estimate, mc.moments(scene(level), mixer, 99), mc.cramer_rao(scene(level), mixer, 99)
+
+
+def batches(level, y):
+    """Through traced times and chips, and by both ways of drawing whole segments."""
+    scenes = mc.RandomBands(3, 1 / 51, level, on_grid=True, segments=range(20, 40))
+    board = mc.Hardware.from_times(51, level / 4 + PATTERN.offsets.astype(np.float32))
+    chips, build = MIXER.trainable("chips")
+    mixer = build({"chips": chips["chips"] + level * np.eye(12, 51, dtype=np.float32)}, 0.5)
+    draw = partial(mc.examples, KEY, scenes, length=2000, count=RECORDS, noise=mc.White())
+    found = draw(mixer, engine="wishart"), draw(PATTERN)
+    return [mc.covariance(y, board), *(each.covariance for each in found)]
 
 
 def flawed(level):
@@ -96,6 +109,7 @@ KERNELS = {
         solver="ml",
     ),
     "mixer": mixed,
+    "examples": batches,
     "moments": lambda a, y: mc.moments(scene(a), PATTERN, 99, delay=mc.Sinc(2)),
     "moments_ideal": lambda a, y: mc.moments(scene(a), BOARD, 99, assume=PATTERN),
     "closed_forms": lambda a, y: (

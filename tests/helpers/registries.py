@@ -63,7 +63,7 @@ FUSING = {"ls", "ml", "nnls", "smoothed", "function"}  # a network must refuse t
 ENGINES = {
     "samples": {*SIGNALS, *SAMPLERS, *SOLVERS},
     "direct": {*SIGNALS, *SAMPLERS, *SOLVERS},
-    "wishart": {"White", "Bands", "real Bands", *SAMPLERS, *SOLVERS}
+    "wishart": {"White", "Bands", "RandomBands", "real Bands", *SAMPLERS, *SOLVERS}
     - {"Tolerances", "quantised", "function"},
 }
 LENGTH = 65  # odd, as the Wishart law needs for a real signal with skew
@@ -107,17 +107,21 @@ def every_pair(*registries):
     return [(first[i], second[j], third[(i + j) % len(third)]) for i, j in places]
 
 
-def _in_turn(engine):
-    """Far fewer rows, in which each member that the engine takes has a turn."""
+def _in_turn(engine, members):
+    """Far fewer rows, in which each of these members has a turn."""
     taken = [
-        [name for name in registry if name in ENGINES[engine]]
-        for registry in (SIGNALS, SAMPLERS, SOLVERS)
+        [name for name in registry if name in members] for registry in (SIGNALS, SAMPLERS, SOLVERS)
     ]
     rows = zip(*map(itertools.cycle, taken), strict=False)
     return [Case(*row, engine) for row in itertools.islice(rows, max(map(len, taken)))]
 
 
-EACH = {engine: _in_turn(engine) for engine in ENGINES}
+EACH = {engine: _in_turn(engine, ENGINES[engine]) for engine in ("samples", "direct")}
+# With RandomBands in turn, the real signal would meet the complex mixer, which this engine refuses.
+EACH["wishart"] = [
+    *_in_turn("wishart", ENGINES["wishart"] - {"RandomBands"}),
+    Case("RandomBands", "mixed board", "ls", "wishart"),
+]
 _ROWS = [
     Case(signal, sampler, solver)
     for signal, solver, sampler in every_pair(SIGNALS, SOLVERS, SAMPLERS)

@@ -3,7 +3,8 @@
 1. Scale: samples times c give densities times |c|², and the same rates and relative errors.
 2. Units: fs changes only the axes, and a shift by whole segments rolls the result.
 3. One law, one answer: a model, a function, a subclass and each engine agree.
-4. Wrappers add nothing: a row of `sweep` or `detection` is the study that it stands for.
+4. Wrappers add nothing: a row of `sweep` or `detection`, or a batch of `examples`, is the study
+   that it stands for.
 5. Gradients match finite differences of the expected result, or else are NaN.
 """
 
@@ -206,6 +207,21 @@ def test_a_row_of_a_sweep_is_its_study(case):
     truths = np.atleast_2d(usual.truth if usual.truths is None else usual.truths)
     nmse = ((np.asarray(usual.estimates) - truths) ** 2).sum(1) / (truths**2).sum(1)
     np.testing.assert_allclose(table["nmse"], nmse.mean(), 1e-6)
+
+
+@over([*EACH["direct"][: len(SAMPLERS)], EACH["samples"][1], EACH["wishart"][-1]])
+def test_examples_are_the_trials_of_their_study(case):
+    sampler, usual = SAMPLERS[case.sampler](1.0), plain(case._replace(solver="ls"))
+    batch = mc.examples(KEY, case.model, sampler, LENGTH, 8, case.noise, engine=case.engine)
+    truths = usual.truth if usual.truths is None else usual.truths[:8]
+    assert decibels(batch.truth, truths) < 1e-9
+    assumed = getattr(sampler, "nominal", sampler)
+    if case.engine == "wishart":
+        psd, _ = solvers.SOLVERS["ls"].solve(batch.covariance, assumed, LENGTH)
+    else:
+        np.testing.assert_allclose(mc.covariance(batch.samples, assumed), batch.covariance, 0, 1e-9)
+        psd = jax.jit(lambda y: mc.correlogram(y, assumed).psd)(batch.samples)
+    np.testing.assert_allclose(psd, usual.estimates[:8], 1e-7, 1e-9)
 
 
 @over([Case("Filtered", "quantised", "somp")])

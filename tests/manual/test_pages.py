@@ -48,7 +48,8 @@ def name(path):
 def pages_with_examples():
     for page in PAGES:
         if code := "".join(block for _, block in BLOCK.findall(page.read_text("utf-8"))):
-            yield pytest.param(page, marks=[needs_sigmf] if ".sigmf" in code else [])
+            extras = {".sigmf": needs_sigmf, "import equinox": needs("equinox")}
+            yield pytest.param(page, marks=[extras[sign] for sign in extras if sign in code])
 
 
 @pytest.mark.slow
@@ -91,6 +92,15 @@ def test_the_tests_named_in_the_manual_exist():
         assert f"def {test}(" in tests
 
 
+def shorten_training(notebook):
+    """A tenth of its steps and of its scenes, on which the pair must still reach its target."""
+    sizes, conclusion = notebook.cells[1], notebook.cells[-1]
+    assert "steps, tests = 2000, 2000" in sizes.source
+    sizes.source = sizes.source.replace("2000, 2000", "200, 200")
+    check = 'assert rates["learned signs"]["trained"].mean() >= 0.95'
+    conclusion.update(cell_type="code", source=check, outputs=[], execution_count=None)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 @needs("nbformat", "nbclient", "ipykernel")
@@ -103,6 +113,8 @@ def test_notebooks_run_from_a_clean_kernel(path, tmp_path, monkeypatch):
         monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as conftest.py does here
     notebook = nbformat.read(path, 4)
     assert notebook.cells[-1].source.startswith("## Conclusion")
+    if path.stem == "9-training":
+        shorten_training(notebook)
     options = {"resources": {"metadata": {"path": tmp_path}}, "shutdown_kernel": "immediate"}
     NotebookClient(notebook, timeout=300, **options).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

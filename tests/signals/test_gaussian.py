@@ -171,3 +171,38 @@ def test_a_float32_tone_keeps_its_phase_late_in_a_record(float32):
 def test_bad_models_name_the_cause(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_random_bands_keep_to_their_segments_and_take_each_as_often():
+    allowed = np.array([0, 3, 5, 6])  # the first lies at both ends of the band
+    signal = mc.RandomBands([1, 2], 1 / 8, [1, 3], on_grid=True, segments=allowed[::-1])
+    keys = jax.random.split(jax.random.key(0), 4096)
+    psd = np.asarray(jax.jit(jax.vmap(lambda key: signal.scene(key).psd(8)))(keys))
+    assert {*psd.round(9).ravel()} == {0, 1, 3}
+    assert {*(psd > 0).sum(1)} == {1, 2}
+    exact = np.isin(range(8), allowed) * 1.5 * 2 / 4
+    np.testing.assert_allclose(signal.psd(8), exact)
+    assert (abs(psd.mean(0) - exact) <= 4.5 * psd.std(0) / 64).all()
+    lag_one = exact @ np.exp(2j * np.pi * (np.arange(8) - 4) / 8) * np.sinc(1 / 8) / 8
+    np.testing.assert_allclose(signal.autocorrelation(np.array([1])), lag_one)
+    assert "segments=[0, 3, 5, 6]" in repr(signal)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"on_grid": False}, "needs on_grid"),
+        ({"width": 2 / 8, "on_grid": 8}, "one segment wide"),
+        ({"segments": 3}, "must list the indices"),
+        ({"segments": [1, 8]}, "at most 7"),
+        ({"segments": [-1, 2]}, "at least 0"),
+        ({"segments": [1, 1, 0]}, "distinct"),
+        ({"segments": np.arange(8) > 3}, "flatnonzero"),
+        ({"segments": [1]}, "2 bands do not fit in 1"),
+    ],
+)
+def test_bad_segments_are_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        mc.RandomBands(
+            **{"count": 2, "width": 1 / 8, "on_grid": True, "segments": [1, 2]} | changes
+        )

@@ -85,9 +85,12 @@ def test_each_random_scene_is_watched_where_it_is():
     assert_energy_detector(table, LENGTH, 0.3)
 
 
-def test_the_wishart_engine_refuses_a_random_scene():
-    with pytest.raises(ValueError, match="the same in every trial"):
-        detect(mc.RandomBands(1, 1 / 7, on_grid=True), engine="wishart")
+@pytest.mark.slow
+def test_the_wishart_engine_counts_the_rare_alarms_of_random_scenes_plainly():
+    scenes = mc.RandomBands(1, 1 / 7, on_grid=True)
+    assert_energy_detector(detect(scenes, levels=0.3, engine="wishart"), LENGTH, 0.3)
+    with pytest.raises(ValueError, match=r"too rare to count.*one fixed scene"):
+        detect(scenes, engine="wishart", false_alarm=1e-9)
 
 
 @pytest.mark.parametrize("band", [None, (0.1, 0.12)])

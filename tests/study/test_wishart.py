@@ -144,3 +144,10 @@ def test_a_long_record_is_not_lost_in_rounding(float32):
     # A shorter record stays in float32, and its error bars allow for that.
     short = wishart(signal, P8, 10**5, 10**6)
     assert (abs(short.bias) < 4 * short.mean_stderr).all()
+
+
+@pytest.mark.slow
+def test_a_scene_that_varies_is_warned_of_by_its_own_floor():
+    signal = mc.RandomBands(1, 1 / 8, 1e4, on_grid=True) + mc.White()
+    with pytest.warns(RuntimeWarning, match="periodic record.*engine='direct'"):
+        wishart(signal, P8, 200, 64, solver="ml")

@@ -1,0 +1,82 @@
+"""`covariance`, against the paper's equation and against what a solver is given."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax as mc
+
+from helpers.reference import noise
+from helpers.sizes import M7, P7, P8
+
+Y = noise(0, 2, 3, 64)
+
+
+def literal(y, times, period):
+    ramps = np.exp(-2j * np.pi * np.outer(times / period, np.fft.fftfreq(y.shape[-1])))
+    aligned = np.fft.ifft(np.fft.fft(y) * ramps)
+    return aligned @ aligned.conj().mT / y.shape[-1]
+
+
+def test_it_is_that_of_the_aligned_channels():
+    np.testing.assert_allclose(mc.covariance(Y, P7), literal(Y, P7.offsets, 7))
+    four = noise(1, 4, 64).real
+    np.testing.assert_allclose(mc.covariance(four, M7), four @ four.T / 64)
+
+
+def test_a_board_s_errors_are_taken_out():
+    gain, skew = np.array([2, 1j, 0.5]), np.array([0.3, -0.2, 0])
+    board = mc.Hardware(P7, gain, skew, dc=3, noise=0.5)
+    found = mc.covariance(gain[:, None] * Y + 3, board)
+    exact = literal(Y, P7.offsets + skew, 7) - np.diag(0.5 / abs(gain) ** 2)
+    np.testing.assert_allclose(found, exact)
+
+
+def test_a_network_has_one_for_each_sensor():
+    sensors = [P7, mc.Pattern(7, [0, 2, 6])]
+    exact = [literal(y, sensor.offsets, 7) for y, sensor in zip(Y, sensors, strict=True)]
+    np.testing.assert_allclose(mc.covariance(Y, mc.Network(sensors)), exact)
+    np.testing.assert_allclose(mc.covariance(Y[:1], mc.Network(sensors[:1])), exact[:1])
+
+
+@pytest.mark.slow
+def test_it_is_what_a_solver_receives():
+    received = []
+
+    class Listener(mc.Solver):
+        splits = True
+
+        def solve(self, covariance, pattern, count):
+            jax.debug.callback(received.append, covariance)
+            batch = covariance.shape[:-2]
+            return jnp.ones((*batch, pattern.steering().shape[1])), jnp.ones(batch, bool)
+
+    y, delay = noise(2, 4, 64), mc.Sinc(4)
+    board = mc.Hardware(P8, 1.1, [0, 0.2, 0, 0], jitter=0.1, noise=0.1, bits=6, full_scale=5)
+    jax.block_until_ready(jax.jit(lambda y: mc.correlogram(y, board, 1, delay, Listener()))(y))
+    jax.effects_barrier()
+    np.testing.assert_allclose(mc.covariance(y, board, delay), received[0])
+
+
+def test_a_matrix_that_misses_a_segment_still_has_one_but_a_bad_traced_pattern_does_not():
+    assert np.isfinite(mc.covariance(Y, mc.Mixer(np.eye(3, 7)))).all()
+    traced = jax.jit(lambda offsets: mc.covariance(Y, mc.Pattern(7, offsets)))
+    assert np.isnan(traced(np.array([0, 1, 1]))).all()
+    np.testing.assert_allclose(traced(np.array([0, 1, 3])), mc.covariance(Y, P7))
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (Y.mT, "look transposed"),
+        (Y[0, 0], "pass sample"),
+        (Y[..., :0], "record is empty"),
+        (Y * np.nan, "samples must be finite"),
+        (Y * 1e200, "beyond the range"),
+        (Y * 1e-200, "beyond the range"),
+    ],
+)
+def test_bad_samples_are_refused(y, message):
+    with pytest.raises(ValueError, match=message):
+        mc.covariance(y, P7)
