@@ -93,10 +93,10 @@ def test_the_tests_named_in_the_manual_exist():
 
 
 def shorten_training(notebook):
-    """A tenth of its steps and of its scenes, on which the pair must still reach its target."""
+    """Fewer steps and scenes, on which the pair must still reach its target."""
     sizes, conclusion = notebook.cells[1], notebook.cells[-1]
     assert "steps, tests = 2000, 2000" in sizes.source
-    sizes.source = sizes.source.replace("2000, 2000", "200, 200")
+    sizes.source = sizes.source.replace("2000, 2000", "300, 200")
     check = 'assert rates["learned signs"]["trained"].mean() >= 0.95'
     conclusion.update(cell_type="code", source=check, outputs=[], execution_count=None)
 
