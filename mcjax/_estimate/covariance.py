@@ -26,8 +26,9 @@ def covariance(
 
     Use it as the input of a network, or of any estimator of your own. Its expected value is
     A diag(p) Aᴴ / period, but for leakage, where A is the sampler's `steering()` and p holds the
-    densities at `fs=1`. A board's gain and dc are taken out, and so is the power that its noise,
-    rounding and jitter add. That may leave a negative eigenvalue.
+    densities at `fs=1`. In a network that holds for each sensor. A board's gain and dc are taken
+    out, and so is the power that its noise, rounding and jitter add. That may leave a negative
+    eigenvalue.
 
     Args:
         y: Samples, shaped (..., channels, length). A network's are (..., sensors, channels,

@@ -47,7 +47,9 @@ class Geometry(Pytree):
         spill: For a split bin, the share of its width that lies at the top of the band. Otherwise
             None.
         matrix: A, if it was given as it is. None if it follows from the times.
-        jitter: Each channel's rms jitter, or None. A holds only what differs between the channels.
+        jitter: Each channel's rms jitter, or None.
+        has_loss: Whether A holds all the power that jitter takes from each segment, as it does for
+            a solver of your own. Otherwise it holds only what differs between the channels.
         centre: With jitter, where the bin lies in each segment, in segments from its middle.
         keeps_real: Whether a real signal gives real samples. Only a matrix may not.
         sensors: How many share the channels. A solver of your own is never given more than one.
@@ -66,6 +68,7 @@ class Geometry(Pytree):
     keeps_real: bool = static(default=True)
     sensors: int = static(default=1)
     has_offsets: bool = static(default=False)
+    has_loss: bool = static(default=False)
 
     @classmethod
     def of_matrix(cls, matrix: Complex[Array, "channels period"], keeps_real: bool = False) -> Self:
@@ -149,14 +152,25 @@ class Geometry(Pytree):
         segments = np.arange(period + self.is_split, dtype=np.int32) - period // 2
         vectors = roots[self.grid[:, None] * segments[None] % period]
         if self.jitter is not None:
-            centre = self.centre if self.centre is not None and not np.ndim(self.centre) else 0
-            frequencies = jnp.asarray((segments + centre) / period, real_type(dtype))
-            shares = jax.nn.softmax(self.log_coherence(frequencies), axis=0)
-            vectors *= jnp.sqrt(self.channels * shares)
+            logs = self._column_coherence(dtype)
+            shares = (
+                jnp.exp(logs) if self.has_loss else self.channels * jax.nn.softmax(logs, axis=0)
+            )
+            vectors *= jnp.sqrt(shares)
         if self.skew is None:
             return vectors
         skew = jnp.asarray(self.skew, real_type(dtype))
         return vectors * phasor(jnp.outer(skew, jnp.asarray(segments / period, skew.dtype)))
+
+    def _column_coherence(self, dtype: DTypeLike) -> Float[Array, "channels columns"]:
+        """`log_coherence` at the frequency of each column."""
+        centre = self.centre if self.centre is not None and not np.ndim(self.centre) else 0
+        segments = np.arange(self.period + self.is_split) - self.period // 2
+        return self.log_coherence(jnp.asarray((segments + centre) / self.period, real_type(dtype)))
+
+    def coherence(self, dtype: DTypeLike = float) -> Float[Array, "columns"]:
+        """The mean share of each column's power that jitter leaves in place."""
+        return jnp.exp(self._column_coherence(dtype)).mean(0)
 
     def log_coherence(self, frequencies: Float[Array, "n"]) -> Float[Array, "channels n"]:
         """The log of the share of each frequency's power that jitter leaves in place."""

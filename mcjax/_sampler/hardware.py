@@ -6,9 +6,18 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Complex, DTypeLike, Float, Inexact, Int
 
-from mcjax._sampler import PERFECT, TIMING, FrontEnd, Geometry, Sampler, may_be_flawed, resolve
+from mcjax._sampler import (
+    PERFECT,
+    TIMING,
+    Correction,
+    FrontEnd,
+    Geometry,
+    Sampler,
+    may_be_flawed,
+    resolve,
+)
 from mcjax._sampler.mixer import Mixer
 from mcjax._sampler.network import Network
 from mcjax._sampler.pattern import MAX_PERIOD, Pattern, check_pattern, nearest_offsets
@@ -155,6 +164,17 @@ class Hardware(Sampler, Summarized):
         names = (name for name in PERFECT if self._mixer is None or name not in TIMING)
         values = {name: getattr(board, name) for name in names}
         return FrontEnd(resolve(board.pattern).nominal, self.bits, **values)
+
+    def steering(self, dtype: DTypeLike = complex) -> Complex[Array, "channels columns"]:
+        """A, as a solver is given it: for the board's true times, and with the loss to its jitter.
+
+        With an even period, a skew that differs between the channels or is traced gives one more
+        column. The first and the last are then the two halves of the first segment.
+        """
+        board = resolve(self)
+        geometry = Correction.of(board).geometry._replace(has_loss=True)
+        geometry = board.with_random_errors(geometry, real=False)
+        return geometry._replace(spill=0.5 if geometry.splits_a_segment else None).steering(dtype)
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some of the constructor's arguments changed, as in `board.replace(dc=0)`."""

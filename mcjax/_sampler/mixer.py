@@ -121,7 +121,8 @@ class Mixer(Sampler):
         noise. A `real` mixer stays real.
 
         For chips, `build(parameters, hardness)` also pushes each towards its sign. Raise `hardness`
-        from 0 to 1 as you train. At 1 the chips are exactly ±1, and have no gradient.
+        from 0 to 1 as you train. At 1 the chips are exactly ±1, and have no gradient. A traced
+        one outside that range gives NaN.
 
         Args:
             *fields: "chips" or "matrix". The matrix has a parameter for each part of each entry.

@@ -1,5 +1,6 @@
 """Parameters for an optimiser: real arrays of any values, which are zero for a starting sampler."""
 
+from collections.abc import Mapping
 from typing import Protocol, TypeVar
 
 import jax.numpy as jnp
@@ -28,6 +29,10 @@ def _shape(start: Array) -> tuple[int, ...]:
 
 def changes_in(parameters: Parameters, starts: Fields) -> Fields:
     """The way back from `parameters_for`, to a real or complex change in each field."""
+    if not isinstance(parameters, Mapping):
+        raise ValueError(
+            f"the parameters must be a dict of {tuple(starts)}, as trainable gave them"
+        )
     if set(parameters) != set(starts):
         raise ValueError(f"the parameters must be {tuple(starts)}, not {tuple(parameters)}")
 

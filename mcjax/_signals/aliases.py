@@ -9,17 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from mcjax._sampler import Instants, Kept, alias_steering, at_times, from_bins, lowest_bin
+from mcjax._signals.factors import ridged_factor
 from mcjax._signals.schedule import SignalDraw
-from mcjax._support import linalg
-from mcjax._support.numerics import (
-    complex_product,
-    einsum,
-    one_with_nan_derivative,
-    phasor,
-    root,
-    scaled,
-    squared,
-)
+from mcjax._support.numerics import complex_product, phasor, root, scaled, squared
 from mcjax._support.pytree import static
 from mcjax._support.random import circular
 
@@ -114,13 +106,7 @@ class FlatDraw(AliasDraw):
     """
 
     def _mixing(self, steering: Complex[Array, "channels rows"]) -> Complex[Array, "channels n"]:
-        channels, period = steering.shape
-        # The ridge is at the level of rounding, and lets two channels coincide.
-        ridge = 4 * channels * period * jnp.finfo(steering.dtype).eps
-        covariance = einsum("ak,bk->ab", steering, steering.conj())
-        factor = linalg.cholesky(covariance + ridge * jnp.eye(channels, dtype=steering.dtype))
-        least = factor.diagonal().real.min()  # as they pass, the factor jumps but the law does not
-        return scaled(factor, one_with_nan_derivative(least, least**2 < 8 * ridge))
+        return ridged_factor(steering)
 
     @property
     def working_samples(self) -> int:

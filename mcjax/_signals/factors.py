@@ -9,6 +9,7 @@ from mcjax._support.numerics import einsum
 
 Wide = Inexact[Array, "rows columns"]
 Square = Inexact[Array, "rows rows"]
+_CLOSE = 100  # times the ridge; a factor's own derivative is steep within this
 
 
 @jax.custom_jvp
@@ -66,3 +67,29 @@ def _by_sylvester(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, 
     inverse = jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * values[0], 1 / sums, 0)
     moved = jnp.hstack([wide - fixed_wide, fixed_root - root])
     return root, slope + in_basis(inverse, jnp.hstack([change, slope]), moved)
+
+
+@jax.custom_jvp
+def ridged_factor(wide: Wide) -> Square:
+    """Cholesky's factor, for entries of size one. Its ridge lets two rows coincide."""
+    return _with_ridge(wide)
+
+
+def _ridge(wide: Wide) -> float:
+    """It is at the level of rounding."""
+    return 4 * wide.size * float(jnp.finfo(wide.dtype).eps)
+
+
+def _with_ridge(wide: Wide) -> Square:
+    covariance = einsum("ak,bk->ab", wide, wide.conj())
+    return linalg.cholesky(covariance + _ridge(wide) * jnp.eye(len(wide), dtype=wide.dtype))
+
+
+@ridged_factor.defjvp
+def _past_a_crossing(primals: tuple[Wide], tangents: tuple[Wide]) -> tuple[Square, Square]:
+    """As two rows pass each other the factor jumps, though F Fᴴ does not. So close to that, the
+    derivative holds the factor's basis fixed, which is still right for F Fᴴ."""
+    factor, slope = jax.jvp(_with_ridge, primals, tangents)
+    basis = linalg.solve_lower(factor, *primals)
+    is_close = jnp.diagonal(factor).real.min() ** 2 < _CLOSE * _ridge(*primals)
+    return factor, jnp.where(is_close, einsum("ak,bk->ab", *tangents, basis.conj()), slope)

@@ -28,6 +28,18 @@ from mcjax._support.pytree import Pytree, static
 from mcjax.exceptions import UsageWarning
 
 StatisticFunction = Callable[..., object]
+# What neural networks call their options, which often default to None
+_OPTIONS = {
+    "key",
+    "rng",
+    "rngs",
+    "state",
+    "mask",
+    "deterministic",
+    "inference",
+    "train",
+    "training",
+}
 
 
 def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
@@ -54,7 +66,10 @@ def _check_signature(estimator: Callable[..., object], sampler: Sampler) -> None
     """Refuse an estimator that does not seem to be written for `(y)` or for `(y, sampler)`."""
     if takes_sampler(estimator):
         second = _positional(estimator)[1]
-        if second.default is not second.empty and not isinstance(second.default, Sampler | None):
+        has_default = second.default is not second.empty
+        if second.name in _OPTIONS or (
+            has_default and not isinstance(second.default, Sampler | None)
+        ):
             raise ValueError(
                 f"an estimator takes (y) or (y, sampler), so its parameter {second.name} would get "
                 "the sampler: make that keyword-only, or bind it with functools.partial"
@@ -132,7 +147,13 @@ class FunctionEstimator(Pytree):
 
         def spectrum(own: Callable[..., object], y: Kept) -> Spectrum:
             y = y.reshape(*board.rows, -1)
-            return _as_spectrum(own(y, sampler) if takes_sampler(own) else own(y))
+            try:
+                return _as_spectrum(own(y, sampler) if takes_sampler(own) else own(y))
+            except TypeError as error:
+                error.add_note(
+                    f"An estimator gets samples of shape {y.shape}; a Solver, their covariance"
+                )
+                raise
 
         # What a `Partial` binds stays data. Any other function keeps the signature that it has.
         bind = Partial if isinstance(function, Partial) else partial

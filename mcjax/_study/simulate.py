@@ -74,8 +74,8 @@ def simulate(
             - "direct": at the kept times only, wherever the signal allows that.
             - "samples": every Nyquist sample, by `signal.draw`. It has the same law, and is slower.
             - "wishart": the covariance is drawn from its law, at a cost free of the length. That
-              needs `Ideal()` and a sum of `Bands` and `White`. It is the law of a periodic record,
-              which does not leak.
+              needs `Ideal()` and a sum of `White`, `Bands` and `RandomBands`, with flat fading at
+              most. It is the law of a periodic record, which does not leak.
 
         chunk: Trials drawn at once on a device; by default, what suits it.
         devices: Where to run; by default every device of every process, or every core of one CPU.

@@ -57,6 +57,8 @@ def result_type(samples: DTypeLike, widest: DTypeLike) -> np.dtype:
 
 def as_samples(x: ArrayLike, move: bool = True) -> Inexact[Array, "..."]:
     """The samples as a floating array at JAX's precision, which it may `move` to the device."""
+    if x is None:
+        raise ValueError("the samples are None, as those of the Wishart engine are: give an array")
     if is_traced(x) or isinstance(x, jax.Array):
         array = jnp.asarray(x)
         return array.astype(sample_type(array.dtype))

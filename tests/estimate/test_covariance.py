@@ -59,6 +59,41 @@ def test_it_is_what_a_solver_receives():
     np.testing.assert_allclose(mc.covariance(y, board, delay), received[0])
 
 
+class Fixed(mc.Solver):
+    """It gives these densities whatever it is shown, as a network that had learned them would."""
+
+    psd: np.ndarray
+    splits = True
+
+    def solve(self, covariance, pattern, count):
+        batch = covariance.shape[:-2]
+        return jnp.broadcast_to(self.psd, (*batch, len(self.psd))), jnp.ones(batch, bool)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcjax.exceptions.McjaxWarning")
+def test_a_solver_s_densities_are_final_with_jitter_and_with_a_split_segment():
+    board = mc.Hardware(P8, skew=[0, 0.2, 0, 0], jitter=[0.1, 0.2, 0.1, 0.1])
+    psd = np.geomspace(1, 1e4, 8)
+    found = mc.correlogram(noise(2, 4, 64), board, solver=Fixed(psd))
+    np.testing.assert_allclose(found.psd, psd)
+    with pytest.raises(ValueError, match=r"period is 7.*Fixed.solve.*\(2, 7\), not \(2, 8\)"):
+        mc.correlogram(Y, P7, solver=Fixed(psd))
+    with pytest.raises(ValueError, match="in a field of a Solver"):
+        mc.correlogram(Y, P7, solver=jnp.abs)
+
+
+@pytest.mark.slow
+def test_its_mean_follows_from_a_board_s_steering():
+    board = mc.Hardware(P8, skew=[0, 0.3, 0, -0.2], jitter=0.12, noise=3)
+    psd = np.array([40.0, 1, 1, 1, 1, 1, 1, 20])
+    found = mc.examples(jax.random.key(0), mc.Bands.from_segments(psd), board, 2001, 64).covariance
+    steering = np.asarray(board.steering())
+    exact = steering * np.append(psd, psd[0]) @ steering.conj().T / 8
+    # The jitter's loss is 20 to 40% here. It varies by 1% across a segment.
+    assert (abs(found.mean(0) - exact) < 0.02 * abs(exact).max() + 4.5 * found.std(0) / 8).all()
+
+
 def test_a_matrix_that_misses_a_segment_still_has_one_but_a_bad_traced_pattern_does_not():
     assert np.isfinite(mc.covariance(Y, mc.Mixer(np.eye(3, 7)))).all()
     traced = jax.jit(lambda offsets: mc.covariance(Y, mc.Pattern(7, offsets)))
@@ -71,6 +106,7 @@ def test_a_matrix_that_misses_a_segment_still_has_one_but_a_bad_traced_pattern_d
     [
         (Y.mT, "look transposed"),
         (Y[0, 0], "pass sample"),
+        (None, "Wishart engine"),
         (Y[..., :0], "record is empty"),
         (Y * np.nan, "samples must be finite"),
         (Y * 1e200, "beyond the range"),

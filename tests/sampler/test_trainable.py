@@ -105,6 +105,7 @@ def test_a_board_trains_its_mixer_beside_its_own_fields():
         (lambda: COMPLEX_M7.trainable("chips"), "no real chips"),
         (lambda: mc.Hardware(P7).trainable("chips"), "name some fields"),
         (lambda: jax.jit(lambda mixer: mixer.chips)(M7), "traced mixer"),
+        (lambda: M7.trainable("chips")[1](np.zeros((4, 7))), "must be a dict"),
         (lambda: M7.trainable("chips")[1]({"gain": 0}), r"must be \('chips',\)"),
         (lambda: M7.trainable("chips")[1]({"chips": np.zeros((7, 4))}), r"shape \(4, 7\)"),
         (lambda: M7.trainable("chips")[1]({"chips": np.full((4, 7), np.nan)}), "finite"),

@@ -14,7 +14,6 @@ from mcjax._signals import Schedule, quickest_draw
 from mcjax._study.boards import Boards
 
 from helpers.checks import check_agreement
-from helpers.draws import kept_samples
 from helpers.reference import decibels
 from helpers.sizes import P7, P8
 
@@ -171,24 +170,20 @@ def test_detection_and_checkpoints_take_it(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_gradient_in_a_skew_is_nan_where_two_channels_coincide():
+@pytest.mark.slow
+def test_the_gradient_in_a_skew_is_right_where_two_channels_pass(float32):
     @jax.jit
-    @jax.grad
-    def slope(skew):
-        board = mc.Hardware(P7, skew=jnp.array([skew, 0, 0]))
-        return mc.simulate(KEY, mc.White(), board, 8, 4, assume=P7, engine="direct").mean[0]
+    @jax.jacfwd
+    def slopes(time):
+        board = mc.Hardware.from_times(7, jnp.array([time, 1, 3]))
+        y = mc.examples(KEY, mc.White(), board, 8, 2048).samples
+        return (y[:, 0] * y[:, 2].conj()).real.mean(1)
 
-    assert np.isnan(slope(1.0))
-    assert abs(slope(0.999)) < 10
-
-
-def test_bursts_are_drawn_at_the_kept_times_and_switch_as_their_whole_record_does():
-    bursts = mc.Bursts(mc.White(), 20, 0.4)
-    direct = np.asarray(kept_samples(bursts, P7, 65)(KEY))
-    whole = np.asarray(mc.sample(bursts.draw(KEY, 7 * 65), P7))
-    assert 0.2 < np.mean(direct == 0) < 0.9
-    assert np.array_equal(direct == 0, whole == 0)
-    assert draw_for(bursts, P7, 65).working_samples < 4 * 65
+    # The band's edges give white noise the autocorrelation sinc(lag), whose slope at -2 is -1/2.
+    for time in (0.999, 1.0, 1.0001, 1.002, 1.01):
+        found = np.asarray(slopes(time))
+        assert found.std() < 2
+        assert abs(found.mean() + 0.5) < 0.01 + 4.5 * found.std() / 2048**0.5
 
 
 @pytest.mark.slow

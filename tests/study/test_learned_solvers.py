@@ -110,3 +110,8 @@ def test_a_detection_runs_them(library):
 def test_mcjax_imports_neither():
     code = "import sys; from mcjax import *; assert not {'equinox', 'flax'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_model_s_option_is_not_given_the_sampler():
+    with pytest.raises(ValueError, match="parameter key would get the sampler"):
+        mc.simulate(KEY, NOISE, P7, LENGTH, 4, solver=lambda y, key=None: (FREQS, FREQS))

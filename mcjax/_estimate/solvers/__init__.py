@@ -24,6 +24,11 @@ SOLVERS: dict[str, Solver] = {
 def solver_for(solver: str | Solver, board: FrontEnd, uncertainty: bool = False) -> Solver:
     """Look a solver up by name, and check that it can work with this sampler."""
     found = SOLVERS.get(solver) if isinstance(solver, str) else solver
+    if callable(found) and not isinstance(found, Solver | type):
+        raise ValueError(
+            f"solver must be a Solver or its name, not a {type(found).__name__}: put a model of "
+            "the covariance in a field of a Solver, as docs/guides/training.md shows"
+        )
     if not isinstance(found, Solver):
         raise ValueError(f"unknown solver {solver!r}: choose from {', '.join(map(repr, SOLVERS))}")
     if board.is_network:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from mcjax._sampler import Geometry, by_sensor, diagonal_matrix, diagonal_of, joined, sensors_in
 from mcjax._support.batching import map_batch
-from mcjax._support.checks import nan_unless
+from mcjax._support.checks import is_users, nan_unless
 from mcjax._support.models import unsealed
 from mcjax._support.numerics import einsum, like_rank, or_one, scaled, squared
 from mcjax._support.pytree import Pytree
@@ -63,8 +63,8 @@ class Solver(Pytree, ABC):
 
     Attributes:
         is_linear: Set it false to accept patterns that miss lags.
-        splits: Set it true if `solve` gives a density for every column of `pattern.steering()`,
-            which for a skewed board may have one more than the period.
+        splits: Set it true if `solve` allows for `pattern.steering()` having one more column than
+            the period, as a skewed board's may. It may give a density for each column or segment.
 
     Examples:
         >>> class Beamformer(mc.Solver):
@@ -162,10 +162,31 @@ def densities(
     solver: Solver, covariance: Covariance, geometry: Geometry, count: ArrayLike
 ) -> Solution:
     """Subtract the channels' noise and solve. There is one density for each steering column."""
-    psd, converged = unsealed(solver).solve(signal_of(covariance, geometry), geometry, count)
+    solve = partial(_users_solution, solver) if is_users(type(solver).solve) else solver.solve
+    psd, converged = solve(signal_of(covariance, geometry), geometry, count)
     if geometry.on_grid:
         return psd, converged
     return nan_unless(geometry.is_valid, psd), converged
+
+
+def _users_solution(
+    solver: Solver, covariance: Covariance, geometry: Geometry, count: ArrayLike
+) -> Solution:
+    """A user's solver gives true densities, as one that was trained on them does. The built-in
+    ones leave out what jitter took, which is restored later."""
+    psd, converged = unsealed(solver).solve(covariance, geometry._replace(has_loss=True), count)
+    batch, period = covariance.shape[:-2], geometry.period
+    if jnp.shape(psd) == (*batch, period) and geometry.is_split:
+        psd = jnp.concatenate([psd, psd[..., :1]], -1)
+    if jnp.shape(psd) != (*batch, period + geometry.is_split):
+        raise ValueError(
+            f"the sampler's period is {period}, so for a covariance of shape {covariance.shape} "
+            f"{type(solver).__name__}.solve must give densities of shape {(*batch, period)}, not "
+            f"{jnp.shape(psd)}"
+        )
+    if geometry.jitter is not None:
+        psd *= like_rank(geometry.coherence(psd.dtype), psd)
+    return psd, converged
 
 
 def signal_of(covariance: Covariance, geometry: Geometry) -> Covariance:
