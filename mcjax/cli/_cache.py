@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from platformdirs import user_cache_path
 
 from mcjax._support.files import replacing
 
@@ -64,9 +65,7 @@ def configured(**settings: object) -> Iterator[None]:
 
 def _private_folder() -> Path:
     """The cache folder, created if need be. It is refused if anyone else could alter it."""
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    base = base if base.is_absolute() else Path.home() / ".cache"
-    folder = (base / "mcjax" / "compiled").resolve()
+    folder = (user_cache_path("mcjax", appauthor=False) / "compiled").resolve()
     for path in (*reversed(folder.parents), folder):
         path.mkdir(0o700, exist_ok=True)
         if os.name == "posix" and _is_shared(path, is_parent=path != folder):

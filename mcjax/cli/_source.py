@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cosets", type=options.count, metavar="Q", help=about_cosets)
     add("--layout", choices=("channels-first", "channels-last"), help="for a square array")
     add("--bits", type=options.count, help="in use in each stored integer, such as 12 of 16")
-    add("--zero", type=float, help="the stored integer that means 0: 127.5 for an RTL-SDR")
+    add("--zero", type=float, help="the stored integer that means 0, such as 2048")
     options.add_pattern(parser, period=USUAL.period)
 
 

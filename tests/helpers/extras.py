@@ -10,5 +10,4 @@ def needs(*packages):
     return pytest.mark.skipif(bool(missing), reason=f"needs {' and '.join(missing)}")
 
 
-_FOR_SIGMF = "sigmf", "jsonschema"  # to read or write any SigMF file
-needs_sigmf, HAS_SIGMF = needs(*_FOR_SIGMF), all(map(find_spec, _FOR_SIGMF))
+needs_sigmf = needs("sigmf", "jsonschema")  # to write a SigMF file

@@ -3,6 +3,7 @@
 import gzip
 import json
 import struct
+import zipfile
 from contextlib import contextmanager
 
 import h5py
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mcjax.io import open_recording, read
 
-from helpers.extras import HAS_SIGMF, needs, needs_sigmf
+from helpers.extras import needs
 from helpers.paths import TESTS
 from helpers.recorders import (
     CONTAINERS,
@@ -181,7 +182,7 @@ def test_stated_bits_may_lie_at_either_end_of_a_word(tmp_path, saved, shift):
     data = (counts << shift).tobytes()
     meta = save_sigmf(tmp_path / "x.sigmf-meta", data, "ci32_le")
     meta.write_text(meta.read_text().replace('"core:version"', '"sdrangel:rx_bits": 24, "v"'))
-    for path in [meta] * HAS_SIGMF + [saved("x.wav", wav(chunk(b"data", data), width=4, bits=24))]:
+    for path in [meta, saved("x.wav", wav(chunk(b"data", data), width=4, bits=24))]:
         assert_array_equal(read(path, iq=True)[0], counts @ [1, 1j] / 2**23)
         assert_array_equal(read(path, iq=True, bits=32)[0], counts @ [1, 1j] / 2 ** (31 - shift))
 
@@ -190,10 +191,68 @@ def test_an_rtl_sdr_is_centred_between_two_codes(saved):
     noise = np.random.default_rng(0).normal(0, 3, (20_000, 2))
     counts = np.round(noise + 127.5)
     path = saved("x.cu8", counts.astype("u1"))
+    assert_array_equal(read(path)[0], (counts - 127.5) @ [1, 1j] / 128)
+    assert_array_equal(read(path, zero=127)[0], (counts - 127) @ [1, 1j] / 128)
+    # SigMF's bytes have the usual zero. With either, samples that centre on the other are named.
     with one_line("--zero .* to 127.5"):
-        assert_array_equal(read(path)[0], (counts - 128) @ [1, 1j] / 128)  # as released
-    assert_array_equal(read(path, zero=127.5)[0], (counts - 127.5) @ [1, 1j] / 128)
-    read(saved("x.cu8", np.round(noise + 128).astype("u1")))  # and no word of it here
+        read(save_sigmf(path.with_suffix(".sigmf-meta"), path.read_bytes(), "cu8"))
+    with one_line("--zero .* to 128"):
+        read(saved("x.cu8", np.round(noise + 128).astype("u1")))
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u8"])
+def test_arrays_of_64_bits_hold_counts(tmp_path, dtype):
+    counts = np.arange(1000) % 200
+    np.save(path := tmp_path / "x.npy", counts.astype(dtype))
+    assert_array_equal(read(path)[0], counts)
+    assert_array_equal(read(path, zero=100)[0], counts - 100)
+    assert_array_equal(read(path, bits=9, zero=0)[0], counts / 256)
+
+
+@pytest.mark.parametrize("loudest", [1, 2047])
+def test_a_wav_s_samples_lie_at_the_top_of_their_words_however_it_starts(saved, loudest):
+    # A few counts would fit in the low 12 bits too.
+    counts = np.append(np.zeros(600_000), np.round(PAIRS[:, 0] * loudest)).astype("<i2")
+    path = saved("x.wav", wav(chunk(b"data", (counts << 4).tobytes()), channels=1, bits=12))
+    assert_array_equal(read(path)[0], counts / 2048)
+    path = saved("x.wav", wav(chunk(b"data", counts.tobytes()), channels=1, bits=12))
+    assert_array_equal(read(path)[0], counts / 32768)
+    assert_array_equal(read(path, bits=12)[0], counts / 2048)
+
+
+@pytest.mark.parametrize("mask", [0xFFFFFF, -1], ids=["zeros", "the sign"])
+def test_24_bits_below_a_spare_byte_after_a_silence(tmp_path, saved, mask):
+    counts = np.append(np.zeros(600_000), np.round(PAIRS[:, 0] * 2**23)).astype("<i4")
+    data = chunk(b"data", (counts & mask).tobytes())
+    path = saved("x.wav", wav(data, channels=1, width=4, bits=24))
+    for options in {}, {"bits": 24}:
+        assert_array_equal(read(path, **options)[0], counts / 2**23)
+    meta = save_sigmf(tmp_path / "x.sigmf-meta", counts.data, "ri32_le")
+    meta.write_text(meta.read_text().replace('"core:version"', '"sdrangel:rx_bits": 24, "v"'))
+    assert_array_equal(read(meta)[0], counts / 2**23)
+
+
+def test_sigmf_is_not_joined_across_lost_samples(tmp_path):
+    def with_indices(*indices):
+        starts = zip((0, 100, 200), indices, strict=True)
+        captures = [{"sample_start": start, "global_index": index} for start, index in starts]
+        return save_sigmf(tmp_path / "x.sigmf-meta", DATA, "ci16_le", captures)
+
+    assert_array_equal(read(with_indices(5000, 5100, 5200))[0], EXACT)
+    path = with_indices(5000, 5100, 5203)
+    assert "samples lost between them: x:0, x:1" in refusal(path)
+    assert_array_equal(read(path, variable="x:1")[0], EXACT[200:])
+
+
+@pytest.mark.parametrize("data", ["X.SIGMF-DATA", "X.sigmf-data"])
+def test_sigmf_names_in_capitals(tmp_path, data):
+    meta = save_sigmf(tmp_path / "x.sigmf-meta", DATA, "ci16_le").rename(tmp_path / "X.SIGMF-META")
+    (tmp_path / "x.sigmf-data").rename(tmp_path / data)
+    with zipfile.ZipFile(archive := tmp_path / "X.SIGMF.ZIP", "w") as zipped:
+        for name in meta.name, data:
+            zipped.write(tmp_path / name, name)
+    for path in meta, tmp_path / data, archive:
+        assert_array_equal(read(path)[0], EXACT)
 
 
 def test_dc_is_judged_over_the_whole_recording(saved):
@@ -205,7 +264,7 @@ def test_dc_is_judged_over_the_whole_recording(saved):
 
 def test_a_last_sample_cut(tmp_path, saved):
     meta = save_sigmf(tmp_path / "x.sigmf-meta", DATA[:-1], "ci16_le")
-    for path in [meta] * HAS_SIGMF + [saved("x.cs16", DATA[:-1])]:
+    for path in [meta, saved("x.cs16", DATA[:-1])]:
         with one_line("dropped its last 3 bytes"):
             assert_array_equal(read(path)[0], EXACT[:-1])
 
@@ -222,7 +281,6 @@ def test_a_last_sample_cut(tmp_path, saved):
     ],
 )
 @pytest.mark.parametrize("wrapped", [False, True])
-@needs_sigmf
 def test_careless_sigmf(tmp_path, changes, warning, wrapped):
     path = save_sigmf(tmp_path / "x.sigmf-meta", DATA, "ci16_le", **changes)
     if wrapped:
@@ -232,7 +290,6 @@ def test_careless_sigmf(tmp_path, changes, warning, wrapped):
     assert (x.tolist(), fs) == (EXACT.tolist(), FS)
 
 
-@needs_sigmf
 def test_sigmf_captures_at_different_rates(tmp_path):
     def with_rates(*rates):
         metadata = json.loads(save_sigmf(path, DATA, "ci16_le").read_text())
@@ -358,19 +415,75 @@ def test_plain_hdf5(tmp_path):
         assert_array_equal(streamed(recording)[0], expected)
 
 
-def test_hdf5_that_was_reserved_but_not_filled(tmp_path):
+PAIR = np.dtype([("r", "<i2"), ("i", "<i2")])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        (complex, {"chunks": (100,)}),
+        (complex, {"fillvalue": np.array(np.nan, complex)}),
+        (PAIR, {"fillvalue": np.array((-32768, -32768), PAIR)}),
+    ],
+    ids=["zeros", "nan", "full scale"],
+)
+def test_hdf5_that_was_reserved_but_not_filled(tmp_path, dtype, options):
+    def written(*starts):
+        with h5py.File(path := tmp_path / "x.h5", "w") as file:
+            x = file.create_dataset("x", (1000,), dtype, **options)
+            for start in starts:
+                x[start : start + 240] = EXACT if dtype is complex else COUNTS.view(PAIR)[:, 0]
+        return path
+
+    with one_line("first 130 samples.*last 630 samples of x, which were never written"):
+        assert_array_equal(streamed(open_recording(written(130)))[0], EXACT)
+    assert "a gap after sample 239" in refusal(written(0, 760))
+    assert "never written" in refusal(written())
+
+
+def test_silence_and_clipping_in_hdf5_are_no_gaps(tmp_path):
+    x = np.insert(SIGNAL.real, 100, np.zeros(60))
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
-        file.create_dataset("x", (400,), "f8", chunks=(100,))[:240] = SIGNAL.real
-        file.create_dataset("endless", (2**50,), "f8", chunks=(100,))
-    with one_line("25.0% of x was never written"):
-        assert_array_equal(read(path, variable="x")[0][:240], SIGNAL.real)
+        file.create_dataset("quiet", (400,), "f8", chunks=(100,))[:300] = x
+        file.create_dataset("clipped", data=np.clip(x, -0.5, None)[2:], fillvalue=-0.5)
+        file.create_dataset("endless", (2**50,), "f8", chunks=(100,))[:300] = x
+    with one_line("dropped the last 100 samples"):
+        assert_array_equal(read(path, variable="quiet")[0], x)
+    assert len(read(path, variable="clipped")[0]) == 298
     assert "never written" in refusal(path, variable="endless")
 
 
-def test_an_hdf5_filter_that_is_not_installed(tmp_path):
+def test_an_hdf5_filter_that_is_not_installed_matters_only_if_it_was_used(tmp_path):
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
-        file.create_dataset("x", (9,), "f4", compression=32099, allow_unknown_filter=True)
-    assert "filter 32099" in refusal(path)
+        options = {"chunks": (240,), "compression": 32099, "allow_unknown_filter": True}
+        file.create_dataset("skipped", data=SIGNAL, **options)
+        packed = file.create_dataset("packed", (240,), complex, **options)
+        packed.id.write_direct_chunk((0,), SIGNAL.tobytes())
+    assert_array_equal(read(path, variable="skipped")[0], SIGNAL)
+    assert "filter 32099" in refusal(path, variable="packed")
+
+
+def test_hdf5_with_a_named_type_and_pairs_as_an_array_type(tmp_path):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file["pair"] = np.dtype(("i2", 2))
+        file.create_dataset("x", (240,), file["pair"])[...] = COUNTS
+    assert_array_equal(streamed(open_recording(path, iq=True))[0], EXACT)
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"fs": [[FS]]},
+        {"sr": 48_000},
+        {"sample_rate_numerator": np.uint64(144_000), "sample_rate_denominator": np.uint64(3)},
+    ],
+    ids=str,
+)
+def test_other_ways_to_state_a_rate(tmp_path, stated):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", data=SIGNAL).attrs.update(stated)
+    scipy.io.savemat(matlab := tmp_path / "x.mat", {"rig": {"x": SIGNAL, **stated}})
+    assert read(path)[1] == read(matlab)[1] == FS
 
 
 VOLTS = np.round(SIGNAL.real / 50, 5)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mcjax.io import open_recording, read
 
-from helpers.extras import HAS_SIGMF, needs_sigmf
+from helpers.extras import needs_sigmf
 from helpers.recorders import (
     CONTAINERS,
     COSETS,
@@ -59,7 +59,8 @@ def test_raw_by_extension(tmp_path, extensions, dtype):
         quantise(PAIRS, dtype).tofile(path := tmp_path / f"x.{extension}")
         x, fs = read(path)
         assert (x.dtype, fs) == (np.complex128, None)
-        assert_allclose(x, SIGNAL, rtol=0, atol=tolerance(dtype))
+        half_step = (0.5 + 0.5j) / 128 * (dtype == "u1")  # an RTL-SDR's zero is 127.5
+        assert_allclose(x - half_step, SIGNAL, rtol=0, atol=tolerance(dtype))
 
 
 def test_raw_by_format(tmp_path):
@@ -165,8 +166,7 @@ def test_integers_scale_alike_everywhere(tmp_path, container, dtype, name):
     counts.tofile(tmp_path / f"x.{name}")
     np.save(tmp_path / "x.npy", counts)
     scipy.io.wavfile.write(tmp_path / "x.wav", 8000, counts)
-    if HAS_SIGMF:
-        save_sigmf(tmp_path / "x.sigmf-meta", counts.data, name)
+    save_sigmf(tmp_path / "x.sigmf-meta", counts.data, name)
     container(x=counts)
     for path in tmp_path.iterdir():
         assert_array_equal(read(path)[0], expected, err_msg=path.name)
@@ -248,7 +248,6 @@ def test_the_matlab_class_decides_the_scale(tmp_path):
 
 
 @pytest.mark.parametrize("number", ["f32", "f64", "i8", "u8", "i16", "u16", "i32", "u32"])
-@needs_sigmf
 def test_every_sigmf_datatype(tmp_path, number):
     for order, suffix in [("<", "_le"), (">", "_be")] if number[1:] != "8" else [("", "")]:
         dtype = f"{order}{number[0]}{int(number[1:]) // 8}"
@@ -281,7 +280,6 @@ def test_sigmf_as_its_own_library_writes_it(tmp_path):
 
 
 @pytest.mark.parametrize("compression", ["", "gz", "xz", "zip"])
-@needs_sigmf
 def test_sigmf_archives_of_two_recordings(tmp_path, compression):
     save_sigmf(tmp_path / "a.sigmf-meta", SIGNAL.data, "cf64_le")
     save_sigmf(tmp_path / "b.sigmf-meta", (-SIGNAL).data, "cf64_le")
@@ -294,7 +292,6 @@ def test_sigmf_archives_of_two_recordings(tmp_path, compression):
     assert_array_equal(streamed(open_recording(path, variable="set/b"))[0], -SIGNAL)
 
 
-@needs_sigmf
 def test_sigmf_headers_and_retuning(tmp_path):
     data, captures = io.BytesIO(), []
     for start, stop, frequency in [(0, 50, 1e8), (50, 100, 1e8), (100, 240, 2e8)]:
@@ -319,13 +316,11 @@ def test_sigmf_headers_and_retuning(tmp_path):
         ({"captures": [{"sample_start": 9}, {"sample_start": 0}]}, "out of order"),
     ],
 )
-@needs_sigmf
 def test_faulty_sigmf(tmp_path, changes, message):
     path = save_sigmf(tmp_path / "x.sigmf-meta", SIGNAL.data, **{"datatype": "cf64_le"} | changes)
     assert message in refusal(path)
 
 
-@needs_sigmf
 def test_half_a_sigmf_pair(tmp_path):
     (tmp_path / "a.sigmf-data").write_bytes(b"12")
     assert "a.sigmf-meta, is missing" in refusal(tmp_path / "a.sigmf-data")
@@ -385,7 +380,6 @@ def test_public_wav_files(recordings, name):
     assert_array_equal(x, counts / 32768)
 
 
-@needs_sigmf
 def test_public_sigmf_pair(recordings):
     y, fs = read(recordings / "sigmf_logo.sigmf-meta", cosets=2)
     counts = np.fromfile(recordings / "sigmf_logo.sigmf-data", "<i2")

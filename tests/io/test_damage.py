@@ -14,7 +14,6 @@ import scipy.io
 
 from mcjax.io import read
 
-from helpers.extras import needs_sigmf
 from helpers.recorders import (
     CONTAINERS,
     PAIRS,
@@ -87,7 +86,7 @@ WRITERS = {
     "exponents.csv": write_text("{t:.3e},{x:.4e},{y:.4e}"),
     "decimals.csv": write_text("{t:.3f},{x:.5f},{y:.5f}"),
 }
-NAMES = [pytest.param(name, marks=[needs_sigmf] if "sigmf" in name else []) for name in WRITERS]
+NAMES = list(WRITERS)
 # A checksum covers these, so any change shows. Elsewhere a changed sample is just another sample.
 CHECKED = {"sha.sigmf-data", "x.sigmf.gz", "x.sigmf.zip", "stored.npz", "deflated.npz", "v7.mat"}
 CHECKED |= {"checked.h5"}
@@ -151,7 +150,7 @@ def test_a_cut_file_gives_a_true_prefix(tmp_path, name):
         assert is_lone_row or np.array_equal(samples, truth[: len(samples)]), place
 
 
-@pytest.mark.parametrize("name", [case for case in NAMES if case.values[0] in RECOVERED])
+@pytest.mark.parametrize("name", [name for name in NAMES if name in RECOVERED])
 def test_a_cut_capture_gives_every_sample_that_is_intact(tmp_path, name):
     WRITERS[name](tmp_path / name)
     ends = sample_ends(name, (tmp_path / name).read_bytes())

@@ -77,13 +77,14 @@ def test_sources_are_found_where_hdf5_finds_them(virtual, tmp_path, monkeypatch)
     assert_array_equal(read(virtual)[0], SIGNAL)
 
 
-def test_parts_that_nothing_fills_are_warned_of(virtual, tmp_path):
-    with pytest.warns(RuntimeWarning, match="20.0% of x was never written"):
-        read(save_virtual(tmp_path / "longer.h5", HALVES, 300))
+def test_parts_that_nothing_fills_are_dropped_or_refused(virtual, tmp_path):
+    with pytest.warns(RuntimeWarning, match="last 60 samples of x, which were never written"):
+        assert_array_equal(read(save_virtual(tmp_path / "longer.h5", HALVES, 300))[0], SIGNAL)
     with h5py.File(tmp_path / "b.h5", "w") as file:
-        file.create_dataset("x", (120,), complex, chunks=(60,))[:60] = 1
-    with pytest.warns(RuntimeWarning, match="partly written arrays in b.h5"):
-        read(virtual)
+        file.create_dataset("x", (120,), complex, chunks=(60,))[:60] = SIGNAL[120:180]
+    with pytest.warns(RuntimeWarning, match="last 60 samples"):
+        assert_array_equal(read(virtual)[0], SIGNAL[:180])
+    assert "a gap after sample 59" in refusal(save_virtual(virtual, ["b.h5", "a.h5"]))
 
 
 def test_a_source_that_is_too_short_is_refused(virtual, tmp_path):

@@ -61,6 +61,15 @@ TABLES = {
     "rate comment": ("; Sample rate: 100 MHz\n" + rows("{x}"), 1e8),
     "rate with its unit first": ("Sampling rate (kHz),2.5\nU\n" + rows("{x}"), 2500),
     "rate with a decimal comma": (commas("# fs = 2.4 MS/s\n" + rows("{n};{x}")), 2.4e6),
+    "rate with its unit in a cell": ("Sample rate,2.5,GS/s\n" + rows("{x}"), 2.5e9),
+    "rate with its unit in brackets": ("Sample rate: 2.5 (MS/s)\n" + rows("{x}"), 2.5e6),
+    "interval with its unit in a cell": ("Sample Interval;4;[ns]\nU\n" + rows("{x}"), 2.5e8),
+    "rate beside another setting": ("# fs=1000, channels=1\n" + rows("{x}"), 1e3),
+    "rate beside another cell": ("Sample rate,1000,Points,6\nU\n" + rows("{x}"), 1e3),
+    "rate with an unknown unit in a cell": ("Sample rate,2.5,Msamples/sec\n" + rows("{x}"), None),
+    "time after X": ("U,X\n" + rows("{x},{t}"), 1e3),
+    "remarks": ("Sample No.,Comment,U\n" + rows("{n},fine,{x}"), None),
+    "untitled labels": (rows("probe,{x}"), None),
     "unclear rate": ("# Sample rate: 48,000 Hz\n" + rows("{x}"), None),
     "interval": ("Model,MSO\nSample Interval,1e-3\nPoints,6\nTIME,CH1\n" + rows("{t},{x}"), 1e3),
     "increment": ("X,CH1,Start,Increment,\nSequence,Volt,-6e-3,1e-5\n" + rows("{n},{x},"), 1e5),
@@ -132,16 +141,18 @@ FAULTS = {
     "error in the first row": ("U\n" + rows("{x}").replace("0.5", "#DIV/0!"), "line 2"),
     "quoted gap": (rows("{x}").replace("2.0", '""'), "line 3, column 1: the value is missing"),
     "spreadsheet error": (rows("{x}").replace("2.0", "#N/A"), "line 3"),
-    "nan": (CLEAN.replace("2.0", "NaN"), "line 4 holds NaN"),
-    "infinity": (CLEAN.replace("2.0", "-inf"), "line 4 holds NaN or infinity"),
+    "nan": (CLEAN.replace("2.0", "NaN"), "line 4, column 2: it holds NaN"),
+    "infinity": (CLEAN.replace("2.0", "-inf"), "line 4, column 2: it holds NaN or infinity"),
     "extra cell": (CLEAN.replace("2.0", "2,0"), "line 4 has 3 cells"),
-    "cut short": (CLEAN + "0.0\n", "line 8, column 2"),
+    "cut short": (CLEAN + "0.0\n", "line 8"),
     "second table": (CLEAN + CLEAN, "line 8"),
     "units in cells": ("a,b\n" + rows("{x} mV,{y}"), "'0.5 mV' is not a plain number"),
     "column stops early": ("a,b\n1.5,2.5\n" + rows("{x},"), "line 3, column 2"),
     "mixed marks": ("1,5;2\n1.5;3\n2,5;4\n", "line 2.*decimal mark"),
     "thousands": ('U\n"1,234"\n987\n"-2,001"\n', "thousands separator"),
     "two rates": ("# Sample rate: 2 kHz\n" + CLEAN, "two rates.*--fs"),
+    "open quote": (CLEAN.replace("2.0", '"2.0'), "line 4 opens a quote"),
+    "a letter alone": (rows("{x}{y:+}i").replace("2.0-3.5i", "i"), "line 3"),
     "times alone": ("time\n" + rows("{t}"), "every column"),
     "titles alone": ("t,U\n", "no table"),
     "blank": ("\n \n", "no table"),
@@ -153,6 +164,93 @@ def test_faults_are_named(saved, name):
     text, message = FAULTS[name]
     with pytest.raises(ValueError, match=message):
         read(saved(text))
+
+
+@pytest.mark.parametrize("template", ["{n}", "7c{n}", "ok", "nan"])
+def test_a_titled_column_is_kept_whatever_its_values(saved, template):
+    path = saved("I,Q\n" + rows(template + ",{x}"))
+    with pytest.raises(ValueError, match="--channel"):
+        read(path)
+    for channel in 1, "Q":
+        assert read(path, channel=channel)[0].tolist() == X
+
+
+def test_an_i_that_rises_evenly_is_paired(saved):
+    assert_array_equal(
+        read(saved("I,Q\n" + rows("{n},{x}")), iq=True)[0], range(6) + 1j * np.array(X)
+    )
+
+
+def test_a_signal_called_x_is_no_time_because_its_end_rises(saved):
+    x = np.sin(np.arange(1000) / 150)
+    path = saved("x,y\n" + "".join(f"{value},1\n" for value in x))
+    assert_array_equal(read(path, channel=0, fs=1)[0], x)
+
+
+@pytest.mark.parametrize(
+    ("cell", "row"), [("", 3), ("OVER", 0), ("OVER", 3), ("NaN", 0), ("1.5 mV", 5)]
+)
+def test_a_bad_cell_matters_only_in_a_column_that_is_read(saved, cell, row):
+    others = [*map(str, Y[:row]), cell, *map(str, Y[row + 1 :])]
+    path = saved("n,A,B\n" + "".join(f"{n},{X[n]},{others[n]}\n" for n in range(6)))
+    assert read(path, channel="A")[0].tolist() == X
+    with pytest.raises(ValueError, match=f"line {row + 2}, column 3"):
+        read(path, channel="B")
+
+
+def test_a_logic_analyser_s_radices(saved):
+    # The hexadecimal numbers all pass for decimal ones.
+    path = saved(
+        "Sample in Buffer,Sample in Window,TRIGGER,adc[11:0],state[11:0]\n"
+        "Radix - UNSIGNED,UNSIGNED,UNSIGNED,SIGNED,HEX\n" + rows("{n},{n},0,-{n}7,7e{n}")
+    )
+    recording = open_recording(path, channel="adc[11:0]")
+    assert recording.names == ("adc[11:0]",)
+    assert recording.read().tolist() == [[-7, -17, -27, -37, -47, -57]]
+    for options in {}, {"channel": 2}:
+        with pytest.raises(ValueError, match=r"'state\[11:0\]' is in HEX.*--channel"):
+            read(path, **options)
+
+
+LABVIEW = (
+    "LabVIEW Measurement\t\nWriter_Version\t2\n***End_of_Header***\t\n\t\nChannels\t2\t\t\n"
+    "Samples\t6\t6\t\nX0\t0.0E+0\t0.0E+0\t\nDelta_X\t0.001000\t0.001000\t\n"
+    "***End_of_Header***\t\t\t\nX_Value\tA\tB\tComment\n"
+)
+
+
+@pytest.mark.parametrize("spelling", [str, commas])
+@pytest.mark.parametrize("time", ["{t:.6f}", ""])
+def test_labview(tmp_path, time, spelling):
+    text = spelling(LABVIEW + rows(time + "\t{x}\t{y}").replace("\n", "\tstarted\n", 1))
+    (path := tmp_path / "x.lvm").write_text(text)
+    y, fs = read(path, cosets=2)
+    assert (y.tolist(), fs) == ([X, Y], 1e3)
+    path.write_text(text.replace(spelling("0.001000\t\n"), spelling("0.002000\t\n")))
+    with pytest.raises(ValueError, match="two rates"):
+        read(path, channel="B")
+    path.write_text(text + text[text.index("Channels") :])  # a second segment
+    with pytest.raises(ValueError, match=r"line 1[789]"):
+        read(path, channel="B")
+
+
+@pytest.mark.parametrize("options", [{}, {"iq": True}, {"channel": "CH1"}])
+def test_i_and_q_on_alternate_rows(saved, options):
+    exact = np.array(X).view(complex)
+    header = "Sample Interval,1e-3\nIQ_centerFrequency,1e+07\nIQ_span,400\n\nTIME,CH1\n"
+    recording = open_recording(saved(header + rows("{t},{x}")), **options)
+    assert (recording.fs, recording.center) == (500, 1e7)
+    assert_array_equal(recording.read()[0], exact)
+    with pytest.warns(RuntimeWarning, match="an I with no Q"):
+        x, fs = read(
+            saved("# Interleaved I/Q\n# fs = 1 kHz\nCH1\n" + rows("{x}") + "7\n"), **options
+        )
+    assert (x.tolist(), fs) == (exact.tolist(), None)
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "shift_jis"])
+def test_another_code_page_garbles_no_number(saved, encoding):
+    assert read(saved("t,Напряжение\n" + rows("{t},{x}"), encoding))[0].tolist() == X
 
 
 def test_a_given_rate_overrules_rounded_times(saved):

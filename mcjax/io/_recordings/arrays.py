@@ -18,7 +18,7 @@ from mcjax.io._recordings.source import Fact, ReadRequest, Source
 Shape: TypeAlias = tuple[int, ...]
 Load: TypeAlias = Callable[[str], object]  # reads a scalar by its name
 
-_RATE_NAMES = {"fs", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
+_RATE_NAMES = {"fs", "sr", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
 _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
 # Names for the sample interval. Not dt or Ts, which as often mean a solver's step or a symbol time.
 _INTERVAL_NAMES = {"tinterval", "xincrement", "xspacing"} | {
@@ -58,7 +58,12 @@ def with_frequencies(
     See "NumPy, MATLAB and HDF5" in docs/files.md for the rules.
     """
     nearest = partial(_nearest_scalars, array, shapes, load)
-    rates = nearest(_RATE_NAMES) or [
+    # Digital RF states the rate as a fraction.
+    fractions = zip(
+        nearest({"sampleratenumerator"}), nearest({"sampleratedenominator"}), strict=False
+    )
+    rates = nearest(_RATE_NAMES) + [Fact(a / b, name) for (a, name), (b, _) in fractions if b]
+    rates = rates or [
         Fact(rounded(1 / _as_written(step)), name)
         for step, name in nearest(_INTERVAL_NAMES)
         if isinstance(step, int | float) and 1e-30 < step < 1e30

@@ -1,6 +1,7 @@
 """Choosing among a file's channels: one of them, pairs as I and Q, or all as cosets."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -16,7 +17,8 @@ _QUADRATURE = re.compile(r"(?<![a-z])(q|im|imag|imaginary|quadrature)(?![a-z])",
 def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "channels *parts"]:
     """The index of the stored channel for each row of the recording, or of its I and its Q."""
     if request.channel is not None:
-        return np.array([_find(source, request.channel)])
+        channel = 0 if source.is_chosen else request.channel
+        return np.array([find_channel(channel, source.channels, source.names)])
     wanted = request.stored_channels(source.is_complex)
     if source.channels != wanted:
         raise ValueError(_wrong_count_message(source, request, wanted))
@@ -25,21 +27,23 @@ def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "ch
     return np.arange(wanted)
 
 
-def _find(source: Source, channel: int | str) -> int:
-    """The index of the channel that was asked for by number or by title."""
+def find_channel(
+    channel: int | str, count: int, names: Sequence[str], aliases: Sequence[str] = ()
+) -> int:
+    """Which of so many channels was asked for, by number, by title or by a second name."""
     if isinstance(channel, int):
-        found = [channel] if channel < source.channels else []
+        found = [channel] if channel < count else []
     else:
         # The exact title wins; failing that, neither case nor a unit in brackets matters.
         found = (
-            [index for index, name in enumerate(source.names) if name == channel]
-            or [index for index, name in enumerate(source.names) if _key(name) == _key(channel)]
-            or [index for index, name in enumerate(source.aliases) if _key(name) == _key(channel)]
+            [index for index, name in enumerate(names) if name == channel]
+            or [index for index, name in enumerate(names) if _key(name) == _key(channel)]
+            or [index for index, name in enumerate(aliases) if _key(name) == _key(channel)]
         )
     if len(found) == 1:
         return found[0]
     cause = f"several channels are called {channel!r}" if found else f"no channel {channel!r}"
-    raise ValueError(f"{cause}: set {option('channel')} to one of {_candidates(source)}")
+    raise ValueError(f"{cause}: set {option('channel')} to one of {_candidates(count, names)}")
 
 
 def _key(name: str) -> str:
@@ -57,16 +61,15 @@ def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
     return np.arange(source.channels).reshape(-1, 2)
 
 
-def _candidates(source: Source) -> str:
-    """The file's channels, listed for an error message."""
-    if source.names:
-        return listed(f"{index} {name!r}" for index, name in enumerate(source.names))
-    return listed(range(source.channels))
+def _candidates(count: int, names: Sequence[str]) -> str:
+    return listed([f"{index} {name!r}" for index, name in enumerate(names)] or range(count))
 
 
 def _wrong_count_message(source: Source, request: ReadRequest, wanted: int) -> str:
     count = source.channels
-    found = f"the file holds {count} channel{'s' if count > 1 else ''} ({_candidates(source)})"
+    found = (
+        f"the file holds {count} channel{'s' * (count > 1)} ({_candidates(count, source.names)})"
+    )
     could_pair = not (request.iq or source.is_complex) and count == 2 * wanted
     if request.cosets:
         remedy = f"pair them with {option('iq')}" if could_pair else f"correct {option('cosets')}"

@@ -32,7 +32,7 @@ from mcjax.io._recordings.wav import open_wav
 _READERS: dict[str, Callable[[Path, ReadRequest], Source]] = {
     **dict.fromkeys(["sigmf", "sigmf-meta", "sigmf-data"], open_sigmf),
     **dict.fromkeys(["wav", "wave", "rf64"], open_wav),
-    **dict.fromkeys(["csv", "tsv", "txt", "csv-point", "csv-comma"], open_text),
+    **dict.fromkeys(["csv", "tsv", "txt", "lvm", "csv-point", "csv-comma"], open_text),
     **dict.fromkeys(["h5", "hdf5", "hdf"], open_hdf5),
     "npy": open_npy,
     "npz": open_npz,
@@ -74,7 +74,7 @@ def open_recording(
         cosets: The number of channels in a multi-coset capture.
         layout: Which axis of an array holds the channels, where its shape does not show it.
         bits: How many bits of each stored integer are in use, counting from its low end.
-        zero: The stored integer that stands for 0, such as 127.5 for an RTL-SDR.
+        zero: The stored integer that stands for 0, such as 2048 for 12 bits in offset binary.
 
     Returns:
         A `Recording`. Samples are read when it is asked for them.
@@ -156,7 +156,7 @@ def _assemble(
     fs = stated(request.fs, "--fs") or source.fs or from_name.get("fs")
     # A real file may be demodulated audio, whose name still gives the frequency tuned to.
     center = source.center or (from_name.get("center") if is_complex else None)
-    is_narrow = scale is not None and scale.bits < scale.width
+    is_narrow = scale is not None and 1 < scale.bits < scale.width
     bits = (stated(request.bits, "--bits") or source.bits) if is_narrow else None
     facts = {"fs": fs, "center": center, "format": from_name["format"], "bits": bits}
     files = [path, *(_as_given(each, path) for each in source.paths)]

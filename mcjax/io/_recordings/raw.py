@@ -1,6 +1,7 @@
 """Headerless captures, as software radios write them."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -54,4 +55,7 @@ def open_raw(path: Path, request: ReadRequest) -> Source:
     opener = partial(path.open, "rb")
     read = partial(read_interleaved, dtype, channels, [Extent(0, 0)])
     repairs = tuple(f"{repair}, {caveat}" for repair in partial_sample(leftover_bytes))
-    return Source(opener, read, channels, samples, is_complex, dtype.base.name, repairs=repairs)
+    # Pairs of unsigned bytes are an RTL-SDR's, whose zero lies between two codes.
+    zero = 127.5 if is_complex and dtype.base == np.uint8 else None
+    source = Source(opener, read, channels, samples, is_complex, dtype.base.name)
+    return replace(source, repairs=repairs, zero=zero)

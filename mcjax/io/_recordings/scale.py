@@ -11,7 +11,7 @@ from mcjax.io._recordings.source import ReadRequest, Source
 
 _PROBE_VALUES = 1 << 18  # read to see which bits of a word are in use
 _SUSPECT_DC_SHARE = 0.9  # 14 unsigned bits taken for 16 put 0.9 or more of the power at DC
-_MIN_SAMPLES_FOR_MEAN = 256
+_ENOUGH = 256  # samples, to judge a mean or a bit by
 
 
 class Scale(NamedTuple):
@@ -19,7 +19,7 @@ class Scale(NamedTuple):
 
     signed: bool
     width: int  # of the stored word
-    bits: int  # in use, at the word's low end
+    bits: int  # in use, at the word's low end; 1 for counts, which keep their values
     zero: float  # the stored value that stands for 0
 
     @property
@@ -28,11 +28,11 @@ class Scale(NamedTuple):
 
     def apply(self, stored: Num[np.ndarray, "*shape"], out: Inexact[np.ndarray, "*shape"]) -> None:
         """Write the scaled values of `stored` into `out`."""
-        if self.bits < self.width and not self.holds(stored):
+        if 1 < self.bits < self.width and not self.holds(stored):
             wider = (n for n in range(self.bits, self.width) if self._replace(bits=n).holds(stored))
             fewest = next(wider, self.width)
             cure = f"set {option('bits')} to {fewest}"
-            if fewest < self.width and not self.uses_low_bits(stored):
+            if fewest < self.width and not _uses_low_bits(stored, self.width - self.bits):
                 cure += f", or to {self.width} if they lie at the top of each word"
             span = f"{stored.min()} to {stored.max()}"
             raise ValueError(f"the samples run from {span}, beyond {self.bits} bits: {cure}")
@@ -47,25 +47,20 @@ class Scale(NamedTuple):
         least = -(1 << self.bits - 1) if self.signed and self.zero < 1 << self.bits - 2 else 0
         return least <= int(stored.min()) and int(stored.max()) < least + (1 << self.bits)
 
-    def uses_low_bits(self, stored: Num[np.ndarray, "*shape"]) -> bool:
-        """Whether any bit is set that samples at the top of their words would leave clear."""
-        return bool((stored % (1 << self.width - self.bits)).any())
-
     def warning(
         self, means: Inexact[np.ndarray, "channels"], power: float, count: int
     ) -> str | None:
         """A warning if the means of `count` samples suggest a wrong zero or width, or None."""
-        if count < _MIN_SAMPLES_FOR_MEAN or not power:
+        if count < _ENOUGH or not power:
             return None
         share = np.mean(np.abs(means) ** 2) / power
-        # Within a quarter of a step of 127.5, and too surely so to be chance.
-        offset = np.abs(means / self.step + 0.5 + 0.5j).max()
-        stderr = np.sqrt(power / count) / self.step
-        if (self.width, self.zero) == (8, 128) and offset < 0.25 and stderr < 0.25:
-            return (
-                "the samples centre on 127.5, as an RTL-SDR's do, so 128 leaves a spike at DC: "
-                f"set {option('zero')} to 127.5"
-            )
+        # Within a quarter of a step of the other zero, and too surely so to be chance
+        other = {127.5: 128, 128: 127.5}.get(self.zero) if self.width == 8 else None
+        if other and np.sqrt(power / count) < self.step / 4:
+            apart = np.abs(means / self.step - (other - self.zero) * (1 + 1j))
+            if apart.max() < 0.25:
+                cause = f"the samples centre on {other}, so {self.zero:g} leaves a spike at DC"
+                return f"{cause}: set {option('zero')} to {other}"
         if share > _SUSPECT_DC_SHARE:
             return (
                 f"DC holds {share:.1%} of the power. If that is not the signal's own, give the "
@@ -75,10 +70,7 @@ class Scale(NamedTuple):
 
 
 def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
-    """The scale of a file of integers. None for floats and text, which are not scaled.
-
-    The bits that a file states are believed only if its first samples bear them out.
-    """
+    """The scale of a file of integers. None for floats and text, which are not scaled."""
     integer = re.fullmatch(r"(u?)int(\d+)", source.sample_type)
     if not integer:
         for name in ("bits", "zero"):
@@ -89,19 +81,37 @@ def choose_scale(source: Source, request: ReadRequest) -> Scale | None:
         return None
     signed = not integer[1]
     width = int(integer[2])
+    if request.bits is not None and request.bits > width:
+        raise ValueError(f"a stored word has only {width} bits: correct {option('bits')}")
+    bits = request.bits or (source.bits.value if source.bits else None)
+    # No converter has 64 bits. That is NumPy's own type for whole numbers.
+    if bits is None and width == 64:
+        return None if request.zero is None else Scale(signed, width, 1, request.zero)
+    bits = bits or width
+    usual = source.zero if source.zero and bits == width else 0 if signed else 1 << bits - 1
+    return Scale(signed, width, bits, usual if request.zero is None else request.zero)
 
-    def with_bits(bits: int) -> Scale:
-        usual = 0 if signed else 1 << bits - 1
-        return Scale(signed, width, bits, usual if request.zero is None else request.zero)
 
-    if request.bits is not None:
-        if request.bits > width:
-            raise ValueError(f"a stored word has only {width} bits: correct {option('bits')}")
-        return with_bits(request.bits)
-    if source.bits is not None and 2 <= source.bits.value < width:
-        scale = with_bits(source.bits.value)
-        with source.reading() as fetch:
-            first = fetch(0, min(source.samples, max(1, _PROBE_VALUES // source.channels)))
-        if scale.holds(first) and scale.uses_low_bits(first):
-            return scale
-    return with_bits(width)
+def lies_low(source: Source, bits: int) -> bool:
+    """Whether samples of so many `bits` lie at the low end of wider words, where their format does
+    not say. Any silence at the start shows nothing, so it is passed over."""
+    integer = re.fullmatch(r"u?int(\d+)", source.sample_type)
+    if not integer or not 2 <= bits < int(integer[1]):
+        return False
+    step, changes = max(1, _PROBE_VALUES // source.channels), 0
+    with source.reading() as fetch:
+        for start in range(0, source.samples, step):
+            stored = fetch(start, min(start + step, source.samples))
+            if not -(1 << bits - 1) <= int(stored.min()) <= int(stored.max()) < 1 << bits:
+                return False
+            if _uses_low_bits(stored, int(integer[1]) - bits):
+                return True
+            changes += int(np.count_nonzero(np.diff(stored, axis=1)))
+            if changes > _ENOUGH:
+                break
+    return False
+
+
+def _uses_low_bits(stored: Num[np.ndarray, "*shape"], spare: int) -> bool:
+    """Whether any bit is set that samples at the top of their words would leave clear."""
+    return bool((stored % (1 << spare)).any())

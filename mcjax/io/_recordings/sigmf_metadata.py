@@ -1,41 +1,46 @@
-"""SigMF's metadata: the few fields that the samples need, checked against the schema."""
+"""SigMF's metadata: the few fields that the samples need."""
 
 import math
 import re
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from mcjax._support.messages import require
+from mcjax._support.checks import check_array, check_int
 from mcjax.io._decoding import decode_json
 from mcjax.io._recordings.rates import parse_rate
 
-_GLOBAL_FIELDS = ["datatype", "num_channels", "dataset", "trailing_bytes", "offset", "sha512"]
-_CAPTURE_FIELDS = ["sample_start", "frequency", "header_bytes"]
+_TEXTS = ("datatype", "dataset", "sha512")
+_GLOBAL_FIELDS = (*_TEXTS, "num_channels", "trailing_bytes", "offset")
+_CAPTURE_FIELDS = ("sample_start", "frequency", "header_bytes", "global_index")
 _MALFORMED = "the metadata is not laid out as SigMF's: correct it"
 
 
 class Metadata(NamedTuple):
     fields: dict[str, Any]  # the global ones, without their prefix
-    captures: list[dict[str, Any]]  # likewise, and each with its rate as "fs"
+    captures: list[dict[str, Any]]  # likewise, with each one's "fs" and the samples "lost"
     annotated: int  # the sample at which the last annotation ends
     bits: int | None  # of the converter, if an extension states them
 
 
 def parse_metadata(document: bytes) -> Metadata:
     """Only the fields that the samples need are checked, so a slip elsewhere does no harm."""
-    schema = require("sigmf.schema", "io").get_schema()["properties"]
     metadata = decode_json(document)
     if isinstance(metadata, dict) and "global" not in metadata:
         metadata = metadata.get("_metadata")  # a dump of the sigmf package's own object
     header = metadata.get("global") if isinstance(metadata, dict) else None
-    fields = _core_fields(header, _GLOBAL_FIELDS, schema["global"])
+    fields = _core_fields(header, _GLOBAL_FIELDS)
 
     items = metadata.get("captures") or [{}]
     if not isinstance(items, list):
         raise ValueError(_MALFORMED)
-    rules = schema["captures"]["items"]
-    rules = rules.get("anyOf", [rules])[0]
-    captures = [{"sample_start": 0} | _core_fields(item, _CAPTURE_FIELDS, rules) for item in items]
+    captures = [{"sample_start": 0} | _core_fields(item, _CAPTURE_FIELDS) for item in items]
+    lost = 0
+    for (
+        capture
+    ) in captures:  # the receiver's own count runs ahead of the file's where it dropped some
+        if "global_index" in capture:
+            lost = capture["global_index"] - capture["sample_start"]
+        capture["lost"] = lost
 
     # SigMF has one global rate, so recorders that change rate state it in extension fields of each
     # capture. If those are all equal, they may be the rate before decimation: use the global one.
@@ -50,22 +55,22 @@ def parse_metadata(document: bytes) -> Metadata:
     return Metadata(fields, captures, _annotations_end(metadata), int(bits) if bits else None)
 
 
-def _core_fields(section: object, names: list[str], rules: dict) -> dict[str, Any]:
-    """Those of the named `core:` fields that the section has, validated against `rules`."""
+def _core_fields(section: object, names: tuple[str, ...]) -> dict[str, Any]:
+    """Those of the named `core:` fields that the section has."""
     if not isinstance(section, dict):
         raise ValueError(_MALFORMED)
-    validator = require("jsonschema", "io").Draft7Validator
-    fields = {}
-    for name in names:
-        key = f"core:{name}"
-        if key in section and key in rules["properties"]:
-            rule = rules["properties"][key]
-            is_number = rule.get("type") in ("integer", "number")
-            value = _number(section[key]) if is_number else section[key]
-            for error in validator(rule).iter_errors(value):
-                raise ValueError(f"{key} is not valid ({error.message}): correct the metadata")
-            fields[name] = int(value) if rule.get("type") == "integer" else value
-    return fields
+    present = (name for name in names if f"core:{name}" in section)
+    return {name: _checked(name, section[f"core:{name}"]) for name in present}
+
+
+def _checked(name: str, given: object) -> object:
+    if name not in (*_TEXTS, "frequency"):
+        return check_int(f"core:{name}", _number(given), least=int(name == "num_channels"))
+    if name == "frequency":
+        return float(check_array("core:frequency", _number(given), ndim=0, real=True))
+    if not isinstance(given, str):
+        raise ValueError(f"core:{name} must be text, not {given!r:.80}")
+    return given
 
 
 def _number(value: Any) -> Any:

@@ -78,9 +78,10 @@ class Source:
     sample_type: str  # of one stored number, such as "int16"
     fs: Fact | None = None
     center: Fact | None = None
-    bits: Fact | None = None  # how many bits of each stored integer are in use
+    bits: Fact | None = None  # how many low bits of each stored integer are in use
+    zero: float | None = None  # the stored integer that stands for 0, if the format has its own
     names: tuple[str, ...] = ()  # the channels' titles
-    aliases: tuple[str, ...] = ()  # a second name for each channel
+    is_chosen: bool = False  # whether its reader has kept only the channel that was asked for
     repairs: tuple[str, ...] = ()  # what was dropped or put right, for one warning
     paths: tuple[Path, ...] = ()  # files read besides the one that was named
 

@@ -1,182 +1,151 @@
-"""Reading CSV and other text: which columns are signals, and what the file says of its rate."""
+"""Reading CSV and other text: which columns are signals, and at what rate."""
 
-import contextlib
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from mcjax._support.display import hertz
 from mcjax.io._decoding import decode
 from mcjax.io._errors import option
+from mcjax.io._recordings import text_header as header
 from mcjax.io._recordings.arrays import array_source, orient
-from mcjax.io._recordings.rates import parse_rate, rounded
+from mcjax.io._recordings.channels import find_channel
+from mcjax.io._recordings.rates import rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
-from mcjax.io._recordings.text_ends import is_evenly_spaced
-from mcjax.io._recordings.text_table import Table, parse_table
+from mcjax.io._recordings.text_cells import COMPLEX, NUMBER, Row, is_numeric, parsed
+from mcjax.io._recordings.text_header import PER_SECOND, SECONDS
+from mcjax.io._recordings.text_table import SAMPLED_ROWS, Table, cell, find_table, width_of
 
 _DECIMAL_MARKS = {"csv-point": ".", "csv-comma": ","}
-_PER_SECOND = {"": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6, "n": 1e9, "p": 1e12}
-_PER_SECOND |= {"milli": 1e3, "micro": 1e6, "nano": 1e9, "pico": 1e12}
-_SECONDS = rf"({'|'.join(_PER_SECOND)})(?:s|secs?|seconds?)"
 _TIME = re.compile(r"(?:time(?:stamp)?|t|zeit|temps|tiempo)(?![^\W_])[\W_]*(?:in )?(.*?)\W*")
-_UNIT = re.compile(rf"{_SECONDS}|[mkuµμ]?(v|volts?|a|amps?|w)|sequence|-+|[(\[].*[)\]]", re.I)
-_RATE_LINE = re.compile(
-    r"(?<![a-z])(?:(?P<rate>samp(?:le|ling)?[ _]?(?:rate|frequency)|fs)"
-    r"|sampl(?:e|ing)[ _]?(?:interval|period)|x?increment|dt)"
-    r"\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?[\s:=,;|\"]+"
-    r"(?P<value>\d+(?:[.,' ]\d+)*(?:e[+-]?\d+)?) *(?P<suffix>[^\W\d][\w/]*)?",
-    re.I,
+_X = re.compile(r"x(?:[ _-]?(?:axis|value))?(?![^\W_])[\W_]*(.*?)\W*")
+# The titles of counters, clocks and remarks
+_NO_SIGNAL = re.compile(
+    r"[#nkt]|.*(time|temps|tiempo|zeit|date|datum|index|unnamed).*"
+    r"|(row|line|point|sample|record|scan|seq|sequence|count|counter|step|tick|id|idx|nr|no|num"
+    r"|number|comment|note|remark|label|name|unit|status|description)s?([\W_].*)?"
 )
-_X_TITLE = re.compile(r"x(?:[ _-]?axis)?(?![^\W_])[\W_]*(.*?)\W*")
-_CHANNEL_LABEL = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
-_MIN_RAMP_ROWS = 5
+_TEKTRONIX_IQ = re.compile(r'\W*IQ_centerFrequency[\s,;"]+([\d.,e+]*\d)', re.I)
+_INTERLEAVED = re.compile(r"(?=.*interleaved)(?=.*(?<![a-z])i[/&, ]?q(?![a-z]))", re.I)
+_JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
+_LEAST_RAMP = 5  # rows
 
 
 def open_text(path: Path, request: ReadRequest) -> Source:
     """The signals in a table. Columns of times or row numbers are left out, but may give `fs`."""
     paired = request.stored_channels(is_complex=False) == 2
-    table = parse_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
-    values = table.values
-    titles = _titles(table)
-    rates = [Fact(rate, "its header") for rate in _stated_rates(table)]
-    as_text = partial(replace, sample_type="text", repairs=table.repairs)
-
-    if _channels_are_rows(table, titles, request):
-        return as_text(array_source(values), fs=_agreed_rate(rates, request))
+    table = find_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
+    titles, are_sure = header.titles_of(table)
+    columns = _columns(table, titles if are_sure else ())
+    rates = [Fact(rate, "its header") for rate in header.stated_rates(table)]
+    shape = len(table.rows), len(columns)
+    is_complex = any(map(COMPLEX.fullmatch, table.rows[0]))
+    if (request.layout or not titles) and orient(shape, is_complex, request)[2]:
+        source = _source(table.numbers(columns), table)  # each row is a channel
+        return replace(source, fs=_agreed_rate(rates, request))
 
     signals, x_rates = [], []
-    for column, series in enumerate(values.T):
-        title = titles[column].lower() if titles else ""
-        unit = _time_unit(title)
-        x_title = _X_TITLE.fullmatch(title)
-        if unit is not None and (len(values) == 1 or _mostly_rises(series)):
-            if request.fs is None:
-                rates += _rate_from_times(series.real, unit, table.lines, titles[column])
-        elif x_title and column == 0 and values.shape[1] > 1 and _only_rises(series):
-            if request.fs is None:
-                x_rates = _rate_from_times(series.real, x_title[1], table.lines, titles[column])
-        elif not (values.shape[1] > 1 and _is_ramp(series)):
+    for column in columns:
+        title = cell(titles, column)
+        time, x = _time_unit(title.lower()), _X.fullmatch(title.lower())
+        may_count = not (title and are_sure) or _NO_SIGNAL.fullmatch(title.lower())
+        if time is not None and column in table.numeric and _mostly_rises(table, column):
+            rates += _rate_from_times(table, column, time, title, request)
+        elif len(columns) == 1 or not (x or may_count) or not _only_rises(table, column):
+            signals.append(column)
+        elif x:
+            x_rates += _rate_from_times(table, column, x[1], title, request)
+        elif not _is_even(table.series(column)):
             signals.append(column)
     if not signals:
         raise ValueError("every column is a time or an index: export the signal with them")
 
-    names = tuple(titles[column] for column in signals) if titles else ()
-    aliases = _stated_names(table, len(signals))
-    if aliases and not (names and table.is_titled):  # then the titles may be just another setting
+    names = tuple(cell(titles, column) for column in signals) if titles else ()
+    aliases = header.stated_names(table, len(signals))
+    if aliases and not (names and are_sure):  # then the titles may be just another setting
         names, aliases = aliases, names
+    chosen = signals
+    if request.channel is not None:  # a fault in any other column then does no harm
+        place = find_channel(request.channel, len(signals), names, aliases)
+        chosen, names = [signals[place]], names[place : place + 1]
+    _check_radices(table, chosen, titles)
+    table = _without_empty_ends(table, chosen) if signals != columns else table
+    cure = f", or choose one column with {option('channel')}" if len(chosen) > 1 else ""
+    source = _source(table.numbers(chosen, cure).T, table)
     fs = _agreed_rate(rates or x_rates, request)  # X is the time only if nothing else says so
-    return as_text(array_source(values.T[signals]), fs=fs, names=names, aliases=aliases)
+    source = replace(source, fs=fs, names=names, is_chosen=request.channel is not None)
+    return _with_rows_paired(source, table) if len(signals) == 1 else source
 
 
-def _channels_are_rows(table: Table, titles: list[str], request: ReadRequest) -> bool:
-    """Whether each channel is a row. A table with titles is taken to have them as columns."""
-    if titles and not request.layout:
-        return False
-    return orient(table.values.shape, np.iscomplexobj(table.values), request)[2]
+def _source(values: Inexact[np.ndarray, "channels samples"], table: Table) -> Source:
+    return replace(array_source(values), sample_type="text", repairs=table.repairs)
 
 
-def _titles(table: Table) -> list[str]:
-    """The title of each column, with its unit if a second row gives one."""
-    rows = [
-        [row[column] if column < len(row) else "" for column in table.columns]
-        for row in table.headings
-        if not _RATE_LINE.search(",".join(row))
-    ]
-    if len(rows) > 1 and all(_UNIT.fullmatch(cell) for cell in rows[-1] if cell):
-        pairs = zip(rows[-2], rows[-1], strict=True)
-        return [_with_unit(name, unit.strip("()[]")) for name, unit in pairs]
-    return rows[-1] if rows else []
-
-
-def _with_unit(title: str, unit: str) -> str:
-    """The title with its unit in brackets, unless it already ends in that unit."""
-
-    def symbol(word: str) -> str:
-        word = re.sub("^milli|^nano|^pico|sec(ond)?s?$|volts?$", lambda m: m[0][0], word.lower())
-        return re.sub("^(micro|[µμ])", "u", word)
-
-    words = re.findall(r"[^\W_]+", title)
-    is_there = len(words) > 1 and symbol(words[-1]) == symbol(unit)
-    return f"{title} ({unit})" if unit and not is_there else title
-
-
-def _stated_names(table: Table, count: int) -> tuple[str, ...]:
-    for line in table.preamble:
-        cells = [cell.strip(' "#%') for cell in re.split("[,;:=\t]", line)]
-        if _CHANNEL_LABEL.fullmatch(cells[0]):
-            names = [cell for cell in cells if re.match(r"[^\W\d]", cell) and cell != cells[0]]
-            if len(names) == count:
-                return tuple(names)
-    return ()
+def _columns(table: Table, titles: Row) -> list[int]:
+    """Those that hold numbers, or have a title that may be a signal's. No row may have more."""
+    titled = [at for at, title in enumerate(titles) if title and at not in table.numeric]
+    remarks = [at for at in titled if _NO_SIGNAL.fullmatch(titles[at].lower())]
+    filled = [at for at in titled if at not in remarks and any(table.cells([at]))]
+    usual = int(np.median([width_of(row) for row in table.rows[-SAMPLED_ROWS:]]))
+    width = 1 + max(usual - 1, table.numeric[-1], *filled, *remarks)
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if len(row) > width and any(map(is_numeric, row[width:])):
+            found = f"line {line} has {width_of(row)} cells"
+            raise ValueError(f"{found} where others have {width}: correct it")
+    return sorted(table.numeric + filled)
 
 
 def _time_unit(title: str) -> str | None:
     """The unit that a time column's title names, empty if it names none; None for other titles."""
-    match = _TIME.fullmatch(title) or re.fullmatch(rf"(?:.*[(\[])?({_SECONDS})[)\]]?", title)
+    match = _TIME.fullmatch(title) or re.fullmatch(rf"(?:.*[(\[])?({SECONDS})[)\]]?", title)
     return match[1] if match else None
 
 
-def _mostly_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
+def _mostly_rises(table: Table, column: int) -> bool:
     """Whether a column rises as times do, even faulty ones. A signal may be called T or S too."""
-    steps = np.diff(series.real)
-    return bool((steps > 0).sum() > 3 * (steps < 0).sum())
+    steps = np.diff(table.series(column))
+    return not len(steps) or (steps > 0).sum() > 3 * (steps < 0).sum()
 
 
-def _only_rises(series: Inexact[np.ndarray, "rows"]) -> bool:
-    return len(series) >= _MIN_RAMP_ROWS and bool((np.diff(series.real) > 0).all())
+def _only_rises(table: Table, column: int) -> bool:
+    """Its last numbers are judged first, so that a fault in an unwanted signal can pass."""
+    last = [cell(row, column) for row in table.rows[-SAMPLED_ROWS:]]
+    try:
+        values = parsed(list(filter(NUMBER.fullmatch, last)), table.decimal)
+    except ValueError:
+        return False
+    may_rise = len(values) >= _LEAST_RAMP and np.isrealobj(values) and (np.diff(values) > 0).all()
+    return bool(may_rise and (np.diff(table.series(column)) > 0).all())
 
 
-def _is_ramp(series: Inexact[np.ndarray, "rows"]) -> bool:
-    """Whether a column counts evenly upwards, as an index or an untitled time does."""
-    return len(series) >= _MIN_RAMP_ROWS and not series.imag.any() and is_evenly_spaced(series.real)
+def _is_even(times: Float[np.ndarray, "rows"]) -> bool:
+    line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    return bool(np.abs(times - line).max() < _JITTER * step)
 
 
 def _rate_from_times(
-    times: Inexact[np.ndarray, "rows"], unit: str, lines: list[int], title: str
+    table: Table, column: int, unit: str, title: str, request: ReadRequest
 ) -> list[Fact]:
-    """The rate that a column of times implies, in a list that is empty if it implies none."""
-    if len(times) < 2:
+    """The rate that a column of times implies, in a list that is empty if none is to be had."""
+    if request.fs is not None or len(table.rows) < 2:
         return []
-    if not is_evenly_spaced(times):
+    times = table.series(column)
+    if not _is_even(times):
         steps = np.diff(times)
-        line = lines[np.abs(steps - np.median(steps)).argmax() + 1]
+        line = table.lines[np.abs(steps - np.median(steps)).argmax() + 1]
         raise ValueError(
             f"the times are not evenly spaced, least of all at line {line}: restore any missing "
             f"rows or, if the times are only rounded, give the rate with {option('fs')}"
         )
     step = (times[-1] - times[0]) / (len(times) - 1)
     # Instruments leave out the unit when it is seconds, but whole numbers could count anything.
-    match = re.fullmatch(_SECONDS, unit or ("s" if (times % 1).any() else ""))
-    return [Fact(rounded(_PER_SECOND[match[1]] / step), f"column {title!r}")] if match else []
-
-
-def _stated_rates(table: Table) -> list[float]:
-    """Rates from lines such as `Sample rate: 100 MHz`. One that is unclear is left out."""
-    lines = list(table.preamble)
-    for titles, below in zip(table.headings, table.headings[1:], strict=False):
-        # Rigol oscilloscopes put the value under its name.
-        pairs = zip(titles, below, strict=False)
-        lines += [f"{name}: {value}" for name, value in pairs if name == "Increment"]
-    rates = []
-    for match in filter(None, map(_RATE_LINE.search, lines)):
-        value = match["value"]
-        unit = match["suffix"] or match["unit"] or ""
-        seconds = re.fullmatch(_SECONDS, unit.lower() or "s")
-        if table.decimal == ",":
-            if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
-                continue
-            value = value.replace(",", ".")
-        with contextlib.suppress(ValueError, ZeroDivisionError):
-            if match["rate"]:
-                rates.append(parse_rate(value + unit))
-            elif seconds:
-                rates.append(rounded(_PER_SECOND[seconds[1]] / float(value)))
-    return rates
+    match = re.fullmatch(SECONDS, unit or ("s" if (times % 1).any() else ""))
+    return [Fact(rounded(PER_SECOND[match[1]] / step), f"column {title!r}")] if match else []
 
 
 def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
@@ -190,3 +159,47 @@ def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
             f"give the right one with {option('fs')}"
         )
     return rates[0]
+
+
+def _check_radices(table: Table, columns: list[int], titles: Row) -> None:
+    for column in columns:
+        radix = cell(header.radices_of(table), column)
+        if radix and "SIGNED" not in radix.upper():
+            raise ValueError(
+                f"column {cell(titles, column)!r} is in {radix}, which hides any sign: export it "
+                f"as signed or unsigned, or choose another with {option('channel')}"
+            )
+
+
+def _without_empty_ends(table: Table, columns: list[int]) -> Table:
+    """An oscilloscope writes a time for every place on its screen, even one it did not sample."""
+
+    def empty(rows: Iterable[Row]) -> int:
+        filled = (n for n, row in enumerate(rows) if any(cell(row, at) for at in columns))
+        return next(filled, 0)
+
+    first, last = empty(table.rows), empty(reversed(table.rows))
+    kept = slice(first, len(table.rows) - last)
+    repairs = tuple(
+        f"dropped the {end} {count} row{'s' * (count > 1)}, with times but no values"
+        for end, count in (("first", first), ("last", last))
+        if count
+    )
+    return table._replace(
+        rows=table.rows[kept], lines=table.lines[kept], repairs=table.repairs + repairs
+    )
+
+
+def _with_rows_paired(source: Source, table: Table) -> Source:
+    """A lone signal as I and Q, if its header says that those are on alternate rows."""
+    tektronix = next(filter(None, map(_TEKTRONIX_IQ.match, table.preamble)), None)
+    if source.is_complex or not (tektronix or any(map(_INTERLEAVED.match, table.preamble))):
+        return source
+    values = source.read(None, 0, source.samples // 2 * 2).reshape(1, -1, 2)
+    spare = ("dropped the last row, an I with no Q",) * (source.samples % 2)
+    paired = replace(_source(values, table), is_chosen=source.is_chosen)
+    paired = replace(paired, repairs=table.repairs + spare)
+    if not tektronix:  # its rate could be that of the rows or of the pairs
+        return paired
+    fs = source.fs and source.fs._replace(value=source.fs.value / 2)
+    return replace(paired, fs=fs, center=Fact(float(tektronix[1].replace(",", ".")), "its header"))

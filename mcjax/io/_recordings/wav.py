@@ -17,6 +17,7 @@ from mcjax._support.messages import require
 from mcjax.io._errors import COPY_AGAIN
 from mcjax.io._recordings.binary import Extent, partial_sample, read_interleaved
 from mcjax.io._recordings.riff import Layout, read_layout
+from mcjax.io._recordings.scale import lies_low
 from mcjax.io._recordings.source import Fact, ReadRequest, Source, stated
 
 _PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
@@ -35,15 +36,13 @@ class _Format(NamedTuple):
 
 
 def open_wav(path: Path, request: ReadRequest) -> Source:
-    """The samples of a WAV file in any encoding, with the rate, centre and bits that it states."""
+    """The samples of a WAV file in any encoding, with the rate and the centre that it states."""
     with path.open("rb") as file:
         layout = read_layout(file)
     body = layout.chunks[b"fmt "].ljust(28, b"\0")
     header = _Format(*struct.unpack_from(f"{layout.order}HHIIHH", body))
-    bits = header.bits
     if header.code == _EXTENSIBLE:
-        bits, code = struct.unpack_from(f"{layout.order}H4xI", body, 18)
-        header = header._replace(code=code)
+        header = header._replace(code=struct.unpack_from(f"{layout.order}I", body, 24)[0])
     if not header.channels or (header.code in (_A_LAW, _MU_LAW) and header.frame > header.channels):
         raise ValueError(
             f"its header is damaged, as it states {header.channels} channels of code "
@@ -57,7 +56,6 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
         # Some recorders put the converter's rate in `auxi`, from before they decimate.
         fs=Fact(header.fs, _HEADER) if header.fs or not fs else Fact(fs, _AUXI),
         center=stated(center or None, _AUXI) if request.iq else None,  # not of demodulated audio
-        bits=Fact(bits, _HEADER),
     )
 
 
@@ -79,7 +77,7 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
 
     dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
     read = partial(read_interleaved, dtype, header.channels, extents)
-    return Source(
+    source = Source(
         partial(path.open, "rb"),
         partial(_read_24_bit, read, layout.order) if width == 3 else read,
         header.channels,
@@ -88,6 +86,19 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
         sample_type=f"{kind}{8 * width}",
         repairs=(*layout.repairs, *partial_sample(spare), *width_notes),
     )
+    # The format puts samples at the top of their words, but says nothing of words with spare bytes.
+    # ALSA puts those above the sample, and may leave them zero.
+    if kind == "int" and header.bits <= 8 * (width - 1) and lies_low(source, header.bits):
+        read = partial(_sign_extended, source.read, header.bits)
+        return replace(source, read=read, bits=Fact(header.bits, _HEADER))
+    return replace(source, bits=Fact(8 * width, _HEADER))
+
+
+def _sign_extended(
+    read: Callable[..., np.ndarray], bits: int, *place: Any
+) -> Int[np.ndarray, "channels samples"]:
+    words = read(*place)
+    return np.where(words >> bits - 1 == 1, words - (1 << bits), words)
 
 
 def _width(header: _Format) -> tuple[int, tuple[str, ...]]:
