@@ -216,7 +216,8 @@ def test_a_wav_s_samples_lie_at_the_top_of_their_words_however_it_starts(saved, 
     path = saved("x.wav", wav(chunk(b"data", (counts << 4).tobytes()), channels=1, bits=12))
     assert_array_equal(read(path)[0], counts / 2048)
     path = saved("x.wav", wav(chunk(b"data", counts.tobytes()), channels=1, bits=12))
-    assert_array_equal(read(path)[0], counts / 32768)
+    with one_line("12 bits seem to lie low.*--bits"):
+        assert_array_equal(read(path)[0], counts / 32768)
     assert_array_equal(read(path, bits=12)[0], counts / 2048)
 
 
@@ -453,6 +454,25 @@ def test_silence_and_clipping_in_hdf5_are_no_gaps(tmp_path):
     assert "never written" in refusal(path, variable="endless")
 
 
+def test_a_short_hdf5_gap_and_channels_of_unequal_length(tmp_path):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        short = file.create_dataset("short", (240,), "f8", chunks=(4,))
+        short[:100], short[104:] = SIGNAL.real[:100], SIGNAL.real[104:]
+        unequal = file.create_dataset("unequal", (300, 3), "f8", chunks=(60, 1))
+        unequal[:240, 0], unequal[:120, 1] = SIGNAL.real, SIGNAL.imag[:120]
+    assert "a gap amid" in refusal(path, variable="short")
+    for channel, exact in enumerate([SIGNAL.real, SIGNAL.imag[:120]]):
+        with one_line(f"last {300 - len(exact)} samples"):
+            assert_array_equal(read(path, variable="unequal", channel=channel)[0], exact)
+
+
+@pytest.mark.parametrize(("unit", "fs"), [("MHz", None), (b"Hz", 100)])
+def test_an_hdf5_rate_in_another_unit_is_left_out(tmp_path, unit, fs):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", data=SIGNAL).attrs.update(sample_rate=100, sample_rate_units=unit)
+    assert read(path)[1] == fs
+
+
 def test_an_hdf5_filter_that_is_not_installed_matters_only_if_it_was_used(tmp_path):
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
         options = {"chunks": (240,), "compression": 32099, "allow_unknown_filter": True}
@@ -509,6 +529,12 @@ def test_text_cut_in_its_last_number(saved, template, last, kept):
     for cut in kept.split():
         with one_line("dropped line 241"):
             assert_array_equal(read(saved("x.csv", table(template) + cut))[0], whole[:-1])
+
+
+@pytest.mark.parametrize("cut", ["-1.6", "-1.6e"])
+def test_a_small_number_that_lost_its_exponent(saved, cut):
+    with one_line("dropped line 241"):  # only the smallest have one
+        assert len(read(saved("x.csv", table("{x:.2g}", VOLTS / 100) + cut))[0]) == 240
 
 
 def test_a_row_cut_in_its_last_number(saved):

@@ -1,5 +1,7 @@
 """HDF5 arrays that are stored elsewhere: behind links, or in the sources of a virtual dataset."""
 
+import gc
+
 import h5py
 import numpy as np
 import pytest
@@ -10,6 +12,14 @@ from mcjax.io import open_recording, read
 from helpers.recorders import FS, SIGNAL, refusal, save_hdf5, streamed
 
 HALVES = {"a.h5": SIGNAL[:120], "b.h5": SIGNAL[120:]}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collected():
+    """HDF5 crashes at exit if a virtual dataset is still held, as by the traceback of a refusal.
+    Python would collect those first, but conftest.py stops it."""
+    yield
+    gc.collect()
 
 
 def save_virtual(path, sources, length=240):

@@ -70,6 +70,11 @@ TABLES = {
     "time after X": ("U,X\n" + rows("{x},{t}"), 1e3),
     "remarks": ("Sample No.,Comment,U\n" + rows("{n},fine,{x}"), None),
     "untitled labels": (rows("probe,{x}"), None),
+    "rate as a formula": ("# fs = 125 MHz / 64\n# Sample Interval,1/48000\n" + rows("{x}"), None),
+    "rate with two units": ("Sample rate (kHz),48,Hz\n" + rows("{x}"), None),
+    "interval in minutes": ("Sample Interval,5,min\n" + rows("{x}"), None),
+    "a unit for a title": ("in s,C1 in V\n" + rows("{t},{x}"), 1e3),
+    "not interleaved": ("# not interleaved IQ\nInterleaved IQ,False\nU\n" + rows("{x}"), None),
     "unclear rate": ("# Sample rate: 48,000 Hz\n" + rows("{x}"), None),
     "interval": ("Model,MSO\nSample Interval,1e-3\nPoints,6\nTIME,CH1\n" + rows("{t},{x}"), 1e3),
     "increment": ("X,CH1,Start,Increment,\nSequence,Volt,-6e-3,1e-5\n" + rows("{n},{x},"), 1e5),
@@ -230,7 +235,7 @@ def test_labview(tmp_path, time, spelling):
     with pytest.raises(ValueError, match="two rates"):
         read(path, channel="B")
     path.write_text(text + text[text.index("Channels") :])  # a second segment
-    with pytest.raises(ValueError, match=r"line 1[789]"):
+    with pytest.raises(ValueError, match="another segment's header ends at line 21"):
         read(path, channel="B")
 
 
@@ -241,11 +246,27 @@ def test_i_and_q_on_alternate_rows(saved, options):
     recording = open_recording(saved(header + rows("{t},{x}")), **options)
     assert (recording.fs, recording.center) == (500, 1e7)
     assert_array_equal(recording.read()[0], exact)
+    path = saved("# Interleaved I/Q\n# fs = 1 kHz\nCH1\n" + rows("{x}") + "7\n")
+    with pytest.raises(ValueError, match="of the rows or of the pairs"):
+        read(path, **options)
     with pytest.warns(RuntimeWarning, match="an I with no Q"):
-        x, fs = read(
-            saved("# Interleaved I/Q\n# fs = 1 kHz\nCH1\n" + rows("{x}") + "7\n"), **options
-        )
-    assert (x.tolist(), fs) == (exact.tolist(), None)
+        assert_array_equal(read(path, fs=1, **options)[0], exact)
+
+
+def test_an_index_that_may_or_may_not_count_a_ramp_is_refused(saved):
+    path = saved("A,Час,B\n" + rows("{x},{n},{y}"))
+    assert (read(path, channel=0)[0].tolist(), read(path, channel="B")[0].tolist()) == (X, Y)
+    with pytest.raises(ValueError, match=r"'Час' rises evenly.*to a title"):
+        read(path, channel=1)
+
+
+def test_titled_i_and_q_are_found_among_other_columns(saved):
+    path = saved("TRIGGER,adc_q[11:0],state,adc_i[11:0]\n" + rows("0,{y},idle,{x}"))
+    assert_array_equal(read(path, iq=True)[0], np.add(X, np.multiply(Y, 1j)))
+
+
+def test_two_titles_outweigh_leading_zeros(saved):
+    assert read(saved("sample,adc\n" + rows("{n},05{n}")))[0].tolist() == [*range(50, 56)]
 
 
 @pytest.mark.parametrize("encoding", ["cp1251", "gbk", "shift_jis"])

@@ -22,9 +22,10 @@ def choose_channels(source: Source, request: ReadRequest) -> Int[np.ndarray, "ch
     wanted = request.stored_channels(source.is_complex)
     if source.channels != wanted:
         raise ValueError(_wrong_count_message(source, request, wanted))
-    if request.iq and not source.is_complex:
-        return _iq_pairs(source)
-    return np.arange(wanted)
+    if not request.iq or source.is_complex:
+        return np.arange(wanted)
+    pairs = titled_pairs(source.names)
+    return pairs if pairs.size == wanted else np.arange(wanted).reshape(-1, 2)
 
 
 def find_channel(
@@ -51,14 +52,12 @@ def _key(name: str) -> str:
     return re.split(r"[(\[]", name)[0].strip().casefold()
 
 
-def _iq_pairs(source: Source) -> Int[np.ndarray, "channels 2"]:
-    """Pair neighbours, unless the titles say which columns are I and which are Q."""
-    in_phase = [index for index, name in enumerate(source.names) if _IN_PHASE.search(name)]
-    quadrature = [index for index, name in enumerate(source.names) if _QUADRATURE.search(name)]
-    titled = sorted(in_phase + quadrature) == list(range(source.channels))
-    if titled and len(in_phase) == len(quadrature):
-        return np.column_stack([in_phase, quadrature])
-    return np.arange(source.channels).reshape(-1, 2)
+def titled_pairs(names: Sequence[str]) -> Int[np.ndarray, "pairs 2"]:
+    """The index of each I and its Q, if the titles say which those are."""
+    in_phase = [index for index, name in enumerate(names) if _IN_PHASE.search(name)]
+    quadrature = [index for index, name in enumerate(names) if _QUADRATURE.search(name)]
+    are_pairs = len(in_phase) == len(quadrature) and not {*in_phase} & {*quadrature}
+    return np.array([in_phase, quadrature] if are_pairs else [[], []], int).T
 
 
 def _candidates(count: int, names: Sequence[str]) -> str:

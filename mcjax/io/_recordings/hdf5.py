@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from h5py import Dataset, File, HLObject
 
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
+_PLAIN_UNITS = {"", "hz", "hertz", "s/s", "sa/s", "sps", "s", "second", "seconds"}
 
 
 def open_hdf5(path: Path, request: ReadRequest) -> Source:
@@ -72,7 +73,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
 
     opener = partial(open_dataset, name)
     source = Source(opener, read, channels, samples, is_complex, part_name(dtype), paths=files)
-    source = written_part(source, name, storage)
+    source = written_part(source, name, storage, request.channel)
     return with_frequencies(source, name, shapes | dict.fromkeys(attributes, ()), load, request)
 
 
@@ -98,7 +99,7 @@ def _contents(
             attribute = item.attrs.get_id(key)
             # HDF5's type classes 0 and 1 are integers and floats.
             is_scalar = attribute.shape is not None and math.prod(attribute.shape) == 1
-            if is_scalar and attribute.get_type().get_class() in (0, 1):
+            if is_scalar and attribute.get_type().get_class() in (0, 1) and _is_plain(item, key):
                 attributes[f"{name}/{key}".lstrip("/")] = item.attrs[key]
 
     visit("", file)
@@ -120,6 +121,12 @@ def _contents(
             where = getattr(target, "filename", target.path)
             raise Refusal(f"{link} is a link to {where}, which is missing or lacks it: restore it")
     return locations, shapes, attributes
+
+
+def _is_plain(item: "HLObject", key: str) -> bool:
+    """Whether no other attribute puts this one in a unit such as MHz."""
+    units = (item.attrs.get(f"{key}_{end}", "") for end in ("unit", "units"))
+    return all(np.asarray(unit).astype(str).item().lower() in _PLAIN_UNITS for unit in units)
 
 
 def _shape(dataset: "Dataset") -> Shape:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Num
@@ -36,19 +36,23 @@ def as_parts(values: np.ndarray) -> Num[np.ndarray, "..."]:
     return np.stack([values[name] for name in names], -1) if names else values
 
 
-def written_part(source: Source, name: str, storage: list[Stored]) -> Source:
-    """`source` without the ends that were never written. A gap is refused."""
+def written_part(source: Source, name: str, storage: list[Stored], channel: object) -> Source:
+    """`source` without the ends that were never written, in one `channel` or in any. A gap is
+    refused."""
     share = min(each.share for each in storage)
     fills = [each.fill for each in storage if each.share < 1 or each.fill.any()]
     if not fills:
         return source
-    runs = _written_runs(source, fills) if storage[0].share > 0.01 else []
+    alone = isinstance(channel, int) and source.channels > max(channel, 1)
+    rows = [channel] if alone else slice(None)
+    runs = _written_runs(source, fills, rows) if storage[0].share > 0.01 else []
     if not runs:
         raise ValueError(f"{name} was never written, or hardly: {COPY_AGAIN}")
     first, stop = runs[0][0], runs[-1][1]
     # Zeros may be silence, unless the ends leave some of the missing storage unexplained.
     is_marked, is_unexplained = any(map(np.any, fills)), stop - first > share * source.samples
-    if (len(runs) > 1 and (is_marked or is_unexplained)) or (is_unexplained and len(storage) == 1):
+    is_exact = len(storage) == 1 and not alone  # whether `share` is that of what was searched
+    if (len(runs) > 1 and (is_marked or is_unexplained)) or (is_unexplained and is_exact):
         where = f"after sample {runs[0][1] - 1:,}" if len(runs) > 1 else "amid its samples"
         raise ValueError(f"{name} has a gap {where}, which was never written: save each part apart")
     repairs = tuple(
@@ -63,13 +67,13 @@ def written_part(source: Source, name: str, storage: list[Stored]) -> Source:
     return replace(source, read=read, samples=stop - first, repairs=repairs)
 
 
-def _written_runs(source: Source, fills: list[np.ndarray]) -> list[tuple[int, int]]:
+def _written_runs(source: Source, fills: list[np.ndarray], rows: Any) -> list[tuple[int, int]]:
     """The start and stop of each run of samples between gaps."""
     runs: list[tuple[int, int]] = []
     step = max(1, _SCANNED // source.channels)
     with source.reading() as fetch:
         for start in range(0, source.samples, step):
-            block = fetch(start, min(start + step, source.samples))
+            block = fetch(start, min(start + step, source.samples))[rows]
             each = [np.isnan(block) if np.isnan(fill).any() else block == fill for fill in fills]
             is_fill = np.atleast_3d(np.any(each, 0)).all(2).any(0)  # both parts of any channel
             written = start + np.flatnonzero(~is_fill)

@@ -5,7 +5,7 @@ import re
 
 _RATE = re.compile(
     r"(?P<digits>\+?(\d+\.?\d*|\.\d+))([eE](?P<exponent>[+-]?\d{1,4}))?"
-    r"\s*(?P<prefix>[kKMgG]?)\s*(?i:Hz|Sa?/s|sps|samples/s)?"
+    r"\s*(?P<prefix>[kKMgG]?)\s*(?i:Hz|Sa?/s(?:ec)?|sps|samples/s)?"
 )
 _PREFIXES = {"": 0, "K": 3, "M": 6, "G": 9}
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from mcjax._support.display import hertz
+from mcjax._support.messages import listed
 from mcjax.io._decoding import decode
 from mcjax.io._errors import option
 from mcjax.io._recordings import text_header as header
 from mcjax.io._recordings.arrays import array_source, orient
-from mcjax.io._recordings.channels import find_channel
+from mcjax.io._recordings.channels import find_channel, titled_pairs
 from mcjax.io._recordings.rates import rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
 from mcjax.io._recordings.text_cells import COMPLEX, NUMBER, Row, is_numeric, parsed
@@ -27,11 +28,11 @@ _X = re.compile(r"x(?:[ _-]?(?:axis|value))?(?![^\W_])[\W_]*(.*?)\W*")
 # The titles of counters, clocks and remarks
 _NO_SIGNAL = re.compile(
     r"[#nkt]|.*(time|temps|tiempo|zeit|date|datum|index|unnamed).*"
-    r"|(row|line|point|sample|record|scan|seq|sequence|count|counter|step|tick|id|idx|nr|no|num"
-    r"|number|comment|note|remark|label|name|unit|status|description)s?([\W_].*)?"
+    r"|(row|line|point|sample|record|reading|scan|frame|cycle|seq|sequence|count|counter|step|tick"
+    r"|id|idx|nr|no|num|number|comment|note|remark|label|name|unit|status|description)s?([\W_].*)?"
 )
 _TEKTRONIX_IQ = re.compile(r'\W*IQ_centerFrequency[\s,;"]+([\d.,e+]*\d)', re.I)
-_INTERLEAVED = re.compile(r"(?=.*interleaved)(?=.*(?<![a-z])i[/&, ]?q(?![a-z]))", re.I)
+_INTERLEAVED = re.compile(r"\W*(\w+[:=,;]\s*)?(interleaved i/?q|i/?q interleaved)\W*", re.I)
 _JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
 _LEAST_RAMP = 5  # rows
 
@@ -56,11 +57,9 @@ def open_text(path: Path, request: ReadRequest) -> Source:
         may_count = not (title and are_sure) or _NO_SIGNAL.fullmatch(title.lower())
         if time is not None and column in table.numeric and _mostly_rises(table, column):
             rates += _rate_from_times(table, column, time, title, request)
-        elif len(columns) == 1 or not (x or may_count) or not _only_rises(table, column):
-            signals.append(column)
-        elif x:
+        elif len(columns) > 1 and x and _only_rises(table, column):
             x_rates += _rate_from_times(table, column, x[1], title, request)
-        elif not _is_even(table.series(column)):
+        elif not (len(columns) > 1 and may_count and _is_ramp(table, column)):
             signals.append(column)
     if not signals:
         raise ValueError("every column is a time or an index: export the signal with them")
@@ -69,17 +68,34 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     aliases = header.stated_names(table, len(signals))
     if aliases and not (names and are_sure):  # then the titles may be just another setting
         names, aliases = aliases, names
-    chosen = signals
-    if request.channel is not None:  # a fault in any other column then does no harm
-        place = find_channel(request.channel, len(signals), names, aliases)
-        chosen, names = [signals[place]], names[place : place + 1]
+    places = _wanted(table, signals, names, aliases, request)  # a fault elsewhere does no harm
+    chosen, names = [signals[at] for at in places], tuple(names[at] for at in places if names)
     _check_radices(table, chosen, titles)
     table = _without_empty_ends(table, chosen) if signals != columns else table
     cure = f", or choose one column with {option('channel')}" if len(chosen) > 1 else ""
     source = _source(table.numbers(chosen, cure).T, table)
     fs = _agreed_rate(rates or x_rates, request)  # X is the time only if nothing else says so
     source = replace(source, fs=fs, names=names, is_chosen=request.channel is not None)
-    return _with_rows_paired(source, table) if len(signals) == 1 else source
+    return _with_rows_paired(source, table, request) if len(signals) == 1 else source
+
+
+def _wanted(
+    table: Table, signals: list[int], names: Row, aliases: Row, request: ReadRequest
+) -> Sequence[int]:
+    """Which of the `signals` to read."""
+    pairs = sorted(titled_pairs(names).flat)
+    if request.channel is None:
+        is_titled = request.iq and len(pairs) == request.stored_channels(is_complex=False)
+        return pairs if is_titled else range(len(signals))
+    place = find_channel(request.channel, len(signals), names, aliases)
+    if isinstance(request.channel, int) and names and len(signals) > 1:
+        for at in range(place + 1):
+            if at not in pairs and _is_ramp(table, signals[at]):
+                raise ValueError(
+                    f"column {names[at]!r} rises evenly, so it may or may not count as a channel: "
+                    f"set {option('channel')} to a title, of {listed(names)}"
+                )
+    return [place]
 
 
 def _source(values: Inexact[np.ndarray, "channels samples"], table: Table) -> Source:
@@ -102,7 +118,7 @@ def _columns(table: Table, titles: Row) -> list[int]:
 
 def _time_unit(title: str) -> str | None:
     """The unit that a time column's title names, empty if it names none; None for other titles."""
-    match = _TIME.fullmatch(title) or re.fullmatch(rf"(?:.*[(\[])?({SECONDS})[)\]]?", title)
+    match = _TIME.fullmatch(title) or re.fullmatch(rf"(?:.*[(\[]|in )?({SECONDS})[)\]]?", title)
     return match[1] if match else None
 
 
@@ -121,6 +137,10 @@ def _only_rises(table: Table, column: int) -> bool:
         return False
     may_rise = len(values) >= _LEAST_RAMP and np.isrealobj(values) and (np.diff(values) > 0).all()
     return bool(may_rise and (np.diff(table.series(column)) > 0).all())
+
+
+def _is_ramp(table: Table, column: int) -> bool:
+    return _only_rises(table, column) and _is_even(table.series(column))
 
 
 def _is_even(times: Float[np.ndarray, "rows"]) -> bool:
@@ -190,16 +210,21 @@ def _without_empty_ends(table: Table, columns: list[int]) -> Table:
     )
 
 
-def _with_rows_paired(source: Source, table: Table) -> Source:
+def _with_rows_paired(source: Source, table: Table, request: ReadRequest) -> Source:
     """A lone signal as I and Q, if its header says that those are on alternate rows."""
     tektronix = next(filter(None, map(_TEKTRONIX_IQ.match, table.preamble)), None)
-    if source.is_complex or not (tektronix or any(map(_INTERLEAVED.match, table.preamble))):
+    if source.is_complex or not (tektronix or any(map(_INTERLEAVED.fullmatch, table.preamble))):
         return source
     values = source.read(None, 0, source.samples // 2 * 2).reshape(1, -1, 2)
     spare = ("dropped the last row, an I with no Q",) * (source.samples % 2)
     paired = replace(_source(values, table), is_chosen=source.is_chosen)
     paired = replace(paired, repairs=table.repairs + spare)
-    if not tektronix:  # its rate could be that of the rows or of the pairs
+    if not tektronix and source.fs and not request.fs:
+        raise ValueError(
+            f"I and Q are on alternate rows, so {hertz(source.fs.value)} could be the rate of the "
+            f"rows or of the pairs: give that of the pairs with {option('fs')}"
+        )
+    if not tektronix:
         return paired
     fs = source.fs and source.fs._replace(value=source.fs.value / 2)
     return replace(paired, fs=fs, center=Fact(float(tektronix[1].replace(",", ".")), "its header"))

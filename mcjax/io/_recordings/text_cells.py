@@ -72,13 +72,15 @@ def commas_are_decimal(lines: list[str], decimal: str | None, paired: bool) -> b
     body = lines[start:]
     if decimal == "." or not all(map(row.fullmatch, body)):
         return False
-    # No whole number is written 05 or -0, and two columns would have a comma in every row.
-    decimal_evidence = re.compile(r",0\d|^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]")
-    if decimal == "," or any(map(decimal_evidence.search, body)):
+    if decimal == "," or any(re.search(r"^\s*-0,|\d\s+[+-]?\d|,\d+[eE]|[ij]", x) for x in body):
         return True
-    if paired or (start > 0 and re.search(r",\S", lines[start - 1])):
+    if start > 0 and re.search(r",\S", lines[start - 1]):  # it has two titles
         return False
-    if sum("," not in line for line in body) > 1:
+    if any(re.search(r",0\d", line) for line in body):  # few whole numbers are written 05
+        return True
+    if paired:
+        return False
+    if sum("," not in line for line in body) > 1:  # two columns would have a comma in every row
         return True
     raise _ambiguous(f"{body[0].strip()!r} could be two columns or one with a decimal comma")
 

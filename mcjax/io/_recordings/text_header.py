@@ -14,12 +14,13 @@ SECONDS = rf"({'|'.join(PER_SECOND)})(?:s|secs?|seconds?)"
 _UNIT = re.compile(rf"{SECONDS}|[mkuµμ]?(v|volts?|a|amps?|w)|sequence|-+|[(\[].*[)\]]", re.I)
 _RATE_LINE = re.compile(
     r"(?<![a-z])(?:(?P<rate>samp(?:le|ling)?[ _]?(?:rate|frequency)|fs)"
-    r"|sampl(?:e|ing)[ _]?(?:interval|period)|x?increment|dt|delta_x)"
+    r"|sampl(?:e|ing)[ _]?(?:interval|period)|x?increment|tinc|dt|delta_x)"
     r"\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?[\s:=,;|\"]+"
     r"(?P<value>\d+(?:[.,' ]\d+)*(?:e[+-]?\d+)?)"
     # A word in the next cell may be another setting's name, so it must look like a unit.
     r"(?: *(?P<suffix>[^\W\d][\w/]*)|[\s,;|\"(\[]+"
-    r"(?P<apart>[\w ]*(?:hz|hertz|sps|/ ?s\w*)|[kmg]|[^\W\d]?s|\w*sec(?:ond)?s?)\b(?!\s*[:=]))?",
+    r"(?P<apart>[\w ]*(?:hz|hertz|sps|/ ?s\w*)|[kmg]|[^\W\d]?s|\w*sec(?:ond)?s?|min\w*|h|hours?)"
+    r"\b(?!\s*[:=]))?(?P<formula>\s*[*/^×]\s*\d)?",
     re.I,
 )
 _CHANNEL_LABEL = re.compile(r"source|channel(?: name)?|trace(?: name)?", re.I)
@@ -79,6 +80,8 @@ def stated_rates(table: Table) -> list[float]:
         value = match["value"]
         unit = match["suffix"] or match["apart"] or match["unit"] or ""
         seconds = re.fullmatch(SECONDS, unit.lower() or "s")
+        if match["formula"] or (match["unit"] and match["apart"] not in (None, match["unit"])):
+            continue
         if table.decimal == ",":
             if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
                 continue

@@ -74,7 +74,12 @@ def find_table(text: str, decimal: str | None, paired: bool) -> Table:
     """`paired` says that two columns are expected, which settles rows like `1,5`."""
     lines = re.split(r"\r\n?|\n", text.translate(_TO_ASCII))
     filled = [at for at, line in enumerate(lines) if not _BLANK.fullmatch(line)]
-    header_ends = [-1, *(at for at in filled if lines[at].startswith(_END_OF_HEADER))][:3]
+    header_ends = [-1, *(at for at in filled if lines[at].startswith(_END_OF_HEADER))]
+    if len(header_ends) > 3:
+        raise ValueError(
+            f"another segment's header ends at line {header_ends[3] + 1}, and time may jump there: "
+            "cut the file before that segment, or have LabVIEW write one header only"
+        )
     content = [at for at in filled if at > header_ends[-1] and not _COMMENT.match(lines[at])]
 
     # The last lines are past any preamble, so they show how the table is written.
@@ -154,7 +159,11 @@ def _is_pandas_heading(rows: list[Row]) -> bool:
 def _without_cut_end(table: Table) -> Table:
     """Many sound files lack the last line end, so the line must also look shorter than the rest."""
     rows, line = table.rows, table.lines[-1]
-    if len(rows) == 1 and _is_cut([(text,) for text in rows[0][-SAMPLED_ROWS:]], table.decimal):
+    if (
+        len(rows) == 1
+        and len(table.numeric) > 1
+        and _is_cut([(text,) for text in rows[0][-SAMPLED_ROWS:]], table.decimal)
+    ):
         repair = f"dropped the last number of line {line}, which is cut short"
         return table._replace(rows=[rows[0][:-1]], numeric=table.numeric[:-1], repairs=(repair,))
     if _is_cut(rows[-SAMPLED_ROWS:], table.decimal):
@@ -177,5 +186,5 @@ def _is_cut(rows: list[Row], decimal: str) -> bool:
     try:
         *sizes, size = abs(parsed([cell(row, len(rows[-1]) - 1) for row in rows], decimal))
     except ValueError:
-        return zeros[-1].endswith("e")
+        return len(rows) > 1 and zeros[-1].endswith("e")
     return any("e" in text.rpartition(";")[2] for text in texts[:-1]) and size > 10 * max(sizes)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mcjax._support.messages import require
-from mcjax.io._errors import COPY_AGAIN
+from mcjax.io._errors import COPY_AGAIN, option
 from mcjax.io._recordings.binary import Extent, partial_sample, read_interleaved
 from mcjax.io._recordings.riff import Layout, read_layout
 from mcjax.io._recordings.scale import lies_low
@@ -41,8 +41,10 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
         layout = read_layout(file)
     body = layout.chunks[b"fmt "].ljust(28, b"\0")
     header = _Format(*struct.unpack_from(f"{layout.order}HHIIHH", body))
+    bits = header.bits
     if header.code == _EXTENSIBLE:
-        header = header._replace(code=struct.unpack_from(f"{layout.order}I", body, 24)[0])
+        bits, code = struct.unpack_from(f"{layout.order}H4xI", body, 18)
+        header = header._replace(code=code)
     if not header.channels or (header.code in (_A_LAW, _MU_LAW) and header.frame > header.channels):
         raise ValueError(
             f"its header is damaged, as it states {header.channels} channels of code "
@@ -50,6 +52,15 @@ def open_wav(path: Path, request: ReadRequest) -> Source:
         )
 
     source = (_open_pcm if header.code in (_PCM, _FLOAT) else _open_encoded)(path, layout, header)
+    # The format puts samples at the top of their words, but says nothing of bytes that it does not
+    # count. ALSA puts those above the sample, and may leave them zero.
+    if source.bits and source.sample_type != "uint8" and lies_low(source, bits):
+        if header.bits <= source.bits.value - 8 or request.bits == bits:
+            read = partial(_sign_extended, source.read, bits)
+            source = replace(source, read=read, bits=Fact(bits, _HEADER))
+        elif request.bits is None:
+            note = f"its {bits} bits seem to lie low in their words: if so, give {option('bits')}"
+            source = replace(source, repairs=(*source.repairs, note))
     center, fs = _auxi(layout.chunks.get(b"auxi", b""))
     return replace(
         source,
@@ -77,21 +88,16 @@ def _open_pcm(path: Path, layout: Layout, header: _Format) -> Source:
 
     dtype = np.dtype(("u1", 3) if width == 3 else f"{layout.order}{kind[0]}{width}")
     read = partial(read_interleaved, dtype, header.channels, extents)
-    source = Source(
+    return Source(
         partial(path.open, "rb"),
         partial(_read_24_bit, read, layout.order) if width == 3 else read,
         header.channels,
         samples,
         is_complex=False,
         sample_type=f"{kind}{8 * width}",
+        bits=Fact(8 * width, _HEADER),
         repairs=(*layout.repairs, *partial_sample(spare), *width_notes),
     )
-    # The format puts samples at the top of their words, but says nothing of words with spare bytes.
-    # ALSA puts those above the sample, and may leave them zero.
-    if kind == "int" and header.bits <= 8 * (width - 1) and lies_low(source, header.bits):
-        read = partial(_sign_extended, source.read, header.bits)
-        return replace(source, read=read, bits=Fact(header.bits, _HEADER))
-    return replace(source, bits=Fact(8 * width, _HEADER))
 
 
 def _sign_extended(
