@@ -180,6 +180,11 @@ def test_a_titled_column_is_kept_whatever_its_values(saved, template):
         assert read(path, channel=channel)[0].tolist() == X
 
 
+def test_a_signal_called_sample_is_no_counter(saved):
+    with pytest.raises(ValueError, match="'fff' is not a plain number"):
+        read(saved("trigger,sample\n" + rows("0,fff")))
+
+
 def test_an_i_that_rises_evenly_is_paired(saved):
     assert_array_equal(
         read(saved("I,Q\n" + rows("{n},{x}")), iq=True)[0], range(6) + 1j * np.array(X)

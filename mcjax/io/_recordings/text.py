@@ -25,12 +25,13 @@ from mcjax.io._recordings.text_table import SAMPLED_ROWS, Table, cell, find_tabl
 _DECIMAL_MARKS = {"csv-point": ".", "csv-comma": ","}
 _TIME = re.compile(r"(?:time(?:stamp)?|t|zeit|temps|tiempo)(?![^\W_])[\W_]*(?:in )?(.*?)\W*")
 _X = re.compile(r"x(?:[ _-]?(?:axis|value))?(?![^\W_])[\W_]*(.*?)\W*")
-# The titles of counters, clocks and remarks
-_NO_SIGNAL = re.compile(
-    r"[#nkt]|.*(time|temps|tiempo|zeit|date|datum|index|unnamed).*"
-    r"|(row|line|point|sample|record|reading|scan|frame|cycle|seq|sequence|count|counter|step|tick"
-    r"|id|idx|nr|no|num|number|comment|note|remark|label|name|unit|status|description)s?([\W_].*)?"
+# A column with one of these titles is no signal if it rises evenly, or if it holds words.
+_CLOCK = r"t|.*(time|temps|tiempo|zeit|date|datum).*"
+_COUNTER = re.compile(
+    rf"{_CLOCK}|[#nk]|.*index.*|(row|line|point|sample|record|reading|scan|frame|cycle|seq|sequence"
+    r"|count|counter|step|tick|id|idx|nr|no|num|number|unnamed)s?([\W_].*)?"
 )
+_REMARK = re.compile(rf"{_CLOCK}|(comment|note|remark|label|name|unit|status|description|id)s?")
 _TEKTRONIX_IQ = re.compile(r'\W*IQ_centerFrequency[\s,;"]+([\d.,e+]*\d)', re.I)
 _INTERLEAVED = re.compile(r"\W*(\w+[:=,;]\s*)?(interleaved i/?q|i/?q interleaved)\W*", re.I)
 _JITTER = 0.25  # in steps; a missing row puts some time at least half a step off the line
@@ -50,20 +51,7 @@ def open_text(path: Path, request: ReadRequest) -> Source:
         source = _source(table.numbers(columns), table)  # each row is a channel
         return replace(source, fs=_agreed_rate(rates, request))
 
-    signals, x_rates = [], []
-    for column in columns:
-        title = cell(titles, column)
-        time, x = _time_unit(title.lower()), _X.fullmatch(title.lower())
-        may_count = not (title and are_sure) or _NO_SIGNAL.fullmatch(title.lower())
-        if time is not None and column in table.numeric and _mostly_rises(table, column):
-            rates += _rate_from_times(table, column, time, title, request)
-        elif len(columns) > 1 and x and _only_rises(table, column):
-            x_rates += _rate_from_times(table, column, x[1], title, request)
-        elif not (len(columns) > 1 and may_count and _is_ramp(table, column)):
-            signals.append(column)
-    if not signals:
-        raise ValueError("every column is a time or an index: export the signal with them")
-
+    signals, of_times, of_x = _signals_and_rates(table, columns, request)
     names = tuple(cell(titles, column) for column in signals) if titles else ()
     aliases = header.stated_names(table, len(signals))
     if aliases and not (names and are_sure):  # then the titles may be just another setting
@@ -74,9 +62,30 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     table = _without_empty_ends(table, chosen) if signals != columns else table
     cure = f", or choose one column with {option('channel')}" if len(chosen) > 1 else ""
     source = _source(table.numbers(chosen, cure).T, table)
-    fs = _agreed_rate(rates or x_rates, request)  # X is the time only if nothing else says so
+    fs = _agreed_rate(rates + of_times or of_x, request)  # X is the time if nothing else says so
     source = replace(source, fs=fs, names=names, is_chosen=request.channel is not None)
     return _with_rows_paired(source, table, request) if len(signals) == 1 else source
+
+
+def _signals_and_rates(
+    table: Table, columns: list[int], request: ReadRequest
+) -> tuple[list[int], list[Fact], list[Fact]]:
+    """Those of the `columns` that are signals, the rates that times give, and those of an X."""
+    titles, are_sure = header.titles_of(table)
+    signals, rates, x_rates = [], [], []
+    for column in columns:
+        title = cell(titles, column)
+        time, x = _time_unit(title.lower()), _X.fullmatch(title.lower())
+        may_count = not (title and are_sure) or _COUNTER.fullmatch(title.lower())
+        if time is not None and column in table.numeric and _mostly_rises(table, column):
+            rates += _rate_from_times(table, column, time, title, request)
+        elif len(columns) > 1 and x and _only_rises(table, column):
+            x_rates += _rate_from_times(table, column, x[1], title, request)
+        elif not (len(columns) > 1 and may_count and _is_ramp(table, column)):
+            signals.append(column)
+    if not signals:
+        raise ValueError("every column is a time or an index: export the signal with them")
+    return signals, rates, x_rates
 
 
 def _wanted(
@@ -105,7 +114,7 @@ def _source(values: Inexact[np.ndarray, "channels samples"], table: Table) -> So
 def _columns(table: Table, titles: Row) -> list[int]:
     """Those that hold numbers, or have a title that may be a signal's. No row may have more."""
     titled = [at for at, title in enumerate(titles) if title and at not in table.numeric]
-    remarks = [at for at in titled if _NO_SIGNAL.fullmatch(titles[at].lower())]
+    remarks = [at for at in titled if _REMARK.fullmatch(titles[at].lower())]
     filled = [at for at in titled if at not in remarks and any(table.cells([at]))]
     usual = int(np.median([width_of(row) for row in table.rows[-SAMPLED_ROWS:]]))
     width = 1 + max(usual - 1, table.numeric[-1], *filled, *remarks)
