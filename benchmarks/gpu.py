@@ -39,7 +39,13 @@ MAIN_JOB = "(101, 25) white, Lagrange"
 TRAINING = "training: the guide's step"
 # These compile with nothing else running, which gives the time to a first answer.
 ALONE = (MAIN_JOB, "(101, 25) band-pass, Lagrange", "study: scene", "study: scene, ml")
-QUICK = ("theory: white", "kernel: correlogram", "search: minimal_pattern", f": {MAIN_JOB}")
+QUICK = (
+    "theory: white",
+    "kernel: correlogram",
+    "search: minimal_pattern",
+    f": {MAIN_JOB}",
+    TRAINING,
+)
 # To draw, filter and correlate one sample of white noise. See docs/performance.md.
 INSTRUCTIONS_PER_SAMPLE = 162
 

@@ -11,7 +11,7 @@ from mcjax._estimate.validate import as_record, check_levels, check_samples, che
 from mcjax._estimate.whole_record import WholeRecord
 from mcjax._sampler import Channels, Sampler, by_sensor, resolve
 from mcjax._sampler.delay import Delay, Ideal
-from mcjax._support.checks import is_traced
+from mcjax._support.checks import is_traced, nan_unless
 from mcjax._support.compiler import jit
 from mcjax._support.devices import beside
 from mcjax._support.precision import in_range
@@ -57,11 +57,10 @@ def covariance(
         found, power, nonzero = _with_power(record, samples)
     if not is_traced(power) and not np.isfinite(power).all():
         check_samples(samples)
-    # Under tracing, one that is out of range becomes NaN.
-    power = in_range("the covariance", power, nonzero)
+    power = in_range("the covariance", power, nonzero)  # it raises or, if traced, gives NaN
     if not is_traced(power):
         return found
-    return found + 0 * power.reshape(*power.shape, *[1] * (found.ndim - power.ndim))
+    return nan_unless(jnp.expand_dims(~jnp.isnan(power), range(power.ndim, found.ndim)), found)
 
 
 @jit
@@ -81,5 +80,5 @@ def as_received(record: WholeRecord, sums: Covariance) -> Covariance:
     found = with_known_noise(without_noise, record.bins(sums), ANY_SOLVER)
     geometry = record.correction.geometry
     if geometry.has_times:  # a matrix that misses a segment has a covariance all the same
-        found = jnp.where(geometry.is_valid, found, jnp.nan)
+        found = nan_unless(geometry.is_valid, found)
     return by_sensor(found, geometry.sensors) if record.board.is_network else found

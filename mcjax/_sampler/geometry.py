@@ -153,10 +153,8 @@ class Geometry(Pytree):
         vectors = roots[self.grid[:, None] * segments[None] % period]
         if self.jitter is not None:
             logs = self._column_coherence(dtype)
-            shares = (
-                jnp.exp(logs) if self.has_loss else self.channels * jax.nn.softmax(logs, axis=0)
-            )
-            vectors *= jnp.sqrt(shares)
+            relative = self.channels * jax.nn.softmax(logs, axis=0)
+            vectors *= jnp.sqrt(jnp.exp(logs) if self.has_loss else relative)
         if self.skew is None:
             return vectors
         skew = jnp.asarray(self.skew, real_type(dtype))

@@ -33,9 +33,8 @@ class _Sealed(Pytree):
 
     def model(self) -> PyTree:
         each = zip(self.arrays, self.others, strict=True)
-        return self.structure.unflatten(
-            [array if other is None else other for array, other in each]
-        )
+        leaves = [array if other is None else other for array, other in each]
+        return self.structure.unflatten(leaves)
 
     def __repr__(self) -> str:
         return f"{self.name}(...)"  # a checkpoint holds this, and a model's own may hold addresses

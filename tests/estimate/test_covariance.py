@@ -101,6 +101,11 @@ def test_a_matrix_that_misses_a_segment_still_has_one_but_a_bad_traced_pattern_d
     np.testing.assert_allclose(traced(np.array([0, 1, 3])), mc.covariance(Y, P7))
 
 
+def test_under_jit_only_a_record_that_underflows_is_nan():
+    found = jax.jit(mc.covariance)(Y * np.array([1, 1e-200])[:, None, None], P7)
+    assert np.isnan(found).all((1, 2)).tolist() == [False, True]
+
+
 @pytest.mark.parametrize(
     ("y", "message"),
     [
