@@ -35,7 +35,7 @@ PARTS = X.view(float).reshape(-1, 2)
 @needs_sigmf
 def test_every_format_gives_the_same_spectrum(mcjax, tmp_path):
     soundfile = pytest.importorskip("soundfile")
-    (PARTS * 128 + 128).round().astype("u1").tofile("x.cu8")
+    (PARTS * 128 + 127.5).round().astype("u1").tofile("x.cu8")
     (PARTS * 2**15).round().astype("<i2").tofile("x.sigmf-data")
     meta = {"core:datatype": "ci16_le", "core:sample_rate": 2400, "core:version": "1.2.0"}
     tuning = {"core:sample_start": 0, "core:frequency": 1e6}

@@ -80,7 +80,7 @@ def open_recording(
         A `Recording`. Samples are read when it is asked for them.
 
     Examples:
-        >>> np.full(2000, 128, np.uint8).tofile("g001_433.92M_250k.cu8")
+        >>> np.arange(2000).astype(np.uint8).tofile("g001_433.92M_250k.cu8")
         >>> recording = mc.io.open_recording("g001_433.92M_250k.cu8")
         >>> recording.fs, recording.center
         (250000.0, 433920000.0)
