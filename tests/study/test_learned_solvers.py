@@ -49,7 +49,8 @@ def with_equinox(factor):
 
 
 def with_flax(factor):
-    nnx = pytest.importorskip("flax.nnx")
+    # It uses JAX's private names, and Flax 0.12.12 does not import with JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
     class Estimator(nnx.Module):
         def __init__(self, layers):
