@@ -193,7 +193,7 @@ def test_gradients_match_finite_differences(sampler, start, engine):
     def loss(values):
         scenes = mc.RandomBands(2, 1 / 7, [3, 10], power=values[-1], on_grid=True)
         batch = mc.examples(KEY, scenes, sampler(values[:-1]), LENGTH, 4, NOISE, engine=engine)
-        leaves = (leaf.ravel() for leaf in jax.tree.leaves(batch[:3]))
+        leaves = (leaf.ravel().astype(complex) for leaf in jax.tree.leaves(batch[:3]))
         return sum(jnp.vdot(np.exp(1j * np.arange(len(leaf)) ** 2), leaf).real for leaf in leaves)
 
     values = np.append(start, 2.0)
