@@ -35,9 +35,8 @@ def parse_metadata(document: bytes) -> Metadata:
         raise ValueError(_MALFORMED)
     captures = [{"sample_start": 0} | _core_fields(item, _CAPTURE_FIELDS) for item in items]
     lost = 0
-    for (
-        capture
-    ) in captures:  # the receiver's own count runs ahead of the file's where it dropped some
+    # The receiver's own count runs ahead of the file's where it dropped samples.
+    for capture in captures:
         if "global_index" in capture:
             lost = capture["global_index"] - capture["sample_start"]
         capture["lost"] = lost
