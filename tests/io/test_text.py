@@ -157,6 +157,10 @@ FAULTS = {
     "thousands": ('U\n"1,234"\n987\n"-2,001"\n', "thousands separator"),
     "two rates": ("# Sample rate: 2 kHz\n" + CLEAN, "two rates.*--fs"),
     "open quote": (CLEAN.replace("2.0", '"2.0'), "line 4 opens a quote"),
+    "open quote after an inch mark": (
+        "U,part,note\n" + '1.5,disk,ok\n2.5,5" disk,"bent\n' + "3.5,disk,ok\n" * 4,
+        "line 3 opens a quote",
+    ),
     "a letter alone": (rows("{x}{y:+}i").replace("2.0-3.5i", "i"), "line 3"),
     "times alone": ("time\n" + rows("{t}"), "every column"),
     "titles alone": ("t,U\n", "no table"),

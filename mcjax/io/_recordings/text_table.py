@@ -102,7 +102,8 @@ def find_table(text: str, decimal: str | None, paired: bool) -> Table:
     body = content[start:]
     rows = cells.rows_of((lines[at] for at in body), delimiter)
     if len(rows) < len(body):
-        line = next(at + 1 for at in body if lines[at].count('"') % 2)
+        # A line that leaves a quote open swallows the line after it.
+        line = next(at + 1 for at in body if len(cells.rows_of([lines[at], "0"], delimiter)) == 1)
         raise ValueError(f"line {line} opens a quote, and does not close it: correct it")
 
     above = [at for at in filled if at < body[0]]
