@@ -54,7 +54,11 @@ def save_mat73(path, **variables):
             yield from flat(value, f"{prefix}{name}/") if is_struct else [(prefix + name, value)]
 
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in flat(variables):
+        for name, value in flat(variables | {"label": "bench"}):
+            if isinstance(value, str):
+                file[name] = np.frombuffer(value.encode("utf-16-le"), "u2")[:, None]
+                file[name].attrs["MATLAB_class"] = np.bytes_("char")
+                continue
             value = np.atleast_2d(value).T
             if np.iscomplexobj(value):
                 value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
@@ -63,8 +67,6 @@ def save_mat73(path, **variables):
             matlab_class = {"float64": "double", "float32": "single"}.get(part.name, part.name)
             file[name].attrs["MATLAB_class"] = np.bytes_(matlab_class)
         file["#refs#/a"] = file["#subsystem#/MCOS"] = np.arange(1000.0)  # cells and objects
-        file["label"] = np.frombuffer("bench".encode("utf-16-le"), "u2")
-        file["label"].attrs["MATLAB_class"] = np.bytes_("char")
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 

@@ -26,6 +26,7 @@ from helpers.recorders import (
     kiwi,
     quantise,
     refusal,
+    save_mat73,
     save_sigmf,
     streamed,
     wav,
@@ -467,10 +468,29 @@ def test_a_short_hdf5_gap_and_channels_of_unequal_length(tmp_path):
 
 
 @pytest.mark.parametrize(("unit", "fs"), [("MHz", None), (b"Hz", 100)])
-def test_an_hdf5_rate_in_another_unit_is_left_out(tmp_path, unit, fs):
-    with h5py.File(path := tmp_path / "x.h5", "w") as file:
-        file.create_dataset("x", data=SIGNAL).attrs.update(sample_rate=100, sample_rate_units=unit)
-    assert read(path)[1] == fs
+def test_a_rate_in_another_unit_is_left_out(tmp_path, unit, fs):
+    stated = {"sample_rate": 100, "SampleRateUnits": unit, "x_unit": "mV"}
+    with h5py.File(tmp_path / "attributes.h5", "w") as file:
+        file.create_dataset("x", data=SIGNAL).attrs.update(stated)
+    with h5py.File(tmp_path / "datasets.h5", "w") as file:
+        file.update(x=SIGNAL, **stated)
+    np.savez(tmp_path / "x.npz", x=SIGNAL, **stated)
+    stated["SampleRateUnits"] = np.asarray(unit).astype(str).item()
+    scipy.io.savemat(tmp_path / "variables.mat", {"x": SIGNAL, **stated})
+    scipy.io.savemat(tmp_path / "struct.mat", {"rig": {"x": SIGNAL, **stated}})
+    save_mat73(tmp_path / "new.mat", x=SIGNAL, **stated)
+    assert [read(path)[1] for path in tmp_path.iterdir()] == [fs] * 6
+
+
+def test_a_gap_in_digital_rf_is_refused(tmp_path):
+    def written(second_run):
+        with h5py.File(path := tmp_path / "x.h5", "w") as file:
+            file["rf_data"] = SIGNAL[:, None]
+            file["rf_data_index"] = np.uint64([[2**50, 0], [2**50 + second_run, 100]])
+        return path
+
+    assert_array_equal(read(written(100), variable="rf_data")[0], SIGNAL)
+    assert "a gap after sample 99" in refusal(written(101), variable="rf_data")
 
 
 def test_an_hdf5_filter_that_is_not_installed_matters_only_if_it_was_used(tmp_path):

@@ -162,6 +162,8 @@ FAULTS = {
         "line 3 opens a quote",
     ),
     "a letter alone": (rows("{x}{y:+}i").replace("2.0-3.5i", "i"), "line 3"),
+    "pandas' titles, or samples": ("0,1\n" + rows("{x},{y}"), "line 1 could hold samples"),
+    "the same, of whole numbers": ("0,1,2\n" + rows("7,{n},3"), "line 1 could hold samples"),
     "times alone": ("time\n" + rows("{t}"), "every column"),
     "titles alone": ("t,U\n", "no table"),
     "blank": ("\n \n", "no table"),
@@ -246,6 +248,19 @@ def test_labview(tmp_path, time, spelling):
     path.write_text(text + text[text.index("Channels") :])  # a second segment
     with pytest.raises(ValueError, match="another segment's header ends at line 21"):
         read(path, channel="B")
+
+
+@pytest.mark.parametrize("title", ["X_Value", "time"])
+def test_the_more_exact_of_a_header_and_its_times_gives_the_rate(saved, title):
+    body = f"{title}\tU\n" + "".join(f"{n / 25_600:.6f}\t{X[n % 6]}\n" for n in range(2000))
+    assert read(saved("Delta_X\t0.000039\n" + body))[1] == pytest.approx(25_600, rel=1e-5)
+    assert read(saved("Delta_X\t3.90625e-5\n" + body))[1] == 25_600
+
+
+@pytest.mark.parametrize(("start", "channel"), [("I,Q\n0,1\n-3,2\n", "Q"), ("0,1\n0.5,2\n", None)])
+def test_a_first_row_of_0_and_1_is_kept_below_titles_or_above_times(saved, start, channel):
+    text = start + "".join(f"{n / 2},{n * n}\n" for n in range(2, 7))
+    assert read(saved(text), channel=channel)[0].tolist()[:3] == [1, 2, 4]
 
 
 @pytest.mark.parametrize("options", [{}, {"iq": True}, {"channel": "CH1"}])

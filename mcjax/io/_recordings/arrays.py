@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,7 +15,7 @@ from mcjax.io._recordings.rates import rounded
 from mcjax.io._recordings.source import Fact, ReadRequest, Source
 
 Shape: TypeAlias = tuple[int, ...]
-Load: TypeAlias = Callable[[str], object]  # reads a scalar by its name
+Load: TypeAlias = Callable[[str], object]  # reads a scalar or a text by its name
 
 _RATE_NAMES = {"fs", "sr", "samplerate", "samplingrate", "samprate", "samplingfrequency"}
 _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
@@ -24,6 +23,7 @@ _CENTER_NAMES = {"fc", "centerfrequency", "centrefrequency", "centerfreq"}
 _INTERVAL_NAMES = {"tinterval", "xincrement", "xspacing"} | {
     f"{start}{end}" for start in ("sample", "sampling") for end in ("interval", "period")
 }
+_PLAIN_UNITS = {"", "hz", "hertz", "s/s", "sa/s", "sps", "s", "second", "seconds"}
 
 
 def choose_array(
@@ -51,13 +51,23 @@ def choose_array(
 
 
 def with_frequencies(
-    source: Source, array: str, shapes: Mapping[str, Shape], load: Load, request: ReadRequest
+    source: Source,
+    array: str,
+    shapes: Mapping[str, Shape],
+    texts: Collection[str],
+    load: Load,
+    request: ReadRequest,
 ) -> Source:
     """`source`, with the `fs` and `center` that the file states for `array`.
 
-    See "NumPy, MATLAB and HDF5" in docs/files.md for the rules.
+    `texts` names the file's strings, one of which may give a number's unit. See "NumPy, MATLAB and
+    HDF5" in docs/files.md for the rules.
     """
-    nearest = partial(_nearest_scalars, array, shapes, load)
+
+    def nearest(names: Collection[str]) -> list[Fact]:
+        found = _nearest_scalars(array, shapes, load, names)
+        return [fact for fact in found if _is_plain(fact.origin, texts, load)]
+
     # Digital RF states the rate as a fraction.
     fractions = zip(
         nearest({"sampleratenumerator"}), nearest({"sampleratedenominator"}), strict=False
@@ -90,7 +100,7 @@ def _nearest_scalars(
     found: dict[int, list[str]] = {}  # by depth of the enclosing group; -1 if elsewhere
     for name, shape in shapes.items():
         *group, word = _path_parts(name)
-        if math.prod(shape) == 1 and re.sub("[_ ]", "", word.lower()) in names:
+        if math.prod(shape) == 1 and _bare(word) in names:
             if own[: len(group)] == tuple(group):
                 found.setdefault(len(group), []).append(name)
             elif not any(tuple(group[: n + 1]) in foreign for n in range(len(group))):
@@ -98,6 +108,17 @@ def _nearest_scalars(
     depth = max(found, default=0)
     facts = [Fact(np.asarray(load(name)).item(), name) for name in found.get(depth, ())]
     return [] if depth < 0 and len({value for value, _ in facts}) > 1 else facts
+
+
+def _is_plain(name: str, texts: Collection[str], load: Load) -> bool:
+    """Whether no text, such as `fs_unit`, puts this number in a unit such as MHz."""
+    labels = (text for text in texts if _bare(text).removesuffix("s") == _bare(name) + "unit")
+    units = ("".join(np.asarray(load(label)).astype(str).flat) for label in labels)
+    return all(unit.lower() in _PLAIN_UNITS for unit in units)
+
+
+def _bare(name: str) -> str:
+    return re.sub("[_ ]", "", name.lower())
 
 
 def _path_parts(name: str) -> tuple[str, ...]:

@@ -15,14 +15,14 @@ from jaxtyping import Num
 from mcjax._support.messages import require
 from mcjax.io._errors import Refusal, parsing
 from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, with_frequencies
-from mcjax.io._recordings.hdf5_storage import as_parts, storage_of, written_part
+from mcjax.io._recordings.hdf5_storage import as_parts, check_unbroken, storage_of, written_part
 from mcjax.io._recordings.source import ReadRequest, Source
 
 if TYPE_CHECKING:
     from h5py import Dataset, File, HLObject
 
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q")}
-_PLAIN_UNITS = {"", "hz", "hertz", "s/s", "sa/s", "sps", "s", "second", "seconds"}
+_UNIT = re.compile("units?$", re.I)
 
 
 def open_hdf5(path: Path, request: ReadRequest) -> Source:
@@ -30,7 +30,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     h5py = require("h5py", "io")
     with parsing("HDF5"), path.open("rb") as stream, h5py.File(path, "r") as file:
         is_matlab = stream.read(6) == b"MATLAB"
-        locations, shapes, attributes = _contents(file, is_matlab, request.variable)
+        locations, shapes, attributes, texts = _contents(file, is_matlab, request.variable)
     relative: dict[str, Path] = {}  # files that were found in the working folder, and that folder
 
     def check_folder() -> None:
@@ -48,8 +48,8 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
             yield dataset
 
     def load(name: str) -> object:
-        if name in attributes:
-            return attributes[name]
+        if name in attributes or name in texts:
+            return texts.get(name, attributes.get(name))
         with parsing("HDF5"), open_dataset(name) as dataset:
             return dataset[()]
 
@@ -57,6 +57,7 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     with parsing("HDF5"), open_dataset(name) as dataset:
         dtype, stored_shape = dataset.dtype.base, _shape(dataset)
         storage = list(storage_of(dataset))
+        check_unbroken(dataset)
     files = tuple(each.file for each in storage)
     relative.update({str(file): Path.cwd() for file in files if not file.is_absolute()})
     is_complex = dtype.kind in "cV"
@@ -74,17 +75,18 @@ def open_hdf5(path: Path, request: ReadRequest) -> Source:
     opener = partial(open_dataset, name)
     source = Source(opener, read, channels, samples, is_complex, part_name(dtype), paths=files)
     source = written_part(source, name, storage, request.channel)
-    return with_frequencies(source, name, shapes | dict.fromkeys(attributes, ()), load, request)
+    shapes |= dict.fromkeys(attributes, ())
+    return with_frequencies(source, name, shapes, texts, load, request)
 
 
 def _contents(
     file: "File", is_matlab: bool, variable: str | None
-) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, object]]:
-    """Each numeric array's HDF5 path, each one's shape, and the numeric attributes.
+) -> tuple[dict[str, str | bytes], dict[str, Shape], dict[str, object], dict[str, object]]:
+    """Each numeric array's HDF5 path, each one's shape, the numeric attributes, and any units.
 
-    All three are keyed by the names that users give, which for MATLAB have dots for slashes.
+    All are keyed by the names that users give, which for MATLAB have dots for slashes.
     """
-    locations, shapes, attributes = {}, {}, {}
+    locations, shapes, attributes, texts = {}, {}, {}, {}
 
     def visit(location: str | bytes, item: "HLObject") -> None:
         name = location if isinstance(location, str) else location.decode("latin1")
@@ -95,12 +97,16 @@ def _contents(
             locations[name] = location
             # MATLAB stores columns first, so HDF5 sees the axes in reverse.
             shapes[name] = _shape(item)[::-1] if is_matlab else _shape(item)
+        elif hasattr(item, "shape") and _UNIT.search(name):
+            texts[name] = item[()].astype("u4").view("U1") if is_matlab else item[()]
         for key in () if is_matlab else item.attrs:
             attribute = item.attrs.get_id(key)
             # HDF5's type classes 0 and 1 are integers and floats.
             is_scalar = attribute.shape is not None and math.prod(attribute.shape) == 1
-            if is_scalar and attribute.get_type().get_class() in (0, 1) and _is_plain(item, key):
+            if is_scalar and attribute.get_type().get_class() in (0, 1):
                 attributes[f"{name}/{key}".lstrip("/")] = item.attrs[key]
+            elif _UNIT.search(str(key)):
+                texts[f"{name}/{key}".lstrip("/")] = item.attrs[key]
 
     visit("", file)
     file.visititems(visit)  # each object under one name, and none behind a soft or external link
@@ -120,13 +126,7 @@ def _contents(
         if target:
             where = getattr(target, "filename", target.path)
             raise Refusal(f"{link} is a link to {where}, which is missing or lacks it: restore it")
-    return locations, shapes, attributes
-
-
-def _is_plain(item: "HLObject", key: str) -> bool:
-    """Whether no other attribute puts this one in a unit such as MHz."""
-    units = (item.attrs.get(f"{key}_{end}", "") for end in ("unit", "units"))
-    return all(np.asarray(unit).astype(str).item().lower() in _PLAIN_UNITS for unit in units)
+    return locations, shapes, attributes, texts
 
 
 def _shape(dataset: "Dataset") -> Shape:

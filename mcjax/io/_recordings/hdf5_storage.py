@@ -67,6 +67,18 @@ def written_part(source: Source, name: str, storage: list[Stored], channel: obje
     return replace(source, read=read, samples=stop - first, repairs=repairs)
 
 
+def check_unbroken(dataset: "Dataset") -> None:
+    """Digital RF stores runs end to end. Its index has each one's first sample, and first row."""
+    index = dataset.parent.get("rf_data_index") if dataset.name == "/rf_data" else None
+    if index is not None:
+        samples, rows = index[()].astype(np.int64).T
+        resumed = rows[1:][np.diff(samples - rows) != 0]
+        if resumed.size:
+            raise Refusal(
+                f"rf_data has a gap after sample {resumed[0] - 1:,}: save each part apart"
+            )
+
+
 def _written_runs(source: Source, fills: list[np.ndarray], rows: Any) -> list[tuple[int, int]]:
     """The start and stop of each run of samples between gaps."""
     runs: list[tuple[int, int]] = []

@@ -58,7 +58,8 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
             arrays = [MatArray(name, shape, "f8") for name, shape in doubles]
             if any(math.prod(array.shape) > path.stat().st_size for array in arrays):
                 raise EOFError("an array is larger than the file")
-    shapes = {array.name: array.shape for array in arrays}
+    texts = [array.name for array in arrays if not array.dtype]
+    shapes = {array.name: array.shape for array in arrays if array.dtype}
     name = choose_array(shapes, request, outer_first=True)
     array = load(name)
     dtype = next(array.dtype for array in arrays if array.name == name)
@@ -71,7 +72,7 @@ def open_mat(path: Path, request: ReadRequest) -> Source:
             array = array.astype(dtype, copy=False)
         elif np.dtype(dtype).kind in "iu":
             array = np.stack([array.real.astype(dtype), array.imag.astype(dtype)], axis=-1)
-    return with_frequencies(array_source(array), name, shapes, load, request)
+    return with_frequencies(array_source(array), name, shapes, texts, load, request)
 
 
 def _check_byte_order(start: bytes) -> None:

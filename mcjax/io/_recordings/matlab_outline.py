@@ -28,11 +28,11 @@ class MatArray(NamedTuple):
 
 
 def list_arrays(file: IO[bytes]) -> Iterator[MatArray]:
-    """Yield every numeric array that is a variable, or a field of a scalar struct."""
+    """Yield every array of numbers or text that is a variable, or a field of a scalar struct."""
     for at, header in _variables(file):
         if header.kind == _STRUCT and header.shape == (1, 1):
             yield from _VariableParser(file, at).matrix(header.name)
-        elif header.dtype:
+        elif header.dtype or header.kind == _TEXT:
             yield header
 
 
@@ -106,7 +106,7 @@ class _VariableParser:
         return MatArray(name, shape, dtype, kind, bool(flags & _COMPLEX))
 
     def matrix(self, name: str | None) -> Iterator[MatArray]:
-        """Read past the next array, and yield the numeric arrays in it that have a name.
+        """Read past the next array, and yield the numbers and texts in it that have a name.
 
         `name` is None within cells, objects and struct arrays, whose contents cannot be chosen.
         """
@@ -117,7 +117,7 @@ class _VariableParser:
         if kind in (*_DTYPES, _TEXT, _SPARSE):
             for _ in range((3 if kind == _SPARSE else 1) + header.is_complex):
                 self.element(keep=False)
-            if name and header.dtype:
+            if name and (header.dtype or kind == _TEXT):
                 yield header._replace(name=name)
             return
         for _ in range({_OBJECT: 1, _OPAQUE: 3}.get(kind, 0)):

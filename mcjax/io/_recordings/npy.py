@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz. Only headers and plain numbers are read, so no pickle can be loaded."""
+"""NumPy's .npy and .npz. Only headers, numbers and text are read, so no pickle can be loaded."""
 
 import math
 import shutil
@@ -19,7 +19,7 @@ from mcjax.io._recordings.arrays import Shape, choose_array, orient, part_name, 
 from mcjax.io._recordings.binary import Extent, Opener, open_zip_member
 from mcjax.io._recordings.source import ReadRequest, Source
 
-_NUMERIC_KINDS = "iufc"
+_NUMERIC_KINDS, _TEXT_KINDS = "iufc", "SU"
 
 
 class _Header(NamedTuple):
@@ -48,7 +48,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
                 continue
             with archive.open(member) as file:
                 header = _read_header(file)
-            if header.dtype.kind in _NUMERIC_KINDS:
+            if header.dtype.kind in _NUMERIC_KINDS + _TEXT_KINDS:
                 name = member.filename.removesuffix(".npy")
                 members[name], headers[name] = member, header
 
@@ -56,7 +56,8 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
         with parsing(".npz"), open_zip_member(path, members[name]) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    shapes = {name: header.shape for name, header in headers.items()}
+    texts = {name for name, header in headers.items() if header.dtype.kind in _TEXT_KINDS}
+    shapes = {name: header.shape for name, header in headers.items() if name not in texts}
     name = choose_array(shapes, request)
     member, header = members[name], headers[name]
     _check_size(header, member.file_size)
@@ -69,7 +70,7 @@ def open_npz(path: Path, request: ReadRequest) -> Source:
     else:
         opener = partial(open_zip_member, path, member)
         source = _source(opener, 0, header, request, compressed=True)
-    return with_frequencies(source, name, shapes, load, request)
+    return with_frequencies(source, name, shapes, texts, load, request)
 
 
 def _read_header(file: IO[bytes]) -> _Header:

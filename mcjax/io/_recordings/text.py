@@ -23,7 +23,9 @@ from mcjax.io._recordings.text_header import PER_SECOND, SECONDS
 from mcjax.io._recordings.text_table import SAMPLED_ROWS, Table, cell, find_table, width_of
 
 _DECIMAL_MARKS = {"csv-point": ".", "csv-comma": ","}
-_TIME = re.compile(r"(?:time(?:stamp)?|t|zeit|temps|tiempo)(?![^\W_])[\W_]*(?:in )?(.*?)\W*")
+_TIME = re.compile(
+    r"(?:time(?:stamp)?|t|zeit|temps|tiempo|x_value)(?![^\W_])[\W_]*(?:in )?(.*?)\W*"
+)
 _X = re.compile(r"x(?:[ _-]?(?:axis|value))?(?![^\W_])[\W_]*(.*?)\W*")
 # A column with one of these titles is no signal if it rises evenly, or if it holds words.
 _CLOCK = r"t|.*(time|temps|tiempo|zeit|date|datum).*"
@@ -42,6 +44,7 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     """The signals in a table. Columns of times or row numbers are left out, but may give `fs`."""
     paired = request.stored_channels(is_complex=False) == 2
     table = find_table(decode(path.read_bytes()), _DECIMAL_MARKS.get(request.format), paired)
+    _check_first_row(table)
     titles, are_sure = header.titles_of(table)
     columns = _columns(table, titles if are_sure else ())
     rates = [Fact(rate, "its header") for rate in header.stated_rates(table)]
@@ -51,7 +54,7 @@ def open_text(path: Path, request: ReadRequest) -> Source:
         source = _source(table.numbers(columns), table)  # each row is a channel
         return replace(source, fs=_agreed_rate(rates, request))
 
-    signals, of_times, of_x = _signals_and_rates(table, columns, request)
+    signals, of_times, of_x = _signals_and_rates(table, columns, rates, request)
     names = tuple(cell(titles, column) for column in signals) if titles else ()
     aliases = header.stated_names(table, len(signals))
     if aliases and not (names and are_sure):  # then the titles may be just another setting
@@ -62,13 +65,24 @@ def open_text(path: Path, request: ReadRequest) -> Source:
     table = _without_empty_ends(table, chosen) if signals != columns else table
     cure = f", or choose one column with {option('channel')}" if len(chosen) > 1 else ""
     source = _source(table.numbers(chosen, cure).T, table)
-    fs = _agreed_rate(rates + of_times or of_x, request)  # X is the time if nothing else says so
+    fs = _agreed_rate(of_times + rates or of_x, request)  # X is the time if nothing else says so
     source = replace(source, fs=fs, names=names, is_chosen=request.channel is not None)
     return _with_rows_paired(source, table, request) if len(signals) == 1 else source
 
 
+def _check_first_row(table: Table) -> None:
+    """pandas titles unnamed columns 0, 1 and so on. Only a count or a time below tells it apart."""
+    first = table.rows[0]
+    counts = len(first) > 1 and first == tuple(map(str, range(len(first))))
+    if counts and not table.headings and not _is_ramp(table, 0):
+        raise ValueError(
+            f"line {table.lines[0]} could hold samples, or pandas' titles for its columns: "
+            "delete it, or put a row of titles above it"
+        )
+
+
 def _signals_and_rates(
-    table: Table, columns: list[int], request: ReadRequest
+    table: Table, columns: list[int], stated: list[Fact], request: ReadRequest
 ) -> tuple[list[int], list[Fact], list[Fact]]:
     """Those of the `columns` that are signals, the rates that times give, and those of an X."""
     titles, are_sure = header.titles_of(table)
@@ -78,9 +92,9 @@ def _signals_and_rates(
         time, x = _time_unit(title.lower()), _X.fullmatch(title.lower())
         may_count = not (title and are_sure) or _COUNTER.fullmatch(title.lower())
         if time is not None and column in table.numeric and _mostly_rises(table, column):
-            rates += _rate_from_times(table, column, time, title, request)
+            rates += _rate_from_times(table, column, time, title, stated, request)
         elif len(columns) > 1 and x and _only_rises(table, column):
-            x_rates += _rate_from_times(table, column, x[1], title, request)
+            x_rates += _rate_from_times(table, column, x[1], title, stated, request)
         elif not (len(columns) > 1 and may_count and _is_ramp(table, column)):
             signals.append(column)
     if not signals:
@@ -152,15 +166,25 @@ def _is_ramp(table: Table, column: int) -> bool:
     return _only_rises(table, column) and _is_even(table.series(column))
 
 
-def _is_even(times: Float[np.ndarray, "rows"]) -> bool:
+def _step_and_scatter(times: Float[np.ndarray, "rows"]) -> tuple[float, float]:
+    """The mean step, and the furthest that any time lies from even steps."""
     line, step = np.linspace(times[0], times[-1], len(times), retstep=True)
-    return bool(np.abs(times - line).max() < _JITTER * step)
+    return float(step), float(np.abs(times - line).max())
+
+
+def _is_even(times: Float[np.ndarray, "rows"]) -> bool:
+    step, scatter = _step_and_scatter(times)
+    return scatter < _JITTER * step
 
 
 def _rate_from_times(
-    table: Table, column: int, unit: str, title: str, request: ReadRequest
+    table: Table, column: int, unit: str, title: str, stated: list[Fact], request: ReadRequest
 ) -> list[Fact]:
-    """The rate that a column of times implies, in a list that is empty if none is to be had."""
+    """The rate that a column of times implies, in a list that is empty if none is to be had.
+
+    Times and headers are both rounded. So a `stated` rate is kept if it fits the times as well as
+    their scatter allows, and otherwise the times are the more exact.
+    """
     if request.fs is not None or len(table.rows) < 2:
         return []
     times = table.series(column)
@@ -171,10 +195,15 @@ def _rate_from_times(
             f"the times are not evenly spaced, least of all at line {line}: restore any missing "
             f"rows or, if the times are only rounded, give the rate with {option('fs')}"
         )
-    step = (times[-1] - times[0]) / (len(times) - 1)
     # Instruments leave out the unit when it is seconds, but whole numbers could count anything.
     match = re.fullmatch(SECONDS, unit or ("s" if (times % 1).any() else ""))
-    return [Fact(rounded(PER_SECOND[match[1]] / step), f"column {title!r}")] if match else []
+    if not match:
+        return []
+    step, scatter = _step_and_scatter(times)
+    rate = rounded(PER_SECOND[match[1]] / step)
+    doubt = 1e-9 + 2 * scatter / (times[-1] - times[0])
+    fitting = [each for each in stated if math.isclose(each.value, rate, rel_tol=doubt)]
+    return fitting[:1] or [Fact(rate, f"column {title!r}")]
 
 
 def _agreed_rate(rates: list[Fact], request: ReadRequest) -> Fact | None:
