@@ -23,17 +23,17 @@ from threading import Lock
 from types import SimpleNamespace
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path[1:1] = [str(ROOT), str(ROOT / "tests")]
+sys.path[1:1] = [str(ROOT)]
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the peers need room too
 
-import gpu_checks  # noqa: E402
-import gpu_peers  # noqa: E402
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-import peers  # noqa: E402
-import training  # noqa: E402
-import workloads  # noqa: E402
+
+from benchmarks.peers import gpu as gpu_peers  # noqa: E402
+from benchmarks.peers.plain import CORES  # noqa: E402
+from benchmarks.speed import training  # noqa: E402
+from benchmarks.support import gpu_checks, workloads  # noqa: E402
 
 MAIN_JOB = "(101, 25) white, Lagrange"
 TRAINING = "training: the guide's step"
@@ -41,8 +41,13 @@ TRAINING = "training: the guide's step"
 ALONE = (MAIN_JOB, "(101, 25) band-pass, Lagrange", "study: scene", "study: scene, ml")
 QUICK = (
     "theory: white",
+    "theory: mixer",
     "kernel: correlogram",
+    "kernel: sparse",
+    "kernel: examples",
     "search: minimal_pattern",
+    "search: sweep of a faded network",
+    "search: detection, measured floor",
     f": {MAIN_JOB}",
     TRAINING,
 )
@@ -87,7 +92,7 @@ def versions():
     return {
         "device": device.device_kind,
         "runtime": " ".join(device.client.platform_version.split()),
-        "cores": peers.CORES,
+        "cores": CORES,
         "python": platform.python_version(),
         "XLA_FLAGS": os.environ.get("XLA_FLAGS", ""),
         **wanted,
@@ -233,7 +238,7 @@ def stages(contests, rivals, is_small, seconds):
     for title, contest in contests.items():
         if contest.work.has_theory:
             timed |= {f"peer, {n}: {title}": partial(contest.peer, rivals[n]) for n in rivals}
-    return [(opening, 1), (untimed, max(peers.CORES * 3 // 4, 1)), (timed, 1)]
+    return [(opening, 1), (untimed, max(CORES * 3 // 4, 1)), (timed, 1)]
 
 
 def is_chosen(name, args):
@@ -290,7 +295,7 @@ def main(argv=None):
     add = (parser := argparse.ArgumentParser(description=__doc__.splitlines()[0])).add_argument
     add("steps", nargs="*", metavar="STEP", help="only the steps whose names hold one of these")
     add("--out", type=Path, required=True, metavar="FILE", help="append the JSON lines here")
-    add("--quick", action="store_true", help="small steps, and by default one of each kind")
+    add("--quick", action="store_true", help="small steps, and by default only a few")
     add("--allow-cpu", action="store_true", help="run even though JAX has found no GPU")
     args = parser.parse_intermixed_args(argv)
     if not (on_card := jax.default_backend() == "gpu") and not args.allow_cpu:

@@ -1,7 +1,7 @@
 """Workarounds for JAX and XLA, with the versions and the evidence for each.
 
-Ratios are the time without a workaround over the time with it, from benchmarks/workarounds.py on
-jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version needs it.
+Ratios are the time without a workaround over the time with it, from `benchmarks.speed.workarounds`
+on jaxlib 0.8.2, 0.10.2 and 0.12.1 in turn. Delete one when no supported version needs it.
 """
 
 import math

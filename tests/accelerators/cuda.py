@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cards
 import jax
 import jax.numpy as jnp
 import pytest
@@ -10,6 +9,7 @@ import pytest
 import mcjax as mc
 from mcjax._study.fused import HAS_KERNEL
 
+from benchmarks.support import cards
 from helpers.kernels import KERNELS, KEY, PATTERN, SCENE, STEERED, arguments
 
 

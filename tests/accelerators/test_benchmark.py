@@ -5,11 +5,11 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-import gpu
-import gpu_checks
 import numpy as np
 import pytest
-import workloads
+
+from benchmarks import gpu
+from benchmarks.support import gpu_checks, workloads
 
 pytestmark = pytest.mark.cpu
 
@@ -25,6 +25,7 @@ def test_a_quick_run_passes_a_step_of_each_kind(tmp_path):
     found = records(tmp_path / "found.jsonl")
     kinds = {name.partition(":")[0] for name in found}
     assert {"versions", "ceilings", "theory", "kernel", "search", "speed", "peer, NumPy"} <= kinds
+    assert all(any(name.endswith(end) for name in found) for end in gpu.QUICK)
     assert found[gpu.TRAINING]["step_ms"] > 0
     assert all(record["passed"] for record in found.values())
     assert "times its floor" in out

@@ -1,6 +1,6 @@
 """The time to a paper's four figures, by mcjax and by a short, vectorised NumPy script.
 
-    python benchmarks/paper.py [TRIALS ...]
+    python -m benchmarks.speed.paper [TRIALS ...]
 
 Each runs in a fresh process with no cache, so its time includes imports and compiling.
 

@@ -9,8 +9,9 @@ from functools import wraps
 
 import numpy as np
 import scipy.fft
-from peers import CORES
 from threadpoolctl import threadpool_limits
+
+from benchmarks.peers.plain import CORES
 
 PERIOD, LENGTH, PLAN, BANDS, SNR = 40, 2400, np.arange(20, 36), 6, 10**-0.5
 AT_ONCE = 8  # examples, which then stay in cache

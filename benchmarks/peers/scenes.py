@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import scipy.fft
-from numba_peers import NumbaVectorised, f4, kernel
-from peers import segment_densities
+
+from benchmarks.peers.compiled import NumbaVectorised, f4, kernel
+from benchmarks.peers.plain import segment_densities
 
 
 def phasors(turns):

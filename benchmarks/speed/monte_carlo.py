@@ -1,7 +1,7 @@
 """Trials a second: mcjax beside its peers, on whatever device JAX finds.
 
-    python benchmarks/monte_carlo.py [WORD ...] [--beside CHECKOUT] [--engines] [--one-core]
-                                     [--avx2] [--fastest]
+    python -m benchmarks.speed.monte_carlo [WORD ...] [--beside CHECKOUT] [--engines] [--one-core]
+                                           [--avx2] [--fastest]
 
 Each contestant lives in a process of its own, which gives its peak memory. They take turns, so that
 a change in the machine's load falls on all alike. Every result is checked against exact theory
@@ -18,9 +18,10 @@ import traceback
 from functools import partial
 
 import numpy as np
-import peers
 import psutil
-from workloads import check, setting, task, theory, workloads
+
+from benchmarks.peers import plain
+from benchmarks.support.workloads import check, setting, task, theory, workloads
 
 REPEATS, SECONDS = 3, 0.5
 AVX2 = {
@@ -62,29 +63,30 @@ def floor(work):
 
 
 def numba(module, name, work):
-    return peers.on_all_cores(getattr(importlib.import_module(module), name), work)
+    peer = getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)
+    return plain.on_all_cores(peer, work)
 
 
 PEERS = {
-    "plain NumPy": peers.plain_numpy,
-    "naive JAX": peers.naive_jax,
-    "tuned NumPy": partial(peers.on_all_cores, peers.Tuned),
-    "Numba": partial(numba, "numba_peers", "Numba"),
-    "Numba, SIMD draws": partial(numba, "numba_peers", "NumbaVectorised"),
+    "plain NumPy": plain.plain_numpy,
+    "naive JAX": plain.naive_jax,
+    "tuned NumPy": partial(plain.on_all_cores, plain.Tuned),
+    "Numba": partial(numba, "compiled", "Numba"),
+    "Numba, SIMD draws": partial(numba, "compiled", "NumbaVectorised"),
 }
 
 
 def peers_for(work, fastest):
     if work.nperseg:
-        return {"Numba and LAPACK": partial(numba, "welch_peer", "Welch")}
+        return {"Numba and LAPACK": partial(numba, "welch", "Welch")}
     if work.solver == "ml":
-        return {"Numba and LAPACK": partial(numba, "likelihood_peer", "Likelihood")}
+        return {"Numba and LAPACK": partial(numba, "likelihood", "Likelihood")}
     if not work.has_theory:
-        return {"Numba, direct draws": partial(numba, "scene_peers", "Scenes")}
+        return {"Numba, direct draws": partial(numba, "scenes", "Scenes")}
     is_plain = work.bands is None and work.matrix is None
     rivals = dict(list(PEERS.items())[3 if fastest else 0 if is_plain else 2 :])
     if work.matrix is not None and work.bands is not None:
-        rivals["Numba, direct draws"] = partial(numba, "scene_peers", "Mixing")
+        rivals["Numba, direct draws"] = partial(numba, "scenes", "Mixing")
     return rivals
 
 
@@ -111,7 +113,7 @@ class Contestant:
         self.compile = max(first - second, 0)
         if work.given is None:
             self.trials = trials * max(round(SECONDS / second), 1)
-            if build is peers.naive_jax:  # the only one that compiles for each number of trials
+            if build is plain.naive_jax:  # the only one that compiles for each number of trials
                 self.run()
 
     def run(self):
@@ -193,7 +195,7 @@ def main():
     import jax
 
     multiprocessing.set_start_method("spawn")
-    print(f"{jax.devices()[0].device_kind}, {peers.CORES} cores, JAX {jax.__version__}\n")
+    print(f"{jax.devices()[0].device_kind}, {plain.CORES} cores, JAX {jax.__version__}\n")
     print("| workload | implementation | µs a trial | range | ÷ mcjax | first call, s | peak GB |")
     print("| --- " * 7 + "|")
     for title, make in workloads():

@@ -3,7 +3,8 @@
 from functools import partial
 
 import numpy as np
-import peers
+
+from benchmarks.peers.plain import Workload
 
 PAIRS = ((51, 12), (101, 25), (201, 50))
 SCENE = np.array([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)]), np.array([30.0, 1000, 5])
@@ -21,7 +22,7 @@ def workloads():
         bank = np.asarray(mc.Lagrange(8).bank(pattern), float) if delay == "Lagrange" else None
         records = mc.White().draw(jax.random.key(1), given * channels * length) if given else None
         records = np.asarray(records).reshape(given, channels, length) if given else None
-        return peers.Workload(period, pattern.offsets, length, taps, bank, records, **rest)
+        return Workload(period, pattern.offsets, length, taps, bank, records, **rest)
 
     for colour in ("white", "band-pass"):
         for pair in PAIRS:
@@ -30,9 +31,9 @@ def workloads():
     yield "(101, 25) given data, Lagrange", partial(make, 101, 25, "white", "Lagrange", given=512)
     yield "(101, 25) short record, N = 20", partial(make, 101, 25, "white", "Lagrange", 20)
     scene = partial(make, 101, 25, "white", "ideal", bands=SCENE)
-    yield "README scene, ls", partial(scene, solver="ls")
-    yield "README scene, ml", partial(scene, solver="ml")
-    yield "README scene, smoothed", partial(scene, solver="ml", smoothing=1.0)
+    yield "(101, 25) scene, ls", partial(scene, solver="ls")
+    yield "(101, 25) scene, ml", partial(scene, solver="ml")
+    yield "(101, 25) scene, smoothed", partial(scene, solver="ml", smoothing=1.0)
 
     usual = partial(make, 51, 12, "white", "ideal", 2000, solver="ls")
     scene, smoothed = partial(usual, bands=SCENE), {"solver": "ml", "smoothing": 1.0}

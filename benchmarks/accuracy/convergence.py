@@ -1,7 +1,5 @@
 """The likelihood over 1,000 random scenes of up to 60 dB, in both precisions.
 
-    python benchmarks/convergence.py
-
 Distances are the largest over a scene's segments, in standard errors.
 """
 

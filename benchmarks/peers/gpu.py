@@ -9,7 +9,8 @@ import time
 from functools import partial
 
 import numpy as np
-import peers
+
+from benchmarks.peers import plain
 
 BATCH_SAMPLES = 2**26  # drawn at once on a card
 
@@ -19,13 +20,13 @@ class Arrays:
 
     def __init__(self, work, batch):
         self.work, self.batch, self.channels = work, batch, len(work.offsets)
-        tables = peers.Tuned(work)
+        tables = plain.Tuned(work)
         self.factors = None if tables.factors is None else self.send(tables.factors)
         self.bank = None if tables.bank is None else self.send(tables.bank)
         self.ramp = self.send(tables.ramp)
         self.given = None if work.given is None else self.send(work.given)
 
-        a, b, inverse = peers.pseudoinverse(work)
+        a, b, inverse = plain.pseudoinverse(work)
         power = 2 if work.given is None else 1  # each drawn part has unit power
         real, imag = np.split(inverse.T / (power * work.length), 2)
         # The products of the parts, as [part, a, part, b], and those of the complex samples
@@ -111,7 +112,7 @@ class NumPy(Arrays):
         return x.astype("f8")
 
     def filtered(self, planes):
-        return peers.Tuned.filtered(self, planes)
+        return plain.Tuned.filtered(self, planes)
 
 
 class CuPy(NumPy):

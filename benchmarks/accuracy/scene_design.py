@@ -1,21 +1,17 @@
 """Designs for a scene, on and off the grid, and what Monte Carlo makes of them.
 
-    python benchmarks/scene_design.py [keys] [gaps] [skew] [family]
-
 Every figure is length times the mean over segments of squared error over squared density, at
-(51, 12). Times include compiling.
+(51, 12).
 """
 
-import sys
-import time
-import warnings
 from functools import partial
 
 import jax
 import numpy as np
-from design import header, row
 
 import mcjax as mc
+
+from benchmarks.support.report import header, row, run
 
 jax.config.update("jax_enable_x64", True)
 KEY, LEVELS = jax.random.key(0), np.ones(51)
@@ -39,7 +35,7 @@ def measured(board, length, trials, signal=SCENE, **options):
 
 
 def keys():
-    header("design", "bound, five keys", "seconds", "first key's", "Monte Carlo", "with leakage")
+    header("design", "bound, five keys", "first key's", "Monte Carlo", "with leakage")
     searches = {
         "white noise": lambda key: mc.optimize_pattern(key, 51, 12).pattern,
         'the scene, "ls"': lambda key: on_grid(key, solver="ls", weights=1 / LEVELS**2).pattern,
@@ -47,31 +43,14 @@ def keys():
         "off the grid": lambda key: off_grid(key).hardware,
     }
     for name, search in searches.items():
-        boards, times = [], []
-        for seed in range(5):
-            jax.clear_caches()
-            start = time.perf_counter()
-            boards.append(search(jax.random.key(seed)))
-            times.append(time.perf_counter() - start)
+        boards = [search(jax.random.key(seed)) for seed in range(5)]
         row(
             name,
             ", ".join(f"{bound(board):,.0f}" for board in boards),
-            f"{min(times):.0f} to {max(times):.0f}",
             f"{bound(boards[0]):,.0f}",
             measured(boards[0], 10**8, 4000, engine="wishart"),
             measured(boards[0], 10**5, 40),
         )
-
-
-def gaps():
-    header("gap", "cost", "without")
-    for gap in (0.5, 1, 1.25, 1.5, 2):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                design = off_grid(KEY, gap=gap)
-            row(gap, f"{design.cost:,.0f}", f"{design.cost_without_gap:,.0f}")
-        except ValueError as error:
-            row(gap, error, "")
 
 
 def skew(rms=0.02, length=20_000):
@@ -100,6 +79,4 @@ def family():
 
 
 if __name__ == "__main__":
-    tables = {"keys": keys, "gaps": gaps, "skew": skew, "family": family}
-    for name in sys.argv[1:] or tables:
-        tables[name]()
+    run(keys, skew, family)

@@ -1,9 +1,8 @@
 """What a user waits for, in fresh processes with no cache.
 
-    python benchmarks/first_calls.py [JOB ...] [--beside CHECKOUT] [--turns N]
+    python -m benchmarks.speed.first_calls [JOB ...] [--beside CHECKOUT] [--turns N]
 
-With a checkout, the two take turns, and the last column is this one's time over the other's. The
-job "lengths" takes a quarter of an hour, and runs only if it is named.
+With a checkout, the two take turns, and the last column is this one's time over the other's.
 """
 
 import argparse
@@ -18,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 OPENING = """
 import json, time, jax, mcjax as mc
 
@@ -60,17 +59,15 @@ found["sweep, again"], found["sweep, two new lengths"] = found.pop("again"), fou
 timed("detection", lambda: mc.detection(*setting, 100, 500, levels=[0.1, 0.3, 1], **shared).table)
 """,
     "timing": 'timed("optimize_timing", lambda: mc.optimize_timing(key, 19, 6, gap=1.6).cost)',
-    "lengths": """
-import psutil
-
-pattern, signal = mc.Pattern(13, [1, 2, 4, 7, 10]), mc.White() + mc.Bands([(0.1, 0.2)])
-for count in range(1, 1001):
-    mc.simulate(key, signal, pattern, 100 + count, 64)
-    if count % 100 == 0:
-        found[f"GB after {count} lengths"] = psutil.Process().memory_info().rss / 1e9
+    "designs": """
+scene = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
+goal = {"signal": scene, "weights": "relative", "solver": "ml"}
+timed("optimize_pattern, white", lambda: mc.optimize_pattern(key, 201, 25).cost)
+timed("optimize_pattern, a scene", lambda: mc.optimize_pattern(key, 51, 12, **goal).cost)
+timed("optimize_mixer, a scene", lambda: mc.optimize_mixer(key, 51, 12, **goal).cost)
 """,
 }
-JOBS = ("example", *SCRIPTS, "command")
+JOBS = ("readme", *SCRIPTS, "command")
 
 
 def run(arguments, checkout, folder, is_cached=False):
@@ -84,10 +81,12 @@ def run(arguments, checkout, folder, is_cached=False):
 
 def measure(job, checkout):
     with tempfile.TemporaryDirectory() as folder:
-        if job == "example":  # each checkout's own
-            readme = (checkout / "README.md").read_text("utf-8")
-            example = re.search(r"```python\n(.*?)```", readme, re.S)[1]
-            return {"the README's example": run(["-c", example], checkout, folder)[0]}
+        if job == "readme":  # this one's, for either checkout
+            readme = (ROOT / "README.md").read_text("utf-8")
+            examples = re.findall(r"^### (.*?)
+.*?```python
+(.*?)```", readme, re.S | re.M)
+            return {title: run(["-c", code], checkout, folder)[0] for title, code in examples}
         if job == "command":
             np.random.default_rng(0).standard_normal(150_000, "f4").tofile(f"{folder}/one.cf32")
             command = ["-m", "mcjax", "estimate", "one.cf32", "--fs", "1M"]
@@ -104,7 +103,7 @@ def main():
     add("--turns", type=int, default=3, metavar="N")
     args = parser.parse_args()
     checkouts = [ROOT, args.beside.resolve()] if args.beside else [ROOT]
-    for job in args.jobs or [job for job in JOBS if job != "lengths"]:
+    for job in args.jobs or JOBS:
         turns = [[measure(job, checkout) for checkout in checkouts] for _ in range(args.turns)]
         for name in turns[0][0]:
             mine, *theirs = np.transpose([[each[name] for each in turn] for turn in turns])

@@ -1,9 +1,10 @@
-"""The smoothed Welch estimate in Numba and LAPACK, from the parts of `likelihood_peer`."""
+"""The smoothed Welch estimate in Numba and LAPACK, from the parts of `likelihood.py`."""
 
 import numpy as np
 import scipy.fft
 import scipy.signal
-from likelihood_peer import (
+
+from benchmarks.peers.likelihood import (
     CORNER,
     EPS,
     LOWER,

@@ -10,7 +10,8 @@ import ctypes
 import numba
 import numpy as np
 from numba.extending import get_cython_function_address
-from numba_peers import NumbaVectorised
+
+from benchmarks.peers.compiled import NumbaVectorised
 
 kernel = numba.njit(nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
 f4, EPS = np.float32, np.finfo("f4").eps

@@ -1,7 +1,4 @@
-"""Time and peak memory (as Linux counts it) of `mcjax estimate`, on raw captures of up to 4 GB.
-
-python benchmarks/commands.py
-"""
+"""Time and peak memory (as Linux counts it) of `mcjax estimate`, on raw captures of up to 4 GB."""
 
 import os
 import subprocess

@@ -1,7 +1,5 @@
 """How far a study's trials are from `correlogram` on the same samples, in float64.
 
-    python benchmarks/warm_starts.py [ml smoothed]
-
 Each random scene has one to three bands, up to 60 dB over a floor. The distance is the largest over
 its bins and its last trials, in the standard errors that the estimator itself reports.
 """
@@ -9,17 +7,16 @@ its bins and its last trials, in the standard errors that the estimator itself r
 import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
-from estimators import PATTERN, row
 
 import mcjax as mc
 from mcjax._study import job
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from helpers.draws import kept_samples
+from benchmarks.support.report import row
+from benchmarks.support.setting import PATTERN
+from tests.helpers.draws import kept_samples
 
 TRIALS, COMPARED = 256, 32
 SMOOTHED = mc.ML(smoothing=1)

@@ -1,22 +1,17 @@
-"""Whether rare false alarms, per-segment intervals and `rtol` are as good as they claim.
+"""Whether rare false alarms, per-segment intervals and `rtol` are as good as they claim."""
 
-python benchmarks/sensing.py [saddlepoint brute_force segments rtol]
-"""
-
-import sys
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
-from estimators import KEY, PATTERN, row
 
 import mcjax as mc
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from helpers.saddlepoint import false_alarm_rate
+from benchmarks.support.report import row, run
+from benchmarks.support.setting import KEY, PATTERN, SMALL
+from tests.helpers.saddlepoint import false_alarm_rate
 
-SMALL, LENGTH, KEYS = mc.Pattern(13, [1, 2, 4, 7, 10]), 200, jax.random.split(KEY, 100)
+LENGTH, KEYS = 200, jax.random.split(KEY, 100)
 warnings.simplefilter("ignore", mc.exceptions.LeakageWarning)
 
 
@@ -101,17 +96,14 @@ def rtol():
         return abs(study.statistic.mean[0] / chance - 1), study.trials
 
     row("figure", "rtol", "met", "trials", "over needed")
-    for run, tolerance in ((variances, 0.05), (event, 0.1)):
-        errors, trials = np.transpose([run(key, 10**7, rtol=tolerance) for key in KEYS])
+    for study, tolerance in ((variances, 0.05), (event, 0.1)):
+        errors, trials = np.transpose([study(key, 10**7, rtol=tolerance) for key in KEYS])
         typical = int(np.median(trials))
-        plain = [run(key, typical)[0] for key in jax.random.split(KEYS[0], 400)]
+        plain = [study(key, typical)[0] for key in jax.random.split(KEYS[0], 400)]
         needed = typical * (np.quantile(plain, 0.9) / tolerance) ** 2
         ratios = f"{trials.min() / needed:.2f} to {trials.max() / needed:.2f}"
-        row(run.__name__, tolerance, f"{(errors <= tolerance).mean():.0%}", typical, ratios)
+        row(study.__name__, tolerance, f"{(errors <= tolerance).mean():.0%}", typical, ratios)
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (saddlepoint, brute_force, segments, rtol)}
-    for name in sys.argv[1:] or checks:
-        print(f"\n{name}")
-        checks[name]()
+    run(saddlepoint, brute_force, segments, rtol)

@@ -1,7 +1,5 @@
 """How fast `examples` draws the training guide's batches, and how soon its first step is taken.
 
-    python benchmarks/training.py
-
 Each batch is drawn for the guide's mixer, and for five cosets. Every peer's covariances must agree
 with its own labels. Each first step is that of a new process with no cache.
 """
@@ -22,7 +20,9 @@ import numpy as np  # noqa: E402
 
 import mcjax as mc  # noqa: E402
 
-GUIDE = Path(__file__).resolve().parents[1] / "docs" / "guides" / "training.md"
+from benchmarks.support.report import header, row  # noqa: E402
+
+GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guides" / "training.md"
 LENGTH, COUNT, REPEATS = 2400, 256, 5
 
 
@@ -79,8 +79,8 @@ def contest(task, sampler, engine, peers):
 
 
 def main():
-    import training_peers  # only here, so that gpu.py needs no more than NumPy for its peers
-    from design import header, row
+    # Only here, so that gpu.py needs no more than NumPy for its peers
+    from benchmarks.peers import training as training_peers
 
     task = guide()
     samplers = {"mixer": task.start, "cosets": mc.Pattern(40, [2, 4, 5, 10, 20])}
@@ -96,7 +96,7 @@ def main():
 
     header("first step, s", "with imports and set-up, s", "each later step, ms")
     for _ in range(REPEATS):
-        output = subprocess.check_output([sys.executable, __file__, "step"])
+        output = subprocess.check_output([sys.executable, "-m", __spec__.name, "step"])
         first, whole, later = map(float, output.split())
         row(f"{first:.1f}", f"{whole:.1f}", f"{1e3 * later:.0f}")
 

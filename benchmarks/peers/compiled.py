@@ -4,7 +4,8 @@ import math
 
 import numba
 import numpy as np
-from peers import Tuned
+
+from benchmarks.peers.plain import Tuned
 
 kernel = numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
 f4, u4 = np.float32, np.uint32

@@ -1,38 +1,22 @@
-"""How sharp the smoothed spectrum is, how honest the error bars are, and how much is rebuilt.
-
-    python benchmarks/inference.py [prior captures crowded notches power tone cost errors]
-
-`captures` and `power` read the folder MCJAX_RECORDINGS. All is in float64.
-"""
+"""How sharp the smoothed spectrum is, how honest its error bars are, and how much is rebuilt."""
 
 import itertools
-import os
-import sys
 import warnings
-from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
-import scenes
 import scipy.signal
-from estimators import KEY, PATTERN, SOLVERS, row, seconds
 
 import mcjax as mc
 from mcjax._estimate.solvers import posterior
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from helpers.draws import kept_samples
+from benchmarks.accuracy.estimators import SOLVERS
+from benchmarks.support import scenes
+from benchmarks.support.report import row, run
+from benchmarks.support.setting import CAPTURES, CROWDED, KEY, PATTERN, SMALL, read
+from tests.helpers.draws import kept_samples
 
 SMOOTHED = mc.ML(smoothing=1)
-SMALL = mc.Pattern(13, [1, 2, 4, 7, 10])
-CAPTURES = "fsk.complex", "pwm.complex16s", "homematic.complex32s", "lte.cs8"
-HIDING = "wifi.cs16", "ao73.wav", "ethernet_10g.rf32"
-
-
-def read(name, **options):
-    x = np.asarray(mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / name, **options)[0])
-    return x[: len(x) // 51 * 51].astype(np.result_type(x, float))
 
 
 def full_rate(x):
@@ -80,7 +64,7 @@ def prior():
 
 def captures():
     row("", "dB rms", "half-width", "cover", "upper limits", "misfit", "rebuilt, dB", "predicted")
-    for name in CAPTURES + HIDING:
+    for name in CAPTURES + CROWDED:
         truth, y = full_rate(x := read(name)), mc.sample(x, PATTERN)
         found = mc.welch(y, PATTERN, solver=SMOOTHED, uncertainty=True)
         (low, high), rebuilt = found.interval(), mc.reconstruct(y, PATTERN)
@@ -134,20 +118,6 @@ def notches():
         row(size, length, nperseg, *(f"{share.mean():.1%}" for share in shares))
 
 
-def power():
-    """The estimate's total power over the full-rate estimate's."""
-    time, generator = np.arange(32_742), np.random.default_rng(0)
-    noise = generator.normal(size=(len(time), 2)).view(complex)[:, 0] / np.sqrt(2)
-    carrier = np.exp(2j * np.pi * 0.1234 * time)
-    records = {f"tone, {db} dB": carrier + noise / 10 ** (db / 20) for db in (20, 40, 60, 80)}
-    others = "lilacsat1.wav", "ddr3.rf32", "scope_interleaved.rf32", "gnss_2bit.ri8"
-    records |= {name: read(name) for name in CAPTURES + HIDING + others}
-    records["sigmf_logo"] = read("sigmf_logo.sigmf-meta", channel=0)
-    for name, x in records.items():
-        psd = mc.welch(mc.sample(x, PATTERN), PATTERN, solver=SMOOTHED).psd
-        row(name, f"{psd.mean() / full_rate(x).mean():.3f}")
-
-
 def tone():
     """10 dB above the floor in its own bin, at 10,000 samples a channel."""
     generator, time = np.random.default_rng(0), np.arange(510_000)
@@ -158,15 +128,6 @@ def tone():
         psd = mc.welch(mc.sample(x, PATTERN), PATTERN, solver=SMOOTHED).psd
         losses.append(-decibels(psd[index] / full_rate(x)[index]))
     row(f"loses {np.mean(losses):.2f} dB", f"from {min(losses):.2f} to {max(losses):.2f}")
-
-
-def cost():
-    x = scenes.capture(1, 51 * 32_768)
-    for nperseg in (16, 64, 256, 1024):
-        stream = mc.WelchStream(PATTERN, nperseg=nperseg, solver=SMOOTHED)
-        state = stream.update(stream.init(), mc.sample(x, PATTERN))
-        took, first = seconds(partial(stream.finish, state))
-        row(nperseg, f"{1e3 * took / nperseg:.2f} ms for each", f"first call {first:.1f} s")
 
 
 def errors():
@@ -197,8 +158,4 @@ def errors():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.showwarning = lambda message, *_: print(f"warning: {str(message)[:60]}")
-    every = prior, captures, crowded, notches, power, tone, cost, errors
-    tables = {table.__name__: table for table in every}
-    for name in sys.argv[1:] or tables:
-        print(f"\n{name}")
-        tables[name]()
+    run(captures, errors, crowded, notches, tone, prior)

@@ -1,23 +1,17 @@
-"""The accuracy of mixers: the published test, learned signs, and real recordings.
+"""Mixers: the published test, learned signs, and real recordings."""
 
-    python benchmarks/mixers.py [published] [designs] [recordings]
-
-`recordings` reads the folder MCJAX_RECORDINGS. Times include compiling.
-"""
-
-import sys
-import time
 import warnings
 from functools import partial
 
 import jax
 import numpy as np
-from design import header, row
-from inference import CAPTURES, HIDING, PATTERN, decibels, full_rate, read, rms
 
 import mcjax as mc
 
-KEY = jax.random.key(0)
+from benchmarks.accuracy.inference import decibels, full_rate, rms
+from benchmarks.support.report import header, row, run
+from benchmarks.support.setting import CAPTURES, CROWDED, KEY, PATTERN, read
+
 STORED = {15: 3, 20: 77, 25: 93, 40: 97}  # per cent of 500 signals (Mishali and Eldar, 2010)
 PERIOD, LENGTH, WIDTH, SIGNALS = 195, 205, 0.005, 500
 SOLVERS = {"SOMP": mc.SOMP(12, recursive=False), "recursive SOMP": mc.SOMP(12), "ml": "ml"}
@@ -98,22 +92,19 @@ def measured(scene, mixer, length=200_000):
 
 
 def designs():
-    header("scene", "random", "learned", "ratio", "by Monte Carlo", "pattern", "seconds")
+    header("scene", "random", "learned", "ratio", "by Monte Carlo", "pattern")
     signs = np.random.default_rng(0).choice([-1, 1], (21, 11, 45))
     random = [*map(mc.Mixer.from_chips, signs)]
     pattern = mc.optimize_pattern(KEY, 45, 11).pattern
     for name, scene in SCENES.items():
-        jax.clear_caches()
-        start = time.perf_counter()
         design = mc.optimize_mixer(KEY, 45, 11, signal=scene, weights="relative", solver="ml")
-        seconds = time.perf_counter() - start
         bound_of = jax.jit(partial(bound, scene))
         others = [bound_of(mixer) for mixer in random]
         median = np.argsort(others)[len(others) // 2]
         usual, learned = others[median], bound_of(design.mixer)
         ratio = measured(scene, design.mixer) / measured(scene, random[median])
         figures = f"{usual:,.1f}", f"{learned:,.1f}", f"{learned / usual:.3f}", f"{ratio:.3f}"
-        row(name, *figures, f"{bound_of(pattern):,.1f}", f"{seconds:.0f}")
+        row(name, *figures, f"{bound_of(pattern):,.1f}")
 
 
 def recordings():
@@ -121,7 +112,7 @@ def recordings():
     header("recording", "pattern", "mixer for white noise", "mixer for new scenes")
     scenes = {"signal": SCENES["two bands anywhere"], "weights": "relative", "solver": "ml"}
     mixers = [mc.optimize_mixer(KEY, 51, 12, **asked).mixer for asked in ({}, scenes)]
-    for name in CAPTURES + HIDING:
+    for name in CAPTURES + CROWDED:
         x = read(name)
         found = (mc.welch(mc.sample(x, each), each).psd for each in (PATTERN, *mixers))
         row(name, *(f"{rms(decibels(psd / full_rate(x))):.2f}" for psd in found))
@@ -130,5 +121,4 @@ def recordings():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", mc.exceptions.McjaxWarning)
-    for name in sys.argv[1:] or ("published", "designs", "recordings"):
-        globals()[name]()
+    run(published, designs, recordings)

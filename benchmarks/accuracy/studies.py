@@ -1,18 +1,15 @@
-"""The studies that papers on sub-Nyquist sensing report.
+"""How often the likelihood and the sparse baselines find the occupied segments."""
 
-python benchmarks/studies.py [support leakage detection learning]
-"""
-
-import sys
-import time
 import warnings
 from functools import partial
 
 import jax
 import numpy as np
-from estimators import KEY, PATTERN, row
 
 import mcjax as mc
+
+from benchmarks.support.report import row, run
+from benchmarks.support.setting import KEY
 
 SPARSE = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
 
@@ -68,25 +65,6 @@ def leakage():
             row(length, name, *(f"{share:.0%}" for share in table["statistic"]))
 
 
-def detection():
-    """Three solvers and the full-rate detector, with 1,000 trials at each of 8 levels."""
-    start, decibels = time.perf_counter(), np.arange(-26, -10, 2)
-    found = mc.detection(
-        KEY,
-        mc.PSK(frequency=0.2, symbol_rate=0.05),
-        PATTERN,
-        length=1000,
-        trials=1000,
-        noise=mc.White() + mc.PSK(frequency=-0.3, symbol_rate=0.03, power=10),
-        levels=10 ** (decibels / 10),
-        solver=["ls", "nnls", "ml"],
-    )
-    row("SNR, dB", *decibels)
-    for name, rates in zip(found.detectors, found.table["detection"].reshape(4, -1), strict=True):
-        row(name, *(f"{rate:.0%}" for rate in rates))
-    print(f"{time.perf_counter() - start:.0f} s with compiling, on {jax.device_count()} devices")
-
-
 def learning():
     """Ollila's test of CLOMP: 256 Gaussian atoms, 16 rows, 16 snapshots and 4 sources."""
     trials, generator = 2000, np.random.default_rng(0)
@@ -115,7 +93,4 @@ def learning():
 
 
 if __name__ == "__main__":
-    studies = {"support": support, "leakage": leakage, "detection": detection, "learning": learning}
-    for name in sys.argv[1:] or studies:
-        print(f"\n{name}")
-        studies[name]()
+    run(support, leakage, learning)

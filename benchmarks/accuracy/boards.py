@@ -1,33 +1,24 @@
-"""The figures on boards in docs/validation.md, in float64.
-
-    python benchmarks/hardware.py [scene coverage pull-in alarms keyed recordings tolerances]
-    python benchmarks/hardware.py [unnoticed few-bits not-gaussian]
-
-`recordings` and `few-bits` take their folder from MCJAX_RECORDINGS.
-"""
+"""Boards with errors: calibration, the mismatch warning, tolerances and few bits, in float64."""
 
 import itertools
-import os
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
-import scenes
-from estimators import PATTERN, row, seconds
 
 import mcjax as mc
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from helpers.draws import kept_samples
+from benchmarks.support import scenes
+from benchmarks.support.report import row, run
+from benchmarks.support.setting import CAPTURES, PATTERN, SMALL, read
+from tests.helpers.draws import kept_samples
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", RuntimeWarning)  # the verdicts are read from the results
 EDGES, LEVELS = [(-0.41, -0.37), (-0.2, -0.18), (0.1, 0.13), (0.3, 0.34)], [1e4, 10, 1e3, 5]
 SCENE, LENGTH = mc.White() + mc.Bands(EDGES, LEVELS), 10_000
-FULL_RATE, SMALL = mc.Pattern(1, [0]), mc.Pattern(13, [1, 2, 4, 7, 10])
+FULL_RATE = mc.Pattern(1, [0])
 estimate = partial(mc.welch, nperseg=8, solver=mc.ML(smoothing=1), uncertainty=True)
 
 
@@ -74,8 +65,6 @@ def scene():
     row("board", "bins within 3 dB", "intervals that cover", "rms error, dB", "mismatch")
     for name, figures in results.items():
         row(name, *map(span, np.transpose(figures), (".1%", ".1%", ".2f", ".1f")))
-    took, _ = seconds(partial(mc.calibrate, y, PATTERN))
-    print(f"calibrate takes {took:.2f} s")
 
 
 def coverage():
@@ -186,7 +175,6 @@ def keyed():
 
 
 def recordings():
-    folder = Path(os.environ["MCJAX_RECORDINGS"])
     row(
         "recording",
         "mismatch",
@@ -196,18 +184,8 @@ def recordings():
         "calibrated",
         "alarms",
     )
-    for name in (
-        "fsk.complex",
-        "pwm.complex16s",
-        "homematic.complex32s",
-        "lte.cs8",
-        "wifi.cs16",
-        "ao73.wav",
-        "lilacsat1.wav",
-        "white",
-    ):
-        x = record(0, mc.White()) if name == "white" else mc.io.read(folder / name)[0]
-        x = x[: len(x) // 51 * 51]
+    for name in CAPTURES:
+        x = read(name)
         mismatch = estimate(mc.sample(x, PATTERN), PATTERN).mismatch
         x = x * np.exp(0.6j * np.pi * np.arange(len(x)))
         truth, added = full_rate(x), []
@@ -228,7 +206,7 @@ def recordings():
             f"{fired.sum():.0f} of 10",
         )
     pattern = mc.Pattern(40, [3, 4, 8, 9, 11, 19, 22, 31])
-    x = np.fromfile(folder / "scope_interleaved.rf32", "<f4").astype(float)
+    x = read("scope_interleaved.rf32")
     gain = mc.calibrate(mc.sample(x, pattern), pattern).hardware.gain
     cores = np.array([gain[pattern.offsets % 4 == core].mean() for core in range(4)])
     print("the oscilloscope's cores, %:", np.round(100 * (cores / cores.mean() - 1), 2))
@@ -243,7 +221,7 @@ def tolerances():
     def periodic(key):
         return jax.numpy.fft.ifft(mc.White().draw(key, len(shape)) * shape, norm="ortho")
 
-    row("solver", "effects", "gain", "skew", "jitter", "bits", "seconds", "measured ÷ allowed")
+    row("solver", "effects", "gain", "skew", "jitter", "bits", "measured ÷ allowed")
     for solver, error in (("ls", 1.0), ("ml", 0.25)):
 
         def estimates(sampler, solver=solver):
@@ -254,24 +232,14 @@ def tolerances():
 
         matched = estimates(PATTERN)
         for effects in (("gain", "skew", "jitter", "bits"), "gain", "skew", "jitter", "bits"):
-            budget = partial(
-                mc.tolerances,
-                SCENE,
-                PATTERN,
-                error,
-                solver,
-                length=length,
-                weights=floor,
-                effects=effects,
-            )
-            found, took = budget(), seconds(budget, 1)[0]
+            options = {"length": length, "weights": floor, "effects": effects}
+            found = mc.tolerances(SCENE, PATTERN, error, solver, **options)
             sizes = (f"{size:.2g}" for size in (found.gain, found.skew, found.jitter))
             row(
                 solver,
                 effects,
                 *sizes,
                 found.bits,
-                f"{took:.1f}",
                 f"{rms((estimates(found) - matched)[:, floor]) / error:.2f}",
             )
 
@@ -300,9 +268,9 @@ def coarse(x, bits, pattern=PATTERN):
 
 def few_bits():
     scene = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 100, 5])
-    lte = mc.io.read(Path(os.environ["MCJAX_RECORDINGS"]) / "lte.cs8")[0].astype(complex)
+    lte = read("lte.cs8")
     records = {"20 dB": [scene.draw(jax.random.key(seed), 51 * 100_000) for seed in range(5)]}
-    records["lte"] = [lte[: len(lte) // 51 * 51] - lte.mean()]
+    records["lte"] = [lte - lte.mean()]
     row("record", "bits", "solver", "dequantize", "within 3 dB", "covered", "rms, dB")
     solvers = {"ls": "ls", "smoothed": mc.ML(smoothing=1)}
     for name, bits, solver, undo in itertools.product(records, (1, 2), solvers, (False, True)):
@@ -335,9 +303,15 @@ def not_gaussian():
 
 
 if __name__ == "__main__":
-    tables = {"scene": scene, "coverage": coverage, "pull-in": pull_in, "alarms": alarms}
-    tables |= {"keyed": keyed, "recordings": recordings, "tolerances": tolerances}
-    tables |= {"unnoticed": unnoticed, "few-bits": few_bits, "not-gaussian": not_gaussian}
-    for name in sys.argv[1:] or tables:
-        print(f"\n{name}")
-        tables[name]()
+    run(
+        scene,
+        coverage,
+        pull_in,
+        recordings,
+        alarms,
+        keyed,
+        unnoticed,
+        few_bits,
+        not_gaussian,
+        tolerances,
+    )

@@ -1,27 +1,20 @@
-"""The figures on sines, harm and dc under "Calibration" in docs/validation.md, in float64.
-
-    python benchmarks/calibration.py [sines narrow harm recordings tone-or-dc]
-
-`recordings` takes its folder from MCJAX_RECORDINGS.
-"""
+"""Calibration on sines and other narrow signals, and whether it ever does harm, in float64."""
 
 import itertools
-import os
-import sys
 import warnings
-from pathlib import Path
 
-import hardware
 import numpy as np
-import scenes
-from estimators import PATTERN, row
-from hardware import rms, span
 from scipy import signal
 
 import mcjax as mc
 from mcjax.exceptions import CalibrationWarning
 
-SMALL = mc.Pattern(13, [1, 2, 4, 7, 10])
+from benchmarks.accuracy import boards
+from benchmarks.accuracy.boards import rms, span
+from benchmarks.support import scenes
+from benchmarks.support.report import row, run
+from benchmarks.support.setting import PATTERN, SMALL
+
 LENGTH = 8192  # samples a channel, of the sines and narrow signals
 
 
@@ -160,7 +153,7 @@ def harm_of(name, records):
         truth = np.fft.fftshift(
             signal.welch(x, nperseg=408, detrend=False, return_onesided=False)[1]
         )
-        flawed = hardware.board(seed, dc=0.05 * x.std())
+        flawed = boards.board(seed, dc=0.05 * x.std())
         flawed = flawed if np.iscomplexobj(x) else flawed.replace(dc=flawed.dc.real)
         for case, actual in enumerate((mc.Hardware(PATTERN), flawed)):
             y = mc.sample(x, actual)
@@ -172,62 +165,27 @@ def harm_of(name, records):
                 mc.welch(y, board, nperseg=8, solver=mc.ML(smoothing=1))
                 for board in (mc.Hardware(PATTERN), found)
             )
-            before, after = (rms(hardware.decibels(spectrum, truth)) for spectrum in spectra)
+            before, after = (rms(boards.decibels(spectrum, truth)) for spectrum in spectra)
             added[case].append(after - before)
     row(name, len(added[0]), changed, span(added[0]), worse, span(added[1]))
-
-
-HARM = "signal", "records", "matched: changed", "dB added", "mismatched: worse", "dB added"
 
 
 def harm():
     samples, two_tones = 102_000, mc.White() + mc.Tones([0.11, -0.3], 100)
     signals = {
-        "scene": lambda seed: hardware.record(seed)[:samples],
-        "white": lambda seed: hardware.record(seed, mc.White())[:samples],
-        "tones": lambda seed: hardware.record(seed, two_tones)[:samples],
+        "scene": lambda seed: boards.record(seed)[:samples],
+        "white": lambda seed: boards.record(seed, mc.White())[:samples],
+        "tones": lambda seed: boards.record(seed, two_tones)[:samples],
         "keyed": lambda seed: scenes.keyed(seed, samples, 51, 2000, False),
         "keyed, short and real": lambda seed: scenes.keyed(seed, samples, 5, 51, True),
         "capture": lambda seed: scenes.capture(seed, samples),
         "lines": lambda seed: scenes.lines(seed, samples),
         "crowded": lambda seed: scenes.crowded(seed, samples, 0.1 + 0.05 * seed)[0],
     }
-    row(*HARM)
+    row("signal", "records", "matched: changed", "dB added", "mismatched: worse", "dB added")
     for name, draw in signals.items():
         harm_of(name, map(draw, range(12)))
 
 
-def recordings():
-    folder = Path(os.environ["MCJAX_RECORDINGS"])
-    row(*HARM)
-    for path in sorted(folder.iterdir()):
-        if path.is_file() and path.suffix not in (".csv", ".sigmf-meta"):
-            x = mc.io.read(path)[0]
-            x = x.reshape(-1, x.shape[-1])[0]
-            harm_of(path.name, [x.astype(np.result_type(x, float))])
-
-
-def tone_or_dc():
-    """A tone at a multiple of fs / period, among a board's dc. Both are rms about their means."""
-    row("sampler", "samples", "tone ÷ dc", "kept, of 50", "removed, and said so", "in silence")
-    for pattern, real, ratio in itertools.product((SMALL, PATTERN), (False, True), (0, 1, 2, 10)):
-        outcomes, shape = [], (pattern.channels, 2000)
-        for seed in range(50):
-            generator = np.random.default_rng(seed)
-            noise, dc = (generator.normal(size=(*size, 2)) @ [1, 1j] for size in (shape, shape[:1]))
-            turns = generator.integers(1, pattern.period) * pattern.offsets / pattern.period
-            tone = np.exp(2j * np.pi * (turns + generator.random()))
-            noise, dc, tone = (part.real if real else part for part in (noise, dc, tone))
-            means = (dc - dc.mean()) / dc.std() + ratio * tone / tone.std()
-            warning = calibrated(noise + means[:, None], pattern)[1]
-            outcomes.append(0 if "is kept" in warning else 1 if "cannot tell" in warning else 2)
-        size = pattern.period, pattern.channels
-        row(size, "real" if real else "complex", ratio, *np.bincount(outcomes, minlength=3))
-
-
 if __name__ == "__main__":
-    tables = {"sines": sines, "narrow": narrow, "harm": harm, "recordings": recordings}
-    tables["tone-or-dc"] = tone_or_dc
-    for name in sys.argv[1:] or tables:
-        print(f"\n{name}")
-        tables[name]()
+    run(sines, narrow, harm)

@@ -15,8 +15,8 @@ import numpy as np
 import mcjax as mc
 from mcjax._support.xla import AGAINST_HANGING
 
-from helpers import kernels as registry
-from helpers.kernels import BOARD, KERNELS, KEY, LENGTH, MIXER, PATTERN, RECORDS, TRIALS
+from tests.helpers import kernels as registry
+from tests.helpers.kernels import BOARD, KERNELS, KEY, LENGTH, MIXER, PATTERN, RECORDS, TRIALS
 
 SCENE = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13)], [30, 1e4])
 STANDARD_ERRORS = 5.5
@@ -208,12 +208,19 @@ def searches():
         options = {"noise": mc.White(), "levels": [1, 10], "solver": ["ls", "ml"]}
         return mc.sweep(KEY, mc.Filtered([1, 0.9]), small, 100, 500, **options)["nmse"]
 
+    def faded_network():
+        network = mc.Network([small, mc.Pattern(13, range(5))])
+        faded = mc.Faded(mc.Bands([(0.1, 0.2)], 10), taps=2)
+        table = mc.sweep(KEY, faded, network, 100, 500, noise=mc.White(), bound=True)
+        return [table["nmse"], table["bound"]]
+
     def fitted_delay():
         delay = mc.optimize_delay([mc.Filtered([1, 0.6, -0.3])], small, 99, 4, steps=20)
         return delay.coefficients
 
     calls = {
         "sweep": (swept, VALUE_LIMIT),
+        "sweep of a faded network": (faded_network, VALUE_LIMIT),
         "optimize_delay": (fitted_delay, VALUE_LIMIT),
         # Rounding may lead a search to another design, but not to a much worse one.
         "optimize_pattern": (lambda: mc.optimize_pattern(KEY, 51, 12).cost, 0.05),
@@ -224,5 +231,6 @@ def searches():
     return {
         "detection": detection,
         "detection, wishart": partial(detection, engine="wishart", solver="ml"),
+        "detection, measured floor": partial(detection, floor="measured", noise_uncertainty=1),
         **{name: partial(as_on_host, *call) for name, call in calls.items()},
     }

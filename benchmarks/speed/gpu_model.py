@@ -1,7 +1,7 @@
 """A model of studies on a GPU, read from the programs that XLA compiles for it. Nothing is timed.
 
-    JAX_PLATFORMS=cpu python benchmarks/gpu_model.py [STUDY ...] [--cards H100 ...]
-                                                     [--jit] [--kernels]
+    JAX_PLATFORMS=cpu python -m benchmarks.speed.gpu_model [STUDY ...] [--cards H100 ...]
+                                                           [--jit] [--kernels]
 
 It needs `jax[cuda13]`, and is for weighing a change when no card is to hand. gpu.py measures one.
 The model cannot see inside the fused kernel for white noise, so it takes XLA's program instead.
@@ -21,12 +21,13 @@ from functools import partial
 from typing import NamedTuple
 from unittest import mock
 
-import cards
 import jax
 import numpy as np
 
 import mcjax as mc
 from mcjax._study import fused
+
+from benchmarks.support import cards
 
 LAUNCH, WAIT = 4e-6, 20e-6  # assumed seconds for a launch, and for the host to read a predicate
 COUNTED = 8192  # trials whose loops are counted

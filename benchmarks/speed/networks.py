@@ -1,7 +1,5 @@
 """What a network of four sensors costs, as a ratio to one of them in the same run.
 
-    python benchmarks/networks.py
-
 Each sensor keeps 12 samples of every 51, for a length of 2,000. Each first answer is that of a new
 process.
 """
@@ -12,9 +10,10 @@ import time
 
 import jax
 import numpy as np
-from design import header, row
 
 import mcjax as mc
+
+from benchmarks.support.report import header, row
 
 KEY, LENGTH, SENSORS, REPEATS = jax.random.key(0), 2000, 4, 5
 BANDS = mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
@@ -48,7 +47,7 @@ def seconds(name, sampler, trials):
 
 
 def first_answer(name, kind):
-    return float(subprocess.check_output([sys.executable, __file__, name, kind]))
+    return float(subprocess.check_output([sys.executable, "-m", __spec__.name, name, kind]))
 
 
 def main():

@@ -1,7 +1,5 @@
 """What each of the speed workarounds in mcjax/_support/xla.py is worth, on the installed jaxlib.
 
-    python benchmarks/workarounds.py
-
 Each variant runs a study of white noise at (101, 25), with Lagrange(8).
 """
 
