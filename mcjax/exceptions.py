@@ -1,4 +1,4 @@
-"""The kinds of warning, for `warnings.simplefilter`. docs/warnings.md has causes and cures."""
+"""The kinds of warning, for `warnings.simplefilter`. docs/warnings.md has further causes."""
 
 
 class McjaxWarning(RuntimeWarning):

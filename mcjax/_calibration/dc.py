@@ -1,4 +1,11 @@
-"""Each channel's dc, from the records' means, once the board's gains are known."""
+"""Each channel's dc, from the records' means, once the board's gains are known.
+
+The part of the channels' means that is in proportion to their gains is the signal's own dc, and is
+left to the signal if it is significant. Otherwise it counts as the board's, since leaving it in
+would put a false line at zero. A carrier that aliases to zero adds to the plain sum of the means.
+So that part is found by generalised least squares, under the means' sampling covariance plus that
+of a dc of the observed size whose sum is zero.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,24 @@
-"""Damped Fisher scoring of the errors and densities. See "Calibration" in docs/derivations.md."""
+"""Damped Fisher scoring of the errors and densities.
+
+The objective is Σ (log det R + tr R⁻¹R̂)/φ over Welch's bins, with the prior of `ML(smoothing=1)`
+on the log densities and a weak Gaussian one on each channel's log |g|, arg g, τ and noise. φ is the
+bin's Pearson χ² for each degree of freedom. The sum is divided by the number of times that
+overlapping bins count the data: 2 for a Hann window, and twice that for a real signal.
+
+The errors' covariance assumes a stationary Gaussian signal. With keyed carriers, a few edges carry
+much of the evidence. So the frames are dealt into eight groups, and the scatter of the groups'
+gradients gives a second, sandwich estimate. Where it is larger beyond chance, it widens the
+standard errors, and raises the bar that a kind of error must pass to be kept.
+
+Three boards may be returned: the fit, the fit without its noise, and the board that was given. Each
+is scored with the same weights, and with its noise as it would be returned. To each score is added
+Σ gᵀH⁻¹g over the groups' gradients g, which is its rise to first order when each group in turn is
+held out of the fit. The lowest wins.
+
+Skew shows as a change of phase with frequency. Across a bin or two that change comes from the
+window, so a lone tone gives only one phase a channel. The standard errors are then raised to what
+the prior leaves in dividing it between angle and skew.
+"""
 
 from functools import partial
 from operator import itemgetter

@@ -1,4 +1,9 @@
-"""Preparing Welch's bins for the calibration: remove their dc, and stack all the records."""
+"""Preparing Welch's bins for the calibration: remove their dc, and stack all the records.
+
+The window leaks a strong, narrow signal into two aliases of a weak bin at once. The model takes
+aliases to be independent, so it would explain that by errors of gain and skew. Each bin therefore
+gets white noise of 10⁻⁴ of the range of the bins' powers, in both the data and the model.
+"""
 
 from functools import partial
 from typing import NamedTuple

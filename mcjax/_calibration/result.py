@@ -1,4 +1,8 @@
-"""The result of a calibration: the fitted board, and how well the samples determine it."""
+"""The result of a calibration: the fitted board, and how well the samples determine it.
+
+Jitter's noise is judged before the gains are known. So where a channel has more jitter than the
+steadiest, its fitted noise is shrunk by a tenth of that noise.
+"""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,23 @@
-"""Gains and skews from a record of one sine. See "Sines" in docs/derivations.md."""
+"""Gains and skews from a record of one sine.
+
+The likelihood weighs all bins alike, and most of a sine's bins hold only leakage. But a sine's
+covariances are known exactly. Let u be the windowed DFT of a tone that has its own amplitude and
+phase in each channel, and v that of its conjugate. Then each bin holds
+p uuᴴ + p′ vvᴴ + c uvᴴ + c̄ vuᴴ + σ²I, with the same p, p′, c and σ² in all bins. The amplitudes,
+the phases and the frequency are fitted to Welch's covariances by least squares, so a stream needs
+no more state.
+
+The beat c turns by 4πfL·hop from frame to frame. Its mean is therefore under
+p / (frames · |sin 2πfL·hop|), which serves as its prior. Near a multiple of fs/2L this bound is all
+that tells the beat from errors.
+
+A record is a sine if the fit leaves under 0.3% of the covariances beyond chance, and σ² is under a
+tenth of the power. Its bins then leave the likelihood. In their place comes a Gaussian factor in
+log |g| and arg g + 2πfτ, whose variance is from the groups' scatter and from what the fit leaves.
+So sines and other records combine, and pass the same tests.
+
+Here L is the period.
+"""
 
 from functools import partial
 from typing import NamedTuple, Self

@@ -1,4 +1,9 @@
-"""From counts of detections to rates, with their intervals."""
+"""From counts of detections to rates, with their intervals.
+
+A rate p is the mean of some value over n trials, whose variance is v. Its interval is Clopper and
+Pearson's for n p(1 − p)/v plain trials (Korn and Graubard, Survey Methodology 24, 1998). That
+serves for counts, for weights, and for the share of a trial's correlated segments.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,4 +1,21 @@
-"""Importance sampling by exponential tilting. See "Rare false alarms" in docs/derivations.md."""
+"""Importance sampling by exponential tilting.
+
+A linear detector's score is T = tr(Q R̂). In each run of the Wishart law, R̂ = F W Fᴴ with W white,
+so T is a sum of independent gamma variates, weighted by the eigenvalues λ of FᴴQF. Multiplying the
+density by exp(θT) stretches W's triangle along each eigenvector by (1 − θλ)^(−½), and divides by
+exp K(θ), where K(θ) = −Σ n log(1 − θλ). The few bins that hold an edge are left as they are.
+
+Each trial draws θ from a ladder of 128 rungs, and with `per_segment` also the empty segment whose
+score is tilted. Its weight is 1 / Σ π exp(θT − K(θ)), over all rungs and scores, whose chances are
+π. That is the plain density over the mixture's, so the weighted share of alarms is unbiased
+whatever Q is. The chances give each decade of the rate as many trials, by Chernoff's bound, and a
+tenth go to θ = 0.
+
+The likelihood is not linear, and its score stops following a tilt that drives another density below
+zero. With C the covariance of its errors Δ, the likeliest false alarm minimises ΔᵀC⁻¹Δ, given the
+rise in the score and that no density is negative. The dual of that is a non-negative least-squares
+problem. Q is the solver's linearisation at that point, along the dual's solution.
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,30 @@
-"""Undoing a quantiser's distortion, for a Gaussian input. See "Few bits" in docs/derivations.md."""
+"""Undoing a quantiser's distortion, for a Gaussian input.
+
+A quantiser has no memory, so it changes the correlation at each lag on its own. For a Gaussian
+input of correlation ρ, Price's theorem (IRE Trans. Inf. Theory 4, 1958) gives the slope of the
+output's correlation as the input's joint density, summed over all pairs of thresholds. With
+ρ = sin θ that slope is smooth, and the midpoint rule integrates it. At one bit the result is the
+arcsine law. Each channel's input deviation follows from its output's power. All channels see one
+signal, so they then share the mean of those powers, and one curve.
+
+Frames are padded to twice their length, so that the inverse DFT of each pair of channels' mean
+products gives their correlation at every lag, times the window's own. That is divided out, the
+curve is inverted for the real and imaginary parts apart, and the window goes back in. Working on
+pairs of channels, before the solver, lets every solver and every skew through unchanged.
+
+The corrected covariances still scatter as if the distortion were there. So a white noise of the
+distortion's power is added to them, and the solver is told of it as the channels' own noise. The
+likelihood, the error bars and the misfit then allow for it.
+
+With a known dc, each channel's mean is taken out before the curve. What the dc does not explain of
+it is put back afterwards, since a tone at a multiple of fs/L is such a mean.
+
+A tone or a carrier fills the outermost levels without being clipped, and a Gaussian curve would
+double its power. So if the fourth moments fall over 12% short of a Gaussian's, the thresholds are
+continued to three times their range. That leaves only the rounding to undo.
+
+Here L is the period.
+"""
 
 import math
 from functools import partial

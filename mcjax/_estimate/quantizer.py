@@ -1,4 +1,11 @@
-"""Measuring a quantiser from the samples that it gave. See "Few bits" in docs/derivations.md."""
+"""Measuring a quantiser from the samples that it gave.
+
+Two tests guard the assumption of a Gaussian input. No eigenvalue of a corrected covariance may lie
+below the distortion's power by more than chance allows. And a circular Gaussian input has a law for
+the fourth moments: the correlation of the products I·Q in two channels is the real part of the
+square of the channels' own correlation, exactly at one bit and roughly at more. For real samples
+the squares take the place of I·Q, which leaves nothing to test at one bit.
+"""
 
 from typing import Self
 
@@ -25,7 +32,7 @@ class MeasuredQuantizer(Pytree):
     """Running statistics, which a stream keeps for `dequantize`.
 
     The extremes fix a uniform quantiser that is symmetric about zero, whatever the samples' units.
-    The products test whether its input was Gaussian. See "Few bits" in docs/derivations.md.
+    The products test whether its input was Gaussian.
     """
 
     # Over the real and imaginary parts, the least: value, negated value, size and nonzero size

@@ -32,7 +32,7 @@ class Spectrum(Pytree, Summarized):
         converged: For each record, whether the solver met its tolerance.
         resolved: False for a record whose weakest bins are lost to the arithmetic's rounding.
         misfit: For each record, what the densities leave unexplained, over what chance would. It is
-            about 1 where the model holds. See "Misfit" in docs/uncertainty.md.
+            about 1 where the model holds. See "Misfit" in docs/estimators.md.
         stderr: The standard error of each density.
         skew: The released name of `skewness`. It has nothing to do with a channel's timing skew.
         hidden: Which bins stronger ones cover, so that their level is only the prior's guess. Each

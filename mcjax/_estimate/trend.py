@@ -1,4 +1,8 @@
-"""Taking the whole record's offset or line out of multi-coset samples. See docs/scipy.md."""
+"""Taking the whole record's offset or line out of multi-coset samples. See docs/scipy.md.
+
+To detrend, the channels' plain mean would not do, as a tone at a multiple of their rate adds to it
+too. Such tones are estimated from the differences between the channels, and subtracted.
+"""
 
 from functools import partial
 

@@ -1,4 +1,13 @@
-"""Welch's covariances, from windowed frames. See "Welch's method" in docs/derivations.md."""
+"""Welch's covariances, from windowed frames.
+
+Each channel is windowed at the true times of its samples. Bin k of its DFT then mixes exactly L
+bins of the Nyquist-rate DFT, so every k is a small correlogram problem of its own. With fewer than
+2q independent frames a sample covariance is far from its mean (Reed, Mallett and Brennan, IEEE
+Trans. AES 10, 1974), and with fewer than q it is singular. A linear estimate is then noisy, but
+still unbiased.
+
+Here L is the period and q the number of channels.
+"""
 
 from typing import Self
 

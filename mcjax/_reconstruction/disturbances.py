@@ -1,4 +1,9 @@
-"""What a board's rounding and jitter add to a signal of known spectrum."""
+"""What a board's rounding and jitter add to a signal of known spectrum.
+
+A board's rounding and jitter add to the noise, and jitter scales A. By Bussgang's theorem a coarse
+quantiser gives αx plus an uncorrelated distortion, whose spectrum follows from the curve in
+`_estimate.dequantize`. The filter estimates their sum, and keeps the signal's share of each alias.
+"""
 
 from functools import partial
 from typing import NamedTuple, cast

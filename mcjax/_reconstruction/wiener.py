@@ -1,4 +1,18 @@
-"""The Wiener filter for one frame. See "Reconstruction" in docs/derivations.md."""
+"""The Wiener filter for one frame.
+
+Frames of at least 128 periods overlap by half, under the window sin(π/2 · sin² πt) at each sample's
+true time, which is applied again on the way out. In each bin of a frame the aliases are estimated
+as V Aᴴ R⁻¹ y, where V holds their powers and R = A V Aᴴ + noise. The error's power is
+V − V² diag(AᴴR⁻¹A). V is interpolated from the spectrum in amplitude. With skew the alias at ±fs/2
+has two steering vectors, as in `welch`, and their estimates are added.
+
+A step at either end of the record would spill a strong band over all the others. So each channel is
+first continued by half a frame, with its conditional mean under the same spectrum, which conjugate
+gradients find with R⁻¹ as the preconditioner.
+
+Reconstruction cannot part a segment's two edges. It loses about 0.6 of the power in that bin of a
+frame, which its predicted error includes.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,15 @@
-"""A converter's chips: the matrix that they give, the way back, and hardening them into signs."""
+"""A converter's chips: the matrix that they give, the way back, and hardening them into signs.
+
+A waveform that holds chip c[m] from time m to m + 1 has a harmonic at −k / L that brings segment k
+to baseband. Its coefficient is sinc(k / L) exp(jπk / L) Σ c[m] exp(2πj km / L) / L. Sub-band i of a
+wide branch takes segment k through harmonic k − i.
+
+`Mixer.trainable` cannot clip, as the optimiser is the user's. Its chips are tanh(βx), with each row
+scaled to a fixed power before and after, and β = h / (1 − h) for the hardness h. So they are x
+itself at h = 0, which lets training start from signs, and the signs of x at h = 1.
+
+Here L is the period.
+"""
 
 from typing import cast
 

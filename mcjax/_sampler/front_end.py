@@ -1,4 +1,8 @@
-"""What takes the samples: each channel's timing, gain, offset, noise and quantiser."""
+"""What takes the samples: each channel's timing, gain, offset, noise and quantiser.
+
+Noise of power p enters as √p n, whose derivative at p = 0 is infinite, with a mean of zero. No draw
+shows the slope there, so it is NaN.
+"""
 
 import math
 from functools import partial

@@ -1,4 +1,29 @@
-"""How each segment reaches each channel: a matrix, which sampling times are one way to give."""
+"""How each segment reaches each channel: a matrix, which sampling times are one way to give.
+
+Dc, gain and whole periods of skew are undone on the samples. The rest of the skew gives each alias
+a different phase, so no filter can undo it. Channel a of a board sees the true frequency f with
+g_a exp(2πj t_a f), where t = c + τ holds the skew. A bin ν of its DFT mixes the frequencies
+(ν + m)/L. Aligning by exp(−2πj t_a ν/L) leaves the columns exp(2πj t_a m/L), which are the same for
+every bin, provided that ν is chosen, among its aliases, to put all L frequencies within ±1/2. Least
+squares then has the normal matrix |AᴴA|², which is Toeplitz but no longer circulant. Its
+eigenvalues over L play the part of the lag counts; one under 10⁻⁴ counts as a missed lag.
+
+On the grid the columns m and m + L are equal, and skew parts them. That matters wherever a bin
+straddles ±1/2: in the first segment of an even period, and in the bins of `welch` that a window
+lets reach past the band's end. Such a problem gets L + 1 columns. The two at the ends are scaled by
+√(1 − ρ) and √ρ, where ρ is the share of the bin's width that lies at the upper end, so a flat
+spectrum gives both one density. A penalty of √eps on the difference of the two densities settles it
+where the data cannot.
+
+Solvers, the bound, the diagnostics and reconstruction need only A. With times, every column has
+entries of size one, and every channel the same power. For any other matrix they work with the
+columns scaled to that size, and scale the densities back. The misfit's degrees of freedom are q²
+less the rank of |AᴴA|². SOMP and MUSIC take noise to be white across the channels, so they first
+whiten by A Aᴴ, except to select by Tropp's own rule. "classic" puts its extra weight on what least
+squares leaves of the first channel's power.
+
+Here L is the period and q the number of channels.
+"""
 
 from functools import partial
 from typing import Self, cast
@@ -34,7 +59,7 @@ class Geometry(Pytree):
     A has a column for each segment, and sometimes one more. Off the grid, the frequencies -1/2 and
     +1/2 reach the channels with different phases, so a bin that straddles them is *split*: its
     first segment has a column for each end of the band. `fold` joins the two again. Only a solver
-    that sets `Solver.splits` is given such a bin. See "Steering" in docs/derivations.md.
+    that sets `Solver.splits` is given such a bin.
 
     A network's geometry has the channels of all its sensors, one sensor's after another's. Each row
     of its covariance holds only the columns of that channel's own sensor.

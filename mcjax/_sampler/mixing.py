@@ -1,4 +1,12 @@
-"""Taking a record through a mixer's matrix. See "Mixers" in docs/derivations.md."""
+"""Taking a record through a mixer's matrix.
+
+Let M′ be the matrix M with each column replaced by the conjugate of its mirror image's. A real
+circuit has M′ = M, and commutes with taking the real part. Any other M is M₁ + jM₂, where
+M₁ = (M + M′) / 2 and M₂ = (M − M′) / 2j are real circuits. So every draw of a real signal takes a
+real part, of q rows or of 2q.
+
+Here q is the number of channels.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,13 @@
-"""Several sensors, whose covariances are fused. See "Networks" in docs/derivations.md."""
+"""Several sensors, whose covariances are fused.
+
+Sensor s has its own matrix Aₛ and covariance Rₛ = Aₛ diag(p) Aₛᴴ / period + noise. Their records
+are independent, so the normal matrices Σ |AₛᴴAₛ|², the log-likelihoods and Fisher's matrices add.
+On the grid the lag counts add, and least squares is the mean of all the sensors' pairs at each lag.
+
+In the code a network is one sampler with all its sensors' channels, in which only the channels of
+one sensor have a covariance. That is kept as the Rₛ one above another, so the work grows in
+proportion to the sensors.
+"""
 
 from collections.abc import Sequence
 from typing import cast

@@ -26,7 +26,7 @@ class Pattern(Sampler):
 
     Args:
         period: The Nyquist samples after which the pattern repeats. It is also the number of
-            segments into which an estimate divides the band. docs/limits.md gives the longest.
+            segments into which an estimate divides the band. The longest is 32,768.
         offsets: Distinct whole numbers from 0 to `period - 1`, one for each channel. They keep the
             order given.
 

@@ -1,4 +1,17 @@
-"""A uniform quantiser, with a derivative, and the full scale that suits it best."""
+"""A uniform quantiser, with a derivative, and the full scale that suits it best.
+
+A quantiser of step Δ adds white noise of power Δ²/12 to each of I and Q, if its input spans a few
+steps and is not clipped. That joins the channels' own noise.
+
+A quantised sample is a step function of its input y, so its own derivative is zero almost
+everywhere. That of its expected value is the step Δ times the input's density at each threshold. So
+each threshold's jump is shared among the samples within a width w of it, with weights that
+integrate to Δ. While Δ is under 0.4 deviations of the input, w is Δ/2 and the weights are even,
+which is the straight-through estimator. For coarser steps w is at most 0.4 deviations, and a sample
+at a distance uw has the weight 9 − 36u + 30u². That cancels the slope and the curvature of whatever
+is averaged, on each side of the threshold. The quantiser is homogeneous, q(y; s) = s q(y/s; 1), so
+its derivative in the full scale s is (q − y q′)/s.
+"""
 
 from functools import partial
 
@@ -40,8 +53,7 @@ def _spread_jumps(bits: Bits, primals: tuple[Array, Parts], tangents: tuple[Arra
     """Levels move with the full scale, and a sample jumps a step as it crosses a threshold.
 
     No sample lies exactly on a threshold, so each jump is shared among the samples near it. With
-    fine steps that is an even share over the step, which is the straight-through estimator. See
-    "Gradients of a board" in docs/derivations.md.
+    fine steps that is an even share over the step, which is the straight-through estimator.
     """
     full_scale, y = primals
     scale_change, y_change = tangents

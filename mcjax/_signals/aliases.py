@@ -1,4 +1,14 @@
-"""Drawing a Gaussian signal from the bins of its DFT. See "Direct draws" in docs/derivations.md."""
+"""Drawing a Gaussian signal from the bins of its DFT.
+
+Take a periodic record of M periods, whose DFT has L rows of M bins in ascending frequency. Bin k of
+row m, with amplitude c, has about the frequency (m + k/M)/L − ½. A channel that samples at nL + t
+sees Σₘ c exp(2πj m t/L) in bin k of its own DFT, times a phase that grows evenly with k. So a trial
+needs normals only in the rows that hold power, one product with the steering matrix at that trial's
+times, and an inverse FFT for each channel. White noise fills every row, but has the same covariance
+A Aᴴ in every bin, so q normals through its Cholesky factor will do.
+
+Here L is the period and q the number of channels.
+"""
 
 import math
 from functools import partial

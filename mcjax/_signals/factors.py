@@ -1,4 +1,11 @@
-"""Square factors F of a covariance W Wᴴ, found from W, so that its weak directions survive."""
+"""Square factors F of a covariance W Wᴴ, found from W, so that its weak directions survive.
+
+A factor must be unique, or rounding would change what a key draws. With the covariance W Wᴴ and
+W = U S Vᴴ, `Bands` and the Wishart engine use the Hermitian root U S Uᴴ, which is unique even where
+segments are empty. The bins between two edges share one root. `Filtered` needs a factor for each
+bin, but leaves no segment empty, so it uses Cholesky's triangle, which takes a fifth of the time.
+Both are found from a QR factorisation of Wᴴ, since forming W Wᴴ would lose half the digits.
+"""
 
 import jax
 import jax.numpy as jnp

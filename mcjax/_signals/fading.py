@@ -1,4 +1,17 @@
-"""Any signal, through a new channel in each record. See "Fading" in docs/derivations.md."""
+"""Any signal, through a new channel in each record.
+
+The taps h are independent circular Gaussians whose powers sum to 1 / (1 + K), where K is `rice`.
+The first also has a term of power K / (1 + K) and uniform phase. So |H(f)|² has Rice's law with a
+mean of one, at every frequency. A record is drawn longer by the number of taps, and filtered in its
+DFT. A direct draw of bands multiplies each of its bins by |H|.
+
+Real taps would give a real response at 0 and ½, and so another law there. A real signal is
+therefore given H(f) at positive frequencies, and its mirror image at negative ones.
+
+A scene's density is the mean of |H|² S over each segment. It is summed at 256 frequencies or more
+for each tap. A tone takes the gain at the nearest of those, which differs from its own by under 1%
+of the channel's peak gain.
+"""
 
 import operator
 from collections.abc import Sequence

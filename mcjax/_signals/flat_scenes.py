@@ -1,4 +1,12 @@
-"""Drawing random scenes that fill whole segments. See "Direct draws" in docs/derivations.md."""
+"""Drawing random scenes that fill whole segments.
+
+If a random scene fills whole segments, the aligned channels are white, with one covariance for the
+bands and the floor together. A trial then takes one Hermitian root, and q normals a sample. For a
+mixer those are the samples. For a pattern they are the bins of each channel's DFT, which lie from
+edge to edge of a segment. The root pays only in a long record.
+
+Here q is the number of channels.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,12 @@
-"""Drawing a Gaussian signal as a mixer's channels see it. See "Mixers" in docs/derivations.md."""
+"""Drawing a Gaussian signal as a mixer's channels see it.
+
+A segment whose density is flat is white at baseband, so all such segments together take one factor
+and at most q normals a sample. A segment that holds a band's edge is drawn in bins that end at its
+boundaries, so nothing leaks. Other models are drawn for twice the length, mixed by one FFT, and cut
+to the middle.
+
+Here q is the number of channels.
+"""
 
 from functools import partial
 from typing import TypeVar

@@ -1,4 +1,15 @@
-"""Drawing a signal only where a board reads it. See "Direct draws" in docs/derivations.md."""
+"""Drawing a signal only where a board reads it.
+
+Tones are summed at the true times, with the series below. A carrier's pulses are interpolated there
+from their fine grid. On the grid, `Bursts` switches the direct draw of its signal. Between the
+samples each of its edges rings, which takes the whole record to find.
+
+With jitter of rms σ, a sample is late by σz, with z normal. For x = 2πfσ, exp(jxz) = exp(−x²/2)
+Σₚ (jx)ᵖ Heₚ(z)/p!, where He are Hermite's polynomials. Each term is the same draw through another
+filter. The terms are uncorrelated, and their powers are the Poisson probabilities of mean x². The
+series ends once it leaves out under 10⁻⁴ of the jitter's own noise at f = ½: after the order 2 for
+σ = 0.02, and 3 for 0.1. That is half as many terms as Taylor's series needs.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,10 @@
-"""Drawing a coloured signal at the kept samples. See "Direct draws" in docs/derivations.md."""
+"""Drawing a coloured signal at the kept samples.
+
+On the grid, a signal that fills more than q rows has each bin of the channels' DFTs drawn as one
+Gaussian vector, from a square factor of its covariance. That takes q normals in place of L.
+
+Here L is the period and q the number of channels.
+"""
 
 import math
 from abc import abstractmethod

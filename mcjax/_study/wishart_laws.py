@@ -1,4 +1,18 @@
-"""The law of a periodic record's covariance. See "The Wishart engine" in docs/derivations.md."""
+"""The law of a periodic record's covariance.
+
+In a periodic record of N periods, bin k of the aligned channels is z_k = A x_k, where x_k holds its
+aliases. The bins are independent, with covariance A diag(v_k) Aᴴ. A band edge changes v_k at one k,
+so E edges leave E + 1 runs of like bins, and E bins that hold an edge. The sum of z zᴴ over a run
+is a complex Wishart matrix, drawn by Bartlett's decomposition. For a real signal z₋ₖ is the
+conjugate of z_k, so the runs above zero give twice their real part. Bins 0 and N/2 are their own
+mirrors, and are drawn as real vectors.
+
+A spectrum that is flat within each segment is one run. With an even N, its bin on the boundary then
+takes the upper segment's level. A signal that varies is Gaussian given its scene, so each trial
+draws from the law of its own.
+
+Here N is the length.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,30 @@
-"""Summing the endless autocorrelation of lines and edges. See "Far lags" in docs/derivations.md."""
+"""Summing the endless autocorrelation of lines and edges.
+
+A line of power P at frequency f adds P·exp(2πjfτ) to r(τ). Integrating by parts, a step of size s
+in the density at f adds js·exp(2πjfτ)/(2πτ). Put τ = tL + k, where |k| < TL. For t ≥ t₀,
+
+    1/τ = 1/(t₀L) · Σ_(p≥1) (t₀/t)^p (−k/(t₀L))^(p−1),
+
+whose ratio is under 1/6, and 11 terms are kept. So r(tL + k) = Σ φ(t) ρ(k) over *modes*
+φ(t) = exp(2πjfLt) (t₀/t)^p, with p = 0 for a line. K is linear in r, so Σ_t |K|² needs only sums of
+the product of two modes. With β the difference of their frequencies times L, θ = 2πβ and
+n = M − t₀, these are
+
+    S_p = Σ exp(jθt) (t₀/t)^p    and    R_p = Σ (M − t) exp(jθt) (t₀/t)^p,    t₀ ≤ t < M.
+
+`_mode_sums` finds them in three ways.
+
+- p = 0: S₀ is a geometric series, exp(jθ(t₀ + (n − 1)/2)) · n sinc(βn)/sinc(β). Summing it twice
+  gives R₀ = exp(jθt₀) · [exp(jθn) − 1 + n(exp(−jθ) − 1)] / (−4 sin²(θ/2)). The terms of first order
+  in θ cancel. With E(x) = (exp(jx) − 1 − jx)/(jx)², which is `_excess`, the same is exp(jθt₀) · n
+  [E(−θ) + n E(nθ)] / sinc²(β), and holds at β = 0 too.
+- S_p, p > 0: Euler's integral gives (t₀/t)^p = ∫ exp(pu − eᵘ) exp(−eᵘ t/t₀) du / Γ(p), over all
+  real u. For each u the sum over t is geometric, with rate eᵘ/t₀. The integrand is analytic for |Im
+  u| < π/2, so the trapezoidal rule with step h errs by about exp(−π²/h), which is 5·10⁻¹⁵ at
+  h = 0.3. The range ends at u = 4.5, where exp(−eᵘ) is 10⁻³⁹. It starts at log(eps/10⁹): for p = 1
+  the part left out is eᵘ for each t, which stays under eps over 10⁹ terms.
+- R_p, p > 0: Since t (t₀/t)^p = t₀ (t₀/t)^(p−1), R_p = M S_p − t₀ S_(p−1).
+"""
 
 import jax
 import jax.numpy as jnp

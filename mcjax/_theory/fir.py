@@ -1,4 +1,12 @@
-"""Exact moments of the covariance R̂ with filters. See "FIR delays" in docs/derivations.md."""
+"""Exact moments of the covariance R̂ with filters.
+
+A *row* holds the weights that one output of a filter gives to the input samples. A filter of T taps
+that starts from rest has T kinds of output: T − 1 short ones, and then the full one, M = N − T + 1
+times. K(n, u) depends only on the two kinds and the distance between them. So the double sum
+becomes one over the distance t, in which a short output meets each full one once, and full outputs
+meet M − t times. If r ends, so does the sum. Otherwise it is taken term by term up to a distance t₀
+that lies past the signal's `memory`, and past 6T if it has edges. `far_lags` sums the rest.
+"""
 
 import math
 

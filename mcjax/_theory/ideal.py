@@ -1,4 +1,34 @@
-"""Exact moments of R̂ as sums over DFT bins. See "The ideal delay" in docs/derivations.md."""
+"""Exact moments of R̂ as sums over DFT bins.
+
+The ideal delay multiplies bin k of channel a's unitary DFT by the ramp ρ_a(k) = exp(−2πj c_a
+f_k / L), where f_k = k/N lies in [−1/2, 1/2). So K(k, m)[a, b] = ρ_a(k) C_d(k, m) ρ_b(m)*. With
+ω = exp(2πj/N),
+
+    C_d(k, m) = Σ_t r_d(t) ω^(−kt) · (1/N) Σ_u ω^((m−k)u),    |t| < N,
+
+where u runs over the N − |t| times at which both u and u + t lie in the record. The mean is E
+R̂ = Σ_k K(k, k) / N.
+
+A real channel has Y(m)* = Y(−m), so the mirrored pairing is the same sum with m renamed −m. The one
+exception is the bin at −1/2 of an even length. It is its own mirror, so its conjugate has the ramp
+of +1/2.
+
+Summing the inner series gives
+
+    C_d(k, k) = D_d(k) = Σ_t (1 − |t|/N) r_d(t) ω^(−kt),
+    C_d(k, m) = (G_d(k) − G_d(m)) / (N (1 − ω^(m−k))),    G_d(k) = Σ_t sign(t) r_d(t) ω^(−kt).
+
+The code calls D `diagonal` and jG `signed`. Folding t modulo N makes each one FFT. Write v_k and
+w_m for the probes with their ramps. Then
+
+    v_kᴴ (G(k) − G(m)) w_m = Σ_i α_i(k) β_i(m),    α = (v_kᴴG(k), v_kᴴ),    β = (w_m, −G(m) w_m),
+
+over 2q factors. Its square is Σ_ij (α_i α_j*)(k) · (β_i β_j*)(m), and the weight 1/(4N²
+sin²(π(k − m)/N)) depends on k − m alone. So each term is a circular convolution, and the DFT of
+that weight, with zero at k = m, is (1 − 1/N²)/12 − (t/N)(1 − t/N)/2. Both products are Hermitian in
+i and j. For Hermitian H and J, Σ H_ij J_ij = Σ (Re H + Im H)_ij (Re J − Im J)_ij, so the work is in
+real numbers.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex

@@ -1,4 +1,9 @@
-"""Moments at infinite length, where only the random amplitudes of tones leave any covariance."""
+"""Moments at infinite length, where only the random amplitudes of tones leave any covariance.
+
+Every term of the covariance falls to zero, except those between lines whose frequencies differ by a
+multiple of 1/L. They alias to one frequency in each channel, so their cross-power never averages
+away.
+"""
 
 import jax.numpy as jnp
 import numpy as np

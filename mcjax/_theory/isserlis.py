@@ -1,4 +1,17 @@
-"""The covariance of what a linear solver reads. See "Isserlis' theorem" in docs/derivations.md."""
+"""The covariance of what a linear solver reads.
+
+A linear solver reads the powers P(v) = vᴴR̂v = Σ_n |vᴴz(n)|² / N of the aligned channels z at some
+*probes* v, and returns p̂ = W P for a matrix of weights W. So Cov p̂ = W Cov(P) Wᵀ.
+
+For jointly Gaussian s and t of zero mean, Cov(|s|², |t|²) = |E s t*|² + |E s t|² (Isserlis,
+Biometrika 12, 1918). Hence
+
+    Cov(P(v), P(w)) = Σ_n Σ_u |vᴴ K(n, u) w|² / N²,    K(n, u) = E z(n) z(u)ᴴ,
+
+plus the same sum with E z(n) z(u)ᵀ and w conjugated. The code calls each sum a *pairing*. The
+second, or *mirrored*, one vanishes for a circular signal, so it holds only the real parts of a
+model. The sum is unchanged by a unitary transform in n, so it may run over times or over DFT bins.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

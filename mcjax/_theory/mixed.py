@@ -1,7 +1,13 @@
-"""Exact moments of R̂ for a mixer. See "Mixers" in docs/derivations.md.
+"""Exact moments of R̂ for a mixer.
 
 The channels' correlation at a shift of n periods is a sum of *components*. Each is a fixed block
 times a function of n: one for each segment, one for the channels' noise and one for their dc.
+
+The channels' correlation at a shift of n periods is Σ m_l m_lᴴ r_l(n), where r_l(n) is the integral
+of S(f) exp(2πj fLn) over segment l. By parts, a step s at f adds s ((−1)ⁿ − exp(2πj fLn)) / (2πj
+Ln) to its own segment alone. Lines add themselves, and each lag τ of what remains adds a
+sinc(n − τ / L). Isserlis' sum then needs only the L × L matrix Σ (1 − |n| / N) r_l(n) r_m(n)*.
+Noise and dc are two more terms, with r = δ(n) and r = 1.
 """
 
 import math

@@ -1,7 +1,18 @@
-"""The second-order statistics of a sampler's channels. See "Boards" in docs/derivations.md.
+"""The second-order statistics of a sampler's channels.
 
 The moment sums read them from a `Source`. That is `Cosets` for an ideal pattern, whose correlations
 are entries of one autocorrelation, or `Outputs` for a board, where each pair has its own.
+
+After correction, channels a and b have the cross-correlation γ_a γ_b* r(tL + t_a − t_b), plus their
+noise at t = 0, where γ is the true gain over the assumed one. r between samples is its band-limited
+interpolation, so even white noise has a sinc's endless tail. The FIR sum is therefore taken term by
+term, and the ideal delay takes graded bins, with its D and G for each pair of channels. At infinite
+length, a wrongly assumed skew leaves a phase that varies within a segment, which is summed over
+1,023 bins a segment.
+
+A leftover dc μ is not Gaussian, but ξμ is, for a real unit normal ξ. The estimate is then
+Q(z) + 2ξB(z, μ) + ξ²Q(μ), whose first two terms have the wanted covariance, and whose last adds
+2Q(μ)Q(μ)ᵀ. So μμᴴ and μμᵀ join the two pairings, and Q(μ)Q(μ)ᵀ comes off for each.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,21 @@
-"""Rules that sum over all of a long record's DFT bins from a few of them."""
+"""Rules that sum over all of a long record's DFT bins from a few of them.
+
+When r ends at t = h, the D and the quotient of `ideal` are smooth in frequency, between the bins
+too, and their squares have at most 2(h + 1) cycles across the band. Mapped to [−1, 1] that is a
+phase of φ = 2π(h + 1), which a polynomial of degree φ + O(φ^⅓) matches to rounding. A Gauss rule of
+n nodes is exact to degree 2n − 1, so `short_memory_rule` takes n = φ/2 + 5φ^⅓ + 2, whatever N is,
+and one more for the first bin. A node that stands for w bins also stands for w² − w pairs of
+unequal bins. For those the quotient takes its limit at m = k, which is −Σ_t (|t|/N) r_d(t) ω^(−kt).
+The code calls that sum `ends`.
+
+With lines or edges, r does not end. Away from their aliases, D and G still vary smoothly with k,
+and so does the quotient at m = k. `_graded` cuts the bins into panels, each at most twice as wide
+as its distance from an alias, and takes 8 bins of each, next to Gauss's nodes. A sum over unequal
+pairs has the product of their weights. For a node of weight w paired with itself, w² − w of the
+pairs that it stands for are unequal. The quotient is 0/0 there, so it is interpolated from the
+panel's other nodes. The number of nodes grows as log N. Where that saves little, or the frequencies
+are traced, every bin is summed.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Chooses the formulas for each delay, signal and length, as the table in docs/mathematics.md."""
+"""Chooses the formulas for each delay, signal and length."""
 
 import math
 from collections.abc import Callable

@@ -47,7 +47,7 @@ def tolerances(
 
     Use it to specify a board that will not be calibrated. Jitter and rounding are taken for white
     noise, and the quantiser's `full_scale` is set so that it all but never clips. No rms exceeds
-    0.3. It cannot run under `jit`, `vmap` or `grad`. See "Tolerances" in docs/hardware.md.
+    0.3. It cannot run under `jit`, `vmap` or `grad`.
 
     Args:
         signal: A Gaussian model, with power in every weighted segment.

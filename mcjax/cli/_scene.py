@@ -63,7 +63,7 @@ def _signals(args: argparse.Namespace) -> list[Signal]:
 
 
 def _saved(path: Path) -> Signal:
-    """A signal model with the spectrum saved in `path`. See "design" in docs/command-line.md."""
+    """A signal model with the spectrum saved in `path`. See `design` in docs/command-line.md."""
     columns, _ = load_table(path)
     if not {"frequency", "psd"} <= set(columns):
         raise ValueError(f"{path} holds no spectrum: name a file from mcjax estimate --out")

@@ -62,7 +62,7 @@ def band_of(args: argparse.Namespace, capture: Capture) -> Band:
 
 
 def write(path: Path, capture: Capture, board: Board, spectrum: Spectrum, band: Band) -> None:
-    """Rebuild and save the record, and report its error: "The waveform" in docs/command-line.md."""
+    """Rebuild and save the record, and report its error."""
     truth = np.zeros(0)  # Nyquist-rate samples that have been read, but not yet rebuilt
     energies = np.zeros(2)  # of the error, and of the recording
 

@@ -14,7 +14,7 @@ def save_study(path: str | os.PathLike[str], study: Study) -> None:
     """Write a study with its settings, whole or not at all.
 
     Use it to keep a finished or merged study. `simulate(checkpoint=...)` writes the same file as
-    it runs. See "Checkpoints and saved studies" in docs/simulation.md.
+    it runs. See "Saved studies" in docs/files.md.
 
     Args:
         path: The file, an `.npz` archive of plain arrays. One that exists is replaced.

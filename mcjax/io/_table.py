@@ -33,7 +33,7 @@ def save_table(
     """Write columns with their settings, whole or not at all.
 
     Use it to hand a spectrum, a `Sweep` or a detection's `table` to other programs, in the form
-    that the command line writes. See "Saved tables" in docs/command-line.md.
+    that the command line writes. See "Saved tables" in docs/files.md.
 
     Args:
         path: The file, ending in `.csv`, `.json` or `.npz`. One that exists is replaced.

@@ -1,4 +1,11 @@
-"""Patterns of few channels that see every lag by construction: Singer's and Wichmann's."""
+"""Patterns of few channels that see every lag by construction: Singer's and Wichmann's.
+
+Wichmann's ruler W(r, s) has 4r + s + 3 marks, and reaches 4r(r + s + 2) + 3(s + 1) (J. London Math.
+Soc. 38, 1963). For L = n² + n + 1 with n a prime power, Singer's set holds the exponents i for
+which αⁱ has trace zero from GF(n³) to GF(n), where α is a generator (Trans. AMS 43, 1938).
+
+Here L is the period.
+"""
 
 import itertools
 import math

@@ -1,4 +1,8 @@
-"""`minimal_pattern`: the fewest channels whose offsets see every lag, a *difference cover*."""
+"""`minimal_pattern`: the fewest channels whose offsets see every lag, a *difference cover*.
+
+The exhaustive search rotates a pair that sees lag 1 to the offsets 0 and 1. It drops a partial
+pattern when the pairs still to come are fewer than the distances that it misses.
+"""
 
 import math
 

@@ -1,4 +1,12 @@
-"""Unions of a multiplier's orbits. See "Searching the grid" in docs/derivations.md."""
+"""Unions of a multiplier's orbits.
+
+A *multiplier* t maps the offset c to tc mod L. A pattern that it fixes is a union of orbits, and
+its lag counts are constant on orbits too. That leaves far fewer choices, and most known difference
+sets have a multiplier. Those whose powers reach −1 are left out, since a pattern equal to its
+mirror image sees nearly every lag an even number of times.
+
+Here L is the period.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The discrete search on the grid, or *polish*: its stages, their order and their budgets."""
+"""The discrete search on the grid, or *polish*: its stages, their order and their budgets.
+
+Searches count their work and never time it, so that a key gives the same design on any machine. A
+unit of work is very roughly a nanosecond on one core.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,11 @@
-"""The cost of every swap of one channel. See "Searching the grid" in docs/derivations.md."""
+"""The cost of every swap of one channel.
+
+Tabu search (Glover, ORSA J. Computing 1, 1989) swaps one channel at a time. For white noise all
+swaps are evaluated at once. Lags d and −d have the same count, so that work is on *distances*, from
+1 to L/2. For other objectives only some swaps are evaluated.
+
+Here L is the period.
+"""
 
 from abc import abstractmethod
 from typing import ClassVar

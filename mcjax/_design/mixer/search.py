@@ -1,4 +1,12 @@
-"""Annealing chips to signs, and then flipping them. See "Learning signs" in docs/derivations.md."""
+"""Annealing chips to signs, and then flipping them.
+
+The chips stay within ±1. Adam descends on the log of the cost, plus a penalty on 1 − c² whose
+weight grows geometrically from 0.5 to 100. Noise that fades to zero shakes them out of poor minima.
+For a family, each step sees four scenes out of up to 1,024, which keeps hundreds of chips from
+overfitting. The signs of the result are then flipped one at a time, for as long as that gains and
+the budget lasts. Flips matter most beside strong bands, whose nulls rounding spoils. Descent
+through tanh(βx) did two to four times worse on such scenes.
+"""
 
 from collections.abc import Iterator
 from functools import partial

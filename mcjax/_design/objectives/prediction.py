@@ -1,4 +1,18 @@
-"""The error that sampling times give. See "Design off the grid" in docs/derivations.md."""
+"""The error that sampling times give.
+
+Let R = A diag(p) Aᴴ, with A at the true times, and W = M A for a weighting M. Both solvers fit
+M R̂ Mᴴ by least squares, with the normal matrix F = |WᴴW|², entry by entry. Least squares has
+M = I, and one snapshot's covariance is F⁻¹ |AᴴRA|² F⁻¹, averaged over the slices of a segment. The
+likelihood has M R Mᴴ = I, and the covariance is F⁻¹. A real signal adds each segment's covariance
+with its mirror image.
+
+A board whose covariance is R′ moves either estimate by F⁻¹ diag(Wᴴ M (R′ − R) Mᴴ W). That is exact
+for least squares, and of first order in R′ − R for the likelihood. A descent draws new boards at
+each step, in opposite pairs.
+
+On the grid, a coset of weight w has noise of its own, 1/w − 1 times a typical level σ². Then R⁻¹
+becomes (diag(w) R + σ² diag(1 − w))⁻¹ diag(w), which is exact at 0 and 1, and smooth between.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,29 @@
-"""The variance that coset weights give. See "The bound for a scene" in docs/derivations.md."""
+"""The variance that coset weights give.
+
+For long records, solver `"ls"` and segment levels s,
+
+    N · Var p̂[l] = Σ_m Σ_n s[m] s[n] |Ω[m − l, n − l]|² / L²,
+    Ω[i, j] = Σ_a Σ_b exp(2πj (i c_a − j c_b) / L) / λ[c_a − c_b],
+
+where λ counts the pairs at each lag. A real signal adds a second term, with the conjugate of
+Ω[m + l, n + l] in place of that of Ω[m − l, n − l]. Averaging over l with the user's weights gives
+Σ κ[i, j] |Ω[i, j]|² / L², where κ is `Scene.kernel`. The pairs of each lag cancel their count, so
+Ω[i, i] = Σ_d exp(2πj i d / L). That is L for i = 0 and zero otherwise, for every identifiable
+pattern, and contributes κ[0, 0].
+
+White noise has κ = 1 and variance 1/q + cost. So the entries off the diagonal sum to
+1/q + cost − 1, and
+
+    variance ≥ κ[0, 0] + (the least κ off the diagonal) · (1/q + cost_bound − 1).
+
+For a real signal the same argument is made for each l. Real white noise has variance Σ_d u_d / λ_d
+with u_d = 1 + cos(4πld/L). Lag 0 gives 2/q. The other counts sum to q(q − 1), so by the
+Cauchy-Schwarz inequality the rest is at least (Σ √u_d)² / (q(q − 1)). The diagonal now contributes
+s[l]², or twice that for a segment that is its own mirror, and the remainder is scaled by the least
+product of two levels.
+
+Here L is the period, q the number of channels and N the length.
+"""
 
 from contextlib import nullcontext
 from functools import partial

@@ -1,4 +1,31 @@
-"""Telling the channels' dc from tones. See "Tones and dc" in docs/derivations.md."""
+"""Telling the channels' dc from tones.
+
+A tone at k fs/L is constant in each channel, with the values of column k of A. A board's dc has no
+such shape. The channels' means are whitened by their sampling covariance, and up to three columns
+are fitted by orthogonal least squares, after the common part. If n tones leave the share r of the
+squared length, with d degrees of freedom to spare, then shapeless dc would do as well with a chance
+of about C(L − 1, n) r^(d/2). Strong aliases drown the dc in some directions, so d counts only the
+others, by Satterthwaite's formula. The same chance is found without whitening, where d counts them
+all, and the smaller is used. A second fit is not whitened at all. It finds a single tone within a
+strong band, and counts only if the tone is beyond that band's sampling error.
+
+Tones are accepted if that chance is under 10⁻⁴, or under 0.01 for one tone that leaves only noise.
+They stay in the signal. If the whitened fit found them, calibration leaves out the three bins
+around them, where a slow drift would pass for any error.
+
+Otherwise the call says that it cannot tell in four cases:
+
+- One tone leaves only noise.
+- One tone's chance is under 0.02.
+- One tone leaves under a quarter of the means' uneven part, as any of twice the dc's size does.
+- The channels are so few that a tone of twice the dc's size would have a chance over 0.02. That is
+  so for 5 complex channels of 13, and for 8 real ones.
+
+It says nothing if every record is a sine and the dc is under a tenth of its rms. That is a test of
+a converter, and the dc is the converter's.
+
+Here L is the period.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""One record's error bars and hidden bins. See "Error bars" in docs/derivations.md."""
+"""One record's error bars and hidden bins."""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,12 @@
-"""Spectral leakage from strong bins into weak ones, which a finite record has at any rate."""
+"""Spectral leakage from strong bins into weak ones, which a finite record has at any rate.
+
+Leakage is the estimate convolved with the window's spectrum, or with the tails of Fejér's kernel
+for the correlogram. It arises at a frame's few end samples, so it is taken for exponential, and
+adds twice its square to the variance.
+
+For a band's edges the warnings use a quick estimate. Seen through n samples, a step s in the
+density leaks s cot(πd) / 2πn to the distance d, and that is integrated over each segment.
+"""
 
 import jax.numpy as jnp
 import numpy as np

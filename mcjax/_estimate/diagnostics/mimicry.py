@@ -1,4 +1,21 @@
-"""What a signal can do that looks like a fault of the board: edges, pulses and drifts."""
+"""What a signal can do that looks like a fault of the board: edges, pulses and drifts.
+
+A signal can mimic a board, so `mismatch` has four more rules. Their constants were chosen on
+synthetic signals and on the recordings through simulated boards.
+
+- Pulses in step with the period or the frames look like unequal noise. So the channels' noise is
+  eliminated from each χ², and is never evidence.
+- Edges and pulses mimic only errors that are large for their effect. A board with rms errors g, φ
+  and τ is believed if τ < 0.3 and it divides χ² by more than
+  1 + √s (g/0.12)² + (φ/0.5)² + (τ/0.08)², where s is the share of the nominal χ² that noise leaves.
+  The best such board must remove more misfit than it leaves, apart from what the best of all boards
+  leaves, up to twice chance.
+- Means that differ by less than twice bin zero's rms over the record's length may be a drift's, and
+  are not counted as dc.
+- Pulses that miss some channels look like steady tones or white noise on a board with dead ones.
+  With such a signal, quiet channels are named in a MisfitWarning. The exception is a single quiet
+  channel with one tone or with noise, which is called dead.
+"""
 
 import jax.numpy as jnp
 import numpy as np

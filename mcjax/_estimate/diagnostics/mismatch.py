@@ -1,4 +1,18 @@
-"""Whether the channels are as the board says. See "Calibration" in docs/derivations.md."""
+"""Whether the channels are as the board says.
+
+Bursts and tones misfit the model on any sampler, so the misfit alone cannot tell whether the
+channels are matched. The test of the channels takes a step in gain and phase from the nominal
+board. If that shows a sign of mismatch it takes six more, with skews. `mismatch` is an F statistic:
+the fall in χ² for each error fitted, over the χ² that is left for each degree of freedom or over
+what the groups' scatter would give, whichever is more.
+
+The window's leakage from a strong bin would pass for misfit that no board cures. So every bin gets
+white noise of 0.04/M³ of the range of the M bins' powers.
+
+`mismatch` is held to 2.3 if no believable board explains the record, whatever its skew. If noise
+alone explains it, `mismatch` is at least the noise's own F statistic. A wiring fault is named if
+undoing it removes most of the least-squares residual, with negative densities set to zero.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""The error of densities that may not be negative. See "Error bars" in docs/derivations.md."""
+"""The error of densities that may not be negative.
+
+`"ml"` and `"nnls"` also know that no density is negative. Their squared error is the mean of
+(p − p̂)² under the Gaussian law of the unbounded estimate, cut off at p = 0, by twelve damped
+sweeps of expectation propagation. For densities near zero, the share of the variance that is left
+is held to at least half of its mean over them.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,27 @@
-"""The error of an estimate made with the prior. See "Error bars" in docs/derivations.md."""
+"""The error of an estimate made with the prior.
+
+A smoothed estimate has the width of its posterior, with the prior's curvature taken as ρ′(x)/x.
+Fisher's matrix is divided by whatever misfit is beyond chance, and by the overlap of neighbouring
+bins as far as the prior pools them. The prior's bias, which is the posterior's covariance times the
+likelihood's score, is added at 1.5 times its size.
+
+A notch's floor may be zero, which no error in the log reaches. So where that bias b is downward, a
+symmetric error of 2.5 |b| (vκ − 1) times the density is added, if that is positive. Here v is the
+posterior's variance, and κ the diagonal of the prior's curvature. If vκ is over 1, the bin's
+neighbours too are known mostly through the prior, and b shows only part of the depth. In `welch`
+each bin takes the largest such share among itself and its two neighbours.
+
+The constants were chosen on synthetic scenes. To find hidden bins, the columns of Fisher's matrix
+are ordered from the strongest and factored as CCᵀ. Column i of C sums to what density i adds to the
+evidence for a common scale, once the stronger ones are free. The sum over all densities up to twice
+a bin's own gives a score test that they are zero. A bin is also hidden if its relative error when
+all the others are known, which is 1/(g √N) for the Wiener gain g, is over 1.2; or if not knowing
+the others triples that error, and takes it over 1.5. Since no density is negative, the others are
+there taken as known to within four times their size. A bin whose Wiener gain is over 0.99 is never
+hidden. A hidden bin's error includes the Cramér-Rao bound, which has no prior.
+
+Here N is the length.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,14 @@
-"""The sampling error of one bin's estimates. See "Error bars" in docs/derivations.md."""
+"""The sampling error of one bin's estimates.
+
+Near its solution a solver reads tr(W R̂) for each density. Its variance is tr (WR)² / N, and its
+third cumulant 2 tr (WR)³ / N². R is taken in sub-bands, since a spectrum that varies within a
+segment gives fewer independent samples than a flat one. For the same reason `required_length`
+raises the Cramér-Rao bound for a band that is narrower than a segment. The limits are those of a
+shifted gamma variate with that skewness. Beside a strong band, a weak segment's error is a beat
+between the two, and has almost none.
+
+Here N is the length.
+"""
 
 from typing import NamedTuple
 

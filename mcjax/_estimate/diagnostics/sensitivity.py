@@ -1,4 +1,14 @@
-"""The likelihood's slope in each channel's errors. See "Calibration" in docs/derivations.md."""
+"""The likelihood's slope in each channel's errors.
+
+A parameter of channel a multiplies row a of A by 1, j or 2πjf, so its derivative of R is
+e bᴴ + b eᴴ, with e the channel's unit vector. Its noise has the same form, with b = e/2. In
+coordinates where R = I, two such parameters have the Fisher entry 2
+Re[(bᴴe′)(b′ᴴe) + (bᴴb′)(e′ᴴe)], and one has 2 Re[(vᴴe)(bᴴv)] with the density at column v. The bins
+meet only in the 4q errors, so a Schur complement removes each bin's densities, and its inverse is
+the errors' covariance.
+
+Here q is the number of channels.
+"""
 
 from typing import NamedTuple, Self
 

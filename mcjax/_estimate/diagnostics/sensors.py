@@ -1,4 +1,9 @@
-"""What spoils a network's estimate: a sensor that misfits, or unlike ones that disagree."""
+"""What spoils a network's estimate: a sensor that misfits, or unlike ones that disagree.
+
+Fading gives each sensor a spectrum of its own, and that is no fault of the model. So a network's
+misfit is the mean of its sensors' misfits, each after its own fit, and the prior is weighed by
+that.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float

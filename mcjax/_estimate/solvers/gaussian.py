@@ -1,4 +1,9 @@
-"""The Gaussian likelihood of one covariance, and its derivatives."""
+"""The Gaussian likelihood of one covariance, and its derivatives.
+
+With W the whitened columns, E = WᴴW and S the whitened data, Fisher's matrix is |E|² and the
+Hessian is Re(E ∘ conj(2 WᴴSW − E)). Both factors are Hermitian, so Re + Im determines each, and
+takes one real product. The result is the symmetric part of the entrywise product of those two sums.
+"""
 
 from functools import partial
 from typing import NamedTuple, Self, cast

@@ -1,4 +1,12 @@
-"""The noise that a known jitter makes of the signal. See "Known errors" in docs/derivations.md."""
+"""The noise that a known jitter makes of the signal.
+
+Jitter of rms σ_a leaves channel a the share k_a(f) = exp(−(2πfσ_a)²) of the power at f, and turns
+the rest into white noise of power w_a = ∫ (1 − k_a) S df. With k and w their means over the
+channels, least squares reads G = kS + w. So w = ∫ (1/k − 1) G df / ∫ (1/k) df, which gives S and
+then each w_a. A missed lag counts as zero there. The solver is given w_a as that record's channel
+noise, and columns scaled by √(k_a/k), so it keeps its bounds and its prior. Its densities are then
+divided by k. All of this takes k at the centre of each bin.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,11 @@
-"""The Gaussian maximum-likelihood solver."""
+"""The Gaussian maximum-likelihood solver.
+
+With smoothing, the prior pulls every peak down, so one last step gives strong bins their power
+back. With v a column of A scaled by the root of its density p, g = vᴴR⁻¹v is that alias's Wiener
+gain, and m = vᴴR⁻¹R̂R⁻¹v is its measured power over p. Expectation-maximisation would multiply p by
+1 + m − g. The step multiplies it by 1 + g (m − g), so a weak alias, whose g is near zero, keeps its
+smoothed value.
+"""
 
 from dataclasses import field
 from functools import partial

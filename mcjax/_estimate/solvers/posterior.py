@@ -1,4 +1,19 @@
-"""The posterior of `ML(smoothing=...)`. See "The prior" in docs/derivations.md."""
+"""The posterior of `ML(smoothing=...)`.
+
+With θ the log densities in ascending frequency and M bins a segment, `ML(smoothing=β)` minimises
+
+    Σ_k (log det R_k + tr R_k⁻¹R̂_k) / φ_k + β Σ_n [3 ρ(θ_n − θ_(n−1)) + ρ(θ_n − θ_(n−M))],
+
+over the M covariances k and all ML bins n, cyclically. ρ(x) = √(x² + 0.3²) is an absolute value
+with a rounded corner. The correlogram has M = 1, and only the second kind of step. φ_k is Pearson's
+χ² for each degree of freedom at the plain fit, and at least 1/N: as in quasi-likelihood, data that
+fit the model badly count for less.
+
+The weight of 3 was chosen on synthetic scenes (`benchmarks.accuracy.inference prior`). More weight
+gains little, and flattens weak tones.
+
+Here L is the period and N the length.
+"""
 
 from functools import partial
 from typing import NamedTuple

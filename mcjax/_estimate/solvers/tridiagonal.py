@@ -1,4 +1,12 @@
-"""Linear algebra for the smoothed posterior's curvature, in time linear in the number of bins."""
+"""Linear algebra for the smoothed posterior's curvature, in time linear in the number of bins.
+
+The posterior's Hessian has a dense L × L block for each of a segment's M bins, and diagonal links
+from each block to the next, the last of which leads back to the first. With the last block held
+still the others are a chain, which one sweep eliminates. A Newton step, and the diagonal of the
+inverse, then cost M L³.
+
+Here L is the period.
+"""
 
 from typing import NamedTuple
 

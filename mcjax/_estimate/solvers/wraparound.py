@@ -1,7 +1,13 @@
-"""Undoing the window's leakage round a mixer's segment. See "Mixers" in docs/derivations.md.
+"""Undoing the window's leakage round a mixer's segment.
 
-A mixer's channel holds one segment's width, so the window spreads power near one edge of a segment
-round to its other edge. That would be a false peak. It belongs in the same bin of the next segment.
+A channel holds one segment's width, so a window leaks power near one edge of a segment round to the
+other edge. That would be a false peak. At the full rate it would have gone to the same bin of the
+next segment. After solving, the side whose first bin is the stronger counts as the source. Each bin
+on the other side passes on what it holds above its inner bins and the facing ones, up to twice what
+the window could leak. The edge bin is shared by the two sides' levels, and any peak in it goes with
+the source. If the weaker side holds well over what one tone or band could leak, it has a source of
+its own. Each side then passes on only the likely leak, and they share the peak. The total power is
+unchanged, and what was moved adds a quarter of itself to the standard error at both ends.
 """
 
 from functools import partial
