@@ -50,10 +50,10 @@ nav:
       - scipy.md
       - glossary.md
   - Guides:
-      - guides/recordings.md
       - guides/studies.md
       - guides/sensor.md
       - guides/training.md
+      - guides/recordings.md
       - extending.md
   - Notebooks:
       - notebooks/1-first-spectrum.md
@@ -66,25 +66,21 @@ nav:
       - notebooks/8-a-simulation-section.md
       - notebooks/9-training.md
   - Topics:
-      - estimators.md
-      - uncertainty.md
-      - warnings.md
-      - reconstruction.md
-      - hardware.md
+      - studies.md
+      - signals.md
+      - detection.md
+      - design.md
       - mixers.md
       - networks.md
-      - simulation.md
-      - studies.md
-      - design.md
+      - estimators.md
+      - hardware.md
+      - warnings.md
       - command-line.md
       - files.md
-      - limits.md
   - Validation and performance:
       - validation.md
       - performance.md
-  - Mathematics:
-      - mathematics.md
-      - derivations.md
+  - Mathematics: mathematics.md
   - Reference:
       - reference.md
       - reference/estimating.md

@@ -1,5 +1,8 @@
 """Draws the pictures of the README and the manual: `./run python docs/_pictures.py`."""
 
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +11,7 @@ import numpy as np
 
 import mcjax as mc
 
+FOLDER = Path(__file__).resolve().with_name("pictures")
 KEY, SMALL = jax.random.key(0), mc.Pattern(13, [1, 2, 4, 7, 10])
 SCENE = mc.White() + mc.Bands([(-0.33, -0.3), (0.135, 0.16), (0.385, 0.415)], [10, 3000, 100])
 
@@ -16,17 +20,11 @@ def panels(columns: int, height: float, **layout: object) -> np.ndarray:
     return plt.subplots(1, columns, figsize=(9, height), layout="constrained", **layout)[1]
 
 
-def overview() -> None:
-    """The README's example."""
-    pattern = mc.Pattern(51, [2, 14, 15, 16, 29, 32, 36, 38, 40, 43, 47, 48])
-    signal = mc.White() + mc.Bands([(-0.31, -0.24), (0.1, 0.13), (0.3, 0.34)], [30, 1000, 5])
-    y = mc.sample(signal.draw(KEY, 500_000), pattern)
-    spectrum = mc.welch(y, pattern, 1e6, uncertainty=True)
-    left, right = panels(2, 4, width_ratios=(4, 5))
-    mc.plot.times({"the sampler": pattern}, left, periods=2, by_channel=True)
-    left.set_title("Keep 12 of every 51 samples")
-    spectrum.plot(right, reference=signal.psd(816) / 1e6, reference_label="true spectrum")
-    right.set_title("and see the whole band")
+def examples() -> None:
+    """Each of the README's examples saves its own picture."""
+    readme = (FOLDER.parents[1] / "README.md").read_text("utf-8")
+    for code in re.findall(r"```python\n(.*?)```", readme, re.S):
+        subprocess.run([sys.executable, "-c", code], cwd=FOLDER, check=True)
 
 
 def sampler() -> None:
@@ -113,7 +111,8 @@ def architecture() -> None:
 
 
 if __name__ == "__main__":
+    examples()
     jax.config.update("jax_enable_x64", True)
-    for draw in (overview, sampler, folding, lags, solvers, architecture):
+    for draw in (sampler, folding, lags, solvers, architecture):
         draw()
-        plt.savefig(Path(__file__).with_name("pictures") / f"{draw.__name__}.png", dpi=180)
+        plt.savefig(FOLDER / f"{draw.__name__}.png", dpi=180)

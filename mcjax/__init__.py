@@ -15,7 +15,7 @@ import pkgutil
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each name loads on first use, so that a program imports only what it runs.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -19,7 +19,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 STATED = re.compile(r"print\(.*\)  # ([^:]+)(:.*)?")  # what it prints, then any remark
 # These install or test the project, and selftest has a test of its own.
 NOT_RUN = re.compile(r"pip install |\./run (pytest|python docs/)|mcjax selftest")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "DESCRIPTION.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def check_printed(values, words):
@@ -92,6 +92,14 @@ def test_the_tests_named_in_the_manual_exist():
         assert f"def {test}(" in tests
 
 
+def test_the_manual_cites_every_benchmark_and_no_other():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    paths = (ROOT / "benchmarks").glob("*/*.py")
+    names = {f"{path.parent.name}.{path.stem}" for path in paths}
+    measuring = {name for name in names if name.startswith(("speed.", "accuracy."))}
+    assert set(re.findall(r"\b(?:speed|accuracy)\.\w+", manual)) == measuring
+
+
 def shorten_training(notebook):
     """Fewer steps and scenes, on which the pair must still reach its target."""
     sizes, conclusion = notebook.cells[1], notebook.cells[-1]
@@ -131,5 +139,7 @@ def test_the_source_points_to_sections_and_tests_that_exist():
     assert len(sections) > 5
     for title, page in sections:
         assert f"# {title}\n" in (ROOT / "docs" / page).read_text("utf-8")
+    for page in re.findall(r"docs/[\w/-]+\.md", source):
+        assert (ROOT / page).exists()
     for test in re.findall(r"\btest_\w+", source):
         assert f"def {test}(" in tests
