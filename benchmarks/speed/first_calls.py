@@ -83,9 +83,7 @@ def measure(job, checkout):
     with tempfile.TemporaryDirectory() as folder:
         if job == "readme":  # this one's, for either checkout
             readme = (ROOT / "README.md").read_text("utf-8")
-            examples = re.findall(r"^### (.*?)
-.*?```python
-(.*?)```", readme, re.S | re.M)
+            examples = re.findall(r"^### (.*?)\n.*?```python\n(.*?)```", readme, re.S | re.M)
             return {title: run(["-c", code], checkout, folder)[0] for title, code in examples}
         if job == "command":
             np.random.default_rng(0).standard_normal(150_000, "f4").tofile(f"{folder}/one.cf32")
