@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import mcjax as mc
+from mcjax._support.double import at_present_precision
 
 SCENES, LENGTH = 1000, 990
 CASES = list(itertools.product([(51, 12), (101, 25)], (0, 1)))
@@ -31,7 +32,8 @@ def estimates(size, smoothing):
     pattern, found = mc.random_pattern(jax.random.key(0), *size), []
 
     def solve(y, **options):
-        return mc.correlogram(y, pattern, solver=mc.ML(smoothing=smoothing), **options)
+        with at_present_precision():  # as in a study
+            return mc.correlogram(y, pattern, solver=mc.ML(smoothing=smoothing), **options)
 
     plain, careful = jax.jit(solve), jax.jit(lambda y: solve(y, uncertainty=True).stderr)
     for y in records(pattern.offsets, size[0], range(SCENES)):

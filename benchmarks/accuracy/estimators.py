@@ -1,11 +1,13 @@
-"""The solvers of `correlogram`, on a floor beside strong segments and on recordings, in float64."""
+"""The solvers of `correlogram`, on a floor beside strong segments and on recordings."""
 
+import warnings
 from functools import partial
 
 import jax
 import numpy as np
 
 import mcjax as mc
+from mcjax._support.double import at_present_precision
 
 from benchmarks.support.report import row, run
 from benchmarks.support.setting import CAPTURES, PATTERN, read
@@ -58,8 +60,8 @@ def choice():
 def dynamic_range():
     spans = {"complex64": (40, 50, 55, 60, 70), "complex128": (40, 135, 140, 150, 160)}
     estimate = jax.jit(partial(mc.correlogram, solver="ml"))
-    with jax.enable_x64(True):
-        for dtype in spans:
+    for dtype in spans:
+        with jax.enable_x64(dtype == "complex128"), at_present_precision():  # as in a study
             for span in spans[dtype]:
                 result = estimate(spiky(span, 20, dtype), PATTERN)
                 row(
@@ -72,4 +74,5 @@ def dynamic_range():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", mc.exceptions.MisfitWarning)  # the errors show it
     run(choice, dynamic_range)
