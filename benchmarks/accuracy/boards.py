@@ -219,7 +219,9 @@ def tolerances():
     floor = np.asarray(truth < 1.001)
 
     def periodic(key):
-        return jax.numpy.fft.ifft(mc.White().draw(key, len(shape)) * shape, norm="ortho")
+        x = jax.numpy.fft.ifft(mc.White().draw(key, len(shape)) * shape, norm="ortho")
+        # Timing errors need spare samples. A shift by whole periods changes no estimate.
+        return jax.numpy.pad(x, 160 * 51, "wrap")
 
     row("solver", "effects", "gain", "skew", "jitter", "bits", "measured ÷ allowed")
     for solver, error in (("ls", 1.0), ("ml", 0.25)):
