@@ -12,6 +12,7 @@ from mcjax._estimate.accumulator import Accumulator, Sums
 from mcjax._estimate.diagnostics.error_bars import ErrorBars
 from mcjax._estimate.diagnostics.misfit import (
     GROSS,
+    HarmfulMisfit,
     can_judge,
     harmful_misfit,
     misfits_of,
@@ -133,9 +134,9 @@ class Estimator(Pytree, Generic[Sums]):
         if self.accumulator.board.is_network:
             warning = network_complaint(scored.bins, scored.found.columns, misfits, self.solver)
         elif test is None:
-            warning = self._complaint(scored.bins, misfits, source.y)
+            warning = self._complaint(scored, misfits, source.y)
         else:
-            failure = harmful_misfit(scored.bins, misfits, self.solver.sees_floor)
+            failure = self._failure(scored, misfits)
             matched, warning = verdict(tested, test, failure)
             spectrum = spectrum._replace(matched=matched)
         if warning:
@@ -144,16 +145,22 @@ class Estimator(Pytree, Generic[Sums]):
             self._check_leakage(scored.found, misfits, source.y)
         return spectrum
 
+    def _failure(
+        self, scored: Scored, misfits: Float[np.ndarray, "*batch span"]
+    ) -> HarmfulMisfit | None:
+        return harmful_misfit(scored.bins, misfits, self.solver.sees_floor, scored.found.columns)
+
     def _complaint(
-        self, bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], y: Channels | None
+        self, scored: Scored, misfits: Float[np.ndarray, "*batch span"], y: Channels | None
     ) -> Complaint | None:
         """What is wrong with the worst record. Only a gross misfit has its channels tested."""
+        bins = scored.bins
         if not (misfits > GROSS).any() or not can_judge(bins):
             return None
         if (y is None and bins.scatter is None) or not self.geometry.is_identifiable:
             failure = harmful_misfit(bins, misfits, floor_matters=True)
             return failure and misfit_warning(failure, _UNEXPLAINED)
-        failure = harmful_misfit(bins, misfits, self.solver.sees_floor)
+        failure = self._failure(scored, misfits)
         record = worst_record(misfits)
         if failure is None and np.nanmean(misfits[record]) <= GROSS:
             return None

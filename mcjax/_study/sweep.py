@@ -39,7 +39,7 @@ from mcjax._study.variants import (
     size_of,
 )
 from mcjax._support.checks import as_key, check_array, check_int
-from mcjax._support.display import Axes, Summarized, progress_bar
+from mcjax._support.display import Axes, Summarized, aligned, progress_bar
 from mcjax._support.messages import warn
 from mcjax.exceptions import UsageWarning
 
@@ -53,7 +53,7 @@ _NO_TRUTH = (
 class Sweep(dict[str, np.ndarray], Summarized):
     """A dict of columns with a row for each setting, from `sweep`.
 
-    `pandas.DataFrame` takes it as it is. Its columns are:
+    `print` shows its rows, and `pandas.DataFrame` takes it as it is. Its columns are:
 
     - `level`, `length`, `pattern`, `solver` and `trials`.
     - `channels`, and `ratio`, which is channels / period. With a network they are those of each of
@@ -85,6 +85,9 @@ class Sweep(dict[str, np.ndarray], Summarized):
 
     def _contents(self) -> dict[str, Any]:
         return self
+
+    def __str__(self) -> str:
+        return aligned(self)
 
 
 @precise_when_long

@@ -1,13 +1,16 @@
 """How work shows itself: SI prefixes, summaries for a notebook, and progress bars."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.util import find_spec
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
+
+from mcjax._support.messages import printable
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -62,9 +65,23 @@ def _row(titles: Iterable[str], values: Iterable[object]) -> str:
 
 
 def _cell(tag: str, value: object) -> str:
+    return f'<{tag} style="text-align: left">{escape(_text(value))}</{tag}>'
+
+
+def _text(value: object) -> str:
     text = f"{value:.5g}" if np.asarray(value).dtype.kind in "fc" else str(value)
-    text = text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
-    return f'<{tag} style="text-align: left">{escape(text)}</{tag}>'
+    return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+
+
+def aligned(columns: Mapping[str, ArrayLike]) -> str:
+    """A table for a terminal, with a row of titles."""
+    cells = [
+        [printable(_text(value)) for value in (name, *np.atleast_1d(column))]
+        for name, column in columns.items()
+    ]
+    widths = [max(map(len, column)) for column in cells]
+    rows = zip_longest(*cells, fillvalue="")
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def progress_bar(total: float, unit: str, shown: bool, **options: object) -> "tqdm":

@@ -87,7 +87,9 @@ class Capture:
         self.fs = args.fs or stated or 1.0
         center = recording.center if args.center is None else args.center
         self.center = center if center and self.has_rate else 0.0
-        self.share = f"{channels} of every {period} samples"
+        kept = f"{channels} of every {period} samples"
+        mixes = given is not None and resolve(given).mixes
+        self.share = f"a mixer of {channels} channels" if mixes else kept
 
     @cached_property
     def nominal(self) -> Board:
@@ -198,7 +200,7 @@ class Capture:
             output.report(centre=f"{hertz(self.center)}, from {origins['center']}")
         board = resolve(self.nominal)
         offsets = ",".join(map(str, board.offsets.tolist()))
-        taken = f"a mixer of {self.channels} channels" if board.mixes else f"offsets {offsets}"
+        taken = self.share if board.mixes else f"offsets {offsets}"
         share = f"{self.channels / self.period:.1%}"
         output.report(sampler=f"period {self.period}, {taken}: {share} of the samples")
         if self.front_end is not None and self.front_end.flaws:

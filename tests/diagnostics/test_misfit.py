@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 
 import mcjax as mc
 from mcjax.exceptions import MisfitWarning, MismatchWarning
@@ -49,3 +50,16 @@ def test_it_averages_one_where_the_model_holds(solver, real):
     y = mc.sample(x.real if real else x, PATTERN)
     misfit = jax.jit(lambda y: mc.correlogram(y, PATTERN, solver=solver).misfit)(y)
     assert abs(misfit.mean() - 1) < 4 * misfit.std() / np.sqrt(300) + 6 / 501  # bias of order q/N
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("uncertainty", [False, True])
+@pytest.mark.parametrize("spacing", [2, 2.125])  # between ±f, in segments
+def test_a_real_tone_on_its_own_image_troubles_only_least_squares(spacing, uncertainty):
+    x = NOISE.real + 30 * np.sin(np.pi * spacing / 16 * np.arange(SAMPLES) + 1)
+    y = mc.sample(x, PATTERN)
+    exact = scipy.signal.welch(x, nperseg=256, detrend=False, return_onesided=False)[1]
+    found = mc.welch(y, PATTERN, uncertainty=uncertainty)
+    assert reference.decibels(found.psd, np.fft.fftshift(exact)) < 3
+    with pytest.warns(MisfitWarning):
+        mc.welch(y, PATTERN, solver="ls", uncertainty=uncertainty)

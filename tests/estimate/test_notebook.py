@@ -164,3 +164,8 @@ def test_batches_and_shapes_fall_back_to_the_repr():
     abstract = jax.eval_shape(lambda: mc.welch(Y, P7))
     for value in (boards, abstract, mc.welch(reference.noise(1, 2, 3, LONG), P7)):
         assert value._repr_html_() is None
+
+
+def test_a_sweep_prints_as_rows_of_plain_text():
+    table = mc.Sweep({"solver": np.array(["ls", "a\x1b[0m"]), "nmse": np.array([0.5, 1 / 3])})
+    assert str(table).splitlines() == ["solver    nmse", "ls        0.5", "a\\x1b[0m  0.33333"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mcjax._estimate.diagnostics.faults import least_squares_residual
 from mcjax._estimate.solvers import Solver
@@ -23,6 +23,10 @@ GROSS = 5  # a misfit above this is suspect; real captures reach 4
 _SPURIOUS = 0.1  # a residual above this share of the covariance's norm makes false peaks
 _FLOOR_LOST = 20  # the mean misfit at which the likelihood's noise floor is no longer right
 _LOADING = 1e-4  # diagonal loading, as a share of the power, that masks harmless leakage
+_FITS = 2  # the misfit of a bin that is as chance leaves it, at most
+_NARROW = 1 / 3  # a tone's beat misfits under this share of the bins, and a keyed carrier's more
+_BEAT = 0.95  # the share of a residual's energy that one beat must explain
+_BEAT_FREEDOM = 10  # with fewer degrees of freedom, a beat's two may explain it by chance
 _MAX_DENSE_PERIOD = 1024  # above this period, confirming a misfit costs too much
 
 
@@ -121,11 +125,15 @@ def can_judge(bins: BinCovariances) -> bool:
 
 
 def harmful_misfit(
-    bins: BinCovariances, misfits: Float[np.ndarray, "*batch span"], floor_matters: bool
+    bins: BinCovariances,
+    misfits: Float[np.ndarray, "*batch span"],
+    floor_matters: bool,
+    columns: Columns | None = None,
 ) -> HarmfulMisfit | None:
     """The worst record's misfit, if it would make false peaks, or hide a floor that matters.
 
     It is judged again with diagonal loading, since leakage far below the signal does neither.
+    `columns` are the solver's densities.
     """
     geometry = bins.geometry
     if not (misfits > GROSS).any() or geometry.is_full_rate or not can_judge(bins):
@@ -140,8 +148,34 @@ def harmful_misfit(
     may_be_real = bool(bins.real) or not geometry.has_times  # a mixer's samples need not show it
     freedom = float(_freedom(geometry)) / (1 + may_be_real)
     failed = each > max(GROSS, chi_squared_limit(freedom, 6) / freedom)
-    left = (abs(least_squares_residual(geometry)(covariances[failed] / power)) ** 2).sum()
-    spurious = left > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
+    residuals = least_squares_residual(geometry)(covariances[failed] / power)
+    spurious = (abs(residuals) ** 2).sum() > _SPURIOUS**2 * (abs(covariances / power) ** 2).sum()
+    may_be_tone = bins.real and (misfits[worst] > _FITS).mean() < _NARROW
+    if spurious and floor_matters and may_be_tone and columns is not None:
+        spurious = not _is_one_beat(residuals, geometry, np.asarray(columns)[worst][failed])
     if not (spurious or (floor_matters and failed.any() and each.mean() > _FLOOR_LOST)):
         return None
     return HarmfulMisfit(worst, float(each.max()), len(each) > 1)
+
+
+def _is_one_beat(
+    residuals: Complex[np.ndarray, "bins channels channels"],
+    geometry: Geometry,
+    columns: Float[np.ndarray, "bins columns"],
+) -> bool:
+    """Whether all that is left in each bin is a correlation of its two strongest aliases.
+
+    A real tone leaves that where it aliases onto its own mirror image. Least squares spreads it
+    into false peaks, but the likelihood weighs it down with the two aliases themselves.
+    """
+    if _freedom(geometry) < _BEAT_FREEDOM:
+        return False
+    responses = np.asarray(geometry.responses(), complex).T
+    one, other = responses[np.argsort(columns)[:, -2:].T]
+    beat = one[:, :, None] * other[:, None].conj()
+    turned = np.stack([beat, 1j * beat], 1)
+    shapes = (turned + turned.mT.conj()).reshape(-1, *beat.shape[1:])
+    basis = least_squares_residual(geometry)(shapes).reshape(len(beat), 2, -1).mT
+    left = residuals.reshape(len(beat), -1, 1)
+    explained = basis @ (np.linalg.pinv(basis, 1e-6) @ left)
+    return bool(np.linalg.norm(explained) ** 2 > _BEAT * np.linalg.norm(left) ** 2)

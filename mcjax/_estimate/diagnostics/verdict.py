@@ -49,7 +49,7 @@ def verdict(
 
 
 def misfit_warning(failure: HarmfulMisfit, cause: str) -> Complaint:
-    size = f"by up to {failure.size:,.0f} times more than chance"
+    size = f"by {failure.size:,.0f} times more than chance in its worst bin"
     return MisfitWarning, f"the model does not fit, {size}, so peaks may be false. {cause}. {_MORE}"
 
 
