@@ -484,6 +484,8 @@ def test_a_mixer_is_designed_and_then_used(mcjax, monkeypatch):
     monkeypatch.setattr("mcjax.cli._source.BLOCK", 7 * 500)
     x = np.asarray((mc.White() + mc.Bands([(0.1, 0.18)], 1e3)).draw(jax.random.key(0), 7 * 2000))
     np.save("band.npy", x)
-    assert "a mixer of 4 channels" in mcjax("estimate band.npy --pattern m.json --out s.csv")
+    out = mcjax("estimate band.npy --pattern m.json --out s.csv --plot s.svg")
+    assert "a mixer of 4 channels" in out
+    assert "a mixer of 4 channels" in Path("s.svg").read_text("utf-8")
     whole = mc.welch(mc.sample(x, mixer), mixer).psd
     assert abs(10 * np.log10(mc.io.load_table("s.csv")[0]["psd"] / whole)).max() < 1
