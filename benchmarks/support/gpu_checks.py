@@ -228,9 +228,10 @@ def searches():
         "optimize_mixer": (lambda: mc.optimize_mixer(KEY, 13, 5).cost, 0.05),
         "minimal_pattern": (lambda: mc.minimal_pattern(KEY, 43).pattern.channels, 0),
     }
+    uncertain = {"floor": "measured", "noise_uncertainty": 1}
     return {
         "detection": detection,
         "detection, wishart": partial(detection, engine="wishart", solver="ml"),
-        "detection, measured floor": partial(detection, floor="measured", noise_uncertainty=1),
+        "detection, measured floor": partial(detection, engine="wishart", **uncertain),
         **{name: partial(as_on_host, *call) for name, call in calls.items()},
     }
