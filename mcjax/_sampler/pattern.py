@@ -41,7 +41,7 @@ class Pattern(Sampler):
     offsets: Int[Array, "channels"]
 
     def __init__(self, period: int, offsets: Sequence[int] | ArrayLike) -> None:
-        """Refuse bad offsets. A traced one is marked instead, and turns every result into NaN."""
+        # Bad offsets are refused. A traced one is marked instead, and turns every result into NaN.
         period = check_int("period", period, most=MAX_PERIOD)
         values = check_array("offsets", offsets, ndim=1, real=True)
         if is_traced(values):
