@@ -45,7 +45,7 @@ class Mixer(Sampler):
     real: bool = static()
 
     def __init__(self, matrix: ArrayLike, *, real: bool = False) -> None:
-        """Refuse a bad matrix. A traced one turns every result into NaN instead."""
+        # A bad matrix is refused. A traced one turns every result into NaN instead.
         values = check_array("matrix", matrix, ndim=2)
         channels, period = values.shape
         if channels > period:

@@ -482,6 +482,14 @@ def test_a_rate_in_another_unit_is_left_out(tmp_path, unit, fs):
     assert [read(path)[1] for path in tmp_path.iterdir()] == [fs] * 6
 
 
+def test_a_matlab_cell_called_units_does_no_harm(tmp_path):
+    save_mat73(path := tmp_path / "x.mat", x=SIGNAL, fs=FS)
+    with h5py.File(path, "r+") as file:
+        cell = file.create_dataset("units", data=[file["#refs#/a"].ref], dtype=h5py.ref_dtype)
+        cell.attrs["MATLAB_class"] = np.bytes_("cell")
+    assert read(path)[1] == FS
+
+
 def test_a_gap_in_digital_rf_is_refused(tmp_path):
     def written(second_run):
         with h5py.File(path := tmp_path / "x.h5", "w") as file:

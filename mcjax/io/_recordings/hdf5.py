@@ -97,15 +97,16 @@ def _contents(
             locations[name] = location
             # MATLAB stores columns first, so HDF5 sees the axes in reverse.
             shapes[name] = _shape(item)[::-1] if is_matlab else _shape(item)
-        elif hasattr(item, "shape") and _UNIT.search(name):
+        elif hasattr(item, "shape") and _UNIT.search(name) and _is_text(item, is_matlab):
             texts[name] = item[()].astype("u4").view("U1") if is_matlab else item[()]
         for key in () if is_matlab else item.attrs:
             attribute = item.attrs.get_id(key)
-            # HDF5's type classes 0 and 1 are integers and floats.
+            # HDF5's type classes 0, 1 and 3 are integers, floats and strings.
+            kind = attribute.get_type().get_class()
             is_scalar = attribute.shape is not None and math.prod(attribute.shape) == 1
-            if is_scalar and attribute.get_type().get_class() in (0, 1):
+            if is_scalar and kind in (0, 1):
                 attributes[f"{name}/{key}".lstrip("/")] = item.attrs[key]
-            elif _UNIT.search(str(key)):
+            elif is_scalar and kind == 3 and _UNIT.search(str(key)):
                 texts[f"{name}/{key}".lstrip("/")] = item.attrs[key]
 
     visit("", file)
@@ -127,6 +128,13 @@ def _contents(
             where = getattr(target, "filename", target.path)
             raise Refusal(f"{link} is a link to {where}, which is missing or lacks it: restore it")
     return locations, shapes, attributes, texts
+
+
+def _is_text(dataset: "Dataset", is_matlab: bool) -> bool:
+    """Whether it is one string. MATLAB stores that as an array of 16-bit codes."""
+    if is_matlab:
+        return dataset.dtype == np.uint16
+    return dataset.size == 1 and bool(require("h5py", "io").check_string_dtype(dataset.dtype))
 
 
 def _shape(dataset: "Dataset") -> Shape:
