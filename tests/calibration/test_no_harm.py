@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-import scenes
 
 import mcjax as mc
 from mcjax.exceptions import CalibrationWarning
 
+from benchmarks.support import scenes
 from helpers import reference
 from helpers.scenes import with_density
 from helpers.sizes import LONG, P13, P51

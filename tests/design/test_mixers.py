@@ -55,9 +55,7 @@ def test_wide_branches_for_least_squares_cost_their_moments():
 @pytest.mark.slow
 def test_a_design_for_new_scenes_needs_under_0_38_of_the_samples():
     scenes = mc.White() + mc.RandomBands(2, 0.05, np.logspace(3, 4))
-    design = mc.optimize_mixer(
-        KEY, 45, 11, signal=scenes, weights="relative", solver="ml", budget=0.3
-    )
+    design = mc.optimize_mixer(KEY, 45, 11, signal=scenes, weights="relative", solver="ml")
     assert design.cost < 0.38 * design.random_cost
 
 

@@ -47,7 +47,8 @@ def name(path):
 
 def pages_with_examples():
     for page in PAGES:
-        if code := "".join(block for _, block in BLOCK.findall(page.read_text("utf-8"))):
+        code = "".join(block for _, block in BLOCK.findall(page.read_text("utf-8")))
+        if not all(map(NOT_RUN.match, code.splitlines())):
             extras = {".sigmf": needs_sigmf, "import equinox": needs("equinox")}
             yield pytest.param(page, marks=[extras[sign] for sign in extras if sign in code])
 
@@ -57,7 +58,7 @@ def pages_with_examples():
 def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    printed = {}
+    printed, commands = {}, []
     namespace = {"print": lambda *values: printed.update({sys._getframe(1).f_lineno: values})}
     for language, block in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -65,10 +66,11 @@ def test_examples_run_and_print_what_they_say(float32, page, tmp_path, monkeypat
         for number, line in enumerate(block.splitlines(), 1):
             if language == "sh" and not NOT_RUN.match(line):
                 run_command(line, capsys)
+                commands.append(line)
             elif stated := STATED.fullmatch(line):
                 check_printed(printed[number], stated[1].split())
     pyplot.close("all")
-    assert {"mc", "mcjax", "jax"} & set(namespace)
+    assert commands or {"mc", "mcjax", "jax"} & set(namespace)
 
 
 def test_the_reference_names_everything_and_links_resolve():
